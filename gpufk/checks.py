@@ -1,0 +1,119 @@
+"""Argument checks whose messages name the argument, the rule and the value received."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+Numbers = float | tuple[float, ...]
+MOST_POINTS = 100_000
+
+
+def brief(value: object) -> str:
+    """A repr that cannot flood a terminal."""
+    try:
+        text = repr(value)
+    except ValueError:
+        return "a number with thousands of digits"
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def real(name: str, value: Any, *, infinite: bool = False) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {brief(value)}")
+    try:
+        number = float(value)
+    except OverflowError:
+        raise ValueError(f"{name} is too large for a floating-point number") from None
+    if math.isnan(number) or (math.isinf(number) and not infinite):
+        raise ValueError(f"{name} must be a {'' if infinite else 'finite '}number, got {number}")
+    return number
+
+
+def positive(name: str, value: Any, *, infinite: bool = False) -> float:
+    number = real(name, value, infinite=infinite)
+    if number <= 0:
+        raise ValueError(f"{name} must be positive, got {value}")
+    return number
+
+
+def non_negative(name: str, value: Any, *, infinite: bool = False) -> float:
+    number = real(name, value, infinite=infinite)
+    if number < 0:
+        raise ValueError(f"{name} must not be negative, got {value}")
+    return number
+
+
+def fraction(name: str, value: Any) -> float:
+    number = real(name, value)
+    if not 0 <= number <= 1:
+        raise ValueError(f"{name} must be between 0 and 1, got {value}")
+    return number
+
+
+def whole(name: str, value: Any, least: int, most: int) -> int:
+    if not real(name, value).is_integer():
+        raise ValueError(f"{name} must be a whole number, got {value}")
+    if not least <= int(value) <= most:
+        raise ValueError(f"{name} must be between {least:,} and {most:,}, got {brief(value)}")
+    return int(value)
+
+
+def is_sequence(value: Any) -> bool:
+    return isinstance(value, list | tuple | range) or (hasattr(value, "__array__") and np.ndim(value) > 0)
+
+
+def one_or_many(name: str, value: Any, check: Callable[[str, Any], float]) -> Numbers:
+    if not is_sequence(value):
+        return check(name, value)
+    if not 1 <= len(value) <= MOST_POINTS:
+        raise ValueError(f"{name} must hold between 1 and {MOST_POINTS:,} numbers, got {len(value):,}")
+    return tuple(check(name, item) for item in value)
+
+
+def pair(name: str, value: Any, meaning: str, *, infinite: bool = False) -> tuple[float, float]:
+    if not is_sequence(value) or len(value) != 2:
+        raise TypeError(f"{name} must be a pair ({meaning}), got {brief(value)}")
+    return real(name, value[0], infinite=infinite), real(name, value[1], infinite=infinite)
+
+
+def listing(names: Iterable[str], conjunction: str = "and") -> str:
+    *others, last = names
+    return f"{', '.join(others)} {conjunction} {last}" if others else last
+
+
+def suggestion(word: object, known: Iterable[str]) -> str:
+    by_lower_case = {name.lower(): name for name in known}
+    nearest = difflib.get_close_matches(str(word)[:100].lower(), by_lower_case, n=1)
+    return f" (did you mean {by_lower_case[nearest[0]]!r}?)" if nearest else ""
+
+
+def choice(name: str, value: Any, options: Iterable[str]) -> str:
+    options = list(options)
+    if not isinstance(value, str) or value not in options:
+        allowed = listing(map(repr, options), "or")
+        raise ValueError(f"{name} must be {allowed}, got {brief(value)}{suggestion(value, options)}")
+    return value
+
+
+class Description:
+    """Base of the frozen dataclasses that users build: models, noises, quantities and methods."""
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Any:
+        known = getattr(cls, "__dataclass_fields__", {})
+        for key in keywords:
+            if key not in known:
+                raise TypeError(
+                    f"{cls.__name__} has no argument {brief(key)}{suggestion(key, known)}: it takes {listing(known)}"
+                )
+        return super().__new__(cls)
+
+    def _check(self, check: Callable[[str, Any], Any], *names: str) -> None:
+        """Replace each named field by its checked, canonical form."""
+        for name in names:
+            object.__setattr__(self, name, check(name, getattr(self, name)))

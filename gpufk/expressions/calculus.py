@@ -1,0 +1,61 @@
+"""Where an expression jumps, and its slope elsewhere."""
+
+from .tree import COMPARISONS, ONE, ZERO, Node, call, number
+
+
+def derivative(node: Node, name: str) -> Node:
+    """The partial derivative, taking jumps as flat."""
+    if name not in node.variables:
+        return ZERO
+    if node.operation == "variable":
+        return ONE
+    u, v = node.operands[0], node.operands[-1]
+    slopes = [derivative(operand, name) for operand in node.operands]
+    du, dv = slopes[0], slopes[-1]
+    match node.operation:
+        case "add":
+            return du + dv
+        case "subtract":
+            return du - dv
+        case "negative":
+            return -du
+        case "multiply":
+            return du * v + u * dv
+        case "divide":
+            return (du - node * dv) / v
+        case "power" if dv == ZERO:
+            return v * (u if v == number(2) else call("power", u, v - 1)) * du
+        case "power":
+            return node * (dv * call("log", u) + v * du / u)
+        case "abs":
+            return call("sign", u) * du
+        case "sqrt":
+            return du / (node * 2)
+        case "exp":
+            return node * du
+        case "log":
+            return du / u
+        case "sin":
+            return call("cos", u) * du
+        case "cos":
+            return -call("sin", u) * du
+        case "tanh":
+            return (ONE - node * node) * du
+        case "minimum":
+            return call("where", call("less", u, v), du, dv)
+        case "maximum":
+            return call("where", call("greater", u, v), du, dv)
+        case "where":
+            return call("where", u, slopes[1], dv)
+    return ZERO
+
+
+def switches(node: Node, *, kinks: bool = False) -> list[Node]:
+    """Expressions that change sign where `node` may jump, or, with `kinks`, where its slope may."""
+    found = []
+    for part in node.walk():
+        if part.operation in COMPARISONS or (kinks and part.operation in ("minimum", "maximum")):
+            found.append(part.operands[0] - part.operands[1])
+        elif part.operation == "sign" or (kinks and part.operation == "abs"):
+            found.append(part.operands[0])
+    return [switch for switch in dict.fromkeys(found) if not switch.is_number]

@@ -1,0 +1,101 @@
+"""The expression tree, and its value on arrays."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+# Operations carry NumPy's names, so that one table serves NumPy, CuPy and the C++ printer.
+COMPARISONS = frozenset({"less", "less_equal", "greater", "greater_equal", "equal", "not_equal"})
+LOGIC = frozenset({"logical_and", "logical_or", "logical_not"})
+
+
+@dataclass(frozen=True)
+class Node:
+    """An operation on other nodes, or a leaf: a "number" with its value or a "variable" with its name."""
+
+    operation: str
+    operands: tuple["Node", ...] = ()
+    value: float = 0.0
+    name: str = ""
+
+    @property
+    def is_number(self) -> bool:
+        return self.operation == "number"
+
+    @cached_property
+    def variables(self) -> frozenset[str]:
+        if self.operation == "variable":
+            return frozenset({self.name})
+        return frozenset().union(*(operand.variables for operand in self.operands))
+
+    def walk(self) -> Iterator["Node"]:
+        yield self
+        for operand in self.operands:
+            yield from operand.walk()
+
+    def __add__(self, other: "Node | float") -> "Node":
+        other = _as_node(other)
+        return other if self == ZERO else self if other == ZERO else call("add", self, other)
+
+    def __sub__(self, other: "Node | float") -> "Node":
+        other = _as_node(other)
+        return ZERO if self == other else self if other == ZERO else call("subtract", self, other)
+
+    def __mul__(self, other: "Node | float") -> "Node":
+        other = _as_node(other)
+        if ZERO in (self, other):
+            return ZERO
+        return other if self == ONE else self if other == ONE else call("multiply", self, other)
+
+    def __truediv__(self, other: "Node") -> "Node":
+        return ZERO if self == ZERO else call("divide", self, other)
+
+    def __neg__(self) -> "Node":
+        return call("negative", self)
+
+
+def number(value: float) -> Node:
+    return Node("number", value=float(value))
+
+
+def variable(name: str) -> Node:
+    return Node("variable", name=name)
+
+
+def call(operation: str, *operands: Node) -> Node:
+    """Apply an operation, working it out at once if its operands are numbers."""
+    node = Node(operation, operands)
+    return number(evaluate(node, {})) if all(operand.is_number for operand in operands) else node
+
+
+def _as_node(value: Node | float) -> Node:
+    return value if isinstance(value, Node) else number(value)
+
+
+ZERO, ONE = number(0), number(1)
+
+
+def evaluate(node: Node, values: Mapping[str, Any], xp: Any = np) -> Any:
+    """The node's value, broadcast over the variables it uses. Callers check for NaN and infinity."""
+    with np.errstate(all="ignore"):
+        return _evaluate(node, values, xp)
+
+
+def _evaluate(node: Node, values: Mapping[str, Any], xp: Any) -> Any:
+    if node.is_number:
+        return node.value
+    if node.operation == "variable":
+        return values[node.name]
+    operands = [_evaluate(operand, values, xp) for operand in node.operands]
+    if all(isinstance(operand, float) for operand in operands):
+        xp = np
+    if node.operation == "where":
+        return xp.where(xp.not_equal(operands[0], 0.0), operands[1], operands[2])
+    if node.operation == "power" and node.operands[1].is_number and operands[1] in (2, 3, 4):
+        square = operands[0] * operands[0]  # many times faster than pow
+        return square if operands[1] == 2 else square * (operands[0] if operands[1] == 3 else square)
+    result = getattr(xp, node.operation)(*operands)
+    return result * 1.0 if node.operation in COMPARISONS or node.operation in LOGIC else result

@@ -1,0 +1,90 @@
+"""Quantities bound to a model: the functionals that both methods compute, and which limits exist."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .dynamics import PLASTIC, Dynamics, Y
+from .expressions import ZERO, Node, call, evaluate, number
+from .quantities import DissipatedEnergy, DissipationRate, Functional, ImpactRate
+
+# Below this restitution, white noise makes infinitely many impacts in a finite time.
+COLLAPSE_RESTITUTION = math.exp(-math.pi / math.sqrt(3))
+
+
+@dataclass(frozen=True)
+class PathFunctional:
+    """A Functional as trees, plus `jump`, which each impact adds, given the velocity y just before it."""
+
+    final: Node = ZERO
+    integral: Node = ZERO
+    discount: float = 0.0
+    jump: Node = ZERO
+
+    @property
+    def accumulates(self) -> bool:
+        return self.integral != ZERO or self.jump != ZERO
+
+
+def bind_functional(dynamics: Dynamics, of: str | Functional) -> PathFunctional:
+    if isinstance(of, str):
+        return PathFunctional(dynamics.observable(of))
+    final, integral = (ZERO if text is None else dynamics.observable(text) for text in (of.final, of.integral))
+    return PathFunctional(final, integral, of.discount)
+
+
+def wall_functional(dynamics: Dynamics, quantity: ImpactRate | DissipationRate | DissipatedEnergy) -> PathFunctional:
+    """The count of impacts, or the energy that the walls have taken."""
+    if isinstance(quantity, ImpactRate):
+        if dynamics.wall != "impact":
+            raise ValueError("ImpactRate needs an Obstacle: this model has no impacts")
+        if quantity.min_speed > 0:
+            return PathFunctional(jump=call("greater", call("abs", Y), number(quantity.min_speed)))
+        if dynamics.restitution <= COLLAPSE_RESTITUTION or dynamics.load.filters or dynamics.load.sigma == 0:
+            if dynamics.restitution < 1:
+                raise ValueError(
+                    "ever smaller impacts pile up without end here (restitution below 0.163, or a load that can "
+                    "hold the mass against a wall): give ImpactRate a min_speed"
+                )
+        return PathFunctional(jump=number(1))
+    if isinstance(quantity, DissipatedEnergy) and np.isinf(quantity.times).any():
+        raise ValueError("DissipatedEnergy grows without limit: ask for DissipationRate at times=inf")
+    if dynamics.wall == "impact":
+        return PathFunctional(jump=Y * Y * ((1 - dynamics.restitution**2) / 2))
+    if dynamics.wall == "yield":
+        yield_force = dynamics.stiffness * (1 - dynamics.hardening) * dynamics.high
+        return PathFunctional(integral=call("abs", Y) * PLASTIC * yield_force)
+    raise ValueError(f"{type(quantity).__name__} needs walls or yielding, and Smooth has neither")
+
+
+def value_at_start(dynamics: Dynamics, node: Node) -> float:
+    q, y = dynamics.start
+    outward = (q >= dynamics.high and y > 0) or (q <= dynamics.low and y < 0)
+    plastic = float(outward and dynamics.wall == "yield")
+    return float(evaluate(node, {"q": q, "y": y, "delta": 0.0, "plastic": plastic, "t": 0.0}))
+
+
+def require_limit(dynamics: Dynamics, functional: PathFunctional) -> None:
+    """Refuse a functional that does not settle as T grows, whether or not the state does."""
+    if functional.discount > 0:
+        return
+    if functional.accumulates:
+        raise ValueError(
+            "an integral with no discount does not settle as time grows: give it a discount or a finite time, "
+            "or ask for the Mean or the GrowthRate of its integrand"
+        )
+    if "delta" in functional.final.variables and "delta" not in dynamics.acceleration.variables:
+        raise ValueError(
+            "x and delta wander for ever in the elasto-plastic model, so they have no long-time limit: "
+            'use a finite time, or GrowthRate("y") for the growth of their variance'
+        )
+
+
+def require_reachable(dynamics: Dynamics, functional: PathFunctional, level: float) -> None:
+    """Refuse an exit time that the walls make infinite."""
+    is_position = functional.final.variables == {"q"} and not functional.accumulates
+    if is_position and math.isfinite(dynamics.high - dynamics.low):
+        values = evaluate(functional.final, {"q": np.linspace(dynamics.low, dynamics.high, 10_001)})
+        if np.abs(values).max() < level * (1 - 1e-6):
+            raise ValueError(f"the walls keep the observable below level {level:g}, so the exit time is infinite")

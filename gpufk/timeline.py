@@ -1,0 +1,72 @@
+"""How a model's coefficients vary in time: where they switch, and how fast they move in between."""
+
+import itertools
+
+import numpy as np
+
+from .dynamics import Dynamics
+from .expressions import Node, evaluate, switches
+
+_SAMPLES = 20_001
+_BISECTIONS = 60
+
+
+def breakpoints(dynamics: Dynamics, horizon: float) -> list[float]:
+    """The times in (0, horizon) at which a load jumps or kinks. No step may straddle one."""
+    found: list[float] = []
+    for node in (dynamics.force, dynamics.slip, dynamics.envelope):
+        # Inner switches come first, and their roots join the samples, which catches `abs(t - 1) < 1e-6`.
+        for switch in reversed(switches(node, kinks=True)):
+            if switch.variables == {"t"}:
+                found += _roots(switch, np.union1d(np.linspace(0, horizon, _SAMPLES), found))
+    times = np.unique([0.0, *found, horizon])
+    distinct = times[1:][np.diff(times) > 1e-12 * horizon]
+    return [float(time) for time in distinct if time < horizon * (1 - 1e-12)]
+
+
+def _roots(switch: Node, times: np.ndarray) -> list[float]:
+    def is_positive(t: np.ndarray) -> np.ndarray:
+        return evaluate(switch, {"t": t}) > 0
+
+    sides = is_positive(times)
+    changes = np.flatnonzero(sides[1:] != sides[:-1])
+    before, after = times[changes], times[changes + 1]
+    for _ in range(_BISECTIONS):
+        middle = (before + after) / 2
+        same = is_positive(middle) == sides[changes]
+        before, after = np.where(same, middle, before), np.where(same, after, middle)
+    return after.tolist()
+
+
+def pieces(dynamics: Dynamics, horizon: float) -> list[tuple[float, float, float]]:
+    """(start, end, rate) for each stretch between breakpoints; `rate` is like the frequency of its loads."""
+    edges = [0.0, *breakpoints(dynamics, horizon), horizon]
+    signals = [signal for node in (dynamics.force, dynamics.slip, dynamics.envelope) for signal in _signals(node)]
+    return [
+        (start, end, max((_rate(signal, start, end) for signal in signals), default=0.0))
+        for start, end in itertools.pairwise(edges)
+    ]
+
+
+def _signals(node: Node) -> list[Node]:
+    """The largest parts of an expression that depend on time alone."""
+    if node.variables == {"t"}:
+        return [node]
+    if "t" not in node.variables:
+        return []
+    if node.operation in ("sin", "cos", "exp", "tanh"):
+        return [node]
+    return [signal for operand in node.operands for signal in _signals(operand)]
+
+
+def _rate(signal: Node, start: float, end: float) -> float:
+    """∫|f′| / ∫|f|, which is ω for a sine and about 1/width for a pulse however long the quiet around it."""
+    spacing = (end - start) / _SAMPLES
+    times = start + spacing * (np.arange(_SAMPLES) + 0.5)
+    nudge = spacing * 1e-3  # far below the spacing, so that fast loads are not aliased
+    rest = dict.fromkeys(("q", "y", "delta", "plastic"), 0.0)
+    now, later = (evaluate(signal, rest | {"t": t}) for t in (times, times + nudge))
+    size = np.abs(now).sum()
+    with np.errstate(all="ignore"):
+        rate = np.abs(later - now).sum() / (nudge * size)
+    return float(rate) if np.isfinite(rate) else 0.0
