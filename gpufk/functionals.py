@@ -26,6 +26,11 @@ class PathFunctional:
     def accumulates(self) -> bool:
         return self.integral != ZERO or self.jump != ZERO
 
+    @property
+    def is_indicator(self) -> bool:
+        """Whether it is plainly 0 or 1, so that its mean is a probability."""
+        return not (self.accumulates or self.discount) and (self.final == PLASTIC or self.final.is_truth_value)
+
 
 def bind_functional(dynamics: Dynamics, of: str | Functional) -> PathFunctional:
     if isinstance(of, str):

@@ -155,7 +155,7 @@ class Density(Quantity):
     """
 
     times: Numbers
-    bins: int = 100
+    bins: int = 150
 
     def __post_init__(self) -> None:
         self._check(_times, "times")

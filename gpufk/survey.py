@@ -21,14 +21,18 @@ _MOST_STEPS = 40_000
 _TURN_PER_STEP = 0.25
 
 
+Range = tuple[float, float]
+
+
 @dataclass(frozen=True)
 class Survey:
-    q_range: tuple[float, float]
-    y_range: tuple[float, float]
+    reach: tuple[Range, Range]  # of position and velocity
+    settled_reach: tuple[Range, Range]  # the same once the start is forgotten
     speed: float  # root mean square of the velocity
     scatter: float  # the part of it that differs between paths
     pace: float  # the shortest time in which the typical motion changes
-    memory: float  # the time in which it forgets its start; the horizon if that is finite
+    free_pace: float  # the same, not counting the time from wall to wall
+    memory: float  # the time in which it forgets its start; the horizon if it has not by then
 
 
 @lru_cache(maxsize=64)
@@ -38,8 +42,8 @@ def survey(dynamics: Dynamics, horizon: float) -> Survey:
         _require_stationary(dynamics)
     ensemble = _Ensemble(dynamics)
     with np.errstate(all="ignore"):
-        if math.isinf(horizon):
-            return ensemble.summary(_settle(ensemble))
+        if not dynamics.depends_on_time:
+            return _settle(ensemble, horizon)
         for start, end, rate in pieces(dynamics, horizon):
             ensemble.advance(end, min((end - start) / 16, _TURN_PER_STEP / rate if rate else math.inf))
         return ensemble.summary(horizon)
@@ -68,23 +72,27 @@ def _require_stationary(dynamics: Dynamics) -> None:
         raise _refuse_limit("with no damping its energy grows for ever")
 
 
-def _settle(ensemble: "_Ensemble") -> float:
-    """Double the time until the paths have forgotten where they were half-way, and return their memory."""
-    ensemble.advance(4 * ensemble.step_length(math.inf), math.inf)
-    while ensemble.steps < _MOST_STEPS:
+def _settle(ensemble: "_Ensemble", horizon: float) -> Survey:
+    """Double the time until the paths have forgotten where they were half-way, or the horizon comes."""
+    dynamics = ensemble.dynamics
+    first = min(horizon, 2 * ensemble.step_length(math.inf))
+    ensemble.advance(first, first / 8)
+    while ensemble.steps < _MOST_STEPS and ensemble.time < horizon:
         before, span = ensemble.features(), ensemble.time
-        ensemble.advance(2 * span, span / 4)
+        ensemble.advance(min(2 * span, horizon), span / 4)
         after = ensemble.features()
         spread = after.std(axis=1) + 1e-300
         moved = np.abs(after.mean(axis=1) - before.mean(axis=1)) / spread
         grown = np.abs(spread - before.std(axis=1)) / spread
         kept = np.nan_to_num(np.corrcoef(before, after)[: len(before), len(before) :])
-        if max(moved.max(), grown.max(), np.abs(kept).max()) < 0.25:
-            ensemble.advance(3 * span, span / 4)
-            return max(span / 2, ensemble.dynamics.load.memory)
-    dynamics = ensemble.dynamics
+        if 2 * span < horizon and max(moved.max(), grown.max(), np.abs(kept).max()) < 0.25:
+            on_the_way = ensemble.restart_reach()
+            ensemble.advance(min(4 * span, horizon), span / 4)
+            return ensemble.summary(max(span / 2, dynamics.load.memory), on_the_way)
+    if math.isfinite(horizon):
+        return ensemble.summary(horizon)
     if dynamics.is_linear and dynamics.damping > 0 and dynamics.hardening == 0:  # it does settle, but slowly
-        return max(2 / dynamics.damping, ensemble.time)
+        return ensemble.summary(max(2 / dynamics.damping, ensemble.time))
     raise ValueError(
         f"this model shows no stationary state by t = {ensemble.time:.3g}: it drifts away, or settles too slowly. "
         "Ask for finite times"
@@ -109,7 +117,7 @@ class _Ensemble:
         return {"q": self.q, "y": self.y, "delta": self.delta, "plastic": outward * 1.0, "t": time}
 
     def features(self) -> np.ndarray:
-        """Ranks would hide growth, so these are plain values: position, velocity and their distance from the mean."""
+        """What must settle: position, velocity, and their distances from the mean."""
         rows = [self.q[:_PATHS], self.y[:_PATHS]]
         rows += [np.abs(row - row.mean()) for row in rows]
         if "delta" in self.dynamics.acceleration.variables:
@@ -175,13 +183,24 @@ class _Ensemble:
         elif dynamics.wall == "impact":
             self.y = np.where(free != self.q, -dynamics.restitution * self.y, self.y)
 
-    def summary(self, memory: float) -> Survey:
+    def restart_reach(self) -> np.ndarray:
+        """The lowest and highest position and velocity so far. From here on they are taken afresh."""
+        reach = np.array([self.lowest.min(axis=1), self.highest.max(axis=1)])
+        self.lowest, self.highest = np.array([self.q, self.y]), np.array([self.q, self.y])
+        return reach
+
+    def summary(self, memory: float, earlier: np.ndarray | None = None) -> Survey:
+        def ranges(*reaches: np.ndarray) -> tuple[Range, Range]:
+            (q_low, y_low), (q_high, y_high) = np.vstack(reaches).min(axis=0), np.vstack(reaches).max(axis=0)
+            return (float(q_low), float(q_high)), (float(y_low), float(y_high))
+
         dynamics = self.dynamics
         speed, scatter = (math.sqrt(total / self.time) for total in (self.square_speed, self.variance))
-        low, high = self.lowest.min(axis=1), self.highest.max(axis=1)
-        rate = max(dynamics.linear_rate, speed / (dynamics.high - dynamics.low) / 2)
+        rate = max(dynamics.linear_rate, 1 / memory)
         if dynamics.local_rate != ZERO:
             local = np.nan_to_num(evaluate(dynamics.local_rate, self.state(self.time)), posinf=0)
             rate = max(rate, float(np.mean(np.broadcast_to(local, self.q.shape)[:_PATHS])))
-        pace = min(1 / rate, memory) if rate else memory
-        return Survey((float(low[0]), float(high[0])), (float(low[1]), float(high[1])), speed, scatter, pace, memory)
+        pace = 1 / max(rate, speed / (dynamics.high - dynamics.low) / 2)
+        late = self.restart_reach()
+        whole = ranges(late) if earlier is None else ranges(earlier, late)
+        return Survey(whole, ranges(late), speed, scatter, pace, 1 / rate, memory)

@@ -19,7 +19,7 @@ class CppPrinter:
         if node.operation == "variable":
             return f"state.{node.name}"
         if node.operation == "power" and _is_small_integer(node.operands[1]):
-            return f"integer_power<{int(node.operands[1].value)}>({self(node.operands[0])})"
+            return f"fk::integer_power<{int(node.operands[1].value)}>({self(node.operands[0])})"
         operands = [self(operand) for operand in node.operands]
         if node.operation in _INFIX:
             return f"({operands[0]} {_INFIX[node.operation]} {operands[1]})"

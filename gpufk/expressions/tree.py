@@ -9,7 +9,7 @@ import numpy as np
 
 # Operations carry NumPy's names, so that one table serves NumPy, CuPy and the C++ printer.
 COMPARISONS = frozenset({"less", "less_equal", "greater", "greater_equal", "equal", "not_equal"})
-LOGIC = frozenset({"logical_and", "logical_or", "logical_not"})
+_TRUTH_VALUED = COMPARISONS | {"logical_and", "logical_or", "logical_not"}
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,10 @@ class Node:
     @property
     def is_number(self) -> bool:
         return self.operation == "number"
+
+    @property
+    def is_truth_value(self) -> bool:
+        return self.operation in _TRUTH_VALUED
 
     @cached_property
     def variables(self) -> frozenset[str]:
@@ -98,4 +102,4 @@ def _evaluate(node: Node, values: Mapping[str, Any], xp: Any) -> Any:
         square = operands[0] * operands[0]  # many times faster than pow
         return square if operands[1] == 2 else square * (operands[0] if operands[1] == 3 else square)
     result = getattr(xp, node.operation)(*operands)
-    return result * 1.0 if node.operation in COMPARISONS or node.operation in LOGIC else result
+    return result * 1.0 if node.is_truth_value else result

@@ -1,0 +1,4 @@
+from .models import *
+from .quantities import *
+from .methods import *
+from .noise import *

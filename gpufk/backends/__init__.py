@@ -1,0 +1,52 @@
+"""Where arrays live and kernels run. Only this package knows CuPy, ctypes or a compiler."""
+
+import warnings
+from functools import cache
+
+from ..errors import BackendError
+from .base import Backend, Module
+
+__all__ = ["Backend", "Module", "get", "select"]
+
+
+@cache
+def _probe(name: str) -> Backend | str:
+    """The backend, or why it cannot run."""
+    try:
+        if name == "cuda":
+            from .cuda import CudaBackend
+
+            return CudaBackend()
+        if name == "cpu":
+            from .cpu import CpuBackend
+
+            return CpuBackend()
+    except BackendError as error:
+        return str(error)
+    from .numpy import NumpyBackend
+
+    return NumpyBackend()
+
+
+def get(name: str) -> Backend:
+    backend = _probe(name)
+    if isinstance(backend, str):
+        raise BackendError(f"the {name} backend cannot run: {backend}")
+    return backend
+
+
+def select(name: str, *, large: bool) -> Backend:
+    """The named backend, or for "auto" the fastest that works. Only `large` problems repay a GPU's start-up."""
+    if name != "auto":
+        return get(name)
+    for candidate in ("cuda", "cpu") if large else ("cpu", "cuda"):
+        backend = _probe(candidate)
+        if not isinstance(backend, str):
+            return backend
+    return _fall_back()
+
+
+@cache
+def _fall_back() -> Backend:
+    warnings.warn(f"gpufk is using its slower numpy backend: {_probe('cpu')}", stacklevel=2)
+    return get("numpy")

@@ -1,0 +1,85 @@
+"""What every backend offers, with the host's way of doing it as the default."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from . import machine
+
+Array = Any  # a NumPy or a CuPy array, as the backend has it
+_CHUNK = 4096  # of a long vector: small enough to stay in a core's cache while many rows pass over it
+
+
+class Module(Protocol):
+    def launch(self, kernel: str, count: int, width: int, *arguments: Any) -> None:
+        """Run a kernel on `count` blocks or items, each about `width` elements of work."""
+
+
+class Backend:
+    name: str
+    xp: Any = np
+    sparse: Any = scipy.sparse
+    compiles = True
+    on_host = True
+
+    def module(self, file: str, prelude: str = "") -> Module:
+        """The kernels of a file in kernels/, with generated code before them."""
+        raise NotImplementedError
+
+    def to_device(self, array: Any, dtype: Any = None) -> Array:
+        return self.xp.asarray(np.ascontiguousarray(array, dtype=dtype))
+
+    def to_host(self, array: Array) -> np.ndarray:
+        return np.asarray(array)
+
+    def factor(self, matrix: Any) -> Any:
+        """Sparse LU factors, with SuperLU's `solve(rhs, trans)`."""
+        # The pattern is nearly symmetric, and this ordering with few row swaps halves the fill of the default.
+        return self._splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options={"SymmetricMode": True})
+
+    def _splu(self, matrix: Any, **options: Any) -> Any:
+        return scipy.sparse.linalg.splu(matrix, **options)
+
+    def free_memory(self) -> int:
+        return machine.free_memory()
+
+    @contextmanager
+    def explained_errors(self) -> Iterator[None]:
+        """Turn this backend's own failures into errors that name the fix."""
+        yield
+
+    def dots(self, basis: Array, vector: Array) -> np.ndarray:
+        """The inner product of each row of `basis` with `vector`, on the host."""
+        if vector.dtype.kind == "c":
+            return self.to_host(self.xp.einsum("kn,n->k", basis, vector.conj())).conj()
+        chunks = -(-vector.size // _CHUNK)
+        partial = self.xp.empty((chunks, len(basis)))
+        self._vector_kernel("dot_products", chunks, basis, vector, partial)
+        return self.to_host(partial.sum(axis=0))
+
+    def norm(self, vector: Array) -> float:
+        return float(np.sqrt(self.dots(vector[None], vector)[0].real))
+
+    def combine(self, weights: Any, basis: Array, vector: Array, keep: float = 1.0) -> None:
+        """vector = keep × vector + weights · basis."""
+        weights = self.to_device(weights, vector.dtype)
+        if vector.dtype.kind == "c":
+            total = self.xp.einsum("k,kn->n", weights, basis)
+            vector[:] = keep * vector + total if keep else total
+        else:
+            self._vector_kernel("combine", -(-vector.size // _CHUNK), basis, weights, keep, vector)
+
+    def _vector_kernel(self, kernel: str, chunks: int, basis: Array, *arguments: Any) -> None:
+        count, size = basis.shape
+        self.module("vectors.cu").launch(kernel, chunks, _CHUNK * count // 4, size, _CHUNK, count, basis, *arguments)
+
+    def moments(self, scores: Array) -> tuple[np.ndarray, np.ndarray]:
+        """The mean along the last axis and the sum of squares about it, on the host."""
+        scores = self.xp.ascontiguousarray(scores, dtype=np.float64)
+        means, squares = self.xp.empty(scores.shape[:-1]), self.xp.empty(scores.shape[:-1])
+        self.module("vectors.cu").launch("moments", means.size, scores.shape[-1], scores.shape[-1], scores, means, squares)
+        return self.to_host(means), self.to_host(squares)

@@ -1,0 +1,100 @@
+"""The host's C++ compiler, and the per-user cache of what it builds."""
+
+import atexit
+import ctypes
+import hashlib
+import os
+import shlex
+import shutil
+import subprocess
+import tempfile
+from functools import cache
+from pathlib import Path
+
+from ..errors import BackendError
+
+_FLAGS = ("-std=c++17", "-O3", "-shared", "-fPIC", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math")
+_FLAGS_AFTER = ("-ffp-contract=fast", "-fno-exceptions", "-w")
+# Tried in turn. GCC takes newer CPUs for older ones unless it is asked for the full vector width.
+_TARGETS = (("-march=native", "-mprefer-vector-width=512"), ("-march=native",), ("-mcpu=native",), ())
+_DIGEST_BYTES = 32
+
+
+class Compiler:
+    """CXX names the compiler, and GPUFK_CXXFLAGS replaces the flags that choose the instruction set."""
+
+    def __init__(self) -> None:
+        program = _find_program()
+        chosen = os.environ.get("GPUFK_CXXFLAGS")
+        for target in _TARGETS if chosen is None else (tuple(shlex.split(chosen)),):
+            self.command = [*program, *_FLAGS, *_FLAGS_AFTER, *target]
+            # The predefined macros name the compiler's version and every feature of the CPU that it will use.
+            probe = _run([*self.command, "-dM", "-E", "-x", "c++", "-"], "")
+            if probe.returncode == 0:
+                self.identity = "\n".join([*self.command, *sorted(probe.stdout.splitlines())])
+                return
+        raise BackendError(f"{shlex.join(self.command)} does not work: {probe.stderr.strip()[-500:]}")
+
+    def load(self, source: str) -> ctypes.CDLL:
+        path = cache_directory() / f"{hashlib.sha256((self.identity + source).encode()).hexdigest()[:32]}.so"
+        if not _is_whole(path):
+            self._build(source, path)
+        try:
+            return ctypes.CDLL(str(path))
+        except OSError as error:
+            raise BackendError(f"cannot load a kernel ({error}): set GPUFK_CACHE_DIR to another directory") from None
+
+    def _build(self, source: str, path: Path) -> None:
+        # Built aside and renamed, so that processes can share the cache.
+        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+            built = Path(scratch) / path.name
+            outcome = _run([*self.command, "-x", "c++", "-", "-o", str(built)], source)
+            if outcome.returncode != 0 or not built.exists():
+                raise BackendError(f"{self.command[0]} could not build a kernel: {outcome.stderr.strip()[-2000:]}")
+            content = built.read_bytes()
+            built.write_bytes(content + hashlib.sha256(content).digest())
+            built.replace(path)
+
+
+def _is_whole(path: Path) -> bool:
+    """Each library ends with its own digest, because loading a torn one would crash the process."""
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return False
+    return hashlib.sha256(content[:-_DIGEST_BYTES]).digest() == content[-_DIGEST_BYTES:]
+
+
+def _find_program() -> list[str]:
+    if named := shlex.split(os.environ.get("CXX", "")):
+        if not shutil.which(named[0]):
+            raise BackendError(f"CXX names {named[0]!r}, which was not found: unset it, or name a C++ compiler")
+        return named
+    for name in ("g++", "clang++", "c++"):
+        if shutil.which(name):
+            return [name]
+    raise BackendError("no C++ compiler was found: install g++ or clang++, or name one in CXX")
+
+
+def _run(command: list[str], source: str) -> subprocess.CompletedProcess[str]:
+    try:
+        return subprocess.run(command, input=source, capture_output=True, encoding="utf-8", errors="replace")
+    except OSError as error:
+        raise BackendError(f"cannot run {command[0]}: {error}") from None
+
+
+def cache_directory() -> Path:
+    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    path = Path(os.environ.get("GPUFK_CACHE_DIR") or Path(base) / "gpufk").absolute()
+    try:
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError:
+        return _temporary_cache()
+    return path if os.access(path, os.W_OK) else _temporary_cache()
+
+
+@cache
+def _temporary_cache() -> Path:
+    path = tempfile.mkdtemp(prefix="gpufk-")
+    atexit.register(shutil.rmtree, path, ignore_errors=True)
+    return Path(path)

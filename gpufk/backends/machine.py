@@ -1,0 +1,88 @@
+"""The cores and memory that this process may really use, a container's limits included."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from pathlib import Path
+
+_CGROUP = Path("/sys/fs/cgroup")
+_PROC = Path("/proc")
+_alone = ContextVar("alone", default=False)
+
+
+def _numbers(path: Path) -> list[int]:
+    try:
+        return [int(word) for word in path.read_text().split()]
+    except (OSError, ValueError):  # no such limit, or "max"
+        return []
+
+
+def _field(path: Path, name: str) -> int | None:
+    try:
+        lines = path.read_text().splitlines()
+    except OSError:
+        return None
+    return next((int(line.split()[1]) for line in lines if line.split()[:1] == [name]), None)
+
+
+def _control_groups() -> list[Path]:
+    """This process's version-2 group and those above it: each may set a limit."""
+    try:
+        own = next(line[4:] for line in (_PROC / "self/cgroup").read_text().splitlines() if line.startswith("0::/"))
+    except (OSError, StopIteration):
+        own = ""
+    return [_CGROUP / part for part in (Path(own), *Path(own).parents)]
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For a task on a worker, whose other tasks keep the other cores busy."""
+    token = _alone.set(True)
+    try:
+        yield
+    finally:
+        _alone.reset(token)
+
+
+def threads() -> int:
+    """GPUFK_THREADS if it is set, or else the cores allowed."""
+    if _alone.get():
+        return 1
+    setting = os.environ.get("GPUFK_THREADS", "").strip()
+    if not setting:
+        return cores()
+    if not setting.isdecimal() or not 1 <= int(setting) <= 4096:
+        raise ValueError(f"GPUFK_THREADS must be a whole number from 1 to 4096, got {setting!r}")
+    return int(setting)
+
+
+@cache
+def cores() -> int:
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    quotas = [_numbers(group / "cpu.max") for group in _control_groups()]
+    quotas.append(_numbers(_CGROUP / "cpu/cpu.cfs_quota_us") + _numbers(_CGROUP / "cpu/cpu.cfs_period_us"))
+    return min([count] + [math.ceil(quota[0] / quota[1]) for quota in quotas if len(quota) == 2 and quota[0] > 0])
+
+
+def free_memory() -> int:
+    """Bytes that can still be allocated."""
+    kilobytes = _field(_PROC / "meminfo", "MemAvailable:")
+    if kilobytes is not None:
+        limits = [1024 * kilobytes]
+    else:
+        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**34]
+    groups = [(group, "memory.max", "memory.current", "inactive_file") for group in _control_groups()]
+    groups.append((_CGROUP / "memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"))
+    for group, limit, used, reclaimable in groups:
+        for allowed in _numbers(group / limit):
+            limits.append(allowed - sum(_numbers(group / used)) + (_field(group / "memory.stat", reclaimable) or 0))
+    if os.name == "posix":
+        import resource
+
+        address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if address_space != resource.RLIM_INFINITY:
+            limits.append(address_space - 1024 * (_field(_PROC / "self/status", "VmSize:") or 0))
+    return max(0, min(limits))

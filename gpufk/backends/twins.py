@@ -1,0 +1,155 @@
+"""NumPy twins of the kernels in vectors.cu, operator.cu and lines.cu, with the same names and arguments."""
+
+import numpy as np
+from numpy import ndarray
+from scipy.linalg.lapack import dtbtrs
+from scipy.sparse import csr_matrix
+
+_PAD = 2
+_LOWER, _PIVOT, _UPPER, _WEST, _EAST = range(5)
+_SOUTH, _NORTH, _LIVE, _PINNED, _SMEARING = 0, 4, 8, 9, 10
+
+
+def dot_products(size: int, chunk: int, count: int, basis: ndarray, vector: ndarray, partial: ndarray) -> None:
+    partial[:] = 0
+    partial[0] = np.einsum("kn,n->k", basis, vector)  # BLAS would sum in an order that depends on its threads
+
+
+def combine(size: int, chunk: int, count: int, basis: ndarray, weights: ndarray, keep: float, vector: ndarray) -> None:
+    total = np.einsum("k,kn->n", weights, basis)
+    vector[:] = keep * vector + total if keep else total
+
+
+def moments(length: int, scores: ndarray, means: ndarray, squares: ndarray) -> None:
+    with np.errstate(all="ignore"):
+        offsets = scores - scores[..., :1]
+        means[...] = scores[..., 0] + offsets.mean(axis=-1)
+        squares[...] = offsets.var(axis=-1) * length
+
+
+def _by_line(table: ndarray, lines: int) -> ndarray:
+    return np.repeat(table, [1, lines - 2, 1], axis=0)
+
+
+def apply_operator(
+    lines: int, length: int, reach: int, transposed: int, shift: float,
+    velocity: ndarray, velocity_stride: int, acceleration: ndarray, acceleration_stride: int, spring: ndarray,
+    diffusion: float, live: ndarray, q_weights: ndarray, y_weights: ndarray, u: ndarray, out: ndarray,
+) -> None:  # fmt: skip
+    u, out, live = u.reshape(lines, length), out.reshape(lines, length), _by_line(live, lines)
+    acceleration = acceleration + spring[:, None]
+    out[:] = shift * live * u
+    for offset in (*range(-reach, 0), *range(1, reach + 1)):
+        rising, falling = q_weights[:, offset + _PAD, _PAD:-_PAD, None]
+        q_rate = velocity * np.where(velocity > 0, rising, falling)
+        rising, falling, spreading = y_weights[:, offset + _PAD, _PAD:-_PAD]
+        y_rate = acceleration * np.where(acceleration > 0, rising, falling) + diffusion * spreading
+        for axis, rate in enumerate((live * q_rate, live * y_rate)):
+            # Rolling wraps around only where the rate is zero.
+            out += rate * u - np.roll(rate * u, offset, axis) if transposed else rate * (u - np.roll(u, -offset, axis))
+
+
+def add_sparse_rows(rows: ndarray, starts: ndarray, columns: ndarray, values: ndarray, u: ndarray, out: ndarray) -> None:
+    out[rows] += np.add.reduceat(values * u[columns], starts[:-1])
+
+
+def factor_lines(
+    lines: int, length: int, shift: float,
+    velocity: ndarray, velocity_stride: int, acceleration: ndarray, acceleration_stride: int, spring: ndarray,
+    diffusion: float, fine_lines: ndarray, inverse_gaps: ndarray, tables: ndarray, factors: ndarray,
+) -> None:  # fmt: skip
+    def table(row: int) -> ndarray:
+        return _by_line(tables[:, row], lines)
+
+    v = (velocity[fine_lines] if velocity_stride else velocity) * table(_LIVE)
+    a = (acceleration[fine_lines] if acceleration_stride else acceleration) + spring[fine_lines, None]
+    west, east = np.maximum(-v, 0) * inverse_gaps[:-1, None], np.maximum(v, 0) * inverse_gaps[1:, None]
+    spreading = np.maximum(diffusion - np.abs(a) * table(_SMEARING), 0)
+    south, north = (
+        a * np.where(a > 0, table(side), table(side + 1)) + spreading * table(side + 2) + table(side + 3)
+        for side in (_SOUTH, _NORTH)
+    )
+    diagonal = shift * table(_LIVE) + table(_PINNED) + west + east + south + north
+    pivot, upper = np.zeros(lines), np.zeros(lines)
+    for j in range(length):
+        factors[_LOWER, :, j] = south[:, j] * pivot
+        pivot = 1 / (diagonal[:, j] - south[:, j] * upper)
+        upper = north[:, j] * pivot
+        factors[_PIVOT, :, j], factors[_UPPER, :, j] = pivot, upper
+    factors[_WEST], factors[_EAST] = west, east
+
+
+def _pull(factors: ndarray, transposed: int, u: ndarray, rows: ndarray, weight_rows: ndarray, sides: tuple) -> ndarray:
+    total = np.zeros((len(rows), u.shape[1]))
+    for side in sides:
+        inside = (rows + side >= 0) & (rows + side < len(u))
+        if transposed:
+            weights = factors[_EAST if side < 0 else _WEST, weight_rows[inside] + side]
+        else:
+            weights = factors[_WEST if side < 0 else _EAST, weight_rows[inside]]
+        total[inside] += weights * u[rows[inside] + side]
+    return total
+
+
+def _solve_lines(
+    factors: ndarray, transposed: int, ties: tuple, rows: ndarray, sides: tuple, rhs: ndarray, u: ndarray
+) -> None:
+    lines, length = factors.shape[1:]
+    u = u.reshape(lines, length)
+    x = rhs.reshape(lines, length)[rows] + _pull(factors, transposed, u, rows, rows, sides)
+
+    def apply_ties() -> None:
+        for wall, line in enumerate((0, lines - 1)):
+            for n in np.flatnonzero(rows == line):
+                x[n] += (csr_matrix(ties, shape=(2 * length, length)) @ x[n])[wall * length : (wall + 1) * length]
+
+    def recurrence(factor: int) -> ndarray:
+        """All lines as one unit bidiagonal system: the factors that would join them are zero."""
+        band = np.zeros((2, x.size), order="F")
+        band[int(factor == _LOWER)] = -np.roll(factors[factor, rows].ravel(), -1 if factor == _LOWER else 1)
+        uplo, trans = "L" if factor == _LOWER else "U", "T" if transposed else "N"
+        return dtbtrs(band, x.reshape(-1, 1), uplo=uplo, trans=trans, diag="U")[0].reshape(x.shape)
+
+    if transposed:
+        apply_ties()
+    x = recurrence(_UPPER if transposed else _LOWER) * factors[_PIVOT, rows]
+    x = recurrence(_LOWER if transposed else _UPPER)
+    if not transposed:
+        apply_ties()
+    u[rows] = x
+
+
+def relax_lines(
+    lines: int, length: int, transposed: int, factors: ndarray, starts: ndarray, columns: ndarray, values: ndarray,
+    parity: int, from_zero: int, rhs: ndarray, u: ndarray,
+) -> None:  # fmt: skip
+    sides = () if from_zero else (-1, 1)
+    _solve_lines(factors, transposed, (values, columns, starts), np.arange(parity, lines, 2), sides, rhs, u)
+
+
+def sweep_lines(
+    lines: int, length: int, transposed: int, factors: ndarray, starts: ndarray, columns: ndarray, values: ndarray,
+    rhs: ndarray, u: ndarray,
+) -> None:  # fmt: skip
+    for order, sides in ((range(lines), (-1,)), (range(lines - 2, -1, -1), (-1, 1))):
+        for line in order:
+            _solve_lines(factors, transposed, (values, columns, starts), np.array([line]), sides, rhs, u)
+
+
+def restrict_residual(
+    lines: int, length: int, transposed: int, factors: ndarray, coarse_factors: ndarray, u: ndarray, coarse_rhs: ndarray
+) -> None:
+    even = np.arange(0, lines, 2)
+    weights, weight_rows = (factors, even) if transposed else (coarse_factors, even // 2)
+    coarse_rhs[:] = 0
+    coarse_rhs[: len(even) * length] = _pull(weights, transposed, u.reshape(lines, -1), even, weight_rows, (-1, 1)).flat
+
+
+def add_correction(
+    lines: int, length: int, transposed: int, factors: ndarray, coarse_factors: ndarray, correction: ndarray, u: ndarray
+) -> None:
+    even = u.reshape(lines, length)[::2]
+    change = correction.reshape(-1, length)[: len(even)]
+    if transposed:
+        change = change * (coarse_factors[_WEST:, : len(even)].sum(axis=0) / (factors[_WEST:, ::2].sum(axis=0) + 1e-30))
+    even += change

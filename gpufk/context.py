@@ -1,0 +1,17 @@
+"""The surroundings of a computation, none of which changes its numbers."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+from .checkpoint import Checkpoint
+from .progress import Progress
+
+
+@dataclass(frozen=True)
+class Context:
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
+    progress: Progress = field(default_factory=lambda: Progress(wanted=False))
+    client: Any = None  # a Dask client
+
+    def within(self, *names: object) -> Self:
+        return replace(self, checkpoint=self.checkpoint.within(*names))

@@ -1,0 +1,92 @@
+"""The rectangle on which the PDE is solved, and what happens at its two sides."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Literal, Self
+
+from ..dynamics import Dynamics
+from ..survey import Range, survey
+
+Side = Literal["cut", "yield", "impact", "absorb"]
+
+# The survey reaches about seven standard deviations. A wall this much further out is as good as absent.
+_WALL_IN_REACH = 1.4
+_LEVEL_IN_REACH = 2.0
+_WIDENING = 1.3
+
+
+@dataclass(frozen=True)
+class Domain:
+    q_range: Range
+    y_range: Range
+    sides: tuple[Side, Side]
+    pace: float
+    memory: float
+    velocity_is_given: bool = False
+
+    @property
+    def has_walls(self) -> bool:
+        return self.sides != ("cut", "cut")
+
+    def widened(self, dynamics: Dynamics, level: float) -> Self:
+        """With the cuts further out. One that comes to a wall stops there."""
+        y_range = self.y_range if self.velocity_is_given else _stretch(self.y_range, _WIDENING)
+        wider = _stretch(self.q_range, _WIDENING)
+        low, high = (wider[n] if self.sides[n] == "cut" else self.q_range[n] for n in (0, 1))
+        q_range, sides = _close_at_walls(dynamics, level, (low, high), (low, high))
+        return replace(self, q_range=q_range, y_range=y_range, sides=sides)._symmetric()
+
+    def _symmetric(self) -> Self:
+        """Walls need y = 0 on the grid, and the mirror image of every velocity."""
+        limit = max(-self.y_range[0], self.y_range[1])
+        return replace(self, y_range=(-limit, limit)) if self.has_walls else self
+
+
+def _stretch(interval: Range, factor: float) -> Range:
+    margin = (interval[1] - interval[0]) / 2 * (factor - 1)
+    return interval[0] - margin, interval[1] + margin
+
+
+def _close_at_walls(dynamics: Dynamics, level: float, cuts: Range, reach: Range) -> tuple[Range, tuple[Side, Side]]:
+    def end(sign: int, wall: float, cut: float, farthest: float) -> tuple[float, Side]:
+        if min(level, sign * wall) > sign * farthest:
+            return cut, "cut"
+        if level <= sign * wall:
+            return sign * level, "absorb"
+        return wall, "yield" if dynamics.wall == "yield" else "impact"
+
+    low, high = end(-1, dynamics.low, cuts[0], reach[0]), end(1, dynamics.high, cuts[1], reach[1])
+    return (low[0], high[0]), (low[1], high[1])
+
+
+def choose_domain(
+    dynamics: Dynamics,
+    horizon: float,
+    *,
+    settled: bool = False,
+    level: float = math.inf,
+    velocity_limit: float | None = None,
+) -> Domain:
+    """A first choice, for the motion up to `horizon` or once `settled`, absorbed where |position| reaches `level`."""
+    surveyed = dynamics
+    if level <= max(-dynamics.low, dynamics.high) and math.isfinite(level):
+        # Dead stops stand in for absorption: they keep the survey inside, and let even a free mass settle.
+        low, high = max(dynamics.low, -level), min(dynamics.high, level)
+        stops_elsewhere = low > -level or high < level
+        restitution = min(dynamics.restitution, 0.9) if stops_elsewhere else 0.0
+        surveyed = replace(dynamics, wall="impact", low=low, high=high, restitution=restitution)
+    found = survey(surveyed, horizon)
+    cuts, y_range = found.settled_reach if settled else found.reach
+    if found.scatter <= 1e-9 * found.speed:
+        raise ValueError("the PDE needs noise, and this model has none up to the last time: use MonteCarlo")
+    if cuts[0] == cuts[1]:  # the position never moves
+        cuts = cuts[0] - 1, cuts[1] + 1
+    reach = _stretch(cuts, _WALL_IN_REACH if math.isinf(level) else _LEVEL_IN_REACH)
+    q_range, sides = _close_at_walls(dynamics, level, cuts, reach)
+    # A path that gets to a far wall has been about that much faster too.
+    y_range = _stretch(y_range, 1.05 * max(1, (q_range[1] - q_range[0]) / (cuts[1] - cuts[0])))
+    if velocity_limit is not None:
+        if abs(dynamics.start[1]) >= velocity_limit:
+            raise ValueError(f"velocity_limit must exceed the starting speed {abs(dynamics.start[1]):g}")
+        y_range = -velocity_limit, velocity_limit
+    return Domain(q_range, y_range, sides, found.pace, found.memory, velocity_limit is not None)._symmetric()

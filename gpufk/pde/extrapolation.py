@@ -1,0 +1,36 @@
+"""From values on three grids to a better value and a bound on its error."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+
+def _richardson(sizes: Sequence[int], values: np.ndarray, order: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The extrapolations from the two coarser and the two finer grids."""
+    coarse, fine = (values[n + 1] + (values[n + 1] - values[n]) / ((sizes[n + 1] / sizes[n]) ** order - 1) for n in (0, 1))
+    return coarse, fine
+
+
+def extrapolate(sizes: Sequence[int], values: np.ndarray, high_order: bool, rough: bool) -> tuple[np.ndarray, np.ndarray]:
+    """`values` has a row for each of three resolutions, coarsest first.
+
+    The error is the change between two successive extrapolations, which is several times the error of the second
+    if the grids are fine enough to show their order. Floors guard against the two agreeing by chance, and against
+    convergence slower than the scheme's own.
+    """
+    earlier, later = values[1] - values[0], values[2] - values[1]
+    with np.errstate(all="ignore"):
+        gain = np.nan_to_num(earlier / later, nan=np.inf, posinf=np.inf, neginf=-np.inf)
+    nominal = 2 if high_order else 1
+    # Without walls the graded scheme is of third order.
+    order = np.where((gain > 6) & high_order & (not rough), 3, nominal)
+    coarse, best = _richardson(sizes, values, order)
+    error = np.maximum(np.abs(best - coarse), np.abs(best - values[2]) / 4)
+
+    # Steady but slow convergence: sum the geometric series that the differences suggest.
+    slow = (gain > 0) & (gain < 0.8 * 2**nominal)
+    remaining = later / (np.clip(gain, 1.25, 2**nominal) - 1)
+    error = np.where(slow, np.maximum(error, 1.5 * np.abs(values[2] + remaining - best)), error)
+    if rough:  # a jump falls differently into each grid's cells, which adds an error that no order describes
+        error = np.maximum(error, np.maximum(np.abs(later), np.abs(earlier) / 4))
+    return best, error

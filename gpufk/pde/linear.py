@@ -1,0 +1,124 @@
+"""Solving (shift E − L) u = b and its transpose: which solver, how much memory, and the solve itself."""
+
+import math
+from typing import Any
+
+from ..backends import Backend
+from ..backends.base import Array
+from ..errors import TooLargeError
+from .krylov import Gmres, Map
+from .operator import Operator
+from .preconditioners import PRECONDITIONERS
+
+# Unknowns up to which sparse LU is the fastest; docs/performance.md has the measurements.
+_LARGEST_DIRECT = 3_000
+_LARGEST_DIRECT_WITH_NUMPY = 700_000
+_MOST_UNKNOWNS = 2**31 - 1
+
+
+def choose_solver(backend: Backend, unknowns: int, transient: bool) -> str:
+    if not backend.on_host:
+        return "multigrid"
+    if unknowns <= (_LARGEST_DIRECT if backend.compiles else _LARGEST_DIRECT_WITH_NUMPY):
+        return "direct"
+    return "ilu" if transient and backend.compiles else "multigrid"
+
+
+def _restart(solver: str, high_order: bool) -> int:
+    return 40 if high_order else 12 if solver == "multigrid" else 24
+
+
+def memory_needed(backend: Backend, unknowns: int, solver: str, high_order: bool, vectors: int) -> float:
+    """An upper estimate in bytes, with `vectors` grid functions beside the solver's own."""
+    if solver == "direct":
+        factors = (330 if high_order else 110) * math.log2(unknowns)
+    else:
+        factors = (56 if solver == "multigrid" else 20) + (0 if backend.compiles else 120)
+    return unknowns * (factors + 8.0 * (_restart(solver, high_order) + 3 + vectors))
+
+
+def require_memory(backend: Backend, resolution: int, solver: str, high_order: bool, vectors: int) -> None:
+    unknowns = (2 * resolution + 1) ** 2
+    needed, free = memory_needed(backend, unknowns, solver, high_order, vectors), backend.free_memory()
+    if needed > free or unknowns > _MOST_UNKNOWNS:
+        other = ', or use solver="multigrid"' if solver == "direct" else ""
+        raise TooLargeError(
+            f"resolution {resolution:,} has {unknowns:,} unknowns and needs about {needed / 1e9:,.2f} GB of memory, "
+            f"but {free / 1e9:,.2f} GB is free: lower the resolution{other}"
+        )
+
+
+class LinearSolver:
+    """GMRES around a preconditioner, which is factored again only when the shift or the time changes."""
+
+    def __init__(self, operator: Operator, name: str, tolerance: float) -> None:
+        self.operator, self.name, self.tolerance = operator, name, tolerance
+        self.solves = self.iterations = 0
+        self._preconditioner = PRECONDITIONERS[name](operator)
+        self._factored: tuple[complex, float] | None = None
+        self._is_exact = False  # LU factors that have passed one residual check need no more
+        self._krylov: dict[Any, Gmres] = {}
+
+    def solve(
+        self,
+        shift: complex,
+        rhs: Array,
+        out: Array,
+        *,
+        transposed: bool = False,
+        time: float = 0.0,
+        frozen_at: float | None = None,
+        rank_one: tuple[Array, Array] | None = None,
+        lift: float = 0.0,
+    ) -> Array:
+        """Solve in place, starting from what `out` holds.
+
+        `rank_one` = (column, row) adds their outer product to the matrix being solved, and `lift` is then added to the
+        preconditioner's shift. The preconditioner may be that of the nearby time `frozen_at`.
+        """
+        operator, backend = self.operator, self.operator.backend
+        moment = (time if frozen_at is None else frozen_at) if operator.dynamics.depends_on_time else 0.0
+        if self._factored != (shift + lift, moment):
+            self._factored = None
+            self._preconditioner.factor(shift + lift, moment)
+            self._factored, self._is_exact = (shift + lift, moment), False
+        may_be_exact = self.name == "direct" and rank_one is None and not operator.dynamics.depends_on_time
+        self.solves += 1
+        if may_be_exact and self._is_exact:
+            self._preconditioner.apply(transposed, rhs, out)
+            return out
+
+        def real_matrix(vector: Array, result: Array) -> None:
+            operator.apply(shift.real, time, transposed, vector, result)
+            if rank_one is not None:
+                backend.combine(backend.dots(rank_one[1][None], vector), rank_one[0][None], result)
+
+        def complex_matrix(vector: Array, result: Array) -> None:
+            self._by_parts(real_matrix)(vector, result)
+            result += operator.mask(1j * shift.imag * vector)
+
+        def real_inverse(vector: Array, result: Array) -> None:
+            self._preconditioner.apply(transposed, vector, result)
+
+        is_complex = out.dtype.kind == "c"
+        inverse = self._by_parts(real_inverse) if is_complex and not self._preconditioner.is_complex else real_inverse
+        if out.dtype not in self._krylov:
+            restart = _restart(self.name, operator.grid.high_order)
+            self._krylov = {out.dtype: Gmres(backend, out.size, restart, out.dtype)}
+        matrix = complex_matrix if is_complex else real_matrix
+        iterations = self._krylov[out.dtype].solve(matrix, inverse, rhs, out, self.tolerance)
+        self.iterations += iterations
+        self._is_exact = may_be_exact and iterations == 1
+        return out
+
+    def _by_parts(self, real_map: Map) -> Map:
+        """The kernels are real, so a complex vector goes through them twice."""
+        xp = self.operator.backend.xp
+
+        def complex_map(vector: Array, result: Array) -> None:
+            parts = xp.empty((2, vector.size))
+            real_map(xp.ascontiguousarray(vector.real), parts[0])
+            real_map(xp.ascontiguousarray(vector.imag), parts[1])
+            result[:] = parts[0] + 1j * parts[1]
+
+        return complex_map

@@ -1,0 +1,98 @@
+"""Weights for derivatives and for interpolation along one axis."""
+
+import math
+
+import numpy as np
+
+from .grid import Axis
+
+REACH = 2
+OFFSETS = np.arange(-REACH, REACH + 1)
+
+
+def _derivative_weights(axis: Axis, order: int, behind: np.ndarray, ahead: np.ndarray) -> np.ndarray:
+    """weights[offset, node] on u(node + offset) − u(node), from the polynomial through the nodes in reach."""
+    count = len(axis)
+    weights = np.zeros((len(OFFSETS), count))
+    gaps = np.pad(axis.gaps, REACH)
+    before, after = gaps[1 : count + 1], gaps[2 : count + 2]
+    distances = np.array([-before - gaps[:count], -before, 0 * after, after, after + gaps[3:]])
+    for back, forth in set(zip(behind.tolist(), ahead.tolist(), strict=True)):
+        if back + forth < order:
+            continue
+        nodes = np.flatnonzero((behind == back) & (ahead == forth))
+        used = [offset + REACH for offset in range(-back, forth + 1) if offset]
+        unit = np.abs(distances[used][:, nodes]).max(axis=0)
+        powers = (distances[used][:, nodes] / unit).T[:, None, :] ** np.arange(1, len(used) + 1)[:, None]
+        solved = np.linalg.inv(powers)[:, :, order - 1].T
+        weights[np.ix_(used, nodes)] = math.factorial(order) * solved / unit**order
+    return weights
+
+
+def _room(axis: Axis) -> tuple[np.ndarray, np.ndarray]:
+    """How many nodes each stencil may use on either side."""
+    index = np.arange(len(axis))
+    behind, ahead = np.minimum(index, REACH), np.minimum(index[::-1], REACH)
+    if axis.kink is not None:
+        behind[axis.kink : axis.kink + 2] = ahead[axis.kink - 1 : axis.kink + 1] = 1
+    return behind, ahead
+
+
+def position_weights(axis: Axis, high_order: bool) -> np.ndarray:
+    """[rising, falling]: upwind differences, of third order if `high_order`. Motion out of the grid is dropped.
+
+    They are differences of u over the same differences of q. The two or three nodes beside a wall, where each gap
+    is many times the last, keep first order: there a wider stencil leans downwind and slows every iterative solver.
+    """
+
+    def rising(gaps: np.ndarray) -> np.ndarray:
+        weights = np.zeros((len(OFFSETS), len(gaps) + 1))
+        weights[REACH + 1, :-1] = 1 / gaps
+        if high_order:
+            behind, ahead, beyond = gaps[:-2], gaps[1:-1], gaps[2:]
+            third_order = np.array([[0], [-2], [0], [6], [-1]]) / (2 * behind + 5 * ahead - beyond)
+            weights[:, 1:-2] = np.where((ahead < 3 * behind) & (behind < 3 * ahead), third_order, weights[:, 1:-2])
+        return weights
+
+    return np.array([rising(axis.gaps), -rising(axis.gaps[::-1])[::-1, ::-1]])
+
+
+def velocity_weights(axis: Axis, high_order: bool) -> np.ndarray:
+    """[rising, falling, diffusion]: fourth-order central differences, or upwind and three-point ones."""
+    behind, ahead = _room(axis)
+    even = np.minimum(np.minimum(behind, ahead), REACH if high_order else 1)
+    upwind = np.minimum(even, 1)
+    downwind = even if high_order else 0 * even
+    if high_order:
+        downwind, upwind = downwind.copy(), even
+        downwind[[1, -2]] = 0  # beside a cut, central differences would send ripples back in
+    return np.array(
+        [
+            _derivative_weights(axis, 1, downwind, upwind),
+            _derivative_weights(axis, 1, upwind, downwind),
+            _derivative_weights(axis, 2, even, even),
+        ]
+    )
+
+
+def lagrange(index: np.ndarray, points: int, first: np.ndarray | int, last: np.ndarray | int) -> tuple[np.ndarray, ...]:
+    """Nodes and weights that interpolate at fractional indices, from `points` nodes between `first` and `last`."""
+    nearest = np.round(index)
+    index = np.where(np.abs(index - nearest) < 1e-11, nearest, index)
+    start = np.clip(np.floor(index).astype(int) - (points // 2 - 1), first, last - points + 1)
+    weights = np.ones((len(index), points))
+    for own in range(points):
+        for other in range(points):
+            if other != own:
+                weights[:, own] *= (index - start - other) / (own - other)
+    return start[:, None] + np.arange(points), weights
+
+
+def interpolation(axis: Axis, values: np.ndarray, high_order: bool) -> tuple[np.ndarray, ...]:
+    """Nodes and weights for positions on an axis, each from its own side of the kink."""
+    index = np.clip(axis.index_of(values), 0, len(axis) - 1)
+    points = min(6, len(axis) // 2 + 1) if high_order else 2
+    if axis.kink is None:
+        return lagrange(index, points, 0, len(axis) - 1)
+    above = index > axis.kink
+    return lagrange(index, points, np.where(above, axis.kink, 0), np.where(above, len(axis) - 1, axis.kink))

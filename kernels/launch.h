@@ -1,0 +1,84 @@
+// How a kernel's work is shared out, on a GPU and on a CPU.
+//
+// Every kernel takes (int first, int last, ...) and works on blocks first to last - 1. On a GPU the threads of a
+// thread block share one block of work. On a CPU one core takes it, and its SIMD lanes stand in for the threads.
+#pragma once
+
+#ifdef __CUDACC__
+
+#define KERNEL extern "C" __global__ void
+#define INLINE __device__ __forceinline__
+#define UNROLL _Pragma("unroll")
+#define RARELY(condition) (condition)
+#define FOR_BLOCKS(block) for (int block = first + blockIdx.x; block < last; block += gridDim.x)
+#define FOR_THREADS(j, begin, end) for (int j = (begin) + threadIdx.x; j < (end); j += blockDim.x)
+#define FOR_FEW_THREADS FOR_THREADS
+// For work that one thread does alone: item numbers take the place of block numbers.
+#define FOR_ITEMS(item) \
+    for (int item = first + blockIdx.x * blockDim.x + threadIdx.x; item < last; item += gridDim.x * blockDim.x)
+
+constexpr int MOST_THREADS = 256;  // in a thread block; the number launched is a power of two
+
+INLINE void barrier() { __syncthreads(); }
+
+// The sum of term(j) over 0 <= j < count, in an order that depends on the block's size alone.
+template <class Term>
+INLINE double block_sum(int count, Term term) {
+    __shared__ double partial[MOST_THREADS];
+    double sum = 0;
+    FOR_THREADS(j, 0, count) sum += term(j);
+    partial[threadIdx.x] = sum;
+    barrier();
+    for (unsigned half = blockDim.x / 2; half > 0; half /= 2) {
+        if (threadIdx.x < half) partial[threadIdx.x] += partial[threadIdx.x + half];
+        barrier();
+    }
+    sum = partial[0];
+    barrier();
+    return sum;
+}
+
+#else
+
+#include <string.h>
+
+#if defined(__SSE2__)
+#include <immintrin.h>
+// Decaying recurrences end in denormal numbers, which cost a hundred cycles each.
+struct FlushDenormals {
+    unsigned saved = _mm_getcsr();
+    FlushDenormals() { _mm_setcsr(saved | 0x8040); }
+    ~FlushDenormals() { _mm_setcsr(saved); }
+};
+#else
+struct FlushDenormals {};
+#endif
+
+#define KERNEL extern "C" void
+#define INLINE inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 32")
+#define RARELY(condition) __builtin_expect(condition, 0)
+#define FOR_BLOCKS(block)                  \
+    [[maybe_unused]] FlushDenormals flush; \
+    for (int block = first; block < last; ++block)
+#define FOR_THREADS(j, begin, end) _Pragma("omp simd") for (int j = (begin); j < (end); ++j)
+#define FOR_FEW_THREADS(j, begin, end) UNROLL for (int j = (begin); j < (end); ++j)  // too few for SIMD
+#define FOR_ITEMS(item) FOR_BLOCKS(item)
+
+INLINE void barrier() {}
+
+// Separate running sums let the compiler use SIMD without choosing an order of its own.
+template <class Term>
+INLINE double block_sum(int count, Term term) {
+    constexpr int WAYS = 32;
+    double partial[WAYS] = {}, sum = 0;
+    int j = 0;
+    for (; j + WAYS <= count; j += WAYS) {
+        UNROLL for (int way = 0; way < WAYS; ++way) partial[way] += term(j + way);
+    }
+    for (; j < count; ++j) sum += term(j);
+    for (int way = 0; way < WAYS; ++way) sum += partial[way];
+    return sum;
+}
+
+#endif

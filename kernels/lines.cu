@@ -1,0 +1,146 @@
+// The preconditioners: exact solves of the first-order operator along lines of constant position, and the transfers
+// between grids. gpufk/pde/preconditioners.py describes the arrays, and gpufk/backends/twins.py has the NumPy twins.
+#include "drift.h"
+#include "recurrence.h"
+
+// Single precision is plenty for a preconditioner, and halves what it reads.
+enum Factor { LOWER, PIVOT, UPPER, WEST, EAST };
+enum LineTable { SOUTH = 0, NORTH = 4, LIVE = 8, PINNED, SMEARING, LINE_TABLES };
+
+struct Level {
+    int lines, length;
+    bool transposed;
+    const float* factors;  // [Factor][i][j]
+
+    INLINE const float* at(Factor factor, int i) const { return factors + ((long long)factor * lines + i) * length; }
+    // The weight of line i + side in the equations of line i.
+    INLINE const float* coupling(int i, int side) const {
+        return transposed ? at(side < 0 ? EAST : WEST, i + side) : at(side < 0 ? WEST : EAST, i);
+    }
+};
+
+// What the outward half of an impact wall takes from the inward half, in CSR form: rows [low wall, high wall][j].
+struct Ties {
+    const long long *starts, *columns;
+    const double* values;
+};
+
+// LDU factors of each line's tridiagonal matrix, and its couplings to the next lines. Items are lines.
+KERNEL factor_lines(int first, int last, int lines, int length, double shift, const double* velocity,
+                    int velocity_stride, const double* acceleration, int acceleration_stride, const double* spring,
+                    double diffusion, const long long* fine_lines, const double* inverse_gaps, const double* tables,
+                    float* factors) {
+    const Drift drift = {velocity, acceleration, spring, velocity_stride, acceleration_stride, diffusion};
+    const long long size = (long long)lines * length;
+    FOR_ITEMS(i) {
+        const double* table = tables + line_kind(i, lines) * LINE_TABLES * length;
+        float* out = factors + (long long)i * length;
+        double pivot = 0, upper = 0;
+        for (int j = 0; j < length; ++j) {
+            double v = drift.velocity_at(fine_lines[i], j) * table[LIVE * length + j];
+            double a = drift.acceleration_at(fine_lines[i], j);
+            // Upwinding smears by |a| dy / 2. The graded scheme does not, so its preconditioner takes that back.
+            double spreading = diffusion - (a > 0 ? a : -a) * table[SMEARING * length + j];
+            if (spreading < 0) spreading = 0;
+            auto rate = [&](LineTable side) {
+                const double* weight = table + side * length + j;
+                return a * weight[a > 0 ? 0 : length] + spreading * weight[2 * length] + weight[3 * length];
+            };
+            double west = v < 0 ? -v * inverse_gaps[i] : 0, east = v > 0 ? v * inverse_gaps[i + 1] : 0;
+            double south = rate(SOUTH), north = rate(NORTH);
+            double diagonal = shift * table[LIVE * length + j] + table[PINNED * length + j] + west + east + south + north;
+            out[LOWER * size + j] = south * pivot;
+            pivot = 1 / (diagonal - south * upper), upper = north * pivot;
+            out[PIVOT * size + j] = pivot, out[UPPER * size + j] = upper;
+            out[WEST * size + j] = west, out[EAST * size + j] = east;
+        }
+    }
+}
+
+INLINE void apply_ties(const Level& level, const Ties& ties, int i, double* line) {
+    if (line_kind(i, level.lines) == 1) return;
+    const long long* starts = ties.starts + (i == 0 ? 0 : level.length);
+    FOR_THREADS(j, 0, level.length) {
+        for (long long n = starts[j]; n < starts[j + 1]; ++n) line[j] += ties.values[n] * line[ties.columns[n]];
+    }
+    barrier();
+}
+
+// out = source (or 0) + the pull of the lines on either side (or only those asked for).
+INLINE void gather_neighbours(const Level& level, int i, bool west, bool east, const double* source, const double* u,
+                              const Level& weights, int weights_i, double* out) {
+    const int length = level.length;
+    const double *before = u + (long long)(i - 1) * length, *after = u + (long long)(i + 1) * length;
+    west = west && i > 0, east = east && i < level.lines - 1;
+    const float *w = west ? weights.coupling(weights_i, -1) : nullptr, *e = east ? weights.coupling(weights_i, 1) : nullptr;
+    if (source && west && east) {
+        FOR_THREADS(j, 0, length) out[j] = source[j] + w[j] * before[j] + e[j] * after[j];
+    } else {
+        if (source) FOR_THREADS(j, 0, length) out[j] = source[j];
+        if (!source) FOR_THREADS(j, 0, length) out[j] = 0;
+        if (west) FOR_THREADS(j, 0, length) out[j] += w[j] * before[j];
+        if (east) FOR_THREADS(j, 0, length) out[j] += e[j] * after[j];
+    }
+    barrier();
+}
+
+// Solve line i's equations, holding its neighbours fixed; one that is not asked for counts as zero.
+INLINE void solve_line(const Level& level, const Ties& ties, int i, bool west, bool east, const double* rhs, double* u) {
+    double* line = u + (long long)i * level.length;
+    gather_neighbours(level, i, west, east, rhs + (long long)i * level.length, u, level, i, line);
+    if (level.transposed) apply_ties(level, ties, i, line);
+    recurrence<1>(level.length, level.transposed ? level.at(UPPER, i) - 1 : level.at(LOWER, i), nullptr, line);
+    recurrence<-1>(level.length, level.transposed ? level.at(LOWER, i) + 1 : level.at(UPPER, i), level.at(PIVOT, i), line);
+    if (!level.transposed) apply_ties(level, ties, i, line);
+}
+
+// Solve the even lines (parity 0) or the odd ones. Blocks are those lines.
+KERNEL relax_lines(int first, int last, int lines, int length, int transposed, const float* factors,
+                   const long long* tie_starts, const long long* tie_columns, const double* tie_values, int parity,
+                   int from_zero, const double* rhs, double* u) {
+    const Level level = {lines, length, transposed != 0, factors};
+    FOR_BLOCKS(n) solve_line(level, {tie_starts, tie_columns, tie_values}, 2 * n + parity, !from_zero, !from_zero, rhs, u);
+}
+
+// Solve the lines in turn from wall to wall and back: a block incomplete LU. There is one block.
+KERNEL sweep_lines(int first, int last, int lines, int length, int transposed, const float* factors,
+                   const long long* tie_starts, const long long* tie_columns, const double* tie_values,
+                   const double* rhs, double* u) {
+    const Level level = {lines, length, transposed != 0, factors};
+    FOR_BLOCKS(only) {
+        for (int n = 0; n < 2 * lines - 1; ++n) {
+            bool returning = n >= lines;
+            solve_line(level, {tie_starts, tie_columns, tie_values}, returning ? 2 * lines - 2 - n : n, true, returning, rhs, u);
+        }
+    }
+}
+
+// After the even lines were solved from zero and then the odd ones, the residual is the odd lines' pull on the even.
+// The coarse grid's couplings scale it to the wider spacing; a transposed cycle scales in add_correction instead.
+// Blocks are coarse lines. With an even number of fine lines, the last is on both grids and has no residual.
+KERNEL restrict_residual(int first, int last, int lines, int length, int transposed, const float* factors,
+                         const float* coarse_factors, const double* u, double* coarse_rhs) {
+    const Level level = {lines, length, transposed != 0, factors}, coarse = {lines / 2 + 1, length, false, coarse_factors};
+    FOR_BLOCKS(n) {
+        bool even = 2 * n < lines;
+        gather_neighbours(level, even ? 2 * n : lines - 1, even, even, nullptr, u, transposed ? level : coarse,
+                          transposed ? 2 * n : n, coarse_rhs + (long long)n * length);
+    }
+}
+
+// Add the coarse solution to the even lines. Blocks are those lines.
+KERNEL add_correction(int first, int last, int lines, int length, int transposed, const float* factors,
+                      const float* coarse_factors, const double* correction, double* u) {
+    const Level level = {lines, length, false, factors}, coarse = {lines / 2 + 1, length, false, coarse_factors};
+    FOR_BLOCKS(n) {
+        double* line = u + 2LL * n * length;
+        const double* change = correction + (long long)n * length;
+        const float *west = level.at(WEST, 2 * n), *east = level.at(EAST, 2 * n);
+        const float *coarse_west = coarse.at(WEST, n), *coarse_east = coarse.at(EAST, n);
+        if (transposed) {
+            FOR_THREADS(j, 0, length) line[j] += change[j] * ((coarse_west[j] + coarse_east[j]) / (west[j] + east[j] + 1e-30f));
+        } else {
+            FOR_THREADS(j, 0, length) line[j] += change[j];
+        }
+    }
+}

@@ -1,0 +1,62 @@
+// What a path carries, and the settings of a run.
+// gpufk/montecarlo/source.py defines Scalar and the upper-case switches, and after this file the users' expressions.
+#pragma once
+#include "random.h"
+
+// The Gaussian part of the state: the load's filter, the displacement over a step, and the velocity.
+constexpr int STATES = FILTERS + 2;
+constexpr int NORMALS_PER_STEP = STATES + (ROUGH_PEAKS ? 2 : 0);
+constexpr int room_for(int count) { return count > 0 ? count : 1; }
+
+// Field for field the same as Settings in gpufk/montecarlo/program.py.
+struct Settings {
+    Scalar start_q, start_y, low, high, restitution;
+    Scalar damping, stiffness, hardening;
+    Scalar margin;         // how far the noise is taken to move the velocity, per root of time
+    Scalar margin_root;    // the same for the position: (margin / sqrt 3) to the power 2/3
+    Scalar load_margin;    // how much a filtered load is taken to change in a step
+    Scalar turn;           // the largest product of a step and the force's local rate
+    Scalar shortest_step, longest_elastic_step;
+    Scalar longest_fit;    // the range of the polynomials that give a step's coefficients
+    Scalar dt;
+    Scalar filter_output[2], filter_spread[2];
+};
+
+// A running total. In single precision it keeps what rounding drops, since steps can be a millionth of it.
+struct Total {
+    Real sum, dropped;
+
+    INLINE void add(Real term) {
+        if (SINGLE) term += dropped;
+        Real next = sum + term;
+        if (SINGLE) dropped = term - (next - sum);
+        sum = next;
+    }
+    INLINE void set(Mask mask, Real value) {
+        sum = mask ? value : sum;
+        if (SINGLE) dropped = mask ? splat(0) : dropped;
+    }
+    INLINE Real short_of(Real goal) const { return SINGLE ? (goal - sum) - dropped : goal - sum; }
+};
+
+// What an expression may read.
+struct State {
+    Real q, y, delta, plastic, t;
+    Real integral[room_for(INTEGRALS)];
+};
+
+// A path goes from mark to mark, and at each its state is recorded. A leg is the stretch to the next mark,
+// which comes after `duration`, or, in a run for exit times, as soon as the first peak reaches `level`.
+struct Leg {
+    Real start, duration, longest_step, level;
+};
+
+struct Path {
+    Real q, y, filter[room_for(FILTERS)];
+    Total delta, elapsed;  // elapsed since the last mark
+    Total integral[room_for(INTEGRALS)], jumps[room_for(JUMPS)];
+    Real peak[room_for(PEAKS)];
+    Leg leg;
+    Stream stream;
+    Word index, mark;  // its column in the records, and the last mark that it passed
+};

@@ -1,0 +1,152 @@
+// Monte Carlo paths. Each GPU thread or SIMD lane runs one path after another and records it at every mark.
+// A launch runs a limited number of rounds and leaves the paths in `saved`, so that it is always short.
+#include "path_step.h"
+
+constexpr int STEPS_PER_ROUND = 8;
+constexpr int DRAWS_PER_ROUND = STEPS_PER_ROUND * NORMALS_PER_STEP / 4;
+constexpr unsigned STARTING_DRAW = 0xffffffffu;
+enum Channel { Q, Y, DELTA, ELAPSED, STEPS, TOTALS, CHANNELS = TOTALS + INTEGRALS + JUMPS + PEAKS };
+enum Status { UNFINISHED, OUT_OF_TIME };
+
+struct Schedule {
+    const Scalar* legs;  // a Leg's four numbers for each mark; the last leg never ends, and idle lanes run on it
+    unsigned last_mark, paths;
+    double* records;  // [mark][channel][path]
+    int* status;
+};
+
+INLINE void record(const Schedule& schedule, const Path& path, Mask mask, int steps_in_round) {
+    Word index = path.mark * (CHANNELS * schedule.paths) + path.index;
+    auto put = [&](int channel, Real value) { scatter(mask, schedule.records + channel * schedule.paths, index, value); };
+    put(Q, path.q), put(Y, path.y), put(DELTA, path.delta.sum), put(ELAPSED, path.elapsed.sum);
+    put(STEPS, to_real(path.stream.round) * Scalar(STEPS_PER_ROUND) + Scalar(steps_in_round));
+    UNROLL for (int n = 0; n < INTEGRALS; ++n) put(TOTALS + n, path.integral[n].sum);
+    UNROLL for (int n = 0; n < JUMPS; ++n) put(TOTALS + INTEGRALS + n, path.jumps[n].sum);
+    UNROLL for (int n = 0; n < PEAKS; ++n) put(TOTALS + INTEGRALS + JUMPS + n, path.peak[n]);
+}
+
+INLINE void load_leg(const Schedule& schedule, Path& path) {
+    Word row = path.mark * 4;
+    path.leg.start = gather(schedule.legs, row), path.leg.duration = gather(schedule.legs + 1, row);
+    path.leg.longest_step = gather(schedule.legs + 2, row);
+    if (EXITS) path.leg.level = gather(schedule.legs + 3, row);
+}
+
+INLINE void pass_mark(const Schedule& schedule, Path& path, Mask arrived, int steps_in_round) {
+    path.mark = arrived ? path.mark + 1 : path.mark;
+    record(schedule, path, arrived, steps_in_round);
+    path.elapsed.set(arrived, splat(0));
+    load_leg(schedule, path);
+}
+
+// A level is taken to be reached in the middle of the step that shows it, and one step may pass several.
+INLINE void pass_levels(const Schedule& schedule, Path& path, Real h, int steps_in_round) {
+    auto reached = [&] { return (path.mark < schedule.last_mark) & !(path.peak[0] < path.leg.level); };
+    Mask exited = reached();
+    if (!RARELY(any(exited))) return;
+    path.elapsed.add(exited ? -h * Scalar(0.5) : splat(0));
+    for (Mask arrived = exited; any(arrived); arrived = reached()) pass_mark(schedule, path, arrived, steps_in_round);
+    path.elapsed.add(exited ? h * Scalar(0.5) : splat(0));
+}
+
+INLINE void begin_paths(const Run& run, const Schedule& schedule, Path& path, Mask fresh, unsigned long long seed,
+                        unsigned long long first_path) {
+    const Settings& s = *run.settings;
+    Word low = low_word(path.index + unsigned(first_path)), high = splat_word(first_path >> 32);
+    path.stream = {low, low < path.index ? high + 1 : high, fresh ? splat_word(0) : path.stream.round};
+    path.mark = fresh ? splat_word(0) : path.mark;
+    path.q = fresh ? splat(s.start_q) : path.q, path.y = fresh ? splat(s.start_y) : path.y;
+    if (FILTERS > 0) {
+        Real normals[4];
+        draw_normals<1>(path.stream, seed, STARTING_DRAW, normals);
+        UNROLL for (int n = 0; n < FILTERS; ++n) path.filter[n] = fresh ? s.filter_spread[n] * normals[n] : path.filter[n];
+    }
+    path.delta.set(fresh, splat(0)), path.elapsed.set(fresh, splat(0));
+    UNROLL for (int n = 0; n < INTEGRALS; ++n) path.integral[n].set(fresh, splat(0));
+    UNROLL for (int n = 0; n < JUMPS; ++n) path.jumps[n].set(fresh, splat(0));
+    load_leg(schedule, path);
+    UNROLL for (int n = 0; n < PEAKS; ++n)
+        path.peak[n] = fresh ? fk::abs(watched(n, state_of(run, path), run.constants)) : path.peak[n];
+    record(schedule, path, fresh, 0);
+}
+
+INLINE void step(const Run& run, const Schedule& schedule, Path& path, const Real* normals, int steps_in_round) {
+    constexpr Scalar SLACK = SINGLE ? 1e-4 : 1e-7;  // a mark this near to the end of a fixed step is on it
+    const Settings& s = *run.settings;
+    State state = state_of(run, path);
+    Mask plastic = is_plastic(run, path.q, path.y);
+    Real remaining = path.elapsed.short_of(path.leg.duration), h;
+    if (FIXED && !RARELY(any(remaining < s.dt * (1 + SLACK)))) {
+        h = take_step(run, path, state, fixed_transition(run, plastic), splat(s.dt), normals);
+    } else {
+        h = smaller(remaining, FIXED ? splat(s.longest_fit) : adaptive_step(run, path, state));
+        Transition transition = fitted_transition(run, plastic, h);
+        if (FIXED) {
+            Mask whole = remaining > s.dt * (1 - SLACK);
+            Transition fixed = fixed_transition(run, plastic);
+            UNROLL for (int n = 0; n < ENTRIES; ++n) transition.entry[n] = whole ? fixed.entry[n] : transition.entry[n];
+            h = whole ? splat(s.dt) : h;
+        }
+        h = take_step(run, path, state, transition, h, normals);
+        // Written so that a step that is not a number arrives too, and shows in the records.
+        Mask arrived = !(h * (FIXED ? 1 + 2 * SLACK : 1) < remaining);
+        if (RARELY(any(arrived))) {
+            arrived = arrived & (path.mark < schedule.last_mark);
+            if (EXITS && any(arrived)) schedule.status[OUT_OF_TIME] = 1;
+            pass_mark(schedule, path, arrived, steps_in_round);
+        }
+    }
+    if (EXITS) pass_levels(schedule, path, h, steps_in_round);
+}
+
+// Items are Path structures, each of LANES paths. With `resume` 0 the launch starts afresh.
+KERNEL run_paths(int first, int last, int items, int rounds, int resume, unsigned long long seed,
+                 unsigned long long first_path, int paths, const Scalar* settings, const Scalar* constants,
+                 const Scalar* transitions, int degree, const Scalar* legs, int last_mark, void* saved,
+                 double* records, int* status) {
+    const Run run = {(const Settings*)settings, constants, transitions, degree};
+    const Schedule schedule = {legs, unsigned(last_mark), unsigned(paths), records, status};
+    FOR_ITEMS(item) {
+        Path path = {};
+        Word next = lane_numbers() + unsigned(item * LANES);
+        if (resume) {
+            memcpy(&path, (const Path*)saved + item, sizeof(Path));
+            next = path.index + unsigned(items * LANES);
+        } else {
+            path.mark = splat_word(last_mark), path.index = next;
+            load_leg(schedule, path);
+        }
+        int round = 0;
+        for (; round < rounds; ++round) {
+            Mask fresh = (path.mark == schedule.last_mark) & (next < schedule.paths);
+            if (RARELY(any(fresh))) {
+                path.index = fresh ? next : path.index, next = fresh ? next + unsigned(items * LANES) : next;
+                begin_paths(run, schedule, path, fresh, seed, first_path);
+            }
+            if (RARELY(!any(path.mark != schedule.last_mark))) break;
+
+            Real normals[4 * DRAWS_PER_ROUND];
+#ifdef __CUDACC__
+            // Registers are scarce here, so each draw waits until a step needs it.
+            UNROLL for (int n = 0; n < STEPS_PER_ROUND; ++n) {
+                UNROLL for (int draw = (n * NORMALS_PER_STEP + 3) / 4; 4 * draw < (n + 1) * NORMALS_PER_STEP; ++draw)
+                    draw_normals<1>(path.stream, seed, draw, normals + 4 * draw);
+                step(run, schedule, path, normals + n * NORMALS_PER_STEP, n + 1);
+            }
+#else
+            constexpr int TOGETHER = DRAWS_PER_ROUND % 4 == 0 ? 4 : 2;
+            for (int draw = 0; draw < DRAWS_PER_ROUND; draw += TOGETHER)
+                draw_normals<TOGETHER>(path.stream, seed, draw, normals + 4 * draw);
+            _Pragma("GCC unroll 1") for (int n = 0; n < STEPS_PER_ROUND; ++n)
+                step(run, schedule, path, normals + n * NORMALS_PER_STEP, n + 1);
+#endif
+            path.stream.round += 1;
+        }
+        if (round == rounds) status[UNFINISHED] = 1;
+        memcpy((Path*)saved + item, &path, sizeof(Path));
+    }
+}
+
+KERNEL describe_paths(int first, int last, int* sizes) {
+    FOR_ITEMS(item) sizes[0] = LANES, sizes[1] = sizeof(Path), sizes[2] = sizeof(Settings) / sizeof(Scalar);
+}

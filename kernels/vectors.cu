@@ -1,0 +1,49 @@
+// Sums and combinations of long vectors, in an order that no thread count changes. Blocks are chunks of the vectors.
+#include "launch.h"
+
+INLINE int chunk_length(long long size, int chunk, int block) {
+    long long rest = size - (long long)block * chunk;
+    return rest < chunk ? int(rest) : chunk;
+}
+
+// partial[block][k] = the block's share of basis[k] . vector
+KERNEL dot_products(int first, int last, long long size, int chunk, int count, const double* basis,
+                    const double* vector, double* partial) {
+    FOR_BLOCKS(block) {
+        const double* v = vector + (long long)block * chunk;
+        for (int k = 0; k < count; ++k) {
+            const double* row = basis + k * size + (long long)block * chunk;
+            double sum = block_sum(chunk_length(size, chunk, block), [&](int j) { return row[j] * v[j]; });
+            FOR_FEW_THREADS(only, 0, 1) partial[block * count + k] = sum;
+        }
+    }
+}
+
+// vector = keep * vector + sum over k of weights[k] * basis[k]. With keep = 0 the vector is not read.
+KERNEL combine(int first, int last, long long size, int chunk, int count, const double* basis, const double* weights,
+               double keep, double* vector) {
+    FOR_BLOCKS(block) {
+        double* v = vector + (long long)block * chunk;
+        int length = chunk_length(size, chunk, block);
+        for (int k = 0; k < count; ++k) {
+            const double* row = basis + k * size + (long long)block * chunk;
+            double weight = weights[k], kept = k == 0 ? keep : 1;
+            if (kept == 0) {
+                FOR_THREADS(j, 0, length) v[j] = weight * row[j];
+            } else {
+                FOR_THREADS(j, 0, length) v[j] = kept * v[j] + weight * row[j];
+            }
+        }
+    }
+}
+
+// The mean of each row of scores, and the sum of squares about it. Blocks are rows.
+KERNEL moments(int first, int last, int length, const double* scores, double* means, double* squares) {
+    FOR_BLOCKS(block) {
+        const double* row = scores + (long long)block * length;
+        double origin = row[0];  // so that equal scores have no scatter, not even from rounding
+        double offset = block_sum(length, [&](int j) { return row[j] - origin; }) / length;
+        double square = block_sum(length, [&](int j) { return (row[j] - origin - offset) * (row[j] - origin - offset); });
+        FOR_FEW_THREADS(only, 0, 1) means[block] = origin + offset, squares[block] = square;
+    }
+}
