@@ -147,6 +147,6 @@ KERNEL run_paths(int first, int last, int items, int rounds, int resume, unsigne
     }
 }
 
-KERNEL describe_paths(int first, int last, int* sizes) {
-    FOR_ITEMS(item) sizes[0] = LANES, sizes[1] = sizeof(Path), sizes[2] = sizeof(Settings) / sizeof(Scalar);
+KERNEL size_of_path(int first, int last, int* bytes) {
+    FOR_ITEMS(item) *bytes = sizeof(Path);
 }

@@ -1,0 +1,83 @@
+"""Work done in order: in this thread, on threads, or on Dask workers."""
+
+import itertools
+import logging
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from . import checks
+from .backends import machine
+
+Item = TypeVar("Item")
+_CONNECT_SECONDS = 15
+_WORKER_SECONDS = 120
+
+
+def in_order(submit: Callable[[Item], Any], items: Iterable[Item], ahead: int) -> Iterator[Any]:
+    """The results of futures, in the order of their items. Only `ahead` exist at once, so memory stays flat."""
+    remaining = iter(items)
+    pending = deque(map(submit, itertools.islice(remaining, ahead)))
+    try:
+        while pending:
+            result = pending[0].result()
+            pending.popleft()
+            pending.extend(map(submit, itertools.islice(remaining, 1)))
+            yield result
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _on_one_thread(function: Callable[..., Any], *arguments: Any) -> Any:
+    with machine.one_thread():
+        return function(*arguments)
+
+
+def on_workers(client: Any, function: Callable[[Item], Any], items: Iterable[Item]) -> Iterator[Any]:
+    """function(item) for each item, in order. Dask runs again what a lost worker had."""
+    try:
+        client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+    except TimeoutError:
+        raise RuntimeError(f"the Dask scheduler had no worker for {_WORKER_SECONDS} s: start one") from None
+    ahead = 4 * max(sum(client.nthreads().values()), 4)
+    return in_order(lambda item: client.submit(_on_one_thread, function, item, pure=False), items, ahead)
+
+
+@contextmanager
+def connection(client: Any = None, workers: int | None = None, scheduler: str | None = None) -> Iterator[Any]:
+    """The client given, one for a new local cluster or for a scheduler's address, or None."""
+    if sum(option is not None for option in (client, workers, scheduler)) > 1:
+        raise ValueError("give only one of client, workers and scheduler")
+    if client is not None and not hasattr(client, "wait_for_workers"):
+        raise TypeError(f"client must be a distributed.Client, got {checks.brief(client)}")
+    if workers is None and scheduler is None:
+        yield client
+        return
+    count = 0 if workers is None else checks.whole("workers", workers, 1, 1024)
+    try:
+        import distributed
+    except ImportError:
+        raise ValueError('workers need Dask: install it with pip install ".[dask]"') from None
+    if scheduler is not None:
+        try:
+            joined = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except OSError as error:
+            raise RuntimeError(f"no Dask scheduler answers at {scheduler}: {error}") from None
+        with joined:
+            yield joined
+        return
+    with (
+        distributed.LocalCluster(
+            n_workers=count,
+            threads_per_worker=max(1, machine.threads() // count),
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+            memory_limit=0,  # grids check their own memory, and a worker's equal share would refuse too much
+            silence_logs=logging.CRITICAL,
+        ) as local,
+        distributed.Client(local, set_as_default=False) as started,
+    ):
+        yield started

@@ -1,0 +1,169 @@
+"""Running all paths in batches, and merging their tallies in a fixed order.
+
+The batches depend on the problem and the backend alone, so threads, workers and restarts cannot change a bit.
+"""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from .. import backends
+from ..backends import Backend, machine
+from ..cluster import in_order, on_workers
+from ..context import Context
+from .kernel_paths import KernelPaths
+from .numpy_paths import NumpyPaths
+from .program import Program
+from .records import Records
+from .statistics import Statistic
+from .tally import Tally
+
+_STEPS_PER_BATCH = 8e6  # some tens of milliseconds on a core
+_STEPS_FOR_GPU = 2e8  # fewer are done on the CPU before a GPU has started
+_BATCHES_PER_TASK = 8
+_MOST_PATHS = {"cpu": 2**15, "numpy": 2**14, "cuda": 2**20}
+_MOST_NUMBERS = {"cpu": 2**21, "numpy": 2**22, "cuda": 2**25}  # in a batch's records and scores
+
+
+def choose_backend(name: str, program: Program, paths: int) -> Backend:
+    backend = backends.select(name, large=paths >= 10_000 and paths * program.steps_per_path > _STEPS_FOR_GPU)
+    if program.variant.single and not backend.compiles:
+        raise ValueError('the numpy backend computes in double precision only: drop precision="single"')
+    return backend
+
+
+def path_runner(program: Program, backend: Backend) -> KernelPaths | NumpyPaths:
+    return KernelPaths(program, backend) if backend.compiles else NumpyPaths(program)
+
+
+@dataclass(frozen=True)
+class Batches:
+    """Paths are centred in blocks, which differ in size by at most one. A batch is a run of equal blocks."""
+
+    paths: int
+    blocks: int
+    blocks_per_batch: int
+
+    @property
+    def _larger(self) -> int:
+        return self.paths % self.blocks
+
+    def __len__(self) -> int:
+        return sum(-(-count // self.blocks_per_batch) for count in (self._larger, self.blocks - self._larger))
+
+    def __getitem__(self, number: int) -> tuple[int, int, int]:
+        """Its first path, its blocks and their size."""
+        size, of_larger = self.paths // self.blocks, -(-self._larger // self.blocks_per_batch)
+        if number < of_larger:
+            block = number * self.blocks_per_batch
+            return block * (size + 1), min(self.blocks_per_batch, self._larger - block), size + 1
+        block = self._larger + (number - of_larger) * self.blocks_per_batch
+        return block * size + self._larger, min(self.blocks_per_batch, self.blocks - block), size
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    program: Program
+    marks: np.ndarray
+    statistics: Sequence[Statistic]
+    paths: int
+
+    def batches(self, backend: str) -> Batches:
+        scores = sum(statistic.size for statistic in self.statistics if statistic.keeps_scores)
+        numbers = len(self.program.legs) * self.program.variant.channels + scores
+        by_work = _STEPS_PER_BATCH / max(1, self.program.steps_per_path)
+        size = max(32, int(min(1024, by_work, _MOST_NUMBERS["cpu"] / numbers)))
+        blocks = max(1, self.paths // size)
+        batch = min(_MOST_PATHS[backend], _MOST_NUMBERS[backend] / numbers, by_work if backend == "cpu" else np.inf)
+        return Batches(self.paths, blocks, max(1, int(batch) // (self.paths // blocks)))
+
+    def tallier(self, backend: Backend, heartbeat: Callable[[], None]) -> Callable[[int], Tally]:
+        """From a batch's number to its tally. The last entry is the steps a path."""
+        runner, batches = path_runner(self.program, backend), self.batches(backend.name)
+
+        def tally(number: int) -> Tally:
+            first, blocks, size = batches[number]
+            with backend.explained_errors(), np.errstate(all="ignore"):
+                raw = runner.run(first, blocks * size, heartbeat)
+                records = Records(raw, blocks, self.marks, self.program.variant, backend)
+                parts = [statistic.tally(records) for statistic in self.statistics]
+                total = Tally.side_by_side([*parts, Tally.of_scores(records.steps(), backend)])
+            if not np.isfinite(total.squares).all():
+                raise ValueError(
+                    "an observable is not a finite number on some paths: they blow up, or it divides by zero or takes "
+                    "sqrt, log or a power of a negative number"
+                )
+            return total
+
+        return tally
+
+
+class _Stopped(Exception):
+    pass
+
+
+def _here(run: Run, backend: Backend, numbers: range, show: Callable[[], None]) -> Iterator[Tally]:
+    threads = min(machine.threads(), len(numbers)) if backend.name == "cpu" else 1
+    if threads <= 1:
+        with backend.explained_errors():
+            tally = run.tallier(backend, show)
+        yield from map(tally, numbers)
+        return
+    stop = threading.Event()
+
+    def heartbeat() -> None:
+        if stop.is_set():
+            raise _Stopped
+        show()
+
+    with ThreadPoolExecutor(threads, thread_name_prefix="gpufk") as pool:
+        try:
+            yield from in_order(partial(pool.submit, run.tallier(backend, heartbeat)), numbers, 3 * threads)
+        finally:
+            stop.set()
+
+
+def _task(run: Run, backend: str, numbers: range) -> list[Tally]:
+    return list(_here(run, backends.get(backend), numbers, lambda: None))
+
+
+def _backend_name(program: Program, paths: int, name: str) -> str:
+    return choose_backend(name, program, paths).name
+
+
+def _on_cluster(run: Run, backend: str, numbers: range, context: Context) -> Iterator[Tally]:
+    size = max(1, min(_BATCHES_PER_TASK, len(numbers) // 16))
+    tasks = (numbers[first : first + size] for first in range(0, len(numbers), size))
+    for tallies in on_workers(context.client, partial(_task, run, backend), tasks):
+        yield from tallies
+
+
+def tally_all(run: Run, backend_name: str, context: Context) -> tuple[Tally, str]:
+    """The tally of all paths, and the backend that ran them."""
+    choose = partial(_backend_name, run.program, run.paths)
+    # The workers may have GPUs that this machine lacks.
+    name = choose(backend_name) if context.client is None else next(on_workers(context.client, choose, [backend_name]))
+    program, batches = run.program, run.batches(name)
+    checkpoint = context.checkpoint.within("paths", name, batches, program.variant, program.settings, program.seed, program.legs.tobytes())
+    total, done = None, 0
+    if (saved := checkpoint.load()) is not None:
+        total, done = Tally(int(saved["paths"]), saved["mean"], saved["squares"]), int(saved["batches"])
+
+    def show() -> None:
+        context.progress.show(f"{run.paths:,} paths", done / len(batches))
+
+    numbers = range(done, len(batches))
+    tallies = _here(run, backends.get(name), numbers, show) if context.client is None else _on_cluster(run, name, numbers, context)
+    with closing(tallies):  # type: ignore[type-var]
+        for tally in tallies:
+            total, done = tally if total is None else total.merged(tally), done + 1
+            show()
+            if checkpoint.is_due() or done == len(batches):
+                checkpoint.save(total._asdict() | {"batches": done})
+    assert total is not None
+    return total, name

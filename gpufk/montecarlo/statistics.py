@@ -1,0 +1,201 @@
+"""Each quantity as the mean of a score that every path earns, which makes its standard error exact."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import quantities
+from ..backends.base import Array
+from ..dynamics import DELTA, PLASTIC, Dynamics, Q, Y
+from ..functionals import PathFunctional, bind_functional, require_limit, wall_functional
+from ..histogram import cells_for
+from ..methods import MonteCarlo
+from ..survey import survey
+from .records import Needs, Records
+from .tally import Tally
+
+_MOST_SAMPLES = 200_000
+
+
+@dataclass(frozen=True)
+class Statistic:
+    size: int
+    tally: Callable[[Records], Tally]
+    probability_at: np.ndarray | None = None  # for a probability, which of its numbers are left to chance
+    keeps_scores: bool = True  # whether it holds a number for every path
+
+
+def scored(size: int, score: Callable[[Records], Array], probability_at: np.ndarray | None = None) -> Statistic:
+    return Statistic(size, lambda records: Tally.of_scores(score(records), records.backend), probability_at)
+
+
+class Planner:
+    """Builds the statistics of one run. `patience` multiplies the time that paths get to forget their start."""
+
+    def __init__(self, dynamics: Dynamics, method: MonteCarlo, patience: float) -> None:
+        self.dynamics, self.method, self.patience = dynamics, method, patience
+        self.needs = Needs()
+        self.burn_in: float | None = None
+
+    def _on_steps(self, time: float) -> float:
+        """A time of our own choosing must not cut a fixed step short."""
+        return time if self.method.dt is None else math.ceil(time / (2 * self.method.dt)) * 2 * self.method.dt
+
+    @property
+    def _e_folds(self) -> float:
+        """After these, what is left is far below the standard error."""
+        return math.log(25 * math.sqrt(max(self.method.paths, 100)))
+
+    def settled(self) -> float:
+        if self.burn_in is None:
+            memory = survey(self.dynamics, math.inf).memory
+            self.burn_in = self._on_steps(1.25 * self._e_folds * memory * self.patience)
+        return self.burn_in
+
+    def _times(self, times: Any, *functionals: PathFunctional) -> np.ndarray:
+        """With the limit replaced by a time that is late enough."""
+        times, late = np.atleast_1d(times), 0.0
+        for functional in functionals if np.isinf(times).any() else ():
+            require_limit(self.dynamics, functional)
+            discount = functional.discount
+            late = max(late, self._on_steps((self._e_folds + 4) / discount) if discount else self.settled())
+        return np.where(np.isinf(times), late, times)
+
+    def __call__(self, quantity: quantities.Quantity) -> Statistic:
+        match quantity:
+            case quantities.Mean() | quantities.Variance() | quantities.Correlation():
+                return self._moment(quantity)
+            case quantities.GrowthRate():
+                return self._growth_rate(quantity)
+            case quantities.Spectrum():
+                return self._spectrum(quantity)
+            case quantities.Crossing():
+                return self._crossing(quantity)
+            case quantities.Density():
+                return self._density(quantity)
+            case quantities.ImpactRate() | quantities.DissipationRate() | quantities.DissipatedEnergy():
+                return self._at_walls(quantity)
+        raise TypeError(f"Monte Carlo cannot compute {type(quantity).__name__}")
+
+    def _moment(self, quantity: quantities.Mean | quantities.Variance | quantities.Correlation) -> Statistic:
+        first = bind_functional(self.dynamics, quantity.of)
+        second = bind_functional(self.dynamics, getattr(quantity, "other", None) or quantity.of)
+        times = self._times(quantity.times, first, second)
+        later = times + getattr(quantity, "lag", 0.0)
+        self.needs.value(first, times)
+        self.needs.value(second, later)
+        by_chance = later > 0 if first.is_indicator and second.is_indicator else None
+        if isinstance(quantity, quantities.Mean):
+            return scored(len(times), lambda records: records.value(first, times), by_chance)
+        if isinstance(quantity, quantities.Variance):
+            return scored(len(times), lambda records: records.centred(records.value(first, times)) ** 2, by_chance)
+        return scored(len(times), lambda records: records.value(first, times) * records.value(second, later), by_chance)
+
+    def _integral(self, text: str) -> PathFunctional:
+        node = self.dynamics.observable(text)
+        require_limit(self.dynamics, PathFunctional(node))
+        return PathFunctional(integral=node)
+
+    def _growth_rate(self, quantity: quantities.GrowthRate) -> Statistic:
+        """The covariance is rate × T + constant, so the difference of two horizons has no 1/T bias."""
+        pair = self._integral(quantity.of), self._integral(quantity.other or quantity.of)
+        horizons = self.settled() * np.array([1.0, 2.0])
+        for functional in pair:
+            self.needs.value(functional, horizons)
+
+        def score(records: Records) -> Array:
+            first, second = (records.centred(records.value(functional, horizons)) for functional in pair)
+            return (first[1:] * second[1:] - first[:1] * second[:1]) / float(horizons[0])
+
+        return scored(1, score)
+
+    def _spectrum(self, quantity: quantities.Spectrum) -> Statistic:
+        """As for a growth rate, from the Fourier sums of the integral's increments."""
+        functional, omega = self._integral(quantity.of), np.abs(np.atleast_1d(quantity.frequencies))
+        self.needs.frequency = max(self.needs.frequency, float(omega.max()))
+        spacing = min(survey(self.dynamics, math.inf).pace / 2, 0.2 / max(omega.max(), 1e-300))
+        if self.method.dt is not None:
+            if omega.max() * self.method.dt > 0.5:
+                raise ValueError(f"dt={self.method.dt:g} cannot follow frequency {omega.max():g}: keep dt under {0.5 / omega.max():.3g}")
+            spacing = self.method.dt * max(1, math.floor(spacing / self.method.dt))
+        half = math.ceil(self.settled() / spacing)
+        if 2 * half > _MOST_SAMPLES or 2 * half * len(omega) > 100 * _MOST_SAMPLES:
+            raise ValueError(
+                f"frequency {omega.max():g} needs {2 * half:,} samples of each path, for each of {len(omega):,} "
+                "frequencies: ask for lower or fewer ones, or use the PDE"
+            )
+        times = spacing * np.arange(2 * half + 1)
+        self.needs.value(functional, times)
+
+        def score(records: Records) -> Array:
+            totals, phase = records.value(functional, times), omega[:, None] * times[1:]
+            increments = records.centred(totals[1:] - totals[:-1])
+            # An increment averages over its interval, which damps each frequency by a known factor.
+            gain = np.sinc(omega * spacing / (2 * np.pi))[:, None] * math.sqrt(times[half])
+            power = 0
+            for wave in (records.backend.to_device(np.cos(phase) / gain), records.backend.to_device(np.sin(phase) / gain)):
+                early, late = (records.xp.einsum("wt,tbp->wbp", wave[:, part], increments[part]) for part in (np.s_[:half], np.s_[half:]))
+                power = power + late * (late + 2 * early)
+            return power
+
+        return scored(len(omega), score)
+
+    def _crossing(self, quantity: quantities.Crossing) -> Statistic:
+        functional = bind_functional(self.dynamics, quantity.of)
+        levels, times = np.atleast_1d(quantity.level), np.atleast_1d(quantity.times)
+        self.needs.peak(functional, times)
+
+        def tally(records: Records) -> Tally:
+            peaks = records.peak(functional, times).reshape(len(times), -1)
+            counts = records.xp.stack([(peaks >= records.rounded(level)).sum(axis=1) for level in levels.tolist()])
+            # A peak that is not a number must spoil the count, not escape it.
+            return Tally.of_counts(records.backend.to_host(counts + 0 * peaks.sum(axis=1)).ravel(), records.paths)
+
+        return Statistic(len(levels) * len(times), tally, np.tile(times > 0, len(levels)), keeps_scores=False)
+
+    def _density(self, quantity: quantities.Density) -> Statistic:
+        cells, times = cells_for(self.dynamics, quantity), self._times(quantity.times, PathFunctional())
+        self.needs.value(PathFunctional(), times)
+        shape = len(times), cells.bins + 2, cells.bins
+
+        def tally(records: Records) -> Tally:
+            xp = records.xp
+            index = cells.index(*(records.value(PathFunctional(node), times) for node in (Q, Y, PLASTIC)), xp)
+            index += xp.arange(len(times))[:, None, None] * (shape[1] * shape[2])
+            counts = records.backend.to_host(xp.bincount(index.ravel(), minlength=math.prod(shape)))
+            return Tally.of_counts(cells.flatten(counts.reshape(shape)).ravel(), records.paths)
+
+        possible = np.ones(shape) * (times > 0)[:, None, None]
+        possible[:, -2:] *= self.dynamics.wall == "yield"
+        by_chance = cells.flatten(possible).ravel() > 0
+        return Statistic(len(by_chance), tally, by_chance, keeps_scores=False)
+
+    def _at_walls(self, quantity: quantities.ImpactRate | quantities.DissipationRate | quantities.DissipatedEnergy) -> Statistic:
+        functional, asked = wall_functional(self.dynamics, quantity), np.atleast_1d(quantity.times)
+        begins = np.where(np.isinf(asked), self._times(asked, PathFunctional()), 0)
+        ends = np.where(np.isinf(asked), 1.5 * begins, asked)
+        spans = np.ones(len(asked)) if isinstance(quantity, quantities.DissipatedEnergy) else ends - begins
+        self.needs.value(functional, [*begins, *ends])
+
+        def score(records: Records) -> Array:
+            gained = records.value(functional, ends) - records.value(functional, begins)
+            return gained / records.backend.to_device(spans)[:, None, None]
+
+        return scored(len(asked), score)
+
+    def forgetting(self) -> Statistic:
+        """Numbers that are 0 if, half-way through the burn-in, the paths had settled and have since been reshuffled."""
+        times = self.settled() * np.array([0.5, 1.0])
+        nodes = [Q, Y] + [DELTA] * ("delta" in self.dynamics.acceleration.variables)
+        self.needs.value(PathFunctional(), times)
+
+        def score(records: Records) -> Array:
+            values = [records.value(PathFunctional(node), times) for node in nodes]
+            centred = [records.centred(value) for value in values]
+            changes = [value[1] - value[0] for value in values] + [c[1] ** 2 - c[0] ** 2 for c in centred]
+            return records.xp.stack(changes + [early[0] * late[1] for early in centred for late in centred])
+
+        return scored(len(nodes) * (2 + len(nodes)), score)

@@ -1,0 +1,43 @@
+"""A second potential well behind a high barrier: the one slow motion that no run of paths or solver residual shows."""
+
+import math
+
+import numpy as np
+
+from .dynamics import Dynamics
+from .expressions import ZERO, derivative, evaluate
+from .survey import survey
+
+_LEAST_WEIGHT = 1e-6
+
+
+def barrier_to_other_wells(dynamics: Dynamics) -> float:
+    """The highest barrier between the start and a place of some stationary weight, in units of σ²/2c.
+
+    Crossing it takes about e^barrier periods. It is 0 with one well, and where the model has no potential.
+    """
+    if dynamics.force.variables <= {"y"} or dynamics.slip != ZERO or dynamics.load.filters:
+        return 0.0
+    low, high = survey(dynamics, math.inf).reach[0]
+    q = np.linspace(max(dynamics.low, low - 20 * (high - low)), min(dynamics.high, high + 20 * (high - low)), 20_001)
+    at_rest = {"q": q, "y": 0.0, "delta": 0.0, "plastic": 0.0}
+    friction = -evaluate(derivative(dynamics.acceleration, "y"), at_rest)
+    heat = (dynamics.load.sigma * dynamics.envelope.value) ** 2 / 2
+    potential = -np.cumsum(evaluate(dynamics.acceleration, at_rest) * friction + 0 * q) * (q[1] - q[0]) / heat
+    if np.min(friction) <= 0 or not np.isfinite(potential).all():
+        return 0.0
+    start = int(np.abs(q - dynamics.start[0]).argmin())
+    barrier = 0.0
+    for way in (potential[start:], potential[start::-1]):
+        climb = np.maximum.accumulate(way - np.minimum.accumulate(way))
+        beyond = np.maximum.accumulate(way) - way  # how far the way has come down again
+        weighty = way < potential.min() - math.log(_LEAST_WEIGHT)
+        barrier = max(barrier, float(np.minimum(climb, beyond)[weighty].max(initial=0)))
+    return barrier
+
+
+def caution(barrier: float) -> str:
+    return (
+        f"the model has another potential well behind a barrier that takes about 1e{barrier / math.log(10):.0f} "
+        "periods to cross: this long-time value may describe only the well that it starts in"
+    )
