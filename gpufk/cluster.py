@@ -35,14 +35,42 @@ def _on_one_thread(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
 
 
-def on_workers(client: Any, function: Callable[[Item], Any], items: Iterable[Item]) -> Iterator[Any]:
-    """function(item) for each item, in order. Dask runs again what a lost worker had."""
+def _submitter(client: Any, function: Callable[[Item], Any]) -> tuple[Callable[[Item], Any], int]:
+    """How to submit an item, and how many keep the workers busy. Dask runs again what a lost worker had."""
     try:
         client.wait_for_workers(1, timeout=_WORKER_SECONDS)
     except TimeoutError:
         raise RuntimeError(f"the Dask scheduler had no worker for {_WORKER_SECONDS} s: start one") from None
     ahead = 4 * max(sum(client.nthreads().values()), 4)
-    return in_order(lambda item: client.submit(_on_one_thread, function, item, pure=False), items, ahead)
+    return lambda item: client.submit(_on_one_thread, function, item, pure=False), ahead
+
+
+def on_workers(client: Any, function: Callable[[Item], Any], items: Iterable[Item]) -> Iterator[Any]:
+    """function(item) for each item, in order."""
+    submit, ahead = _submitter(client, function)
+    return in_order(submit, items, ahead)
+
+
+def as_they_finish(client: Any, function: Callable[[Item], Any], items: Iterable[Item]) -> Iterator[tuple[int, Any]]:
+    """Each item's number and function(item), or the exception if the item kept killing its workers."""
+    from distributed import KilledWorker, wait
+
+    submit, ahead = _submitter(client, function)
+    remaining, pending = enumerate(items), dict[Any, int]()
+    try:
+        while True:
+            pending |= {submit(item): number for number, item in itertools.islice(remaining, ahead - len(pending))}
+            if not pending:
+                return
+            for future in wait(list(pending), return_when="FIRST_COMPLETED").done:
+                try:
+                    yield pending[future], future.result()
+                except KilledWorker as error:
+                    yield pending[future], error
+                del pending[future]
+    finally:
+        for future in pending:
+            future.cancel()
 
 
 @contextmanager

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .dynamics import Dynamics
+from .dynamics import PLASTIC, Dynamics
 from .functionals import value_at_start
-from .dynamics import PLASTIC
 from .quantities import Density
 from .survey import Range, survey
 
@@ -34,7 +33,13 @@ class Cells:
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The parts of a flat vector of probabilities, in order."""
         bins = self.bins
-        return {"joint": (bins, bins), "plastic_lines": (2, bins), "position": (bins,), "y": (bins,), "plastic_mass": (2,)}
+        return {
+            "joint": (bins, bins),
+            "plastic_lines": (2, bins),
+            "position": (bins,),
+            "y": (bins,),
+            "plastic_mass": (2,),
+        }
 
     def flatten(self, masses: np.ndarray) -> np.ndarray:
         """From masses[..., bins + 2, bins], whose last two rows are the plastic lines, to the parts in `shapes`."""

@@ -9,6 +9,8 @@
 #define KERNEL extern "C" __global__ void
 #define INLINE __device__ __forceinline__
 #define UNROLL _Pragma("unroll")
+#define UNROLL_ON_GPU UNROLL
+#define DO_NOT_UNROLL _Pragma("unroll 1")
 #define RARELY(condition) (condition)
 #define FOR_BLOCKS(block) for (int block = first + blockIdx.x; block < last; block += gridDim.x)
 #define FOR_THREADS(j, begin, end) for (int j = (begin) + threadIdx.x; j < (end); j += blockDim.x)
@@ -57,6 +59,8 @@ struct FlushDenormals {};
 #define KERNEL extern "C" void
 #define INLINE inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 32")
+#define DO_NOT_UNROLL _Pragma("GCC unroll 1")
+#define UNROLL_ON_GPU DO_NOT_UNROLL
 #define RARELY(condition) __builtin_expect(condition, 0)
 #define FOR_BLOCKS(block)                  \
     [[maybe_unused]] FlushDenormals flush; \

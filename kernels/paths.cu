@@ -3,7 +3,10 @@
 #include "path_step.h"
 
 constexpr int STEPS_PER_ROUND = 8;
-constexpr int DRAWS_PER_ROUND = STEPS_PER_ROUND * NORMALS_PER_STEP / 4;
+// A CPU draws a whole round's normals ahead, to keep its multipliers busy. A GPU is short of registers, and draws few.
+constexpr int STEPS_AT_ONCE = LANES > 1 ? STEPS_PER_ROUND : NORMALS_PER_STEP % 4 == 0 ? 1 : NORMALS_PER_STEP % 2 ? 4 : 2;
+constexpr int DRAWS_AT_ONCE = STEPS_AT_ONCE * NORMALS_PER_STEP / 4;
+constexpr int DRAWS_TOGETHER = LANES == 1 ? DRAWS_AT_ONCE : DRAWS_AT_ONCE % 4 == 0 ? 4 : 2;
 constexpr unsigned STARTING_DRAW = 0xffffffffu;
 enum Channel { Q, Y, DELTA, ELAPSED, STEPS, TOTALS, CHANNELS = TOTALS + INTEGRALS + JUMPS + PEAKS };
 enum Status { UNFINISHED, OUT_OF_TIME };
@@ -125,21 +128,13 @@ KERNEL run_paths(int first, int last, int items, int rounds, int resume, unsigne
             }
             if (RARELY(!any(path.mark != schedule.last_mark))) break;
 
-            Real normals[4 * DRAWS_PER_ROUND];
-#ifdef __CUDACC__
-            // Registers are scarce here, so each draw waits until a step needs it.
-            UNROLL for (int n = 0; n < STEPS_PER_ROUND; ++n) {
-                UNROLL for (int draw = (n * NORMALS_PER_STEP + 3) / 4; 4 * draw < (n + 1) * NORMALS_PER_STEP; ++draw)
-                    draw_normals<1>(path.stream, seed, draw, normals + 4 * draw);
-                step(run, schedule, path, normals + n * NORMALS_PER_STEP, n + 1);
+            DO_NOT_UNROLL for (int done = 0; done < STEPS_PER_ROUND; done += STEPS_AT_ONCE) {
+                Real normals[4 * DRAWS_AT_ONCE];
+                for (int draw = 0; draw < DRAWS_AT_ONCE; draw += DRAWS_TOGETHER)
+                    draw_normals<DRAWS_TOGETHER>(path.stream, seed, done * NORMALS_PER_STEP / 4 + draw, normals + 4 * draw);
+                UNROLL_ON_GPU for (int n = 0; n < STEPS_AT_ONCE; ++n)
+                    step(run, schedule, path, normals + n * NORMALS_PER_STEP, done + n + 1);
             }
-#else
-            constexpr int TOGETHER = DRAWS_PER_ROUND % 4 == 0 ? 4 : 2;
-            for (int draw = 0; draw < DRAWS_PER_ROUND; draw += TOGETHER)
-                draw_normals<TOGETHER>(path.stream, seed, draw, normals + 4 * draw);
-            _Pragma("GCC unroll 1") for (int n = 0; n < STEPS_PER_ROUND; ++n)
-                step(run, schedule, path, normals + n * NORMALS_PER_STEP, n + 1);
-#endif
             path.stream.round += 1;
         }
         if (round == rounds) status[UNFINISHED] = 1;

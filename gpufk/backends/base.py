@@ -39,7 +39,9 @@ class Backend:
     def factor(self, matrix: Any) -> Any:
         """Sparse LU factors, with SuperLU's `solve(rhs, trans)`."""
         # The pattern is nearly symmetric, and this ordering with few row swaps halves the fill of the default.
-        return self._splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options={"SymmetricMode": True})
+        return self._splu(
+            matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options={"SymmetricMode": True}
+        )
 
     def _splu(self, matrix: Any, **options: Any) -> Any:
         return scipy.sparse.linalg.splu(matrix, **options)
@@ -81,5 +83,7 @@ class Backend:
         """The mean along the last axis and the sum of squares about it, on the host."""
         scores = self.xp.ascontiguousarray(scores, dtype=np.float64)
         means, squares = self.xp.empty(scores.shape[:-1]), self.xp.empty(scores.shape[:-1])
-        self.module("vectors.cu").launch("moments", means.size, scores.shape[-1], scores.shape[-1], scores, means, squares)
+        self.module("vectors.cu").launch(
+            "moments", means.size, scores.shape[-1], scores.shape[-1], scores, means, squares
+        )
         return self.to_host(means), self.to_host(squares)

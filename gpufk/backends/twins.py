@@ -49,7 +49,9 @@ def apply_operator(
             out += rate * u - np.roll(rate * u, offset, axis) if transposed else rate * (u - np.roll(u, -offset, axis))
 
 
-def add_sparse_rows(rows: ndarray, starts: ndarray, columns: ndarray, values: ndarray, u: ndarray, out: ndarray) -> None:
+def add_sparse_rows(
+    rows: ndarray, starts: ndarray, columns: ndarray, values: ndarray, u: ndarray, out: ndarray
+) -> None:
     out[rows] += np.add.reduceat(values * u[columns], starts[:-1])
 
 

@@ -149,7 +149,9 @@ def tally_all(run: Run, backend_name: str, context: Context) -> tuple[Tally, str
     # The workers may have GPUs that this machine lacks.
     name = choose(backend_name) if context.client is None else next(on_workers(context.client, choose, [backend_name]))
     program, batches = run.program, run.batches(name)
-    checkpoint = context.checkpoint.within("paths", name, batches, program.variant, program.settings, program.seed, program.legs.tobytes())
+    checkpoint = context.checkpoint.within(
+        "paths", name, batches, program.variant, program.settings, program.seed, program.legs.tobytes()
+    )
     total, done = None, 0
     if (saved := checkpoint.load()) is not None:
         total, done = Tally(int(saved["paths"]), saved["mean"], saved["squares"]), int(saved["batches"])
@@ -158,7 +160,11 @@ def tally_all(run: Run, backend_name: str, context: Context) -> tuple[Tally, str
         context.progress.show(f"{run.paths:,} paths", done / len(batches))
 
     numbers = range(done, len(batches))
-    tallies = _here(run, backends.get(name), numbers, show) if context.client is None else _on_cluster(run, name, numbers, context)
+    tallies = (
+        _here(run, backends.get(name), numbers, show)
+        if context.client is None
+        else _on_cluster(run, name, numbers, context)
+    )
     with closing(tallies):  # type: ignore[type-var]
         for tally in tallies:
             total, done = tally if total is None else total.merged(tally), done + 1

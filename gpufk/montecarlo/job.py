@@ -106,9 +106,13 @@ class Job:
             info["shortest_step"] = float(run.program.settings.shortest_step)
         ends = np.cumsum([statistic.size for statistic in run.statistics])
         values, errors = np.split(tally.mean, ends)[:-1], np.split(tally.standard_error, ends)[:-1]
-        return [self._estimate(*parts, backend, dict(info)) for parts in zip(run.statistics, values, errors, strict=True)]
+        return [
+            self._estimate(*parts, backend, dict(info)) for parts in zip(run.statistics, values, errors, strict=True)
+        ]
 
-    def _estimate(self, statistic: Statistic, value: np.ndarray, error: np.ndarray, backend: str, info: dict[str, Any]) -> Estimate:
+    def _estimate(
+        self, statistic: Statistic, value: np.ndarray, error: np.ndarray, backend: str, info: dict[str, Any]
+    ) -> Estimate:
         if statistic.probability_at is not None and self._is_random:
             unseen = statistic.probability_at & (error == 0)
             if unseen.any():  # no path, or every path: the rule of three bounds what was not seen, at 95%

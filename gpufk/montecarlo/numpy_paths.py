@@ -60,13 +60,19 @@ class _Batch:
     def drop_finished(self) -> bool:
         going = self.mark < len(self.program.legs) - 1
         if not going.all():
-            self.index, self.mark, self.live, self.filter = (a[..., going] for a in (self.index, self.mark, self.live, self.filter))
+            self.index, self.mark, self.live, self.filter = (
+                a[..., going] for a in (self.index, self.mark, self.live, self.filter)
+            )
         return len(self.index) > 0
 
     def run_round(self) -> None:
         each = len(self.filter) + 2 + 2 * self.variant.has_rough_peaks
         paths = self.first_path + self.index
-        drawn = [row for draw in range(STEPS_PER_ROUND * each // 4) for row in normals(self.program.seed, paths, self.round, draw)]
+        drawn = [
+            row
+            for draw in range(STEPS_PER_ROUND * each // 4)
+            for row in normals(self.program.seed, paths, self.round, draw)
+        ]
         for n in range(STEPS_PER_ROUND):
             self.step(drawn[n * each : (n + 1) * each])
         self.round += 1

@@ -30,7 +30,10 @@ class Needs:
 
     def value(self, functional: PathFunctional, times: Iterable[float]) -> None:
         self.times.update(map(float, times))
-        for node, known in ((_discounted(functional.integral, functional.discount), self._integrands), (functional.jump, self._jumps)):
+        for node, known in (
+            (_discounted(functional.integral, functional.discount), self._integrands),
+            (functional.jump, self._jumps),
+        ):
             if node != ZERO and node not in known:
                 known.append(node)
 
@@ -69,13 +72,17 @@ class Records:
     def value(self, functional: PathFunctional, times: Any) -> Array:
         variant, dynamics = self._variant, self._variant.dynamics
         node = _running_value(functional, variant.integrands)
-        channels = {"q": Q, "y": Y, "delta": DELTA} | {f"integral[{n}]": TOTALS + n for n in range(len(variant.integrands))}
+        channels = {"q": Q, "y": Y, "delta": DELTA} | {
+            f"integral[{n}]": TOTALS + n for n in range(len(variant.integrands))
+        }
         state = {name: self._channel(channel, times) for name, channel in channels.items() if name in node.variables}
         if "t" in node.variables:
             state["t"] = self.backend.to_device(times, float)[:, None, None]
         if "plastic" in node.variables:
             q, y = self._channel(Q, times), self._channel(Y, times)
-            state["plastic"] = ((self.on_wall(q, dynamics.high) & (y > 0)) | (self.on_wall(q, dynamics.low) & (y < 0))) * 1.0
+            state["plastic"] = (
+                (self.on_wall(q, dynamics.high) & (y > 0)) | (self.on_wall(q, dynamics.low) & (y < 0))
+            ) * 1.0
             state["plastic"] *= dynamics.wall == "yield"
         if variant.single and "q" in state and dynamics.wall != "none":  # `abs(z) >= bound` must hold on the bound
             for wall in (dynamics.low, dynamics.high):

@@ -119,7 +119,9 @@ class Planner:
         spacing = min(survey(self.dynamics, math.inf).pace / 2, 0.2 / max(omega.max(), 1e-300))
         if self.method.dt is not None:
             if omega.max() * self.method.dt > 0.5:
-                raise ValueError(f"dt={self.method.dt:g} cannot follow frequency {omega.max():g}: keep dt under {0.5 / omega.max():.3g}")
+                raise ValueError(
+                    f"dt={self.method.dt:g} cannot follow frequency {omega.max():g}: keep dt under {0.5 / omega.max():.3g}"
+                )
             spacing = self.method.dt * max(1, math.floor(spacing / self.method.dt))
         half = math.ceil(self.settled() / spacing)
         if 2 * half > _MOST_SAMPLES or 2 * half * len(omega) > 100 * _MOST_SAMPLES:
@@ -136,8 +138,14 @@ class Planner:
             # An increment averages over its interval, which damps each frequency by a known factor.
             gain = np.sinc(omega * spacing / (2 * np.pi))[:, None] * math.sqrt(times[half])
             power = 0
-            for wave in (records.backend.to_device(np.cos(phase) / gain), records.backend.to_device(np.sin(phase) / gain)):
-                early, late = (records.xp.einsum("wt,tbp->wbp", wave[:, part], increments[part]) for part in (np.s_[:half], np.s_[half:]))
+            for wave in (
+                records.backend.to_device(np.cos(phase) / gain),
+                records.backend.to_device(np.sin(phase) / gain),
+            ):
+                early, late = (
+                    records.xp.einsum("wt,tbp->wbp", wave[:, part], increments[part])
+                    for part in (np.s_[:half], np.s_[half:])
+                )
                 power = power + late * (late + 2 * early)
             return power
 
@@ -173,7 +181,9 @@ class Planner:
         by_chance = cells.flatten(possible).ravel() > 0
         return Statistic(len(by_chance), tally, by_chance, keeps_scores=False)
 
-    def _at_walls(self, quantity: quantities.ImpactRate | quantities.DissipationRate | quantities.DissipatedEnergy) -> Statistic:
+    def _at_walls(
+        self, quantity: quantities.ImpactRate | quantities.DissipationRate | quantities.DissipatedEnergy
+    ) -> Statistic:
         functional, asked = wall_functional(self.dynamics, quantity), np.atleast_1d(quantity.times)
         begins = np.where(np.isinf(asked), self._times(asked, PathFunctional()), 0)
         ends = np.where(np.isinf(asked), 1.5 * begins, asked)

@@ -45,7 +45,9 @@ def _rules(variant: Variant, paths: float) -> Rules:
         longest = min(longest, _LONGEST_TURN, 1.5 * paths ** (-1 / 3))  # a peak between steps: order 3/2
     shortest = (0.3 if variant.dynamics.wall == "yield" else 0.03) / math.sqrt(paths)  # first order
     if ONE in variant.jumps:  # impacts slower than the root of the step are missed
-        shortest = min(shortest, (0.1 / math.sqrt(paths)) ** (2 / max(impact_count_exponent(variant.dynamics.restitution), 0.1)))
+        shortest = min(
+            shortest, (0.1 / math.sqrt(paths)) ** (2 / max(impact_count_exponent(variant.dynamics.restitution), 0.1))
+        )
     return Rules(longest, max(shortest, _SMALLEST_FLOOR), max(3.5, 0.3 + math.sqrt(math.log(paths))))
 
 
@@ -59,7 +61,9 @@ def _effective_paths(found: Survey, paths: int) -> float:
     return min(_MOST_EFFECTIVE_PATHS, paths * max(1, found.speed / max(found.scatter, 1e-9 * found.speed, 1e-300)) ** 2)
 
 
-def timed_program(variant: Variant, times: Sequence[float], method: MonteCarlo, seed: int, frequency: float = 0) -> tuple[Program, np.ndarray]:
+def timed_program(
+    variant: Variant, times: Sequence[float], method: MonteCarlo, seed: int, frequency: float = 0
+) -> tuple[Program, np.ndarray]:
     """A program that records at `times` and at the loads' breakpoints, and all those marks."""
     horizon = max(times) or 1.0
     found, stretches = survey(variant.dynamics, horizon), np.array(pieces(variant.dynamics, horizon))
@@ -69,11 +73,17 @@ def timed_program(variant: Variant, times: Sequence[float], method: MonteCarlo, 
     pace = found.free_pace if variant.dynamics.wall == "yield" else found.pace
     # An early output needs steps that are short beside its own time, however slow the model.
     rates = np.maximum(max(1 / pace, frequency), np.maximum(load_rates, 1 / marks[1:]))
-    legs = np.column_stack([marks[:-1], np.diff(marks), np.minimum(rules.longest / rates, np.diff(marks)), np.full(len(rates), np.inf)])
-    return _program(variant, legs, rules, found, min(found.pace, marks[1:].min(initial=horizon)), horizon, method, seed), marks
+    legs = np.column_stack(
+        [marks[:-1], np.diff(marks), np.minimum(rules.longest / rates, np.diff(marks)), np.full(len(rates), np.inf)]
+    )
+    return _program(
+        variant, legs, rules, found, min(found.pace, marks[1:].min(initial=horizon)), horizon, method, seed
+    ), marks
 
 
-def exit_program(variant: Variant, levels: np.ndarray, method: MonteCarlo, seed: int, found: Survey, pace: float) -> Program:
+def exit_program(
+    variant: Variant, levels: np.ndarray, method: MonteCarlo, seed: int, found: Survey, pace: float
+) -> Program:
     """A program that records when each of the rising `levels` is reached."""
     rules = _rules(variant, _effective_paths(found, method.paths))
     step = method.dt or rules.longest * pace
@@ -82,7 +92,14 @@ def exit_program(variant: Variant, levels: np.ndarray, method: MonteCarlo, seed:
 
 
 def _program(
-    variant: Variant, legs: np.ndarray, rules: Rules, found: Survey, pace: float, horizon: float, method: MonteCarlo, seed: int
+    variant: Variant,
+    legs: np.ndarray,
+    rules: Rules,
+    found: Survey,
+    pace: float,
+    horizon: float,
+    method: MonteCarlo,
+    seed: int,
 ) -> Program:
     dynamics, load = variant.dynamics, variant.dynamics.load
     if variant.single:
@@ -91,7 +108,9 @@ def _program(
     legs[:, 2] = method.dt or np.minimum(legs[:, 2], longest)
     steps = np.sum(legs[:, 1] / legs[:, 2])
     if steps > _MOST_STEPS and not variant.exits:
-        raise ValueError(f"each path would take {steps:.1e} steps: shorten the times{', or lengthen dt' * variant.fixed}")
+        raise ValueError(
+            f"each path would take {steps:.1e} steps: shorten the times{', or lengthen dt' * variant.fixed}"
+        )
     strength = np.abs(evaluate(dynamics.envelope, {"t": (np.arange(20_000) + 0.5) * (horizon / 20_000)})).max()
     noise = rules.deviations * load.sigma * float(strength)
     margin = 0.0 if load.filters else noise

@@ -20,7 +20,9 @@ class Tally(NamedTuple):
         _, blocks, size = scores.shape
         means, squares = backend.moments(scores)
         offsets = means - means[:, :1]
-        return cls(blocks * size, means[:, 0] + offsets.mean(axis=1), squares.sum(axis=1) + size * blocks * offsets.var(axis=1))
+        return cls(
+            blocks * size, means[:, 0] + offsets.mean(axis=1), squares.sum(axis=1) + size * blocks * offsets.var(axis=1)
+        )
 
     @classmethod
     def of_counts(cls, counts: np.ndarray, paths: int) -> Self:

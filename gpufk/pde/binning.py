@@ -15,7 +15,9 @@ from .stencils import lagrange
 class Binning:
     def __init__(self, space: Space, cells: Cells) -> None:
         grid, self._backend, self._cells = space.grid, space.backend, cells
-        q_shares, y_shares = (_shares(*pair, grid.high_order) for pair in ((grid.q, cells.q_edges), (grid.y, cells.y_edges)))
+        q_shares, y_shares = (
+            _shares(*pair, grid.high_order) for pair in ((grid.q, cells.q_edges), (grid.y, cells.y_edges))
+        )
         plastic = np.zeros((2, len(grid.y)))
         for side in (0, 1):
             plastic[side] = (grid.domain.sides[side] == "yield") * (grid.outward(side) + 0.5 * (grid.y.nodes == 0))

@@ -7,11 +7,15 @@ import numpy as np
 
 def _richardson(sizes: Sequence[int], values: np.ndarray, order: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The extrapolations from the two coarser and the two finer grids."""
-    coarse, fine = (values[n + 1] + (values[n + 1] - values[n]) / ((sizes[n + 1] / sizes[n]) ** order - 1) for n in (0, 1))
+    coarse, fine = (
+        values[n + 1] + (values[n + 1] - values[n]) / ((sizes[n + 1] / sizes[n]) ** order - 1) for n in (0, 1)
+    )
     return coarse, fine
 
 
-def extrapolate(sizes: Sequence[int], values: np.ndarray, high_order: bool, rough: bool) -> tuple[np.ndarray, np.ndarray]:
+def extrapolate(
+    sizes: Sequence[int], values: np.ndarray, high_order: bool, rough: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """`values` has a row for each of three resolutions, coarsest first.
 
     The error is the change between two successive extrapolations, which is several times the error of the second

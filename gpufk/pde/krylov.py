@@ -70,7 +70,9 @@ class Gmres:
                 column[n : n + 2] = cosine.conjugate() * upper + sine * lower, cosine * lower - sine * upper
             pivot = math.hypot(abs(column[k]), lengths[-1])
             if not 0 < pivot < math.inf:
-                raise SolverError(f"the linear solver broke down at a relative residual of {residual / (size or 1):.1e}")
+                raise SolverError(
+                    f"the linear solver broke down at a relative residual of {residual / (size or 1):.1e}"
+                )
             cosine, sine = column[k] / pivot, lengths[-1] / pivot
             rotations.append((cosine, sine))
             triangle[: k + 1, k] = *column[:k], pivot

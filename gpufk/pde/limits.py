@@ -98,7 +98,9 @@ class Limits:
         u = space.potential(shift, g).real
         v = u if second == first else space.potential(shift, psi).real
         if self.discount and not omega:
-            return self._mean(2 * space.operator.drift(0.0).diffusion * self._velocity_slope(u) * self._velocity_slope(v))
+            return self._mean(
+                2 * space.operator.drift(0.0).diffusion * self._velocity_slope(u) * self._velocity_slope(v)
+            )
         u, v = (w - space.dot(self._weights, w * space.ones) for w in (u, v))
         value, scale = self._mean(g * v + psi * u)
         # A constant observable leaves only rounding, which must not be held to a relative error.

@@ -6,6 +6,7 @@ from typing import Any
 from ..backends import Backend
 from ..backends.base import Array
 from ..errors import TooLargeError
+from ..methods import PDE
 from .krylov import Gmres, Map
 from .operator import Operator
 from .preconditioners import PRECONDITIONERS
@@ -16,7 +17,7 @@ _LARGEST_DIRECT_WITH_NUMPY = 700_000
 _MOST_UNKNOWNS = 2**31 - 1
 
 
-def choose_solver(backend: Backend, unknowns: int, transient: bool) -> str:
+def _fastest_solver(backend: Backend, unknowns: int, transient: bool) -> str:
     if not backend.on_host:
         return "multigrid"
     if unknowns <= (_LARGEST_DIRECT if backend.compiles else _LARGEST_DIRECT_WITH_NUMPY):
@@ -46,6 +47,15 @@ def require_memory(backend: Backend, resolution: int, solver: str, high_order: b
             f"resolution {resolution:,} has {unknowns:,} unknowns and needs about {needed / 1e9:,.2f} GB of memory, "
             f"but {free / 1e9:,.2f} GB is free: lower the resolution{other}"
         )
+
+
+def affordable_solver(backend: Backend, method: PDE, resolution: int, transient: bool, vectors: int) -> str:
+    """The solver that was asked for, or the fastest, if it fits in memory."""
+    solver = method.solver
+    if solver == "auto":
+        solver = _fastest_solver(backend, (2 * resolution + 1) ** 2, transient)
+    require_memory(backend, resolution, solver, method.scheme == "graded", vectors)
+    return solver
 
 
 class LinearSolver:

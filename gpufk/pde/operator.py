@@ -62,7 +62,9 @@ class Operator:
         dynamics, xp = self.dynamics, self.backend.xp
         state = {"q": self._q, "y": self._y, "t": time}
         if "plastic" in dynamics.force.variables:
-            state["plastic"] = ((self._q >= dynamics.high) & (self._y > 0) | (self._q <= dynamics.low) & (self._y < 0)) * 1.0
+            state["plastic"] = (
+                (self._q >= dynamics.high) & (self._y > 0) | (self._q <= dynamics.low) & (self._y < 0)
+            ) * 1.0
 
         def sample(node: Node, width: int) -> Array:
             values = evaluate(node, state, xp) + xp.zeros((1, width))

@@ -21,7 +21,7 @@ from .domain import Domain, choose_domain
 from .extrapolation import extrapolate
 from .grid import build_grid
 from .limits import Limits
-from .linear import choose_solver, require_memory
+from .linear import affordable_solver, require_memory
 from .requests import Request, Values, is_rough, is_transient, takes_time_steps, vectors_needed
 from .space import Space
 from .stepping import Clock
@@ -47,7 +47,9 @@ class Setting:
 
 
 class Refinement:
-    def __init__(self, dynamics: Dynamics, setting: Setting, requests: Sequence[Request], method: PDE, context: Context):
+    def __init__(
+        self, dynamics: Dynamics, setting: Setting, requests: Sequence[Request], method: PDE, context: Context
+    ):
         self.dynamics, self.setting, self.requests, self.method = dynamics, setting, list(requests), method
         self.context = context
         self.backend = backends.select(method.backend, large=(method.resolution or 0) >= _LARGE)
@@ -63,13 +65,11 @@ class Refinement:
         )  # fmt: skip
 
     def _solver_for(self, resolution: int) -> str:
-        solver = self.method.solver
-        if solver == "auto":
-            solver = choose_solver(self.backend, (2 * resolution + 1) ** 2, self.in_time)
-        require_memory(self.backend, resolution, solver, self.method.scheme == "graded", self.vectors)
-        return solver
+        return affordable_solver(self.backend, self.method, resolution, self.in_time, self.vectors)
 
-    def _evaluate(self, space: Space, requests: Sequence[Any], clock: Clock, discount: float, context: Context) -> list[Values]:
+    def _evaluate(
+        self, space: Space, requests: Sequence[Any], clock: Clock, discount: float, context: Context
+    ) -> list[Values]:
         if self.in_time:
             found = evaluate_transient(space, requests, clock, context)
         else:
@@ -105,7 +105,7 @@ class Refinement:
                 break
             if attempt == 0 or excess < best[0]:  # noqa: F821
                 best = excess, self.domain, dict(self.clock.chosen), values, change
-            elif excess > 0 and (self.domain.velocity_is_given or attempt >= 2) or attempt == _MOST_WIDENINGS:
+            elif (excess > 0 and (self.domain.velocity_is_given or attempt >= 2)) or attempt == _MOST_WIDENINGS:
                 # Widening has stopped helping: the pilot is too coarse for it, or the tails never end.
                 _, self.domain, self.clock.chosen, values, change = best
                 break
@@ -133,7 +133,9 @@ class Refinement:
         values, cuts = self._settle_cuts()
         errors = {"cuts": cuts, "linear solves": 10 * self.tolerance * np.maximum(values.scale, np.abs(values.value))}
         if self.method.discount and self.setting.settled:
-            errors["discount"] = 1.5 * np.abs(self._pilot(self.clock, discount=self.method.discount).value - values.value)
+            errors["discount"] = 1.5 * np.abs(
+                self._pilot(self.clock, discount=self.method.discount).value - values.value
+            )
         if any(map(takes_time_steps, self.requests)):
             values, errors["time steps"] = self._settle_steps(values)
             if self.method.dt is not None:
@@ -200,7 +202,11 @@ class Refinement:
         return [estimates[n] for n in range(len(self.requests))]
 
     def _judge(
-        self, request: Request, history: dict[int, tuple[Values, dict[str, Any]]], fixed: dict[str, np.ndarray], rungs_left: int
+        self,
+        request: Request,
+        history: dict[int, tuple[Values, dict[str, Any]]],
+        fixed: dict[str, np.ndarray],
+        rungs_left: int,
     ) -> tuple[Estimate, bool]:
         """The estimate from the three finest grids so far, and whether to stop refining."""
         method, sizes, graded = self.method, list(history)[-3:], self.method.scheme == "graded"
@@ -234,7 +240,9 @@ class Refinement:
                 f"of {value[worst]:.6g}, mostly from the {cause}. Result.error says how good each value is"
             )
         wanted = self._allowed(Values(value, scale), strict=resolution < _STRICT_UP_TO) + 1e-300
-        shortfall = (spatial / np.maximum(wanted - (error - spatial), 0.3 * np.maximum(wanted, 0.1 * (error - spatial)))).max()
+        shortfall = (
+            spatial / np.maximum(wanted - (error - spatial), 0.3 * np.maximum(wanted, 0.1 * (error - spatial)))
+        ).max()
         hopeless = resolution >= 2 * _STRICT_UP_TO and shortfall > (16 if graded else 4) ** rungs_left
         return estimate, bool(shortfall <= 1 or hopeless)
 

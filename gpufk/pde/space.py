@@ -47,7 +47,9 @@ class Space:
         collected = np.zeros(length) + evaluate(jump, {"y": self.grid.y.nodes})
         if jump.operation == "greater":  # a least speed falls between nodes, so they get their share of it
             edges = np.abs(self.grid.y.cell_edges)
-            collected = np.clip((np.maximum(edges[1:], edges[:-1]) - jump.operands[1].value) / np.diff(self.grid.y.cell_edges), 0, 1)
+            collected = np.clip(
+                (np.maximum(edges[1:], edges[:-1]) - jump.operands[1].value) / np.diff(self.grid.y.cell_edges), 0, 1
+            )
         return {
             side * (lines - 1) * length + j: collected[j]
             for side in (0, 1)
@@ -132,5 +134,7 @@ class Space:
         outflow, at_once = self.source(PathFunctional(jump=ONE)), self.jump_at_start(ONE)
         start = self.start / (1 - at_once)
         rank_one = start, self._lift * self.ones - outflow
-        weights = self.solver.solve(0.0, self._lift * start, self.zeros(), transposed=True, rank_one=rank_one, lift=self._lift)
+        weights = self.solver.solve(
+            0.0, self._lift * start, self.zeros(), transposed=True, rank_one=rank_one, lift=self._lift
+        )
         return (1 - at_once) * self.dot(weights, self.ones) / self.dot(weights, outflow)

@@ -94,7 +94,9 @@ class _Stepper:
                 ahead = diagonal * length / self.last_length
                 self.backend.combine([-ahead, 1 + ahead], self.rows[:2], stage, keep=0)
             else:
-                self.backend.combine(to_base + diagonal * self._slopes[i - 1, : i + 1], self.rows[1 : i + 2], stage, keep=0)
+                self.backend.combine(
+                    to_base + diagonal * self._slopes[i - 1, : i + 1], self.rows[1 : i + 2], stage, keep=0
+                )
             # The last stage stays just short of the step's end, where a load may jump.
             moment = time + length * min(weights.sum(), 1 - 1e-9)
             shaped = self._base.reshape(self._shape), stage.reshape(self._shape)
@@ -124,7 +126,9 @@ class _Stepper:
         return straight + fraction * (1 - fraction) * bend
 
 
-def _choose_steps(system: System, times: np.ndarray, edges: list[tuple[float, float, float]], tolerance: float) -> Steps:
+def _choose_steps(
+    system: System, times: np.ndarray, edges: list[tuple[float, float, float]], tolerance: float
+) -> Steps:
     """Steps of a stretch's length over a power of two, so that few factorisations serve them all."""
     stepper, probes = _Stepper(system, _SDIRK), system.probes()
     steps: Steps = []
@@ -175,7 +179,12 @@ def _each_step(steps: Steps, splits: int) -> Iterator[tuple[float, float]]:
 
 
 def march(
-    system: System, name: Any, times: np.ndarray, edges: list[tuple[float, float, float]], clock: Clock, context: Context
+    system: System,
+    name: Any,
+    times: np.ndarray,
+    edges: list[tuple[float, float, float]],
+    clock: Clock,
+    context: Context,
 ) -> tuple[np.ndarray, Array]:
     """The readings at each of the sorted `times`, and the grid functions after the step that reached the last.
 

@@ -48,7 +48,9 @@ class _Backward:
     def probes(self) -> Array:
         space, domain = self.space, self.space.grid.domain
         around = np.array([0.37, 0.5, 0.6])
-        points = [(q, y) for q in np.interp(around, (0, 1), domain.q_range) for y in np.interp(around, (0, 1), domain.y_range)]
+        points = [
+            (q, y) for q in np.interp(around, (0, 1), domain.q_range) for y in np.interp(around, (0, 1), domain.y_range)
+        ]
         rows = space.backend.xp.stack([space.point_weights(*point) for point in points])
         sizes = abs(self.initial()[0][0]) + abs(self._source) * self._end
         size = max(np.abs(space.backend.dots(rows, sizes)).max(), 0.01 * float(sizes.max()))
@@ -137,7 +139,9 @@ class _Forward:
             space.backend.combine([shift], rhs[None], rhs, keep=0)
             if block:
                 rhs += math.exp(-self._carried[block - 1].discount * time) * self._sources[block - 1] * out[0]
-            space.solver.solve(shift, space.operator.mask(rhs), out[block], transposed=True, time=time, frozen_at=middle)
+            space.solver.solve(
+                shift, space.operator.mask(rhs), out[block], transposed=True, time=time, frozen_at=middle
+            )
         readings = self._read(out)
         rates = [
             sum(math.exp(-discount * time) * readings[self._places[block, key]] for discount, block, key in terms)
@@ -150,7 +154,10 @@ class _Forward:
         domain = self.space.grid.domain
         q, y = (
             (state - sum(interval) / 2) * (spreads / (interval[1] - interval[0]))
-            for state, interval, spreads in ((Q, domain.q_range, 3 if domain.has_walls else 10), (Y, domain.y_range, 10))
+            for state, interval, spreads in (
+                (Q, domain.q_range, 3 if domain.has_walls else 10),
+                (Y, domain.y_range, 10),
+            )
         )
         return self.space.backend.xp.stack([self.space.values(node) for node in (q, y, q * q, q * y, y * y)])
 
@@ -225,7 +232,9 @@ class _Plan:
             offset = value_at_start(self.space.dynamics, first.final)
             first = replace(first, final=first.final - (offset if math.isfinite(offset) else 0))
             mean, square = self.mean(first), self.product(first, first)
-            return lambda *at: _with_scale(square(*at) - mean(*at) ** 2, np.maximum(0.01 * square(*at), square(*at) - mean(*at) ** 2))
+            return lambda *at: _with_scale(
+                square(*at) - mean(*at) ** 2, np.maximum(0.01 * square(*at), square(*at) - mean(*at) ** 2)
+            )
         size = self.mean(absolute(first))
         if second is None:
             mean = self.mean(first)

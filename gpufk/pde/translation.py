@@ -30,7 +30,7 @@ Later = Callable[[], Estimate]  # an answer that can be read once the grids have
 Ask = Callable[[Setting, Request], Later]
 
 STATIONARY = Setting(math.inf, settled=True)
-_DISCOUNT_HORIZON = 30  # e^(−30) is below any tolerance
+DISCOUNT_HORIZON = 30  # e^(−30) is below any tolerance
 _BEYOND_REACH = 1e-15  # bounds the probability of a level that the grid leaves out
 
 
@@ -100,7 +100,11 @@ def _joined(parts: Sequence[Later], order: Any = slice(None), width: int = 1) ->
 
 
 def _over_times(
-    times: Any, start: Callable[[], Later] | None, finite: Callable[[Any], Later], limit: Callable[[], Later], width: int = 1
+    times: Any,
+    start: Callable[[], Later] | None,
+    finite: Callable[[Any], Later],
+    limit: Callable[[], Later],
+    width: int = 1,
 ) -> Later:
     """Time 0 is known without a grid, unless `start` is None."""
     distinct, order = np.unique(times, return_inverse=True)
@@ -126,7 +130,9 @@ class Translator:
             case quantities.Spectrum():
                 node = self._observable(quantity.of)
                 distinct, order = np.unique(np.abs(quantity.frequencies), return_inverse=True)
-                return _clipped(_joined([self.ask(STATIONARY, Power(node, node, (w,))) for w in distinct.tolist()], order.ravel()))
+                return _clipped(
+                    _joined([self.ask(STATIONARY, Power(node, node, (w,))) for w in distinct.tolist()], order.ravel())
+                )
             case quantities.Crossing() | quantities.ExitTime():
                 return self._passage(quantity)
             case quantities.Density():
@@ -157,7 +163,12 @@ class Translator:
                 raise ValueError("the observable is not a finite number at the start")
             return _known(0.0 if moment.centred else value)
 
-        later = _over_times(quantity.times, None if moment.lag else start, lambda times: self._finite(moment, times), lambda: self._limit(moment))
+        later = _over_times(
+            quantity.times,
+            None if moment.lag else start,
+            lambda times: self._finite(moment, times),
+            lambda: self._limit(moment),
+        )
         if first.is_indicator and (second is None or second.is_indicator):
             return _clipped(later, 1)
         return _clipped(later) if moment.centred else later
@@ -172,20 +183,28 @@ class Translator:
             return self.ask(STATIONARY, moment)
         if slowest == 0:  # one is decided early and the other late, so they are independent
             means = _joined([self._limit(Moment(part)) for part in parts])
-            return _changed(means, lambda m: (m.value[:1] * m.value[1:], np.abs(m.value[::-1]) @ m.error[:, None] + m.error.prod()))
-        horizon = _DISCOUNT_HORIZON / slowest
+            return _changed(
+                means, lambda m: (m.value[:1] * m.value[1:], np.abs(m.value[::-1]) @ m.error[:, None] + m.error.prod())
+            )
+        horizon = DISCOUNT_HORIZON / slowest
         if self.dynamics.depends_on_time:
             return self._finite(replace(moment, lag=0.0), (horizon,))
         return self.ask(Setting(horizon), replace(moment, lag=0.0))
 
-    def _at_walls(self, quantity: quantities.ImpactRate | quantities.DissipationRate | quantities.DissipatedEnergy) -> Later:
+    def _at_walls(
+        self, quantity: quantities.ImpactRate | quantities.DissipationRate | quantities.DissipatedEnergy
+    ) -> Later:
         functional = wall_functional(self.dynamics, quantity)
 
         def finite(times: tuple[float, ...]) -> Later:
             spans = 1 if isinstance(quantity, quantities.DissipatedEnergy) else np.array(times)
-            return _changed(self._finite(Moment(functional), times), lambda total: (total.value / spans, total.error / spans))
+            return _changed(
+                self._finite(Moment(functional), times), lambda total: (total.value / spans, total.error / spans)
+            )
 
-        return _clipped(_over_times(quantity.times, lambda: _known(0), finite, lambda: self.ask(STATIONARY, Rate(functional))))
+        return _clipped(
+            _over_times(quantity.times, lambda: _known(0), finite, lambda: self.ask(STATIONARY, Rate(functional)))
+        )
 
     def _density(self, quantity: quantities.Density) -> Later:
         cells = cells_for(self.dynamics, quantity)
@@ -217,7 +236,9 @@ class Translator:
             return _joined([self._first_passage(float(level), times) for level in levels])
         if functional.accumulates and functional.final.is_number and functional.discount == 0:
             wander = self.ask(Setting(math.inf), Wander(functional.integral))
-            return lambda: _brownian_limit(wander(), abs(functional.final.value), levels, times, survey(self.dynamics, math.inf).memory)
+            return lambda: _brownian_limit(
+                wander(), abs(functional.final.value), levels, times, survey(self.dynamics, math.inf).memory
+            )
         raise ValueError(
             f"the PDE gives crossings of the position {self.dynamics.position_name!r} exactly, and of an undiscounted "
             "integral in the Brownian limit: for anything else, use MonteCarlo (Monte Carlo)"
@@ -239,11 +260,15 @@ class Translator:
         if times is None:
             return self.ask(setting, Exit())
         outflow = PathFunctional(jump=ONE)
-        later = _over_times(times, lambda: _known(0), lambda some: self.ask(setting, Moment(outflow, times=some)), _known(1))
+        later = _over_times(
+            times, lambda: _known(0), lambda some: self.ask(setting, Moment(outflow, times=some)), _known(1)
+        )
         return _clipped(later, 1)
 
 
-def _brownian_limit(wander: Estimate, offset: float, levels: np.ndarray, times: np.ndarray | None, memory: float) -> Estimate:
+def _brownian_limit(
+    wander: Estimate, offset: float, levels: np.ndarray, times: np.ndarray | None, memory: float
+) -> Estimate:
     """The integral differs from its Brownian motion by a bounded part. The error is what that part could change."""
     (mean, growth, bounded), (mean_error, growth_error, _) = wander.value, wander.error
     if abs(mean) > 2 * mean_error + 1e-7 * math.sqrt(abs(growth) / memory):
@@ -258,7 +283,10 @@ def _brownian_limit(wander: Estimate, offset: float, levels: np.ndarray, times: 
         return levels**2 / rate if times is None else crossing_probability(rate * times, levels[:, None]).ravel()
 
     value = formula(levels, growth)
-    extremes = formula(np.maximum(levels - blur, 0), growth + growth_error), formula(levels + blur, growth - growth_error)
+    extremes = (
+        formula(np.maximum(levels - blur, 0), growth + growth_error),
+        formula(levels + blur, growth - growth_error),
+    )
     cautions = list(wander.cautions)
     shortest = math.inf if times is None else times[times > 0].min(initial=math.inf)
     if levels.min() < 5 * blur or shortest < 10 * memory:

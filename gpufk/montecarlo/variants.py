@@ -1,0 +1,85 @@
+"""The shapes that the path kernel can take, so that they can be compiled and tested ahead of any use."""
+
+import itertools
+from typing import Any
+
+from ..backends.sources import source_of
+from ..dynamics import Y
+from ..expressions import ONE
+from ..models import ElastoPlastic, Obstacle, Smooth
+from ..noise import KanaiTajimi, OrnsteinUhlenbeck
+from .program import Variant
+from .source import prelude
+
+_NOISES: dict[str, Any] = {"white": 1.0, "OU": OrnsteinUhlenbeck(1, 0.5), "KT": KanaiTajimi(0.1, 5, 0.6)}
+# Between them, the loads use every function that an expression may have.
+_LOADS: dict[str, dict[str, Any]] = {
+    "linear": {},
+    "timed": {"force": "where(t < 1, sin(pi*t), cos(t))", "envelope": "min(t**1.5, exp(1 - t), log(2 + t))"},
+    "nonlinear": {"force": "-x**3 - tanh(y)*sqrt(1 + y**2) - sign(x)*max(abs(x) - 1, 0)"},
+}
+_OPTIONS = {
+    "wall": ("yield", "impact", "smooth"),
+    "noise": tuple(_NOISES),
+    "load": tuple(_LOADS),
+    "kept": ("state", "totals", "peaks", "rough", "exit", "rough exit"),
+    "scheme": ("adaptive", "fixed"),
+    "precision": ("double", "single"),
+}
+
+
+def _variant(wall: str, noise: str, load: str, kept: str, scheme: str, precision: str) -> Variant:
+    options = _LOADS[load] | {"noise": _NOISES[noise]}
+    if wall == "smooth":
+        dx, force = "y - 0.1*x" if load == "nonlinear" else "y", options.pop("force", "0")
+        dynamics = Smooth(dx, f"-y - x + {force}", **options)._dynamics()
+    else:
+        model = ElastoPlastic(0.25, hardening=0.1, **options) if wall == "yield" else Obstacle(0.25, 0.5, **options)
+        dynamics = model._dynamics()
+    x = dynamics.observable("x")
+    return Variant(
+        dynamics,
+        integrands=(Y * Y, x) if kept == "totals" else (),
+        jumps=(ONE, Y * Y) if kept == "totals" and wall == "impact" else (),
+        watched=() if kept in ("state", "totals") else (Y,) if "rough" in kept else (x,),
+        exits="exit" in kept,
+        fixed=scheme == "fixed",
+        single=precision == "single",
+    )
+
+
+def _choices() -> list[tuple[str, ...]]:
+    """Only white noise makes a peak rough, and exit times need loads that do not vary."""
+    return [
+        choice
+        for choice in itertools.product(*_OPTIONS.values())
+        if ("rough" not in choice[3] or choice[1] == "white") and ("exit" not in choice[3] or choice[2] != "timed")
+    ]
+
+
+def all_variants() -> dict[str, Variant]:
+    """Every combination of the kernel's switches that a run can ask for."""
+    return {", ".join(choice): _variant(*choice) for choice in _choices()}
+
+
+def covering_variants() -> dict[str, Variant]:
+    """A few variants in which every two options meet, after the plain ones that most runs use."""
+
+    def pairs(choice: tuple[str, ...]) -> set[tuple[str, str]]:
+        return set(itertools.combinations(choice, 2))
+
+    choices = _choices()
+    chosen = [
+        choice
+        for choice in choices
+        if choice[0] != "smooth" and choice[1:5] == ("white", "linear", "state", "adaptive")
+    ]
+    missing = set().union(*map(pairs, choices)).difference(*map(pairs, chosen))
+    while missing:
+        chosen.append(max(choices, key=lambda choice: len(pairs(choice) & missing)))
+        missing -= pairs(chosen[-1])
+    return {", ".join(choice): _variant(*choice) for choice in chosen}
+
+
+def source_of_variant(variant: Variant) -> str:
+    return source_of("paths.cu", prelude(variant)[0])

@@ -1,0 +1,87 @@
+"""Whole grid functions and matrices, for users who want more than the value at the start."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.interpolate import RegularGridInterpolator
+from scipy.ndimage import maximum_filter
+
+from .. import backends
+from ..context import Context
+from ..dynamics import DELTA, Dynamics, Q
+from ..estimate import Estimate
+from ..functionals import bind_functional, require_limit
+from ..methods import PDE
+from ..quantities import Functional
+from .domain import choose_domain
+from .grid import Grid, build_grid
+from .linear import affordable_solver, require_memory
+from .operator import Operator
+from .space import Space
+from .stepping import Clock
+from .transient import expected_future
+from .translation import DISCOUNT_HORIZON, require_two_states, state_functional
+
+_DEFAULT_RESOLUTION = 48
+
+
+def operator_for(dynamics: Dynamics, horizon: float, method: PDE) -> Operator:
+    require_two_states(dynamics)
+    if method.dt or method.discount or method.solver != "auto":
+        raise ValueError("dt, discount and solver have no part in the generator: drop them")
+    resolution, backend = method.resolution or _DEFAULT_RESOLUTION, backends.select(method.backend, large=False)
+    require_memory(backend, resolution, "ilu", high_order=True, vectors=20)  # about as much as the assembly takes
+    domain = choose_domain(dynamics, horizon, velocity_limit=method.velocity_limit)
+    return Operator(dynamics, build_grid(domain, method.scheme, resolution), backend)
+
+
+def mean_from_every_start(dynamics: Dynamics, of: str | Functional, time: float, method: PDE) -> tuple[Grid, Estimate]:
+    """The error adds the changes from halving the resolution, from moving the cuts, and from halving the steps."""
+    require_two_states(dynamics)
+    given, functional = bind_functional(dynamics, of), state_functional(dynamics, of)
+    if given.final == Q + DELTA:  # x starts wherever z does
+        functional = replace(functional, final=functional.final * 0)
+    if math.isinf(time):
+        require_limit(dynamics, given)
+        if not functional.discount:
+            raise ValueError(
+                "a stationary mean is the same from every start: use solve, or give a discount or a finite time"
+            )
+    if method.discount:
+        raise ValueError("discount serves stationary limits, which this is not: drop it")
+    horizon = time if math.isfinite(time) else DISCOUNT_HORIZON / functional.discount
+    in_time = math.isfinite(time) or dynamics.depends_on_time
+    resolution = method.resolution or _DEFAULT_RESOLUTION
+    backend = backends.select(method.backend, large=resolution >= 100)
+    solver = affordable_solver(backend, method, resolution, in_time, vectors=20)
+    domain = choose_domain(dynamics, horizon, velocity_limit=method.velocity_limit)
+    clock = Clock(method.rtol, method.dt)
+
+    def solved(size: int, clock: Clock, extended: bool = False) -> tuple[Grid, np.ndarray]:
+        grid = build_grid(domain, method.scheme, size, extended=extended, room=(dynamics.low, dynamics.high))
+        space = Space(dynamics, grid, backend, solver, 1e-9)
+        if in_time:
+            field = expected_future(space, functional, 0.0, horizon, clock, Context())
+        else:
+            field = space.discounted(functional.discount, space.source(functional))
+        return grid, backend.to_host(field).reshape(grid.shape)
+
+    with backend.explained_errors():
+        half = max(4, resolution // 2) if resolution > 4 else 8
+        coarse, wider = solved(half, clock), solved(half, clock, extended=True)
+        exact_in_time = solved(half, replace(clock, dt=None, splits=2)) if in_time else coarse
+        grid, value = solved(resolution, clock)
+
+    def on_grid(other: Grid, field: np.ndarray) -> np.ndarray:
+        interpolate = RegularGridInterpolator(
+            (other.q.nodes, other.y.nodes), field, bounds_error=False, fill_value=None
+        )
+        return interpolate((grid.q.nodes[:, None], grid.y.nodes))
+
+    base = on_grid(*coarse)
+    changes = np.abs(value - base) + np.abs(on_grid(*wider) - base) + np.abs(on_grid(*exact_in_time) - base)
+    if given.final == Q + DELTA:
+        value = value + grid.q.nodes[:, None]
+    info = {"resolution": resolution, "grid": list(grid.shape), "solver": solver}
+    return grid, Estimate(value, 2 * maximum_filter(changes, 3), backend.name, info)

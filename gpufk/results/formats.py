@@ -1,0 +1,102 @@
+"""Result files: NetCDF, JSON and CSV. docs/long-runs.md describes them."""
+
+import csv
+import json
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..files import replacing, require_writable
+from ..version import __version__
+from ..vocabulary import describe
+from .labelled import dataset, require_xarray
+from .records import FORMAT, from_json, plain, to_json
+from .result import Results
+
+_RECORD = "gpufk_results"
+
+
+def _write_json(results: Results, path: Path) -> None:
+    path.write_text(to_json(results) + "\n", encoding="utf-8")
+
+
+def _write_netcdf(results: Results, path: Path) -> None:
+    labelled = dataset(results)
+    labelled.attrs[_RECORD] = to_json(results)  # the arrays are for other programs; this is what `load` reads
+    labelled.to_netcdf(path, engine="scipy")
+
+
+def _as_text(value: Any) -> Any:
+    """A spreadsheet would run a cell that starts like a formula."""
+    if isinstance(value, list | dict):
+        return json.dumps(plain(value))
+    if isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("\t\r\n")):
+        return "'" + value
+    return value
+
+
+def _write_csv(results: Results, path: Path) -> None:
+    pieces = [(result, name, part) for result in results for name, part in {"": result, **result.parts}.items()]
+    axes = list(dict.fromkeys(axis for _, _, part in pieces for axis in part.axes))
+    with open(path, "w", newline="", encoding="utf-8") as file:
+        table = csv.writer(file)
+        about = ["backend", "seed", "model", "definition", "options", "version", "format", "failure"]
+        table.writerow(["quantity", "part", "method", *map(_as_text, results.sweep), *axes, "value", "error", *about])
+        for result, name, part in pieces:
+            before = [_as_text(cell) for cell in (result.name, name, result.method_name, *result.point.values())]
+            described = (_as_text(describe(item)) for item in (result.model, result.quantity, result.method))
+            after = [result.backend, result.info.get("seed", ""), *described, __version__, FORMAT, ""]
+            for index in np.ndindex(np.shape(part.value)):
+                place = {axis: values[n] for (axis, values), n in zip(part.axes.items(), index, strict=True)}
+                numbers = (float(np.asarray(array)[index]) for array in (part.value, part.error))
+                table.writerow([*before, *(place.get(axis, "") for axis in axes), *numbers, *after])
+        for failure in results.failures:
+            before = [_as_text(cell) for cell in ("", "", failure.method_name, *failure.point.values())]
+            table.writerow(
+                [*before, *[""] * (len(axes) + len(about) - 1), __version__, FORMAT, _as_text(failure.message)]
+            )
+
+
+_WRITERS = {".nc": _write_netcdf, ".json": _write_json, ".csv": _write_csv}
+
+
+def writer_for(path: str | os.PathLike[str]) -> Callable[[Results, Path], None]:
+    """Raise now whatever could be known to stop results from being saved there."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in _WRITERS:
+        raise ValueError(f"cannot tell the format of {path}: end its name with .nc, .json or .csv")
+    if suffix == ".nc":
+        require_xarray()
+    require_writable(path)
+    return _WRITERS[suffix]
+
+
+def save(results: Results, path: str | os.PathLike[str]) -> None:
+    write = writer_for(path)
+    with replacing(path) as partial:
+        write(results, partial)
+
+
+def load(path: str | os.PathLike[str]) -> Results:
+    """Read back, whole, the results that were saved as NetCDF or JSON."""
+    try:
+        if Path(path).suffix.lower() == ".csv":
+            raise ValueError("CSV is for spreadsheets; save as .nc or .json to read results back")
+        with open(path, "rb") as file:
+            is_netcdf = file.read(3) == b"CDF"
+        return from_json(_netcdf_record(path) if is_netcdf else Path(path).read_bytes())
+    except ValueError as error:
+        raise ValueError(f"cannot load {path}: {error}") from None
+
+
+def _netcdf_record(path: str | os.PathLike[str]) -> bytes:
+    from scipy.io import netcdf_file
+
+    try:
+        with open(path, "rb") as file, netcdf_file(file, mmap=False) as stored:
+            return getattr(stored, _RECORD)
+    except (AttributeError, ValueError, TypeError, LookupError, MemoryError):
+        raise ValueError("it is damaged, or holds no gpufk results") from None

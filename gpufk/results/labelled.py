@@ -1,0 +1,116 @@
+"""Results as xarray Datasets."""
+
+import json
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ..version import __version__
+from ..vocabulary import describe
+from .records import FORMAT, plain
+from .result import Result, Results
+
+
+def require_xarray() -> Any:
+    try:
+        import xarray
+    except ImportError:
+        raise ValueError('labelled arrays and NetCDF need xarray: install it with pip install ".[netcdf]"') from None
+    return xarray
+
+
+def _text(value: Any) -> str:
+    return json.dumps(plain(value))
+
+
+def _distinct(values: Iterable[Any]) -> str:
+    return ", ".join(dict.fromkeys(str(value) for value in values if value is not None))
+
+
+def _provenance(results: Results) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "version": __version__,
+        "model": _text(describe(results[0].model)) if results else "",
+        "methods": _text({result.method_name: describe(result.method) for result in results}),
+        "seed": _distinct(result.info.get("seed") for result in results),
+        "backend": _distinct(result.backend for result in results),
+    }
+
+
+def single_dataset(result: Result) -> Any:
+    variables, coordinates = {}, {}
+    for name, part in {"value": result, **result.parts}.items():
+        variables[name] = tuple(part.axes), part.value
+        variables["error" if part is result else f"{name}_error"] = tuple(part.axes), part.error
+        coordinates |= part.axes
+    attributes = _provenance(Results([result])) | {"quantity": _text(describe(result.quantity))}
+    return require_xarray().Dataset(variables, coordinates, attributes)
+
+
+class _Names:
+    """Users' names as distinct names that NetCDF takes."""
+
+    def __init__(self) -> None:
+        self._taken: set[str] = set()
+
+    def new(self, wanted: str) -> str:
+        name = re.sub(r"[^A-Za-z0-9_]", "_", wanted)[:200]
+        name = name if name[:1].isalpha() else f"q{name}"
+        while name in self._taken or f"{name}_error" in self._taken:
+            name += "_"
+        self._taken |= {name, f"{name}_error"}
+        return name
+
+
+def _sweep_labels(values: list) -> list:
+    if all(isinstance(value, int | float) for value in values):
+        return [float(value) for value in values]
+    return [value if isinstance(value, str) else _text(value) for value in values]
+
+
+def dataset(results: Results) -> Any:
+    """Points that failed are NaN. Quantities share an axis where their values on it agree."""
+    xarray, names = require_xarray(), _Names()
+    methods = list(dict.fromkeys(result.method_name for result in results))
+    coordinates: dict[str, Any] = {names.new("method"): methods}
+    coordinates |= {names.new(key): _sweep_labels(values) for key, values in results.sweep.items()}
+    outer, outer_shape = list(coordinates), tuple(map(len, coordinates.values()))
+    places = {key: {_text(value): n for n, value in enumerate(values)} for key, values in results.sweep.items()}
+    shared: dict[tuple[str, bytes], str] = {}
+
+    def filled(members: list[Result], read: Any) -> np.ndarray:
+        array = np.full(outer_shape + np.shape(read(members[0])), np.nan)
+        for member in members:
+            place = (places[key][_text(member.point[key])] for key in places)
+            array[(methods.index(member.method_name), *place)] = read(member)
+        return array
+
+    def dimension(axis: str, owner: str, members: list[Result]) -> str:
+        first = members[0].axes[axis]
+        if not all(
+            np.array_equal(member.axes[axis], first) for member in members
+        ):  # a density's cells move with the model
+            name = names.new(f"{owner}_{axis}_cell")
+            coordinates[names.new(f"{owner}_{axis}")] = (
+                [*outer, name],
+                filled(members, lambda member: member.axes[axis]),
+            )
+            return name
+        if (axis, first.tobytes()) not in shared:
+            shared[axis, first.tobytes()] = names.new(f"{owner}_{axis}" if axis in coordinates else axis)
+            coordinates[shared[axis, first.tobytes()]] = first
+        return shared[axis, first.tobytes()]
+
+    variables = {}
+    for group in results._by_quantity():
+        parts = {f"{group[0].name}_{key}": [result.parts[key] for result in group] for key in group[0].parts}
+        for label, members in {group[0].name: group, **parts}.items():
+            name = names.new(label)
+            dimensions = outer + [dimension(axis, name, members) for axis in members[0].axes]
+            attributes = {"long_name": label, "quantity": _text(describe(members[0].quantity))}
+            variables[name] = dimensions, filled(members, lambda member: member.value), attributes
+            variables[f"{name}_error"] = dimensions, filled(members, lambda member: member.error)
+    return xarray.Dataset(variables, coordinates, _provenance(results))

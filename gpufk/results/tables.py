@@ -1,0 +1,81 @@
+"""Results as a table, for a terminal or a notebook: a row for each number, a column for each method."""
+
+import html
+import math
+from typing import Any
+
+import numpy as np
+
+from ..checks import printable
+from .result import Result, Results
+
+_MOST_ROWS = 24  # of one result; a longer curve is thinned
+
+
+def with_error(value: float, error: float) -> str:
+    """Down to the second digit of the error."""
+    if error <= 0 or not math.isfinite(error):
+        return f"{value:.8g}"
+    if value == 0:
+        return f"0 ± {error:.2g}"
+    digits = min(12, max(1, 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))))
+    return f"{f'{value:#.{digits}g}'.replace('.e', 'e').rstrip('.')} ± {error:.2g}"
+
+
+def label(values: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{key}={value:g}" if isinstance(value, float) else f"{key}={value}" for key, value in values.items()
+    )
+
+
+def _cells(result: Result) -> dict[str, str]:
+    """From where a number stands to its text."""
+    axes, value, error = dict(result.axes), np.asarray(result.value), np.asarray(result.error)
+    if "y" in axes:  # a field over the plane does not fit in a table
+        size = " × ".join(map(str, value.shape))
+        return {"": f"{size} values, at most {with_error(float(value.max()), float(error.flat[value.argmax()]))}"}
+    cells = {}
+    for flat in np.unique(np.linspace(0, value.size - 1, min(value.size, _MOST_ROWS)).round().astype(int)):
+        index = np.unravel_index(flat, value.shape)
+        place = {axis: float(values[n]) for (axis, values), n in zip(axes.items(), index, strict=True)}
+        scalars = {axis: given for axis, given in result.quantity._axes().items() if axis not in axes}
+        is_bound = value[index] == 0 and error[index] == result.info.get("upper_bound")
+        text = f"< {error[index]:.2g}" if is_bound else with_error(float(value[index]), float(error[index]))
+        cells[label(scalars | place)] = text + " (asymptotic)" * bool(result.info.get("asymptotic"))
+    if value.size > _MOST_ROWS:
+        cells[f"({_MOST_ROWS} of {value.size})"] = ""
+    return cells
+
+
+def _rows(results: Results) -> list[list[str]]:
+    headings = {result.method_name: f"{result.method_name} ({result.backend})" for result in results}
+    rows: dict[tuple[int, str, str, str], dict[str, str]] = {}
+    for number, group in enumerate(results._by_quantity()):
+        for result in group:
+            for place, text in _cells(result).items():
+                rows.setdefault((number, result.name, label(result.point), place), {})[result.method_name] = text
+    table = [["quantity", "sweep", "at", *headings.values()]]
+    table += [[*key[1:], *(cells.get(method, "") for method in headings)] for key, cells in rows.items()]
+    used = [column for column in zip(*table, strict=True) if any(column[1:])]
+    return [[printable(cell) for cell in row] for row in zip(*used, strict=True)]
+
+
+def _failures(results: Results) -> list[str]:
+    return [printable(f"failed: {failure}") for failure in results.failures]
+
+
+def as_text(results: Results) -> str:
+    rows = _rows(results)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["   ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
+    return "\n".join(lines + _failures(results)) or "no results"
+
+
+def as_html(results: Results) -> str:
+    def row(cells: list[str], tag: str) -> str:
+        return (
+            "<tr>" + "".join(f'<{tag} style="text-align: left">{html.escape(cell)}</{tag}>' for cell in cells) + "</tr>"
+        )
+
+    body = "".join(row(cells, "td" if number else "th") for number, cells in enumerate(_rows(results)))
+    return f"<table>{body}</table>" + "".join(f"<p>{html.escape(line)}</p>" for line in _failures(results))

@@ -1,0 +1,109 @@
+"""The entry point: a model, quantities and a method give results."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, overload
+
+from . import checks
+from .checkpoint import Checkpoint
+from .cluster import connection
+from .context import Context
+from .errors import AccuracyWarning
+from .methods import PDE, Method
+from .models import Model
+from .progress import Progress
+from .quantities import Functional, Quantity
+from .results import Result, Results
+from .results.records import plain
+from .task import Task, with_seed
+from .vocabulary import describe
+
+Directory = str | os.PathLike[str]
+
+
+@overload
+def solve(model: Model, quantity: Quantity, method: Method = ..., **options: Any) -> Result: ...
+@overload
+def solve(model: Model, quantity: Sequence[Quantity], method: Method = ..., **options: Any) -> Results: ...
+
+
+def solve(  # type: ignore[misc]
+    model: Model,
+    quantity: Quantity | Sequence[Quantity],
+    method: Method = PDE(),  # noqa: B008
+    *,
+    checkpoint: Directory | None = None,
+    client: Any = None,
+    workers: int | None = None,
+    progress: bool = True,
+) -> Result | Results:
+    """Compute a quantity of a model. A list of quantities gives a list, and shares factorisations and paths.
+
+    checkpoint: a directory where the work is saved as it goes. The same call resumes from it.
+    client, workers: a Dask client to run blocks of paths on, or the size of a local cluster to start.
+    progress: whether long work shows a bar, which it does on a terminal only.
+    """
+    require_model(model)
+    quantities = named_quantities(quantity)
+    require_method(method)
+    if isinstance(method, PDE) and (client is not None or workers is not None):
+        raise ValueError("one PDE runs in one process: workers serve MonteCarlo, and the points of a sweep")
+    saved = Checkpoint(
+        checkpoint, plain([describe(model), [describe(q) for q in quantities.values()], describe(method)])
+    )
+    bar = Progress(progress)
+    try:
+        with connection(client, workers) as cluster:
+            name = type(method).__name__
+            results = Task(model, quantities, with_seed(method, name, saved), name).run(Context(saved, bar, cluster))
+    finally:
+        bar.clear()
+    warn_about(results)
+    return results[0] if isinstance(quantity, Quantity) else results
+
+
+def require_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be an ElastoPlastic, an Obstacle or a Smooth, got {checks.brief(model)}")
+
+
+def require_method(method: Any) -> None:
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be PDE(...) or MonteCarlo(...), got {checks.brief(method)}")
+
+
+def _title(quantity: Quantity) -> str:
+    def text(of: str | Functional) -> str:
+        return (
+            of if isinstance(of, str) else " + ".join(filter(None, (of.final, of.integral and f"∫ {of.integral} dt")))
+        )
+
+    observables = [text(of) for name in ("of", "other") if (of := getattr(quantity, name, None))]
+    return type(quantity).__name__ + (f"({', '.join(observables)})" if observables else "")
+
+
+def named(items: Any, title: Any) -> dict[str, Any]:
+    """One item, a list or a mapping, as a mapping with distinct names."""
+    if isinstance(items, Mapping):
+        return {str(name): item for name, item in items.items()}
+    names: dict[str, Any] = {}
+    for item in items if isinstance(items, list | tuple) else [items]:
+        name = title(item)
+        names[f"{name} #{len(names) + 1}" if name in names else name] = item
+    return names
+
+
+def named_quantities(quantities: Any) -> dict[str, Quantity]:
+    found = named(quantities, _title)
+    for quantity in found.values():
+        if not isinstance(quantity, Quantity):
+            raise TypeError(f'quantity must be such as Mean("y**2", times=4), got {checks.brief(quantity)}')
+    return found
+
+
+def warn_about(results: Results) -> None:
+    for result in results:
+        for caution in result.info.get("warnings", ()):
+            where = [result.name, *(f"{key}={value}" for key, value in result.point.items())]
+            warnings.warn(checks.printable(f"{', '.join(where)}: {caution}"), AccuracyWarning, stacklevel=3)

@@ -1,0 +1,135 @@
+"""Running a study's points, here or on workers. One that fails does not cost the others."""
+
+import itertools
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .. import backends, checks
+from ..checkpoint import Checkpoint
+from ..cluster import as_they_finish, connection
+from ..context import Context
+from ..methods import PDE, Method
+from ..models import Model
+from ..progress import Progress
+from ..quantities import Quantity
+from ..results import Failure, Results
+from ..solving import Directory, named, named_quantities, require_method, require_model, warn_about
+from ..task import Task, load_finished, save_finished, with_seed
+from ..vocabulary import describe
+from .study import Study
+
+Unit = tuple[int, dict[str, Any], str]  # a point's number, the point, and a method's name
+
+
+def sweep(
+    model: Model,
+    quantity: Quantity | Sequence[Quantity] | Mapping[str, Quantity],
+    method: Method | Sequence[Method] | Mapping[str, Method] = PDE(),  # noqa: B008
+    *,
+    over: Mapping[str, Any],
+    checkpoint: Directory | None = None,
+    client: Any = None,
+    workers: int | None = None,
+    progress: bool = True,
+) -> Results:
+    """Solve for every combination of the model arguments in `over`, such as {"bound": [0.1, 0.25]}.
+
+    Quantities and methods may be lists, or mappings from names. Points that fail give a warning and stand in
+    `Results.failures`. The other options are those of `solve`; workers take whole points.
+    """
+    require_model(model)
+    methods = named(method, lambda item: type(item).__name__)
+    for item in methods.values():
+        require_method(item)
+    if not isinstance(over, Mapping) or not all(map(checks.is_sequence, over.values())):
+        raise TypeError(f'over must map arguments to lists, such as {{"bound": [0.1, 0.25]}}, got {checks.brief(over)}')
+    axes = {
+        key: [describe(v.tolist() if isinstance(v, np.ndarray | np.generic) else v) for v in over[key]] for key in over
+    }
+    study = Study(describe(model), named_quantities(quantity), methods, axes)
+    with connection(client, workers) as cluster:
+        results = run_study(study, Context(Checkpoint(checkpoint, study.identity()), Progress(progress), cluster))
+    if not results:
+        first = results.failures[0]
+        raise (ValueError if first.is_bad_input else RuntimeError)(f"every point failed; the first was {first}")
+    for failure in results.failures:
+        warnings.warn(checks.printable(f"a point of the sweep failed: {failure}"), stacklevel=2)
+    warn_about(results)
+    return results
+
+
+def run_study(study: Study, context: Context) -> Results:
+    # One seed serves all points, so that their differences are not blurred by noise.
+    study = replace(study, methods={name: with_seed(m, name, context.checkpoint) for name, m in study.methods.items()})
+    _require_runnable(study, context)
+    units = [
+        (number, point, name) for (number, point), name in itertools.product(enumerate(study.points()), study.methods)
+    ]
+    try:
+        spread = context.client is not None and study.size > 1
+        outcomes = list((_on_workers if spread else _here)(study, units, context))
+    finally:
+        context.progress.clear()
+    order = {name: place for place, name in enumerate(study.quantities)}
+    found = [
+        (
+            number,
+            order[result.name],
+            replace(result, point=point, parts={k: replace(p, point=point) for k, p in result.parts.items()}),
+        )
+        for (number, point, _), outcome in zip(units, outcomes, strict=True)
+        if isinstance(outcome, Results)
+        for result in outcome
+    ]
+    results = (entry[2] for entry in sorted(found, key=lambda entry: entry[:2]))
+    return Results(results, study.sweep, (outcome for outcome in outcomes if isinstance(outcome, Failure)))
+
+
+def _require_runnable(study: Study, context: Context) -> None:
+    """What the last method would refuse is refused before the first has run."""
+    for name, method in study.methods.items():
+        if context.client is None and method.backend != "auto":
+            backends.get(method.backend)
+        for label, quantity in study.quantities.items() if not study.sweep else ():
+            try:
+                Task(study.model_at({}), {label: quantity}, method, name).job()
+            except ValueError as error:
+                raise ValueError(f"quantity {checks.brief(label)} by method {checks.brief(name)}: {error}") from None
+
+
+def _attempt(study: Study, context: Context | None, unit: Unit) -> Results | Failure:
+    _, point, name = unit
+    try:
+        return Task(study.model_at(point), study.quantities, study.methods[name], name).run(context or Context())
+    except OSError:
+        raise  # a checkpoint that cannot be written would fail at every point
+    except Exception as error:
+        return Failure(point, name, str(error) or type(error).__name__, isinstance(error, ValueError | TypeError))
+
+
+def _here(study: Study, units: list[Unit], context: Context) -> Iterator[Results | Failure]:
+    for done, unit in enumerate(units):
+        context.progress.prefix = checks.printable(f"{done + 1}/{len(units)} {unit[2]}: ")
+        yield _attempt(study, context.within(unit[0], unit[2]), unit)
+
+
+def _on_workers(study: Study, units: list[Unit], context: Context) -> list[Results | Failure]:
+    """Only this process writes the checkpoint, so workers need no shared disk."""
+    parts = [context.checkpoint.within(number, name) for number, _, name in units]
+    outcomes: list[Any] = list(map(load_finished, parts))
+    missing = [place for place, outcome in enumerate(outcomes) if outcome is None]
+    finished = as_they_finish(context.client, partial(_attempt, study, None), [units[place] for place in missing])
+    for done, (number, outcome) in enumerate(finished, 1):
+        place = missing[number]
+        if isinstance(outcome, Exception):  # it killed every worker that tried it
+            outcome = Failure(*units[place][1:], f"its workers died, perhaps for lack of memory ({outcome})", False)
+        elif isinstance(outcome, Results):
+            save_finished(parts[place], outcome)
+        outcomes[place] = outcome
+        context.progress.show(f"{len(units)} runs", done / len(missing))
+    return outcomes
