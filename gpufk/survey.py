@@ -28,6 +28,8 @@ Range = tuple[float, float]
 class Survey:
     reach: tuple[Range, Range]  # of position and velocity
     settled_reach: tuple[Range, Range]  # the same once the start is forgotten
+    centre: float  # the mean position at the end
+    spread: float  # and its standard deviation
     speed: float  # root mean square of the velocity
     scatter: float  # the part of it that differs between paths
     pace: float  # the shortest time in which the typical motion changes
@@ -203,4 +205,5 @@ class _Ensemble:
         pace = 1 / max(rate, speed / (dynamics.high - dynamics.low) / 2)
         late = self.restart_reach()
         whole = ranges(late) if earlier is None else ranges(earlier, late)
-        return Survey(whole, ranges(late), speed, scatter, pace, 1 / rate, memory)
+        centre, spread = float(self.q[:_PATHS].mean()), float(self.q[:_PATHS].std())
+        return Survey(whole, ranges(late), centre, spread, speed, scatter, pace, 1 / rate, memory)

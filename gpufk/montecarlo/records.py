@@ -1,10 +1,12 @@
 """What the paths must record, and reading it back as functionals."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from .. import dynamics as terms
 from ..backends import Backend
 from ..backends.base import Array
 from ..dynamics import TIME, Dynamics
@@ -12,6 +14,17 @@ from ..expressions import ZERO, Node, call, evaluate, variable
 from ..functionals import PathFunctional
 from ..methods import MonteCarlo
 from .program import DELTA, ELAPSED, STEPS, TOTALS, Q, Variant, Y
+
+
+def without_exact_integrals(dynamics: Dynamics, functional: PathFunctional) -> PathFunctional:
+    """The integrals of y and of y*plastic are part of the state, which knows them with no step error."""
+    if functional.discount or dynamics.slip != ZERO:
+        return functional
+    slid = terms.DELTA if dynamics.wall == "yield" else ZERO
+    exact = {terms.Y: terms.Q + slid - dynamics.start[0], terms.Y * terms.PLASTIC: slid, terms.PLASTIC * terms.Y: slid}
+    if functional.integral not in exact:
+        return functional
+    return replace(functional, final=functional.final + exact[functional.integral], integral=ZERO)
 
 
 def _discounted(node: Node, discount: float) -> Node:

@@ -14,7 +14,7 @@ from ..functionals import PathFunctional, bind_functional, require_limit, wall_f
 from ..histogram import cells_for
 from ..methods import MonteCarlo
 from ..survey import survey
-from .records import Needs, Records
+from .records import Needs, Records, without_exact_integrals
 from .tally import Tally
 
 _MOST_SAMPLES = 200_000
@@ -84,6 +84,7 @@ class Planner:
         first = bind_functional(self.dynamics, quantity.of)
         second = bind_functional(self.dynamics, getattr(quantity, "other", None) or quantity.of)
         times = self._times(quantity.times, first, second)
+        first, second = (without_exact_integrals(self.dynamics, functional) for functional in (first, second))
         later = times + getattr(quantity, "lag", 0.0)
         self.needs.value(first, times)
         self.needs.value(second, later)
@@ -97,7 +98,7 @@ class Planner:
     def _integral(self, text: str) -> PathFunctional:
         node = self.dynamics.observable(text)
         require_limit(self.dynamics, PathFunctional(node))
-        return PathFunctional(integral=node)
+        return without_exact_integrals(self.dynamics, PathFunctional(integral=node))
 
     def _growth_rate(self, quantity: quantities.GrowthRate) -> Statistic:
         """The covariance is rate × T + constant, so the difference of two horizons has no 1/T bias."""
@@ -152,7 +153,7 @@ class Planner:
         return scored(len(omega), score)
 
     def _crossing(self, quantity: quantities.Crossing) -> Statistic:
-        functional = bind_functional(self.dynamics, quantity.of)
+        functional = without_exact_integrals(self.dynamics, bind_functional(self.dynamics, quantity.of))
         levels, times = np.atleast_1d(quantity.level), np.atleast_1d(quantity.times)
         self.needs.peak(functional, times)
 

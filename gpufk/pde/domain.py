@@ -13,6 +13,7 @@ Side = Literal["cut", "yield", "impact", "absorb"]
 _WALL_IN_REACH = 1.4
 _LEVEL_IN_REACH = 2.0
 _WIDENING = 1.3
+_FAR = 2.75  # standard deviations
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,8 @@ class Domain:
     sides: tuple[Side, Side]
     pace: float
     memory: float
-    velocity_is_given: bool = False
+    velocity_is_given: bool
+    walls_are_far: bool  # so far that their corners matter less than the way there
 
     @property
     def has_walls(self) -> bool:
@@ -89,4 +91,5 @@ def choose_domain(
         if abs(dynamics.start[1]) >= velocity_limit:
             raise ValueError(f"velocity_limit must exceed the starting speed {abs(dynamics.start[1]):g}")
         y_range = -velocity_limit, velocity_limit
-    return Domain(q_range, y_range, sides, found.pace, found.memory, velocity_limit is not None)._symmetric()
+    far = min(abs(end - found.centre) for end in q_range) > _FAR * found.spread
+    return Domain(q_range, y_range, sides, found.pace, found.memory, velocity_limit is not None, far)._symmetric()

@@ -29,7 +29,8 @@ def extrapolate(
     # Without walls the graded scheme is of third order.
     order = np.where((gain > 6) & high_order & (not rough), 3, nominal)
     coarse, best = _richardson(sizes, values, order)
-    error = np.maximum(np.abs(best - coarse), np.abs(best - values[2]) / 4)
+    trust = np.where(np.abs(gain / 2.0**order - 1) < 0.05, 16, 4)
+    error = np.maximum(np.abs(best - coarse), np.abs(best - values[2]) / trust)
 
     # Steady but slow convergence: sum the geometric series that the differences suggest.
     slow = (gain > 0) & (gain < 0.8 * 2**nominal)

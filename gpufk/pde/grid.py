@@ -9,6 +9,8 @@ import numpy as np
 from ..survey import Range
 from .domain import Domain
 
+_LAYER = 0.3
+
 
 @dataclass(frozen=True, eq=False)
 class Axis:
@@ -63,7 +65,7 @@ def build_grid(domain: Domain, scheme: str, resolution: int, *, extended: bool =
     free = (low - room[0], room[1] - high)
     below, above = (int(min(extra, max(0, free[side]) / widest_gap)) * cut[side] for side in (0, 1))
     if graded and domain.has_walls:
-        q = _crowded_at_walls(domain.q_range, cut, n, below, above)
+        q = _crowded_at_walls(domain, n, below, above)
         y = _crowded_at_zero(domain.y_range[1], n, math.ceil(extra / 2))
     else:
         q, y = _uniform(domain.q_range, n, below, above), _uniform(domain.y_range, n, extra, extra)
@@ -88,20 +90,37 @@ def _crowded_at_zero(limit: float, n: int, extra: int) -> Axis:
     return Axis(nodes, np.diff(nodes), index_of, kink=n + extra)
 
 
-def _crowded_at_walls(interval: Range, cut: list[bool], n: int, below: int, above: int) -> Axis:
-    """q = m(m(s)) with m(s) = sin(πs/2), for s from −1 to 1 between two walls, or from 0 at a cut."""
-    low, high = interval
+def _double_sine(inward: np.ndarray) -> np.ndarray:
+    """1 − m(m(1 − inward)) with m(s) = sin(πs/2), in a form that keeps its digits near the wall."""
+    return 2 * np.sin(np.pi / 2 * np.sin(np.pi / 4 * inward) ** 2) ** 2
+
+
+def _thin_layer(inward: np.ndarray) -> np.ndarray:
+    """Nearly even beyond a layer at the wall, for the steep tail of a density that seldom gets there."""
+    return inward**4 * ((1 + _LAYER**2) / (inward**2 + _LAYER**2)) ** 1.5
+
+
+def _crowded_at_walls(domain: Domain, n: int, below: int, above: int) -> Axis:
+    """The distance from a wall grows like the fourth power of the index.
+
+    The index maps to s from −1 to 1 between two walls, and from 0 where a side is cut.
+    """
+    (low, high), cut = domain.q_range, [side == "cut" for side in domain.sides]
+    profile = _thin_layer if domain.walls_are_far else _double_sine
     first, last = (0.0 if cut[0] else -1.0), (0.0 if cut[1] else 1.0)
     half = (high - low) / (last - first)
     s = first + (last - first) * (np.arange(-below, 2 * n + above + 1) / (2 * n))
-    to_wall = half * 2 * np.sin(np.pi / 2 * np.sin(np.pi / 4 * (1 - np.abs(s))) ** 2) ** 2
+    to_wall = half * profile(1 - np.abs(s))
     middle = low if cut[0] else high if cut[1] else (low + high) / 2
     lower_wall, upper_wall = middle - half if cut[0] else low, middle + half if cut[1] else high
     nodes = np.where(s < 0, lower_wall + to_wall, np.where(s > 0, upper_wall - to_wall, middle))
 
     def index_of(values: np.ndarray) -> np.ndarray:
-        distance = np.clip(np.where(values < middle, values - lower_wall, upper_wall - values) / half, 0, 1)
-        from_wall = 4 / np.pi * np.arcsin(np.sqrt(2 / np.pi * np.arcsin(np.sqrt(distance / 2))))
-        return (np.sign(values - middle) * (1 - from_wall) - first) / (last - first) * 2 * n + below
+        distance = np.where(values < middle, values - lower_wall, upper_wall - values) / half
+        inward = np.zeros(len(values))
+        for bit in range(1, 54):
+            inward += 0.5**bit * (profile(inward + 0.5**bit) <= distance)
+        inward[distance >= 1] = 1
+        return (np.sign(values - middle) * (1 - inward) - first) / (last - first) * 2 * n + below
 
     return Axis(nodes, np.abs(np.diff(to_wall)), index_of)

@@ -9,7 +9,8 @@ from ..dynamics import Dynamics
 from ..estimate import Estimate
 from ..methods import PDE
 from ..quantities import Quantity
-from .refinement import Refinement, Setting
+from .problem import Problem, Setting
+from .refinement import Refinement
 from .requests import Request, is_transient
 from .translation import Later, Translator, require_two_states
 
@@ -42,7 +43,7 @@ class Job:
     def run(self, context: Context) -> list[Estimate]:
         for setting, answers in self._groups.values():
             requests = list(answers)
-            estimates = Refinement(self._dynamics, setting, requests, self._method, context).run()
+            estimates = Refinement(Problem(self._dynamics, setting, requests, self._method), context).run()
             if setting.settled and (barrier := wells.barrier_to_other_wells(self._dynamics)) > _HIGHEST_BARRIER:
                 for estimate in estimates:
                     estimate.cautions.append(wells.caution(barrier))

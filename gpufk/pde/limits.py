@@ -42,8 +42,8 @@ class Limits:
             case Wander():
                 return self._wander(request.integrand)
             case Exit():
-                time = self.space.exit_time()
-                return _single(time, time)
+                rate = self.space.exit_rate()
+                return _single(rate, abs(rate))
 
     @property
     def _weights(self) -> Array:
@@ -122,4 +122,4 @@ class Limits:
         u -= space.dot(self._weights, u) * space.ones
         size = 2 * math.sqrt(abs(space.dot(self._weights, u * u))) + abs(space.dot(space.start, u))
         # The size only sets an error bar, so its own error hardly matters.
-        return Values(np.array([*mean.value, *growth.value, size]), np.array([*mean.scale, *growth.scale, 1e3 * size]))
+        return Values(np.array([*mean.value, *growth.value, size]), np.array([*mean.scale, *growth.scale, 1e5 * size]))

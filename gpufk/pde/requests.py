@@ -61,7 +61,7 @@ class Wander:
 
 @dataclass(frozen=True)
 class Exit:
-    """The mean time until absorption."""
+    """One over the mean time until absorption. Unlike the time, it is linear in the grid's error."""
 
 
 Request = Moment | Histogram | Rate | Power | Wander | Exit

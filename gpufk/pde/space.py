@@ -128,13 +128,13 @@ class Space:
         potential = self.potential(discount, source)
         return potential + self._lift * self.dot(self.start, potential) / discount
 
-    def exit_time(self) -> float:
-        """Absorbed paths are put back at the start. The time is then mass over outflow, both of which keep their
-        relative accuracy however rare an exit is."""
+    def exit_rate(self) -> float:
+        """One over the mean exit time. Absorbed paths are put back at the start, and the rate is outflow over mass,
+        both of which keep their relative accuracy however rare an exit is."""
         outflow, at_once = self.source(PathFunctional(jump=ONE)), self.jump_at_start(ONE)
         start = self.start / (1 - at_once)
         rank_one = start, self._lift * self.ones - outflow
         weights = self.solver.solve(
             0.0, self._lift * start, self.zeros(), transposed=True, rank_one=rank_one, lift=self._lift
         )
-        return (1 - at_once) * self.dot(weights, self.ones) / self.dot(weights, outflow)
+        return self.dot(weights, outflow) / ((1 - at_once) * self.dot(weights, self.ones))

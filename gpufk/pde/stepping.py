@@ -38,7 +38,7 @@ class System(Protocol):
     def initial(self) -> tuple[Array, np.ndarray]:
         """The grid functions, one a row, and their readings."""
 
-    def solve_stage(self, time: float, middle: float, shift: float, base: Array, out: Array) -> np.ndarray:
+    def solve_stage(self, time: float, nearby: float, shift: float, base: Array, out: Array) -> np.ndarray:
         """Solve shift E (out − base) = L out + source. Return the linear readings and the integrals' rates."""
 
     def probes(self) -> Array:
@@ -85,6 +85,7 @@ class _Stepper:
     def attempt(self, time: float, length: float) -> tuple[np.ndarray, np.ndarray]:
         """Compute a step's stages, and return the readings and their slopes at its end."""
         diagonal, linear = self.tableau[0, 0], len(self.readings) - self.system.integrals
+        nearby = (math.floor(time / length / 4 + 1e-6) * 4 + 0.5) * length  # four steps share a preconditioner
         slopes = np.zeros((len(self.tableau), len(self.readings)))
         for i, weights in enumerate(self.tableau):
             to_base = -diagonal * self._slopes[i, : i + 1]
@@ -100,7 +101,7 @@ class _Stepper:
             # The last stage stays just short of the step's end, where a load may jump.
             moment = time + length * min(weights.sum(), 1 - 1e-9)
             shaped = self._base.reshape(self._shape), stage.reshape(self._shape)
-            found = self.system.solve_stage(moment, time + length / 2, 1 / (diagonal * length), *shaped)
+            found = self.system.solve_stage(moment, nearby, 1 / (diagonal * length), *shaped)
             base = self.readings + length * np.einsum("s,sr->r", weights[:i], slopes[:i])
             slopes[i, :linear] = (found[:linear] - base[:linear]) / (diagonal * length)
             slopes[i, linear:] = found[linear:]

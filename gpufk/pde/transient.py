@@ -39,9 +39,9 @@ class _Backward:
     def initial(self) -> tuple[Array, np.ndarray]:
         return self.space.values(self._functional.final)[None], np.zeros(0)
 
-    def solve_stage(self, time: float, middle: float, shift: float, base: Array, out: Array) -> np.ndarray:
+    def solve_stage(self, time: float, nearby: float, shift: float, base: Array, out: Array) -> np.ndarray:
         rhs = self.space.operator.mask(shift * base[0]) + self._source
-        times = {"time": self._end - time, "frozen_at": self._end - middle}
+        times = {"time": self._end - time, "frozen_at": self._end - nearby}
         self.space.solver.solve(shift + self._functional.discount, rhs, out[0], **times)  # type: ignore[arg-type]
         return np.zeros(0)
 
@@ -133,14 +133,14 @@ class _Forward:
         state[0] = self.space.start
         return state, np.concatenate([self._read(state), np.zeros(self.integrals)])
 
-    def solve_stage(self, time: float, middle: float, shift: float, base: Array, out: Array) -> np.ndarray:
+    def solve_stage(self, time: float, nearby: float, shift: float, base: Array, out: Array) -> np.ndarray:
         space = self.space
         for block, rhs in enumerate(base):
             space.backend.combine([shift], rhs[None], rhs, keep=0)
             if block:
                 rhs += math.exp(-self._carried[block - 1].discount * time) * self._sources[block - 1] * out[0]
             space.solver.solve(
-                shift, space.operator.mask(rhs), out[block], transposed=True, time=time, frozen_at=middle
+                shift, space.operator.mask(rhs), out[block], transposed=True, time=time, frozen_at=nearby
             )
         readings = self._read(out)
         rates = [
@@ -238,15 +238,14 @@ class _Plan:
         size = self.mean(absolute(first))
         if second is None:
             mean = self.mean(first)
-            return lambda *at: _with_scale(mean(*at), size(*at) * (1 if first.jump == ZERO else 0.01))
+            return lambda *at: _with_scale(mean(*at), size(*at))
         other_size = self.mean(absolute(second))
         product = self.lagged_product(request) if request.lag else self.product(first, second)
         return lambda *at: _with_scale(product(*at), size(*at) * other_size(*at))
 
 
 def _with_scale(value: np.ndarray, size: np.ndarray) -> Values:
-    """A curve has one scale, so that its start, where it may be all but zero, is not held to a relative error."""
-    return Values(value, np.full(len(value), np.abs(size).max()))
+    return Values(value, np.abs(size))
 
 
 def evaluate_transient(

@@ -23,7 +23,7 @@ from ..histogram import cells_for
 from ..survey import survey
 from .brownian import crossing_probability
 from .domain import choose_domain
-from .refinement import Setting
+from .problem import Setting
 from .requests import Exit, Histogram, Moment, Power, Rate, Request, Wander
 
 Later = Callable[[], Estimate]  # an answer that can be read once the grids have run
@@ -258,12 +258,18 @@ class Translator:
                 raise ValueError(f"level {level:g} is so far out that the exit time is beyond any grid: lower it")
             return _known(np.zeros(len(times)), _BEYOND_REACH)
         if times is None:
-            return self.ask(setting, Exit())
+            return _changed(self.ask(setting, Exit()), _time_from_rate)
         outflow = PathFunctional(jump=ONE)
         later = _over_times(
             times, lambda: _known(0), lambda some: self.ask(setting, Moment(outflow, times=some)), _known(1)
         )
         return _clipped(later, 1)
+
+
+def _time_from_rate(rate: Estimate) -> tuple[np.ndarray, np.ndarray]:
+    if rate.value[0] <= 2 * rate.error[0]:
+        raise ValueError("exits are too rare for this grid to resolve: raise the resolution, or lower the level")
+    return 1 / rate.value, 1 / (rate.value - rate.error) - 1 / rate.value
 
 
 def _brownian_limit(

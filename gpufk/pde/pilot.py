@@ -1,0 +1,106 @@
+"""A small grid that settles the cuts and the time steps, and measures what they cost.
+
+Finer grids then differ from each other in spacing alone, so that their values can be extrapolated.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .. import backends
+from ..backends import Backend
+from ..context import Context
+from ..progress import Progress
+from .domain import Domain, choose_domain
+from .problem import Problem
+from .requests import Values, takes_time_steps
+from .stepping import Clock
+from .tolerance import allowed_error
+
+SHARE_OF_CUTS, _SHARE_OF_STEPS = 0.1, 0.2  # of the tolerance
+_RESOLUTION = 16
+_MOST_WIDENINGS = 8
+_MOST_SPLITS = 32
+_MOST_STRICT_SPLITS = 4
+
+Errors = list[np.ndarray]  # an array for each request
+
+
+def changes(before: list[Values], after: list[Values], safety: float) -> Errors:
+    return [safety * np.abs(one.value - other.value) for one, other in zip(before, after, strict=True)]
+
+
+class Pilot:
+    """After it is built, `domain` and `clock` are settled and `errors` holds each cause by name."""
+
+    def __init__(self, problem: Problem, backend: Backend, progress: Progress) -> None:
+        self._problem, self._context, method = problem, Context(progress=progress), problem.method
+        self._backend = backend if backend.on_host else backends.select("auto", large=False)
+        self.clock = Clock(tolerance=min(3 * method.rtol, 3e-3))
+        self.domain: Domain = choose_domain(
+            problem.dynamics,
+            problem.setting.horizon,
+            settled=problem.setting.settled and not method.discount,
+            level=problem.setting.level,
+            velocity_limit=method.velocity_limit,
+        )
+        values, cuts = self._settle_cuts()
+        self.errors = {"cuts": cuts}
+        if method.discount and problem.setting.settled:
+            self.errors["discount"] = changes(values, self._run(self.clock, discount=method.discount), 1.5)
+        if any(map(takes_time_steps, problem.requests)):
+            values, self.errors["time steps"] = self._settle_steps(values)
+            if method.dt is not None:
+                self.errors["time steps"] = self._euler_error(method.dt, values)
+                self.clock.dt = method.dt
+
+    def _run(self, clock: Clock, *, extended: bool = False, discount: float = 0.0) -> list[Values]:
+        """Always graded, because the upwind scheme would damp the very motion that the steps must follow."""
+        solver = "direct" if self._backend.on_host else "multigrid"
+        space = self._problem.space(self.domain, clock, "graded", _RESOLUTION, self._backend, solver, extended)
+        return self._problem.evaluate(space, self._problem.requests, clock, discount, self._context)
+
+    def _excess(self, errors: Errors, found: list[Values], strict: bool = False) -> float:
+        """The largest ratio of an error to what is allowed."""
+        triples = zip(errors, self._problem.requests, found, strict=True)
+        rtol = self._problem.method.rtol
+        return max((error / allowed_error(request, values, rtol, strict=strict)).max() for error, request, values in triples)
+
+    def _settle_cuts(self) -> tuple[list[Values], Errors]:
+        """Move the cuts out until more nodes beyond them change nothing, or moving them stops helping."""
+        last = None
+        for widenings in range(_MOST_WIDENINGS + 1):
+            self.clock.chosen = {}
+            values = self._run(self.clock)
+            errors = changes(values, self._run(self.clock, extended=True), 2)
+            excess = self._excess(errors, values)
+            # Ripples of a coarse grid reach any cut. Only a gross error, of percents, is surely the cut's own.
+            if last and excess > last[0] / 5 and min(excess, last[0]) * self._problem.method.rtol < 0.1:
+                _, self.domain, self.clock.chosen, values, errors = last
+                break
+            wider = self.domain.widened(self._problem.dynamics, self._problem.setting.level)
+            if excess <= SHARE_OF_CUTS or wider == self.domain or widenings == _MOST_WIDENINGS:
+                break
+            last, self.domain = (excess, self.domain, self.clock.chosen, values, errors), wider
+        return values, errors
+
+    def _settle_steps(self, values: list[Values]) -> tuple[list[Values], Errors]:
+        """Split the steps until splitting them again changes nothing. Return the better values too."""
+        while True:
+            finer = self._run(replace(self.clock, splits=2 * self.clock.splits))
+            errors = changes(values, finer, 2)
+            excess = self._excess(errors, finer, strict=self.clock.splits < _MOST_STRICT_SPLITS and self._is_scalar(finer))
+            if excess <= _SHARE_OF_STEPS or self.clock.splits >= _MOST_SPLITS:
+                return finer, errors
+            values, self.clock.splits = finer, 2 * self.clock.splits
+
+    @staticmethod
+    def _is_scalar(found: list[Values]) -> bool:
+        """A few numbers, not a curve, which is sure to pass near zero."""
+        return all(len(values.value) <= 5 for values in found)
+
+    def _euler_error(self, dt: float, exact: list[Values]) -> Errors:
+        """Measured with a longer step where that is safe, since the error is proportional to it."""
+        spans = (span for r in self._problem.requests for span in (*getattr(r, "times", ()), getattr(r, "lag", 0)))
+        longer = max(dt, min(*filter(None, spans), self.domain.pace) / 50)
+        return changes(exact, self._run(replace(self.clock, dt=longer)), 1.5 * dt / longer)

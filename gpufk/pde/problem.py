@@ -1,0 +1,62 @@
+"""Requests that share a domain, and their values on one grid."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..backends import Backend
+from ..context import Context
+from ..dynamics import Dynamics
+from ..errors import SolverError
+from ..methods import PDE
+from .domain import Domain
+from .grid import build_grid
+from .limits import Limits
+from .requests import Request, Values, is_transient
+from .space import Space
+from .stepping import Clock
+from .transient import evaluate_transient
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What requests must have in common to share grids."""
+
+    horizon: float
+    settled: bool = False
+    level: float = math.inf  # of the position, at which paths are absorbed
+
+
+@dataclass(frozen=True)
+class Problem:
+    dynamics: Dynamics
+    setting: Setting
+    requests: Sequence[Request]
+    method: PDE
+
+    @property
+    def in_time(self) -> bool:
+        return is_transient(self.requests[0])
+
+    def solver_tolerance(self, clock: Clock) -> float:
+        """Errors of successive solves add up, and all together may take a fiftieth of the tolerance."""
+        solves = 5 * clock.steps_taken if self.in_time else 20_000
+        return float(np.clip(self.method.rtol / 50 / max(solves, 100), 1e-11, 1e-7))
+
+    def space(self, domain: Domain, clock: Clock, scheme: str, resolution: int, backend: Backend, solver: str, extended: bool) -> Space:
+        room = max(self.dynamics.low, -self.setting.level), min(self.dynamics.high, self.setting.level)
+        grid = build_grid(domain, scheme, resolution, extended=extended, room=room)
+        return Space(self.dynamics, grid, backend, solver, self.solver_tolerance(clock))
+
+    def evaluate(self, space: Space, requests: Sequence[Any], clock: Clock, discount: float, context: Context) -> list[Values]:
+        with space.backend.explained_errors(), np.errstate(all="ignore"):
+            if self.in_time:
+                found = evaluate_transient(space, requests, clock, context)
+            else:
+                found = list(map(Limits(space, discount, clock, context).evaluate, requests))
+        if not all(np.isfinite(values).all() for values in found):
+            raise SolverError("the solution overflowed: the model is unstable, or an observable is too large")
+        return found
