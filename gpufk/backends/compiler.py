@@ -14,7 +14,7 @@ from pathlib import Path
 from ..errors import BackendError
 
 _FLAGS = ("-std=c++17", "-O3", "-shared", "-fPIC", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math")
-_FLAGS_AFTER = ("-ffp-contract=fast", "-fno-exceptions", "-w")
+_FLAGS_AFTER = ("-ffp-contract=fast", "-fno-exceptions", "-pthread", "-w")
 # Tried in turn. GCC takes newer CPUs for older ones unless it is asked for the full vector width.
 _TARGETS = (("-march=native", "-mprefer-vector-width=512"), ("-march=native",), ("-mcpu=native",), ())
 _DIGEST_BYTES = 32

@@ -3,7 +3,6 @@
 import ctypes
 import os
 import threading
-from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any
 
@@ -12,53 +11,62 @@ import numpy as np
 from . import machine
 from .base import Backend, Module
 from .compiler import Compiler
-from .sources import signatures, source_of
+from .sources import Signature, signatures, source_of
 
-_LEAST_WORK_PER_THREAD = 60_000  # elements; less takes no longer than waking a thread
+_LEAST_WORK_PER_SHARE = 4000  # elements
+_SHARES_PER_THREAD = 4  # so that a thread that falls behind holds up little
 _NO_BYTES = ctypes.c_char * 0
 
 
 @cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(max(machine.cores(), machine.threads()), thread_name_prefix="gpufk")
+def _team(library: ctypes.CDLL, threads: int) -> int:
+    """The address of a Team of kernels/threads.h, with its helpers started."""
+    library.new_team.restype, library.help_team.argtypes = ctypes.c_void_p, [ctypes.c_void_p]
+    team = library.new_team()
+    for _ in range(threads - 1):
+        threading.Thread(target=library.help_team, args=(team,), name="gpufk-kernels", daemon=True).start()
+    return team
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)  # a child has none of its parent's threads
+    os.register_at_fork(after_in_child=_team.cache_clear)  # a child has none of its parent's threads
+
+
+def _entry_point(name: str, signature: Signature) -> str:
+    declared = ", ".join(parameter.declaration for parameter in signature.parameters)
+    passed = ", ".join(parameter.name for parameter in signature.parameters)
+    return (
+        f'extern "C" void launch_{name}(Team* team, int blocks, int shares, {declared}) {{\n'
+        f"    team->run(blocks, shares, [&](int first, int last) {{ {name}(first, last, {passed}); }});\n}}\n"
+    )
 
 
 class CpuModule:
-    def __init__(self, library: ctypes.CDLL, source: str) -> None:
-        self._kernels = {}
-        for name, signature in signatures(source).items():
-            function = getattr(library, name)
+    def __init__(self, backend: "CpuBackend", source: str) -> None:
+        declared = signatures(source)
+        entry_points = "".join(_entry_point(*kernel) for kernel in declared.items())
+        self.library = backend.compiler.load(source + source_of("threads.h") + entry_points)
+        self._backend, self._kernels = backend, {}
+        for name, signature in declared.items():
+            function = getattr(self.library, f"launch_{name}")
             function.restype = None
-            function.argtypes = [ctypes.c_int, ctypes.c_int] + [
+            function.argtypes = [ctypes.c_void_p, ctypes.c_int, ctypes.c_int] + [
                 ctypes.c_void_p if parameter.is_pointer else np.ctypeslib.as_ctypes_type(parameter.dtype)
                 for parameter in signature.parameters
             ]
-            self._kernels[name] = function, signature.parameters
+            self._kernels[name] = function, [(n, p) for n, p in enumerate(signature.parameters) if p.is_pointer]
 
     def launch(self, kernel: str, count: int, width: int, *arguments: Any) -> None:
-        function, parameters = self._kernels[kernel]
-        values = []
-        for parameter, argument in zip(parameters, arguments, strict=True):
-            if parameter.is_pointer:
-                parameter.check_array(argument)
-                argument = ctypes.addressof(_NO_BYTES.from_buffer(argument))  # five times faster than .ctypes.data
-            values.append(argument)
-        shares = min(count, count * width // _LEAST_WORK_PER_THREAD)
-        if shares > 1:
-            shares = min(shares, machine.threads())
-        if shares <= 1:
-            function(0, count, *values)
-            return
-        edges = [count * share // shares for share in range(shares + 1)]
-        others = [_pool().submit(function, edges[n], edges[n + 1], *values) for n in range(1, shares)]
-        try:
-            function(0, edges[1], *values)
-        finally:
-            wait(others)  # also on Ctrl-C: the arrays must outlive the threads that write to them
+        function, pointers = self._kernels[kernel]
+        values = list(arguments)
+        for n, parameter in pointers:
+            parameter.check_array(values[n])
+            values[n] = ctypes.addressof(_NO_BYTES.from_buffer(values[n]))  # five times faster than .ctypes.data
+        shares = min(count, count * width // _LEAST_WORK_PER_SHARE)
+        threads = machine.threads() if shares > 1 else 1
+        if threads > 1:
+            shares = min(shares, threads * (_SHARES_PER_THREAD if shares > 64 * threads else 1))
+        function(self._backend.team(threads), count, shares if threads > 1 else 1, *values)
 
 
 class CpuBackend(Backend):
@@ -70,9 +78,11 @@ class CpuBackend(Backend):
         self._building = threading.Lock()
         self.module("vectors.cu")  # a compiler that cannot link is found out now, while "auto" can still choose
 
+    def team(self, threads: int) -> int:
+        return _team(self._modules["vectors.cu", ""].library, threads)
+
     def module(self, file: str, prelude: str = "") -> Module:
         if (file, prelude) not in self._modules:
             with self._building:
-                source = source_of(file, prelude)
-                self._modules[file, prelude] = CpuModule(self.compiler.load(source), source)
+                self._modules[file, prelude] = CpuModule(self, source_of(file, prelude))
         return self._modules[file, prelude]

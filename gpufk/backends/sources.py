@@ -26,6 +26,7 @@ class Parameter:
     name: str
     dtype: np.dtype
     is_pointer: bool
+    declaration: str
 
     def check_array(self, array: Any) -> None:
         if array.dtype != self.dtype or not array.flags.c_contiguous:
@@ -68,6 +69,6 @@ def signatures(source: str) -> dict[str, Signature]:
         parameters = []
         for declaration in declared.split(",")[2:]:
             *words, parameter = declaration.replace("const ", "").replace("*", "").split()
-            parameters.append(Parameter(parameter, np.dtype(types[" ".join(words)]), "*" in declaration))
+            parameters.append(Parameter(parameter, np.dtype(types[" ".join(words)]), "*" in declaration, declaration.strip()))
         found[name] = Signature(tuple(parameters), "FOR_ITEMS" in body)
     return found

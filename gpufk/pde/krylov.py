@@ -13,7 +13,7 @@ from ..errors import SolverError
 Map = Callable[[Array, Array], None]  # (vector, out)
 
 # One pass of Gram-Schmidt stays orthogonal for about this much progress; then the cycle restarts.
-_GAIN_PER_CYCLE = 1e-7
+_GAIN_PER_CYCLE = 5e-9
 _MOST_ITERATIONS = 1500
 # Where rounding stops all progress this near to the tolerance, the solve is as good as it can be.
 ROUNDING_ALLOWANCE = 30
@@ -56,7 +56,7 @@ class Gmres:
         target = np.zeros(self.restart + 1, basis.dtype)
         target[0] = residual
         lengths, rotations = [residual], []
-        goal = max(0.5 * tolerance * size, _GAIN_PER_CYCLE * residual)
+        goal = max(0.5 * tolerance * (size or residual), _GAIN_PER_CYCLE * residual)
         for k in range(self.restart):
             matrix(basis[k], self._work)
             preconditioner(self._work, basis[k + 1])

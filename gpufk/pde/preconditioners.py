@@ -150,7 +150,8 @@ class Multigrid(_LineSolver):
         self.kernels.launch("restrict_residual", coarse.shape[0], length // 2, *transfer, u, coarse_rhs)
         self._cycle(depth + 1, transposed, coarse_rhs, correction)
         self.kernels.launch("add_correction", (lines + 1) // 2, length // 2, *transfer, correction, u)
-        for parity in (1, 0, 1):
+        # For the graded scheme, a better solve of the first-order operator would save no iteration.
+        for parity in (1,) if self.operator.grid.high_order else (1, 0, 1):
             relax(parity)
 
 

@@ -43,7 +43,8 @@ class Problem:
 
     def solver_tolerance(self, clock: Clock) -> float:
         """Errors of successive solves add up, and all together may take a fiftieth of the tolerance."""
-        solves = 5 * clock.steps_taken if self.in_time else 20_000
+        # Without time steps there are few solves. They get the share of many, as small values need the digits.
+        solves = 5 * clock.steps_taken if self.in_time else 5000 if self.method.scheme == "graded" else 200
         return float(np.clip(self.method.rtol / 50 / max(solves, 100), 1e-11, 1e-7))
 
     def space(self, domain: Domain, clock: Clock, scheme: str, resolution: int, backend: Backend, solver: str, extended: bool) -> Space:
