@@ -33,41 +33,47 @@ INLINE Real rough_cube_root(Real x) {
     return from_bits((Bits(third) << SPARE) + ONE_BITS / 3 * 2);
 }
 
-// The sum of x^k / (first + stride k)! over k < TERMS.
-template <int TERMS, int FIRST, int STRIDE>
+// The sum of (SIGN x)^k / (FIRST + STRIDE k)! over k < TERMS.
+template <int TERMS, int FIRST, int STRIDE, int SIGN = 1>
 INLINE Real factorial_series(Real x) {
-    double coefficient = 1;
+    double coefficient = TERMS % 2 == 0 ? SIGN : 1;
     UNROLL for (int n = 2; n <= FIRST + STRIDE * (TERMS - 1); ++n) coefficient /= n;
     Real sum = splat(coefficient);
     UNROLL for (int k = TERMS - 1; k > 0; --k) {
         UNROLL for (int n = 0; n < STRIDE; ++n) coefficient *= FIRST + STRIDE * k - n;
-        sum = sum * x + Scalar(coefficient);
+        sum = sum * x + Scalar(coefficient *= SIGN);
     }
     return sum;
 }
 
+// Series are cut at full precision, or with SHORT at 1e-10, which is all that 32 random bits deserve.
+constexpr bool FULL = false, SHORT = true;
+
 // For |x| <= pi / 4.
-INLINE Real small_sine(Real x) { return x * factorial_series<SINGLE ? 5 : 8, 1, 2>(-x * x); }
-INLINE Real small_cosine(Real x) { return factorial_series<SINGLE ? 5 : 9, 0, 2>(-x * x); }
+template <bool CUT>
+INLINE Real small_sine(Real x) { return x * factorial_series<SINGLE ? 5 : CUT ? 6 : 8, 1, 2, -1>(x * x); }
+template <bool CUT>
+INLINE Real small_cosine(Real x) { return factorial_series<SINGLE ? 5 : CUT ? 6 : 9, 0, 2, -1>(x * x); }
 // For |x| <= log(2) / 2.
 INLINE Real small_expm1(Real x) { return x * factorial_series<SINGLE ? 7 : 13, 1, 1>(x); }
 
-// For positive, finite x: split off the exponent, then log m = 2 atanh((m - 1) / (m + 1)).
-INLINE Real positive_log(Real x) {
+// factor log(x / 2^scale) for positive, finite x: split off the exponent, then log m = 2 atanh((m - 1) / (m + 1)).
+template <bool CUT>
+INLINE Real scaled_log(Real x, double factor, int scale) {
     Bits root_half = bits_of(splat(0.70710678118654752440));
     Bits shifted = bits_of(x) + (ONE_BITS - root_half);
-    Real exponent = to_real(Word(shifted >> MANTISSA)) - Scalar(EXPONENT_BIAS);
+    Real exponent = to_real(Word(shifted >> MANTISSA)) - Scalar(EXPONENT_BIAS + scale);
     Real m = from_bits((shifted & ((Unsigned(1) << MANTISSA) - 1)) + root_half);
     Real s = (m - 1) / (m + 1);
-    constexpr int TERMS = SINGLE ? 4 : 10;
-    Real sum = splat(2.0 / (2 * TERMS - 1));
-    UNROLL for (int k = TERMS - 2; k >= 0; --k) sum = sum * (s * s) + Scalar(2.0 / (2 * k + 1));
-    return exponent * LOG_2 + s * sum;
+    constexpr int TERMS = SINGLE ? 4 : CUT ? 6 : 10;
+    Real sum = splat(2 * factor / (2 * TERMS - 1));
+    UNROLL for (int k = TERMS - 2; k >= 0; --k) sum = sum * (s * s) + Scalar(2 * factor / (2 * k + 1));
+    return exponent * Scalar(factor * LOG_2) + s * sum;
 }
 
 INLINE Real log(Real x) {
     Real special = x == 0 ? -infinity() : x < 0 ? not_a_number() : x;
-    return (x > 0) & (x < infinity()) ? positive_log(x) : special;
+    return (x > 0) & (x < infinity()) ? scaled_log<FULL>(x, 1, 0) : special;
 }
 
 INLINE Real two_to_the(Real integer) { return from_bits((bits_of(integer + ROUNDER) << MANTISSA) + ONE_BITS); }
@@ -89,7 +95,7 @@ INLINE Real turned_sine(Real x, unsigned quarter_turns) {
     constexpr Scalar TAIL = SINGLE ? 7.54978995489188216e-8 : 2.02226624879595063154e-21;
     Real k = nearest_integer(x * (2 / PI)), rest = x - k * HEAD - k * BODY - k * TAIL;
     Bits quadrant = bits_of(k + ROUNDER) + quarter_turns;
-    Real value = (quadrant & 1) != 0 ? small_cosine(rest) : small_sine(rest);
+    Real value = (quadrant & 1) != 0 ? small_cosine<FULL>(rest) : small_sine<FULL>(rest);
     return (quadrant & 2) != 0 ? -value : value;
 }
 

@@ -42,7 +42,6 @@ INLINE double block_sum(int count, Term term) {
 
 #else
 
-#include <string.h>
 
 #if defined(__SSE2__)
 #include <immintrin.h>

@@ -12,34 +12,36 @@ struct Transition {
 };
 
 struct Run {
-    const Settings* __restrict__ settings;
-    const Scalar* __restrict__ constants;
-    // Rows of ENTRIES numbers for each phase (elastic, plastic): first for a step of dt, then polynomial coefficients.
-    const Scalar* __restrict__ transitions;
+    const Settings* settings;
+    const Scalar* constants;
+    // A row is ENTRIES numbers for the elastic phase, then as many for the plastic one.
+    const Scalar* fixed;         // one row, for a step of dt
+    const Scalar* coefficients;  // a row for each power of the step
     int degree;
 };
 
-INLINE Real transition_entry(const Run& run, Mask plastic, int row, int entry) {
-    const Scalar* phases = run.transitions + 2 * row * ENTRIES + entry;
-    return YIELDS ? (plastic ? splat(phases[ENTRIES]) : splat(phases[0])) : splat(phases[0]);
+INLINE Real entry_of(const Scalar* row, Mask plastic, int n) {
+    return YIELDS ? (plastic ? splat(row[ENTRIES + n]) : splat(row[n])) : splat(row[n]);
 }
 
-INLINE Transition fixed_transition(const Run& run, Mask plastic) {
+INLINE Transition transition_of(const Scalar* row, Mask plastic) {
     Transition transition;
-    UNROLL for (int n = 0; n < ENTRIES; ++n) transition.entry[n] = transition_entry(run, plastic, 0, n);
+    UNROLL for (int n = 0; n < ENTRIES; ++n) transition.entry[n] = entry_of(row, plastic, n);
     return transition;
 }
 
 // Polynomials allow a step of any length, and cost less than looking up a table in every lane.
 INLINE Transition fitted_transition(const Run& run, Mask plastic, Real h) {
-    Transition transition;
     Real fraction = h * (1 / run.settings->longest_fit), root = square_root(h);
-    UNROLL for (int n = 0; n < ENTRIES; ++n) transition.entry[n] = transition_entry(run, plastic, 1 + run.degree, n);
-    for (int row = run.degree; row > 0; --row) {
+    const Scalar* row = run.coefficients + 2 * ENTRIES * run.degree;
+    Transition transition = transition_of(row, plastic);
+    while (row != run.coefficients) {
+        row -= 2 * ENTRIES;
         UNROLL for (int n = 0; n < ENTRIES; ++n)
-            transition.entry[n] = transition.entry[n] * fraction + transition_entry(run, plastic, row, n);
+            transition.entry[n] = transition.entry[n] * fraction + entry_of(row, plastic, n);
     }
-    UNROLL for (int n = 0; n < ENTRIES; ++n) transition.entry[n] *= n == 1 ? h * h : n < 2 + STATES * FILTERS ? h : root;
+    UNROLL for (int n = 0; n < ENTRIES; ++n)
+        transition.entry[n] *= n == 1 ? h * h : n < 2 + STATES * FILTERS ? h : root;
     return transition;
 }
 
@@ -164,10 +166,9 @@ INLINE Real take_step(const Run& run, Path& path, const State& state, const Tran
     Move move = free_move(run, path, state, transition, h, normals);
     Real unconfined = path.q + move.q;
     Real confined = YIELDS || IMPACTS ? smaller(splat(s.high), larger(splat(s.low), unconfined)) : unconfined;
-    Mask hit = confined != unconfined;
     // Fixed steps seldom hit, so they skip the work; adaptive ones would mispredict the branch.
-    bool may_hit = IMPACTS && (!FIXED || RARELY(any(hit)));
-    if (FIXED && may_hit) shorten_to_wall(s, path, hit, confined, move, h);
+    bool may_hit = IMPACTS && (!FIXED || RARELY(any(confined != unconfined)));
+    if (FIXED && may_hit) shorten_to_wall(s, path, confined != unconfined, confined, move, h);
 
     path.q = FIXED && IMPACTS && !may_hit ? unconfined : confined, path.y += move.y;
     UNROLL for (int n = 0; n < FILTERS; ++n) path.filter[n] += move.filter[n];

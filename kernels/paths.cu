@@ -80,13 +80,13 @@ INLINE void step(const Run& run, const Schedule& schedule, Path& path, const Rea
     Mask plastic = is_plastic(run, path.q, path.y);
     Real remaining = path.elapsed.short_of(path.leg.duration), h;
     if (FIXED && !RARELY(any(remaining < s.dt * (1 + SLACK)))) {
-        h = take_step(run, path, state, fixed_transition(run, plastic), splat(s.dt), normals);
+        h = take_step(run, path, state, transition_of(run.fixed, plastic), splat(s.dt), normals);
     } else {
         h = smaller(remaining, FIXED ? splat(s.longest_fit) : adaptive_step(run, path, state));
         Transition transition = fitted_transition(run, plastic, h);
         if (FIXED) {
             Mask whole = remaining > s.dt * (1 - SLACK);
-            Transition fixed = fixed_transition(run, plastic);
+            Transition fixed = transition_of(run.fixed, plastic);
             UNROLL for (int n = 0; n < ENTRIES; ++n) transition.entry[n] = whole ? fixed.entry[n] : transition.entry[n];
             h = whole ? splat(s.dt) : h;
         }
@@ -107,13 +107,18 @@ KERNEL run_paths(int first, int last, int items, int rounds, int resume, unsigne
                  unsigned long long first_path, int paths, const Scalar* settings, const Scalar* constants,
                  const Scalar* transitions, int degree, const Scalar* legs, int last_mark, void* saved,
                  double* records, int* status) {
-    const Run run = {(const Settings*)settings, constants, transitions, degree};
+    // A CPU's compiler lifts work out of the loops only if it knows that no record overwrites these.
+    const Settings copy = *(const Settings*)settings;
+    Scalar fixed[2 * ENTRIES];
+    UNROLL for (int n = 0; n < 2 * ENTRIES; ++n) fixed[n] = transitions[n];
+    const Run run = {LANES > 1 ? &copy : (const Settings*)settings, constants, LANES > 1 ? fixed : transitions,
+                     transitions + 2 * ENTRIES, degree};
     const Schedule schedule = {legs, unsigned(last_mark), unsigned(paths), records, status};
     FOR_ITEMS(item) {
         Path path = {};
         Word next = lane_numbers() + unsigned(item * LANES);
         if (resume) {
-            memcpy(&path, (const Path*)saved + item, sizeof(Path));
+            path = ((const Path*)saved)[item];
             next = path.index + unsigned(items * LANES);
         } else {
             path.mark = splat_word(last_mark), path.index = next;
@@ -138,7 +143,7 @@ KERNEL run_paths(int first, int last, int items, int rounds, int resume, unsigne
             path.stream.round += 1;
         }
         if (round == rounds) status[UNFINISHED] = 1;
-        memcpy((Path*)saved + item, &path, sizeof(Path));
+        ((Path*)saved)[item] = path;
     }
 }
 

@@ -17,15 +17,15 @@ INLINE void philox(Word (&words)[COUNTERS][4], unsigned key0, unsigned key1) {
     }
 }
 
-// Box and Muller's radius. From 32 bits it reaches 6.76 standard deviations.
+// Box and Muller's radius. From an odd multiple of 2^-32 it reaches 6.66 standard deviations.
 INLINE Real normal_radius(Word word) {
-    return square_root(-2 * fk::positive_log(to_real(low_word(word)) * Scalar(0x1p-32) + Scalar(0x1p-33)));
+    return square_root(fk::scaled_log<fk::SHORT>(to_real(low_word(word) | 1), -2, 32));
 }
 
 // Thirty bits give an angle within 45 degrees of an axis, and the other two choose the axis.
 INLINE void split_radius(Real radius, Word word, Real& first, Real& second) {
     Real angle = to_real(word & 0x3fffffffu) * (fk::PI * Scalar(0x1p-31)) - fk::PI / 4;
-    Real along = radius * fk::small_cosine(angle), across = radius * fk::small_sine(angle);
+    Real along = radius * fk::small_cosine<fk::SHORT>(angle), across = radius * fk::small_sine<fk::SHORT>(angle);
     along = fk::times_sign_of(along, fk::from_bits(Bits(word) << (8 * sizeof(Scalar) - 32)));
     Mask swap = (word & 0x40000000u) != 0;
     first = swap ? across : along, second = swap ? along : across;

@@ -11,6 +11,7 @@ from .source import prelude
 
 # A launch lasts some tens of milliseconds, well inside a display's watchdog, and Ctrl-C is heard between launches.
 _ROUNDS_ON_CPU = 2**15
+_ALIGNMENT = 64  # bytes of the widest SIMD register
 _THREADS_ON_GPU = 2**17
 _ROUNDS_ON_GPU = 2**23  # shared between the threads of a launch
 _MOST_ROUNDS_A_THREAD = 2**12
@@ -36,7 +37,9 @@ class KernelPaths:
             items = min(paths, _THREADS_ON_GPU)
             rounds = min(_ROUNDS_ON_GPU // items, _MOST_ROUNDS_A_THREAD)
         records = xp.empty((len(program.legs), program.variant.channels, paths))
-        saved = xp.empty(items * self.path_bytes, np.uint8)
+        saved = xp.empty(items * self.path_bytes + _ALIGNMENT, np.uint8)
+        if backend.on_host:
+            saved = saved[-saved.ctypes.data % _ALIGNMENT :]
         tables = self.settings, self.constants, self.transitions, len(program.transitions) - 2, self.legs
         resume, unfinished = False, True
         while unfinished:

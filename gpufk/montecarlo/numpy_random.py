@@ -20,7 +20,7 @@ def normals(seed: int, paths: np.ndarray, round_number: int, draw: int) -> list[
     words = philox(counter, seed & 0xFFFFFFFF, seed >> 32)
     drawn = []
     for for_radius, for_angle in (words[:2], words[2:]):
-        radius = np.sqrt(-2 * np.log(for_radius * 2.0**-32 + 2.0**-33))
+        radius = np.sqrt(-2 * np.log((for_radius | 1) * 2.0**-32))
         sine = np.sin((for_angle & 0x3FFFFFFF) * (np.pi * 2.0**-31) - np.pi / 4)
         along, across = np.where(for_angle >> 31, -radius, radius) * np.sqrt(1 - sine * sine), radius * sine
         swap = (for_angle & 0x40000000) != 0

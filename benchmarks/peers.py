@@ -1,0 +1,86 @@
+"""Other programs' ways to do the same work. None of them uses gpufk."""
+
+import ctypes
+import subprocess
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from scipy.integrate import quad_vec
+from scipy.linalg import expm
+
+
+def exact_step(dt, stiffness=1.0):
+    """For unit damping and noise: the mean map, then the Cholesky factor, in the layout of scalar_paths.c."""
+    drift = np.array([[0, 1, 0], [-stiffness, -1, 1], [0, 0, 0]])
+    covariance = quad_vec(lambda t: np.outer(*[expm(drift * t)[:2, 1]] * 2), 0, dt)[0]
+    return np.concatenate([expm(drift * dt)[:2].ravel(), np.linalg.cholesky(covariance)[np.tril_indices(2)]])
+
+
+@cache
+def _scalar_library():
+    with tempfile.TemporaryDirectory() as scratch:
+        built, source = Path(scratch) / "scalar.so", Path(__file__).with_name("scalar_paths.c")
+        subprocess.run(["cc", "-O3", "-march=native", "-shared", "-fPIC", source, "-o", built, "-lm"], check=True)
+        library = ctypes.CDLL(str(built))
+    array, double = np.ctypeslib.ndpointer(float), ctypes.c_double
+    library.obstacle.argtypes = [array, *[double] * 4, ctypes.c_long]
+    library.yielding.argtypes = [array, array, *[double] * 3, ctypes.c_long]
+    library.obstacle.restype = library.yielding.restype = double
+    return library
+
+
+def scalar_obstacle(dt, horizon, paths):
+    step, library = exact_step(dt), _scalar_library()
+    return lambda: library.obstacle(step, dt, horizon, 0.25, 0.5, paths)
+
+
+def scalar_yielding(dt, horizon, paths):
+    elastic, plastic, library = exact_step(dt), exact_step(dt, stiffness=0), _scalar_library()
+    return lambda: library.yielding(elastic, plastic, dt, horizon, 0.25, paths)
+
+
+def _jax():
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    return jax, jax.numpy
+
+
+def jax_obstacle(dt, horizon, paths):
+    """`lax.scan` over a vector of paths, compiled ahead of the timing."""
+    (jax, jnp), s = _jax(), exact_step(dt)
+
+    def step(state, key):
+        x0, y0 = state
+        first, second = jax.random.normal(key, (2, paths))
+        x, y = s[0] * x0 + s[1] * y0 + s[6] * first, s[3] * x0 + s[4] * y0 + s[7] * first + s[8] * second
+        wall = jnp.clip(x, -0.25, 0.25)
+        fraction = jnp.where(x0 == wall, 1, (wall - x0) / (x - x0))
+        return (wall, jnp.where(wall != x, -0.5 * (y0 + fraction * (y - y0)), y)), None
+
+    def run(key):
+        (_, y), _ = jax.lax.scan(step, (jnp.zeros(paths),) * 2, jax.random.split(key, round(horizon / dt)))
+        return jnp.mean(y * y)
+
+    compiled = jax.jit(run).lower(jax.random.key(0)).compile()
+    return lambda: float(compiled(jax.random.key(0)))
+
+
+def diffrax_duffing(dt, horizon, paths):
+    """E x² of x″ = −x′ − x − x³ + W′ by ShARK, diffrax's method for additive noise, with its cheapest Brownian path."""
+    import diffrax
+
+    jax, jnp = _jax()
+
+    def one(key):
+        brownian = diffrax.UnsafeBrownianPath((), key, levy_area=diffrax.SpaceTimeLevyArea)
+        drift = diffrax.ODETerm(lambda t, s, _: jnp.array([s[1], -s[1] - s[0] - s[0] ** 3]))
+        terms = diffrax.MultiTerm(drift, diffrax.ControlTerm(lambda t, s, _: jnp.array([0.0, 1.0]), brownian))
+        options = {"adjoint": diffrax.ForwardMode(), "throw": False}
+        return diffrax.diffeqsolve(terms, diffrax.ShARK(), 0, horizon, dt, jnp.zeros(2), **options).ys[0, 0] ** 2
+
+    chunk = min(paths, 20_000)  # keeps the working set in cache
+    run = jax.jit(lambda key: jax.vmap(one)(jax.random.split(key, chunk)).mean()).lower(jax.random.key(0)).compile()
+    return lambda: float(np.mean([run(jax.random.key(n)) for n in range(paths // chunk)]))

@@ -1,0 +1,53 @@
+/* The peer: the paper's fixed step as a plain scalar C loop, with a fast generator (xoshiro256+) and Box-Muller. */
+#include <math.h>
+#include <stdint.h>
+
+static uint64_t state[4] = {0x9E3779B97F4A7C15u, 0xBF58476D1CE4E5B9u, 0x94D049BB133111EBu, 0x2545F4914F6CDD1Du};
+
+static double uniform(void) {
+    uint64_t result = state[0] + state[3], shifted = state[1] << 17;
+    state[2] ^= state[0], state[3] ^= state[1], state[1] ^= state[2], state[0] ^= state[3];
+    state[2] ^= shifted, state[3] = state[3] << 45 | state[3] >> 19;
+    return ((result >> 11) + 0.5) * 0x1p-53;
+}
+
+/* step = the 2 x 3 map from (x, y, constant acceleration) to (x, y), then the noise's lower-triangular factor. */
+static void advance(const double* step, double push, double* x, double* y) {
+    double radius = sqrt(-2 * log(uniform())), angle = 2 * M_PI * uniform();
+    double first = radius * cos(angle), second = radius * sin(angle), x0 = *x, y0 = *y;
+    *x = step[0] * x0 + step[1] * y0 + step[2] * push + step[6] * first;
+    *y = step[3] * x0 + step[4] * y0 + step[5] * push + step[7] * first + step[8] * second;
+}
+
+/* E y^2 at the horizon. */
+double obstacle(const double* step, double dt, double horizon, double bound, double restitution, long paths) {
+    double sum = 0;
+    for (long path = 0; path < paths; ++path) {
+        double x = 0, y = 0;
+        for (double t = 0; t < horizon - dt / 2; t += dt) {
+            double x0 = x, y0 = y;
+            advance(step, 0, &x, &y);
+            if (fabs(x) > bound) {
+                double wall = copysign(bound, x), fraction = x0 == wall ? 1 : (wall - x0) / (x - x0);
+                x = wall, y = -restitution * (y0 + fraction * (y - y0)), t -= (1 - fraction) * dt;
+            }
+        }
+        sum += y * y;
+    }
+    return sum / paths;
+}
+
+/* P(plastic) at the horizon, for unit stiffness. */
+double yielding(const double* elastic, const double* plastic, double dt, double horizon, double bound, long paths) {
+    double sum = 0;
+    for (long path = 0; path < paths; ++path) {
+        double z = 0, y = 0;
+        for (long n = lround(horizon / dt); n > 0; --n) {
+            if (fabs(z) >= bound && z * y > 0) advance(plastic, -z, &z, &y);
+            else advance(elastic, 0, &z, &y);
+            z = z > bound ? bound : z < -bound ? -bound : z;
+        }
+        sum += fabs(z) >= bound && z * y > 0;
+    }
+    return sum / paths;
+}
