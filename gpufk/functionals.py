@@ -1,13 +1,13 @@
 """Quantities bound to a model: the functionals that both methods compute, and which limits exist."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .dynamics import PLASTIC, Dynamics, Y
+from .dynamics import PLASTIC, Dynamics, Q, Y
 from .expressions import ZERO, Node, call, evaluate, number
-from .quantities import DissipatedEnergy, DissipationRate, Functional, ImpactRate
+from .quantities import Crossing, DissipatedEnergy, DissipationRate, ExitTime, Functional, ImpactRate, Quantity
 
 # Below this restitution, white noise makes infinitely many impacts in a finite time.
 COLLAPSE_RESTITUTION = math.exp(-math.pi / math.sqrt(3))
@@ -61,6 +61,34 @@ def wall_functional(dynamics: Dynamics, quantity: ImpactRate | DissipationRate |
         yield_force = dynamics.stiffness * (1 - dynamics.hardening) * dynamics.high
         return PathFunctional(integral=call("abs", Y) * PLASTIC * yield_force)
     raise ValueError(f"{type(quantity).__name__} needs walls or yielding, and Smooth has neither")
+
+
+def dynamics_for(dynamics: Dynamics, quantity: Quantity) -> Dynamics:
+    """The dynamics, or tamer ones that give this quantity the same value."""
+    if dynamics.wall != "none":
+        return dynamics
+    if isinstance(quantity, Crossing | ExitTime):
+        return _walled_in(dynamics, quantity)
+    return _tethered(dynamics, quantity) if np.isinf(getattr(quantity, "times", math.inf)).any() else dynamics
+
+
+def _walled_in(dynamics: Dynamics, quantity: Crossing | ExitTime) -> Dynamics:
+    """What a path does after the last level is of no account, and past a softening spring it would blow up."""
+    level = float(np.max(quantity.level))
+    may_escape = "q" in dynamics.force.variables and dynamics.slip == ZERO and abs(dynamics.start[0]) < level
+    if may_escape and bind_functional(dynamics, quantity.of) == PathFunctional(Q):
+        return replace(dynamics, wall="impact", low=-level, high=level)
+    return dynamics
+
+
+def _tethered(dynamics: Dynamics, quantity: Quantity) -> Dynamics:
+    """A free position drifts away while the velocity settles. If nothing reads it, it can be held back."""
+    if "q" in dynamics.acceleration.variables:
+        return dynamics
+    read = [bind_functional(dynamics, of) for name in ("of", "other") if (of := getattr(quantity, name, None))]
+    if not read or any("q" in functional.final.variables | functional.integral.variables for functional in read):
+        return dynamics
+    return replace(dynamics, slip=Q * -(abs(dynamics.damping) or 1.0), start=(0.0, dynamics.start[1]))
 
 
 def value_at_start(dynamics: Dynamics, node: Node) -> float:

@@ -42,13 +42,23 @@ def survey(dynamics: Dynamics, horizon: float) -> Survey:
     """Survey the motion up to `horizon`. For `inf`, raise ValueError unless it settles."""
     if math.isinf(horizon):
         _require_stationary(dynamics)
-    ensemble = _Ensemble(dynamics)
     with np.errstate(all="ignore"):
-        if not dynamics.depends_on_time:
-            return _settle(ensemble, horizon)
-        for start, end, rate in pieces(dynamics, horizon):
-            ensemble.advance(end, min((end - start) / 16, _TURN_PER_STEP / rate if rate else math.inf))
-        return ensemble.summary(horizon)
+        try:
+            return _follow(_Ensemble(dynamics, _HEAT), horizon)
+        except _BlownUp:  # a softening spring may hold the true paths, and lose the hot ones
+            return _follow(_Ensemble(dynamics, 1.0), horizon)
+
+
+class _BlownUp(ValueError):
+    pass
+
+
+def _follow(ensemble: "_Ensemble", horizon: float) -> Survey:
+    if not ensemble.dynamics.depends_on_time:
+        return _settle(ensemble, horizon)
+    for start, end, rate in pieces(ensemble.dynamics, horizon):
+        ensemble.advance(end, min((end - start) / 16, _TURN_PER_STEP / rate if rate else math.inf))
+    return ensemble.summary(horizon)
 
 
 def _refuse_limit(reason: str) -> ValueError:
@@ -102,10 +112,10 @@ def _settle(ensemble: "_Ensemble", horizon: float) -> Survey:
 
 
 class _Ensemble:
-    def __init__(self, dynamics: Dynamics) -> None:
+    def __init__(self, dynamics: Dynamics, heat: float) -> None:
         self.dynamics, self.time, self.steps = dynamics, 0.0, 0
         self.random = np.random.default_rng(0)
-        self.heat = np.repeat([1.0, _HEAT], _PATHS)
+        self.heat = np.repeat([1.0, heat], _PATHS)
         self.q, self.y = (np.full(2 * _PATHS, value) for value in dynamics.start)
         self.delta = np.zeros(2 * _PATHS)
         spread = np.array(dynamics.load.spread)[:, None]
@@ -149,7 +159,7 @@ class _Ensemble:
             self._step(step)
             self.time, self.steps = (end if step == remaining else self.time + step), self.steps + 1
             if not np.abs(self.y).max() + np.abs(self.q).max() < 1e100 or step < 1e-13 * self.time < remaining:
-                raise ValueError(
+                raise _BlownUp(
                     f"paths blow up, or their drift is not a number, near t = {self.time:.3g}: "
                     "check the signs in the drift, and the arguments of sqrt, log and powers"
                 )
@@ -206,4 +216,6 @@ class _Ensemble:
         late = self.restart_reach()
         whole = ranges(late) if earlier is None else ranges(earlier, late)
         centre, spread = float(self.q[:_PATHS].mean()), float(self.q[:_PATHS].std())
-        return Survey(whole, ranges(late), centre, spread, speed, scatter, pace, 1 / rate, memory)
+        # Rounded, so that a run that resumes on another machine makes the same plan.
+        scales = (float(f"{scale:.4g}") for scale in (spread, speed, scatter, pace, 1 / rate, memory))
+        return Survey(whole, ranges(late), centre, *scales)

@@ -3,13 +3,16 @@
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from . import backends, montecarlo, pde
 from .checkpoint import Checkpoint
 from .context import Context
+from .dynamics import Dynamics
 from .estimate import Estimate
+from .functionals import dynamics_for
 from .histogram import cells_for
 from .methods import PDE, Method, MonteCarlo
 from .models import Model
@@ -35,22 +38,27 @@ class Task:
     method: Method
     method_name: str
 
-    def job(self) -> pde.Job | montecarlo.Job:
-        """Raises whatever can be known to be wrong before the work begins."""
-        dynamics, quantities = self.model._dynamics(), list(self.quantities.values())
-        if isinstance(self.method, MonteCarlo):
-            return montecarlo.Job(dynamics, quantities, self.method)
-        return pde.Job(dynamics, quantities, self.method)
+    def jobs(self) -> list[tuple[list[str], pde.Job | montecarlo.Job]]:
+        """Each with the names of its quantities. Raises whatever can be known to be wrong before the work begins."""
+        groups: dict[Dynamics, list[str]] = {}
+        dynamics = self.model._dynamics()
+        for name, quantity in self.quantities.items():
+            groups.setdefault(dynamics_for(dynamics, quantity), []).append(name)
+        job: Any = montecarlo.Job if isinstance(self.method, MonteCarlo) else pde.Job
+        return [
+            (names, job(own, [self.quantities[name] for name in names], self.method)) for own, names in groups.items()
+        ]
 
     def run(self, context: Context) -> Results:
         if (results := load_finished(context.checkpoint)) is not None:
             return results
         if context.client is None and self.method.backend != "auto":
             backends.get(self.method.backend)
-        began = time.perf_counter()
-        estimates = self.job().run(context)
+        began, estimates = time.perf_counter(), {}
+        for number, (names, job) in enumerate(self.jobs()):
+            estimates |= dict(zip(names, job.run(context.within(number)), strict=True))
         seconds = time.perf_counter() - began
-        results = Results(self._result(*pair, seconds) for pair in zip(self.quantities, estimates, strict=True))
+        results = Results(self._result(name, estimates[name], seconds) for name in self.quantities)
         save_finished(context.checkpoint, results)
         return results
 

@@ -69,6 +69,8 @@ def signatures(source: str) -> dict[str, Signature]:
         parameters = []
         for declaration in declared.split(",")[2:]:
             *words, parameter = declaration.replace("const ", "").replace("*", "").split()
-            parameters.append(Parameter(parameter, np.dtype(types[" ".join(words)]), "*" in declaration, declaration.strip()))
+            parameters.append(
+                Parameter(parameter, np.dtype(types[" ".join(words)]), "*" in declaration, declaration.strip())
+            )
         found[name] = Signature(tuple(parameters), "FOR_ITEMS" in body)
     return found

@@ -88,7 +88,7 @@ class Run:
 
         def tally(number: int) -> Tally:
             first, blocks, size = batches[number]
-            with backend.explained_errors(), np.errstate(all="ignore"):
+            with backend.explained_errors(), machine.one_thread(), np.errstate(all="ignore"):
                 raw = runner.run(first, blocks * size, heartbeat)
                 records = Records(raw, blocks, self.marks, self.program.variant, backend)
                 parts = [statistic.tally(records) for statistic in self.statistics]
@@ -149,9 +149,8 @@ def tally_all(run: Run, backend_name: str, context: Context) -> tuple[Tally, str
     # The workers may have GPUs that this machine lacks.
     name = choose(backend_name) if context.client is None else next(on_workers(context.client, choose, [backend_name]))
     program, batches = run.program, run.batches(name)
-    checkpoint = context.checkpoint.within(
-        "paths", name, batches, program.variant, program.settings, program.seed, program.legs.tobytes()
-    )
+    plan = " ".join(f"{number:.6g}" for number in (*program.settings.flat(), *program.legs.flat))
+    checkpoint = context.checkpoint.within("paths", name, len(batches), batches.blocks, program.seed, plan)
     total, done = None, 0
     if (saved := checkpoint.load()) is not None:
         total, done = Tally(int(saved["paths"]), saved["mean"], saved["squares"]), int(saved["batches"])

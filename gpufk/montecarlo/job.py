@@ -52,7 +52,10 @@ class Job:
 
     def run(self, context: Context) -> list[Estimate]:
         timed = iter(self._run_timed(context) if self._timed else ())
-        return [self._exit_time(q, context) if isinstance(q, ExitTime) else next(timed) for q in self._quantities]
+        return [
+            self._exit_time(quantity, context.within(number)) if isinstance(quantity, ExitTime) else next(timed)
+            for number, quantity in enumerate(self._quantities)
+        ]
 
     def _plan(self, patience: float) -> tuple[Run, float | None]:
         planner = Planner(self._dynamics, self._method, patience)

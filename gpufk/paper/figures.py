@@ -22,7 +22,9 @@ _LAG = 0.2
 _LEVEL = 0.5
 
 
-def _curves(report: Report, name: str, model: Model, quantities: Mapping[str, Quantity], methods: Mapping[str, Method]) -> None:
+def _curves(
+    report: Report, name: str, model: Model, quantities: Mapping[str, Quantity], methods: Mapping[str, Method]
+) -> None:
     results = sweep(model, quantities, methods, over={})
     report.add_figure(name, draw_all(results, managed=False))
     _add_data(report, name, results)
@@ -41,7 +43,9 @@ def velocity_limits(report: Report) -> None:
         "its time steps are error-controlled. The bands are the reported errors, which cover the cut.",
     )
     methods = {
-        f"limit {limit:g}": paper_scheme(round(limit * effort.nodes_per_velocity), velocity_limit=limit, rtol=effort.rtol)
+        f"limit {limit:g}": paper_scheme(
+            round(limit * effort.nodes_per_velocity), velocity_limit=limit, rtol=effort.rtol
+        )
         for limit in (0.75, 1.5, 2.25, 2.625)
     }
     _curves(report, "velocity_limit", ElastoPlastic(0.25), _MEANS, methods)

@@ -30,7 +30,15 @@ class Effort:
 
 
 FULL = Effort(1e-4, (800, 500), 10, 800, 1 / 0.0075, (25, 50, 100, 200, 400, 800), 10**6, 10**5)
-QUICK = replace(FULL, rtol=2e-3, curve_resolution=64, nodes_per_velocity=1 / 0.03, resolutions=(25, 50, 100, 200), paths=20_000, long_paths=1500)
+QUICK = replace(
+    FULL,
+    rtol=2e-3,
+    curve_resolution=64,
+    nodes_per_velocity=1 / 0.03,
+    resolutions=(25, 50, 100, 200),
+    paths=20_000,
+    long_paths=1500,
+)
 
 
 def paper_scheme(resolution: int, **options: Any) -> PDE:
@@ -71,10 +79,19 @@ class Report:
         lines = [list(rows[0]), ["---"] * len(rows[0])]
         lines += [[cell if isinstance(cell, str) else with_error(*cell) for cell in row.values()] for row in rows]
         self.add("\n".join(f"| {' | '.join(line)} |" for line in lines), f"Data: [{name}.csv]({name}.csv)")
-        with replacing(self.directory / f"{name}.csv") as partial, open(partial, "w", newline="", encoding="utf-8") as file:
+        with (
+            replacing(self.directory / f"{name}.csv") as partial,
+            open(partial, "w", newline="", encoding="utf-8") as file,
+        ):
             table = csv.writer(file)
-            table.writerow(text for key, cell in rows[0].items() for text in ([key] if isinstance(cell, str) else [key, f"{key} error"]))
-            table.writerows([item for cell in row.values() for item in ([cell] if isinstance(cell, str) else cell)] for row in rows)
+            table.writerow(
+                text
+                for key, cell in rows[0].items()
+                for text in ([key] if isinstance(cell, str) else [key, f"{key} error"])
+            )
+            table.writerows(
+                [item for cell in row.values() for item in ([cell] if isinstance(cell, str) else cell)] for row in rows
+            )
 
     def add_figure(self, name: str, figure: Any) -> None:
         save_figure(figure, self.directory / f"{name}.png")

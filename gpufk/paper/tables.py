@@ -22,7 +22,9 @@ _EXACT = {
     "ElastoPlastic": {"plastic probability": Mean("plastic", math.inf), "growth rate": GrowthRate("y*plastic")},
     "Obstacle": {"mean square velocity": Mean("y**2", math.inf), "growth rate": GrowthRate("x")},
 }
-_AS_IN_PAPER = _EXACT | {"ElastoPlastic": _EXACT["ElastoPlastic"] | {"plastic probability": Mean("abs(z) >= bound", math.inf)}}
+_AS_IN_PAPER = _EXACT | {
+    "ElastoPlastic": _EXACT["ElastoPlastic"] | {"plastic probability": Mean("abs(z) >= bound", math.inf)}
+}
 
 
 def printed_rows() -> list[dict[str, str]]:
@@ -75,15 +77,25 @@ def long_time(report: Report) -> None:
         report.add(f"### {kind}: {name}")
         report.add_table(f"{kind.lower()}_{name.replace(' ', '_')}", rows)
     _draw_differences(report, tables)
-    misses = [_explain(*key, row) for key, rows in tables.items() for row in rows if not matches_print(row["paper's scheme"][0], row["printed PDE"])]
-    report.add("### Printed PDE entries that the paper's scheme misses by more than 1% and one unit", "\n".join(misses) or "None.")
+    misses = [
+        _explain(*key, row)
+        for key, rows in tables.items()
+        for row in rows
+        if not matches_print(row["paper's scheme"][0], row["printed PDE"])
+    ]
+    report.add(
+        "### Printed PDE entries that the paper's scheme misses by more than 1% and one unit",
+        "\n".join(misses) or "None.",
+    )
 
 
 def _explain(kind: str, name: str, row: dict[str, Any]) -> str:
     ours = row["paper's scheme"][0]
     cause = "no cause was found"
     if matches_print(ours, row["printed Monte Carlo"]):
-        cause = f"probably a misprint, since the paper's own Monte Carlo, {row['printed Monte Carlo']}, agrees with ours"
+        cause = (
+            f"probably a misprint, since the paper's own Monte Carlo, {row['printed Monte Carlo']}, agrees with ours"
+        )
     return f"- {kind} {name} at bound {row['bound']}: printed {row['printed PDE']}, recomputed {ours:.4g}; {cause}."
 
 
@@ -95,7 +107,9 @@ def _draw_differences(report: Report, tables: dict[tuple[str, str], list[dict[st
             values = np.array([float(row[column]) if isinstance(row[column], str) else row[column][0] for row in rows])
             ax.plot(bounds, 100 * (values / converged - 1), style, label=column)
         value, error = np.array([row["Monte Carlo"] for row in rows]).T
-        ax.errorbar(bounds, 100 * (value / converged - 1), 200 * error / converged, fmt="s", markersize=3, label="Monte Carlo")
+        ax.errorbar(
+            bounds, 100 * (value / converged - 1), 200 * error / converged, fmt="s", markersize=3, label="Monte Carlo"
+        )
         ax.axhline(0, color="black", linewidth=0.8)
         ax.set(title=f"{kind}: {name}", xlabel="bound", ylabel="% above the converged value")
     axes[0].legend(frameon=False, fontsize="small")
@@ -108,13 +122,20 @@ def time_steps(report: Report) -> None:
         "P(plastic)": Mean("plastic", (2, 4, 8, 16, 32, 64)),
         "E[Δ²] / T": Correlation("delta", (10, 20, 40, 80, 160, 200)),
     }
-    methods: dict[str, Any] = {f"dt = {dt:g}": sampled(effort.long_paths, scheme="fixed", dt=dt) for dt in effort.time_steps}
-    columns = {name: solve(model, list(quantities.values()), m) for name, m in (methods | {"PDE": PDE(effort.rtol)}).items()}
+    methods: dict[str, Any] = {
+        f"dt = {dt:g}": sampled(effort.long_paths, scheme="fixed", dt=dt) for dt in effort.time_steps
+    }
+    columns = {
+        name: solve(model, list(quantities.values()), m) for name, m in (methods | {"PDE": PDE(effort.rtol)}).items()
+    }
     rows: list[dict[str, Cell]] = []
     for number, (name, quantity) in enumerate(quantities.items()):
         for place, time in enumerate(np.atleast_1d(quantity.times)):
             per = time if name.endswith("/ T") else 1
-            cells = {key: (found[number].value[place] / per, found[number].error[place] / per) for key, found in columns.items()}
+            cells = {
+                key: (found[number].value[place] / per, found[number].error[place] / per)
+                for key, found in columns.items()
+            }
             rows.append({"quantity": name, "T": f"{time:g}", **cells})
     report.add(
         "## Monte Carlo's time step against T",

@@ -36,12 +36,24 @@ class Domain:
         wider = _stretch(self.q_range, _WIDENING)
         low, high = (wider[n] if self.sides[n] == "cut" else self.q_range[n] for n in (0, 1))
         q_range, sides = _close_at_walls(dynamics, level, (low, high), (low, high))
-        return replace(self, q_range=q_range, y_range=y_range, sides=sides)._symmetric()
+        return replace(self, q_range=q_range, y_range=y_range, sides=sides)._symmetric(room_for(dynamics, level))
 
-    def _symmetric(self) -> Self:
-        """Walls need y = 0 on the grid, and the mirror image of every velocity."""
-        limit = max(-self.y_range[0], self.y_range[1])
-        return replace(self, y_range=(-limit, limit)) if self.has_walls else self
+    def _symmetric(self, room: Range) -> Self:
+        """Walls need y = 0 on the grid, and the mirror image of every velocity. Elsewhere a range that is nearly
+        symmetric is made so, which keeps a symmetric problem symmetric and puts a node on any kink at zero."""
+
+        def centred(interval: Range, always: bool) -> Range:
+            limit = max(-interval[0], interval[1])
+            return (-limit, limit) if always or limit < 0.6 * (interval[1] - interval[0]) else interval
+
+        q_range = self.q_range if self.has_walls else centred(self.q_range, always=False)
+        q_range = self.q_range if q_range[0] <= room[0] or q_range[1] >= room[1] else q_range
+        return replace(self, q_range=q_range, y_range=centred(self.y_range, self.has_walls))
+
+
+def room_for(dynamics: Dynamics, level: float) -> Range:
+    """The positions that a path can have."""
+    return max(dynamics.low, -level), min(dynamics.high, level)
 
 
 def _stretch(interval: Range, factor: float) -> Range:
@@ -73,7 +85,7 @@ def choose_domain(
     surveyed = dynamics
     if level <= max(-dynamics.low, dynamics.high) and math.isfinite(level):
         # Dead stops stand in for absorption: they keep the survey inside, and let even a free mass settle.
-        low, high = max(dynamics.low, -level), min(dynamics.high, level)
+        low, high = room_for(dynamics, level)
         stops_elsewhere = low > -level or high < level
         restitution = min(dynamics.restitution, 0.9) if stops_elsewhere else 0.0
         surveyed = replace(dynamics, wall="impact", low=low, high=high, restitution=restitution)
@@ -92,4 +104,6 @@ def choose_domain(
             raise ValueError(f"velocity_limit must exceed the starting speed {abs(dynamics.start[1]):g}")
         y_range = -velocity_limit, velocity_limit
     far = min(abs(end - found.centre) for end in q_range) > _FAR * found.spread
-    return Domain(q_range, y_range, sides, found.pace, found.memory, velocity_limit is not None, far)._symmetric()
+    return Domain(q_range, y_range, sides, found.pace, found.memory, velocity_limit is not None, far)._symmetric(
+        room_for(dynamics, level)
+    )

@@ -64,7 +64,9 @@ class Pilot:
         """The largest ratio of an error to what is allowed."""
         triples = zip(errors, self._problem.requests, found, strict=True)
         rtol = self._problem.method.rtol
-        return max((error / allowed_error(request, values, rtol, strict=strict)).max() for error, request, values in triples)
+        return max(
+            (error / allowed_error(request, values, rtol, strict=strict)).max() for error, request, values in triples
+        )
 
     def _settle_cuts(self) -> tuple[list[Values], Errors]:
         """Move the cuts out until more nodes beyond them change nothing, or moving them stops helping."""
@@ -89,7 +91,9 @@ class Pilot:
         while True:
             finer = self._run(replace(self.clock, splits=2 * self.clock.splits))
             errors = changes(values, finer, 2)
-            excess = self._excess(errors, finer, strict=self.clock.splits < _MOST_STRICT_SPLITS and self._is_scalar(finer))
+            excess = self._excess(
+                errors, finer, strict=self.clock.splits < _MOST_STRICT_SPLITS and self._is_scalar(finer)
+            )
             if excess <= _SHARE_OF_STEPS or self.clock.splits >= _MOST_SPLITS:
                 return finer, errors
             values, self.clock.splits = finer, 2 * self.clock.splits

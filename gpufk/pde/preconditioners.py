@@ -40,7 +40,9 @@ class Direct(Preconditioner):
         matrix = self.operator.matrix(shift, time)
         # Rows differ in size by twelve orders, which would mislead the choice of pivots.
         self._row_scale = 1 / abs(matrix.diagonal())
-        self._factors = self.backend.factor(self.backend.sparse.diags(self._row_scale, format="csr") @ matrix)
+        entries = matrix.tocoo()
+        entries.data[:] *= self._row_scale[entries.row]
+        self._factors = self.backend.factor(entries)
 
     def apply(self, transposed: bool, rhs: Array, out: Array) -> None:
         if transposed:

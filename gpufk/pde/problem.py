@@ -12,7 +12,7 @@ from ..context import Context
 from ..dynamics import Dynamics
 from ..errors import SolverError
 from ..methods import PDE
-from .domain import Domain
+from .domain import Domain, room_for
 from .grid import build_grid
 from .limits import Limits
 from .requests import Request, Values, is_transient
@@ -47,12 +47,16 @@ class Problem:
         solves = 5 * clock.steps_taken if self.in_time else 5000 if self.method.scheme == "graded" else 200
         return float(np.clip(self.method.rtol / 50 / max(solves, 100), 1e-11, 1e-7))
 
-    def space(self, domain: Domain, clock: Clock, scheme: str, resolution: int, backend: Backend, solver: str, extended: bool) -> Space:
-        room = max(self.dynamics.low, -self.setting.level), min(self.dynamics.high, self.setting.level)
+    def space(
+        self, domain: Domain, clock: Clock, scheme: str, resolution: int, backend: Backend, solver: str, extended: bool
+    ) -> Space:
+        room = room_for(self.dynamics, self.setting.level)
         grid = build_grid(domain, scheme, resolution, extended=extended, room=room)
         return Space(self.dynamics, grid, backend, solver, self.solver_tolerance(clock))
 
-    def evaluate(self, space: Space, requests: Sequence[Any], clock: Clock, discount: float, context: Context) -> list[Values]:
+    def evaluate(
+        self, space: Space, requests: Sequence[Any], clock: Clock, discount: float, context: Context
+    ) -> list[Values]:
         with space.backend.explained_errors(), np.errstate(all="ignore"):
             if self.in_time:
                 found = evaluate_transient(space, requests, clock, context)

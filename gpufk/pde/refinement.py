@@ -67,7 +67,9 @@ class Refinement:
     def _ladder(self) -> Sequence[int]:
         n = self.method.resolution
         if n is None:
-            return [size for size in _LADDERS[self.method.scheme] if size <= _FINEST_IN_TIME or not self.problem.in_time]
+            return [
+                size for size in _LADDERS[self.method.scheme] if size <= _FINEST_IN_TIME or not self.problem.in_time
+            ]
         # Grids too coarse to show their order are judged from finer ones.
         return (n, 2 * n, 4 * n) if n < 24 else (n // 2, n, 2 * n) if n < 48 else (n // 4, n // 2, n)
 
@@ -81,16 +83,22 @@ class Refinement:
         for track, values in zip(tracks, found, strict=True):
             track.values[resolution], track.work[resolution] = values, work | {"backend": self.backend.name}
 
-    def _on_grid(self, requests: list[Request], resolution: int, extended: bool = False) -> tuple[list[Values], dict[str, Any]]:
+    def _on_grid(
+        self, requests: list[Request], resolution: int, extended: bool = False
+    ) -> tuple[list[Values], dict[str, Any]]:
         problem, pilot, solver = self.problem, self.pilot, self._solver_for(resolution)
         self.context.progress.show(f"resolution {resolution}", 0)
         context = self.context.within(self.backend.name, pilot.domain, resolution, extended, requests, pilot.clock)
         if (saved := context.checkpoint.load()) is not None:
-            return [Values(*saved[f"values{n}"]) for n in range(len(requests))], {key: saved[key].item() for key in _WORK}
+            return [Values(*saved[f"values{n}"]) for n in range(len(requests))], {
+                key: saved[key].item() for key in _WORK
+            }
 
         def attempt(solver: str) -> tuple[list[Values], dict[str, Any]]:
             with self.backend.explained_errors():
-                space = problem.space(pilot.domain, pilot.clock, self.method.scheme, resolution, self.backend, solver, extended)
+                space = problem.space(
+                    pilot.domain, pilot.clock, self.method.scheme, resolution, self.backend, solver, extended
+                )
             found = problem.evaluate(space, requests, pilot.clock, self.method.discount or 0.0, context.within(solver))
             return found, dict(zip(_WORK, (solver, space.solver.solves, space.solver.iterations), strict=True))
 
@@ -117,19 +125,28 @@ class Refinement:
         doubted = list(filter(in_doubt, tracks)) if self.method.scheme == "graded" else []
         if doubted:
             extended, _ = self._on_grid([track.request for track in doubted], resolution, extended=True)
-            for track, error in zip(doubted, changes([t.values[resolution] for t in doubted], extended, 2), strict=True):
+            for track, error in zip(
+                doubted, changes([t.values[resolution] for t in doubted], extended, 2), strict=True
+            ):
                 track.errors["cuts"] = error
 
     def _judge(self, track: _Track, rungs_left: int) -> bool:
         """Estimate from the three finest grids so far, and say whether to stop refining."""
         method, sizes, graded = self.method, list(track.values)[-3:], self.method.scheme == "graded"
         rows = np.array([track.values[size].value for size in sizes])
-        value, spatial = extrapolate(sizes, rows, graded, graded and is_rough(track.request))
+        centred = all(low == -high for low, high in (self.pilot.domain.q_range, self.pilot.domain.y_range))
+        value, spatial = extrapolate(
+            sizes, rows, graded, graded and is_rough(self.problem.dynamics, track.request, centred)
+        )
         resolution = method.resolution or sizes[-1]
         own, scale = track.values[resolution]
         if method.resolution is not None:
             value, spatial = own, np.abs(own - value) + spatial
-        solves = (10 + track.work[resolution]["solves"]) * self.problem.solver_tolerance(self.pilot.clock) * np.maximum(scale, np.abs(value))
+        solves = (
+            (10 + track.work[resolution]["solves"])
+            * self.problem.solver_tolerance(self.pilot.clock)
+            * np.maximum(scale, np.abs(value))
+        )
         errors = {"grid": spatial, **track.errors, "linear solves": solves}
         error = np.sum(list(errors.values()), axis=0)
         info = self._info(track, resolution) | {"errors": {cause: float(part.max()) for cause, part in errors.items()}}
@@ -149,7 +166,10 @@ class Refinement:
         # Where other errors have used up the tolerance, the grid's need only be small beside them.
         others = error - spatial
         shortfall = (spatial / np.where(others < wanted, np.maximum(wanted - others, 0.1 * wanted), 0.3 * others)).max()
-        hopeless = resolution >= (2 if self.problem.in_time else 4) * _STRICT_BELOW and shortfall > (16 if graded else 4) ** rungs_left
+        hopeless = (
+            resolution >= (2 if self.problem.in_time else 4) * _STRICT_BELOW
+            and shortfall > (16 if graded else 4) ** rungs_left
+        )
         return bool(shortfall <= 1 or hopeless)
 
     def _info(self, track: _Track, resolution: int) -> dict[str, Any]:

@@ -83,10 +83,11 @@ def _observables(request: Request) -> Iterator[Node]:
             yield part
 
 
-def is_rough(request: Request) -> bool:
-    """Whether an observable jumps or kinks between nodes. Position 0 and velocity 0 fall alike on every grid."""
-    found = (switch for node in _observables(request) for switch in switches(node, kinks=True))
-    return any(switch.operation != "variable" for switch in found)
+def is_rough(dynamics: Dynamics, request: Request, grid_has_zeros: bool) -> bool:
+    """Whether an observable or the drift jumps or kinks between nodes. A kink at zero is no trouble on a node."""
+    nodes = *_observables(request), dynamics.force, dynamics.slip
+    found = (switch for node in nodes for switch in switches(node, kinks=True))
+    return any(s.variables != {"t"} and not (s.operation == "variable" and grid_has_zeros) for s in found)
 
 
 def vectors_needed(dynamics: Dynamics, requests: Sequence[Request]) -> int:

@@ -72,7 +72,9 @@ def _averages_at_jumps(node: Node, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     for first in range(0, len(cells), _CELLS_AT_ONCE):
         i, j = np.divmod(cells[first : first + _CELLS_AT_ONCE, None], len(grid.y))
         # The lattice is shifted from cell to cell, or its error along a straight jump would add up.
-        shift = ((i - len(grid.q) // 2) * 0.6180339887 + (j - len(grid.y) // 2) * 0.7548776662) % 1 / _POINTS - 0.5 / _POINTS
+        shift = (
+            (i - len(grid.q) // 2) * 0.6180339887 + (j - len(grid.y) // 2) * 0.7548776662
+        ) % 1 / _POINTS - 0.5 / _POINTS
         q = q_edges[i] + (q_edges[i + 1] - q_edges[i]) * (_Q_FRACTIONS + shift)
         y = y_edges[j] + (y_edges[j + 1] - y_edges[j]) * (_Y_FRACTIONS + shift)
         # Rounding must not put a point of a wall's thin cell onto the wall itself.

@@ -128,10 +128,23 @@ class Space:
         potential = self.potential(discount, source)
         return potential + self._lift * self.dot(self.start, potential) / discount
 
+    @cached_property
+    def _outflow(self) -> Array:
+        return self.source(PathFunctional(jump=ONE)) if "absorb" in self.grid.domain.sides else self.zeros()
+
+    def step_weights(self, shift: float, rhs: Array, out: Array, time: float, nearby: float) -> None:
+        """Solve a time step's transposed system. After a step much longer than the model's memory, a residual would
+        hide an error in the total, so the balance of probability is then added as a rank-one term."""
+        rank_one, lift = None, self._lift * (shift < self._lift)
+        if lift:
+            rank_one = lift * self.start, self.ones + self._outflow / shift
+            rhs += self.dot(rhs, self.ones) / shift * rank_one[0]
+        self.solver.solve(shift, rhs, out, transposed=True, time=time, frozen_at=nearby, rank_one=rank_one, lift=lift)
+
     def exit_rate(self) -> float:
         """One over the mean exit time. Absorbed paths are put back at the start, and the rate is outflow over mass,
         both of which keep their relative accuracy however rare an exit is."""
-        outflow, at_once = self.source(PathFunctional(jump=ONE)), self.jump_at_start(ONE)
+        outflow, at_once = self._outflow, self.jump_at_start(ONE)
         start = self.start / (1 - at_once)
         rank_one = start, self._lift * self.ones - outflow
         weights = self.solver.solve(

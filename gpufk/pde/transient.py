@@ -139,9 +139,7 @@ class _Forward:
             space.backend.combine([shift], rhs[None], rhs, keep=0)
             if block:
                 rhs += math.exp(-self._carried[block - 1].discount * time) * self._sources[block - 1] * out[0]
-            space.solver.solve(
-                shift, space.operator.mask(rhs), out[block], transposed=True, time=time, frozen_at=nearby
-            )
+            space.step_weights(shift, space.operator.mask(rhs), out[block], time, nearby)
         readings = self._read(out)
         rates = [
             sum(math.exp(-discount * time) * readings[self._places[block, key]] for discount, block, key in terms)

@@ -97,7 +97,7 @@ def _require_runnable(study: Study, context: Context) -> None:
             backends.get(method.backend)
         for label, quantity in study.quantities.items() if not study.sweep else ():
             try:
-                Task(study.model_at({}), {label: quantity}, method, name).job()
+                Task(study.model_at({}), {label: quantity}, method, name).jobs()
             except ValueError as error:
                 raise ValueError(f"quantity {checks.brief(label)} by method {checks.brief(name)}: {error}") from None
 

@@ -1,0 +1,24 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from gpufk import backends
+
+os.environ["MPLBACKEND"] = "Agg"
+if "PYTEST_XDIST_WORKER" in os.environ:  # the other test processes have the other cores
+    os.environ.setdefault("GPUFK_THREADS", "1")
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def fresh_backends():
+    """For tests that change what a backend would find."""
+    forget = backends._probe.cache_clear, backends._fall_back.cache_clear
+    for clear in forget:
+        clear()
+    yield
+    for clear in forget:
+        clear()

@@ -1,0 +1,111 @@
+// Runs the GPU side of the kernels on the host. Each thread of a block is a fibre that runs until its next barrier.
+// The order of threads and of blocks is a parameter, so that a missing barrier shows as a wrong answer.
+#include <math.h>
+#include <setjmp.h>
+#include <stdlib.h>
+#include <string.h>
+#include <ucontext.h>
+
+#include <type_traits>
+#include <utility>
+
+#define __CUDACC__
+#define __global__
+#define __device__
+#define __forceinline__ inline
+#define __shared__ static
+
+static struct { unsigned x; } threadIdx, blockIdx, blockDim, gridDim;
+static unsigned __umulhi(unsigned a, unsigned b) { return (unsigned long long)a * b >> 32; }
+
+namespace shim {
+
+enum Outcome { RAN, WRONG_ARGUMENTS, DIVERGENT_BARRIER };
+constexpr int MOST_THREADS = 1024, STACK_BYTES = 1 << 18;
+
+struct Fibre {
+    ucontext_t context;
+    jmp_buf jump;
+    bool created, started, finished;
+};
+static Fibre scheduler, fibres[MOST_THREADS];
+static void (*kernel)(void*);
+static void* kernel_data;
+
+// swapcontext makes a system call, so only the sanitizer, which needs to see each switch, pays for it.
+static void pass(Fibre& from, Fibre& to) {
+#ifdef __SANITIZE_ADDRESS__
+    swapcontext(&from.context, &to.context);
+#else
+    from.started = true;
+    if (_setjmp(from.jump)) return;
+    if (to.started) _longjmp(to.jump, 1);
+    setcontext(&to.context);
+#endif
+}
+
+static void serve() {
+    for (;;) {
+        kernel(kernel_data);
+        fibres[threadIdx.x].finished = true;
+        pass(fibres[threadIdx.x], scheduler);
+    }
+}
+
+static void prepare(Fibre& fibre) {
+    fibre.finished = false;
+    if (fibre.created) return;
+    getcontext(&fibre.context);
+    fibre.context.uc_stack = {malloc(STACK_BYTES), 0, STACK_BYTES};
+    makecontext(&fibre.context, serve, 0);
+    fibre.created = true;
+}
+
+// Order 0 is ascending, 1 descending, and 2 takes the odd ones first.
+static unsigned nth(unsigned n, unsigned count, int order) {
+    return order == 0 ? n : order == 1 ? count - 1 - n : n < count / 2 ? 2 * n + 1 : 2 * (n - count / 2);
+}
+
+static Outcome run(unsigned blocks, unsigned threads, int order) {
+    gridDim.x = blocks, blockDim.x = threads;
+    for (unsigned block = 0; block < blocks; ++block) {
+        blockIdx.x = nth(block, blocks, order);
+        for (unsigned n = 0; n < threads; ++n) prepare(fibres[n]);
+        for (unsigned finished = 0; finished < threads;) {
+            for (unsigned n = 0; n < threads; ++n) {
+                threadIdx.x = nth(n, threads, order);
+                pass(scheduler, fibres[threadIdx.x]);
+                finished += fibres[threadIdx.x].finished;
+            }
+            if (finished > 0 && finished < threads) return DIVERGENT_BARRIER;
+        }
+    }
+    return RAN;
+}
+
+// 100 for a pointer, 200 for a floating-point number and 300 for an integer, plus its size.
+template <class T>
+constexpr int code_of = (std::is_pointer_v<T> ? 100 : std::is_floating_point_v<T> ? 200 : 300) + sizeof(T);
+
+template <class... Parameters, size_t... N>
+void call(void (*function)(Parameters...), void** values, std::index_sequence<N...>) {
+    function(*(Parameters*)values[N]...);
+}
+
+template <class... Parameters>
+int launch(void (*function)(Parameters...), int blocks, int threads, int order, int count, const int* codes, void** values) {
+    constexpr int expected[] = {code_of<Parameters>...};
+    if (count != sizeof...(Parameters) || memcmp(codes, expected, sizeof(expected))) return WRONG_ARGUMENTS;
+    auto bound = [&] { call(function, values, std::index_sequence_for<Parameters...>()); };
+    kernel = [](void* data) { (*(decltype(bound)*)data)(); }, kernel_data = &bound;
+    return run(blocks, threads, order);
+}
+
+}  // namespace shim
+
+static void __syncthreads() { shim::pass(shim::fibres[threadIdx.x], shim::scheduler); }
+
+#define EXPORT(name)                                                                                        \
+    extern "C" int shim_##name(int blocks, int threads, int order, int count, const int* codes, void** values) { \
+        return shim::launch(name, blocks, threads, order, count, codes, values);                            \
+    }

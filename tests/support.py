@@ -1,0 +1,80 @@
+"""Closed forms, reference values and small helpers that several test files use."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from scipy.integrate import quad
+from scipy.linalg import expm
+
+import gpufk as fk
+from gpufk.vocabulary import MODELS, QUANTITIES, build
+
+ROOT = Path(__file__).parent.parent
+DATA = Path(__file__).with_name("data")
+
+
+def reference_cases():
+    """{model: [(quantity, value, uncertainty), ...]}"""
+    cases = {}
+    for case in json.loads((DATA / "reference_values.json").read_text()):
+        entry = build(case["quantity"], QUANTITIES), case["value"], case["uncertainty"]
+        cases.setdefault(build(case["model"], MODELS), []).append(entry)
+    return cases
+
+
+def model_id(model):
+    return f"{type(model).__name__}-{model.bound}-{getattr(model, 'restitution', model.damping)}"
+
+
+def second_moments(drift, noise, time, initial):
+    """E s sᵀ for ds = drift s dt + noise dW, from the Lyapunov equation."""
+    size = len(drift)
+    system = np.zeros((size**2 + 1,) * 2)
+    system[:-1, :-1] = np.kron(drift, np.eye(size)) + np.kron(np.eye(size), drift)
+    system[:-1, -1] = np.outer(noise, noise).ravel()
+    return (expm(system * time) @ np.append(initial, 1))[:-1].reshape(size, size)
+
+
+def linear_moments(time, damping=1, stiffness=1, noise=1, start=(0, 0)):
+    return second_moments([[0, 1], [-stiffness, -damping]], [0, noise], time, np.outer(start, start))
+
+
+def gibbs_mean(observable, potential, low=-9, high=9):
+    """For unit damping and noise, where the density is proportional to exp(−2V)."""
+
+    def integral(function):
+        return quad(lambda x: function(x) * np.exp(-2 * potential(x)), low, high, epsabs=1e-13, limit=200)[0]
+
+    return integral(observable) / integral(lambda x: 1)
+
+
+def assert_right(result, exact, rtol=1e-4):
+    """Monte Carlo within four standard errors. The PDE within its own error, and that within `rtol`."""
+    distance = np.abs(result.value - np.asarray(exact))
+    if isinstance(result.method, fk.MonteCarlo):
+        assert np.all(distance <= 4 * result.error), (result, exact)
+    else:
+        assert np.all(distance <= result.error), (result, exact)
+        assert np.all(distance <= rtol * np.abs(exact).max()), (result, exact)
+
+
+def assert_agree(pde, sampled):
+    assert np.all(np.abs(pde.value - sampled.value) <= pde.error + 4 * sampled.error), (pde, sampled)
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "gpufk", *map(str, arguments)]
+
+
+def run_command(*arguments, environment=None, **options):
+    merged = os.environ | (environment or {})
+    return subprocess.run(command(*arguments), capture_output=True, text=True, env=merged, **options)
+
+
+def numbers_in(output):
+    """Every bit of the values and errors that `--json` printed."""
+    return [(record["value"], record["error"]) for record in json.loads(output)["results"]]

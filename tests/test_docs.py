@@ -1,0 +1,101 @@
+"""Every snippet of the manual runs, and so does every example."""
+
+import re
+import runpy
+import shlex
+import shutil
+import sys
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import gpufk as fk
+from gpufk import cli
+from gpufk.study import read_study
+
+from .support import ROOT, assert_agree
+
+PAGES = {path.name: path for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", PAGES[page].read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    yield
+    pyplot.close("all")
+
+
+def run_shell_line(line, directory):
+    """Studies on the page are run. Commands that have tests of their own, or need a cluster, must at least parse."""
+    words = shlex.split(line, comments=True)
+    if words[:1] == ["make"]:
+        assert re.search(rf"^{words[1]}:", (ROOT / "Makefile").read_text(), re.MULTILINE)
+    elif words[:1] == ["gpufk"]:
+        options = cli._parser().parse_args(words[1:])
+        if words[1] == "run" and not (options.scheduler or options.workers):
+            assert (directory / options.study).exists()
+            assert options.study.startswith("examples/") or cli.main(words[1:]) == 0
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)])
+def test_snippets(page, tmp_path):
+    script = {}
+    for number, (language, code) in enumerate(blocks(page)):
+        assert language in ("python", "toml", "sh", "text")
+        if language == "python":
+            (tmp_path / f"snippet{number}.py").write_text(code, encoding="utf-8")
+            script = runpy.run_path(f"snippet{number}.py", script)
+        elif language == "toml":  # its first line names it
+            (tmp_path / code.split()[1]).write_text(code, encoding="utf-8")
+            assert read_study(code.split()[1]).quantities
+        elif language == "sh":
+            for line in code.splitlines():
+                run_shell_line(line, tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", PAGES[page].read_text(encoding="utf-8"))
+    assert [target for target in targets if not (PAGES[page].parent / target).exists()] == []
+
+
+def test_every_public_name_is_in_the_manual():
+    manual = "".join(path.read_text(encoding="utf-8") for path in PAGES.values())
+    assert [name for name in fk.__all__ if not re.search(rf"[`.]{name}\b", manual)] == []
+
+
+def run_example(name, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [name, "picture.png"])
+    script = runpy.run_path(f"examples/{name}.py")
+    assert pyplot.imread("picture.png").std() > 0.05
+    return script
+
+
+def test_the_fragility_example(monkeypatch):
+    script = run_example("fragility", monkeypatch)
+    probability = script["exceeded"][:, 0]
+    assert np.all(np.diff(probability, axis=0) >= 0)
+    assert np.all(np.diff(probability, axis=1) <= 0)
+    assert (probability[0, 2], probability[-1, 0]) == (0, 1)
+    assert np.all(np.diff(script["residual"][:, 0]) > 0)
+
+
+def test_the_rattle_example(monkeypatch):
+    results = run_example("rattle", monkeypatch)["results"]
+    assert len(results) == 30
+    for pde, sampled in zip(results[::2], results[1::2], strict=True):
+        assert_agree(pde, sampled)
+    _, lost, energy = results[:6:2]
+    assert lost.value + lost.model.damping * energy.value == pytest.approx(0.002 * 9.81**2 / 4, rel=3e-3)
+
+
+def test_the_density_example(monkeypatch):
+    assert run_example("density", monkeypatch)["density"].parts["plastic_mass"].value.sum() == pytest.approx(
+        0.46469, abs=1e-3
+    )
