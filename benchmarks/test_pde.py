@@ -133,9 +133,10 @@ def test_memory_bandwidth(ours, best_time, report):
     multigrid, size = Multigrid(operator), operator.grid.size
     multigrid.factor(1.0, 0.0)
     basis, out = np.ones((8, size)), np.ones(size)
+    operator.mask(basis[0])  # (E − L)⁻¹ E 1 = 1
     # On two grids' worth of nodes: 2.5 line sweeps of 52 bytes a node, and 36 bytes for the transfers.
     cycle, _ = ours(lambda: multigrid.apply(False, basis[0], out), rounds=9)
-    assert 0 < out.min() < out.max() < 3  # about (1 − L)⁻¹ 1
+    assert np.median(out) == pytest.approx(1, rel=0.1)
     shares = {
         "multigrid cycle": 2 * (2.5 * 52 + 36) / cycle,
         "operator": 24 / best_time(lambda: operator.apply(1.0, 0.0, False, basis[0], out), rounds=9)[0],

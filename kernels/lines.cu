@@ -102,15 +102,21 @@ KERNEL relax_lines(int first, int last, int lines, int length, int transposed, c
     FOR_BLOCKS(n) solve_line(level, {tie_starts, tie_columns, tie_values}, 2 * n + parity, !from_zero, !from_zero, rhs, u);
 }
 
-// Solve the lines in turn from wall to wall and back: a block incomplete LU. There is one block.
+// A block incomplete LU in three stages: the lines are solved in turn from the walls inward, then the middle one,
+// then in turn back out. Blocks are the two halves of the grid, except in the middle stage, which has one.
 KERNEL sweep_lines(int first, int last, int lines, int length, int transposed, const float* factors,
-                   const long long* tie_starts, const long long* tie_columns, const double* tie_values,
+                   const long long* tie_starts, const long long* tie_columns, const double* tie_values, int stage,
                    const double* rhs, double* u) {
+    enum Stage { INWARD, MIDDLE, OUTWARD };
     const Level level = {lines, length, transposed != 0, factors};
-    FOR_BLOCKS(only) {
-        for (int n = 0; n < 2 * lines - 1; ++n) {
-            bool returning = n >= lines;
-            solve_line(level, {tie_starts, tie_columns, tie_values}, returning ? 2 * lines - 2 - n : n, true, returning, rhs, u);
+    const Ties ties = {tie_starts, tie_columns, tie_values};
+    const int middle = lines / 2;
+    FOR_BLOCKS(upper) {
+        const int count = stage == MIDDLE ? 1 : upper ? lines - 1 - middle : middle;
+        for (int n = 0; n < count; ++n) {
+            int distance = stage == MIDDLE ? 0 : stage == INWARD ? count - n : n + 1;
+            int i = upper ? middle + distance : middle - distance;
+            solve_line(level, ties, i, stage != INWARD || !upper, stage != INWARD || upper, rhs, u);
         }
     }
 }

@@ -83,7 +83,7 @@ def test_a_warm_start_at_the_solution_takes_no_iteration():
 @pytest.mark.parametrize("name", ["yielding", "obstacle"])
 @pytest.mark.parametrize(
     ("scheme", "solver", "most"),
-    [("upwind", "multigrid", 12), ("upwind", "ilu", 24), ("graded", "multigrid", 34), ("graded", "ilu", 38)],
+    [("upwind", "multigrid", 12), ("upwind", "ilu", 18), ("graded", "multigrid", 34), ("graded", "ilu", 38)],
 )
 def test_iterations_do_not_grow_with_the_grid(scheme, solver, most, name):
     for resolution in (23, 64, 150):
@@ -108,7 +108,8 @@ def test_a_stall_names_its_residual_and_what_to_try(monkeypatch):
 
 
 def test_auto_falls_back_to_lu_after_a_stall(monkeypatch):
-    monkeypatch.setattr(PRECONDITIONERS["multigrid"], "apply", lambda self, transposed, rhs, out: out.fill(np.nan))
+    for name in ("ilu", "multigrid"):
+        monkeypatch.setattr(PRECONDITIONERS[name], "apply", lambda self, transposed, rhs, out: out.fill(np.nan))
     result = fk.solve(fk.ElastoPlastic(0.25), fk.Mean("y**2", inf))
     assert (result.info["solver"], result.value) == ("direct", pytest.approx(0.42076346, rel=1e-4))
 

@@ -131,9 +131,11 @@ def relax_lines(
 
 def sweep_lines(
     lines: int, length: int, transposed: int, factors: ndarray, starts: ndarray, columns: ndarray, values: ndarray,
-    rhs: ndarray, u: ndarray,
+    stage: int, rhs: ndarray, u: ndarray,
 ) -> None:  # fmt: skip
-    for order, sides in ((range(lines), (-1,)), (range(lines - 2, -1, -1), (-1, 1))):
+    lower, middle, upper = range(lines // 2), [lines // 2], range(lines - 1, lines // 2, -1)
+    inward, outward = [(lower, (-1,)), (upper, (1,))], [([*reversed(lower), *reversed(upper)], (-1, 1))]
+    for order, sides in (inward, [(middle, (-1, 1))], outward)[stage]:
         for line in order:
             _solve_lines(factors, transposed, (values, columns, starts), np.array([line]), sides, rhs, u)
 

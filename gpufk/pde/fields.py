@@ -54,7 +54,7 @@ def mean_from_every_start(dynamics: Dynamics, of: str | Functional, time: float,
     in_time = math.isfinite(time) or dynamics.depends_on_time
     resolution = method.resolution or _DEFAULT_RESOLUTION
     backend = backends.select(method.backend, large=resolution >= 100)
-    solver = affordable_solver(backend, method, resolution, in_time, vectors=20)
+    solver = affordable_solver(backend, dynamics, method, resolution, in_time, vectors=20)
     domain = choose_domain(dynamics, horizon, velocity_limit=method.velocity_limit)
     clock = Clock(method.rtol, method.dt)
 

@@ -16,7 +16,8 @@ Map = Callable[[Array, Array], None]  # (vector, out)
 _GAIN_PER_CYCLE = 5e-9
 _MOST_ITERATIONS = 1500
 # Where rounding stops all progress this near to the tolerance, the solve is as good as it can be.
-ROUNDING_ALLOWANCE = 30
+_ROUNDING_ALLOWANCE = 30
+_GOOD_GAIN = 0.05
 
 
 class Gmres:
@@ -27,27 +28,47 @@ class Gmres:
         self._basis = backend.xp.empty((restart + 1, size), dtype)
         self._work = backend.xp.empty(size, dtype)
 
-    def solve(self, matrix: Map, preconditioner: Map, rhs: Array, x: Array, tolerance: float) -> int:
-        """Improve x in place until its recomputed residual is under tolerance × |x|. Return the iterations."""
-        backend, iterations, stalls, best = self.backend, 0, 0, math.inf
+    def solve(
+        self, matrix: Map, preconditioner: Map, rhs: Array, x: Array, tolerance: float, margin: float = 0.0
+    ) -> int:
+        """Improve x in place until its recomputed residual shows an error under tolerance × |x|. Return the
+        iterations.
+
+        `margin` is by how much the matrix is diagonally dominant, if it is. A residual over it then bounds the error.
+        """
+        backend, correction = self.backend, self._basis[0]
+        iterations, stalls, best, last, plain = 0, 0, math.inf, math.inf, True
+        size = backend.norm(x)
         while True:
-            size = backend.norm(x)
             if size:
                 matrix(x, self._work)
                 backend.combine([1.0], rhs[None], self._work, keep=-1.0)
-            preconditioner(self._work if size else rhs, self._basis[0])
-            residual = backend.norm(self._basis[0])
+                if plain and iterations and backend.norm(self._work) <= margin * tolerance * size:
+                    return iterations
+            preconditioner(self._work if size else rhs, correction)
+            residual = backend.norm(correction)
             if residual <= tolerance * size:
                 return iterations
             stalls, best = (0, residual) if residual < 0.7 * best else (stalls + 1, best)
-            if stalls and residual <= ROUNDING_ALLOWANCE * tolerance * size:
+            if stalls and residual <= _ROUNDING_ALLOWANCE * tolerance * size:
                 return iterations
-            if stalls >= 4 or iterations >= _MOST_ITERATIONS or not math.isfinite(residual):
+            if stalls >= 5 or iterations >= _MOST_ITERATIONS or not math.isfinite(residual):
                 raise SolverError(
                     f"the linear solver stalled at a relative residual of {residual / (size or 1):.1e} after "
                     f"{iterations} iterations, short of {tolerance:.0e}"
                 )
-            iterations += self._cycle(matrix, preconditioner, x, residual, size, tolerance)
+            # While the preconditioner alone gains digits quickly, as in a short time step, it needs no Krylov basis.
+            gain = residual / last
+            plain, last = plain and margin > 0 and gain < _GOOD_GAIN, residual
+            if plain:
+                backend.combine([1.0], correction[None], x)
+                iterations += 1
+                if 0 < gain * residual <= 0.5 * tolerance * size:
+                    return iterations
+            else:
+                iterations += self._cycle(matrix, preconditioner, x, residual, size, tolerance)
+            if not plain or residual > 0.1 * size:
+                size = backend.norm(x)
 
     def _cycle(self, matrix: Map, preconditioner: Map, x: Array, residual: float, size: float, tolerance: float) -> int:
         """The basis is never normalised, which saves a pass over memory: `lengths` holds its norms."""

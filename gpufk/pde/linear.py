@@ -5,6 +5,7 @@ from typing import Any
 
 from ..backends import Backend
 from ..backends.base import Array
+from ..dynamics import Dynamics
 from ..errors import TooLargeError
 from ..methods import PDE
 from .krylov import Gmres, Map
@@ -14,19 +15,23 @@ from .preconditioners import PRECONDITIONERS
 # Unknowns up to which sparse LU is the fastest; docs/performance.md has the measurements.
 _LARGEST_DIRECT = 3_000
 _LARGEST_DIRECT_WITH_NUMPY = 700_000
+_LARGEST_STATIONARY_ILU = 1_000_000  # here multigrid draws level on two cores, and it can use more
 _MOST_UNKNOWNS = 2**31 - 1
 
 
-def _fastest_solver(backend: Backend, unknowns: int, transient: bool) -> str:
+def _fastest_solver(backend: Backend, dynamics: Dynamics, unknowns: int, transient: bool) -> str:
     if not backend.on_host:
         return "multigrid"
     if unknowns <= (_LARGEST_DIRECT if backend.compiles else _LARGEST_DIRECT_WITH_NUMPY):
         return "direct"
-    return "ilu" if transient and backend.compiles else "multigrid"
+    # An ILU sweep carries the solution through one rebound, and a nearly elastic mass remembers many.
+    rebounds_last = dynamics.wall == "impact" and dynamics.restitution > 0.9
+    small_or_stepping = transient or unknowns <= _LARGEST_STATIONARY_ILU
+    return "ilu" if backend.compiles and small_or_stepping and not rebounds_last else "multigrid"
 
 
 def _restart(solver: str, high_order: bool) -> int:
-    return 40 if high_order else 12 if solver == "multigrid" else 24
+    return 40 if high_order else 16
 
 
 def memory_needed(backend: Backend, unknowns: int, solver: str, high_order: bool, vectors: int) -> float:
@@ -49,11 +54,11 @@ def require_memory(backend: Backend, resolution: int, solver: str, high_order: b
         )
 
 
-def affordable_solver(backend: Backend, method: PDE, resolution: int, transient: bool, vectors: int) -> str:
+def affordable_solver(backend: Backend, dynamics: Dynamics, method: PDE, resolution: int, transient: bool, vectors: int) -> str:
     """The solver that was asked for, or the fastest, if it fits in memory."""
     solver = method.solver
     if solver == "auto":
-        solver = _fastest_solver(backend, (2 * resolution + 1) ** 2, transient)
+        solver = _fastest_solver(backend, dynamics, (2 * resolution + 1) ** 2, transient)
     require_memory(backend, resolution, solver, method.scheme == "graded", vectors)
     return solver
 
@@ -116,7 +121,8 @@ class LinearSolver:
             restart = _restart(self.name, operator.grid.high_order)
             self._krylov = {out.dtype: Gmres(backend, out.size, restart, out.dtype)}
         matrix = complex_matrix if is_complex else real_matrix
-        iterations = self._krylov[out.dtype].solve(matrix, inverse, rhs, out, self.tolerance)
+        margin = shift.real * (rank_one is None and not is_complex and not operator.grid.high_order)
+        iterations = self._krylov[out.dtype].solve(matrix, inverse, rhs, out, self.tolerance, margin)
         self.iterations += iterations
         self._is_exact = may_be_exact and iterations == 1
         return out

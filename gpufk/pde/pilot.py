@@ -37,9 +37,12 @@ class Pilot:
         self._problem, self._context, method = problem, Context(progress=progress), problem.method
         self._backend = backend if backend.on_host else backends.select("auto", large=False)
         self.clock = Clock(tolerance=min(3 * method.rtol, 3e-3))
+        horizon, dynamics = problem.setting.horizon, problem.dynamics
+        if method.scheme == "upwind" and dynamics.wall != "none" and dynamics.is_linear and dynamics.linear_rate:
+            horizon = max(horizon, 4 / dynamics.linear_rate)  # the paper's grid spans the walls, however early T is
         self.domain: Domain = choose_domain(
-            problem.dynamics,
-            problem.setting.horizon,
+            dynamics,
+            horizon,
             settled=problem.setting.settled and not method.discount,
             level=problem.setting.level,
             velocity_limit=method.velocity_limit,
@@ -91,17 +94,16 @@ class Pilot:
         while True:
             finer = self._run(replace(self.clock, splits=2 * self.clock.splits))
             errors = changes(values, finer, 2)
-            excess = self._excess(
-                errors, finer, strict=self.clock.splits < _MOST_STRICT_SPLITS and self._is_scalar(finer)
-            )
+            # A curve is sure to pass near zero, so only a few separate numbers are held to a strict relative error.
+            few = all(len(part.value) <= 5 for part in finer)
+            if self._problem.method.resolution is not None:  # the grid's error is not relative either
+                finer_sizes = [Values(0 * part.value + np.abs(part.value).max(), part.scale) for part in finer]
+            else:
+                finer_sizes = finer
+            excess = self._excess(errors, finer_sizes, strict=few and self.clock.splits < _MOST_STRICT_SPLITS)
             if excess <= _SHARE_OF_STEPS or self.clock.splits >= _MOST_SPLITS:
                 return finer, errors
             values, self.clock.splits = finer, 2 * self.clock.splits
-
-    @staticmethod
-    def _is_scalar(found: list[Values]) -> bool:
-        """A few numbers, not a curve, which is sure to pass near zero."""
-        return all(len(values.value) <= 5 for values in found)
 
     def _euler_error(self, dt: float, exact: list[Values]) -> Errors:
         """Measured with a longer step where that is safe, since the error is proportional to it."""

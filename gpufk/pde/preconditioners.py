@@ -108,11 +108,12 @@ class _LineSolver(Preconditioner):
 
 
 class IncompleteLU(_LineSolver):
-    """A block incomplete LU: the lines are solved in turn from wall to wall, and back."""
+    """A block incomplete LU: the lines are solved in turn from both walls to the middle, and back."""
 
     def apply(self, transposed: bool, rhs: Array, out: Array) -> None:
-        level = self.levels[0]
-        self.kernels.launch("sweep_lines", 1, level.shape[1], *self._arguments(level, transposed), rhs, out)
+        (lines, length), arguments = self.levels[0].shape, self._arguments(self.levels[0], transposed)
+        for stage, blocks in enumerate((2, 1, 2)):
+            self.kernels.launch("sweep_lines", blocks, lines * length // 2, *arguments, stage, rhs, out)
 
 
 class Multigrid(_LineSolver):

@@ -42,10 +42,10 @@ class Problem:
         return is_transient(self.requests[0])
 
     def solver_tolerance(self, clock: Clock) -> float:
-        """Errors of successive solves add up, and all together may take a fiftieth of the tolerance."""
-        # Without time steps there are few solves. They get the share of many, as small values need the digits.
-        solves = 5 * clock.steps_taken if self.in_time else 5000 if self.method.scheme == "graded" else 200
-        return float(np.clip(self.method.rtol / 50 / max(solves, 100), 1e-11, 1e-7))
+        """Errors of successive solves add up, and all together may take a small share of the tolerance."""
+        graded = self.method.scheme == "graded"
+        solves = clock.steps_taken * (1 if clock.dt else 5) if self.in_time else 5000 if graded else 1000
+        return float(np.clip(self.method.rtol / (50 if graded else 10) / max(solves, 100), 1e-11, 1e-7))
 
     def space(
         self, domain: Domain, clock: Clock, scheme: str, resolution: int, backend: Backend, solver: str, extended: bool

@@ -21,6 +21,7 @@ _LADDERS = {"graded": (12, 24, 48, 96, 192, 384, 768), "upwind": (25, 50, 100, 2
 _FINEST_IN_TIME = 400
 _STRICT_BELOW = 96  # on cheap grids, even values that are nearly zero are refined to a relative error
 _LARGE = 100  # the resolution from which a GPU repays its start-up
+_BY_STURDINESS = ["ilu", "multigrid", "direct"]
 _WORK = ("solver", "solves", "iterations")
 
 
@@ -74,7 +75,7 @@ class Refinement:
         return (n, 2 * n, 4 * n) if n < 24 else (n // 2, n, 2 * n) if n < 48 else (n // 4, n // 2, n)
 
     def _solver_for(self, resolution: int) -> str:
-        return affordable_solver(self.backend, self.method, resolution, self.problem.in_time, self.vectors)
+        return affordable_solver(self.backend, self.problem.dynamics, self.method, resolution, self.problem.in_time, self.vectors)
 
     def _climb(self, tracks: list[_Track], resolution: int) -> None:
         if self.method.resolution is None and resolution >= _LARGE:
@@ -86,7 +87,7 @@ class Refinement:
     def _on_grid(
         self, requests: list[Request], resolution: int, extended: bool = False
     ) -> tuple[list[Values], dict[str, Any]]:
-        problem, pilot, solver = self.problem, self.pilot, self._solver_for(resolution)
+        pilot, solver = self.pilot, self._solver_for(resolution)
         self.context.progress.show(f"resolution {resolution}", 0)
         context = self.context.within(self.backend.name, pilot.domain, resolution, extended, requests, pilot.clock)
         if (saved := context.checkpoint.load()) is not None:
@@ -94,26 +95,27 @@ class Refinement:
                 key: saved[key].item() for key in _WORK
             }
 
-        def attempt(solver: str) -> tuple[list[Values], dict[str, Any]]:
-            with self.backend.explained_errors():
-                space = problem.space(
-                    pilot.domain, pilot.clock, self.method.scheme, resolution, self.backend, solver, extended
-                )
-            found = problem.evaluate(space, requests, pilot.clock, self.method.discount or 0.0, context.within(solver))
-            return found, dict(zip(_WORK, (solver, space.solver.solves, space.solver.iterations), strict=True))
+        # Where one solver stalls, "auto" goes on to a sturdier.
+        for name in _BY_STURDINESS[_BY_STURDINESS.index(solver) :] if self.method.solver == "auto" else [solver]:
+            require_memory(self.backend, resolution, name, self.method.scheme == "graded", self.vectors)
+            try:
+                found, work = self._solve(requests, resolution, extended, name, context.within(name))
+            except SolverError as error:
+                stall = str(error)  # not the exception itself, which would keep the solver's memory
+            else:
+                context.checkpoint.save({f"values{n}": values for n, values in enumerate(found)} | work)
+                return found, work
+        other = "multigrid" if name == "direct" else "direct"
+        raise SolverError(f'{stall}. Try solver="{other}", a looser rtol or another resolution')
 
-        try:
-            outcome = attempt(solver)
-        except SolverError as stall:
-            if self.method.solver != "auto" or solver == "direct":
-                other = "multigrid" if solver == "direct" else "direct"
-                raise SolverError(f'{stall}. Try solver="{other}", a looser rtol or another resolution') from None
-            outcome = None
-        if outcome is None:  # outside the handler, which keeps the failed solver's memory
-            require_memory(self.backend, resolution, "direct", self.method.scheme == "graded", self.vectors)
-            outcome = attempt("direct")
-        context.checkpoint.save({f"values{n}": values for n, values in enumerate(outcome[0])} | outcome[1])
-        return outcome
+    def _solve(
+        self, requests: list[Request], resolution: int, extended: bool, solver: str, context: Context
+    ) -> tuple[list[Values], dict[str, Any]]:
+        domain, clock, method = self.pilot.domain, self.pilot.clock, self.method
+        with self.backend.explained_errors():
+            space = self.problem.space(domain, clock, method.scheme, resolution, self.backend, solver, extended)
+        found = self.problem.evaluate(space, requests, clock, method.discount or 0.0, context)
+        return found, dict(zip(_WORK, (solver, space.solver.solves, space.solver.iterations), strict=True))
 
     def _measure_cuts_again(self, tracks: list[_Track], resolution: int) -> None:
         """Where the pilot blames the cuts, its own ripples may be the cause. A finer grid knows better."""

@@ -38,8 +38,8 @@ class System(Protocol):
     def initial(self) -> tuple[Array, np.ndarray]:
         """The grid functions, one a row, and their readings."""
 
-    def solve_stage(self, time: float, nearby: float, shift: float, base: Array, out: Array) -> np.ndarray:
-        """Solve shift E (out − base) = L out + source. Return the linear readings and the integrals' rates."""
+    def solve_stage(self, time: float, nearby: float, shift: float, rhs: Array, out: Array) -> np.ndarray:
+        """Solve (shift E − L) out = E rhs + source, spoiling rhs. Return the linear readings and the integrals' rates."""
 
     def probes(self) -> Array:
         """Rows whose products with the first grid function are of order 1, and show its error."""
@@ -71,7 +71,7 @@ class _Stepper:
         # Rows: the state a step ago, the state now, and the stages.
         self.rows = self.backend.xp.zeros((len(tableau) + 2, state.size))
         self.rows[1] = state.reshape(-1)
-        self._base = self.backend.xp.empty(state.size)
+        self._rhs = self.backend.xp.empty(state.size)
         self.slope: np.ndarray | None = None
         self.last_length = math.inf
         # Row i gives h k_i from the state and the stages up to i.
@@ -85,11 +85,12 @@ class _Stepper:
     def attempt(self, time: float, length: float) -> tuple[np.ndarray, np.ndarray]:
         """Compute a step's stages, and return the readings and their slopes at its end."""
         diagonal, linear = self.tableau[0, 0], len(self.readings) - self.system.integrals
+        shift = 1 / (diagonal * length)
         nearby = (math.floor(time / length / 4 + 1e-6) * 4 + 0.5) * length  # four steps share a preconditioner
         slopes = np.zeros((len(self.tableau), len(self.readings)))
         for i, weights in enumerate(self.tableau):
             to_base = -diagonal * self._slopes[i, : i + 1]
-            self.backend.combine(to_base, self.rows[1 : i + 2], self._base, keep=0)
+            self.backend.combine(shift * to_base, self.rows[1 : i + 2], self._rhs, keep=0)
             stage = self.rows[i + 2]
             if i == 0:  # the guess continues the last step, or the last stage's slope
                 ahead = diagonal * length / self.last_length
@@ -100,8 +101,8 @@ class _Stepper:
                 )
             # The last stage stays just short of the step's end, where a load may jump.
             moment = time + length * min(weights.sum(), 1 - 1e-9)
-            shaped = self._base.reshape(self._shape), stage.reshape(self._shape)
-            found = self.system.solve_stage(moment, nearby, 1 / (diagonal * length), *shaped)
+            shaped = self._rhs.reshape(self._shape), stage.reshape(self._shape)
+            found = self.system.solve_stage(moment, nearby, shift, *shaped)
             base = self.readings + length * np.einsum("s,sr->r", weights[:i], slopes[:i])
             slopes[i, :linear] = (found[:linear] - base[:linear]) / (diagonal * length)
             slopes[i, linear:] = found[linear:]
@@ -113,8 +114,8 @@ class _Stepper:
         return float(np.abs((self.tableau[-1] - _EMBEDDED) @ self._slopes @ probed).max())
 
     def accept(self, length: float, readings: np.ndarray, slope: np.ndarray) -> None:
-        self.rows[0] = self.rows[1]
-        self.rows[1] = self.rows[-1]
+        for target, source in ((0, self.rows[1:2]), (1, self.rows[-1:])):
+            self.backend.combine([1.0], source, self.rows[target], keep=0)
         self.readings, self.slope, self.last_length = readings, slope, length
 
     def between(self, fraction: float, length: float, end: np.ndarray, end_slope: np.ndarray) -> np.ndarray:

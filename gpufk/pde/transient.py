@@ -39,10 +39,10 @@ class _Backward:
     def initial(self) -> tuple[Array, np.ndarray]:
         return self.space.values(self._functional.final)[None], np.zeros(0)
 
-    def solve_stage(self, time: float, nearby: float, shift: float, base: Array, out: Array) -> np.ndarray:
-        rhs = self.space.operator.mask(shift * base[0]) + self._source
+    def solve_stage(self, time: float, nearby: float, shift: float, rhs: Array, out: Array) -> np.ndarray:
+        side = self.space.operator.mask(rhs[0]) + self._source
         times = {"time": self._end - time, "frozen_at": self._end - nearby}
-        self.space.solver.solve(shift + self._functional.discount, rhs, out[0], **times)  # type: ignore[arg-type]
+        self.space.solver.solve(shift + self._functional.discount, side, out[0], **times)  # type: ignore[arg-type]
         return np.zeros(0)
 
     def probes(self) -> Array:
@@ -133,13 +133,12 @@ class _Forward:
         state[0] = self.space.start
         return state, np.concatenate([self._read(state), np.zeros(self.integrals)])
 
-    def solve_stage(self, time: float, nearby: float, shift: float, base: Array, out: Array) -> np.ndarray:
+    def solve_stage(self, time: float, nearby: float, shift: float, rhs: Array, out: Array) -> np.ndarray:
         space = self.space
-        for block, rhs in enumerate(base):
-            space.backend.combine([shift], rhs[None], rhs, keep=0)
+        for block, side in enumerate(rhs):
             if block:
-                rhs += math.exp(-self._carried[block - 1].discount * time) * self._sources[block - 1] * out[0]
-            space.step_weights(shift, space.operator.mask(rhs), out[block], time, nearby)
+                side += math.exp(-self._carried[block - 1].discount * time) * self._sources[block - 1] * out[0]
+            space.step_weights(shift, space.operator.mask(side), out[block], time, nearby)
         readings = self._read(out)
         rates = [
             sum(math.exp(-discount * time) * readings[self._places[block, key]] for discount, block, key in terms)

@@ -68,7 +68,7 @@ def test_wide_blocks_scan_long_lines(cuda, length, monkeypatch):
         )
         ties = [backend.to_device(np.zeros(2 * length + 1), kind) for kind in (np.int64, np.int64, float)]
         backend.module("lines.cu").launch(
-            "sweep_lines", 1, length, 3, length, 0, factors, *ties, rhs, u := backend.xp.empty(3 * length)
+            "relax_lines", 2, length, 3, length, 0, factors, *ties, 0, 1, rhs, u := backend.xp.zeros(3 * length)
         )
         return backend.to_host(u)
 
