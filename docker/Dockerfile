@@ -14,6 +14,7 @@ WORKDIR /opt/gpufk
 COPY pyproject.toml README.md LICENSE ./
 COPY gpufk gpufk
 COPY kernels kernels
+# hadolint ignore=DL3013
 RUN python -m pip install --no-cache-dir ".[cuda${CUDA},plot,netcdf,dask]"
 
 # Anyone may write to the cache, so that `docker run --user` works too.

@@ -37,7 +37,7 @@ results = fk.sweep(part, questions, methods, over={"noise": [shaker(level) for l
 print(fk.Results(result for result in results if result.model == part))
 
 figure, (path, density, rates) = plt.subplots(1, 3, figsize=(13, 3.7), layout="constrained")
-fk.sample_paths(part, np.linspace(0, 0.2, 4000), fk.MonteCarlo(2, seed=1)).plot(path)
+fk.sample_paths(part, np.linspace(0, 0.1, 2000), fk.MonteCarlo(2, seed=1)).plot(path)
 path.set(title="Two paths at 0.01 g²/Hz", xlabel="time (s)", ylabel="position (m)")
 fk.solve(part, fk.Density(inf, bins=100), fk.PDE(rtol=3e-3)).plot(density)
 density.set(title="Stationary density", xlabel="position (m)", ylabel="velocity (m/s)")
@@ -46,6 +46,6 @@ for ax in (path, density):
 for name, style in zip(methods, ("-", "o"), strict=True):
     found = [r for r in results if r.method_name == name and isinstance(r.quantity, fk.ImpactRate)]
     rates.errorbar(levels, [r.value for r in found], [2 * r.error for r in found], fmt=style, label=name)
-rates.set(title="Impacts faster than 1 cm/s", xlabel="spectrum (g²/Hz)", ylabel="per second", xscale="log")
+rates.set(title="Impacts faster than 1 cm/s", xlabel="spectrum (g²/Hz)", ylabel="per second")
 rates.legend(frameon=False)
 figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "rattle.png", dpi=100)

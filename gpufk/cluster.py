@@ -62,7 +62,9 @@ def as_they_finish(client: Any, function: Callable[[Item], Any], items: Iterable
             pending |= {submit(item): number for number, item in itertools.islice(remaining, ahead - len(pending))}
             if not pending:
                 return
-            for future in wait(list(pending), return_when="FIRST_COMPLETED").done:
+            with client.as_current():
+                finished = wait(list(pending), return_when="FIRST_COMPLETED").done
+            for future in finished:
                 try:
                     yield pending[future], future.result()
                 except KilledWorker as error:

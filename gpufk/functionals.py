@@ -46,12 +46,12 @@ def wall_functional(dynamics: Dynamics, quantity: ImpactRate | DissipationRate |
             raise ValueError("ImpactRate needs an Obstacle: this model has no impacts")
         if quantity.min_speed > 0:
             return PathFunctional(jump=call("greater", call("abs", Y), number(quantity.min_speed)))
-        if dynamics.restitution <= COLLAPSE_RESTITUTION or dynamics.load.filters or dynamics.load.sigma == 0:
-            if dynamics.restitution < 1:
-                raise ValueError(
-                    "ever smaller impacts pile up without end here (restitution below 0.163, or a load that can "
-                    "hold the mass against a wall): give ImpactRate a min_speed"
-                )
+        load_is_smooth = dynamics.load.filters > 0 or dynamics.load.sigma == 0
+        if dynamics.restitution <= COLLAPSE_RESTITUTION or (load_is_smooth and dynamics.restitution < 1):
+            raise ValueError(
+                "ever smaller impacts pile up without end here (restitution below 0.163, or a load that can "
+                "hold the mass against a wall): give ImpactRate a min_speed"
+            )
         return PathFunctional(jump=number(1))
     if isinstance(quantity, DissipatedEnergy) and np.isinf(quantity.times).any():
         raise ValueError("DissipatedEnergy grows without limit: ask for DissipationRate at times=inf")

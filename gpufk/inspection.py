@@ -70,9 +70,9 @@ def generator(model: Model, method: PDE = PDE(), *, horizon: float = math.inf, t
     require_model(model)
     _require(method, PDE)
     operator = operator_for(model._dynamics(), checks.positive("horizon", horizon, infinite=True), method)
-    matrix, grid = -operator.matrix(0.0, checks.non_negative("time", time)), operator.grid
+    matrix, grid = operator.matrix(0.0, checks.non_negative("time", time)), operator.grid
     mass = operator.backend.to_host(operator.mask(operator.backend.xp.ones(grid.size)))
-    return Generator(matrix if operator.backend.on_host else matrix.get(), mass, grid.q.nodes, grid.y.nodes)
+    return Generator(-(matrix if operator.backend.on_host else matrix.get()), mass, grid.q.nodes, grid.y.nodes)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

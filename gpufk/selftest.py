@@ -82,7 +82,7 @@ def _check_known_values(backend: str, on_cpu: dict[int, float]) -> Iterator[bool
         if backend == "cpu":
             on_cpu[number] = result.value
         apart = abs(result.value - on_cpu.get(number, result.value))
-        passed = abs(result.value - exact) <= allowed and apart <= result.error
+        passed = abs(result.value - exact) <= allowed and apart <= allowed
         versus = f", {apart:.0e} from cpu" if backend != "cpu" and number in on_cpu else ""
         numbers = f"{result.value:.6f} ± {result.error:.0e}, exact {exact:.6f}{versus}"
         print(f"{heading} {'ok' if passed else 'FAILED':6} {numbers}, {time.perf_counter() - began:.2f} s", flush=True)

@@ -17,7 +17,7 @@ from .timeline import pieces
 _PATHS = 256
 # Half of the paths feel this much more noise, which takes them as far as a true path goes once in about 1e10.
 _HEAT = 2.0
-_MOST_STEPS = 40_000
+_MOST_STEPS = 15_000
 _TURN_PER_STEP = 0.25
 
 
@@ -40,9 +40,9 @@ class Survey:
 @lru_cache(maxsize=64)
 def survey(dynamics: Dynamics, horizon: float) -> Survey:
     """Survey the motion up to `horizon`. For `inf`, raise ValueError unless it settles."""
-    if math.isinf(horizon):
-        _require_stationary(dynamics)
     with np.errstate(all="ignore"):
+        if math.isinf(horizon):
+            _require_stationary(dynamics)
         try:
             return _follow(_Ensemble(dynamics, _HEAT), horizon)
         except _BlownUp:  # a softening spring may hold the true paths, and lose the hot ones
@@ -65,11 +65,31 @@ def _refuse_limit(reason: str) -> ValueError:
     return ValueError(f"this model has no stationary state, because {reason}: ask for finite times")
 
 
+def _is_confined(dynamics: Dynamics) -> bool | None:
+    """For a damped model with a potential: whether that rises far above the noise's energy where no wall stands."""
+    if dynamics.slip != ZERO or dynamics.damping <= 0 or not dynamics.acceleration.variables <= {"q", "y"}:
+        return None
+    if not dynamics.force.variables <= {"q"}:
+        return None
+    energy = (dynamics.load.sigma * dynamics.envelope.value) ** 2 / (2 * dynamics.damping)
+    for sign, wall in ((-1, dynamics.low), (1, dynamics.high)):
+        if math.isinf(wall):
+            q = dynamics.start[0] + sign * np.geomspace(1e-20, 1e20, 20_000)
+            potential = -np.cumsum(evaluate(dynamics.acceleration, {"q": q[1:], "y": 0.0}) * np.diff(q))
+            if np.isnan(potential).any():
+                return None
+            if not potential[-1] > potential.min() + 50 * energy:
+                return False
+    return True
+
+
 def _require_stationary(dynamics: Dynamics) -> None:
     if dynamics.depends_on_time:
         raise _refuse_limit("its force or envelope depends on t")
     if dynamics.load.sigma * dynamics.envelope.value == 0:
         raise _refuse_limit("it has no noise")
+    if _is_confined(dynamics) is False:
+        raise _refuse_limit("nothing stops it from drifting away")
     if not dynamics.is_linear:
         return
     push = dynamics.force.value
@@ -103,7 +123,7 @@ def _settle(ensemble: "_Ensemble", horizon: float) -> Survey:
             return ensemble.summary(max(span / 2, dynamics.load.memory), on_the_way)
     if math.isfinite(horizon):
         return ensemble.summary(horizon)
-    if dynamics.is_linear and dynamics.damping > 0 and dynamics.hardening == 0:  # it does settle, but slowly
+    if _is_confined(dynamics):  # it does settle, but slowly
         return ensemble.summary(max(2 / dynamics.damping, ensemble.time))
     raise ValueError(
         f"this model shows no stationary state by t = {ensemble.time:.3g}: it drifts away, or settles too slowly. "

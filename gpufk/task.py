@@ -26,7 +26,8 @@ def with_seed(method: Method, name: str, checkpoint: Checkpoint) -> Method:
     if isinstance(method, PDE) or method.seed is not None:
         return method
     part = checkpoint.within("seed", name)
-    seed = int((part.load() or {"seed": montecarlo.draw_seed()})["seed"])
+    saved = part.load()
+    seed = montecarlo.draw_seed() if saved is None else int(saved["seed"])
     part.save({"seed": seed})
     return replace(method, seed=seed)
 
@@ -54,7 +55,7 @@ class Task:
             return results
         if context.client is None and self.method.backend != "auto":
             backends.get(self.method.backend)
-        began, estimates = time.perf_counter(), {}
+        began, estimates = time.perf_counter(), dict[str, Estimate]()
         for number, (names, job) in enumerate(self.jobs()):
             estimates |= dict(zip(names, job.run(context.within(number)), strict=True))
         seconds = time.perf_counter() - began

@@ -16,7 +16,8 @@ def _by_name(*classes: type) -> dict[str, Callable[..., Any]]:
     return {cls.__name__: cls for cls in classes}
 
 
-MODELS = _by_name(models.ElastoPlastic, models.Obstacle, models.Smooth) | {
+MODELS: Kinds = {
+    **_by_name(models.ElastoPlastic, models.Obstacle, models.Smooth),
     "ElastoPlastic.from_structure": models.ElastoPlastic.from_structure,
     "Obstacle.from_structure": models.Obstacle.from_structure,
 }

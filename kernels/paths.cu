@@ -74,7 +74,7 @@ INLINE void begin_paths(const Run& run, const Schedule& schedule, Path& path, Ma
 }
 
 INLINE void step(const Run& run, const Schedule& schedule, Path& path, const Real* normals, int steps_in_round) {
-    constexpr Scalar SLACK = SINGLE ? 1e-4 : 1e-7;  // a mark this near to the end of a fixed step is on it
+    constexpr Scalar SLACK = SINGLE ? 1e-4 : 1e-7;  // a mark this near to the end of a step is on it
     const Settings& s = *run.settings;
     State state = state_of(run, path);
     Mask plastic = is_plastic(run, path.q, path.y);
@@ -82,7 +82,8 @@ INLINE void step(const Run& run, const Schedule& schedule, Path& path, const Rea
     if (FIXED && !RARELY(any(remaining < s.dt * (1 + SLACK)))) {
         h = take_step(run, path, state, transition_of(run.fixed, plastic), splat(s.dt), normals);
     } else {
-        h = smaller(remaining, FIXED ? splat(s.longest_fit) : adaptive_step(run, path, state));
+        h = FIXED ? splat(s.longest_fit) : adaptive_step(run, path, state);
+        h = h * (1 + SLACK) < remaining ? h : remaining;
         Transition transition = fitted_transition(run, plastic, h);
         if (FIXED) {
             Mask whole = remaining > s.dt * (1 - SLACK);

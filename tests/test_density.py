@@ -41,11 +41,11 @@ def test_gibbs_densities(name):
 
 
 def test_a_transient_density_is_the_linear_oscillators_gaussian():
-    result = fk.solve(fk.Smooth(), fk.Density([2, 1], bins=200), fk.PDE(3e-4))
+    result = fk.solve(fk.Smooth(), fk.Density([3, 2], bins=200), fk.PDE(3e-4))
     points = np.stack(np.meshgrid(result.axes["x"], result.axes["y"], indexing="ij"), axis=-1)
-    for density, time in zip(result.value, (2, 1), strict=True):
+    for density, time in zip(result.value, (3, 2), strict=True):
         exact = stats.multivariate_normal(cov=linear_moments(time)).pdf(points)
-        assert np.abs(density - exact).max() < 3e-3 * exact.max()
+        assert np.abs(density - exact).max() < 1e-3 * exact.max()
 
 
 def test_the_plastic_lines_complete_the_total():

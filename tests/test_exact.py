@@ -90,8 +90,8 @@ def test_a_very_long_time_is_the_limit():
 
 
 def test_cuts_move_out_for_an_observable_that_lives_in_the_tails():
-    plain, steep = (fk.solve(fk.Smooth(), fk.Mean(of, inf)) for of in ("y**2", "exp(0.6*y**2)"))
-    assert_right(steep, 1 / sqrt(0.4))
+    plain, steep = (fk.solve(fk.Smooth(), fk.Mean(of, inf)) for of in ("y**2", "exp(0.75*y**2)"))
+    assert_right(steep, 2)
     assert steep.info["velocity_range"][1] > plain.info["velocity_range"][1]
 
 

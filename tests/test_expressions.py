@@ -89,7 +89,8 @@ def compiled_values(texts, scalar, points):
     lines = [f"scatter(all, out + {n} * size, index, {printer(bind(text, NAMES))});" for n, text in enumerate(texts)]
     source = f"""using Scalar = {scalar};
 #include "functions.h"
-KERNEL formulas(int first, int last, int size, const Scalar* constants, const Scalar* q, const Scalar* y, double* out) {{
+KERNEL formulas(int first, int last, int size, const Scalar* constants,
+                const Scalar* q, const Scalar* y, double* out) {{
     for (int n = 0; n < size; n += LANES) {{
         Word index = lane_numbers() + n;
         Mask all = index == index;

@@ -134,7 +134,7 @@ def test_a_checkpoint_of_format_1_still_resumes(tmp_path, capsys, monkeypatch):
     found = run_here(capsys, DATA / "format1/study.toml", "--checkpoint", tmp_path / "saved")
     assert len(batches) == 1
     for (value, _), (stored, error) in zip(found, numbers_in((DATA / "format1/results.json").read_text()), strict=True):
-        assert np.all(np.abs(np.subtract(value, stored)) <= 0.1 * np.array(error))  # other CPUs round differently
+        assert np.all(np.abs(np.subtract(value, stored)) <= 3 * np.array(error))  # another CPU draws its own last batch
 
 
 def test_a_checkpoint_of_a_later_format_is_refused(tmp_path):

@@ -34,7 +34,8 @@ KERNEL known_answer(int first, int last, long long* numbers) {
     Word words[1][4];
     for (int n = 0; n < 4; ++n) words[0][n] = splat_word(numbers[n]);
     philox(words, numbers[4], numbers[5]);
-    for (int n = 0; n < 4; ++n) numbers[n] = low_word(words[0][n])[0], numbers[4 + n] = low_word(words[0][n])[LANES - 1];
+    for (int n = 0; n < 4; ++n) numbers[n] = low_word(words[0][n])[0];
+    for (int n = 0; n < 4; ++n) numbers[4 + n] = low_word(words[0][n])[LANES - 1];
 }
 """
 
@@ -132,7 +133,7 @@ def test_a_large_mean_costs_no_digits():
     assert shifted.value == pytest.approx(plain.value, rel=1e-6)
 
 
-@pytest.mark.parametrize("paths", [1000, 10_000])
+@pytest.mark.parametrize("paths", [1000, pytest.param(30_000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("model", [YIELDING, fk.Obstacle(0.25, 0)], ids=["yielding", "dead stop"])
 def test_the_default_bias_is_under_a_third_of_the_standard_error(model, paths, monkeypatch):
     """Many paths, with the steps of few, resolve the bias to a twentieth of that error."""

@@ -66,8 +66,8 @@ def test_netcdf_is_labelled_for_other_programs(results, tmp_path):
     results.save(tmp_path / "r.nc")
     with xarray.open_dataset(tmp_path / "r.nc") as stored:
         (peak,) = (r for r in results if (r.name, r.method_name, r.model.bound) == ("peak/x", "other", 0.5))
-        np.testing.assert_array_equal(stored["peak_x"].sel(method="other", bound=0.5), peak.value)
-        assert stored["peak_x"].dims == ("method", "bound", "level", "peak_x_time")
+        np.testing.assert_array_equal(stored["peak_x"].sel(method_name="other", bound=0.5), peak.value)
+        assert stored["peak_x"].dims == ("method_name", "bound", "level", "peak_x_time")
         assert (stored.attrs["format"], stored.attrs["version"]) == (1, fk.__version__)
     assert peak.to_xarray()["error"].sel(level=0.2, time=1) == peak.error[1, 0]
 

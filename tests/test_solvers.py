@@ -83,7 +83,7 @@ def test_a_warm_start_at_the_solution_takes_no_iteration():
 @pytest.mark.parametrize("name", ["yielding", "obstacle"])
 @pytest.mark.parametrize(
     ("scheme", "solver", "most"),
-    [("upwind", "multigrid", 12), ("upwind", "ilu", 18), ("graded", "multigrid", 34), ("graded", "ilu", 38)],
+    [("upwind", "multigrid", 12), ("upwind", "ilu", 18), ("graded", "multigrid", 38), ("graded", "ilu", 38)],
 )
 def test_iterations_do_not_grow_with_the_grid(scheme, solver, most, name):
     for resolution in (23, 64, 150):

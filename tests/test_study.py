@@ -154,7 +154,7 @@ def test_a_sweep_from_python():
     over = {"bound": np.array([0.1, 0.5]), "damping": [1, -1]}
     with pytest.warns(UserWarning, match="damping must not be negative"):
         results = fk.sweep(fk.ElastoPlastic(1), {"p": fk.Mean("plastic", inf)}, fk.PDE(1e-3), over=over)
-    probability = results.to_xarray()["p"].sel(method="PDE")
+    probability = results.to_xarray()["p"].sel(method_name="PDE")
     np.testing.assert_allclose(probability.sel(damping=1), [0.6312849, 0.28048523], rtol=1e-3)
     assert probability.sel(damping=-1).isnull().all()
     with pytest.raises(ValueError, match=r"every point failed.*did you mean 'bound'"):

@@ -57,7 +57,7 @@ def source_of(file: str, prelude: str = "") -> str:
         included.add(match[1])
         return expand(_read(match[1]))
 
-    return expand(prelude + "\n" + _read(file))
+    return expand(f'{prelude}\n#include "{file}"')
 
 
 def signatures(source: str) -> dict[str, Signature]:

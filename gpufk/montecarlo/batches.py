@@ -4,7 +4,7 @@ The batches depend on the problem and the backend alone, so threads, workers and
 """
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
@@ -107,7 +107,7 @@ class _Stopped(Exception):
     pass
 
 
-def _here(run: Run, backend: Backend, numbers: range, show: Callable[[], None]) -> Iterator[Tally]:
+def _here(run: Run, backend: Backend, numbers: range, show: Callable[[], None]) -> Generator[Tally, None, None]:
     threads = min(machine.threads(), len(numbers)) if backend.name == "cpu" else 1
     if threads <= 1:
         with backend.explained_errors():
@@ -122,8 +122,9 @@ def _here(run: Run, backend: Backend, numbers: range, show: Callable[[], None]) 
         show()
 
     with ThreadPoolExecutor(threads, thread_name_prefix="gpufk") as pool:
+        tally = run.tallier(backend, heartbeat)
         try:
-            yield from in_order(partial(pool.submit, run.tallier(backend, heartbeat)), numbers, 3 * threads)
+            yield from in_order(lambda number: pool.submit(tally, number), numbers, 3 * threads)
         finally:
             stop.set()
 
@@ -136,7 +137,7 @@ def _backend_name(program: Program, paths: int, name: str) -> str:
     return choose_backend(name, program, paths).name
 
 
-def _on_cluster(run: Run, backend: str, numbers: range, context: Context) -> Iterator[Tally]:
+def _on_cluster(run: Run, backend: str, numbers: range, context: Context) -> Generator[Tally, None, None]:
     size = max(1, min(_BATCHES_PER_TASK, len(numbers) // 16))
     tasks = (numbers[first : first + size] for first in range(0, len(numbers), size))
     for tallies in on_workers(context.client, partial(_task, run, backend), tasks):
@@ -164,7 +165,7 @@ def tally_all(run: Run, backend_name: str, context: Context) -> tuple[Tally, str
         if context.client is None
         else _on_cluster(run, name, numbers, context)
     )
-    with closing(tallies):  # type: ignore[type-var]
+    with closing(tallies):
         for tally in tallies:
             total, done = tally if total is None else total.merged(tally), done + 1
             show()

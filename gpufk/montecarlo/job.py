@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import wells
+from .. import backends, wells
 from ..context import Context
 from ..dynamics import Dynamics
 from ..estimate import Estimate
@@ -129,6 +129,9 @@ class Job:
         variant = needs.variant(dynamics, self._method, exits=True)
         levels, order = np.unique(quantity.level, return_inverse=True)
         ahead = levels[levels > abs(value_at_start(dynamics, functional.final))]
+        if not len(ahead):
+            ran = backends.select(self._method.backend, large=False).name
+            return Estimate(np.zeros(order.size), np.zeros(order.size), ran, {"seed": self._seed})
         found = survey(dynamics, 10 / (dynamics.linear_rate or 1))
 
         def estimate(pace: float, paths: int, context: Context) -> Estimate:
@@ -138,7 +141,7 @@ class Job:
 
         # The steps must also be short beside the exit time itself, which a few paths show.
         pace = 1e9 if dynamics.is_linear and dynamics.linear_rate == 0 and dynamics.wall == "none" else found.pace
-        for _ in range(20 if len(ahead) and not variant.fixed else 0):
+        for _ in range(0 if variant.fixed else 20):
             soonest = float(estimate(pace, _PILOT_PATHS, replace(context, checkpoint=Context().checkpoint)).value[0])
             pace, settled = min(pace, soonest), soonest > pace / 2
             if settled:

@@ -60,9 +60,8 @@ class _Batch:
     def drop_finished(self) -> bool:
         going = self.mark < len(self.program.legs) - 1
         if not going.all():
-            self.index, self.mark, self.live, self.filter = (
-                a[..., going] for a in (self.index, self.mark, self.live, self.filter)
-            )
+            self.index, self.mark = self.index[going], self.mark[going]
+            self.live, self.filter = self.live[:, going], self.filter[:, going]
         return len(self.index) > 0
 
     def run_round(self) -> None:
@@ -167,7 +166,8 @@ class _Batch:
         s, live, state, fixed = self.settings, self.live, self.state(), self.variant.fixed
         remaining = self.program.legs[self.mark, 1] - live[ELAPSED]
         whole = (remaining > s.dt * (1 - _SLACK)) & fixed
-        h = np.where(whole, s.dt, np.fmin(remaining, s.longest_fit if fixed else self.adaptive_step(state)))
+        h = s.longest_fit if fixed else self.adaptive_step(state)
+        h = np.where(whole, s.dt, np.where(h * (1 + _SLACK) < remaining, h, remaining))
         change, dq, dy = self.free_move(state, self.transition(h, whole), h, drawn)
         q = live[Q] + dq if self.dynamics.wall == "none" else np.clip(live[Q] + dq, s.low, s.high)
         if fixed and self.dynamics.wall == "impact":

@@ -121,7 +121,8 @@ class Planner:
         if self.method.dt is not None:
             if omega.max() * self.method.dt > 0.5:
                 raise ValueError(
-                    f"dt={self.method.dt:g} cannot follow frequency {omega.max():g}: keep dt under {0.5 / omega.max():.3g}"
+                    f"dt={self.method.dt:g} cannot follow frequency {omega.max():g}: "
+                    f"keep dt under {0.5 / omega.max():.3g}"
                 )
             spacing = self.method.dt * max(1, math.floor(spacing / self.method.dt))
         half = math.ceil(self.settled() / spacing)
@@ -172,7 +173,8 @@ class Planner:
 
         def tally(records: Records) -> Tally:
             xp = records.xp
-            index = cells.index(*(records.value(PathFunctional(node), times) for node in (Q, Y, PLASTIC)), xp)
+            q, y, plastic = (records.value(PathFunctional(node), times) for node in (Q, Y, PLASTIC))
+            index = cells.index(q, y, plastic, xp)
             index += xp.arange(len(times))[:, None, None] * (shape[1] * shape[2])
             counts = records.backend.to_host(xp.bincount(index.ravel(), minlength=math.prod(shape)))
             return Tally.of_counts(cells.flatten(counts.reshape(shape)).ravel(), records.paths)

@@ -21,6 +21,11 @@ _MOST_DEGREE = 12
 _NODES, _WEIGHTS = legendre.leggauss(10)
 
 
+def _triangular(rows: np.ndarray) -> np.ndarray:
+    """R with Rᵀ R = rowsᵀ rows."""
+    return np.linalg.qr(rows).R
+
+
 def _exact_step(load: Load, damping: float, stiffness: float, h: float, doublings: int = 0) -> np.ndarray:
     """Time is counted in steps, so that the matrix exponential sees numbers of order 1 in any units."""
     filters, states = load.filters, load.filters + 2
@@ -34,13 +39,13 @@ def _exact_step(load: Load, damping: float, stiffness: float, h: float, doubling
 
     # The factor comes from a QR of the noise's responses. A Cholesky of the covariance would lose half the digits.
     responses = expm(drift * (1 + _NODES[:, None, None]) / 2)[:, :states, driven]
-    factor, flow = np.linalg.qr(responses * np.sqrt(_WEIGHTS[:, None] / 2), mode="r"), expm(drift)
+    factor, flow = _triangular(responses * np.sqrt(_WEIGHTS[:, None] / 2)), expm(drift)
     for _ in range(doublings):
-        factor, flow = np.linalg.qr(np.vstack([factor, factor @ flow[:states, :states].T]), mode="r"), flow @ flow
+        factor, flow = _triangular(np.vstack([factor, factor @ flow[:states, :states].T])), flow @ flow
     lower = factor.T * np.where(np.diag(factor) < 0, -1, 1) * units[:, None] * kick * np.sqrt(h)
     from_filter = (flow - np.eye(states + 1))[:states, :filters] * units[:, None]
-    responses = flow[filters, filters + 1] * h, flow[filters, -1] * h * h
-    return np.concatenate([responses, from_filter.ravel(), lower[np.tril_indices(states)]])
+    to_impulse_and_push = flow[filters, filters + 1] * h, flow[filters, -1] * h * h
+    return np.concatenate([to_impulse_and_push, from_filter.ravel(), lower[np.tril_indices(states)]])
 
 
 def powers_of_step(filters: int) -> np.ndarray:

@@ -63,7 +63,7 @@ def comparisons(report: Report) -> None:
     report.add(
         "## PDE against Monte Carlo",
         f"Bound 0.25. The paper's scheme runs at resolution {effort.curve_resolution}, and Monte Carlo takes "
-        f"{effort.paths:,} paths; its bands are two standard errors. First the elasto-plastic model, then the obstacle.",
+        f"{effort.paths:,} paths; its bands are two standard errors. First yielding, then impacts.",
     )
     methods: dict[str, Method] = {
         "converged": PDE(effort.rtol),

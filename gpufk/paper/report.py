@@ -12,8 +12,6 @@ from ..results import Result
 from ..results.plots import require_matplotlib, save_figure
 from ..results.tables import with_error
 
-VELOCITY_LIMIT = 3
-
 
 @dataclass(frozen=True)
 class Effort:
@@ -41,8 +39,8 @@ QUICK = replace(
 )
 
 
-def paper_scheme(resolution: int, **options: Any) -> PDE:
-    return PDE(**{"scheme": "upwind", "resolution": resolution, "velocity_limit": VELOCITY_LIMIT} | options)
+def paper_scheme(resolution: int, velocity_limit: float = 3, **options: Any) -> PDE:
+    return PDE(scheme="upwind", resolution=resolution, velocity_limit=velocity_limit, **options)
 
 
 def sampled(paths: int, **options: Any) -> MonteCarlo:

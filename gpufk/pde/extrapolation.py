@@ -39,3 +39,9 @@ def extrapolate(
     if rough:  # a jump falls differently into each grid's cells, which adds an error that no order describes
         error = np.maximum(error, np.maximum(np.abs(later), np.abs(earlier) / 4))
     return best, error
+
+
+def bound_for_a_field(values: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """A bound from the largest changes anywhere, which are steadier than those of a single cell."""
+    earlier, later = np.abs(np.diff(values, axis=0) / scale).max(axis=1)
+    return scale * (later / 2 if earlier > 4 * later else np.inf)

@@ -56,10 +56,11 @@ def mean_from_every_start(dynamics: Dynamics, of: str | Functional, time: float,
     backend = backends.select(method.backend, large=resolution >= 100)
     solver = affordable_solver(backend, dynamics, method, resolution, in_time, vectors=20)
     domain = choose_domain(dynamics, horizon, velocity_limit=method.velocity_limit)
-    clock = Clock(method.rtol, method.dt)
+    clock = Clock(method.rtol, method.dt, rough=True)
 
     def solved(size: int, clock: Clock, extended: bool = False) -> tuple[Grid, np.ndarray]:
-        grid = build_grid(domain, method.scheme, size, extended=extended, room=(dynamics.low, dynamics.high))
+        region = domain.widened(dynamics, math.inf) if extended else domain
+        grid = build_grid(region, method.scheme, size, extended=extended, room=(dynamics.low, dynamics.high))
         space = Space(dynamics, grid, backend, solver, 1e-9)
         if in_time:
             field = expected_future(space, functional, 0.0, horizon, clock, Context())

@@ -76,7 +76,8 @@ class Gmres:
         triangle = np.zeros((self.restart, self.restart), basis.dtype)
         target = np.zeros(self.restart + 1, basis.dtype)
         target[0] = residual
-        lengths, rotations = [residual], []
+        lengths = [residual]
+        rotations: list[tuple[complex, float]] = []
         goal = max(0.5 * tolerance * (size or residual), _GAIN_PER_CYCLE * residual)
         for k in range(self.restart):
             matrix(basis[k], self._work)

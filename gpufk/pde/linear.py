@@ -54,7 +54,9 @@ def require_memory(backend: Backend, resolution: int, solver: str, high_order: b
         )
 
 
-def affordable_solver(backend: Backend, dynamics: Dynamics, method: PDE, resolution: int, transient: bool, vectors: int) -> str:
+def affordable_solver(
+    backend: Backend, dynamics: Dynamics, method: PDE, resolution: int, transient: bool, vectors: int
+) -> str:
     """The solver that was asked for, or the fastest, if it fits in memory."""
     solver = method.solver
     if solver == "auto":
@@ -71,7 +73,7 @@ class LinearSolver:
         self.solves = self.iterations = 0
         self._preconditioner = PRECONDITIONERS[name](operator)
         self._factored: tuple[complex, float] | None = None
-        self._is_exact = False  # LU factors that have passed one residual check need no more
+        self._is_exact = False
         self._krylov: dict[Any, Gmres] = {}
 
     def solve(
@@ -93,11 +95,11 @@ class LinearSolver:
         """
         operator, backend = self.operator, self.operator.backend
         moment = (time if frozen_at is None else frozen_at) if operator.dynamics.depends_on_time else 0.0
+        may_be_exact = self.name == "direct" and rank_one is None and not operator.dynamics.depends_on_time
         if self._factored != (shift + lift, moment):
             self._factored = None
             self._preconditioner.factor(shift + lift, moment)
-            self._factored, self._is_exact = (shift + lift, moment), False
-        may_be_exact = self.name == "direct" and rank_one is None and not operator.dynamics.depends_on_time
+            self._factored, self._is_exact = (shift + lift, moment), may_be_exact and self._inverts(shift)
         self.solves += 1
         if may_be_exact and self._is_exact:
             self._preconditioner.apply(transposed, rhs, out)
@@ -122,10 +124,18 @@ class LinearSolver:
             self._krylov = {out.dtype: Gmres(backend, out.size, restart, out.dtype)}
         matrix = complex_matrix if is_complex else real_matrix
         margin = shift.real * (rank_one is None and not is_complex and not operator.grid.high_order)
-        iterations = self._krylov[out.dtype].solve(matrix, inverse, rhs, out, self.tolerance, margin)
-        self.iterations += iterations
-        self._is_exact = may_be_exact and iterations == 1
+        self.iterations += self._krylov[out.dtype].solve(matrix, inverse, rhs, out, self.tolerance, margin)
         return out
+
+    def _inverts(self, shift: complex) -> bool:
+        """LU factors that give back a known vector need no residual for each solve."""
+        if isinstance(shift, complex):
+            return False
+        xp, size = self.operator.backend.xp, self.operator.grid.size
+        known, rhs, found = xp.cos(xp.arange(size) * 0.7), xp.empty(size), xp.empty(size)
+        self.operator.apply(shift, 0.0, False, known, rhs)
+        self._preconditioner.apply(False, rhs, found)
+        return bool(abs(found - known).max() < self.tolerance)
 
     def _by_parts(self, real_map: Map) -> Map:
         """The kernels are real, so a complex vector goes through them twice."""

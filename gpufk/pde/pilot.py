@@ -13,12 +13,12 @@ from ..context import Context
 from ..progress import Progress
 from .domain import Domain, choose_domain
 from .problem import Problem
-from .requests import Values, takes_time_steps
+from .requests import Histogram, Values, is_rough, takes_time_steps
 from .stepping import Clock
 from .tolerance import allowed_error
 
 SHARE_OF_CUTS, _SHARE_OF_STEPS = 0.1, 0.2  # of the tolerance
-_RESOLUTION = 16
+_RESOLUTION, _RESOLUTION_FOR_RARE_EVENTS = 16, 36
 _MOST_WIDENINGS = 8
 _MOST_SPLITS = 32
 _MOST_STRICT_SPLITS = 4
@@ -36,7 +36,8 @@ class Pilot:
     def __init__(self, problem: Problem, backend: Backend, progress: Progress) -> None:
         self._problem, self._context, method = problem, Context(progress=progress), problem.method
         self._backend = backend if backend.on_host else backends.select("auto", large=False)
-        self.clock = Clock(tolerance=min(3 * method.rtol, 3e-3))
+        rough = any(isinstance(r, Histogram) or is_rough(problem.dynamics, r, False) for r in problem.requests)
+        self.clock = Clock(tolerance=min(3 * method.rtol, 3e-3), rough=rough and method.scheme == "graded")
         horizon, dynamics = problem.setting.horizon, problem.dynamics
         if method.scheme == "upwind" and dynamics.wall != "none" and dynamics.is_linear and dynamics.linear_rate:
             horizon = max(horizon, 4 / dynamics.linear_rate)  # the paper's grid spans the walls, however early T is
@@ -59,8 +60,10 @@ class Pilot:
 
     def _run(self, clock: Clock, *, extended: bool = False, discount: float = 0.0) -> list[Values]:
         """Always graded, because the upwind scheme would damp the very motion that the steps must follow."""
-        solver = "direct" if self._backend.on_host else "multigrid"
-        space = self._problem.space(self.domain, clock, "graded", _RESOLUTION, self._backend, solver, extended)
+        resolution, solver = _RESOLUTION, "direct" if self._backend.on_host else "multigrid"
+        if self.domain.has_walls and self.domain.walls_are_far:
+            resolution = _RESOLUTION_FOR_RARE_EVENTS
+        space = self._problem.space(self.domain, clock, "graded", resolution, self._backend, solver, extended)
         return self._problem.evaluate(space, self._problem.requests, clock, discount, self._context)
 
     def _excess(self, errors: Errors, found: list[Values], strict: bool = False) -> float:

@@ -10,16 +10,17 @@ from .. import backends
 from ..context import Context
 from ..errors import SolverError, TooLargeError
 from ..estimate import Estimate
-from .extrapolation import extrapolate
+from .extrapolation import bound_for_a_field, extrapolate
 from .linear import affordable_solver, require_memory
 from .pilot import SHARE_OF_CUTS, Pilot, changes
 from .problem import Problem
-from .requests import Request, Values, is_rough, takes_time_steps, vectors_needed
+from .requests import Histogram, Request, Values, is_rough, takes_time_steps, vectors_needed
 from .tolerance import allowed_error
 
 _LADDERS = {"graded": (12, 24, 48, 96, 192, 384, 768), "upwind": (25, 50, 100, 200, 400, 800)}
 _FINEST_IN_TIME = 400
 _STRICT_BELOW = 96  # on cheap grids, even values that are nearly zero are refined to a relative error
+_MARGIN = 0.1  # of the tolerance
 _LARGE = 100  # the resolution from which a GPU repays its start-up
 _BY_STURDINESS = ["ilu", "multigrid", "direct"]
 _WORK = ("solver", "solves", "iterations")
@@ -75,7 +76,9 @@ class Refinement:
         return (n, 2 * n, 4 * n) if n < 24 else (n // 2, n, 2 * n) if n < 48 else (n // 4, n // 2, n)
 
     def _solver_for(self, resolution: int) -> str:
-        return affordable_solver(self.backend, self.problem.dynamics, self.method, resolution, self.problem.in_time, self.vectors)
+        return affordable_solver(
+            self.backend, self.problem.dynamics, self.method, resolution, self.problem.in_time, self.vectors
+        )
 
     def _climb(self, tracks: list[_Track], resolution: int) -> None:
         if self.method.resolution is None and resolution >= _LARGE:
@@ -142,8 +145,12 @@ class Refinement:
         )
         resolution = method.resolution or sizes[-1]
         own, scale = track.values[resolution]
+        if isinstance(track.request, Histogram):
+            spatial = np.minimum(spatial, bound_for_a_field(rows, scale))
         if method.resolution is not None:
             value, spatial = own, np.abs(own - value) + spatial
+        else:  # three grids can hide a slow term under a fast one, so no run claims far more than it was asked
+            spatial = spatial + _MARGIN * method.rtol * np.abs(value)
         solves = (
             (10 + track.work[resolution]["solves"])
             * self.problem.solver_tolerance(self.pilot.clock)
@@ -151,7 +158,8 @@ class Refinement:
         )
         errors = {"grid": spatial, **track.errors, "linear solves": solves}
         error = np.sum(list(errors.values()), axis=0)
-        info = self._info(track, resolution) | {"errors": {cause: float(part.max()) for cause, part in errors.items()}}
+        info = self._info(track, resolution)
+        info["errors"] = {cause: float(part.max()) for cause, part in errors.items()}
         track.estimate = Estimate(value, error, info.pop("backend"), info)
         if method.resolution is not None:
             return True
@@ -159,15 +167,16 @@ class Refinement:
         allowed = allowed_error(track.request, Values(value, scale), method.rtol)
         if (error > allowed).any():
             worst = int(np.argmax(error / allowed))
+            cause = max(errors, key=lambda name: errors[name][worst])
             track.estimate.cautions.append(
-                f"rtol={method.rtol:g} was missed at resolution {resolution}: the error is {error[worst] / allowed[worst]:.3g} "
-                f"times too large, mostly from the {max(errors, key=lambda cause: errors[cause][worst])}. "
+                f"rtol={method.rtol:g} was missed at resolution {resolution}: the error is "
+                f"{error[worst] / allowed[worst]:.3g} times too large, mostly from the {cause}. "
                 "Result.error says how good each value is"
             )
         wanted = allowed_error(track.request, Values(value, scale), method.rtol, strict=resolution < _STRICT_BELOW)
         # Where other errors have used up the tolerance, the grid's need only be small beside them.
         others = error - spatial
-        shortfall = (spatial / np.where(others < wanted, np.maximum(wanted - others, 0.1 * wanted), 0.3 * others)).max()
+        shortfall = (spatial / np.where(others < wanted, np.maximum(wanted - others, 0.2 * wanted), 0.3 * others)).max()
         hopeless = (
             resolution >= (2 if self.problem.in_time else 4) * _STRICT_BELOW
             and shortfall > (16 if graded else 4) ** rungs_left

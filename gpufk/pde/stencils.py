@@ -21,7 +21,7 @@ def _derivative_weights(axis: Axis, order: int, behind: np.ndarray, ahead: np.nd
         if back + forth < order:
             continue
         nodes = np.flatnonzero((behind == back) & (ahead == forth))
-        used = [offset + REACH for offset in range(-back, forth + 1) if offset]
+        used = np.array([offset + REACH for offset in range(-back, forth + 1) if offset])
         unit = np.abs(distances[used][:, nodes]).max(axis=0)
         powers = (distances[used][:, nodes] / unit).T[:, None, :] ** np.arange(1, len(used) + 1)[:, None]
         solved = np.linalg.inv(powers)[:, :, order - 1].T

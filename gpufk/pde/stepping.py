@@ -33,13 +33,16 @@ class System(Protocol):
     """Grid functions that evolve, and a few *readings* of them: linear functions, then time integrals of such."""
 
     space: Space
-    integrals: int  # how many of the readings, at the end, are integrals
+
+    @property
+    def integrals(self) -> int:
+        """How many of the readings, at the end, are integrals."""
 
     def initial(self) -> tuple[Array, np.ndarray]:
         """The grid functions, one a row, and their readings."""
 
     def solve_stage(self, time: float, nearby: float, shift: float, rhs: Array, out: Array) -> np.ndarray:
-        """Solve (shift E − L) out = E rhs + source, spoiling rhs. Return the linear readings and the integrals' rates."""
+        """Solve (shift E − L) out = E rhs + source, spoiling rhs. Return the readings, with rates for integrals."""
 
     def probes(self) -> Array:
         """Rows whose products with the first grid function are of order 1, and show its error."""
@@ -53,6 +56,7 @@ class Clock:
     tolerance: float
     dt: float | None = None
     splits: int = 1
+    rough: bool = False  # whether what is read has detail that only a fine grid shows, such as a density or a jump
     chosen: dict[Any, Steps] = field(default_factory=dict)
 
     @property
@@ -128,16 +132,16 @@ class _Stepper:
         return straight + fraction * (1 - fraction) * bend
 
 
-def _choose_steps(
-    system: System, times: np.ndarray, edges: list[tuple[float, float, float]], tolerance: float
-) -> Steps:
+def _choose_steps(system: System, times: np.ndarray, edges: list[tuple[float, float, float]], clock: Clock) -> Steps:
     """Steps of a stretch's length over a power of two, so that few factorisations serve them all."""
     stepper, probes = _Stepper(system, _SDIRK), system.probes()
     steps: Steps = []
+    # Steps that stay well below the time elapsed damp each fine detail when it should, whatever the grid.
+    tolerance, head_start, before_doubling = clock.tolerance, *((64, 6) if clock.rough else (4, 2))
     for start, end, load_rate in edges:
         # The first step has no slope to interpolate with, so it ends well before the first output.
         first_output = times[times > start * (1 + 1e-9)].min(initial=end) - start
-        first = min(first_output, end - start, system.space.grid.domain.pace) / 4
+        first = min(first_output, end - start, system.space.grid.domain.pace) / (4 if start else head_start)
         finest = math.ceil(math.log2((end - start) / first))
         coarsest = math.ceil(math.log2(max(1, (end - start) * load_rate)))
         depth, done = max(finest, coarsest), 0
@@ -155,7 +159,7 @@ def _choose_steps(
             else:
                 steps.append((start + done * length, length, 1))
             done += 1
-            if 20 * error < tolerance and done % 2 == 0 and depth > coarsest:
+            if 20 * error < tolerance and done % 2 == 0 and done >= before_doubling and depth > coarsest:
                 depth, done = depth - 1, done // 2
             if system.space.solver.solves > len(_SDIRK) * _MOST_CHOSEN_STEPS:
                 raise SolverError(
@@ -196,7 +200,7 @@ def march(
         steps, splits, stepper = _euler_steps(edges, clock.dt), 1, _Stepper(system, _EULER)
     else:
         if name not in clock.chosen:
-            clock.chosen[name] = _choose_steps(system, times, edges, clock.tolerance)
+            clock.chosen[name] = _choose_steps(system, times, edges, clock)
         steps, splits, stepper = clock.chosen[name], clock.splits, _Stepper(system, _SDIRK)
     backend, checkpoint = system.space.backend, context.checkpoint.within("march", name, steps, splits)
     outputs, taken = [], 0

@@ -261,7 +261,7 @@ class Translator:
             return _changed(self.ask(setting, Exit()), _time_from_rate)
         outflow = PathFunctional(jump=ONE)
         later = _over_times(
-            times, lambda: _known(0), lambda some: self.ask(setting, Moment(outflow, times=some)), _known(1)
+            times, lambda: _known(0), lambda some: self.ask(setting, Moment(outflow, times=some)), lambda: _known(1)
         )
         return _clipped(later, 1)
 
@@ -279,7 +279,8 @@ def _brownian_limit(
     (mean, growth, bounded), (mean_error, growth_error, _) = wander.value, wander.error
     if abs(mean) > 2 * mean_error + 1e-7 * math.sqrt(abs(growth) / memory):
         raise ValueError(
-            f"the Brownian limit needs an integrand with stationary mean 0, got {mean:.4g}: use MonteCarlo (Monte Carlo)"
+            f"the Brownian limit needs an integrand with stationary mean 0, got {mean:.4g}: "
+            "use MonteCarlo (Monte Carlo)"
         )
     if growth <= 2 * growth_error:
         raise ValueError("this integral stays bounded, so it has no Brownian limit: use MonteCarlo (Monte Carlo)")

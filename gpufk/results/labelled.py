@@ -41,7 +41,7 @@ def _provenance(results: Results) -> dict[str, Any]:
 
 
 def single_dataset(result: Result) -> Any:
-    variables, coordinates = {}, {}
+    variables, coordinates = {}, dict[str, np.ndarray]()
     for name, part in {"value": result, **result.parts}.items():
         variables[name] = tuple(part.axes), part.value
         variables["error" if part is result else f"{name}_error"] = tuple(part.axes), part.error
@@ -75,7 +75,8 @@ def dataset(results: Results) -> Any:
     """Points that failed are NaN. Quantities share an axis where their values on it agree."""
     xarray, names = require_xarray(), _Names()
     methods = list(dict.fromkeys(result.method_name for result in results))
-    coordinates: dict[str, Any] = {names.new("method"): methods}
+    # Not "method", which xarray's sel takes for its own option.
+    coordinates: dict[str, Any] = {names.new("method_name"): methods}
     coordinates |= {names.new(key): _sweep_labels(values) for key, values in results.sweep.items()}
     outer, outer_shape = list(coordinates), tuple(map(len, coordinates.values()))
     places = {key: {_text(value): n for n, value in enumerate(values)} for key, values in results.sweep.items()}
@@ -104,7 +105,7 @@ def dataset(results: Results) -> Any:
             coordinates[shared[axis, first.tobytes()]] = first
         return shared[axis, first.tobytes()]
 
-    variables = {}
+    variables: dict[str, tuple] = {}
     for group in results._by_quantity():
         parts = {f"{group[0].name}_{key}": [result.parts[key] for result in group] for key in group[0].parts}
         for label, members in {group[0].name: group, **parts}.items():

@@ -111,7 +111,7 @@ def draw(results: Sequence[Result], ax: Any = None) -> Any:
 def _curves(results: Sequence[Result]) -> tuple[str, list[tuple[Any, ...]]]:
     """Choose the axis with the most points, a result's own or the sweep's, and group the numbers along it."""
 
-    def entries(result: Result) -> Iterator[tuple[dict[str, Any], float, float]]:
+    def entries(result: Result) -> Iterator[tuple[dict[str, Any], Any, Any]]:
         for index in np.ndindex(np.shape(result.value)):
             place = {axis: float(values[n]) for (axis, values), n in zip(result.axes.items(), index, strict=True)}
             yield place | result.point, np.asarray(result.value)[index], np.asarray(result.error)[index]
@@ -153,11 +153,11 @@ def _heat_map(result: Result, ax: Any) -> None:
     # A density is infinite at the corners of an inelastic wall, which must not take all the colours.
     top = np.quantile(field[field > 0], 0.998) if is_density else None
     mesh = ax.pcolormesh(
-        q, y, field.T, shading="nearest", cmap="magma_r" if is_density else "viridis", vmax=top, rasterized=True
+        q, y, field.T, shading="nearest", cmap="Oranges" if is_density else "viridis", vmax=top, rasterized=True
     )
     ax.figure.colorbar(mesh, ax=ax, label="density" if is_density else None)
     time = result.axes["time"][latest] if latest else getattr(result.quantity, "times", math.inf)
-    where = filter(None, (result.name, result.method_name, label(result.point | {"time": float(time)})))  # type: ignore[arg-type]
+    where = filter(None, (result.name, result.method_name, label(result.point | {"time": float(time)})))
     ax.set(title=literal(", ".join(where)), xlabel=f"position {position}", ylabel=_AXIS_LABELS["y"])
     if is_density:
         marginal = result.parts["marginal_velocity"].value[latest]
