@@ -48,7 +48,8 @@ KERNEL factor_lines(int first, int last, int lines, int length, double shift, co
             };
             double west = v < 0 ? -v * inverse_gaps[i] : 0, east = v > 0 ? v * inverse_gaps[i + 1] : 0;
             double south = rate(SOUTH), north = rate(NORTH);
-            double diagonal = shift * table[LIVE * length + j] + table[PINNED * length + j] + west + east + south + north;
+            double own = shift * table[LIVE * length + j] + table[PINNED * length + j];
+            double diagonal = own + west + east + south + north;
             out[LOWER * size + j] = south * pivot;
             pivot = 1 / (diagonal - south * upper), upper = north * pivot;
             out[PIVOT * size + j] = pivot, out[UPPER * size + j] = upper;
@@ -72,7 +73,8 @@ INLINE void gather_neighbours(const Level& level, int i, bool west, bool east, c
     const int length = level.length;
     const double *before = u + (long long)(i - 1) * length, *after = u + (long long)(i + 1) * length;
     west = west && i > 0, east = east && i < level.lines - 1;
-    const float *w = west ? weights.coupling(weights_i, -1) : nullptr, *e = east ? weights.coupling(weights_i, 1) : nullptr;
+    const float* w = west ? weights.coupling(weights_i, -1) : nullptr;
+    const float* e = east ? weights.coupling(weights_i, 1) : nullptr;
     if (source && west && east) {
         FOR_THREADS(j, 0, length) out[j] = source[j] + w[j] * before[j] + e[j] * after[j];
     } else {
@@ -85,12 +87,14 @@ INLINE void gather_neighbours(const Level& level, int i, bool west, bool east, c
 }
 
 // Solve line i's equations, holding its neighbours fixed; one that is not asked for counts as zero.
-INLINE void solve_line(const Level& level, const Ties& ties, int i, bool west, bool east, const double* rhs, double* u) {
+INLINE void solve_line(const Level& level, const Ties& ties, int i, bool west, bool east, const double* rhs,
+                       double* u) {
     double* line = u + (long long)i * level.length;
     gather_neighbours(level, i, west, east, rhs + (long long)i * level.length, u, level, i, line);
     if (level.transposed) apply_ties(level, ties, i, line);
-    recurrence<1>(level.length, level.transposed ? level.at(UPPER, i) - 1 : level.at(LOWER, i), nullptr, line);
-    recurrence<-1>(level.length, level.transposed ? level.at(LOWER, i) + 1 : level.at(UPPER, i), level.at(PIVOT, i), line);
+    const float *lower = level.at(LOWER, i), *upper = level.at(UPPER, i);
+    recurrence<1>(level.length, level.transposed ? upper - 1 : lower, nullptr, line);
+    recurrence<-1>(level.length, level.transposed ? lower + 1 : upper, level.at(PIVOT, i), line);
     if (!level.transposed) apply_ties(level, ties, i, line);
 }
 
@@ -99,7 +103,8 @@ KERNEL relax_lines(int first, int last, int lines, int length, int transposed, c
                    const long long* tie_starts, const long long* tie_columns, const double* tie_values, int parity,
                    int from_zero, const double* rhs, double* u) {
     const Level level = {lines, length, transposed != 0, factors};
-    FOR_BLOCKS(n) solve_line(level, {tie_starts, tie_columns, tie_values}, 2 * n + parity, !from_zero, !from_zero, rhs, u);
+    const Ties ties = {tie_starts, tie_columns, tie_values};
+    FOR_BLOCKS(n) solve_line(level, ties, 2 * n + parity, !from_zero, !from_zero, rhs, u);
 }
 
 // A block incomplete LU in three stages: the lines are solved in turn from the walls inward, then the middle one,
@@ -126,7 +131,8 @@ KERNEL sweep_lines(int first, int last, int lines, int length, int transposed, c
 // Blocks are coarse lines. With an even number of fine lines, the last is on both grids and has no residual.
 KERNEL restrict_residual(int first, int last, int lines, int length, int transposed, const float* factors,
                          const float* coarse_factors, const double* u, double* coarse_rhs) {
-    const Level level = {lines, length, transposed != 0, factors}, coarse = {lines / 2 + 1, length, false, coarse_factors};
+    const Level level = {lines, length, transposed != 0, factors};
+    const Level coarse = {lines / 2 + 1, length, false, coarse_factors};
     FOR_BLOCKS(n) {
         bool even = 2 * n < lines;
         gather_neighbours(level, even ? 2 * n : lines - 1, even, even, nullptr, u, transposed ? level : coarse,
@@ -144,7 +150,8 @@ KERNEL add_correction(int first, int last, int lines, int length, int transposed
         const float *west = level.at(WEST, 2 * n), *east = level.at(EAST, 2 * n);
         const float *coarse_west = coarse.at(WEST, n), *coarse_east = coarse.at(EAST, n);
         if (transposed) {
-            FOR_THREADS(j, 0, length) line[j] += change[j] * ((coarse_west[j] + coarse_east[j]) / (west[j] + east[j] + 1e-30f));
+            FOR_THREADS(j, 0, length)
+                line[j] += change[j] * ((coarse_west[j] + coarse_east[j]) / (west[j] + east[j] + 1e-30f));
         } else {
             FOR_THREADS(j, 0, length) line[j] += change[j];
         }

@@ -64,7 +64,8 @@ INLINE Real spring(const Run& run, const State& state) {
 INLINE Real clear_step(const Run& run, const Path& path, const State& state) {
     const Settings& s = *run.settings;
     Real push = spring(run, state) - s.damping * state.y + force(state, run.constants);
-    UNROLL for (int n = 0; n < FILTERS; ++n) push += envelope(state, run.constants) * s.filter_output[n] * path.filter[n];
+    UNROLL for (int n = 0; n < FILTERS; ++n)
+        push += envelope(state, run.constants) * s.filter_output[n] * path.filter[n];
     push = fk::abs(push) + s.load_margin;
     Real speed = fk::abs(state.y);
     Real until_turning = speed * speed / (s.margin * s.margin + 2 * push * speed);
@@ -144,7 +145,8 @@ INLINE void shorten_to_wall(const Settings& s, const Path& path, Mask hit, Real 
 INLINE void observe(const Run& run, Path& path, const State& before, Real h, const Real* normals) {
     State after = state_of(run, path);
     UNROLL for (int n = 0; n < INTEGRALS; ++n) {
-        path.integral[n].add(h * Scalar(0.5) * (integrand(n, before, run.constants) + integrand(n, after, run.constants)));
+        Real both_ends = integrand(n, before, run.constants) + integrand(n, after, run.constants);
+        path.integral[n].add(h * Scalar(0.5) * both_ends);
         after.integral[n] = path.integral[n].sum;
     }
     UNROLL for (int n = 0; n < PEAKS; ++n) {

@@ -4,7 +4,8 @@
 
 constexpr int STEPS_PER_ROUND = 8;
 // A CPU draws a whole round's normals ahead, to keep its multipliers busy. A GPU is short of registers, and draws few.
-constexpr int STEPS_AT_ONCE = LANES > 1 ? STEPS_PER_ROUND : NORMALS_PER_STEP % 4 == 0 ? 1 : NORMALS_PER_STEP % 2 ? 4 : 2;
+constexpr int STEPS_IN_WHOLE_DRAWS = NORMALS_PER_STEP % 4 == 0 ? 1 : NORMALS_PER_STEP % 2 == 0 ? 2 : 4;
+constexpr int STEPS_AT_ONCE = LANES > 1 ? STEPS_PER_ROUND : STEPS_IN_WHOLE_DRAWS;
 constexpr int DRAWS_AT_ONCE = STEPS_AT_ONCE * NORMALS_PER_STEP / 4;
 constexpr int DRAWS_TOGETHER = LANES == 1 ? DRAWS_AT_ONCE : DRAWS_AT_ONCE % 4 == 0 ? 4 : 2;
 constexpr unsigned STARTING_DRAW = 0xffffffffu;
@@ -20,7 +21,9 @@ struct Schedule {
 
 INLINE void record(const Schedule& schedule, const Path& path, Mask mask, int steps_in_round) {
     Word index = path.mark * (CHANNELS * schedule.paths) + path.index;
-    auto put = [&](int channel, Real value) { scatter(mask, schedule.records + channel * schedule.paths, index, value); };
+    auto put = [&](int channel, Real value) {
+        scatter(mask, schedule.records + channel * schedule.paths, index, value);
+    };
     put(Q, path.q), put(Y, path.y), put(DELTA, path.delta.sum), put(ELAPSED, path.elapsed.sum);
     put(STEPS, to_real(path.stream.round) * Scalar(STEPS_PER_ROUND) + Scalar(steps_in_round));
     UNROLL for (int n = 0; n < INTEGRALS; ++n) put(TOTALS + n, path.integral[n].sum);
@@ -62,7 +65,8 @@ INLINE void begin_paths(const Run& run, const Schedule& schedule, Path& path, Ma
     if (FILTERS > 0) {
         Real normals[4];
         draw_normals<1>(path.stream, seed, STARTING_DRAW, normals);
-        UNROLL for (int n = 0; n < FILTERS; ++n) path.filter[n] = fresh ? s.filter_spread[n] * normals[n] : path.filter[n];
+        UNROLL for (int n = 0; n < FILTERS; ++n)
+            path.filter[n] = fresh ? s.filter_spread[n] * normals[n] : path.filter[n];
     }
     path.delta.set(fresh, splat(0)), path.elapsed.set(fresh, splat(0));
     UNROLL for (int n = 0; n < INTEGRALS; ++n) path.integral[n].set(fresh, splat(0));
@@ -135,9 +139,10 @@ KERNEL run_paths(int first, int last, int items, int rounds, int resume, unsigne
             if (RARELY(!any(path.mark != schedule.last_mark))) break;
 
             DO_NOT_UNROLL for (int done = 0; done < STEPS_PER_ROUND; done += STEPS_AT_ONCE) {
+                const int first_draw = done * NORMALS_PER_STEP / 4;
                 Real normals[4 * DRAWS_AT_ONCE];
                 for (int draw = 0; draw < DRAWS_AT_ONCE; draw += DRAWS_TOGETHER)
-                    draw_normals<DRAWS_TOGETHER>(path.stream, seed, done * NORMALS_PER_STEP / 4 + draw, normals + 4 * draw);
+                    draw_normals<DRAWS_TOGETHER>(path.stream, seed, first_draw + draw, normals + 4 * draw);
                 UNROLL_ON_GPU for (int n = 0; n < STEPS_AT_ONCE; ++n)
                     step(run, schedule, path, normals + n * NORMALS_PER_STEP, done + n + 1);
             }

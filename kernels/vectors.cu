@@ -43,7 +43,8 @@ KERNEL moments(int first, int last, int length, const double* scores, double* me
         const double* row = scores + (long long)block * length;
         double origin = row[0];  // so that equal scores have no scatter, not even from rounding
         double offset = block_sum(length, [&](int j) { return row[j] - origin; }) / length;
-        double square = block_sum(length, [&](int j) { return (row[j] - origin - offset) * (row[j] - origin - offset); });
+        auto deviation = [&](int j) { return row[j] - origin - offset; };
+        double square = block_sum(length, [&](int j) { return deviation(j) * deviation(j); });
         FOR_FEW_THREADS(only, 0, 1) means[block] = origin + offset, squares[block] = square;
     }
 }

@@ -33,9 +33,9 @@ QUICK = replace(
     rtol=2e-3,
     curve_resolution=64,
     nodes_per_velocity=1 / 0.03,
-    resolutions=(25, 50, 100, 200),
-    paths=20_000,
-    long_paths=1500,
+    resolutions=(25, 50, 100),
+    paths=10_000,
+    long_paths=1000,
 )
 
 

@@ -93,7 +93,8 @@ void call(void (*function)(Parameters...), void** values, std::index_sequence<N.
 }
 
 template <class... Parameters>
-int launch(void (*function)(Parameters...), int blocks, int threads, int order, int count, const int* codes, void** values) {
+int launch(void (*function)(Parameters...), int blocks, int threads, int order, int count, const int* codes,
+           void** values) {
     constexpr int expected[] = {code_of<Parameters>...};
     if (count != sizeof...(Parameters) || memcmp(codes, expected, sizeof(expected))) return WRONG_ARGUMENTS;
     auto bound = [&] { call(function, values, std::index_sequence_for<Parameters...>()); };
