@@ -46,7 +46,9 @@ class Checkpoint:
         try:
             stored = json.loads(manifest.read_text(encoding="utf-8"))
             version, owner = stored["format"], _digest(json.dumps(stored["study"]))
-        except (FileNotFoundError, ValueError, KeyError, TypeError):
+        except (KeyError, TypeError):
+            raise ValueError(f"{manifest} is not gpufk's, and would be overwritten: name another directory") from None
+        except (FileNotFoundError, ValueError):
             # With no manifest to read, the parts' names still say whose they are.
             owners = {part.name.split("-")[1] for part in directory.glob("part-*-*.npz")} - {self._study}
             version, owner = FORMAT, owners.pop() if owners else self._study

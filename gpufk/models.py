@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass, fields
+from numbers import Real
 from typing import Any, Self
 
 from . import checks
 from .dynamics import DELTA, PLASTIC, TIME, Dynamics, Q, Y
-from .expressions import ONE, ZERO, Node, bind, derivative, number
+from .expressions import ONE, ZERO, Node, bind, derivative, number, parse
 from .noise import Noise, WhiteNoise
 
 
@@ -24,6 +25,8 @@ class Model(checks.Description):
         if not isinstance(self.noise, Noise):
             self._check(checks.non_negative, "noise")
         self._check(lambda name, value: checks.pair(name, value, "position, velocity"), "start")
+        optional = [name for name in ("envelope", "force") if getattr(self, name, None) is not None]
+        self._check(_formula, *optional)
         dynamics = self._dynamics()
         if not dynamics.low <= self.start[0] <= dynamics.high:
             raise ValueError(
@@ -48,6 +51,13 @@ class Model(checks.Description):
             "start": self.start,
             "envelope": ONE if self.envelope is None else self._drift(self.envelope, {}),
         }
+
+
+def _formula(name: str, value: Any) -> str:
+    """An expression, or a number for a constant one."""
+    text = repr(checks.real(name, value)) if isinstance(value, Real) else value
+    parse(text, name)
+    return text
 
 
 def _coefficients(period: float, damping_ratio: float) -> dict[str, Any]:
@@ -173,9 +183,7 @@ class Smooth(Model):
     envelope: str | None = None
 
     def __post_init__(self) -> None:
-        for name in ("dx", "dy"):
-            if getattr(self, name) is None:
-                raise TypeError(f'{name} must be a string such as "y", got None')
+        self._check(_formula, "dx", "dy")
         self._check_shared()
 
     def _dynamics(self) -> Dynamics:

@@ -60,13 +60,17 @@ def _signals(node: Node) -> list[Node]:
 
 
 def _rate(signal: Node, start: float, end: float) -> float:
-    """∫|f′| / ∫|f|, which is ω for a sine and about 1/width for a pulse however long the quiet around it."""
+    """The larger of ∫|f′| / ∫|f| and ∫|f″| / ∫|f′|.
+
+    That is ω for a sine, also for a ripple on a steady load, and about 1/width for a pulse however long the quiet.
+    """
     spacing = (end - start) / _SAMPLES
     times = start + spacing * (np.arange(_SAMPLES) + 0.5)
-    nudge = spacing * 1e-3  # far below the spacing, so that fast loads are not aliased
+    nudge = spacing / 20  # well below the spacing, so that fast loads are not aliased
     rest = dict.fromkeys(("q", "y", "delta", "plastic"), 0.0)
-    now, later = (evaluate(signal, rest | {"t": t}) for t in (times, times + nudge))
-    size = np.abs(now).sum()
+    values = np.array([evaluate(signal, rest | {"t": times + n * nudge}) for n in (-1, 0, 1)])
     with np.errstate(all="ignore"):
-        rate = np.abs(later - now).sum() / (nudge * size)
+        size, slope, bend = (np.abs(np.diff(values, n, axis=0)[0]).sum() / nudge**n for n in (0, 1, 2))
+        varies = slope * (end - start) > 1e-4 * size  # else the bend is only rounding
+        rate = max(slope / size, bend / slope if varies else 0)
     return float(rate) if np.isfinite(rate) else 0.0

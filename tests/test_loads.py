@@ -103,6 +103,12 @@ def test_a_harmonic_load_and_its_lagged_product(method):
     assert_right(result, [mean(t) * mean(t + 0.4) + exp(-0.4) * (1 - exp(-2 * t)) / 2 for t in (0.5, 1)], 1e-3)
 
 
+def test_a_fast_ripple_on_a_steady_load_is_followed():
+    model = fk.Smooth(dy="1 + 0.01*sin(2000*t)", noise=1e-9)
+    result = fk.solve(model, fk.Mean("y", 0.01), fk.MonteCarlo(2))
+    assert result.value == pytest.approx(0.01 + 5e-6 * (1 - np.cos(20)), abs=1e-10)
+
+
 def test_a_brief_pulse_is_not_stepped_over():
     model = fk.Smooth(dy="1e5*(abs(t - 0.7) < 1e-5)", noise=0)
     assert fk.solve(
@@ -112,7 +118,7 @@ def test_a_brief_pulse_is_not_stepped_over():
 
 @BOTH
 def test_a_mass_bouncing_under_gravity_has_the_barometric_density(method):
-    model = fk.Obstacle((0, inf), 1, stiffness=0, force="-2")
+    model = fk.Obstacle((0, inf), 1, stiffness=0, force=-2)
     assert_right(fk.solve(model, fk.Mean("x", inf), method), 1 / 4)
 
 

@@ -137,9 +137,12 @@ def test_a_checkpoint_of_format_1_still_resumes(tmp_path, capsys, monkeypatch):
         assert np.all(np.abs(np.subtract(value, stored)) <= 3 * np.array(error))  # another CPU draws its own last batch
 
 
-def test_a_checkpoint_of_a_later_format_is_refused(tmp_path):
-    (tmp_path / "checkpoint.json").write_text(json.dumps({"format": 2, "study": []}))
-    with pytest.raises(ValueError, match="upgrade gpufk"):
+@pytest.mark.parametrize(
+    ("manifest", "message"), [({"format": 2, "study": []}, "upgrade"), ({"epoch": 3}, "not gpufk's")]
+)
+def test_a_later_format_and_another_programs_checkpoint_are_refused(manifest, message, tmp_path):
+    (tmp_path / "checkpoint.json").write_text(json.dumps(manifest))
+    with pytest.raises(ValueError, match=message):
         fk.solve(YIELDING, ENERGY, checkpoint=tmp_path)
 
 

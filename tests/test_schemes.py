@@ -78,7 +78,10 @@ def test_the_papers_scheme_gives_its_printed_probability():
     assert abs(result.value - 0.28048523) <= result.error
 
 
-@pytest.mark.parametrize(("option", "cause"), [({"velocity_limit": 1.2}, "cuts"), ({"discount": 0.05}, "discount")])
+@pytest.mark.parametrize(
+    ("option", "cause"),
+    [({"velocity_limit": 0.6}, "cuts"), ({"velocity_limit": 1.5}, "cuts"), ({"discount": 0.05}, "discount")],
+)
 def test_the_error_covers_a_close_cut_and_a_large_discount(option, cause):
     with pytest.warns(fk.AccuracyWarning, match=f"mostly from the {cause}"):
         result = fk.solve(YIELDING, fk.Mean("y**2", inf), fk.PDE(**option))

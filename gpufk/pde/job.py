@@ -9,10 +9,11 @@ from ..dynamics import Dynamics
 from ..estimate import Estimate
 from ..methods import PDE
 from ..quantities import Quantity
+from .answers import Later
 from .problem import Problem, Setting
 from .refinement import Refinement
 from .requests import Request, is_transient
-from .translation import Later, Translator, require_two_states
+from .translation import Translator, require_two_states
 
 _HIGHEST_BARRIER = 14  # the flow over a higher one is lost in the tolerance of the linear solves
 

@@ -49,6 +49,8 @@ class Pilot:
             velocity_limit=method.velocity_limit,
         )
         values, cuts = self._settle_cuts()
+        if method.velocity_limit is not None:
+            cuts = self._cost_of_velocity_limit(values, cuts, horizon)
         self.errors = {"cuts": cuts}
         if method.discount and problem.setting.settled:
             self.errors["discount"] = changes(values, self._run(self.clock, discount=method.discount), 1.5)
@@ -91,6 +93,14 @@ class Pilot:
                 break
             last, self.domain = (excess, self.domain, self.clock.chosen, values, errors), wider
         return values, errors
+
+    def _cost_of_velocity_limit(self, values: list[Values], local: Errors, horizon: float) -> Errors:
+        """A few more nodes show only part of what a very close cut costs, so compare with a grid that has none."""
+        given, setting = self.domain, self._problem.setting
+        self.domain = choose_domain(self._problem.dynamics, horizon, level=setting.level)
+        whole, self.domain = changes(values, self._run(self.clock), 1.25), given
+        # That grid has its own error too, which must not be blamed on a cut that costs next to nothing.
+        return [np.clip(total, part, 10 * part) for total, part in zip(whole, local, strict=True)]
 
     def _settle_steps(self, values: list[Values]) -> tuple[list[Values], Errors]:
         """Split the steps until splitting them again changes nothing. Return the better values too."""

@@ -127,7 +127,8 @@ class Refinement:
             allowed = allowed_error(track.request, track.values[resolution], self.method.rtol)
             return bool((track.errors["cuts"] > SHARE_OF_CUTS * allowed).any())
 
-        doubted = list(filter(in_doubt, tracks)) if self.method.scheme == "graded" else []
+        own_cuts = self.method.scheme == "graded" and self.method.velocity_limit is None
+        doubted = list(filter(in_doubt, tracks)) if own_cuts else []
         if doubted:
             extended, _ = self._on_grid([track.request for track in doubted], resolution, extended=True)
             for track, error in zip(

@@ -1,6 +1,7 @@
 """Running a study's points, here or on workers. One that fails does not cost the others."""
 
 import itertools
+import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -21,7 +22,7 @@ from ..results import Failure, Results
 from ..solving import Directory, named, named_quantities, require_method, require_model, warn_about
 from ..task import Task, load_finished, save_finished, with_seed
 from ..vocabulary import describe
-from .study import Study
+from .study import Study, require_size
 
 Unit = tuple[int, dict[str, Any], str]  # a point's number, the point, and a method's name
 
@@ -48,6 +49,7 @@ def sweep(
         require_method(item)
     if not isinstance(over, Mapping) or not all(map(checks.is_sequence, over.values())):
         raise TypeError(f'over must map arguments to lists, such as {{"bound": [0.1, 0.25]}}, got {checks.brief(over)}')
+    require_size(math.prod(map(len, over.values())))
     axes = {
         key: [describe(v.tolist() if isinstance(v, np.ndarray | np.generic) else v) for v in over[key]] for key in over
     }

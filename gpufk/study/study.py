@@ -17,6 +17,11 @@ MOST_POINTS = 100_000
 MOST_ENTRIES = 1000  # quantities, and methods
 
 
+def require_size(points: int) -> None:
+    if points > MOST_POINTS:
+        raise ValueError(f"the sweep has {checks.brief(points)} points; the limit is {MOST_POINTS:,}: split it")
+
+
 @dataclass(frozen=True)
 class Study:
     """`model` stays a table, because the sweep completes it. A key such as "noise.std" sweeps a part of the noise."""
@@ -32,8 +37,7 @@ class Study:
                 raise ValueError(
                     f"a study needs between 1 and {MOST_ENTRIES:,} [{name}.NAME] tables, got {len(entries):,}"
                 )
-        if self.size > MOST_POINTS:
-            raise ValueError(f"the sweep has {checks.brief(self.size)} points; the limit is {MOST_POINTS:,}: split it")
+        require_size(self.size)
         for key, values in self.sweep.items():
             if not values:
                 raise ValueError(f"the sweep of {checks.brief(key)} has no values")
