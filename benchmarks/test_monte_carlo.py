@@ -16,10 +16,10 @@ from gpufk import backends
 
 OBSTACLE, ENERGY, ENERGY_AT_4, ENERGY_SPREAD = fk.Obstacle(0.25, 0.5), fk.Mean("y**2", 4), 0.27530217, 0.385
 YIELDING, PLASTIC, PLASTIC_AT_4 = fk.ElastoPlastic(0.25), fk.Mean("plastic", 4), 0.46464463
-DT, STEPS = 1e-4, 40_000
+DT, STEPS, PATHS = 1e-4, 40_000, 16_000
 
 
-def fixed_obstacle(paths=12_000, **options):
+def fixed_obstacle(paths=PATHS, **options):
     result = fk.solve(OBSTACLE, ENERGY, fk.MonteCarlo(paths, 1, "fixed", DT, **options))
     assert abs(result.value - ENERGY_AT_4) < 4 * result.error
     return result
@@ -27,27 +27,34 @@ def fixed_obstacle(paths=12_000, **options):
 
 def peer_obstacle(best_time, make, paths, dt=DT):
     """Seconds a step."""
-    seconds, value = best_time(make(dt, 4, paths), rounds=2)
+    seconds, value = best_time(make(dt, 4, paths), rounds=1)
     assert abs(value - ENERGY_AT_4) < 4 * ENERGY_SPREAD / sqrt(paths)
     return seconds * dt / (4 * paths)
 
 
 def test_fixed_step(ours, best_time, report, monkeypatch):
-    step = ours(fixed_obstacle)[0] / (12_000 * STEPS)
-    scalar = peer_obstacle(best_time, peers.scalar_obstacle, 600)
-    report(
-        "scalar C / gpufk",
-        scalar / step,
-        at_least=20,
-        note=f"{1e-6 / step:.0f} and {1e-6 / scalar:.1f} million steps/s",
-    )
-    report("JAX / gpufk", peer_obstacle(best_time, peers.jax_obstacle, 10_000, dt=1e-3) / step, at_least=20)
-    single = best_time(lambda: fixed_obstacle(precision="single"))[0] / (12_000 * STEPS)
-    report("double / single", step / single, at_least=1.7)
-    monkeypatch.setenv("GPUFK_THREADS", "1")
-    alone = best_time(fixed_obstacle)[0] / (12_000 * STEPS)
-    report("one thread / all", alone / step, at_least=1.8)
+    """The rounds take turns, so that a busy spell of a shared machine falls on all sides alike."""
+
+    def on_one_thread():
+        with monkeypatch.context() as patch:
+            patch.setenv("GPUFK_THREADS", "1")
+            return fixed_obstacle()
+
+    ours(fixed_obstacle, rounds=1)
+    fixed_obstacle(100, precision="single")
+    runs = fixed_obstacle, on_one_thread, lambda: fixed_obstacle(precision="single")
+    rounds = [
+        [best_time(run, rounds=1)[0] / (PATHS * STEPS) for run in runs]
+        + [peer_obstacle(best_time, peers.scalar_obstacle, 400)]
+        for _ in range(5)
+    ]
+    step, alone, single, scalar = np.median(rounds, axis=0)
+    note = f"{1e-6 / step:.0f} and {1e-6 / scalar:.1f} million steps/s"
+    report("scalar C / gpufk", scalar / step, at_least=20, note=note)
     report("scalar C / gpufk on one thread", scalar / alone, at_least=10)
+    report("JAX / gpufk", peer_obstacle(best_time, peers.jax_obstacle, 10_000, dt=1e-3) / step, at_least=20)
+    report("double / single", step / single, at_least=1.7)
+    report("one thread / all", alone / step, at_least=1.8)
 
 
 _NORMALS_ONLY = """using Scalar = double;

@@ -19,6 +19,7 @@ _PATHS = 256
 _HEAT = 2.0
 _MOST_STEPS = 15_000
 _TURN_PER_STEP = 0.25
+_USUAL_DEVIATIONS = 2.75
 
 
 Range = tuple[float, float]
@@ -28,8 +29,7 @@ Range = tuple[float, float]
 class Survey:
     reach: tuple[Range, Range]  # of position and velocity
     settled_reach: tuple[Range, Range]  # the same once the start is forgotten
-    centre: float  # the mean position at the end
-    spread: float  # and its standard deviation
+    usual_reach: Range  # the positions that are not rare at some time
     speed: float  # root mean square of the velocity
     scatter: float  # the part of it that differs between paths
     pace: float  # the shortest time in which the typical motion changes
@@ -142,6 +142,7 @@ class _Ensemble:
         self.filter = spread * self.heat * self.random.standard_normal((len(spread), 2 * _PATHS))
         self.lowest, self.highest = np.array([self.q, self.y]), np.array([self.q, self.y])
         self.square_speed = self.variance = 0.0
+        self.usual = dynamics.start[0], dynamics.start[0]
         self.friction = -derivative(dynamics.acceleration, "y")
 
     def state(self, time: float) -> dict:
@@ -201,6 +202,9 @@ class _Ensemble:
         self._drift(step / 2, middle)
         np.minimum(self.lowest, (self.q, self.y), out=self.lowest)
         np.maximum(self.highest, (self.q, self.y), out=self.highest)
+        if self.steps % 4 == 0:
+            centre, margin = float(self.q[:_PATHS].mean()), _USUAL_DEVIATIONS * float(self.q[:_PATHS].std())
+            self.usual = min(self.usual[0], centre - margin), max(self.usual[1], centre + margin)
         true = self.y[:_PATHS]
         square = float(true @ true) / _PATHS
         self.square_speed += step * square
@@ -235,7 +239,6 @@ class _Ensemble:
         pace = 1 / max(rate, speed / (dynamics.high - dynamics.low) / 2)
         late = self.restart_reach()
         whole = ranges(late) if earlier is None else ranges(earlier, late)
-        centre, spread = float(self.q[:_PATHS].mean()), float(self.q[:_PATHS].std())
         # Rounded, so that a run that resumes on another machine makes the same plan.
-        scales = (float(f"{scale:.4g}") for scale in (spread, speed, scatter, pace, 1 / rate, memory))
-        return Survey(whole, ranges(late), centre, *scales)
+        scales = (float(f"{scale:.4g}") for scale in (speed, scatter, pace, 1 / rate, memory))
+        return Survey(whole, ranges(late), self.usual, *scales)

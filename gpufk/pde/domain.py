@@ -13,7 +13,6 @@ Side = Literal["cut", "yield", "impact", "absorb"]
 _WALL_IN_REACH = 1.4
 _LEVEL_IN_REACH = 2.0
 _WIDENING = 1.3
-_FAR = 2.75  # standard deviations
 
 
 @dataclass(frozen=True)
@@ -103,7 +102,7 @@ def choose_domain(
         if abs(dynamics.start[1]) >= velocity_limit:
             raise ValueError(f"velocity_limit must exceed the starting speed {abs(dynamics.start[1]):g}")
         y_range = -velocity_limit, velocity_limit
-    far = min(abs(end - found.centre) for end in q_range) > _FAR * found.spread
+    far = q_range[0] < found.usual_reach[0] and found.usual_reach[1] < q_range[1]
     return Domain(q_range, y_range, sides, found.pace, found.memory, velocity_limit is not None, far)._symmetric(
         room_for(dynamics, level)
     )
