@@ -13,6 +13,8 @@ import pytest
 
 import gpufk as fk
 from gpufk import backends
+from gpufk.montecarlo import Job, program
+from gpufk.montecarlo.kernel_paths import KernelPaths
 
 OBSTACLE, ENERGY, ENERGY_AT_4, ENERGY_SPREAD = fk.Obstacle(0.25, 0.5), fk.Mean("y**2", 4), 0.27530217, 0.385
 YIELDING, PLASTIC, PLASTIC_AT_4 = fk.ElastoPlastic(0.25), fk.Mean("plastic", 4), 0.46464463
@@ -107,6 +109,18 @@ def test_adaptive_steps(ours, best_time, report):
     fixed, check = best_time(lambda: fk.solve(YIELDING, PLASTIC, fk.MonteCarlo(paths // 10, 1, "fixed", dt)), rounds=1)
     assert abs(check.value - PLASTIC_AT_4) < 4 * check.error
     report("fixed / adaptive at equal bias", 10 * fixed / seconds, note=f"dt = {dt:.1e}")
+
+
+def test_idle_lanes(ours, report):
+    """A lane waits for the end of its round after each path, and for the other lanes after its last."""
+    run, _ = Job(YIELDING._dynamics(), [PLASTIC], fk.MonteCarlo(10**6, 1))._plan(patience=1)
+    (_, blocks, size), lanes = run.batches("cpu")[0], 8
+    runner = KernelPaths(run.program, backends.get("cpu"))
+    _, records = ours(lambda: runner.run(0, blocks * size // lanes * lanes, lambda: None))
+    steps = records[-1, program.STEPS].reshape(-1, lanes)
+    rounds = np.ceil(steps / program.STEPS_PER_ROUND).sum(axis=0).max()
+    assert np.mean(np.abs(records[-1, program.Q]) == 0.25) == pytest.approx(PLASTIC_AT_4, abs=0.03)
+    report("share of eight lanes idle", 1 - steps.sum() / (rounds * program.STEPS_PER_ROUND * lanes))
 
 
 def test_ten_times_the_paths(ours, best_time, report):
