@@ -89,10 +89,18 @@ def test_a_very_long_time_is_the_limit():
     assert_right(fk.solve(fk.Smooth(), fk.Mean("x**2", 1e7)), 0.5)
 
 
-def test_cuts_move_out_for_an_observable_that_lives_in_the_tails():
-    plain, steep = (fk.solve(fk.Smooth(), fk.Mean(of, inf)) for of in ("y**2", "exp(0.75*y**2)"))
-    assert_right(steep, 2)
-    assert steep.info["velocity_range"][1] > plain.info["velocity_range"][1]
+def test_cuts_that_start_too_close_move_out(monkeypatch):
+    monkeypatch.setattr("gpufk.survey._HEAT", 0.5)
+    result = fk.solve(fk.Smooth(noise=1.01), fk.Mean("y**4", inf))
+    assert_right(result, 3 / 4 * 1.01**4)
+    assert result.info["velocity_range"][1] > 3.5
+
+
+def test_an_observable_that_lives_in_the_tails_gets_an_honest_error():
+    assert_right(fk.solve(fk.Smooth(), fk.Mean("exp(0.6*y**2)", inf)), 1 / sqrt(0.4))
+    with pytest.warns(fk.AccuracyWarning, match="mostly from the cuts"):
+        steep = fk.solve(fk.Smooth(), fk.Mean("exp(0.9*y**2)", inf))
+    assert abs(steep.value - sqrt(10)) <= steep.error < 0.2
 
 
 def test_an_indicator_thinner_than_a_cell_is_not_missed():

@@ -84,10 +84,13 @@ class Pilot:
             values = self._run(self.clock)
             errors = changes(values, self._run(self.clock, extended=True), 2)
             excess = self._excess(errors, values)
-            # Ripples of a coarse grid reach any cut. Only a gross error, of percents, is surely the cut's own.
-            if last and excess > last[0] / 5 and min(excess, last[0]) * self._problem.method.rtol < 0.1:
-                _, self.domain, self.clock.chosen, values, errors = last
-                break
+            if last:
+                # Ripples of a coarse grid reach any cut, so a change that stops falling is not the cut's own.
+                # A gross error, of tens of percent, may take several widenings before it begins to fall.
+                was_gross = last[0] * self._problem.method.rtol > 0.1
+                if excess > last[0] * (2 if was_gross else 0.2):
+                    _, self.domain, self.clock.chosen, values, errors = last
+                    break
             wider = self.domain.widened(self._problem.dynamics, self._problem.setting.level)
             if excess <= SHARE_OF_CUTS or wider == self.domain or widenings == _MOST_WIDENINGS:
                 break
