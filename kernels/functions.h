@@ -46,6 +46,25 @@ INLINE Real factorial_series(Real x) {
     return sum;
 }
 
+// For positive b and x, to twelve digits. With AVX-512 the divider would hold up the random numbers, so these refine
+// the processor's 14-bit estimates instead.
+#if VECTOR_BYTES == 64
+INLINE Real quick_quotient(Real a, Real b) {
+    Real inverse = SINGLE ? (Real)_mm512_rcp14_ps((Floats)b) : (Real)_mm512_rcp14_pd((Doubles)b);
+    Real miss = 1 - b * inverse, guess = a * inverse;
+    return guess + guess * (SINGLE ? miss : miss + miss * miss);
+}
+INLINE Real quick_root(Real x) {
+    if (SINGLE) x = larger(x, splat(1e-30));  // in single precision it can round to zero
+    Real inverse = SINGLE ? (Real)_mm512_rsqrt14_ps((Floats)x) : (Real)_mm512_rsqrt14_pd((Doubles)x);
+    Real guess = x * inverse, miss = 1 - guess * inverse;
+    return guess + guess * miss * (SINGLE ? splat(0.5) : Scalar(0.5) + Scalar(0.375) * miss);
+}
+#else
+INLINE Real quick_quotient(Real a, Real b) { return a / b; }
+INLINE Real quick_root(Real x) { return square_root(x); }
+#endif
+
 // Series are cut at full precision, or with SHORT at 1e-10, which is all that 32 random bits deserve.
 constexpr bool FULL = false, SHORT = true;
 
@@ -64,7 +83,7 @@ INLINE Real scaled_log(Real x, double factor, int scale) {
     Bits shifted = bits_of(x) + (ONE_BITS - root_half);
     Real exponent = to_real(Word(shifted >> MANTISSA)) - Scalar(EXPONENT_BIAS + scale);
     Real m = from_bits((shifted & ((Unsigned(1) << MANTISSA) - 1)) + root_half);
-    Real s = (m - 1) / (m + 1);
+    Real s = CUT ? quick_quotient(m - 1, m + 1) : (m - 1) / (m + 1);
     constexpr int TERMS = SINGLE ? 4 : CUT ? 6 : 10;
     Real sum = splat(2 * factor / (2 * TERMS - 1));
     UNROLL for (int k = TERMS - 2; k >= 0; --k) sum = sum * (s * s) + Scalar(2 * factor / (2 * k + 1));

@@ -114,7 +114,12 @@ INLINE Unsigned64s multiply_low_halves(Unsigned64s a, unsigned b) {
 INLINE void multiply_wide(Word a, unsigned b, Word& high, Word& low) {
     Unsigned64s even = multiply_low_halves((Unsigned64s)a, b);
     if (!SINGLE) {
-        high = (Word)(even >> 32), low = (Word)even;
+#if VECTOR_BYTES == 64
+        high = (Word)_mm512_shuffle_epi32((__m512i)even, _MM_PERM_CDAB);  // a shift would queue behind the multiplier
+#else
+        high = (Word)(even >> 32);
+#endif
+        low = (Word)even;
         return;
     }
 #if VECTOR_BYTES == 64

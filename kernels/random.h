@@ -19,7 +19,7 @@ INLINE void philox(Word (&words)[COUNTERS][4], unsigned key0, unsigned key1) {
 
 // Box and Muller's radius. From an odd multiple of 2^-32 it reaches 6.66 standard deviations.
 INLINE Real normal_radius(Word word) {
-    return square_root(fk::scaled_log<fk::SHORT>(to_real(low_word(word) | 1), -2, 32));
+    return fk::quick_root(fk::scaled_log<fk::SHORT>(to_real(low_word(word) | 1), -2, 32));
 }
 
 // Thirty bits give an angle within 45 degrees of an axis, and the other two choose the axis.

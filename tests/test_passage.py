@@ -68,6 +68,13 @@ def test_capsizing_paths_that_would_blow_up_afterwards():
     assert sampled.value > 0.02
 
 
+def test_a_handful_of_crossings_does_not_understate_its_error():
+    result = fk.solve(fk.Smooth(), fk.Crossing("x", 1.9, 3), fk.MonteCarlo(500, 1))
+    events = round(500 * result.value)
+    assert 0 < events < 30
+    assert result.error == pytest.approx((events + 3) ** 0.5 / 500)
+
+
 def test_no_crossing_gives_an_upper_bound():
     result = fk.solve(fk.Smooth(), fk.Crossing("x", 4.3, 1), fk.MonteCarlo(1000, 1))
     assert result.value == 0

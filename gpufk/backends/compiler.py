@@ -17,6 +17,8 @@ _FLAGS = ("-std=c++17", "-O3", "-shared", "-fPIC", "-fopenmp-simd", "-fno-math-e
 _FLAGS_AFTER = ("-ffp-contract=fast", "-fno-exceptions", "-pthread", "-w")
 # Tried in turn. GCC takes newer CPUs for older ones unless it is asked for the full vector width.
 _TARGETS = (("-march=native", "-mprefer-vector-width=512"), ("-march=native",), ("-mcpu=native",), ())
+# GCC emits each polynomial in one piece unless it is told to interleave them, as Clang does.
+_INTERLEAVING = ("-fno-tree-ter", "-fschedule-insns", "-fsched-pressure")
 _DIGEST_BYTES = 32
 
 
@@ -35,20 +37,26 @@ class Compiler:
                 return
         raise BackendError(f"{shlex.join(self.command)} does not work: {probe.stderr.strip()[-500:]}")
 
-    def load(self, source: str) -> ctypes.CDLL:
-        path = cache_directory() / f"{hashlib.sha256((self.identity + source).encode()).hexdigest()[:32]}.so"
+    def load(self, source: str, *, interleaved: bool = False) -> ctypes.CDLL:
+        """`interleaved` is for code made of long independent chains of arithmetic."""
+        extra = _INTERLEAVING if interleaved and "__clang__" not in self.identity else ()
+        key = hashlib.sha256(" ".join([self.identity, *extra, source]).encode()).hexdigest()
+        path = cache_directory() / f"{key[:32]}.so"
         if not _is_whole(path):
-            self._build(source, path)
+            self._build(source, path, extra)
         try:
             return ctypes.CDLL(str(path))
         except OSError as error:
             raise BackendError(f"cannot load a kernel ({error}): set GPUFK_CACHE_DIR to another directory") from None
 
-    def _build(self, source: str, path: Path) -> None:
+    def _build(self, source: str, path: Path, extra: tuple[str, ...]) -> None:
         # Built aside and renamed, so that processes can share the cache.
         with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
             built = Path(scratch) / path.name
-            outcome = _run([*self.command, "-x", "c++", "-", "-o", str(built)], source)
+            for flags in dict.fromkeys([extra, ()]):  # tuning must never be why a kernel does not build
+                outcome = _run([*self.command, *flags, "-x", "c++", "-", "-o", str(built)], source)
+                if outcome.returncode == 0:
+                    break
             if outcome.returncode != 0 or not built.exists():
                 raise BackendError(f"{self.command[0]} could not build a kernel: {outcome.stderr.strip()[-2000:]}")
             content = built.read_bytes()

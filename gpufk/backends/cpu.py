@@ -45,7 +45,8 @@ class CpuModule:
     def __init__(self, backend: "CpuBackend", source: str) -> None:
         declared = signatures(source)
         entry_points = "".join(_entry_point(*kernel) for kernel in declared.items())
-        self.library = backend.compiler.load(source + source_of("threads.h") + entry_points)
+        whole = source + source_of("threads.h") + entry_points
+        self.library = backend.compiler.load(whole, interleaved="draw_normals" in source)
         self._backend, self._kernels = backend, {}
         for name, signature in declared.items():
             function = getattr(self.library, f"launch_{name}")

@@ -25,6 +25,7 @@ from .steps import exit_program, missed_impacts, timed_program
 _MOST_PATIENCE = 32
 _SIGNIFICANT = 5  # standard errors
 _PILOT_PATHS = 32
+_FEW_EVENTS = 30
 
 
 def draw_seed() -> int:
@@ -118,6 +119,10 @@ class Job:
     ) -> Estimate:
         if statistic.probability_at is not None and self._is_random:
             unseen = statistic.probability_at & (error == 0)
+            # A handful of events that happens to be too few would also understate its own scatter.
+            events = np.minimum(value, 1 - value) * self._method.paths
+            few = statistic.probability_at & (events < _FEW_EVENTS)
+            error = np.where(few, np.maximum(error, np.sqrt(np.abs(events) + 3) / self._method.paths), error)
             if unseen.any():  # no path, or every path: the rule of three bounds what was not seen, at 95%
                 info["upper_bound"] = -math.expm1(math.log(0.05) / self._method.paths)
                 error = np.where(unseen, info["upper_bound"], error)
