@@ -4,6 +4,7 @@ import json
 import os
 import pty
 import re
+import select
 import signal
 import subprocess
 import time
@@ -176,9 +177,15 @@ def test_an_unusable_path_is_refused_before_the_run(option, path, message, write
     assert message in capsys.readouterr().err
 
 
+def hear_ctrl_c():
+    """A test run in the background ignores the signal, and so would its children."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 def read_until(terminal, text):
     seen = b""
     while text not in seen:
+        assert select.select([terminal], [], [], 120)[0] and len(seen) < 50_000, seen[-200:]  # fail, never hang
         seen += os.read(terminal, 4096)
     return seen
 
@@ -193,8 +200,9 @@ def read_until(terminal, text):
 )
 def test_a_terminal_shows_progress_and_ctrl_c_stops_hours_of_work(method, bar, write):
     study = write(CLEAN.split("[method")[0].replace("[0, inf]", "4") + "[method.long]\n" + method)
+    environment = os.environ | {"GPUFK_THREADS": "2"}
     terminal, its_end = pty.openpty()
-    with subprocess.Popen(command("run", study), stderr=its_end, env=os.environ | {"GPUFK_THREADS": "2"}) as process:
+    with subprocess.Popen(command("run", study), stderr=its_end, env=environment, preexec_fn=hear_ctrl_c) as process:
         try:
             os.close(its_end)
             assert b"%" in read_until(terminal, bar)
