@@ -5,7 +5,7 @@ EXTRAS ?= test
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow test-cuda12 lint bench
 
 demo: $(VENV)/with-core
 	$(BIN)/gpufk run examples/yielding.toml
@@ -15,6 +15,16 @@ test: $(VENV)/with-$(EXTRAS)
 
 test-slow: $(VENV)/with-$(EXTRAS)
 	$(PYTEST) -n auto --maxprocesses 8 --dist worksteal -m slow $(ARGS)
+
+# The oldest NVRTC that gpufk supports. CuPy for CUDA 12 cannot share an environment with CuPy for 13.
+test-cuda12: $(VENV)-cuda12/ready
+	$(VENV)-cuda12/bin/gpufk check --compile-only
+
+$(VENV)-cuda12/ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable . "cupy-cuda12x>=14.1" \
+		"nvidia-cuda-nvrtc-cu12==12.0.*" "nvidia-cuda-runtime-cu12==12.0.*"
+	touch "$@"
 
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from . import checks
-from .backends import machine
+from .backends import cuda, machine
 
 Item = TypeVar("Item")
 _CONNECT_SECONDS = 15
@@ -31,8 +31,14 @@ def in_order(submit: Callable[[Item], Any], items: Iterable[Item], ahead: int) -
 
 
 def _on_one_thread(function: Callable[..., Any], *arguments: Any) -> Any:
-    with machine.one_thread():
-        return function(*arguments)
+    """Dask sends an error's causes along with it, and a client with no CuPy could not read one of CuPy's."""
+    try:
+        with machine.one_thread():
+            return function(*arguments)
+    except Exception as error:
+        failure = RuntimeError(cuda.explain(error)) if cuda.is_from_cupy(error) else error
+    failure.__cause__ = failure.__context__ = None
+    raise failure
 
 
 def _submitter(client: Any, function: Callable[[Item], Any]) -> tuple[Callable[[Item], Any], int]:
@@ -98,16 +104,34 @@ def connection(client: Any = None, workers: int | None = None, scheduler: str | 
         with joined:
             yield joined
         return
+    with _local_cluster(count) as local, distributed.Client(local, set_as_default=False) as started:
+        yield started
+
+
+@contextmanager
+def _local_cluster(workers: int) -> Iterator[Any]:
+    import dask.config
+    from distributed import LocalCluster, Nanny
+
+    devices = cuda.visible_devices()
+
+    class WithOwnGpu(Nanny):
+        def __init__(self, *arguments: Any, name: int, **options: Any) -> None:
+            own = {"CUDA_VISIBLE_DEVICES": devices[name % len(devices)]} if devices else {}
+            super().__init__(*arguments, name=name, env=own, **options)
+
+    # CUDA does not survive a fork, whatever the user's settings for Dask prefer.
     with (
-        distributed.LocalCluster(
-            n_workers=count,
-            threads_per_worker=max(1, machine.threads() // count),
+        dask.config.set({"distributed.worker.multiprocessing-method": "spawn"}),
+        LocalCluster(
+            worker_class=WithOwnGpu,
+            n_workers=workers,
+            threads_per_worker=max(1, machine.threads() // workers),
             host="127.0.0.1",
             dashboard_address=None,
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
             memory_limit=0,  # grids check their own memory, and a worker's equal share would refuse too much
             silence_logs=logging.CRITICAL,
         ) as local,
-        distributed.Client(local, set_as_default=False) as started,
     ):
-        yield started
+        yield local

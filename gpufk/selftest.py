@@ -96,13 +96,11 @@ def gpu_sources() -> dict[str, str]:
 
 def compile_for_gpus() -> bool:
     """Print the registers of each kernel on each architecture, and return whether all built without spills."""
-    sources, passed = gpu_sources(), True
-    nvrtc.ptx(sources[GRID_KERNELS[0]])  # says at once if NVRTC is missing
-    print(f"{'registers a thread':78}" + "".join(f"{f'sm_{architecture}':>8}" for architecture in nvrtc.ARCHITECTURES))
+    sources, architectures, passed = gpu_sources(), nvrtc.architectures(), True
+    heading = f"registers a thread, by NVRTC {nvrtc.version()}"
+    print(f"{heading:78}" + "".join(f"{f'sm_{architecture}':>8}" for architecture in architectures))
     with ThreadPoolExecutor(machine.threads()) as pool:
-        builds = {
-            name: [pool.submit(nvrtc.usage, text, a) for a in nvrtc.ARCHITECTURES] for name, text in sources.items()
-        }
+        builds = {name: [pool.submit(nvrtc.usage, text, a) for a in architectures] for name, text in sources.items()}
         for name, futures in builds.items():
             try:
                 usages = [future.result() for future in futures]

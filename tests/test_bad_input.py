@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import gpufk as fk
-from gpufk.backends.compiler import Compiler
+from gpufk.backends.compiler import Compiler, _find_program
 
 YIELDING, FEW = fk.ElastoPlastic(0.25), fk.MonteCarlo(100, 1, backend="numpy")
 
@@ -132,6 +132,21 @@ def test_the_kernel_cache_is_reused_and_a_torn_entry_is_rebuilt(tmp_path, monkey
     entry.unlink()
     entry.write_bytes(torn)
     assert (len(builds), compiler.load(source).answer(), len(builds)) == (1, 42, 2)
+
+
+@pytest.mark.parametrize(
+    ("setting", "words"),
+    [
+        (r"C:\tools\g++.exe -m64", [r"C:\tools\g++.exe", "-m64"]),
+        (r"C:\Program Files\clang++.exe", [r"C:\Program Files\clang++.exe"]),
+        (r'"C:\Program Files\clang++.exe" -m64', [r"C:\Program Files\clang++.exe", "-m64"]),
+        (r"/my\ tools/g++ -m64", ["/my tools/g++", "-m64"]),
+    ],
+)
+def test_the_compilers_path_may_have_backslashes_and_spaces(setting, words, monkeypatch):
+    monkeypatch.setenv("CXX", setting)
+    monkeypatch.setattr("shutil.which", lambda name: name == words[0])
+    assert _find_program() == words
 
 
 def test_importing_brings_in_nothing_heavy():

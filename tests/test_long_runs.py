@@ -9,12 +9,14 @@ import threading
 import time
 from math import inf
 
+import dask.config
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
 import gpufk as fk
 from gpufk.cli import main
+from gpufk.cluster import connection
 from gpufk.montecarlo.kernel_paths import KernelPaths
 
 from .support import DATA, command, numbers_in
@@ -173,3 +175,15 @@ def test_a_worker_killed_midway_changes_no_bit(tmp_path, capsys):
         assert killed.is_set()
         problem = YIELDING, fk.Variance("y", inf), fk.MonteCarlo(5000, 1)
         assert fk.solve(*problem, client=client).value == fk.solve(*problem).value
+
+
+def test_local_workers_get_a_gpu_each_and_are_never_forked(monkeypatch):
+    def surroundings():
+        import multiprocessing
+
+        return os.environ["CUDA_VISIBLE_DEVICES"], type(multiprocessing.current_process()).__name__
+
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
+    with dask.config.set({"distributed.worker.multiprocessing-method": "fork"}), connection(workers=2) as client:
+        assert sorted(client.run(surroundings).values()) == [("3", "SpawnProcess"), ("5", "SpawnProcess")]
+    assert os.environ["CUDA_VISIBLE_DEVICES"] == "3,5"

@@ -29,7 +29,7 @@ def test_order_in_space(scheme, of, exact, sizes, expected):
     errors = np.array([result.value for result in results]) - exact
     assert order(sizes, errors) == pytest.approx(expected, abs=0.35)
     for size, error, result in zip(sizes, errors, results, strict=True):
-        assert abs(error) <= result.error <= 2 * abs(errors[0]) + 5e-4
+        assert abs(error) <= result.error <= 12 * abs(error)
         assert result.info["grid"] == [2 * size + 1] * 2
 
 

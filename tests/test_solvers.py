@@ -83,7 +83,7 @@ def test_a_warm_start_at_the_solution_takes_no_iteration():
 @pytest.mark.parametrize("name", ["yielding", "obstacle"])
 @pytest.mark.parametrize(
     ("scheme", "solver", "most"),
-    [("upwind", "multigrid", 12), ("upwind", "ilu", 18), ("graded", "multigrid", 38), ("graded", "ilu", 38)],
+    [("upwind", "multigrid", 12), ("upwind", "ilu", 18), ("graded", "multigrid", 34), ("graded", "ilu", 34)],
 )
 def test_iterations_do_not_grow_with_the_grid(scheme, solver, most, name):
     for resolution in (23, 64, 150):
@@ -112,6 +112,27 @@ def test_auto_falls_back_to_lu_after_a_stall(monkeypatch):
         monkeypatch.setattr(PRECONDITIONERS[name], "apply", lambda self, transposed, rhs, out: out.fill(np.nan))
     result = fk.solve(fk.ElastoPlastic(0.25), fk.Mean("y**2", inf))
     assert (result.info["solver"], result.value) == ("direct", pytest.approx(0.42076346, rel=1e-4))
+
+
+def test_a_stall_is_not_reported_as_a_lack_of_memory(monkeypatch):
+    for name in ("ilu", "multigrid"):
+        monkeypatch.setattr(PRECONDITIONERS[name], "apply", lambda self, transposed, rhs, out: out.fill(np.nan))
+    monkeypatch.setattr(machine, "free_memory", lambda: 5 * 10**7)
+    with pytest.raises(fk.SolverError, match=r'stalled.*"direct" would not fit'):
+        fk.solve(fk.ElastoPlastic(0.25), fk.Mean("y**2", inf), fk.PDE(resolution=64))
+
+
+def test_gmres_never_stops_on_a_residual_that_it_only_predicts():
+    """This preconditioner gains four digits at first, and then only one."""
+    slips = iter([1e-4, 0.1])
+
+    def preconditioner(vector, out):
+        out[:] = vector * (1 + next(slips, 0))
+
+    x = np.zeros(5)
+    solver = krylov.Gmres(backends.get("numpy"), 5, 3, float)
+    solver.solve(lambda u, out: np.copyto(out, u), preconditioner, np.ones(5), x, 1e-7, margin=1e-9)
+    np.testing.assert_allclose(x, 1, rtol=1e-7)
 
 
 def test_threads_change_no_bit(monkeypatch):
@@ -143,6 +164,24 @@ def test_a_containers_limits_count(files, tmp_path, monkeypatch):
     assert machine.cores.__wrapped__() == 1
     with pytest.raises(ValueError, match=r"0\.20 GB is free"):
         fk.solve(fk.ElastoPlastic(0.25), fk.Mean("y**2", inf), fk.PDE(scheme="upwind", resolution=800))
+
+
+def test_the_limits_of_a_job_nested_in_version_1_groups_count(tmp_path, monkeypatch):
+    """As Slurm sets them: on the job, while the process is in a step below it."""
+    files = {
+        "self/cgroup": "7:memory:/slurm/job_1/step_0\n3:cpu,cpuacct:/slurm/job_1/step_0\n1:name=systemd:/",
+        "memory/slurm/job_1/step_0/memory.limit_in_bytes": str(2**63 - 4096),
+        "memory/slurm/job_1/memory.limit_in_bytes": "3000",
+        "memory/slurm/job_1/memory.usage_in_bytes": "1000",
+        "cpu,cpuacct/slurm/job_1/cpu.cfs_quota_us": "100000",
+        "cpu,cpuacct/slurm/job_1/cpu.cfs_period_us": "100000",
+    }
+    for name, content in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(content)
+    monkeypatch.setattr(machine, "_CGROUP", tmp_path)
+    monkeypatch.setattr(machine, "_PROC", tmp_path)
+    assert (machine.free_memory(), machine.cores.__wrapped__()) == (2000, 1)
 
 
 def test_memory_stays_within_the_estimate_however_many_steps():

@@ -6,7 +6,7 @@ from functools import cache
 from ..errors import BackendError
 from .base import Backend, Module
 
-__all__ = ["Backend", "Module", "get", "select"]
+__all__ = ["Backend", "Module", "get", "on_host", "select"]
 
 
 @cache
@@ -44,6 +44,12 @@ def select(name: str, *, large: bool) -> Backend:
         if not isinstance(backend, str):
             return backend
     return _fall_back()
+
+
+def on_host() -> Backend:
+    """The fastest backend that needs no GPU."""
+    backend = _probe("cpu")
+    return _fall_back() if isinstance(backend, str) else backend
 
 
 @cache

@@ -56,8 +56,9 @@ class Backend:
 
     def dots(self, basis: Array, vector: Array) -> np.ndarray:
         """The inner product of each row of `basis` with `vector`, on the host."""
-        if vector.dtype.kind == "c":
-            return self.to_host(self.xp.einsum("kn,n->k", basis, vector.conj())).conj()
+        if vector.dtype.kind == "c":  # seen as pairs of real numbers, the basis is read in place and never copied
+            real, imaginary = (self.dots(basis.view(float), part.view(float)) for part in (vector, -1j * vector))
+            return real + 1j * imaginary
         chunks = -(-vector.size // _CHUNK)
         partial = self.xp.empty((chunks, len(basis)))
         self._vector_kernel("dot_products", chunks, basis, vector, partial)
@@ -68,12 +69,16 @@ class Backend:
 
     def combine(self, weights: Any, basis: Array, vector: Array, keep: float = 1.0) -> None:
         """vector = keep × vector + weights · basis."""
-        weights = self.to_device(weights, vector.dtype)
-        if vector.dtype.kind == "c":
-            total = self.xp.einsum("k,kn->n", weights, basis)
-            vector[:] = keep * vector + total if keep else total
-        else:
+        if vector.dtype.kind != "c":
+            weights = self.to_device(weights, float)
             self._vector_kernel("combine", -(-vector.size // _CHUNK), basis, weights, keep, vector)
+            return
+        self.combine(np.real(weights), basis.view(float), vector.view(float), keep)
+        if np.imag(weights).any():
+            turned = self.xp.empty(vector.size, complex)
+            self.combine(np.imag(weights), basis.view(float), turned.view(float), keep=0)
+            turned *= 1j
+            vector += turned
 
     def _vector_kernel(self, kernel: str, chunks: int, basis: Array, *arguments: Any) -> None:
         count, size = basis.shape

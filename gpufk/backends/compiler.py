@@ -8,6 +8,7 @@ import shlex
 import shutil
 import subprocess
 import tempfile
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -28,7 +29,7 @@ class Compiler:
     def __init__(self) -> None:
         program = _find_program()
         chosen = os.environ.get("GPUFK_CXXFLAGS")
-        for target in _TARGETS if chosen is None else (tuple(shlex.split(chosen)),):
+        for target in _TARGETS if chosen is None else (tuple(_words(chosen, escapes=os.name != "nt")),):
             self.command = [*program, *_FLAGS, *_FLAGS_AFTER, *target]
             # The predefined macros name the compiler's version and every feature of the CPU that it will use.
             probe = _run([*self.command, "-dM", "-E", "-x", "c++", "-"], "")
@@ -73,11 +74,22 @@ def _is_whole(path: Path) -> bool:
     return hashlib.sha256(content[:-_DIGEST_BYTES]).digest() == content[-_DIGEST_BYTES:]
 
 
+def _words(text: str, *, escapes: bool) -> list[str]:
+    """As a shell would split them. In a Windows path a backslash escapes nothing."""
+    reader = shlex.shlex(text, posix=True)
+    reader.whitespace_split, reader.commenters, reader.escape = True, "", "\\" * escapes
+    return list(reader)
+
+
 def _find_program() -> list[str]:
-    if named := shlex.split(os.environ.get("CXX", "")):
-        if not shutil.which(named[0]):
-            raise BackendError(f"CXX names {named[0]!r}, which was not found: unset it, or name a C++ compiler")
-        return named
+    if named := os.environ.get("CXX", "").strip():
+        if shutil.which(named):  # a path with spaces and no quotes
+            return [named]
+        for escapes in (os.name != "nt", False):
+            with suppress(ValueError, IndexError):  # an open quote, a backslash at the end, or no word at all
+                if shutil.which((words := _words(named, escapes=escapes))[0]):
+                    return words
+        raise BackendError(f"CXX names {named}, which was not found: unset it, or name a C++ compiler")
     for name in ("g++", "clang++", "c++"):
         if shutil.which(name):
             return [name]
@@ -94,15 +106,20 @@ def _run(command: list[str], source: str) -> subprocess.CompletedProcess[str]:
 def cache_directory() -> Path:
     base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     path = Path(os.environ.get("GPUFK_CACHE_DIR") or Path(base) / "gpufk").absolute()
+    return path if is_writable_directory(path) else temporary_cache()
+
+
+def is_writable_directory(path: Path) -> bool:
+    """It is made if it is missing."""
     try:
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError:
-        return _temporary_cache()
-    return path if os.access(path, os.W_OK) else _temporary_cache()
+        return False
+    return os.access(path, os.W_OK)
 
 
 @cache
-def _temporary_cache() -> Path:
+def temporary_cache() -> Path:
     path = tempfile.mkdtemp(prefix="gpufk-")
     atexit.register(shutil.rmtree, path, ignore_errors=True)
     return Path(path)

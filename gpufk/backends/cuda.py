@@ -1,20 +1,27 @@
 """The kernels compiled by NVRTC and launched through CuPy, on the current device."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..errors import BackendError, TooLargeError
 from .base import Array, Backend, Module
+from .compiler import is_writable_directory, temporary_cache
 from .sources import signatures, source_of
 
-OPTIONS = ("--std=c++17", "-default-device")
+OPTIONS = ("--std=c++17",)  # CuPy adds more, and NVRTC up to 12.8 refuses an option that comes twice
 WARP = 32
 MOST_THREADS = 256
 THREADS_FOR_ITEMS = 128
 _INSTALL = 'install it with pip install ".[cuda12]" or, for driver 580 and later, ".[cuda13]"'
+
+
+def is_from_cupy(error: BaseException) -> bool:
+    return type(error).__module__.startswith(("cupy", "cuda"))
 
 
 def explain(error: BaseException) -> str:
@@ -36,6 +43,29 @@ def explain(error: BaseException) -> str:
     else:
         fix = "CUDA failed: please report it with the output of gpufk check"
     return f"{fix} ({text[:500]})"
+
+
+def import_cupy() -> Any:
+    """CuPy makes its cache directory as it is imported, and fails where it cannot, as in a read-only container."""
+    if not is_writable_directory(Path(os.environ.get("CUPY_CACHE_DIR", os.path.expanduser("~/.cupy/kernel_cache")))):
+        os.environ["CUPY_CACHE_IN_MEMORY"] = "1"
+        try:
+            os.environ["CUPY_CACHE_DIR"] = str(temporary_cache())
+        except OSError:
+            os.environ["CUPY_CACHE_DIR"] = os.path.abspath(os.sep)  # it need only exist
+    import cupy
+
+    return cupy
+
+
+def visible_devices() -> list[str]:
+    """The GPUs that this process may use, as CUDA_VISIBLE_DEVICES names them."""
+    if (listed := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
+        return [name.strip() for name in listed.split(",") if name.strip()]
+    try:
+        return [str(number) for number in range(import_cupy().cuda.runtime.getDeviceCount())]
+    except Exception:  # no CuPy, no driver or no device
+        return []
 
 
 class CudaModule:
@@ -74,7 +104,7 @@ class CudaBackend(Backend):
     def __init__(self) -> None:
         self._modules: dict[tuple[int, str, str], CudaModule] = {}
         try:
-            import cupy
+            cupy = import_cupy()
             import cupyx.scipy.sparse
             import cupyx.scipy.sparse.linalg
 
@@ -120,6 +150,6 @@ class CudaBackend(Backend):
         except self.xp.cuda.memory.OutOfMemoryError as error:
             raise TooLargeError(explain(error)) from error
         except Exception as error:
-            if type(error).__module__.startswith(("cupy", "cuda")):
+            if is_from_cupy(error):
                 raise RuntimeError(explain(error)) from error
             raise

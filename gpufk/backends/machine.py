@@ -28,13 +28,17 @@ def _field(path: Path, name: str) -> int | None:
     return next((int(line.split()[1]) for line in lines if line.split()[:1] == [name]), None)
 
 
-def _control_groups() -> list[Path]:
-    """This process's version-2 group and those above it: each may set a limit."""
+def _control_groups(controller: str = "") -> list[Path]:
+    """This process's group and those above it, each of which may set a limit. Version 1 has a tree for each
+    controller, and version 2 one tree with no name."""
     try:
-        own = next(line[4:] for line in (_PROC / "self/cgroup").read_text().splitlines() if line.startswith("0::/"))
-    except (OSError, StopIteration):
-        own = ""
-    return [_CGROUP / part for part in (Path(own), *Path(own).parents)]
+        entries = [line.split(":", 2) for line in (_PROC / "self/cgroup").read_text().splitlines()]
+    except OSError:
+        entries = []
+    mine = (entry[1:] for entry in entries if len(entry) == 3 and controller in entry[1].split(","))
+    tree, own = next(mine, (controller, ""))
+    root, inner = _CGROUP / (tree if (_CGROUP / tree).is_dir() else controller), Path(own.lstrip("/"))
+    return [root / part for part in (inner, *inner.parents)]
 
 
 @contextmanager
@@ -63,7 +67,7 @@ def threads() -> int:
 def cores() -> int:
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     quotas = [_numbers(group / "cpu.max") for group in _control_groups()]
-    quotas.append(_numbers(_CGROUP / "cpu/cpu.cfs_quota_us") + _numbers(_CGROUP / "cpu/cpu.cfs_period_us"))
+    quotas += [_numbers(g / "cpu.cfs_quota_us") + _numbers(g / "cpu.cfs_period_us") for g in _control_groups("cpu")]
     return min([count] + [math.ceil(quota[0] / quota[1]) for quota in quotas if len(quota) == 2 and quota[0] > 0])
 
 
@@ -75,7 +79,8 @@ def free_memory() -> int:
     else:
         limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**34]
     groups = [(group, "memory.max", "memory.current", "inactive_file") for group in _control_groups()]
-    groups.append((_CGROUP / "memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"))
+    version_1 = "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"
+    groups += [(group, *version_1) for group in _control_groups("memory")]
     for group, limit, used, reclaimable in groups:
         for allowed in _numbers(group / limit):
             limits.append(allowed - sum(_numbers(group / used)) + (_field(group / "memory.stat", reclaimable) or 0))

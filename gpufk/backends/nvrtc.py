@@ -2,9 +2,10 @@
 
 import re
 from dataclasses import dataclass
+from typing import Any
 
 from ..errors import BackendError
-from .cuda import OPTIONS, explain
+from .cuda import OPTIONS, explain, import_cupy
 
 ARCHITECTURES = (75, 80, 90, 120)
 
@@ -15,19 +16,42 @@ class Usage:
     spilled_bytes: int
 
 
-def _compile(source: str, architecture: str) -> str:
-    """The PTX for a compute_ architecture, and the assembler's report for an sm_ one."""
+def _library() -> Any:
+    """CuPy's binding of NVRTC. Its public compile functions all ask the driver about the device."""
     try:
-        # CuPy's public compile functions all ask the driver about the device.
+        import_cupy()
         from cupy_backends.cuda.libs import nvrtc
 
-        program = nvrtc.createProgram(source, "kernels.cu", [], [])
-    except ModuleNotFoundError as error:
-        raise BackendError(explain(ModuleNotFoundError(name="cupy"))) from error
+        nvrtc.getVersion()
     except Exception as error:
         raise BackendError(explain(error)) from error
+    return nvrtc
+
+
+def version() -> str:
+    return ".".join(map(str, _library().getVersion()))
+
+
+def architectures() -> list[int]:
+    """Those of ARCHITECTURES that this NVRTC knows: sm_120 came with CUDA 12.8."""
+    known = _library().getSupportedArchs()
+    return [architecture for architecture in ARCHITECTURES if architecture in known]
+
+
+def options_of_cupy(architecture: str) -> tuple[str, ...]:
+    """What a RawModule with OPTIONS passes to NVRTC. A test holds this to the installed CuPy."""
+    from cupy._core.core import assemble_cupy_compiler_options
+
+    added = "-ftz=true", f"-arch={architecture}", "--device-as-default-execution-space"
+    return *assemble_cupy_compiler_options(OPTIONS), *added
+
+
+def _compile(source: str, architecture: str) -> str:
+    """The PTX for a compute_ architecture, and the assembler's report for an sm_ one."""
+    nvrtc = _library()
+    program = nvrtc.createProgram(source, "kernels.cu", [], [])
     try:
-        nvrtc.compileProgram(program, [f"-arch={architecture}", *OPTIONS, "-ftz=true", "--ptxas-options=-v"])
+        nvrtc.compileProgram(program, [*options_of_cupy(architecture), "--ptxas-options=-v"])
         if architecture.startswith("sm_"):
             return nvrtc.getProgramLog(program)
         return nvrtc.getPTX(program).decode()

@@ -94,8 +94,10 @@ def _evaluate(node: Node, values: Mapping[str, Any], xp: Any) -> Any:
     if node.operation == "variable":
         return values[node.name]
     operands = [_evaluate(operand, values, xp) for operand in node.operands]
-    if all(isinstance(operand, float) for operand in operands):
+    if all(isinstance(operand, float | int) for operand in operands):
         xp = np
+        if node.operation == "where":  # NumPy's would give an array of no dimensions, which CuPy refuses
+            return operands[1] if operands[0] != 0 else operands[2]
     if node.operation == "where":
         return xp.where(xp.not_equal(operands[0], 0.0), operands[1], operands[2])
     if node.operation == "power" and node.operands[1].is_number and operands[1] in (2, 3, 4):

@@ -16,7 +16,7 @@ from ..methods import PDE
 from ..quantities import Functional
 from .domain import choose_domain
 from .grid import Grid, build_grid
-from .linear import affordable_solver, require_memory
+from .linear import choose_solver, require_memory
 from .operator import Operator
 from .space import Space
 from .stepping import Clock
@@ -53,8 +53,7 @@ def mean_from_every_start(dynamics: Dynamics, of: str | Functional, time: float,
     horizon = time if math.isfinite(time) else DISCOUNT_HORIZON / functional.discount
     in_time = math.isfinite(time) or dynamics.depends_on_time
     resolution = method.resolution or _DEFAULT_RESOLUTION
-    backend = backends.select(method.backend, large=resolution >= 100)
-    solver = affordable_solver(backend, dynamics, method, resolution, in_time, vectors=20)
+    backend, solver = choose_solver(dynamics, method, resolution, in_time, vectors=20)
     domain = choose_domain(dynamics, horizon, velocity_limit=method.velocity_limit)
     clock = Clock(method.rtol, method.dt, rough=True)
 

@@ -58,13 +58,10 @@ class Gmres:
                     f"{iterations} iterations, short of {tolerance:.0e}"
                 )
             # While the preconditioner alone gains digits quickly, as in a short time step, it needs no Krylov basis.
-            gain = residual / last
-            plain, last = plain and margin > 0 and gain < _GOOD_GAIN, residual
+            plain, last = plain and margin > 0 and residual < _GOOD_GAIN * last, residual
             if plain:
                 backend.combine([1.0], correction[None], x)
                 iterations += 1
-                if 0 < gain * residual <= 0.5 * tolerance * size:
-                    return iterations
             else:
                 iterations += self._cycle(matrix, preconditioner, x, residual, size, tolerance)
             if not plain or residual > 0.1 * size:

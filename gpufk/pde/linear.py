@@ -3,7 +3,8 @@
 import math
 from typing import Any
 
-from ..backends import Backend
+from .. import backends
+from ..backends import Backend, machine
 from ..backends.base import Array
 from ..dynamics import Dynamics
 from ..errors import TooLargeError
@@ -16,6 +17,7 @@ from .preconditioners import PRECONDITIONERS
 _LARGEST_DIRECT = 3_000
 _LARGEST_DIRECT_WITH_NUMPY = 700_000
 _LARGEST_STATIONARY_ILU = 1_000_000  # here multigrid draws level on two cores, and it can use more
+_LEAST_FOR_GPU = 100  # the resolution from which a GPU repays its start-up
 _MOST_UNKNOWNS = 2**31 - 1
 
 
@@ -30,39 +32,58 @@ def _fastest_solver(backend: Backend, dynamics: Dynamics, unknowns: int, transie
     return "ilu" if backend.compiles and small_or_stepping and not rebounds_last else "multigrid"
 
 
-def _restart(solver: str, high_order: bool) -> int:
+def _restart(high_order: bool) -> int:
     return 40 if high_order else 16
 
 
 def memory_needed(backend: Backend, unknowns: int, solver: str, high_order: bool, vectors: int) -> float:
     """An upper estimate in bytes, with `vectors` grid functions beside the solver's own."""
     if solver == "direct":
-        factors = (330 if high_order else 110) * math.log2(unknowns)
+        factors = _memory_of_lu(unknowns, high_order)
     else:
-        factors = (56 if solver == "multigrid" else 20) + (0 if backend.compiles else 120)
-    return unknowns * (factors + 8.0 * (_restart(solver, high_order) + 3 + vectors))
+        factors = unknowns * ((56 if solver == "multigrid" else 20) + (0 if backend.compiles else 120))
+    return factors + unknowns * 8.0 * (_restart(high_order) + 3 + vectors)
+
+
+def _memory_of_lu(unknowns: int, high_order: bool) -> float:
+    return unknowns * (330 if high_order else 110) * math.log2(unknowns)
 
 
 def require_memory(backend: Backend, resolution: int, solver: str, high_order: bool, vectors: int) -> None:
     unknowns = (2 * resolution + 1) ** 2
-    needed, free = memory_needed(backend, unknowns, solver, high_order, vectors), backend.free_memory()
-    if needed > free or unknowns > _MOST_UNKNOWNS:
-        other = ', or use solver="multigrid"' if solver == "direct" else ""
-        raise TooLargeError(
-            f"resolution {resolution:,} has {unknowns:,} unknowns and needs about {needed / 1e9:,.2f} GB of memory, "
-            f"but {free / 1e9:,.2f} GB is free: lower the resolution{other}"
-        )
+    where = "memory" if backend.on_host else "the GPU's memory"
+    needs = [(memory_needed(backend, unknowns, solver, high_order, vectors), backend.free_memory(), where)]
+    if solver == "direct" and not backend.on_host:  # CuPy factors on the host, and then copies the factors
+        needs.append((_memory_of_lu(unknowns, high_order), machine.free_memory(), "the host's memory"))
+    for needed, free, where in needs:
+        if needed > free or unknowns > _MOST_UNKNOWNS:
+            other = ', or use solver="multigrid"' if solver == "direct" else ""
+            raise TooLargeError(
+                f"resolution {resolution:,} has {unknowns:,} unknowns and needs about {needed / 1e9:,.2f} GB of "
+                f"{where}, but {free / 1e9:,.2f} GB is free: lower the resolution{other}"
+            )
 
 
-def affordable_solver(
-    backend: Backend, dynamics: Dynamics, method: PDE, resolution: int, transient: bool, vectors: int
-) -> str:
-    """The solver that was asked for, or the fastest, if it fits in memory."""
-    solver = method.solver
-    if solver == "auto":
-        solver = _fastest_solver(backend, dynamics, (2 * resolution + 1) ** 2, transient)
-    require_memory(backend, resolution, solver, method.scheme == "graded", vectors)
-    return solver
+def choose_solver(
+    dynamics: Dynamics, method: PDE, resolution: int, transient: bool, vectors: int
+) -> tuple[Backend, str]:
+    """The backend and the solver that were asked for, or the fastest, if the grid fits in memory."""
+
+    def fitted(backend: Backend) -> tuple[Backend, str]:
+        solver = method.solver
+        if solver == "auto":
+            solver = _fastest_solver(backend, dynamics, (2 * resolution + 1) ** 2, transient)
+        require_memory(backend, resolution, solver, method.scheme == "graded", vectors)
+        return backend, solver
+
+    # The coarser grids of a fixed resolution run where it does, so that one run reports one backend.
+    fastest = backends.select(method.backend, large=max(resolution, method.resolution or 0) >= _LEAST_FOR_GPU)
+    try:
+        return fitted(fastest)
+    except TooLargeError:
+        if method.backend != "auto" or fastest.on_host:
+            raise
+    return fitted(backends.on_host())
 
 
 class LinearSolver:
@@ -120,7 +141,7 @@ class LinearSolver:
         is_complex = out.dtype.kind == "c"
         inverse = self._by_parts(real_inverse) if is_complex and not self._preconditioner.is_complex else real_inverse
         if out.dtype not in self._krylov:
-            restart = _restart(self.name, operator.grid.high_order)
+            restart = _restart(operator.grid.high_order)
             self._krylov = {out.dtype: Gmres(backend, out.size, restart, out.dtype)}
         matrix = complex_matrix if is_complex else real_matrix
         margin = shift.real * (rank_one is None and not is_complex and not operator.grid.high_order)

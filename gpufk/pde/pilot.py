@@ -53,19 +53,19 @@ class Pilot:
             cuts = self._cost_of_velocity_limit(values, cuts, horizon)
         self.errors = {"cuts": cuts}
         if method.discount and problem.setting.settled:
-            self.errors["discount"] = changes(values, self._run(self.clock, discount=method.discount), 1.5)
+            self.errors["discount"] = changes(values, self._run(self.domain, self.clock, discount=method.discount), 1.5)
         if any(map(takes_time_steps, problem.requests)):
             values, self.errors["time steps"] = self._settle_steps(values)
             if method.dt is not None:
                 self.errors["time steps"] = self._euler_error(method.dt, values)
                 self.clock.dt = method.dt
 
-    def _run(self, clock: Clock, *, extended: bool = False, discount: float = 0.0) -> list[Values]:
+    def _run(self, domain: Domain, clock: Clock, *, extended: bool = False, discount: float = 0.0) -> list[Values]:
         """Always graded, because the upwind scheme would damp the very motion that the steps must follow."""
         resolution, solver = _RESOLUTION, "direct" if self._backend.on_host else "multigrid"
-        if self.domain.has_walls and self.domain.walls_are_far:
+        if domain.has_walls and domain.walls_are_far:
             resolution = _RESOLUTION_FOR_RARE_EVENTS
-        space = self._problem.space(self.domain, clock, "graded", resolution, self._backend, solver, extended)
+        space = self._problem.space(domain, clock, "graded", resolution, self._backend, solver, extended)
         return self._problem.evaluate(space, self._problem.requests, clock, discount, self._context)
 
     def _excess(self, errors: Errors, found: list[Values], strict: bool = False) -> float:
@@ -81,8 +81,8 @@ class Pilot:
         last = None
         for widenings in range(_MOST_WIDENINGS + 1):
             self.clock.chosen = {}
-            values = self._run(self.clock)
-            errors = changes(values, self._run(self.clock, extended=True), 2)
+            values = self._run(self.domain, self.clock)
+            errors = changes(values, self._run(self.domain, self.clock, extended=True), 2)
             excess = self._excess(errors, values)
             if last:
                 # Ripples of a coarse grid reach any cut, so a change that stops falling is not the cut's own.
@@ -99,16 +99,15 @@ class Pilot:
 
     def _cost_of_velocity_limit(self, values: list[Values], local: Errors, horizon: float) -> Errors:
         """A few more nodes show only part of what a very close cut costs, so compare with a grid that has none."""
-        given, setting = self.domain, self._problem.setting
-        self.domain = choose_domain(self._problem.dynamics, horizon, level=setting.level)
-        whole, self.domain = changes(values, self._run(self.clock), 1.25), given
+        uncut = choose_domain(self._problem.dynamics, horizon, level=self._problem.setting.level)
+        whole = changes(values, self._run(uncut, self.clock), 1.25)
         # That grid has its own error too, which must not be blamed on a cut that costs next to nothing.
         return [np.clip(total, part, 10 * part) for total, part in zip(whole, local, strict=True)]
 
     def _settle_steps(self, values: list[Values]) -> tuple[list[Values], Errors]:
         """Split the steps until splitting them again changes nothing. Return the better values too."""
         while True:
-            finer = self._run(replace(self.clock, splits=2 * self.clock.splits))
+            finer = self._run(self.domain, replace(self.clock, splits=2 * self.clock.splits))
             errors = changes(values, finer, 2)
             # A curve is sure to pass near zero, so only a few separate numbers are held to a strict relative error.
             few = all(len(part.value) <= 5 for part in finer)
@@ -125,4 +124,4 @@ class Pilot:
         """Measured with a longer step where that is safe, since the error is proportional to it."""
         spans = (span for r in self._problem.requests for span in (*getattr(r, "times", ()), getattr(r, "lag", 0)))
         longer = max(dt, min(*filter(None, spans), self.domain.pace) / 50)
-        return changes(exact, self._run(replace(self.clock, dt=longer)), 1.5 * dt / longer)
+        return changes(exact, self._run(self.domain, replace(self.clock, dt=longer)), 1.5 * dt / longer)

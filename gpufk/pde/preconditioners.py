@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import vstack
 
+from .. import backends
 from ..backends.base import Array
 from .constraints import build_constraints
 from .grid import Axis
@@ -127,7 +128,8 @@ class Multigrid(_LineSolver):
             self.levels.append(_Level(operator, lines))
         self._work = [self.backend.xp.empty((2, level.shape[0] * level.shape[1])) for level in self.levels[1:]]
         coarsest = replace(self.first_order, q=self.levels[-1].axis)
-        self._coarsest = Direct(Operator(operator.dynamics, coarsest, self.backend))
+        # These few lines are solved on the host: cuSPARSE would analyse their factors anew in every cycle.
+        self._coarsest = Direct(Operator(operator.dynamics, coarsest, backends.get("numpy")))
 
     def factor(self, shift: complex, time: float) -> None:
         super().factor(shift, time)
@@ -138,7 +140,9 @@ class Multigrid(_LineSolver):
 
     def _cycle(self, depth: int, transposed: bool, rhs: Array, u: Array) -> None:
         if depth == len(self.levels) - 1:
-            self._coarsest.apply(transposed, rhs, u)
+            solution = np.empty(u.size)
+            self._coarsest.apply(transposed, self.backend.to_host(rhs), solution)
+            u[:] = self.backend.to_device(solution)
             return
         level, coarse = self.levels[depth : depth + 2]
         (lines, length), (coarse_rhs, correction) = level.shape, self._work[depth]
@@ -153,8 +157,7 @@ class Multigrid(_LineSolver):
         self.kernels.launch("restrict_residual", coarse.shape[0], length // 2, *transfer, u, coarse_rhs)
         self._cycle(depth + 1, transposed, coarse_rhs, correction)
         self.kernels.launch("add_correction", (lines + 1) // 2, length // 2, *transfer, correction, u)
-        # For the graded scheme, a better solve of the first-order operator would save no iteration.
-        for parity in (1,) if self.operator.grid.high_order else (1, 0, 1):
+        for parity in (1, 0, 1):
             relax(parity)
 
 

@@ -6,22 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from .. import backends
+from ..backends import Backend
 from ..context import Context
 from ..errors import SolverError, TooLargeError
 from ..estimate import Estimate
 from .extrapolation import bound_for_a_field, extrapolate
-from .linear import affordable_solver, require_memory
+from .linear import choose_solver, require_memory
 from .pilot import SHARE_OF_CUTS, Pilot, changes
 from .problem import Problem
 from .requests import Histogram, Request, Values, is_rough, takes_time_steps, vectors_needed
 from .tolerance import allowed_error
 
 _LADDERS = {"graded": (12, 24, 48, 96, 192, 384, 768), "upwind": (25, 50, 100, 200, 400, 800)}
+_SHOWS_ITS_ORDER = {"graded": 16, "upwind": 12}  # the graded error changes sign below that
 _FINEST_IN_TIME = 400
 _STRICT_BELOW = 96  # on cheap grids, even values that are nearly zero are refined to a relative error
 _MARGIN = 0.1  # of the tolerance
-_LARGE = 100  # the resolution from which a GPU repays its start-up
 _BY_STURDINESS = ["ilu", "multigrid", "direct"]
 _WORK = ("solver", "solves", "iterations")
 
@@ -41,10 +41,9 @@ class Refinement:
     def __init__(self, problem: Problem, context: Context) -> None:
         self.problem, self.method, self.context = problem, problem.method, context
         self.vectors = vectors_needed(problem.dynamics, problem.requests)
-        self.backend = backends.select(self.method.backend, large=(self.method.resolution or 0) >= _LARGE)
-        if self.method.resolution is not None:  # a grid that cannot fit is refused before any work
-            self._solver_for(self.method.resolution)
-        self.pilot = Pilot(problem, self.backend, context.progress)
+        # A grid that cannot fit is refused before any work.
+        backend, _ = self._solver_for(self.method.resolution or self._ladder()[0])
+        self.pilot = Pilot(problem, backend, context.progress)
 
     def run(self) -> list[Estimate]:
         tracks = [
@@ -73,50 +72,54 @@ class Refinement:
                 size for size in _LADDERS[self.method.scheme] if size <= _FINEST_IN_TIME or not self.problem.in_time
             ]
         # Grids too coarse to show their order are judged from finer ones.
-        return (n, 2 * n, 4 * n) if n < 24 else (n // 2, n, 2 * n) if n < 48 else (n // 4, n // 2, n)
+        least = _SHOWS_ITS_ORDER[self.method.scheme]
+        return (n, 2 * n, 4 * n) if n < 2 * least else (n // 2, n, 2 * n) if n < 4 * least else (n // 4, n // 2, n)
 
-    def _solver_for(self, resolution: int) -> str:
-        return affordable_solver(
-            self.backend, self.problem.dynamics, self.method, resolution, self.problem.in_time, self.vectors
-        )
+    def _solver_for(self, resolution: int) -> tuple[Backend, str]:
+        return choose_solver(self.problem.dynamics, self.method, resolution, self.problem.in_time, self.vectors)
 
     def _climb(self, tracks: list[_Track], resolution: int) -> None:
-        if self.method.resolution is None and resolution >= _LARGE:
-            self.backend = backends.select(self.method.backend, large=True)
         found, work = self._on_grid([track.request for track in tracks], resolution)
         for track, values in zip(tracks, found, strict=True):
-            track.values[resolution], track.work[resolution] = values, work | {"backend": self.backend.name}
+            track.values[resolution], track.work[resolution] = values, work
 
     def _on_grid(
         self, requests: list[Request], resolution: int, extended: bool = False
     ) -> tuple[list[Values], dict[str, Any]]:
-        pilot, solver = self.pilot, self._solver_for(resolution)
+        pilot, (backend, solver) = self.pilot, self._solver_for(resolution)
         self.context.progress.show(f"resolution {resolution}", 0)
-        context = self.context.within(self.backend.name, pilot.domain, resolution, extended, requests, pilot.clock)
+        context = self.context.within(backend.name, pilot.domain, resolution, extended, requests, pilot.clock)
         if (saved := context.checkpoint.load()) is not None:
-            return [Values(*saved[f"values{n}"]) for n in range(len(requests))], {
-                key: saved[key].item() for key in _WORK
-            }
+            found = [Values(*saved[f"values{n}"]) for n in range(len(requests))]
+            return found, {key: saved[key].item() for key in _WORK} | {"backend": backend.name}
 
         # Where one solver stalls, "auto" goes on to a sturdier.
+        stall = ""
         for name in _BY_STURDINESS[_BY_STURDINESS.index(solver) :] if self.method.solver == "auto" else [solver]:
-            require_memory(self.backend, resolution, name, self.method.scheme == "graded", self.vectors)
             try:
-                found, work = self._solve(requests, resolution, extended, name, context.within(name))
+                require_memory(backend, resolution, name, self.method.scheme == "graded", self.vectors)
+                found, work = self._solve(requests, resolution, extended, backend, name, context.within(name))
             except SolverError as error:
                 stall = str(error)  # not the exception itself, which would keep the solver's memory
+            except TooLargeError:
+                if not stall:
+                    raise
+                raise SolverError(
+                    f'{stall}, and the sturdier solver="{name}" would not fit in memory. '
+                    "Try a looser rtol or a lower resolution"
+                ) from None
             else:
                 context.checkpoint.save({f"values{n}": values for n, values in enumerate(found)} | work)
-                return found, work
+                return found, work | {"backend": backend.name}
         other = "multigrid" if name == "direct" else "direct"
         raise SolverError(f'{stall}. Try solver="{other}", a looser rtol or another resolution')
 
     def _solve(
-        self, requests: list[Request], resolution: int, extended: bool, solver: str, context: Context
+        self, requests: list[Request], resolution: int, extended: bool, backend: Backend, solver: str, context: Context
     ) -> tuple[list[Values], dict[str, Any]]:
         domain, clock, method = self.pilot.domain, self.pilot.clock, self.method
-        with self.backend.explained_errors():
-            space = self.problem.space(domain, clock, method.scheme, resolution, self.backend, solver, extended)
+        with backend.explained_errors():
+            space = self.problem.space(domain, clock, method.scheme, resolution, backend, solver, extended)
         found = self.problem.evaluate(space, requests, clock, method.discount or 0.0, context)
         return found, dict(zip(_WORK, (solver, space.solver.solves, space.solver.iterations), strict=True))
 

@@ -1,5 +1,7 @@
 """The cuda backend's own Python code, end to end."""
 
+import pickle
+import tracemalloc
 from dataclasses import replace
 from math import inf
 
@@ -7,9 +9,10 @@ import numpy as np
 import pytest
 
 import gpufk as fk
-from gpufk import backends, selftest
+from gpufk import backends, cluster, selftest
 from gpufk.backends.cuda import explain
 from gpufk.cli import main
+from gpufk.pde.linear import choose_solver
 
 from .arrays import RealCuPy, transfers
 
@@ -44,8 +47,9 @@ def assert_same_as_cpu(model, quantities, method):
         ),
         (YIELDING, [fk.Correlation("x", 0.2, "plastic", 0.1), fk.Density(0.2, 4)], replace(TINY, dt=0.1, solver="ilu")),
         (fk.Smooth(dy="-y - x**3*cos(t)", envelope="1 + t"), [fk.Mean("y**2", 0.2)], replace(TINY, solver="ilu")),
+        (fk.Obstacle(1, 1, force="where(t < 0.1, 1, 0)"), [fk.Mean("y", 0.2)], replace(TINY, dt=0.1, solver="ilu")),
     ],
-    ids=["limits", "complex", "direct", "products", "time-dependent"],
+    ids=["limits", "complex", "direct", "products", "time-dependent", "switched"],
 )
 def test_pde_quantities(cuda, model, quantities, method):
     assert_same_as_cpu(model, quantities, method)
@@ -109,6 +113,56 @@ def test_out_of_memory_names_the_fix(double):
         fk.solve(YIELDING, fk.Mean("y**2", inf), fk.PDE(resolution=100, backend="cuda"))
     with pytest.raises(fk.TooLargeError, match="GPU is out of memory"):
         fk.solve(YIELDING, fk.Mean("y**2", 1), fk.MonteCarlo(backend="cuda"))
+
+
+def test_auto_takes_a_grid_that_is_too_large_for_the_gpu_to_the_host(double):
+    double.free_bytes = 10**7
+    result = fk.solve(YIELDING, fk.Mean("y**2", inf), fk.PDE(resolution=100))
+    assert (result.backend, result.value) == ("cpu", pytest.approx(0.42076346, abs=result.error))
+
+
+def test_lu_on_the_gpu_needs_the_hosts_memory_too(double, monkeypatch):
+    monkeypatch.setattr("gpufk.backends.machine.free_memory", lambda: 10**7)
+    with pytest.raises(fk.TooLargeError, match="the host's memory"):
+        choose_solver(YIELDING._dynamics(), fk.PDE(solver="direct", backend="cuda"), 100, False, 12)
+
+
+def test_multigrid_makes_no_triangular_solve_on_the_device(double, monkeypatch):
+    monkeypatch.setattr("cupyx.scipy.sparse.linalg.splu", lambda *_, **__: pytest.fail("cuSPARSE was used"))
+    result = fk.solve(YIELDING, fk.Mean("y**2", inf), replace(TINY, backend="cuda"))
+    assert (result.info["solver"], result.value) == ("multigrid", pytest.approx(0.42076346, abs=result.error))
+
+
+@pytest.mark.parametrize("name", ["cpu", "cuda"])
+def test_complex_sums_do_not_copy_the_basis(double, name):
+    backend, random = backends.get(name), np.random.default_rng(0)
+    basis, vector, weights = (random.random(shape) + 1j * random.random(shape) for shape in ((40, 5000), 5000, 40))
+    on_device = backend.to_device(basis), backend.to_device(vector.copy())
+    tracemalloc.start()
+    products = backend.dots(*on_device)
+    backend.combine(weights, *on_device, keep=0.5)
+    _, most = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert most < 4 * vector.nbytes
+    np.testing.assert_allclose(products, basis.conj() @ vector)
+    np.testing.assert_allclose(backend.to_host(on_device[1]), 0.5 * vector + weights @ basis)
+
+
+@pytest.mark.parametrize("explained", [True, False])
+def test_a_workers_error_can_be_read_without_cupy(double, explained):
+    from distributed.core import error_message
+
+    class CUDARuntimeError(Exception):
+        __module__ = "cupy_backends.cuda.api.runtime"
+
+    def fail():
+        with backends.get("cuda" if explained else "numpy").explained_errors():
+            raise CUDARuntimeError("cudaErrorNoDevice")
+
+    with pytest.raises(RuntimeError) as raised:
+        cluster._on_one_thread(fail)
+    assert raised.value.__cause__ is raised.value.__context__ is None
+    assert "--gpus all" in str(pickle.loads(pickle.dumps(error_message(raised.value)["exception"].data)))
 
 
 @pytest.mark.parametrize(

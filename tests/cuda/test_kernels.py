@@ -12,6 +12,7 @@ import pytest
 import gpufk as fk
 from gpufk import backends, selftest
 from gpufk.backends import nvrtc
+from gpufk.backends.cuda import OPTIONS
 from gpufk.backends.sources import DIRECTORY
 from gpufk.montecarlo.variants import all_variants, source_of_variant
 from gpufk.pde.domain import choose_domain
@@ -166,6 +167,30 @@ def test_compile_only_passes_a_good_kernel_and_fails_a_broken_one(needs_nvrtc, m
     assert "broken FAILED" in capsys.readouterr().out
 
 
+def test_compile_only_passes_the_options_that_cupy_would(needs_nvrtc, monkeypatch):
+    """CuPy's own way to NVRTC, with only its questions to the device answered for it."""
+    from cupy._core.core import assemble_cupy_compiler_options
+    from cupy.cuda import compiler
+
+    def intercept(self, options, log_stream=None):
+        raise InterruptedError(options)
+
+    monkeypatch.setattr(compiler, "_get_arch_for_options_for_nvrtc", lambda arch: (f"-arch=sm_{arch}", "cubin"))
+    monkeypatch.setattr(compiler, "_preprocess", lambda *_: "")
+    monkeypatch.setattr(compiler._NVRTCProgram, "compile", intercept)
+    with pytest.raises(InterruptedError) as passed:
+        compiler._compile_with_cache_cuda("", assemble_cupy_compiler_options(OPTIONS), "80", cache_in_memory=True)
+    assert passed.value.args[0] == nvrtc.options_of_cupy("sm_80")
+    assert sum("default" in option for option in passed.value.args[0] if not option.startswith("-I")) == 1
+
+
+def test_cupy_is_imported_where_its_cache_cannot_be_made(needs_nvrtc, tmp_path):
+    (tmp_path / "file").touch()
+    code = "from gpufk.backends import nvrtc; print(nvrtc.version())"
+    environment = os.environ | {"CUPY_CACHE_DIR": str(tmp_path / "file/cache")}
+    assert subprocess.check_output([sys.executable, "-c", code], env=environment, text=True).strip() == nvrtc.version()
+
+
 EVERY_VARIANT = all_variants()
 
 
@@ -173,5 +198,5 @@ EVERY_VARIANT = all_variants()
 @pytest.mark.parametrize("name", [*selftest.GRID_KERNELS, *EVERY_VARIANT])
 def test_every_variant_compiles_without_spills(needs_nvrtc, name):
     source = source_of_variant(EVERY_VARIANT[name]) if name in EVERY_VARIANT else selftest.source_of(name)
-    for architecture in nvrtc.ARCHITECTURES:
+    for architecture in nvrtc.architectures():
         assert not any(usage.spilled_bytes for usage in nvrtc.usage(source, architecture).values()), architecture
