@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -40,6 +40,14 @@ class Load:
         return float(-1 / np.linalg.eigvals(self.drift).real.max()) if self.filters else 0.0
 
 
+class Finish(NamedTuple):
+    """A path is over once |final + ∫ integrand dt| reaches `level`."""
+
+    final: Node
+    integrand: Node
+    level: float
+
+
 @dataclass(frozen=True)
 class Dynamics:
     """q′ = y + slip and y′ = −damping y − stiffness (q + hardening delta) + force + envelope × load.
@@ -60,6 +68,10 @@ class Dynamics:
     high: float = math.inf
     restitution: float = 1.0
     hardening: float = 0.0
+    poles: tuple[float, ...] = ()  # of the force: the nearest on each side of the start
+    # These two come from the quantity that is asked for.
+    period: float = 0.0  # positions this far apart are the same
+    finish: Finish | None = None
 
     def observable(self, text: str) -> Node:
         return bind(text, dict(self.names))
@@ -67,6 +79,13 @@ class Dynamics:
     @property
     def position_name(self) -> str:
         return next(name for name, meaning in self.names if meaning == Q)
+
+    @property
+    def advice_on_blowing_up(self) -> str:
+        if not self.poles:
+            return "check the signs in the drift, and the arguments of sqrt, log and powers"
+        where = " or ".join(f"{self.position_name} = {pole:g}" for pole in self.poles)
+        return f"the force has a pole at {where}, so stop the motion short of it with a wall or a level"
 
     @cached_property
     def velocity(self) -> Node:
@@ -82,6 +101,22 @@ class Dynamics:
         return self.force.is_number and self.slip == ZERO and self.envelope.is_number
 
     @property
+    def is_nonlinear(self) -> bool:
+        """Whether the force or the slip depends on the state. A load that depends on time alone is neither."""
+        return bool(self.force.variables - {"t"}) or self.slip != ZERO
+
+    @property
+    def settling(self) -> list[Node]:
+        """What must have settled in a stationary state. A periodic position counts only by its phase."""
+        phase = [call(name, Q * (2 * math.pi / self.period)) for name in ("cos", "sin")] if self.period else [Q]
+        return [*phase, Y] + [DELTA] * ("delta" in self.acceleration.variables)
+
+    def is_random(self, node: Node) -> bool:
+        """Whether the noise can reach an expression."""
+        reached = {"y", "plastic"} | ({"q", "delta"} if derivative(self.velocity, "y") != ZERO else set())
+        return self.load.sigma > 0 and not reached.isdisjoint(node.variables)
+
+    @property
     def depends_on_time(self) -> bool:
         return "t" in self.force.variables | self.slip.variables | self.envelope.variables
 
@@ -89,6 +124,11 @@ class Dynamics:
     def linear_rate(self) -> float:
         """A bound on the eigenvalues of the linear part, in any phase."""
         return max(abs(self.damping), math.sqrt(abs(self.stiffness)), self.load.rate)
+
+    @cached_property
+    def drag(self) -> Node:
+        """How steeply the acceleration depends on the velocity."""
+        return call("abs", derivative(self.acceleration, "y"))
 
     @cached_property
     def local_rate(self) -> Node:

@@ -15,3 +15,15 @@ class SolverError(RuntimeError):
 
 class TooLargeError(ValueError, MemoryError):
     """The problem does not fit in the memory at hand."""
+
+
+class NotFinite(ValueError):
+    """Paths blew up, which shorter steps may cure. Users get it as a plain ValueError."""
+
+
+class Unsuited(ValueError):
+    """The PDE cannot do what Monte Carlo can. Users get it as a plain ValueError, or get Monte Carlo's answer."""
+
+
+def unsuited(reason: str) -> Unsuited:
+    return Unsuited(f"{reason}: use Monte Carlo, method MonteCarlo()")

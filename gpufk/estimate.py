@@ -15,3 +15,6 @@ class Estimate:
     backend: str
     info: dict[str, Any] = field(default_factory=dict)
     cautions: list[str] = field(default_factory=list)
+    step_bias: np.ndarray | None = None
+    is_cut_short: bool = False  # by a time limit
+    is_unsure: bool = False  # whether the method cannot stand behind its own error

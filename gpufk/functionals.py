@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .dynamics import PLASTIC, Dynamics, Q, Y
-from .expressions import ZERO, Node, call, evaluate, number
-from .quantities import Crossing, DissipatedEnergy, DissipationRate, ExitTime, Functional, ImpactRate, Quantity
+from .dynamics import PLASTIC, TIME, Dynamics, Finish, Q, Y
+from .expressions import ZERO, Node, call, common_period, evaluate, number, roots, switches
+from .poles import fenced
+from .quantities import Crossing, Density, DissipatedEnergy, DissipationRate, ExitTime, Functional, ImpactRate, Quantity
 
 # Below this restitution, white noise makes infinitely many impacts in a finite time.
 COLLAPSE_RESTITUTION = math.exp(-math.pi / math.sqrt(3))
@@ -58,37 +59,41 @@ def wall_functional(dynamics: Dynamics, quantity: ImpactRate | DissipationRate |
     if dynamics.wall == "impact":
         return PathFunctional(jump=Y * Y * ((1 - dynamics.restitution**2) / 2))
     if dynamics.wall == "yield":
-        yield_force = dynamics.stiffness * (1 - dynamics.hardening) * dynamics.high
-        return PathFunctional(integral=call("abs", Y) * PLASTIC * yield_force)
+        return PathFunctional(integral=Y * Q * PLASTIC * (dynamics.stiffness * (1 - dynamics.hardening)))
     raise ValueError(f"{type(quantity).__name__} needs walls or yielding, and Smooth has neither")
 
 
 def dynamics_for(dynamics: Dynamics, quantity: Quantity) -> Dynamics:
     """The dynamics, or tamer ones that give this quantity the same value."""
-    if dynamics.wall != "none":
-        return dynamics
+    if isinstance(quantity, ImpactRate | DissipationRate | DissipatedEnergy):
+        wall_functional(dynamics, quantity)  # refused before a pole could pass for a wall
+    dynamics = fenced(dynamics)
     if isinstance(quantity, Crossing | ExitTime):
-        return _walled_in(dynamics, quantity)
-    return _tethered(dynamics, quantity) if np.isinf(getattr(quantity, "times", math.inf)).any() else dynamics
-
-
-def _walled_in(dynamics: Dynamics, quantity: Crossing | ExitTime) -> Dynamics:
-    """What a path does after the last level is of no account, and past a softening spring it would blow up."""
-    level = float(np.max(quantity.level))
-    may_escape = "q" in dynamics.force.variables and dynamics.slip == ZERO and abs(dynamics.start[0]) < level
-    if may_escape and bind_functional(dynamics, quantity.of) == PathFunctional(Q):
-        return replace(dynamics, wall="impact", low=-level, high=level)
-    return dynamics
-
-
-def _tethered(dynamics: Dynamics, quantity: Quantity) -> Dynamics:
-    """A free position drifts away while the velocity settles. If nothing reads it, it can be held back."""
+        return _with_finish(dynamics, quantity)
+    if dynamics.wall != "none" or isinstance(quantity, Density):
+        return dynamics
+    functionals = [bind_functional(dynamics, of) for name in ("of", "other") if (of := getattr(quantity, name, None))]
+    read = [node for functional in functionals for node in (functional.final, functional.integral)]
     if "q" in dynamics.acceleration.variables:
-        return dynamics
-    read = [bind_functional(dynamics, of) for name in ("of", "other") if (of := getattr(quantity, name, None))]
-    if not read or any("q" in functional.final.variables | functional.integral.variables for functional in read):
-        return dynamics
-    return replace(dynamics, slip=Q * -(abs(dynamics.damping) or 1.0), start=(0.0, dynamics.start[1]))
+        return replace(dynamics, period=common_period([dynamics.acceleration, dynamics.velocity, *read], "q"))
+    if np.isinf(getattr(quantity, "times", math.inf)).any() and not any("q" in node.variables for node in read):
+        # A free position drifts away while the velocity settles. As nothing reads it, it can be held back.
+        return replace(dynamics, slip=Q * -(abs(dynamics.damping) or 1.0), start=(0.0, dynamics.start[1]))
+    return replace(dynamics, period=common_period([dynamics.velocity, *read], "q"))
+
+
+def discounted(node: Node, discount: float) -> Node:
+    return node * call("exp", TIME * -discount) if discount else node
+
+
+def _with_finish(dynamics: Dynamics, quantity: Crossing | ExitTime) -> Dynamics:
+    """What a path does after the last level is of no account. It might blow up, or hover about a switch."""
+    functional = bind_functional(dynamics, quantity.of)
+    is_stable = dynamics.damping >= 0 and dynamics.stiffness >= 0
+    if is_stable and not dynamics.is_nonlinear and not switches(functional.final):
+        return dynamics  # so that its paths serve other quantities too
+    final, integrand = (discounted(node, functional.discount) for node in (functional.final, functional.integral))
+    return replace(dynamics, finish=Finish(final, integrand, float(np.max(quantity.level))))
 
 
 def value_at_start(dynamics: Dynamics, node: Node) -> float:
@@ -114,10 +119,21 @@ def require_limit(dynamics: Dynamics, functional: PathFunctional) -> None:
         )
 
 
+def highest_value(dynamics: Dynamics, functional: PathFunctional) -> float:
+    """The most that the walls let |functional| be."""
+    is_position = functional.final.variables <= {"q"} and not functional.accumulates
+    if not is_position or (functional.final.variables and math.isinf(dynamics.high - dynamics.low)):
+        return math.inf
+    if functional.final.is_number:
+        return abs(functional.final.value)
+    points = np.linspace(dynamics.low, dynamics.high, 10_001)
+    for switch in reversed(switches(functional.final, kinks=True)):  # a narrow band must not fall between points
+        points = np.union1d(points, roots(switch, "q", points))
+    points = np.union1d(points, (points[1:] + points[:-1]) / 2)
+    return float(np.abs(evaluate(functional.final, {"q": points})).max()) * (1 + 1e-6)
+
+
 def require_reachable(dynamics: Dynamics, functional: PathFunctional, level: float) -> None:
     """Refuse an exit time that the walls make infinite."""
-    is_position = functional.final.variables == {"q"} and not functional.accumulates
-    if is_position and math.isfinite(dynamics.high - dynamics.low):
-        values = evaluate(functional.final, {"q": np.linspace(dynamics.low, dynamics.high, 10_001)})
-        if np.abs(values).max() < level * (1 - 1e-6):
-            raise ValueError(f"the walls keep the observable below level {level:g}, so the exit time is infinite")
+    if highest_value(dynamics, functional) < level:
+        raise ValueError(f"the walls keep the observable below level {level:g}, so the exit time is infinite")

@@ -6,18 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from . import checks, montecarlo
+from . import checks
 from .functionals import PathFunctional
 from .methods import PDE, MonteCarlo
 from .models import Model
 from .montecarlo.batches import choose_backend, path_runner
 from .montecarlo.records import Needs, Records
+from .montecarlo.seeds import seed_of, seeded
 from .montecarlo.steps import timed_program
 from .pde.fields import mean_from_every_start, operator_for
+from .poles import fenced
+from .progress import Progress
 from .quantities import Functional, Mean
 from .results import Result
 from .results.plots import new_axes
 from .solving import require_model
+from .task import as_users_see_it
 
 _MOST_SAMPLES = 10**7
 
@@ -35,7 +39,8 @@ def solution(model: Model, of: str | Functional, time: float, method: PDE = PDE(
     require_model(model)
     _require(method, PDE)
     quantity = Mean(of, checks.positive("time", time, infinite=True))
-    grid, estimate = mean_from_every_start(model._dynamics(), of, time, method)
+    with Progress() as progress, as_users_see_it(method):
+        grid, estimate = mean_from_every_start(fenced(model._dynamics()), of, time, method, progress)
     axes = {model._dynamics().position_name: grid.q.nodes, "y": grid.y.nodes}
     return Result(
         estimate.value,
@@ -69,8 +74,9 @@ def generator(model: Model, method: PDE = PDE(), *, horizon: float = math.inf, t
     """The generator as a SciPy CSR matrix, with the loads of `time`, on a grid that holds the motion to `horizon`."""
     require_model(model)
     _require(method, PDE)
-    operator = operator_for(model._dynamics(), checks.positive("horizon", horizon, infinite=True), method)
-    matrix, grid = operator.matrix(0.0, checks.non_negative("time", time)), operator.grid
+    with as_users_see_it(method):
+        operator = operator_for(fenced(model._dynamics()), checks.positive("horizon", horizon, infinite=True), method)
+        matrix, grid = operator.matrix(0.0, checks.non_negative("time", time)), operator.grid
     mass = operator.backend.to_host(operator.mask(operator.backend.xp.ones(grid.size)))
     return Generator(-(matrix if operator.backend.on_host else matrix.get()), mass, grid.q.nodes, grid.y.nodes)
 
@@ -120,12 +126,14 @@ def sample_paths(model: Model, times: Any, method: MonteCarlo = MonteCarlo(paths
         raise ValueError(
             f"{method.paths:,} paths at {len(times):,} times are too many to keep: use MonteCarlo(paths=5)"
         )
-    dynamics, seed = model._dynamics(), montecarlo.draw_seed() if method.seed is None else method.seed
+    if method.rtol or method.time_limit:
+        raise ValueError("sample paths are few, and have no error to reach or to report: drop rtol and time_limit")
+    dynamics, seed = fenced(model._dynamics()), seed_of(seeded(method))
     variant = Needs().variant(dynamics, method)
     # Each path is looked at by itself, so it gets the steps of a large run.
     program, marks = timed_program(variant, times.tolist(), MonteCarlo(10**6, scheme=method.scheme, dt=method.dt), seed)
     backend = choose_backend(method.backend, program, method.paths)
-    with backend.explained_errors():
+    with Progress(), backend.explained_errors(), as_users_see_it(method):
         records = Records(path_runner(program, backend).run(0, method.paths, lambda: None), 1, marks, variant, backend)
         states = {
             name: backend.to_host(records.value(PathFunctional(node), times))[:, 0].T

@@ -7,6 +7,7 @@ from typing import Any, overload
 
 from . import checks
 from .checkpoint import Checkpoint
+from .choice import Automatic, identity_of, with_seed
 from .cluster import connection
 from .context import Context
 from .errors import AccuracyWarning
@@ -16,22 +17,22 @@ from .progress import Progress
 from .quantities import Functional, Quantity
 from .results import Result, Results
 from .results.records import plain
-from .task import Task, with_seed
+from .task import Task, as_users_see_it
 from .vocabulary import describe
 
 Directory = str | os.PathLike[str]
 
 
 @overload
-def solve(model: Model, quantity: Quantity, method: Method = ..., **options: Any) -> Result: ...
+def solve(model: Model, quantity: Quantity, method: Method | None = ..., **options: Any) -> Result: ...
 @overload
-def solve(model: Model, quantity: Sequence[Quantity], method: Method = ..., **options: Any) -> Results: ...
+def solve(model: Model, quantity: Sequence[Quantity], method: Method | None = ..., **options: Any) -> Results: ...
 
 
 def solve(  # type: ignore[misc]
     model: Model,
     quantity: Quantity | Sequence[Quantity],
-    method: Method = PDE(),  # noqa: B008
+    method: Method | None = None,
     *,
     checkpoint: Directory | None = None,
     client: Any = None,
@@ -40,27 +41,34 @@ def solve(  # type: ignore[misc]
 ) -> Result | Results:
     """Compute a quantity of a model. A list of quantities gives a list, and shares factorisations and paths.
 
+    method: with none, the PDE where it suits the quantity, and otherwise Monte Carlo. `Result.method` says which.
     checkpoint: a directory where the work is saved as it goes. The same call resumes from it.
     client, workers: a Dask client to run blocks of paths on, or the size of a local cluster to start.
-    progress: whether long work shows a bar, which it does on a terminal only.
+    progress: whether long work shows how far it is, which it does in a terminal or a notebook only.
     """
     require_model(model)
     quantities = named_quantities(quantity)
-    require_method(method)
-    if isinstance(method, PDE) and (client is not None or workers is not None):
-        raise ValueError("one PDE runs in one process: workers serve MonteCarlo, and the points of a sweep")
-    saved = Checkpoint(
-        checkpoint, plain([describe(model), [describe(q) for q in quantities.values()], describe(method)])
-    )
-    bar = Progress(progress)
-    try:
+    if method is not None:
+        require_method(method)
+    choice, name = method or Automatic(), type(method or PDE()).__name__
+    wants_workers = client is not None or workers is not None
+    if wants_workers and isinstance(method, PDE):
+        raise _needs_no_workers()
+    study = plain([describe(model), [describe(q) for q in quantities.values()], identity_of(choice)])
+    saved = Checkpoint(checkpoint, study)
+    with Progress(progress) as bar:
+        task = Task(model, quantities, with_seed(choice, name, saved), name)
+        with as_users_see_it(choice):
+            if wants_workers and method is None and all(isinstance(part.method, PDE) for part in task.parts):
+                raise _needs_no_workers()
         with connection(client, workers) as cluster:
-            name = type(method).__name__
-            results = Task(model, quantities, with_seed(method, name, saved), name).run(Context(saved, bar, cluster))
-    finally:
-        bar.clear()
+            results = task.run(Context(saved, bar, cluster))
     warn_about(results)
     return results[0] if isinstance(quantity, Quantity) else results
+
+
+def _needs_no_workers() -> ValueError:
+    return ValueError("one PDE runs in one process: workers serve MonteCarlo(), and the points of a sweep")
 
 
 def require_model(model: Any) -> None:

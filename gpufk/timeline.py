@@ -5,10 +5,9 @@ import itertools
 import numpy as np
 
 from .dynamics import Dynamics
-from .expressions import Node, evaluate, switches
+from .expressions import ZERO, Node, evaluate, roots, switches
 
 _SAMPLES = 20_001
-_BISECTIONS = 60
 
 
 def breakpoints(dynamics: Dynamics, horizon: float) -> list[float]:
@@ -18,24 +17,10 @@ def breakpoints(dynamics: Dynamics, horizon: float) -> list[float]:
         # Inner switches come first, and their roots join the samples, which catches `abs(t - 1) < 1e-6`.
         for switch in reversed(switches(node, kinks=True)):
             if switch.variables == {"t"}:
-                found += _roots(switch, np.union1d(np.linspace(0, horizon, _SAMPLES), found))
+                found += roots(switch, "t", np.union1d(np.linspace(0, horizon, _SAMPLES), found))
     times = np.unique([0.0, *found, horizon])
     distinct = times[1:][np.diff(times) > 1e-12 * horizon]
     return [float(time) for time in distinct if time < horizon * (1 - 1e-12)]
-
-
-def _roots(switch: Node, times: np.ndarray) -> list[float]:
-    def is_positive(t: np.ndarray) -> np.ndarray:
-        return evaluate(switch, {"t": t}) > 0
-
-    sides = is_positive(times)
-    changes = np.flatnonzero(sides[1:] != sides[:-1])
-    before, after = times[changes], times[changes + 1]
-    for _ in range(_BISECTIONS):
-        middle = (before + after) / 2
-        same = is_positive(middle) == sides[changes]
-        before, after = np.where(same, middle, before), np.where(same, after, middle)
-    return after.tolist()
 
 
 def pieces(dynamics: Dynamics, horizon: float) -> list[tuple[float, float, float]]:
@@ -74,3 +59,15 @@ def _rate(signal: Node, start: float, end: float) -> float:
         varies = slope * (end - start) > 1e-4 * size  # else the bend is only rounding
         rate = max(slope / size, bend / slope if varies else 0)
     return float(rate) if np.isfinite(rate) else 0.0
+
+
+def onset_of_noise(dynamics: Dynamics, horizon: float) -> float:
+    """The time up to which all paths are the same, or `horizon`."""
+    if dynamics.load.sigma == 0 or dynamics.envelope == ZERO:
+        return horizon
+    if dynamics.envelope.is_number or horizon == 0:
+        return 0.0
+    for start, end in itertools.pairwise([0.0, *breakpoints(dynamics, horizon), horizon]):
+        if np.any(evaluate(dynamics.envelope, {"t": np.linspace(start, end, _SAMPLES)[1:-1]}) != 0):
+            return start * (1 + 1e-12)
+    return horizon

@@ -19,7 +19,10 @@ def barrier_to_other_wells(dynamics: Dynamics) -> float:
     if dynamics.force.variables <= {"y"} or dynamics.slip != ZERO or dynamics.load.filters:
         return 0.0
     low, high = survey(dynamics, math.inf).reach[0]
-    q = np.linspace(max(dynamics.low, low - 20 * (high - low)), min(dynamics.high, high + 20 * (high - low)), 20_001)
+    low, high = low - 20 * (high - low), high + 20 * (high - low)
+    if dynamics.period:  # the wells beyond are the same ones again
+        low, high = dynamics.start[0] - dynamics.period / 2, dynamics.start[0] + dynamics.period / 2
+    q = np.linspace(max(dynamics.low, low), min(dynamics.high, high), 20_001)
     at_rest = {"q": q, "y": 0.0, "delta": 0.0, "plastic": 0.0}
     friction = -evaluate(derivative(dynamics.acceleration, "y"), at_rest)
     heat = (dynamics.load.sigma * dynamics.envelope.value) ** 2 / 2

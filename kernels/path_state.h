@@ -5,7 +5,7 @@
 
 // The Gaussian part of the state: the load's filter, the displacement over a step, and the velocity.
 constexpr int STATES = FILTERS + 2;
-constexpr int NORMALS_PER_STEP = STATES + (ROUGH_PEAKS ? 2 : 0);
+constexpr int NORMALS_PER_STEP = STATES + (ROUGH_PEAKS ? 2 : 0) + (ROUGH_SURFACES ? 2 : 0);
 constexpr int room_for(int count) { return count > 0 ? count : 1; }
 
 // Field for field the same as Settings in gpufk/montecarlo/program.py.
@@ -20,6 +20,15 @@ struct Settings {
     Scalar longest_fit;    // the range of the polynomials that give a step's coefficients
     Scalar dt;
     Scalar filter_output[2], filter_spread[2];
+
+    // Field for field the same as Switching.
+    Scalar position_nudge, velocity_nudge;  // the least changes that rounding does not hide
+    Scalar sigma;
+    Scalar rough_step;      // the shortest that the noise's way through a bend of the force may call for
+    Scalar held_step;       // the longest for a body that jitters on a surface
+    Scalar held_tolerance;  // the relative error that its layer may have
+    Scalar least_spring;    // the square of the fastest rate that is not the force's own
+    Scalar floor[room_for(SWITCHES)];  // the step in which each switch is crossed
 };
 
 // A running total. In single precision it keeps what rounding drops, since steps can be a millionth of it.
@@ -41,12 +50,12 @@ struct Total {
 
 // What an expression may read.
 struct State {
-    Real q, y, delta, plastic, t;
+    Real q, y, delta, plastic, t, level;
     Real integral[room_for(INTEGRALS)];
 };
 
 // A path goes from mark to mark, and at each its state is recorded. A leg is the stretch to the next mark,
-// which comes after `duration`, or, in a run for exit times, as soon as the first peak reaches `level`.
+// which comes after `duration`, or, where levels are watched, as soon as the first peak reaches `level`.
 struct Leg {
     Real start, duration, longest_step, level;
 };

@@ -1,98 +1,7 @@
-// One step of a path: its length, the exact Gaussian move, the force, and the walls.
+// One step of a path: the exact Gaussian move, the force, and the walls.
 // gpufk/montecarlo/numpy_paths.py is the NumPy twin.
 #pragma once
-
-using fk::larger;
-using fk::smaller;
-
-// The linear motion over a step. gpufk/montecarlo/transition.py explains the entries and their order.
-constexpr int ENTRIES = 2 + STATES * FILTERS + STATES * (STATES + 1) / 2;
-struct Transition {
-    Real entry[ENTRIES];
-};
-
-struct Run {
-    const Settings* settings;
-    const Scalar* constants;
-    // A row is ENTRIES numbers for the elastic phase, then as many for the plastic one.
-    const Scalar* fixed;         // one row, for a step of dt
-    const Scalar* coefficients;  // a row for each power of the step
-    int degree;
-};
-
-INLINE Real entry_of(const Scalar* row, Mask plastic, int n) {
-    return YIELDS ? (plastic ? splat(row[ENTRIES + n]) : splat(row[n])) : splat(row[n]);
-}
-
-INLINE Transition transition_of(const Scalar* row, Mask plastic) {
-    Transition transition;
-    UNROLL for (int n = 0; n < ENTRIES; ++n) transition.entry[n] = entry_of(row, plastic, n);
-    return transition;
-}
-
-// Polynomials allow a step of any length, and cost less than looking up a table in every lane.
-INLINE Transition fitted_transition(const Run& run, Mask plastic, Real h) {
-    Real fraction = h * (1 / run.settings->longest_fit), root = square_root(h);
-    const Scalar* row = run.coefficients + 2 * ENTRIES * run.degree;
-    Transition transition = transition_of(row, plastic);
-    while (row != run.coefficients) {
-        row -= 2 * ENTRIES;
-        UNROLL for (int n = 0; n < ENTRIES; ++n)
-            transition.entry[n] = transition.entry[n] * fraction + entry_of(row, plastic, n);
-    }
-    UNROLL for (int n = 0; n < ENTRIES; ++n)
-        transition.entry[n] *= n == 1 ? h * h : n < 2 + STATES * FILTERS ? h : root;
-    return transition;
-}
-
-INLINE Mask is_plastic(const Run& run, Real q, Real y) {
-    return YIELDS ? fk::times_sign_of(q, y) >= run.settings->high : Mask();
-}
-
-INLINE State state_of(const Run& run, const Path& path) {
-    State state = {path.q, path.y, path.delta.sum, fk::indicator(is_plastic(run, path.q, path.y) & (path.y != 0)),
-                   path.leg.start + path.elapsed.sum, {}};
-    UNROLL for (int n = 0; n < INTEGRALS; ++n) state.integral[n] = path.integral[n].sum;
-    return state;
-}
-
-INLINE Real spring(const Run& run, const State& state) {
-    return -run.settings->stiffness * (YIELDS ? state.q + run.settings->hardening * state.delta : state.q);
-}
-
-// The longest step in which the path is all but sure to meet no wall and, if it is yielding, not to stop.
-INLINE Real clear_step(const Run& run, const Path& path, const State& state) {
-    const Settings& s = *run.settings;
-    Real push = spring(run, state) - s.damping * state.y + force(state, run.constants);
-    UNROLL for (int n = 0; n < FILTERS; ++n)
-        push += envelope(state, run.constants) * s.filter_output[n] * path.filter[n];
-    push = fk::abs(push) + s.load_margin;
-    Real speed = fk::abs(state.y);
-    Real until_turning = speed * speed / (s.margin * s.margin + 2 * push * speed);
-
-    // A gap is closed by the velocity, the noise and the acceleration; the last two are given as speeds.
-    auto creep = [&](Real gap) {
-        return s.margin_root * fk::rough_cube_root(gap) + fk::rough_square_root(push * gap);
-    };
-    Mask rising = state.y > 0;
-    Real ahead = rising ? s.high - state.q : state.q - s.low, behind = rising ? state.q - s.low : s.high - state.q;
-    Real until_ahead = ahead / (speed + creep(ahead));
-    Real until_behind = larger(behind / creep(behind), 2 * until_turning);
-    Real elastic = smaller(smaller(until_behind, until_ahead), splat(s.longest_elastic_step));
-    return YIELDS ? (is_plastic(run, state.q, state.y) ? until_turning : elastic) : elastic;
-}
-
-INLINE Real adaptive_step(const Run& run, const Path& path, const State& state) {
-    Real h = path.leg.longest_step;
-    if (NONLINEAR) h = smaller(run.settings->turn / local_rate(state, run.constants), h);
-    if (YIELDS || IMPACTS) h = smaller(clear_step(run, path, state), h);
-    return larger(h, splat(run.settings->shortest_step));
-}
-
-// What a step adds to the filter, the position and the velocity, walls aside.
-struct Move {
-    Real filter[room_for(FILTERS)], q, y;
-};
+#include "path_length.h"
 
 INLINE Move free_move(const Run& run, const Path& path, State state, const Transition& transition, Real h,
                       const Real* normals) {
@@ -161,11 +70,13 @@ INLINE void observe(const Run& run, Path& path, const State& before, Real h, con
     }
 }
 
-// Take a step of length h, or shorter if the fixed scheme meets a wall, and return its length.
-INLINE Real take_step(const Run& run, Path& path, const State& state, const Transition& transition, Real h,
+// Take a step, which is shorter if the fixed scheme meets a wall, and return its length.
+INLINE Real take_step(const Run& run, Path& path, const State& state, const Transition& transition, const Step& step,
                       const Real* normals) {
     const Settings& s = *run.settings;
+    Real h = step.length;
     Move move = free_move(run, path, state, transition, h, normals);
+    if (SURFACES > 0 && any(step.slides)) slide(run, path, state, step.slides, step.surface, h, normals, move);
     Real unconfined = path.q + move.q;
     Real confined = YIELDS || IMPACTS ? smaller(splat(s.high), larger(splat(s.low), unconfined)) : unconfined;
     // Fixed steps seldom hit, so they skip the work; adaptive ones would mispredict the branch.

@@ -84,10 +84,10 @@ INLINE void step(const Run& run, const Schedule& schedule, Path& path, const Rea
     Mask plastic = is_plastic(run, path.q, path.y);
     Real remaining = path.elapsed.short_of(path.leg.duration), h;
     if (FIXED && !RARELY(any(remaining < s.dt * (1 + SLACK)))) {
-        h = take_step(run, path, state, transition_of(run.fixed, plastic), splat(s.dt), normals);
+        h = take_step(run, path, state, transition_of(run.fixed, plastic), plain_step(splat(s.dt)), normals);
     } else {
-        h = FIXED ? splat(s.longest_fit) : adaptive_step(run, path, state);
-        h = h * (1 + SLACK) < remaining ? h : remaining;
+        Step next = FIXED ? plain_step(splat(s.longest_fit)) : adaptive_step(run, path, state);
+        h = next.length * (1 + SLACK) < remaining ? next.length : remaining;
         Transition transition = fitted_transition(run, plastic, h);
         if (FIXED) {
             Mask whole = remaining > s.dt * (1 - SLACK);
@@ -95,7 +95,8 @@ INLINE void step(const Run& run, const Schedule& schedule, Path& path, const Rea
             UNROLL for (int n = 0; n < ENTRIES; ++n) transition.entry[n] = whole ? fixed.entry[n] : transition.entry[n];
             h = whole ? splat(s.dt) : h;
         }
-        h = take_step(run, path, state, transition, h, normals);
+        next.length = h;
+        h = take_step(run, path, state, transition, next, normals);
         // Written so that a step that is not a number arrives too, and shows in the records.
         Mask arrived = !(h * (FIXED ? 1 + 2 * SLACK : 1) < remaining);
         if (RARELY(any(arrived))) {

@@ -12,6 +12,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+from .. import deadline
 from ..errors import BackendError
 
 _FLAGS = ("-std=c++17", "-O3", "-shared", "-fPIC", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math")
@@ -44,7 +45,8 @@ class Compiler:
         key = hashlib.sha256(" ".join([self.identity, *extra, source]).encode()).hexdigest()
         path = cache_directory() / f"{key[:32]}.so"
         if not _is_whole(path):
-            self._build(source, path, extra)
+            with deadline.paused():
+                self._build(source, path, extra)
         try:
             return ctypes.CDLL(str(path))
         except OSError as error:

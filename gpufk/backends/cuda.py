@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import deadline
 from ..errors import BackendError, TooLargeError
 from .base import Array, Backend, Module
 from .compiler import is_writable_directory, temporary_cache
@@ -77,7 +78,8 @@ class CudaModule:
 
     def launch(self, kernel: str, count: int, width: int, *arguments: Any) -> None:
         if kernel not in self._kernels:
-            self._kernels[kernel] = self._module.get_function(kernel)
+            with deadline.paused():
+                self._kernels[kernel] = self._module.get_function(kernel)
         signature = self._signatures[kernel]
         values: list[Any] = [np.int32(0), np.int32(count)]
         for parameter, argument in zip(signature.parameters, arguments, strict=True):

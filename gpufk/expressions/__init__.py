@@ -1,7 +1,8 @@
 """Users' formulas: parsed into a tree, then evaluated on arrays or printed as C++. Never executed."""
 
-from .calculus import derivative, switches
+from .calculus import derivative, roots, switches
 from .cpp import CppPrinter
+from .features import bends, common_period, divisors
 from .parser import bind, parse
 from .tree import ONE, ZERO, Node, call, evaluate, number, variable
 
@@ -10,12 +11,16 @@ __all__ = [
     "ZERO",
     "CppPrinter",
     "Node",
+    "bends",
     "bind",
     "call",
+    "common_period",
     "derivative",
+    "divisors",
     "evaluate",
     "number",
     "parse",
+    "roots",
     "switches",
     "variable",
 ]

@@ -1,6 +1,10 @@
 """Where an expression jumps, and its slope elsewhere."""
 
-from .tree import COMPARISONS, ONE, ZERO, Node, call, number
+import numpy as np
+
+from .tree import COMPARISONS, ONE, ZERO, Node, call, evaluate, number
+
+_BISECTIONS = 60
 
 
 def derivative(node: Node, name: str) -> Node:
@@ -42,12 +46,16 @@ def derivative(node: Node, name: str) -> Node:
         case "tanh":
             return (ONE - node * node) * du
         case "minimum":
-            return call("where", call("less", u, v), du, dv)
+            return _either(call("less", u, v), du, dv)
         case "maximum":
-            return call("where", call("greater", u, v), du, dv)
+            return _either(call("greater", u, v), du, dv)
         case "where":
-            return call("where", u, slopes[1], dv)
+            return _either(u, slopes[1], dv)
     return ZERO
+
+
+def _either(condition: Node, first: Node, second: Node) -> Node:
+    return first if first == second else call("where", condition, first, second)
 
 
 def switches(node: Node, *, kinks: bool = False) -> list[Node]:
@@ -59,3 +67,19 @@ def switches(node: Node, *, kinks: bool = False) -> list[Node]:
         elif part.operation == "sign" or (kinks and part.operation == "abs"):
             found.append(part.operands[0])
     return [switch for switch in dict.fromkeys(found) if not switch.is_number]
+
+
+def roots(node: Node, name: str, points: np.ndarray) -> list[float]:
+    """Where an expression in one name changes sign between successive points."""
+
+    def is_positive(values: np.ndarray) -> np.ndarray:
+        return evaluate(node, {name: values}) > 0
+
+    sides = is_positive(points)
+    changes = np.flatnonzero(sides[1:] != sides[:-1])
+    before, after = points[changes], points[changes + 1]
+    for _ in range(_BISECTIONS):
+        middle = (before + after) / 2
+        same = is_positive(middle) == sides[changes]
+        before, after = np.where(same, middle, before), np.where(same, after, middle)
+    return after.tolist()

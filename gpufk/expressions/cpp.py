@@ -11,11 +11,15 @@ class CppPrinter:
 
     def __init__(self) -> None:
         self.constants: list[float] = []
+        # A number that a derivative inherits keeps its place, so that the compiler sees what the two share.
+        self._places: dict[int, tuple[int, Node]] = {}
 
     def __call__(self, node: Node) -> str:
         if node.is_number:
-            self.constants.append(node.value)
-            return f"splat(constants[{len(self.constants) - 1}])"
+            if id(node) not in self._places:
+                self._places[id(node)] = len(self.constants), node
+                self.constants.append(node.value)
+            return f"splat(constants[{self._places[id(node)][0]}])"
         if node.operation == "variable":
             return f"state.{node.name}"
         if node.operation == "power" and _is_small_integer(node.operands[1]):

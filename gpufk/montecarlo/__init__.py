@@ -1,8 +1,9 @@
 """Quantities from simulated paths.
 
-job → statistics, steps → batches → kernel_paths or numpy_paths → program
+job → precision → bias → reading, statistics, steps → batches → kernel_paths or numpy_paths → program → events
 """
 
-from .job import Job, draw_seed
+from .job import Job
+from .seeds import seeded
 
-__all__ = ["Job", "draw_seed"]
+__all__ = ["Job", "seeded"]

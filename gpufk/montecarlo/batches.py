@@ -6,16 +6,17 @@ The batches depend on the problem and the backend alone, so threads, workers and
 import threading
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from .. import backends
+from .. import backends, deadline
 from ..backends import Backend, machine
 from ..cluster import in_order, on_workers
 from ..context import Context
+from ..errors import NotFinite
 from .kernel_paths import KernelPaths
 from .numpy_paths import NumpyPaths
 from .program import Program
@@ -94,7 +95,7 @@ class Run:
                 parts = [statistic.tally(records) for statistic in self.statistics]
                 total = Tally.side_by_side([*parts, Tally.of_scores(records.steps(), backend)])
             if not np.isfinite(total.squares).all():
-                raise ValueError(
+                raise NotFinite(
                     "an observable is not a finite number on some paths: they blow up, or it divides by zero or takes "
                     "sqrt, log or a power of a negative number"
                 )
@@ -103,26 +104,38 @@ class Run:
         return tally
 
 
+@dataclass(frozen=True, eq=False)
+class Sample:
+    program: Program
+    tally: Tally
+    backend: str
+    is_whole: bool  # or else time was up
+
+    @property
+    def steps(self) -> float:
+        """Of a path."""
+        return float(self.tally.mean[-1])
+
+
 class _Stopped(Exception):
     pass
 
 
-def _here(run: Run, backend: Backend, numbers: range, show: Callable[[], None]) -> Generator[Tally, None, None]:
-    threads = min(machine.threads(), len(numbers)) if backend.name == "cpu" else 1
-    if threads <= 1:
-        with backend.explained_errors():
-            tally = run.tallier(backend, show)
-        yield from map(tally, numbers)
-        return
-    stop = threading.Event()
+def _here(run: Run, backend: Backend, numbers: range) -> Generator[Tally, None, None]:
+    threads, stop = min(machine.threads(), len(numbers)) if backend.name == "cpu" else 1, threading.Event()
 
     def heartbeat() -> None:
         if stop.is_set():
             raise _Stopped
-        show()
+        deadline.check(end)
 
-    with ThreadPoolExecutor(threads, thread_name_prefix="gpufk") as pool:
+    with backend.explained_errors():
         tally = run.tallier(backend, heartbeat)
+    end = deadline.end()  # now that the kernel is compiled
+    if threads <= 1:
+        yield from map(tally, numbers)
+        return
+    with ThreadPoolExecutor(threads, thread_name_prefix="gpufk") as pool:
         try:
             yield from in_order(lambda number: pool.submit(tally, number), numbers, 3 * threads)
         finally:
@@ -130,7 +143,7 @@ def _here(run: Run, backend: Backend, numbers: range, show: Callable[[], None]) 
 
 
 def _task(run: Run, backend: str, numbers: range) -> list[Tally]:
-    return list(_here(run, backends.get(backend), numbers, lambda: None))
+    return list(_here(run, backends.get(backend), numbers))
 
 
 def _backend_name(program: Program, paths: int, name: str) -> str:
@@ -142,34 +155,37 @@ def _on_cluster(run: Run, backend: str, numbers: range, context: Context) -> Gen
     tasks = (numbers[first : first + size] for first in range(0, len(numbers), size))
     for tallies in on_workers(context.client, partial(_task, run, backend), tasks):
         yield from tallies
+        deadline.check()
 
 
-def tally_all(run: Run, backend_name: str, context: Context) -> tuple[Tally, str]:
-    """The tally of all paths, and the backend that ran them."""
+def tally_all(run: Run, backend_name: str, context: Context, report: Callable[[Tally], None] | None) -> Sample:
+    """All paths, or those that there was time for. `report` gets the tally so far; a run without it is a check."""
     choose = partial(_backend_name, run.program, run.paths)
     # The workers may have GPUs that this machine lacks.
     name = choose(backend_name) if context.client is None else next(on_workers(context.client, choose, [backend_name]))
     program, batches = run.program, run.batches(name)
-    plan = " ".join(f"{number:.6g}" for number in (*program.settings.flat(), *program.legs.flat))
-    checkpoint = context.checkpoint.within("paths", name, len(batches), batches.blocks, program.seed, plan)
+    checkpoint = context.checkpoint.within(
+        "paths", name, len(batches), batches.blocks, program.seed, program.fingerprint
+    )
     total, done = None, 0
     if (saved := checkpoint.load()) is not None:
         total, done = Tally(int(saved["paths"]), saved["mean"], saved["squares"]), int(saved["batches"])
 
-    def show() -> None:
-        context.progress.show(f"{run.paths:,} paths", done / len(batches))
-
-    numbers = range(done, len(batches))
+    label, numbers = f"{run.paths:,} paths" if report else "checking the steps", range(done, len(batches))
+    context.progress.show(label, done / len(batches))
     tallies = (
-        _here(run, backends.get(name), numbers, show)
-        if context.client is None
-        else _on_cluster(run, name, numbers, context)
+        _here(run, backends.get(name), numbers) if context.client is None else _on_cluster(run, name, numbers, context)
     )
-    with closing(tallies):
+    with closing(tallies), suppress(deadline.TimeIsUp):
         for tally in tallies:
             total, done = tally if total is None else total.merged(tally), done + 1
-            show()
-            if checkpoint.is_due() or done == len(batches):
+            context.progress.show(label, done / len(batches))
+            if report and context.progress.wants_news():
+                report(total)
+            if checkpoint.is_due() and done < len(batches):
                 checkpoint.save(total._asdict() | {"batches": done})
-    assert total is not None
-    return total, name
+    if total is None:
+        raise deadline.TimeIsUp
+    if done > numbers.start:
+        checkpoint.save(total._asdict() | {"batches": done})
+    return Sample(program, total, name, done == len(batches))

@@ -1,46 +1,48 @@
-"""From quantities to runs of paths, and from their tallies to estimates."""
+"""From quantities to runs of paths, and from their readings to estimates."""
 
 import math
-import secrets
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from .. import backends, wells
+from .. import backends, deadline, wells
 from ..context import Context
 from ..dynamics import Dynamics
 from ..estimate import Estimate
 from ..expressions import ONE
 from ..functionals import bind_functional, require_reachable, value_at_start
 from ..methods import MonteCarlo
-from ..quantities import ExitTime, ImpactRate, Quantity
+from ..quantities import Density, ExitTime, ImpactRate, Quantity
 from ..survey import survey
 from .batches import Run, tally_all
+from .bias import Check, Checked, Plan
+from .extents import Extent
+from .precision import to_tolerance
+from .reading import upper_bound
 from .records import Needs
-from .statistics import Planner, Statistic, scored
-from .steps import exit_program, missed_impacts, timed_program
+from .seeds import seed_of
+from .statistics import Kind, Planner, scored
+from .steps import effective_paths, exit_program, missed_impacts, timed_program
 
 _MOST_PATIENCE = 32
 _SIGNIFICANT = 5  # standard errors
 _PILOT_PATHS = 32
-_FEW_EVENTS = 30
-
-
-def draw_seed() -> int:
-    return secrets.randbits(53)  # so that any JSON reader keeps it exactly
+_WEAK_NOISE = 100  # effective paths for each true one, from which the scatter no longer evens out where a step ends
 
 
 class Job:
     """Building it checks the quantities; `run` computes them, all but exit times from the same paths."""
 
     def __init__(self, dynamics: Dynamics, quantities: Sequence[Quantity], method: MonteCarlo) -> None:
-        self._dynamics, self._quantities, self._method = dynamics, quantities, method
-        self._seed = draw_seed() if method.seed is None else method.seed
-        self._is_random = dynamics.load.sigma > 0
+        self._dynamics, self._quantities, self._method, self._seed = dynamics, quantities, method, seed_of(method)
         self._timed = [quantity for quantity in quantities if not isinstance(quantity, ExitTime)]
-        self._first_plan = self._plan(patience=1) if self._timed else None
+        self._plans: dict[tuple[int, float], tuple[Plan, float | None]] = {}
+        self._patience = 1.0
+        if self._timed:
+            self._plan(method.paths)[0].run_at(0)
         for quantity in quantities:
             if isinstance(quantity, ExitTime):
                 functional = bind_functional(dynamics, quantity.of)
@@ -52,106 +54,160 @@ class Job:
                 require_reachable(dynamics, functional, float(np.max(quantity.level)))
 
     def run(self, context: Context) -> list[Estimate]:
-        timed = iter(self._run_timed(context) if self._timed else ())
-        return [
-            self._exit_time(quantity, context.within(number)) if isinstance(quantity, ExitTime) else next(timed)
-            for number, quantity in enumerate(self._quantities)
-        ]
-
-    def _plan(self, patience: float) -> tuple[Run, float | None]:
-        planner = Planner(self._dynamics, self._method, patience)
-        statistics = list(map(planner, self._timed))
-        if planner.burn_in is not None:
-            statistics.append(planner.forgetting())
-        needs = planner.needs
-        variant = needs.variant(self._dynamics, self._method)
-        program, marks = timed_program(variant, sorted(needs.times), self._method, self._seed, needs.frequency)
-        return Run(program, marks, statistics, self._paths(self._method.paths)), planner.burn_in
+        exits = {n: quantity for n, quantity in enumerate(self._quantities) if isinstance(quantity, ExitTime)}
+        found: dict[int, Estimate] = {}
+        with deadline.share(1 / (1 + len(exits))):
+            timed = iter(self._run_timed(context) if self._timed else ())
+        for number, quantity in exits.items():
+            with deadline.share(1 / (len(exits) - len(found))):
+                found[number] = self._exit_time(quantity, context.within(number))
+        return [found[number] if number in exits else next(timed) for number in range(len(self._quantities))]
 
     def _paths(self, asked: int) -> int:
-        return asked if self._is_random else 2  # without noise they are all the same
+        return asked if self._dynamics.load.sigma > 0 else 2  # without noise they are all the same
 
-    def _run_timed(self, context: Context) -> list[Estimate]:
-        assert self._first_plan is not None
-        (run, burn_in), patience = self._first_plan, 1
-        while True:
-            estimates = self._estimates(run, context)
-            if burn_in is None:
-                break
-            left = estimates.pop()
-            # Few paths give a poor standard error, so they need stronger evidence.
-            if (np.abs(left.value) <= _SIGNIFICANT * (1 + 30 / run.paths) * left.error).all():
-                break
-            patience *= 2
-            if patience > _MOST_PATIENCE:
+    def _stage(self, context: Context, paths: int) -> Context:
+        return context if paths == self._method.paths else context.within("stage", paths)
+
+    def _plan(self, paths: int) -> tuple[Plan, float | None]:
+        """The plan for the patience of the moment, and its burn-in."""
+        if (paths, self._patience) not in self._plans:
+            method = replace(self._method, paths=paths)
+            planner = Planner(self._dynamics, method, self._patience)
+            statistics = list(map(planner, self._timed))
+            if planner.burn_in is not None:
+                statistics.append(planner.forgetting())
+            needs = planner.needs
+            variant, times = needs.variant(self._dynamics, method), sorted(needs.times)
+
+            @cache
+            def run_at(refinement: int) -> Run:
+                program, marks = timed_program(variant, times, method, self._seed, needs.frequency, refinement)
+                return Run(program, marks, statistics, self._paths(paths))
+
+            plan = Plan(run_at, len(self._timed), survey(self._dynamics, times[-1] or 1.0))
+            self._plans[paths, self._patience] = plan, planner.burn_in
+        return self._plans[paths, self._patience]
+
+    def _settled(self, paths: int, context: Context) -> Checked:
+        """Lengthen the burn-in until the paths show that they have forgotten their start."""
+        plan, burn_in = self._plan(paths)
+        checked = Check(plan, self._method, context).run()
+        while burn_in is not None and not _has_settled(checked):
+            if 2 * self._patience > _MOST_PATIENCE:
                 raise ValueError(
                     f"the paths have not settled by t = {burn_in:.3g}: the model drifts away, or reaches its "
                     "stationary state too slowly to simulate. Ask for finite times, or use the PDE"
                 )
-            run, burn_in = self._plan(patience)
-        for quantity, estimate in zip(self._timed, estimates, strict=True):
+            self._patience *= 2
+            try:
+                plan, burn_in = self._plan(paths)
+                checked = Check(plan, self._method, context).run(checked.refinement)
+            except deadline.TimeIsUp:
+                self._patience /= 2
+                caution = "the paths had not yet forgotten their start, which the error leaves out"
+                return replace(checked, cautions=[*checked.cautions, caution], is_cut_short=True)
+        return checked
+
+    def _run_timed(self, context: Context) -> list[Estimate]:
+        burn_ins = {}
+
+        def attempt(paths: int) -> Checked:
+            checked = self._settled(paths, self._stage(context, paths))
+            burn_ins[checked.reading.paths] = self._plan(paths)[1]
+            return checked
+
+        checked = to_tolerance(attempt, self._method)
+        burn_in, statistics = burn_ins[checked.reading.paths], self._plan(self._method.paths)[0].run_at(0).statistics
+        ends = np.cumsum([0, *(statistic.size for statistic in statistics)])
+        estimates = []
+        for number, quantity in enumerate(self._timed):
+            estimate = self._estimate(checked, slice(*ends[number : number + 2]), isinstance(quantity, Density))
             if burn_in is not None and np.isinf(getattr(quantity, "times", math.inf)).any():
                 estimate.info["burn_in"] = burn_in
                 barrier = wells.barrier_to_other_wells(self._dynamics)
                 if barrier > math.log(burn_in / survey(self._dynamics, math.inf).pace):
                     estimate.cautions.append(wells.caution(barrier))
-            if isinstance(quantity, ImpactRate) and ONE in run.program.variant.jumps and not quantity.min_speed:
-                missed = missed_impacts(self._dynamics)
-                if not self._method.dt and (missed * estimate.value > estimate.error).any():
+            if isinstance(quantity, ImpactRate) and ONE in checked.sample.program.variant.jumps:
+                missed = 0 if quantity.min_speed or self._method.dt else missed_impacts(self._dynamics)
+                if (missed * estimate.value > estimate.error).any():
                     estimate.cautions.append(
                         f"about {missed:.1%} of the impacts are too slight for any step to see: give a min_speed"
                     )
+            estimates.append(estimate)
         return estimates
 
-    def _estimates(self, run: Run, context: Context) -> list[Estimate]:
-        tally, backend = tally_all(run, self._method.backend, context)
-        info = {"seed": self._seed, "paths": self._method.paths, "steps": float(tally.mean[-1])}
-        if self._method.dt is None:
-            info["shortest_step"] = float(run.program.settings.shortest_step)
-        ends = np.cumsum([statistic.size for statistic in run.statistics])
-        values, errors = np.split(tally.mean, ends)[:-1], np.split(tally.standard_error, ends)[:-1]
-        return [
-            self._estimate(*parts, backend, dict(info)) for parts in zip(run.statistics, values, errors, strict=True)
-        ]
-
-    def _estimate(
-        self, statistic: Statistic, value: np.ndarray, error: np.ndarray, backend: str, info: dict[str, Any]
-    ) -> Estimate:
-        if statistic.probability_at is not None and self._is_random:
-            unseen = statistic.probability_at & (error == 0)
-            # A handful of events that happens to be too few would also understate its own scatter.
-            events = np.minimum(value, 1 - value) * self._method.paths
-            few = statistic.probability_at & (events < _FEW_EVENTS)
-            error = np.where(few, np.maximum(error, np.sqrt(np.abs(events) + 3) / self._method.paths), error)
-            if unseen.any():  # no path, or every path: the rule of three bounds what was not seen, at 95%
-                info["upper_bound"] = -math.expm1(math.log(0.05) / self._method.paths)
-                error = np.where(unseen, info["upper_bound"], error)
-        return Estimate(value, error, backend, info)
+    def _estimate(self, checked: Checked, part: slice, has_empty_cells: bool = False) -> Estimate:
+        sample, reading, method, cautions = checked.sample, checked.reading, self._method, list(checked.cautions)
+        paths = reading.paths if self._dynamics.load.sigma > 0 else method.paths
+        info: dict[str, Any] = {"seed": self._seed, "paths": paths, "steps": sample.steps}
+        if method.dt is None:
+            info["shortest_step"] = float(sample.program.settings.shortest_step)
+        elif reading.is_biased[part].any():
+            info["advice"] = 'the bias of dt, in info["step_bias"], is not small beside the error: shorten dt'
+        is_unseen = reading.is_unseen[part]
+        if is_unseen.any():
+            info["upper_bound"] = upper_bound(paths)
+        if is_unseen.any() and not has_empty_cells:
+            advice = (
+                f"all {paths:,} paths gave the same value, so the error rests on an upper bound of "
+                f"{info['upper_bound']:.2g} (at 95%) for the probability of any other. To resolve so rare an event, "
+                "use the PDE, more paths or a lower level"
+            )
+            if (is_unseen == reading.by_chance[part]).all():
+                cautions.append(advice)
+            else:
+                info["advice"] = f"for some of these numbers, {advice}"
+        if checked.is_cut_short:
+            goal = f"{method.paths:,} paths" if method.rtol is None else f"rtol={method.rtol:g}"
+            cautions.append(
+                f"time_limit={method.time_limit:g} s ended the run at {paths:,} paths, before it had checked {goal}"
+            )
+        value, error, bias = reading.value[part], reading.error[part], reading.bias[part]
+        return Estimate(value, error, sample.backend, info, cautions, bias, checked.is_cut_short)
 
     def _exit_time(self, quantity: ExitTime, context: Context) -> Estimate:
         dynamics, functional, needs = self._dynamics, bind_functional(self._dynamics, quantity.of), Needs()
         needs.peak(functional, ())
-        variant = needs.variant(dynamics, self._method, exits=True)
         levels, order = np.unique(quantity.level, return_inverse=True)
         ahead = levels[levels > abs(value_at_start(dynamics, functional.final))]
         if not len(ahead):
-            ran = backends.select(self._method.backend, large=False).name
-            return Estimate(np.zeros(order.size), np.zeros(order.size), ran, {"seed": self._seed})
+            ran, zeros = backends.select(self._method.backend, large=False).name, np.zeros(order.size)
+            return Estimate(zeros, zeros, ran, {"seed": self._seed}, step_bias=zeros)
         found = survey(dynamics, 10 / (dynamics.linear_rate or 1))
+        is_weak = effective_paths(found, 1) > _WEAK_NOISE
+        variant = replace(needs.variant(dynamics, self._method, exits=True), locates_levels=is_weak)
+        kind = Kind.BY_CHANCE if dynamics.is_random(functional.final + functional.integral) else Kind.CERTAIN
 
-        def estimate(pace: float, paths: int, context: Context) -> Estimate:
-            program = exit_program(variant, ahead, replace(self._method, paths=paths), self._seed, found, pace)
-            statistic = scored(len(ahead), lambda records: records.clock())
-            return self._estimates(Run(program, np.zeros(1), [statistic], self._paths(paths)), context)[0]
+        def run_at(pace: float, paths: int, refinement: int) -> Run:
+            method = replace(self._method, paths=paths)
+            program = exit_program(variant, ahead, method, self._seed, found, pace, refinement)
+            statistic = scored(len(ahead), lambda records: records.clock(), kind, lambda _: Extent(soonest))
+            return Run(program, np.zeros(1), [statistic], self._paths(paths))
 
         # The steps must also be short beside the exit time itself, which a few paths show.
         pace = 1e9 if dynamics.is_linear and dynamics.linear_rate == 0 and dynamics.wall == "none" else found.pace
+        soonest = found.pace
         for _ in range(0 if variant.fixed else 20):
-            soonest = float(estimate(pace, _PILOT_PATHS, replace(context, checkpoint=Context().checkpoint)).value[0])
+            pilot = replace(context, checkpoint=Context().checkpoint)
+            soonest = float(tally_all(run_at(pace, _PILOT_PATHS, 0), self._method.backend, pilot, None).tally.mean[0])
             pace, settled = min(pace, soonest), soonest > pace / 2
             if settled:
                 break
-        result = estimate(pace, self._method.paths, context)
-        at_once = np.zeros(len(levels) - len(ahead))
-        value, error = (np.concatenate([at_once, part])[order.ravel()] for part in (result.value, result.error))
-        return replace(result, value=value, error=error)
+
+        def attempt(paths: int) -> Checked:
+            plan = Plan(cache(lambda refinement: run_at(pace, paths, refinement)), 1, found)
+            return Check(plan, self._method, self._stage(context, paths)).run()
+
+        checked = to_tolerance(attempt, self._method)
+        result, at_once = self._estimate(checked, slice(None)), len(levels) - len(ahead)
+        value, error, bias = (
+            np.pad(part, (at_once, 0))[order.ravel()] for part in (result.value, result.error, checked.reading.bias)
+        )
+        return replace(result, value=value, error=error, step_bias=bias)
+
+
+def _has_settled(checked: Checked) -> bool:
+    """By the numbers of `Planner.forgetting`. Few paths give a poor standard error, so they need stronger evidence."""
+    tally, own = checked.sample.tally, slice(len(checked.reading.value), -1)
+    return bool((np.abs(tally.mean[own]) <= _SIGNIFICANT * (1 + 30 / tally.paths) * tally.standard_error[own]).all())

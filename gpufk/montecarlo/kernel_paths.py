@@ -6,7 +6,7 @@ import numpy as np
 
 from ..backends import Backend
 from ..backends.base import Array
-from .program import OutOfTime, Program
+from .program import Program, exit_too_late
 from .source import prelude
 
 # A launch lasts some tens of milliseconds, well inside a display's watchdog, and Ctrl-C is heard between launches.
@@ -25,7 +25,8 @@ class KernelPaths:
         self.kernels.launch("size_of_path", 1, 1, size)
         self.path_bytes = int(backend.to_host(size)[0])
         scalar = np.float32 if program.variant.single else np.float64
-        tables = program.settings.flat(), [*constants, 0.0], program.transitions, program.legs
+        settings = np.concatenate([program.settings.flat(), program.switching.flat()])
+        tables = settings, [*constants, 0.0], program.transitions, program.legs
         self.settings, self.constants, self.transitions, self.legs = (backend.to_device(t, scalar) for t in tables)
 
     def run(self, first_path: int, paths: int, heartbeat: Callable[[], None]) -> Array:
@@ -50,6 +51,6 @@ class KernelPaths:
                 len(program.legs) - 1, saved, records, status,
             )  # fmt: skip
             resume, (unfinished, out_of_time) = True, backend.to_host(status)
-            if out_of_time:
-                raise OutOfTime
+            if out_of_time and program.variant.exits:
+                raise exit_too_late()
         return records

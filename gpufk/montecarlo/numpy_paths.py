@@ -7,22 +7,13 @@ import numpy as np
 from numpy import ndarray
 
 from ..expressions import Node, evaluate
+from .numpy_lengths import Lengths, State, Step
 from .numpy_random import normals
-from .program import DELTA, ELAPSED, STEPS, STEPS_PER_ROUND, TOTALS, OutOfTime, Program, Q, Y
+from .program import DELTA, ELAPSED, STEPS, STEPS_PER_ROUND, TOTALS, Program, Q, Y, exit_too_late
 from .transition import powers_of_step
 
 _SLACK = 1e-7
 _STARTING_DRAW = 0xFFFFFFFF
-_ONE_BITS = 1023 << 52
-State = dict[str, Any]
-
-
-def _rough_square_root(x: ndarray) -> ndarray:
-    return ((x.view(np.uint64) >> 1) + _ONE_BITS // 2).view(np.float64)
-
-
-def _rough_cube_root(x: ndarray) -> ndarray:
-    return (((x.view(np.uint64) >> 32) * 0x55555556 >> 32 << 32) + _ONE_BITS // 3 * 2).view(np.float64)
 
 
 class NumpyPaths:
@@ -45,6 +36,7 @@ class _Batch:
     def __init__(self, program: Program, first_path: int, paths: int) -> None:
         self.program, self.variant, self.settings = program, program.variant, program.settings
         self.dynamics, self.first_path, self.round = program.variant.dynamics, np.uint64(first_path), 0
+        self.lengths = Lengths(program)
         self.records = np.empty((len(program.legs), self.variant.channels, paths))
         self.index, self.mark = np.arange(paths, dtype=np.uint64), np.zeros(paths, dtype=int)
         self.live = np.zeros((self.variant.channels, paths))
@@ -65,7 +57,7 @@ class _Batch:
         return len(self.index) > 0
 
     def run_round(self) -> None:
-        each = len(self.filter) + 2 + 2 * self.variant.has_rough_peaks
+        each = len(self.filter) + 2 + 2 * self.variant.has_rough_peaks + 2 * self.variant.has_rough_surfaces
         paths = self.first_path + self.index
         drawn = [
             row
@@ -83,31 +75,8 @@ class _Batch:
         live = self.live.copy()
         state = {"q": live[Q], "y": live[Y], "delta": live[DELTA], "plastic": self.is_plastic() * (live[Y] != 0) * 1.0}
         integrals = {f"integral[{n}]": row for n, row in enumerate(live[TOTALS : self.first_jump])}
-        return state | integrals | {"t": self.program.legs[self.mark, 0] + live[ELAPSED]}
-
-    def spring(self, state: State) -> ndarray:
-        return -self.settings.stiffness * (state["q"] + self.settings.hardening * state["delta"])
-
-    def clear_step(self, state: State) -> ndarray:
-        s, q, y = self.settings, state["q"], state["y"]
-        load = evaluate(self.dynamics.envelope, state) * np.einsum("f,fn->n", s.filter_output, self.filter)
-        push = np.abs(self.spring(state) - s.damping * y + evaluate(self.dynamics.force, state) + load) + s.load_margin
-        until_turning = y * y / (s.margin**2 + 2 * push * np.abs(y))
-
-        def creep(gap: ndarray) -> ndarray:
-            return s.margin_root * _rough_cube_root(gap) + _rough_square_root(push * gap)
-
-        ahead, behind = np.where(y > 0, s.high - q, q - s.low), np.where(y > 0, q - s.low, s.high - q)
-        until_wall = np.fmin(np.maximum(behind / creep(behind), 2 * until_turning), ahead / (np.abs(y) + creep(ahead)))
-        return np.where(self.is_plastic(), until_turning, np.fmin(until_wall, s.longest_elastic_step))
-
-    def adaptive_step(self, state: State) -> ndarray:
-        h = self.program.legs[self.mark, 2]
-        if self.variant.is_nonlinear:
-            h = np.fmin(np.divide(self.settings.turn, evaluate(self.dynamics.local_rate, state)), h)
-        if self.dynamics.wall != "none":
-            h = np.fmin(self.clear_step(state), h)
-        return np.maximum(h, self.settings.shortest_step)
+        start, _, _, level = self.program.legs[self.mark].T
+        return state | integrals | {"t": start + live[ELAPSED], "level": level}
 
     def transition(self, h: ndarray, whole: ndarray) -> ndarray:
         """[entry, path]"""
@@ -132,11 +101,14 @@ class _Batch:
         ]
         state = state | {"t": state["t"] + h / 2}
         strength, first_force = evaluate(dynamics.envelope, state), evaluate(dynamics.force, state)
-        push, stiffness = self.spring(state) + first_force, s.stiffness * np.where(self.is_plastic(), s.hardening, 1)
+        push, stiffness = (
+            self.lengths.spring(state) + first_force,
+            s.stiffness * np.where(self.is_plastic(), s.hardening, 1),
+        )
         dq = strength * driven[-2] + impulse_response * state["y"] + step_response * push
         dy = strength * driven[-1] - (s.damping * impulse_response + stiffness * step_response) * state["y"]
         dy += impulse_response * push
-        if self.variant.is_nonlinear:
+        if dynamics.is_nonlinear:
             first_slip = evaluate(dynamics.slip, state)
             dq += h * first_slip
             q = np.clip(state["q"] + dq, s.low, s.high)
@@ -158,7 +130,11 @@ class _Batch:
             a, b = ends(node)
             peak = np.maximum(np.abs(a), np.abs(b))
             if self.variant.has_rough_peaks:
-                bridge = evaluate(roughness, before) ** 2 * h * (drawn[-2] ** 2 + drawn[-1] ** 2)
+                bridge = (
+                    evaluate(roughness, before) ** 2
+                    * h
+                    * sum(normal**2 for normal in drawn[len(self.filter) + 2 :][:2])
+                )
                 peak = peak + (np.sqrt((b - a) ** 2 + bridge) - np.abs(b - a)) / 2
             self.live[self.first_peak + n] = np.maximum(self.live[self.first_peak + n], peak)
 
@@ -166,9 +142,13 @@ class _Batch:
         s, live, state, fixed = self.settings, self.live, self.state(), self.variant.fixed
         remaining = self.program.legs[self.mark, 1] - live[ELAPSED]
         whole = (remaining > s.dt * (1 - _SLACK)) & fixed
-        h = s.longest_fit if fixed else self.adaptive_step(state)
-        h = np.where(whole, s.dt, np.where(h * (1 + _SLACK) < remaining, h, remaining))
+        longest = self.program.legs[self.mark, 2]
+        step = Step(s.longest_fit) if fixed else self.lengths.adaptive(state, self.filter, longest, self.is_plastic())
+        h = np.where(whole, s.dt, np.where(step.length * (1 + _SLACK) < remaining, step.length, remaining))
         change, dq, dy = self.free_move(state, self.transition(h, whole), h, drawn)
+        if np.any(step.slides):
+            slid = self.lengths.slide(state, self.filter + change / 2, step.surface, h, drawn)
+            dq, dy = np.where(step.slides, slid, (dq, dy))
         q = live[Q] + dq if self.dynamics.wall == "none" else np.clip(live[Q] + dq, s.low, s.high)
         if fixed and self.dynamics.wall == "impact":
             resting = (live[Q] == q) & (live[Y] * dq <= 0)
@@ -186,8 +166,8 @@ class _Batch:
                 live[self.first_jump + n] += rebounds * evaluate(node, {"y": live[Y]})
             live[Y] *= np.where(rebounds, -s.restitution, 1)
         if self.pass_marks(~(h * (1 + 2 * _SLACK * fixed) < remaining)) and self.variant.exits:
-            raise OutOfTime
-        if self.variant.exits:
+            raise exit_too_late()
+        if self.variant.watches_levels:
             self.pass_levels(h)
 
     def pass_marks(self, arrived: ndarray) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..dynamics import Dynamics
 from ..expressions import ZERO, Node, derivative
+from .events import Switch, bend_rates, switches_of
 
 # The first channels of a record; integrals, jumps and peaks follow. As in kernels/paths.cu.
 Q, Y, DELTA, ELAPSED, STEPS, TOTALS = range(6)
@@ -40,6 +41,22 @@ class Settings(NamedTuple):
         return np.concatenate([self[:-2], *((*pair, 0, 0)[:2] for pair in self[-2:])])
 
 
+class Switching(NamedTuple):
+    """The rest of that structure, which only forces with switches or bends read."""
+
+    position_nudge: float
+    velocity_nudge: float
+    sigma: float
+    rough_step: float
+    held_step: float
+    held_tolerance: float
+    least_spring: float
+    floors: tuple[float, ...]
+
+    def flat(self) -> np.ndarray:
+        return np.array([*self[:-1], *(self.floors or [0])])
+
+
 @dataclass(frozen=True)
 class Variant:
     """What shapes the kernel. Its numbers do not: they are passed at run time."""
@@ -51,6 +68,32 @@ class Variant:
     exits: bool = False  # marks come when the first peak reaches a level, not at a time
     fixed: bool = False
     single: bool = False
+    locates_levels: bool = False  # whether the level of an exit is a switch too
+
+    @property
+    def watches_levels(self) -> bool:
+        return self.exits or (self.dynamics.finish is not None and bool(self.watched))
+
+    @cached_property
+    def switches(self) -> tuple[Switch, ...]:
+        """The paper's fixed step knows no events but the walls."""
+        return () if self.fixed else switches_of(self.dynamics, self.integrands, self.watched, self.locates_levels)
+
+    @property
+    def surfaces(self) -> int:
+        return sum(switch.role == "surface" for switch in self.switches)
+
+    @property
+    def has_rough_surfaces(self) -> bool:
+        return any(switch.role == "surface" and switch.is_rough for switch in self.switches)
+
+    @cached_property
+    def bend_rates(self) -> tuple[Node, Node]:
+        return (ZERO, ZERO) if self.fixed else bend_rates(self.dynamics)
+
+    @property
+    def has_bends(self) -> bool:
+        return self.bend_rates != (ZERO, ZERO)
 
     @property
     def channels(self) -> int:
@@ -68,14 +111,16 @@ class Variant:
         return any(node != ZERO for node in self.roughness)
 
     @property
-    def is_nonlinear(self) -> bool:
-        return bool(self.dynamics.force.variables - {"t"}) or self.dynamics.slip != ZERO
+    def is_exact(self) -> bool:
+        """Whether steps of any length have no bias."""
+        return self.dynamics.is_linear and self.dynamics.wall == "none" and not (self.integrands or self.watched)
 
 
 @dataclass(frozen=True, eq=False)
 class Program:
     variant: Variant
     settings: Settings
+    switching: Switching
     transitions: np.ndarray  # [row][phase][entry], see transition.py
     legs: np.ndarray  # [mark] = start, duration, longest step, level; the last never ends
     seed: int
@@ -86,13 +131,18 @@ class Program:
         _, duration, longest, _ = self.legs[:-1].T
         if self.variant.exits:
             return 1000.0
-        walls = self.variant.dynamics.wall != "none" and not self.variant.fixed
-        return float(np.sum(np.maximum(duration / longest, 1))) * (4 if walls else 1)
+        events = (self.variant.dynamics.wall != "none" or self.variant.switches) and not self.variant.fixed
+        return float(np.sum(np.maximum(duration / longest, 1))) * (4 if events else 1)
+
+    @property
+    def fingerprint(self) -> str:
+        """What a checkpoint of these paths is known by, with room for another machine's rounding."""
+        switching = self.switching.flat() if self.variant.switches or self.variant.has_bends else ()
+        return " ".join(f"{number:.6g}" for number in (*self.settings.flat(), *self.legs.flat, *switching))
 
 
-class OutOfTime(ValueError):
-    def __init__(self, *_: object) -> None:
-        super().__init__(
-            "a path took millions of steps without reaching the level, so the exit time is too long to simulate, or "
-            "infinite: lower the level, or use the PDE"
-        )
+def exit_too_late() -> ValueError:
+    return ValueError(
+        "a path took millions of steps without reaching the level, so the exit time is too long to simulate, or "
+        "infinite: lower the level, or use the PDE"
+    )

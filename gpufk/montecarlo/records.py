@@ -9,9 +9,10 @@ import numpy as np
 from .. import dynamics as terms
 from ..backends import Backend
 from ..backends.base import Array
-from ..dynamics import TIME, Dynamics
-from ..expressions import ZERO, Node, call, evaluate, variable
-from ..functionals import PathFunctional
+from ..dynamics import Dynamics
+from ..errors import NotFinite
+from ..expressions import ZERO, Node, evaluate, variable
+from ..functionals import PathFunctional, discounted
 from ..methods import MonteCarlo
 from .program import DELTA, ELAPSED, STEPS, TOTALS, Q, Variant, Y
 
@@ -27,10 +28,6 @@ def without_exact_integrals(dynamics: Dynamics, functional: PathFunctional) -> P
     return replace(functional, final=functional.final + exact[functional.integral], integral=ZERO)
 
 
-def _discounted(node: Node, discount: float) -> Node:
-    return node * call("exp", TIME * -discount) if discount else node
-
-
 class Needs:
     """Collects what the statistics of one run ask for."""
 
@@ -44,7 +41,7 @@ class Needs:
     def value(self, functional: PathFunctional, times: Iterable[float]) -> None:
         self.times.update(map(float, times))
         for node, known in (
-            (_discounted(functional.integral, functional.discount), self._integrands),
+            (discounted(functional.integral, functional.discount), self._integrands),
             (functional.jump, self._jumps),
         ):
             if node != ZERO and node not in known:
@@ -61,10 +58,10 @@ class Needs:
 
 
 def _running_value(functional: PathFunctional, integrands: Any) -> Node:
-    node = _discounted(functional.final, functional.discount)
+    node = discounted(functional.final, functional.discount)
     if functional.integral == ZERO:
         return node
-    return node + variable(f"integral[{integrands.index(_discounted(functional.integral, functional.discount))}]")
+    return node + variable(f"integral[{integrands.index(discounted(functional.integral, functional.discount))}]")
 
 
 class Records:
@@ -74,9 +71,9 @@ class Records:
         self._raw, self._marks, self._variant = raw.reshape(*raw.shape[:2], blocks, -1), marks, variant
         self.backend, self.xp, self.paths = backend, backend.xp, raw.shape[-1]
         if not self.xp.isfinite(raw[-1, :TOTALS]).all():
-            raise ValueError(
-                "a path blew up, or its drift was not a number: check the signs in the drift and the arguments of "
-                f"sqrt, log and powers{', or shorten dt' * variant.fixed}"
+            advice = ", or shorten dt" * variant.fixed
+            raise NotFinite(
+                f"a path blew up, or its drift was not a number: {variant.dynamics.advice_on_blowing_up}{advice}"
             )
 
     def _channel(self, channel: int, times: Any) -> Array:

@@ -1,4 +1,4 @@
-"""The C++ that goes before kernels/paths.cu: a variant's switches and its expressions."""
+"""The C++ that goes before kernels/paths.cu: a variant's options and its expressions."""
 
 from collections.abc import Sequence
 
@@ -11,14 +11,18 @@ _ARGUMENTS = "const State& state, const Scalar* constants"
 def prelude(variant: Variant) -> tuple[str, list[float]]:
     """The source, and the constants that it reads at run time."""
     dynamics, to_cpp = variant.dynamics, CppPrinter()
-    switches = {
+    options = {
         "YIELDS": dynamics.wall == "yield",
         "IMPACTS": dynamics.wall == "impact",
         "FORCED": dynamics.force != ZERO,
-        "NONLINEAR": variant.is_nonlinear,
+        "NONLINEAR": dynamics.is_nonlinear,
+        "BENDS": variant.has_bends,
         "FIXED": variant.fixed,
-        "EXITS": variant.exits,
+        "EXITS": variant.watches_levels,
         "ROUGH_PEAKS": variant.has_rough_peaks,
+        "ROUGH_SURFACES": variant.has_rough_surfaces,
+        "SURFACES": variant.surfaces,
+        "SWITCHES": len(variant.switches),
         "FILTERS": dynamics.load.filters,
         "INTEGRALS": len(variant.integrands),
         "JUMPS": len(variant.jumps),
@@ -38,12 +42,19 @@ def prelude(variant: Variant) -> tuple[str, list[float]]:
 
     lines = [
         f"using Scalar = {'float' if variant.single else 'double'};",
-        *(f"constexpr {type(value).__name__} {name} = {str(value).lower()};" for name, value in switches.items()),
+        *(f"constexpr {type(value).__name__} {name} = {str(value).lower()};" for name, value in options.items()),
         '#include "path_state.h"',
         function("force", dynamics.force),
         function("slip", dynamics.slip),
         function("envelope", dynamics.envelope),
         function("local_rate", dynamics.local_rate),
+        function("bend_rate", variant.bend_rates[0]),
+        function("rough_bend_rate", variant.bend_rates[1]),
+        function("drag", dynamics.drag if variant.surfaces else ZERO),
+        *(
+            functions(f"switch_{part}", [getattr(switch, part) for switch in variant.switches])
+            for part in ("value", "rate", "slope", "bend")
+        ),
         functions("integrand", variant.integrands),
         functions("jump", variant.jumps),
         functions("watched", variant.watched),

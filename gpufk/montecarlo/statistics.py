@@ -3,33 +3,48 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
 
 from .. import quantities
 from ..backends.base import Array
-from ..dynamics import DELTA, PLASTIC, Dynamics, Q, Y
-from ..functionals import PathFunctional, bind_functional, require_limit, wall_functional
+from ..dynamics import PLASTIC, Dynamics, Q, Y
+from ..expressions import ZERO
+from ..functionals import PathFunctional, bind_functional, highest_value, require_limit, value_at_start, wall_functional
 from ..histogram import cells_for
 from ..methods import MonteCarlo
-from ..survey import survey
+from ..survey import Survey, survey
+from ..timeline import onset_of_noise
+from .extents import Extent, extent_of
 from .records import Needs, Records, without_exact_integrals
 from .tally import Tally
 
 _MOST_SAMPLES = 200_000
 
 
+class Kind(IntEnum):
+    """What it means if a number is the same on every path."""
+
+    EXACT = 0
+    CERTAIN = 1  # no noise reaches it, but its steps may err
+    BY_CHANCE = 2  # another value was too rare to be seen
+
+
 @dataclass(frozen=True)
 class Statistic:
     size: int
     tally: Callable[[Records], Tally]
-    probability_at: np.ndarray | None = None  # for a probability, which of its numbers are left to chance
+    kinds: Any = Kind.BY_CHANCE  # for all its numbers, or for each
+    extent: Callable[[Survey], Extent] = lambda _: Extent(1.0)  # of a path's score
+    is_probability: bool = False
     keeps_scores: bool = True  # whether it holds a number for every path
+    goal: Callable[[np.ndarray], np.ndarray] = np.abs  # from its values to what rtol is relative to
 
 
-def scored(size: int, score: Callable[[Records], Array], probability_at: np.ndarray | None = None) -> Statistic:
-    return Statistic(size, lambda records: Tally.of_scores(score(records), records.backend), probability_at)
+def scored(size: int, score: Callable[[Records], Array], *about: Any) -> Statistic:
+    return Statistic(size, lambda records: Tally.of_scores(score(records), records.backend), *about)
 
 
 class Planner:
@@ -64,6 +79,24 @@ class Planner:
             late = max(late, self._on_steps((self._e_folds + 4) / discount) if discount else self.settled())
         return np.where(np.isinf(times), late, times)
 
+    def _kinds(self, times: np.ndarray, *functionals: PathFunctional) -> np.ndarray:
+        dynamics, nodes = self.dynamics, [node for f in functionals for node in (f.final, f.integral)]
+        is_random = any(map(dynamics.is_random, nodes)) or any(f.jump != ZERO for f in functionals)
+        by_chance = is_random & (times > onset_of_noise(dynamics, float(times.max())))
+        is_constant = all(f.final.is_number and not f.accumulates for f in functionals)
+        return np.where((times == 0) | is_constant, Kind.EXACT, np.where(by_chance, Kind.BY_CHANCE, Kind.CERTAIN))
+
+    def _extent(self, horizon: float, *factors: PathFunctional, per: Any = 1.0) -> Callable[[Survey], Extent]:
+        """Of a product of functionals, divided by `per`."""
+
+        def extent(found: Survey) -> Extent:
+            parts = [extent_of(self.dynamics, found, factor, horizon) for factor in factors]
+            is_square = len(factors) == 2 and factors[0] == factors[1]
+            may_cancel = any(part.has_both_signs for part in parts) and not is_square
+            return Extent(math.prod(part.size for part in parts) / per, may_cancel)
+
+        return extent
+
     def __call__(self, quantity: quantities.Quantity) -> Statistic:
         match quantity:
             case quantities.Mean() | quantities.Variance() | quantities.Correlation():
@@ -88,17 +121,29 @@ class Planner:
         later = times + getattr(quantity, "lag", 0.0)
         self.needs.value(first, times)
         self.needs.value(second, later)
-        by_chance = later > 0 if first.is_indicator and second.is_indicator else None
-        if isinstance(quantity, quantities.Mean):
-            return scored(len(times), lambda records: records.value(first, times), by_chance)
+        kinds, is_probability = self._kinds(later, first, second), first.is_indicator and second.is_indicator
+        factors = (first,) if isinstance(quantity, quantities.Mean) else (first, second)
+        extent = self._extent(float(later.max()), *factors)
+
+        def score(records: Records) -> Array:
+            values = records.value(first, times)
+            if isinstance(quantity, quantities.Variance):
+                return records.centred(values) ** 2
+            return values if isinstance(quantity, quantities.Mean) else values * records.value(second, later)
+
         if isinstance(quantity, quantities.Variance):
-            return scored(len(times), lambda records: records.centred(records.value(first, times)) ** 2, by_chance)
-        return scored(len(times), lambda records: records.value(first, times) * records.value(second, later), by_chance)
+            kinds = np.where(kinds == Kind.CERTAIN, Kind.EXACT, kinds)
+        return scored(len(times), score, kinds, extent, is_probability)
 
     def _integral(self, text: str) -> PathFunctional:
         node = self.dynamics.observable(text)
         require_limit(self.dynamics, PathFunctional(node))
         return without_exact_integrals(self.dynamics, PathFunctional(integral=node))
+
+    def _about_power(self, *pair: PathFunctional) -> tuple[Kind, Callable[[Survey], Extent]]:
+        memory = survey(self.dynamics, math.inf).memory
+        is_random = all(self.dynamics.is_random(functional.final + functional.integral) for functional in pair)
+        return Kind.BY_CHANCE if is_random else Kind.CERTAIN, self._extent(memory, *pair, per=memory)
 
     def _growth_rate(self, quantity: quantities.GrowthRate) -> Statistic:
         """The covariance is rate × T + constant, so the difference of two horizons has no 1/T bias."""
@@ -111,7 +156,7 @@ class Planner:
             first, second = (records.centred(records.value(functional, horizons)) for functional in pair)
             return (first[1:] * second[1:] - first[:1] * second[:1]) / float(horizons[0])
 
-        return scored(1, score)
+        return scored(1, score, *self._about_power(*pair))
 
     def _spectrum(self, quantity: quantities.Spectrum) -> Statistic:
         """As for a growth rate, from the Fourier sums of the integral's increments."""
@@ -151,7 +196,7 @@ class Planner:
                 power = power + late * (late + 2 * early)
             return power
 
-        return scored(len(omega), score)
+        return scored(len(omega), score, *self._about_power(functional, functional))
 
     def _crossing(self, quantity: quantities.Crossing) -> Statistic:
         functional = without_exact_integrals(self.dynamics, bind_functional(self.dynamics, quantity.of))
@@ -164,7 +209,10 @@ class Planner:
             # A peak that is not a number must spoil the count, not escape it.
             return Tally.of_counts(records.backend.to_host(counts + 0 * peaks.sum(axis=1)).ravel(), records.paths)
 
-        return Statistic(len(levels) * len(times), tally, np.tile(times > 0, len(levels)), keeps_scores=False)
+        at_start = abs(value_at_start(self.dynamics, functional.final))
+        is_settled = (levels <= at_start) | (levels > highest_value(self.dynamics, functional))
+        kinds = np.where(is_settled[:, None], Kind.EXACT, self._kinds(times, functional)).ravel()
+        return Statistic(kinds.size, tally, kinds, is_probability=True, keeps_scores=False)
 
     def _density(self, quantity: quantities.Density) -> Statistic:
         cells, times = cells_for(self.dynamics, quantity), self._times(quantity.times, PathFunctional())
@@ -179,10 +227,19 @@ class Planner:
             counts = records.backend.to_host(xp.bincount(index.ravel(), minlength=math.prod(shape)))
             return Tally.of_counts(cells.flatten(counts.reshape(shape)).ravel(), records.paths)
 
-        possible = np.ones(shape) * (times > 0)[:, None, None]
+        def peaks(values: np.ndarray) -> np.ndarray:
+            """A picture is judged by its joint cells alone, against the highest."""
+            goal = np.full((len(times), len(values) // len(times)), np.inf)
+            highest = cells.split(values.reshape(goal.shape))["joint"].max(axis=(1, 2), keepdims=True)
+            cells.split(goal)["joint"][:] = highest
+            return goal.ravel()
+
+        possible = np.ones(shape)
         possible[:, -2:] *= self.dynamics.wall == "yield"
-        by_chance = cells.flatten(possible).ravel() > 0
-        return Statistic(len(by_chance), tally, by_chance, keeps_scores=False)
+        kinds = np.where(
+            cells.flatten(possible) > 0, self._kinds(times, PathFunctional(Y))[:, None], Kind.EXACT
+        ).ravel()
+        return Statistic(kinds.size, tally, kinds, is_probability=True, keeps_scores=False, goal=peaks)
 
     def _at_walls(
         self, quantity: quantities.ImpactRate | quantities.DissipationRate | quantities.DissipatedEnergy
@@ -197,12 +254,13 @@ class Planner:
             gained = records.value(functional, ends) - records.value(functional, begins)
             return gained / records.backend.to_device(spans)[:, None, None]
 
-        return scored(len(asked), score)
+        extent = self._extent(float(ends.max()), functional, per=spans)
+        return scored(len(asked), score, self._kinds(ends, functional), extent)
 
     def forgetting(self) -> Statistic:
         """Numbers that are 0 if, half-way through the burn-in, the paths had settled and have since been reshuffled."""
         times = self.settled() * np.array([0.5, 1.0])
-        nodes = [Q, Y] + [DELTA] * ("delta" in self.dynamics.acceleration.variables)
+        nodes = self.dynamics.settling
         self.needs.value(PathFunctional(), times)
 
         def score(records: Records) -> Array:

@@ -13,6 +13,7 @@ from ..dynamics import DELTA, Dynamics, Q
 from ..estimate import Estimate
 from ..functionals import bind_functional, require_limit
 from ..methods import PDE
+from ..progress import Progress
 from ..quantities import Functional
 from .domain import choose_domain
 from .grid import Grid, build_grid
@@ -36,7 +37,9 @@ def operator_for(dynamics: Dynamics, horizon: float, method: PDE) -> Operator:
     return Operator(dynamics, build_grid(domain, method.scheme, resolution), backend)
 
 
-def mean_from_every_start(dynamics: Dynamics, of: str | Functional, time: float, method: PDE) -> tuple[Grid, Estimate]:
+def mean_from_every_start(
+    dynamics: Dynamics, of: str | Functional, time: float, method: PDE, progress: Progress
+) -> tuple[Grid, Estimate]:
     """The error adds the changes from halving the resolution, from moving the cuts, and from halving the steps."""
     require_two_states(dynamics)
     given, functional = bind_functional(dynamics, of), state_functional(dynamics, of)
@@ -58,11 +61,12 @@ def mean_from_every_start(dynamics: Dynamics, of: str | Functional, time: float,
     clock = Clock(method.rtol, method.dt, rough=True)
 
     def solved(size: int, clock: Clock, extended: bool = False) -> tuple[Grid, np.ndarray]:
+        progress.show(f"resolution {size}")
         region = domain.widened(dynamics, math.inf) if extended else domain
         grid = build_grid(region, method.scheme, size, extended=extended, room=(dynamics.low, dynamics.high))
         space = Space(dynamics, grid, backend, solver, 1e-9)
         if in_time:
-            field = expected_future(space, functional, 0.0, horizon, clock, Context())
+            field = expected_future(space, functional, 0.0, horizon, clock, Context(progress=progress))
         else:
             field = space.discounted(functional.discount, space.source(functional))
         return grid, backend.to_host(field).reshape(grid.shape)

@@ -60,15 +60,16 @@ def _rows(results: Results) -> list[list[str]]:
     return [[printable(cell) for cell in row] for row in zip(*used, strict=True)]
 
 
-def _failures(results: Results) -> list[str]:
-    return [printable(f"failed: {failure}") for failure in results.failures]
+def _notes(results: Results) -> list[str]:
+    advice = (f"{result.name}: {result.info['advice']}" for result in results if "advice" in result.info)
+    return [printable(note) for note in (*dict.fromkeys(advice), *(f"failed: {f}" for f in results.failures))]
 
 
 def as_text(results: Results) -> str:
     rows = _rows(results)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["   ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
-    return "\n".join(lines + _failures(results)) or "no results"
+    return "\n".join(lines + _notes(results)) or "no results"
 
 
 def as_html(results: Results) -> str:
@@ -78,4 +79,4 @@ def as_html(results: Results) -> str:
         )
 
     body = "".join(row(cells, "td" if number else "th") for number, cells in enumerate(_rows(results)))
-    return f"<table>{body}</table>" + "".join(f"<p>{html.escape(line)}</p>" for line in _failures(results))
+    return f"<table>{body}</table>" + "".join(f"<p>{html.escape(line)}</p>" for line in _notes(results))

@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from .. import checks
-from ..methods import PDE
+from ..choice import Automatic
 from ..vocabulary import METHODS, QUANTITIES, Kinds, build, lower_keys, numbers, require_known
 from .study import MOST_ENTRIES, Study
 from .text import line_of, parse_toml, read_text
@@ -38,10 +38,10 @@ class _Reader:
         require_known(self.tables, ("model", "quantity", "method", "sweep"), "a study")
         if "model" not in self.tables:
             raise ValueError('a study needs a [model] table, such as kind = "ElastoPlastic" and bound = 0.25')
-        quantities, methods = self.entries("quantity", QUANTITIES), self.entries("method", METHODS) or {"pde": PDE()}
+        quantities, methods = self.entries("quantity", QUANTITIES), self.entries("method", METHODS)
         with self.within("sweep"):
             sweep = dict(_sweep_axes(lower_keys(self.tables.get("sweep", {}), "it")))
-        study = Study(self.tables["model"], quantities, methods, sweep)
+        study = Study(self.tables["model"], quantities, methods or {"pde": Automatic("mc")}, sweep)
         self.require_one_model(study)
         return study
 

@@ -12,15 +12,16 @@ import numpy as np
 
 from .. import backends, checks
 from ..checkpoint import Checkpoint
+from ..choice import Automatic, with_seed
 from ..cluster import as_they_finish, connection
 from ..context import Context
-from ..methods import PDE, Method
+from ..methods import Method
 from ..models import Model
 from ..progress import Progress
 from ..quantities import Quantity
 from ..results import Failure, Results
 from ..solving import Directory, named, named_quantities, require_method, require_model, warn_about
-from ..task import Task, load_finished, save_finished, with_seed
+from ..task import Task, load_finished, save_finished
 from ..vocabulary import describe
 from .study import Study, require_size
 
@@ -30,7 +31,7 @@ Unit = tuple[int, dict[str, Any], str]  # a point's number, the point, and a met
 def sweep(
     model: Model,
     quantity: Quantity | Sequence[Quantity] | Mapping[str, Quantity],
-    method: Method | Sequence[Method] | Mapping[str, Method] = PDE(),  # noqa: B008
+    method: Method | Sequence[Method] | Mapping[str, Method] | None = None,
     *,
     over: Mapping[str, Any],
     checkpoint: Directory | None = None,
@@ -40,12 +41,13 @@ def sweep(
 ) -> Results:
     """Solve for every combination of the model arguments in `over`, such as {"bound": [0.1, 0.25]}.
 
-    Quantities and methods may be lists, or mappings from names. Points that fail give a warning and stand in
-    `Results.failures`. The other options are those of `solve`; workers take whole points.
+    Quantities and methods may be lists, or mappings from names; with no method, each point gets one that suits it.
+    Points that fail give a warning and stand in `Results.failures`. The other options are those of `solve`;
+    workers take whole points.
     """
     require_model(model)
-    methods = named(method, lambda item: type(item).__name__)
-    for item in methods.values():
+    methods = {"PDE": Automatic()} if method is None else named(method, lambda item: type(item).__name__)
+    for item in () if method is None else methods.values():
         require_method(item)
     if not isinstance(over, Mapping) or not all(map(checks.is_sequence, over.values())):
         raise TypeError(f'over must map arguments to lists, such as {{"bound": [0.1, 0.25]}}, got {checks.brief(over)}')
@@ -68,15 +70,13 @@ def sweep(
 def run_study(study: Study, context: Context) -> Results:
     # One seed serves all points, so that their differences are not blurred by noise.
     study = replace(study, methods={name: with_seed(m, name, context.checkpoint) for name, m in study.methods.items()})
-    _require_runnable(study, context)
     units = [
         (number, point, name) for (number, point), name in itertools.product(enumerate(study.points()), study.methods)
     ]
-    try:
+    with context.progress:
+        planned = _planned(study, context)
         spread = context.client is not None and study.size > 1
-        outcomes = list((_on_workers if spread else _here)(study, units, context))
-    finally:
-        context.progress.clear()
+        outcomes = _on_workers(study, units, context) if spread else list(_here(study, units, context, planned))
     order = {name: place for place, name in enumerate(study.quantities)}
     found = [
         (
@@ -92,32 +92,44 @@ def run_study(study: Study, context: Context) -> Results:
     return Results(results, study.sweep, (outcome for outcome in outcomes if isinstance(outcome, Failure)))
 
 
-def _require_runnable(study: Study, context: Context) -> None:
-    """What the last method would refuse is refused before the first has run."""
+def _planned(study: Study, context: Context) -> dict[str, Task]:
+    """With no sweep, the task of each method: what the last would refuse is refused before the first has run."""
+    tasks = {}
     for name, method in study.methods.items():
         if context.client is None and method.backend != "auto":
             backends.get(method.backend)
-        for label, quantity in study.quantities.items() if not study.sweep else ():
-            try:
-                Task(study.model_at({}), {label: quantity}, method, name).jobs()
-            except ValueError as error:
-                raise ValueError(f"quantity {checks.brief(label)} by method {checks.brief(name)}: {error}") from None
+        if not study.sweep:
+            tasks[name] = Task(study.model_at({}), study.quantities, method, name)
+            _require_runnable(tasks[name])
+    return tasks
 
 
-def _attempt(study: Study, context: Context | None, unit: Unit) -> Results | Failure:
+def _require_runnable(task: Task) -> None:
+    try:
+        _ = task.parts
+    except ValueError as error:
+        (label, *others), reason = task.quantities, str(error)
+        for label, quantity in task.quantities.items() if others else ():  # to say which of them it is
+            _require_runnable(replace(task, quantities={label: quantity}))
+        what = "the quantities together" if others else f"quantity {checks.brief(label)}"
+        raise ValueError(f"{what} by method {checks.brief(task.method_name)}: {reason}") from None
+
+
+def _attempt(study: Study, context: Context | None, unit: Unit, planned: Task | None = None) -> Results | Failure:
     _, point, name = unit
     try:
-        return Task(study.model_at(point), study.quantities, study.methods[name], name).run(context or Context())
+        task = planned or Task(study.model_at(point), study.quantities, study.methods[name], name)
+        return task.run(context or Context())
     except OSError:
         raise  # a checkpoint that cannot be written would fail at every point
     except Exception as error:
         return Failure(point, name, str(error) or type(error).__name__, isinstance(error, ValueError | TypeError))
 
 
-def _here(study: Study, units: list[Unit], context: Context) -> Iterator[Results | Failure]:
+def _here(study: Study, units: list[Unit], context: Context, planned: dict[str, Task]) -> Iterator[Results | Failure]:
     for done, unit in enumerate(units):
-        context.progress.prefix = checks.printable(f"{done + 1}/{len(units)} {unit[2]}: ")
-        yield _attempt(study, context.within(unit[0], unit[2]), unit)
+        context.progress.begin(f"run {done + 1} of {len(units)}, " * (len(units) > 1))
+        yield _attempt(study, context.within(unit[0], unit[2]), unit, planned.get(unit[2]))
 
 
 def _on_workers(study: Study, units: list[Unit], context: Context) -> list[Results | Failure]:
@@ -125,6 +137,7 @@ def _on_workers(study: Study, units: list[Unit], context: Context) -> list[Resul
     parts = [context.checkpoint.within(number, name) for number, _, name in units]
     outcomes: list[Any] = list(map(load_finished, parts))
     missing = [place for place, outcome in enumerate(outcomes) if outcome is None]
+    context.progress.show(f"{len(units)} runs", 0)
     finished = as_they_finish(context.client, partial(_attempt, study, None), [units[place] for place in missing])
     for done, (number, outcome) in enumerate(finished, 1):
         place = missing[number]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .. import checks
-from ..methods import Method
+from ..choice import Choice, identity_of
 from ..models import Model
 from ..quantities import Quantity
 from ..results.records import plain
@@ -28,7 +28,7 @@ class Study:
 
     model: Mapping[str, Any]
     quantities: Mapping[str, Quantity]
-    methods: Mapping[str, Method]
+    methods: Mapping[str, Choice]
     sweep: dict[str, list] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -64,7 +64,6 @@ class Study:
             model = describe(self.model_at(next(self.points())))
         except (ValueError, TypeError):
             model = lower_keys(self.model, "the model")
-        quantities, methods = (
-            {name: describe(item) for name, item in table.items()} for table in (self.quantities, self.methods)
-        )
+        quantities = {name: describe(quantity) for name, quantity in self.quantities.items()}
+        methods = {name: identity_of(method) for name, method in self.methods.items()}
         return plain({"model": model, "quantity": quantities, "method": methods, "sweep": self.sweep})

@@ -1,0 +1,75 @@
+"""The shape of an expression where its slope says too little: poles, narrow bends and periods."""
+
+import math
+from collections.abc import Iterable, Iterator
+from fractions import Fraction
+
+from .calculus import derivative
+from .tree import ONE, ZERO, Node, call
+
+_LARGEST_DENOMINATOR = 24  # of a ratio of two frequencies that still have a common period
+
+
+def _factors(node: Node) -> Iterator[Node]:
+    """Expressions that change sign where `node` is zero, even if it only touches zero."""
+    if node.operation == "multiply":
+        yield from (factor for operand in node.operands for factor in _factors(operand))
+    elif node.operation in ("power", "abs", "sqrt", "negative", "divide"):
+        yield from _factors(node.operands[0])
+    elif not node.is_number and node.operation != "exp":
+        yield node
+
+
+def divisors(node: Node) -> list[Node]:
+    """Expressions at whose zeros `node` may be infinite."""
+    found: list[Node] = []
+    for part in node.walk():
+        first, last = (*part.operands[:1], ZERO)[0], (ZERO, *part.operands)[-1]
+        if part.operation == "divide":
+            found += _factors(last)
+        elif part.operation == "log" or (part.operation == "power" and last.is_number and last.value < 0):
+            found += _factors(first)
+    return list(dict.fromkeys(found))
+
+
+def bends(node: Node) -> list[tuple[Node, Node]]:
+    """(u, width) for each function that keeps its shape only while its argument u moves by less than the width."""
+    found = [(divisor, call("abs", divisor)) for divisor in divisors(node)]
+    for part in node.walk():
+        if part.operation in ("sin", "cos"):
+            found.append((part.operands[0], ONE))
+        elif part.operation == "tanh":
+            found.append((part.operands[0], call("abs", part.operands[0]) + 1))
+        elif part.operation == "exp":
+            found.append((part.operands[0], call("maximum", -part.operands[0], ONE)))
+    return list(dict.fromkeys(found))
+
+
+def _frequencies(node: Node, name: str) -> Iterator[float]:
+    """NaN stands for any other use of the name."""
+    if name not in node.variables:
+        return
+    if node.operation == "variable":
+        yield math.nan
+    elif node.operation in ("sin", "cos") and _is_affine(node.operands[0], name):
+        yield abs(derivative(node.operands[0], name).value)
+    else:
+        yield from (frequency for operand in node.operands for frequency in _frequencies(operand, name))
+
+
+def _is_affine(node: Node, name: str) -> bool:
+    arithmetic = ("variable", "add", "subtract", "negative", "multiply", "divide")
+    is_plain = all(part.operation in arithmetic for part in node.walk() if name in part.variables)
+    return is_plain and derivative(node, name).is_number
+
+
+def common_period(nodes: Iterable[Node], name: str) -> float:
+    """A period in `name` that all the nodes have, because they read it only through sines and cosines. 0 for none."""
+    frequencies = [frequency for node in nodes for frequency in _frequencies(node, name) if frequency != 0]
+    if not frequencies or any(map(math.isnan, frequencies)):
+        return 0.0
+    ratios = [frequency / min(frequencies) for frequency in frequencies]
+    fractions = [Fraction(ratio).limit_denominator(_LARGEST_DENOMINATOR) for ratio in ratios]
+    if not all(math.isclose(ratio, fraction, rel_tol=1e-12) for ratio, fraction in zip(ratios, fractions, strict=True)):
+        return 0.0
+    return 2 * math.pi / min(frequencies) * math.lcm(*(fraction.denominator for fraction in fractions))

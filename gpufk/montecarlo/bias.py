@@ -1,0 +1,183 @@
+"""Measuring the bias of the steps, and shortening them until it is under a third of the standard error.
+
+A third of a standard error cannot be seen with fewer paths than the run itself has. So the check makes the bias
+larger: other paths take steps that are long enough for 16 or 64 times the bias, and are cheap for the same reason.
+What changes, divided by that factor, is the bias of the run. It needs no second kernel, and unlike a pair of paths on
+one Brownian motion it works where neighbouring paths part, as they do after impacts and over long times.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .. import deadline
+from ..context import Context
+from ..errors import NotFinite
+from ..methods import MonteCarlo
+from ..survey import Survey
+from .batches import Run, Sample, tally_all
+from .reading import Reader, Reading
+from .seeds import seed_of
+from .tally import Tally
+
+_SHARE_OF_WORK = 0.15  # that the check may take
+_STEPS_PER_MARK = 6  # what recording and scoring a mark costs
+_LEAST_CHECKING_PATHS = 32
+_MOST_REFINEMENT, _MOST_AFTER_BLOWING_UP = 12, 4
+# Steps that a run which nobody asked for may take: about a minute. Few paths cost as much as a full set of lanes.
+STEP_BUDGET = {"numpy": 2e8, "cpu": 5e9, "cuda": 2e11}
+_LEAST_WIDTH = {"numpy": 2000, "cpu": 16, "cuda": 4000}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Paths that can be run at any refinement. The first `asked` statistics are the users'."""
+
+    run_at: Callable[[int], Run]
+    asked: int
+    found: Survey
+
+
+@dataclass(frozen=True)
+class Checked:
+    sample: Sample
+    reading: Reading
+    refinement: int
+    cautions: list[str] = field(default_factory=list)
+    is_cut_short: bool = False
+
+
+class Check:
+    def __init__(self, plan: Plan, method: MonteCarlo, context: Context) -> None:
+        self.plan, self.method, self.context = plan, method, context
+        first = plan.run_at(0)
+        self.variant, self.is_random = first.program.variant, first.program.variant.dynamics.load.sigma > 0
+        tolerance, rounding = (1e-4, 1e-6) if self.variant.single else (1e-6, 1e-10)
+        tolerance = tolerance if self.is_random or method.rtol is None else max(min(tolerance, method.rtol), rounding)
+        self.read = Reader(first.statistics[: plan.asked], plan.found, tolerance, rounding)
+        self._samples: dict[int, Sample] = {}
+
+    def run(self, refinement: int = 0) -> Checked:
+        """Raises TimeIsUp if no path was finished."""
+        best = self._first(refinement)
+        affordable = max(STEP_BUDGET[best.sample.backend], 8 * _work(best.sample))
+        while best.reading.shortfall > 1 and not (self.variant.fixed or best.is_cut_short):
+            # After two refinements these paths are the next check, for nothing.
+            jump = 1 if best.reading.shortfall < 3 and self.is_random else 2
+            if best.refinement + jump > _MOST_REFINEMENT or _work(best.sample) * 2**jump > affordable:
+                break
+            try:
+                finer = self._at(best.refinement + jump, best)
+            except deadline.TimeIsUp:
+                finer = replace(best, is_cut_short=True)
+            if finer.is_cut_short and _total_error(finer) > _total_error(best):
+                finer = replace(best, is_cut_short=True)
+            best = finer
+        if best.reading.shortfall > 1 and not self.variant.fixed:
+            return replace(best, cautions=[*best.cautions, self._caution(best.reading)])
+        return best
+
+    def _first(self, refinement: int) -> Checked:
+        """Paths that blow up may only have run into a force that is too steep for their steps."""
+        may_be_steep = self.variant.dynamics.is_nonlinear and not self.variant.fixed
+        while True:
+            try:
+                return self._at(refinement)
+            except NotFinite:
+                refinement += 2
+                if refinement > _MOST_AFTER_BLOWING_UP or not may_be_steep:
+                    raise
+
+    def _at(self, refinement: int, before: Checked | None = None) -> Checked:
+        run, is_exact = self.plan.run_at(refinement), self.variant.is_exact and self.is_random
+        with deadline.share(1 if is_exact else 0.8):
+            sample = tally_all(run, self.method.backend, self.context, self._show)
+        self._samples[refinement] = sample
+        checked = Checked(sample, self.read(sample.tally), refinement, is_cut_short=sample.tally.paths < run.paths)
+        if is_exact:
+            return checked
+        gap, gain = self._fixed_gap(run) if self.variant.fixed else (self._gap(run), 4.0)
+        unknown = replace(checked.reading, bias=np.full(len(checked.reading.value), np.nan))
+        try:
+            others = [self._other(sample, refinement, n) for n in ((gap,) if self.is_random else (gap, gap // 2))]
+        except NotFinite:
+            return replace(checked, reading=replace(unknown, shortfall=math.inf))
+        except deadline.TimeIsUp:
+            if not self.is_random:  # the check is the only error that it has
+                raise
+            caution = "no time was left to measure the bias of the steps, which the error leaves out"
+            return replace(checked, reading=unknown, cautions=[caution], is_cut_short=True)
+        tallies = [other.tally for other in others]
+        reading = self.read.against(checked.reading, tallies, gain**gap)
+        if before is not None and before.reading.change is not None:
+            # Where two checks in a row are sure of their change, it is known how fast the bias really falls.
+            with np.errstate(all="ignore"):
+                seen = np.abs(before.reading.change / reading.change) ** (1 / (refinement - before.refinement))
+            gains = np.where(np.isfinite(seen) & (seen > 0), np.clip(seen, 2, gain), gain)
+            reading = self.read.against(checked.reading, tallies, gains**gap)
+        return replace(checked, reading=reading, is_cut_short=checked.is_cut_short or not others[0].is_whole)
+
+    def _gap(self, run: Run) -> int:
+        """How many refinements back the check stands. It can go further where nothing but walls calls for steps."""
+        variant, settings = self.variant, run.program.settings
+        is_plain = variant.dynamics.is_linear and not (variant.switches or variant.watched)
+        return 3 if is_plain and self.is_random and 64 * settings.shortest_step < settings.longest_fit else 2
+
+    def _fixed_gap(self, run: Run) -> tuple[int, float]:
+        """That, and the gain of a halving. A step that cannot be lengthened has a bias that few paths can show."""
+        dynamics, dt = self.variant.dynamics, run.program.settings.dt
+        is_smooth = dynamics.wall == "none" and not self.variant.watched
+        gain = 4.0 if is_smooth and not replace(self.variant, fixed=False).switches else 2.0
+        room = min(
+            self.plan.found.pace / 2, float(np.median(run.program.legs[:-1, 1])) if run.program.legs[:-1].size else 0
+        )
+        gap = min(math.floor(math.log2(max(room / dt, 1))), 5 if gain == 2 else 3)
+        return gap if gain**gap >= 4 and self.is_random else -2, gain
+
+    def _other(self, sample: Sample, refinement: int, gap: int) -> Sample:
+        if refinement - gap in self._samples:
+            return self._samples[refinement - gap]
+        run = self.plan.run_at(refinement - gap)
+        paths = run.paths
+        if self.is_random:
+            # Near events the steps grow only as the logarithm of their shortest.
+            has_events = (self.variant.dynamics.wall != "none" or self.variant.switches) and not self.variant.fixed
+            steps, marks = sample.steps, _STEPS_PER_MARK * len(run.program.legs)
+            shrinking = (
+                run.program.steps_per_path / max(sample.program.steps_per_path, 1)
+                if not self.variant.exits
+                else 2.0**-gap
+            )
+            cost = (steps * (0.65**gap if has_events else shrinking) + marks) / (steps + marks)
+            share = min(1, _SHARE_OF_WORK / cost / (1 + 2 * self.variant.fixed))
+            paths = max(_LEAST_CHECKING_PATHS, round(share * sample.tally.paths))
+        program = replace(run.program, seed=seed_of(self.method, for_check=True))
+        return tally_all(replace(run, program=program, paths=paths), sample.backend, self.context, None)
+
+    def _show(self, tally: Tally) -> None:
+        reading = self.read(tally)
+        worst = int(reading.error.argmax())
+        self.context.progress.so_far(reading.value[worst], reading.error[worst])
+
+    def _caution(self, reading: Reading) -> str:
+        advice = "" if self.is_random else ": the motion may be chaotic, or graze an event"
+        if math.isinf(reading.shortfall):
+            return (
+                f"longer steps blow up, so the bias of these could not be measured, and the error leaves it out{advice}"
+            )
+        if not self.is_random:
+            return f"the steps have not converged, so neither the value nor its error is sure{advice}"
+        return (
+            f"the bias of the steps is {reading.shortfall / 3:.2g} standard errors, and shorter steps would take too "
+            'long. The error leaves it out: see info["step_bias"], and use fewer paths or the PDE'
+        )
+
+
+def _work(sample: Sample) -> float:
+    return sample.steps * max(sample.tally.paths, _LEAST_WIDTH[sample.backend])
+
+
+def _total_error(checked: Checked) -> float:
+    return float(np.hypot(checked.reading.error, np.nan_to_num(checked.reading.bias)).max())

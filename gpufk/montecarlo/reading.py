@@ -1,0 +1,93 @@
+"""From a tally to numbers with honest errors, and what two tallies with different steps say of the bias."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..survey import Survey
+from .statistics import Kind, Statistic
+from .tally import Tally
+
+_FEW_EVENTS = 30
+_SIGNIFICANT = 3  # standard errors
+
+
+def upper_bound(paths: int) -> float:
+    """For the probability of what no path showed, at 95%: the rule of three."""
+    return -math.expm1(math.log(0.05) / paths)
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """The numbers of all statistics, end to end."""
+
+    paths: int
+    value: np.ndarray
+    error: np.ndarray
+    bias: np.ndarray
+    goal: np.ndarray  # what rtol is relative to
+    may_cancel: np.ndarray
+    by_chance: np.ndarray
+    is_biased: np.ndarray  # beyond doubt, by more than a third of the error
+    is_unseen: np.ndarray  # left to chance, and yet the same on every path
+    shortfall: float = 0.0  # by how many times the worst bias is too large
+    change: np.ndarray | None = None  # from these steps to the longer ones, where that is sure
+
+
+class Reader:
+    """Where steps err by less than `tolerance` of a number's extent, it need not beat a standard error smaller still.
+
+    `rounding` is the share of that extent that no step can get right.
+    """
+
+    def __init__(self, statistics: Sequence[Statistic], found: Survey, tolerance: float, rounding: float) -> None:
+        def joined(parts: list) -> np.ndarray:
+            return np.concatenate([np.broadcast_to(part, s.size) for part, s in zip(parts, statistics, strict=True)])
+
+        extents = [statistic.extent(found) for statistic in statistics]
+        self.kind = joined([statistic.kinds for statistic in statistics])
+        self.is_probability = joined([statistic.is_probability for statistic in statistics])
+        self.size, self.may_cancel = joined([e.size for e in extents]), joined([e.has_both_signs for e in extents])
+        self.statistics, self.tolerance, self.rounding = statistics, tolerance, rounding
+
+    def __call__(self, tally: Tally) -> Reading:
+        """With standard errors, and no bias yet."""
+        count, by_chance = len(self.kind), self.kind == Kind.BY_CHANCE
+        value, error = tally.mean[:count], np.where(self.kind == Kind.EXACT, 0, tally.standard_error[:count])
+        is_unseen = by_chance & (error == 0)
+        # A handful of events that happens to be too few would also understate its own scatter.
+        events = np.abs(np.minimum(value, 1 - value)) * tally.paths
+        are_few = by_chance & self.is_probability & (events < _FEW_EVENTS)
+        error = np.where(are_few, np.maximum(error, np.sqrt(events + 3) / tally.paths), error)
+        error = np.where(is_unseen, upper_bound(tally.paths) * self.size, error)
+        rounded = np.where(by_chance, np.minimum(np.abs(value), self.size), self.size)
+        rounded *= self.rounding * (self.kind != Kind.EXACT) * ~self.is_probability
+        parts = np.split(value, np.cumsum([statistic.size for statistic in self.statistics])[:-1])
+        goal = np.concatenate([statistic.goal(part) for statistic, part in zip(self.statistics, parts, strict=True)])
+        error, bias = np.maximum(error, rounded), np.zeros(count)
+        return Reading(tally.paths, value, error, bias, goal, self.may_cancel, by_chance, bias != 0, is_unseen)
+
+    def against(self, own: Reading, others: Sequence[Tally], ratio: float | np.ndarray) -> Reading:
+        """The first of `others` has `ratio` times the bias. Any more only guard against a chance agreement."""
+        changes = [np.where(self.kind == Kind.EXACT, 0, other.mean[: len(self.kind)] - own.value) for other in others]
+        by_chance, change = self.kind == Kind.BY_CHANCE, changes[0]
+        noise = by_chance * own.error * math.sqrt(1 + own.paths / others[0].paths)
+        # The largest of many changes is large by chance. Taking that much off each leaves a single one as it is.
+        beyond_chance = np.maximum(np.abs(change) - math.sqrt(2 * math.log(max(by_chance.sum(), 1))) * noise, 0)
+        bias = np.sign(change) * beyond_chance / (ratio - 1) + 0.0
+        # The whole change, which holds even if the bias falls far more slowly than it should.
+        step_error = np.abs(changes).max(axis=0) * np.maximum(1, 2 / np.abs(ratio - 1))
+        with np.errstate(all="ignore"):
+            beside_noise = np.where(by_chance, 3 * np.abs(bias) / own.error, np.inf)
+            beside_size = np.where(by_chance & self.is_probability, np.inf, step_error / (self.tolerance * self.size))
+        is_step_error = ~by_chance | ((beside_noise > 1) & (beside_size <= 1))
+        return replace(
+            own,
+            error=np.where(is_step_error, np.maximum(own.error, step_error), own.error),
+            bias=bias,
+            shortfall=float(np.fmin(beside_noise, beside_size).max()),
+            change=np.where(beyond_chance > _SIGNIFICANT * noise, change, 0),
+            is_biased=(beyond_chance > _SIGNIFICANT * noise) & (beside_noise > 1) & ~is_step_error,
+        )

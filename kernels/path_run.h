@@ -1,0 +1,73 @@
+// The tables of a run, and what follows from them for a path at one moment.
+#pragma once
+
+using fk::larger;
+using fk::smaller;
+
+// The linear motion over a step. gpufk/montecarlo/transition.py explains the entries and their order.
+constexpr int ENTRIES = 2 + STATES * FILTERS + STATES * (STATES + 1) / 2;
+struct Transition {
+    Real entry[ENTRIES];
+};
+
+struct Run {
+    const Settings* settings;
+    const Scalar* constants;
+    // A row is ENTRIES numbers for the elastic phase, then as many for the plastic one.
+    const Scalar* fixed;         // one row, for a step of dt
+    const Scalar* coefficients;  // a row for each power of the step
+    int degree;
+};
+
+INLINE Real entry_of(const Scalar* row, Mask plastic, int n) {
+    return YIELDS ? (plastic ? splat(row[ENTRIES + n]) : splat(row[n])) : splat(row[n]);
+}
+
+INLINE Transition transition_of(const Scalar* row, Mask plastic) {
+    Transition transition;
+    UNROLL for (int n = 0; n < ENTRIES; ++n) transition.entry[n] = entry_of(row, plastic, n);
+    return transition;
+}
+
+// Polynomials allow a step of any length, and cost less than looking up a table in every lane.
+INLINE Transition fitted_transition(const Run& run, Mask plastic, Real h) {
+    Real fraction = h * (1 / run.settings->longest_fit), root = square_root(h);
+    const Scalar* row = run.coefficients + 2 * ENTRIES * run.degree;
+    Transition transition = transition_of(row, plastic);
+    while (row != run.coefficients) {
+        row -= 2 * ENTRIES;
+        UNROLL for (int n = 0; n < ENTRIES; ++n)
+            transition.entry[n] = transition.entry[n] * fraction + entry_of(row, plastic, n);
+    }
+    UNROLL for (int n = 0; n < ENTRIES; ++n)
+        transition.entry[n] *= n == 1 ? h * h : n < 2 + STATES * FILTERS ? h : root;
+    return transition;
+}
+
+INLINE Mask is_plastic(const Run& run, Real q, Real y) {
+    return YIELDS ? fk::times_sign_of(q, y) >= run.settings->high : Mask();
+}
+
+INLINE State state_of(const Run& run, const Path& path) {
+    State state = {path.q, path.y, path.delta.sum, fk::indicator(is_plastic(run, path.q, path.y) & (path.y != 0)),
+                   path.leg.start + path.elapsed.sum, path.leg.level, {}};
+    UNROLL for (int n = 0; n < INTEGRALS; ++n) state.integral[n] = path.integral[n].sum;
+    return state;
+}
+
+INLINE Real spring(const Run& run, const State& state) {
+    return -run.settings->stiffness * (YIELDS ? state.q + run.settings->hardening * state.delta : state.q);
+}
+
+// What a step adds to the filter, the position and the velocity, walls aside.
+struct Move {
+    Real filter[room_for(FILTERS)], q, y;
+};
+
+// All but the white noise.
+INLINE Real acceleration(const Run& run, const State& state, const Real* filter) {
+    const Settings& s = *run.settings;
+    Real push = spring(run, state) - s.damping * state.y + force(state, run.constants);
+    UNROLL for (int n = 0; n < FILTERS; ++n) push += envelope(state, run.constants) * s.filter_output[n] * filter[n];
+    return push;
+}
