@@ -1,17 +1,13 @@
 """The time limit of the work in hand. Long loops call `check`, and whoever has an answer so far catches TimeIsUp."""
 
 import math
-import threading
 import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
 
 from .errors import SolverError
 
-Outcome = TypeVar("Outcome")
 _end = ContextVar("end", default=math.inf)
 
 
@@ -66,22 +62,3 @@ def paused() -> Iterator[None]:
         yield
     finally:
         _end.set(_end.get() + time.monotonic() - began)
-
-
-def abandonable(work: Callable[[], Outcome]) -> Outcome:
-    """For one long call into a library. If time is up first, it is left to finish on a thread of its own."""
-    if math.isinf(_end.get()):
-        return work()
-    future: Future[Outcome] = Future()
-
-    def run() -> None:
-        try:
-            future.set_result(work())
-        except Exception as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    try:
-        return future.result(max(0, _end.get() - time.monotonic()))
-    except TimeoutError:
-        raise TimeIsUp from None

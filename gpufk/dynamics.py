@@ -81,11 +81,14 @@ class Dynamics:
         return next(name for name, meaning in self.names if meaning == Q)
 
     @property
+    def pole_places(self) -> str:
+        return " or ".join(f"{self.position_name} = {pole:g}" for pole in self.poles)
+
+    @property
     def advice_on_blowing_up(self) -> str:
         if not self.poles:
             return "check the signs in the drift, and the arguments of sqrt, log and powers"
-        where = " or ".join(f"{self.position_name} = {pole:g}" for pole in self.poles)
-        return f"the force has a pole at {where}, so stop the motion short of it with a wall or a level"
+        return f"the force has a pole at {self.pole_places}, so stop the motion short of it with a wall or a level"
 
     @cached_property
     def velocity(self) -> Node:

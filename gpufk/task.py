@@ -110,7 +110,8 @@ class Task:
             found = {}
         left = [name for name in part.names if may_change and (name not in found or found[name][1].is_unsure)]
         if left and isinstance(self.method, Automatic):
-            found |= self._run(self._part(part.dynamics, left, self.method.methods[1]), context.within("fallback"))
+            sampled = self._run(self._part(part.dynamics, left, self.method.methods[1]), context.within("fallback"))
+            found |= {name: answer for name, answer in sampled.items() if name not in found or not answer[1].cautions}
         return found
 
     def _result(self, name: str, method: Method, estimate: Estimate, seconds: float) -> Result:

@@ -50,7 +50,8 @@ INLINE void shorten_to_wall(const Settings& s, const Path& path, Mask hit, Real 
 }
 
 // Integrals by the trapezoidal rule, and peaks of absolute values. Where an observable feels the noise directly,
-// its peak inside the step is drawn from the Brownian bridge between its two ends.
+// its peak inside the step is drawn from the Brownian bridge between its two ends. Where it is smooth and turns
+// round, the peak is taken from the cubic that has its values and rates at the ends.
 INLINE void observe(const Run& run, Path& path, const State& before, Real h, const Real* normals) {
     State after = state_of(run, path);
     UNROLL for (int n = 0; n < INTEGRALS; ++n) {
@@ -61,6 +62,12 @@ INLINE void observe(const Run& run, Path& path, const State& before, Real h, con
     UNROLL for (int n = 0; n < PEAKS; ++n) {
         Real a = watched(n, before, run.constants), b = watched(n, after, run.constants), range = fk::abs(b - a);
         Real peak = fk::maximum(fk::abs(a), fk::abs(b));
+        Real first = h * watched_rate(n, before, run.constants), last = h * watched_rate(n, after, run.constants);
+        if (SMOOTH_PEAKS && RARELY(any(first * last < 0))) {
+            Real at = first / (first - last), bulge = (1 - at) * (first - (b - a)) - at * (last - (b - a));
+            Real turning = fk::abs(a + at * (b - a + (1 - at) * bulge));
+            peak = first * last < 0 ? larger(turning, peak) : peak;
+        }
         if (ROUGH_PEAKS) {
             Real noise = roughness(n, before, run.constants);
             Real exponential = normals[STATES] * normals[STATES] + normals[STATES + 1] * normals[STATES + 1];

@@ -1,5 +1,6 @@
 """What every backend offers, with the host's way of doing it as the default."""
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Protocol
@@ -8,6 +9,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
+from .. import deadline
 from . import machine
 
 Array = Any  # a NumPy or a CuPy array, as the backend has it
@@ -25,6 +27,7 @@ class Backend:
     sparse: Any = scipy.sparse
     compiles = True
     on_host = True
+    _last_lu = (1, 0.0)  # its matrix's entries, and its seconds
 
     def module(self, file: str, prelude: str = "") -> Module:
         """The kernels of a file in kernels/, with generated code before them."""
@@ -38,10 +41,15 @@ class Backend:
 
     def factor(self, matrix: Any) -> Any:
         """Sparse LU factors, with SuperLU's `solve(rhs, trans)`."""
+        entries, began = matrix.data.size, time.monotonic()
+        # It cannot be stopped, so it is not begun if the last one shows that it would outlast the time limit.
+        deadline.check(deadline.end() - self._last_lu[1] * min(entries / self._last_lu[0], 16) ** 1.25)
         # The pattern is nearly symmetric, and this ordering with few row swaps halves the fill of the default.
-        return self._splu(
+        factors = self._splu(
             matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options={"SymmetricMode": True}
         )
+        self._last_lu = entries, time.monotonic() - began
+        return factors
 
     def _splu(self, matrix: Any, **options: Any) -> Any:
         return scipy.sparse.linalg.splu(matrix, **options)

@@ -8,6 +8,7 @@ one Brownian motion it works where neighbouring paths part, as they do after imp
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -18,11 +19,12 @@ from ..errors import NotFinite
 from ..methods import MonteCarlo
 from ..survey import Survey
 from .batches import Run, Sample, tally_all
+from .program import Program
 from .reading import Reader, Reading
 from .seeds import seed_of
 from .tally import Tally
 
-_SHARE_OF_WORK = 0.15  # that the check may take
+_SHARE_OF_WORK = {"adaptive": 0.14, "fixed": 0.04}  # that the check may take; with a fixed step it only reports
 _STEPS_PER_MARK = 6  # what recording and scoring a mark costs
 _LEAST_CHECKING_PATHS = 32
 _MOST_REFINEMENT, _MOST_AFTER_BLOWING_UP = 12, 4
@@ -95,13 +97,12 @@ class Check:
         with deadline.share(1 if is_exact else 0.8):
             sample = tally_all(run, self.method.backend, self.context, self._show)
         self._samples[refinement] = sample
-        checked = Checked(sample, self.read(sample.tally), refinement, is_cut_short=sample.tally.paths < run.paths)
+        checked = Checked(sample, self.read(sample.tally), refinement, is_cut_short=not sample.is_whole)
         if is_exact:
             return checked
-        gap, gain = self._fixed_gap(run) if self.variant.fixed else (self._gap(run), 4.0)
         unknown = replace(checked.reading, bias=np.full(len(checked.reading.value), np.nan))
         try:
-            others = [self._other(sample, refinement, n) for n in ((gap,) if self.is_random else (gap, gap // 2))]
+            measured = self._measured(checked, before, effort=1)
         except NotFinite:
             return replace(checked, reading=replace(unknown, shortfall=math.inf))
         except deadline.TimeIsUp:
@@ -109,6 +110,16 @@ class Check:
                 raise
             caution = "no time was left to measure the bias of the steps, which the error leaves out"
             return replace(checked, reading=unknown, cautions=[caution], is_cut_short=True)
+        # A narrow miss may be the check's own noise, and a better check costs less than shorter steps.
+        if 1 < measured.reading.shortfall < 2 and self.is_random and not self.variant.fixed:
+            with suppress(NotFinite, deadline.TimeIsUp):
+                return self._measured(checked, before, effort=4)
+        return measured
+
+    def _measured(self, checked: Checked, before: Checked | None, effort: float) -> Checked:
+        run, refinement = self.plan.run_at(checked.refinement), checked.refinement
+        gap, gain = self._fixed_gap(run) if self.variant.fixed else (self._gap(run), 4.0)
+        others = [self._other(checked, n, effort) for n in ((gap,) if self.is_random else (gap, gap // 2))]
         tallies = [other.tally for other in others]
         reading = self.read.against(checked.reading, tallies, gain**gap)
         if before is not None and before.reading.change is not None:
@@ -123,38 +134,27 @@ class Check:
         """How many refinements back the check stands. It can go further where nothing but walls calls for steps."""
         variant, settings = self.variant, run.program.settings
         is_plain = variant.dynamics.is_linear and not (variant.switches or variant.watched)
-        return 3 if is_plain and self.is_random and 64 * settings.shortest_step < settings.longest_fit else 2
+        room = min(8 * settings.longest_fit, self.plan.found.pace / 4)
+        return 3 if is_plain and self.is_random and 64 * settings.shortest_step < room else 2
 
     def _fixed_gap(self, run: Run) -> tuple[int, float]:
         """That, and the gain of a halving. A step that cannot be lengthened has a bias that few paths can show."""
-        dynamics, dt = self.variant.dynamics, run.program.settings.dt
-        is_smooth = dynamics.wall == "none" and not self.variant.watched
-        gain = 4.0 if is_smooth and not replace(self.variant, fixed=False).switches else 2.0
-        room = min(
-            self.plan.found.pace / 2, float(np.median(run.program.legs[:-1, 1])) if run.program.legs[:-1].size else 0
-        )
-        gap = min(math.floor(math.log2(max(room / dt, 1))), 5 if gain == 2 else 3)
+        is_smooth = not (self.variant.watched or replace(self.variant, fixed=False).has_events)
+        gain, most = (4.0, 3) if is_smooth else (2.0, 5)
+        room = min(self.plan.found.pace / 2, run.program.legs[:-1, 1].max(initial=0))
+        gap = min(math.floor(math.log2(max(room / run.program.settings.dt, 1))), most)
         return gap if gain**gap >= 4 and self.is_random else -2, gain
 
-    def _other(self, sample: Sample, refinement: int, gap: int) -> Sample:
-        if refinement - gap in self._samples:
-            return self._samples[refinement - gap]
-        run = self.plan.run_at(refinement - gap)
-        paths = run.paths
+    def _other(self, checked: Checked, gap: int, effort: float) -> Sample:
+        """Other paths, `gap` refinements back, and as many as the check's share of the work pays for."""
+        if checked.refinement - gap in self._samples:
+            return self._samples[checked.refinement - gap]
+        run, sample = self.plan.run_at(checked.refinement - gap), checked.sample
         if self.is_random:
-            # Near events the steps grow only as the logarithm of their shortest.
-            has_events = (self.variant.dynamics.wall != "none" or self.variant.switches) and not self.variant.fixed
-            steps, marks = sample.steps, _STEPS_PER_MARK * len(run.program.legs)
-            shrinking = (
-                run.program.steps_per_path / max(sample.program.steps_per_path, 1)
-                if not self.variant.exits
-                else 2.0**-gap
-            )
-            cost = (steps * (0.65**gap if has_events else shrinking) + marks) / (steps + marks)
-            share = min(1, _SHARE_OF_WORK / cost / (1 + 2 * self.variant.fixed))
-            paths = max(_LEAST_CHECKING_PATHS, round(share * sample.tally.paths))
+            share = effort * _SHARE_OF_WORK[self.method.scheme] / _relative_cost(run.program, sample, gap)
+            run = replace(run, paths=max(_LEAST_CHECKING_PATHS, round(min(effort, share) * sample.tally.paths)))
         program = replace(run.program, seed=seed_of(self.method, for_check=True))
-        return tally_all(replace(run, program=program, paths=paths), sample.backend, self.context, None)
+        return tally_all(replace(run, program=program), sample.backend, self.context, None)
 
     def _show(self, tally: Tally) -> None:
         reading = self.read(tally)
@@ -173,6 +173,14 @@ class Check:
             f"the bias of the steps is {reading.shortfall / 3:.2g} standard errors, and shorter steps would take too "
             'long. The error leaves it out: see info["step_bias"], and use fewer paths or the PDE'
         )
+
+
+def _relative_cost(program: Program, sample: Sample, gap: int) -> float:
+    """Of one of its paths beside one of the sample's. Steps near events grow more slowly than they shorten."""
+    marks, least = _STEPS_PER_MARK * len(program.legs), min(sample.program.least_steps, sample.steps)
+    near_events = (sample.steps - least) * (0.7 if program.variant.has_events else 0.5) ** gap
+    between = least * program.least_steps / max(sample.program.least_steps, 1)
+    return (between + near_events + marks) / (sample.steps + marks)
 
 
 def _work(sample: Sample) -> float:

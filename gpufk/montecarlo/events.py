@@ -24,7 +24,7 @@ class Switch(NamedTuple):
     is_rough: bool  # whether white noise moves it directly
 
 
-def _rate(dynamics: Dynamics, integrands: Sequence[Node], node: Node) -> Node:
+def rate_of(dynamics: Dynamics, integrands: Sequence[Node], node: Node) -> Node:
     """How fast an expression changes, leaving out what the acceleration does."""
     sliding_share = PLASTIC if dynamics.wall == "yield" else ZERO
     rates = {"t": ONE, "q": dynamics.velocity * (ONE - sliding_share), "delta": dynamics.velocity * sliding_share}
@@ -60,7 +60,7 @@ def switches_of(
     found: dict[Node, Switch] = {}
     for role, nodes in by_role.items():
         for node in filter(_moves_with_the_path, nodes):
-            rate = _rate(dynamics, integrands, node)
+            rate = rate_of(dynamics, integrands, node)
             found.setdefault(
                 node, Switch(node, rate, derivative(node, "y"), derivative(rate, "y"), role, is_rough(node))
             )
@@ -77,6 +77,6 @@ def bend_rates(dynamics: Dynamics) -> tuple[Node, Node]:
     for argument, width in (bend for node in (dynamics.force, dynamics.slip) for bend in bends(node)):
         if _moves_with_the_path(argument):
             slope = derivative(argument, "y")
-            smooth += call("abs", _rate(dynamics, (), argument) + slope * dynamics.acceleration) / width
+            smooth += call("abs", rate_of(dynamics, (), argument) + slope * dynamics.acceleration) / width
             rough += (slope * strength / width) * (slope * strength / width)
     return smooth * (1 / _WIDTHS_PER_TURN), rough

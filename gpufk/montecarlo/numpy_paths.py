@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from ..expressions import Node, evaluate
+from ..expressions import ZERO, Node, evaluate
 from .numpy_lengths import Lengths, State, Step
 from .numpy_random import normals
 from .program import DELTA, ELAPSED, STEPS, STEPS_PER_ROUND, TOTALS, Program, Q, Y, exit_too_late
@@ -129,6 +129,11 @@ class _Batch:
         for n, (node, roughness) in enumerate(zip(self.variant.watched, self.variant.roughness, strict=True)):
             a, b = ends(node)
             peak = np.maximum(np.abs(a), np.abs(b))
+            if (rate := self.variant.watched_rates[n]) != ZERO:
+                first, last = (h * end for end in ends(rate))
+                at = first / (first - last)
+                bulge = (1 - at) * (first - (b - a)) - at * (last - (b - a))
+                peak = np.where(first * last < 0, np.maximum(np.abs(a + at * (b - a + (1 - at) * bulge)), peak), peak)
             if self.variant.has_rough_peaks:
                 bridge = (
                     evaluate(roughness, before) ** 2

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..dynamics import Dynamics
 from ..expressions import ZERO, Node, derivative
-from .events import Switch, bend_rates, switches_of
+from .events import Switch, bend_rates, rate_of, switches_of
 
 # The first channels of a record; integrals, jumps and peaks follow. As in kernels/paths.cu.
 Q, Y, DELTA, ELAPSED, STEPS, TOTALS = range(6)
@@ -80,6 +80,11 @@ class Variant:
         return () if self.fixed else switches_of(self.dynamics, self.integrands, self.watched, self.locates_levels)
 
     @property
+    def has_events(self) -> bool:
+        """Whether steps close in on anything."""
+        return not self.fixed and (self.dynamics.wall != "none" or bool(self.switches))
+
+    @property
     def surfaces(self) -> int:
         return sum(switch.role == "surface" for switch in self.switches)
 
@@ -110,6 +115,18 @@ class Variant:
     def has_rough_peaks(self) -> bool:
         return any(node != ZERO for node in self.roughness)
 
+    @cached_property
+    def watched_rates(self) -> tuple[Node, ...]:
+        """Of those that the acceleration does not move. The paper's fixed step looks at its ends alone."""
+        return tuple(
+            ZERO if self.fixed or derivative(node, "y") != ZERO else rate_of(self.dynamics, self.integrands, node)
+            for node in self.watched
+        )
+
+    @property
+    def has_smooth_peaks(self) -> bool:
+        return any(rate != ZERO for rate in self.watched_rates)
+
     @property
     def is_exact(self) -> bool:
         """Whether steps of any length have no bias."""
@@ -126,18 +143,23 @@ class Program:
     seed: int
 
     @property
+    def least_steps(self) -> float:
+        """Of a path to the last time, if it meets no event."""
+        _, duration, longest, _ = self.legs[:-1].T
+        return float(np.sum(np.maximum(duration / longest, 1)))
+
+    @property
     def steps_per_path(self) -> float:
         """A lower estimate, by which work is divided."""
-        _, duration, longest, _ = self.legs[:-1].T
         if self.variant.exits:
             return 1000.0
-        events = (self.variant.dynamics.wall != "none" or self.variant.switches) and not self.variant.fixed
-        return float(np.sum(np.maximum(duration / longest, 1))) * (4 if events else 1)
+        return self.least_steps * (4 if self.variant.has_events else 1)
 
     @property
     def fingerprint(self) -> str:
         """What a checkpoint of these paths is known by, with room for another machine's rounding."""
-        switching = self.switching.flat() if self.variant.switches or self.variant.has_bends else ()
+        variant = self.variant
+        switching = self.switching.flat() if variant.switches or variant.has_bends or variant.has_smooth_peaks else ()
         return " ".join(f"{number:.6g}" for number in (*self.settings.flat(), *self.legs.flat, *switching))
 
 

@@ -20,6 +20,7 @@ def prelude(variant: Variant) -> tuple[str, list[float]]:
         "FIXED": variant.fixed,
         "EXITS": variant.watches_levels,
         "ROUGH_PEAKS": variant.has_rough_peaks,
+        "SMOOTH_PEAKS": variant.has_smooth_peaks,
         "ROUGH_SURFACES": variant.has_rough_surfaces,
         "SURFACES": variant.surfaces,
         "SWITCHES": len(variant.switches),
@@ -58,6 +59,7 @@ def prelude(variant: Variant) -> tuple[str, list[float]]:
         functions("integrand", variant.integrands),
         functions("jump", variant.jumps),
         functions("watched", variant.watched),
+        functions("watched_rate", variant.watched_rates),
         functions("roughness", variant.roughness),
     ]
     return "\n".join(lines), to_cpp.constants

@@ -202,15 +202,16 @@ class Planner:
         functional = without_exact_integrals(self.dynamics, bind_functional(self.dynamics, quantity.of))
         levels, times = np.atleast_1d(quantity.level), np.atleast_1d(quantity.times)
         self.needs.peak(functional, times)
+        reachable = np.where(levels > highest_value(self.dynamics, functional), np.inf, levels)
 
         def tally(records: Records) -> Tally:
             peaks = records.peak(functional, times).reshape(len(times), -1)
-            counts = records.xp.stack([(peaks >= records.rounded(level)).sum(axis=1) for level in levels.tolist()])
+            counts = records.xp.stack([(peaks >= records.rounded(level)).sum(axis=1) for level in reachable.tolist()])
             # A peak that is not a number must spoil the count, not escape it.
             return Tally.of_counts(records.backend.to_host(counts + 0 * peaks.sum(axis=1)).ravel(), records.paths)
 
         at_start = abs(value_at_start(self.dynamics, functional.final))
-        is_settled = (levels <= at_start) | (levels > highest_value(self.dynamics, functional))
+        is_settled = (levels <= at_start) | np.isinf(reachable)
         kinds = np.where(is_settled[:, None], Kind.EXACT, self._kinds(times, functional)).ravel()
         return Statistic(kinds.size, tally, kinds, is_probability=True, keeps_scores=False)
 

@@ -71,7 +71,7 @@ def _true_paths(variant: Variant, method: MonteCarlo) -> float:
 def _is_exact_between_switches(variant: Variant) -> bool:
     dynamics = variant.dynamics
     is_steady = dynamics.local_rate == ZERO and dynamics.slip == ZERO and not dynamics.depends_on_time
-    return is_steady and not variant.integrands
+    return is_steady and not (variant.integrands or variant.watched)
 
 
 def _rules(variant: Variant, method: MonteCarlo, found: Survey, refinement: int) -> Rules:

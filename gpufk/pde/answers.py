@@ -46,7 +46,15 @@ def joined(parts: Sequence[Later], order: Any = slice(None), width: int = 1) -> 
             for name in ("value", "error")
         )
         info = {key: item for estimate in (*estimates, finest) for key, item in estimate.info.items()}
-        return Estimate(value, error, finest.backend, info, [text for e in estimates for text in e.cautions])
+        return Estimate(
+            value,
+            error,
+            finest.backend,
+            info,
+            [text for estimate in estimates for text in estimate.cautions],
+            is_cut_short=any(estimate.is_cut_short for estimate in estimates),
+            is_unsure=any(estimate.is_unsure for estimate in estimates),
+        )
 
     return read
 

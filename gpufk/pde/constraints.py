@@ -1,4 +1,4 @@
-"""The rows of the system that hold no time derivative: the cuts in velocity, impacts and absorbing walls."""
+"""The rows that hold no time derivative: the cuts in velocity, impacts, absorbing walls and the seam of a period."""
 
 from dataclasses import dataclass
 
@@ -37,7 +37,9 @@ def build_constraints(grid: Grid, restitution: float) -> Constraints:
     for side, kind in enumerate(grid.domain.sides):
         outward = np.flatnonzero(grid.outward(side))
         # A path at rest on an absorbing wall leaves at once, so the corner absorbs too.
-        pinned[2 * side] = (kind == "impact") * grid.outward(side) | (kind == "absorb") * ~grid.outward(1 - side)
+        pinned[2 * side] = (kind in ("impact", "wrap")) * grid.outward(side) | (kind == "absorb") * ~grid.outward(
+            1 - side
+        )
         tie = csr_matrix((length, length))
         if kind == "impact":
             nodes, weights = interpolation(grid.y, -restitution * grid.y.nodes[outward], grid.high_order)
@@ -54,5 +56,8 @@ def build_constraints(grid: Grid, restitution: float) -> Constraints:
     for side, tied in enumerate(map(coo_matrix, ties)):
         first = np.int64(side * (lines - 1) * length)
         parts.append((first + tied.row, first + tied.col, tied.data, first + np.flatnonzero(pinned[2 * side])))
+        if grid.domain.sides[side] == "wrap":  # what leaves by one side comes in by the other
+            leaving, none = np.flatnonzero(pinned[2 * side]), np.zeros(0, int)
+            parts.append((first + leaving, (lines - 1) * length - first + leaving, np.ones(len(leaving)), none))
     flat = map(np.concatenate, zip(*parts, strict=True))
     return Constraints(1 / grid.domain.pace, live, pinned, (ties[0], ties[1]), *flat)

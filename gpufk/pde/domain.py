@@ -1,18 +1,26 @@
 """The rectangle on which the PDE is solved, and what happens at its two sides."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
 from ..dynamics import Dynamics
-from ..survey import Range, survey
+from ..errors import unsuited
+from ..expressions import ZERO
+from ..survey import Range, Survey, survey
+from ..timeline import onset_of_noise
+from .chart import Chart, chart_for, stretch
 
-Side = Literal["cut", "yield", "impact", "absorb"]
+Side = Literal["cut", "yield", "impact", "absorb", "wrap"]
 
 # The survey reaches about seven standard deviations. A wall this much further out is as good as absent.
 _WALL_IN_REACH = 1.4
 _LEVEL_IN_REACH = 2.0
 _WIDENING = 1.3
+_WRAPS_FROM = 0.4  # of a period: a motion that spans less stays in its well
+# Standard deviations across a grid, beyond which the finest that takes time steps has under five nodes to each.
+_MOST_DEVIATIONS = 150
+_FINEST_IN_TIME = 384
 
 
 @dataclass(frozen=True)
@@ -24,15 +32,18 @@ class Domain:
     memory: float
     velocity_is_given: bool
     walls_are_far: bool  # so far that their corners matter less than the way there
+    chart: Chart | None = field(default=None, repr=False)  # a checkpoint knows a domain by its repr
 
     @property
     def has_walls(self) -> bool:
-        return self.sides != ("cut", "cut")
+        return not {"cut", "wrap"}.issuperset(self.sides)
 
     def widened(self, dynamics: Dynamics, level: float) -> Self:
         """With the cuts further out. One that comes to a wall stops there."""
-        y_range = self.y_range if self.velocity_is_given else _stretch(self.y_range, _WIDENING)
-        wider = _stretch(self.q_range, _WIDENING)
+        y_range = self.y_range if self.velocity_is_given else stretch(self.y_range, _WIDENING)
+        if "wrap" in self.sides:
+            return replace(self, y_range=y_range)
+        wider = (self.chart.stretch if self.chart else stretch)(self.q_range, _WIDENING)
         low, high = (wider[n] if self.sides[n] == "cut" else self.q_range[n] for n in (0, 1))
         q_range, sides = _close_at_walls(dynamics, level, (low, high), (low, high))
         return replace(self, q_range=q_range, y_range=y_range, sides=sides)._symmetric(room_for(dynamics, level))
@@ -45,7 +56,7 @@ class Domain:
             limit = max(-interval[0], interval[1])
             return (-limit, limit) if always or limit < 0.6 * (interval[1] - interval[0]) else interval
 
-        q_range = self.q_range if self.has_walls else centred(self.q_range, always=False)
+        q_range = self.q_range if self.sides != ("cut", "cut") or self.chart else centred(self.q_range, always=False)
         q_range = self.q_range if q_range[0] <= room[0] or q_range[1] >= room[1] else q_range
         return replace(self, q_range=q_range, y_range=centred(self.y_range, self.has_walls))
 
@@ -53,11 +64,6 @@ class Domain:
 def room_for(dynamics: Dynamics, level: float) -> Range:
     """The positions that a path can have."""
     return max(dynamics.low, -level), min(dynamics.high, level)
-
-
-def _stretch(interval: Range, factor: float) -> Range:
-    margin = (interval[1] - interval[0]) / 2 * (factor - 1)
-    return interval[0] - margin, interval[1] + margin
 
 
 def _close_at_walls(dynamics: Dynamics, level: float, cuts: Range, reach: Range) -> tuple[Range, tuple[Side, Side]]:
@@ -79,8 +85,11 @@ def choose_domain(
     settled: bool = False,
     level: float = math.inf,
     velocity_limit: float | None = None,
+    resolution: int | None = None,
 ) -> Domain:
     """A first choice, for the motion up to `horizon` or once `settled`, absorbed where |position| reaches `level`."""
+    if not settled and (dynamics.load.sigma == 0 or onset_of_noise(dynamics, min(horizon, 1e9)) >= min(horizon, 1e9)):
+        raise unsuited("the PDE needs noise, and this model has none up to the last time")
     surveyed = dynamics
     if level <= max(-dynamics.low, dynamics.high) and math.isfinite(level):
         # Dead stops stand in for absorption: they keep the survey inside, and let even a free mass settle.
@@ -90,19 +99,38 @@ def choose_domain(
         surveyed = replace(dynamics, wall="impact", low=low, high=high, restitution=restitution)
     found = survey(surveyed, horizon)
     cuts, y_range = found.settled_reach if settled else found.reach
-    if found.scatter <= 1e-9 * found.speed:
-        raise ValueError("the PDE needs noise, and this model has none up to the last time: use MonteCarlo")
+    if not settled:
+        _require_enough_noise(found, resolution)
     if cuts[0] == cuts[1]:  # the position never moves
         cuts = cuts[0] - 1, cuts[1] + 1
-    reach = _stretch(cuts, _WALL_IN_REACH if math.isinf(level) else _LEVEL_IN_REACH)
+    chart, cuts = chart_for(dynamics, found, cuts, room_for(dynamics, level))
+    reach = (chart.stretch if chart else stretch)(cuts, _WALL_IN_REACH if math.isinf(level) else _LEVEL_IN_REACH)
     q_range, sides = _close_at_walls(dynamics, level, cuts, reach)
     # A path that gets to a far wall has been about that much faster too.
-    y_range = _stretch(y_range, 1.05 * max(1, (q_range[1] - q_range[0]) / (cuts[1] - cuts[0])))
+    y_range = stretch(y_range, 1.05 * max(1, (q_range[1] - q_range[0]) / (cuts[1] - cuts[0])))
+    if dynamics.period and cuts[1] - cuts[0] > _WRAPS_FROM * dynamics.period:
+        if dynamics.slip == ZERO:
+            middle = round(dynamics.start[0] / dynamics.period) * dynamics.period
+            q_range, sides = (middle - dynamics.period / 2, middle + dynamics.period / 2), ("wrap", "wrap")
+        elif settled:
+            raise unsuited('the PDE takes a periodic position only with dx="y"')
     if velocity_limit is not None:
         if abs(dynamics.start[1]) >= velocity_limit:
             raise ValueError(f"velocity_limit must exceed the starting speed {abs(dynamics.start[1]):g}")
         y_range = -velocity_limit, velocity_limit
     far = q_range[0] < found.usual_reach[0] and found.usual_reach[1] < q_range[1]
-    return Domain(q_range, y_range, sides, found.pace, found.memory, velocity_limit is not None, far)._symmetric(
-        room_for(dynamics, level)
-    )
+    domain = Domain(q_range, y_range, sides, found.pace, found.memory, velocity_limit is not None, far, chart)
+    return domain._symmetric(room_for(dynamics, level))
+
+
+def _require_enough_noise(found: Survey, resolution: int | None) -> None:
+    """A narrow cloud that travels far needs a fine grid all along its way."""
+    (q_low, q_high), (y_low, y_high) = found.reach
+    deviations = (y_high - y_low) / found.scatter if found.scatter else math.inf
+    if found.position_scatter > 1e-9 * (q_high - q_low):  # else no noise reaches the position, and it is no cloud
+        deviations = max(deviations, (q_high - q_low) / found.position_scatter)
+    if deviations > _MOST_DEVIATIONS * max(1, (resolution or 0) / _FINEST_IN_TIME):
+        raise unsuited(
+            f"the noise is too weak for the PDE's grid: the motion spans {deviations:.3g} times its own scatter, and "
+            f"the grid resolves about {_MOST_DEVIATIONS}"
+        )

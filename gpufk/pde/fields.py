@@ -25,15 +25,16 @@ from .transient import expected_future
 from .translation import DISCOUNT_HORIZON, require_two_states, state_functional
 
 _DEFAULT_RESOLUTION = 48
+_ANY = 10**9  # a backward solution is smooth however narrow the cloud from one start is
 
 
 def operator_for(dynamics: Dynamics, horizon: float, method: PDE) -> Operator:
     require_two_states(dynamics)
-    if method.dt or method.discount or method.solver != "auto":
-        raise ValueError("dt, discount and solver have no part in the generator: drop them")
+    if method.dt or method.discount or method.time_limit or method.solver != "auto":
+        raise ValueError("dt, discount, solver and time_limit have no part in the generator: drop them")
     resolution, backend = method.resolution or _DEFAULT_RESOLUTION, backends.select(method.backend, large=False)
     require_memory(backend, resolution, "ilu", high_order=True, vectors=20)  # about as much as the assembly takes
-    domain = choose_domain(dynamics, horizon, velocity_limit=method.velocity_limit)
+    domain = choose_domain(dynamics, horizon, velocity_limit=method.velocity_limit, resolution=_ANY)
     return Operator(dynamics, build_grid(domain, method.scheme, resolution), backend)
 
 
@@ -57,7 +58,7 @@ def mean_from_every_start(
     in_time = math.isfinite(time) or dynamics.depends_on_time
     resolution = method.resolution or _DEFAULT_RESOLUTION
     backend, solver = choose_solver(dynamics, method, resolution, in_time, vectors=20)
-    domain = choose_domain(dynamics, horizon, velocity_limit=method.velocity_limit)
+    domain = choose_domain(dynamics, horizon, velocity_limit=method.velocity_limit, resolution=_ANY)
     clock = Clock(method.rtol, method.dt, rough=True)
 
     def solved(size: int, clock: Clock, extended: bool = False) -> tuple[Grid, np.ndarray]:

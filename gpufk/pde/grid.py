@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..survey import Range
+from .chart import Chart
 from .domain import Domain
 
 _LAYER = 0.3
@@ -57,6 +58,12 @@ class Grid:
 
 def build_grid(domain: Domain, scheme: str, resolution: int, *, extended: bool = False, room: Range = (0, 0)) -> Grid:
     """2 × resolution + 1 nodes an axis. `extended` adds nodes beyond each cut, in position as far as `room` allows."""
+    if (chart := domain.chart) is not None:
+        (low, high), room = (tuple(chart.coordinate(np.array(interval))) for interval in (domain.q_range, room))
+        plain = build_grid(
+            replace(domain, q_range=(low, high), chart=None), scheme, resolution, extended=extended, room=room
+        )
+        return replace(plain, domain=domain, q=_through(chart, plain.q, domain))
     graded, n = scheme == "graded", resolution
     extra = math.ceil(n / 4) if extended else 0
     cut = [side == "cut" for side in domain.sides]
@@ -70,6 +77,15 @@ def build_grid(domain: Domain, scheme: str, resolution: int, *, extended: bool =
     else:
         q, y = _uniform(domain.q_range, n, below, above), _uniform(domain.y_range, n, extra, extra)
     return Grid(domain, graded, q, y)
+
+
+def _through(chart: Chart, axis: Axis, domain: Domain) -> Axis:
+    """From an axis in the chart's coordinate to one in position."""
+    nodes = chart.position(axis.nodes)
+    for side, kind in enumerate(domain.sides):
+        nodes[-side] = nodes[-side] if kind == "cut" else domain.q_range[side]
+    gaps = np.where(axis.gaps > 1e-5, np.diff(nodes), axis.gaps * chart.unit_at((nodes[1:] + nodes[:-1]) / 2))
+    return Axis(nodes, gaps, lambda values: axis.index_of(chart.coordinate(values)))
 
 
 def _uniform(interval: Range, n: int, below: int, above: int) -> Axis:

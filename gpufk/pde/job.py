@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from .. import backends, wells
+from .. import backends, deadline, wells
 from ..context import Context
 from ..dynamics import Dynamics
 from ..estimate import Estimate
@@ -23,9 +23,12 @@ class Job:
 
     def __init__(self, dynamics: Dynamics, quantities: Sequence[Quantity], method: PDE) -> None:
         require_two_states(dynamics)
+        dynamics = replace(dynamics, finish=None)  # absorbing walls end its paths
         self._dynamics, self._method = dynamics, method
         self._groups: dict[object, tuple[Setting, dict[Request, Estimate | None]]] = {}
         self._answers = list(map(Translator(dynamics, self._ask), quantities))
+        for setting, answers in self._groups.values():
+            Problem(dynamics, setting, list(answers), method).first_domain()
 
     def _ask(self, setting: Setting, request: Request) -> Later:
         # All finite times share one run, to the longest horizon.
@@ -42,9 +45,10 @@ class Job:
         return read
 
     def run(self, context: Context) -> list[Estimate]:
-        for setting, answers in self._groups.values():
+        for done, (setting, answers) in enumerate(self._groups.values()):
             requests = list(answers)
-            estimates = Refinement(Problem(self._dynamics, setting, requests, self._method), context).run()
+            with deadline.share(1 / (len(self._groups) - done)):
+                estimates = Refinement(Problem(self._dynamics, setting, requests, self._method), context).run()
             if setting.settled and (barrier := wells.barrier_to_other_wells(self._dynamics)) > _HIGHEST_BARRIER:
                 for estimate in estimates:
                     estimate.cautions.append(wells.caution(barrier))

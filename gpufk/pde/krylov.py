@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from .. import deadline
 from ..backends import Backend
 from ..backends.base import Array
 from ..errors import SolverError
@@ -77,6 +78,7 @@ class Gmres:
         rotations: list[tuple[complex, float]] = []
         goal = max(0.5 * tolerance * (size or residual), _GAIN_PER_CYCLE * residual)
         for k in range(self.restart):
+            deadline.check()
             matrix(basis[k], self._work)
             preconditioner(self._work, basis[k + 1])
             overlaps = backend.dots(basis[: k + 1], basis[k + 1]) / lengths / lengths[k]

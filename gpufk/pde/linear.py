@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from .. import backends
+from .. import backends, deadline
 from ..backends import Backend, machine
 from ..backends.base import Array
 from ..dynamics import Dynamics
@@ -114,6 +114,7 @@ class LinearSolver:
         `rank_one` = (column, row) adds their outer product to the matrix being solved, and `lift` is then added to the
         preconditioner's shift. The preconditioner may be that of the nearby time `frozen_at`.
         """
+        deadline.check()
         operator, backend = self.operator, self.operator.backend
         moment = (time if frozen_at is None else frozen_at) if operator.dynamics.depends_on_time else 0.0
         may_be_exact = self.name == "direct" and rank_one is None and not operator.dynamics.depends_on_time

@@ -9,6 +9,7 @@ import numpy as np
 from ..backends import Backend
 from ..backends.base import Array
 from ..dynamics import Dynamics, Q, Y
+from ..errors import Unsuited, unsuited
 from ..expressions import Node, evaluate
 from .constraints import build_constraints
 from .grid import Grid
@@ -69,9 +70,11 @@ class Operator:
         def sample(node: Node, width: int) -> Array:
             values = evaluate(node, state, xp) + xp.zeros((1, width))
             if not xp.isfinite(values).all():
-                raise ValueError(
+                if dynamics.poles:
+                    raise unsuited(f"the grid meets a pole of the force, at {dynamics.pole_places}")
+                raise Unsuited(
                     f"the drift is not finite everywhere on the grid at t = {time:g}: check its divisions, and the "
-                    "arguments of sqrt, log and powers"
+                    "arguments of sqrt, log and powers. If no path goes there, use MonteCarlo"
                 )
             return values
 

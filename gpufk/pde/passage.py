@@ -1,11 +1,13 @@
 """Crossings and exit times: exactly for the position, and in the Brownian limit for an integral."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from .. import quantities
 from ..dynamics import Dynamics, Q
+from ..errors import unsuited
 from ..estimate import Estimate
 from ..expressions import ONE, call
 from ..functionals import (
@@ -30,13 +32,15 @@ def passage(
     if functional in (PathFunctional(Q), PathFunctional(call("abs", Q))):
         return joined([_first_passage(dynamics, ask, float(level), times) for level in levels])
     if functional.accumulates and functional.final.is_number and functional.discount == 0:
+        if dynamics.depends_on_time or dynamics.load.sigma == 0:
+            raise unsuited("the Brownian limit of an integral needs noise, and loads that do not vary in time")
         wander = ask(Setting(math.inf), Wander(functional.integral))
         return lambda: _brownian_limit(
             wander(), abs(functional.final.value), levels, times, survey(dynamics, math.inf).memory
         )
-    raise ValueError(
-        f"the PDE gives crossings of the position {dynamics.position_name!r} exactly, and of an undiscounted "
-        "integral in the Brownian limit: for anything else, use Monte Carlo, method MonteCarlo()"
+    raise unsuited(
+        f"the PDE gives crossings only of the position {dynamics.position_name!r}, exactly, and of an undiscounted "
+        "integral, in the Brownian limit"
     )
 
 
@@ -73,14 +77,9 @@ def _brownian_limit(
     """The integral differs from its Brownian motion by a bounded part. The error is what that part could change."""
     (mean, growth, bounded), (mean_error, growth_error, _) = wander.value, wander.error
     if abs(mean) > 2 * mean_error + 1e-7 * math.sqrt(abs(growth) / memory):
-        raise ValueError(
-            f"the Brownian limit needs an integrand with stationary mean 0, got {mean:.4g}: "
-            "use Monte Carlo, method MonteCarlo()"
-        )
+        raise unsuited(f"the Brownian limit needs an integrand with stationary mean 0, got {mean:.4g}")
     if growth <= 2 * growth_error:
-        raise ValueError(
-            "this integral stays bounded, so it has no Brownian limit: use Monte Carlo, method MonteCarlo()"
-        )
+        raise unsuited("this integral stays bounded, so it has no Brownian limit")
     blur = bounded + offset + math.sqrt(growth * memory) / 2
 
     def formula(levels: np.ndarray, rate: float) -> np.ndarray:
@@ -99,4 +98,6 @@ def _brownian_limit(
             "below them, use MonteCarlo"
         )
     info = wander.info | {"asymptotic": True, "growth_rate": float(growth)}
-    return Estimate(value, np.abs(np.array(extremes) - value).max(axis=0), wander.backend, info, cautions)
+    return replace(
+        wander, value=value, error=np.abs(np.array(extremes) - value).max(axis=0), info=info, cautions=cautions
+    )

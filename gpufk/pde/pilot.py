@@ -11,7 +11,7 @@ from .. import backends
 from ..backends import Backend
 from ..context import Context
 from ..progress import Progress
-from .domain import Domain, choose_domain
+from .domain import Domain
 from .problem import Problem
 from .requests import Histogram, Values, is_rough, takes_time_steps
 from .stepping import Clock
@@ -38,19 +38,10 @@ class Pilot:
         self._backend = backend if backend.on_host else backends.select("auto", large=False)
         rough = any(isinstance(r, Histogram) or is_rough(problem.dynamics, r, False) for r in problem.requests)
         self.clock = Clock(tolerance=min(3 * method.rtol, 3e-3), rough=rough and method.scheme == "graded")
-        horizon, dynamics = problem.setting.horizon, problem.dynamics
-        if method.scheme == "upwind" and dynamics.wall != "none" and dynamics.is_linear and dynamics.linear_rate:
-            horizon = max(horizon, 4 / dynamics.linear_rate)  # the paper's grid spans the walls, however early T is
-        self.domain: Domain = choose_domain(
-            dynamics,
-            horizon,
-            settled=problem.setting.settled and not method.discount,
-            level=problem.setting.level,
-            velocity_limit=method.velocity_limit,
-        )
+        self.domain = problem.first_domain()
         values, cuts = self._settle_cuts()
         if method.velocity_limit is not None:
-            cuts = self._cost_of_velocity_limit(values, cuts, horizon)
+            cuts = self._cost_of_velocity_limit(values, cuts)
         self.errors = {"cuts": cuts}
         if method.discount and problem.setting.settled:
             self.errors["discount"] = changes(values, self._run(self.domain, self.clock, discount=method.discount), 1.5)
@@ -65,6 +56,7 @@ class Pilot:
         resolution, solver = _RESOLUTION, "direct" if self._backend.on_host else "multigrid"
         if domain.has_walls and domain.walls_are_far:
             resolution = _RESOLUTION_FOR_RARE_EVENTS
+        self._context.progress.show("choosing the cuts and the time steps")
         space = self._problem.space(domain, clock, "graded", resolution, self._backend, solver, extended)
         return self._problem.evaluate(space, self._problem.requests, clock, discount, self._context)
 
@@ -97,9 +89,9 @@ class Pilot:
             last, self.domain = (excess, self.domain, self.clock.chosen, values, errors), wider
         return values, errors
 
-    def _cost_of_velocity_limit(self, values: list[Values], local: Errors, horizon: float) -> Errors:
+    def _cost_of_velocity_limit(self, values: list[Values], local: Errors) -> Errors:
         """A few more nodes show only part of what a very close cut costs, so compare with a grid that has none."""
-        uncut = choose_domain(self._problem.dynamics, horizon, level=self._problem.setting.level)
+        uncut = self._problem.first_domain(with_velocity_limit=False)
         whole = changes(values, self._run(uncut, self.clock), 1.25)
         # That grid has its own error too, which must not be blamed on a cut that costs next to nothing.
         return [np.clip(total, part, 10 * part) for total, part in zip(whole, local, strict=True)]

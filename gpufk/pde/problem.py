@@ -12,7 +12,7 @@ from ..context import Context
 from ..dynamics import Dynamics
 from ..errors import SolverError
 from ..methods import PDE
-from .domain import Domain, room_for
+from .domain import Domain, choose_domain, room_for
 from .grid import build_grid
 from .limits import Limits
 from .requests import Request, Values, is_transient
@@ -41,6 +41,20 @@ class Problem:
     def in_time(self) -> bool:
         return is_transient(self.requests[0])
 
+    def first_domain(self, *, with_velocity_limit: bool = True) -> Domain:
+        """Raises if no grid can hold the motion."""
+        horizon, dynamics, method = self.setting.horizon, self.dynamics, self.method
+        if method.scheme == "upwind" and dynamics.wall != "none" and dynamics.is_linear and dynamics.linear_rate:
+            horizon = max(horizon, 4 / dynamics.linear_rate)  # the paper's grid spans the walls, however early T is
+        return choose_domain(
+            dynamics,
+            horizon,
+            settled=self.setting.settled and not method.discount and with_velocity_limit,
+            level=self.setting.level,
+            velocity_limit=method.velocity_limit if with_velocity_limit else None,
+            resolution=method.resolution,
+        )
+
     def solver_tolerance(self, clock: Clock) -> float:
         """Errors of successive solves add up, and all together may take a small share of the tolerance."""
         graded = self.method.scheme == "graded"
@@ -63,5 +77,7 @@ class Problem:
             else:
                 found = list(map(Limits(space, discount, clock, context).evaluate, requests))
         if not all(np.isfinite(values).all() for values in found):
-            raise SolverError("the solution overflowed: the model is unstable, or an observable is too large")
+            raise SolverError(
+                "the solution overflowed: the grid cannot follow this model, or an observable is too large. Try MonteCarlo"
+            )
         return found

@@ -1,11 +1,13 @@
 """Refining the grid to a tolerance, and an error that covers the grid, the cuts and the time steps."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from .. import deadline
 from ..backends import Backend
 from ..context import Context
 from ..errors import SolverError, TooLargeError
@@ -22,6 +24,7 @@ _SHOWS_ITS_ORDER = {"graded": 16, "upwind": 12}  # the graded error changes sign
 _FINEST_IN_TIME = 400
 _STRICT_BELOW = 96  # on cheap grids, even values that are nearly zero are refined to a relative error
 _MARGIN = 0.1  # of the tolerance
+_LARGEST_SURE_ERROR = 0.05  # of the values' size
 _BY_STURDINESS = ["ilu", "multigrid", "direct"]
 _WORK = ("solver", "solves", "iterations")
 
@@ -54,16 +57,26 @@ class Refinement:
         for rung, resolution in enumerate(ladder):
             try:
                 self._climb(pending, resolution)
-            except (TooLargeError, SolverError):
+            except (TooLargeError, SolverError, deadline.TimeIsUp) as error:
                 if rung < 3:
                     raise
+                if isinstance(error, deadline.TimeIsUp):
+                    self._cut_short(pending)
                 break  # the estimates so far stand, with their warnings
             if rung >= 2:
-                self._measure_cuts_again(pending, ladder[rung - 1])
+                with suppress(deadline.TimeIsUp):  # the pilot's measure stands
+                    self._measure_cuts_again(pending, ladder[rung - 1])
                 pending = [track for track in pending if not self._judge(track, len(ladder) - 1 - rung)]
             if not pending:
                 break
         return [track.estimate for track in tracks if track.estimate]
+
+    def _cut_short(self, tracks: list[_Track]) -> None:
+        for estimate in (track.estimate for track in tracks if track.estimate):
+            estimate.is_cut_short = True
+            estimate.cautions.append(
+                f"time_limit={self.method.time_limit:g} s ended the refinement at resolution {estimate.info['resolution']}"
+            )
 
     def _ladder(self) -> Sequence[int]:
         n = self.method.resolution
@@ -87,7 +100,7 @@ class Refinement:
         self, requests: list[Request], resolution: int, extended: bool = False
     ) -> tuple[list[Values], dict[str, Any]]:
         pilot, (backend, solver) = self.pilot, self._solver_for(resolution)
-        self.context.progress.show(f"resolution {resolution}", 0)
+        self.context.progress.show(f"resolution {resolution}")
         context = self.context.within(backend.name, pilot.domain, resolution, extended, requests, pilot.clock)
         if (saved := context.checkpoint.load()) is not None:
             found = [Values(*saved[f"values{n}"]) for n in range(len(requests))]
@@ -112,7 +125,7 @@ class Refinement:
                 context.checkpoint.save({f"values{n}": values for n, values in enumerate(found)} | work)
                 return found, work | {"backend": backend.name}
         other = "multigrid" if name == "direct" else "direct"
-        raise SolverError(f'{stall}. Try solver="{other}", a looser rtol or another resolution')
+        raise SolverError(f'{stall}. Try solver="{other}", a looser rtol, another resolution or MonteCarlo')
 
     def _solve(
         self, requests: list[Request], resolution: int, extended: bool, backend: Backend, solver: str, context: Context
@@ -169,13 +182,20 @@ class Refinement:
             return True
 
         allowed = allowed_error(track.request, Values(value, scale), method.rtol)
-        if (error > allowed).any():
-            worst = int(np.argmax(error / allowed))
+        worst = int(np.argmax(error / allowed))
+        self.context.progress.so_far(value[worst], error[worst])
+        if error[worst] > allowed[worst]:
             cause = max(errors, key=lambda name: errors[name][worst])
+            # Extrapolation holds for small errors. A large one is only a sign that the grids have not begun to agree.
+            size = scale if isinstance(track.request, Histogram) else np.maximum(np.abs(value), scale).max()
+            track.estimate.is_unsure = bool((error > _LARGEST_SURE_ERROR * size).any())
             track.estimate.cautions.append(
-                f"rtol={method.rtol:g} was missed at resolution {resolution}: the error is "
-                f"{error[worst] / allowed[worst]:.3g} times too large, mostly from the {cause}. "
-                "Result.error says how good each value is"
+                f"rtol={method.rtol:g} was missed at resolution {resolution}, mostly from the {cause}: "
+                + (
+                    "the grids do not agree, so neither the value nor its error can be trusted. Use MonteCarlo"
+                    if track.estimate.is_unsure
+                    else f"the estimated error is {error[worst] / allowed[worst]:.3g} times too large"
+                )
             )
         wanted = allowed_error(track.request, Values(value, scale), method.rtol, strict=resolution < _STRICT_BELOW)
         # Where other errors have used up the tolerance, the grid's need only be small beside them.

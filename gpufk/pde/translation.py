@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import quantities
 from ..dynamics import DELTA, PLASTIC, Dynamics, Q, Y
+from ..errors import unsuited
 from ..estimate import Estimate
 from ..expressions import ZERO, Node, number
 from ..functionals import (
@@ -33,9 +34,7 @@ def require_two_states(dynamics: Dynamics) -> None:
         cause = "hardening, or a force that uses x or delta, adds the plastic deformation"
     else:
         return
-    raise ValueError(
-        f"the PDE has two states, position and velocity, and {cause}: use Monte Carlo, method MonteCarlo()"
-    )
+    raise unsuited(f"the PDE has two states, position and velocity, and {cause}")
 
 
 def state_functional(dynamics: Dynamics, of: str | quantities.Functional) -> PathFunctional:
@@ -50,9 +49,8 @@ def state_functional(dynamics: Dynamics, of: str | quantities.Functional) -> Pat
 
 def _state_only(node: Node) -> Node:
     if "delta" in node.variables:
-        raise ValueError(
-            'the PDE takes "x" and "delta" only alone, as in Variance("x", 4), because they are integrals of the '
-            "state: for other expressions in them, use Monte Carlo, method MonteCarlo()"
+        raise unsuited(
+            'the PDE takes "x" and "delta" only alone, as in Variance("x", 4), because they are integrals of the state'
         )
     return node
 
