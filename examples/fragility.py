@@ -4,6 +4,7 @@ Run: python examples/fragility.py [picture.png]. Units are metres and seconds.
 """
 
 import sys
+import warnings
 from dataclasses import replace
 from math import pi
 
@@ -33,6 +34,8 @@ frame = fk.ElastoPlastic.from_structure(
 )
 questions = [fk.Crossing("x", DRIFT_LIMITS * HEIGHT, DURATION), fk.Mean("abs(delta)", DURATION)]
 intensities = np.linspace(0.03, 0.3, 7)
+# The weakest shaking reaches no limit on any path. The error bar then shows the upper bound, which is enough here.
+warnings.filterwarnings("ignore", ".*upper bound", fk.AccuracyWarning)
 answers = [
     fk.solve(replace(frame, noise=ground_motion(rms)), questions, fk.MonteCarlo(1000, seed=1)) for rms in intensities
 ]

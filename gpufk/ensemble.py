@@ -118,7 +118,7 @@ class Ensemble:
         if self.stiffening == ZERO:
             return 0.0
         stiffness = evaluate(self.stiffening, self.state(time)) * step**2
-        return np.where(stiffness > _STIFF_TURN**2, stiffness, 0)
+        return np.where((stiffness > _STIFF_TURN**2) & (stiffness < np.inf), stiffness, 0)
 
     def _rebound(self, chosen: np.ndarray, q: np.ndarray, y: np.ndarray, delta: np.ndarray) -> None:
         """A spring too stiff for the step is as good as a wall."""

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from . import checks
 from .dynamics import DELTA, PLASTIC, TIME, Dynamics, Q, Y
-from .expressions import ONE, ZERO, Node, bind, derivative, number, parse
+from .expressions import ONE, ZERO, Node, bind, derivative, number, parse, with_signs
 from .noise import Noise, WhiteNoise
 
 
@@ -41,7 +41,7 @@ class Model(checks.Description):
         return {name: number(value) for name, value in values.items() if isinstance(value, float)}
 
     def _drift(self, text: str | None, states: dict[str, Node]) -> Node:
-        return ZERO if text is None else bind(text, states | {"t": TIME} | self._arguments())
+        return ZERO if text is None else with_signs(bind(text, states | {"t": TIME} | self._arguments()))
 
     def _shared(self, states: dict[str, Node]) -> dict[str, Any]:
         noise = self.noise if isinstance(self.noise, Noise) else WhiteNoise(self.noise)

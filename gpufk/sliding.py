@@ -7,16 +7,14 @@ import numpy as np
 from numpy import ndarray
 
 from .dynamics import Dynamics
-from .expressions import ZERO, Node, derivative, divisors, switches
+from .expressions import ZERO, Node, derivative, switches
 
 _SHARE_OF_CHANCE = 0.75
 
 
 def surfaces(dynamics: Dynamics) -> list[Node]:
-    """Expressions that are zero where the force jumps with the velocity. `y/abs(y)` is such a jump too."""
-    kinks = switches(dynamics.force, kinks=True)
-    jumps = switches(dynamics.force) + [divisor for divisor in divisors(dynamics.force) if divisor in kinks]
-    return [surface for surface in dict.fromkeys(jumps) if derivative(surface, "y") != ZERO]
+    """Expressions that are zero where the force jumps with the velocity."""
+    return [surface for surface in switches(dynamics.force) if derivative(surface, "y") != ZERO]
 
 
 def reaches(drift: Any, diffusion: Any, h: Any) -> tuple[ndarray, ndarray]:

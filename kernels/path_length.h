@@ -46,7 +46,8 @@ INLINE Real until_switch(const Run& run, int n, const State& state, Real push) {
     Real curving = bend * (fk::abs(push) + s.load_margin) +
                    steepness * (fk::abs(s.stiffness * state.y) + fk::abs(s.damping * push));
     Real jitter = steepness * s.margin;
-    Real speed = closing + steepness * s.load_margin + jitter * jitter / gap +
+    // A step that ended right on the switch would take the force beyond it for part of its own.
+    Real speed = Scalar(1.1) * closing + steepness * s.load_margin + jitter * jitter / gap +
                  s.margin_root * fk::rough_cube_root(bend * bend * gap) + fk::rough_square_root(curving * gap);
     return fk::abs(change) + steepness + bend > 0 ? gap / speed : fk::infinity();
 }

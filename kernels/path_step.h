@@ -92,7 +92,8 @@ INLINE Real take_step(const Run& run, Path& path, const State& state, const Tran
 
     path.q = FIXED && IMPACTS && !may_hit ? unconfined : confined, path.y += move.y;
     UNROLL for (int n = 0; n < FILTERS; ++n) path.filter[n] += move.filter[n];
-    if (YIELDS) path.delta.add(move.q - (confined - state.q));
+    // Only on a bound: elsewhere this is the position's rounding, which would pass for a tiny drift.
+    if (YIELDS) path.delta.add(fk::abs(confined) == s.high ? move.q - (confined - state.q) : splat(0));
     path.elapsed.add(h);
     observe(run, path, state, h, normals);
     if (may_hit) {

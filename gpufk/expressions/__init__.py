@@ -2,7 +2,7 @@
 
 from .calculus import derivative, roots, switches
 from .cpp import CppPrinter
-from .features import bends, common_period, divisors
+from .features import bends, common_period, divisors, with_signs
 from .parser import bind, parse
 from .tree import ONE, ZERO, Node, call, evaluate, number, variable
 
@@ -23,4 +23,5 @@ __all__ = [
     "roots",
     "switches",
     "variable",
+    "with_signs",
 ]

@@ -20,6 +20,29 @@ def _factors(node: Node) -> Iterator[Node]:
         yield node
 
 
+def _without(product: Node, factor: Node) -> Node | None:
+    """The product less that factor, if it has it."""
+    if product == factor:
+        return ONE
+    for n, operand in enumerate(product.operands if product.operation in ("multiply", "negative", "divide") else ()):
+        if (product.operation, n) != ("divide", 1) and (rest := _without(operand, factor)) is not None:
+            return call(product.operation, *product.operands[:n], rest, *product.operands[n + 1 :])
+    return None
+
+
+def with_signs(node: Node) -> Node:
+    """With u/abs(u) and abs(u)/u as sign(u), which is a switch, and has a value where a body rests."""
+    if not node.operands:
+        return node
+    node = call(node.operation, *map(with_signs, node.operands))
+    if node.operation == "divide":
+        above, below = node.operands
+        u = below.operands[0] if below.operation == "abs" else below
+        if (rest := _without(above, u if below.operation == "abs" else call("abs", u))) is not None:
+            return rest * call("sign", u)
+    return node
+
+
 def divisors(node: Node) -> list[Node]:
     """Expressions at whose zeros `node` may be infinite."""
     found: list[Node] = []

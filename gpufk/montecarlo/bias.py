@@ -19,18 +19,21 @@ from ..errors import NotFinite
 from ..methods import MonteCarlo
 from ..survey import Survey
 from .batches import Run, Sample, tally_all
+from .extents import stiffest_rate
 from .program import Program
 from .reading import Reader, Reading
 from .seeds import seed_of
 from .tally import Tally
 
-_SHARE_OF_WORK = {"adaptive": 0.14, "fixed": 0.04}  # that the check may take; with a fixed step it only reports
+_SHARE_OF_WORK = 0.14  # that the check may take
+_MOST_PATHS_FOR_FIXED = 0.5  # for each of the run's: the check of a fixed step only reports
+_FAR_OFF = 6  # times the bias that is allowed
 _STEPS_PER_MARK = 6  # what recording and scoring a mark costs
 _LEAST_CHECKING_PATHS = 32
-_MOST_REFINEMENT, _MOST_AFTER_BLOWING_UP = 12, 4
+_MOST_REFINEMENT, _MOST_AFTER_BLOWING_UP, _MOST_SETBACKS = 12, 4, 2
 # Steps that a run which nobody asked for may take: about a minute. Few paths cost as much as a full set of lanes.
 STEP_BUDGET = {"numpy": 2e8, "cpu": 5e9, "cuda": 2e11}
-_LEAST_WIDTH = {"numpy": 2000, "cpu": 16, "cuda": 4000}
+_LEAST_WIDTH = {"numpy": 2000, "cpu": 64, "cuda": 4000}
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,10 @@ class Check:
         """Raises TimeIsUp if no path was finished."""
         best = self._first(refinement)
         affordable = max(STEP_BUDGET[best.sample.backend], 8 * _work(best.sample))
-        while best.reading.shortfall > 1 and not (self.variant.fixed or best.is_cut_short):
+        setbacks = 0  # refinements that gained nothing, as on a chaotic path
+        while best.reading.shortfall > 1 and not (
+            self.variant.fixed or best.is_cut_short or setbacks == _MOST_SETBACKS
+        ):
             # After two refinements these paths are the next check, for nothing.
             jump = 1 if best.reading.shortfall < 3 and self.is_random else 2
             if best.refinement + jump > _MOST_REFINEMENT or _work(best.sample) * 2**jump > affordable:
@@ -76,6 +82,7 @@ class Check:
                 finer = replace(best, is_cut_short=True)
             if finer.is_cut_short and _total_error(finer) > _total_error(best):
                 finer = replace(best, is_cut_short=True)
+            setbacks += not self.is_random and finer.reading.shortfall > best.reading.shortfall / 2
             best = finer
         if best.reading.shortfall > 1 and not self.variant.fixed:
             return replace(best, cautions=[*best.cautions, self._caution(best.reading)])
@@ -111,14 +118,20 @@ class Check:
             caution = "no time was left to measure the bias of the steps, which the error leaves out"
             return replace(checked, reading=unknown, cautions=[caution], is_cut_short=True)
         # A narrow miss may be the check's own noise, and a better check costs less than shorter steps.
-        if 1 < measured.reading.shortfall < 2 and self.is_random and not self.variant.fixed:
-            with suppress(NotFinite, deadline.TimeIsUp):
+        is_narrow_miss = 1 < measured.reading.shortfall < 2 and not self.variant.fixed
+        # A fixed step that is far off may not be in the range where its bias has an order.
+        is_far_off = self.variant.fixed and measured.reading.shortfall > _FAR_OFF
+        with suppress(NotFinite, deadline.TimeIsUp):
+            if self.is_random and is_narrow_miss:
                 return self._measured(checked, before, effort=4)
+            if self.is_random and is_far_off:
+                return self._measured(checked, before, effort=6, gap=-2)
         return measured
 
-    def _measured(self, checked: Checked, before: Checked | None, effort: float) -> Checked:
+    def _measured(self, checked: Checked, before: Checked | None, effort: float, gap: int = 0) -> Checked:
         run, refinement = self.plan.run_at(checked.refinement), checked.refinement
-        gap, gain = self._fixed_gap(run) if self.variant.fixed else (self._gap(run), 4.0)
+        usual_gap, gain = self._fixed_gap(run) if self.variant.fixed else (self._gap(run), 4.0)
+        gap = gap or usual_gap
         others = [self._other(checked, n, effort) for n in ((gap,) if self.is_random else (gap, gap // 2))]
         tallies = [other.tally for other in others]
         reading = self.read.against(checked.reading, tallies, gain**gap)
@@ -141,9 +154,10 @@ class Check:
         """That, and the gain of a halving. A step that cannot be lengthened has a bias that few paths can show."""
         is_smooth = not (self.variant.watched or replace(self.variant, fixed=False).has_events)
         gain, most = (4.0, 3) if is_smooth else (2.0, 5)
-        room = min(self.plan.found.pace / 2, run.program.legs[:-1, 1].max(initial=0))
+        fastest = max(1 / self.plan.found.pace, stiffest_rate(self.variant, self.plan.found))
+        room = min(1 / fastest, run.program.legs[:-1, 1].max(initial=0))
         gap = min(math.floor(math.log2(max(room / run.program.settings.dt, 1))), most)
-        return gap if gain**gap >= 4 and self.is_random else -2, gain
+        return (gap or -1) if self.is_random else -2, gain
 
     def _other(self, checked: Checked, gap: int, effort: float) -> Sample:
         """Other paths, `gap` refinements back, and as many as the check's share of the work pays for."""
@@ -151,8 +165,9 @@ class Check:
             return self._samples[checked.refinement - gap]
         run, sample = self.plan.run_at(checked.refinement - gap), checked.sample
         if self.is_random:
-            share = effort * _SHARE_OF_WORK[self.method.scheme] / _relative_cost(run.program, sample, gap)
-            run = replace(run, paths=max(_LEAST_CHECKING_PATHS, round(min(effort, share) * sample.tally.paths)))
+            share = _SHARE_OF_WORK / _relative_cost(run.program, sample, gap)
+            share = effort * min(share, _MOST_PATHS_FOR_FIXED if self.variant.fixed else 1)
+            run = replace(run, paths=max(_LEAST_CHECKING_PATHS, round(share * sample.tally.paths)))
         program = replace(run.program, seed=seed_of(self.method, for_check=True))
         return tally_all(replace(run, program=program), sample.backend, self.context, None)
 

@@ -143,7 +143,9 @@ class Job:
         info: dict[str, Any] = {"seed": self._seed, "paths": paths, "steps": sample.steps}
         if method.dt is None:
             info["shortest_step"] = float(sample.program.settings.shortest_step)
-        elif reading.is_biased[part].any():
+        else:
+            info["step_bias_error"] = float(reading.bias_error[part].max())
+        if method.dt is not None and reading.is_biased[part].any():
             info["advice"] = 'the bias of dt, in info["step_bias"], is not small beside the error: shorten dt'
         is_unseen = reading.is_unseen[part]
         if is_unseen.any():
@@ -152,17 +154,16 @@ class Job:
             advice = (
                 f"all {paths:,} paths gave the same value, so the error rests on an upper bound of "
                 f"{info['upper_bound']:.2g} (at 95%) for the probability of any other. To resolve so rare an event, "
-                "use the PDE, more paths or a lower level"
+                "use more paths, a level nearer to the usual motion, or the PDE if it takes this problem"
             )
             if (is_unseen == reading.by_chance[part]).all():
                 cautions.append(advice)
             else:
                 info["advice"] = f"for some of these numbers, {advice}"
         if checked.is_cut_short:
-            goal = f"{method.paths:,} paths" if method.rtol is None else f"rtol={method.rtol:g}"
-            cautions.append(
-                f"time_limit={method.time_limit:g} s ended the run at {paths:,} paths, before it had checked {goal}"
-            )
+            goal = f", short of rtol={method.rtol:g}" if method.rtol else f" of {method.paths:,}"
+            where = f"after {paths:,} paths{goal}" if method.rtol or paths < method.paths else "before its checks"
+            cautions.append(f"time_limit={method.time_limit:g} s ended the run {where}")
         value, error, bias = reading.value[part], reading.error[part], reading.bias[part]
         return Estimate(value, error, sample.backend, info, cautions, bias, checked.is_cut_short)
 

@@ -81,7 +81,7 @@ class Lengths:
         closing = np.where(gap > 2 * rounding, np.maximum(-change * np.sign(value), 0), np.abs(change))
         curving = bend * (np.abs(push) + s.load_margin)
         curving += steepness * (np.abs(s.stiffness * state["y"]) + np.abs(s.damping * push))
-        speed = closing + steepness * s.load_margin + (steepness * s.margin) ** 2 / gap
+        speed = 1.1 * closing + steepness * s.load_margin + (steepness * s.margin) ** 2 / gap
         speed += s.margin_root * _rough_cube_root(bend * bend * gap) + _rough_square_root(curving * gap)
         return np.where(np.abs(change) + steepness + bend > 0, gap / speed, np.inf)
 

@@ -160,7 +160,7 @@ class _Batch:
             fraction = np.where((q != live[Q] + dq) & ~resting, (q - live[Q]) / dq, 1)
             h, dy, change = h * fraction, dy * fraction, change * fraction
         if self.dynamics.wall == "yield":
-            live[DELTA] += dq - (q - live[Q])
+            live[DELTA] += np.where(np.abs(q) == s.high, dq - (q - live[Q]), 0)
         live[Q], live[Y], live[ELAPSED], live[STEPS] = q, live[Y] + dy, live[ELAPSED] + h, live[STEPS] + 1
         self.filter += change
         if self.variant.integrands or self.variant.watched:

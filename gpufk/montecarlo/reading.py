@@ -32,6 +32,7 @@ class Reading:
     by_chance: np.ndarray
     is_biased: np.ndarray  # beyond doubt, by more than a third of the error
     is_unseen: np.ndarray  # left to chance, and yet the same on every path
+    bias_error: np.ndarray  # the standard error of the bias itself
     shortfall: float = 0.0  # by how many times the worst bias is too large
     change: np.ndarray | None = None  # from these steps to the longer ones, where that is sure
 
@@ -67,7 +68,7 @@ class Reader:
         parts = np.split(value, np.cumsum([statistic.size for statistic in self.statistics])[:-1])
         goal = np.concatenate([statistic.goal(part) for statistic, part in zip(self.statistics, parts, strict=True)])
         error, bias = np.maximum(error, rounded), np.zeros(count)
-        return Reading(tally.paths, value, error, bias, goal, self.may_cancel, by_chance, bias != 0, is_unseen)
+        return Reading(tally.paths, value, error, bias, goal, self.may_cancel, by_chance, bias != 0, is_unseen, bias)
 
     def against(self, own: Reading, others: Sequence[Tally], ratio: float | np.ndarray) -> Reading:
         """The first of `others` has `ratio` times the bias. Any more only guard against a chance agreement."""
@@ -87,6 +88,7 @@ class Reader:
             own,
             error=np.where(is_step_error, np.maximum(own.error, step_error), own.error),
             bias=bias,
+            bias_error=noise / np.abs(ratio - 1),
             shortfall=float(np.fmin(beside_noise, beside_size).max()),
             change=np.where(beyond_chance > _SIGNIFICANT * noise, change, 0),
             is_biased=(beyond_chance > _SIGNIFICANT * noise) & (beside_noise > 1) & ~is_step_error,

@@ -90,7 +90,7 @@ def _rules(variant: Variant, method: MonteCarlo, found: Survey, refinement: int)
         order = max(impact_count_exponent(dynamics.restitution), 0.1) / 2
         shortest = min(shortest, max(rules.of_order(order, (0.1 / math.sqrt(paths)) ** (1 / order)), _SMALLEST_FLOOR))
     deviations = max(3.5, 0.3 + math.sqrt(math.log(paths)))
-    if refinement:  # a normal tail falls as exp(−deviations²/2)
+    if refinement and not variant.fixed:  # a normal tail falls as exp(−deviations²/2)
         deviations = math.sqrt(deviations**2 + 2 * math.log(4) * refinement)
     longest = longest if math.isinf(longest) else min(longest, turn)
     return replace(rules, longest=longest, shortest=shortest, turn=turn, deviations=deviations)

@@ -17,6 +17,7 @@ _LOADS: dict[str, dict[str, Any]] = {
     "linear": {},
     "timed": {"force": "where(t < 1, sin(pi*t), cos(t))", "envelope": "min(t**1.5, exp(1 - t), log(2 + t))"},
     "nonlinear": {"force": "-x**3 - tanh(y)*sqrt(1 + y**2) - sign(x)*max(abs(x) - 1, 0)"},
+    "friction": {"force": "-0.8*sign(y - 0.1)"},
 }
 _OPTIONS = {
     "wall": ("yield", "impact", "smooth"),
@@ -49,16 +50,18 @@ def _variant(wall: str, noise: str, load: str, kept: str, scheme: str, precision
 
 
 def _choices() -> list[tuple[str, ...]]:
-    """Only white noise makes a peak rough, and exit times need loads that do not vary."""
+    """Only white noise makes a peak rough, exit times need steady loads, and a fixed step sees no friction."""
     return [
         choice
         for choice in itertools.product(*_OPTIONS.values())
-        if ("rough" not in choice[3] or choice[1] == "white") and ("exit" not in choice[3] or choice[2] != "timed")
+        if ("rough" not in choice[3] or choice[1] == "white")
+        and ("exit" not in choice[3] or choice[2] != "timed")
+        and (choice[2], choice[4]) != ("friction", "fixed")
     ]
 
 
 def all_variants() -> dict[str, Variant]:
-    """Every combination of the kernel's switches that a run can ask for."""
+    """Every combination of the kernel's options that a run can ask for."""
     return {", ".join(choice): _variant(*choice) for choice in _choices()}
 
 

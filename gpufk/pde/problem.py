@@ -78,6 +78,7 @@ class Problem:
                 found = list(map(Limits(space, discount, clock, context).evaluate, requests))
         if not all(np.isfinite(values).all() for values in found):
             raise SolverError(
-                "the solution overflowed: the grid cannot follow this model, or an observable is too large. Try MonteCarlo"
+                "the solution overflowed: the grid cannot follow this model, or an observable is too large. "
+                "Try MonteCarlo"
             )
         return found

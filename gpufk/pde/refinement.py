@@ -75,7 +75,7 @@ class Refinement:
         for estimate in (track.estimate for track in tracks if track.estimate):
             estimate.is_cut_short = True
             estimate.cautions.append(
-                f"time_limit={self.method.time_limit:g} s ended the refinement at resolution {estimate.info['resolution']}"
+                f"time_limit={self.method.time_limit:g} s ended the run at resolution {estimate.info['resolution']}"
             )
 
     def _ladder(self) -> Sequence[int]:

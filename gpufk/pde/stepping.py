@@ -218,7 +218,7 @@ def march(
         stepper.accept(length, *outcome)
         if len(outputs) == len(times):
             break
-        context.progress.show(f"steps on {system.space.grid.size:,} unknowns", number / total)
+        context.progress.show(f"time steps on {system.space.grid.size:,} unknowns", number / total)
         if checkpoint.is_due():
             rows = backend.to_host(stepper.rows[:2])
             checkpoint.save({"rows": rows, "readings": outcome, "outputs": outputs, "taken": number, "length": length})
