@@ -187,7 +187,7 @@ def test_full_hardening_is_the_linear_oscillator():
 )
 def test_the_pde_refuses_a_third_state(options):
     with pytest.raises(ValueError, match="MonteCarlo"):
-        fk.solve(fk.ElastoPlastic(0.25, **options), fk.Mean("y**2", 1))
+        fk.solve(fk.ElastoPlastic(0.25, **options), fk.Mean("y**2", 1), fk.PDE())
 
 
 @pytest.mark.parametrize("method", [fk.PDE(), SAMPLED], ids=["pde", "mc"])

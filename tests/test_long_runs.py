@@ -7,6 +7,7 @@ import signal
 import subprocess
 import threading
 import time
+from functools import partial
 from math import inf
 
 import dask.config
@@ -15,6 +16,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import gpufk as fk
+from gpufk.checkpoint import Checkpoint
 from gpufk.cli import main
 from gpufk.cluster import connection
 from gpufk.montecarlo.kernel_paths import KernelPaths
@@ -31,6 +33,13 @@ METHODS = {
     "pde": 'method.pde = {kind = "PDE", scheme = "upwind", resolution = 60, rtol = 1e-2}',
 }
 YIELDING, ENERGY = fk.ElastoPlastic(0.25), fk.Mean("y**2", 1)
+STATIONARY = [fk.Mean("y**2", inf)]
+# Each with what its checkpoint holds. An unfinished grid is known by its every digit, so another processor may redo it.
+CALLS_OF_FORMAT_1 = {
+    "solve": (partial(fk.solve, YIELDING, STATIONARY), set()),
+    "paths": (partial(fk.solve, YIELDING, STATIONARY, fk.MonteCarlo(40_000, backend="cpu")), {"seed", "batches"}),
+    "sweep": (partial(fk.sweep, YIELDING, STATIONARY, over={"bound": [0.25, 0.5]}), {"results"}),
+}
 
 
 def run_here(capsys, *arguments):
@@ -131,12 +140,30 @@ def test_a_checkpoint_of_format_1_still_resumes(tmp_path, capsys, monkeypatch):
     """It holds the finished PDE, and all of Monte Carlo's batches but the last."""
     shutil.copytree(DATA / "format1/checkpoint", tmp_path / "saved")
     run, batches = KernelPaths.run, []
-    monkeypatch.setattr(KernelPaths, "run", lambda *arguments: batches.append(1) or run(*arguments))
+    monkeypatch.setattr(KernelPaths, "run", lambda self, *rest: batches.append(self.program.seed) or run(self, *rest))
     monkeypatch.setattr("gpufk.pde.Job.run", lambda *_: pytest.fail("the PDE ran again"))
     found = run_here(capsys, DATA / "format1/study.toml", "--checkpoint", tmp_path / "saved")
-    assert len(batches) == 1
+    assert batches.count(1) == 1  # the others check the steps
     for (value, _), (stored, error) in zip(found, numbers_in((DATA / "format1/results.json").read_text()), strict=True):
         assert np.all(np.abs(np.subtract(value, stored)) <= 3 * np.array(error))  # another CPU draws its own last batch
+
+
+@pytest.mark.parametrize("call", CALLS_OF_FORMAT_1)
+def test_calls_of_the_first_release_resume_although_methods_have_gained_arguments(call, tmp_path, monkeypatch):
+    """Each was interrupted under commit 087963c."""
+    shutil.copytree(DATA / "format1/calls" / call, tmp_path / "saved")
+    load, found = Checkpoint.load, set()
+
+    def noted(self):
+        saved = load(self)
+        found.update(saved or ())
+        return saved
+
+    monkeypatch.setattr(Checkpoint, "load", noted)
+    solve, kept = CALLS_OF_FORMAT_1[call]
+    results = solve(checkpoint=tmp_path / "saved")
+    assert kept <= found
+    assert abs(results[0].value - 0.42076346) <= 4 * results[0].error
 
 
 @pytest.mark.parametrize(

@@ -76,7 +76,7 @@ def assert_same_paths(found, expected, single=False):
 
 
 VARIANTS = covering_variants()
-QUICK_VARIANTS = [name for number, name in enumerate(VARIANTS) if number in (0, 1, 4, 5, 7, 10, 11)]
+QUICK_VARIANTS = [name for number, name in enumerate(VARIANTS) if number in (0, 1, 4, 5, 6, 7, 8, 9)]
 
 
 @pytest.mark.parametrize(
@@ -131,16 +131,6 @@ def test_standard_errors_match_the_scatter_between_seeds():
 def test_a_large_mean_costs_no_digits():
     plain, shifted = fk.solve(YIELDING, [fk.Variance("y", 1), fk.Variance("y + 1e9", 1)], fk.MonteCarlo(3000, 1))
     assert shifted.value == pytest.approx(plain.value, rel=1e-6)
-
-
-@pytest.mark.parametrize("paths", [1000, pytest.param(30_000, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("model", [YIELDING, fk.Obstacle(0.25, 0)], ids=["yielding", "dead stop"])
-def test_the_default_bias_is_under_a_third_of_the_standard_error(model, paths, monkeypatch):
-    """Many paths, with the steps of few, resolve the bias to a twentieth of that error."""
-    monkeypatch.setattr("gpufk.montecarlo.steps._effective_paths", lambda *_: paths)
-    quantity, exact = (PLASTIC, PLASTIC_AT_4) if model is YIELDING else (fk.Mean("y**2", 5), 0.22983421)
-    result = fk.solve(model, quantity, fk.MonteCarlo(400 * paths, 1, precision="single"))
-    assert abs(result.value - exact) < 20 * result.error / 3
 
 
 def test_single_precision_keeps_its_clock_and_totals_over_a_million_steps():

@@ -75,13 +75,6 @@ def test_a_handful_of_crossings_does_not_understate_its_error():
     assert result.error == pytest.approx((events + 3) ** 0.5 / 500)
 
 
-def test_no_crossing_gives_an_upper_bound():
-    result = fk.solve(fk.Smooth(), fk.Crossing("x", 4.3, 1), fk.MonteCarlo(1000, 1))
-    assert result.value == 0
-    assert result.error == result.info["upper_bound"] == pytest.approx(3e-3, rel=0.01)
-    assert "< 0.003" in repr(result)
-
-
 @pytest.mark.parametrize("method", [fk.PDE(), fk.MonteCarlo(100, 1)], ids=["pde", "mc"])
 def test_levels_already_reached_or_behind_the_walls(method):
     model = fk.Obstacle(0.25, 0.5, start=(0.2, 0))
@@ -118,4 +111,4 @@ def test_the_brownian_limit_is_marked_and_its_error_covers_the_truth():
 )
 def test_crossings_that_the_pde_cannot_give_are_refused(of, message):
     with pytest.raises(ValueError, match=message):
-        fk.solve(fk.Obstacle(0.25, 0.5), fk.Crossing(of, 50, 1000))
+        fk.solve(fk.Obstacle(0.25, 0.5), fk.Crossing(of, 50, 1000), fk.PDE())

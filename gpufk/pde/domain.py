@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
 from ..dynamics import Dynamics
-from ..errors import unsuited
+from ..errors import Unsuited, unsuited
 from ..expressions import ZERO
 from ..survey import Range, Survey, survey
 from ..timeline import onset_of_noise
@@ -33,6 +33,7 @@ class Domain:
     velocity_is_given: bool
     walls_are_far: bool  # so far that their corners matter less than the way there
     chart: Chart | None = field(default=None, repr=False)  # a checkpoint knows a domain by its repr
+    deviations: float = field(default=0.0, repr=False)  # of the cloud of paths, that the motion spans
 
     @property
     def has_walls(self) -> bool:
@@ -99,8 +100,9 @@ def choose_domain(
         surveyed = replace(dynamics, wall="impact", low=low, high=high, restitution=restitution)
     found = survey(surveyed, horizon)
     cuts, y_range = found.settled_reach if settled else found.reach
-    if not settled:
-        _require_enough_noise(found, resolution)
+    deviations = 0.0 if settled else _deviations_spanned(found)
+    if deviations > _MOST_DEVIATIONS * max(1, (resolution or 0) / _FINEST_IN_TIME):
+        raise too_weak(deviations)
     if cuts[0] == cuts[1]:  # the position never moves
         cuts = cuts[0] - 1, cuts[1] + 1
     chart, cuts = chart_for(dynamics, found, cuts, room_for(dynamics, level))
@@ -119,18 +121,20 @@ def choose_domain(
             raise ValueError(f"velocity_limit must exceed the starting speed {abs(dynamics.start[1]):g}")
         y_range = -velocity_limit, velocity_limit
     far = q_range[0] < found.usual_reach[0] and found.usual_reach[1] < q_range[1]
-    domain = Domain(q_range, y_range, sides, found.pace, found.memory, velocity_limit is not None, far, chart)
+    domain = Domain(
+        q_range, y_range, sides, found.pace, found.memory, velocity_limit is not None, far, chart, deviations
+    )
     return domain._symmetric(room_for(dynamics, level))
 
 
-def _require_enough_noise(found: Survey, resolution: int | None) -> None:
+def _deviations_spanned(found: Survey) -> float:
     """A narrow cloud that travels far needs a fine grid all along its way."""
     (q_low, q_high), (y_low, y_high) = found.reach
     deviations = (y_high - y_low) / found.scatter if found.scatter else math.inf
     if found.position_scatter > 1e-9 * (q_high - q_low):  # else no noise reaches the position, and it is no cloud
-        deviations = max(deviations, (q_high - q_low) / found.position_scatter)
-    if deviations > _MOST_DEVIATIONS * max(1, (resolution or 0) / _FINEST_IN_TIME):
-        raise unsuited(
-            f"the noise is too weak for the PDE's grid: the motion spans {deviations:.3g} times its own scatter, and "
-            f"the grid resolves about {_MOST_DEVIATIONS}"
-        )
+        return max(deviations, (q_high - q_low) / found.position_scatter)
+    return deviations
+
+
+def too_weak(deviations: float) -> Unsuited:
+    return unsuited(f"the noise is too weak for the PDE's grid, as the motion spans {deviations:.3g} times its scatter")

@@ -11,7 +11,7 @@ from .. import backends
 from ..backends import Backend
 from ..context import Context
 from ..progress import Progress
-from .domain import Domain
+from .domain import Domain, too_weak
 from .problem import Problem
 from .requests import Histogram, Values, is_rough, takes_time_steps
 from .stepping import Clock
@@ -20,6 +20,8 @@ from .tolerance import allowed_error
 SHARE_OF_CUTS, _SHARE_OF_STEPS = 0.1, 0.2  # of the tolerance
 _RESOLUTION, _RESOLUTION_FOR_RARE_EVENTS = 16, 36
 _MOST_WIDENINGS = 8
+_GROSS_ERROR = 0.1
+_DOUBTFUL_DEVIATIONS = 80  # a cloud this narrow suits the grids only for a quantity that hardly feels its shape
 _MOST_SPLITS = 32
 _MOST_STRICT_SPLITS = 4
 
@@ -40,6 +42,9 @@ class Pilot:
         self.clock = Clock(tolerance=min(3 * method.rtol, 3e-3), rough=rough and method.scheme == "graded")
         self.domain = problem.first_domain()
         values, cuts = self._settle_cuts()
+        is_gross = self._excess(cuts, values) * method.rtol > _GROSS_ERROR
+        if is_gross and self.domain.deviations > _DOUBTFUL_DEVIATIONS and method.resolution is None:
+            raise too_weak(self.domain.deviations)
         if method.velocity_limit is not None:
             cuts = self._cost_of_velocity_limit(values, cuts)
         self.errors = {"cuts": cuts}
@@ -79,7 +84,7 @@ class Pilot:
             if last:
                 # Ripples of a coarse grid reach any cut, so a change that stops falling is not the cut's own.
                 # A gross error, of tens of percent, may take several widenings before it begins to fall.
-                was_gross = last[0] * self._problem.method.rtol > 0.1
+                was_gross = last[0] * self._problem.method.rtol > _GROSS_ERROR
                 if excess > last[0] * (2 if was_gross else 0.2):
                     _, self.domain, self.clock.chosen, values, errors = last
                     break

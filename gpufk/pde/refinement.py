@@ -157,9 +157,9 @@ class Refinement:
         method, sizes, graded = self.method, list(track.values)[-3:], self.method.scheme == "graded"
         rows = np.array([track.values[size].value for size in sizes])
         centred = all(low == -high for low, high in (self.pilot.domain.q_range, self.pilot.domain.y_range))
-        value, spatial = extrapolate(
-            sizes, rows, graded, graded and is_rough(self.problem.dynamics, track.request, centred)
-        )
+        # A chart's spacing changes so fast that three grids may show an order which they do not yet have.
+        rough = is_rough(self.problem.dynamics, track.request, centred) or self.pilot.domain.chart is not None
+        value, spatial = extrapolate(sizes, rows, graded, graded and rough)
         resolution = method.resolution or sizes[-1]
         own, scale = track.values[resolution]
         if isinstance(track.request, Histogram):
