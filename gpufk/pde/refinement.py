@@ -201,10 +201,8 @@ class Refinement:
         # Where other errors have used up the tolerance, the grid's need only be small beside them.
         others = error - spatial
         shortfall = (spatial / np.where(others < wanted, np.maximum(wanted - others, 0.2 * wanted), 0.3 * others)).max()
-        hopeless = (
-            resolution >= (2 if self.problem.in_time else 4) * _STRICT_BELOW
-            and shortfall > (16 if graded else 4) ** rungs_left
-        )
+        is_costly = resolution >= (1 if track.estimate.is_unsure else 2) * _STRICT_BELOW * (2 - self.problem.in_time)
+        hopeless = is_costly and shortfall > (16 if graded else 4) ** rungs_left
         return bool(shortfall <= 1 or hopeless)
 
     def _info(self, track: _Track, resolution: int) -> dict[str, Any]:
