@@ -5,7 +5,8 @@ import subprocess
 import sys
 import time
 import tracemalloc
-from math import sqrt
+from functools import partial
+from math import inf, sqrt
 
 import numpy as np
 import peers
@@ -13,7 +14,7 @@ import pytest
 
 import gpufk as fk
 from gpufk import backends
-from gpufk.montecarlo import Job, program
+from gpufk.montecarlo import Job, bias, program
 from gpufk.montecarlo.kernel_paths import KernelPaths
 
 OBSTACLE, ENERGY, ENERGY_AT_4, ENERGY_SPREAD = fk.Obstacle(0.25, 0.5), fk.Mean("y**2", 4), 0.27530217, 0.385
@@ -111,9 +112,43 @@ def test_adaptive_steps(ours, best_time, report):
     report("fixed / adaptive at equal bias", 10 * fixed / seconds, note=f"dt = {dt:.1e}")
 
 
+CHECKED = {
+    "yielding": (YIELDING, PLASTIC),
+    "stationary": (fk.ElastoPlastic(1), fk.Mean("y**2", inf)),
+    "curve": (YIELDING, fk.Mean("plastic", np.linspace(0, 4, 101))),
+    "obstacle": (OBSTACLE, ENERGY),
+    "dissipation": (YIELDING, fk.DissipationRate(4)),
+    "earthquake": (fk.ElastoPlastic(0.1, 0.2, 4, fk.KanaiTajimi(0.03, 15, 0.6)), fk.Variance("x", 3)),
+    "duffing": (fk.Smooth(dy="-y - x - x**3"), fk.Mean("x**2", 4)),
+    "crossing": (fk.Smooth(), fk.Crossing("x", 1, 4)),
+    "exit": (fk.Smooth(), fk.ExitTime("x", 1)),
+}
+
+
+@pytest.mark.parametrize("case", CHECKED)
+def test_cost_of_the_bias_check(case, ours, best_time, report, monkeypatch):
+    """Over eight seeds, so that a second look or a refinement counts as often as it happens."""
+
+    def checked(seed):
+        result = fk.solve(*CHECKED[case], fk.MonteCarlo(seed=seed))
+        assert np.all(np.abs(result.info["step_bias"]) <= result.error / 3)
+        return result
+
+    def unchecked(seed):
+        with monkeypatch.context() as patch:
+            patch.setattr(bias.Check, "_measured", lambda self, checked, *_, **__: checked)
+            return fk.solve(*CHECKED[case], fk.MonteCarlo(seed=seed))
+
+    _, result = ours(lambda: checked(0), rounds=2)
+    assert np.all(np.abs(unchecked(0).value - result.value) <= 6 * result.error)
+    seconds = [[best_time(partial(run, seed), rounds=2)[0] for run in (checked, unchecked)] for seed in range(8)]
+    with_check, without = np.sum(seconds, axis=0)
+    report("with the check / without", with_check / without, at_most=1.25, note=f"{with_check / 8:.2f} s")
+
+
 def test_idle_lanes(ours, report):
     """A lane waits for the end of its round after each path, and for the other lanes after its last."""
-    run, _ = Job(YIELDING._dynamics(), [PLASTIC], fk.MonteCarlo(10**6, 1))._plan(patience=1)
+    run = Job(YIELDING._dynamics(), [PLASTIC], fk.MonteCarlo(10**6, 1))._plan(10**6)[0].run_at(0)
     (_, blocks, size), lanes = run.batches("cpu")[0], 8
     runner = KernelPaths(run.program, backends.get("cpu"))
     _, records = ours(lambda: runner.run(0, blocks * size // lanes * lanes, lambda: None))

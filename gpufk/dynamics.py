@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from .expressions import ONE, ZERO, Node, bind, call, derivative, variable
+from .expressions import ONE, ZERO, Node, bind, call, derivative, switches, variable
 
 # q is the position that the walls confine: z in the elasto-plastic model, x in the others.
 Q, Y, DELTA, PLASTIC, TIME = map(variable, ("q", "y", "delta", "plastic", "t"))
@@ -40,6 +40,14 @@ class Load:
         return float(-1 / np.linalg.eigvals(self.drift).real.max()) if self.filters else 0.0
 
 
+class Pole(NamedTuple):
+    """Where the drift is infinite, along one state from the start."""
+
+    state: str
+    place: float
+    is_fixed: bool  # at that position, whatever the velocity and the time
+
+
 class Finish(NamedTuple):
     """A path is over once |final + ∫ integrand dt| reaches `level`."""
 
@@ -68,7 +76,7 @@ class Dynamics:
     high: float = math.inf
     restitution: float = 1.0
     hardening: float = 0.0
-    poles: tuple[float, ...] = ()  # of the force: the nearest on each side of the start
+    poles: tuple[Pole, ...] = ()  # the nearest on each side of the start
     # These two come from the quantity that is asked for.
     period: float = 0.0  # positions this far apart are the same
     finish: Finish | None = None
@@ -82,13 +90,16 @@ class Dynamics:
 
     @property
     def pole_places(self) -> str:
-        return " or ".join(f"{self.position_name} = {pole:g}" for pole in self.poles)
+        return " or ".join(f"{self.position_name if p.state == 'q' else p.state} = {p.place:g}" for p in self.poles)
 
     @property
     def advice_on_blowing_up(self) -> str:
         if not self.poles:
             return "check the signs in the drift, and the arguments of sqrt, log and powers"
-        return f"the force has a pole at {self.pole_places}, so stop the motion short of it with a wall or a level"
+        return (
+            f"the drift has a pole at {self.pole_places}, which the motion reaches or comes too near: "
+            "smooth it, or stop short of it with a wall or a level"
+        )
 
     @cached_property
     def velocity(self) -> Node:
@@ -114,9 +125,15 @@ class Dynamics:
         phase = [call(name, Q * (2 * math.pi / self.period)) for name in ("cos", "sin")] if self.period else [Q]
         return [*phase, Y] + [DELTA] * ("delta" in self.acceleration.variables)
 
+    @cached_property
+    def follows_velocity(self) -> bool:
+        """Whether the position's rate depends on y at all."""
+        jumps = any("y" in switch.variables for switch in switches(self.slip))
+        return jumps or derivative(self.velocity, "y") != ZERO
+
     def is_random(self, node: Node) -> bool:
         """Whether the noise can reach an expression."""
-        reached = {"y", "plastic"} | ({"q", "delta"} if derivative(self.velocity, "y") != ZERO else set())
+        reached = {"y", "plastic"} | ({"q", "delta"} if self.follows_velocity else set())
         return self.load.sigma > 0 and not reached.isdisjoint(node.variables)
 
     @property

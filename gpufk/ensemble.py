@@ -15,6 +15,7 @@ TURN_PER_STEP = 0.25
 _PATHS = 256
 _USUAL_DEVIATIONS = 2.75
 _STIFF_TURN = 1.5  # a step times the rate of a spring that it can no longer follow
+_MOST_REBOUNDS = 0.1  # of the paths, in one step
 _MOST_OVER_TYPICAL = 16  # the steps follow the fastest path only up to this many times the usual rate
 
 
@@ -31,6 +32,7 @@ class Ensemble:
         self.squares = np.zeros(3)  # time integrals of the velocity's mean square and variance, and the position's
         self.usual = dynamics.start[0], dynamics.start[0]
         self.friction = -derivative(dynamics.acceleration, "y")
+        self.longest_for_rebounds = math.inf
         self.stiffening = -derivative(dynamics.force, "q")
         self.surfaces = [(surface, derivative(surface, "y")) for surface in sliding.surfaces(dynamics)]
 
@@ -47,25 +49,27 @@ class Ensemble:
         rows = {node: evaluate(node, self.state(self.time))[:_PATHS] for node in self.dynamics.settling}
         return np.array([*rows.values(), *(np.abs(row - row.mean()) for node, row in rows.items() if node != DELTA)])
 
+    def _local_rates(self, at_least: float) -> np.ndarray:
+        """How fast the force turns each path. The few that are in a stiff place must not set the pace for all."""
+        rates = self._everywhere(self.dynamics.local_rate, self.time)
+        usual = max(at_least, float(np.partition(rates, 3 * _PATHS // 2)[3 * _PATHS // 2]), 1 / (self.time or 1e-300))
+        return np.minimum(rates, _MOST_OVER_TYPICAL * usual)
+
     def typical_rate(self) -> float:
         """Of the force, on the true paths."""
-        return float(self._everywhere(self.dynamics.local_rate, self.time)[:_PATHS].mean())
+        return float(self._local_rates(self.dynamics.linear_rate)[:_PATHS].mean())
 
     def rate(self) -> float:
         dynamics = self.dynamics
         rate = max(math.sqrt(abs(dynamics.stiffness)), abs(dynamics.damping) / 6, dynamics.load.rate)
-        if dynamics.local_rate != ZERO:
-            local = self._everywhere(dynamics.local_rate, self.time)
-            usual = max(rate, float(np.partition(local, 3 * _PATHS // 2)[3 * _PATHS // 2]), 1 / (self.time or 1e-300))
-            rate += min(float(local.max()), _MOST_OVER_TYPICAL * usual) / 2
-        return rate
+        return rate if dynamics.local_rate == ZERO else rate + float(self._local_rates(rate).max()) / 2
 
     def step_length(self, longest: float) -> float:
         dynamics, rate = self.dynamics, self.rate()
         width, sigma = dynamics.high - dynamics.low, dynamics.load.sigma
         if dynamics.wall == "impact" or rate == 0:
             rate = max(rate, float(np.abs(self.y).mean()) / width, (sigma / width) ** (2 / 3))
-        step = min(longest, self.turn / rate if rate else math.inf)
+        step = min(longest, self.longest_for_rebounds, self.turn / rate if rate else math.inf)
         # With no rate at the start (a purely cubic spring, say), begin small and let the doubling find the scale.
         return step if math.isfinite(step) else 1e-6
 
@@ -102,7 +106,15 @@ class Ensemble:
             self._stick(*surface, state, step, kick / step if load.filters else 0.0)
         self._drift(step / 2, middle)
         if self.stiffening != ZERO:
-            self._rebound(np.maximum(stiffness, self._stiffness(step, middle)) > stiffness_before, *before)
+            rebounds = np.maximum(stiffness, self._stiffness(step, middle)) > stiffness_before
+            self._rebound(rebounds, *before)
+            # A rebound wastes its step, so steps must be short beside the flight between two.
+            self.longest_for_rebounds = (
+                step / 2 if rebounds.mean() > _MOST_REBOUNDS else 1.1 * self.longest_for_rebounds
+            )
+        if dynamics.poles:  # one that repels stiffens the spring, and only a crude step gets past it
+            repels = evaluate(self.stiffening, state | dict(zip(("q", "y", "delta"), before, strict=True))) > 0
+            self._rebound(repels & np.isnan(evaluate(dynamics.force, self.state(self.time + step))), *before)
         np.minimum(self.lowest, (self.q, self.y), out=self.lowest)
         np.maximum(self.highest, (self.q, self.y), out=self.highest)
         if self.steps % 4 == 0:

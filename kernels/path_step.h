@@ -29,12 +29,14 @@ INLINE Move free_move(const Run& run, const Path& path, State state, const Trans
              impulse_response * push;
     if (NONLINEAR) {  // correct for the change of the force over the step: weak order 2
         Real first_slip = slip(state, run.constants);
-        move.q += h * first_slip;
+        move.q = (FOLLOWS_VELOCITY ? move.q : h * state.y) + h * first_slip;
         Real unconfined = state.q + move.q;
         state.q = YIELDS || IMPACTS ? smaller(splat(s.high), larger(splat(s.low), unconfined)) : unconfined;
         state.delta += unconfined - state.q, state.y += move.y;
         Real change = force(state, run.constants) - first_force;
-        move.q += h * (Scalar(0.5) * (slip(state, run.constants) - first_slip) + h * Scalar(1.0 / 6) * change);
+        // A position that ignores the velocity takes it by the very rule by which the slip takes it away again.
+        Real by_velocity = FOLLOWS_VELOCITY ? h * Scalar(1.0 / 6) * change : Scalar(0.5) * move.y;
+        move.q += h * (Scalar(0.5) * (slip(state, run.constants) - first_slip) + by_velocity);
         move.y += h * Scalar(0.5) * change;
     }
     return move;

@@ -54,6 +54,16 @@ def test_so_does_any_steep_spring(force, method):
     assert_right(fk.solve(fk.Smooth(dy=f"-y - x + {force}"), fk.Mean("y**2", inf), method), 0.5, 1e-3)
 
 
+@pytest.mark.parametrize("method", [slow(fk.PDE(1e-2)), fk.MonteCarlo(2000, 1)], ids=["pde", "mc"])
+def test_a_shaken_ball_on_a_stiff_floor_has_the_barometric_density(method):
+    model = fk.Smooth(dy="-y - 9.81 + 1e6*max(-x, 0)", start=(0.1, 0))
+
+    def total(power):
+        return quad(lambda x: x**power * exp(-2 * (9.81 * x + 5e5 * min(x, 0) ** 2)), -0.01, 2, points=[0])[0]
+
+    assert_right(fk.solve(model, fk.Mean("x", inf), method), total(1) / total(0), 1e-2)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("force", ["2e4*x*exp(-(x/0.01)**2)", "5*sin(100*x)", "-tanh(x/1e-4)"])
 def test_steps_do_not_skip_a_narrow_shape_that_has_no_switch(force):
@@ -80,7 +90,7 @@ def test_other_laws_of_friction_give_their_densities(drift, potential, noise):
     def total(power):
         return quad(lambda y: y**power * exp(-2 * potential(y) / noise**2), -9, 9, points=[-0.1, 0, 0.1, 0.5])[0]
 
-    result = fk.solve(fk.Smooth(dx="0", dy=drift, noise=noise), fk.Mean("y**2", inf), SAMPLED)
+    result = fk.solve(fk.Smooth(dx="0", dy=drift, noise=noise), fk.Mean("y**2", min(80 * noise**2, 15)), SAMPLED)
     assert_right(result, total(2) / total(0))
 
 
@@ -197,6 +207,18 @@ def test_a_pole_that_the_motion_falls_into_is_named(method):
         fk.solve(fk.Smooth(dy="-0.5*y - x + 0.1/(1 - x)**2", noise=0.3), fk.Mean("x", 50), method)
     with pytest.raises(ValueError, match=r"pole.* at the start x = 0"):
         fk.solve(fk.Smooth(dy="-y - x + 1/x"), fk.Mean("x", 1), method)
+
+
+@pytest.mark.parametrize("method", [fk.PDE(1e-2), SAMPLED], ids=["pde", "mc"])
+def test_a_pole_in_the_velocity_is_named(method):
+    with pytest.raises(ValueError, match="pole at y = 0,"):
+        fk.solve(fk.Smooth(dx="0", dy="-y + 1/y", start=(0, 1)), fk.Mean("y", 5), method)
+
+
+def test_the_pde_names_a_pole_that_moves_and_keeps_its_cuts_short_of_a_far_one():
+    with pytest.raises(ValueError, match=r"pole.* x = 0:.*MonteCarlo"):
+        fk.solve(fk.Smooth(dy="-y - x + 1/(x - 0.2*sin(t))", start=(1, 0)), fk.Mean("x", 5), fk.PDE(1e-2))
+    assert_right(fk.solve(fk.Smooth(dy="-y - x + 0.01/(6 - x)**2"), fk.Mean("y**2", inf), fk.PDE()), 0.5)
 
 
 @pytest.mark.slow

@@ -56,8 +56,8 @@ def test_monte_carlo_gives_the_paths_that_it_had_time_for(clock):
 
 def test_the_pde_gives_the_grids_that_it_had_time_for(clock):
     with pytest.warns(fk.AccuracyWarning) as caught:
-        result = fk.solve(YIELDING, ENERGY, fk.PDE(1e-7, time_limit=6.5))
-    assert any("time_limit=6.5 s" in str(warning.message) for warning in caught)
+        result = fk.solve(YIELDING, ENERGY, fk.PDE(1e-6, time_limit=9.5))
+    assert any("time_limit=9.5 s" in str(warning.message) for warning in caught)
     assert result.info["resolution"] <= 192
     assert_right(result, ENERGY_AT_INF, 1e-2)
 
@@ -75,7 +75,7 @@ def test_a_limit_that_has_passed_already_is_an_error_too(method):
 
 def test_quantities_that_run_apart_share_the_time(clock):
     with pytest.warns(fk.AccuracyWarning, match="time_limit"):
-        results = fk.solve(YIELDING, [PLASTIC, fk.ExitTime("z", 0.2)], fk.MonteCarlo(10**8, 1, time_limit=20))
+        results = fk.solve(YIELDING, [PLASTIC, fk.ExitTime("z", 0.2)], fk.MonteCarlo(10**7, 1, time_limit=12))
     assert all(result.info["time_limit_reached"] and result.info["paths"] > 5000 for result in results)
 
 

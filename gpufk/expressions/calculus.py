@@ -69,11 +69,11 @@ def switches(node: Node, *, kinks: bool = False) -> list[Node]:
     return [switch for switch in dict.fromkeys(found) if not switch.is_number]
 
 
-def roots(node: Node, name: str, points: np.ndarray) -> list[float]:
-    """Where an expression in one name changes sign between successive points."""
+def roots(node: Node, name: str, points: np.ndarray, others: dict[str, float] | None = None) -> list[float]:
+    """Where an expression changes sign between successive points of one name."""
 
     def is_positive(values: np.ndarray) -> np.ndarray:
-        return evaluate(node, {name: values}) > 0
+        return evaluate(node, (others or {}) | {name: values}) > 0
 
     sides = is_positive(points)
     changes = np.flatnonzero(sides[1:] != sides[:-1])

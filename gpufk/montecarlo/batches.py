@@ -73,11 +73,12 @@ class Run:
     marks: np.ndarray
     statistics: Sequence[Statistic]
     paths: int
+    overrun: float = 1.0  # how many times more steps a path takes than its program shows
 
     def batches(self, backend: str) -> Batches:
         scores = sum(statistic.size for statistic in self.statistics if statistic.keeps_scores)
         numbers = len(self.program.legs) * self.program.variant.channels + scores
-        by_work = _STEPS_PER_BATCH / max(1, self.program.steps_per_path)
+        by_work = _STEPS_PER_BATCH / max(1, self.overrun * self.program.steps_per_path)
         size = max(32, int(min(1024, by_work, _MOST_NUMBERS["cpu"] / numbers)))
         blocks = max(1, self.paths // size)
         batch = min(_MOST_PATHS[backend], _MOST_NUMBERS[backend] / numbers, by_work if backend == "cpu" else np.inf)
@@ -110,6 +111,7 @@ class Sample:
     tally: Tally
     backend: str
     is_whole: bool  # or else time was up
+    overrun: float
 
     @property
     def steps(self) -> float:
@@ -188,4 +190,4 @@ def tally_all(run: Run, backend_name: str, context: Context, report: Callable[[T
         raise deadline.TimeIsUp
     if done > numbers.start:
         checkpoint.save(total._asdict() | {"batches": done})
-    return Sample(program, total, name, done == len(batches))
+    return Sample(program, total, name, done == len(batches), run.overrun)

@@ -14,6 +14,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .. import deadline
+from ..checkpoint import Checkpoint
 from ..context import Context
 from ..errors import NotFinite
 from ..methods import MonteCarlo
@@ -26,10 +27,10 @@ from .seeds import seed_of
 from .tally import Tally
 
 _SHARE_OF_WORK = 0.14  # that the check may take
-_MOST_PATHS_FOR_FIXED = 0.5  # for each of the run's: the check of a fixed step only reports
-_FAR_OFF = 6  # times the bias that is allowed
+_PATHS_FOR_FIXED = 0.2, 0.5  # the least and the most for each of the run's, where the check only reports
+_FIRST_ORDER_UP_TO = 0.125  # of the pace: beyond it the bias of a step across an event no longer grows with the step
 _STEPS_PER_MARK = 6  # what recording and scoring a mark costs
-_LEAST_CHECKING_PATHS = 32
+_LEAST_CHECKING_PATHS, _LEAST_FOR_A_TRIAL = 32, 1000
 _MOST_REFINEMENT, _MOST_AFTER_BLOWING_UP, _MOST_SETBACKS = 12, 4, 2
 # Steps that a run which nobody asked for may take: about a minute. Few paths cost as much as a full set of lanes.
 STEP_BUDGET = {"numpy": 2e8, "cpu": 5e9, "cuda": 2e11}
@@ -101,6 +102,7 @@ class Check:
 
     def _at(self, refinement: int, before: Checked | None = None) -> Checked:
         run, is_exact = self.plan.run_at(refinement), self.variant.is_exact and self.is_random
+        run = self._with_measured_steps(run)
         with deadline.share(1 if is_exact else 0.8):
             sample = tally_all(run, self.method.backend, self.context, self._show)
         self._samples[refinement] = sample
@@ -118,20 +120,23 @@ class Check:
             caution = "no time was left to measure the bias of the steps, which the error leaves out"
             return replace(checked, reading=unknown, cautions=[caution], is_cut_short=True)
         # A narrow miss may be the check's own noise, and a better check costs less than shorter steps.
-        is_narrow_miss = 1 < measured.reading.shortfall < 2 and not self.variant.fixed
-        # A fixed step that is far off may not be in the range where its bias has an order.
-        is_far_off = self.variant.fixed and measured.reading.shortfall > _FAR_OFF
-        with suppress(NotFinite, deadline.TimeIsUp):
-            if self.is_random and is_narrow_miss:
+        if 1 < measured.reading.shortfall < 2 and self.is_random and not self.variant.fixed:
+            with suppress(NotFinite, deadline.TimeIsUp):
                 return self._measured(checked, before, effort=4)
-            if self.is_random and is_far_off:
-                return self._measured(checked, before, effort=6, gap=-2)
         return measured
 
-    def _measured(self, checked: Checked, before: Checked | None, effort: float, gap: int = 0) -> Checked:
+    def _with_measured_steps(self, run: Run) -> Run:
+        """A stiff force or a late exit takes far more steps than the plan shows, which would make batches too long."""
+        is_open = self.variant.exits or (self.variant.dynamics.is_nonlinear and not self.variant.fixed)
+        if not is_open or run.paths < _LEAST_FOR_A_TRIAL or self.method.backend == "numpy":
+            return run
+        unsaved = replace(self.context, checkpoint=Checkpoint())
+        steps = tally_all(replace(run, paths=_LEAST_CHECKING_PATHS), self.method.backend, unsaved, None).steps
+        return replace(run, overrun=8.0 ** math.floor(math.log(max(steps / max(run.program.steps_per_path, 1), 1), 8)))
+
+    def _measured(self, checked: Checked, before: Checked | None, effort: float) -> Checked:
         run, refinement = self.plan.run_at(checked.refinement), checked.refinement
-        usual_gap, gain = self._fixed_gap(run) if self.variant.fixed else (self._gap(run), 4.0)
-        gap = gap or usual_gap
+        gap, gain = self._fixed_gap(run) if self.variant.fixed else (self._gap(run), 4.0)
         others = [self._other(checked, n, effort) for n in ((gap,) if self.is_random else (gap, gap // 2))]
         tallies = [other.tally for other in others]
         reading = self.read.against(checked.reading, tallies, gain**gap)
@@ -147,17 +152,19 @@ class Check:
         """How many refinements back the check stands. It can go further where nothing but walls calls for steps."""
         variant, settings = self.variant, run.program.settings
         is_plain = variant.dynamics.is_linear and not (variant.switches or variant.watched)
-        room = min(8 * settings.longest_fit, self.plan.found.pace / 4)
+        room = min(8 * settings.longest_fit, _FIRST_ORDER_UP_TO * self.plan.found.pace)
         return 3 if is_plain and self.is_random and 64 * settings.shortest_step < room else 2
 
     def _fixed_gap(self, run: Run) -> tuple[int, float]:
-        """That, and the gain of a halving. A step that cannot be lengthened has a bias that few paths can show."""
+        """That, and the gain of a halving. A step too long to be lengthened is checked against a shorter one."""
         is_smooth = not (self.variant.watched or replace(self.variant, fixed=False).has_events)
         gain, most = (4.0, 3) if is_smooth else (2.0, 5)
-        fastest = max(1 / self.plan.found.pace, stiffest_rate(self.variant, self.plan.found))
-        room = min(1 / fastest, run.program.legs[:-1, 1].max(initial=0))
+        pace = self.plan.found.pace * (0.5 if is_smooth else _FIRST_ORDER_UP_TO)
+        room = min(
+            1 / max(1 / pace, stiffest_rate(self.variant, self.plan.found)), run.program.legs[:-1, 1].max(initial=0)
+        )
         gap = min(math.floor(math.log2(max(room / run.program.settings.dt, 1))), most)
-        return (gap or -1) if self.is_random else -2, gain
+        return gap if gap and self.is_random else -2, gain
 
     def _other(self, checked: Checked, gap: int, effort: float) -> Sample:
         """Other paths, `gap` refinements back, and as many as the check's share of the work pays for."""
@@ -166,10 +173,10 @@ class Check:
         run, sample = self.plan.run_at(checked.refinement - gap), checked.sample
         if self.is_random:
             share = _SHARE_OF_WORK / _relative_cost(run.program, sample, gap)
-            share = effort * min(share, _MOST_PATHS_FOR_FIXED if self.variant.fixed else 1)
+            share = float(np.clip(share, *_PATHS_FOR_FIXED)) if self.variant.fixed else effort * min(share, 1)
             run = replace(run, paths=max(_LEAST_CHECKING_PATHS, round(share * sample.tally.paths)))
         program = replace(run.program, seed=seed_of(self.method, for_check=True))
-        return tally_all(replace(run, program=program), sample.backend, self.context, None)
+        return tally_all(replace(run, program=program, overrun=sample.overrun), sample.backend, self.context, None)
 
     def _show(self, tally: Tally) -> None:
         reading = self.read(tally)
@@ -177,12 +184,12 @@ class Check:
         self.context.progress.so_far(reading.value[worst], reading.error[worst])
 
     def _caution(self, reading: Reading) -> str:
-        advice = "" if self.is_random else ": the motion may be chaotic, or graze an event"
+        advice = "" if reading.by_chance.any() else ": the motion may be chaotic, or graze an event"
         if math.isinf(reading.shortfall):
             return (
                 f"longer steps blow up, so the bias of these could not be measured, and the error leaves it out{advice}"
             )
-        if not self.is_random:
+        if not reading.by_chance.any():
             return f"the steps have not converged, so neither the value nor its error is sure{advice}"
         return (
             f"the bias of the steps is {reading.shortfall / 3:.2g} standard errors, and shorter steps would take too "

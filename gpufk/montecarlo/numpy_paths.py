@@ -109,12 +109,12 @@ class _Batch:
         dy = strength * driven[-1] - (s.damping * impulse_response + stiffness * step_response) * state["y"]
         dy += impulse_response * push
         if dynamics.is_nonlinear:
-            first_slip = evaluate(dynamics.slip, state)
-            dq += h * first_slip
+            first_slip, follows = evaluate(dynamics.slip, state), dynamics.follows_velocity
+            dq = (dq if follows else h * state["y"]) + h * first_slip
             q = np.clip(state["q"] + dq, s.low, s.high)
             state |= {"q": q, "y": state["y"] + dy, "delta": state["delta"] + (state["q"] + dq - q)}
             change = evaluate(dynamics.force, state) - first_force
-            dq += h * ((evaluate(dynamics.slip, state) - first_slip) / 2 + h * change / 6)
+            dq += h * ((evaluate(dynamics.slip, state) - first_slip) / 2 + (h * change / 6 if follows else dy / 2))
             dy += h * change / 2
         return np.reshape(driven[:filters], self.filter.shape), dq, dy
 

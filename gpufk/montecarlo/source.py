@@ -16,6 +16,7 @@ def prelude(variant: Variant) -> tuple[str, list[float]]:
         "IMPACTS": dynamics.wall == "impact",
         "FORCED": dynamics.force != ZERO,
         "NONLINEAR": dynamics.is_nonlinear,
+        "FOLLOWS_VELOCITY": dynamics.follows_velocity,
         "BENDS": variant.has_bends,
         "FIXED": variant.fixed,
         "EXITS": variant.watches_levels,

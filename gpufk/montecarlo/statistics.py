@@ -132,7 +132,7 @@ class Planner:
             return values if isinstance(quantity, quantities.Mean) else values * records.value(second, later)
 
         if isinstance(quantity, quantities.Variance):
-            kinds = np.where(kinds == Kind.CERTAIN, Kind.EXACT, kinds)
+            kinds = np.where(times <= onset_of_noise(self.dynamics, float(times.max())), Kind.EXACT, kinds)
         return scored(len(times), score, kinds, extent, is_probability)
 
     def _integral(self, text: str) -> PathFunctional:

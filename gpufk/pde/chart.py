@@ -60,7 +60,12 @@ def _samples(dynamics: Dynamics, low: float, high: float) -> np.ndarray:
     """Evenly spread, and ever closer beside each switch and each pole."""
     even = np.linspace(low, high, 4001)
     kinks = [switch for switch in switches(dynamics.force, kinks=True) if switch.variables == {"q"}]
-    places = np.array([*dynamics.poles, *(root for kink in kinks for root in roots(kink, "q", even))])
+    places = np.array(
+        [
+            *(pole.place for pole in dynamics.poles if pole.is_fixed),
+            *(root for kink in kinks for root in roots(kink, "q", even)),
+        ]
+    )
     offsets = (high - low) * np.geomspace(1e-10, 1e-2, 600)
     points = np.unique(np.concatenate([even, (places[:, None] + np.concatenate([-offsets, offsets])).ravel()]))
     points = points[(low <= points) & (points <= high)]
@@ -77,20 +82,22 @@ def chart_for(dynamics: Dynamics, found: Survey, cuts: Range, room: Range) -> tu
     push, spring = (
         evaluate(n, at_rest) + 0 * q for n in (dynamics.acceleration, -derivative(dynamics.acceleration, "q"))
     )
-    if not np.isfinite(push).all():
+    if np.isnan(push).any():
         return None, cuts
-    potential = -cumulative_trapezoid(push, q, initial=0)
+    push, spring = (np.clip(values, -1e150, 1e150) for values in (push, spring))
     ends, kept, is_steep = list(cuts), np.ones(len(q), bool), False
     for side, outward in enumerate((-1, 1)):
         usual = np.clip(found.usual_reach[side], *stretch(cuts, 0.9))
         beyond = np.flatnonzero(outward * (q - usual) > 0)[::outward]
-        climb = potential[beyond] - np.minimum.accumulate(potential[beyond])
-        climb = np.maximum.accumulate(climb)
+        if len(beyond) < 2:
+            continue
+        potential = -cumulative_trapezoid(push[beyond], q[beyond], initial=0)
+        climb = np.maximum.accumulate(potential - np.minimum.accumulate(potential))
         is_near = outward * (q[beyond] - near[side]) <= 0
         if np.max(-outward * push[beyond][is_near], initial=0) * width > _STEEP * energy:
             top = q[beyond[min(np.searchsorted(climb, energy), len(beyond) - 1)]]
             ends[side], is_steep = outward * max(outward * top, outward * cuts[side]), True
-            kept[beyond[(climb > _ENERGIES_CHARTED * energy) & (outward * (q[beyond] - ends[side]) > 0)][1:]] = False
+        kept[beyond[(climb > _ENERGIES_CHARTED * energy) & (outward * (q[beyond] - ends[side]) > 0)][1:]] = False
     if not is_steep:
         return None, cuts
     q, units = q[kept], speed / np.sqrt(np.fmax(spring[kept], (2 * speed / width) ** 2))

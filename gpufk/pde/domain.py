@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
+import numpy as np
+
 from ..dynamics import Dynamics
 from ..errors import Unsuited, unsuited
 from ..expressions import ZERO
@@ -17,6 +19,7 @@ Side = Literal["cut", "yield", "impact", "absorb", "wrap"]
 _WALL_IN_REACH = 1.4
 _LEVEL_IN_REACH = 2.0
 _WIDENING = 1.3
+_SHORT_OF_A_POLE = 1e-3  # of the way to the start
 _WRAPS_FROM = 0.4  # of a period: a motion that spans less stays in its well
 # Standard deviations across a grid, beyond which the finest that takes time steps has under five nodes to each.
 _MOST_DEVIATIONS = 150
@@ -45,9 +48,11 @@ class Domain:
         if "wrap" in self.sides:
             return replace(self, y_range=y_range)
         wider = (self.chart.stretch if self.chart else stretch)(self.q_range, _WIDENING)
-        low, high = (wider[n] if self.sides[n] == "cut" else self.q_range[n] for n in (0, 1))
+        room = room_for_cuts(dynamics, level)
+        at_pole = np.not_equal(room, room_for(dynamics, level)) & (np.clip(wider, *room) != wider)
+        low, high = (wider[n] if self.sides[n] == "cut" and not at_pole[n] else self.q_range[n] for n in (0, 1))
         q_range, sides = _close_at_walls(dynamics, level, (low, high), (low, high))
-        return replace(self, q_range=q_range, y_range=y_range, sides=sides)._symmetric(room_for(dynamics, level))
+        return replace(self, q_range=q_range, y_range=y_range, sides=sides)._symmetric(room)
 
     def _symmetric(self, room: Range) -> Self:
         """Walls need y = 0 on the grid, and the mirror image of every velocity. Elsewhere a range that is nearly
@@ -65,6 +70,15 @@ class Domain:
 def room_for(dynamics: Dynamics, level: float) -> Range:
     """The positions that a path can have."""
     return max(dynamics.low, -level), min(dynamics.high, level)
+
+
+def room_for_cuts(dynamics: Dynamics, level: float) -> Range:
+    """The same, and short of a pole that no wall stands before."""
+    (low, high), start = room_for(dynamics, level), dynamics.start[0]
+    for place in (pole.place for pole in dynamics.poles if pole.is_fixed and low <= pole.place <= high):
+        short = place + _SHORT_OF_A_POLE * (start - place)
+        low, high = (short, high) if place < start else (low, short)
+    return low, high
 
 
 def _close_at_walls(dynamics: Dynamics, level: float, cuts: Range, reach: Range) -> tuple[Range, tuple[Side, Side]]:
@@ -105,7 +119,7 @@ def choose_domain(
         raise too_weak(deviations)
     if cuts[0] == cuts[1]:  # the position never moves
         cuts = cuts[0] - 1, cuts[1] + 1
-    chart, cuts = chart_for(dynamics, found, cuts, room_for(dynamics, level))
+    chart, cuts = chart_for(dynamics, found, cuts, room_for_cuts(dynamics, level))
     reach = (chart.stretch if chart else stretch)(cuts, _WALL_IN_REACH if math.isinf(level) else _LEVEL_IN_REACH)
     q_range, sides = _close_at_walls(dynamics, level, cuts, reach)
     # A path that gets to a far wall has been about that much faster too.
@@ -124,7 +138,7 @@ def choose_domain(
     domain = Domain(
         q_range, y_range, sides, found.pace, found.memory, velocity_limit is not None, far, chart, deviations
     )
-    return domain._symmetric(room_for(dynamics, level))
+    return domain._symmetric(room_for_cuts(dynamics, level))
 
 
 def _deviations_spanned(found: Survey) -> float:

@@ -15,7 +15,7 @@ from ..functionals import bind_functional, require_limit
 from ..methods import PDE
 from ..progress import Progress
 from ..quantities import Functional
-from .domain import choose_domain
+from .domain import choose_domain, room_for_cuts
 from .grid import Grid, build_grid
 from .linear import choose_solver, require_memory
 from .operator import Operator
@@ -64,7 +64,7 @@ def mean_from_every_start(
     def solved(size: int, clock: Clock, extended: bool = False) -> tuple[Grid, np.ndarray]:
         progress.show(f"resolution {size}")
         region = domain.widened(dynamics, math.inf) if extended else domain
-        grid = build_grid(region, method.scheme, size, extended=extended, room=(dynamics.low, dynamics.high))
+        grid = build_grid(region, method.scheme, size, extended=extended, room=room_for_cuts(dynamics, math.inf))
         space = Space(dynamics, grid, backend, solver, 1e-9)
         if in_time:
             field = expected_future(space, functional, 0.0, horizon, clock, Context(progress=progress))

@@ -71,7 +71,7 @@ class Operator:
             values = evaluate(node, state, xp) + xp.zeros((1, width))
             if not xp.isfinite(values).all():
                 if dynamics.poles:
-                    raise unsuited(f"the grid meets a pole of the force, at {dynamics.pole_places}")
+                    raise unsuited(f"the grid meets a pole of the drift, at {dynamics.pole_places}")
                 raise Unsuited(
                     f"the drift is not finite everywhere on the grid at t = {time:g}: check its divisions, and the "
                     "arguments of sqrt, log and powers. If no path goes there, use MonteCarlo"

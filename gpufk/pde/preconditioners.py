@@ -8,6 +8,7 @@ from scipy.sparse import vstack
 
 from .. import backends
 from ..backends.base import Array
+from ..errors import SolverError
 from .constraints import build_constraints
 from .grid import Axis
 from .operator import Operator
@@ -43,7 +44,12 @@ class Direct(Preconditioner):
         self._row_scale = 1 / abs(matrix.diagonal())
         entries = matrix.tocoo()
         entries.data[:] *= self._row_scale[entries.row]
-        self._factors = self.backend.factor(entries)
+        try:
+            self._factors = self.backend.factor(entries)
+        except RuntimeError as error:
+            if "singular" not in str(error):
+                raise
+            raise SolverError("the grid's matrix is singular") from None
 
     def apply(self, transposed: bool, rhs: Array, out: Array) -> None:
         if transposed:

@@ -12,7 +12,7 @@ from ..context import Context
 from ..dynamics import Dynamics
 from ..errors import SolverError
 from ..methods import PDE
-from .domain import Domain, choose_domain, room_for
+from .domain import Domain, choose_domain, room_for_cuts
 from .grid import build_grid
 from .limits import Limits
 from .requests import Request, Values, is_transient
@@ -64,7 +64,7 @@ class Problem:
     def space(
         self, domain: Domain, clock: Clock, scheme: str, resolution: int, backend: Backend, solver: str, extended: bool
     ) -> Space:
-        room = room_for(self.dynamics, self.setting.level)
+        room = room_for_cuts(self.dynamics, self.setting.level)
         grid = build_grid(domain, scheme, resolution, extended=extended, room=room)
         return Space(self.dynamics, grid, backend, solver, self.solver_tolerance(clock))
 

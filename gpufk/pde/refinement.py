@@ -46,7 +46,11 @@ class Refinement:
         self.vectors = vectors_needed(problem.dynamics, problem.requests)
         # A grid that cannot fit is refused before any work.
         backend, _ = self._solver_for(self.method.resolution or self._ladder()[0])
-        self.pilot = Pilot(problem, backend, context.progress)
+        try:
+            self.pilot = Pilot(problem, backend, context.progress)
+        except SolverError as error:
+            advice = "" if "MonteCarlo" in str(error) else ". No grid suits this model: use MonteCarlo"
+            raise SolverError(f"{error}{advice}") from None
 
     def run(self) -> list[Estimate]:
         tracks = [
