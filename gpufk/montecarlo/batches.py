@@ -74,6 +74,7 @@ class Run:
     statistics: Sequence[Statistic]
     paths: int
     overrun: float = 1.0  # how many times more steps a path takes than its program shows
+    least_batches: int = 1  # on a CPU, so that a short run keeps several cores busy
 
     def batches(self, backend: str) -> Batches:
         scores = sum(statistic.size for statistic in self.statistics if statistic.keeps_scores)
@@ -81,7 +82,8 @@ class Run:
         by_work = _STEPS_PER_BATCH / max(1, self.overrun * self.program.steps_per_path)
         size = max(32, int(min(1024, by_work, _MOST_NUMBERS["cpu"] / numbers)))
         blocks = max(1, self.paths // size)
-        batch = min(_MOST_PATHS[backend], _MOST_NUMBERS[backend] / numbers, by_work if backend == "cpu" else np.inf)
+        by_cores = min(by_work, self.paths / self.least_batches) if backend == "cpu" else np.inf
+        batch = min(_MOST_PATHS[backend], _MOST_NUMBERS[backend] / numbers, by_cores)
         return Batches(self.paths, blocks, max(1, int(batch) // (self.paths // blocks)))
 
     def tallier(self, backend: Backend, heartbeat: Callable[[], None]) -> Callable[[int], Tally]:

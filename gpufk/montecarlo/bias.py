@@ -26,10 +26,11 @@ from .reading import Reader, Reading
 from .seeds import seed_of
 from .tally import Tally
 
-_SHARE_OF_WORK = 0.14  # that the check may take
+_SHARE_OF_WORK = 0.11  # that the check may take; half of that where it stands three refinements back, and is sharper
 _PATHS_FOR_FIXED = 0.2, 0.5  # the least and the most for each of the run's, where the check only reports
 _FIRST_ORDER_UP_TO = 0.125  # of the pace: beyond it the bias of a step across an event no longer grows with the step
-_STEPS_PER_MARK = 6  # what recording and scoring a mark costs
+_CHECKING_BATCHES = 6
+_STEPS_PER_MARK, _STEPS_PER_EXIT = 6, 50  # what recording and scoring a mark costs, and lanes that end out of step
 _LEAST_CHECKING_PATHS, _LEAST_FOR_A_TRIAL = 32, 1000
 _MOST_REFINEMENT, _MOST_AFTER_BLOWING_UP, _MOST_SETBACKS = 12, 4, 2
 # Steps that a run which nobody asked for may take: about a minute. Few paths cost as much as a full set of lanes.
@@ -172,11 +173,16 @@ class Check:
             return self._samples[checked.refinement - gap]
         run, sample = self.plan.run_at(checked.refinement - gap), checked.sample
         if self.is_random:
-            share = _SHARE_OF_WORK / _relative_cost(run.program, sample, gap)
+            share = _SHARE_OF_WORK / _relative_cost(run.program, sample, gap) / (2 if gap >= 3 else 1)
             share = float(np.clip(share, *_PATHS_FOR_FIXED)) if self.variant.fixed else effort * min(share, 1)
             run = replace(run, paths=max(_LEAST_CHECKING_PATHS, round(share * sample.tally.paths)))
         program = replace(run.program, seed=seed_of(self.method, for_check=True))
-        return tally_all(replace(run, program=program, overrun=sample.overrun), sample.backend, self.context, None)
+        return tally_all(
+            replace(run, program=program, overrun=sample.overrun, least_batches=_CHECKING_BATCHES),
+            sample.backend,
+            self.context,
+            None,
+        )
 
     def _show(self, tally: Tally) -> None:
         reading = self.read(tally)
@@ -199,7 +205,8 @@ class Check:
 
 def _relative_cost(program: Program, sample: Sample, gap: int) -> float:
     """Of one of its paths beside one of the sample's. Steps near events grow more slowly than they shorten."""
-    marks, least = _STEPS_PER_MARK * len(program.legs), min(sample.program.least_steps, sample.steps)
+    marks = _STEPS_PER_MARK * len(program.legs) + _STEPS_PER_EXIT * program.variant.exits
+    least = min(sample.program.least_steps, sample.steps)
     near_events = (sample.steps - least) * (0.7 if program.variant.has_events else 0.5) ** gap
     between = least * program.least_steps / max(sample.program.least_steps, 1)
     return (between + near_events + marks) / (sample.steps + marks)

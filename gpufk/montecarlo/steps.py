@@ -81,8 +81,9 @@ def _rules(variant: Variant, method: MonteCarlo, found: Survey, refinement: int)
     if variant.integrands or not dynamics.is_linear:
         count = _true_paths(variant, method) if _is_exact_between_switches(variant) else smooth
         longest = rules.of_order(2, min(_LONGEST_TURN, 0.8 * count**-0.25))
-    if variant.watched:  # a peak between steps
-        longest = min(longest, rules.of_order(1.5, min(_LONGEST_TURN, 1.5 * smooth ** (-1 / 3))))
+    if variant.watched:  # a peak between steps, which costs an exit time a whole further wait
+        factor = 1.25 if variant.exits else 1.5
+        longest = min(longest, rules.of_order(1.5, min(_LONGEST_TURN, factor * smooth ** (-1 / 3))))
     turn = min(rules.of_order(2, _LONGEST_TURN), _LONGEST_TURN if math.isinf(longest) else _LONGEST_COARSE_TURN)
 
     shortest = rules.of_order(1, max((0.3 if dynamics.wall == "yield" else 0.03) / math.sqrt(paths), _SMALLEST_FLOOR))

@@ -10,6 +10,8 @@ independent normals. The entries of a step are, in order:
 Each is h, h² or √h times an analytic function of h, which a short polynomial gives to eleven digits.
 """
 
+from functools import cache
+
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial, legendre
 from scipy.linalg import expm
@@ -53,6 +55,15 @@ def powers_of_step(filters: int) -> np.ndarray:
     return np.array([1, 2] + [1] * (states * filters) + [0.5] * (states * (states + 1) // 2))
 
 
+@cache
+def _to_powers(degree: int) -> np.ndarray:
+    """From Chebyshev coefficients on [0, 1] to those of powers."""
+    matrix = np.zeros((degree + 1, degree + 1))
+    for k in range(degree + 1):
+        matrix[: k + 1, k] = Chebyshev.basis(k, domain=[0, 1]).convert(kind=Polynomial).coef
+    return matrix
+
+
 def tabulate(dynamics: Dynamics, longest: float, dt: float) -> np.ndarray:
     """[row][elastic, plastic][entry]. Row 0 is the step dt, and row 1 + k the coefficients of (h / longest)^k."""
     load, powers = dynamics.load, powers_of_step(dynamics.load.filters)
@@ -70,8 +81,5 @@ def tabulate(dynamics: Dynamics, longest: float, dt: float) -> np.ndarray:
     noise = sizes[:, -len(rows) :]
     noise[:] = np.array([noise[:, rows == row].max(axis=1) for row in rows]).T
     degree = int(np.flatnonzero((np.abs(series) > _FIT_ERROR * sizes.ravel()).any(axis=1)).max())
-    to_powers = np.zeros((degree + 1, degree + 1))
-    for k in range(degree + 1):
-        to_powers[: k + 1, k] = Chebyshev.basis(k, domain=[0, 1]).convert(kind=Polynomial).coef
     whole = phases(dt, int(np.ceil(np.log2(max(dt / longest, 1))))) if dt else np.zeros((2, len(powers)))
-    return np.concatenate([whole[None], (to_powers @ series[: degree + 1]).reshape(degree + 1, 2, -1)])
+    return np.concatenate([whole[None], (_to_powers(degree) @ series[: degree + 1]).reshape(degree + 1, 2, -1)])
