@@ -146,6 +146,11 @@ class Dynamics:
         return max(abs(self.damping), math.sqrt(abs(self.stiffness)), self.load.rate)
 
     @cached_property
+    def white_noise(self) -> Node:
+        """The strength with which it kicks the velocity. A filter leaves none."""
+        return ZERO if self.load.filters else self.envelope * self.load.sigma
+
+    @cached_property
     def drag(self) -> Node:
         """How steeply the acceleration depends on the velocity."""
         return call("abs", derivative(self.acceleration, "y"))

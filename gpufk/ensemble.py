@@ -147,7 +147,7 @@ class Ensemble:
             for side in (1, -1)
         )
         sticks = ((before["y"] - on_surface) * (self.y - on_surface) <= 0) & (above < 0) & (below < 0)
-        strength = (not dynamics.load.filters) * dynamics.load.sigma * evaluate(dynamics.envelope, before) * self.heat
+        strength = evaluate(dynamics.white_noise, before) * self.heat
         rise, fall = (sliding.reaches(drift, strength**2 / 2, step)[0] for drift in (above, below))
         jitter = np.where(self.random.random(2 * _PATHS) * (rise + fall) < rise, rise, -fall)
         self.y = np.where(sticks, on_surface + jitter * self.random.exponential(size=2 * _PATHS), self.y)

@@ -31,7 +31,7 @@ def is_confined(dynamics: Dynamics) -> bool | None:
             if np.isnan(potential).any():
                 return None
             # Far out the samples skip over the ripples of a force, whose sum is then only a random walk.
-            doubt = 5 * np.sqrt(np.nansum(np.diff(work) ** 2)) if np.isfinite(potential[-1]) else 0
+            doubt = 5 * math.hypot(*np.diff(work)) if np.isfinite(potential[-1]) else 0
             if not potential[-1] > potential.min() + 50 * energy + doubt:
                 return False
     return True

@@ -26,15 +26,17 @@ def barrier_to_other_wells(dynamics: Dynamics) -> float:
     at_rest = {"q": q, "y": 0.0, "delta": 0.0, "plastic": 0.0}
     friction = -evaluate(derivative(dynamics.acceleration, "y"), at_rest)
     heat = (dynamics.load.sigma * dynamics.envelope.value) ** 2 / 2
-    potential = -np.cumsum(evaluate(dynamics.acceleration, at_rest) * friction + 0 * q) * (q[1] - q[0]) / heat
-    if np.min(friction) <= 0 or not np.isfinite(potential).all():
-        return 0.0
     start = int(np.abs(q - dynamics.start[0]).argmin())
-    barrier = 0.0
-    for way in (potential[start:], potential[start::-1]):
+    with np.errstate(all="ignore"):
+        rise = np.clip(-evaluate(dynamics.acceleration, at_rest) * friction * (q[1] - q[0]) / heat + 0 * q, -1e9, 1e9)
+    if np.min(friction) <= 0 or np.isnan(rise).any():
+        return 0.0
+    # Summed outward from the start, so that a steep wall far away costs the wells no digits.
+    ways, barrier = (np.cumsum(rise[start:]), -np.cumsum(rise[start::-1])), 0.0
+    for way in ways:
         climb = np.maximum.accumulate(way - np.minimum.accumulate(way))
         beyond = np.maximum.accumulate(way) - way  # how far the way has come down again
-        weighty = way < potential.min() - math.log(_LEAST_WEIGHT)
+        weighty = way < min(map(np.min, ways)) - math.log(_LEAST_WEIGHT)
         barrier = max(barrier, float(np.minimum(climb, beyond)[weighty].max(initial=0)))
     return barrier
 

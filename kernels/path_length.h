@@ -54,7 +54,8 @@ INLINE Real until_switch(const Run& run, int n, const State& state, Real push) {
 
 // The step for a body that a surface holds, or 0 if it is not held. With white noise it jitters in a layer, which a
 // long step gets right only as far as the drift is the same all across that layer.
-INLINE Real held_step(const Run& run, const Path& path, const State& state, const Surface& surface, const Sides& sides) {
+INLINE Real held_step(const Run& run, const Path& path, const State& state, const Surface& surface,
+                      const Sides& sides) {
     constexpr Scalar WIDTHS = 12, THIN = 0.05;
     const Settings& s = *run.settings;
     Real diffusion = diffusion_at(run, state), hold = -larger(sides.away, sides.beyond);

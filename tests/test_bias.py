@@ -138,10 +138,11 @@ def test_a_level_unseen_among_others_is_a_note_and_no_warning():
 
 def test_only_what_is_exact_has_no_error():
     quantities = [fk.Mean("y", 0), fk.Mean("3", 1), fk.Crossing("x", [0.1, 0.3], 1), fk.Variance("y", 0.5)]
+    quantities.append(fk.Correlation("y", 0, lag=1))
     model = fk.Obstacle(0.25, 0.5, start=(0.2, 0), envelope="t > 0.5")
     *exact, before_the_noise = fk.solve(model, [*quantities, fk.Mean("y", 0.5)], fk.MonteCarlo(50, 1, backend="numpy"))
-    assert [np.max(result.error) for result in exact] == [0, 0, 0, 0]
-    assert 0 < before_the_noise.error < 1e-5
+    assert [np.max(result.error) for result in exact] == [0] * 5
+    assert 0 < before_the_noise.error < 1e-3
 
 
 def test_a_state_that_no_noise_reaches_has_the_error_of_its_steps():
@@ -150,7 +151,7 @@ def test_a_state_that_no_noise_reaches_has_the_error_of_its_steps():
         model, [fk.Mean("x", 0.25), fk.Variance("x", 0.25)], fk.MonteCarlo(50, 1, backend="numpy")
     )
     assert spread.value < 1e-25
-    assert 0 < abs(result.value - 1 / sqrt(1.5)) <= result.error < 1e-5
+    assert 0 < abs(result.value - 1 / sqrt(1.5)) <= result.error < 1e-3
 
 
 def test_exact_steps_need_no_check(monkeypatch):

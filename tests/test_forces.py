@@ -46,6 +46,7 @@ def test_a_stiff_stop_keeps_equipartition(time, method):
         "-1e7*sign(x)*max(abs(x)-0.3,0)**1.5",
         "-where(x < -0.2, 1e5*(x+0.2), 0)",
         "-exp(200*(x-0.5))",
+        "-x**9",
         "-x**51",
         "1/(x+1)**13",
     ],

@@ -1,6 +1,6 @@
 """Quantities from simulated paths.
 
-job → precision → bias → reading, statistics, steps → batches → kernel_paths or numpy_paths → program → events
+job → precision → bias → reading, statistics, steps, rules → batches → kernel_paths or numpy_paths → program → events
 """
 
 from .job import Job

@@ -33,7 +33,7 @@ _CHECKING_BATCHES = 6
 _STEPS_PER_MARK, _STEPS_PER_EXIT = 6, 50  # what recording and scoring a mark costs, and lanes that end out of step
 _LEAST_CHECKING_PATHS, _LEAST_FOR_A_TRIAL = 32, 1000
 _MOST_REFINEMENT, _MOST_AFTER_BLOWING_UP, _MOST_SETBACKS = 12, 4, 2
-# Steps that a run which nobody asked for may take: about a minute. Few paths cost as much as a full set of lanes.
+# The steps that a refinement may take: about a minute's worth. Fewer paths than the width cost no less.
 STEP_BUDGET = {"numpy": 2e8, "cpu": 5e9, "cuda": 2e11}
 _LEAST_WIDTH = {"numpy": 2000, "cpu": 64, "cuda": 4000}
 
@@ -45,6 +45,7 @@ class Plan:
     run_at: Callable[[int], Run]
     asked: int
     found: Survey
+    is_random: bool  # or else all paths are the same
 
 
 @dataclass(frozen=True)
@@ -60,20 +61,20 @@ class Check:
     def __init__(self, plan: Plan, method: MonteCarlo, context: Context) -> None:
         self.plan, self.method, self.context = plan, method, context
         first = plan.run_at(0)
-        self.variant, self.is_random = first.program.variant, first.program.variant.dynamics.load.sigma > 0
+        self.variant, self.is_random = first.program.variant, plan.is_random
         tolerance, rounding = (1e-4, 1e-6) if self.variant.single else (1e-6, 1e-10)
         tolerance = tolerance if self.is_random or method.rtol is None else max(min(tolerance, method.rtol), rounding)
-        self.read = Reader(first.statistics[: plan.asked], plan.found, tolerance, rounding)
+        self.read = Reader(first.statistics[: plan.asked], plan.found, tolerance, rounding, self.is_random)
         self._samples: dict[int, Sample] = {}
 
     def run(self, refinement: int = 0) -> Checked:
         """Raises TimeIsUp if no path was finished."""
         best = self._first(refinement)
+        if self.variant.fixed:
+            return best
         affordable = max(STEP_BUDGET[best.sample.backend], 8 * _work(best.sample))
         setbacks = 0  # refinements that gained nothing, as on a chaotic path
-        while best.reading.shortfall > 1 and not (
-            self.variant.fixed or best.is_cut_short or setbacks == _MOST_SETBACKS
-        ):
+        while best.reading.shortfall > 1 and not best.is_cut_short and setbacks < _MOST_SETBACKS:
             # After two refinements these paths are the next check, for nothing.
             jump = 1 if best.reading.shortfall < 3 and self.is_random else 2
             if best.refinement + jump > _MOST_REFINEMENT or _work(best.sample) * 2**jump > affordable:
@@ -86,7 +87,7 @@ class Check:
                 finer = replace(best, is_cut_short=True)
             setbacks += not self.is_random and finer.reading.shortfall > best.reading.shortfall / 2
             best = finer
-        if best.reading.shortfall > 1 and not self.variant.fixed:
+        if best.reading.shortfall > 1:
             return replace(best, cautions=[*best.cautions, self._caution(best.reading)])
         return best
 
@@ -161,9 +162,8 @@ class Check:
         is_smooth = not (self.variant.watched or replace(self.variant, fixed=False).has_events)
         gain, most = (4.0, 3) if is_smooth else (2.0, 5)
         pace = self.plan.found.pace * (0.5 if is_smooth else _FIRST_ORDER_UP_TO)
-        room = min(
-            1 / max(1 / pace, stiffest_rate(self.variant, self.plan.found)), run.program.legs[:-1, 1].max(initial=0)
-        )
+        fastest = max(1 / pace, stiffest_rate(self.variant, self.plan.found))
+        room = min(1 / fastest, run.program.legs[:-1, 1].max(initial=0))
         gap = min(math.floor(math.log2(max(room / run.program.settings.dt, 1))), most)
         return gap if gap and self.is_random else -2, gain
 
@@ -177,12 +177,8 @@ class Check:
             share = float(np.clip(share, *_PATHS_FOR_FIXED)) if self.variant.fixed else effort * min(share, 1)
             run = replace(run, paths=max(_LEAST_CHECKING_PATHS, round(share * sample.tally.paths)))
         program = replace(run.program, seed=seed_of(self.method, for_check=True))
-        return tally_all(
-            replace(run, program=program, overrun=sample.overrun, least_batches=_CHECKING_BATCHES),
-            sample.backend,
-            self.context,
-            None,
-        )
+        run = replace(run, program=program, overrun=sample.overrun, least_batches=_CHECKING_BATCHES)
+        return tally_all(run, sample.backend, self.context, None)
 
     def _show(self, tally: Tally) -> None:
         reading = self.read(tally)

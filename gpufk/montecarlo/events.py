@@ -43,7 +43,7 @@ def switches_of(
     """Surfaces come first. An expression that plays several roles keeps the most exacting."""
 
     def is_rough(node: Node) -> bool:
-        return dynamics.load.sigma > 0 and not dynamics.load.filters and derivative(node, "y") != ZERO
+        return derivative(node, "y") * dynamics.white_noise != ZERO
 
     drift = dynamics.force, dynamics.slip
     watched = [node.operands[0] if node.operation == "abs" else node for node in watched]
@@ -72,8 +72,7 @@ def bend_rates(dynamics: Dynamics) -> tuple[Node, Node]:
 
     The slope of the force cannot tell: it is flat just before a steep `tanh`, and small on a fine ripple.
     """
-    strength = ZERO if dynamics.load.filters else dynamics.envelope * dynamics.load.sigma
-    smooth = rough = ZERO
+    strength, smooth, rough = dynamics.white_noise, ZERO, ZERO
     for argument, width in (bend for node in (dynamics.force, dynamics.slip) for bend in bends(node)):
         if _moves_with_the_path(argument):
             slope = derivative(argument, "y")

@@ -17,19 +17,21 @@ from ..functionals import bind_functional, require_reachable, value_at_start
 from ..methods import MonteCarlo
 from ..quantities import Density, ExitTime, ImpactRate, Quantity
 from ..survey import survey
+from ..timeline import onset_of_noise
 from .batches import Run, tally_all
 from .bias import Check, Checked, Plan
 from .extents import Extent
 from .precision import to_tolerance
 from .reading import upper_bound
 from .records import Needs
+from .rules import effective_paths, missed_impacts
 from .seeds import seed_of
 from .statistics import Kind, Planner, scored
-from .steps import effective_paths, exit_program, missed_impacts, timed_program
+from .steps import exit_program, timed_program
 
 _MOST_PATIENCE = 32
 _SIGNIFICANT = 5  # standard errors
-_PILOT_PATHS = 32
+_PILOT_PATHS, _PATHS_ALL_ALIKE = 32, 2
 _WEAK_NOISE = 100  # effective paths for each true one, from which the scatter no longer evens out where a step ends
 
 
@@ -63,9 +65,6 @@ class Job:
                 found[number] = self._exit_time(quantity, context.within(number))
         return [found[number] if number in exits else next(timed) for number in range(len(self._quantities))]
 
-    def _paths(self, asked: int) -> int:
-        return asked if self._dynamics.load.sigma > 0 else 2  # without noise they are all the same
-
     def _stage(self, context: Context, paths: int) -> Context:
         return context if paths == self._method.paths else context.within("stage", paths)
 
@@ -79,13 +78,14 @@ class Job:
                 statistics.append(planner.forgetting())
             needs = planner.needs
             variant, times = needs.variant(self._dynamics, method), sorted(needs.times)
+            is_random = onset_of_noise(self._dynamics, times[-1] or 1.0) < (times[-1] or 1.0)
 
             @cache
             def run_at(refinement: int) -> Run:
                 program, marks = timed_program(variant, times, method, self._seed, needs.frequency, refinement)
-                return Run(program, marks, statistics, self._paths(paths))
+                return Run(program, marks, statistics, paths if is_random else _PATHS_ALL_ALIKE)
 
-            plan = Plan(run_at, len(self._timed), survey(self._dynamics, times[-1] or 1.0))
+            plan = Plan(run_at, len(self._timed), survey(self._dynamics, times[-1] or 1.0), is_random)
             self._plans[paths, self._patience] = plan, planner.burn_in
         return self._plans[paths, self._patience]
 
@@ -139,7 +139,7 @@ class Job:
 
     def _estimate(self, checked: Checked, part: slice, has_empty_cells: bool = False) -> Estimate:
         sample, reading, method, cautions = checked.sample, checked.reading, self._method, list(checked.cautions)
-        paths = reading.paths if self._dynamics.load.sigma > 0 else method.paths
+        paths = reading.paths if reading.by_chance.any() or not sample.is_whole else method.paths
         info: dict[str, Any] = {"seed": self._seed, "paths": paths, "steps": sample.steps}
         if method.dt is None:
             info["shortest_step"] = float(sample.program.settings.shortest_step)
@@ -176,15 +176,18 @@ class Job:
             ran, zeros = backends.select(self._method.backend, large=False).name, np.zeros(order.size)
             return Estimate(zeros, zeros, ran, {"seed": self._seed}, step_bias=zeros)
         found = survey(dynamics, 10 / (dynamics.linear_rate or 1))
+        is_random = dynamics.load.sigma * dynamics.envelope.value != 0
         is_weak = effective_paths(found, 1) > _WEAK_NOISE
         variant = replace(needs.variant(dynamics, self._method, exits=True), locates_levels=is_weak)
-        kind = Kind.BY_CHANCE if dynamics.is_random(functional.final + functional.integral) else Kind.CERTAIN
+        kind = (
+            Kind.BY_CHANCE if is_random and dynamics.is_random(functional.final + functional.integral) else Kind.CERTAIN
+        )
 
         def run_at(pace: float, paths: int, refinement: int) -> Run:
             method = replace(self._method, paths=paths)
             program = exit_program(variant, ahead, method, self._seed, found, pace, refinement)
             statistic = scored(len(ahead), lambda records: records.clock(), kind, lambda _: Extent(soonest))
-            return Run(program, np.zeros(1), [statistic], self._paths(paths))
+            return Run(program, np.zeros(1), [statistic], paths if is_random else _PATHS_ALL_ALIKE)
 
         # The steps must also be short beside the exit time itself, which a few paths show.
         pace = 1e9 if dynamics.is_linear and dynamics.linear_rate == 0 and dynamics.wall == "none" else found.pace
@@ -197,7 +200,7 @@ class Job:
                 break
 
         def attempt(paths: int) -> Checked:
-            plan = Plan(cache(lambda refinement: run_at(pace, paths, refinement)), 1, found)
+            plan = Plan(cache(lambda refinement: run_at(pace, paths, refinement)), 1, found, is_random)
             return Check(plan, self._method, self._stage(context, paths)).run()
 
         checked = to_tolerance(attempt, self._method)

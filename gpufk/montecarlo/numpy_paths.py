@@ -13,6 +13,7 @@ from .program import DELTA, ELAPSED, STEPS, STEPS_PER_ROUND, TOTALS, Program, Q,
 from .transition import powers_of_step
 
 _SLACK = 1e-7
+_LIFT = 0.042
 _STARTING_DRAW = 0xFFFFFFFF
 
 
@@ -133,7 +134,9 @@ class _Batch:
                 first, last = (h * end for end in ends(rate))
                 at = first / (first - last)
                 bulge = (1 - at) * (first - (b - a)) - at * (last - (b - a))
-                peak = np.where(first * last < 0, np.maximum(np.abs(a + at * (b - a + (1 - at) * bulge)), peak), peak)
+                turning = np.abs(a + at * (b - a + (1 - at) * bulge))
+                turning += _LIFT * np.abs(evaluate(self.variant.rate_roughness[n], before)) * h**1.5
+                peak = np.where(first * last < 0, np.maximum(turning, peak), peak)
             if self.variant.has_rough_peaks:
                 bridge = (
                     evaluate(roughness, before) ** 2

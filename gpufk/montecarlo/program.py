@@ -107,9 +107,12 @@ class Variant:
     @cached_property
     def roughness(self) -> tuple[Node, ...]:
         """How strongly white noise moves each watched observable."""
-        load = self.dynamics.load
-        strength = ZERO if load.filters else self.dynamics.envelope * load.sigma
-        return tuple(derivative(node, "y") * strength for node in self.watched)
+        return tuple(derivative(node, "y") * self.dynamics.white_noise for node in self.watched)
+
+    @cached_property
+    def rate_roughness(self) -> tuple[Node, ...]:
+        """The same for their rates."""
+        return tuple(derivative(rate, "y") * self.dynamics.white_noise for rate in self.watched_rates)
 
     @property
     def has_rough_peaks(self) -> bool:
@@ -166,5 +169,5 @@ class Program:
 def exit_too_late() -> ValueError:
     return ValueError(
         "a path took millions of steps without reaching the level, so the exit time is too long to simulate, or "
-        "infinite: lower the level, or use the PDE"
+        "infinite: lower the level or, if there is noise, use the PDE"
     )

@@ -11,6 +11,7 @@ from .statistics import Kind, Statistic
 from .tally import Tally
 
 _FEW_EVENTS = 30
+_TOLERANCE_AMONG_PATHS = 1e-3
 _SIGNIFICANT = 3  # standard errors
 
 
@@ -43,7 +44,9 @@ class Reader:
     `rounding` is the share of that extent that no step can get right.
     """
 
-    def __init__(self, statistics: Sequence[Statistic], found: Survey, tolerance: float, rounding: float) -> None:
+    def __init__(
+        self, statistics: Sequence[Statistic], found: Survey, tolerance: float, rounding: float, is_random: bool
+    ) -> None:
         def joined(parts: list) -> np.ndarray:
             return np.concatenate([np.broadcast_to(part, s.size) for part, s in zip(parts, statistics, strict=True)])
 
@@ -51,7 +54,9 @@ class Reader:
         self.kind = joined([statistic.kinds for statistic in statistics])
         self.is_probability = joined([statistic.is_probability for statistic in statistics])
         self.size, self.may_cancel = joined([e.size for e in extents]), joined([e.has_both_signs for e in extents])
-        self.statistics, self.tolerance, self.rounding = statistics, tolerance, rounding
+        self.statistics, self.rounding = statistics, rounding
+        # A number that no noise reaches must not make all the paths of a random run take the steps that one path can.
+        self.tolerance = np.where(is_random & (self.kind == Kind.CERTAIN), _TOLERANCE_AMONG_PATHS, tolerance)
 
     def __call__(self, tally: Tally) -> Reading:
         """With standard errors, and no bias yet."""

@@ -61,6 +61,7 @@ def prelude(variant: Variant) -> tuple[str, list[float]]:
         functions("jump", variant.jumps),
         functions("watched", variant.watched),
         functions("watched_rate", variant.watched_rates),
+        functions("rate_roughness", variant.rate_roughness),
         functions("roughness", variant.roughness),
     ]
     return "\n".join(lines), to_cpp.constants

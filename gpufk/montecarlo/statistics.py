@@ -131,6 +131,8 @@ class Planner:
                 return records.centred(values) ** 2
             return values if isinstance(quantity, quantities.Mean) else values * records.value(second, later)
 
+        if isinstance(quantity, quantities.Correlation) and value_at_start(self.dynamics, first.final) == 0:
+            kinds = np.where(times == 0, Kind.EXACT, kinds)
         if isinstance(quantity, quantities.Variance):
             kinds = np.where(times <= onset_of_noise(self.dynamics, float(times.max())), Kind.EXACT, kinds)
         return scored(len(times), score, kinds, extent, is_probability)
