@@ -1,6 +1,6 @@
 """Stiff, jumping, singular and periodic forces: right values, and refusals that are true."""
 
-from math import acos, cos, erfc, exp, inf, log1p, pi, sin, sqrt
+from math import acos, asin, atan, cos, erf, erfc, exp, inf, log1p, pi, sin, sqrt
 
 import numpy as np
 import pytest
@@ -69,6 +69,46 @@ def test_a_shaken_ball_on_a_stiff_floor_has_the_barometric_density(method):
 @pytest.mark.parametrize("force", ["2e4*x*exp(-(x/0.01)**2)", "5*sin(100*x)", "-tanh(x/1e-4)"])
 def test_steps_do_not_skip_a_narrow_shape_that_has_no_switch(force):
     assert_right(fk.solve(fk.Smooth(dy=f"-y - x + {force}", start=(0.5, 0)), fk.Mean("y**2", 10), SAMPLED), 0.5)
+
+
+@pytest.mark.parametrize("method", [fk.PDE(0.02), slow(fk.MonteCarlo(seed=1))], ids=["pde", "mc"])
+@pytest.mark.parametrize(
+    ("force", "potential"),
+    [
+        ("-20*exp(-((x - 0.37)/0.002)**2)", lambda x: 0.02 * sqrt(pi) * erf((x - 0.37) / 0.002)),
+        ("-20/(1 + ((x - 0.37)/0.002)**2)", lambda x: 0.04 * atan((x - 0.37) / 0.002)),
+        slow("-100*(abs(x - 0.37) < 0.002)", lambda x: 100 * min(max(x - 0.368, 0), 0.004)),
+    ],
+)
+def test_a_force_that_is_narrower_than_any_plain_grid_is_felt(force, potential, method):
+    def total(power):
+        return quad(lambda x: x**power * exp(-x * x - 2 * potential(x)), -7, 7, points=[0.36, 0.368, 0.372, 0.38])[0]
+
+    assert_right(fk.solve(fk.Smooth(dy=f"-y - x + {force}"), fk.Mean("x", inf), method), total(1) / total(0), 0.02)
+
+
+@pytest.mark.slow
+def test_so_is_one_that_is_periodic():
+    def total(power):
+        def weight(x):
+            return cos(x) ** power * exp(cos(x) - 0.5 * exp(-((sin(x / 2) - 0.3) ** 2) / 1e-4))
+
+        return quad(weight, -2 * pi, 2 * pi, points=[2 * asin(0.3), 2 * pi - 2 * asin(0.3)], limit=200)[0]
+
+    bump = "5e3*(sin(x/2) - 0.3)*cos(x/2)*exp(-(sin(x/2) - 0.3)**2/1e-4)"
+    result = fk.solve(fk.Smooth(dy=f"-y - sin(x) + {bump}", noise=2**0.5), fk.Mean("cos(x)", inf), fk.PDE(1e-3))
+    assert_right(result, total(1) / total(0), 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("drift", "of", "potential"),
+    [("-y - x - 2*(x > 0.3)", "x", lambda x: 2 * max(x - 0.3, 0)), ("-y - sign(y - 0.3)", "y", lambda y: abs(y - 0.3))],
+)
+def test_the_pde_places_a_jump_between_its_nodes(drift, of, potential):
+    def total(power):
+        return quad(lambda s: s**power * exp(-s * s - 2 * potential(s)), -7, 7, points=[0.3])[0]
+
+    assert_right(fk.solve(fk.Smooth(dy=drift), fk.Mean(of, inf), fk.PDE(1e-3)), total(1) / total(0), 1e-3)
 
 
 def test_dry_friction_gives_the_laplace_density():

@@ -43,6 +43,7 @@ def draw_force(random, walls, size, stiffness, speed):
         "preload": f"-{between(0.2, 2) * push}*sign(q)",
         "step": f"where(q > {place}, -{between(0.5, 5) * push}, 0)",
         "two wells": f"{between(1.5, 3) * stiffness}*q - {between(0.5, 2) * stiffness / size**2}*q**3",
+        "narrow bell": f"{between(3, 30) * push}*exp(-((q - {place / 3})/{between(0.002, 0.05) * size})**2)",
         "steep bend": f"-{between(0.5, 2) * push}*tanh(q/{between(0.003, 0.3) * size})",
     }
     if walls == "none":

@@ -1,5 +1,7 @@
-"""A coordinate in which a steep force looks mild. Grids are laid out in it, so that they crowd into a stiff stop."""
+"""A coordinate in which a steep force looks mild. Grids are laid out in it, so that they crowd where it is not."""
 
+import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +10,14 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicHermiteSpline
 
 from ..dynamics import Dynamics
-from ..expressions import ZERO, derivative, evaluate, roots, switches
+from ..expressions import ZERO, Node, bends, derivative, evaluate, roots, switches
 from ..survey import Range, Survey
 
 # The restoring force times the motion's width, over its most kinetic energy: 6 for a linear spring, 27 for a cubic.
 _STEEP = 60
+_NARROW = 1 / 150  # of the motion's width: the grids that may end a refinement are hardly finer
+_WIDTHS_PER_UNIT = 2.0
+_MOST_CENTRES = 50
 _GRADING = 2.0  # by how much the length of the chart's unit may change over a distance of 1
 _ENERGIES_CHARTED = 40
 
@@ -24,7 +29,8 @@ def stretch(interval: Range, factor: float) -> Range:
 
 @dataclass(frozen=True, eq=False)
 class Chart:
-    """A unit is the distance in which the spring turns the fastest motion by a radian. Beyond the table it is even."""
+    """A unit is the distance in which the spring turns the fastest motion by a radian, or less where the force has a
+    narrow shape. Beyond the table it is even."""
 
     positions: np.ndarray
     units: np.ndarray
@@ -56,37 +62,56 @@ def _continued(spline: CubicHermiteSpline, points: Any) -> Any:
     return spline(inside) + (points - inside) * spline(inside, 1)
 
 
-def _samples(dynamics: Dynamics, low: float, high: float) -> np.ndarray:
-    """Evenly spread, and ever closer beside each switch and each pole."""
-    even = np.linspace(low, high, 4001)
-    kinks = [switch for switch in switches(dynamics.force, kinks=True) if switch.variables == {"q"}]
-    places = np.array(
-        [
-            *(pole.place for pole in dynamics.poles if pole.is_fixed),
-            *(root for kink in kinks for root in roots(kink, "q", even)),
-        ]
-    )
-    offsets = (high - low) * np.geomspace(1e-10, 1e-2, 600)
-    points = np.unique(np.concatenate([even, (places[:, None] + np.concatenate([-offsets, offsets])).ravel()]))
-    points = points[(low <= points) & (points <= high)]
-    return points[np.diff(points, prepend=-np.inf) > 1e-13 * (high - low)]
+def _in_position(nodes: Iterable[Node]) -> list[Node]:
+    return [node for node in nodes if node.variables == {"q"}]
+
+
+def _zeros(nodes: Iterable[Node], points: np.ndarray) -> np.ndarray:
+    """The zeros of each join the points for the next, which finds both ends of `abs(x - 1) < 1e-6`."""
+    found: list[float] = []
+    for node in nodes:
+        found += roots(node, "q", np.union1d(points, found))
+    return np.unique(found)
+
+
+def _samples(dynamics: Dynamics, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+    """Positions that lie ever closer beside each switch, pole and bend, and the width of the force's shape at each."""
+    even, width = np.linspace(low, high, 4001), high - low
+    edges = _zeros(reversed(_in_position(switches(dynamics.force, kinks=True))), even)
+    edges = edges[np.diff(edges, prepend=-np.inf) > 1e-9 * width]
+    shapes = [(u, breadth) for u, breadth in bends(dynamics.force) if u.variables == {"q"}]
+    centres = _zeros(_in_position(node for u, _ in shapes for node in (derivative(u, "q"), u)), even)
+    places = np.array([*(pole.place for pole in dynamics.poles if pole.is_fixed), *edges, *centres[:_MOST_CENTRES]])
+    offsets = width * np.geomspace(1e-10, 1e-2, 600)
+    q = np.unique(np.concatenate([even, (places[:, None] + np.concatenate([-offsets, offsets])).ravel()]))
+    q = q[(low <= q) & (q <= high) & (np.diff(q, prepend=-np.inf) > 1e-13 * width)]
+
+    widths = np.full(len(q), np.inf)
+    with np.errstate(all="ignore"):
+        for u, breadth in shapes:
+            widths = np.fmin(widths, evaluate(breadth, {"q": q}) / np.abs(evaluate(derivative(u, "q"), {"q": q})))
+    for begin, end in itertools.pairwise(edges):
+        widths = np.where((begin <= q) & (q <= end), np.minimum(widths, end - begin), widths)
+    return q, widths
 
 
 def chart_for(dynamics: Dynamics, found: Survey, cuts: Range, room: Range) -> tuple[Chart | None, Range]:
     """None where the force is mild. Otherwise also the cuts, moved up each steep side as far as a path can climb."""
-    if derivative(dynamics.force, "q") == ZERO or dynamics.slip != ZERO or dynamics.period:
+    if "q" not in dynamics.force.variables:
         return None, cuts
     far, near, width = stretch(cuts, 6), stretch(cuts, 1.5), cuts[1] - cuts[0]
-    q, speed = _samples(dynamics, max(far[0], room[0]), min(far[1], room[1])), np.abs(found.reach[1]).max()
+    (q, widths), speed = _samples(dynamics, max(far[0], room[0]), min(far[1], room[1])), np.abs(found.reach[1]).max()
     at_rest, energy = {"q": q, "y": 0.0, "plastic": 0.0, "t": 0.0}, speed**2 / 2
     push, spring = (
-        evaluate(n, at_rest) + 0 * q for n in (dynamics.acceleration, -derivative(dynamics.acceleration, "q"))
+        np.clip(evaluate(node, at_rest) + 0 * q, -1e150, 1e150)
+        for node in (dynamics.acceleration, -derivative(dynamics.acceleration, "q"))
     )
     if np.isnan(push).any():
         return None, cuts
-    push, spring = (np.clip(values, -1e150, 1e150) for values in (push, spring))
-    ends, kept, is_steep = list(cuts), np.ones(len(q), bool), False
-    for side, outward in enumerate((-1, 1)):
+    # Every grid would step over a narrow shape, and so all of them would agree on the wrong answer.
+    is_needed = bool(widths[(cuts[0] <= q) & (q <= cuts[1])].min(initial=np.inf) < _NARROW * width)
+    ends, kept, has_potential = list(cuts), np.ones(len(q), bool), dynamics.slip == ZERO and not dynamics.period
+    for side, outward in enumerate((-1, 1) if has_potential else ()):
         usual = np.clip(found.usual_reach[side], *stretch(cuts, 0.9))
         beyond = np.flatnonzero(outward * (q - usual) > 0)[::outward]
         if len(beyond) < 2:
@@ -94,13 +119,16 @@ def chart_for(dynamics: Dynamics, found: Survey, cuts: Range, room: Range) -> tu
         potential = -cumulative_trapezoid(push[beyond], q[beyond], initial=0)
         climb = np.maximum.accumulate(potential - np.minimum.accumulate(potential))
         is_near = outward * (q[beyond] - near[side]) <= 0
-        if np.max(-outward * push[beyond][is_near], initial=0) * width > _STEEP * energy:
+        if climb[-1] > 0 and np.max(-outward * push[beyond][is_near], initial=0) * width > _STEEP * energy:
             top = q[beyond[min(np.searchsorted(climb, energy), len(beyond) - 1)]]
-            ends[side], is_steep = outward * max(outward * top, outward * cuts[side]), True
+            ends[side], is_needed = outward * max(outward * top, outward * cuts[side]), True
         kept[beyond[(climb > _ENERGIES_CHARTED * energy) & (outward * (q[beyond] - ends[side]) > 0)][1:]] = False
-    if not is_steep:
+    if not is_needed:
         return None, cuts
-    q, units = q[kept], speed / np.sqrt(np.fmax(spring[kept], (2 * speed / width) ** 2))
+    units = np.minimum(
+        speed / np.sqrt(np.fmax(spring * has_potential, (2 * speed / width) ** 2)), _WIDTHS_PER_UNIT * widths
+    )
+    q, units = q[kept], units[kept]
     units = np.minimum.accumulate(units - _GRADING * q) + _GRADING * q
     units = np.minimum.accumulate((units + _GRADING * q)[::-1])[::-1] - _GRADING * q
     return Chart(q, np.maximum(units, 1e-12 * width)), (float(ends[0]), float(ends[1]))

@@ -128,6 +128,7 @@ def choose_domain(
         if dynamics.slip == ZERO:
             middle = round(dynamics.start[0] / dynamics.period) * dynamics.period
             q_range, sides = (middle - dynamics.period / 2, middle + dynamics.period / 2), ("wrap", "wrap")
+            chart = chart_for(dynamics, found, q_range, q_range)[0]
         elif settled:
             raise unsuited('the PDE takes a periodic position only with dx="y"')
     if velocity_limit is not None:

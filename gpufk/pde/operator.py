@@ -13,6 +13,7 @@ from ..errors import Unsuited, unsuited
 from ..expressions import Node, evaluate
 from .constraints import build_constraints
 from .grid import Grid
+from .sampling import split_cells
 from .stencils import OFFSETS, REACH, position_weights, velocity_weights
 
 
@@ -59,6 +60,12 @@ class Operator:
             self._drift = time, self._sample_drift(time)
         return self._drift[1]
 
+    @cached_property
+    def _split_cells(self) -> list[tuple[str, int, np.ndarray, np.ndarray]]:
+        """Where the force jumps it is averaged over the cell. Its value at the node would move the jump."""
+        axes = {"q": self.grid.q, "y": self.grid.y} if self.grid.high_order else {}
+        return [(name, *cell) for name, axis in axes.items() for cell in split_cells(self.dynamics.force, name, axis)]
+
     def _sample_drift(self, time: float) -> Drift:
         dynamics, xp = self.dynamics, self.backend.xp
         state = {"q": self._q, "y": self._y, "t": time}
@@ -69,6 +76,11 @@ class Operator:
 
         def sample(node: Node, width: int) -> Array:
             values = evaluate(node, state, xp) + xp.zeros((1, width))
+            for name, cell, middles, shares in self._split_cells if "plastic" not in state else ():
+                if name in node.variables:
+                    pieces = (evaluate(node, state | {name: middle}, xp) for middle in middles.tolist())
+                    place = np.s_[cell : cell + 1] if name == "q" else np.s_[:, cell : cell + 1]
+                    values[place] = sum(share * piece for share, piece in zip(shares.tolist(), pieces, strict=True))
             if not xp.isfinite(values).all():
                 if dynamics.poles:
                     raise unsuited(f"the grid meets a pole of the drift, at {dynamics.pole_places}")

@@ -1,13 +1,14 @@
-"""Observables as grid functions."""
+"""Expressions as grid functions."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from ..backends import Backend
 from ..backends.base import Array
-from ..expressions import Node, evaluate, switches
-from .grid import Grid
+from ..expressions import Node, evaluate, roots, switches
+from .grid import Axis, Grid
 
 # A Fibonacci lattice: its points are evenly spread over a cell, and no two share a position or a velocity.
 _POINTS, _STRIDE = 610, 377
@@ -39,6 +40,18 @@ def sample(node: Node, grid: Grid, backend: Backend) -> Array:
             f"{grid.y.nodes[j]:.4g}: check its divisions, and the arguments of sqrt, log and powers"
         )
     return values.reshape(-1)
+
+
+def split_cells(node: Node, name: str, axis: Axis) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """Each cell of an axis in which an expression jumps, with the middles of its pieces and their shares."""
+    edges, found = axis.cell_edges, list[float]()
+    for switch in reversed(switches(node, kinks=True) if switches(node) else []):
+        if switch.variables == {name}:  # inner ones first, which finds both ends of a band
+            found += roots(switch, name, np.union1d(edges, found))
+    for cell in np.unique(np.searchsorted(edges, found) - 1).clip(0, len(axis) - 1).tolist():
+        ends = np.union1d(edges[cell : cell + 2], np.clip(found, *edges[cell : cell + 2]))
+        if len(ends) > 2:
+            yield cell, (ends[1:] + ends[:-1]) / 2, np.diff(ends) / (ends[-1] - ends[0])
 
 
 def _along_plastic_line(node: Node, grid: Grid, side: int) -> Any:

@@ -47,9 +47,10 @@ def assert_same_as_cpu(model, quantities, method):
         ),
         (YIELDING, [fk.Correlation("x", 0.2, "plastic", 0.1), fk.Density(0.2, 4)], replace(TINY, dt=0.1, solver="ilu")),
         (fk.Smooth(dy="-y - x**3*cos(t)", envelope="1 + t"), [fk.Mean("y**2", 0.2)], replace(TINY, solver="ilu")),
+        (fk.Smooth(dy="-y - x - sign(x - 0.1) - sign(y - 0.2)"), [fk.Mean("y", inf)], TINY),
         (fk.Obstacle(1, 1, force="where(t < 0.1, 1, 0)"), [fk.Mean("y", 0.2)], replace(TINY, dt=0.1, solver="ilu")),
     ],
-    ids=["limits", "complex", "direct", "products", "time-dependent", "switched"],
+    ids=["limits", "complex", "direct", "products", "time-dependent", "jumping", "switched"],
 )
 def test_pde_quantities(cuda, model, quantities, method):
     assert_same_as_cpu(model, quantities, method)
