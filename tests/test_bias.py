@@ -32,7 +32,7 @@ def blind_rules(monkeypatch):
     ("model", "quantity", "exact", "paths"),
     [
         (YIELDING, PLASTIC, PLASTIC_AT_4, 1000),
-        (fk.Obstacle(0.25, 0), fk.Mean("y**2", 5), 0.22983421, 1000),
+        slow(fk.Obstacle(0.25, 0), fk.Mean("y**2", 5), 0.22983421, 1000),
         slow(YIELDING, PLASTIC, PLASTIC_AT_4, 10_000),
         slow(fk.Obstacle(0.25, 0), fk.Mean("y**2", 5), 0.22983421, 10_000),
         slow(STOP, ENERGY, 0.5, 3000),

@@ -230,10 +230,10 @@ def test_paths_may_diverge_once_their_event_has_come():
     assert crossed.value == pytest.approx(1 - exp(-(40 - 5) / (41.4 - 5)), abs=0.02)
 
 
-@BOTH
+@pytest.mark.parametrize("method", [fk.PDE(1e-2), slow(fk.PDE()), SAMPLED], ids=["coarse", "pde", "mc"])
 def test_a_pole_that_repels_is_a_wall(method):
     model = fk.Smooth(dy="-y - x + 2/x", noise=2**0.5, start=(1, 0))
-    assert_right(fk.solve(model, fk.Mean("x", inf), method), 2 * sqrt(2 / pi))
+    assert_right(fk.solve(model, fk.Mean("x", inf), method), 2 * sqrt(2 / pi), method.rtol)
 
 
 @pytest.mark.slow

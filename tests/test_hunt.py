@@ -14,7 +14,7 @@ import pytest
 
 import gpufk as fk
 
-QUICK, SLOW = 2, 16
+QUICK, SLOW = 1, 16
 FIRST, LAST = map(int, ("0:" + os.environ.get("GPUFK_HUNT", str(SLOW))).split(":")[-2:])
 DEVIATIONS = 4.5  # one false alarm in 150,000 comparisons
 
@@ -91,7 +91,7 @@ def draw(number):
     quantity = questions[random.integers(len(questions))]
     if quantity == fk.Mean("y**2", inf) and has_potential and walls in ("none", "elastic"):
         exact[0] = noise**2 / (2 * damping)  # equipartition
-    return Draw(model, [quantity], exact, fk.PDE(3e-3, time_limit=20), fk.MonteCarlo(20_000, number))
+    return Draw(model, [quantity], exact, fk.PDE(3e-3, time_limit=10), fk.MonteCarlo(20_000, number))
 
 
 def attempt(drawn, method):

@@ -76,7 +76,7 @@ def assert_same_paths(found, expected, single=False):
 
 
 VARIANTS = covering_variants()
-QUICK_VARIANTS = [name for number, name in enumerate(VARIANTS) if number in (0, 1, 4, 5, 6, 7, 8, 9)]
+QUICK_VARIANTS = [name for number, name in enumerate(VARIANTS) if number in (0, 1, 4, 5, 7, 8, 9)]
 
 
 @pytest.mark.parametrize(
