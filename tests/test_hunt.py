@@ -16,6 +16,7 @@ import gpufk as fk
 
 QUICK, SLOW = 1, 16
 FIRST, LAST = map(int, ("0:" + os.environ.get("GPUFK_HUNT", str(SLOW))).split(":")[-2:])
+NUMBERS = sorted({*range(FIRST, LAST), 178})  # this one found a ripple that the coarser grids did not resolve
 DEVIATIONS = 4.5  # one false alarm in 150,000 comparisons
 
 
@@ -108,9 +109,7 @@ def attempt(drawn, method):
     return None if re.search("trusted|leaves it out|another potential well", cautions) else results
 
 
-@pytest.mark.parametrize(
-    "number", [n if n < QUICK else pytest.param(n, marks=pytest.mark.slow) for n in range(FIRST, LAST)]
-)
+@pytest.mark.parametrize("number", [n if n < QUICK else pytest.param(n, marks=pytest.mark.slow) for n in NUMBERS])
 def test_the_methods_and_the_identities_agree(number, record_property):
     drawn = draw(number)
     by_pde, sampled = attempt(drawn, drawn.pde), attempt(drawn, drawn.sampled)

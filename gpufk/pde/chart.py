@@ -95,6 +95,11 @@ def _samples(dynamics: Dynamics, low: float, high: float) -> tuple[np.ndarray, n
     return q, widths
 
 
+def narrowest_shape(dynamics: Dynamics, interval: Range) -> float:
+    """The width of the narrowest bend or band that the force has there."""
+    return float(_samples(dynamics, *interval)[1].min())
+
+
 def chart_for(dynamics: Dynamics, found: Survey, cuts: Range, room: Range) -> tuple[Chart | None, Range]:
     """None where the force is mild. Otherwise also the cuts, moved up each steep side as far as a path can climb."""
     if "q" not in dynamics.force.variables:

@@ -12,6 +12,7 @@ from ..backends import Backend
 from ..context import Context
 from ..errors import SolverError, TooLargeError
 from ..estimate import Estimate
+from .chart import narrowest_shape
 from .extrapolation import bound_for_a_field, extrapolate
 from .linear import choose_solver, require_memory
 from .pilot import SHARE_OF_CUTS, Pilot, changes
@@ -161,8 +162,7 @@ class Refinement:
         method, sizes, graded = self.method, list(track.values)[-3:], self.method.scheme == "graded"
         rows = np.array([track.values[size].value for size in sizes])
         centred = all(low == -high for low, high in (self.pilot.domain.q_range, self.pilot.domain.y_range))
-        # A chart's spacing changes so fast that three grids may show an order which they do not yet have.
-        rough = is_rough(self.problem.dynamics, track.request, centred) or self.pilot.domain.chart is not None
+        rough = is_rough(self.problem.dynamics, track.request, centred) or self._may_feign_its_order(sizes[0])
         value, spatial = extrapolate(sizes, rows, graded, graded and rough)
         resolution = method.resolution or sizes[-1]
         own, scale = track.values[resolution]
@@ -208,6 +208,13 @@ class Refinement:
         is_costly = resolution >= (1 if track.estimate.is_unsure else 2) * _STRICT_BELOW * (2 - self.problem.in_time)
         hopeless = is_costly and shortfall > (16 if graded else 4) ** rungs_left
         return bool(shortfall <= 1 or hopeless)
+
+    def _may_feign_its_order(self, coarsest: int) -> bool:
+        """Three grids can show an order that they do not yet have: on a chart, whose spacing changes fast, and where
+        the coarsest is wider than a shape of the force."""
+        domain = self.pilot.domain
+        spacing = (domain.q_range[1] - domain.q_range[0]) / (2 * coarsest)
+        return domain.chart is not None or spacing > narrowest_shape(self.problem.dynamics, domain.q_range)
 
     def _info(self, track: _Track, resolution: int) -> dict[str, Any]:
         return {
