@@ -3,6 +3,7 @@
 The batches depend on the problem and the backend alone, so threads, workers and restarts cannot change a bit.
 """
 
+import math
 import threading
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -74,7 +75,7 @@ class Run:
     statistics: Sequence[Statistic]
     paths: int
     overrun: float = 1.0  # how many times more steps a path takes than its program shows
-    least_batches: int = 1  # on a CPU, so that a short run keeps several cores busy
+    largest_batch: float = math.inf  # on a CPU
 
     def batches(self, backend: str) -> Batches:
         scores = sum(statistic.size for statistic in self.statistics if statistic.keeps_scores)
@@ -82,7 +83,7 @@ class Run:
         by_work = _STEPS_PER_BATCH / max(1, self.overrun * self.program.steps_per_path)
         size = max(32, int(min(1024, by_work, _MOST_NUMBERS["cpu"] / numbers)))
         blocks = max(1, self.paths // size)
-        by_cores = min(by_work, self.paths / self.least_batches) if backend == "cpu" else np.inf
+        by_cores = min(by_work, self.largest_batch) if backend == "cpu" else np.inf
         batch = min(_MOST_PATHS[backend], _MOST_NUMBERS[backend] / numbers, by_cores)
         return Batches(self.paths, blocks, max(1, int(batch) // (self.paths // blocks)))
 
@@ -113,7 +114,7 @@ class Sample:
     tally: Tally
     backend: str
     is_whole: bool  # or else time was up
-    overrun: float
+    batch: int  # its paths
 
     @property
     def steps(self) -> float:
@@ -192,4 +193,4 @@ def tally_all(run: Run, backend_name: str, context: Context, report: Callable[[T
         raise deadline.TimeIsUp
     if done > numbers.start:
         checkpoint.save(total._asdict() | {"batches": done})
-    return Sample(program, total, name, done == len(batches), run.overrun)
+    return Sample(program, total, name, done == len(batches), batches.blocks_per_batch * (run.paths // batches.blocks))

@@ -177,7 +177,8 @@ class Check:
             share = float(np.clip(share, *_PATHS_FOR_FIXED)) if self.variant.fixed else effort * min(share, 1)
             run = replace(run, paths=max(_LEAST_CHECKING_PATHS, round(share * sample.tally.paths)))
         program = replace(run.program, seed=seed_of(self.method, for_check=True))
-        run = replace(run, program=program, overrun=sample.overrun, least_batches=_CHECKING_BATCHES)
+        # Its batches take no more memory than the run's, and are enough to keep a few cores busy.
+        run = replace(run, program=program, largest_batch=min(sample.batch, run.paths / _CHECKING_BATCHES))
         return tally_all(run, sample.backend, self.context, None)
 
     def _show(self, tally: Tally) -> None:
