@@ -141,7 +141,7 @@ def test_cost_of_the_bias_check(case, ours, best_time, report, monkeypatch):
 
     _, result = ours(lambda: checked(0), rounds=2)
     assert np.all(np.abs(unchecked(0).value - result.value) <= 6 * result.error)
-    seconds = [[best_time(partial(run, seed), rounds=2)[0] for run in (checked, unchecked)] for seed in range(8)]
+    seconds = [[best_time(partial(run, seed), rounds=4)[0] for run in (checked, unchecked)] for seed in range(8)]
     with_check, without = np.sum(seconds, axis=0)
     report("with the check / without", with_check / without, at_most=1.25, note=f"{with_check / 8:.2f} s")
 
