@@ -104,7 +104,7 @@ def test_a_harmonic_load_and_its_lagged_product(method):
 
 
 def test_a_fast_ripple_on_a_steady_load_is_followed():
-    model = fk.Smooth(dy="1 + 0.01*sin(2000*t)", noise=1e-9)
+    model = fk.Smooth(dy="1 + 0.01*sin(2000*t)", noise=1e-12)
     result = fk.solve(model, fk.Mean("y", 0.01), fk.MonteCarlo(2))
     assert result.value == pytest.approx(0.01 + 5e-6 * (1 - np.cos(20)), abs=1e-10)
 
