@@ -31,7 +31,7 @@ class Progress:
         self.show("planning")
 
     def show(self, label: str, fraction: float | None = None) -> None:
-        self._label, self._fraction = label, fraction
+        self._stage = label, fraction  # in one piece, since another thread reads it
 
     def wants_news(self) -> bool:
         """Whether it is worth working out the answer so far."""
@@ -54,9 +54,9 @@ class Progress:
             self._drawer.join()
 
     def _line(self, seconds: float) -> str:
-        fraction = self._fraction
+        label, fraction = self._stage
         bar = "" if fraction is None else f"[{'#' * round(_CELLS * fraction):<{_CELLS}}] {fraction:4.0%} "
-        return f"{bar}{seconds:.0f} s, {self._prefix}{self._answer}{self._label}"
+        return f"{bar}{seconds:.0f} s, {self._prefix}{self._answer}{label}"
 
     def _draw(self) -> None:
         """Spaces wipe the line, since a notebook knows the carriage return and no other control."""

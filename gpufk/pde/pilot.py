@@ -61,7 +61,7 @@ class Pilot:
         resolution, solver = _RESOLUTION, "direct" if self._backend.on_host else "multigrid"
         if domain.has_walls and domain.walls_are_far:
             resolution = _RESOLUTION_FOR_RARE_EVENTS
-        self._context.progress.show("choosing the cuts and the time steps")
+        self._context.progress.show("a trial grid")
         space = self._problem.space(domain, clock, "graded", resolution, self._backend, solver, extended)
         return self._problem.evaluate(space, self._problem.requests, clock, discount, self._context)
 
