@@ -17,7 +17,7 @@ import gpufk as fk
 from gpufk import backends
 from gpufk.backends import machine
 from gpufk.pde.fields import operator_for
-from gpufk.pde.preconditioners import Multigrid
+from gpufk.pde.linear.preconditioners import Multigrid
 
 DISCOUNT = 1e-3
 GRID = {"scheme": "upwind", "resolution": 800, "velocity_limit": 3}

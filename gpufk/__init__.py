@@ -6,11 +6,11 @@ The names in `__all__` are the public interface. Every submodule is private and 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .errors import AccuracyWarning, BackendError, SolverError, TooLargeError
-from .methods import PDE, MonteCarlo
-from .models import ElastoPlastic, Obstacle, Smooth
-from .noise import KanaiTajimi, OrnsteinUhlenbeck, WhiteNoise
-from .quantities import (
+from .base.errors import AccuracyWarning, BackendError, SolverError, TooLargeError
+from .problem.loads import KanaiTajimi, OrnsteinUhlenbeck, WhiteNoise
+from .problem.methods import PDE, MonteCarlo
+from .problem.models import ElastoPlastic, Obstacle, Smooth
+from .problem.quantities import (
     Correlation,
     Crossing,
     Density,
@@ -27,17 +27,17 @@ from .quantities import (
 from .version import __version__
 
 if TYPE_CHECKING:
-    from .inspection import Generator, SamplePaths, generator, sample_paths, solution
     from .results import Failure, Result, Results, load
-    from .solving import solve
-    from .study import sweep
+    from .running.inspection import Generator, SamplePaths, generator, sample_paths, solution
+    from .running.solving import solve
+    from .running.sweeping import sweep
 
 # These bring in SciPy, so they are imported on first use.
 _LAZY = {
-    "solving": ("solve",),
-    "study": ("sweep",),
+    "running.solving": ("solve",),
+    "running.sweeping": ("sweep",),
     "results": ("Failure", "Result", "Results", "load"),
-    "inspection": ("Generator", "SamplePaths", "generator", "sample_paths", "solution"),
+    "running.inspection": ("Generator", "SamplePaths", "generator", "sample_paths", "solution"),
 }
 
 __all__ = [

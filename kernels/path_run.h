@@ -4,7 +4,7 @@
 using fk::larger;
 using fk::smaller;
 
-// The linear motion over a step. gpufk/montecarlo/transition.py explains the entries and their order.
+// The linear motion over a step. gpufk/montecarlo/oscillator/transition.py explains the entries and their order.
 constexpr int ENTRIES = 2 + STATES * FILTERS + STATES * (STATES + 1) / 2;
 struct Transition {
     Real entry[ENTRIES];

@@ -4,7 +4,7 @@
 // with one constant drift on each side, which has a closed solution. Without white noise the body comes to the
 // surface and sticks, or passes through. With it, the solution is taken after a random, exponential time whose mean is
 // the step: that keeps the thin layer of a body that is held right for a step of any length.
-// gpufk/sliding.py and gpufk/montecarlo/numpy_lengths.py are the NumPy twins.
+// gpufk/analysis/sliding.py and gpufk/montecarlo/oscillator/numpy_lengths.py are the NumPy twins.
 #pragma once
 #include "path_run.h"
 

@@ -11,7 +11,7 @@ from scipy.integrate import quad
 from scipy.linalg import expm
 
 import gpufk as fk
-from gpufk.vocabulary import MODELS, QUANTITIES, build
+from gpufk.problem.vocabulary import MODELS, QUANTITIES, build
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(__file__).with_name("data")

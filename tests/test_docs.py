@@ -11,8 +11,8 @@ import pytest
 from matplotlib import pyplot
 
 import gpufk as fk
-from gpufk import cli
-from gpufk.study import read_study
+from gpufk.commands import cli
+from gpufk.commands.study_files import read_study
 
 from .support import ROOT, assert_agree
 

@@ -3,7 +3,8 @@
 import warnings
 from functools import cache
 
-from ..errors import BackendError
+from gpufk.base.errors import BackendError
+
 from .base import Backend, Module
 
 __all__ = ["Backend", "Module", "get", "on_host", "select"]

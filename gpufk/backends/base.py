@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from .. import deadline
+from gpufk.base import deadline
+
 from . import machine
 
 Array = Any  # a NumPy or a CuPy array, as the backend has it

@@ -12,8 +12,8 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from .. import deadline
-from ..errors import BackendError
+from gpufk.base import deadline
+from gpufk.base.errors import BackendError
 
 _FLAGS = ("-std=c++17", "-O3", "-shared", "-fPIC", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math")
 _FLAGS_AFTER = ("-ffp-contract=fast", "-fno-exceptions", "-pthread", "-w")

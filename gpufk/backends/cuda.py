@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import deadline
-from ..errors import BackendError, TooLargeError
+from gpufk.base import deadline
+from gpufk.base.errors import BackendError, TooLargeError
+
 from .base import Array, Backend, Module
 from .compiler import is_writable_directory, temporary_cache
 from .sources import signatures, source_of

@@ -4,7 +4,8 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from ..errors import BackendError
+from gpufk.base.errors import BackendError
+
 from .cuda import OPTIONS, explain, import_cupy
 
 ARCHITECTURES = (75, 80, 90, 120)

@@ -13,11 +13,13 @@ from functools import partial
 
 import numpy as np
 
-from .. import backends, deadline
-from ..backends import Backend, machine
-from ..cluster import in_order, on_workers
-from ..context import Context
-from ..errors import NotFinite
+from gpufk import backends
+from gpufk.backends import Backend, machine
+from gpufk.base import deadline
+from gpufk.base.errors import NotFinite
+from gpufk.services.cluster import in_order, on_workers
+from gpufk.services.context import Context
+
 from .kernel_paths import KernelPaths
 from .numpy_paths import NumpyPaths
 from .program import Program

@@ -13,12 +13,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .. import deadline
-from ..checkpoint import Checkpoint
-from ..context import Context
-from ..errors import NotFinite
-from ..methods import MonteCarlo
-from ..survey import Survey
+from gpufk.analysis.survey import Survey
+from gpufk.base import deadline
+from gpufk.base.errors import NotFinite
+from gpufk.problem.methods import MonteCarlo
+from gpufk.services.checkpoint import Checkpoint
+from gpufk.services.context import Context
+
 from .batches import Run, Sample, tally_all
 from .extents import stiffest_rate
 from .program import Program

@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..dynamics import Dynamics
-from ..expressions import ZERO, Node, bends, derivative, divisors, evaluate, switches
-from ..functionals import PathFunctional
-from ..survey import Survey
+from gpufk.analysis.functionals import PathFunctional
+from gpufk.analysis.survey import Survey
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import ZERO, Node, bends, derivative, divisors, evaluate, switches
+
 from .program import Variant
 
 _POINTS = 25

@@ -8,16 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from .. import backends, deadline, wells
-from ..context import Context
-from ..dynamics import Dynamics
-from ..estimate import Estimate
-from ..expressions import ONE
-from ..functionals import bind_functional, require_reachable, value_at_start
-from ..methods import MonteCarlo
-from ..quantities import Density, ExitTime, ImpactRate, Quantity
-from ..survey import survey
-from ..timeline import onset_of_noise
+from gpufk import backends
+from gpufk.analysis import wells
+from gpufk.analysis.estimate import Estimate
+from gpufk.analysis.functionals import bind_functional, require_reachable, value_at_start
+from gpufk.analysis.survey import survey
+from gpufk.analysis.timeline import onset_of_noise
+from gpufk.base import deadline
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import ONE
+from gpufk.problem.methods import MonteCarlo
+from gpufk.problem.quantities import Density, ExitTime, ImpactRate, Quantity
+from gpufk.services.context import Context
+
 from .batches import Run, tally_all
 from .bias import Check, Checked, Plan
 from .extents import Extent

@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..backends import Backend
-from ..backends.base import Array
+from gpufk.backends import Backend
+from gpufk.backends.base import Array
+
 from .program import Program, exit_too_late
 from .source import prelude
 

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from ..expressions import ZERO, Node, evaluate
-from .numpy_lengths import Lengths, State, Step
+from gpufk.problem.expressions import ZERO, Node, evaluate
+
 from .numpy_random import normals
+from .oscillator.numpy_lengths import Lengths, State, Step
+from .oscillator.transition import powers_of_step
 from .program import DELTA, ELAPSED, STEPS, STEPS_PER_ROUND, TOTALS, Program, Q, Y, exit_too_late
-from .transition import powers_of_step
 
 _SLACK = 1e-7
 _LIFT = 0.042

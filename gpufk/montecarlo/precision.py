@@ -9,8 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import deadline
-from ..methods import MOST_PATHS, MonteCarlo
+from gpufk.base import deadline
+from gpufk.problem.methods import MOST_PATHS, MonteCarlo
+
 from .bias import STEP_BUDGET, Checked
 
 _MOST_GROWTH, _GROWTH_IN_THE_DARK = 100, 10

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..dynamics import Dynamics
-from ..expressions import ZERO, Node, derivative
-from .events import Switch, bend_rates, rate_of, switches_of
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import ZERO, Node, derivative
+
+from .oscillator.events import Switch, bend_rates, rate_of, switches_of
 
 # The first channels of a record; integrals, jumps and peaks follow. As in kernels/paths.cu.
 Q, Y, DELTA, ELAPSED, STEPS, TOTALS = range(6)

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..survey import Survey
+from gpufk.analysis.survey import Survey
+
 from .statistics import Kind, Statistic
 from .tally import Tally
 

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from .. import dynamics as terms
-from ..backends import Backend
-from ..backends.base import Array
-from ..dynamics import Dynamics
-from ..errors import NotFinite
-from ..expressions import ZERO, Node, evaluate, variable
-from ..functionals import PathFunctional, discounted
-from ..methods import MonteCarlo
+from gpufk.analysis.functionals import PathFunctional, discounted
+from gpufk.backends import Backend
+from gpufk.backends.base import Array
+from gpufk.base.errors import NotFinite
+from gpufk.problem import dynamics as terms
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import ZERO, Node, evaluate, variable
+from gpufk.problem.methods import MonteCarlo
+
 from .program import DELTA, ELAPSED, STEPS, TOTALS, Q, Variant, Y
 
 

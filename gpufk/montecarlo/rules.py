@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..dynamics import Dynamics
-from ..expressions import ONE, ZERO
-from ..methods import MonteCarlo
-from ..survey import Survey
+from gpufk.analysis.survey import Survey
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import ONE, ZERO
+from gpufk.problem.methods import MonteCarlo
+
 from .program import Variant
 
 LONGEST_TURN = 0.25  # a step times the fastest rate of the linear part

@@ -3,8 +3,8 @@
 import secrets
 from dataclasses import replace
 
-from ..checkpoint import Checkpoint
-from ..methods import MonteCarlo
+from gpufk.problem.methods import MonteCarlo
+from gpufk.services.checkpoint import Checkpoint
 
 
 def seeded(method: MonteCarlo, checkpoint: Checkpoint | None = None) -> MonteCarlo:

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from ..expressions import ZERO, CppPrinter, Node
+from gpufk.problem.expressions import ZERO, CppPrinter, Node
+
 from .program import Variant
 
 _ARGUMENTS = "const State& state, const Scalar* constants"

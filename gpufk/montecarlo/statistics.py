@@ -8,15 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from .. import quantities
-from ..backends.base import Array
-from ..dynamics import PLASTIC, Dynamics, Q, Y
-from ..expressions import ZERO
-from ..functionals import PathFunctional, bind_functional, highest_value, require_limit, value_at_start, wall_functional
-from ..histogram import cells_for
-from ..methods import MonteCarlo
-from ..survey import Survey, survey
-from ..timeline import onset_of_noise
+from gpufk.analysis.functionals import (
+    PathFunctional,
+    bind_functional,
+    highest_value,
+    require_limit,
+    value_at_start,
+    wall_functional,
+)
+from gpufk.analysis.histogram import cells_for
+from gpufk.analysis.survey import Survey, survey
+from gpufk.analysis.timeline import onset_of_noise
+from gpufk.backends.base import Array
+from gpufk.problem import quantities
+from gpufk.problem.dynamics import PLASTIC, Dynamics, Q, Y
+from gpufk.problem.expressions import ZERO
+from gpufk.problem.methods import MonteCarlo
+
 from .extents import Extent, extent_of
 from .records import Needs, Records, without_exact_integrals
 from .tally import Tally

@@ -5,15 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..expressions import ZERO, derivative, evaluate
-from ..methods import MonteCarlo
-from ..survey import Survey, survey
-from ..timeline import pieces
-from .events import Switch
+from gpufk.analysis.survey import Survey, survey
+from gpufk.analysis.timeline import pieces
+from gpufk.problem.expressions import ZERO, derivative, evaluate
+from gpufk.problem.methods import MonteCarlo
+
 from .extents import stiffest_rate
+from .oscillator.events import Switch
+from .oscillator.transition import tabulate
 from .program import Program, Settings, Switching, Variant
 from .rules import LONGEST_TURN, SMALLEST_FLOOR, Rules, rules_for, true_paths
-from .transition import tabulate
 
 _MOST_STEPS = 1e10
 _MOST_STEPS_TO_EXIT = 2e7

@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..backends import Backend
-from ..backends.base import Array
+from gpufk.backends import Backend
+from gpufk.backends.base import Array
 
 
 class Tally(NamedTuple):

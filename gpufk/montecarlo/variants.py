@@ -3,11 +3,12 @@
 import itertools
 from typing import Any
 
-from ..backends.sources import source_of
-from ..dynamics import Y
-from ..expressions import ONE
-from ..models import ElastoPlastic, Obstacle, Smooth
-from ..noise import KanaiTajimi, OrnsteinUhlenbeck
+from gpufk.backends.sources import source_of
+from gpufk.problem.dynamics import Y
+from gpufk.problem.expressions import ONE
+from gpufk.problem.loads import KanaiTajimi, OrnsteinUhlenbeck
+from gpufk.problem.models import ElastoPlastic, Obstacle, Smooth
+
 from .program import Variant
 from .source import prelude
 

@@ -7,22 +7,23 @@ import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 from scipy.ndimage import maximum_filter
 
-from .. import backends
-from ..context import Context
-from ..dynamics import DELTA, Dynamics, Q
-from ..estimate import Estimate
-from ..functionals import bind_functional, require_limit
-from ..methods import PDE
-from ..progress import Progress
-from ..quantities import Functional
-from .domain import choose_domain, room_for_cuts
-from .grid import Grid, build_grid
-from .linear import choose_solver, require_memory
-from .operator import Operator
-from .space import Space
-from .stepping import Clock
-from .transient import expected_future
-from .translation import DISCOUNT_HORIZON, require_two_states, state_functional
+from gpufk import backends
+from gpufk.analysis.estimate import Estimate
+from gpufk.analysis.functionals import bind_functional, require_limit
+from gpufk.problem.dynamics import DELTA, Dynamics, Q
+from gpufk.problem.methods import PDE
+from gpufk.problem.quantities import Functional
+from gpufk.services.context import Context
+from gpufk.services.progress import Progress
+
+from .evaluation.space import Space
+from .evaluation.stepping import Clock
+from .evaluation.transient import expected_future
+from .grids.domain import choose_domain, room_for_cuts
+from .grids.grid import Grid, build_grid
+from .grids.operator import Operator
+from .linear.solver import choose_solver, require_memory
+from .quantities.translation import DISCOUNT_HORIZON, require_two_states, state_functional
 
 _DEFAULT_RESOLUTION = 48
 _ANY = 10**9  # a backward solution is smooth however narrow the cloud from one start is

@@ -3,17 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from .. import backends, deadline, wells
-from ..context import Context
-from ..dynamics import Dynamics
-from ..estimate import Estimate
-from ..methods import PDE
-from ..quantities import Quantity
-from .answers import Later
-from .problem import Problem, Setting
-from .refinement import Refinement
-from .requests import Request, is_transient
-from .translation import Translator, require_two_states
+from gpufk import backends
+from gpufk.analysis import wells
+from gpufk.analysis.estimate import Estimate
+from gpufk.base import deadline
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.methods import PDE
+from gpufk.problem.quantities import Quantity
+from gpufk.services.context import Context
+
+from .accuracy.refinement import Refinement
+from .evaluation.problem import Problem, Setting
+from .evaluation.requests import Request, is_transient
+from .quantities.answers import Later
+from .quantities.translation import Translator, require_two_states
 
 _HIGHEST_BARRIER = 14  # the flow over a higher one is lost in the tolerance of the linear solves
 

@@ -1,6 +1,7 @@
 """Results, and their forms: tables, pictures, labelled arrays and files."""
 
-from .formats import load
-from .result import Failure, Result, Results
+from .data import Failure
+from .reading import load
+from .result import Result, Results
 
 __all__ = ["Failure", "Result", "Results", "load"]

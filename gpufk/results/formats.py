@@ -9,23 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from ..files import replacing, require_writable
-from ..version import __version__
-from ..vocabulary import describe
+from gpufk.base.files import replacing, require_writable
+from gpufk.problem.vocabulary import describe
+from gpufk.version import __version__
+
+from .data import ResultList
 from .labelled import dataset, require_xarray
-from .records import FORMAT, from_json, plain, to_json
-from .result import Results
-
-_RECORD = "gpufk_results"
+from .records import FORMAT, NETCDF_ATTRIBUTE, plain, to_json
 
 
-def _write_json(results: Results, path: Path) -> None:
+def _write_json(results: ResultList, path: Path) -> None:
     path.write_text(to_json(results) + "\n", encoding="utf-8")
 
 
-def _write_netcdf(results: Results, path: Path) -> None:
+def _write_netcdf(results: ResultList, path: Path) -> None:
     labelled = dataset(results)
-    labelled.attrs[_RECORD] = to_json(results)  # the arrays are for other programs; this is what `load` reads
+    labelled.attrs[NETCDF_ATTRIBUTE] = to_json(results)  # the arrays are for other programs; this is what `load` reads
     labelled.to_netcdf(path, engine="scipy")
 
 
@@ -38,7 +37,7 @@ def _as_text(value: Any) -> Any:
     return value
 
 
-def _write_csv(results: Results, path: Path) -> None:
+def _write_csv(results: ResultList, path: Path) -> None:
     pieces = [(result, name, part) for result in results for name, part in {"": result, **result.parts}.items()]
     axes = list(dict.fromkeys(axis for _, _, part in pieces for axis in part.axes))
     with open(path, "w", newline="", encoding="utf-8") as file:
@@ -63,7 +62,7 @@ def _write_csv(results: Results, path: Path) -> None:
 _WRITERS = {".nc": _write_netcdf, ".json": _write_json, ".csv": _write_csv}
 
 
-def writer_for(path: str | os.PathLike[str]) -> Callable[[Results, Path], None]:
+def writer_for(path: str | os.PathLike[str]) -> Callable[[ResultList, Path], None]:
     """Raise now whatever could be known to stop results from being saved there."""
     suffix = Path(path).suffix.lower()
     if suffix not in _WRITERS:
@@ -74,29 +73,7 @@ def writer_for(path: str | os.PathLike[str]) -> Callable[[Results, Path], None]:
     return _WRITERS[suffix]
 
 
-def save(results: Results, path: str | os.PathLike[str]) -> None:
+def save(results: ResultList, path: str | os.PathLike[str]) -> None:
     write = writer_for(path)
     with replacing(path) as partial:
         write(results, partial)
-
-
-def load(path: str | os.PathLike[str]) -> Results:
-    """Read back, whole, the results that were saved as NetCDF or JSON."""
-    try:
-        if Path(path).suffix.lower() == ".csv":
-            raise ValueError("CSV is for spreadsheets; save as .nc or .json to read results back")
-        with open(path, "rb") as file:
-            is_netcdf = file.read(3) == b"CDF"
-        return from_json(_netcdf_record(path) if is_netcdf else Path(path).read_bytes())
-    except ValueError as error:
-        raise ValueError(f"cannot load {path}: {error}") from None
-
-
-def _netcdf_record(path: str | os.PathLike[str]) -> bytes:
-    from scipy.io import netcdf_file
-
-    try:
-        with open(path, "rb") as file, netcdf_file(file, mmap=False) as stored:
-            return getattr(stored, _RECORD)
-    except (AttributeError, ValueError, TypeError, LookupError, MemoryError):
-        raise ValueError("it is damaged, or holds no gpufk results") from None

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..version import __version__
-from ..vocabulary import describe
+from gpufk.problem.vocabulary import describe
+from gpufk.version import __version__
+
+from .data import ResultData, ResultList
 from .records import FORMAT, plain
-from .result import Result, Results
 
 
 def require_xarray() -> Any:
@@ -29,7 +30,7 @@ def _distinct(values: Iterable[Any]) -> str:
     return ", ".join(dict.fromkeys(str(value) for value in values if value is not None))
 
 
-def _provenance(results: Results) -> dict[str, Any]:
+def _provenance(results: ResultList) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "version": __version__,
@@ -40,13 +41,13 @@ def _provenance(results: Results) -> dict[str, Any]:
     }
 
 
-def single_dataset(result: Result) -> Any:
+def single_dataset(result: ResultData) -> Any:
     variables, coordinates = {}, dict[str, np.ndarray]()
     for name, part in {"value": result, **result.parts}.items():
         variables[name] = tuple(part.axes), part.value
         variables["error" if part is result else f"{name}_error"] = tuple(part.axes), part.error
         coordinates |= part.axes
-    attributes = _provenance(Results([result])) | {"quantity": _text(describe(result.quantity))}
+    attributes = _provenance(ResultList([result])) | {"quantity": _text(describe(result.quantity))}
     return require_xarray().Dataset(variables, coordinates, attributes)
 
 
@@ -71,7 +72,7 @@ def _sweep_labels(values: list) -> list:
     return [value if isinstance(value, str) else _text(value) for value in values]
 
 
-def dataset(results: Results) -> Any:
+def dataset(results: ResultList) -> Any:
     """Points that failed are NaN. Quantities share an axis where their values on it agree."""
     xarray, names = require_xarray(), _Names()
     methods = list(dict.fromkeys(result.method_name for result in results))
@@ -82,14 +83,14 @@ def dataset(results: Results) -> Any:
     places = {key: {_text(value): n for n, value in enumerate(values)} for key, values in results.sweep.items()}
     shared: dict[tuple[str, bytes], str] = {}
 
-    def filled(members: list[Result], read: Any) -> np.ndarray:
+    def filled(members: list[ResultData], read: Any) -> np.ndarray:
         array = np.full(outer_shape + np.shape(read(members[0])), np.nan)
         for member in members:
             place = (places[key][_text(member.point[key])] for key in places)
             array[(methods.index(member.method_name), *place)] = read(member)
         return array
 
-    def dimension(axis: str, owner: str, members: list[Result]) -> str:
+    def dimension(axis: str, owner: str, members: list[ResultData]) -> str:
         first = members[0].axes[axis]
         if not all(
             np.array_equal(member.axes[axis], first) for member in members

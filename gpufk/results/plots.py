@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import listing, printable
-from ..files import replacing, require_writable
-from ..methods import MonteCarlo
-from .result import Result, Results
+from gpufk.base.checks import listing, printable
+from gpufk.base.files import replacing, require_writable
+from gpufk.problem.methods import MonteCarlo
+
+from .data import ResultData, ResultList
 from .tables import label
 
 _MOST_LABELS = 12
@@ -68,7 +69,7 @@ def panels(count: int, columns: int = 3, *, managed: bool = False) -> tuple[Any,
     return figure, [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
 
 
-def draw_all(results: Results, *, managed: bool = True) -> Any:
+def draw_all(results: ResultList, *, managed: bool = True) -> Any:
     groups = [
         part for group in results._by_quantity() for part in ([[r] for r in group] if _is_field(group[0]) else [group])
     ]
@@ -82,11 +83,11 @@ def draw_all(results: Results, *, managed: bool = True) -> Any:
     return figure
 
 
-def _is_field(result: Result) -> bool:
+def _is_field(result: ResultData) -> bool:
     return "y" in result.axes and len(set(result.axes) - {"time", "side"}) == 2
 
 
-def draw(results: Sequence[Result], ax: Any = None) -> Any:
+def draw(results: Sequence[ResultData], ax: Any = None) -> Any:
     """One quantity, by several methods or at several points of a sweep."""
     ax, first = new_axes() if ax is None else ax, results[0]
     ax.set_title(literal(first.name))
@@ -108,10 +109,10 @@ def draw(results: Sequence[Result], ax: Any = None) -> Any:
     return ax
 
 
-def _curves(results: Sequence[Result]) -> tuple[str, list[tuple[Any, ...]]]:
+def _curves(results: Sequence[ResultData]) -> tuple[str, list[tuple[Any, ...]]]:
     """Choose the axis with the most points, a result's own or the sweep's, and group the numbers along it."""
 
-    def entries(result: Result) -> Iterator[tuple[dict[str, Any], Any, Any]]:
+    def entries(result: ResultData) -> Iterator[tuple[dict[str, Any], Any, Any]]:
         for index in np.ndindex(np.shape(result.value)):
             place = {axis: float(values[n]) for (axis, values), n in zip(result.axes.items(), index, strict=True)}
             yield place | result.point, np.asarray(result.value)[index], np.asarray(result.error)[index]
@@ -144,7 +145,7 @@ def _curve(ax: Any, name: str, sampled: bool, x: np.ndarray, value: np.ndarray, 
         ax.axhspan(limit - spread, limit + spread, color=colour, alpha=0.1, linewidth=0)
 
 
-def _heat_map(result: Result, ax: Any) -> None:
+def _heat_map(result: ResultData, ax: Any) -> None:
     """At the latest time. The plastic lines stand beside the walls as curves of their own density."""
     *_, position, _ = result.axes
     q, y = result.axes[position], result.axes["y"]

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import printable
-from .result import Result, Results
+from gpufk.base.checks import printable
+
+from .data import ResultData, ResultList
 
 _MOST_ROWS = 24  # of one result; a longer curve is thinned
 
@@ -28,7 +29,7 @@ def label(values: dict[str, Any]) -> str:
     )
 
 
-def _cells(result: Result) -> dict[str, str]:
+def _cells(result: ResultData) -> dict[str, str]:
     """From where a number stands to its text."""
     axes, value, error = dict(result.axes), np.asarray(result.value), np.asarray(result.error)
     if "y" in axes:  # a field over the plane does not fit in a table
@@ -47,7 +48,7 @@ def _cells(result: Result) -> dict[str, str]:
     return cells
 
 
-def _rows(results: Results) -> list[list[str]]:
+def _rows(results: ResultList) -> list[list[str]]:
     headings = {result.method_name: f"{result.method_name} ({result.backend})" for result in results}
     rows: dict[tuple[int, str, str, str], dict[str, str]] = {}
     for number, group in enumerate(results._by_quantity()):
@@ -60,19 +61,19 @@ def _rows(results: Results) -> list[list[str]]:
     return [[printable(cell) for cell in row] for row in zip(*used, strict=True)]
 
 
-def _notes(results: Results) -> list[str]:
+def _notes(results: ResultList) -> list[str]:
     advice = (f"{result.name}: {result.info['advice']}" for result in results if "advice" in result.info)
     return [printable(note) for note in (*dict.fromkeys(advice), *(f"failed: {f}" for f in results.failures))]
 
 
-def as_text(results: Results) -> str:
+def as_text(results: ResultList) -> str:
     rows = _rows(results)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["   ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
     return "\n".join(lines + _notes(results)) or "no results"
 
 
-def as_html(results: Results) -> str:
+def as_html(results: ResultList) -> str:
     def row(cells: list[str], tag: str) -> str:
         return (
             "<tr>" + "".join(f'<{tag} style="text-align: left">{html.escape(cell)}</{tag}>' for cell in cells) + "</tr>"

@@ -1,0 +1,73 @@
+"""How a model's coefficients vary in time: where they switch, and how fast they move in between."""
+
+import itertools
+
+import numpy as np
+
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import ZERO, Node, evaluate, roots, switches
+
+_SAMPLES = 20_001
+
+
+def breakpoints(dynamics: Dynamics, horizon: float) -> list[float]:
+    """The times in (0, horizon) at which a load jumps or kinks. No step may straddle one."""
+    found: list[float] = []
+    for node in (dynamics.force, dynamics.slip, dynamics.envelope):
+        # Inner switches come first, and their roots join the samples, which catches `abs(t - 1) < 1e-6`.
+        for switch in reversed(switches(node, kinks=True)):
+            if switch.variables == {"t"}:
+                found += roots(switch, "t", np.union1d(np.linspace(0, horizon, _SAMPLES), found))
+    times = np.unique([0.0, *found, horizon])
+    distinct = times[1:][np.diff(times) > 1e-12 * horizon]
+    return [float(time) for time in distinct if time < horizon * (1 - 1e-12)]
+
+
+def pieces(dynamics: Dynamics, horizon: float) -> list[tuple[float, float, float]]:
+    """(start, end, rate) for each stretch between breakpoints; `rate` is like the frequency of its loads."""
+    edges = [0.0, *breakpoints(dynamics, horizon), horizon]
+    signals = [signal for node in (dynamics.force, dynamics.slip, dynamics.envelope) for signal in _signals(node)]
+    return [
+        (start, end, max((_rate(signal, start, end) for signal in signals), default=0.0))
+        for start, end in itertools.pairwise(edges)
+    ]
+
+
+def _signals(node: Node) -> list[Node]:
+    """The largest parts of an expression that depend on time alone."""
+    if node.variables == {"t"}:
+        return [node]
+    if "t" not in node.variables:
+        return []
+    if node.operation in ("sin", "cos", "exp", "tanh"):
+        return [node]
+    return [signal for operand in node.operands for signal in _signals(operand)]
+
+
+def _rate(signal: Node, start: float, end: float) -> float:
+    """The larger of ∫|f′| / ∫|f| and ∫|f″| / ∫|f′|.
+
+    That is ω for a sine, also for a ripple on a steady load, and about 1/width for a pulse however long the quiet.
+    """
+    spacing = (end - start) / _SAMPLES
+    times = start + spacing * (np.arange(_SAMPLES) + 0.5)
+    nudge = spacing / 20  # well below the spacing, so that fast loads are not aliased
+    rest = dict.fromkeys(("q", "y", "delta", "plastic"), 0.0)
+    values = np.array([evaluate(signal, rest | {"t": times + n * nudge}) for n in (-1, 0, 1)])
+    with np.errstate(all="ignore"):
+        size, slope, bend = (np.abs(np.diff(values, n, axis=0)[0]).sum() / nudge**n for n in (0, 1, 2))
+        varies = slope * (end - start) > 1e-4 * size  # else the bend is only rounding
+        rate = max(slope / size, bend / slope if varies else 0)
+    return float(rate) if np.isfinite(rate) else 0.0
+
+
+def onset_of_noise(dynamics: Dynamics, horizon: float) -> float:
+    """The time up to which all paths are the same, or `horizon`."""
+    if dynamics.load.sigma == 0 or dynamics.envelope == ZERO:
+        return horizon
+    if dynamics.envelope.is_number or horizon == 0:
+        return 0.0
+    for start, end in itertools.pairwise([0.0, *breakpoints(dynamics, horizon), horizon]):
+        if np.any(evaluate(dynamics.envelope, {"t": np.linspace(start, end, _SAMPLES)[1:-1]}) != 0):
+            return start * (1 + 1e-12)
+    return horizon

@@ -1,0 +1,1 @@
+"""The gpufk command, and the files that it reads and writes."""

@@ -1,0 +1,164 @@
+"""The gpufk command. Exit status: 0, 2 for bad input, 1 for a failed run, 130 for Ctrl-C."""
+
+import argparse
+import io
+import os
+import signal
+import socket
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+from gpufk.base.checks import printable
+from gpufk.problem.methods import BACKENDS
+from gpufk.version import __version__
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_SECONDS_TO_STOP = 1.5
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="gpufk", description="Statistics of oscillators that yield or hit walls under random loads."
+    )
+    parser.add_argument("--version", action="version", version=f"gpufk {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    # Abbreviated flags are off, since a later flag could make one ambiguous.
+    run = commands.add_parser("run", help="solve a study file", allow_abbrev=False)
+    run.add_argument("study", metavar="STUDY", help="a TOML file")
+    run.add_argument("--json", action="store_true", help="print JSON in place of the table")
+    run.add_argument("--output", metavar="FILE", help="also write the results to a .nc, .json or .csv file")
+    run.add_argument("--plot", metavar="FILE", help="also draw them, to a .png, .svg or .pdf file")
+    run.add_argument("--backend", choices=BACKENDS, type=str.lower, help="use this backend for every method")
+    run.add_argument("--checkpoint", metavar="DIR", help="save work there as it goes, and resume from it")
+    cluster = run.add_mutually_exclusive_group()
+    cluster.add_argument("--workers", metavar="N", type=int, help="start a local Dask cluster of N workers")
+    cluster.add_argument("--scheduler", metavar="ADDRESS", help="join a Dask cluster")
+    run.set_defaults(command=_run)
+
+    paper = commands.add_parser("paper", help="compute the tables and figures of the paper", allow_abbrev=False)
+    paper.add_argument("--output", metavar="DIR", default="paper-output", help="where to write (default: %(default)s)")
+    paper.add_argument("--full", action="store_true", help="use the paper's resolutions and path counts")
+    paper.set_defaults(command=_paper)
+
+    check = commands.add_parser("check", help="say which backends work, and test each", allow_abbrev=False)
+    check.add_argument("--compile-only", action="store_true", help="compile the GPU kernels, which needs no GPU")
+    check.set_defaults(command=_check)
+    return parser
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"gpufk: {kind}: " + "\n".join(map(printable, str(message).split("\n"))), file=sys.stderr)
+
+
+def _run(options: argparse.Namespace) -> int:
+    from gpufk.results import formats, plots, records
+    from gpufk.running.solving import warn_about
+    from gpufk.running.sweeping import run_study
+    from gpufk.services.checkpoint import Checkpoint
+    from gpufk.services.cluster import connection
+    from gpufk.services.context import Context
+    from gpufk.services.progress import Progress
+
+    from .study_files import read_study
+
+    study = read_study(options.study)
+    if options.backend:
+        study = replace(study, methods={name: replace(m, backend=options.backend) for name, m in study.methods.items()})
+    if options.output is not None:
+        formats.writer_for(options.output)
+    if options.plot is not None:
+        plots.require_picture_path(options.plot)
+    checkpoint = Checkpoint(options.checkpoint, study.identity())
+    with connection(workers=options.workers, scheduler=options.scheduler) as client:
+        results = run_study(study, Context(checkpoint, Progress(), client))
+
+    warn_about(results)
+    for failure in results.failures:
+        _say("error", printable(str(failure)))
+    if results:
+        try:  # a file that cannot be written must not cost the printed results, nor a closed pipe the file
+            if options.output:
+                results.save(options.output)
+        finally:
+            print(records.to_json(results) if options.json else results, flush=True)
+        if options.plot:
+            plots.save_figure(plots.draw_all(results, managed=False), options.plot)
+    if not results.failures:
+        return 0
+    is_bad_input = all(failure.is_bad_input for failure in results.failures)
+    return BAD_INPUT if is_bad_input and not (study.sweep and results) else FAILED
+
+
+def _paper(options: argparse.Namespace) -> int:
+    from .paper import write_paper
+
+    print(f"wrote {write_paper(options.output, full=options.full)}")
+    return 0
+
+
+def _check(options: argparse.Namespace) -> int:
+    from .selftest import check_backends, compile_for_gpus
+
+    return 0 if (compile_for_gpus() if options.compile_only else check_backends()) else FAILED
+
+
+@contextmanager
+def _prompt_interrupts() -> Iterator[None]:
+    """Python hears Ctrl-C only between calls, and one sparse LU can take minutes. So a thread watches for it."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    listener, signaller = socket.socketpair()
+    signaller.setblocking(False)
+    finished = threading.Event()
+
+    def watch() -> None:
+        with listener:
+            while heard := listener.recv(16):
+                if signal.SIGINT in heard:
+                    time.sleep(_SECONDS_TO_STOP)
+                    if not finished.is_set():
+                        os.write(2, b"\ngpufk: interrupted\n")
+                        os._exit(INTERRUPTED)
+
+    previous = signal.set_wakeup_fd(signaller.fileno())
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        finished.set()
+        signal.set_wakeup_fd(previous)
+        signaller.close()
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # not every terminal has "±"
+
+    def show_warning(message: Any, *_: Any) -> None:
+        _say("warning", message)
+
+    try:
+        with warnings.catch_warnings(), _prompt_interrupts():
+            warnings.showwarning = show_warning  # type: ignore[assignment]
+            return options.command(options)
+    except KeyboardInterrupt:
+        print("gpufk: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except (ValueError, TypeError) as error:
+        _say("error", error)
+        return BAD_INPUT
+    except (RuntimeError, OSError, MemoryError, ArithmeticError) as error:
+        _say("error", str(error) or type(error).__name__)
+        return FAILED

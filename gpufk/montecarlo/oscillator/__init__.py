@@ -1,0 +1,1 @@
+"""Steps for one oscillator, whose linear part is stepped exactly."""

@@ -1,0 +1,85 @@
+"""The exact Gaussian step of the linear part, for any damping and stiffness.
+
+Over a step h the states (filter..., displacement, velocity) change by linear functions of their values and of
+independent normals. The entries of a step are, in order:
+
+- the displacement after a unit initial velocity, and after a unit constant acceleration;
+- the change of each state for each filter state, row by row;
+- a lower-triangular factor of the noise's covariance, row by row.
+
+Each is h, h² or √h times an analytic function of h, which a short polynomial gives to eleven digits.
+"""
+
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial, legendre
+from scipy.linalg import expm
+
+from gpufk.problem.dynamics import Dynamics, Load
+
+_FIT_ERROR = 1e-11
+_MOST_DEGREE = 12
+_NODES, _WEIGHTS = legendre.leggauss(10)
+
+
+def _triangular(rows: np.ndarray) -> np.ndarray:
+    """R with Rᵀ R = rowsᵀ rows."""
+    return np.linalg.qr(rows).R
+
+
+def _exact_step(load: Load, damping: float, stiffness: float, h: float, doublings: int = 0) -> np.ndarray:
+    """Time is counted in steps, so that the matrix exponential sees numbers of order 1 in any units."""
+    filters, states = load.filters, load.filters + 2
+    h /= 2**doublings
+    drift = np.zeros((states + 1, states + 1))  # the last state is a constant acceleration
+    drift[:filters, :filters] = np.reshape(load.drift, (filters, filters)) * h
+    drift[filters, filters + 1] = drift[filters + 1, -1] = 1
+    drift[filters + 1, :states] = *load.output, -stiffness * h * h, -damping * h
+    units = np.array([1.0] * filters + [h * h, h])
+    driven, kick = (0, load.sigma) if filters else (1, load.sigma / h)
+
+    # The factor comes from a QR of the noise's responses. A Cholesky of the covariance would lose half the digits.
+    responses = expm(drift * (1 + _NODES[:, None, None]) / 2)[:, :states, driven]
+    factor, flow = _triangular(responses * np.sqrt(_WEIGHTS[:, None] / 2)), expm(drift)
+    for _ in range(doublings):
+        factor, flow = _triangular(np.vstack([factor, factor @ flow[:states, :states].T])), flow @ flow
+    lower = factor.T * np.where(np.diag(factor) < 0, -1, 1) * units[:, None] * kick * np.sqrt(h)
+    from_filter = (flow - np.eye(states + 1))[:states, :filters] * units[:, None]
+    to_impulse_and_push = flow[filters, filters + 1] * h, flow[filters, -1] * h * h
+    return np.concatenate([to_impulse_and_push, from_filter.ravel(), lower[np.tril_indices(states)]])
+
+
+def powers_of_step(filters: int) -> np.ndarray:
+    states = filters + 2
+    return np.array([1, 2] + [1] * (states * filters) + [0.5] * (states * (states + 1) // 2))
+
+
+@cache
+def _to_powers(degree: int) -> np.ndarray:
+    """From Chebyshev coefficients on [0, 1] to those of powers."""
+    matrix = np.zeros((degree + 1, degree + 1))
+    for k in range(degree + 1):
+        matrix[: k + 1, k] = Chebyshev.basis(k, domain=[0, 1]).convert(kind=Polynomial).coef
+    return matrix
+
+
+def tabulate(dynamics: Dynamics, longest: float, dt: float) -> np.ndarray:
+    """[row][elastic, plastic][entry]. Row 0 is the step dt, and row 1 + k the coefficients of (h / longest)^k."""
+    load, powers = dynamics.load, powers_of_step(dynamics.load.filters)
+    stiffnesses = [dynamics.stiffness] + [dynamics.stiffness * dynamics.hardening] * (dynamics.wall == "yield")
+
+    def phases(h: float, doublings: int = 0) -> np.ndarray:
+        return np.array([_exact_step(load, dynamics.damping, k, h, doublings) for k in stiffnesses])[[0, -1]]
+
+    fractions = (1 + np.polynomial.chebyshev.chebpts1(_MOST_DEGREE + 1)) / 2
+    samples = np.array([(phases(longest * u) / (longest * u) ** powers).ravel() for u in fractions])
+    series = np.polynomial.chebyshev.chebfit(2 * fractions - 1, samples, _MOST_DEGREE)
+    # Entries are judged against the largest in their row of the factor: a tiny one needs no relative accuracy.
+    sizes = np.abs(samples).max(axis=0).reshape(2, -1)
+    rows = np.tril_indices(load.filters + 2)[0]
+    noise = sizes[:, -len(rows) :]
+    noise[:] = np.array([noise[:, rows == row].max(axis=1) for row in rows]).T
+    degree = int(np.flatnonzero((np.abs(series) > _FIT_ERROR * sizes.ravel()).any(axis=1)).max())
+    whole = phases(dt, int(np.ceil(np.log2(max(dt / longest, 1))))) if dt else np.zeros((2, len(powers)))
+    return np.concatenate([whole[None], (_to_powers(degree) @ series[: degree + 1]).reshape(degree + 1, 2, -1)])

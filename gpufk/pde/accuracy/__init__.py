@@ -1,0 +1,1 @@
+"""From values on several grids to one value and its error."""

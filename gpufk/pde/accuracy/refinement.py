@@ -1,0 +1,228 @@
+"""Refining the grid to a tolerance, and an error that covers the grid, the cuts and the time steps."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gpufk.analysis.estimate import Estimate
+from gpufk.backends import Backend
+from gpufk.base import deadline
+from gpufk.base.errors import SolverError, TooLargeError
+from gpufk.pde.evaluation.problem import Problem
+from gpufk.pde.evaluation.requests import Histogram, Request, Values, is_rough, takes_time_steps, vectors_needed
+from gpufk.pde.grids.chart import narrowest_shape
+from gpufk.pde.linear.solver import choose_solver, require_memory
+from gpufk.services.context import Context
+
+from .extrapolation import bound_for_a_field, extrapolate
+from .pilot import SHARE_OF_CUTS, Pilot, changes
+from .tolerance import allowed_error
+
+_LADDERS = {"graded": (12, 24, 48, 96, 192, 384, 768), "upwind": (25, 50, 100, 200, 400, 800)}
+_SHOWS_ITS_ORDER = {"graded": 16, "upwind": 12}  # the graded error changes sign below that
+_FINEST_IN_TIME = 400
+_STRICT_BELOW = 96  # on cheap grids, even values that are nearly zero are refined to a relative error
+_MARGIN = 0.1  # of the tolerance
+_LARGEST_SURE_ERROR = 0.05  # of the values' size
+_BY_STURDINESS = ["ilu", "multigrid", "direct"]
+_WORK = ("solver", "solves", "iterations")
+
+
+@dataclass
+class _Track:
+    """One request on its way up the ladder."""
+
+    request: Request
+    errors: dict[str, np.ndarray]  # those that a finer grid does not lower
+    values: dict[int, Values] = field(default_factory=dict)  # by resolution
+    work: dict[int, dict[str, Any]] = field(default_factory=dict)
+    estimate: Estimate | None = None
+
+
+class Refinement:
+    def __init__(self, problem: Problem, context: Context) -> None:
+        self.problem, self.method, self.context = problem, problem.method, context
+        self.vectors = vectors_needed(problem.dynamics, problem.requests)
+        # A grid that cannot fit is refused before any work.
+        backend, _ = self._solver_for(self.method.resolution or self._ladder()[0])
+        try:
+            self.pilot = Pilot(problem, backend, context.progress)
+        except SolverError as error:
+            advice = "" if "MonteCarlo" in str(error) else ". No grid suits this model: use MonteCarlo"
+            raise SolverError(f"{error}{advice}") from None
+
+    def run(self) -> list[Estimate]:
+        tracks = [
+            _Track(request, {cause: errors[n] for cause, errors in self.pilot.errors.items()})
+            for n, request in enumerate(self.problem.requests)
+        ]
+        ladder, pending = self._ladder(), tracks
+        for rung, resolution in enumerate(ladder):
+            try:
+                self._climb(pending, resolution)
+            except (TooLargeError, SolverError, deadline.TimeIsUp) as error:
+                if rung < 3:
+                    raise
+                if isinstance(error, deadline.TimeIsUp):
+                    self._cut_short(pending)
+                break  # the estimates so far stand, with their warnings
+            if rung >= 2:
+                with suppress(deadline.TimeIsUp):  # the pilot's measure stands
+                    self._measure_cuts_again(pending, ladder[rung - 1])
+                pending = [track for track in pending if not self._judge(track, len(ladder) - 1 - rung)]
+            if not pending:
+                break
+        return [track.estimate for track in tracks if track.estimate]
+
+    def _cut_short(self, tracks: list[_Track]) -> None:
+        for estimate in (track.estimate for track in tracks if track.estimate):
+            estimate.is_cut_short = True
+            estimate.cautions.append(
+                f"time_limit={self.method.time_limit:g} s ended the run at resolution {estimate.info['resolution']}"
+            )
+
+    def _ladder(self) -> Sequence[int]:
+        n = self.method.resolution
+        if n is None:
+            return [
+                size for size in _LADDERS[self.method.scheme] if size <= _FINEST_IN_TIME or not self.problem.in_time
+            ]
+        # Grids too coarse to show their order are judged from finer ones.
+        least = _SHOWS_ITS_ORDER[self.method.scheme]
+        return (n, 2 * n, 4 * n) if n < 2 * least else (n // 2, n, 2 * n) if n < 4 * least else (n // 4, n // 2, n)
+
+    def _solver_for(self, resolution: int) -> tuple[Backend, str]:
+        return choose_solver(self.problem.dynamics, self.method, resolution, self.problem.in_time, self.vectors)
+
+    def _climb(self, tracks: list[_Track], resolution: int) -> None:
+        found, work = self._on_grid([track.request for track in tracks], resolution)
+        for track, values in zip(tracks, found, strict=True):
+            track.values[resolution], track.work[resolution] = values, work
+
+    def _on_grid(
+        self, requests: list[Request], resolution: int, extended: bool = False
+    ) -> tuple[list[Values], dict[str, Any]]:
+        pilot, (backend, solver) = self.pilot, self._solver_for(resolution)
+        self.context.progress.show(f"resolution {resolution}")
+        context = self.context.within(backend.name, pilot.domain, resolution, extended, requests, pilot.clock)
+        if (saved := context.checkpoint.load()) is not None:
+            found = [Values(*saved[f"values{n}"]) for n in range(len(requests))]
+            return found, {key: saved[key].item() for key in _WORK} | {"backend": backend.name}
+
+        # Where one solver stalls, "auto" goes on to a sturdier.
+        stall = ""
+        for name in _BY_STURDINESS[_BY_STURDINESS.index(solver) :] if self.method.solver == "auto" else [solver]:
+            try:
+                require_memory(backend, resolution, name, self.method.scheme == "graded", self.vectors)
+                found, work = self._solve(requests, resolution, extended, backend, name, context.within(name))
+            except SolverError as error:
+                stall = str(error)  # not the exception itself, which would keep the solver's memory
+            except TooLargeError:
+                if not stall:
+                    raise
+                raise SolverError(
+                    f'{stall}, and the sturdier solver="{name}" would not fit in memory. '
+                    "Try a looser rtol or a lower resolution"
+                ) from None
+            else:
+                context.checkpoint.save({f"values{n}": values for n, values in enumerate(found)} | work)
+                return found, work | {"backend": backend.name}
+        other = "multigrid" if name == "direct" else "direct"
+        raise SolverError(f'{stall}. Try solver="{other}", a looser rtol, another resolution or MonteCarlo')
+
+    def _solve(
+        self, requests: list[Request], resolution: int, extended: bool, backend: Backend, solver: str, context: Context
+    ) -> tuple[list[Values], dict[str, Any]]:
+        domain, clock, method = self.pilot.domain, self.pilot.clock, self.method
+        with backend.explained_errors():
+            space = self.problem.space(domain, clock, method.scheme, resolution, backend, solver, extended)
+        found = self.problem.evaluate(space, requests, clock, method.discount or 0.0, context)
+        return found, dict(zip(_WORK, (solver, space.solver.solves, space.solver.iterations), strict=True))
+
+    def _measure_cuts_again(self, tracks: list[_Track], resolution: int) -> None:
+        """Where the pilot blames the cuts, its own ripples may be the cause. A finer grid knows better."""
+
+        def in_doubt(track: _Track) -> bool:
+            allowed = allowed_error(track.request, track.values[resolution], self.method.rtol)
+            return bool((track.errors["cuts"] > SHARE_OF_CUTS * allowed).any())
+
+        own_cuts = self.method.scheme == "graded" and self.method.velocity_limit is None
+        doubted = list(filter(in_doubt, tracks)) if own_cuts else []
+        if doubted:
+            extended, _ = self._on_grid([track.request for track in doubted], resolution, extended=True)
+            for track, error in zip(
+                doubted, changes([t.values[resolution] for t in doubted], extended, 2), strict=True
+            ):
+                track.errors["cuts"] = error
+
+    def _judge(self, track: _Track, rungs_left: int) -> bool:
+        """Estimate from the three finest grids so far, and say whether to stop refining."""
+        method, sizes, graded = self.method, list(track.values)[-3:], self.method.scheme == "graded"
+        rows = np.array([track.values[size].value for size in sizes])
+        centred = all(low == -high for low, high in (self.pilot.domain.q_range, self.pilot.domain.y_range))
+        rough = is_rough(self.problem.dynamics, track.request, centred) or self._may_feign_its_order(sizes[0])
+        value, spatial = extrapolate(sizes, rows, graded, graded and rough)
+        resolution = method.resolution or sizes[-1]
+        own, scale = track.values[resolution]
+        if isinstance(track.request, Histogram):
+            spatial = np.minimum(spatial, bound_for_a_field(rows, scale))
+        if method.resolution is not None:
+            value, spatial = own, np.abs(own - value) + spatial
+        else:  # three grids can hide a slow term under a fast one, so no run claims far more than it was asked
+            spatial = spatial + _MARGIN * method.rtol * np.abs(value)
+        solves = (
+            (10 + track.work[resolution]["solves"])
+            * self.problem.solver_tolerance(self.pilot.clock)
+            * np.maximum(scale, np.abs(value))
+        )
+        errors = {"grid": spatial, **track.errors, "linear solves": solves}
+        error = np.sum(list(errors.values()), axis=0)
+        info = self._info(track, resolution)
+        info["errors"] = {cause: float(part.max()) for cause, part in errors.items()}
+        track.estimate = Estimate(value, error, info.pop("backend"), info)
+        if method.resolution is not None:
+            return True
+
+        allowed = allowed_error(track.request, Values(value, scale), method.rtol)
+        worst = int(np.argmax(error / allowed))
+        self.context.progress.so_far(value[worst], error[worst])
+        if error[worst] > allowed[worst]:
+            cause = max(errors, key=lambda name: errors[name][worst])
+            # Extrapolation holds for small errors. A large one is only a sign that the grids have not begun to agree.
+            size = scale if isinstance(track.request, Histogram) else np.maximum(np.abs(value), scale).max()
+            track.estimate.is_unsure = bool((error > _LARGEST_SURE_ERROR * size).any())
+            track.estimate.cautions.append(
+                f"rtol={method.rtol:g} was missed at resolution {resolution}, mostly from the {cause}: "
+                + (
+                    "the grids do not agree, so neither the value nor its error can be trusted. Use MonteCarlo"
+                    if track.estimate.is_unsure
+                    else f"the estimated error is {error[worst] / allowed[worst]:.3g} times too large"
+                )
+            )
+        wanted = allowed_error(track.request, Values(value, scale), method.rtol, strict=resolution < _STRICT_BELOW)
+        # Where other errors have used up the tolerance, the grid's need only be small beside them.
+        others = error - spatial
+        shortfall = (spatial / np.where(others < wanted, np.maximum(wanted - others, 0.2 * wanted), 0.3 * others)).max()
+        is_costly = resolution >= (1 if track.estimate.is_unsure else 2) * _STRICT_BELOW * (2 - self.problem.in_time)
+        hopeless = is_costly and shortfall > (16 if graded else 4) ** rungs_left
+        return bool(shortfall <= 1 or hopeless)
+
+    def _may_feign_its_order(self, coarsest: int) -> bool:
+        """Three grids can show an order that they do not yet have: on a chart, whose spacing changes fast, and where
+        the coarsest is wider than a shape of the force."""
+        domain = self.pilot.domain
+        spacing = (domain.q_range[1] - domain.q_range[0]) / (2 * coarsest)
+        return domain.chart is not None or spacing > narrowest_shape(self.problem.dynamics, domain.q_range)
+
+    def _info(self, track: _Track, resolution: int) -> dict[str, Any]:
+        return {
+            "resolution": resolution,
+            "grid": [2 * resolution + 1] * 2,
+            "position_range": list(self.pilot.domain.q_range),
+            "velocity_range": list(self.pilot.domain.y_range),
+            **track.work[resolution],
+            **({"steps": self.pilot.clock.steps_taken} if takes_time_steps(track.request) else {}),
+        }

@@ -1,0 +1,26 @@
+"""What `rtol` is relative to."""
+
+import numpy as np
+
+from gpufk.pde.evaluation.requests import Histogram, Moment, Request, Values
+from gpufk.problem.expressions import ONE
+
+_LEAST_PROBABILITY = 1e-8
+
+
+def allowed_error(request: Request, values: Values, rtol: float, *, strict: bool = False) -> np.ndarray:
+    """Relative to the value, or to its scale where it is zero by cancellation.
+
+    A value that is nearly zero, as where a curve starts or changes sign, cannot have a relative error at any
+    sensible cost. Unless `strict`, it is held to a floor instead.
+    """
+    size = np.abs(values.value)
+    if isinstance(request, Histogram):
+        return rtol * values.scale
+    is_count = isinstance(request, Moment) and request.first.jump == ONE
+    floor = _LEAST_PROBABILITY if is_count or (isinstance(request, Moment) and request.first.is_indicator) else 1e-290
+    if is_count:  # first passage, whose small values matter most
+        return rtol * np.maximum(size, max(floor, 1e-3 * size.max() * (not strict)))
+    if not strict:
+        floor = np.maximum(0.01 * values.scale, max(floor, 0.1 * size.max() * isinstance(request, Moment)))
+    return rtol * np.maximum(np.where(size <= rtol * values.scale, values.scale, size), floor)

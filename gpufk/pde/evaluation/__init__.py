@@ -1,0 +1,1 @@
+"""Requests, and their values on one grid."""

@@ -1,0 +1,126 @@
+"""Quantities in the long-time limit. Each takes a few linear solves and, but for a lag, no time steps."""
+
+import math
+
+import numpy as np
+
+from gpufk.analysis.functionals import PathFunctional
+from gpufk.backends.base import Array
+from gpufk.problem.expressions import Node
+from gpufk.services.context import Context
+
+from .binning import Binning
+from .requests import Exit, Histogram, Moment, Power, Rate, Request, Values, Wander
+from .space import Space
+from .stepping import Clock
+from .transient import expected_future
+
+
+def _single(value: float, scale: float) -> Values:
+    return Values(np.array([value]), np.array([scale]))
+
+
+class Limits:
+    """`discount` is 0, or the paper's small λ, whose discounted weights then stand in for the stationary ones."""
+
+    def __init__(self, space: Space, discount: float, clock: Clock, context: Context) -> None:
+        self.space, self.discount, self.clock, self.context = space, discount, clock, context
+
+    def evaluate(self, request: Request) -> Values:
+        match request:
+            case Moment() if request.first.discount > 0:
+                return self._discounted_moment(request)
+            case Moment():
+                return self._stationary_moment(request)
+            case Histogram():
+                binning = Binning(self.space, request.cells)
+                return binning.as_values(binning(self._weights)[None])
+            case Rate():
+                return self._mean(self.space.source(request.functional))
+            case Power():
+                values = [self._power(request.first, request.second, omega) for omega in request.frequencies]
+                return Values(*map(np.concatenate, zip(*values, strict=True)))
+            case Wander():
+                return self._wander(request.integrand)
+            case Exit():
+                rate = self.space.exit_rate()
+                return _single(rate, abs(rate))
+
+    @property
+    def _weights(self) -> Array:
+        return self.space.weights(self.discount)
+
+    def _mean(self, values: Array, weights: Array | None = None) -> Values:
+        weights = self._weights if weights is None else weights
+        return _single(self.space.dot(weights, values), abs(self.space.dot(weights, abs(values))))
+
+    def _centred(self, node: Node) -> Array:
+        values = self.space.values(node)
+        return values - self.space.dot(self._weights, values) * self.space.ones
+
+    def _stationary_moment(self, request: Moment) -> Values:
+        space, first, second = self.space, request.first.final, request.second
+        if request.centred:
+            centred = first - float(self._mean(space.values(first)).value[0])
+            return self._mean(space.values(centred * centred))
+        if second is None:
+            return self._mean(space.values(first))
+        if request.lag == 0:
+            return self._mean(space.values(first * second.final))
+        future = expected_future(space, second, 0.0, request.lag, self.clock, self.context)
+        value, _ = self._mean(space.values(first) * future)
+        return Values(value, self._mean(space.values(first)).scale * self._mean(space.values(second.final)).scale)
+
+    def _discounted_moment(self, request: Moment) -> Values:
+        """With u and v the two means, the product solves (λ + μ − L) m = g v + ψ u."""
+        space = self.space
+
+        def total(discount: float, source: Array) -> Values:
+            return self._mean(source / discount, space.weights(discount))
+
+        def future(functional: PathFunctional) -> Array:
+            return space.discounted(functional.discount, space.source(functional))
+
+        first, second = request.first, request.first if request.centred else request.second
+        if second is None:
+            return total(first.discount, space.source(first))
+        u = future(first)
+        v = u if second == first else future(second)
+        product = total(first.discount + second.discount, space.source(first) * v + space.source(second) * u)
+        if not request.centred:
+            return product
+        return Values(product.value - space.dot(space.start, u) ** 2, 0.01 * product.scale)
+
+    def _power(self, first: Node, second: Node, omega: float) -> Values:
+        space = self.space
+        g = self._centred(first)
+        psi = g if second == first else self._centred(second)
+        shift = self.discount + 1j * omega if omega else self.discount
+        u = space.potential(shift, g).real
+        v = u if second == first else space.potential(shift, psi).real
+        if self.discount and not omega:
+            return self._mean(
+                2 * space.operator.drift(0.0).diffusion * self._velocity_slope(u) * self._velocity_slope(v)
+            )
+        u, v = (w - space.dot(self._weights, w * space.ones) for w in (u, v))
+        value, scale = self._mean(g * v + psi * u)
+        # A constant observable leaves only rounding, which must not be held to a relative error.
+        floor = 1e-12 * space.grid.domain.memory * math.prod(self._mean(space.values(n)).scale for n in (first, second))
+        return Values(value, np.maximum(scale, floor))
+
+    def _velocity_slope(self, u: Array) -> Array:
+        """Central differences, for the paper's growth rate: the mean of (σ ∂u/∂y)²."""
+        space = self.space
+        y, lines = space.backend.to_device(space.grid.y.nodes), u.reshape(space.grid.shape)
+        slope = space.zeros().reshape(space.grid.shape)
+        slope[:, 1:-1] = (lines[:, 2:] - lines[:, :-2]) / (y[2:] - y[:-2])
+        return space.operator.mask(slope.reshape(-1))
+
+    def _wander(self, integrand: Node) -> Values:
+        space = self.space
+        mean, growth = self._mean(space.values(integrand)), self._power(integrand, integrand, 0.0)
+        u = space.potential(self.discount, self._centred(integrand)) * space.ones
+        u -= space.dot(self._weights, u) * space.ones
+        size = 2 * math.sqrt(abs(space.dot(self._weights, u * u))) + abs(space.dot(space.start, u))
+        # The size only sets an error bar, so its own error hardly matters.
+        return Values(np.array([*mean.value, *growth.value, size]), np.array([*mean.scale, *growth.scale, 1e5 * size]))

@@ -1,0 +1,85 @@
+"""Requests that share a domain, and their values on one grid."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpufk.backends import Backend
+from gpufk.base.errors import SolverError
+from gpufk.pde.grids.domain import Domain, choose_domain, room_for_cuts
+from gpufk.pde.grids.grid import build_grid
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.methods import PDE
+from gpufk.services.context import Context
+
+from .limits import Limits
+from .requests import Request, Values, is_transient
+from .space import Space
+from .stepping import Clock
+from .transient import evaluate_transient
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What requests must have in common to share grids."""
+
+    horizon: float
+    settled: bool = False
+    level: float = math.inf  # of the position, at which paths are absorbed
+
+
+@dataclass(frozen=True)
+class Problem:
+    dynamics: Dynamics
+    setting: Setting
+    requests: Sequence[Request]
+    method: PDE
+
+    @property
+    def in_time(self) -> bool:
+        return is_transient(self.requests[0])
+
+    def first_domain(self, *, with_velocity_limit: bool = True) -> Domain:
+        """Raises if no grid can hold the motion."""
+        horizon, dynamics, method = self.setting.horizon, self.dynamics, self.method
+        if method.scheme == "upwind" and dynamics.wall != "none" and dynamics.is_linear and dynamics.linear_rate:
+            horizon = max(horizon, 4 / dynamics.linear_rate)  # the paper's grid spans the walls, however early T is
+        return choose_domain(
+            dynamics,
+            horizon,
+            settled=self.setting.settled and not method.discount and with_velocity_limit,
+            level=self.setting.level,
+            velocity_limit=method.velocity_limit if with_velocity_limit else None,
+            resolution=method.resolution,
+        )
+
+    def solver_tolerance(self, clock: Clock) -> float:
+        """Errors of successive solves add up, and all together may take a small share of the tolerance."""
+        graded = self.method.scheme == "graded"
+        solves = clock.steps_taken * (1 if clock.dt else 5) if self.in_time else 5000 if graded else 1000
+        return float(np.clip(self.method.rtol / (50 if graded else 10) / max(solves, 100), 1e-11, 1e-7))
+
+    def space(
+        self, domain: Domain, clock: Clock, scheme: str, resolution: int, backend: Backend, solver: str, extended: bool
+    ) -> Space:
+        room = room_for_cuts(self.dynamics, self.setting.level)
+        grid = build_grid(domain, scheme, resolution, extended=extended, room=room)
+        return Space(self.dynamics, grid, backend, solver, self.solver_tolerance(clock))
+
+    def evaluate(
+        self, space: Space, requests: Sequence[Any], clock: Clock, discount: float, context: Context
+    ) -> list[Values]:
+        with space.backend.explained_errors(), np.errstate(all="ignore"):
+            if self.in_time:
+                found = evaluate_transient(space, requests, clock, context)
+            else:
+                found = list(map(Limits(space, discount, clock, context).evaluate, requests))
+        if not all(np.isfinite(values).all() for values in found):
+            raise SolverError(
+                "the solution overflowed: the grid cannot follow this model, or an observable is too large. "
+                "Try MonteCarlo"
+            )
+        return found

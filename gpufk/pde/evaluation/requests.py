@@ -1,0 +1,102 @@
+"""The few things that the PDE computes. Every quantity is put together from them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gpufk.analysis.functionals import PathFunctional
+from gpufk.analysis.histogram import Cells
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import Node, switches
+
+
+class Values(NamedTuple):
+    value: np.ndarray
+    scale: np.ndarray  # what the value would be with no cancellation
+
+
+@dataclass(frozen=True)
+class Moment:
+    """E first(T), or E first(T) second(T + lag), or with `centred` the variance of first(T). No times: the limit."""
+
+    first: PathFunctional
+    second: PathFunctional | None = None
+    lag: float = 0.0
+    centred: bool = False
+    times: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """The probabilities of a density's cells. No times: the stationary ones."""
+
+    cells: Cells
+    times: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class Rate:
+    """The stationary rate at which a functional accumulates."""
+
+    functional: PathFunctional
+
+
+@dataclass(frozen=True)
+class Power:
+    """The cross spectrum of two observables, which at frequency 0 is their growth rate."""
+
+    first: Node
+    second: Node
+    frequencies: tuple[float, ...] = (0.0,)
+
+
+@dataclass(frozen=True)
+class Wander:
+    """For ∫g dt = Brownian motion + U(start) − U(now): the mean of g, the growth rate, and the size of U."""
+
+    integrand: Node
+
+
+@dataclass(frozen=True)
+class Exit:
+    """One over the mean time until absorption. Unlike the time, it is linear in the grid's error."""
+
+
+Request = Moment | Histogram | Rate | Power | Wander | Exit
+
+
+def is_transient(request: Request) -> bool:
+    return isinstance(request, Moment | Histogram) and bool(request.times)
+
+
+def takes_time_steps(request: Request) -> bool:
+    return is_transient(request) or (isinstance(request, Moment) and request.lag > 0)
+
+
+def _observables(request: Request) -> Iterator[Node]:
+    for part in vars(request).values():
+        if isinstance(part, PathFunctional):
+            yield from (part.final, part.integral, part.jump)
+        elif isinstance(part, Node):
+            yield part
+
+
+def is_rough(dynamics: Dynamics, request: Request, grid_has_zeros: bool) -> bool:
+    """Whether an observable or the drift jumps or kinks between nodes. A kink at zero is no trouble on a node."""
+    nodes = *_observables(request), dynamics.force, dynamics.slip
+    found = (switch for node in nodes for switch in switches(node, kinks=True))
+    return any(s.variables != {"t"} and not (s.operation == "variable" and grid_has_zeros) for s in found)
+
+
+def vectors_needed(dynamics: Dynamics, requests: Sequence[Request]) -> int:
+    """An upper estimate of the grid functions that are held at once, the solver's own aside."""
+    if not any(map(takes_time_steps, requests)):
+        is_complex = any(isinstance(request, Power) and any(request.frequencies) for request in requests)
+        return 60 if is_complex else 12
+    moments = [request for request in requests if isinstance(request, Moment)]
+    products = [moment for moment in moments if moment.centred or moment.second]
+    carried = {part for moment in products for part in (moment.first, moment.second) if part and part.accumulates}
+    futures = sum(len(moment.times) if dynamics.depends_on_time else 1 for moment in moments if moment.lag)
+    return 12 * (1 + len(carried)) + 4 * (len(moments) + 2 * len(products) + futures)

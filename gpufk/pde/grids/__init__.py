@@ -1,0 +1,1 @@
+"""The domain, its nodes, and the generator on them."""

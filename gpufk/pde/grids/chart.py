@@ -1,0 +1,139 @@
+"""A coordinate in which a steep force looks mild. Grids are laid out in it, so that they crowd where it is not."""
+
+import itertools
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import CubicHermiteSpline
+
+from gpufk.analysis.survey import Range, Survey
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import ZERO, Node, bends, derivative, evaluate, roots, switches
+
+# The restoring force times the motion's width, over its most kinetic energy: 6 for a linear spring, 27 for a cubic.
+_STEEP = 60
+_NARROW = 1 / 150  # of the motion's width: the grids that may end a refinement are hardly finer
+_WIDTHS_PER_UNIT = 2.0
+_MOST_CENTRES = 50
+_GRADING = 2.0  # by how much the length of the chart's unit may change over a distance of 1
+_ENERGIES_CHARTED = 40
+
+
+def stretch(interval: Range, factor: float) -> Range:
+    margin = (interval[1] - interval[0]) / 2 * (factor - 1)
+    return interval[0] - margin, interval[1] + margin
+
+
+@dataclass(frozen=True, eq=False)
+class Chart:
+    """A unit is the distance in which the spring turns the fastest motion by a radian, or less where the force has a
+    narrow shape. Beyond the table it is even."""
+
+    positions: np.ndarray
+    units: np.ndarray
+
+    def __post_init__(self) -> None:
+        coordinates = cumulative_trapezoid(1 / self.units, self.positions, initial=0)
+        object.__setattr__(self, "_to", CubicHermiteSpline(self.positions, coordinates, 1 / self.units))
+        object.__setattr__(self, "_back", CubicHermiteSpline(coordinates, self.positions, self.units))
+
+    def __repr__(self) -> str:
+        return f"Chart({self.units.min():.3g}, {self.units.max():.3g})"
+
+    def coordinate(self, position: Any) -> Any:
+        return _continued(vars(self)["_to"], position)
+
+    def position(self, coordinate: Any) -> Any:
+        return _continued(vars(self)["_back"], coordinate)
+
+    def unit_at(self, position: Any) -> Any:
+        return np.interp(position, self.positions, self.units)
+
+    def stretch(self, interval: Range, factor: float) -> Range:
+        low, high = self.position(np.array(stretch(self.coordinate(np.array(interval)), factor))).tolist()
+        return low, high
+
+
+def _continued(spline: CubicHermiteSpline, points: Any) -> Any:
+    inside = np.clip(points, spline.x[0], spline.x[-1])
+    return spline(inside) + (points - inside) * spline(inside, 1)
+
+
+def _in_position(nodes: Iterable[Node]) -> list[Node]:
+    return [node for node in nodes if node.variables == {"q"}]
+
+
+def _zeros(nodes: Iterable[Node], points: np.ndarray) -> np.ndarray:
+    """The zeros of each join the points for the next, which finds both ends of `abs(x - 1) < 1e-6`."""
+    found: list[float] = []
+    for node in nodes:
+        found += roots(node, "q", np.union1d(points, found))
+    return np.unique(found)
+
+
+def _samples(dynamics: Dynamics, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+    """Positions that lie ever closer beside each switch, pole and bend, and the width of the force's shape at each."""
+    even, width = np.linspace(low, high, 4001), high - low
+    edges = _zeros(reversed(_in_position(switches(dynamics.force, kinks=True))), even)
+    edges = edges[np.diff(edges, prepend=-np.inf) > 1e-9 * width]
+    shapes = [(u, breadth) for u, breadth in bends(dynamics.force) if u.variables == {"q"}]
+    centres = _zeros(_in_position(node for u, _ in shapes for node in (derivative(u, "q"), u)), even)
+    places = np.array([*(pole.place for pole in dynamics.poles if pole.is_fixed), *edges, *centres[:_MOST_CENTRES]])
+    offsets = width * np.geomspace(1e-10, 1e-2, 600)
+    q = np.unique(np.concatenate([even, (places[:, None] + np.concatenate([-offsets, offsets])).ravel()]))
+    q = q[(low <= q) & (q <= high) & (np.diff(q, prepend=-np.inf) > 1e-13 * width)]
+
+    widths = np.full(len(q), np.inf)
+    with np.errstate(all="ignore"):
+        for u, breadth in shapes:
+            widths = np.fmin(widths, evaluate(breadth, {"q": q}) / np.abs(evaluate(derivative(u, "q"), {"q": q})))
+    for begin, end in itertools.pairwise(edges):
+        widths = np.where((begin <= q) & (q <= end), np.minimum(widths, end - begin), widths)
+    return q, widths
+
+
+def narrowest_shape(dynamics: Dynamics, interval: Range) -> float:
+    """The width of the narrowest bend or band that the force has there."""
+    return float(_samples(dynamics, *interval)[1].min())
+
+
+def chart_for(dynamics: Dynamics, found: Survey, cuts: Range, room: Range) -> tuple[Chart | None, Range]:
+    """None where the force is mild. Otherwise also the cuts, moved up each steep side as far as a path can climb."""
+    if "q" not in dynamics.force.variables:
+        return None, cuts
+    far, near, width = stretch(cuts, 6), stretch(cuts, 1.5), cuts[1] - cuts[0]
+    (q, widths), speed = _samples(dynamics, max(far[0], room[0]), min(far[1], room[1])), np.abs(found.reach[1]).max()
+    at_rest, energy = {"q": q, "y": 0.0, "plastic": 0.0, "t": 0.0}, speed**2 / 2
+    push, spring = (
+        np.clip(evaluate(node, at_rest) + 0 * q, -1e150, 1e150)
+        for node in (dynamics.acceleration, -derivative(dynamics.acceleration, "q"))
+    )
+    if np.isnan(push).any():
+        return None, cuts
+    # Every grid would step over a narrow shape, and so all of them would agree on the wrong answer.
+    is_needed = bool(widths[(cuts[0] <= q) & (q <= cuts[1])].min(initial=np.inf) < _NARROW * width)
+    ends, kept, has_potential = list(cuts), np.ones(len(q), bool), dynamics.slip == ZERO and not dynamics.period
+    for side, outward in enumerate((-1, 1) if has_potential else ()):
+        usual = np.clip(found.usual_reach[side], *stretch(cuts, 0.9))
+        beyond = np.flatnonzero(outward * (q - usual) > 0)[::outward]
+        if len(beyond) < 2:
+            continue
+        potential = -cumulative_trapezoid(push[beyond], q[beyond], initial=0)
+        climb = np.maximum.accumulate(potential - np.minimum.accumulate(potential))
+        is_near = outward * (q[beyond] - near[side]) <= 0
+        if climb[-1] > 0 and np.max(-outward * push[beyond][is_near], initial=0) * width > _STEEP * energy:
+            top = q[beyond[min(np.searchsorted(climb, energy), len(beyond) - 1)]]
+            ends[side], is_needed = outward * max(outward * top, outward * cuts[side]), True
+        kept[beyond[(climb > _ENERGIES_CHARTED * energy) & (outward * (q[beyond] - ends[side]) > 0)][1:]] = False
+    if not is_needed:
+        return None, cuts
+    units = np.minimum(
+        speed / np.sqrt(np.fmax(spring * has_potential, (2 * speed / width) ** 2)), _WIDTHS_PER_UNIT * widths
+    )
+    q, units = q[kept], units[kept]
+    units = np.minimum.accumulate(units - _GRADING * q) + _GRADING * q
+    units = np.minimum.accumulate((units + _GRADING * q)[::-1])[::-1] - _GRADING * q
+    return Chart(q, np.maximum(units, 1e-12 * width)), (float(ends[0]), float(ends[1]))

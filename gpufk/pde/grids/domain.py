@@ -1,0 +1,156 @@
+"""The rectangle on which the PDE is solved, and what happens at its two sides."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Literal, Self
+
+import numpy as np
+
+from gpufk.analysis.survey import Range, Survey, survey
+from gpufk.analysis.timeline import onset_of_noise
+from gpufk.base.errors import Unsuited, unsuited
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import ZERO
+
+from .chart import Chart, chart_for, stretch
+
+Side = Literal["cut", "yield", "impact", "absorb", "wrap"]
+
+# The survey reaches about seven standard deviations. A wall this much further out is as good as absent.
+_WALL_IN_REACH = 1.4
+_LEVEL_IN_REACH = 2.0
+_WIDENING = 1.3
+_SHORT_OF_A_POLE = 1e-3  # of the way to the start
+_WRAPS_FROM = 0.4  # of a period: a motion that spans less stays in its well
+# Standard deviations across a grid, beyond which the finest that takes time steps has under five nodes to each.
+_MOST_DEVIATIONS = 150
+_FINEST_IN_TIME = 384
+
+
+@dataclass(frozen=True)
+class Domain:
+    q_range: Range
+    y_range: Range
+    sides: tuple[Side, Side]
+    pace: float
+    memory: float
+    velocity_is_given: bool
+    walls_are_far: bool  # so far that their corners matter less than the way there
+    chart: Chart | None = field(default=None, repr=False)  # a checkpoint knows a domain by its repr
+    deviations: float = field(default=0.0, repr=False)  # of the cloud of paths, that the motion spans
+
+    @property
+    def has_walls(self) -> bool:
+        return not {"cut", "wrap"}.issuperset(self.sides)
+
+    def widened(self, dynamics: Dynamics, level: float) -> Self:
+        """With the cuts further out. One that comes to a wall stops there."""
+        y_range = self.y_range if self.velocity_is_given else stretch(self.y_range, _WIDENING)
+        if "wrap" in self.sides:
+            return replace(self, y_range=y_range)
+        wider = (self.chart.stretch if self.chart else stretch)(self.q_range, _WIDENING)
+        room = room_for_cuts(dynamics, level)
+        at_pole = np.not_equal(room, room_for(dynamics, level)) & (np.clip(wider, *room) != wider)
+        low, high = (wider[n] if self.sides[n] == "cut" and not at_pole[n] else self.q_range[n] for n in (0, 1))
+        q_range, sides = _close_at_walls(dynamics, level, (low, high), (low, high))
+        return replace(self, q_range=q_range, y_range=y_range, sides=sides)._symmetric(room)
+
+    def _symmetric(self, room: Range) -> Self:
+        """Walls need y = 0 on the grid, and the mirror image of every velocity. Elsewhere a range that is nearly
+        symmetric is made so, which keeps a symmetric problem symmetric and puts a node on any kink at zero."""
+
+        def centred(interval: Range, always: bool) -> Range:
+            limit = max(-interval[0], interval[1])
+            return (-limit, limit) if always or limit < 0.6 * (interval[1] - interval[0]) else interval
+
+        q_range = self.q_range if self.sides != ("cut", "cut") or self.chart else centred(self.q_range, always=False)
+        q_range = self.q_range if q_range[0] <= room[0] or q_range[1] >= room[1] else q_range
+        return replace(self, q_range=q_range, y_range=centred(self.y_range, self.has_walls))
+
+
+def room_for(dynamics: Dynamics, level: float) -> Range:
+    """The positions that a path can have."""
+    return max(dynamics.low, -level), min(dynamics.high, level)
+
+
+def room_for_cuts(dynamics: Dynamics, level: float) -> Range:
+    """The same, and short of a pole that no wall stands before."""
+    (low, high), start = room_for(dynamics, level), dynamics.start[0]
+    for place in (pole.place for pole in dynamics.poles if pole.is_fixed and low <= pole.place <= high):
+        short = place + _SHORT_OF_A_POLE * (start - place)
+        low, high = (short, high) if place < start else (low, short)
+    return low, high
+
+
+def _close_at_walls(dynamics: Dynamics, level: float, cuts: Range, reach: Range) -> tuple[Range, tuple[Side, Side]]:
+    def end(sign: int, wall: float, cut: float, farthest: float) -> tuple[float, Side]:
+        if min(level, sign * wall) > sign * farthest:
+            return cut, "cut"
+        if level <= sign * wall:
+            return sign * level, "absorb"
+        return wall, "yield" if dynamics.wall == "yield" else "impact"
+
+    low, high = end(-1, dynamics.low, cuts[0], reach[0]), end(1, dynamics.high, cuts[1], reach[1])
+    return (low[0], high[0]), (low[1], high[1])
+
+
+def choose_domain(
+    dynamics: Dynamics,
+    horizon: float,
+    *,
+    settled: bool = False,
+    level: float = math.inf,
+    velocity_limit: float | None = None,
+    resolution: int | None = None,
+) -> Domain:
+    """A first choice, for the motion up to `horizon` or once `settled`, absorbed where |position| reaches `level`."""
+    if not settled and (dynamics.load.sigma == 0 or onset_of_noise(dynamics, min(horizon, 1e9)) >= min(horizon, 1e9)):
+        raise unsuited("the PDE needs noise, and this model has none up to the last time")
+    surveyed = dynamics
+    if level <= max(-dynamics.low, dynamics.high) and math.isfinite(level):
+        # Dead stops stand in for absorption: they keep the survey inside, and let even a free mass settle.
+        low, high = room_for(dynamics, level)
+        stops_elsewhere = low > -level or high < level
+        restitution = min(dynamics.restitution, 0.9) if stops_elsewhere else 0.0
+        surveyed = replace(dynamics, wall="impact", low=low, high=high, restitution=restitution)
+    found = survey(surveyed, horizon)
+    cuts, y_range = found.settled_reach if settled else found.reach
+    deviations = 0.0 if settled else _deviations_spanned(found)
+    if deviations > _MOST_DEVIATIONS * max(1, (resolution or 0) / _FINEST_IN_TIME):
+        raise too_weak(deviations)
+    if cuts[0] == cuts[1]:  # the position never moves
+        cuts = cuts[0] - 1, cuts[1] + 1
+    chart, cuts = chart_for(dynamics, found, cuts, room_for_cuts(dynamics, level))
+    reach = (chart.stretch if chart else stretch)(cuts, _WALL_IN_REACH if math.isinf(level) else _LEVEL_IN_REACH)
+    q_range, sides = _close_at_walls(dynamics, level, cuts, reach)
+    # A path that gets to a far wall has been about that much faster too.
+    y_range = stretch(y_range, 1.05 * max(1, (q_range[1] - q_range[0]) / (cuts[1] - cuts[0])))
+    if dynamics.period and cuts[1] - cuts[0] > _WRAPS_FROM * dynamics.period:
+        if dynamics.slip == ZERO:
+            middle = round(dynamics.start[0] / dynamics.period) * dynamics.period
+            q_range, sides = (middle - dynamics.period / 2, middle + dynamics.period / 2), ("wrap", "wrap")
+            chart = chart_for(dynamics, found, q_range, q_range)[0]
+        elif settled:
+            raise unsuited('the PDE takes a periodic position only with dx="y"')
+    if velocity_limit is not None:
+        if abs(dynamics.start[1]) >= velocity_limit:
+            raise ValueError(f"velocity_limit must exceed the starting speed {abs(dynamics.start[1]):g}")
+        y_range = -velocity_limit, velocity_limit
+    far = q_range[0] < found.usual_reach[0] and found.usual_reach[1] < q_range[1]
+    domain = Domain(
+        q_range, y_range, sides, found.pace, found.memory, velocity_limit is not None, far, chart, deviations
+    )
+    return domain._symmetric(room_for_cuts(dynamics, level))
+
+
+def _deviations_spanned(found: Survey) -> float:
+    """A narrow cloud that travels far needs a fine grid all along its way."""
+    (q_low, q_high), (y_low, y_high) = found.reach
+    deviations = (y_high - y_low) / found.scatter if found.scatter else math.inf
+    if found.position_scatter > 1e-9 * (q_high - q_low):  # else no noise reaches the position, and it is no cloud
+        return max(deviations, (q_high - q_low) / found.position_scatter)
+    return deviations
+
+
+def too_weak(deviations: float) -> Unsuited:
+    return unsuited(f"the noise is too weak for the PDE's grid, as the motion spans {deviations:.3g} times its scatter")

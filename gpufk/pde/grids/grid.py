@@ -1,0 +1,143 @@
+"""The nodes. An axis is a smooth map of equally spaced points, so that errors fall in step with the spacing."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpufk.analysis.survey import Range
+
+from .chart import Chart
+from .domain import Domain
+
+_LAYER = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    nodes: np.ndarray
+    gaps: np.ndarray  # between neighbours; kept apart because differences of positions lose digits near a wall
+    index_of: Callable[[np.ndarray], np.ndarray]  # the fractional index of a position
+    kink: int | None = None  # a node that stencils must not reach across
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    @property
+    def cell_edges(self) -> np.ndarray:
+        return np.concatenate([self.nodes[:1], self.nodes[:-1] + self.gaps / 2, self.nodes[-1:]])
+
+    def subset(self, kept: np.ndarray) -> "Axis":
+        def index_of(values: np.ndarray) -> np.ndarray:
+            return np.interp(self.index_of(values), kept, np.arange(len(kept)))
+
+        return Axis(self.nodes[kept], np.add.reduceat(self.gaps, kept[:-1]), index_of)
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Node (i, j) has position q.nodes[i], velocity y.nodes[j] and index i × len(y) + j."""
+
+    domain: Domain
+    high_order: bool
+    q: Axis
+    y: Axis
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.q), len(self.y)
+
+    @property
+    def size(self) -> int:
+        return len(self.q) * len(self.y)
+
+    def outward(self, side: int) -> np.ndarray:
+        """Which velocities point out of the low (0) or the high (1) side."""
+        return self.y.nodes > 0 if side else self.y.nodes < 0
+
+
+def build_grid(domain: Domain, scheme: str, resolution: int, *, extended: bool = False, room: Range = (0, 0)) -> Grid:
+    """2 × resolution + 1 nodes an axis. `extended` adds nodes beyond each cut, in position as far as `room` allows."""
+    if (chart := domain.chart) is not None:
+        (low, high), room = (tuple(chart.coordinate(np.array(interval))) for interval in (domain.q_range, room))
+        plain = build_grid(
+            replace(domain, q_range=(low, high), chart=None), scheme, resolution, extended=extended, room=room
+        )
+        return replace(plain, domain=domain, q=_through(chart, plain.q, domain))
+    graded, n = scheme == "graded", resolution
+    extra = math.ceil(n / 4) if extended else 0
+    cut = [side == "cut" for side in domain.sides]
+    low, high = domain.q_range
+    widest_gap = (high - low) / n * (1.25 if graded and domain.has_walls else 0.5)
+    free = (low - room[0], room[1] - high)
+    below, above = (int(min(extra, max(0, free[side]) / widest_gap)) * cut[side] for side in (0, 1))
+    if graded and domain.has_walls:
+        q = _crowded_at_walls(domain, n, below, above)
+        y = _crowded_at_zero(domain.y_range[1], n, math.ceil(extra / 2))
+    else:
+        q, y = _uniform(domain.q_range, n, below, above), _uniform(domain.y_range, n, extra, extra)
+    return Grid(domain, graded, q, y)
+
+
+def _through(chart: Chart, axis: Axis, domain: Domain) -> Axis:
+    """From an axis in the chart's coordinate to one in position."""
+    nodes = chart.position(axis.nodes)
+    for side, kind in enumerate(domain.sides):
+        nodes[-side] = nodes[-side] if kind == "cut" else domain.q_range[side]
+    gaps = np.where(axis.gaps > 1e-5, np.diff(nodes), axis.gaps * chart.unit_at((nodes[1:] + nodes[:-1]) / 2))
+    return Axis(nodes, gaps, lambda values: axis.index_of(chart.coordinate(values)))
+
+
+def _uniform(interval: Range, n: int, below: int, above: int) -> Axis:
+    middle, half = (interval[0] + interval[1]) / 2, (interval[1] - interval[0]) / 2
+    nodes = middle + half * (np.arange(-n - below, n + above + 1) / n)
+    nodes[below], nodes[below + 2 * n] = interval
+    return Axis(nodes, np.full(len(nodes) - 1, half / n), lambda values: (values - middle) / half * n + n + below)
+
+
+def _crowded_at_zero(limit: float, n: int, extra: int) -> Axis:
+    """y = limit t|t|. The solution is singular where a wall meets y = 0."""
+    t = np.arange(-n - extra, n + extra + 1) / n
+    nodes = limit * t * np.abs(t)
+
+    def index_of(values: np.ndarray) -> np.ndarray:
+        return np.sign(values) * np.sqrt(np.abs(values) / limit) * n + n + extra
+
+    return Axis(nodes, np.diff(nodes), index_of, kink=n + extra)
+
+
+def _double_sine(inward: np.ndarray) -> np.ndarray:
+    """1 − m(m(1 − inward)) with m(s) = sin(πs/2), in a form that keeps its digits near the wall."""
+    return 2 * np.sin(np.pi / 2 * np.sin(np.pi / 4 * inward) ** 2) ** 2
+
+
+def _thin_layer(inward: np.ndarray) -> np.ndarray:
+    """Nearly even beyond a layer at the wall, for the steep tail of a density that seldom gets there."""
+    return inward**4 * ((1 + _LAYER**2) / (inward**2 + _LAYER**2)) ** 1.5
+
+
+def _crowded_at_walls(domain: Domain, n: int, below: int, above: int) -> Axis:
+    """The distance from a wall grows like the fourth power of the index.
+
+    The index maps to s from −1 to 1 between two walls, and from 0 where a side is cut.
+    """
+    (low, high), cut = domain.q_range, [side == "cut" for side in domain.sides]
+    profile = _thin_layer if domain.walls_are_far else _double_sine
+    first, last = (0.0 if cut[0] else -1.0), (0.0 if cut[1] else 1.0)
+    half = (high - low) / (last - first)
+    s = first + (last - first) * (np.arange(-below, 2 * n + above + 1) / (2 * n))
+    to_wall = half * profile(1 - np.abs(s))
+    middle = low if cut[0] else high if cut[1] else (low + high) / 2
+    lower_wall, upper_wall = middle - half if cut[0] else low, middle + half if cut[1] else high
+    nodes = np.where(s < 0, lower_wall + to_wall, np.where(s > 0, upper_wall - to_wall, middle))
+
+    def index_of(values: np.ndarray) -> np.ndarray:
+        distance = np.where(values < middle, values - lower_wall, upper_wall - values) / half
+        inward = np.zeros(len(values))
+        for bit in range(1, 54):
+            inward += 0.5**bit * (profile(inward + 0.5**bit) <= distance)
+        inward[distance >= 1] = 1
+        return (np.sign(values - middle) * (1 - inward) - first) / (last - first) * 2 * n + below
+
+    return Axis(nodes, np.abs(np.diff(to_wall)), index_of)

@@ -1,0 +1,174 @@
+"""Solving (shift E − L) u = b and its transpose: which solver, how much memory, and the solve itself."""
+
+import math
+from typing import Any
+
+from gpufk import backends
+from gpufk.backends import Backend, machine
+from gpufk.backends.base import Array
+from gpufk.base import deadline
+from gpufk.base.errors import TooLargeError
+from gpufk.pde.grids.operator import Operator
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.methods import PDE
+
+from .krylov import Gmres, Map
+from .preconditioners import PRECONDITIONERS
+
+# Unknowns up to which sparse LU is the fastest; docs/performance.md has the measurements.
+_LARGEST_DIRECT = 3_000
+_LARGEST_DIRECT_WITH_NUMPY = 700_000
+_LARGEST_STATIONARY_ILU = 1_000_000  # here multigrid draws level on two cores, and it can use more
+_LEAST_FOR_GPU = 100  # the resolution from which a GPU repays its start-up
+_MOST_UNKNOWNS = 2**31 - 1
+
+
+def _fastest_solver(backend: Backend, dynamics: Dynamics, unknowns: int, transient: bool) -> str:
+    if not backend.on_host:
+        return "multigrid"
+    if unknowns <= (_LARGEST_DIRECT if backend.compiles else _LARGEST_DIRECT_WITH_NUMPY):
+        return "direct"
+    # An ILU sweep carries the solution through one rebound, and a nearly elastic mass remembers many.
+    rebounds_last = dynamics.wall == "impact" and dynamics.restitution > 0.9
+    small_or_stepping = transient or unknowns <= _LARGEST_STATIONARY_ILU
+    return "ilu" if backend.compiles and small_or_stepping and not rebounds_last else "multigrid"
+
+
+def _restart(high_order: bool) -> int:
+    return 40 if high_order else 16
+
+
+def memory_needed(backend: Backend, unknowns: int, solver: str, high_order: bool, vectors: int) -> float:
+    """An upper estimate in bytes, with `vectors` grid functions beside the solver's own."""
+    if solver == "direct":
+        factors = _memory_of_lu(unknowns, high_order)
+    else:
+        factors = unknowns * ((56 if solver == "multigrid" else 20) + (0 if backend.compiles else 120))
+    return factors + unknowns * 8.0 * (_restart(high_order) + 3 + vectors)
+
+
+def _memory_of_lu(unknowns: int, high_order: bool) -> float:
+    return unknowns * (330 if high_order else 110) * math.log2(unknowns)
+
+
+def require_memory(backend: Backend, resolution: int, solver: str, high_order: bool, vectors: int) -> None:
+    unknowns = (2 * resolution + 1) ** 2
+    where = "memory" if backend.on_host else "the GPU's memory"
+    needs = [(memory_needed(backend, unknowns, solver, high_order, vectors), backend.free_memory(), where)]
+    if solver == "direct" and not backend.on_host:  # CuPy factors on the host, and then copies the factors
+        needs.append((_memory_of_lu(unknowns, high_order), machine.free_memory(), "the host's memory"))
+    for needed, free, where in needs:
+        if needed > free or unknowns > _MOST_UNKNOWNS:
+            other = ', or use solver="multigrid"' if solver == "direct" else ""
+            raise TooLargeError(
+                f"resolution {resolution:,} has {unknowns:,} unknowns and needs about {needed / 1e9:,.2f} GB of "
+                f"{where}, but {free / 1e9:,.2f} GB is free: lower the resolution{other}"
+            )
+
+
+def choose_solver(
+    dynamics: Dynamics, method: PDE, resolution: int, transient: bool, vectors: int
+) -> tuple[Backend, str]:
+    """The backend and the solver that were asked for, or the fastest, if the grid fits in memory."""
+
+    def fitted(backend: Backend) -> tuple[Backend, str]:
+        solver = method.solver
+        if solver == "auto":
+            solver = _fastest_solver(backend, dynamics, (2 * resolution + 1) ** 2, transient)
+        require_memory(backend, resolution, solver, method.scheme == "graded", vectors)
+        return backend, solver
+
+    # The coarser grids of a fixed resolution run where it does, so that one run reports one backend.
+    fastest = backends.select(method.backend, large=max(resolution, method.resolution or 0) >= _LEAST_FOR_GPU)
+    try:
+        return fitted(fastest)
+    except TooLargeError:
+        if method.backend != "auto" or fastest.on_host:
+            raise
+    return fitted(backends.on_host())
+
+
+class LinearSolver:
+    """GMRES around a preconditioner, which is factored again only when the shift or the time changes."""
+
+    def __init__(self, operator: Operator, name: str, tolerance: float) -> None:
+        self.operator, self.name, self.tolerance = operator, name, tolerance
+        self.solves = self.iterations = 0
+        self._preconditioner = PRECONDITIONERS[name](operator)
+        self._factored: tuple[complex, float] | None = None
+        self._is_exact = False
+        self._krylov: dict[Any, Gmres] = {}
+
+    def solve(
+        self,
+        shift: complex,
+        rhs: Array,
+        out: Array,
+        *,
+        transposed: bool = False,
+        time: float = 0.0,
+        frozen_at: float | None = None,
+        rank_one: tuple[Array, Array] | None = None,
+        lift: float = 0.0,
+    ) -> Array:
+        """Solve in place, starting from what `out` holds.
+
+        `rank_one` = (column, row) adds their outer product to the matrix being solved, and `lift` is then added to the
+        preconditioner's shift. The preconditioner may be that of the nearby time `frozen_at`.
+        """
+        deadline.check()
+        operator, backend = self.operator, self.operator.backend
+        moment = (time if frozen_at is None else frozen_at) if operator.dynamics.depends_on_time else 0.0
+        may_be_exact = self.name == "direct" and rank_one is None and not operator.dynamics.depends_on_time
+        if self._factored != (shift + lift, moment):
+            self._factored = None
+            self._preconditioner.factor(shift + lift, moment)
+            self._factored, self._is_exact = (shift + lift, moment), may_be_exact and self._inverts(shift)
+        self.solves += 1
+        if may_be_exact and self._is_exact:
+            self._preconditioner.apply(transposed, rhs, out)
+            return out
+
+        def real_matrix(vector: Array, result: Array) -> None:
+            operator.apply(shift.real, time, transposed, vector, result)
+            if rank_one is not None:
+                backend.combine(backend.dots(rank_one[1][None], vector), rank_one[0][None], result)
+
+        def complex_matrix(vector: Array, result: Array) -> None:
+            self._by_parts(real_matrix)(vector, result)
+            result += operator.mask(1j * shift.imag * vector)
+
+        def real_inverse(vector: Array, result: Array) -> None:
+            self._preconditioner.apply(transposed, vector, result)
+
+        is_complex = out.dtype.kind == "c"
+        inverse = self._by_parts(real_inverse) if is_complex and not self._preconditioner.is_complex else real_inverse
+        if out.dtype not in self._krylov:
+            restart = _restart(operator.grid.high_order)
+            self._krylov = {out.dtype: Gmres(backend, out.size, restart, out.dtype)}
+        matrix = complex_matrix if is_complex else real_matrix
+        margin = shift.real * (rank_one is None and not is_complex and not operator.grid.high_order)
+        self.iterations += self._krylov[out.dtype].solve(matrix, inverse, rhs, out, self.tolerance, margin)
+        return out
+
+    def _inverts(self, shift: complex) -> bool:
+        """LU factors that give back a known vector need no residual for each solve."""
+        if isinstance(shift, complex):
+            return False
+        xp, size = self.operator.backend.xp, self.operator.grid.size
+        known, rhs, found = xp.cos(xp.arange(size) * 0.7), xp.empty(size), xp.empty(size)
+        self.operator.apply(shift, 0.0, False, known, rhs)
+        self._preconditioner.apply(False, rhs, found)
+        return bool(abs(found - known).max() < self.tolerance)
+
+    def _by_parts(self, real_map: Map) -> Map:
+        """The kernels are real, so a complex vector goes through them twice."""
+        xp = self.operator.backend.xp
+
+        def complex_map(vector: Array, result: Array) -> None:
+            parts = xp.empty((2, vector.size))
+            real_map(xp.ascontiguousarray(vector.real), parts[0])
+            real_map(xp.ascontiguousarray(vector.imag), parts[1])
+            result[:] = parts[0] + 1j * parts[1]
+
+        return complex_map

@@ -1,0 +1,1 @@
+"""Each quantity as requests to the grids."""

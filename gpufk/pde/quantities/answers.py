@@ -1,0 +1,75 @@
+"""Answers that can be read once the grids have run, and ways to put them together."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpufk.analysis.estimate import Estimate
+from gpufk.pde.evaluation.problem import Setting
+from gpufk.pde.evaluation.requests import Request
+
+Later = Callable[[], Estimate]  # an answer that can be read once the grids have run
+Ask = Callable[[Setting, Request], Later]
+
+
+def known(value: Any, error: float = 0.0) -> Later:
+    return lambda: Estimate(np.atleast_1d(value) * 1.0, np.full(np.size(value), error), "")
+
+
+def changed(later: Later, change: Callable[[Estimate], Any]) -> Later:
+    """`change` gives the new value and error."""
+
+    def read() -> Estimate:
+        estimate = later()
+        value, error = change(estimate)
+        return replace(estimate, value=value, error=error, info=dict(estimate.info))
+
+    return read
+
+
+def clipped(later: Later, highest: float = math.inf) -> Later:
+    """The graded scheme is not monotone, so it may step over a bound by less than its error."""
+    return changed(later, lambda estimate: (np.clip(estimate.value, 0, highest), estimate.error))
+
+
+def joined(parts: Sequence[Later], order: Any = slice(None), width: int = 1) -> Later:
+    """The parts end to end, as rows of `width` numbers that are then taken in `order`."""
+
+    def read() -> Estimate:
+        estimates = [part() for part in parts]
+        finest = max(estimates, key=lambda estimate: estimate.info.get("resolution", 0))
+        value, error = (
+            np.concatenate([getattr(estimate, name) for estimate in estimates]).reshape(-1, width)[order].ravel()
+            for name in ("value", "error")
+        )
+        info = {key: item for estimate in (*estimates, finest) for key, item in estimate.info.items()}
+        return Estimate(
+            value,
+            error,
+            finest.backend,
+            info,
+            [text for estimate in estimates for text in estimate.cautions],
+            is_cut_short=any(estimate.is_cut_short for estimate in estimates),
+            is_unsure=any(estimate.is_unsure for estimate in estimates),
+        )
+
+    return read
+
+
+def over_times(
+    times: Any,
+    start: Callable[[], Later] | None,
+    finite: Callable[[Any], Later],
+    limit: Callable[[], Later],
+    width: int = 1,
+) -> Later:
+    """Time 0 is known without a grid, unless `start` is None."""
+    distinct, order = np.unique(times, return_inverse=True)
+    parts = [start()] if start and distinct[0] == 0 else []
+    between = tuple(float(time) for time in distinct[len(parts) :] if math.isfinite(time))
+    parts += [finite(between)] if between else []
+    parts += [limit()] if math.isinf(distinct[-1]) else []
+    return joined(parts, order.ravel(), width)

@@ -1,0 +1,1 @@
+"""What users describe, as frozen data, and the one form that every model is lowered to."""

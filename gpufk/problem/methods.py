@@ -1,0 +1,95 @@
+"""The two ways to compute a quantity, and their options."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from gpufk.base import checks
+
+BACKENDS = ("auto", "cuda", "cpu", "numpy")
+MOST_PATHS = 10**14
+
+
+def _tolerance(name: str, value: Any) -> float:
+    if (number := checks.positive(name, value)) >= 1:
+        raise ValueError(f"{name} must be below 1, got {number:g}")
+    return number
+
+
+@dataclass(frozen=True)
+class PDE(checks.Description):
+    """Solve the Feynman-Kac equations on a grid. `Result.error` estimates a bound on the absolute error.
+
+    rtol: the relative error to refine to. With a fixed `resolution` it still governs time steps and cuts.
+    scheme: "graded" (high order, crowded at the walls) or "upwind" (the paper's: uniform, first order).
+    resolution: n fixes 2n + 1 nodes an axis, and the value is then that grid's own, not extrapolated.
+    dt: implicit Euler steps of this length, as in the paper, in place of error-controlled ones.
+    velocity_limit: where the velocity axis is cut.
+    discount: take long-time limits as λ times the integral discounted by this small λ, as in the paper.
+    solver: "direct", "ilu" or "multigrid".
+    time_limit: seconds, after which the best answer so far comes back with an AccuracyWarning.
+    """
+
+    rtol: float = 1e-4
+    scheme: str = "graded"
+    resolution: int | None = None
+    dt: float | None = None
+    velocity_limit: float | None = None
+    discount: float | None = None
+    solver: str = "auto"
+    backend: str = "auto"
+    time_limit: float | None = None
+
+    def __post_init__(self) -> None:
+        self._check(_tolerance, "rtol")
+        checks.choice("scheme", self.scheme, ("graded", "upwind"))
+        checks.choice("solver", self.solver, ("auto", "direct", "ilu", "multigrid"))
+        checks.choice("backend", self.backend, BACKENDS)
+        if self.resolution is not None:
+            self._check(partial(checks.whole, least=4, most=10**12), "resolution")
+        given = [name for name in ("dt", "velocity_limit", "discount", "time_limit") if getattr(self, name) is not None]
+        self._check(checks.positive, *given)
+
+
+@dataclass(frozen=True)
+class MonteCarlo(checks.Description):
+    """Average over simulated paths. `Result.error` is one standard error.
+
+    seed: with none, one is drawn and recorded in `Result.info`.
+    scheme: "adaptive" shortens its steps near yields and impacts; "fixed" takes the paper's steps of length `dt`.
+    precision: "single" moves paths in 32-bit floats; sums over paths are always in double.
+    rtol: paths are added, beyond `paths`, until the standard error is under this share of the value.
+    time_limit: seconds, after which the paths so far give the answer, with an AccuracyWarning.
+
+    The bias of the steps is measured, and stands in `Result.info["step_bias"]`.
+    """
+
+    paths: int = 100_000
+    seed: int | None = None
+    scheme: str = "adaptive"
+    dt: float | None = None
+    precision: str = "double"
+    backend: str = "auto"
+    rtol: float | None = None
+    time_limit: float | None = None
+
+    def __post_init__(self) -> None:
+        self._check(partial(checks.whole, least=2, most=MOST_PATHS), "paths")
+        if self.seed is not None:
+            self._check(partial(checks.whole, least=0, most=2**64 - 1), "seed")
+        if self.rtol is not None:
+            self._check(_tolerance, "rtol")
+        if self.time_limit is not None:
+            self._check(checks.positive, "time_limit")
+        checks.choice("scheme", self.scheme, ("adaptive", "fixed"))
+        checks.choice("precision", self.precision, ("double", "single"))
+        checks.choice("backend", self.backend, BACKENDS)
+        if self.scheme == "fixed" and self.dt is None:
+            raise ValueError('scheme="fixed" needs dt, the length of its step')
+        if self.dt is not None:
+            self._check(checks.positive, "dt")
+            if self.scheme != "fixed":
+                raise ValueError('the adaptive scheme chooses its own steps: drop dt, or add scheme="fixed"')
+
+
+Method = PDE | MonteCarlo

@@ -1,0 +1,195 @@
+"""What can be asked of a model. `times` is a number or a sequence in any order, and `inf` is the limit."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from gpufk.base import checks
+from gpufk.base.checks import Numbers
+
+from .expressions import parse
+
+
+def _expression(name: str, value: Any) -> str:
+    parse(value, name)
+    return value
+
+
+def _functional(name: str, value: Any) -> "str | Functional":
+    return value if isinstance(value, Functional) else _expression(name, value)
+
+
+def _times(name: str, value: Any) -> Numbers:
+    return checks.one_or_many(name, value, partial(checks.non_negative, infinite=True))
+
+
+def _durations(name: str, value: Any) -> Numbers:
+    return checks.one_or_many(name, value, partial(checks.positive, infinite=True))
+
+
+def _levels(name: str, value: Any) -> Numbers:
+    return checks.one_or_many(name, value, checks.positive)
+
+
+@dataclass(frozen=True)
+class Functional(checks.Description):
+    """e^(−λT) final(state at T) + ∫₀ᵀ e^(−λt) integral(state at t) dt, where λ is `discount`."""
+
+    final: str | None = None
+    integral: str | None = None
+    discount: float = 0.0
+
+    def __post_init__(self) -> None:
+        given = [name for name in ("final", "integral") if getattr(self, name) is not None]
+        if not given:
+            raise ValueError("a Functional needs final, integral or both")
+        self._check(_expression, *given)
+        self._check(checks.non_negative, "discount")
+
+
+class Quantity(checks.Description):
+    """Base of all quantities."""
+
+    def _axes(self) -> dict[str, Numbers]:
+        """The arguments that span the result, in the order of its dimensions."""
+        names = {"level": "level", "times": "time", "frequencies": "frequency"}
+        return {axis: getattr(self, name) for name, axis in names.items() if hasattr(self, name)}
+
+
+@dataclass(frozen=True)
+class _Moment(Quantity):
+    of: str | Functional
+    times: Numbers
+
+    def __post_init__(self) -> None:
+        self._check(_functional, "of")
+        self._check(_times, "times")
+
+
+@dataclass(frozen=True)
+class Mean(_Moment):
+    """E of(T). At `inf`: the stationary mean, or the whole discounted integral."""
+
+
+@dataclass(frozen=True)
+class Variance(_Moment):
+    """The variance of of(T)."""
+
+
+@dataclass(frozen=True)
+class Correlation(_Moment):
+    """E of(T) other(T + lag), not centred. `other` defaults to `of`."""
+
+    other: str | Functional | None = None
+    lag: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.other is not None:
+            self._check(_functional, "other")
+        self._check(checks.non_negative, "lag")
+
+
+@dataclass(frozen=True)
+class GrowthRate(Quantity):
+    """lim Cov(∫of dt, ∫other dt) / T, for two expressions. `other` defaults to `of`."""
+
+    of: str
+    other: str | None = None
+
+    def __post_init__(self) -> None:
+        self._check(_expression, "of")
+        if self.other is not None:
+            self._check(_expression, "other")
+
+
+@dataclass(frozen=True)
+class Crossing(Quantity):
+    """P(max over t ≤ T of |of(t)| ≥ level). Several levels give one row each."""
+
+    of: str | Functional
+    level: Numbers
+    times: Numbers
+
+    def __post_init__(self) -> None:
+        self._check(_functional, "of")
+        self._check(_levels, "level")
+        self._check(lambda name, value: checks.one_or_many(name, value, _finite_time), "times")
+
+
+def _finite_time(name: str, value: Any) -> float:
+    if math.isinf(checks.non_negative(name, value, infinite=True)):
+        raise ValueError("Crossing needs finite times; ExitTime says how long a crossing takes on average")
+    return float(value)
+
+
+@dataclass(frozen=True)
+class ExitTime(Quantity):
+    """The mean time until |of| first reaches `level`."""
+
+    of: str | Functional
+    level: Numbers
+
+    def __post_init__(self) -> None:
+        self._check(_functional, "of")
+        self._check(_levels, "level")
+
+
+@dataclass(frozen=True)
+class Spectrum(Quantity):
+    """lim E|∫(of − mean) e^(−iωt) dt|² / T at ω in rad/s. Two-sided: the variance is ∫S dω / 2π over all ω."""
+
+    of: str
+    frequencies: Numbers
+
+    def __post_init__(self) -> None:
+        self._check(_expression, "of")
+        self._check(lambda name, value: checks.one_or_many(name, value, checks.real), "frequencies")
+
+
+@dataclass(frozen=True)
+class Density(Quantity):
+    """The joint density of position and velocity, as averages over `bins` × `bins` equal cells.
+
+    `Result.parts` has the marginals and what lies on the plastic lines.
+    """
+
+    times: Numbers
+    bins: int = 150
+
+    def __post_init__(self) -> None:
+        self._check(_times, "times")
+        self._check(partial(checks.whole, least=2, most=1000), "bins")
+
+
+@dataclass(frozen=True)
+class ImpactRate(Quantity):
+    """The mean number of impacts faster than `min_speed` per unit time, over [0, T]."""
+
+    times: Numbers = math.inf
+    min_speed: float = 0.0
+
+    def __post_init__(self) -> None:
+        self._check(_durations, "times")
+        self._check(checks.non_negative, "min_speed")
+
+
+@dataclass(frozen=True)
+class DissipationRate(Quantity):
+    """The mean power per unit mass lost to impacts or yielding (not to damping), over [0, T]."""
+
+    times: Numbers = math.inf
+
+    def __post_init__(self) -> None:
+        self._check(_durations, "times")
+
+
+@dataclass(frozen=True)
+class DissipatedEnergy(Quantity):
+    """The mean energy per unit mass lost to impacts or yielding (not to damping) by time T."""
+
+    times: Numbers
+
+    def __post_init__(self) -> None:
+        self._check(_times, "times")

@@ -1,0 +1,146 @@
+"""Descriptions as plain tables and back. In study files and saved results, `kind` is the class and the other keys
+are its arguments. Reading is forgiving about letter case and numbers in quotes."""
+
+import dataclasses
+import inspect
+import re
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from gpufk.base import checks
+
+from . import loads, methods, models, quantities
+
+Kinds = Mapping[str, Callable[..., Any]]
+
+
+def _by_name(*classes: type) -> dict[str, Callable[..., Any]]:
+    return {cls.__name__: cls for cls in classes}
+
+
+MODELS: Kinds = {
+    **_by_name(models.ElastoPlastic, models.Obstacle, models.Smooth),
+    "ElastoPlastic.from_structure": models.ElastoPlastic.from_structure,
+    "Obstacle.from_structure": models.Obstacle.from_structure,
+}
+NOISES = _by_name(loads.WhiteNoise, loads.OrnsteinUhlenbeck, loads.KanaiTajimi) | {
+    "WhiteNoise.from_psd": loads.WhiteNoise.from_psd
+}
+METHODS = _by_name(methods.PDE, methods.MonteCarlo)
+QUANTITIES = _by_name(
+    quantities.Mean,
+    quantities.Variance,
+    quantities.Correlation,
+    quantities.GrowthRate,
+    quantities.Crossing,
+    quantities.ExitTime,
+    quantities.Spectrum,
+    quantities.Density,
+    quantities.ImpactRate,
+    quantities.DissipationRate,
+    quantities.DissipatedEnergy,
+)
+_FUNCTIONALS = _by_name(quantities.Functional)
+_EXPRESSIONS = {"of", "other", "final", "integral", "force", "envelope", "dx", "dy"}
+_WORDS = {"scheme", "solver", "backend", "precision"}
+_FREQUENCY_UNITS = {"hz": "Hz", "rad/s": "rad/s"}
+# A key that only the other constructor has.
+_CONSTRUCTORS = {"period": ".from_structure", "sides": ".from_psd", "per": ".from_psd", "value": ".from_psd"}
+
+
+def describe(description: Any) -> Any:
+    """A table from which `build` makes an equal description."""
+    if isinstance(description, tuple):
+        return list(description)
+    if not dataclasses.is_dataclass(description):
+        return description
+    values = {field.name: getattr(description, field.name) for field in dataclasses.fields(description)}
+    arguments = {name: describe(value) for name, value in values.items() if value is not None}
+    return (
+        arguments
+        if isinstance(description, quantities.Functional)
+        else {"kind": type(description).__name__} | arguments
+    )
+
+
+def lower_keys(table: Any, what: str) -> dict[str, Any]:
+    if not isinstance(table, Mapping):
+        raise TypeError(f"{what} must be a table of keys and values, got {checks.brief(table)}")
+    lowered: dict[str, Any] = {}
+    for key, value in table.items():
+        if (name := str(key).strip().lower()) in lowered:
+            raise ValueError(f"{checks.brief(name)} is given twice, in different letter case: keep one")
+        lowered[name] = value
+    return lowered
+
+
+def require_known(keys: Iterable[str], known: Iterable[str], owner: str) -> None:
+    known = list(known)
+    for key in keys:
+        if key not in known:
+            raise ValueError(
+                f"unknown key {checks.brief(key)}{checks.suggestion(key, known)}: {owner} takes {checks.listing(known)}"
+            )
+
+
+def build(table: Any, kinds: Kinds) -> Any:
+    arguments = lower_keys(table, "each entry")
+    name = _kind(arguments, kinds)
+    parameters = dict(inspect.signature(kinds[name] if "." in name else kinds[name].__init__).parameters)
+    parameters.pop("self", None)
+    if parameters.pop("others", None):  # from_structure passes these on to the class
+        inherited = inspect.signature(kinds[name.split(".")[0]].__init__).parameters
+        parameters = {
+            key: p for key, p in inherited.items() if key not in ("self", "bound", "damping", "stiffness")
+        } | parameters
+    require_known(arguments, parameters, name)
+    if missing := [key for key, p in parameters.items() if p.default is p.empty and key not in arguments]:
+        raise ValueError(f"{name} needs {checks.listing(missing)}")
+    return kinds[name](**{key: _argument(key, value) for key, value in arguments.items()})
+
+
+def _kind(arguments: dict[str, Any], kinds: Kinds) -> str:
+    """Takes `kind` out of the arguments."""
+    classes = [name for name in kinds if "." not in name]
+    given = arguments.pop("kind", classes[0] if len(classes) == 1 else None)
+    if given is None:
+        raise ValueError(f"kind is missing: it may be {checks.listing(classes, 'or')}")
+
+    def plain(text: Any) -> str:
+        return re.sub(r"[\s_-]", "", str(text).lower())
+
+    name = next((name for name in kinds if plain(name) == plain(given)), None) or checks.choice("kind", given, classes)
+    others = (name + _CONSTRUCTORS[key] for key in arguments if key in _CONSTRUCTORS)
+    return next((other for other in others if other in kinds), name)
+
+
+def _argument(key: str, value: Any) -> Any:
+    if isinstance(value, Mapping) and key in ("noise", "of", "other"):
+        return build(value, NOISES if key == "noise" else _FUNCTIONALS)
+    if key in _EXPRESSIONS:
+        return repr(value) if type(value) in (int, float) else value
+    if isinstance(value, str) and key in _WORDS:
+        return value.strip().lower()
+    if isinstance(value, str) and key == "per":
+        return _FREQUENCY_UNITS.get(value.strip().lower(), value)
+    return numbers(key, value)
+
+
+def numbers(key: str, value: Any) -> Any:
+    """With numbers in quotes read as numbers."""
+    if isinstance(value, list):
+        return [numbers(key, item) for item in value]
+    if not isinstance(value, str):
+        return value
+    text = value.strip().replace("−", "-").replace("∞", "inf")
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    if re.search(r"\d,\d", text):
+        raise ValueError(
+            f"{key} = {checks.brief(value)} has a comma, which could mark decimals, thousands or a list: "
+            "write 0.25, 1000 or [1, 2]"
+        )
+    raise ValueError(f"{key} must be a number, got {checks.brief(value)}")

@@ -1,0 +1,63 @@
+"""What a result holds. Tables, plots and files are made from this, and result.py offers them as methods."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gpufk.problem.methods import Method
+from gpufk.problem.models import Model
+from gpufk.problem.quantities import Quantity
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ResultData:
+    value: Any
+    error: Any
+    backend: str
+    model: Model
+    quantity: Quantity
+    method: Method
+    info: dict[str, Any] = field(default_factory=dict)
+    axes: dict[str, np.ndarray] = field(default_factory=dict)
+    parts: dict[str, Any] = field(default_factory=dict)  # results themselves
+    name: str = ""
+    method_name: str = ""
+    point: dict[str, Any] = field(default_factory=dict)  # of a sweep
+
+
+@dataclass(frozen=True)
+class Failure:
+    """A point of a sweep, or a method of a study, that gave no results."""
+
+    point: dict[str, Any]
+    method_name: str
+    message: str
+    is_bad_input: bool
+
+    def __str__(self) -> str:
+        where = [self.method_name, *(f"{key}={value}" for key, value in self.point.items())]
+        return f"{', '.join(where)}: {self.message}"
+
+
+Item = TypeVar("Item", bound=ResultData)
+
+
+class ResultList(list[Item]):
+    def __init__(
+        self, results: Iterable[Item] = (), sweep: dict[str, list] | None = None, failures: Iterable[Failure] = ()
+    ) -> None:
+        super().__init__(results)
+        self.sweep, self.failures = sweep or {}, list(failures)
+
+    def _by_quantity(self) -> list[list[Item]]:
+        """Groups of one quantity, in none of which a method and a point occur twice."""
+        groups: dict[Any, list[Item]] = {}
+        seen: Counter[Any] = Counter()
+        for result in self:
+            place = result.name, result.quantity, result.method_name, repr(result.point)
+            groups.setdefault((result.name, result.quantity, seen[place]), []).append(result)
+            seen[place] += 1
+        return list(groups.values())

@@ -1,0 +1,83 @@
+"""Reading saved results back."""
+
+import dataclasses
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpufk.base.checks import brief
+from gpufk.problem.vocabulary import METHODS, MODELS, QUANTITIES, build
+
+from .data import Failure
+from .records import FORMAT, NETCDF_ATTRIBUTE
+from .result import Result, Results
+
+
+def _restored(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _restored(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_restored(item) for item in value]
+    return float(value) if value in ("inf", "-inf", "nan") else value
+
+
+def _read_numbers(record: dict[str, Any]) -> dict[str, Any]:
+    axes = {name: np.array(values, dtype=float) for name, values in record["axes"].items()}
+    shape = tuple(map(len, axes.values()))
+    value, error = (np.array(record[key], dtype=float).reshape(shape) for key in ("value", "error"))
+    return {"value": value if axes else float(value), "error": error if axes else float(error), "axes": axes}
+
+
+def _read_record(record: dict[str, Any]) -> Result:
+    whole = Result(
+        **_read_numbers(record),
+        backend=record["backend"],
+        model=build(record["model"], MODELS),
+        quantity=build(record["definition"], QUANTITIES),
+        method=build(record["options"], METHODS),
+        info=_restored(record["info"]),
+        name=record["quantity"],
+        method_name=record["method"],
+        point=_restored(record["point"]),
+    )
+    parts = {
+        name: dataclasses.replace(whole, **_read_numbers(part), name=name) for name, part in record["parts"].items()
+    }
+    return dataclasses.replace(whole, parts=parts)
+
+
+def from_json(text: str | bytes) -> Results:
+    try:
+        document = json.loads(text)
+        version = document["format"]
+        if version == FORMAT:
+            failures = [Failure(**failure | {"point": _restored(failure["point"])}) for failure in document["failures"]]
+            return Results(map(_read_record, document["results"]), _restored(document["sweep"]), failures)
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        raise ValueError(f"it is damaged, or holds no gpufk results ({type(error).__name__}: {error})") from None
+    raise ValueError(f"it has format {brief(version)}, and this gpufk reads format {FORMAT}: upgrade gpufk")
+
+
+def load(path: str | os.PathLike[str]) -> Results:
+    """Read back, whole, the results that were saved as NetCDF or JSON."""
+    try:
+        if Path(path).suffix.lower() == ".csv":
+            raise ValueError("CSV is for spreadsheets; save as .nc or .json to read results back")
+        with open(path, "rb") as file:
+            is_netcdf = file.read(3) == b"CDF"
+        return from_json(_netcdf_record(path) if is_netcdf else Path(path).read_bytes())
+    except ValueError as error:
+        raise ValueError(f"cannot load {path}: {error}") from None
+
+
+def _netcdf_record(path: str | os.PathLike[str]) -> bytes:
+    from scipy.io import netcdf_file
+
+    try:
+        with open(path, "rb") as file, netcdf_file(file, mmap=False) as stored:
+            return getattr(stored, NETCDF_ATTRIBUTE)
+    except (AttributeError, ValueError, TypeError, LookupError, MemoryError):
+        raise ValueError("it is damaged, or holds no gpufk results") from None

@@ -1,0 +1,144 @@
+"""A look inside the two methods: the PDE's solution and matrix, and a few of Monte Carlo's paths."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpufk.analysis.functionals import PathFunctional
+from gpufk.analysis.poles import fenced
+from gpufk.base import checks
+from gpufk.montecarlo.batches import choose_backend, path_runner
+from gpufk.montecarlo.records import Needs, Records
+from gpufk.montecarlo.seeds import seed_of, seeded
+from gpufk.montecarlo.steps import timed_program
+from gpufk.pde.fields import mean_from_every_start, operator_for
+from gpufk.problem.methods import PDE, MonteCarlo
+from gpufk.problem.models import Model
+from gpufk.problem.quantities import Functional, Mean
+from gpufk.results import Result
+from gpufk.results.plots import new_axes
+from gpufk.services.progress import Progress
+
+from .solving import require_model
+from .task import as_users_see_it
+
+_MOST_SAMPLES = 10**7
+
+
+def _require(method: Any, kind: type) -> None:
+    if not isinstance(method, kind):
+        raise TypeError(f"method must be {kind.__name__}(...), got {checks.brief(method)}")
+
+
+def solution(model: Model, of: str | Functional, time: float, method: PDE = PDE()) -> Result:  # noqa: B008
+    """E of(time) from every starting point of a grid, whose nodes are in `Result.axes`.
+
+    The grid has `method.resolution`, or 48. The error is given node by node, and is large near the cuts.
+    """
+    require_model(model)
+    _require(method, PDE)
+    quantity = Mean(of, checks.positive("time", time, infinite=True))
+    with Progress() as progress, as_users_see_it(method):
+        grid, estimate = mean_from_every_start(fenced(model._dynamics()), of, time, method, progress)
+    axes = {model._dynamics().position_name: grid.q.nodes, "y": grid.y.nodes}
+    return Result(
+        estimate.value,
+        estimate.error,
+        estimate.backend,
+        model,
+        quantity,
+        method,
+        estimate.info,
+        axes,
+        {},
+        "solution",
+        "PDE",
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Generator:
+    """The backward equation  mass × u′ = matrix @ u,  where u[i × len(velocity) + j] is at position[i], velocity[j].
+
+    `mass` is 1 on ordinary rows, and 0 on the rows that state an impact or a cut in velocity.
+    """
+
+    matrix: Any
+    mass: np.ndarray
+    position: np.ndarray
+    velocity: np.ndarray
+
+
+def generator(model: Model, method: PDE = PDE(), *, horizon: float = math.inf, time: float = 0.0) -> Generator:  # noqa: B008
+    """The generator as a SciPy CSR matrix, with the loads of `time`, on a grid that holds the motion to `horizon`."""
+    require_model(model)
+    _require(method, PDE)
+    with as_users_see_it(method):
+        operator = operator_for(fenced(model._dynamics()), checks.positive("horizon", horizon, infinite=True), method)
+        matrix, grid = operator.matrix(0.0, checks.non_negative("time", time)), operator.grid
+    mass = operator.backend.to_host(operator.mask(operator.backend.xp.ones(grid.size)))
+    return Generator(-(matrix if operator.backend.on_host else matrix.get()), mass, grid.q.nodes, grid.y.nodes)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SamplePaths:
+    """`paths["y"]` is an array [path, time]. The keys are the names of the model's state."""
+
+    model: Model
+    times: np.ndarray
+    states: dict[str, np.ndarray]
+    seed: int
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.states[checks.choice("the state", name, self.states)]
+
+    def __repr__(self) -> str:
+        return f"{len(self['y'])} paths of {checks.listing(self.states)} at {len(self.times)} times (seed {self.seed})"
+
+    def plot(self, ax: Any = None, name: str = "x") -> Any:
+        """Draw one state against time, and return the axes."""
+        ax, order = new_axes() if ax is None else ax, np.argsort(self.times)
+        ax.plot(self.times[order], self[name].T[order], linewidth=0.8)
+        dynamics = self.model._dynamics()
+        for wall in filter(math.isfinite, (dynamics.low, dynamics.high) if name == dynamics.position_name else ()):
+            ax.axhline(wall, color="black", linewidth=1)
+        ax.set(xlabel="time", ylabel=name)
+        return ax
+
+    def plot_hysteresis(self, ax: Any = None) -> Any:
+        """Draw an elasto-plastic model's restoring force against its deformation, and return the axes."""
+        if "z" not in self.states:
+            raise ValueError("only an ElastoPlastic has hysteresis loops")
+        ax, order, dynamics = new_axes() if ax is None else ax, np.argsort(self.times), self.model._dynamics()
+        force = dynamics.stiffness * (self["z"] + dynamics.hardening * self["delta"])
+        ax.plot(self["x"].T[order], force.T[order], linewidth=0.8)
+        ax.set(xlabel="deformation x", ylabel="restoring force per unit mass")
+        return ax
+
+
+def sample_paths(model: Model, times: Any, method: MonteCarlo = MonteCarlo(paths=3)) -> SamplePaths:  # noqa: B008
+    """All `method.paths` paths of a small Monte Carlo run, at the given times."""
+    require_model(model)
+    _require(method, MonteCarlo)
+    times = np.atleast_1d(checks.one_or_many("times", times, checks.non_negative))
+    if method.paths * len(times) > _MOST_SAMPLES:
+        raise ValueError(
+            f"{method.paths:,} paths at {len(times):,} times are too many to keep: use MonteCarlo(paths=5)"
+        )
+    if method.rtol or method.time_limit:
+        raise ValueError("sample paths are few, and have no error to reach or to report: drop rtol and time_limit")
+    dynamics, seed = fenced(model._dynamics()), seed_of(seeded(method))
+    variant = Needs().variant(dynamics, method)
+    # Each path is looked at by itself, so it gets the steps of a large run.
+    program, marks = timed_program(variant, times.tolist(), MonteCarlo(10**6, scheme=method.scheme, dt=method.dt), seed)
+    backend = choose_backend(method.backend, program, method.paths)
+    with Progress(), backend.explained_errors(), as_users_see_it(method):
+        records = Records(path_runner(program, backend).run(0, method.paths, lambda: None), 1, marks, variant, backend)
+        states = {
+            name: backend.to_host(records.value(PathFunctional(node), times))[:, 0].T
+            for name, node in dynamics.names
+            if not node.is_number
+        }
+    return SamplePaths(model, times, states, seed)

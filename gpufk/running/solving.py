@@ -1,0 +1,118 @@
+"""The entry point: a model, quantities and a method give results."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, overload
+
+from gpufk.base import checks
+from gpufk.base.errors import AccuracyWarning
+from gpufk.problem.methods import PDE, Method
+from gpufk.problem.models import Model
+from gpufk.problem.quantities import Functional, Quantity
+from gpufk.problem.vocabulary import describe
+from gpufk.results import Result, Results
+from gpufk.results.records import plain
+from gpufk.services.checkpoint import Checkpoint
+from gpufk.services.cluster import connection
+from gpufk.services.context import Context
+from gpufk.services.progress import Progress
+
+from .choice import Automatic, identity_of, with_seed
+from .task import Task, as_users_see_it
+
+Directory = str | os.PathLike[str]
+
+
+@overload
+def solve(model: Model, quantity: Quantity, method: Method | None = ..., **options: Any) -> Result: ...
+@overload
+def solve(model: Model, quantity: Sequence[Quantity], method: Method | None = ..., **options: Any) -> Results: ...
+
+
+def solve(  # type: ignore[misc]
+    model: Model,
+    quantity: Quantity | Sequence[Quantity],
+    method: Method | None = None,
+    *,
+    checkpoint: Directory | None = None,
+    client: Any = None,
+    workers: int | None = None,
+    progress: bool = True,
+) -> Result | Results:
+    """Compute a quantity of a model. A list of quantities gives a list, and shares factorisations and paths.
+
+    method: with none, the PDE where it suits the quantity, and otherwise Monte Carlo. `Result.method` says which.
+    checkpoint: a directory where the work is saved as it goes. The same call resumes from it.
+    client, workers: a Dask client to run blocks of paths on, or the size of a local cluster to start.
+    progress: whether long work shows how far it is, which it does in a terminal or a notebook only.
+    """
+    require_model(model)
+    quantities = named_quantities(quantity)
+    if method is not None:
+        require_method(method)
+    choice, name = method or Automatic(), type(method or PDE()).__name__
+    wants_workers = client is not None or workers is not None
+    if wants_workers and isinstance(method, PDE):
+        raise _needs_no_workers()
+    study = plain([describe(model), [describe(q) for q in quantities.values()], identity_of(choice)])
+    saved = Checkpoint(checkpoint, study)
+    with Progress(progress) as bar:
+        task = Task(model, quantities, with_seed(choice, name, saved), name)
+        with as_users_see_it(choice):
+            if wants_workers and method is None and all(isinstance(part.method, PDE) for part in task.parts):
+                raise _needs_no_workers()
+        with connection(client, workers) as cluster:
+            results = task.run(Context(saved, bar, cluster))
+    warn_about(results)
+    return results[0] if isinstance(quantity, Quantity) else results
+
+
+def _needs_no_workers() -> ValueError:
+    return ValueError("one PDE runs in one process: workers serve MonteCarlo(), and the points of a sweep")
+
+
+def require_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be an ElastoPlastic, an Obstacle or a Smooth, got {checks.brief(model)}")
+
+
+def require_method(method: Any) -> None:
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be PDE(...) or MonteCarlo(...), got {checks.brief(method)}")
+
+
+def _title(quantity: Quantity) -> str:
+    def text(of: str | Functional) -> str:
+        return (
+            of if isinstance(of, str) else " + ".join(filter(None, (of.final, of.integral and f"∫ {of.integral} dt")))
+        )
+
+    observables = [text(of) for name in ("of", "other") if (of := getattr(quantity, name, None))]
+    return type(quantity).__name__ + (f"({', '.join(observables)})" if observables else "")
+
+
+def named(items: Any, title: Any) -> dict[str, Any]:
+    """One item, a list or a mapping, as a mapping with distinct names."""
+    if isinstance(items, Mapping):
+        return {str(name): item for name, item in items.items()}
+    names: dict[str, Any] = {}
+    for item in items if isinstance(items, list | tuple) else [items]:
+        name = title(item)
+        names[f"{name} #{len(names) + 1}" if name in names else name] = item
+    return names
+
+
+def named_quantities(quantities: Any) -> dict[str, Quantity]:
+    found = named(quantities, _title)
+    for quantity in found.values():
+        if not isinstance(quantity, Quantity):
+            raise TypeError(f'quantity must be such as Mean("y**2", times=4), got {checks.brief(quantity)}')
+    return found
+
+
+def warn_about(results: Results) -> None:
+    for result in results:
+        for caution in result.info.get("warnings", ()):
+            where = [result.name, *(f"{key}={value}" for key, value in result.point.items())]
+            warnings.warn(checks.printable(f"{', '.join(where)}: {caution}"), AccuracyWarning, stacklevel=3)

@@ -1,0 +1,152 @@
+"""Running a study's points, here or on workers. One that fails does not cost the others."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpufk import backends
+from gpufk.base import checks
+from gpufk.problem.methods import Method
+from gpufk.problem.models import Model
+from gpufk.problem.quantities import Quantity
+from gpufk.problem.vocabulary import describe
+from gpufk.results import Failure, Results
+from gpufk.services.checkpoint import Checkpoint
+from gpufk.services.cluster import as_they_finish, connection
+from gpufk.services.context import Context
+from gpufk.services.progress import Progress
+
+from .choice import Automatic, with_seed
+from .solving import Directory, named, named_quantities, require_method, require_model, warn_about
+from .study import Study, require_size
+from .task import Task, load_finished, save_finished
+
+Unit = tuple[int, dict[str, Any], str]  # a point's number, the point, and a method's name
+
+
+def sweep(
+    model: Model,
+    quantity: Quantity | Sequence[Quantity] | Mapping[str, Quantity],
+    method: Method | Sequence[Method] | Mapping[str, Method] | None = None,
+    *,
+    over: Mapping[str, Any],
+    checkpoint: Directory | None = None,
+    client: Any = None,
+    workers: int | None = None,
+    progress: bool = True,
+) -> Results:
+    """Solve for every combination of the model arguments in `over`, such as {"bound": [0.1, 0.25]}.
+
+    Quantities and methods may be lists, or mappings from names; with no method, each point gets one that suits it.
+    Points that fail give a warning and stand in `Results.failures`. The other options are those of `solve`;
+    workers take whole points.
+    """
+    require_model(model)
+    methods = {"PDE": Automatic()} if method is None else named(method, lambda item: type(item).__name__)
+    for item in () if method is None else methods.values():
+        require_method(item)
+    if not isinstance(over, Mapping) or not all(map(checks.is_sequence, over.values())):
+        raise TypeError(f'over must map arguments to lists, such as {{"bound": [0.1, 0.25]}}, got {checks.brief(over)}')
+    require_size(math.prod(map(len, over.values())))
+    axes = {
+        key: [describe(v.tolist() if isinstance(v, np.ndarray | np.generic) else v) for v in over[key]] for key in over
+    }
+    study = Study(describe(model), named_quantities(quantity), methods, axes)
+    with connection(client, workers) as cluster:
+        results = run_study(study, Context(Checkpoint(checkpoint, study.identity()), Progress(progress), cluster))
+    if not results:
+        first = results.failures[0]
+        raise (ValueError if first.is_bad_input else RuntimeError)(f"every point failed; the first was {first}")
+    for failure in results.failures:
+        warnings.warn(checks.printable(f"a point of the sweep failed: {failure}"), stacklevel=2)
+    warn_about(results)
+    return results
+
+
+def run_study(study: Study, context: Context) -> Results:
+    # One seed serves all points, so that their differences are not blurred by noise.
+    study = replace(study, methods={name: with_seed(m, name, context.checkpoint) for name, m in study.methods.items()})
+    units = [
+        (number, point, name) for (number, point), name in itertools.product(enumerate(study.points()), study.methods)
+    ]
+    with context.progress:
+        planned = _planned(study, context)
+        spread = context.client is not None and study.size > 1
+        outcomes = _on_workers(study, units, context) if spread else list(_here(study, units, context, planned))
+    order = {name: place for place, name in enumerate(study.quantities)}
+    found = [
+        (
+            number,
+            order[result.name],
+            replace(result, point=point, parts={k: replace(p, point=point) for k, p in result.parts.items()}),
+        )
+        for (number, point, _), outcome in zip(units, outcomes, strict=True)
+        if isinstance(outcome, Results)
+        for result in outcome
+    ]
+    results = (entry[2] for entry in sorted(found, key=lambda entry: entry[:2]))
+    return Results(results, study.sweep, (outcome for outcome in outcomes if isinstance(outcome, Failure)))
+
+
+def _planned(study: Study, context: Context) -> dict[str, Task]:
+    """With no sweep, the task of each method: what the last would refuse is refused before the first has run."""
+    tasks = {}
+    for name, method in study.methods.items():
+        if context.client is None and method.backend != "auto":
+            backends.get(method.backend)
+        if not study.sweep:
+            tasks[name] = Task(study.model_at({}), study.quantities, method, name)
+            _require_runnable(tasks[name])
+    return tasks
+
+
+def _require_runnable(task: Task) -> None:
+    try:
+        _ = task.parts
+    except ValueError as error:
+        (label, *others), reason = task.quantities, str(error)
+        for label, quantity in task.quantities.items() if others else ():  # to say which of them it is
+            _require_runnable(replace(task, quantities={label: quantity}))
+        what = "the quantities together" if others else f"quantity {checks.brief(label)}"
+        raise ValueError(f"{what} by method {checks.brief(task.method_name)}: {reason}") from None
+
+
+def _attempt(study: Study, context: Context | None, unit: Unit, planned: Task | None = None) -> Results | Failure:
+    _, point, name = unit
+    try:
+        task = planned or Task(study.model_at(point), study.quantities, study.methods[name], name)
+        return task.run(context or Context())
+    except OSError:
+        raise  # a checkpoint that cannot be written would fail at every point
+    except Exception as error:
+        return Failure(point, name, str(error) or type(error).__name__, isinstance(error, ValueError | TypeError))
+
+
+def _here(study: Study, units: list[Unit], context: Context, planned: dict[str, Task]) -> Iterator[Results | Failure]:
+    for done, unit in enumerate(units):
+        context.progress.begin(f"run {done + 1} of {len(units)}, " * (len(units) > 1))
+        yield _attempt(study, context.within(unit[0], unit[2]), unit, planned.get(unit[2]))
+
+
+def _on_workers(study: Study, units: list[Unit], context: Context) -> list[Results | Failure]:
+    """Only this process writes the checkpoint, so workers need no shared disk."""
+    parts = [context.checkpoint.within(number, name) for number, _, name in units]
+    outcomes: list[Any] = list(map(load_finished, parts))
+    missing = [place for place, outcome in enumerate(outcomes) if outcome is None]
+    context.progress.show(f"{len(units)} runs", 0)
+    finished = as_they_finish(context.client, partial(_attempt, study, None), [units[place] for place in missing])
+    for done, (number, outcome) in enumerate(finished, 1):
+        place = missing[number]
+        if isinstance(outcome, Exception):  # it killed every worker that tried it
+            outcome = Failure(*units[place][1:], f"its workers died, perhaps for lack of memory ({outcome})", False)
+        elif isinstance(outcome, Results):
+            save_finished(parts[place], outcome)
+        outcomes[place] = outcome
+        context.progress.show(f"{len(units)} runs", done / len(missing))
+    return outcomes

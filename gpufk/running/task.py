@@ -1,0 +1,176 @@
+"""One model by one method: from descriptions to a solver's job, and from its estimates to results."""
+
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gpufk import backends, montecarlo, pde
+from gpufk.analysis.estimate import Estimate
+from gpufk.analysis.functionals import dynamics_for
+from gpufk.analysis.histogram import cells_for
+from gpufk.base import deadline
+from gpufk.base.errors import NotFinite, SolverError, Unsuited
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.methods import Method, MonteCarlo
+from gpufk.problem.models import Model
+from gpufk.problem.quantities import Density, Quantity
+from gpufk.results import Result, Results
+from gpufk.results.reading import from_json
+from gpufk.results.records import to_json
+from gpufk.services.checkpoint import Checkpoint
+from gpufk.services.context import Context
+
+from .choice import Automatic, Choice
+
+
+class _Part(NamedTuple):
+    """Quantities that share their dynamics and their method."""
+
+    names: list[str]
+    dynamics: Dynamics
+    method: Method
+    job: pde.Job | montecarlo.Job
+
+
+@contextmanager
+def as_users_see_it(method: Choice) -> Iterator[None]:
+    """Under the method's time limit, and with no error of a private class."""
+    advice = ", or ask for fewer paths" if isinstance(method, MonteCarlo) else ", loosen rtol, or use MonteCarlo"
+    try:
+        with deadline.limit(getattr(method, "time_limit", None), advice):
+            yield
+    except (NotFinite, Unsuited) as error:
+        raise ValueError(*error.args) from None
+
+
+@dataclass(frozen=True)
+class Task:
+    model: Model
+    quantities: Mapping[str, Quantity]
+    method: Choice
+    method_name: str
+
+    @cached_property
+    def parts(self) -> list[_Part]:
+        """Raises whatever can be known to be wrong before the work begins."""
+        groups: dict[Dynamics, list[str]] = {}
+        dynamics = self.model._dynamics()
+        for name, quantity in self.quantities.items():
+            groups.setdefault(dynamics_for(dynamics, quantity), []).append(name)
+        return [part for own, names in groups.items() for part in self._plan(own, names)]
+
+    def _part(self, dynamics: Dynamics, names: list[str], method: Method) -> _Part:
+        quantities = [self.quantities[name] for name in names]
+        if isinstance(method, MonteCarlo):
+            return _Part(names, dynamics, method, montecarlo.Job(dynamics, quantities, method))
+        return _Part(names, dynamics, method, pde.Job(dynamics, quantities, method))
+
+    def _plan(self, dynamics: Dynamics, names: list[str]) -> list[_Part]:
+        if not isinstance(self.method, Automatic):
+            return [self._part(dynamics, names, self.method)]
+        by_pde, by_paths = self.method.methods
+
+        def suits(names: list[str]) -> list[_Part]:
+            try:
+                return [self._part(dynamics, names, by_pde)]
+            except Unsuited:
+                return []
+
+        if whole := suits(names):
+            return whole
+        suited = [name for name in names if len(names) > 1 and suits([name])]
+        others = [name for name in names if name not in suited]
+        return [*(suits(suited) if suited else ()), self._part(dynamics, others, by_paths)]
+
+    def run(self, context: Context) -> Results:
+        if (results := load_finished(context.checkpoint)) is not None:
+            return results
+        if context.client is None and self.method.backend != "auto":
+            backends.get(self.method.backend)
+        began, found = time.perf_counter(), dict[str, tuple[Method, Estimate]]()
+        with as_users_see_it(self.method):
+            for number, part in enumerate(self.parts):
+                with deadline.share(1 / (len(self.parts) - number)):
+                    found |= self._run(part, context.within(number))
+        seconds = time.perf_counter() - began
+        results = Results(self._result(name, *found[name], seconds) for name in self.quantities)
+        save_finished(context.checkpoint, results)
+        return results
+
+    def _run(self, part: _Part, context: Context) -> dict[str, tuple[Method, Estimate]]:
+        """Some of the PDE's limits show only on its grids, and a choice that is ours may still be changed then."""
+        may_change = isinstance(self.method, Automatic) and isinstance(part.job, pde.Job)
+        try:
+            found = {name: (part.method, e) for name, e in zip(part.names, part.job.run(context), strict=True)}
+        except (Unsuited, SolverError):
+            if not may_change:
+                raise
+            found = {}
+        left = [name for name in part.names if may_change and (name not in found or found[name][1].is_unsure)]
+        if left and isinstance(self.method, Automatic):
+            sampled = self._run(self._part(part.dynamics, left, self.method.methods[1]), context.within("fallback"))
+            found |= {name: answer for name, answer in sampled.items() if name not in found or not answer[1].cautions}
+        return found
+
+    def _result(self, name: str, method: Method, estimate: Estimate, seconds: float) -> Result:
+        quantity, method_name = self.quantities[name], self.method_name
+        if isinstance(self.method, Automatic) and isinstance(method, MonteCarlo):
+            method_name = self.method.fallback_name
+        axes = {axis: np.array(values) for axis, values in quantity._axes().items() if isinstance(values, tuple)}
+        shape = (*map(len, axes.values()), *[-1] * isinstance(quantity, Density))
+        info = estimate.info | {"seconds": seconds}
+        if estimate.step_bias is not None:
+            info["step_bias"] = estimate.step_bias.reshape(shape).tolist()
+        if estimate.is_cut_short:
+            info["time_limit_reached"] = True
+        if estimate.cautions:
+            info["warnings"] = list(dict.fromkeys(estimate.cautions))
+        value, error = (
+            array.reshape(shape) if shape else float(array[0]) for array in (estimate.value, estimate.error)
+        )
+        result = Result(value, error, estimate.backend, self.model, quantity, method, info, axes, {}, name, method_name)
+        return _as_density(result, quantity) if isinstance(quantity, Density) else result
+
+
+def load_finished(checkpoint: Checkpoint) -> Results | None:
+    saved = checkpoint.within("finished").load()
+    return None if saved is None else from_json(saved["results"].tobytes())
+
+
+def save_finished(checkpoint: Checkpoint, results: Results) -> None:
+    """Results that a time limit cut short are not finished: the same call goes on from the parts."""
+    if checkpoint.is_kept and not any("time_limit_reached" in result.info for result in results):
+        checkpoint.within("finished").save({"results": np.frombuffer(to_json(results).encode(), np.uint8)})
+
+
+def _as_density(flat: Result, quantity: Density) -> Result:
+    """From the probabilities of cells, end to end, to densities on their axes."""
+    dynamics = flat.model._dynamics()
+    cells = cells_for(dynamics_for(dynamics, quantity), quantity)
+    values, errors = cells.split(flat.value), cells.split(flat.error)
+    q, y = (
+        {name: (edges[1:] + edges[:-1]) / 2}
+        for name, edges in ((dynamics.position_name, cells.q_edges), ("y", cells.y_edges))
+    )
+    dq, dy, side = (
+        np.ptp(cells.q_range) / cells.bins,
+        np.ptp(cells.y_range) / cells.bins,
+        {"side": np.array([-1.0, 1.0])},
+    )
+
+    if "step_bias" in flat.info:
+        bias = cells.split(np.array(flat.info["step_bias"]))["joint"] / (dq * dy)
+        flat = replace(flat, info=flat.info | {"step_bias": bias.tolist()})
+
+    def part(key: str, name: str, size: float, axes: dict[str, np.ndarray]) -> Result:
+        return replace(flat, value=values[key] / size, error=errors[key] / size, axes=flat.axes | axes, name=name)
+
+    parts = [part("position", "marginal_position", dq, q), part("y", "marginal_velocity", dy, y)]
+    if dynamics.wall == "yield":
+        parts += [part("plastic_lines", "plastic_lines", dy, side | y), part("plastic_mass", "plastic_mass", 1, side)]
+    return replace(part("joint", flat.name, dq * dy, q | y), parts={result.name: result for result in parts})

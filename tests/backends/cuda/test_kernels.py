@@ -1,0 +1,203 @@
+"""The real __global__ kernels against the cpu backend, and their compiled form against their launches."""
+
+import os
+import re
+import subprocess
+import sys
+from math import inf
+
+import numpy as np
+import pytest
+
+import gpufk as fk
+from gpufk import backends
+from gpufk.backends import nvrtc
+from gpufk.backends.cuda import OPTIONS
+from gpufk.backends.sources import DIRECTORY
+from gpufk.commands import selftest
+from gpufk.montecarlo.variants import all_variants, source_of_variant
+from gpufk.pde.grids.domain import choose_domain
+from gpufk.pde.grids.grid import build_grid
+from gpufk.pde.grids.operator import Operator
+from gpufk.pde.linear.preconditioners import IncompleteLU, Multigrid
+from tests.montecarlo.test_paths import QUICK_VARIANTS, VARIANTS, assert_same_paths, records_of
+from tests.support import ROOT
+
+from .double import device
+
+ORDERS = pytest.mark.parametrize("order", [0, 1, 2], ids=["ascending", "descending", "odd first"])
+
+
+def grid_outputs(backend, model, scheme, resolution):
+    """Of every grid kernel. Lines of 2 × resolution + 1 nodes are never a multiple of the block."""
+    dynamics, random = model._dynamics(), np.random.default_rng(0)
+    operator = Operator(dynamics, build_grid(choose_domain(dynamics, inf), scheme, resolution), backend)
+    vector, outputs = backend.to_device(random.random(operator.grid.size)), []
+    maps = [lambda transposed, u, out: operator.apply(0.5, 0.0, transposed, u, out)]
+    for preconditioner in (IncompleteLU(operator), Multigrid(operator)):
+        preconditioner.factor(0.5, 0.0)
+        maps.append(preconditioner.apply)
+    for linear_map in maps:
+        for transposed in (False, True):
+            linear_map(transposed, vector, out := backend.xp.empty(operator.grid.size))
+            outputs.append(backend.to_host(out))
+    basis, long = backend.to_device(random.random((3, 9001))), backend.to_device(random.random(9001))
+    backend.combine([1, 2, 3], basis, long, keep=0.5)
+    return [*outputs, backend.to_host(long), backend.dots(basis, long), *backend.moments(basis)]
+
+
+@ORDERS
+@pytest.mark.parametrize(
+    "case",
+    [(fk.Obstacle(0.25, 0.5), "graded", 19), (fk.ElastoPlastic(0.25, force="-z*y**2"), "upwind", 6)],
+    ids=["impact", "yield"],
+)
+def test_grid_kernels_match_the_cpu(cuda, case, order, monkeypatch):
+    monkeypatch.setattr(device, "order", order)
+    for found, expected in zip(grid_outputs(cuda, *case), grid_outputs(backends.get("cpu"), *case), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-6, equal_nan=False)
+
+
+@pytest.mark.parametrize("length", [255, 2053])
+def test_wide_blocks_scan_long_lines(cuda, length, monkeypatch):
+    monkeypatch.setattr(device, "order", 1)
+
+    def solved(backend):
+        random = np.random.default_rng(0)
+        factors, rhs = (
+            backend.to_device(random.random((5, 3, length)), np.float32),
+            backend.to_device(random.random(3 * length)),
+        )
+        ties = [backend.to_device(np.zeros(2 * length + 1), kind) for kind in (np.int64, np.int64, float)]
+        backend.module("lines.cu").launch(
+            "relax_lines", 2, length, 3, length, 0, factors, *ties, 0, 1, rhs, u := backend.xp.zeros(3 * length)
+        )
+        return backend.to_host(u)
+
+    np.testing.assert_allclose(solved(cuda), solved(backends.get("cpu")), rtol=1e-12, equal_nan=False)
+
+
+@pytest.mark.parametrize(
+    "name", [n if n in QUICK_VARIANTS[:3] else pytest.param(n, marks=pytest.mark.slow) for n in VARIANTS]
+)
+def test_path_kernels_match_the_cpu(cuda, name, monkeypatch):
+    """Fewer threads than paths, and launches so short that every path is put aside and resumed."""
+    monkeypatch.setattr("gpufk.montecarlo.kernel_paths._THREADS_ON_GPU", 35)
+    monkeypatch.setattr("gpufk.montecarlo.kernel_paths._MOST_ROUNDS_A_THREAD", 3)
+    variant = VARIANTS[name]
+    for order in (0, 1):
+        monkeypatch.setattr(device, "order", order)
+        assert_same_paths(records_of(variant, cuda, 77), records_of(variant, backends.get("cpu"), 77), variant.single)
+
+
+def test_the_shim_shows_a_missing_barrier_and_a_wrong_argument(double):
+    import cupy
+
+    source = """#include "launch.h"
+KERNEL racy(int first, int last, double* out) {
+    __shared__ double value;
+    if (threadIdx.x == 0) value = out[0] + 1;
+    if (threadIdx.x == 1) out[1] = value;
+}
+"""
+    from gpufk.backends.sources import source_of
+
+    racy, seen = cupy.RawModule(code=source_of("launch.h", source), options=()).get_function("racy"), []
+    for double.order, start in ((0, 1.0), (1, 5.0)):
+        racy((1,), (2,), (np.int32(0), np.int32(1), out := cupy.asarray(np.array([start, 0]))))
+        seen.append(cupy.asnumpy(out)[1] == start + 1)
+    assert seen == [True, False]
+    with pytest.raises(AssertionError, match="do not match"):
+        racy((1,), (2,), (0, 1, out))
+
+
+def under_sanitizer(*arguments):
+    libraries = (
+        subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()
+        for name in ("libasan.so", "libstdc++.so")
+    )
+    environment = {
+        "LD_PRELOAD": " ".join(libraries),
+        "ASAN_OPTIONS": "detect_leaks=0:detect_stack_use_after_return=0",
+        "CXX": "g++",
+    }
+    return subprocess.run(
+        [sys.executable, *arguments], cwd=ROOT, env=os.environ | environment, capture_output=True, text=True
+    )
+
+
+@pytest.mark.slow
+def test_kernels_are_clean_under_address_sanitizer():
+    run = under_sanitizer("-m", "pytest", "-q", "-s", "-m", "not gpu", "-k", "match_the_cpu or long_lines", __file__)
+    assert run.returncode == 0, run.stdout[-2000:] + run.stderr[-4000:]
+    overrun = """import sys, numpy as np
+from tests.backends.cuda import double
+sys.modules.update(double.modules())
+from gpufk import backends
+cuda = backends.get("cuda")
+cuda.module("vectors.cu").launch("moments", 1, 32, 301, cuda.xp.zeros(300), cuda.xp.zeros(1), cuda.xp.zeros(1))"""
+    assert "heap-buffer-overflow" in under_sanitizer("-c", overrun).stderr
+
+
+def test_every_launch_matches_the_parameters_in_nvrtcs_ptx(needs_nvrtc, double, monkeypatch):
+    cuda = backends.get("cuda")
+    grid_outputs(cuda, fk.Obstacle(0.25, 0.5), "upwind", 4)
+    for name in QUICK_VARIANTS[:2]:
+        records_of(VARIANTS[name], cuda)
+    launches = set(double.launches)
+    every_kernel = {name for file in DIRECTORY.glob("*.cu") for name in re.findall(r"KERNEL (\w+)", file.read_text())}
+    assert {name for _, name, _ in launches} == every_kernel
+    monkeypatch.undo()
+    compiled = {source: nvrtc.ptx(source) for source in {source for source, _, _ in launches}}
+    for source, name, codes in launches:
+        declared = re.findall(
+            r"\.param \.([usbf])(\d+)", re.search(rf"\.entry {name}\((.*?)\)", compiled[source], re.DOTALL)[1]
+        )
+        assert [(kind == "f", int(bits) // 8) for kind, bits in declared] == [
+            (code // 100 == 2, code % 100) for code in codes
+        ]
+
+
+def test_compile_only_passes_a_good_kernel_and_fails_a_broken_one(needs_nvrtc, monkeypatch, capsys):
+    from gpufk.commands.cli import main
+
+    good = {"vectors.cu": selftest.gpu_sources()["vectors.cu"]}
+    for sources, status in ((good, 0), (good | {"broken": "#include <cstdint>"}, 1)):
+        monkeypatch.setattr(selftest, "gpu_sources", sources.copy)
+        assert main(["check", "--compile-only"]) == status
+    assert "broken FAILED" in capsys.readouterr().out
+
+
+def test_compile_only_passes_the_options_that_cupy_would(needs_nvrtc, monkeypatch):
+    """CuPy's own way to NVRTC, with only its questions to the device answered for it."""
+    from cupy._core.core import assemble_cupy_compiler_options
+    from cupy.cuda import compiler
+
+    def intercept(self, options, log_stream=None):
+        raise InterruptedError(options)
+
+    monkeypatch.setattr(compiler, "_get_arch_for_options_for_nvrtc", lambda arch: (f"-arch=sm_{arch}", "cubin"))
+    monkeypatch.setattr(compiler, "_preprocess", lambda *_: "")
+    monkeypatch.setattr(compiler._NVRTCProgram, "compile", intercept)
+    with pytest.raises(InterruptedError) as passed:
+        compiler._compile_with_cache_cuda("", assemble_cupy_compiler_options(OPTIONS), "80", cache_in_memory=True)
+    assert passed.value.args[0] == nvrtc.options_of_cupy("sm_80")
+    assert sum("default" in option for option in passed.value.args[0] if not option.startswith("-I")) == 1
+
+
+def test_cupy_is_imported_where_its_cache_cannot_be_made(needs_nvrtc, tmp_path):
+    (tmp_path / "file").touch()
+    code = "from gpufk.backends import nvrtc; print(nvrtc.version())"
+    environment = os.environ | {"CUPY_CACHE_DIR": str(tmp_path / "file/cache")}
+    assert subprocess.check_output([sys.executable, "-c", code], env=environment, text=True).strip() == nvrtc.version()
+
+
+EVERY_VARIANT = all_variants()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*selftest.GRID_KERNELS, *EVERY_VARIANT])
+def test_every_variant_compiles_without_spills(needs_nvrtc, name):
+    source = source_of_variant(EVERY_VARIANT[name]) if name in EVERY_VARIANT else selftest.source_of(name)
+    for architecture in nvrtc.architectures():
+        assert not any(usage.spilled_bytes for usage in nvrtc.usage(source, architecture).values()), architecture

@@ -1,0 +1,205 @@
+"""Random numbers, exact steps, the NumPy twin, repeatability and honest standard errors."""
+
+import math
+import os
+import shutil
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import gpufk as fk
+from gpufk import backends
+from gpufk.analysis.survey import survey
+from gpufk.montecarlo import numpy_random
+from gpufk.montecarlo.batches import Batches, path_runner
+from gpufk.montecarlo.steps import exit_program, timed_program
+from gpufk.montecarlo.tally import Tally
+from gpufk.montecarlo.variants import covering_variants
+from tests.support import ROOT, assert_right, linear_moments
+
+YIELDING, PLASTIC, PLASTIC_AT_4 = fk.ElastoPlastic(0.25), fk.Mean("plastic", 4), 0.46464463
+# From Random123's kat_vectors: counter, key, output.
+PHILOX = [
+    ("0 0 0 0", "0 0", "6627e8d5 e169c58d bc57ac4c 9b00dbd8"),
+    ("ffffffff ffffffff ffffffff ffffffff", "ffffffff ffffffff", "408f276d 41c83b0e a20bc7c6 6d5451fd"),
+    ("243f6a88 85a308d3 13198a2e 03707344", "a4093822 299f31d0", "d16cfe09 94fdcceb 5001e420 24126ea1"),
+]
+PHILOX_KERNEL = """#include "random.h"
+KERNEL known_answer(int first, int last, long long* numbers) {
+    Word words[1][4];
+    for (int n = 0; n < 4; ++n) words[0][n] = splat_word(numbers[n]);
+    philox(words, numbers[4], numbers[5]);
+    for (int n = 0; n < 4; ++n) numbers[n] = low_word(words[0][n])[0];
+    for (int n = 0; n < 4; ++n) numbers[4 + n] = low_word(words[0][n])[LANES - 1];
+}
+"""
+
+
+@pytest.mark.parametrize("case", PHILOX)
+def test_philox_gives_the_known_answers(case):
+    counter, key, output = ([int(word, 16) for word in text.split()] for text in case)
+    assert np.ravel(numpy_random.philox([np.array([word], np.uint64) for word in counter], *key)).tolist() == output
+    for scalar in ("float", "double"):
+        numbers = np.array([*counter, *key, 0, 0])
+        kernels = backends.get("cpu").module("launch.h", f"using Scalar = {scalar};\n{PHILOX_KERNEL}")
+        kernels.launch("known_answer", 1, 1, numbers)
+        assert numbers.tolist() == 2 * output
+
+
+def test_normal_numbers_are_normal_and_independent():
+    drawn = np.array(numpy_random.normals(7, np.arange(200_000, dtype=np.uint64), 3, 1))
+    assert stats.kstest(drawn.ravel(), "norm").pvalue > 1e-3
+    assert np.abs(np.corrcoef(np.vstack([drawn, drawn**2])) - np.eye(8)).max() < 4.5 / math.sqrt(200_000)
+
+
+def small_program(variant):
+    method = fk.MonteCarlo(100, scheme="fixed", dt=0.013) if variant.fixed else fk.MonteCarlo(100)
+    if variant.exits:
+        return exit_program(variant, np.array([0.05, 0.051, 0.2]), method, 5, survey(variant.dynamics, 1.0), 1.0)
+    return timed_program(variant, [0.4, 1.2], method, 5)[0]
+
+
+def records_of(variant, backend, paths=37):
+    """Of paths whose numbers cross 2³², in a count that is no multiple of any lanes or block."""
+    return backend.to_host(path_runner(small_program(variant), backend).run(2**32 - 9, paths, lambda: None))
+
+
+def assert_same_paths(found, expected, single=False):
+    """Rounding can tip a rare path over a threshold, after which it goes its own way."""
+    close = np.isclose(found, expected, rtol=2e-3 if single else 1e-7, atol=2e-4 if single else 1e-8).all(axis=(0, 1))
+    assert close.mean() >= 0.9
+
+
+VARIANTS = covering_variants()
+QUICK_VARIANTS = [name for number, name in enumerate(VARIANTS) if number in (0, 1, 4, 5, 7, 8, 9)]
+
+
+@pytest.mark.parametrize(
+    "name", [name if name in QUICK_VARIANTS else pytest.param(name, marks=pytest.mark.slow) for name in VARIANTS]
+)
+def test_the_kernel_draws_the_same_paths_as_its_twin(name):
+    variant = VARIANTS[name]
+    twin = records_of(replace(variant, single=False), backends.get("numpy"))
+    assert_same_paths(records_of(variant, backends.get("cpu")), twin, variant.single)
+
+
+def test_short_launches_resume_where_they_stopped(monkeypatch):
+    variant, cpu = VARIANTS[QUICK_VARIANTS[0]], backends.get("cpu")
+    whole = records_of(variant, cpu)
+    monkeypatch.setattr("gpufk.montecarlo.kernel_paths._ROUNDS_ON_CPU", 3)
+    np.testing.assert_array_equal(records_of(variant, cpu), whole)
+
+
+@pytest.mark.parametrize(("damping", "stiffness"), [(0.1, 9), (2, 1), (30, 1), (1, 0), (0, 0)])
+@pytest.mark.parametrize("dt", [1.7, 0.6])
+def test_a_gaussian_step_of_any_length_is_exact(damping, stiffness, dt):
+    model = fk.Smooth(dy=f"-{damping}*y - {stiffness}*x", start=(0.3, -1))
+    quantities = [fk.Mean(of, 1.7) for of in ("x*x", "x*y", "y*y")]
+    exact = linear_moments(1.7, damping, stiffness, start=model.start).flat[[0, 1, 3]]
+    for result, value in zip(fk.solve(model, quantities, fk.MonteCarlo(100_000, 1, "fixed", dt)), exact, strict=True):
+        assert_right(result, value)
+
+
+def test_a_seed_gives_the_same_bits_for_any_number_of_threads(monkeypatch):
+    found = set()
+    for threads in ("1", "2", "5"):
+        monkeypatch.setenv("GPUFK_THREADS", threads)
+        results = fk.solve(YIELDING, [fk.Mean("y**2", 4), fk.Variance("x", 4)], fk.MonteCarlo(70_001, seed=9))
+        found.add(tuple(number for result in results for number in (result.value, result.error)))
+    assert len(found) == 1
+
+
+def test_a_drawn_seed_is_recorded_and_repeats_the_run():
+    first, second = (fk.solve(YIELDING, fk.Mean("y**2", 1), fk.MonteCarlo(500)) for _ in range(2))
+    assert first.value != second.value
+    assert fk.solve(YIELDING, first.quantity, fk.MonteCarlo(500, first.info["seed"])).value == first.value
+
+
+def test_standard_errors_match_the_scatter_between_seeds():
+    quantities = [fk.Mean("y**2", 1), fk.Variance("x", 1), fk.GrowthRate("y")]
+    runs = [fk.solve(YIELDING, quantities, fk.MonteCarlo(300, seed)) for seed in range(60)]
+    for results in zip(*runs, strict=True):
+        scatter, reported = np.std([r.value for r in results], ddof=1), np.mean([r.error for r in results])
+        assert 0.7 < scatter / reported < 1.3
+
+
+def test_a_large_mean_costs_no_digits():
+    plain, shifted = fk.solve(YIELDING, [fk.Variance("y", 1), fk.Variance("y + 1e9", 1)], fk.MonteCarlo(3000, 1))
+    assert shifted.value == pytest.approx(plain.value, rel=1e-6)
+
+
+def test_single_precision_keeps_its_clock_and_totals_over_a_million_steps():
+    method = fk.MonteCarlo(2, 1, "fixed", 1e-4, "single")
+    quantity = fk.Mean(fk.Functional(final="x", integral="1 + x"), 100)
+    result = fk.solve(fk.Smooth(dy="-x", noise=0, start=(1, 0)), quantity, method)
+    assert result.value == pytest.approx(math.cos(100) + 100 + math.sin(100), abs=2e-4)
+
+
+def test_single_precision_knows_when_it_is_on_a_bound():
+    quantities = [fk.Mean("abs(z) >= bound", 2), fk.Mean("plastic", 2)]
+    on_bound, plastic = fk.solve(fk.ElastoPlastic(0.7), quantities, fk.MonteCarlo(20_000, 1, precision="single"))
+    assert on_bound.value == pytest.approx(plastic.value, abs=0.01)
+    assert plastic.value > 0.1
+
+
+@pytest.mark.parametrize("restitution", [0, 0.1])
+def test_the_papers_impact_step_gets_through_inelastic_collapse(restitution):
+    result = fk.solve(fk.Obstacle(0.25, restitution), fk.Mean("y**2", 5), fk.MonteCarlo(20_000, 1, "fixed", 2e-3))
+    assert_right(result, 0.23165479 if restitution else 0.22983421)
+
+
+@pytest.mark.parametrize("paths", [2, 63, 1000, 100_003])
+def test_batches_hold_every_path_once(paths):
+    batches, reached = Batches(paths, max(1, paths // 32), 7), 0
+    for number in range(len(batches)):
+        first, blocks, size = batches[number]
+        assert first == reached
+        reached += blocks * size
+    assert reached == paths
+
+
+def test_tallies_merge_to_the_moments_of_the_whole():
+    scores = np.random.default_rng(0).normal(1e6, 2, (1, 5, 40))
+    merged = Tally.of_scores(scores[:, :2], backends.get("cpu")).merged(
+        Tally.of_scores(scores[:, 2:], backends.get("cpu"))
+    )
+    assert merged.standard_error[0] == pytest.approx(stats.sem(scores.ravel()), rel=1e-9)
+
+
+def test_too_short_a_burn_in_is_noticed_and_lengthened(monkeypatch):
+    monkeypatch.setattr("gpufk.montecarlo.statistics.Planner._e_folds", 1.0)
+    result = fk.solve(fk.Smooth(start=(3, 0)), fk.Mean("x**2", math.inf), fk.MonteCarlo(20_000, 1))
+    assert_right(result, 0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("compiler", "flags"),
+    [
+        ("clang++", "-march=native"),
+        ("g++", "-mavx2 -mfma"),
+        ("g++", "-msse2"),
+        ("clang++", "-mavx2 -mfma"),
+        ("clang++", "-msse2"),
+        ("g++", "-U__SSE2__"),
+    ],
+)
+def test_other_compilers_and_instruction_sets(compiler, flags):
+    """The last is the portable code that other processors get."""
+    if not shutil.which(compiler):
+        pytest.skip(f"{compiler} is not installed")
+    chosen = "philox or same_paths or operator_kernel or match_their_twins or compiled_form"
+    files = ["tests/montecarlo/test_paths.py", "tests/pde/test_solvers.py", "tests/problem/test_expressions.py"]
+    environment = os.environ | {"CXX": compiler, "GPUFK_CXXFLAGS": flags}
+    run = subprocess.run(
+        [sys.executable, "-m", "pytest", "-q", "-k", chosen, *files],
+        cwd=ROOT,
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
+    assert run.returncode == 0, run.stdout[-3000:]
