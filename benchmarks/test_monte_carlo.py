@@ -14,6 +14,7 @@ import pytest
 
 import gpufk as fk
 from gpufk import backends
+from gpufk.analysis.structure import motion_of
 from gpufk.montecarlo import Job, bias, program
 from gpufk.montecarlo.kernel_paths import KernelPaths
 
@@ -148,13 +149,13 @@ def test_cost_of_the_bias_check(case, ours, best_time, report, monkeypatch):
 
 def test_idle_lanes(ours, report):
     """A lane waits for the end of its round after each path, and for the other lanes after its last."""
-    run = Job(YIELDING._dynamics(), [PLASTIC], fk.MonteCarlo(10**6, 1))._plan(10**6)[0].run_at(0)
+    run = Job(motion_of(YIELDING), [PLASTIC], fk.MonteCarlo(10**6, 1))._plan(10**6)[0].run_at(0)
     (_, blocks, size), lanes = run.batches("cpu")[0], 8
     runner = KernelPaths(run.program, backends.get("cpu"))
     _, records = ours(lambda: runner.run(0, blocks * size // lanes * lanes, lambda: None))
     steps = records[-1, program.STEPS].reshape(-1, lanes)
     rounds = np.ceil(steps / program.STEPS_PER_ROUND).sum(axis=0).max()
-    assert np.mean(np.abs(records[-1, program.Q]) == 0.25) == pytest.approx(PLASTIC_AT_4, abs=0.03)
+    assert np.mean(np.abs(records[-1, program.FIRST_STATE]) == 0.25) == pytest.approx(PLASTIC_AT_4, abs=0.03)
     report("share of eight lanes idle", 1 - steps.sum() / (rounds * program.STEPS_PER_ROUND * lanes))
 
 

@@ -7,15 +7,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from .base.errors import AccuracyWarning, BackendError, SolverError, TooLargeError
+from .problem.constraints import Angle, Clamp, Impact
 from .problem.loads import KanaiTajimi, OrnsteinUhlenbeck, WhiteNoise
 from .problem.methods import PDE, MonteCarlo
-from .problem.models import ElastoPlastic, Obstacle, Smooth
+from .problem.models import ElastoPlastic, Obstacle, Smooth, System
 from .problem.quantities import (
     Correlation,
     Crossing,
+    CrossingRate,
     Density,
     DissipatedEnergy,
     DissipationRate,
+    ExitProbability,
     ExitTime,
     Functional,
     GrowthRate,
@@ -24,6 +27,7 @@ from .problem.quantities import (
     Spectrum,
     Variance,
 )
+from .problem.starts import Normal, Uniform
 from .version import __version__
 
 if TYPE_CHECKING:
@@ -43,22 +47,28 @@ _LAZY = {
 __all__ = [
     "PDE",
     "AccuracyWarning",
+    "Angle",
     "BackendError",
+    "Clamp",
     "Correlation",
     "Crossing",
+    "CrossingRate",
     "Density",
     "DissipatedEnergy",
     "DissipationRate",
     "ElastoPlastic",
+    "ExitProbability",
     "ExitTime",
     "Failure",
     "Functional",
     "Generator",
     "GrowthRate",
+    "Impact",
     "ImpactRate",
     "KanaiTajimi",
     "Mean",
     "MonteCarlo",
+    "Normal",
     "Obstacle",
     "OrnsteinUhlenbeck",
     "Result",
@@ -67,7 +77,9 @@ __all__ = [
     "Smooth",
     "SolverError",
     "Spectrum",
+    "System",
     "TooLargeError",
+    "Uniform",
     "Variance",
     "WhiteNoise",
     "__version__",

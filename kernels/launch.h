@@ -8,6 +8,7 @@
 
 #define KERNEL extern "C" __global__ void
 #define INLINE __device__ __forceinline__
+#define NOT_INLINE __device__ __noinline__
 #define UNROLL _Pragma("unroll")
 #define UNROLL_ON_GPU UNROLL
 #define DO_NOT_UNROLL _Pragma("unroll 1")
@@ -57,6 +58,7 @@ struct FlushDenormals {};
 
 #define KERNEL extern "C" void
 #define INLINE inline __attribute__((always_inline))
+#define NOT_INLINE static __attribute__((noinline))
 #define UNROLL _Pragma("GCC unroll 32")
 #define DO_NOT_UNROLL _Pragma("GCC unroll 1")
 #define UNROLL_ON_GPU DO_NOT_UNROLL

@@ -1,19 +1,21 @@
 // Monte Carlo paths. Each GPU thread or SIMD lane runs one path after another and records it at every mark.
 // A launch runs a limited number of rounds and leaves the paths in `saved`, so that it is always short.
-#include "path_step.h"
+// What moves a path comes before this file: oscillator_step.h or general_step.h.
 
 constexpr int STEPS_PER_ROUND = 8;
 // A CPU draws a whole round's normals ahead, to keep its multipliers busy. A GPU is short of registers, and draws few.
 constexpr int STEPS_IN_WHOLE_DRAWS = NORMALS_PER_STEP % 4 == 0 ? 1 : NORMALS_PER_STEP % 2 == 0 ? 2 : 4;
 constexpr int STEPS_AT_ONCE = LANES > 1 ? STEPS_PER_ROUND : STEPS_IN_WHOLE_DRAWS;
 constexpr int DRAWS_AT_ONCE = STEPS_AT_ONCE * NORMALS_PER_STEP / 4;
-constexpr int DRAWS_TOGETHER = LANES == 1 ? DRAWS_AT_ONCE : DRAWS_AT_ONCE % 4 == 0 ? 4 : 2;
+constexpr int DRAWS_TOGETHER = LANES == 1 ? (DRAWS_AT_ONCE <= 8 ? DRAWS_AT_ONCE : 1) : DRAWS_AT_ONCE % 4 == 0 ? 4 : 2;
 constexpr unsigned STARTING_DRAW = 0xffffffffu;
-enum Channel { Q, Y, DELTA, ELAPSED, STEPS, TOTALS, CHANNELS = TOTALS + INTEGRALS + JUMPS + PEAKS };
+enum Channel { ELAPSED, STEPS, FIRST_STATE, FIRST_INTEGRAL = FIRST_STATE + KEPT, FIRST_JUMP = FIRST_INTEGRAL + INTEGRALS,
+               FIRST_COUNT = FIRST_JUMP + JUMPS, FIRST_PEAK = FIRST_COUNT + COUNTS, CHANNELS = FIRST_PEAK + PEAKS };
 enum Status { UNFINISHED, OUT_OF_TIME };
 
 struct Schedule {
     const Scalar* legs;  // a Leg's four numbers for each mark; the last leg never ends, and idle lanes run on it
+    const Scalar* starts;  // the centre, deviation and half-width of each state
     unsigned last_mark, paths;
     double* records;  // [mark][channel][path]
     int* status;
@@ -24,11 +26,13 @@ INLINE void record(const Schedule& schedule, const Path& path, Mask mask, int st
     auto put = [&](int channel, Real value) {
         scatter(mask, schedule.records + channel * schedule.paths, index, value);
     };
-    put(Q, path.q), put(Y, path.y), put(DELTA, path.delta.sum), put(ELAPSED, path.elapsed.sum);
+    put(ELAPSED, path.elapsed.sum);
     put(STEPS, to_real(path.stream.round) * Scalar(STEPS_PER_ROUND) + Scalar(steps_in_round));
-    UNROLL for (int n = 0; n < INTEGRALS; ++n) put(TOTALS + n, path.integral[n].sum);
-    UNROLL for (int n = 0; n < JUMPS; ++n) put(TOTALS + INTEGRALS + n, path.jumps[n].sum);
-    UNROLL for (int n = 0; n < PEAKS; ++n) put(TOTALS + INTEGRALS + JUMPS + n, path.peak[n]);
+    UNROLL for (int n = 0; n < KEPT; ++n) put(FIRST_STATE + n, kept(path, n));
+    UNROLL for (int n = 0; n < INTEGRALS; ++n) put(FIRST_INTEGRAL + n, path.integral[n].sum);
+    UNROLL for (int n = 0; n < JUMPS; ++n) put(FIRST_JUMP + n, path.jumps[n].sum);
+    UNROLL for (int n = 0; n < COUNTS; ++n) put(FIRST_COUNT + n, path.rises[n].sum);
+    UNROLL for (int n = 0; n < PEAKS; ++n) put(FIRST_PEAK + n, path.peak[n]);
 }
 
 INLINE void load_leg(const Schedule& schedule, Path& path) {
@@ -55,48 +59,39 @@ INLINE void pass_levels(const Schedule& schedule, Path& path, Real h, int steps_
     path.elapsed.add(exited ? h * Scalar(0.5) : splat(0));
 }
 
+// Each state has a draw of its own. Half the squared length of two normal numbers is exponential.
+INLINE Real starting_value(const Schedule& schedule, const Stream& stream, unsigned long long seed, int n) {
+    const Scalar* law = schedule.starts + 3 * n;
+    if (!RANDOM_START || law[1] + law[2] == 0) return splat(law[0]);
+    Real normals[4];
+    draw_normals<1>(stream, seed, STARTING_DRAW - 1 - n, normals);
+    Real uniform = fk::exp(Scalar(-0.5) * (normals[0] * normals[0] + normals[1] * normals[1]));
+    return law[0] + law[1] * normals[0] + law[2] * (2 * uniform - 1);
+}
+
 INLINE void begin_paths(const Run& run, const Schedule& schedule, Path& path, Mask fresh, unsigned long long seed,
                         unsigned long long first_path) {
-    const Settings& s = *run.settings;
     Word low = low_word(path.index + unsigned(first_path)), high = splat_word(first_path >> 32);
     path.stream = {low, low < path.index ? high + 1 : high, fresh ? splat_word(0) : path.stream.round};
     path.mark = fresh ? splat_word(0) : path.mark;
-    path.q = fresh ? splat(s.start_q) : path.q, path.y = fresh ? splat(s.start_y) : path.y;
-    if (FILTERS > 0) {
-        Real normals[4];
-        draw_normals<1>(path.stream, seed, STARTING_DRAW, normals);
-        UNROLL for (int n = 0; n < FILTERS; ++n)
-            path.filter[n] = fresh ? s.filter_spread[n] * normals[n] : path.filter[n];
-    }
-    path.delta.set(fresh, splat(0)), path.elapsed.set(fresh, splat(0));
+    path.elapsed.set(fresh, splat(0));
     UNROLL for (int n = 0; n < INTEGRALS; ++n) path.integral[n].set(fresh, splat(0));
     UNROLL for (int n = 0; n < JUMPS; ++n) path.jumps[n].set(fresh, splat(0));
+    UNROLL for (int n = 0; n < COUNTS; ++n) path.rises[n].set(fresh, splat(0));
+    Real normals[4] = {};
+    if (FILTERS > 0) draw_normals<1>(path.stream, seed, STARTING_DRAW, normals);
+    begin_motion(run, path, fresh, normals, [&](int n) { return starting_value(schedule, path.stream, seed, n); });
     load_leg(schedule, path);
     UNROLL for (int n = 0; n < PEAKS; ++n)
-        path.peak[n] = fresh ? fk::abs(watched(n, state_of(run, path), run.constants)) : path.peak[n];
+        path.peak[n] = fresh ? height(n, watched(n, state_of(run, path), run.constants)) : path.peak[n];
     record(schedule, path, fresh, 0);
+    if (EXITS && RANDOM_START) pass_levels(schedule, path, splat(0), 0);
 }
 
 INLINE void step(const Run& run, const Schedule& schedule, Path& path, const Real* normals, int steps_in_round) {
-    constexpr Scalar SLACK = SINGLE ? 1e-4 : 1e-7;  // a mark this near to the end of a step is on it
-    const Settings& s = *run.settings;
-    State state = state_of(run, path);
-    Mask plastic = is_plastic(run, path.q, path.y);
     Real remaining = path.elapsed.short_of(path.leg.duration), h;
-    if (FIXED && !RARELY(any(remaining < s.dt * (1 + SLACK)))) {
-        h = take_step(run, path, state, transition_of(run.fixed, plastic), plain_step(splat(s.dt)), normals);
-    } else {
-        Step next = FIXED ? plain_step(splat(s.longest_fit)) : adaptive_step(run, path, state);
-        h = next.length * (1 + SLACK) < remaining ? next.length : remaining;
-        Transition transition = fitted_transition(run, plastic, h);
-        if (FIXED) {
-            Mask whole = remaining > s.dt * (1 - SLACK);
-            Transition fixed = transition_of(run.fixed, plastic);
-            UNROLL for (int n = 0; n < ENTRIES; ++n) transition.entry[n] = whole ? fixed.entry[n] : transition.entry[n];
-            h = whole ? splat(s.dt) : h;
-        }
-        next.length = h;
-        h = take_step(run, path, state, transition, next, normals);
+    if (!take_whole_step(run, path, remaining, normals, h)) {
+        h = take_next_step(run, path, remaining, normals);
         // Written so that a step that is not a number arrives too, and shows in the records.
         Mask arrived = !(h * (FIXED ? 1 + 2 * SLACK : 1) < remaining);
         if (RARELY(any(arrived))) {
@@ -111,15 +106,11 @@ INLINE void step(const Run& run, const Schedule& schedule, Path& path, const Rea
 // Items are Path structures, each of LANES paths. With `resume` 0 the launch starts afresh.
 KERNEL run_paths(int first, int last, int items, int rounds, int resume, unsigned long long seed,
                  unsigned long long first_path, int paths, const Scalar* settings, const Scalar* constants,
-                 const Scalar* transitions, int degree, const Scalar* legs, int last_mark, void* saved,
-                 double* records, int* status) {
-    // A CPU's compiler lifts work out of the loops only if it knows that no record overwrites these.
-    const Settings copy = *(const Settings*)settings;
-    Scalar fixed[2 * ENTRIES];
-    UNROLL for (int n = 0; n < 2 * ENTRIES; ++n) fixed[n] = transitions[n];
-    const Run run = {LANES > 1 ? &copy : (const Settings*)settings, constants, LANES > 1 ? fixed : transitions,
-                     transitions + 2 * ENTRIES, degree};
-    const Schedule schedule = {legs, unsigned(last_mark), unsigned(paths), records, status};
+                 const Scalar* transitions, int degree, const Scalar* legs, const Scalar* starts, int last_mark,
+                 void* saved, double* records, int* status) {
+    Tables tables;
+    const Run run = tables.run(settings, constants, transitions, degree);
+    const Schedule schedule = {legs, starts, unsigned(last_mark), unsigned(paths), records, status};
     FOR_ITEMS(item) {
         Path path = {};
         Word next = lane_numbers() + unsigned(item * LANES);
@@ -133,11 +124,15 @@ KERNEL run_paths(int first, int last, int items, int rounds, int resume, unsigne
         int round = 0;
         for (; round < rounds; ++round) {
             Mask fresh = (path.mark == schedule.last_mark) & (next < schedule.paths);
-            if (RARELY(any(fresh))) {
+            bool begins = any(fresh);
+            if (RARELY(begins)) {
                 path.index = fresh ? next : path.index, next = fresh ? next + unsigned(items * LANES) : next;
                 begin_paths(run, schedule, path, fresh, seed, first_path);
             }
-            if (RARELY(!any(path.mark != schedule.last_mark))) break;
+            if (RARELY(!any(path.mark != schedule.last_mark))) {
+                if (RANDOM_START && begins) continue;  // they began beyond their last level
+                break;
+            }
 
             DO_NOT_UNROLL for (int done = 0; done < STEPS_PER_ROUND; done += STEPS_AT_ONCE) {
                 const int first_draw = done * NORMALS_PER_STEP / 4;

@@ -1,79 +1,79 @@
 """A few hundred paths with crude steps, which stay stable whatever the force. survey.py reads its scales from them."""
 
-import math
-from typing import Any
+from abc import ABC, abstractmethod
 
 import numpy as np
 
 from gpufk.base import deadline
 from gpufk.base.errors import NotFinite
-from gpufk.problem.dynamics import DELTA, Dynamics
-from gpufk.problem.expressions import ZERO, Node, derivative, evaluate
-
-from . import sliding
+from gpufk.problem.motion import Motion
+from gpufk.problem.starts import Law
 
 MOST_STEPS = 15_000
 TURN_PER_STEP = 0.25
-_PATHS = 256
+MOST_OVER_TYPICAL = 16  # the steps follow the fastest path only up to this many times the usual rate
 _USUAL_DEVIATIONS = 2.75
-_STIFF_TURN = 1.5  # a step times the rate of a spring that it can no longer follow
-_MOST_REBOUNDS = 0.1  # of the paths, in one step
-_MOST_OVER_TYPICAL = 16  # the steps follow the fastest path only up to this many times the usual rate
 
 
-class Ensemble:
-    def __init__(self, dynamics: Dynamics, heat: float, turn: float) -> None:
-        self.dynamics, self.turn, self.time, self.steps = dynamics, turn, 0.0, 0
+class Ensemble(ABC):
+    """The first `paths` paths are true ones, and as many more feel `heat` times the noise."""
+
+    dynamics: Motion
+    paths = 256
+
+    def __init__(self, heat: float, turn: float) -> None:
+        self.turn, self.time, self.steps, self.is_heated = turn, 0.0, 0, heat > 1
         self.random = np.random.default_rng(0)
-        self.heat = np.repeat([1.0, heat], _PATHS)
-        self.q, self.y = (np.full(2 * _PATHS, value) for value in dynamics.start)
-        self.delta, self.integral = np.zeros((2, 2 * _PATHS))
-        spread = np.array(dynamics.load.spread)[:, None]
-        self.filter = spread * self.heat * self.random.standard_normal((len(spread), 2 * _PATHS))
-        self.lowest, self.highest = np.array([self.q, self.y]), np.array([self.q, self.y])
-        self.squares = np.zeros(3)  # time integrals of the velocity's mean square and variance, and the position's
-        self.usual = dynamics.start[0], dynamics.start[0]
-        self.friction = -derivative(dynamics.acceleration, "y")
-        self.longest_for_rebounds = math.inf
-        self.stiffening = -derivative(dynamics.force, "q")
-        self.surfaces = [(surface, derivative(surface, "y")) for surface in sliding.surfaces(dynamics)]
+        self.heat = np.repeat([1.0, heat], self.paths)
 
-    def _everywhere(self, node: Node, time: float) -> np.ndarray:
-        """Its value on each path, with 0 for what is not finite."""
-        return np.nan_to_num(evaluate(node, self.state(time)) + 0 * self.q, posinf=0, neginf=0)
+    @property
+    @abstractmethod
+    def states(self) -> np.ndarray:
+        """[state, path]"""
 
-    def state(self, time: float) -> dict:
-        outward = np.where(self.y > 0, self.q >= self.dynamics.high, self.q <= self.dynamics.low)
-        return {"q": self.q, "y": self.y, "delta": self.delta, "plastic": outward * 1.0, "t": time}
-
+    @abstractmethod
     def features(self) -> np.ndarray:
-        """What must settle: position, velocity, and their distances from the mean."""
-        rows = {node: evaluate(node, self.state(self.time))[:_PATHS] for node in self.dynamics.settling}
-        return np.array([*rows.values(), *(np.abs(row - row.mean()) for node, row in rows.items() if node != DELTA)])
+        """What must settle, on the true paths."""
 
-    def _local_rates(self, at_least: float) -> np.ndarray:
-        """How fast the force turns each path. The few that are in a stiff place must not set the pace for all."""
-        rates = self._everywhere(self.dynamics.local_rate, self.time)
-        usual = max(at_least, float(np.partition(rates, 3 * _PATHS // 2)[3 * _PATHS // 2]), 1 / (self.time or 1e-300))
-        return np.minimum(rates, _MOST_OVER_TYPICAL * usual)
+    @abstractmethod
+    def step_length(self, longest: float) -> float: ...
 
-    def typical_rate(self) -> float:
-        """Of the force, on the true paths."""
-        return float(self._local_rates(self.dynamics.linear_rate)[:_PATHS].mean())
+    @abstractmethod
+    def _step(self, step: float) -> None:
+        """It calls `_note` once the paths have moved."""
 
-    def rate(self) -> float:
-        dynamics = self.dynamics
-        rate = max(math.sqrt(abs(dynamics.stiffness)), abs(dynamics.damping) / 6, dynamics.load.rate)
-        return rate if dynamics.local_rate == ZERO else rate + float(self._local_rates(rate).max()) / 2
+    @abstractmethod
+    def rates(self) -> tuple[float, float]:
+        """How fast the force turns the true paths, and how often they cross from wall to wall."""
 
-    def step_length(self, longest: float) -> float:
-        dynamics, rate = self.dynamics, self.rate()
-        width, sigma = dynamics.high - dynamics.low, dynamics.load.sigma
-        if dynamics.wall == "impact" or rate == 0:
-            rate = max(rate, float(np.abs(self.y).mean()) / width, (sigma / width) ** (2 / 3))
-        step = min(longest, self.longest_for_rebounds, self.turn / rate if rate else math.inf)
-        # With no rate at the start (a purely cubic spring, say), begin small and let the doubling find the scale.
-        return step if math.isfinite(step) else 1e-6
+    @abstractmethod
+    def weakness(self) -> float:
+        """How many times the motion is larger than the part of it that differs between paths."""
+
+    def _drawn(self, law: Law, heated: bool = True) -> np.ndarray:
+        if not law.is_random:
+            return np.full(2 * self.paths, law.centre)
+        return law.drawn(*self.random.standard_normal((2, 2 * self.paths)) * (self.heat if heated and law.std else 1))
+
+    def _begin(self) -> None:
+        states = self.states
+        self.lowest, self.highest = states.copy(), states.copy()
+        self.usual = np.tile(states[:, : self.paths].mean(axis=1), (2, 1))
+        self.integrals = np.zeros((3, len(states)))  # over time, of each state's mean, its square and the variance
+
+    def _note(self, step: float) -> None:
+        states = self.states
+        np.minimum(self.lowest, states, out=self.lowest)
+        np.maximum(self.highest, states, out=self.highest)
+        mean, variance = states[:, : self.paths].mean(axis=1), states[:, : self.paths].var(axis=1)
+        self.integrals += step * np.array([mean, mean * mean, variance])
+        if self.steps % 4 == 0:
+            margin = _USUAL_DEVIATIONS * np.sqrt(variance)
+            self.usual = np.array([np.minimum(self.usual[0], mean - margin), np.maximum(self.usual[1], mean + margin)])
+
+    @property
+    def scatters(self) -> np.ndarray:
+        return np.sqrt(self.integrals[2] / self.time)
 
     def advance(self, end: float, longest: float) -> None:
         while self.time < end and self.steps < 2 * MOST_STEPS:
@@ -82,98 +82,19 @@ class Ensemble:
             step = min(self.step_length(longest), remaining)
             self._step(step)
             self.time, self.steps = (end if step == remaining else self.time + step), self.steps + 1
-            if not np.abs(self.y).max() + np.abs(self.q).max() < 1e100 or step < 1e-13 * self.time < remaining:
+            if not np.abs(self.states).max() < 1e100 or step < 1e-13 * self.time < remaining:
                 raise NotFinite(
                     f"paths blow up, or their drift is not a number, near t = {self.time:.3g}: "
                     + self.dynamics.advice_on_blowing_up
                 )
 
-    def _step(self, step: float) -> None:
-        """Drift, kick, drift: it keeps an undamped oscillator's energy, and the right variance at any damping."""
-        dynamics, load, middle = self.dynamics, self.dynamics.load, self.time + step / 2
-        kick = load.sigma * math.sqrt(step) * self.heat * self.random.standard_normal(2 * _PATHS)
-        if load.filters:
-            half = np.array(load.drift) * step / 2
-            change = 2 * half @ self.filter
-            change[0] += kick
-            self.filter = self.filter + np.linalg.solve(np.eye(load.filters) - half, change)
-            kick = step * np.array(load.output) @ self.filter
-        before, stiffness_before = (self.q, self.y, self.delta), self._stiffness(step, middle)
-        self._drift(step / 2, middle)
-        state, stiffness = self.state(middle), self._stiffness(step, middle)
-        kick = kick * evaluate(dynamics.envelope, state)
-        resistance = 1 + step / 2 * np.fmax(evaluate(self.friction, state), 0) + stiffness / 4
-        self.y = self.y + (kick + step * evaluate(dynamics.acceleration, state)) / resistance
-        for surface in self.surfaces:
-            self._stick(*surface, state, step, kick / step if load.filters else 0.0)
-        self._drift(step / 2, middle)
-        if self.stiffening != ZERO:
-            rebounds = np.maximum(stiffness, self._stiffness(step, middle)) > stiffness_before
-            self._rebound(rebounds, *before)
-            # A rebound wastes its step, so steps must be short beside the flight between two.
-            self.longest_for_rebounds = (
-                step / 2 if rebounds.mean() > _MOST_REBOUNDS else 1.1 * self.longest_for_rebounds
-            )
-        if dynamics.poles:  # one that repels stiffens the spring, and only a crude step gets past it
-            repels = evaluate(self.stiffening, state | dict(zip(("q", "y", "delta"), before, strict=True))) > 0
-            self._rebound(repels & np.isnan(evaluate(dynamics.force, self.state(self.time + step))), *before)
-        np.minimum(self.lowest, (self.q, self.y), out=self.lowest)
-        np.maximum(self.highest, (self.q, self.y), out=self.highest)
-        if self.steps % 4 == 0:
-            centre, margin = float(self.q[:_PATHS].mean()), _USUAL_DEVIATIONS * float(self.q[:_PATHS].std())
-            self.usual = min(self.usual[0], centre - margin), max(self.usual[1], centre + margin)
-        q, y = (true - true.sum() / _PATHS for true in (self.q[:_PATHS], self.y[:_PATHS]))
-        self.squares += step / _PATHS * np.array([self.y[:_PATHS] @ self.y[:_PATHS], y @ y, q @ q])
-        if dynamics.finish is not None:
-            self._start_again_when_finished(step)
-
-    def _stiffness(self, step: float, time: float) -> Any:
-        """The force's spring times the square of the step, where that is too much for it, and elsewhere 0."""
-        if self.stiffening == ZERO:
-            return 0.0
-        stiffness = evaluate(self.stiffening, self.state(time)) * step**2
-        return np.where((stiffness > _STIFF_TURN**2) & (stiffness < np.inf), stiffness, 0)
-
-    def _rebound(self, chosen: np.ndarray, q: np.ndarray, y: np.ndarray, delta: np.ndarray) -> None:
-        """A spring too stiff for the step is as good as a wall."""
-        if chosen.any():
-            self.q, self.y, self.delta = np.where(chosen, (q, -y, delta), (self.q, self.y, self.delta))
-
-    def _stick(self, surface: Node, slope: Node, before: dict, step: float, load: Any) -> None:
-        """A kick that crosses a surface which holds the body ends in that surface's layer."""
-        dynamics = self.dynamics
-        on_surface = before["y"] - evaluate(surface, before) / evaluate(slope, before)
-        nudge = 1e-9 * (np.abs(self.y) + np.abs(on_surface))
-        above, below = (
-            side * (evaluate(dynamics.acceleration, before | {"y": on_surface + side * nudge}) + load)
-            for side in (1, -1)
-        )
-        sticks = ((before["y"] - on_surface) * (self.y - on_surface) <= 0) & (above < 0) & (below < 0)
-        strength = evaluate(dynamics.white_noise, before) * self.heat
-        rise, fall = (sliding.reaches(drift, strength**2 / 2, step)[0] for drift in (above, below))
-        jitter = np.where(self.random.random(2 * _PATHS) * (rise + fall) < rise, rise, -fall)
-        self.y = np.where(sticks, on_surface + jitter * self.random.exponential(size=2 * _PATHS), self.y)
-
-    def _start_again_when_finished(self, step: float) -> None:
-        assert self.dynamics.finish is not None
-        (final, integrand, level), state = self.dynamics.finish, self.state(self.time + step)
-        self.integral = self.integral + step * evaluate(integrand, state)
-        if (finished := np.abs(evaluate(final, state) + self.integral) >= level).any():
-            start = np.array([*self.dynamics.start, 0, 0])[:, None]
-            now = self.q, self.y, self.delta, self.integral
-            self.q, self.y, self.delta, self.integral = np.where(finished, start, now)
-
-    def _drift(self, step: float, time: float) -> None:
-        dynamics = self.dynamics
-        free = self.q + step * (self.y if dynamics.slip == ZERO else evaluate(dynamics.velocity, self.state(time)))
-        self.q = np.minimum(np.maximum(free, dynamics.low), dynamics.high)
-        if dynamics.wall == "yield":
-            self.delta = self.delta + (free - self.q)
-        elif dynamics.wall == "impact":
-            self.y = np.where(free != self.q, -dynamics.restitution * self.y, self.y)
-
     def restart_reach(self) -> np.ndarray:
-        """The lowest and highest position and velocity so far. From here on they are taken afresh."""
+        """The lowest and the highest of each state so far. From here on they are taken afresh."""
         reach = np.array([self.lowest.min(axis=1), self.highest.max(axis=1)])
-        self.lowest, self.highest = np.array([self.q, self.y]), np.array([self.q, self.y])
+        self.lowest, self.highest = self.states.copy(), self.states.copy()
         return reach
+
+
+def rounded(scale: float) -> float:
+    """So that a run that resumes on another machine makes the same plan."""
+    return float(f"{scale:.4g}")

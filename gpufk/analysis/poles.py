@@ -1,65 +1,132 @@
 """Places at which the drift is infinite. No step and no grid may reach across one."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufk.problem.dynamics import Dynamics, Pole
-from gpufk.problem.expressions import ZERO, Node, call, divisors, evaluate, roots
+from gpufk.problem.dynamics import Dynamics, Wall
+from gpufk.problem.expressions import ZERO, Node, call, divisors, evaluate, number, roots, substituted
+from gpufk.problem.motion import Motion, Pole
+
+from .oscillator import Oscillator
 
 # Of the way from the pole to the start. So little time is spent nearer that a wall there changes no printed digit.
 _STAND_OFF = 1e-7
+_WAY = np.geomspace(1e-15, 1e15, 6000)
 
 
-def _start(dynamics: Dynamics) -> dict[str, Any]:
-    return {"q": dynamics.start[0], "y": dynamics.start[1], "delta": 0.0, "plastic": 0.0, "t": 0.0}
+class _Found(NamedTuple):
+    pole: Pole
+    side: int
+    divisor: Node
+    repels: bool
 
 
-def _nearest_pole(dynamics: Dynamics, name: str, direction: int) -> Iterator[tuple[Node, float, bool]]:
-    """Along one state from the start: its divisor, its place, and whether it repels.
+def _nearest_pole(dynamics: Motion, drifts: Iterable[Node], key: str, side: int, beside: str = "") -> Iterator[_Found]:
+    """Along one state from the start, leaving out divisors that read the state `beside`.
 
     Only a drift whose integral is infinite counts, since the motion passes a weaker one.
     """
-    start, wall = _start(dynamics), (dynamics.high if direction > 0 else dynamics.low)
-    origin, way = start[name], start[name] + direction * np.geomspace(1e-15, 1e15, 6000)
+    start: dict[str, Any] = dynamics.at_start
+    origin, direction, wall = start[key], 2 * side - 1, dynamics.bounds(key)[side]
     zeros = [
         (zero, divisor, drift)
-        for drift in (dynamics.force, dynamics.slip)
+        for drift in drifts
         for divisor in divisors(drift)
-        if name in divisor.variables and (name == "q" or "q" not in divisor.variables)
-        for zero in roots(divisor, name, way, start)
-        if name == "y" or direction * (zero - wall) <= _STAND_OFF * abs(zero - origin)
+        if key in divisor.variables and beside not in divisor.variables
+        for zero in roots(divisor, key, origin + direction * _WAY, start)
+        if direction * (zero - wall) <= _STAND_OFF * abs(zero - origin)
     ]
     for zero, divisor, drift in sorted(zeros, key=lambda found: abs(found[0] - origin)):
-        near, nearer = evaluate(drift, start | {name: zero + (origin - zero) * np.array([1e3, 1]) * _STAND_OFF})
+        near, nearer = evaluate(drift, start | {key: zero + (origin - zero) * np.array([1e3, 1]) * _STAND_OFF})
         if abs(nearer) > 500 * abs(near):
-            digits = 12 - math.floor(math.log10(abs(zero - origin)))
-            yield divisor, round(zero, digits) + 0.0, direction * nearer < 0
+            place = round(zero, 12 - math.floor(math.log10(abs(zero - origin)))) + 0.0
+            yield _Found(Pole(key, place, divisor.variables == {key}), side, divisor, direction * nearer < 0)
             return
 
 
+def _before(dynamics: Motion, pole: Pole) -> float:
+    return pole.place + _STAND_OFF * (dynamics.at_start[pole.state] - pole.place)
+
+
+def _fence(dynamics: Motion, divisor: Node) -> Node:
+    """0 on the start's side, and not a number on the other."""
+    return call("multiply", ZERO, call("sqrt", divisor * float(np.sign(evaluate(divisor, dynamics.at_start)))))
+
+
 @lru_cache(maxsize=64)
-def fenced(dynamics: Dynamics) -> Dynamics:
-    """With an elastic wall before a fixed pole in the position that repels. Past any other pole the force is not a
+def fenced(dynamics: Motion) -> Motion:
+    """With an elastic or reflecting wall before a fixed pole that repels. Past any other pole the drift is not a
     number, so that a path or a grid that gets there is noticed."""
-    start, drift = _start(dynamics), dynamics.force + dynamics.slip
-    if not np.isfinite(evaluate(drift, start)) and any(evaluate(part, start) == 0 for part in divisors(drift)):
-        where = f"{dynamics.position_name} = {start['q']:g}, y = {start['y']:g}, t = 0"
-        if any(part.variables != {"t"} for part in divisors(drift)):  # a load such as sin(t)/t is never taken at 0
-            raise ValueError(f"the drift has a pole, or is 0/0, at the start {where}: give another start")
+    start = dynamics.at_start
+    for drift in (node for node in dynamics.coefficients if not np.isfinite(evaluate(node, start))):
+        parts = [part for part in divisors(drift) if part.variables != {"t"}]  # sin(t)/t is never taken at 0
+        if any(evaluate(part, start) == 0 for part in parts):
+            read = (key for key in dynamics.plane if len(dynamics.plane) <= 2 or key in drift.variables)
+            where = ", ".join(f"{dynamics.name_of(key)} = {start[key]:g}" for key in read)
+            raise ValueError(f"the drift has a pole, or is 0/0, at the start {where}, t = 0: give another start")
+    if isinstance(dynamics, Oscillator):
+        return _fenced_oscillator(dynamics)
+    assert isinstance(dynamics, Dynamics)
+    return _walled_where_noise_dies(_fenced_states(dynamics))
+
+
+def _fenced_oscillator(dynamics: Oscillator) -> Oscillator:
     can_rebound = dynamics.wall != "yield" and dynamics.restitution == 1 and dynamics.slip == ZERO
-    found = [(name, side, *pole) for name in "qy" for side in (-1, 1) for pole in _nearest_pole(dynamics, name, side)]
-    for name, side, divisor, place, repels in found:
-        is_fixed = divisor.variables == {"q"}
-        dynamics = replace(dynamics, poles=(*dynamics.poles, Pole(name, place, is_fixed)))
-        if is_fixed and repels and can_rebound:
-            wall: dict[str, Any] = {"high" if side > 0 else "low": place + _STAND_OFF * (start["q"] - place)}
+    drifts, ways = (dynamics.force, dynamics.slip), (("q", 0, ""), ("q", 1, ""), ("y", 0, "q"), ("y", 1, "q"))
+    for pole, side, divisor, repels in [found for way in ways for found in _nearest_pole(dynamics, drifts, *way)]:
+        dynamics = replace(dynamics, poles=(*dynamics.poles, pole))
+        if pole.state == "q" and pole.is_fixed and repels and can_rebound:
+            wall: dict[str, Any] = {("low", "high")[side]: _before(dynamics, pole)}
             dynamics = replace(dynamics, wall="impact", **wall)
         else:
-            fence = call("multiply", ZERO, call("sqrt", divisor * float(np.sign(evaluate(divisor, start)))))
-            dynamics = replace(dynamics, force=dynamics.force + fence)
+            dynamics = replace(dynamics, force=dynamics.force + _fence(dynamics, divisor))
     return dynamics
+
+
+def _fenced_states(dynamics: Dynamics) -> Dynamics:
+    found = [
+        (state.key, one)
+        for state in dynamics.states
+        for key in sorted(state.drift.variables - {"t"})
+        for side in (0, 1)
+        for one in _nearest_pole(dynamics, [state.drift], key, side)
+    ]
+    for owner, (pole, side, divisor, repels) in found:
+        dynamics = replace(dynamics, poles=tuple(dict.fromkeys([*dynamics.poles, pole])))
+        is_position = dynamics.velocities.get(pole.state) == owner
+        if pole.is_fixed and repels and (is_position or (pole.state == owner and owner in dynamics.rough)):
+            wall = Wall(_before(dynamics, pole), "impact" if is_position else "clamp")
+            if not dynamics.by_key[pole.state].has("wrap"):
+                dynamics = dynamics.with_wall(pole.state, side, wall)
+                continue
+        state = dynamics.by_key[owner]
+        dynamics = dynamics.with_state(replace(state, drift=state.drift + _fence(dynamics, divisor)))
+    return dynamics
+
+
+def _walled_where_noise_dies(dynamics: Dynamics) -> Dynamics:
+    """Under noise such as sqrt(x), a state whose drift is inward never passes 0. A step could, so it gets a wall."""
+    for key, strength in (entry for column in dynamics.noises for entry in column):
+        origin, (low, high) = dynamics.at_start[key], dynamics.bounds(key)
+        way = origin + np.concatenate([-_WAY[::-1], _WAY])
+        is_root = (part for part in strength.walk() if part.operation == "sqrt" or _is_fractional_power(part))
+        for base in (part.operands[0] for part in is_root if part.operands[0].variables == {key}):
+            for zero in roots(base, key, way):
+                place, nudge = float(f"{zero:.14g}") if abs(zero) > _WAY[0] else 0.0, 1e-9 * abs(zero) + _WAY[0]
+                side = int(evaluate(base, {key: place - nudge}) > 0)
+                place = place if evaluate(base, {key: place}) >= 0 else place + (1 - 2 * side) * nudge
+                drift = substituted(dynamics.drifts[key], {key: number(place)})
+                is_inward = drift.is_zero or (drift.is_number and drift.value * (1 - 2 * side) > 0)
+                if is_inward and (origin <= place < high if side else low < place <= origin):
+                    dynamics = dynamics.with_wall(key, side, Wall(place, "clamp"))
+                    low, high = dynamics.bounds(key)
+    return dynamics
+
+
+def _is_fractional_power(node: Node) -> bool:
+    return node.operation == "power" and node.operands[1].is_number and not node.operands[1].value.is_integer()

@@ -1,18 +1,19 @@
 """Motion at a surface where the force jumps with the velocity, as dry friction does. The NumPy twin of
-kernels/path_slide.h, which explains it."""
+kernels/oscillator_slide.h, which explains it."""
 
 from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
-from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, derivative, switches
+
+from .oscillator import Oscillator
 
 _SHARE_OF_CHANCE = 0.75
 
 
-def surfaces(dynamics: Dynamics) -> list[Node]:
+def surfaces(dynamics: Oscillator) -> list[Node]:
     """Expressions that are zero where the force jumps with the velocity."""
     return [surface for surface in switches(dynamics.force) if derivative(surface, "y") != ZERO]
 

@@ -12,32 +12,36 @@ import numpy as np
 
 from gpufk.base.errors import NotFinite
 from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.motion import Motion, Range
 
-from .ensemble import MOST_STEPS, TURN_PER_STEP, Ensemble
-from .stationarity import is_confined, require_stationary
+from .ensemble import MOST_STEPS, TURN_PER_STEP, Ensemble, rounded
+from .general_ensemble import GeneralEnsemble
+from .oscillator import Oscillator
+from .oscillator_ensemble import OscillatorEnsemble
+from .stationarity import known_memory, require_stationary
 from .timeline import pieces
 
 # Half of the paths feel this much more noise, which takes them as far as a true path goes once in about 1e10.
 _HEAT = 2.0
 
-Range = tuple[float, float]
-
 
 @dataclass(frozen=True)
 class Survey:
-    reach: tuple[Range, Range]  # of position and velocity
-    settled_reach: tuple[Range, Range]  # the same once the start is forgotten
-    usual_reach: Range  # the positions that are not rare at some time
-    speed: float  # root mean square of the velocity
-    scatter: float  # the part of it that differs between paths
-    position_scatter: float
+    """Tuples have an entry for each state, which for an oscillator are its position and velocity."""
+
+    reach: tuple[Range, ...]
+    settled_reach: tuple[Range, ...]  # the same once the start is forgotten
+    usual_reach: tuple[Range, ...]  # what is not rare at some time
+    is_heated: bool  # or else the reach is only that of a few hundred true paths
+    scatters: tuple[float, ...]  # the root mean square of what differs between paths
+    weakness: float  # how many times the motion is larger than that
     pace: float  # the shortest time in which the typical motion changes
     free_pace: float  # the same, not counting the time from wall to wall
     memory: float  # the time in which it forgets its start; the horizon if it has not by then
 
 
 @lru_cache(maxsize=64)
-def survey(dynamics: Dynamics, horizon: float) -> Survey:
+def survey(dynamics: Motion, horizon: float) -> Survey:
     """Survey the motion up to `horizon`. For `inf`, raise ValueError unless it settles."""
     with np.errstate(all="ignore"):
         if math.isinf(horizon):
@@ -45,10 +49,22 @@ def survey(dynamics: Dynamics, horizon: float) -> Survey:
         # A softening spring may hold the true paths and lose the hot ones, and crude steps may lose either.
         for heat, turn in ((_HEAT, TURN_PER_STEP), (1.0, TURN_PER_STEP), (1.0, TURN_PER_STEP / 8)):
             try:
-                return _follow(Ensemble(dynamics, heat, turn), horizon)
+                return _follow(_ensemble(dynamics, heat, turn), horizon)
             except NotFinite as error:
                 refusal = ValueError(*error.args)
     raise refusal
+
+
+def moment_after_start(dynamics: Motion) -> float:
+    """A horizon for a question about an uncertain start alone."""
+    return 0.1 / (dynamics.linear_rate or 1.0)
+
+
+def _ensemble(dynamics: Motion, heat: float, turn: float) -> Ensemble:
+    if isinstance(dynamics, Oscillator):
+        return OscillatorEnsemble(dynamics, heat, turn)
+    assert isinstance(dynamics, Dynamics)
+    return GeneralEnsemble(dynamics, heat, turn)
 
 
 def _follow(ensemble: Ensemble, horizon: float) -> Survey:
@@ -72,31 +88,38 @@ def _settle(ensemble: Ensemble, horizon: float) -> Survey:
         moved = np.abs(after.mean(axis=1) - before.mean(axis=1)) / spread
         grown = np.abs(spread - before.std(axis=1)) / spread
         kept = np.nan_to_num(np.corrcoef(before, after)[: len(before), len(before) :])
-        if 2 * span < horizon and max(moved.max(), grown.max(), np.abs(kept).max()) < 0.25:
+        by_chance = (1.2 + math.sqrt(2 * math.log(kept.size))) / math.sqrt(after.shape[1])  # the largest of so many
+        if 2 * span < horizon and max(moved.max(), grown.max(), np.abs(kept).max()) < max(0.25, by_chance):
             on_the_way = ensemble.restart_reach()
             ensemble.advance(min(4 * span, horizon), span / 4)
-            return _summary(ensemble, max(span / 2, dynamics.load.memory), on_the_way)
+            return _summary(ensemble, max(span / 2, _least_memory(dynamics)), on_the_way)
     if math.isfinite(horizon):
         return _summary(ensemble, horizon)
-    if is_confined(dynamics):  # it does settle, but slowly
-        return _summary(ensemble, max(2 / dynamics.damping, ensemble.time))
+    if memory := known_memory(dynamics):  # it does settle, but slowly
+        return _summary(ensemble, max(memory, ensemble.time))
     raise ValueError(
         f"this model shows no stationary state by t = {ensemble.time:.3g}: it drifts away, or settles too slowly. "
         "Ask for finite times"
     )
 
 
-def _summary(ensemble: Ensemble, memory: float, earlier: np.ndarray | None = None) -> Survey:
-    def ranges(*reaches: np.ndarray) -> tuple[Range, Range]:
-        (q_low, y_low), (q_high, y_high) = np.vstack(reaches).min(axis=0), np.vstack(reaches).max(axis=0)
-        return (float(q_low), float(q_high)), (float(y_low), float(y_high))
+def _least_memory(dynamics: Motion) -> float:
+    """What a few hundred paths can overlook: a filter's memory, and a slow mode among many."""
+    return dynamics.load.memory if isinstance(dynamics, Oscillator) else known_memory(dynamics)
 
-    dynamics = ensemble.dynamics
-    speed, scatter, position_scatter = np.sqrt(ensemble.squares / ensemble.time)
-    rate = max(dynamics.linear_rate, 1 / memory, ensemble.typical_rate())
-    pace = 1 / max(rate, speed / (dynamics.high - dynamics.low) / 2)
-    late = ensemble.restart_reach()
-    whole = ranges(late) if earlier is None else ranges(earlier, late)
-    # Rounded, so that a run that resumes on another machine makes the same plan.
-    scales = (float(f"{scale:.4g}") for scale in (speed, scatter, position_scatter, pace, 1 / rate, memory))
-    return Survey(whole, ranges(late), ensemble.usual, *scales)
+
+def _summary(ensemble: Ensemble, memory: float, earlier: np.ndarray | None = None) -> Survey:
+    def ranges(*reaches: np.ndarray) -> tuple[Range, ...]:
+        return tuple(zip(np.vstack(reaches).min(axis=0).tolist(), np.vstack(reaches).max(axis=0).tolist(), strict=True))
+
+    (turning, crossing), late = ensemble.rates(), ensemble.restart_reach()
+    rate = max(ensemble.dynamics.linear_rate, 1 / memory, turning)
+    return Survey(
+        ranges(late) if earlier is None else ranges(earlier, late),
+        ranges(late),
+        ranges(ensemble.usual),
+        ensemble.is_heated,
+        tuple(map(rounded, ensemble.scatters)),
+        ensemble.weakness(),
+        *map(rounded, (1 / max(rate, crossing), 1 / rate, memory)),
+    )

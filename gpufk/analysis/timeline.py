@@ -4,29 +4,29 @@ import itertools
 
 import numpy as np
 
-from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ZERO, Node, evaluate, roots, switches
+from gpufk.problem.expressions import Node, all_roots, evaluate, switches
+from gpufk.problem.motion import Motion
 
 _SAMPLES = 20_001
 
 
-def breakpoints(dynamics: Dynamics, horizon: float) -> list[float]:
+def _timed(dynamics: Motion) -> list[Node]:
+    return [node for node in (*dynamics.coefficients, *dynamics.signals) if "t" in node.variables]
+
+
+def breakpoints(dynamics: Motion, horizon: float) -> list[float]:
     """The times in (0, horizon) at which a load jumps or kinks. No step may straddle one."""
-    found: list[float] = []
-    for node in (dynamics.force, dynamics.slip, dynamics.envelope):
-        # Inner switches come first, and their roots join the samples, which catches `abs(t - 1) < 1e-6`.
-        for switch in reversed(switches(node, kinks=True)):
-            if switch.variables == {"t"}:
-                found += roots(switch, "t", np.union1d(np.linspace(0, horizon, _SAMPLES), found))
+    changes = dict.fromkeys(switch for node in _timed(dynamics) for switch in switches(node, kinks=True))
+    found = all_roots(changes, "t", np.linspace(0, horizon, _SAMPLES))
     times = np.unique([0.0, *found, horizon])
     distinct = times[1:][np.diff(times) > 1e-12 * horizon]
     return [float(time) for time in distinct if time < horizon * (1 - 1e-12)]
 
 
-def pieces(dynamics: Dynamics, horizon: float) -> list[tuple[float, float, float]]:
+def pieces(dynamics: Motion, horizon: float) -> list[tuple[float, float, float]]:
     """(start, end, rate) for each stretch between breakpoints; `rate` is like the frequency of its loads."""
     edges = [0.0, *breakpoints(dynamics, horizon), horizon]
-    signals = [signal for node in (dynamics.force, dynamics.slip, dynamics.envelope) for signal in _signals(node)]
+    signals = {signal for node in _timed(dynamics) for signal in _signals(node)}
     return [
         (start, end, max((_rate(signal, start, end) for signal in signals), default=0.0))
         for start, end in itertools.pairwise(edges)
@@ -52,7 +52,7 @@ def _rate(signal: Node, start: float, end: float) -> float:
     spacing = (end - start) / _SAMPLES
     times = start + spacing * (np.arange(_SAMPLES) + 0.5)
     nudge = spacing / 20  # well below the spacing, so that fast loads are not aliased
-    rest = dict.fromkeys(("q", "y", "delta", "plastic"), 0.0)
+    rest = dict.fromkeys(signal.variables, 0.0)
     values = np.array([evaluate(signal, rest | {"t": times + n * nudge}) for n in (-1, 0, 1)])
     with np.errstate(all="ignore"):
         size, slope, bend = (np.abs(np.diff(values, n, axis=0)[0]).sum() / nudge**n for n in (0, 1, 2))
@@ -61,13 +61,20 @@ def _rate(signal: Node, start: float, end: float) -> float:
     return float(rate) if np.isfinite(rate) else 0.0
 
 
-def onset_of_noise(dynamics: Dynamics, horizon: float) -> float:
-    """The time up to which all paths are the same, or `horizon`."""
-    if dynamics.load.sigma == 0 or dynamics.envelope == ZERO:
+def onset_of_noise(dynamics: Motion, horizon: float) -> float:
+    """The time up to which there is none, or `horizon`."""
+    strengths = [strength for strength in dynamics.strengths if not strength.is_zero]
+    if not strengths:
         return horizon
-    if dynamics.envelope.is_number or horizon == 0:
+    if horizon == 0 or any(strength.variables != {"t"} for strength in strengths):
         return 0.0
     for start, end in itertools.pairwise([0.0, *breakpoints(dynamics, horizon), horizon]):
-        if np.any(evaluate(dynamics.envelope, {"t": np.linspace(start, end, _SAMPLES)[1:-1]}) != 0):
+        times = np.linspace(start, end, _SAMPLES)[1:-1]
+        if any(np.any(evaluate(strength, {"t": times}) != 0) for strength in strengths):
             return start * (1 + 1e-12)
     return horizon
+
+
+def onset_of_chance(dynamics: Motion, horizon: float) -> float:
+    """The time up to which all paths are the same, or `horizon`."""
+    return 0.0 if dynamics.has_random_start else onset_of_noise(dynamics, horizon)

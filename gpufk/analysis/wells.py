@@ -1,36 +1,72 @@
 """A second potential well behind a high barrier: the one slow motion that no run of paths or solver residual shows."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ZERO, derivative, evaluate
+from gpufk.problem.expressions import ZERO, derivative, evaluate, variable
+from gpufk.problem.motion import Motion, Range, stretch
 
+from .oscillator import Oscillator
 from .survey import survey
 
 _LEAST_WEIGHT = 1e-6
 
 
-def barrier_to_other_wells(dynamics: Dynamics) -> float:
-    """The highest barrier between the start and a place of some stationary weight, in units of σ²/2c.
+def barrier_to_other_wells(dynamics: Motion) -> float:
+    """The highest barrier between the start and a place of some stationary weight, in units of the noise's energy.
 
     Crossing it takes about e^barrier periods. It is 0 with one well, and where the model has no potential.
     """
+    if isinstance(dynamics, Oscillator):
+        return _of_an_oscillator(dynamics)
+    assert isinstance(dynamics, Dynamics)
+    return max(_along_a_state(dynamics, key) for key in dynamics.by_key)
+
+
+def _around(reach: Range, bounds: Range) -> np.ndarray:
+    low, high = stretch(reach, 41)
+    return np.linspace(max(bounds[0], low), min(bounds[1], high), 20_001)
+
+
+def _along_a_state(dynamics: Dynamics, key: str) -> float:
+    """With the others held in their usual place, which overlooks wells that several states reach only together."""
+    found, velocity = survey(dynamics, math.inf), dynamics.velocities.get(key)
+    push, rows = dynamics.drifts[velocity or key], list(dynamics.by_key)
+    if derivative(push, key).is_number or not (velocity or key in dynamics.rough):
+        return 0.0
+    usual = {other: sum(reach) / 2 for other, reach in zip(rows, found.settled_reach, strict=True)}
+    q = _around(found.reach[rows.index(key)], dynamics.bounds(key))
+    state = usual | dict.fromkeys(dynamics.velocities.values(), 0.0) | {key: q}
+    heat = (
+        found.scatters[rows.index(velocity)] ** 2
+        if velocity
+        else evaluate(dynamics.roughness(variable(key)), state) ** 2 / 2
+    )
+    with np.errstate(all="ignore"):
+        return _highest_barrier(q, -evaluate(push, state) / heat, usual[key])
+
+
+def _of_an_oscillator(dynamics: Oscillator) -> float:
     if dynamics.force.variables <= {"y"} or dynamics.slip != ZERO or dynamics.load.filters:
         return 0.0
-    low, high = survey(dynamics, math.inf).reach[0]
-    low, high = low - 20 * (high - low), high + 20 * (high - low)
-    if dynamics.period:  # the wells beyond are the same ones again
-        low, high = dynamics.start[0] - dynamics.period / 2, dynamics.start[0] + dynamics.period / 2
-    q = np.linspace(max(dynamics.low, low), min(dynamics.high, high), 20_001)
+    start, half = dynamics.start[0], dynamics.period / 2  # the wells beyond a period are the same ones again
+    q = _around(survey(dynamics, math.inf).reach[0], dynamics.bounds("q"))
+    q = np.linspace(start - half, start + half, len(q)) if half else q
     at_rest = {"q": q, "y": 0.0, "delta": 0.0, "plastic": 0.0}
     friction = -evaluate(derivative(dynamics.acceleration, "y"), at_rest)
     heat = (dynamics.load.sigma * dynamics.envelope.value) ** 2 / 2
-    start = int(np.abs(q - dynamics.start[0]).argmin())
     with np.errstate(all="ignore"):
-        rise = np.clip(-evaluate(dynamics.acceleration, at_rest) * friction * (q[1] - q[0]) / heat + 0 * q, -1e9, 1e9)
-    if np.min(friction) <= 0 or np.isnan(rise).any():
+        slope = -evaluate(dynamics.acceleration, at_rest) * friction / heat
+        return _highest_barrier(q, slope, start) if np.min(friction) > 0 else 0.0
+
+
+def _highest_barrier(q: np.ndarray, slope: Any, origin: float) -> float:
+    """Of a potential with this slope at equally spaced places."""
+    rise, start = np.clip(slope * (q[1] - q[0]) + 0 * q, -1e9, 1e9), int(np.abs(q - origin).argmin())
+    if np.isnan(rise).any():
         return 0.0
     # Summed outward from the start, so that a steep wall far away costs the wells no digits.
     ways, barrier = (np.cumsum(rise[start:]), -np.cumsum(rise[start::-1])), 0.0

@@ -1,5 +1,6 @@
 """Argument checks whose messages name the argument, the rule and the value received."""
 
+import dataclasses
 import difflib
 import math
 import numbers
@@ -104,6 +105,11 @@ def choice(name: str, value: Any, options: Iterable[str]) -> str:
         allowed = listing(map(repr, options), "or")
         raise ValueError(f"{name} must be {allowed}, got {brief(value)}{suggestion(value, options)}")
     return value
+
+
+def added_later(default: Any) -> Any:
+    """An argument that is not stored while it has its default, so that older checkpoints keep their identity."""
+    return dataclasses.field(default=default, metadata={"added later": True})
 
 
 class Description:

@@ -6,13 +6,34 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from gpufk.base import checks
-from gpufk.problem.vocabulary import METHODS, QUANTITIES, Kinds, build, lower_keys, numbers, require_known
+from gpufk.problem.vocabulary import (
+    METHODS,
+    NAMED_BY_USERS,
+    QUANTITIES,
+    Kinds,
+    build,
+    lower_keys,
+    numbers,
+    require_known,
+)
 from gpufk.running.choice import Automatic
 from gpufk.running.study import MOST_ENTRIES, Study
 
 from .study_text import line_of, parse_toml, read_text
 
-_TEXT_ARGUMENTS = ("force", "envelope", "dx", "dy", "kind", "noise.kind", "noise.per")
+_TEXT_ARGUMENTS = (
+    "force",
+    "envelope",
+    "dx",
+    "dy",
+    "kind",
+    "per",
+    "equations",
+    "calculus",
+    "state",
+    "position",
+    "velocity",
+)
 
 
 def read_study(path: str | os.PathLike[str]) -> Study:
@@ -41,7 +62,12 @@ class _Reader:
             raise ValueError('a study needs a [model] table, such as kind = "ElastoPlastic" and bound = 0.25')
         quantities, methods = self.entries("quantity", QUANTITIES), self.entries("method", METHODS)
         with self.within("sweep"):
-            sweep = dict(_sweep_axes(lower_keys(self.tables.get("sweep", {}), "it")))
+            given = self.tables.get("sweep", {})
+            if not isinstance(given, dict):
+                raise TypeError(f"it must be a table of keys and values, got {checks.brief(given)}")
+            sweep = dict(axes := list(_sweep_axes(given)))
+            if len(sweep) < len(axes):
+                raise ValueError("a key is given twice, in different letter case or spelling: keep one")
         study = Study(self.tables["model"], quantities, methods or {"pde": Automatic("mc")}, sweep)
         self.require_one_model(study)
         return study
@@ -75,11 +101,16 @@ class _Reader:
                 raise
 
 
-def _sweep_axes(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, list]]:
+def _sweep_axes(table: Mapping[str, Any], path: tuple[str, ...] = ()) -> Iterator[tuple[str, list]]:
+    """Keys may be dotted, nested or both. Only the names that users chose keep their letter case."""
     for key, values in table.items():
-        if isinstance(values, dict) and not prefix:
-            yield from _sweep_axes(lower_keys(values, key), f"{key}.")
+        parts = [*path, *map(str.strip, key.split("."))]
+        is_named = parts[0].lower() in NAMED_BY_USERS
+        parts = [part if n == 1 and is_named else part.lower() for n, part in enumerate(parts)]
+        argument = parts[0] if is_named and len(parts) == 2 else parts[-1]
+        if isinstance(values, dict):
+            yield from _sweep_axes(values, tuple(parts))
         elif not isinstance(values, list):
-            raise ValueError(f"{key} must be a list of values, such as [0.1, 0.5], got {checks.brief(values)}")
+            raise ValueError(f"{parts[-1]} must be a list of values, such as [0.1, 0.5], got {checks.brief(values)}")
         else:
-            yield prefix + key, values if prefix + key in _TEXT_ARGUMENTS else numbers(key, values)
+            yield ".".join(parts), values if argument in _TEXT_ARGUMENTS else numbers(parts[-1], values)

@@ -35,7 +35,7 @@ _MOST_NUMBERS = {"cpu": 2**21, "numpy": 2**22, "cuda": 2**25}  # in a batch's re
 
 
 def choose_backend(name: str, program: Program, paths: int) -> Backend:
-    backend = backends.select(name, large=paths >= 10_000 and paths * program.steps_per_path > _STEPS_FOR_GPU)
+    backend = backends.select(name, large=paths >= 10_000 and paths * program.work_per_path > _STEPS_FOR_GPU)
     if program.variant.single and not backend.compiles:
         raise ValueError('the numpy backend computes in double precision only: drop precision="single"')
     return backend
@@ -82,7 +82,7 @@ class Run:
     def batches(self, backend: str) -> Batches:
         scores = sum(statistic.size for statistic in self.statistics if statistic.keeps_scores)
         numbers = len(self.program.legs) * self.program.variant.channels + scores
-        by_work = _STEPS_PER_BATCH / max(1, self.overrun * self.program.steps_per_path)
+        by_work = _STEPS_PER_BATCH / max(1, self.overrun * self.program.work_per_path)
         size = max(32, int(min(1024, by_work, _MOST_NUMBERS["cpu"] / numbers)))
         blocks = max(1, self.paths // size)
         by_cores = min(by_work, self.largest_batch) if backend == "cpu" else np.inf

@@ -130,7 +130,9 @@ class Check:
 
     def _with_measured_steps(self, run: Run) -> Run:
         """A stiff force or a late exit takes far more steps than the plan shows, which would make batches too long."""
-        is_open = self.variant.exits or (self.variant.dynamics.is_nonlinear and not self.variant.fixed)
+        is_open = self.variant.exits or (
+            not self.variant.fixed and (self.variant.dynamics.is_nonlinear or self.variant.weight > 1)
+        )
         if not is_open or run.paths < _LEAST_FOR_A_TRIAL or self.method.backend == "numpy":
             return run
         unsaved = replace(self.context, checkpoint=Checkpoint())
@@ -153,19 +155,19 @@ class Check:
 
     def _gap(self, run: Run) -> int:
         """How many refinements back the check stands. It can go further where nothing but walls calls for steps."""
-        variant, settings = self.variant, run.program.settings
-        is_plain = variant.dynamics.is_linear and not (variant.switches or variant.watched)
-        room = min(8 * settings.longest_fit, _FIRST_ORDER_UP_TO * self.plan.found.pace)
-        return 3 if is_plain and self.is_random and 64 * settings.shortest_step < room else 2
+        variant, lengths = self.variant, run.program.lengths
+        is_plain = variant.steps_exactly and not (variant.switches or variant.watched)
+        room = min(8 * lengths.longest, _FIRST_ORDER_UP_TO * self.plan.found.pace)
+        return 3 if is_plain and self.is_random and 64 * lengths.shortest < room else 2
 
     def _fixed_gap(self, run: Run) -> tuple[int, float]:
         """That, and the gain of a halving. A step too long to be lengthened is checked against a shorter one."""
-        is_smooth = not (self.variant.watched or replace(self.variant, fixed=False).has_events)
+        is_smooth = not (self.variant.watched or self.variant.reflects or replace(self.variant, fixed=False).has_events)
         gain, most = (4.0, 3) if is_smooth else (2.0, 5)
         pace = self.plan.found.pace * (0.5 if is_smooth else _FIRST_ORDER_UP_TO)
         fastest = max(1 / pace, stiffest_rate(self.variant, self.plan.found))
         room = min(1 / fastest, run.program.legs[:-1, 1].max(initial=0))
-        gap = min(math.floor(math.log2(max(room / run.program.settings.dt, 1))), most)
+        gap = min(math.floor(math.log2(max(room / run.program.lengths.dt, 1))), most)
         return gap if gap and self.is_random else -2, gain
 
     def _other(self, checked: Checked, gap: int, effort: float) -> Sample:
@@ -211,7 +213,7 @@ def _relative_cost(program: Program, sample: Sample, gap: int) -> float:
 
 
 def _work(sample: Sample) -> float:
-    return sample.steps * max(sample.tally.paths, _LEAST_WIDTH[sample.backend])
+    return sample.steps * sample.program.variant.weight * max(sample.tally.paths, _LEAST_WIDTH[sample.backend])
 
 
 def _total_error(checked: Checked) -> float:

@@ -1,19 +1,22 @@
 """How large expressions get over the states that a survey says paths may reach."""
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpufk.analysis.functionals import PathFunctional
+from gpufk.analysis.oscillator import Oscillator
 from gpufk.analysis.survey import Survey
-from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ZERO, Node, bends, derivative, divisors, evaluate, switches
+from gpufk.problem.expressions import ZERO, Node, bends, derivative, divisors, evaluate, switches, total
+from gpufk.problem.motion import Motion
 
 from .program import Variant
 
 _POINTS = 25
 _MOST_DOUBLINGS = 12
 _NEWTON_STEPS = 3
+_STATES_AT_ONCE = 200
 
 
 class Extent(NamedTuple):
@@ -21,30 +24,35 @@ class Extent(NamedTuple):
     has_both_signs: bool = False
 
 
-def _lattice(dynamics: Dynamics, found: Survey, stretch: float, horizon: float) -> dict[str, Any]:
+def _lattice(dynamics: Motion, found: Survey, stretch: float, horizon: float) -> dict[str, Any]:
     """States all over the surveyed reach, stretched about its middle."""
-    q, y = (
-        (low + high) / 2 + stretch * ((high - low) / 2 or abs(high) or 1) * np.linspace(-1, 1, _POINTS)
-        for low, high in found.reach
-    )
-    plastic = np.array([0.0, 1.0])[: 1 + (dynamics.wall == "yield")]
+    middles, halves = np.array([((low + high) / 2, (high - low) / 2 or abs(high) or 1) for low, high in found.reach]).T
     times = np.linspace(0, horizon, 7 if dynamics.depends_on_time else 1)
-    axes = {"q": q, "y": y, "plastic": plastic, "t": times}
-    state = dict(zip(axes, np.meshgrid(*axes.values()), strict=True))
-    state["delta"] = state["q"] * state["plastic"]
-    return state | {"q": np.clip(state["q"], dynamics.low, dynamics.high)}
+    if isinstance(dynamics, Oscillator):
+        q, y = middles[:, None] + stretch * halves[:, None] * np.linspace(-1, 1, _POINTS)
+        axes = {"q": q, "y": y, "plastic": np.array([0.0, 1.0])[: 1 + dynamics.yields], "t": times}
+        state = dict(zip(axes, map(np.ravel, np.meshgrid(*axes.values())), strict=True))
+        state["delta"] = state["q"] * state["plastic"]
+    else:  # too many axes for a lattice, so the states are scattered
+        count = max(_POINTS, 2 * _POINTS**2 // len(middles))
+        spots = np.random.default_rng(0).uniform(-1, 1, (len(middles), count))
+        state = dict(zip(dynamics.laws, middles[:, None] + stretch * halves[:, None] * spots, strict=True))
+        state["t"] = np.resize(times, count)
+    return state | {key: np.clip(state[key], *dynamics.bounds(key)) for key in dynamics.laws}
 
 
 def _finite(node: Node, state: dict[str, Any]) -> np.ndarray:
-    values = np.broadcast_to(evaluate(node, state), state["y"].shape)
+    values = np.broadcast_to(evaluate(node, state), state["t"].shape)
     return values[np.isfinite(values)]
 
 
-def extent_of(dynamics: Dynamics, found: Survey, functional: PathFunctional, horizon: float) -> Extent:
+def extent_of(dynamics: Motion, found: Survey, functional: PathFunctional, horizon: float) -> Extent:
     """Where a functional is the same all over the reach, this is its extent at the nearest states where it is not."""
     duration = min(horizon, 1 / functional.discount) if functional.discount else horizon
     for doublings in range(_MOST_DOUBLINGS):
         state = _lattice(dynamics, found, 2.0**doublings, horizon)
+        for velocity, restitution in dynamics.impacts[:1]:
+            state |= {"y": state[velocity], "restitution": restitution}
         final, integral, jump = (_finite(n, state) for n in (functional.final, functional.integral, functional.jump))
         size = np.ptp(final) if final.size else 0.0
         size += np.abs(integral).max(initial=0) * duration + np.abs(jump).max(initial=0)
@@ -54,6 +62,7 @@ def extent_of(dynamics: Dynamics, found: Survey, functional: PathFunctional, hor
     return Extent(1.0)
 
 
+@lru_cache(maxsize=16)
 def stiffest_rate(variant: Variant, found: Survey) -> float:
     """The fastest that the force turns the motion anywhere. A narrow place would fall between the states of a
     lattice, so they are also moved onto each bend, and to either side of each switch."""
@@ -61,11 +70,12 @@ def stiffest_rate(variant: Variant, found: Survey) -> float:
     if dynamics.local_rate == ZERO:
         return 0.0
     lattice = _lattice(dynamics, found, 1.5, found.memory)
-    states, drift = [lattice], dynamics.force + dynamics.slip
+    states, drift = [lattice], total(dynamics.coefficients)
     places = [(switch, (-1e-3, 1e-3)) for switch in switches(drift, kinks=True)]
-    places += [(argument, (0.0, 0.0)) for argument, _ in bends(drift) if argument not in divisors(drift)]
+    poles = set(divisors(drift))
+    places += [(argument, (0.0, 0.0)) for argument, _ in bends(drift) if argument not in poles]
     for node, offsets in places:
-        for name in sorted(node.variables & {"q", "y"}):
+        for name in sorted(node.variables & set(dynamics.laws) - {"delta"}):
             moved, slope = dict(lattice), derivative(node, name)
             with np.errstate(all="ignore"):
                 for _ in range(_NEWTON_STEPS):
@@ -73,4 +83,6 @@ def stiffest_rate(variant: Variant, found: Survey) -> float:
             low, high = lattice[name].min(), lattice[name].max()
             states += [moved | {name: np.clip(moved[name] + n * (high - low), low, high)} for n in set(offsets)]
     rate = dynamics.local_rate + variant.bend_rates[0]
-    return max(float(_finite(rate, state).max(initial=0)) for state in states)
+    groups = (states[first : first + _STATES_AT_ONCE] for first in range(0, len(states), _STATES_AT_ONCE))
+    merged = ({name: np.concatenate([state[name] for state in group]) for name in lattice} for group in groups)
+    return max(float(_finite(rate, state).max(initial=0)) for state in merged)

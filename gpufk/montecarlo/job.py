@@ -11,14 +11,16 @@ import numpy as np
 from gpufk import backends
 from gpufk.analysis import wells
 from gpufk.analysis.estimate import Estimate
-from gpufk.analysis.functionals import bind_functional, require_reachable, value_at_start
+from gpufk.analysis.functionals import value_at_start
+from gpufk.analysis.passages import bind_passage
+from gpufk.analysis.support import Case, require_support
 from gpufk.analysis.survey import survey
-from gpufk.analysis.timeline import onset_of_noise
+from gpufk.analysis.timeline import onset_of_chance
 from gpufk.base import deadline
-from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ONE
 from gpufk.problem.methods import MonteCarlo
-from gpufk.problem.quantities import Density, ExitTime, ImpactRate, Quantity
+from gpufk.problem.motion import Motion
+from gpufk.problem.quantities import Density, ExitProbability, ExitTime, ImpactRate, Quantity
 from gpufk.services.context import Context
 
 from .batches import Run, tally_all
@@ -29,9 +31,11 @@ from .reading import upper_bound
 from .records import Needs
 from .rules import effective_paths, missed_impacts
 from .seeds import seed_of
-from .statistics import Kind, Planner, scored
-from .steps import exit_program, timed_program
+from .statistics import Kind, Planner, Statistic, scored
+from .steps import exit_program, horizon_of, timed_program
+from .support import LIMITS
 
+_Exit = ExitTime | ExitProbability
 _MOST_PATIENCE = 32
 _SIGNIFICANT = 5  # standard errors
 _PILOT_PATHS, _PATHS_ALL_ALIKE = 32, 2
@@ -39,33 +43,30 @@ _WEAK_NOISE = 100  # effective paths for each true one, from which the scatter n
 
 
 class Job:
-    """Building it checks the quantities; `run` computes them, all but exit times from the same paths."""
+    """Building it checks the quantities; `run` computes them, all but exits from the same paths."""
 
-    def __init__(self, dynamics: Dynamics, quantities: Sequence[Quantity], method: MonteCarlo) -> None:
+    def __init__(self, dynamics: Motion, quantities: Sequence[Quantity], method: MonteCarlo) -> None:
         self._dynamics, self._quantities, self._method, self._seed = dynamics, quantities, method, seed_of(method)
-        self._timed = [quantity for quantity in quantities if not isinstance(quantity, ExitTime)]
+        for quantity in quantities:
+            require_support(LIMITS, Case(dynamics, quantity, method))
+        self._timed = [quantity for quantity in quantities if not isinstance(quantity, _Exit)]
         self._plans: dict[tuple[int, float], tuple[Plan, float | None]] = {}
         self._patience = 1.0
         if self._timed:
             self._plan(method.paths)[0].run_at(0)
         for quantity in quantities:
-            if isinstance(quantity, ExitTime):
-                functional = bind_functional(dynamics, quantity.of)
-                if dynamics.depends_on_time or functional.discount:
-                    raise ValueError(
-                        "with a load that varies in time or with a discount, the level may never be reached: "
-                        "ask for Crossing instead of ExitTime"
-                    )
-                require_reachable(dynamics, functional, float(np.max(quantity.level)))
+            if isinstance(quantity, _Exit):
+                passage = bind_passage(dynamics, quantity)
+                passage.require_reachable(dynamics, float(passage.levels.max()))
 
     def run(self, context: Context) -> list[Estimate]:
-        exits = {n: quantity for n, quantity in enumerate(self._quantities) if isinstance(quantity, ExitTime)}
+        exits = {n: quantity for n, quantity in enumerate(self._quantities) if isinstance(quantity, _Exit)}
         found: dict[int, Estimate] = {}
         with deadline.share(1 / (1 + len(exits))):
             timed = iter(self._run_timed(context) if self._timed else ())
         for number, quantity in exits.items():
             with deadline.share(1 / (len(exits) - len(found))):
-                found[number] = self._exit_time(quantity, context.within(number))
+                found[number] = self._exit(quantity, context.within(number))
         return [found[number] if number in exits else next(timed) for number in range(len(self._quantities))]
 
     def _stage(self, context: Context, paths: int) -> Context:
@@ -81,14 +82,15 @@ class Job:
                 statistics.append(planner.forgetting())
             needs = planner.needs
             variant, times = needs.variant(self._dynamics, method), sorted(needs.times)
-            is_random = onset_of_noise(self._dynamics, times[-1] or 1.0) < (times[-1] or 1.0)
+            horizon = horizon_of(self._dynamics, times)
+            is_random = onset_of_chance(self._dynamics, horizon) < horizon
 
             @cache
             def run_at(refinement: int) -> Run:
                 program, marks = timed_program(variant, times, method, self._seed, needs.frequency, refinement)
                 return Run(program, marks, statistics, paths if is_random else _PATHS_ALL_ALIKE)
 
-            plan = Plan(run_at, len(self._timed), survey(self._dynamics, times[-1] or 1.0), is_random)
+            plan = Plan(run_at, len(self._timed), survey(self._dynamics, horizon), is_random)
             self._plans[paths, self._patience] = plan, planner.burn_in
         return self._plans[paths, self._patience]
 
@@ -145,7 +147,7 @@ class Job:
         paths = reading.paths if reading.by_chance.any() or not sample.is_whole else method.paths
         info: dict[str, Any] = {"seed": self._seed, "paths": paths, "steps": sample.steps}
         if method.dt is None:
-            info["shortest_step"] = float(sample.program.settings.shortest_step)
+            info["shortest_step"] = float(sample.program.lengths.shortest)
         else:
             info["step_bias_error"] = float(reading.bias_error[part].max())
         if method.dt is not None and reading.is_biased[part].any():
@@ -170,47 +172,53 @@ class Job:
         value, error, bias = reading.value[part], reading.error[part], reading.bias[part]
         return Estimate(value, error, sample.backend, info, cautions, bias, checked.is_cut_short)
 
-    def _exit_time(self, quantity: ExitTime, context: Context) -> Estimate:
-        dynamics, functional, needs = self._dynamics, bind_functional(self._dynamics, quantity.of), Needs()
-        needs.peak(functional, ())
-        levels, order = np.unique(quantity.level, return_inverse=True)
-        ahead = levels[levels > abs(value_at_start(dynamics, functional.final))]
+    def _exit(self, quantity: _Exit, context: Context) -> Estimate:
+        """The time at which each level is reached or, for ExitProbability, the side."""
+        dynamics, passage, needs = self._dynamics, bind_passage(self._dynamics, quantity), Needs()
+        functional, asks_side = passage.functional, isinstance(quantity, ExitProbability)
+        needs.peak(passage, ())
+        levels, order = np.unique(passage.levels, return_inverse=True)
+        ahead = levels[levels > passage.at_start(dynamics)]
+        at_once = float(asks_side and value_at_start(dynamics, functional.final) > 0)
         if not len(ahead):
             ran, zeros = backends.select(self._method.backend, large=False).name, np.zeros(order.size)
-            return Estimate(zeros, zeros, ran, {"seed": self._seed}, step_bias=zeros)
+            return Estimate(zeros + at_once, zeros, ran, {"seed": self._seed}, step_bias=zeros)
         found = survey(dynamics, 10 / (dynamics.linear_rate or 1))
-        is_random = dynamics.load.sigma * dynamics.envelope.value != 0
+        is_random = dynamics.has_noise or dynamics.has_random_start
         is_weak = effective_paths(found, 1) > _WEAK_NOISE
         variant = replace(needs.variant(dynamics, self._method, exits=True), locates_levels=is_weak)
         kind = (
             Kind.BY_CHANCE if is_random and dynamics.is_random(functional.final + functional.integral) else Kind.CERTAIN
         )
 
-        def run_at(pace: float, paths: int, refinement: int) -> Run:
+        soonest = found.pace
+        clock = scored(len(ahead), lambda records: records.clock(), kind, lambda _: Extent(soonest))
+        side = scored(len(ahead), lambda records: (records.value(functional, None) > 0) + 0 * records.clock(), kind)
+
+        def run_at(pace: float, paths: int, refinement: int, statistic: Statistic = clock) -> Run:
             method = replace(self._method, paths=paths)
             program = exit_program(variant, ahead, method, self._seed, found, pace, refinement)
-            statistic = scored(len(ahead), lambda records: records.clock(), kind, lambda _: Extent(soonest))
             return Run(program, np.zeros(1), [statistic], paths if is_random else _PATHS_ALL_ALIKE)
 
         # The steps must also be short beside the exit time itself, which a few paths show.
-        pace = 1e9 if dynamics.is_linear and dynamics.linear_rate == 0 and dynamics.wall == "none" else found.pace
-        soonest = found.pace
+        pace = 1e9 if dynamics.is_linear and dynamics.linear_rate == 0 and not dynamics.has_walls else found.pace
         for _ in range(0 if variant.fixed else 20):
             pilot = replace(context, checkpoint=Context().checkpoint)
-            soonest = float(tally_all(run_at(pace, _PILOT_PATHS, 0), self._method.backend, pilot, None).tally.mean[0])
+            means = tally_all(run_at(pace, _PILOT_PATHS, 0), self._method.backend, pilot, None).tally.mean[:-1]
+            soonest = float(min(means[means > 0], default=pace))  # an uncertain start may lie beyond a level
             pace, settled = min(pace, soonest), soonest > pace / 2
             if settled:
                 break
 
         def attempt(paths: int) -> Checked:
-            plan = Plan(cache(lambda refinement: run_at(pace, paths, refinement)), 1, found, is_random)
+            asked = replace(side, is_probability=True) if asks_side else clock
+            plan = Plan(cache(lambda refinement: run_at(pace, paths, refinement, asked)), 1, found, is_random)
             return Check(plan, self._method, self._stage(context, paths)).run()
 
         checked = to_tolerance(attempt, self._method)
-        result, at_once = self._estimate(checked, slice(None)), len(levels) - len(ahead)
-        value, error, bias = (
-            np.pad(part, (at_once, 0))[order.ravel()] for part in (result.value, result.error, checked.reading.bias)
-        )
+        result, passed = self._estimate(checked, slice(None)), len(levels) - len(ahead)
+        parts = (result.value, at_once), (result.error, 0), (checked.reading.bias, 0)
+        value, error, bias = (np.pad(part, (passed, 0), constant_values=known)[order.ravel()] for part, known in parts)
         return replace(result, value=value, error=error, step_bias=bias)
 
 

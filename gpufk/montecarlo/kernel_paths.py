@@ -26,29 +26,29 @@ class KernelPaths:
         self.kernels.launch("size_of_path", 1, 1, size)
         self.path_bytes = int(backend.to_host(size)[0])
         scalar = np.float32 if program.variant.single else np.float64
-        settings = np.concatenate([program.settings.flat(), program.switching.flat()])
-        tables = settings, [*constants, 0.0], program.transitions, program.legs
-        self.settings, self.constants, self.transitions, self.legs = (backend.to_device(t, scalar) for t in tables)
+        transitions, starts = program.tables.transitions, program.variant.starts
+        arrays = [program.tables.flat(), [*constants, 0.0], transitions, program.legs, starts]
+        self.tables = [backend.to_device(array, scalar) for array in arrays]
+        self.tables.insert(3, len(transitions) - 2)  # their degree
 
     def run(self, first_path: int, paths: int, heartbeat: Callable[[], None]) -> Array:
         """records[mark, channel, path]. `heartbeat` is called between launches, and may raise to stop them."""
         program, backend, xp = self.program, self.backend, self.backend.xp
         if backend.on_host:
-            items, rounds = 1, _ROUNDS_ON_CPU
+            items, rounds = 1, max(1, _ROUNDS_ON_CPU // program.variant.weight)
         else:
             items = min(paths, _THREADS_ON_GPU)
-            rounds = min(_ROUNDS_ON_GPU // items, _MOST_ROUNDS_A_THREAD)
+            rounds = max(1, min(_ROUNDS_ON_GPU // items, _MOST_ROUNDS_A_THREAD) // program.variant.weight)
         records = xp.empty((len(program.legs), program.variant.channels, paths))
         saved = xp.empty(items * self.path_bytes + _ALIGNMENT, np.uint8)
         if backend.on_host:
             saved = saved[-saved.ctypes.data % _ALIGNMENT :]
-        tables = self.settings, self.constants, self.transitions, len(program.transitions) - 2, self.legs
         resume, unfinished = False, True
         while unfinished:
             heartbeat()
             status = xp.zeros(2, np.int32)
             self.kernels.launch(
-                "run_paths", items, 1, items, rounds, resume, program.seed, first_path, paths, *tables,
+                "run_paths", items, 1, items, rounds, resume, program.seed, first_path, paths, *self.tables,
                 len(program.legs) - 1, saved, records, status,
             )  # fmt: skip
             resume, (unfinished, out_of_time) = True, backend.to_host(status)

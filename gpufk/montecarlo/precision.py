@@ -42,7 +42,11 @@ def _next_stage(checked: Checked, rtol: float, has_time_limit: bool) -> tuple[in
     is_short = reading.by_chance & (reading.error > rtol * reading.goal)
     if not is_short.any():
         return 0, ""
-    budget = math.inf if has_time_limit else STEP_BUDGET[checked.sample.backend] / max(checked.sample.steps, 10)
+    budget = (
+        math.inf
+        if has_time_limit
+        else STEP_BUDGET[checked.sample.backend] / max(checked.sample.steps * checked.sample.program.variant.weight, 10)
+    )
     is_resolved = reading.goal > _RESOLVED * reading.error
     if (known := is_short & is_resolved).any():
         needed = _SPARE * paths * float((reading.error[known] / (rtol * reading.goal[known])).max()) ** 2

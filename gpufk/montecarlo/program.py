@@ -1,148 +1,234 @@
 """All that is needed to run paths, for any backend."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ZERO, Node, derivative
+from gpufk.analysis.survey import Survey
+from gpufk.problem.expressions import ZERO, Node, variable
+from gpufk.problem.motion import Motion
 
-from .oscillator.events import Switch, bend_rates, rate_of, switches_of
-
-# The first channels of a record; integrals, jumps and peaks follow. As in kernels/paths.cu.
-Q, Y, DELTA, ELAPSED, STEPS, TOTALS = range(6)
+# The first channels of a record. The states, integrals, jumps, counts and peaks follow, as in kernels/paths.cu.
+ELAPSED, STEPS, FIRST_STATE = range(3)
 STEPS_PER_ROUND = 8
+LEVEL = variable("level")
+NEVER = 1e30
+
+# A surface can hold the body. At a threshold a watched observable jumps, so that even a touch counts.
+Role = Literal["surface", "threshold", "jump", "kink"]
 
 
-class Settings(NamedTuple):
-    """Field for field the same as Settings in kernels/path_state.h, which explains them."""
+class Event(Protocol):
+    """What steps close in on, and cross in a step of its own least length."""
 
-    start_q: float
-    start_y: float
-    low: float
-    high: float
-    restitution: float
-    damping: float
-    stiffness: float
-    hardening: float
-    margin: float
-    margin_root: float
-    load_margin: float
-    turn: float
-    shortest_step: float
-    longest_elastic_step: float
-    longest_fit: float
-    dt: float
-    filter_output: tuple[float, ...]
-    filter_spread: tuple[float, ...]
+    @property
+    def role(self) -> Role: ...
 
-    def flat(self) -> np.ndarray:
-        return np.concatenate([self[:-2], *((*pair, 0, 0)[:2] for pair in self[-2:])])
+    @property
+    def is_rough(self) -> bool:
+        """Whether white noise moves it directly."""
 
 
-class Switching(NamedTuple):
-    """The rest of that structure, which only forces with switches or bends read."""
+class Lengths(NamedTuple):
+    """How long steps may be, in the model's own time."""
 
-    position_nudge: float
-    velocity_nudge: float
-    sigma: float
-    rough_step: float
-    held_step: float
-    held_tolerance: float
-    least_spring: float
-    floors: tuple[float, ...]
+    dt: float  # 0 unless they are fixed
+    longest: float
+    shortest: float
+    turn: float  # the largest product of a step and the local rate
+    deviations: float  # by which a step stays clear of an event
+    longest_elastic: float
+    rough: float  # the shortest that the noise's way through a bend of the force may call for
+    held: float  # the longest for a body that jitters on a surface
+    held_tolerance: float  # the relative error that its layer may have
+    floors: tuple[float, ...]  # the step in which each event is crossed
+    earliest: float  # the first time that is asked for
+    horizon: float  # and the last
 
-    def flat(self) -> np.ndarray:
-        return np.array([*self[:-1], *(self.floors or [0])])
+
+class Tables(Protocol):
+    """The numbers that a kernel reads."""
+
+    @property
+    def transitions(self) -> np.ndarray: ...
+
+    def flat(self) -> np.ndarray: ...
+
+    def identity(self, legs: np.ndarray) -> Sequence[float]:
+        """With the legs, those that decide the paths."""
 
 
 @dataclass(frozen=True)
-class Variant:
-    """What shapes the kernel. Its numbers do not: they are passed at run time."""
+class Variant(ABC):
+    """What shapes the kernel. Its numbers do not: they are passed at run time.
 
-    dynamics: Dynamics
+    A subclass says how paths move, for one structure of the dynamics.
+    """
+
+    dynamics: Motion
     integrands: tuple[Node, ...] = ()
     jumps: tuple[Node, ...] = ()
-    watched: tuple[Node, ...] = ()  # those whose largest absolute value is kept
+    watched: tuple[Node, ...] = ()  # those whose peak is kept
+    signed: frozenset[int] = frozenset()  # which of them peak in their own value, and not in its absolute one
+    counted: tuple[Node, ...] = ()  # those whose rises through 0 are counted
     exits: bool = False  # marks come when the first peak reaches a level, not at a time
     fixed: bool = False
     single: bool = False
-    locates_levels: bool = False  # whether the level of an exit is a switch too
+    locates_levels: bool = False  # whether the level of an exit is an event too
+
+    header: ClassVar[str]  # of its files in kernels/
+    lift: ClassVar[float]  # of a smooth peak above the cubic through a step's ends, over h^1.5 × the rate's noise
+
+    @property
+    @abstractmethod
+    def switches(self) -> Sequence[Event]: ...
+
+    @property
+    @abstractmethod
+    def bend_rates(self) -> tuple[Node, Node]:
+        """How fast the motion, and how fast the white noise, carry a path through the narrowest shapes of the drift."""
+
+    @abstractmethod
+    def rate_of(self, node: Node) -> Node:
+        """How fast a watched observable changes, or 0 if a step cannot use that."""
+
+    @abstractmethod
+    def options(self) -> dict[str, Any]:
+        """The constants that its files in kernels/ need."""
+
+    @abstractmethod
+    def functions(self, printer: Any) -> list[str]:
+        """Likewise their functions, printed by a `source.Printer`."""
+
+    @abstractmethod
+    def tables(self, lengths: Lengths, found: Survey) -> Tables: ...
+
+    @property
+    @abstractmethod
+    def numpy_batch(self) -> Any:
+        """The subclass of `numpy_paths.Batch` that is the twin of those files."""
+
+    @property
+    def steps_exactly(self) -> bool:
+        """Whether a step between events has no error."""
+        return False
+
+    @property
+    def steps_exactly_between_switches(self) -> bool:
+        return False
+
+    @property
+    def leniency(self) -> float:
+        """How many times longer than usual the first guess of a step may be."""
+        return 1.0
+
+    @property
+    def weight(self) -> int:
+        """About how many of an oscillator's steps cost as much as one of these."""
+        return 1
+
+    @property
+    def reflects(self) -> bool:
+        return False
 
     @property
     def watches_levels(self) -> bool:
         return self.exits or (self.dynamics.finish is not None and bool(self.watched))
 
-    @cached_property
-    def switches(self) -> tuple[Switch, ...]:
-        """The paper's fixed step knows no events but the walls."""
-        return () if self.fixed else switches_of(self.dynamics, self.integrands, self.watched, self.locates_levels)
-
     @property
     def has_events(self) -> bool:
         """Whether steps close in on anything."""
-        return not self.fixed and (self.dynamics.wall != "none" or bool(self.switches))
-
-    @property
-    def surfaces(self) -> int:
-        return sum(switch.role == "surface" for switch in self.switches)
-
-    @property
-    def has_rough_surfaces(self) -> bool:
-        return any(switch.role == "surface" and switch.is_rough for switch in self.switches)
-
-    @cached_property
-    def bend_rates(self) -> tuple[Node, Node]:
-        return (ZERO, ZERO) if self.fixed else bend_rates(self.dynamics)
+        return not self.fixed and (self.dynamics.yields or bool(self.dynamics.impacts) or bool(self.switches))
 
     @property
     def has_bends(self) -> bool:
         return self.bend_rates != (ZERO, ZERO)
 
     @property
+    def is_exact(self) -> bool:
+        """Whether steps of any length have no bias."""
+        return self.steps_exactly and not (self.dynamics.has_walls or self.integrands or self.watched or self.counted)
+
+    @cached_property
+    def firsts(self) -> dict[str, int]:
+        """The first channel of each kind in a record, and the end."""
+        counts = map(len, (self.dynamics.laws, self.integrands, self.jumps, self.counted, self.watched))
+        return dict(
+            zip(
+                ("integral", "jump", "count", "peak", "end"), (FIRST_STATE + np.cumsum([*counts])).tolist(), strict=True
+            )
+        )
+
+    @property
     def channels(self) -> int:
-        return TOTALS + len(self.integrands) + len(self.jumps) + len(self.watched)
+        return self.firsts["end"]
+
+    @property
+    def starts_at_random(self) -> bool:
+        return any(law.is_random for law in self.dynamics.laws.values())
+
+    @property
+    def starts(self) -> Sequence[Any]:
+        """The table of them that the kernel reads."""
+        return list(self.dynamics.laws.values())
+
+    def nudges(self, found: Survey) -> list[float]:
+        """The least change of each state that rounding does not hide."""
+        return [(5e-7 if self.single else 1e-14) * (max(-low, high) or 1.0) for low, high in found.reach]
+
+    @property
+    def levels(self) -> list[Node]:
+        """Where the first watched observable meets the level, if that is an event."""
+        if not self.locates_levels or self.dynamics.roughness(node := self.unfolded[0]) != ZERO:
+            return []
+        return [node - LEVEL] + [node + LEVEL] * (0 not in self.signed or node != self.watched[0])
+
+    @property
+    def unfolded(self) -> list[Node]:
+        """The watched observables, less an outer `abs`, whose kink is never a peak."""
+        return [node.operands[0] if node.operation == "abs" else node for node in self.watched]
 
     @cached_property
     def roughness(self) -> tuple[Node, ...]:
         """How strongly white noise moves each watched observable."""
-        return tuple(derivative(node, "y") * self.dynamics.white_noise for node in self.watched)
+        return tuple(map(self.dynamics.roughness, self.watched))
+
+    @cached_property
+    def variance_slopes(self) -> tuple[Node, ...]:
+        """How the square of that grows with the observable."""
+        return tuple(map(self.dynamics.variance_slope, self.watched))
+
+    @cached_property
+    def watched_rates(self) -> tuple[Node, ...]:
+        """The paper's fixed step looks at its ends alone."""
+        return tuple(ZERO if self.fixed else self.rate_of(node) for node in self.watched)
 
     @cached_property
     def rate_roughness(self) -> tuple[Node, ...]:
-        """The same for their rates."""
-        return tuple(derivative(rate, "y") * self.dynamics.white_noise for rate in self.watched_rates)
+        return tuple(map(self.dynamics.roughness, self.watched_rates))
 
     @property
     def has_rough_peaks(self) -> bool:
         return any(node != ZERO for node in self.roughness)
 
-    @cached_property
-    def watched_rates(self) -> tuple[Node, ...]:
-        """Of those that the acceleration does not move. The paper's fixed step looks at its ends alone."""
-        return tuple(
-            ZERO if self.fixed or derivative(node, "y") != ZERO else rate_of(self.dynamics, self.integrands, node)
-            for node in self.watched
-        )
+    @property
+    def has_uneven_peaks(self) -> bool:
+        return any(node != ZERO for node in self.variance_slopes)
 
     @property
     def has_smooth_peaks(self) -> bool:
         return any(rate != ZERO for rate in self.watched_rates)
 
-    @property
-    def is_exact(self) -> bool:
-        """Whether steps of any length have no bias."""
-        return self.dynamics.is_linear and self.dynamics.wall == "none" and not (self.integrands or self.watched)
-
 
 @dataclass(frozen=True, eq=False)
 class Program:
     variant: Variant
-    settings: Settings
-    switching: Switching
-    transitions: np.ndarray  # [row][phase][entry], see transition.py
+    lengths: Lengths
+    tables: Tables
     legs: np.ndarray  # [mark] = start, duration, longest step, level; the last never ends
     seed: int
 
@@ -160,11 +246,13 @@ class Program:
         return self.least_steps * (4 if self.variant.has_events else 1)
 
     @property
+    def work_per_path(self) -> float:
+        return self.steps_per_path * self.variant.weight
+
+    @property
     def fingerprint(self) -> str:
         """What a checkpoint of these paths is known by, with room for another machine's rounding."""
-        variant = self.variant
-        switching = self.switching.flat() if variant.switches or variant.has_bends or variant.has_smooth_peaks else ()
-        return " ".join(f"{number:.6g}" for number in (*self.settings.flat(), *self.legs.flat, *switching))
+        return " ".join(f"{number:.6g}" for number in self.tables.identity(self.legs))
 
 
 def exit_too_late() -> ValueError:

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpufk.analysis.survey import Survey
-from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ONE, ZERO
+from gpufk.problem.expressions import ONE
 from gpufk.problem.methods import MonteCarlo
+from gpufk.problem.motion import Motion
 
 from .program import Variant
 
@@ -39,48 +39,42 @@ class Rules:
         return step * 4 ** (-self.refinement / order)
 
 
-def impact_count_exponent(restitution: float) -> float:
+def impact_count_exponent(dynamics: Motion) -> float:
     """β, where the rate of impacts slower than v is proportional to v^β: it solves e^(−β) = 2 cos(π(1 − β)/3)."""
-    beta = np.linspace(1e-3, 2, 2000)
+    beta, restitution = np.linspace(1e-3, 2, 2000), min(restitution for _, restitution in dynamics.impacts)
     return float(beta[restitution**-beta <= 2 * np.cos(np.pi * (1 - beta) / 3) + 1e-12].max(initial=0))
 
 
-def missed_impacts(dynamics: Dynamics) -> float:
+def missed_impacts(dynamics: Motion) -> float:
     """About the share of impacts that even the shortest steps miss."""
-    return SMALLEST_FLOOR ** (impact_count_exponent(dynamics.restitution) / 2)
+    return SMALLEST_FLOOR ** (impact_count_exponent(dynamics) / 2)
 
 
 def effective_paths(found: Survey, paths: int) -> float:
     """Weak noise makes the standard error small beside the motion, just as more paths would."""
-    if found.scatter == 0:
-        return _MOST_EFFECTIVE_PATHS
-    return min(_MOST_EFFECTIVE_PATHS, paths * max(1, found.speed / found.scatter) ** 2)
+    return min(_MOST_EFFECTIVE_PATHS, paths * max(1, found.weakness) ** 2)
 
 
 def true_paths(variant: Variant, method: MonteCarlo) -> float:
-    return method.paths if variant.dynamics.load.sigma else _PATHS_WITHOUT_NOISE
-
-
-def _is_exact_between_switches(variant: Variant) -> bool:
-    dynamics = variant.dynamics
-    is_steady = dynamics.local_rate == ZERO and dynamics.slip == ZERO and not dynamics.depends_on_time
-    return is_steady and not (variant.integrands or variant.watched)
+    return method.paths if variant.dynamics.has_noise or variant.dynamics.has_random_start else _PATHS_WITHOUT_NOISE
 
 
 def rules_for(variant: Variant, method: MonteCarlo, found: Survey, refinement: int) -> Rules:
     dynamics, paths = variant.dynamics, effective_paths(found, method.paths)
     rules = Rules(math.inf, 0.0, 0.0, 0.0, paths, refinement)
     longest, smooth = math.inf, min(paths, _MOST_FOR_LONGEST)
-    if variant.integrands or not dynamics.is_linear:
-        count = true_paths(variant, method) if _is_exact_between_switches(variant) else smooth
-        longest = rules.of_order(2, min(LONGEST_TURN, 0.8 * count**-0.25))
-    if variant.watched:  # a peak between steps
+    if variant.integrands or not variant.steps_exactly:
+        count = true_paths(variant, method) if variant.steps_exactly_between_switches else smooth
+        longest = rules.of_order(2, min(LONGEST_TURN, 0.8 * variant.leniency * count**-0.25))
+    if variant.watched or variant.reflects:  # a peak or a reflection between steps
         longest = min(longest, rules.of_order(1.5, min(LONGEST_TURN, 1.5 * smooth ** (-1 / 3))))
     turn = min(rules.of_order(2, LONGEST_TURN), LONGEST_TURN if math.isinf(longest) else _LONGEST_COARSE_TURN)
 
-    shortest = rules.of_order(1, max((0.3 if dynamics.wall == "yield" else 0.03) / math.sqrt(paths), SMALLEST_FLOOR))
+    shortest = rules.of_order(
+        1, max((0.3 if dynamics.yields and not dynamics.impacts else 0.03) / math.sqrt(paths), SMALLEST_FLOOR)
+    )
     if ONE in variant.jumps:  # impacts slower than the root of the step are missed
-        order = max(impact_count_exponent(dynamics.restitution), 0.1) / 2
+        order = max(impact_count_exponent(dynamics), 0.1) / 2
         shortest = min(shortest, max(rules.of_order(order, (0.1 / math.sqrt(paths)) ** (1 / order)), SMALLEST_FLOOR))
     deviations = max(3.5, 0.3 + math.sqrt(math.log(paths)))
     if refinement and not variant.fixed:  # a normal tail falls as exp(−deviations²/2)

@@ -11,25 +11,25 @@ import numpy as np
 from gpufk.analysis.functionals import (
     PathFunctional,
     bind_functional,
-    highest_value,
-    require_limit,
     value_at_start,
     wall_functional,
 )
-from gpufk.analysis.histogram import cells_for
+from gpufk.analysis.histogram import cells_for, coordinates, has_plastic_lines
+from gpufk.analysis.passages import bind_passage, rising_through
 from gpufk.analysis.survey import Survey, survey
-from gpufk.analysis.timeline import onset_of_noise
+from gpufk.analysis.timeline import onset_of_chance
 from gpufk.backends.base import Array
 from gpufk.problem import quantities
-from gpufk.problem.dynamics import PLASTIC, Dynamics, Q, Y
-from gpufk.problem.expressions import ZERO
+from gpufk.problem.expressions import ZERO, parameter, total
 from gpufk.problem.methods import MonteCarlo
+from gpufk.problem.motion import Motion
 
 from .extents import Extent, extent_of
 from .records import Needs, Records, without_exact_integrals
 from .tally import Tally
 
 _MOST_SAMPLES = 200_000
+_END_OF_RATES = 1.5  # times the burn-in
 
 
 class Kind(IntEnum):
@@ -58,7 +58,7 @@ def scored(size: int, score: Callable[[Records], Array], *about: Any) -> Statist
 class Planner:
     """Builds the statistics of one run. `patience` multiplies the time that paths get to forget their start."""
 
-    def __init__(self, dynamics: Dynamics, method: MonteCarlo, patience: float) -> None:
+    def __init__(self, dynamics: Motion, method: MonteCarlo, patience: float) -> None:
         self.dynamics, self.method, self.patience = dynamics, method, patience
         self.needs = Needs()
         self.burn_in: float | None = None
@@ -82,7 +82,6 @@ class Planner:
         """With the limit replaced by a time that is late enough."""
         times, late = np.atleast_1d(times), 0.0
         for functional in functionals if np.isinf(times).any() else ():
-            require_limit(self.dynamics, functional)
             discount = functional.discount
             late = max(late, self._on_steps((self._e_folds + 4) / discount) if discount else self.settled())
         return np.where(np.isinf(times), late, times)
@@ -90,9 +89,12 @@ class Planner:
     def _kinds(self, times: np.ndarray, *functionals: PathFunctional) -> np.ndarray:
         dynamics, nodes = self.dynamics, [node for f in functionals for node in (f.final, f.integral)]
         is_random = any(map(dynamics.is_random, nodes)) or any(f.jump != ZERO for f in functionals)
-        by_chance = is_random & (times > onset_of_noise(dynamics, float(times.max())))
+        by_chance = is_random & (times > onset_of_chance(dynamics, float(times.max())))
         is_constant = all(f.final.is_number and not f.accumulates for f in functionals)
-        return np.where((times == 0) | is_constant, Kind.EXACT, np.where(by_chance, Kind.BY_CHANCE, Kind.CERTAIN))
+        by_chance |= any(dynamics.starts_at_random(f.final) for f in functionals)
+        return np.where(
+            ((times == 0) & ~by_chance) | is_constant, Kind.EXACT, np.where(by_chance, Kind.BY_CHANCE, Kind.CERTAIN)
+        )
 
     def _extent(self, horizon: float, *factors: PathFunctional, per: Any = 1.0) -> Callable[[Survey], Extent]:
         """Of a product of functionals, divided by `per`."""
@@ -115,6 +117,8 @@ class Planner:
                 return self._spectrum(quantity)
             case quantities.Crossing():
                 return self._crossing(quantity)
+            case quantities.CrossingRate():
+                return self._crossing_rate(quantity)
             case quantities.Density():
                 return self._density(quantity)
             case quantities.ImpactRate() | quantities.DissipationRate() | quantities.DissipatedEnergy():
@@ -139,16 +143,19 @@ class Planner:
                 return records.centred(values) ** 2
             return values if isinstance(quantity, quantities.Mean) else values * records.value(second, later)
 
-        if isinstance(quantity, quantities.Correlation) and value_at_start(self.dynamics, first.final) == 0:
+        is_sure_at_first = not self.dynamics.starts_at_random(first.final)
+        if (
+            isinstance(quantity, quantities.Correlation)
+            and is_sure_at_first
+            and value_at_start(self.dynamics, first.final) == 0
+        ):
             kinds = np.where(times == 0, Kind.EXACT, kinds)
-        if isinstance(quantity, quantities.Variance):
-            kinds = np.where(times <= onset_of_noise(self.dynamics, float(times.max())), Kind.EXACT, kinds)
+        if isinstance(quantity, quantities.Variance) and is_sure_at_first:
+            kinds = np.where(times <= onset_of_chance(self.dynamics, float(times.max())), Kind.EXACT, kinds)
         return scored(len(times), score, kinds, extent, is_probability)
 
     def _integral(self, text: str) -> PathFunctional:
-        node = self.dynamics.observable(text)
-        require_limit(self.dynamics, PathFunctional(node))
-        return without_exact_integrals(self.dynamics, PathFunctional(integral=node))
+        return without_exact_integrals(self.dynamics, PathFunctional(integral=self.dynamics.observable(text)))
 
     def _about_power(self, *pair: PathFunctional) -> tuple[Kind, Callable[[Survey], Extent]]:
         memory = survey(self.dynamics, math.inf).memory
@@ -209,30 +216,47 @@ class Planner:
         return scored(len(omega), score, *self._about_power(functional, functional))
 
     def _crossing(self, quantity: quantities.Crossing) -> Statistic:
-        functional = without_exact_integrals(self.dynamics, bind_functional(self.dynamics, quantity.of))
-        levels, times = np.atleast_1d(quantity.level), np.atleast_1d(quantity.times)
-        self.needs.peak(functional, times)
-        reachable = np.where(levels > highest_value(self.dynamics, functional), np.inf, levels)
+        passage, times = bind_passage(self.dynamics, quantity), np.atleast_1d(quantity.times)
+        passage = passage._replace(functional=without_exact_integrals(self.dynamics, passage.functional))
+        self.needs.peak(passage, times)
+        reachable = np.where(passage.levels > passage.highest(self.dynamics), np.inf, passage.levels)
 
         def tally(records: Records) -> Tally:
-            peaks = records.peak(functional, times).reshape(len(times), -1)
+            peaks = records.peak(passage, times).reshape(len(times), -1)
             counts = records.xp.stack([(peaks >= records.rounded(level)).sum(axis=1) for level in reachable.tolist()])
             # A peak that is not a number must spoil the count, not escape it.
             return Tally.of_counts(records.backend.to_host(counts + 0 * peaks.sum(axis=1)).ravel(), records.paths)
 
-        at_start = abs(value_at_start(self.dynamics, functional.final))
-        is_settled = (levels <= at_start) | np.isinf(reachable)
-        kinds = np.where(is_settled[:, None], Kind.EXACT, self._kinds(times, functional)).ravel()
+        is_settled = (passage.levels <= passage.at_start(self.dynamics)) | np.isinf(reachable)
+        kinds = np.where(is_settled[:, None], Kind.EXACT, self._kinds(times, passage.functional)).ravel()
         return Statistic(kinds.size, tally, kinds, is_probability=True, keeps_scores=False)
+
+    def _stationary_span(self) -> np.ndarray:
+        """A stretch of time over which a stationary rate is taken."""
+        return self.settled() * np.array([1.0, _END_OF_RATES])
+
+    def _crossing_rate(self, quantity: quantities.CrossingRate) -> Statistic:
+        (node, is_inside), span = rising_through(self.dynamics, quantity), self._stationary_span()
+        # As parameters, so that other levels take the same kernel.
+        gaps = [node - parameter(level, f"level {n}") for n, level in enumerate(np.atleast_1d(quantity.level))]
+        for gap in gaps:
+            self.needs.count(gap, span)
+
+        def score(records: Records) -> Array:
+            counts = (records.count(gap, span) for gap in gaps)
+            return records.xp.stack([(late - early) / float(np.ptp(span)) for early, late in counts])
+
+        kinds = np.where(is_inside, Kind.BY_CHANCE, Kind.EXACT)
+        return scored(len(gaps), score, kinds, lambda _: Extent(1 / float(np.ptp(span))))
 
     def _density(self, quantity: quantities.Density) -> Statistic:
         cells, times = cells_for(self.dynamics, quantity), self._times(quantity.times, PathFunctional())
         self.needs.value(PathFunctional(), times)
-        shape = len(times), cells.bins + 2, cells.bins
+        shape = len(times), cells.bins + 2, cells.y_bins
 
         def tally(records: Records) -> Tally:
             xp = records.xp
-            q, y, plastic = (records.value(PathFunctional(node), times) for node in (Q, Y, PLASTIC))
+            q, y, plastic = (records.value(PathFunctional(node), times) for node in coordinates(self.dynamics))
             index = cells.index(q, y, plastic, xp)
             index += xp.arange(len(times))[:, None, None] * (shape[1] * shape[2])
             counts = records.backend.to_host(xp.bincount(index.ravel(), minlength=math.prod(shape)))
@@ -246,9 +270,11 @@ class Planner:
             return goal.ravel()
 
         possible = np.ones(shape)
-        possible[:, -2:] *= self.dynamics.wall == "yield"
+        possible[:, -2:] *= has_plastic_lines(self.dynamics)
         kinds = np.where(
-            cells.flatten(possible) > 0, self._kinds(times, PathFunctional(Y))[:, None], Kind.EXACT
+            cells.flatten(possible) > 0,
+            self._kinds(times, PathFunctional(total(coordinates(self.dynamics))))[:, None],
+            Kind.EXACT,
         ).ravel()
         return Statistic(kinds.size, tally, kinds, is_probability=True, keeps_scores=False, goal=peaks)
 
@@ -257,7 +283,7 @@ class Planner:
     ) -> Statistic:
         functional, asked = wall_functional(self.dynamics, quantity), np.atleast_1d(quantity.times)
         begins = np.where(np.isinf(asked), self._times(asked, PathFunctional()), 0)
-        ends = np.where(np.isinf(asked), 1.5 * begins, asked)
+        ends = np.where(np.isinf(asked), _END_OF_RATES * begins, asked)
         spans = np.ones(len(asked)) if isinstance(quantity, quantities.DissipatedEnergy) else ends - begins
         self.needs.value(functional, [*begins, *ends])
 
@@ -272,12 +298,13 @@ class Planner:
         """Numbers that are 0 if, half-way through the burn-in, the paths had settled and have since been reshuffled."""
         times = self.settled() * np.array([0.5, 1.0])
         nodes = self.dynamics.settling
+        echoes = [(nodes.index(early), nodes.index(late)) for early, late in self.dynamics.echoes]
         self.needs.value(PathFunctional(), times)
 
         def score(records: Records) -> Array:
             values = [records.value(PathFunctional(node), times) for node in nodes]
             centred = [records.centred(value) for value in values]
             changes = [value[1] - value[0] for value in values] + [c[1] ** 2 - c[0] ** 2 for c in centred]
-            return records.xp.stack(changes + [early[0] * late[1] for early in centred for late in centred])
+            return records.xp.stack(changes + [centred[early][0] * centred[late][1] for early, late in echoes])
 
-        return scored(len(nodes) * (2 + len(nodes)), score)
+        return scored(2 * len(nodes) + len(echoes), score)

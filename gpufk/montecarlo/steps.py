@@ -5,32 +5,34 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpufk.analysis.survey import Survey, survey
-from gpufk.analysis.timeline import pieces
-from gpufk.problem.expressions import ZERO, derivative, evaluate
+from gpufk.analysis.oscillator import Oscillator
+from gpufk.analysis.survey import Survey, moment_after_start, survey
+from gpufk.analysis.timeline import onset_of_noise, pieces
 from gpufk.problem.methods import MonteCarlo
+from gpufk.problem.motion import Motion
 
 from .extents import stiffest_rate
-from .oscillator.events import Switch
-from .oscillator.transition import tabulate
-from .program import Program, Settings, Switching, Variant
+from .program import NEVER, Event, Lengths, Program, Variant
 from .rules import LONGEST_TURN, SMALLEST_FLOOR, Rules, rules_for, true_paths
 
 _MOST_STEPS = 1e10
 _MOST_STEPS_TO_EXIT = 2e7
-_NEVER = 1e30
+
+
+def horizon_of(dynamics: Motion, times: Sequence[float]) -> float:
+    return max(times) or moment_after_start(dynamics)
 
 
 def timed_program(
     variant: Variant, times: Sequence[float], method: MonteCarlo, seed: int, frequency: float = 0, refinement: int = 0
 ) -> tuple[Program, np.ndarray]:
     """A program that records at `times` and at the loads' breakpoints, and all those marks."""
-    dynamics, horizon = variant.dynamics, max(times) or 1.0
+    dynamics, horizon = variant.dynamics, horizon_of(variant.dynamics, times)
     found, stretches = survey(dynamics, horizon), np.array(pieces(dynamics, horizon))
     rules = rules_for(variant, method, found, refinement)
     marks = np.unique([0.0, *times, *(stretches[:, 1] if max(times) else ())])
     load_rates = stretches[np.searchsorted(stretches[:, 1], (marks[:-1] + marks[1:]) / 2), 2]
-    pace = found.free_pace if dynamics.wall == "yield" else found.pace
+    pace = found.free_pace if isinstance(dynamics, Oscillator) and dynamics.yields else found.pace
     # An early output needs steps that are short beside its own time, however slow the model.
     rates = np.maximum(max(1 / pace, frequency), np.maximum(load_rates, 1 / marks[1:]))
     # Where the rules may overlook something, close marks must leave room for the longer steps that would show it.
@@ -65,7 +67,7 @@ def _program(
     seed: int,
 ) -> Program:
     """`outputs` are the first time that is asked for, and the last."""
-    dynamics, load, horizon = variant.dynamics, variant.dynamics.load, outputs[1]
+    dynamics, (earliest, horizon) = variant.dynamics, outputs
     if variant.single:
         _require_single_range(found)
     dt = rules.of_order(2, method.dt or 0.0)
@@ -77,75 +79,42 @@ def _program(
         raise ValueError(
             f"each path would take {steps:.1e} steps: shorten the times{', or lengthen dt' * variant.fixed}"
         )
-    strength = np.abs(evaluate(dynamics.envelope, {"t": (np.arange(20_000) + 0.5) * (horizon / 20_000)})).max()
-    noise = rules.deviations * load.sigma * float(strength)
-    margin = 0.0 if load.filters else noise
     # Without noise a mass can rest on a wall or a jump, where it takes the shortest step all the time.
-    may_rest = noise == 0 and (dynamics.wall == "impact" or any(switch.role == "jump" for switch in variant.switches))
+    has_stops = bool(dynamics.impacts) or any(switch.role == "jump" for switch in variant.switches)
+    may_rest = has_stops and onset_of_noise(dynamics, horizon) >= horizon
     shortest = max(rules.shortest * pace, rules.of_order(1, 1e-7 * horizon) * may_rest)
     turn = min(rules.longest, rules.turn)
-    stiff_step = math.inf if dt else turn / (2 * stiffest_rate(variant, found) or 1e-300)
-    settings = Settings(
-        *dynamics.start,
-        low=max(dynamics.low, -_NEVER),
-        high=min(dynamics.high, _NEVER),
-        restitution=dynamics.restitution,
-        damping=dynamics.damping,
-        stiffness=dynamics.stiffness,
-        hardening=dynamics.hardening,
-        margin=margin,
-        margin_root=(margin / math.sqrt(3)) ** (2 / 3),
-        load_margin=noise * math.hypot(*load.output) * math.sqrt(longest),
-        turn=turn,
-        shortest_step=min(max(min(shortest, stiff_step), 1e-2 * SMALLEST_FLOOR * pace), longest),
-        longest_elastic_step=min(rules.longest * found.pace, longest) if dynamics.wall == "yield" else longest,
-        longest_fit=longest,
-        dt=dt,
-        filter_output=load.output,
-        filter_spread=load.spread,
-    )
-    switching = _switching(variant, method, rules, found, settings, pace, outputs[0], stiff_step)
-    legs = np.vstack([legs, (0, _NEVER, longest, np.inf)])
-    return Program(variant, settings, switching, tabulate(dynamics, longest, dt), legs, seed)
-
-
-def _switching(
-    variant: Variant,
-    method: MonteCarlo,
-    rules: Rules,
-    found: Survey,
-    settings: Settings,
-    pace: float,
-    earliest: float,
-    stiff_step: float,
-) -> Switching:
-    """`stiff_step` is short enough for the steepest force that a path may run into."""
-    dynamics = variant.dynamics
+    stiff_step = math.inf if dt else turn / (2 * stiffest_rate(variant, found) or 1e-300)  # for the steepest force
+    shortest = min(max(min(shortest, stiff_step), 1e-2 * SMALLEST_FLOOR * pace), longest)
     rough_step = rules.of_order(1, 0.6 / math.sqrt(rules.paths)) * pace
 
-    def floor(switch: Switch) -> float:
+    def floor(switch: Event) -> float:
         """A smooth switch is closed in on in a few steps, but noise makes a path linger near a rough one."""
         if not switch.is_rough:
-            return settings.shortest_step
+            return shortest
         if switch.role == "threshold":  # a touch between steps is missed, which is of order 1/2
             return rules.of_order(0.5, 0.01 / rules.paths) * pace + 1e-2 * SMALLEST_FLOOR * pace
-        own = settings.turn * pace / 2 if switch.role == "kink" else rough_step
-        return max(min(own, stiff_step), settings.shortest_step)
+        return max(min(turn * pace / 2 if switch.role == "kink" else rough_step, stiff_step), shortest)
 
     # A long step of a held body would hide the peaks of its jitter.
-    watches_jitter = any(derivative(node, "y") != ZERO or node.is_truth_value for node in variant.watched)
+    watches_jitter = variant.has_rough_peaks or any(node.is_truth_value for node in variant.watched)
     held_step = rules.of_order(1, min(LONGEST_TURN, 0.8 * true_paths(variant, method) ** -0.25)) * pace
-    position, velocity = (max(-low, high) or 1.0 for low, high in found.reach)
-    rounding = 5e-7 if variant.single else 1e-14
-    return Switching(
-        position_nudge=rounding * position,
-        velocity_nudge=rounding * velocity,
-        sigma=dynamics.load.sigma,
-        rough_step=rough_step,
-        held_step=0.0 if watches_jitter else held_step,
+    lengths = Lengths(
+        dt,
+        longest,
+        shortest,
+        turn,
+        rules.deviations,
+        longest_elastic=min(rules.longest * found.pace, longest),
+        rough=rough_step,
+        held=0.0 if watches_jitter else held_step,
         held_tolerance=rules.of_order(1, 0.3 / math.sqrt(true_paths(variant, method))),
-        least_spring=abs(dynamics.stiffness) + earliest**-2,
         floors=tuple(map(floor, variant.switches)),
+        earliest=earliest,
+        horizon=horizon,
+    )
+    return Program(
+        variant, lengths, variant.tables(lengths, found), np.vstack([legs, (0, NEVER, longest, np.inf)]), seed
     )
 
 

@@ -3,12 +3,14 @@
 import itertools
 from typing import Any
 
+from gpufk.analysis.oscillator import Y
+from gpufk.analysis.structure import oscillator_in
 from gpufk.backends.sources import source_of
-from gpufk.problem.dynamics import Y
 from gpufk.problem.expressions import ONE
 from gpufk.problem.loads import KanaiTajimi, OrnsteinUhlenbeck
-from gpufk.problem.models import ElastoPlastic, Obstacle, Smooth
+from gpufk.problem.models import ElastoPlastic, Model, Obstacle, Smooth
 
+from .oscillator.variant import OscillatorVariant
 from .program import Variant
 from .source import prelude
 
@@ -34,12 +36,13 @@ def _variant(wall: str, noise: str, load: str, kept: str, scheme: str, precision
     options = _LOADS[load] | {"noise": _NOISES[noise]}
     if wall == "smooth":
         dx, force = "y - 0.1*x" if load == "nonlinear" else "y", options.pop("force", "0")
-        dynamics = Smooth(dx, f"-y - x + {force}", **options)._dynamics()
+        model: Model = Smooth(dx, f"-y - x + {force}", **options)
     else:
         model = ElastoPlastic(0.25, hardening=0.1, **options) if wall == "yield" else Obstacle(0.25, 0.5, **options)
-        dynamics = model._dynamics()
+    dynamics = oscillator_in(model._dynamics())
+    assert dynamics is not None
     x = dynamics.observable("x")
-    return Variant(
+    return OscillatorVariant(
         dynamics,
         integrands=(Y * Y, x) if kept == "totals" else (),
         jumps=(ONE, Y * Y) if kept == "totals" and wall == "impact" else (),

@@ -4,49 +4,57 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.interpolate import RegularGridInterpolator
+from scipy.interpolate import RegularGridInterpolator, make_interp_spline
 from scipy.ndimage import maximum_filter
 
 from gpufk import backends
 from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.functionals import bind_functional, require_limit
-from gpufk.problem.dynamics import DELTA, Dynamics, Q
+from gpufk.analysis.passages import EVERYWHERE
+from gpufk.analysis.support import Case, require_support
 from gpufk.problem.methods import PDE
-from gpufk.problem.quantities import Functional
+from gpufk.problem.motion import Motion
+from gpufk.problem.quantities import Functional, Mean
 from gpufk.services.context import Context
 from gpufk.services.progress import Progress
 
 from .evaluation.space import Space
 from .evaluation.stepping import Clock
 from .evaluation.transient import expected_future
-from .grids.domain import choose_domain, room_for_cuts
-from .grids.grid import Grid, build_grid
+from .grids.grid import Grid
+from .grids.kinds import axes_of, domain_for, grid_for, operator_on, with_grid_keys
 from .grids.operator import Operator
 from .linear.solver import choose_solver, require_memory
-from .quantities.translation import DISCOUNT_HORIZON, require_two_states, state_functional
+from .quantities.deformation import without_deformation
+from .quantities.translation import DISCOUNT_HORIZON
+from .support import LIMITS, OPTIONS
 
 _DEFAULT_RESOLUTION = 48
-_ANY = 10**9  # a backward solution is smooth however narrow the cloud from one start is
 
 
-def operator_for(dynamics: Dynamics, horizon: float, method: PDE) -> Operator:
-    require_two_states(dynamics)
+def operator_for(dynamics: Motion, horizon: float, method: PDE) -> Operator:
+    require_support((*LIMITS, OPTIONS), Case(dynamics, None, method))
+    dynamics = with_grid_keys(dynamics)
     if method.dt or method.discount or method.time_limit or method.solver != "auto":
         raise ValueError("dt, discount, solver and time_limit have no part in the generator: drop them")
     resolution, backend = method.resolution or _DEFAULT_RESOLUTION, backends.select(method.backend, large=False)
-    require_memory(backend, resolution, "ilu", high_order=True, vectors=20)  # about as much as the assembly takes
-    domain = choose_domain(dynamics, horizon, velocity_limit=method.velocity_limit, resolution=_ANY)
-    return Operator(dynamics, build_grid(domain, method.scheme, resolution), backend)
+    require_memory(
+        backend, resolution, "ilu", high_order=True, vectors=20, axes=axes_of(dynamics)
+    )  # about as much as the assembly takes
+    domain = domain_for(dynamics, horizon, velocity_limit=method.velocity_limit, any_cloud=True)
+    return operator_on(dynamics, grid_for(dynamics, domain, method.scheme, resolution), backend)
 
 
 def mean_from_every_start(
-    dynamics: Dynamics, of: str | Functional, time: float, method: PDE, progress: Progress
+    dynamics: Motion, of: str | Functional, time: float, method: PDE, progress: Progress
 ) -> tuple[Grid, Estimate]:
     """The error adds the changes from halving the resolution, from moving the cuts, and from halving the steps."""
-    require_two_states(dynamics)
-    given, functional = bind_functional(dynamics, of), state_functional(dynamics, of)
-    if given.final == Q + DELTA:  # x starts wherever z does
-        functional = replace(functional, final=functional.final * 0)
+    require_support((*LIMITS, OPTIONS), Case(dynamics, Mean(of, time), method))
+    dynamics = with_grid_keys(dynamics)
+    given = bind_functional(dynamics, of)
+    dynamics = replace(dynamics, signals=tuple(node for node in (given.final, given.integral) if "t" in node.variables))
+    functional = without_deformation(dynamics, given, from_every_start=True)
+    assert functional is not None, "support.py refuses it"
     if math.isinf(time):
         require_limit(dynamics, given)
         if not functional.discount:
@@ -59,13 +67,13 @@ def mean_from_every_start(
     in_time = math.isfinite(time) or dynamics.depends_on_time
     resolution = method.resolution or _DEFAULT_RESOLUTION
     backend, solver = choose_solver(dynamics, method, resolution, in_time, vectors=20)
-    domain = choose_domain(dynamics, horizon, velocity_limit=method.velocity_limit, resolution=_ANY)
+    domain = domain_for(dynamics, horizon, velocity_limit=method.velocity_limit, any_cloud=True)
     clock = Clock(method.rtol, method.dt, rough=True)
 
     def solved(size: int, clock: Clock, extended: bool = False) -> tuple[Grid, np.ndarray]:
         progress.show(f"resolution {size}")
-        region = domain.widened(dynamics, math.inf) if extended else domain
-        grid = build_grid(region, method.scheme, size, extended=extended, room=room_for_cuts(dynamics, math.inf))
+        region = domain.widened(dynamics, EVERYWHERE) if extended else domain
+        grid = grid_for(dynamics, region, method.scheme, size, extended=extended)
         space = Space(dynamics, grid, backend, solver, 1e-9)
         if in_time:
             field = expected_future(space, functional, 0.0, horizon, clock, Context(progress=progress))
@@ -80,6 +88,8 @@ def mean_from_every_start(
         grid, value = solved(resolution, clock)
 
     def on_grid(other: Grid, field: np.ndarray) -> np.ndarray:
+        if domain.is_line:
+            return make_interp_spline(other.q.nodes, field, k=1)(grid.q.nodes)
         interpolate = RegularGridInterpolator(
             (other.q.nodes, other.y.nodes), field, bounds_error=False, fill_value=None
         )
@@ -87,7 +97,5 @@ def mean_from_every_start(
 
     base = on_grid(*coarse)
     changes = np.abs(value - base) + np.abs(on_grid(*wider) - base) + np.abs(on_grid(*exact_in_time) - base)
-    if given.final == Q + DELTA:
-        value = value + grid.q.nodes[:, None]
     info = {"resolution": resolution, "grid": list(grid.shape), "solver": solver}
     return grid, Estimate(value, 2 * maximum_filter(changes, 3), backend.name, info)

@@ -6,17 +6,20 @@ from dataclasses import replace
 from gpufk import backends
 from gpufk.analysis import wells
 from gpufk.analysis.estimate import Estimate
+from gpufk.analysis.support import Case, require_support
 from gpufk.base import deadline
-from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import PDE
+from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import Quantity
 from gpufk.services.context import Context
 
 from .accuracy.refinement import Refinement
 from .evaluation.problem import Problem, Setting
 from .evaluation.requests import Request, is_transient
+from .grids.kinds import on_its_grid
 from .quantities.answers import Later
-from .quantities.translation import Translator, require_two_states
+from .quantities.translation import Translator
+from .support import LIMITS, OPTIONS
 
 _HIGHEST_BARRIER = 14  # the flow over a higher one is lost in the tolerance of the linear solves
 
@@ -24,18 +27,22 @@ _HIGHEST_BARRIER = 14  # the flow over a higher one is lost in the tolerance of 
 class Job:
     """Building it checks the quantities; `run` solves them, sharing grids wherever it can."""
 
-    def __init__(self, dynamics: Dynamics, quantities: Sequence[Quantity], method: PDE) -> None:
-        require_two_states(dynamics)
-        dynamics = replace(dynamics, finish=None)  # absorbing walls end its paths
-        self._dynamics, self._method = dynamics, method
+    def __init__(self, dynamics: Motion, quantities: Sequence[Quantity], method: PDE) -> None:
+        for quantity in quantities:
+            require_support((*LIMITS, OPTIONS), Case(dynamics, quantity, method))
+        translator = Translator(dynamics, self._ask)
+        self._dynamics, self._method = translator.dynamics, method
         self._groups: dict[object, tuple[Setting, dict[Request, Estimate | None]]] = {}
-        self._answers = list(map(Translator(dynamics, self._ask), quantities))
+        self._answers = list(map(translator, quantities))
         for setting, answers in self._groups.values():
-            Problem(dynamics, setting, list(answers), method).first_domain()
+            self._problem(setting, list(answers)).first_domain()
+
+    def _problem(self, setting: Setting, requests: list[Request]) -> Problem:
+        return Problem(on_its_grid(self._dynamics, setting.region), setting, requests, self._method)
 
     def _ask(self, setting: Setting, request: Request) -> Later:
         # All finite times share one run, to the longest horizon.
-        key = (True, setting.level) if is_transient(request) else (False, setting)
+        key = (True, setting.region) if is_transient(request) else (False, setting)
         shared, answers = self._groups.get(key, (setting, {}))
         self._groups[key] = replace(setting, horizon=max(setting.horizon, shared.horizon)), answers
         answers[request] = None
@@ -51,7 +58,7 @@ class Job:
         for done, (setting, answers) in enumerate(self._groups.values()):
             requests = list(answers)
             with deadline.share(1 / (len(self._groups) - done)):
-                estimates = Refinement(Problem(self._dynamics, setting, requests, self._method), context).run()
+                estimates = Refinement(self._problem(setting, requests), context).run()
             if setting.settled and (barrier := wells.barrier_to_other_wells(self._dynamics)) > _HIGHEST_BARRIER:
                 for estimate in estimates:
                     estimate.cautions.append(wells.caution(barrier))

@@ -1,167 +1,286 @@
-"""The one form in which solvers see every model."""
+"""The one form to which every model is lowered: N states, a drift, a noise matrix and walls."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
-from .expressions import ONE, ZERO, Node, bind, call, derivative, switches, variable
+from .expressions import (
+    ZERO,
+    Node,
+    along,
+    call,
+    derivative,
+    joined,
+    linear_terms,
+    parameter,
+    substituted,
+    total,
+    variable,
+)
+from .loads import Load
+from .motion import Motion, Range
+from .starts import Law
 
-# q is the position that the walls confine: z in the elasto-plastic model, x in the others.
-Q, Y, DELTA, PLASTIC, TIME = map(variable, ("q", "y", "delta", "plastic", "t"))
-
-
-@dataclass(frozen=True)
-class Load:
-    """White noise σ dW, or `output` · f for a filter df = `drift` f dt + σ dW that is driven in its first state.
-
-    In the stationary filter the states are independent, with standard deviations `spread`.
-    """
-
-    sigma: float
-    drift: tuple[tuple[float, ...], ...] = ()
-    output: tuple[float, ...] = ()
-    spread: tuple[float, ...] = ()
-
-    @property
-    def filters(self) -> int:
-        return len(self.output)
-
-    @property
-    def rate(self) -> float:
-        """How fast the filter moves."""
-        return float(np.abs(np.linalg.eigvals(self.drift)).max()) if self.filters else 0.0
-
-    @property
-    def memory(self) -> float:
-        """The time in which the filter forgets its state."""
-        return float(-1 / np.linalg.eigvals(self.drift).real.max()) if self.filters else 0.0
+Column = tuple[tuple[str, Node], ...]  # the states that one Brownian motion drives, and how strongly
 
 
-class Pole(NamedTuple):
-    """Where the drift is infinite, along one state from the start."""
+def key_of(index: int) -> str:
+    """As kernels know a state."""
+    return f"s[{index}]"
 
-    state: str
+
+class Wall(NamedTuple):
     place: float
-    is_fixed: bool  # at that position, whatever the velocity and the time
+    kind: Literal["none", "clamp", "impact", "wrap"] = "none"
+    restitution: float = 1.0
 
 
-class Finish(NamedTuple):
-    """A path is over once |final + ∫ integrand dt| reaches `level`."""
+class Filter(NamedTuple):
+    """States that are a load's own, and the load in terms of them."""
 
-    final: Node
-    integrand: Node
-    level: float
+    load: Load
+    keys: tuple[str, ...]
+    output: Node
 
 
 @dataclass(frozen=True)
-class Dynamics:
-    """q′ = y + slip and y′ = −damping y − stiffness (q + hardening delta) + force + envelope × load.
+class State:
+    """At an impact the state that is this one's `drift` rebounds."""
 
-    At `low` and `high` the oscillator yields, so that `delta` takes up the motion, or rebounds.
-    """
-
-    names: tuple[tuple[str, Node], ...]
-    load: Load
-    start: tuple[float, float]
-    damping: float
-    stiffness: float
-    force: Node = ZERO
-    slip: Node = ZERO
-    envelope: Node = ONE
-    wall: Literal["none", "yield", "impact"] = "none"
-    low: float = -math.inf
-    high: float = math.inf
-    restitution: float = 1.0
-    hardening: float = 0.0
-    poles: tuple[Pole, ...] = ()  # the nearest on each side of the start
-    # These two come from the quantity that is asked for.
-    period: float = 0.0  # positions this far apart are the same
-    finish: Finish | None = None
-
-    def observable(self, text: str) -> Node:
-        return bind(text, dict(self.names))
+    key: str
+    drift: Node
+    start: Law
+    walls: tuple[Wall, Wall] = (Wall(-math.inf), Wall(math.inf))
 
     @property
-    def position_name(self) -> str:
-        return next(name for name, meaning in self.names if meaning == Q)
+    def node(self) -> Node:
+        return variable(self.key)
+
+    def has(self, kind: str) -> bool:
+        return kind in (self.walls[0].kind, self.walls[1].kind)
+
+    def place(self, side: int) -> Node:
+        return parameter(self.walls[side].place, f"wall {side} of {self.key}")
+
+    def pushes_on(self, side: int) -> Node:
+        """1 on that wall while the drift is outward."""
+        on, outward = ("greater_equal", "greater") if side else ("less_equal", "less")
+        return call("logical_and", call(on, self.node, self.place(side)), call(outward, self.drift, ZERO))
+
+    @cached_property
+    def is_held(self) -> Node:
+        """1 while it yields."""
+        sides = [self.pushes_on(side) for side, wall in enumerate(self.walls) if wall.kind == "clamp"]
+        return joined("logical_or", sides or [ZERO])
+
+
+@dataclass(frozen=True)
+class Dynamics(Motion):
+    """d state = drift dt + Σ column dW by Itô, between walls. The states of the loads' filters come last."""
+
+    states: tuple[State, ...]
+    noises: tuple[Column, ...]
+    filters: tuple[Filter, ...] = ()
+    left_out: int = 0  # states that the quantity does not depend on
+
+    @cached_property
+    def by_key(self) -> dict[str, State]:
+        return {state.key: state for state in self.states}
+
+    @cached_property
+    def laws(self) -> dict[str, Law]:
+        return {state.key: state.start for state in self.states}
+
+    def bounds(self, key: str) -> Range:
+        low, high = self.by_key[key].walls
+        return low.place, high.place
 
     @property
-    def pole_places(self) -> str:
-        return " or ".join(f"{self.position_name if p.state == 'q' else p.state} = {p.place:g}" for p in self.poles)
+    def impacts(self) -> list[tuple[str, float]]:
+        return [(s.drift.name, wall.restitution) for s in self.states for wall in s.walls if wall.kind == "impact"]
 
     @property
-    def advice_on_blowing_up(self) -> str:
-        if not self.poles:
-            return "check the signs in the drift, and the arguments of sqrt, log and powers"
+    def yields(self) -> bool:
+        return self.rates != self.drifts
+
+    @cached_property
+    def rough(self) -> frozenset[str]:
+        """The states that white noise drives."""
+        return frozenset(key for column in self.noises for key, _ in column)
+
+    @cached_property
+    def velocities(self) -> dict[str, str]:
+        """From each position to the state that is its rate."""
+        smooth = (state for state in self.states if state.key not in self.rough and state.drift != state.node)
+        return {state.key: state.drift.name for state in smooth if state.drift.name in self.by_key}
+
+    @cached_property
+    def plane(self) -> tuple[str, ...]:
+        of_loads = {key for found in self.filters for key in found.keys}
+        own = tuple(key for key in self.by_key if key not in of_loads)
         return (
-            f"the drift has a pole at {self.pole_places}, which the motion reaches or comes too near: "
-            "smooth it, or stop short of it with a wall or a level"
+            tuple(sorted(own, key=lambda key: (key not in self.velocities, key in self.rough)))
+            if len(own) == 2
+            else own
         )
 
     @cached_property
-    def velocity(self) -> Node:
-        return Y + self.slip
+    def drifts(self) -> dict[str, Node]:
+        return {state.key: state.drift for state in self.states}
 
     @cached_property
-    def acceleration(self) -> Node:
-        return self.force - Y * self.damping - (Q + DELTA * self.hardening) * self.stiffness
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether a step between events is Gaussian with constant coefficients."""
-        return self.force.is_number and self.slip == ZERO and self.envelope.is_number
-
-    @property
-    def is_nonlinear(self) -> bool:
-        """Whether the force or the slip depends on the state. A load that depends on time alone is neither."""
-        return bool(self.force.variables - {"t"}) or self.slip != ZERO
-
-    @property
-    def settling(self) -> list[Node]:
-        """What must have settled in a stationary state. A periodic position counts only by its phase."""
-        phase = [call(name, Q * (2 * math.pi / self.period)) for name in ("cos", "sin")] if self.period else [Q]
-        return [*phase, Y] + [DELTA] * ("delta" in self.acceleration.variables)
+    def rates(self) -> dict[str, Node]:
+        """The drifts, but 0 while a state yields."""
+        yielding = (state for state in self.states if state.has("clamp") and state.key not in self.rough)
+        return self.drifts | {state.key: call("where", state.is_held, ZERO, state.drift) for state in yielding}
 
     @cached_property
-    def follows_velocity(self) -> bool:
-        """Whether the position's rate depends on y at all."""
-        jumps = any("y" in switch.variables for switch in switches(self.slip))
-        return jumps or derivative(self.velocity, "y") != ZERO
+    def coefficients(self) -> tuple[Node, ...]:
+        return *self.drifts.values(), *self.strengths
+
+    @cached_property
+    def strengths(self) -> tuple[Node, ...]:
+        return tuple(strength for column in self.noises for _, strength in column)
+
+    def kicks(self, node: Node) -> list[Node]:
+        """How strongly each Brownian motion moves an expression."""
+        return [along(node, dict(column)) for column in self.noises]
+
+    def covariance(self, first: Node, second: Node) -> Node:
+        """Of two expressions, per unit time."""
+        return total(a * b for a, b in zip(self.kicks(first), self.kicks(second), strict=True))
+
+    def roughness(self, node: Node) -> Node:
+        kicks = [kick for kick in self.kicks(node) if kick != ZERO]
+        return call("sqrt", total(kick * kick for kick in kicks)) if len(kicks) > 1 else total(kicks)
+
+    def variance_slope(self, node: Node) -> Node:
+        variance = self.covariance(node, node)
+        return self.covariance(variance, node) / variance
+
+    @cached_property
+    def sources(self) -> dict[str, set[str]]:
+        """The states that each one's change depends on."""
+        found = {state.key: set(state.drift.variables) for state in self.states}
+        for key, strength in (entry for column in self.noises for entry in column):
+            found[key] |= strength.variables
+        for state in (state for state in self.states if state.has("impact")):
+            found[state.drift.name].add(state.key)
+        return {key: keys & found.keys() for key, keys in found.items()}
+
+    def ancestors(self, keys: Iterable[str]) -> set[str]:
+        """Those states, and all that can ever change them."""
+        found, pending = set[str](), set(keys) & self.by_key.keys()
+        while pending:
+            found |= pending
+            pending = set().union(*(self.sources[key] for key in pending)) - found
+        return found
 
     def is_random(self, node: Node) -> bool:
-        """Whether the noise can reach an expression."""
-        reached = {"y", "plastic"} | ({"q", "delta"} if self.follows_velocity else set())
-        return self.load.sigma > 0 and not reached.isdisjoint(node.variables)
+        driven = {key for column in self.noises for key, strength in column if not strength.is_zero}
+        return any(key in driven or self.laws[key].is_random for key in self.ancestors(node.variables))
+
+    @cached_property
+    def constants(self) -> frozenset[str]:
+        """The states that never move."""
+        return frozenset(state.key for state in self.states if state.drift.is_zero and state.key not in self.rough)
 
     @property
-    def depends_on_time(self) -> bool:
-        return "t" in self.force.variables | self.slip.variables | self.envelope.variables
+    def keeps_its_start(self) -> bool:
+        return any(self.laws[key].is_random for key in self.constants)
+
+    @cached_property
+    def settling(self) -> list[Node]:
+        """An angle counts only by its phase."""
+        found = []
+        for state in (state for state in self.states if state.key not in self.constants):
+            phase = state.node * (2 * math.pi / (state.walls[1].place - state.walls[0].place))
+            found += [call("cos", phase), call("sin", phase)] if state.has("wrap") else [state.node]
+        return found
+
+    @property
+    def echoes(self) -> list[tuple[Node, Node]]:
+        """All pairs would grow as the square of the states, so these are each with itself and with its velocity."""
+        pairs = [(variable(position), variable(velocity)) for position, velocity in self.velocities.items()]
+        own, settling = [(node, node) for node in self.settling], set(self.settling)
+        return [] if self.keeps_its_start else own + [pair for pair in pairs if settling.issuperset(pair)]
+
+    @cached_property
+    def linear_part(self) -> tuple[np.ndarray, list[Node]]:
+        """The drift is matrix @ states + rest."""
+        splits = [linear_terms(state.drift, self.by_key) for state in self.states]
+        matrix = np.array([[terms.get(key, ZERO).value for key in self.by_key] for terms, _ in splits])
+        return matrix, [rest for _, rest in splits]
+
+    @cached_property
+    def eigenvalues(self) -> np.ndarray:
+        return np.linalg.eigvals(self.linear_part[0])
 
     @property
     def linear_rate(self) -> float:
-        """A bound on the eigenvalues of the linear part, in any phase."""
-        return max(abs(self.damping), math.sqrt(abs(self.stiffness)), self.load.rate)
+        return float(f"{np.abs(self.eigenvalues).max():.4g}")  # rounded, so that every machine makes the same plan
 
-    @cached_property
-    def white_noise(self) -> Node:
-        """The strength with which it kicks the velocity. A filter leaves none."""
-        return ZERO if self.load.filters else self.envelope * self.load.sigma
+    @property
+    def is_linear(self) -> bool:
+        return all(node.is_number for node in (*self.linear_part[1], *self.strengths))
 
-    @cached_property
-    def drag(self) -> Node:
-        """How steeply the acceleration depends on the velocity."""
-        return call("abs", derivative(self.acceleration, "y"))
+    @property
+    def is_nonlinear(self) -> bool:
+        return any(node.variables - {"t"} for node in (*self.linear_part[1], *self.strengths))
 
     @cached_property
     def local_rate(self) -> Node:
-        """How fast the force and the slip turn the motion at a given state."""
+        """The fastest state's: by its own slope, by its exchanges with one other, and by noise that grows with it.
 
-        def slope(node: Node, *names: str) -> Node:
-            return sum((call("abs", derivative(node, name)) for name in names), ZERO)
+        Unlike a norm of the Jacobian, this does not depend on the states' units.
+        """
+        rates = []
+        for key, drift in self.drifts.items():
+            partners = [other for other in self.by_key if other in drift.variables and other != key]
+            loops = [derivative(drift, other) * derivative(self.drifts[other], key) for other in partners]
+            growth = [derivative(strength, key) for column in self.noises for own, strength in column if own == key]
+            slope, spring = derivative(drift, key), total(call("abs", loop) for loop in loops)
+            parts = [call("abs", slope), call("sqrt", spring)]
+            rates.append(total([*(part for part in parts if not part.is_number), *(g * g for g in growth)]))
+        return joined("maximum", [rate for rate in dict.fromkeys(rates) if rate != ZERO] or [ZERO])
 
-        spring = slope(self.force, "q", "delta") * slope(self.velocity, "y")
-        spring += slope(self.slip, "y") * abs(self.stiffness)
-        return call("sqrt", spring) + slope(self.force, "y") + slope(self.slip, "q")
+    def with_state(self, state: State) -> Self:
+        return replace(self, states=tuple((self.by_key | {state.key: state}).values()))
+
+    def with_wall(self, key: str, side: int, wall: Wall) -> Self:
+        low, high = self.by_key[key].walls
+        return self.with_state(replace(self.by_key[key], walls=(low, wall) if side else (wall, high)))
+
+    def with_keys(self, keys: Mapping[str, str]) -> Self:
+        """Only these states, in this order, under new keys."""
+        meanings = {old: variable(new) for old, new in keys.items()}
+
+        def moved(node: Node) -> Node:
+            return substituted(node, meanings)
+
+        def is_kept(node: Node) -> bool:
+            return node.variables & self.by_key.keys() <= keys.keys()
+
+        columns = (tuple((keys[key], moved(node)) for key, node in column if key in keys) for column in self.noises)
+        filters = (found for found in self.filters if is_kept(found.output))
+        finish = self.finish
+        return replace(
+            self,
+            states=tuple(
+                replace(self.by_key[old], key=new, drift=moved(self.drifts[old])) for old, new in keys.items()
+            ),
+            noises=tuple(filter(None, columns)),
+            filters=tuple(
+                Filter(load, tuple(keys[key] for key in own), moved(output)) for load, own, output in filters
+            ),
+            left_out=self.left_out + len(self.states) - len(keys),
+            names=tuple((name, moved(node)) for name, node in self.names if is_kept(node)),
+            power=moved(self.power) if self.power and is_kept(self.power) else None,
+            poles=tuple(pole._replace(state=keys[pole.state]) for pole in self.poles if pole.state in keys),
+            signals=tuple(map(moved, self.signals)),
+            finish=finish and finish._replace(final=moved(finish.final), integrand=moved(finish.integrand)),
+        )

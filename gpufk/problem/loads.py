@@ -2,11 +2,39 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
 
 from gpufk.base import checks
 
-from .dynamics import Load
+
+@dataclass(frozen=True)
+class Load:
+    """White noise σ dW, or `output` · f for a filter df = `drift` f dt + σ dW that is driven in its first state.
+
+    In the stationary filter the states are independent, with standard deviations `spread`.
+    """
+
+    sigma: float
+    drift: tuple[tuple[float, ...], ...] = ()
+    output: tuple[float, ...] = ()
+    spread: tuple[float, ...] = ()
+
+    @property
+    def filters(self) -> int:
+        return len(self.output)
+
+    @property
+    def rate(self) -> float:
+        """How fast the filter moves."""
+        return float(np.abs(np.linalg.eigvals(self.drift)).max()) if self.filters else 0.0
+
+    @property
+    def memory(self) -> float:
+        """The time in which the filter forgets its state."""
+        return float(-1 / np.linalg.eigvals(self.drift).real.max()) if self.filters else 0.0
 
 
 @dataclass(frozen=True)
@@ -73,3 +101,14 @@ class KanaiTajimi(checks.Description):
 
 
 Noise = WhiteNoise | OrnsteinUhlenbeck | KanaiTajimi
+
+
+def checked_noise(name: str, value: Any) -> float | Noise:
+    """A load, or a number for the intensity of white noise."""
+    if not isinstance(value, Noise | Real | np.ndarray):
+        raise TypeError(f"{name} must be a number or a load such as WhiteNoise(1), got {checks.brief(value)}")
+    return value if isinstance(value, Noise) else checks.non_negative(name, value)
+
+
+def load_of(noise: float | Noise) -> Load:
+    return (noise if isinstance(noise, Noise) else WhiteNoise(noise))._load()

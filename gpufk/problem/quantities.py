@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from gpufk.base import checks
 from gpufk.base.checks import Numbers
 
@@ -30,6 +32,13 @@ def _durations(name: str, value: Any) -> Numbers:
 
 def _levels(name: str, value: Any) -> Numbers:
     return checks.one_or_many(name, value, checks.positive)
+
+
+def _levels_on(side: Any, name: str, value: Any) -> Numbers:
+    levels = checks.one_or_many(name, value, checks.real)
+    if checks.choice("side", side, ("both", "above", "below")) == "both" and np.min(levels) <= 0:
+        raise ValueError(f'{name} must be positive, got {np.min(levels):g}: for one side, give side="above" or "below"')
+    return levels
 
 
 @dataclass(frozen=True)
@@ -106,15 +115,19 @@ class GrowthRate(Quantity):
 
 @dataclass(frozen=True)
 class Crossing(Quantity):
-    """P(max over t ≤ T of |of(t)| ≥ level). Several levels give one row each."""
+    """P(max over t ≤ T of |of(t)| ≥ level). Several levels give one row each.
+
+    With `side` "above" the event is of ≥ level, and with "below" of ≤ level, for a level of either sign.
+    """
 
     of: str | Functional
     level: Numbers
     times: Numbers
+    side: str = checks.added_later("both")
 
     def __post_init__(self) -> None:
         self._check(_functional, "of")
-        self._check(_levels, "level")
+        self._check(partial(_levels_on, self.side), "level")
         self._check(lambda name, value: checks.one_or_many(name, value, _finite_time), "times")
 
 
@@ -126,7 +139,20 @@ def _finite_time(name: str, value: Any) -> float:
 
 @dataclass(frozen=True)
 class ExitTime(Quantity):
-    """The mean time until |of| first reaches `level`."""
+    """The mean time until |of| first reaches `level`. `side` is as for Crossing."""
+
+    of: str | Functional
+    level: Numbers
+    side: str = checks.added_later("both")
+
+    def __post_init__(self) -> None:
+        self._check(_functional, "of")
+        self._check(partial(_levels_on, self.side), "level")
+
+
+@dataclass(frozen=True)
+class ExitProbability(Quantity):
+    """P(`of` reaches +level before −level)."""
 
     of: str | Functional
     level: Numbers
@@ -134,6 +160,18 @@ class ExitTime(Quantity):
     def __post_init__(self) -> None:
         self._check(_functional, "of")
         self._check(_levels, "level")
+
+
+@dataclass(frozen=True)
+class CrossingRate(Quantity):
+    """The stationary mean number of times, per unit time, that the expression `of` rises through `level`."""
+
+    of: str
+    level: Numbers
+
+    def __post_init__(self) -> None:
+        self._check(_expression, "of")
+        self._check(lambda name, value: checks.one_or_many(name, value, checks.real), "level")
 
 
 @dataclass(frozen=True)
@@ -150,7 +188,8 @@ class Spectrum(Quantity):
 
 @dataclass(frozen=True)
 class Density(Quantity):
-    """The joint density of position and velocity, as averages over `bins` × `bins` equal cells.
+    """The joint density of position and velocity, or of a System's one or two states, as averages over `bins`
+    equal cells an axis.
 
     `Result.parts` has the marginals and what lies on the plastic lines.
     """

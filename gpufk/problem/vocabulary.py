@@ -9,7 +9,7 @@ from typing import Any
 
 from gpufk.base import checks
 
-from . import loads, methods, models, quantities
+from . import constraints, loads, methods, models, quantities, starts
 
 Kinds = Mapping[str, Callable[..., Any]]
 
@@ -18,31 +18,35 @@ def _by_name(*classes: type) -> dict[str, Callable[..., Any]]:
     return {cls.__name__: cls for cls in classes}
 
 
-MODELS: Kinds = {
-    **_by_name(models.ElastoPlastic, models.Obstacle, models.Smooth),
-    "ElastoPlastic.from_structure": models.ElastoPlastic.from_structure,
-    "Obstacle.from_structure": models.Obstacle.from_structure,
+def _subclasses(base: type) -> list[type]:
+    children: list[type] = base.__subclasses__()
+    return [found for child in children for found in (child, *_subclasses(child))]
+
+
+_MODEL_CLASSES = [getattr(models, name) for name in models.__all__ if name != "Model"]
+MODELS: Kinds = _by_name(*_MODEL_CLASSES) | {
+    f"{cls.__name__}.from_structure": cls.from_structure for cls in _MODEL_CLASSES if hasattr(cls, "from_structure")
 }
 NOISES = _by_name(loads.WhiteNoise, loads.OrnsteinUhlenbeck, loads.KanaiTajimi) | {
     "WhiteNoise.from_psd": loads.WhiteNoise.from_psd
 }
 METHODS = _by_name(methods.PDE, methods.MonteCarlo)
-QUANTITIES = _by_name(
-    quantities.Mean,
-    quantities.Variance,
-    quantities.Correlation,
-    quantities.GrowthRate,
-    quantities.Crossing,
-    quantities.ExitTime,
-    quantities.Spectrum,
-    quantities.Density,
-    quantities.ImpactRate,
-    quantities.DissipationRate,
-    quantities.DissipatedEnergy,
-)
+QUANTITIES = _by_name(*(cls for cls in _subclasses(quantities.Quantity) if not cls.__name__.startswith("_")))
+_STARTS = _by_name(starts.Normal, starts.Uniform)
+_CONSTRAINTS = _by_name(constraints.Clamp, constraints.Impact, constraints.Angle)
+NAMED_BY_USERS = ("equations", "parameters", "loads", "start")  # tables whose keys keep their letter case
 _FUNCTIONALS = _by_name(quantities.Functional)
-_EXPRESSIONS = {"of", "other", "final", "integral", "force", "envelope", "dx", "dy"}
-_WORDS = {"scheme", "solver", "backend", "precision"}
+_EXPRESSIONS = {"of", "other", "final", "integral", "force", "envelope", "dx", "dy", "equations"}
+_WORDS = {"scheme", "solver", "backend", "precision", "side", "calculus"}
+_NAMES = {"state", "position", "velocity"}
+_DESCRIBED: dict[str, Kinds] = {
+    "noise": NOISES,
+    "loads": NOISES,
+    "of": _FUNCTIONALS,
+    "other": _FUNCTIONALS,
+    "start": _STARTS,
+    "constraints": _CONSTRAINTS,
+}
 _FREQUENCY_UNITS = {"hz": "Hz", "rad/s": "rad/s"}
 # A key that only the other constructor has.
 _CONSTRUCTORS = {"period": ".from_structure", "sides": ".from_psd", "per": ".from_psd", "value": ".from_psd"}
@@ -51,11 +55,16 @@ _CONSTRUCTORS = {"period": ".from_structure", "sides": ".from_psd", "per": ".fro
 def describe(description: Any) -> Any:
     """A table from which `build` makes an equal description."""
     if isinstance(description, tuple):
-        return list(description)
+        return list(map(describe, description))
+    if isinstance(description, Mapping):
+        return {name: describe(value) for name, value in description.items()}
     if not dataclasses.is_dataclass(description):
         return description
-    values = {field.name: getattr(description, field.name) for field in dataclasses.fields(description)}
-    arguments = {name: describe(value) for name, value in values.items() if value is not None}
+    arguments = {
+        field.name: describe(value)
+        for field in dataclasses.fields(description)
+        if (value := getattr(description, field.name)) is not None and not (field.metadata and value == field.default)
+    }
     return (
         arguments
         if isinstance(description, quantities.Functional)
@@ -115,15 +124,26 @@ def _kind(arguments: dict[str, Any], kinds: Kinds) -> str:
 
 
 def _argument(key: str, value: Any) -> Any:
-    if isinstance(value, Mapping) and key in ("noise", "of", "other"):
-        return build(value, NOISES if key == "noise" else _FUNCTIONALS)
+    if isinstance(value, Mapping) and key in NAMED_BY_USERS:
+        return {name: read_entry(key, item, f"{key}.{name}") for name, item in value.items()}
+    if isinstance(value, list) and key in ("start", "constraints"):
+        return [read_entry(key, item, key) for item in value]
+    return read_entry(key, value, key)
+
+
+def read_entry(key: str, value: Any, label: str) -> Any:
+    """One value of the argument `key`, which messages call `label`."""
+    if isinstance(value, Mapping) and key in _DESCRIBED:
+        return build(value, _DESCRIBED[key])
+    if isinstance(value, str) and key in _NAMES:
+        return value.strip()
     if key in _EXPRESSIONS:
         return repr(value) if type(value) in (int, float) else value
     if isinstance(value, str) and key in _WORDS:
-        return value.strip().lower()
+        return value.strip().lower().replace("itô", "ito")
     if isinstance(value, str) and key == "per":
         return _FREQUENCY_UNITS.get(value.strip().lower(), value)
-    return numbers(key, value)
+    return numbers(label, value)
 
 
 def numbers(key: str, value: Any) -> Any:

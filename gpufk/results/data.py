@@ -27,6 +27,11 @@ class ResultData:
     method_name: str = ""
     point: dict[str, Any] = field(default_factory=dict)  # of a sweep
 
+    @property
+    def _state_axes(self) -> list[str]:
+        """Those of a density or a solution, as opposed to the quantity's own."""
+        return [axis for axis in self.axes if axis not in self.quantity._axes() and axis != "side"]
+
 
 @dataclass(frozen=True)
 class Failure:

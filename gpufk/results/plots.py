@@ -11,6 +11,7 @@ import numpy as np
 from gpufk.base.checks import listing, printable
 from gpufk.base.files import replacing, require_writable
 from gpufk.problem.methods import MonteCarlo
+from gpufk.problem.models import System
 
 from .data import ResultData, ResultList
 from .tables import label
@@ -18,7 +19,7 @@ from .tables import label
 _MOST_LABELS = 12
 _MOST_PANELS = 36
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
-_AXIS_LABELS = {"frequency": "frequency (rad/s)", "y": "velocity y"}
+_AXIS_LABELS = {"frequency": "frequency (rad/s)"}
 
 
 def require_matplotlib() -> None:
@@ -84,7 +85,7 @@ def draw_all(results: ResultList, *, managed: bool = True) -> Any:
 
 
 def _is_field(result: ResultData) -> bool:
-    return "y" in result.axes and len(set(result.axes) - {"time", "side"}) == 2
+    return len(result._state_axes) == 2
 
 
 def draw(results: Sequence[ResultData], ax: Any = None) -> Any:
@@ -147,8 +148,10 @@ def _curve(ax: Any, name: str, sampled: bool, x: np.ndarray, value: np.ndarray, 
 
 def _heat_map(result: ResultData, ax: Any) -> None:
     """At the latest time. The plastic lines stand beside the walls as curves of their own density."""
-    *_, position, _ = result.axes
-    q, y = result.axes[position], result.axes["y"]
+    names = result._state_axes
+    q, y = (result.axes[name] for name in names)
+    is_phase_plane = "marginal_velocity" in result.parts or (names[1] == "y" and not isinstance(result.model, System))
+    labels = [f"{role} " * is_phase_plane + name for role, name in zip(("position", "velocity"), names, strict=True)]
     latest = (int(result.axes["time"].argmax()),) if "time" in result.axes else ()
     field, is_density = result.value[latest], bool(result.parts)
     # A density is infinite at the corners of an inelastic wall, which must not take all the colours.
@@ -159,9 +162,9 @@ def _heat_map(result: ResultData, ax: Any) -> None:
     ax.figure.colorbar(mesh, ax=ax, label="density" if is_density else None)
     time = result.axes["time"][latest] if latest else getattr(result.quantity, "times", math.inf)
     where = filter(None, (result.name, result.method_name, label(result.point | {"time": float(time)})))
-    ax.set(title=literal(", ".join(where)), xlabel=f"position {position}", ylabel=_AXIS_LABELS["y"])
+    ax.set(title=literal(", ".join(where)), xlabel=literal(labels[0]), ylabel=literal(labels[1]))
     if is_density:
-        marginal = result.parts["marginal_velocity"].value[latest]
+        marginal = list(result.parts.values())[1].value[latest]
         shown = y[marginal > 2e-4 * marginal.max()]
         ax.set_ylim(shown[0] - (y[1] - y[0]), shown[-1] + (y[1] - y[0]))
     lines = result.parts["plastic_lines"].value[latest] if "plastic_lines" in result.parts else np.zeros(1)

@@ -32,7 +32,7 @@ def label(values: dict[str, Any]) -> str:
 def _cells(result: ResultData) -> dict[str, str]:
     """From where a number stands to its text."""
     axes, value, error = dict(result.axes), np.asarray(result.value), np.asarray(result.error)
-    if "y" in axes:  # a field over the plane does not fit in a table
+    if result._state_axes:  # a field over the plane does not fit in a table
         size = " × ".join(map(str, value.shape))
         return {"": f"{size} values, at most {with_error(float(value.max()), float(error.flat[value.argmax()]))}"}
     cells = {}

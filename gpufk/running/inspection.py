@@ -8,14 +8,16 @@ import numpy as np
 
 from gpufk.analysis.functionals import PathFunctional
 from gpufk.analysis.poles import fenced
+from gpufk.analysis.structure import motion_of
 from gpufk.base import checks
 from gpufk.montecarlo.batches import choose_backend, path_runner
 from gpufk.montecarlo.records import Needs, Records
 from gpufk.montecarlo.seeds import seed_of, seeded
 from gpufk.montecarlo.steps import timed_program
 from gpufk.pde.fields import mean_from_every_start, operator_for
+from gpufk.pde.grids.kinds import with_grid_keys
 from gpufk.problem.methods import PDE, MonteCarlo
-from gpufk.problem.models import Model
+from gpufk.problem.models import ElastoPlastic, Model
 from gpufk.problem.quantities import Functional, Mean
 from gpufk.results import Result
 from gpufk.results.plots import new_axes
@@ -41,11 +43,13 @@ def solution(model: Model, of: str | Functional, time: float, method: PDE = PDE(
     _require(method, PDE)
     quantity = Mean(of, checks.positive("time", time, infinite=True))
     with Progress() as progress, as_users_see_it(method):
-        grid, estimate = mean_from_every_start(fenced(model._dynamics()), of, time, method, progress)
-    axes = {model._dynamics().position_name: grid.q.nodes, "y": grid.y.nodes}
+        grid, estimate = mean_from_every_start(fenced(motion_of(model)), of, time, method, progress)
+    dynamics = with_grid_keys(motion_of(model))
+    axes = {dynamics.name_of(key): axis.nodes for key, axis in (("q", grid.q), ("y", grid.y)) if key in dynamics.laws}
+    shape = tuple(map(len, axes.values()))
     return Result(
-        estimate.value,
-        estimate.error,
+        estimate.value.reshape(shape),
+        estimate.error.reshape(shape),
         estimate.backend,
         model,
         quantity,
@@ -62,7 +66,9 @@ def solution(model: Model, of: str | Functional, time: float, method: PDE = PDE(
 class Generator:
     """The backward equation  mass × u′ = matrix @ u,  where u[i × len(velocity) + j] is at position[i], velocity[j].
 
-    `mass` is 1 on ordinary rows, and 0 on the rows that state an impact or a cut in velocity.
+    `mass` is 1 on ordinary rows, and 0 on the rows that state an impact or an oscillator's cut in velocity.
+    For a System, `position` and `velocity` are its states in the order of a Density's axes. With one state,
+    `velocity` is [0].
     """
 
     matrix: Any
@@ -76,7 +82,7 @@ def generator(model: Model, method: PDE = PDE(), *, horizon: float = math.inf, t
     require_model(model)
     _require(method, PDE)
     with as_users_see_it(method):
-        operator = operator_for(fenced(model._dynamics()), checks.positive("horizon", horizon, infinite=True), method)
+        operator = operator_for(fenced(motion_of(model)), checks.positive("horizon", horizon, infinite=True), method)
         matrix, grid = operator.matrix(0.0, checks.non_negative("time", time)), operator.grid
     mass = operator.backend.to_host(operator.mask(operator.backend.xp.ones(grid.size)))
     return Generator(-(matrix if operator.backend.on_host else matrix.get()), mass, grid.q.nodes, grid.y.nodes)
@@ -95,24 +101,27 @@ class SamplePaths:
         return self.states[checks.choice("the state", name, self.states)]
 
     def __repr__(self) -> str:
-        return f"{len(self['y'])} paths of {checks.listing(self.states)} at {len(self.times)} times (seed {self.seed})"
+        paths = len(next(iter(self.states.values())))
+        return f"{paths} paths of {checks.listing(self.states)} at {len(self.times)} times (seed {self.seed})"
 
-    def plot(self, ax: Any = None, name: str = "x") -> Any:
-        """Draw one state against time, and return the axes."""
+    def plot(self, ax: Any = None, name: str | None = None) -> Any:
+        """Draw one state against time, by default x or else the first, and return the axes."""
+        name = name or ("x" if "x" in self.states else next(iter(self.states)))
         ax, order = new_axes() if ax is None else ax, np.argsort(self.times)
         ax.plot(self.times[order], self[name].T[order], linewidth=0.8)
         dynamics = self.model._dynamics()
-        for wall in filter(math.isfinite, (dynamics.low, dynamics.high) if name == dynamics.position_name else ()):
+        key = dict(dynamics.names)[name].name
+        for wall in filter(math.isfinite, dynamics.bounds(key) if key else ()):
             ax.axhline(wall, color="black", linewidth=1)
         ax.set(xlabel="time", ylabel=name)
         return ax
 
     def plot_hysteresis(self, ax: Any = None) -> Any:
         """Draw an elasto-plastic model's restoring force against its deformation, and return the axes."""
-        if "z" not in self.states:
+        if not isinstance(self.model, ElastoPlastic):
             raise ValueError("only an ElastoPlastic has hysteresis loops")
-        ax, order, dynamics = new_axes() if ax is None else ax, np.argsort(self.times), self.model._dynamics()
-        force = dynamics.stiffness * (self["z"] + dynamics.hardening * self["delta"])
+        ax, order = new_axes() if ax is None else ax, np.argsort(self.times)
+        force = self.model.stiffness * (self["z"] + self.model.hardening * self["delta"])
         ax.plot(self["x"].T[order], force.T[order], linewidth=0.8)
         ax.set(xlabel="deformation x", ylabel="restoring force per unit mass")
         return ax
@@ -129,7 +138,7 @@ def sample_paths(model: Model, times: Any, method: MonteCarlo = MonteCarlo(paths
         )
     if method.rtol or method.time_limit:
         raise ValueError("sample paths are few, and have no error to reach or to report: drop rtol and time_limit")
-    dynamics, seed = fenced(model._dynamics()), seed_of(seeded(method))
+    dynamics, seed = fenced(motion_of(model)), seed_of(seeded(method))
     variant = Needs().variant(dynamics, method)
     # Each path is looked at by itself, so it gets the steps of a large run.
     program, marks = timed_program(variant, times.tolist(), MonteCarlo(10**6, scheme=method.scheme, dt=method.dt), seed)

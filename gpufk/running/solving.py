@@ -74,7 +74,7 @@ def _needs_no_workers() -> ValueError:
 
 def require_model(model: Any) -> None:
     if not isinstance(model, Model):
-        raise TypeError(f"model must be an ElastoPlastic, an Obstacle or a Smooth, got {checks.brief(model)}")
+        raise TypeError(f"model must be such as ElastoPlastic(0.25) or System(...), got {checks.brief(model)}")
 
 
 def require_method(method: Any) -> None:

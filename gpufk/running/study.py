@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from gpufk.base import checks
+from gpufk.problem.expressions import parse
 from gpufk.problem.models import Model
 from gpufk.problem.quantities import Quantity
-from gpufk.problem.vocabulary import MODELS, build, describe, lower_keys
+from gpufk.problem.vocabulary import MODELS, NAMED_BY_USERS, build, describe, lower_keys
 from gpufk.results.records import plain
 
 from .choice import Choice, identity_of
@@ -23,9 +24,38 @@ def require_size(points: int) -> None:
         raise ValueError(f"the sweep has {checks.brief(points)} points; the limit is {MOST_POINTS:,}: split it")
 
 
+def _with_value(part: Any, path: list[str], value: Any, owner: str) -> Any:
+    """A copy of a table or a list, with the value at the end of a path of keys and indices."""
+    if not path:
+        return value
+    key, *rest = path
+    if isinstance(part, list):
+        if not (key.isdecimal() and len(key) < 10 and int(key) < len(part)):
+            raise ValueError(
+                f"{checks.brief(owner)} is a list of {len(part)}: give an index from 0, not {checks.brief(key)}"
+            )
+        return [_with_value(item, rest, value, key) if n == int(key) else item for n, item in enumerate(part)]
+    if owner in NAMED_BY_USERS and isinstance(part, Mapping | None):
+        table = dict(part or {})
+    else:
+        table, key = lower_keys(part, checks.brief(owner)), key.lower()
+    # A user's name for an entry must not pass for the argument of that name.
+    return table | {key: _with_value(table.get(key), rest, value, f"{owner}.{key}" if owner in NAMED_BY_USERS else key)}
+
+
+def _require_parameter(model: Any, name: str, declared: Mapping[str, Any]) -> None:
+    """A misspelt one would be swept to no effect."""
+    if name not in declared and not any(name in parse(text).variables for text in model.equations.values()):
+        raise ValueError(
+            f"the sweep names the parameter {checks.brief(name)}, which the model neither has nor uses"
+            f"{checks.suggestion(name, declared)}"
+        )
+
+
 @dataclass(frozen=True)
 class Study:
-    """`model` stays a table, because the sweep completes it. A key such as "noise.std" sweeps a part of the noise."""
+    """`model` stays a table, because the sweep completes it. A key such as "noise.std" or
+    "constraints.0.bound" sweeps a part of an argument."""
 
     model: Mapping[str, Any]
     quantities: Mapping[str, Quantity]
@@ -55,9 +85,11 @@ class Study:
     def model_at(self, point: Mapping[str, Any]) -> Model:
         table = lower_keys(self.model, "the model")
         for key, value in point.items():
-            outer, _, inner = key.partition(".")
-            table[outer] = lower_keys(table.get(outer), checks.brief(outer)) | {inner: value} if inner else value
-        return build(table, MODELS)
+            table = _with_value(table, key.split("."), value, "the model")
+        model = build(table, MODELS)
+        for name in (key.partition(".")[2] for key in point if key.startswith("parameters.")):
+            _require_parameter(model, name, lower_keys(self.model, "the model").get("parameters") or {})
+        return model
 
     def identity(self) -> Any:
         """The same for two files that differ only in how they were typed."""

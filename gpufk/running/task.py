@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,13 +11,13 @@ import numpy as np
 
 from gpufk import backends, montecarlo, pde
 from gpufk.analysis.estimate import Estimate
-from gpufk.analysis.functionals import dynamics_for
-from gpufk.analysis.histogram import cells_for
+from gpufk.analysis.structure import motion_of
+from gpufk.analysis.taming import dynamics_for
 from gpufk.base import deadline
 from gpufk.base.errors import NotFinite, SolverError, Unsuited
-from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import Method, MonteCarlo
 from gpufk.problem.models import Model
+from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import Density, Quantity
 from gpufk.results import Result, Results
 from gpufk.results.reading import from_json
@@ -26,13 +26,14 @@ from gpufk.services.checkpoint import Checkpoint
 from gpufk.services.context import Context
 
 from .choice import Automatic, Choice
+from .densities import as_density
 
 
 class _Part(NamedTuple):
     """Quantities that share their dynamics and their method."""
 
     names: list[str]
-    dynamics: Dynamics
+    dynamics: Motion
     method: Method
     job: pde.Job | montecarlo.Job
 
@@ -58,19 +59,19 @@ class Task:
     @cached_property
     def parts(self) -> list[_Part]:
         """Raises whatever can be known to be wrong before the work begins."""
-        groups: dict[Dynamics, list[str]] = {}
-        dynamics = self.model._dynamics()
+        groups: dict[Motion, list[str]] = {}
+        dynamics = motion_of(self.model)
         for name, quantity in self.quantities.items():
             groups.setdefault(dynamics_for(dynamics, quantity), []).append(name)
         return [part for own, names in groups.items() for part in self._plan(own, names)]
 
-    def _part(self, dynamics: Dynamics, names: list[str], method: Method) -> _Part:
+    def _part(self, dynamics: Motion, names: list[str], method: Method) -> _Part:
         quantities = [self.quantities[name] for name in names]
         if isinstance(method, MonteCarlo):
             return _Part(names, dynamics, method, montecarlo.Job(dynamics, quantities, method))
         return _Part(names, dynamics, method, pde.Job(dynamics, quantities, method))
 
-    def _plan(self, dynamics: Dynamics, names: list[str]) -> list[_Part]:
+    def _plan(self, dynamics: Motion, names: list[str]) -> list[_Part]:
         if not isinstance(self.method, Automatic):
             return [self._part(dynamics, names, self.method)]
         by_pde, by_paths = self.method.methods
@@ -134,7 +135,7 @@ class Task:
             array.reshape(shape) if shape else float(array[0]) for array in (estimate.value, estimate.error)
         )
         result = Result(value, error, estimate.backend, self.model, quantity, method, info, axes, {}, name, method_name)
-        return _as_density(result, quantity) if isinstance(quantity, Density) else result
+        return as_density(result, quantity) if isinstance(quantity, Density) else result
 
 
 def load_finished(checkpoint: Checkpoint) -> Results | None:
@@ -146,31 +147,3 @@ def save_finished(checkpoint: Checkpoint, results: Results) -> None:
     """Results that a time limit cut short are not finished: the same call goes on from the parts."""
     if checkpoint.is_kept and not any("time_limit_reached" in result.info for result in results):
         checkpoint.within("finished").save({"results": np.frombuffer(to_json(results).encode(), np.uint8)})
-
-
-def _as_density(flat: Result, quantity: Density) -> Result:
-    """From the probabilities of cells, end to end, to densities on their axes."""
-    dynamics = flat.model._dynamics()
-    cells = cells_for(dynamics_for(dynamics, quantity), quantity)
-    values, errors = cells.split(flat.value), cells.split(flat.error)
-    q, y = (
-        {name: (edges[1:] + edges[:-1]) / 2}
-        for name, edges in ((dynamics.position_name, cells.q_edges), ("y", cells.y_edges))
-    )
-    dq, dy, side = (
-        np.ptp(cells.q_range) / cells.bins,
-        np.ptp(cells.y_range) / cells.bins,
-        {"side": np.array([-1.0, 1.0])},
-    )
-
-    if "step_bias" in flat.info:
-        bias = cells.split(np.array(flat.info["step_bias"]))["joint"] / (dq * dy)
-        flat = replace(flat, info=flat.info | {"step_bias": bias.tolist()})
-
-    def part(key: str, name: str, size: float, axes: dict[str, np.ndarray]) -> Result:
-        return replace(flat, value=values[key] / size, error=errors[key] / size, axes=flat.axes | axes, name=name)
-
-    parts = [part("position", "marginal_position", dq, q), part("y", "marginal_velocity", dy, y)]
-    if dynamics.wall == "yield":
-        parts += [part("plastic_lines", "plastic_lines", dy, side | y), part("plastic_mass", "plastic_mass", 1, side)]
-    return replace(part("joint", flat.name, dq * dy, q | y), parts={result.name: result for result in parts})

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import gpufk as fk
+from gpufk.analysis.structure import motion_of
 from gpufk.pde.accuracy.extrapolation import extrapolate
 from tests.support import gibbs_mean, linear_moments
 
@@ -52,7 +53,7 @@ def test_default_time_steps_are_of_fourth_order():
     from gpufk.pde.grids.grid import build_grid
     from gpufk.services.context import Context
 
-    dynamics = fk.Smooth()._dynamics()
+    dynamics = motion_of(fk.Smooth())
     space = Space(
         dynamics, build_grid(choose_domain(dynamics, 8), "graded", 16), backends.get("numpy"), "direct", 1e-12
     )

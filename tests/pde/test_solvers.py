@@ -9,6 +9,7 @@ from scipy.sparse.linalg import spsolve
 
 import gpufk as fk
 from gpufk import backends
+from gpufk.analysis.structure import motion_of
 from gpufk.backends import machine
 from gpufk.pde.evaluation.space import Space
 from gpufk.pde.grids.domain import choose_domain
@@ -27,7 +28,7 @@ SCHEMES = pytest.mark.parametrize("scheme", ["graded", "upwind"])
 
 
 def space_for(name, scheme, resolution, solver="direct", backend="cpu"):
-    dynamics = MODELS[name]._dynamics()
+    dynamics = motion_of(MODELS[name])
     grid = build_grid(choose_domain(dynamics, inf), scheme, resolution)
     return Space(dynamics, grid, backends.get(backend), solver, 1e-10)
 

@@ -180,7 +180,7 @@ def test_derivatives_match_differences(text):
         ("9**9**9", "too large"),
         ("9" * 400, "too large"),
         ("y*sqrt(-1)", "not a real number"),
-        ("y+" * 3000 + "y", "limit is 4,000"),
+        ("y+" * 10_000 + "y", "limit is 20,000"),
         ("-" * 3000 + "y", "levels deep"),
         ("(" * 1500 + "y" + ")" * 1500, "nested|levels deep"),
         ("(0<" * 40 + "y" + "<1)" * 40, "operations"),

@@ -1,4 +1,4 @@
-"""The NumPy twin of kernels/path_length.h and path_slide.h, which explain the rules."""
+"""The NumPy twin of kernels/oscillator_length.h and oscillator_slide.h, which explain the rules."""
 
 from typing import Any, NamedTuple
 
@@ -6,14 +6,14 @@ import numpy as np
 from numpy import ndarray
 
 from gpufk.analysis.sliding import slide_by_chance, slide_surely
-from gpufk.montecarlo.program import Program
 from gpufk.problem.expressions import evaluate
+from gpufk.problem.expressions.rough_roots import rough_cube_root, rough_square_root
 
 from .events import Switch
+from .tables import OscillatorTables
 
 State = dict[str, Any]
 Surface = tuple[Any, Any]  # its number, and the velocity less that on it
-_ONE_BITS = 1023 << 52
 _WIDTHS, _THIN = 12, 0.05
 
 
@@ -23,23 +23,15 @@ class Step(NamedTuple):
     surface: Surface = (0, np.inf)
 
 
-def _rough_square_root(x: ndarray) -> ndarray:
-    return ((x.view(np.uint64) >> 1) + _ONE_BITS // 2).view(np.float64)
-
-
-def _rough_cube_root(x: ndarray) -> ndarray:
-    return (((x.view(np.uint64) >> 32) * 0x55555556 >> 32 << 32) + _ONE_BITS // 3 * 2).view(np.float64)
-
-
 def _at(switch: Switch, state: State) -> list[ndarray]:
     """Its value, rate, slope and bend."""
     return [evaluate(node, state) + np.zeros(len(state["y"])) for node in switch[:4]]
 
 
-class Lengths:
-    def __init__(self, program: Program) -> None:
-        self.variant, self.dynamics = program.variant, program.variant.dynamics
-        self.settings, self.switching = program.settings, program.switching
+class StepChooser:
+    def __init__(self, variant: Any, tables: OscillatorTables) -> None:
+        self.variant, self.dynamics = variant, variant.dynamics
+        self.settings, self.switching = tables.settings, tables.switching
         self.surfaces = self.variant.switches[: self.variant.surfaces]
 
     def spring(self, state: State) -> ndarray:
@@ -68,7 +60,7 @@ class Lengths:
         until_turning = y * y / (s.margin**2 + 2 * push * np.abs(y))
 
         def creep(gap: ndarray) -> ndarray:
-            return s.margin_root * _rough_cube_root(gap) + _rough_square_root(push * gap)
+            return s.margin_root * rough_cube_root(gap) + rough_square_root(push * gap)
 
         ahead, behind = np.where(y > 0, s.high - q, q - s.low), np.where(y > 0, q - s.low, s.high - q)
         until_wall = np.fmin(np.maximum(behind / creep(behind), 2 * until_turning), ahead / (np.abs(y) + creep(ahead)))
@@ -83,7 +75,7 @@ class Lengths:
         curving = bend * (np.abs(push) + s.load_margin)
         curving += steepness * (np.abs(s.stiffness * state["y"]) + np.abs(s.damping * push))
         speed = 1.1 * closing + steepness * s.load_margin + (steepness * s.margin) ** 2 / gap
-        speed += s.margin_root * _rough_cube_root(bend * bend * gap) + _rough_square_root(curving * gap)
+        speed += s.margin_root * rough_cube_root(bend * bend * gap) + rough_square_root(curving * gap)
         return np.where(np.abs(change) + steepness + bend > 0, gap / speed, np.inf)
 
     def heed_switches(self, state: State, filters: ndarray, longest: ndarray, h: ndarray) -> Step:

@@ -16,7 +16,8 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial, legendre
 from scipy.linalg import expm
 
-from gpufk.problem.dynamics import Dynamics, Load
+from gpufk.analysis.oscillator import Oscillator
+from gpufk.problem.loads import Load
 
 _FIT_ERROR = 1e-11
 _MOST_DEGREE = 12
@@ -64,7 +65,7 @@ def _to_powers(degree: int) -> np.ndarray:
     return matrix
 
 
-def tabulate(dynamics: Dynamics, longest: float, dt: float) -> np.ndarray:
+def tabulate(dynamics: Oscillator, longest: float, dt: float) -> np.ndarray:
     """[row][elastic, plastic][entry]. Row 0 is the step dt, and row 1 + k the coefficients of (h / longest)^k."""
     load, powers = dynamics.load, powers_of_step(dynamics.load.filters)
     stiffnesses = [dynamics.stiffness] + [dynamics.stiffness * dynamics.hardening] * (dynamics.wall == "yield")

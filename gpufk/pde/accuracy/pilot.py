@@ -13,13 +13,14 @@ from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.requests import Histogram, Values, is_rough, takes_time_steps
 from gpufk.pde.evaluation.stepping import Clock
 from gpufk.pde.grids.domain import Domain, too_weak
+from gpufk.pde.grids.plane import Plane
 from gpufk.services.context import Context
 from gpufk.services.progress import Progress
 
 from .tolerance import allowed_error
 
 SHARE_OF_CUTS, _SHARE_OF_STEPS = 0.1, 0.2  # of the tolerance
-_RESOLUTION, _RESOLUTION_FOR_RARE_EVENTS = 16, 36
+_RESOLUTION, _RESOLUTION_FOR_RARE_EVENTS, _RESOLUTION_OF_A_LINE = 16, 36, 192
 _MOST_WIDENINGS = 8
 _GROSS_ERROR = 0.1
 _DOUBTFUL_DEVIATIONS = 80  # a cloud this narrow suits the grids only for a quantity that hardly feels its shape
@@ -59,8 +60,13 @@ class Pilot:
 
     def _run(self, domain: Domain, clock: Clock, *, extended: bool = False, discount: float = 0.0) -> list[Values]:
         """Always graded, because the upwind scheme would damp the very motion that the steps must follow."""
-        resolution, solver = _RESOLUTION, "direct" if self._backend.on_host else "multigrid"
-        if domain.has_walls and domain.walls_are_far:
+        resolution, solver = (
+            _RESOLUTION,
+            "direct" if self._backend.on_host or isinstance(domain, Plane) else "multigrid",
+        )
+        if domain.is_line:
+            resolution = _RESOLUTION_OF_A_LINE
+        elif domain.has_walls and domain.walls_are_far:
             resolution = _RESOLUTION_FOR_RARE_EVENTS
         self._context.progress.show("a trial grid")
         space = self._problem.space(domain, clock, "graded", resolution, self._backend, solver, extended)
@@ -89,7 +95,7 @@ class Pilot:
                 if excess > last[0] * (2 if was_gross else 0.2):
                     _, self.domain, self.clock.chosen, values, errors = last
                     break
-            wider = self.domain.widened(self._problem.dynamics, self._problem.setting.level)
+            wider = self.domain.widened(self._problem.dynamics, self._problem.setting.region)
             if excess <= SHARE_OF_CUTS or wider == self.domain or widenings == _MOST_WIDENINGS:
                 break
             last, self.domain = (excess, self.domain, self.clock.chosen, values, errors), wider

@@ -1,5 +1,6 @@
 """Refining the grid to a tolerance, and an error that covers the grid, the cuts and the time steps."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -8,12 +9,15 @@ from typing import Any
 import numpy as np
 
 from gpufk.analysis.estimate import Estimate
+from gpufk.analysis.histogram import has_velocity
+from gpufk.analysis.oscillator import Oscillator
 from gpufk.backends import Backend
 from gpufk.base import deadline
 from gpufk.base.errors import SolverError, TooLargeError
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.requests import Histogram, Request, Values, is_rough, takes_time_steps, vectors_needed
-from gpufk.pde.grids.chart import narrowest_shape
+from gpufk.pde.grids.domain import FINEST_IN_TIME
+from gpufk.pde.grids.kinds import axes_of
 from gpufk.pde.linear.solver import choose_solver, require_memory
 from gpufk.services.context import Context
 
@@ -23,7 +27,8 @@ from .tolerance import allowed_error
 
 _LADDERS = {"graded": (12, 24, 48, 96, 192, 384, 768), "upwind": (25, 50, 100, 200, 400, 800)}
 _SHOWS_ITS_ORDER = {"graded": 16, "upwind": 12}  # the graded error changes sign below that
-_FINEST_IN_TIME = 400
+_FINEST_BY_LU = 384, 192  # for two states that are no oscillator: in a limit, and with time steps
+_LADDER_OF_A_LINE = (48, 96, 192, 384, 768, 1536, 3072, 6144, 12288)
 _STRICT_BELOW = 96  # on cheap grids, even values that are nearly zero are refined to a relative error
 _MARGIN = 0.1  # of the tolerance
 _LARGEST_SURE_ERROR = 0.05  # of the values' size
@@ -86,10 +91,13 @@ class Refinement:
 
     def _ladder(self) -> Sequence[int]:
         n = self.method.resolution
+        if n is None and axes_of(self.problem.dynamics) == 1:
+            return _LADDER_OF_A_LINE
         if n is None:
-            return [
-                size for size in _LADDERS[self.method.scheme] if size <= _FINEST_IN_TIME or not self.problem.in_time
-            ]
+            finest = (
+                (math.inf, 1.05 * FINEST_IN_TIME) if isinstance(self.problem.dynamics, Oscillator) else _FINEST_BY_LU
+            )
+            return [size for size in _LADDERS[self.method.scheme] if size <= finest[self.problem.in_time]]
         # Grids too coarse to show their order are judged from finer ones.
         least = _SHOWS_ITS_ORDER[self.method.scheme]
         return (n, 2 * n, 4 * n) if n < 2 * least else (n // 2, n, 2 * n) if n < 4 * least else (n // 4, n // 2, n)
@@ -116,7 +124,14 @@ class Refinement:
         stall = ""
         for name in _BY_STURDINESS[_BY_STURDINESS.index(solver) :] if self.method.solver == "auto" else [solver]:
             try:
-                require_memory(backend, resolution, name, self.method.scheme == "graded", self.vectors)
+                require_memory(
+                    backend,
+                    resolution,
+                    name,
+                    self.method.scheme == "graded",
+                    self.vectors,
+                    axes_of(self.problem.dynamics),
+                )
                 found, work = self._solve(requests, resolution, extended, backend, name, context.within(name))
             except SolverError as error:
                 stall = str(error)  # not the exception itself, which would keep the solver's memory
@@ -130,8 +145,10 @@ class Refinement:
             else:
                 context.checkpoint.save({f"values{n}": values for n, values in enumerate(found)} | work)
                 return found, work | {"backend": backend.name}
-        other = "multigrid" if name == "direct" else "direct"
-        raise SolverError(f'{stall}. Try solver="{other}", a looser rtol, another resolution or MonteCarlo')
+        other = f'solver="{"multigrid" if name == "direct" else "direct"}", ' * isinstance(
+            self.problem.dynamics, Oscillator
+        )
+        raise SolverError(f"{stall}. Try {other}a looser rtol, another resolution or MonteCarlo")
 
     def _solve(
         self, requests: list[Request], resolution: int, extended: bool, backend: Backend, solver: str, context: Context
@@ -163,7 +180,9 @@ class Refinement:
         method, sizes, graded = self.method, list(track.values)[-3:], self.method.scheme == "graded"
         rows = np.array([track.values[size].value for size in sizes])
         centred = all(low == -high for low, high in (self.pilot.domain.q_range, self.pilot.domain.y_range))
-        rough = is_rough(self.problem.dynamics, track.request, centred) or self._may_feign_its_order(sizes[0])
+        rough = is_rough(self.problem.dynamics, track.request, centred) or self.pilot.domain.may_feign_its_order(
+            self.problem.dynamics, sizes[0]
+        )
         value, spatial = extrapolate(sizes, rows, graded, graded and rough)
         resolution = method.resolution or sizes[-1]
         own, scale = track.values[resolution]
@@ -210,19 +229,17 @@ class Refinement:
         hopeless = is_costly and shortfall > (16 if graded else 4) ** rungs_left
         return bool(shortfall <= 1 or hopeless)
 
-    def _may_feign_its_order(self, coarsest: int) -> bool:
-        """Three grids can show an order that they do not yet have: on a chart, whose spacing changes fast, and where
-        the coarsest is wider than a shape of the force."""
-        domain = self.pilot.domain
-        spacing = (domain.q_range[1] - domain.q_range[0]) / (2 * coarsest)
-        return domain.chart is not None or spacing > narrowest_shape(self.problem.dynamics, domain.q_range)
-
     def _info(self, track: _Track, resolution: int) -> dict[str, Any]:
+        domain, dynamics = self.pilot.domain, self.problem.dynamics
+        ranges = dict(zip("qy"[: axes_of(dynamics)], map(list, (domain.q_range, domain.y_range)), strict=False))
+        if has_velocity(dynamics):
+            cuts: dict[str, Any] = {"position_range": ranges["q"], "velocity_range": ranges["y"]}
+        else:
+            cuts = {"ranges": {dynamics.name_of(key): interval for key, interval in ranges.items()}}
         return {
             "resolution": resolution,
-            "grid": [2 * resolution + 1] * 2,
-            "position_range": list(self.pilot.domain.q_range),
-            "velocity_range": list(self.pilot.domain.y_range),
+            "grid": [2 * resolution + 1] * len(ranges),
+            **cuts,
             **track.work[resolution],
             **({"steps": self.pilot.clock.steps_taken} if takes_time_steps(track.request) else {}),
         }

@@ -6,14 +6,18 @@ import numpy as np
 
 from gpufk.analysis.functionals import PathFunctional
 from gpufk.backends.base import Array
+from gpufk.pde.grids.kernel_operator import KernelOperator
+from gpufk.pde.grids.stencils import interpolation
 from gpufk.problem.expressions import Node
 from gpufk.services.context import Context
 
 from .binning import Binning
-from .requests import Exit, Histogram, Moment, Power, Rate, Request, Values, Wander
+from .requests import Escape, Exit, Flux, Histogram, Moment, Power, Rate, Request, Values, Wander
 from .space import Space
 from .stepping import Clock
 from .transient import expected_future
+
+_RAREST = 1e-6  # a probability or a share of the flow below this is not held to a relative error
 
 
 def _single(value: float, scale: float) -> Values:
@@ -45,6 +49,11 @@ class Limits:
             case Exit():
                 rate = self.space.exit_rate()
                 return _single(rate, abs(rate))
+            case Escape():
+                probability = self.space.mean_at_exit(request.side)
+                return _single(probability, max(probability, _RAREST))
+            case Flux():
+                return self._flux(request)
 
     @property
     def _weights(self) -> Array:
@@ -91,6 +100,22 @@ class Limits:
             return product
         return Values(product.value - space.dot(space.start, u) ** 2, 0.01 * product.scale)
 
+    def _flux(self, request: Flux) -> Values:
+        """A line's weights are the density times the local spacing, both of which are smooth in the index."""
+        space, axis, (low, high) = self.space, self.space.grid.q, self.space.grid.domain.q_range
+        flows = space.backend.to_host(
+            (self._weights * space.values(request.speed)).reshape(space.grid.shape).sum(axis=1)
+        )
+        floor = _RAREST * flows.sum() / (high - low)
+        place = request.place
+        if not axis.cell_edges[0] <= place <= axis.cell_edges[-1]:
+            return _single(0.0, floor)
+        nudge, (nodes, weights) = 1e-7 * (high - low), interpolation(axis, np.array([place]), space.grid.high_order)
+        value = float(
+            (flows[nodes] * weights).sum() * np.diff(axis.index_of(place + np.array([-nudge, nudge])))[0] / (2 * nudge)
+        )
+        return _single(value, max(value, floor))
+
     def _power(self, first: Node, second: Node, omega: float) -> Values:
         space = self.space
         g = self._centred(first)
@@ -99,6 +124,7 @@ class Limits:
         u = space.potential(shift, g).real
         v = u if second == first else space.potential(shift, psi).real
         if self.discount and not omega:
+            assert isinstance(space.operator, KernelOperator)
             return self._mean(
                 2 * space.operator.drift(0.0).diffusion * self._velocity_slope(u) * self._velocity_slope(v)
             )

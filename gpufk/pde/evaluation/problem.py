@@ -1,18 +1,18 @@
 """Requests that share a domain, and their values on one grid."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from gpufk.analysis.passages import EVERYWHERE, Region
 from gpufk.backends import Backend
 from gpufk.base.errors import SolverError
-from gpufk.pde.grids.domain import Domain, choose_domain, room_for_cuts
-from gpufk.pde.grids.grid import build_grid
-from gpufk.problem.dynamics import Dynamics
+from gpufk.pde.grids.domain import Domain
+from gpufk.pde.grids.kinds import domain_for, grid_for
 from gpufk.problem.methods import PDE
+from gpufk.problem.motion import Motion
 from gpufk.services.context import Context
 
 from .limits import Limits
@@ -28,12 +28,12 @@ class Setting:
 
     horizon: float
     settled: bool = False
-    level: float = math.inf  # of the position, at which paths are absorbed
+    region: Region = EVERYWHERE  # paths that leave it are absorbed
 
 
 @dataclass(frozen=True)
 class Problem:
-    dynamics: Dynamics
+    dynamics: Motion
     setting: Setting
     requests: Sequence[Request]
     method: PDE
@@ -45,13 +45,13 @@ class Problem:
     def first_domain(self, *, with_velocity_limit: bool = True) -> Domain:
         """Raises if no grid can hold the motion."""
         horizon, dynamics, method = self.setting.horizon, self.dynamics, self.method
-        if method.scheme == "upwind" and dynamics.wall != "none" and dynamics.is_linear and dynamics.linear_rate:
+        if method.scheme == "upwind" and dynamics.has_walls and dynamics.is_linear and dynamics.linear_rate:
             horizon = max(horizon, 4 / dynamics.linear_rate)  # the paper's grid spans the walls, however early T is
-        return choose_domain(
+        return domain_for(
             dynamics,
             horizon,
             settled=self.setting.settled and not method.discount and with_velocity_limit,
-            level=self.setting.level,
+            region=self.setting.region,
             velocity_limit=method.velocity_limit if with_velocity_limit else None,
             resolution=method.resolution,
         )
@@ -65,8 +65,7 @@ class Problem:
     def space(
         self, domain: Domain, clock: Clock, scheme: str, resolution: int, backend: Backend, solver: str, extended: bool
     ) -> Space:
-        room = room_for_cuts(self.dynamics, self.setting.level)
-        grid = build_grid(domain, scheme, resolution, extended=extended, room=room)
+        grid = grid_for(self.dynamics, domain, scheme, resolution, extended=extended, region=self.setting.region)
         return Space(self.dynamics, grid, backend, solver, self.solver_tolerance(clock))
 
     def evaluate(

@@ -8,8 +8,8 @@ import numpy as np
 
 from gpufk.analysis.functionals import PathFunctional
 from gpufk.analysis.histogram import Cells
-from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import Node, switches
+from gpufk.problem.motion import Motion
 
 
 class Values(NamedTuple):
@@ -64,7 +64,22 @@ class Exit:
     """One over the mean time until absorption. Unlike the time, it is linear in the grid's error."""
 
 
-Request = Moment | Histogram | Rate | Power | Wander | Exit
+@dataclass(frozen=True)
+class Escape:
+    """The probability that `side` is 1 where a path is absorbed."""
+
+    side: Node
+
+
+@dataclass(frozen=True)
+class Flux:
+    """The stationary mean of `speed` on the line where q is `place`, per unit of q. Rice's formula is one."""
+
+    speed: Node
+    place: float
+
+
+Request = Moment | Histogram | Rate | Power | Wander | Exit | Escape | Flux
 
 
 def is_transient(request: Request) -> bool:
@@ -83,14 +98,14 @@ def _observables(request: Request) -> Iterator[Node]:
             yield part
 
 
-def is_rough(dynamics: Dynamics, request: Request, grid_has_zeros: bool) -> bool:
+def is_rough(dynamics: Motion, request: Request, grid_has_zeros: bool) -> bool:
     """Whether an observable or the drift jumps or kinks between nodes. A kink at zero is no trouble on a node."""
-    nodes = *_observables(request), dynamics.force, dynamics.slip
+    nodes = *_observables(request), *dynamics.coefficients
     found = (switch for node in nodes for switch in switches(node, kinks=True))
     return any(s.variables != {"t"} and not (s.operation == "variable" and grid_has_zeros) for s in found)
 
 
-def vectors_needed(dynamics: Dynamics, requests: Sequence[Request]) -> int:
+def vectors_needed(dynamics: Motion, requests: Sequence[Request]) -> int:
     """An upper estimate of the grid functions that are held at once, the solver's own aside."""
     if not any(map(takes_time_steps, requests)):
         is_complex = any(isinstance(request, Power) and any(request.frequencies) for request in requests)

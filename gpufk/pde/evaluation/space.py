@@ -1,6 +1,5 @@
 """One grid with all that is computed on it, so that quantities share the work."""
 
-from collections import defaultdict
 from functools import cached_property
 
 import numpy as np
@@ -9,21 +8,22 @@ from gpufk.analysis.functionals import PathFunctional
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
 from gpufk.pde.grids.grid import Grid
-from gpufk.pde.grids.operator import Operator
+from gpufk.pde.grids.kinds import operator_on
 from gpufk.pde.grids.sampling import sample
-from gpufk.pde.grids.stencils import interpolation
+from gpufk.pde.grids.stencils import weights_of_start
 from gpufk.pde.linear.solver import LinearSolver
-from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ONE, ZERO, Node, evaluate
+from gpufk.problem.expressions import ONE, ZERO, Node, at_time, evaluate
+from gpufk.problem.motion import Motion
+from gpufk.problem.starts import Law
 
 
 class Space:
     """Transposed solves give *weights*: probabilities on ordinary nodes, and on a wall's constraint nodes the flow
     of probability into the wall divided by the constraints' rate."""
 
-    def __init__(self, dynamics: Dynamics, grid: Grid, backend: Backend, solver: str, tolerance: float) -> None:
+    def __init__(self, dynamics: Motion, grid: Grid, backend: Backend, solver: str, tolerance: float) -> None:
         self.dynamics, self.grid, self.backend = dynamics, grid, backend
-        self.operator = Operator(dynamics, grid, backend)
+        self.operator = operator_on(dynamics, grid, backend)
         self.solver = LinearSolver(self.operator, solver, tolerance)
         self._weights: dict[float, Array] = {}
 
@@ -41,63 +41,61 @@ class Space:
     def ones(self) -> Array:
         return self.values(ONE)
 
-    def _wall_values(self, jump: Node) -> dict[int, float]:
+    def _collected(self, jump: Node) -> np.ndarray:
         """What a path collects at each node where it is absorbed or, if no wall absorbs, rebounds."""
-        (lines, length), sides = self.grid.shape, self.grid.domain.sides
-        collected = np.zeros(length) + evaluate(jump, {"y": self.grid.y.nodes})
+        grid, constraints = self.grid, self.operator.constraints
+        i, j = np.divmod(constraints.collectors, len(grid.y))
         if jump.operation == "greater":  # a least speed falls between nodes, so they get their share of it
-            edges = np.abs(self.grid.y.cell_edges)
-            collected = np.clip(
-                (np.maximum(edges[1:], edges[:-1]) - jump.operands[1].value) / np.diff(self.grid.y.cell_edges), 0, 1
-            )
-        return {
-            side * (lines - 1) * length + j: collected[j]
-            for side in (0, 1)
-            if sides[side] == ("absorb" if "absorb" in sides else "impact")
-            for j in np.flatnonzero(self.operator.constraints.pinned[2 * side]).tolist()
-        }
+            edges = np.abs(grid.y.cell_edges)
+            return np.clip(
+                (np.maximum(edges[1:], edges[:-1]) - jump.operands[1].value) / np.diff(grid.y.cell_edges), 0, 1
+            )[j]
+        return (
+            evaluate(jump, {"q": grid.q.nodes[i], "y": grid.y.nodes[j], "restitution": constraints.restitutions})
+            + 0.0 * j
+        )
 
-    def _scatter(self, entries: dict[int, float], out: Array) -> Array:
-        if entries:
-            out[self.backend.to_device(list(entries), np.int64)] = self.backend.to_device(list(entries.values()), float)
+    def _scatter(self, nodes: np.ndarray, values: np.ndarray, out: Array) -> Array:
+        if len(nodes):
+            out[self.backend.to_device(nodes, np.int64)] = self.backend.to_device(values, float)
         return out
 
-    def source(self, functional: PathFunctional) -> Array:
+    def source(self, functional: PathFunctional, time: float = 0.0) -> Array:
         """The rate at which a functional accumulates, when multiplied by weights."""
-        source = self.values(functional.integral)
+        source, constraints = self.values(at_time(functional.integral, time)), self.operator.constraints
         if functional.jump == ZERO:
             return source
-        rate = self.operator.constraints.rate
-        return self._scatter({node: rate * value for node, value in self._wall_values(functional.jump).items()}, source)
+        return self._scatter(constraints.collectors, constraints.rate * self._collected(functional.jump), source)
 
-    def point(self, q: float, y: float) -> tuple[dict[int, float], dict[int, float]]:
-        """Weights that read a solution at a point: on ordinary nodes, and what passed through constraints to them."""
-        grid, constraints = self.grid, self.operator.constraints
-        (i, q_weights), (j, y_weights) = (
-            interpolation(axis, np.array([value]), grid.high_order) for axis, value in ((grid.q, q), (grid.y, y))
-        )
-        nodes, weights = (i.T * len(grid.y) + j).ravel().tolist(), (q_weights.T * y_weights).ravel().tolist()
-        pending = [(node, weight) for node, weight in zip(nodes, weights, strict=True) if weight]
-        ordinary: dict[int, float] = defaultdict(float)
-        passed: dict[int, float] = defaultdict(float)
-        while pending:
-            node, weight = pending.pop()
-            (passed if node in constraints.nodes else ordinary)[node] += weight
-            tied = constraints.rows == node
-            pending += zip(constraints.columns[tied].tolist(), weight * constraints.weights[tied], strict=True)
-        return ordinary, passed
+    def _spread(self, q: Law, y: Law) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes and weights that read a solution over a start. What passes through a constraint is on its row too."""
+        grid, domain, constraints = self.grid, self.grid.domain, self.operator.constraints
+        i, q_weights = weights_of_start(grid.q, q, grid.high_order, domain.q_range, domain.sides)
+        j, y_weights = weights_of_start(grid.y, y, grid.high_order, domain.y_range, domain.y_sides)
+        waves = [((i[:, None] * len(grid.y) + j).ravel(), np.outer(q_weights, y_weights).ravel())]
+        while len(nodes := waves[-1][0]):
+            tied = np.flatnonzero(np.isin(nodes, constraints.rows))
+            own, entry = np.nonzero(nodes[tied, None] == constraints.rows)
+            waves.append((constraints.columns[entry], waves[-1][1][tied[own]] * constraints.weights[entry]))
+        nodes, places = np.unique(np.concatenate([nodes for nodes, _ in waves]), return_inverse=True)
+        return nodes, np.bincount(places, np.concatenate([weights for _, weights in waves]))
 
     def point_weights(self, q: float, y: float) -> Array:
-        return self._scatter(self.point(q, y)[0], self.zeros())
+        return self.operator.mask(self._scatter(*self._spread(Law(q), Law(y)), self.zeros()))
+
+    @cached_property
+    def _spread_start(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._spread(self.dynamics.laws["q"], self.dynamics.laws.get("y", Law(0.0)))
 
     @cached_property
     def start(self) -> Array:
-        return self.point_weights(*self.dynamics.start)
+        return self.operator.mask(self._scatter(*self._spread_start, self.zeros()))
 
     def jump_at_start(self, jump: Node) -> float:
         """What a start on or beside a wall collects at once."""
-        collected = self._wall_values(jump) if jump != ZERO else {}
-        return sum(weight * collected.get(node, 0) for node, weight in self.point(*self.dynamics.start)[1].items())
+        nodes, weights = self._spread_start
+        _, on_wall, collector = np.intersect1d(nodes, self.operator.constraints.collectors, return_indices=True)
+        return float((weights[on_wall] * self._collected(jump)[collector]).sum())
 
     @property
     def _lift(self) -> float:
@@ -130,7 +128,7 @@ class Space:
 
     @cached_property
     def _outflow(self) -> Array:
-        return self.source(PathFunctional(jump=ONE)) if "absorb" in self.grid.domain.sides else self.zeros()
+        return self.source(PathFunctional(jump=ONE)) if self.grid.domain.absorbs else self.zeros()
 
     def step_weights(self, shift: float, rhs: Array, out: Array, time: float, nearby: float) -> None:
         """Solve a time step's transposed system. After a step much longer than the model's memory, a residual would
@@ -141,13 +139,23 @@ class Space:
             rhs += self.dot(rhs, self.ones) / shift * rank_one[0]
         self.solver.solve(shift, rhs, out, transposed=True, time=time, frozen_at=nearby, rank_one=rank_one, lift=lift)
 
-    def exit_rate(self) -> float:
-        """One over the mean exit time. Absorbed paths are put back at the start, and the rate is outflow over mass,
-        both of which keep their relative accuracy however rare an exit is."""
-        outflow, at_once = self._outflow, self.jump_at_start(ONE)
-        start = self.start / (1 - at_once)
-        rank_one = start, self._lift * self.ones - outflow
-        weights = self.solver.solve(
+    @cached_property
+    def _recycled(self) -> Array:
+        """The stationary weights if absorbed paths are put back at the start. Ratios of their flows and their mass keep
+        their relative accuracy however rare an exit is."""
+        start = self.start / (1 - self.jump_at_start(ONE))
+        rank_one = start, self._lift * self.ones - self._outflow
+        return self.solver.solve(
             0.0, self._lift * start, self.zeros(), transposed=True, rank_one=rank_one, lift=self._lift
         )
-        return self.dot(weights, outflow) / ((1 - at_once) * self.dot(weights, self.ones))
+
+    def exit_rate(self) -> float:
+        """One over the mean exit time."""
+        weights = self._recycled
+        return self.dot(weights, self._outflow) / ((1 - self.jump_at_start(ONE)) * self.dot(weights, self.ones))
+
+    def mean_at_exit(self, node: Node) -> float:
+        later = self.dot(self._recycled, self.source(PathFunctional(jump=node))) / self.dot(
+            self._recycled, self._outflow
+        )
+        return self.jump_at_start(node) + (1 - self.jump_at_start(ONE)) * later

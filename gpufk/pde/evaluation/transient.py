@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from gpufk.analysis.functionals import PathFunctional, value_at_start
+from gpufk.analysis.oscillator import Q, Y
 from gpufk.analysis.timeline import pieces
 from gpufk.backends.base import Array
-from gpufk.problem.dynamics import Q, Y
-from gpufk.problem.expressions import ZERO, call
+from gpufk.problem.expressions import ZERO, at_time, call
 from gpufk.services.context import Context
 
 from .binning import Binning
@@ -28,6 +28,10 @@ from .stepping import Clock, march
 Reader = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
+def _is_timed(functional: PathFunctional) -> bool:
+    return "t" in functional.integral.variables
+
+
 class _Backward:
     """u(τ) = E of(τ) from every node, for a start at time `end` − τ."""
 
@@ -35,13 +39,14 @@ class _Backward:
 
     def __init__(self, space: Space, functional: PathFunctional, end: float) -> None:
         self.space, self._functional, self._end = space, functional, end
-        self._source = space.source(functional)
+        self._source = space.source(functional, end)
 
     def initial(self) -> tuple[Array, np.ndarray]:
-        return self.space.values(self._functional.final)[None], np.zeros(0)
+        return self.space.values(at_time(self._functional.final, self._end))[None], np.zeros(0)
 
     def solve_stage(self, time: float, nearby: float, shift: float, rhs: Array, out: Array) -> np.ndarray:
-        side = self.space.operator.mask(rhs[0]) + self._source
+        source = self.space.source(self._functional, self._end - time) if _is_timed(self._functional) else self._source
+        side = self.space.operator.mask(rhs[0]) + source
         times = {"time": self._end - time, "frozen_at": self._end - nearby}
         self.space.solver.solve(shift + self._functional.discount, side, out[0], **times)  # type: ignore[arg-type]
         return np.zeros(0)
@@ -75,7 +80,7 @@ class _Forward:
     def __init__(self, space: Space) -> None:
         self.space = space
         self._carried: list[PathFunctional] = []
-        self._sources: list[Array] = []
+        self._sources: list[Array] = []  # of the carried integrals, unless they vary in time
         self._rows: list[dict[Any, Array]] = [{}]  # for each grid function, what it is multiplied by
         self._binnings: list[Binning] = []
         self._integrals: dict[Any, list[tuple[float, int, Any]]] = {}  # sums of (discount, grid function, row)
@@ -89,7 +94,7 @@ class _Forward:
         integral = replace(functional, final=ZERO)
         if integral not in self._carried:
             self._carried.append(integral)
-            self._sources.append(self.space.source(integral))
+            self._sources.append(None if _is_timed(integral) else self.space.source(integral))
             self._rows.append({})
         return 1 + self._carried.index(integral)
 
@@ -105,7 +110,7 @@ class _Forward:
     def integral(self, *terms: tuple[int, PathFunctional]) -> Reader:
         """Reads the time integral of a sum of grid functions, each times a functional's discounted source."""
         key = tuple((block, replace(functional, final=ZERO)) for block, functional in terms)
-        for block, functional in key:
+        for block, functional in (term for term in key if not _is_timed(term[1])):
             self._row(block, functional, lambda functional=functional: self.space.source(functional))  # type: ignore[misc]
         self._integrals[key] = [(functional.discount, block, functional) for block, functional in key]
         return lambda readings, times: readings[:, list(self._integrals).index(key) - self.integrals]
@@ -138,11 +143,19 @@ class _Forward:
         space = self.space
         for block, side in enumerate(rhs):
             if block:
-                side += math.exp(-self._carried[block - 1].discount * time) * self._sources[block - 1] * out[0]
+                carried = self._carried[block - 1]
+                source = space.source(carried, time) if _is_timed(carried) else self._sources[block - 1]
+                side += math.exp(-carried.discount * time) * source * out[0]
             space.step_weights(shift, space.operator.mask(side), out[block], time, nearby)
         readings = self._read(out)
+
+        def rate(block: int, key: PathFunctional) -> float:
+            return (
+                space.dot(out[block], space.source(key, time)) if _is_timed(key) else readings[self._places[block, key]]
+            )
+
         rates = [
-            sum(math.exp(-discount * time) * readings[self._places[block, key]] for discount, block, key in terms)
+            sum(math.exp(-discount * time) * rate(block, key) for discount, block, key in terms)
             for terms in self._integrals.values()
         ]
         return np.concatenate([readings, rates])

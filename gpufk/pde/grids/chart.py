@@ -1,17 +1,18 @@
 """A coordinate in which a steep force looks mild. Grids are laid out in it, so that they crowd where it is not."""
 
 import itertools
-from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicHermiteSpline
 
-from gpufk.analysis.survey import Range, Survey
-from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ZERO, Node, bends, derivative, evaluate, roots, switches
+from gpufk.analysis.oscillator import Oscillator
+from gpufk.analysis.survey import Survey
+from gpufk.problem.expressions import ZERO, all_roots, bends, derivative, evaluate, switches
+from gpufk.problem.motion import Range, stretch
 
 # The restoring force times the motion's width, over its most kinetic energy: 6 for a linear spring, 27 for a cubic.
 _STEEP = 60
@@ -22,11 +23,6 @@ _GRADING = 2.0  # by how much the length of the chart's unit may change over a d
 _ENERGIES_CHARTED = 40
 
 
-def stretch(interval: Range, factor: float) -> Range:
-    margin = (interval[1] - interval[0]) / 2 * (factor - 1)
-    return interval[0] - margin, interval[1] + margin
-
-
 @dataclass(frozen=True, eq=False)
 class Chart:
     """A unit is the distance in which the spring turns the fastest motion by a radian, or less where the force has a
@@ -35,19 +31,17 @@ class Chart:
     positions: np.ndarray
     units: np.ndarray
 
-    def __post_init__(self) -> None:
+    @cached_property
+    def _splines(self) -> tuple[CubicHermiteSpline, CubicHermiteSpline]:
         coordinates = cumulative_trapezoid(1 / self.units, self.positions, initial=0)
-        object.__setattr__(self, "_to", CubicHermiteSpline(self.positions, coordinates, 1 / self.units))
-        object.__setattr__(self, "_back", CubicHermiteSpline(coordinates, self.positions, self.units))
-
-    def __repr__(self) -> str:
-        return f"Chart({self.units.min():.3g}, {self.units.max():.3g})"
+        there = CubicHermiteSpline(self.positions, coordinates, 1 / self.units)
+        return there, CubicHermiteSpline(coordinates, self.positions, self.units)
 
     def coordinate(self, position: Any) -> Any:
-        return _continued(vars(self)["_to"], position)
+        return _continued(self._splines[0], position)
 
     def position(self, coordinate: Any) -> Any:
-        return _continued(vars(self)["_back"], coordinate)
+        return _continued(self._splines[1], coordinate)
 
     def unit_at(self, position: Any) -> Any:
         return np.interp(position, self.positions, self.units)
@@ -62,25 +56,13 @@ def _continued(spline: CubicHermiteSpline, points: Any) -> Any:
     return spline(inside) + (points - inside) * spline(inside, 1)
 
 
-def _in_position(nodes: Iterable[Node]) -> list[Node]:
-    return [node for node in nodes if node.variables == {"q"}]
-
-
-def _zeros(nodes: Iterable[Node], points: np.ndarray) -> np.ndarray:
-    """The zeros of each join the points for the next, which finds both ends of `abs(x - 1) < 1e-6`."""
-    found: list[float] = []
-    for node in nodes:
-        found += roots(node, "q", np.union1d(points, found))
-    return np.unique(found)
-
-
-def _samples(dynamics: Dynamics, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+def _samples(dynamics: Oscillator, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
     """Positions that lie ever closer beside each switch, pole and bend, and the width of the force's shape at each."""
     even, width = np.linspace(low, high, 4001), high - low
-    edges = _zeros(reversed(_in_position(switches(dynamics.force, kinks=True))), even)
+    edges = np.unique(all_roots(switches(dynamics.force, kinks=True), "q", even))
     edges = edges[np.diff(edges, prepend=-np.inf) > 1e-9 * width]
     shapes = [(u, breadth) for u, breadth in bends(dynamics.force) if u.variables == {"q"}]
-    centres = _zeros(_in_position(node for u, _ in shapes for node in (derivative(u, "q"), u)), even)
+    centres = np.unique(all_roots([node for u, _ in shapes for node in (u, derivative(u, "q"))], "q", even))
     places = np.array([*(pole.place for pole in dynamics.poles if pole.is_fixed), *edges, *centres[:_MOST_CENTRES]])
     offsets = width * np.geomspace(1e-10, 1e-2, 600)
     q = np.unique(np.concatenate([even, (places[:, None] + np.concatenate([-offsets, offsets])).ravel()]))
@@ -95,12 +77,12 @@ def _samples(dynamics: Dynamics, low: float, high: float) -> tuple[np.ndarray, n
     return q, widths
 
 
-def narrowest_shape(dynamics: Dynamics, interval: Range) -> float:
+def narrowest_shape(dynamics: Oscillator, interval: Range) -> float:
     """The width of the narrowest bend or band that the force has there."""
     return float(_samples(dynamics, *interval)[1].min())
 
 
-def chart_for(dynamics: Dynamics, found: Survey, cuts: Range, room: Range) -> tuple[Chart | None, Range]:
+def chart_for(dynamics: Oscillator, found: Survey, cuts: Range, room: Range) -> tuple[Chart | None, Range]:
     """None where the force is mild. Otherwise also the cuts, moved up each steep side as far as a path can climb."""
     if "q" not in dynamics.force.variables:
         return None, cuts
@@ -117,7 +99,7 @@ def chart_for(dynamics: Dynamics, found: Survey, cuts: Range, room: Range) -> tu
     is_needed = bool(widths[(cuts[0] <= q) & (q <= cuts[1])].min(initial=np.inf) < _NARROW * width)
     ends, kept, has_potential = list(cuts), np.ones(len(q), bool), dynamics.slip == ZERO and not dynamics.period
     for side, outward in enumerate((-1, 1) if has_potential else ()):
-        usual = np.clip(found.usual_reach[side], *stretch(cuts, 0.9))
+        usual = np.clip(found.usual_reach[0][side], *stretch(cuts, 0.9))
         beyond = np.flatnonzero(outward * (q - usual) > 0)[::outward]
         if len(beyond) < 2:
             continue

@@ -5,32 +5,40 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import coo_matrix, csr_matrix
 
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import evaluate
+
 from .grid import Grid
 from .stencils import interpolation
 
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """Each such row reads `rate` × (u(node) − Σ weight u(other node)) = 0.
-
-    The tables have a row for the first line, the inner lines and the last.
-    """
+    """Each such row reads `rate` × (u(node) − Σ weight u(other node)) = 0."""
 
     rate: float
-    live: np.ndarray  # False on constraint rows
-    pinned: np.ndarray  # True where a wall makes the constraint
-    ties: tuple[csr_matrix, csr_matrix]  # on each wall: u(y) = u(−e y), as weights within the line
     rows: np.ndarray
     columns: np.ndarray
     weights: np.ndarray
     nodes: np.ndarray  # the constraint rows
+    collectors: np.ndarray  # those at which paths are absorbed or, if none absorbs, rebound
+    restitutions: np.ndarray  # at each of these
 
     def triplets(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         values = self.rate * np.concatenate([np.ones(len(self.nodes)), -self.weights])
         return np.concatenate([self.nodes, self.rows]), np.concatenate([self.nodes, self.columns]), values
 
 
-def build_constraints(grid: Grid, restitution: float) -> Constraints:
+@dataclass(frozen=True, eq=False)
+class LineConstraints(Constraints):
+    """An oscillator's. Its tables have a row for the first line, the inner lines and the last."""
+
+    live: np.ndarray  # False on constraint rows
+    pinned: np.ndarray  # True where a wall makes the constraint
+    ties: tuple[csr_matrix, csr_matrix]  # on each wall: u(y) = u(−e y), as weights within the line
+
+
+def build_constraints(grid: Grid, restitution: float) -> LineConstraints:
     lines, length = grid.shape
     pinned = np.zeros((3, length), dtype=bool)
     ties = []
@@ -59,5 +67,39 @@ def build_constraints(grid: Grid, restitution: float) -> Constraints:
         if grid.domain.sides[side] == "wrap":  # what leaves by one side comes in by the other
             leaving, none = np.flatnonzero(pinned[2 * side]), np.zeros(0, int)
             parts.append((first + leaving, (lines - 1) * length - first + leaving, np.ones(len(leaving)), none))
-    flat = map(np.concatenate, zip(*parts, strict=True))
-    return Constraints(1 / grid.domain.pace, live, pinned, (ties[0], ties[1]), *flat)
+    rows, columns, weights, nodes = map(np.concatenate, zip(*parts, strict=True))
+    collects = np.equal(grid.domain.sides, "absorb" if grid.domain.absorbs else "impact")
+    wall, velocity = np.nonzero(pinned[::2] & collects[:, None])
+    collectors = wall * (lines - 1) * length + velocity, np.full(len(wall), restitution)
+    return LineConstraints(
+        1 / grid.domain.pace, rows, columns, weights, nodes, *collectors, live, pinned, (ties[0], ties[1])
+    )
+
+
+def plane_constraints(dynamics: Dynamics, grid: Grid) -> Constraints:
+    """For any system. Its cuts and reflecting walls are ordinary rows."""
+    domain, index, y = grid.domain, np.arange(grid.size).reshape(grid.shape), grid.y.nodes
+    absorbs, restitutions = np.zeros(grid.shape, bool), np.full(grid.shape, np.nan)
+    for side, outward in enumerate((-1, 1)):
+        absorbs[:, -side] |= domain.y_sides[side] == "absorb"
+        if domain.sides[side] == "absorb" and "q" in dynamics.rough:
+            absorbs[-side] = True
+        elif domain.sides[side] == "absorb":  # a path at rest on the wall leaves at once
+            speed = outward * evaluate(dynamics.drifts["q"], {"q": domain.q_range[side], "y": y}) + 0 * y
+            absorbs[-side] |= speed >= -1e-12 * np.abs(speed).max()
+    ties = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+    for side in (side for side in (0, 1) if domain.sides[side] == "impact"):
+        restitution = dynamics.by_key["q"].walls[side].restitution
+        beyond = (-restitution * y <= y[0], -restitution * y >= y[-1])
+        for is_beyond, kind in zip(beyond, domain.y_sides, strict=True):
+            absorbs[-side] |= grid.outward(side) & is_beyond & (kind == "absorb")
+        rebounds = grid.outward(side) & ~absorbs[-side]
+        nodes, weights = interpolation(grid.y, -restitution * y[rebounds], high_order=True)
+        own, used = np.broadcast_to(index[-side, rebounds, None], nodes.shape), weights != 0
+        ties.append((own[used], index[-side][nodes[used]], weights[used]))
+        restitutions[-side, rebounds] = restitution
+    rows, columns, weights = map(np.concatenate, zip(*ties, strict=True))
+    collects, is_tied = absorbs if domain.absorbs else restitutions >= 0, restitutions >= 0
+    return Constraints(
+        1 / domain.pace, rows, columns, weights, index[absorbs | is_tied], index[collects], restitutions[collects]
+    )

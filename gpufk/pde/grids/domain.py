@@ -2,29 +2,30 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
-from gpufk.analysis.survey import Range, Survey, survey
-from gpufk.analysis.timeline import onset_of_noise
+from gpufk.analysis.oscillator import Oscillator
+from gpufk.analysis.passages import EVERYWHERE, Region
+from gpufk.analysis.survey import Survey, survey
 from gpufk.base.errors import Unsuited, unsuited
-from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO
+from gpufk.problem.motion import Range, stretch
 
-from .chart import Chart, chart_for, stretch
+from .chart import Chart, chart_for, narrowest_shape
 
-Side = Literal["cut", "yield", "impact", "absorb", "wrap"]
+Side = Literal["cut", "yield", "impact", "absorb", "wrap", "hold", "reflect"]
 
 # The survey reaches about seven standard deviations. A wall this much further out is as good as absent.
 _WALL_IN_REACH = 1.4
 _LEVEL_IN_REACH = 2.0
-_WIDENING = 1.3
+WIDENING = 1.3
 _SHORT_OF_A_POLE = 1e-3  # of the way to the start
 _WRAPS_FROM = 0.4  # of a period: a motion that spans less stays in its well
 # Standard deviations across a grid, beyond which the finest that takes time steps has under five nodes to each.
 _MOST_DEVIATIONS = 150
-_FINEST_IN_TIME = 384
+FINEST_IN_TIME = 384
 
 
 @dataclass(frozen=True)
@@ -43,16 +44,35 @@ class Domain:
     def has_walls(self) -> bool:
         return not {"cut", "wrap"}.issuperset(self.sides)
 
-    def widened(self, dynamics: Dynamics, level: float) -> Self:
+    @property
+    def y_sides(self) -> tuple[Side, Side]:
+        return "cut", "cut"
+
+    @property
+    def absorbs(self) -> bool:
+        return "absorb" in (*self.sides, *self.y_sides)
+
+    @property
+    def is_line(self) -> bool:
+        """Whether there is only one state."""
+        return False
+
+    def may_feign_its_order(self, dynamics: Any, coarsest: int) -> bool:
+        """Three grids can show an order that they do not yet have: on a chart, whose spacing changes fast, and where
+        the coarsest is wider than a shape of the force."""
+        spacing = (self.q_range[1] - self.q_range[0]) / (2 * coarsest)
+        return self.chart is not None or spacing > narrowest_shape(dynamics, self.q_range)
+
+    def widened(self, dynamics: Any, region: Region) -> Self:
         """With the cuts further out. One that comes to a wall stops there."""
-        y_range = self.y_range if self.velocity_is_given else stretch(self.y_range, _WIDENING)
+        y_range = self.y_range if self.velocity_is_given else stretch(self.y_range, WIDENING)
         if "wrap" in self.sides:
             return replace(self, y_range=y_range)
-        wider = (self.chart.stretch if self.chart else stretch)(self.q_range, _WIDENING)
-        room = room_for_cuts(dynamics, level)
-        at_pole = np.not_equal(room, room_for(dynamics, level)) & (np.clip(wider, *room) != wider)
+        wider = (self.chart.stretch if self.chart else stretch)(self.q_range, WIDENING)
+        room = room_for_cuts(dynamics, region)
+        at_pole = np.not_equal(room, room_for(dynamics, region)) & (np.clip(wider, *room) != wider)
         low, high = (wider[n] if self.sides[n] == "cut" and not at_pole[n] else self.q_range[n] for n in (0, 1))
-        q_range, sides = _close_at_walls(dynamics, level, (low, high), (low, high))
+        q_range, sides = _close_at_walls(dynamics, region, (low, high), (low, high))
         return replace(self, q_range=q_range, y_range=y_range, sides=sides)._symmetric(room)
 
     def _symmetric(self, room: Range) -> Self:
@@ -68,22 +88,23 @@ class Domain:
         return replace(self, q_range=q_range, y_range=centred(self.y_range, self.has_walls))
 
 
-def room_for(dynamics: Dynamics, level: float) -> Range:
+def room_for(dynamics: Oscillator, region: Region) -> Range:
     """The positions that a path can have."""
-    return max(dynamics.low, -level), min(dynamics.high, level)
+    return max(dynamics.low, region.low), min(dynamics.high, region.high)
 
 
-def room_for_cuts(dynamics: Dynamics, level: float) -> Range:
+def room_for_cuts(dynamics: Oscillator, region: Region) -> Range:
     """The same, and short of a pole that no wall stands before."""
-    (low, high), start = room_for(dynamics, level), dynamics.start[0]
+    (low, high), start = room_for(dynamics, region), dynamics.start[0]
     for place in (pole.place for pole in dynamics.poles if pole.is_fixed and low <= pole.place <= high):
         short = place + _SHORT_OF_A_POLE * (start - place)
         low, high = (short, high) if place < start else (low, short)
     return low, high
 
 
-def _close_at_walls(dynamics: Dynamics, level: float, cuts: Range, reach: Range) -> tuple[Range, tuple[Side, Side]]:
+def _close_at_walls(dynamics: Oscillator, region: Region, cuts: Range, reach: Range) -> tuple[Range, tuple[Side, Side]]:
     def end(sign: int, wall: float, cut: float, farthest: float) -> tuple[float, Side]:
+        level = region.high if sign > 0 else -region.low
         if min(level, sign * wall) > sign * farthest:
             return cut, "cut"
         if level <= sign * wall:
@@ -95,34 +116,31 @@ def _close_at_walls(dynamics: Dynamics, level: float, cuts: Range, reach: Range)
 
 
 def choose_domain(
-    dynamics: Dynamics,
+    dynamics: Oscillator,
     horizon: float,
     *,
     settled: bool = False,
-    level: float = math.inf,
+    region: Region = EVERYWHERE,
     velocity_limit: float | None = None,
     resolution: int | None = None,
+    any_cloud: bool = False,
 ) -> Domain:
-    """A first choice, for the motion up to `horizon` or once `settled`, absorbed where |position| reaches `level`."""
-    if not settled and (dynamics.load.sigma == 0 or onset_of_noise(dynamics, min(horizon, 1e9)) >= min(horizon, 1e9)):
-        raise unsuited("the PDE needs noise, and this model has none up to the last time")
+    """A first choice, for the motion up to `horizon` or once `settled`, absorbed where it leaves `region`."""
     surveyed = dynamics
-    if level <= max(-dynamics.low, dynamics.high) and math.isfinite(level):
+    if dynamics.low <= region.low > -math.inf or dynamics.high >= region.high < math.inf:
         # Dead stops stand in for absorption: they keep the survey inside, and let even a free mass settle.
-        low, high = room_for(dynamics, level)
-        stops_elsewhere = low > -level or high < level
+        low, high = room_for(dynamics, region)
+        stops_elsewhere = low > region.low or high < region.high
         restitution = min(dynamics.restitution, 0.9) if stops_elsewhere else 0.0
         surveyed = replace(dynamics, wall="impact", low=low, high=high, restitution=restitution)
     found = survey(surveyed, horizon)
     cuts, y_range = found.settled_reach if settled else found.reach
-    deviations = 0.0 if settled else _deviations_spanned(found)
-    if deviations > _MOST_DEVIATIONS * max(1, (resolution or 0) / _FINEST_IN_TIME):
-        raise too_weak(deviations)
+    deviations = 0.0 if settled or any_cloud else deviations_spanned(found, resolution)
     if cuts[0] == cuts[1]:  # the position never moves
         cuts = cuts[0] - 1, cuts[1] + 1
-    chart, cuts = chart_for(dynamics, found, cuts, room_for_cuts(dynamics, level))
-    reach = (chart.stretch if chart else stretch)(cuts, _WALL_IN_REACH if math.isinf(level) else _LEVEL_IN_REACH)
-    q_range, sides = _close_at_walls(dynamics, level, cuts, reach)
+    chart, cuts = chart_for(dynamics, found, cuts, room_for_cuts(dynamics, region))
+    reach = (chart.stretch if chart else stretch)(cuts, reach_of_walls(region))
+    q_range, sides = _close_at_walls(dynamics, region, cuts, reach)
     # A path that gets to a far wall has been about that much faster too.
     y_range = stretch(y_range, 1.05 * max(1, (q_range[1] - q_range[0]) / (cuts[1] - cuts[0])))
     if dynamics.period and cuts[1] - cuts[0] > _WRAPS_FROM * dynamics.period:
@@ -136,19 +154,23 @@ def choose_domain(
         if abs(dynamics.start[1]) >= velocity_limit:
             raise ValueError(f"velocity_limit must exceed the starting speed {abs(dynamics.start[1]):g}")
         y_range = -velocity_limit, velocity_limit
-    far = q_range[0] < found.usual_reach[0] and found.usual_reach[1] < q_range[1]
+    far = q_range[0] < found.usual_reach[0][0] and found.usual_reach[0][1] < q_range[1]
     domain = Domain(
         q_range, y_range, sides, found.pace, found.memory, velocity_limit is not None, far, chart, deviations
     )
-    return domain._symmetric(room_for_cuts(dynamics, level))
+    return domain._symmetric(room_for_cuts(dynamics, region))
 
 
-def _deviations_spanned(found: Survey) -> float:
-    """A narrow cloud that travels far needs a fine grid all along its way."""
-    (q_low, q_high), (y_low, y_high) = found.reach
-    deviations = (y_high - y_low) / found.scatter if found.scatter else math.inf
-    if found.position_scatter > 1e-9 * (q_high - q_low):  # else no noise reaches the position, and it is no cloud
-        return max(deviations, (q_high - q_low) / found.position_scatter)
+def reach_of_walls(region: Region) -> float:
+    return _WALL_IN_REACH if region == EVERYWHERE else _LEVEL_IN_REACH
+
+
+def deviations_spanned(found: Survey, resolution: int | None) -> float:
+    """A narrow cloud that travels far needs a fine grid all along its way. A state with no scatter is no cloud."""
+    spans = [(high - low, scatter) for (low, high), scatter in zip(found.reach, found.scatters, strict=True)]
+    deviations = max((span / scatter for span, scatter in spans if scatter > 1e-9 * span), default=math.inf)
+    if deviations > _MOST_DEVIATIONS * max(1, (resolution or 0) / FINEST_IN_TIME):
+        raise too_weak(deviations)
     return deviations
 
 

@@ -1,15 +1,15 @@
 """The nodes. An axis is a smooth map of equally spaced points, so that errors fall in step with the spacing."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpufk.analysis.survey import Range
+from gpufk.problem.motion import Range
 
 from .chart import Chart
-from .domain import Domain
+from .domain import Domain, Side
 
 _LAYER = 0.3
 
@@ -20,13 +20,15 @@ class Axis:
     gaps: np.ndarray  # between neighbours; kept apart because differences of positions lose digits near a wall
     index_of: Callable[[np.ndarray], np.ndarray]  # the fractional index of a position
     kink: int | None = None  # a node that stencils must not reach across
+    seam: float = 0.0  # on a circle, the gap from the last node to the first
 
     def __len__(self) -> int:
         return len(self.nodes)
 
     @property
     def cell_edges(self) -> np.ndarray:
-        return np.concatenate([self.nodes[:1], self.nodes[:-1] + self.gaps / 2, self.nodes[-1:]])
+        ends = self.nodes[:1] - self.seam / 2, self.nodes[-1:] + self.seam / 2
+        return np.concatenate([ends[0], self.nodes[:-1] + self.gaps / 2, ends[1]])
 
     def subset(self, kept: np.ndarray) -> "Axis":
         def index_of(values: np.ndarray) -> np.ndarray:
@@ -64,7 +66,7 @@ def build_grid(domain: Domain, scheme: str, resolution: int, *, extended: bool =
         plain = build_grid(
             replace(domain, q_range=(low, high), chart=None), scheme, resolution, extended=extended, room=room
         )
-        return replace(plain, domain=domain, q=_through(chart, plain.q, domain))
+        return replace(plain, domain=domain, q=through(chart, plain.q, domain.q_range, domain.sides))
     graded, n = scheme == "graded", resolution
     extra = math.ceil(n / 4) if extended else 0
     cut = [side == "cut" for side in domain.sides]
@@ -73,38 +75,51 @@ def build_grid(domain: Domain, scheme: str, resolution: int, *, extended: bool =
     free = (low - room[0], room[1] - high)
     below, above = (int(min(extra, max(0, free[side]) / widest_gap)) * cut[side] for side in (0, 1))
     if graded and domain.has_walls:
-        q = _crowded_at_walls(domain, n, below, above)
-        y = _crowded_at_zero(domain.y_range[1], n, math.ceil(extra / 2))
+        q = crowded_at_walls(domain.q_range, cut, domain.walls_are_far, n, below, above)
+        y = crowded_at(0.0, domain.y_range, n, *[math.ceil(extra / 2)] * 2)
     else:
-        q, y = _uniform(domain.q_range, n, below, above), _uniform(domain.y_range, n, extra, extra)
+        q, y = uniform(domain.q_range, n, below, above), uniform(domain.y_range, n, extra, extra)
     return Grid(domain, graded, q, y)
 
 
-def _through(chart: Chart, axis: Axis, domain: Domain) -> Axis:
+def through(chart: Chart, axis: Axis, interval: Range, sides: tuple[Side, Side]) -> Axis:
     """From an axis in the chart's coordinate to one in position."""
     nodes = chart.position(axis.nodes)
-    for side, kind in enumerate(domain.sides):
-        nodes[-side] = nodes[-side] if kind == "cut" else domain.q_range[side]
+    for side, kind in enumerate(sides):
+        nodes[-side] = nodes[-side] if kind == "cut" or axis.seam else interval[side]
     gaps = np.where(axis.gaps > 1e-5, np.diff(nodes), axis.gaps * chart.unit_at((nodes[1:] + nodes[:-1]) / 2))
-    return Axis(nodes, gaps, lambda values: axis.index_of(chart.coordinate(values)))
+    seam = interval[1] - interval[0] - np.ptp(nodes) if axis.seam else 0.0
+    if axis.kink is not None and abs(nodes[axis.kink]) < 1e-9 * np.ptp(nodes):
+        nodes[axis.kink] = 0
+    return Axis(nodes, gaps, lambda values: axis.index_of(chart.coordinate(values)), axis.kink, seam)
 
 
-def _uniform(interval: Range, n: int, below: int, above: int) -> Axis:
+def uniform(interval: Range, n: int, below: int, above: int) -> Axis:
     middle, half = (interval[0] + interval[1]) / 2, (interval[1] - interval[0]) / 2
     nodes = middle + half * (np.arange(-n - below, n + above + 1) / n)
     nodes[below], nodes[below + 2 * n] = interval
     return Axis(nodes, np.full(len(nodes) - 1, half / n), lambda values: (values - middle) / half * n + n + below)
 
 
-def _crowded_at_zero(limit: float, n: int, extra: int) -> Axis:
-    """y = limit t|t|. The solution is singular where a wall meets y = 0."""
-    t = np.arange(-n - extra, n + extra + 1) / n
-    nodes = limit * t * np.abs(t)
+def crowded_at(middle: float, interval: Range, n: int, below: int, above: int) -> Axis:
+    """The distance from `middle` grows like the square of the index. The solution is singular where a wall meets the
+    velocity at which the motion turns."""
+    t, (under, over) = np.arange(-n - below, n + above + 1) / n, (middle - interval[0], interval[1] - middle)
+    offsets = np.where(t < 0, under, over) * t * np.abs(t)
 
     def index_of(values: np.ndarray) -> np.ndarray:
-        return np.sign(values) * np.sqrt(np.abs(values) / limit) * n + n + extra
+        away = values - middle
+        return np.sign(away) * np.sqrt(np.abs(away) / np.where(away < 0, under, over)) * n + n + below
 
-    return Axis(nodes, np.diff(nodes), index_of, kink=n + extra)
+    return Axis(middle + offsets, np.diff(offsets), index_of, kink=n + below)
+
+
+def on_a_circle(interval: Range, n: int) -> Axis:
+    """The seam lies half-way between two nodes, so that what jumps there is no trouble."""
+    low, gap = interval[0], (interval[1] - interval[0]) / (2 * n)
+    return Axis(
+        low + gap * (np.arange(2 * n) + 0.5), np.full(2 * n - 1, gap), lambda at: (at - low) / gap - 0.5, seam=gap
+    )
 
 
 def _double_sine(inward: np.ndarray) -> np.ndarray:
@@ -117,13 +132,12 @@ def _thin_layer(inward: np.ndarray) -> np.ndarray:
     return inward**4 * ((1 + _LAYER**2) / (inward**2 + _LAYER**2)) ** 1.5
 
 
-def _crowded_at_walls(domain: Domain, n: int, below: int, above: int) -> Axis:
+def crowded_at_walls(interval: Range, cut: Sequence[bool], are_far: bool, n: int, below: int, above: int) -> Axis:
     """The distance from a wall grows like the fourth power of the index.
 
     The index maps to s from −1 to 1 between two walls, and from 0 where a side is cut.
     """
-    (low, high), cut = domain.q_range, [side == "cut" for side in domain.sides]
-    profile = _thin_layer if domain.walls_are_far else _double_sine
+    (low, high), profile = interval, _thin_layer if are_far else _double_sine
     first, last = (0.0 if cut[0] else -1.0), (0.0 if cut[1] else 1.0)
     half = (high - low) / (last - first)
     s = first + (last - first) * (np.arange(-below, 2 * n + above + 1) / (2 * n))

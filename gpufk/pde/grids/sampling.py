@@ -7,7 +7,7 @@ import numpy as np
 
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
-from gpufk.problem.expressions import Node, evaluate, roots, switches
+from gpufk.problem.expressions import Node, all_roots, evaluate, switches
 
 from .grid import Axis, Grid
 
@@ -28,27 +28,26 @@ def sample(node: Node, grid: Grid, backend: Backend) -> Array:
         cells, averages = _averages_at_jumps(node, grid)
         values.reshape(-1)[backend.to_device(cells)] = backend.to_device(averages)
     for side, kind in enumerate(grid.domain.sides):
-        if kind == "yield":
-            # The corner's cell is half on the plastic line and half off it.
-            share = grid.outward(side) + 0.5 * (grid.y.nodes == 0)
+        if kind in ("yield", "hold"):
+            # The corner's cell is half on the plastic line and half off it. A wall holds next to nothing else.
+            share = grid.outward(side) + 0.5 * (grid.y.nodes == 0) if kind == "yield" else np.ones(length)
             on_line = np.where(share > 0, _along_plastic_line(node, grid, side), 0)
             line = side * (lines - 1)
             values[line] = values[line] * backend.to_device(1 - share) + backend.to_device(share * on_line)
     if not xp.isfinite(values).all():
         i, j = divmod(int(xp.argmin(xp.isfinite(values))), length)
+        other = f" and {grid.y.nodes[j]:.4g}" * (length > 1)
         raise ValueError(
-            f"an observable is not a finite number at position {grid.q.nodes[i]:.4g} and velocity "
-            f"{grid.y.nodes[j]:.4g}: check its divisions, and the arguments of sqrt, log and powers"
+            f"an observable is not a finite number where the state is {grid.q.nodes[i]:.4g}{other}: "
+            "check its divisions, and the arguments of sqrt, log and powers"
         )
     return values.reshape(-1)
 
 
 def split_cells(node: Node, name: str, axis: Axis) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """Each cell of an axis in which an expression jumps, with the middles of its pieces and their shares."""
-    edges, found = axis.cell_edges, list[float]()
-    for switch in reversed(switches(node, kinks=True) if switches(node) else []):
-        if switch.variables == {name}:  # inner ones first, which finds both ends of a band
-            found += roots(switch, name, np.union1d(edges, found))
+    edges = axis.cell_edges
+    found = all_roots(switches(node, kinks=True) if switches(node) else [], name, edges)
     for cell in np.unique(np.searchsorted(edges, found) - 1).clip(0, len(axis) - 1).tolist():
         ends = np.union1d(edges[cell : cell + 2], np.clip(found, *edges[cell : cell + 2]))
         if len(ends) > 2:
@@ -60,12 +59,13 @@ def _along_plastic_line(node: Node, grid: Grid, side: int) -> Any:
     values = np.zeros(len(grid.y)) + evaluate(node, state)
     if grid.high_order and switches(node):
         edges = grid.y.cell_edges
-        edges = np.maximum(edges, 0) if side else np.minimum(edges, 0)
+        if grid.domain.sides[side] == "yield":
+            edges = np.maximum(edges, 0) if side else np.minimum(edges, 0)
         state["y"] = edges[:-1, None] + np.diff(edges)[:, None] * _Q_FRACTIONS
         jumps = np.zeros(len(grid.y), dtype=bool)
         for switch in switches(node):
             jumps |= np.ptp(np.sign(np.broadcast_to(evaluate(switch, state), state["y"].shape)), axis=1) > 0
-        jumps[len(grid.y) // 2] = True
+        jumps |= grid.y.nodes == 0
         values[jumps] = np.broadcast_to(evaluate(node, state), state["y"].shape).mean(axis=1)[jumps]
     return values
 

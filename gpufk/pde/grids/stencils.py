@@ -4,10 +4,16 @@ import math
 
 import numpy as np
 
+from gpufk.problem.motion import Range
+from gpufk.problem.starts import Law
+
+from .domain import Side
 from .grid import Axis
 
 REACH = 2
 OFFSETS = np.arange(-REACH, REACH + 1)
+_DEVIATIONS_OF_A_START, _PIECES_OF_A_START = 8, 200
+_GAUSS = np.polynomial.legendre.leggauss(4)
 
 
 def _derivative_weights(axis: Axis, order: int, behind: np.ndarray, ahead: np.ndarray) -> np.ndarray:
@@ -75,6 +81,22 @@ def velocity_weights(axis: Axis, high_order: bool) -> np.ndarray:
     )
 
 
+def general_weights(axis: Axis) -> np.ndarray:
+    """[rising, falling, central, diffusion]: upwind and central first differences, and second ones, of high order.
+
+    An end is a mirror: there the slope is 0, and only the upwind differences see a drift that points inward.
+    """
+    if len(axis) == 1:
+        return np.zeros((4, len(OFFSETS), 1))
+    if axis.seam:
+        margin, gaps = 2 * REACH, np.pad(np.append(axis.gaps, axis.seam), 2 * REACH, "wrap")[:-1]
+        return general_weights(Axis(np.append(0, gaps.cumsum()), gaps, axis.index_of))[..., margin:-margin]
+    even = np.minimum(*_room(axis))
+    central, diffusion = (_derivative_weights(axis, order, even, even) for order in (1, 2))
+    diffusion[REACH + 1, 0], diffusion[REACH - 1, -1] = 2 / axis.gaps[[0, -1]] ** 2
+    return np.array([*position_weights(axis, high_order=True), central, diffusion])
+
+
 def lagrange(index: np.ndarray, points: int, first: np.ndarray | int, last: np.ndarray | int) -> tuple[np.ndarray, ...]:
     """Nodes and weights that interpolate at fractional indices, from `points` nodes between `first` and `last`."""
     nearest = np.round(index)
@@ -90,9 +112,34 @@ def lagrange(index: np.ndarray, points: int, first: np.ndarray | int, last: np.n
 
 def interpolation(axis: Axis, values: np.ndarray, high_order: bool) -> tuple[np.ndarray, ...]:
     """Nodes and weights for positions on an axis, each from its own side of the kink."""
-    index = np.clip(axis.index_of(values), 0, len(axis) - 1)
-    points = min(6, len(axis) // 2 + 1) if high_order else 2
+    index, points = axis.index_of(values), min(6, len(axis) // 2 + 1) if high_order else 2
+    if axis.seam:
+        nodes, weights = lagrange(index, points, -points, len(axis) + points)
+        return nodes % len(axis), weights
+    index = np.clip(index, 0, len(axis) - 1)
     if axis.kink is None:
         return lagrange(index, points, 0, len(axis) - 1)
     above = index > axis.kink
     return lagrange(index, points, np.where(above, axis.kink, 0), np.where(above, len(axis) - 1, axis.kink))
+
+
+def weights_of_start(
+    axis: Axis, law: Law, high_order: bool, interval: Range, sides: tuple[Side, Side]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights that give the mean of a function over the start. What is absorbed at once is left out."""
+    places, masses = np.array([law.centre]), np.ones(1)
+    if law.is_random:
+        low, high = law.extent(_DEVIATIONS_OF_A_START)
+        low, high = (
+            np.clip(end, *interval) if kind == "absorb" else end for end, kind in zip((low, high), sides, strict=True)
+        )
+        edges = np.union1d(np.linspace(low, high, _PIECES_OF_A_START), np.clip(axis.nodes, low, high))
+        places = (edges[:-1, None] + np.diff(edges)[:, None] * (1 + _GAUSS[0]) / 2).ravel()
+        masses = (np.diff(edges)[:, None] * _GAUSS[1]).ravel() * np.exp(
+            -(((places - law.centre) / (law.std or np.inf)) ** 2) / 2
+        )
+    if "wrap" in sides:
+        places = interval[0] + (places - interval[0]) % (interval[1] - interval[0])
+    nodes, weights = interpolation(axis, places, high_order)
+    whole = np.bincount(nodes.ravel(), (weights * masses[:, None]).ravel() / masses.sum(), len(axis))
+    return np.flatnonzero(whole), whole[whole != 0]

@@ -11,6 +11,7 @@ from gpufk.backends.base import Array
 from gpufk.base.errors import SolverError
 from gpufk.pde.grids.constraints import build_constraints
 from gpufk.pde.grids.grid import Axis
+from gpufk.pde.grids.kernel_operator import KernelOperator
 from gpufk.pde.grids.operator import Operator
 from gpufk.pde.grids.stencils import REACH, velocity_weights
 
@@ -61,7 +62,7 @@ class Direct(Preconditioner):
 class _Level:
     """Some of the grid's lines, and the factors of the first-order operator on them."""
 
-    def __init__(self, operator: Operator, lines: np.ndarray) -> None:
+    def __init__(self, operator: KernelOperator, lines: np.ndarray) -> None:
         backend = operator.backend
         self.axis: Axis = operator.grid.q.subset(lines)
         self.fine_lines = backend.to_device(lines, np.int64)
@@ -73,7 +74,9 @@ class _Level:
 class _LineSolver(Preconditioner):
     """Exact solves along lines of constant position, each a tridiagonal system."""
 
-    def __init__(self, operator: Operator) -> None:
+    operator: KernelOperator
+
+    def __init__(self, operator: KernelOperator) -> None:
         super().__init__(operator)
         self.kernels = self.backend.module("lines.cu")
         self.first_order = replace(operator.grid, high_order=False)
@@ -126,7 +129,7 @@ class IncompleteLU(_LineSolver):
 class Multigrid(_LineSolver):
     """A V-cycle that relaxes even and odd lines in turn, and coarsens in position only."""
 
-    def __init__(self, operator: Operator) -> None:
+    def __init__(self, operator: KernelOperator) -> None:
         super().__init__(operator)
         lines = np.arange(len(operator.grid.q))
         while len(lines) > _COARSEST_LINES:
@@ -135,7 +138,7 @@ class Multigrid(_LineSolver):
         self._work = [self.backend.xp.empty((2, level.shape[0] * level.shape[1])) for level in self.levels[1:]]
         coarsest = replace(self.first_order, q=self.levels[-1].axis)
         # These few lines are solved on the host: cuSPARSE would analyse their factors anew in every cycle.
-        self._coarsest = Direct(Operator(operator.dynamics, coarsest, backends.get("numpy")))
+        self._coarsest = Direct(KernelOperator(operator.dynamics, coarsest, backends.get("numpy")))
 
     def factor(self, shift: complex, time: float) -> None:
         super().factor(shift, time)
@@ -167,4 +170,4 @@ class Multigrid(_LineSolver):
             relax(parity)
 
 
-PRECONDITIONERS: dict[str, type[Preconditioner]] = {"direct": Direct, "ilu": IncompleteLU, "multigrid": Multigrid}
+PRECONDITIONERS: dict[str, Any] = {"direct": Direct, "ilu": IncompleteLU, "multigrid": Multigrid}

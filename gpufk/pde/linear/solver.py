@@ -4,13 +4,15 @@ import math
 from typing import Any
 
 from gpufk import backends
+from gpufk.analysis.oscillator import Oscillator
 from gpufk.backends import Backend, machine
 from gpufk.backends.base import Array
 from gpufk.base import deadline
 from gpufk.base.errors import TooLargeError
+from gpufk.pde.grids.kinds import axes_of
 from gpufk.pde.grids.operator import Operator
-from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import PDE
+from gpufk.problem.motion import Motion
 
 from .krylov import Gmres, Map
 from .preconditioners import PRECONDITIONERS
@@ -23,7 +25,9 @@ _LEAST_FOR_GPU = 100  # the resolution from which a GPU repays its start-up
 _MOST_UNKNOWNS = 2**31 - 1
 
 
-def _fastest_solver(backend: Backend, dynamics: Dynamics, unknowns: int, transient: bool) -> str:
+def _fastest_solver(backend: Backend, dynamics: Motion, unknowns: int, transient: bool) -> str:
+    if not isinstance(dynamics, Oscillator):
+        return "direct"
     if not backend.on_host:
         return "multigrid"
     if unknowns <= (_LARGEST_DIRECT if backend.compiles else _LARGEST_DIRECT_WITH_NUMPY):
@@ -51,35 +55,36 @@ def _memory_of_lu(unknowns: int, high_order: bool) -> float:
     return unknowns * (330 if high_order else 110) * math.log2(unknowns)
 
 
-def require_memory(backend: Backend, resolution: int, solver: str, high_order: bool, vectors: int) -> None:
-    unknowns = (2 * resolution + 1) ** 2
+def require_memory(
+    backend: Backend, resolution: int, solver: str, high_order: bool, vectors: int, axes: int = 2
+) -> None:
+    unknowns = (2 * resolution + 1) ** axes
     where = "memory" if backend.on_host else "the GPU's memory"
     needs = [(memory_needed(backend, unknowns, solver, high_order, vectors), backend.free_memory(), where)]
     if solver == "direct" and not backend.on_host:  # CuPy factors on the host, and then copies the factors
         needs.append((_memory_of_lu(unknowns, high_order), machine.free_memory(), "the host's memory"))
     for needed, free, where in needs:
         if needed > free or unknowns > _MOST_UNKNOWNS:
-            other = ', or use solver="multigrid"' if solver == "direct" else ""
+            other = ', or, for an oscillator, use solver="multigrid"' if solver == "direct" else ""
             raise TooLargeError(
                 f"resolution {resolution:,} has {unknowns:,} unknowns and needs about {needed / 1e9:,.2f} GB of "
                 f"{where}, but {free / 1e9:,.2f} GB is free: lower the resolution{other}"
             )
 
 
-def choose_solver(
-    dynamics: Dynamics, method: PDE, resolution: int, transient: bool, vectors: int
-) -> tuple[Backend, str]:
+def choose_solver(dynamics: Motion, method: PDE, resolution: int, transient: bool, vectors: int) -> tuple[Backend, str]:
     """The backend and the solver that were asked for, or the fastest, if the grid fits in memory."""
 
     def fitted(backend: Backend) -> tuple[Backend, str]:
         solver = method.solver
         if solver == "auto":
             solver = _fastest_solver(backend, dynamics, (2 * resolution + 1) ** 2, transient)
-        require_memory(backend, resolution, solver, method.scheme == "graded", vectors)
+        require_memory(backend, resolution, solver, method.scheme == "graded", vectors, axes_of(dynamics))
         return backend, solver
 
     # The coarser grids of a fixed resolution run where it does, so that one run reports one backend.
-    fastest = backends.select(method.backend, large=max(resolution, method.resolution or 0) >= _LEAST_FOR_GPU)
+    is_large = isinstance(dynamics, Oscillator) and max(resolution, method.resolution or 0) >= _LEAST_FOR_GPU
+    fastest = backends.select(method.backend, large=is_large)
     try:
         return fitted(fastest)
     except TooLargeError:
@@ -118,8 +123,8 @@ class LinearSolver:
         """
         deadline.check()
         operator, backend = self.operator, self.operator.backend
-        moment = (time if frozen_at is None else frozen_at) if operator.dynamics.depends_on_time else 0.0
-        may_be_exact = self.name == "direct" and rank_one is None and not operator.dynamics.depends_on_time
+        moment = (time if frozen_at is None else frozen_at) if operator.varies else 0.0
+        may_be_exact = self.name == "direct" and rank_one is None and not operator.varies
         if self._factored != (shift + lift, moment):
             self._factored = None
             self._preconditioner.factor(shift + lift, moment)

@@ -1,66 +1,106 @@
-"""Crossings and exit times: exactly for the position, and in the Brownian limit for an integral."""
+"""Crossings and exits: exactly for a·state + b, and in the Brownian limit for an integral."""
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from gpufk.analysis.estimate import Estimate
-from gpufk.analysis.functionals import PathFunctional, require_reachable
+from gpufk.analysis.functionals import PathFunctional
+from gpufk.analysis.passages import Passage, PassageQuantity, Region, bind_passage
 from gpufk.analysis.survey import survey
 from gpufk.base.errors import unsuited
 from gpufk.pde.evaluation.problem import Setting
-from gpufk.pde.evaluation.requests import Exit, Moment, Wander
-from gpufk.pde.grids.domain import choose_domain
+from gpufk.pde.evaluation.requests import Escape, Exit, Moment, Wander
+from gpufk.pde.grids.kinds import domain_for, on_its_grid
 from gpufk.problem import quantities
-from gpufk.problem.dynamics import Dynamics, Q
-from gpufk.problem.expressions import ONE, call
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import ONE, call, evaluate
+from gpufk.problem.motion import Motion
 
 from .answers import Ask, Later, changed, clipped, joined, known, over_times
 from .brownian import crossing_probability
+from .deformation import without_deformation
 
-_BEYOND_REACH = 1e-15  # bounds the probability of a level that the grid leaves out
+_BEYOND_REACH = 1e-15  # bounds the probability of a level that an oscillator's grid leaves out
+_BEYOND_LONG_TAILS = 1e-9  # and that any other does, where tails need not be Gaussian
 
 
-def passage(
-    dynamics: Dynamics, ask: Ask, functional: PathFunctional, quantity: quantities.Crossing | quantities.ExitTime
-) -> Later:
-    levels = np.atleast_1d(quantity.level)
+def passage(dynamics: Motion, ask: Ask, quantity: PassageQuantity) -> Later:
+    bound = bind_passage(dynamics, quantity)
     times = np.atleast_1d(quantity.times) if isinstance(quantity, quantities.Crossing) else None
-    if functional in (PathFunctional(Q), PathFunctional(call("abs", Q))):
-        return joined([_first_passage(dynamics, ask, float(level), times) for level in levels])
-    if functional.accumulates and functional.final.is_number and functional.discount == 0:
-        if dynamics.depends_on_time or dynamics.load.sigma == 0:
-            raise unsuited("the Brownian limit of an integral needs noise, and loads that do not vary in time")
-        wander = ask(Setting(math.inf), Wander(functional.integral))
-        return lambda: _brownian_limit(
-            wander(), abs(functional.final.value), levels, times, survey(dynamics, math.inf).memory
-        )
-    raise unsuited(
-        f"the PDE gives crossings only of the position {dynamics.position_name!r}, exactly, and of an undiscounted "
-        "integral, in the Brownian limit"
-    )
-
-
-def _first_passage(dynamics: Dynamics, ask: Ask, level: float, times: np.ndarray | None) -> Later:
-    if abs(dynamics.start[0]) >= level:
-        return known(0 if times is None else np.ones(len(times)))
-    if times is None:
-        require_reachable(dynamics, PathFunctional(Q), level)
-    elif level > max(-dynamics.low, dynamics.high) or times.max() == 0:
-        return known(np.zeros(len(times)))
-    setting = Setting(math.inf if times is None else float(times.max()), level=level)
-    if "absorb" not in choose_domain(dynamics, setting.horizon, level=level).sides:
+    regions = [bound.region(level) for level in bound.levels.tolist()]
+    if all(region and region.key in dynamics.plane for region in regions):
         if times is None:
-            raise ValueError(f"level {level:g} is so far out that the exit time is beyond any grid: lower it")
-        return known(np.zeros(len(times)), _BEYOND_REACH)
-    if times is None:
-        return changed(ask(setting, Exit()), _time_from_rate)
-    outflow = PathFunctional(jump=ONE)
-    later = over_times(
-        times, lambda: known(0), lambda some: ask(setting, Moment(outflow, times=some)), lambda: known(1)
+            bound.require_reachable(dynamics, float(bound.levels.max()))
+        return joined([_exactly(dynamics, ask, bound, region, quantity) for region in regions if region])
+    functional = without_deformation(dynamics, bound.functional)
+    assert functional is not None, "support.py refuses it"
+    if dynamics.depends_on_time:
+        raise unsuited("the Brownian limit of an integral needs loads that do not vary in time")
+    wander, offset = ask(Setting(math.inf), Wander(functional.integral)), abs(functional.final.value)
+    return lambda: _brownian_limit(wander(), offset, bound.levels, times, survey(dynamics, math.inf).memory)
+
+
+def _exactly(dynamics: Motion, ask: Ask, bound: Passage, region: Region, quantity: PassageQuantity) -> Later:
+    """The grid takes the part of the start that lies inside the region."""
+    law, (low, high), final = dynamics.laws[region.key], dynamics.bounds(region.key), bound.functional.final
+    below, above = (
+        (law.below(region.low), law.above(region.high))
+        if law.is_random
+        else (law.centre <= region.low, law.centre >= region.high)
     )
-    return clipped(later, 1)
+    times = np.atleast_1d(quantity.times) if isinstance(quantity, quantities.Crossing) else None
+    at_once: Any = (
+        0.0
+        if isinstance(quantity, quantities.ExitTime)
+        else np.full(1 if times is None else len(times), float(below) + above)
+    )
+    if isinstance(quantity, quantities.ExitProbability):
+        at_once = sum(
+            share * (evaluate(final, {region.key: end}) > 0)
+            for share, end in zip((below, above), region[1:], strict=True)
+        )
+    if (inside := 1.0 - below - above) <= _BEYOND_REACH:
+        return known(at_once)
+    if times is not None and ((region.low < low and high < region.high) or times.max() == 0):
+        return known(at_once)
+
+    setting = Setting(math.inf if times is None else float(times.max()), region=region)
+    on_grid = on_its_grid(dynamics, region)
+    domain, unseen = (
+        domain_for(on_grid, setting.horizon, region=region),
+        _BEYOND_LONG_TAILS if on_grid is not dynamics or isinstance(dynamics, Dynamics) else _BEYOND_REACH,
+    )
+    _require_one_way_round(on_grid, region, quantity)
+    if not domain.absorbs and times is None:
+        raise ValueError("that level is so far out that the exit time is beyond any grid: take a nearer one")
+    if not domain.absorbs:
+        return known(at_once, unseen)
+    if isinstance(quantity, quantities.ExitTime):
+        return changed(changed(ask(setting, Exit()), _time_from_rate), lambda t: (inside * t.value, inside * t.error))
+    if times is None:
+        later = ask(setting, Escape((call("sign", final) + 1) * 0.5))
+    else:
+        later = over_times(
+            times,
+            lambda: known(0),
+            lambda some: ask(setting, Moment(PathFunctional(jump=ONE), times=some)),
+            lambda: known(1),
+        )
+    unseen *= times is None  # one of the two levels may lie beyond the grid
+    return clipped(changed(later, lambda rest: (at_once + inside * rest.value, inside * rest.error + unseen)), 1)
+
+
+def _require_one_way_round(dynamics: Motion, region: Region, quantity: PassageQuantity) -> None:
+    """An angle that passes its seam lands beyond the other level, on which the grid's side would not tell."""
+    if isinstance(dynamics, Dynamics) and dynamics.by_key[region.key].has("wrap"):
+        low, high = dynamics.bounds(region.key)
+        has_one_level = (region.low < low) != (high < region.high)
+        is_wrapped = dynamics.laws[region.key].below(low) + dynamics.laws[region.key].above(high) > _BEYOND_LONG_TAILS
+        if is_wrapped or (has_one_level and isinstance(quantity, quantities.ExitProbability)):
+            raise unsuited("the PDE cannot tell on which side of its seam this angle starts or leaves")
 
 
 def _time_from_rate(rate: Estimate) -> tuple[np.ndarray, np.ndarray]:

@@ -2,92 +2,73 @@
 
 import math
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from gpufk.analysis.estimate import Estimate
-from gpufk.analysis.functionals import PathFunctional, bind_functional, require_limit, value_at_start, wall_functional
+from gpufk.analysis.functionals import PathFunctional, bind_functional, value_at_start, wall_functional
 from gpufk.analysis.histogram import cells_for
-from gpufk.base.errors import unsuited
+from gpufk.analysis.oscillator import Oscillator
+from gpufk.analysis.passages import rising_through
+from gpufk.analysis.survey import moment_after_start
 from gpufk.pde.evaluation.problem import Setting
-from gpufk.pde.evaluation.requests import Histogram, Moment, Power, Rate
+from gpufk.pde.evaluation.requests import Flux, Histogram, Moment, Power, Rate
+from gpufk.pde.grids.kinds import with_grid_keys
 from gpufk.problem import quantities
-from gpufk.problem.dynamics import DELTA, PLASTIC, Dynamics, Q, Y
-from gpufk.problem.expressions import ZERO, Node, number
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import ZERO, affine, at_time, call
+from gpufk.problem.motion import Motion
 
 from .answers import Ask, Later, changed, clipped, joined, known, over_times
+from .deformation import without_deformation
 from .passage import passage
 
 STATIONARY = Setting(math.inf, settled=True)
 DISCOUNT_HORIZON = 30  # e^(−30) is below any tolerance
 
 
-def require_two_states(dynamics: Dynamics) -> None:
-    if dynamics.load.filters:
-        cause = "coloured noise adds the state of its filter"
-    elif "delta" in dynamics.acceleration.variables:
-        cause = "hardening, or a force that uses x or delta, adds the plastic deformation"
-    else:
-        return
-    raise unsuited(f"the PDE has two states, position and velocity, and {cause}")
-
-
-def state_functional(dynamics: Dynamics, of: str | quantities.Functional) -> PathFunctional:
-    """The functional in terms of position and velocity alone: x and delta become integrals."""
-    functional = bind_functional(dynamics, of)
-    if functional.discount == 0 and functional.final in (Q + DELTA, DELTA):
-        start, rate = (ZERO, Y * PLASTIC) if functional.final == DELTA else (number(dynamics.start[0]), Y)
-        functional = PathFunctional(start, functional.integral + rate)
-    _state_only(functional.final), _state_only(functional.integral)
+def state_functional(dynamics: Motion, of: str | quantities.Functional) -> PathFunctional:
+    functional = without_deformation(dynamics, bind_functional(dynamics, of))
+    assert functional is not None, "support.py refuses it"
     return functional
 
 
-def _state_only(node: Node) -> Node:
-    if "delta" in node.variables:
-        raise unsuited(
-            'the PDE takes "x" and "delta" only alone, as in Variance("x", 4), because they are integrals of the state'
-        )
-    return node
-
-
 class Translator:
-    def __init__(self, dynamics: Dynamics, ask: Ask) -> None:
-        self.dynamics, self.ask = dynamics, ask
+    def __init__(self, given: Motion, ask: Ask) -> None:
+        self.given, self.dynamics, self.ask = given, with_grid_keys(given), ask
 
     def __call__(self, quantity: quantities.Quantity) -> Later:
         match quantity:
             case quantities.Mean() | quantities.Variance() | quantities.Correlation():
                 return self._moment(quantity)
             case quantities.GrowthRate():
-                first, second = self._observable(quantity.of), self._observable(quantity.other or quantity.of)
+                first, second = (
+                    self.dynamics.observable(quantity.of),
+                    self.dynamics.observable(quantity.other or quantity.of),
+                )
                 rate = self.ask(STATIONARY, Power(first, second))
                 return clipped(rate) if first == second else rate
             case quantities.Spectrum():
-                node = self._observable(quantity.of)
+                node = self.dynamics.observable(quantity.of)
                 distinct, order = np.unique(np.abs(quantity.frequencies), return_inverse=True)
                 return clipped(
                     joined([self.ask(STATIONARY, Power(node, node, (w,))) for w in distinct.tolist()], order.ravel())
                 )
-            case quantities.Crossing() | quantities.ExitTime():
-                return passage(self.dynamics, self.ask, state_functional(self.dynamics, quantity.of), quantity)
+            case quantities.Crossing() | quantities.ExitTime() | quantities.ExitProbability():
+                return passage(self.dynamics, self.ask, quantity)
+            case quantities.CrossingRate():
+                return self._crossing_rate(quantity)
             case quantities.Density():
                 return self._density(quantity)
             case quantities.ImpactRate() | quantities.DissipationRate() | quantities.DissipatedEnergy():
                 return self._at_walls(quantity)
         raise TypeError(f"the PDE cannot compute {type(quantity).__name__}")
 
-    def _observable(self, text: str) -> Node:
-        node = self.dynamics.observable(text)
-        require_limit(self.dynamics, PathFunctional(node))
-        return node
-
     def _moment(self, quantity: quantities.Mean | quantities.Variance | quantities.Correlation) -> Later:
         dynamics, given = self.dynamics, [quantity.of]
         if isinstance(quantity, quantities.Correlation):
             given.append(quantity.other or quantity.of)
-        if np.isinf(quantity.times).any():
-            for of in given:
-                require_limit(dynamics, bind_functional(dynamics, of))
         first, second = (*(state_functional(dynamics, of) for of in given), None)[:2]
         assert first is not None
         moment = Moment(first, second, getattr(quantity, "lag", 0.0), isinstance(quantity, quantities.Variance))
@@ -100,7 +81,9 @@ class Translator:
 
         later = over_times(
             quantity.times,
-            None if moment.lag else start,
+            None
+            if moment.lag or any(dynamics.starts_at_random(part.final) for part in (first, second) if part)
+            else start,
             lambda times: self._finite(moment, times),
             lambda: self._limit(moment),
         )
@@ -109,7 +92,16 @@ class Translator:
         return clipped(later) if moment.centred else later
 
     def _finite(self, moment: Moment, times: tuple[float, ...]) -> Later:
-        return self.ask(Setting(times[-1] + moment.lag), replace(moment, times=times))
+        first, second = moment.first, moment.second
+        setting = Setting(times[-1] + moment.lag or moment_after_start(self.dynamics))
+        if not any("t" in part.final.variables for part in (first, second) if part):
+            return self.ask(setting, replace(moment, times=times))
+
+        def at(time: float) -> Moment:
+            later = second and replace(second, final=at_time(second.final, time + moment.lag))
+            return replace(moment, first=replace(first, final=at_time(first.final, time)), second=later, times=(time,))
+
+        return joined([self.ask(setting, at(time)) for time in times])
 
     def _limit(self, moment: Moment) -> Later:
         parts = [part for part in (moment.first, moment.second) if part]
@@ -125,6 +117,19 @@ class Translator:
         if self.dynamics.depends_on_time:
             return self._finite(replace(moment, lag=0.0), (horizon,))
         return self.ask(Setting(horizon), replace(moment, lag=0.0))
+
+    def _crossing_rate(self, quantity: quantities.CrossingRate) -> Later:
+        (node, is_inside), dynamics = rising_through(self.dynamics, quantity), self.dynamics
+        line = affine(node)
+        assert line is not None, "support.py refuses it"
+        speed = dynamics.velocity if isinstance(dynamics, Oscillator) else cast(Dynamics, dynamics).drifts["q"]
+        speed = call("maximum", speed if line[1] > 0 else -speed, ZERO)
+        places = ((np.atleast_1d(quantity.level) - line[2]) / line[1]).tolist()
+        rates = (
+            self.ask(STATIONARY, Flux(speed, q)) if inside else known(0)
+            for q, inside in zip(places, is_inside, strict=True)
+        )
+        return clipped(joined(list(rates)))
 
     def _at_walls(
         self, quantity: quantities.ImpactRate | quantities.DissipationRate | quantities.DissipatedEnergy
@@ -142,12 +147,12 @@ class Translator:
         )
 
     def _density(self, quantity: quantities.Density) -> Later:
-        cells = cells_for(self.dynamics, quantity)
-        at_start = cells.at_start(self.dynamics)
+        cells = cells_for(self.given, quantity)
+        at_start = cells.at_start(self.given)
         later = over_times(
             quantity.times,
-            lambda: known(at_start),
-            lambda times: self.ask(Setting(times[-1]), Histogram(cells, times)),
+            None if self.given.has_random_start else lambda: known(at_start),
+            lambda times: self.ask(Setting(times[-1] or moment_after_start(self.dynamics)), Histogram(cells, times)),
             lambda: self.ask(STATIONARY, Histogram(cells)),
             len(at_start),
         )
@@ -155,7 +160,7 @@ class Translator:
         def read() -> Estimate:
             estimate = later()
             parts = cells.split(estimate.value.reshape(-1, len(at_start)))
-            area = np.ptp(cells.q_range) * np.ptp(cells.y_range) / cells.bins**2
+            area = np.ptp(cells.q_range) * np.ptp(cells.y_range) / (cells.bins * cells.y_bins)
             masses = np.maximum(np.concatenate([parts["joint"], parts["plastic_lines"]], axis=1), 0)
             value = cells.flatten(masses / masses.sum(axis=(1, 2), keepdims=True)).ravel()
             info = estimate.info | {"least_density": float(parts["joint"].min() / area)}

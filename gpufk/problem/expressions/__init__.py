@@ -1,16 +1,22 @@
 """Users' formulas: parsed into a tree, then evaluated on arrays or printed as C++. Never executed."""
 
-from .calculus import derivative, roots, switches
+from .algebra import affine, at_time, linear_terms, on_side, orientation, rewritten, substituted
+from .calculus import all_roots, along, derivative, roots, switches
 from .cpp import CppPrinter
 from .features import bends, common_period, divisors, with_signs
-from .parser import bind, parse
-from .tree import ONE, ZERO, Node, call, evaluate, number, variable
+from .parser import FUNCTIONS, bind, parse
+from .tree import ONE, ZERO, Node, call, evaluate, joined, number, parameter, total, variable
 
 __all__ = [
+    "FUNCTIONS",
     "ONE",
     "ZERO",
     "CppPrinter",
     "Node",
+    "affine",
+    "all_roots",
+    "along",
+    "at_time",
     "bends",
     "bind",
     "call",
@@ -18,10 +24,18 @@ __all__ = [
     "derivative",
     "divisors",
     "evaluate",
+    "joined",
+    "linear_terms",
     "number",
+    "on_side",
+    "orientation",
+    "parameter",
     "parse",
+    "rewritten",
     "roots",
+    "substituted",
     "switches",
+    "total",
     "variable",
     "with_signs",
 ]

@@ -1,5 +1,7 @@
 """Where an expression jumps, and its slope elsewhere."""
 
+from collections.abc import Iterable, Mapping
+
 import numpy as np
 
 from .tree import COMPARISONS, ONE, ZERO, Node, call, evaluate, number
@@ -9,12 +11,17 @@ _BISECTIONS = 60
 
 def derivative(node: Node, name: str) -> Node:
     """The partial derivative, taking jumps as flat."""
-    if name not in node.variables:
+    return along(node, {name: ONE})
+
+
+def along(node: Node, rates: Mapping[str, Node]) -> Node:
+    """How fast an expression changes if its variables change at these rates."""
+    if rates.keys().isdisjoint(node.variables):
         return ZERO
     if node.operation == "variable":
-        return ONE
+        return rates[node.name]
     u, v = node.operands[0], node.operands[-1]
-    slopes = [derivative(operand, name) for operand in node.operands]
+    slopes = [along(operand, rates) for operand in node.operands]
     du, dv = slopes[0], slopes[-1]
     match node.operation:
         case "add":
@@ -78,8 +85,17 @@ def roots(node: Node, name: str, points: np.ndarray, others: dict[str, float] | 
     sides = is_positive(points)
     changes = np.flatnonzero(sides[1:] != sides[:-1])
     before, after = points[changes], points[changes + 1]
-    for _ in range(_BISECTIONS):
+    for _ in range(_BISECTIONS if len(changes) else 0):
         middle = (before + after) / 2
         same = is_positive(middle) == sides[changes]
         before, after = np.where(same, middle, before), np.where(same, after, middle)
     return after.tolist()
+
+
+def all_roots(nodes: Iterable[Node], name: str, points: np.ndarray) -> list[float]:
+    """Of those of `switches` that read this name alone. Inner ones go first, and their roots join the points, which
+    finds both ends of `abs(t - 1) < 1e-6`."""
+    found: list[float] = []
+    for node in reversed([node for node in nodes if node.variables == {name}]):
+        found += roots(node, name, np.union1d(points, found))
+    return sorted(found)

@@ -10,12 +10,12 @@ from .tree import ONE, ZERO, Node, call
 _LARGEST_DENOMINATOR = 24  # of a ratio of two frequencies that still have a common period
 
 
-def _factors(node: Node) -> Iterator[Node]:
+def factors(node: Node) -> Iterator[Node]:
     """Expressions that change sign where `node` is zero, even if it only touches zero."""
     if node.operation == "multiply":
-        yield from (factor for operand in node.operands for factor in _factors(operand))
+        yield from (factor for operand in node.operands for factor in factors(operand))
     elif node.operation in ("power", "abs", "sqrt", "negative", "divide"):
-        yield from _factors(node.operands[0])
+        yield from factors(node.operands[0])
     elif not node.is_number and node.operation != "exp":
         yield node
 
@@ -49,9 +49,9 @@ def divisors(node: Node) -> list[Node]:
     for part in node.walk():
         first, last = (*part.operands[:1], ZERO)[0], (ZERO, *part.operands)[-1]
         if part.operation == "divide":
-            found += _factors(last)
+            found += factors(last)
         elif part.operation == "log" or (part.operation == "power" and last.is_number and last.value < 0):
-            found += _factors(first)
+            found += factors(first)
     return list(dict.fromkeys(found))
 
 

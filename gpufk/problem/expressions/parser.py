@@ -4,15 +4,16 @@ import ast
 import math
 import warnings
 from collections.abc import Mapping
-from functools import lru_cache, reduce
+from functools import lru_cache
 from typing import Any
 
 from gpufk.base.checks import brief, listing, real, suggestion
 
-from .tree import Node, call, number, variable
+from .tree import LONGEST_CHAIN, Node, call, joined, number, variable
 
-LONGEST_TEXT = 4000
+LONGEST_TEXT = 20_000
 DEEPEST_NESTING = 100
+_MOST_LISTED = 20
 
 _OPERATORS: dict[type, str] = {
     ast.Add: "add",
@@ -32,8 +33,9 @@ _OPERATORS: dict[type, str] = {
     ast.NotEq: "not_equal",
 }
 _OF_ONE_ARGUMENT = ("abs", "sqrt", "exp", "log", "sin", "cos", "tanh", "sign")
-_FUNCTIONS = (*_OF_ONE_ARGUMENT, "min", "max", "where")
-_MOST_NODES = 10_000
+FUNCTIONS = (*_OF_ONE_ARGUMENT, "min", "max", "where")
+_MOST_NODES = 20_000
+_LONGEST_PLAIN_SUM = 16  # a longer one is regrouped, so that its length is no depth
 
 
 def parse(text: Any, argument: str = "an expression") -> Node:
@@ -48,8 +50,8 @@ def parse(text: Any, argument: str = "an expression") -> Node:
         raise ValueError(f"cannot read {brief(text)}: {error}") from None
 
 
-def bind(text: str, names: Mapping[str, Node]) -> Node:
-    """The tree of `text` with each name replaced by its meaning."""
+def bind(text: str, names: Mapping[str, Node], hint: str = "") -> Node:
+    """The tree of `text` with each name replaced by its meaning. `hint` follows the list of names in an error."""
 
     def replace(node: Node) -> Node:
         if node.is_number:
@@ -57,10 +59,10 @@ def bind(text: str, names: Mapping[str, Node]) -> Node:
         if node.operation != "variable":
             return call(node.operation, *map(replace, node.operands))
         if node.name not in names:
-            velocity = " (y is the velocity)" if "y" in names else ""
+            known = list(names) if len(names) <= _MOST_LISTED else [*list(names)[:_MOST_LISTED], "others"]
             raise ValueError(
                 f"unknown name {brief(node.name)} in {brief(text)}{suggestion(node.name, names)}: "
-                f"it may use {listing(names)}{velocity}"
+                f"it may use {listing(known)}{hint}"
             )
         return names[node.name]
 
@@ -96,7 +98,9 @@ def _parse(text: str) -> Node:
 
 def _convert(syntax: ast.expr, depth: int) -> Node:
     def convert(*children: ast.expr) -> list[Node]:
-        deeper = depth + max(1, len(children) - 1)
+        deeper = depth + max(
+            1, min(len(children) - 1, LONGEST_CHAIN - 1 + (len(children) // LONGEST_CHAIN).bit_length())
+        )
         if deeper > DEEPEST_NESTING:
             raise ValueError(f"it nests more than {DEEPEST_NESTING} levels deep")
         return [_convert(child, deeper) for child in children]
@@ -110,34 +114,42 @@ def _convert(syntax: ast.expr, depth: int) -> Node:
             return convert(operand)[0]
         case ast.UnaryOp(op=unary, operand=operand) if type(unary) in _OPERATORS:
             return call(_OPERATORS[type(unary)], *convert(operand))
+        case ast.BinOp() if len(terms_of_sum := _terms(syntax)) > _LONGEST_PLAIN_SUM:
+            signs, parts = zip(*terms_of_sum, strict=True)
+            return joined("add", [n if sign else -n for sign, n in zip(signs, convert(*parts), strict=True)])
         case ast.BinOp(left=left, op=binary, right=right) if type(binary) in _OPERATORS:
             return call(_OPERATORS[type(binary)], *convert(left, right))
         case ast.BoolOp(op=logic, values=values):
-            return _chain(_OPERATORS[type(logic)], convert(*values))
+            return joined(_OPERATORS[type(logic)], convert(*values))
         case ast.Compare(left=left, ops=tests, comparators=others) if all(type(test) in _OPERATORS for test in tests):
             terms = convert(left, *others)
-            return _chain("logical_and", [call(_OPERATORS[type(t)], *terms[i : i + 2]) for i, t in enumerate(tests)])
+            return joined("logical_and", [call(_OPERATORS[type(t)], *terms[i : i + 2]) for i, t in enumerate(tests)])
         case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
             return _function(name, convert(*arguments))
         case ast.Tuple():
             raise ValueError("a comma only separates a function's arguments; write decimals with a point, as in 0.25")
     raise ValueError(
-        f"only numbers, names, + - * / **, comparisons, and, or, not and the functions {listing(_FUNCTIONS)} "
+        f"only numbers, names, + - * / **, comparisons, and, or, not and the functions {listing(FUNCTIONS)} "
         f"are arithmetic here, and it has {type(getattr(syntax, 'op', syntax)).__name__}"
     )
 
 
-def _chain(operation: str, operands: list[Node]) -> Node:
-    return reduce(lambda left, right: call(operation, left, right), operands)
+def _terms(syntax: ast.expr) -> list[tuple[bool, ast.expr]]:
+    """Of a sum, each with whether it is added."""
+    found = []
+    while isinstance(syntax, ast.BinOp) and isinstance(syntax.op, ast.Add | ast.Sub):
+        found.append((isinstance(syntax.op, ast.Add), syntax.right))
+        syntax = syntax.left
+    return [(True, syntax), *reversed(found)]
 
 
 def _function(name: str, arguments: list[Node]) -> Node:
-    if name not in _FUNCTIONS:
-        raise ValueError(f"unknown function {brief(name)}{suggestion(name, _FUNCTIONS)}: use {listing(_FUNCTIONS)}")
+    if name not in FUNCTIONS:
+        raise ValueError(f"unknown function {brief(name)}{suggestion(name, FUNCTIONS)}: use {listing(FUNCTIONS)}")
     if name in ("min", "max"):
         if len(arguments) < 2:
             raise ValueError(f"{name} takes two or more arguments, got {len(arguments)}")
-        return _chain(name + "imum", arguments)
+        return joined(name + "imum", arguments)
     expected = 3 if name == "where" else 1
     if len(arguments) != expected:
         raise ValueError(f"{name} takes {expected} argument{'s' * (expected > 1)}, got {len(arguments)}")

@@ -1,20 +1,27 @@
 """The expression tree, and its value on arrays."""
 
-from collections.abc import Iterator, Mapping
+import hashlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 
+from .rough_roots import ROUGH_ROOTS
+
 # Operations carry NumPy's names, so that one table serves NumPy, CuPy and the C++ printer.
 COMPARISONS = frozenset({"less", "less_equal", "greater", "greater_equal", "equal", "not_equal"})
 _TRUTH_VALUED = COMPARISONS | {"logical_and", "logical_or", "logical_not"}
+LONGEST_CHAIN = 8
 
 
 @dataclass(frozen=True)
 class Node:
-    """An operation on other nodes, or a leaf: a "number" with its value or a "variable" with its name."""
+    """An operation on other nodes, or a leaf: a "number" with its value or a "variable" with its name.
+
+    A number that has a name is a parameter. It equals no plain number, so its value never shapes a tree or a kernel.
+    """
 
     operation: str
     operands: tuple["Node", ...] = ()
@@ -24,6 +31,13 @@ class Node:
     @property
     def is_number(self) -> bool:
         return self.operation == "number"
+
+    @property
+    def is_zero(self) -> bool:
+        """Unlike `== ZERO`, this looks at the values of parameters."""
+        if self.operation in ("multiply", "negative"):
+            return any(operand.is_zero for operand in self.operands)
+        return self.is_number and self.value == 0
 
     @property
     def is_truth_value(self) -> bool:
@@ -65,6 +79,10 @@ def number(value: float) -> Node:
     return Node("number", value=float(value))
 
 
+def parameter(value: float, name: str) -> Node:
+    return Node("number", value=float(value), name=name)
+
+
 def variable(name: str) -> Node:
     return Node("variable", name=name)
 
@@ -72,7 +90,24 @@ def variable(name: str) -> Node:
 def call(operation: str, *operands: Node) -> Node:
     """Apply an operation, working it out at once if its operands are numbers."""
     node = Node(operation, operands)
-    return number(evaluate(node, {})) if all(operand.is_number for operand in operands) else node
+    if not all(operand.is_number for operand in operands):
+        return node
+    if not any(operand.name for operand in operands):
+        return number(evaluate(node, {}))
+    recipe = repr([operation, *(operand.name or operand.value for operand in operands)])
+    return parameter(evaluate(node, {}), hashlib.sha256(recipe.encode()).hexdigest()[:16])
+
+
+def joined(operation: str, operands: Sequence[Node]) -> Node:
+    """From the left if they are few. Many make a balanced tree, which stays shallow."""
+    if len(operands) <= LONGEST_CHAIN:
+        return reduce(lambda left, right: call(operation, left, right), operands)
+    half = len(operands) // 2
+    return call(operation, joined(operation, operands[:half]), joined(operation, operands[half:]))
+
+
+def total(terms: Iterable[Node]) -> Node:
+    return joined("add", [term for term in terms if term != ZERO] or [ZERO])
 
 
 def _as_node(value: Node | float) -> Node:
@@ -103,5 +138,5 @@ def _evaluate(node: Node, values: Mapping[str, Any], xp: Any) -> Any:
     if node.operation == "power" and node.operands[1].is_number and operands[1] in (2, 3, 4):
         square = operands[0] * operands[0]  # many times faster than pow
         return square if operands[1] == 2 else square * (operands[0] if operands[1] == 3 else square)
-    result = getattr(xp, node.operation)(*operands)
+    result = (ROUGH_ROOTS.get(node.operation) or getattr(xp, node.operation))(*operands)
     return result * 1.0 if node.is_truth_value else result

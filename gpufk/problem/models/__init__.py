@@ -1,8 +1,9 @@
-"""The models, per unit mass. `noise` is σ in σ dW, or a load; `start` is position and velocity."""
+"""The models. One that is listed here also serves study files, sweeps and saved results."""
 
 from .base import Model
 from .elastoplastic import ElastoPlastic
 from .obstacle import Obstacle
 from .smooth import Smooth
+from .system import System
 
-__all__ = ["ElastoPlastic", "Model", "Obstacle", "Smooth"]
+__all__ = ["ElastoPlastic", "Model", "Obstacle", "Smooth", "System"]

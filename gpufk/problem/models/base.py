@@ -1,38 +1,42 @@
 """What the models share."""
 
 import math
-from dataclasses import fields
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
 from numbers import Real
 from typing import Any
 
 from gpufk.base import checks
-from gpufk.problem.dynamics import TIME, Dynamics
+from gpufk.problem.constraints import Constraint
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ONE, ZERO, Node, bind, number, parse, with_signs
-from gpufk.problem.loads import Noise, WhiteNoise
+from gpufk.problem.loads import Noise, WhiteNoise, checked_noise, load_of
+from gpufk.problem.lowering import load_names, lower, state_names
+from gpufk.problem.motion import TIME
+from gpufk.problem.starts import Start, checked_start
+
+_HINT = " (y is the velocity)"
 
 
 class Model(checks.Description):
-    """What the three models share."""
-
-    noise: float | Noise
-    start: tuple[float, float]
-    envelope: str | None
+    """A frozen dataclass that can lower itself to the one form. No solver sees more of it."""
 
     def _dynamics(self) -> Dynamics:
         raise NotImplementedError
 
+
+class OneMass(Model):
+    """A position and its velocity `y`, on which `force` and `envelope` × `noise` act."""
+
+    noise: float | Noise
+    start: tuple[Start, Start]
+    envelope: str | None
+
     def _check_shared(self) -> None:
-        if not isinstance(self.noise, Noise):
-            self._check(checks.non_negative, "noise")
-        self._check(lambda name, value: checks.pair(name, value, "position, velocity"), "start")
-        optional = [name for name in ("envelope", "force") if getattr(self, name, None) is not None]
-        self._check(formula, *optional)
-        dynamics = self._dynamics()
-        if not dynamics.low <= self.start[0] <= dynamics.high:
-            raise ValueError(
-                f"start must lie within the bounds {dynamics.low:g} and {dynamics.high:g}, "
-                f"got position {self.start[0]:g}"
-            )
+        self._check(checked_noise, "noise")
+        self._check(_position_and_velocity, "start")
+        self._check(formula, *(name for name in ("envelope", "force") if getattr(self, name, None) is not None))
+        self._dynamics()
 
     def _arguments(self) -> dict[str, Node]:
         values = {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
@@ -40,17 +44,27 @@ class Model(checks.Description):
             values["noise"] = self.noise.intensity
         return {name: number(value) for name, value in values.items() if isinstance(value, float)}
 
-    def _drift(self, text: str | None, states: dict[str, Node]) -> Node:
-        return ZERO if text is None else with_signs(bind(text, states | {"t": TIME} | self._arguments()))
+    def _lower(
+        self, equations: Mapping[str, str], constraints: Sequence[Constraint] = (), derived: Mapping[str, Node] = {}
+    ) -> Dynamics:
+        """The first equation is the position's. `derived` are more names for expressions."""
 
-    def _shared(self, states: dict[str, Node]) -> dict[str, Any]:
-        noise = self.noise if isinstance(self.noise, Noise) else WhiteNoise(self.noise)
-        return {
-            "names": tuple((states | self._arguments()).items()),
-            "load": noise._load(),
-            "start": self.start,
-            "envelope": ONE if self.envelope is None else self._drift(self.envelope, {}),
-        }
+        def read(text: str | None, names: Mapping[str, Node], otherwise: Node = ZERO) -> Node:
+            known = {**names, "t": TIME, **self._arguments()}
+            return otherwise if text is None else with_signs(bind(text, known, _HINT * bool(names)))
+
+        names = state_names(equations) | dict(derived)
+        rates = {state: read(text, names) for state, text in equations.items()}
+        rates["y"] += read(getattr(self, "force", None), names) + read(self.envelope, {}, ONE) * load_names("w")["w"]
+        start = dict(zip((next(iter(equations)), "y"), self.start, strict=True))
+        dynamics = lower(rates, names | self._arguments(), {"w": load_of(self.noise)}, start, constraints)
+        return replace(dynamics, hint=_HINT)
+
+
+def _position_and_velocity(name: str, value: Any) -> tuple[Start, Start]:
+    if not checks.is_sequence(value) or len(value) != 2:
+        raise TypeError(f"{name} must be a pair (position, velocity), got {checks.brief(value)}")
+    return checked_start(name, value[0]), checked_start(name, value[1])
 
 
 def formula(name: str, value: Any) -> str:

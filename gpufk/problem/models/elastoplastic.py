@@ -1,17 +1,21 @@
 """An oscillator that yields."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from gpufk.base import checks
-from gpufk.problem.dynamics import DELTA, PLASTIC, Dynamics, Q, Y
+from gpufk.problem.constraints import Clamp
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import bind
 from gpufk.problem.loads import Noise
+from gpufk.problem.lowering import state_names
+from gpufk.problem.starts import Start
 
-from .base import Model, coefficients_of
+from .base import OneMass, coefficients_of
 
 
 @dataclass(frozen=True)
-class ElastoPlastic(Model):
+class ElastoPlastic(OneMass):
     """dy = −(c y + k (αx + (1 − α) z)) dt + force dt + envelope σ dW, where z follows y but is held in ±bound.
 
     Expressions may use `z`, `y`, `plastic` (1 on a bound and moving outward), the total deformation `x`, and
@@ -22,7 +26,7 @@ class ElastoPlastic(Model):
     damping: float = 1.0
     stiffness: float = 1.0
     noise: float | Noise = 1.0
-    start: tuple[float, float] = (0.0, 0.0)
+    start: tuple[Start, Start] = (0.0, 0.0)
     envelope: str | None = None
     force: str | None = None
     hardening: float = 0.0
@@ -42,14 +46,10 @@ class ElastoPlastic(Model):
         return cls(bound=bound, noise=noise, **coefficients_of(period, damping_ratio), **others)
 
     def _dynamics(self) -> Dynamics:
-        states = {"z": Q, "y": Y, "plastic": PLASTIC, "x": Q + DELTA, "delta": DELTA}
-        return Dynamics(
-            damping=self.damping,
-            stiffness=self.stiffness,
-            force=self._drift(self.force, states),
-            wall="yield",
-            low=-self.bound,
-            high=self.bound,
-            hardening=self.hardening,
-            **self._shared(states),
+        states = state_names(["z", "y", "delta"]) | self._arguments()
+        plastic = bind("(z <= -bound and y < 0) or (z >= bound and y > 0)", states)
+        equations = {"z": "y", "y": "-damping*y - stiffness*(z + hardening*delta)", "delta": "y*plastic"}
+        dynamics = self._lower(
+            equations, [Clamp("z", self.bound)], {"plastic": plastic, "x": bind("z + delta", states)}
         )
+        return replace(dynamics, power=dynamics.observable("y*z*plastic*(stiffness*(1 - hardening))"))

@@ -10,6 +10,7 @@ import pytest
 
 import gpufk as fk
 from gpufk import backends
+from gpufk.analysis.structure import motion_of
 from gpufk.backends.cuda import explain
 from gpufk.commands import selftest
 from gpufk.commands.cli import main
@@ -104,7 +105,7 @@ def test_auto_does_not_trust_a_device_that_cannot_launch(double, monkeypatch):
     def fail(*_):
         raise RuntimeError("cudaErrorInsufficientDriver")
 
-    monkeypatch.setattr("tests.cuda.double.RawModule.get_function", fail)
+    monkeypatch.setattr("tests.backends.cuda.double.RawModule.get_function", fail)
     assert backends.select("auto", large=True).name == "cpu"
     with pytest.raises(fk.BackendError, match="needs 525 or later"):
         backends.select("cuda", large=True)
@@ -127,7 +128,7 @@ def test_auto_takes_a_grid_that_is_too_large_for_the_gpu_to_the_host(double):
 def test_lu_on_the_gpu_needs_the_hosts_memory_too(double, monkeypatch):
     monkeypatch.setattr("gpufk.backends.machine.free_memory", lambda: 10**7)
     with pytest.raises(fk.TooLargeError, match="the host's memory"):
-        choose_solver(YIELDING._dynamics(), fk.PDE(solver="direct", backend="cuda"), 100, False, 12)
+        choose_solver(motion_of(YIELDING), fk.PDE(solver="direct", backend="cuda"), 100, False, 12)
 
 
 def test_multigrid_makes_no_triangular_solve_on_the_device(double, monkeypatch):

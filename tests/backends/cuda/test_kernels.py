@@ -11,6 +11,7 @@ import pytest
 
 import gpufk as fk
 from gpufk import backends
+from gpufk.analysis.structure import motion_of
 from gpufk.backends import nvrtc
 from gpufk.backends.cuda import OPTIONS
 from gpufk.backends.sources import DIRECTORY
@@ -18,7 +19,7 @@ from gpufk.commands import selftest
 from gpufk.montecarlo.variants import all_variants, source_of_variant
 from gpufk.pde.grids.domain import choose_domain
 from gpufk.pde.grids.grid import build_grid
-from gpufk.pde.grids.operator import Operator
+from gpufk.pde.grids.kernel_operator import KernelOperator
 from gpufk.pde.linear.preconditioners import IncompleteLU, Multigrid
 from tests.montecarlo.test_paths import QUICK_VARIANTS, VARIANTS, assert_same_paths, records_of
 from tests.support import ROOT
@@ -30,8 +31,8 @@ ORDERS = pytest.mark.parametrize("order", [0, 1, 2], ids=["ascending", "descendi
 
 def grid_outputs(backend, model, scheme, resolution):
     """Of every grid kernel. Lines of 2 × resolution + 1 nodes are never a multiple of the block."""
-    dynamics, random = model._dynamics(), np.random.default_rng(0)
-    operator = Operator(dynamics, build_grid(choose_domain(dynamics, inf), scheme, resolution), backend)
+    dynamics, random = motion_of(model), np.random.default_rng(0)
+    operator = KernelOperator(dynamics, build_grid(choose_domain(dynamics, inf), scheme, resolution), backend)
     vector, outputs = backend.to_device(random.random(operator.grid.size)), []
     maps = [lambda transposed, u, out: operator.apply(0.5, 0.0, transposed, u, out)]
     for preconditioner in (IncompleteLU(operator), Multigrid(operator)):

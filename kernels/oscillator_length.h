@@ -1,7 +1,7 @@
 // How long a step may be. It depends on the state alone, never on the noise to come, so it adds no bias of its own.
 // gpufk/montecarlo/oscillator/numpy_lengths.py is the NumPy twin.
 #pragma once
-#include "path_slide.h"
+#include "oscillator_slide.h"
 
 struct Step {
     Real length;

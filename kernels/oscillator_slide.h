@@ -6,7 +6,7 @@
 // the step: that keeps the thin layer of a body that is held right for a step of any length.
 // gpufk/analysis/sliding.py and gpufk/montecarlo/oscillator/numpy_lengths.py are the NumPy twins.
 #pragma once
-#include "path_run.h"
+#include "oscillator_run.h"
 
 // The first SURFACES switches are such surfaces.
 struct Surface {

@@ -1,14 +1,13 @@
-// What a path carries, and the settings of a run.
-// gpufk/montecarlo/source.py defines Scalar and the upper-case switches, and after this file the users' expressions.
+// What the path of an oscillator carries, and the settings of a run.
 #pragma once
-#include "random.h"
+#include "path.h"
 
 // The Gaussian part of the state: the load's filter, the displacement over a step, and the velocity.
 constexpr int STATES = FILTERS + 2;
 constexpr int NORMALS_PER_STEP = STATES + (ROUGH_PEAKS ? 2 : 0) + (ROUGH_SURFACES ? 2 : 0);
-constexpr int room_for(int count) { return count > 0 ? count : 1; }
+constexpr int FIRST_PEAK_NORMAL = STATES;
 
-// Field for field the same as Settings in gpufk/montecarlo/program.py.
+// Field for field the same as Settings in gpufk/montecarlo/oscillator/tables.py.
 struct Settings {
     Scalar start_q, start_y, low, high, restitution;
     Scalar damping, stiffness, hardening;
@@ -31,41 +30,13 @@ struct Settings {
     Scalar floor[room_for(SWITCHES)];  // the step in which each switch is crossed
 };
 
-// A running total. In single precision it keeps what rounding drops, since steps can be a millionth of it.
-struct Total {
-    Real sum, dropped;
-
-    INLINE void add(Real term) {
-        if (SINGLE) term += dropped;
-        Real next = sum + term;
-        if (SINGLE) dropped = term - (next - sum);
-        sum = next;
-    }
-    INLINE void set(Mask mask, Real value) {
-        sum = mask ? value : sum;
-        if (SINGLE) dropped = mask ? splat(0) : dropped;
-    }
-    INLINE Real short_of(Real goal) const { return SINGLE ? (goal - sum) - dropped : goal - sum; }
-};
-
 // What an expression may read.
 struct State {
     Real q, y, delta, plastic, t, level;
     Real integral[room_for(INTEGRALS)];
 };
 
-// A path goes from mark to mark, and at each its state is recorded. A leg is the stretch to the next mark,
-// which comes after `duration`, or, where levels are watched, as soon as the first peak reaches `level`.
-struct Leg {
-    Real start, duration, longest_step, level;
-};
-
-struct Path {
+struct Path : Account {
     Real q, y, filter[room_for(FILTERS)];
-    Total delta, elapsed;  // elapsed since the last mark
-    Total integral[room_for(INTEGRALS)], jumps[room_for(JUMPS)];
-    Real peak[room_for(PEAKS)];
-    Leg leg;
-    Stream stream;
-    Word index, mark;  // its column in the records, and the last mark that it passed
+    Total delta;
 };

@@ -1,9 +1,6 @@
 // The tables of a run, and what follows from them for a path at one moment.
 #pragma once
 
-using fk::larger;
-using fk::smaller;
-
 // The linear motion over a step. gpufk/montecarlo/oscillator/transition.py explains the entries and their order.
 constexpr int ENTRIES = 2 + STATES * FILTERS + STATES * (STATES + 1) / 2;
 struct Transition {
@@ -17,6 +14,19 @@ struct Run {
     const Scalar* fixed;         // one row, for a step of dt
     const Scalar* coefficients;  // a row for each power of the step
     int degree;
+};
+
+// A CPU's compiler lifts work out of the loops only if it knows that no record overwrites these, so they are copied.
+struct Tables {
+    Settings settings;
+    Scalar fixed[2 * ENTRIES];
+
+    INLINE Run run(const Scalar* given, const Scalar* constants, const Scalar* transitions, int degree) {
+        settings = *(const Settings*)given;
+        UNROLL for (int n = 0; n < 2 * ENTRIES; ++n) fixed[n] = transitions[n];
+        return {LANES > 1 ? &settings : (const Settings*)given, constants, LANES > 1 ? fixed : transitions,
+                transitions + 2 * ENTRIES, degree};
+    }
 };
 
 INLINE Real entry_of(const Scalar* row, Mask plastic, int n) {

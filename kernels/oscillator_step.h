@@ -1,7 +1,8 @@
-// One step of a path: the exact Gaussian move, the force, and the walls.
-// gpufk/montecarlo/numpy_paths.py is the NumPy twin.
+// One step of an oscillator: the exact Gaussian move, the force, and the walls.
+// gpufk/montecarlo/oscillator/numpy_steps.py is the NumPy twin.
 #pragma once
-#include "path_length.h"
+#include "oscillator_length.h"
+#include "path_observe.h"
 
 INLINE Move free_move(const Run& run, const Path& path, State state, const Transition& transition, Real h,
                       const Real* normals) {
@@ -51,37 +52,6 @@ INLINE void shorten_to_wall(const Settings& s, const Path& path, Mask hit, Real 
     UNROLL for (int n = 0; n < FILTERS; ++n) move.filter[n] *= fraction;
 }
 
-// Integrals by the trapezoidal rule, and peaks of absolute values. Where an observable feels the noise directly,
-// its peak inside the step is drawn from the Brownian bridge between its two ends. Where it is smooth and turns
-// round, the peak is taken from the cubic that has its values and rates at the ends.
-INLINE void observe(const Run& run, Path& path, const State& before, Real h, const Real* normals) {
-    State after = state_of(run, path);
-    UNROLL for (int n = 0; n < INTEGRALS; ++n) {
-        Real both_ends = integrand(n, before, run.constants) + integrand(n, after, run.constants);
-        path.integral[n].add(h * Scalar(0.5) * both_ends);
-        after.integral[n] = path.integral[n].sum;
-    }
-    UNROLL for (int n = 0; n < PEAKS; ++n) {
-        Real a = watched(n, before, run.constants), b = watched(n, after, run.constants), range = fk::abs(b - a);
-        Real peak = fk::maximum(fk::abs(a), fk::abs(b));
-        Real first = h * watched_rate(n, before, run.constants), last = h * watched_rate(n, after, run.constants);
-        if (SMOOTH_PEAKS && RARELY(any(first * last < 0))) {
-            Real at = first / (first - last), bulge = (1 - at) * (first - (b - a)) - at * (last - (b - a));
-            Real turning = fk::abs(a + at * (b - a + (1 - at) * bulge));
-            // Noise lifts the true peak above the cubic. The factor is the mean lift of an integrated Brownian motion,
-            // 0.0404 ± 0.0004 on 20,000 finely stepped paths, over the 96% of peaks that show as a turn.
-            turning += Scalar(0.042) * fk::abs(rate_roughness(n, before, run.constants)) * h * square_root(h);
-            peak = first * last < 0 ? larger(turning, peak) : peak;
-        }
-        if (ROUGH_PEAKS) {
-            Real noise = roughness(n, before, run.constants);
-            Real exponential = normals[STATES] * normals[STATES] + normals[STATES + 1] * normals[STATES + 1];
-            peak += Scalar(0.5) * (square_root(range * range + noise * noise * h * exponential) - range);
-        }
-        path.peak[n] = fk::maximum(path.peak[n], peak);
-    }
-}
-
 // Take a step, which is shorter if the fixed scheme meets a wall, and return its length.
 INLINE Real take_step(const Run& run, Path& path, const State& state, const Transition& transition, const Step& step,
                       const Real* normals) {
@@ -108,4 +78,42 @@ INLINE Real take_step(const Run& run, Path& path, const State& state, const Tran
         path.y = rebounds ? -s.restitution * path.y : path.y;
     }
     return h;
+}
+
+// The rest is what paths.cu asks of any motion.
+
+INLINE Real kept(const Path& path, int n) { return n == 0 ? path.q : n == 1 ? path.y : path.delta.sum; }
+
+template <class Start>
+INLINE void begin_motion(const Run& run, Path& path, Mask fresh, const Real* normals, Start start) {
+    const Settings& s = *run.settings;
+    path.q = fresh ? (RANDOM_START ? smaller(splat(s.high), larger(splat(s.low), start(0))) : splat(s.start_q)) : path.q;
+    path.y = fresh ? (RANDOM_START ? start(1) : splat(s.start_y)) : path.y;
+    UNROLL for (int n = 0; n < FILTERS; ++n) path.filter[n] = fresh ? s.filter_spread[n] * normals[n] : path.filter[n];
+    path.delta.set(fresh, splat(0));
+}
+
+// A fixed step that no mark is near.
+INLINE bool take_whole_step(const Run& run, Path& path, Real remaining, const Real* normals, Real& h) {
+    const Settings& s = *run.settings;
+    if (!FIXED || RARELY(any(remaining < s.dt * (1 + SLACK)))) return false;
+    Transition transition = transition_of(run.fixed, is_plastic(run, path.q, path.y));
+    h = take_step(run, path, state_of(run, path), transition, plain_step(splat(s.dt)), normals);
+    return true;
+}
+
+INLINE Real take_next_step(const Run& run, Path& path, Real remaining, const Real* normals) {
+    const Settings& s = *run.settings;
+    State state = state_of(run, path);
+    Mask plastic = is_plastic(run, path.q, path.y);
+    Step next = FIXED ? plain_step(splat(s.longest_fit)) : adaptive_step(run, path, state);
+    next.length = next.length * (1 + SLACK) < remaining ? next.length : remaining;
+    Transition transition = fitted_transition(run, plastic, next.length);
+    if (FIXED) {
+        Mask whole = remaining > s.dt * (1 - SLACK);
+        Transition fixed = transition_of(run.fixed, plastic);
+        UNROLL for (int n = 0; n < ENTRIES; ++n) transition.entry[n] = whole ? fixed.entry[n] : transition.entry[n];
+        next.length = whole ? splat(s.dt) : next.length;
+    }
+    return take_step(run, path, state, transition, next, normals);
 }

@@ -1,0 +1,152 @@
+"""The crude steps of a survey, for the general form: half a kick, the drift, and half a kick."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import ZERO, along, evaluate
+
+from .ensemble import Ensemble, rounded
+
+_STIFF_TURN = 1.5  # a step times a rate that it can no longer follow
+_MOST_SUBSTEPS = 100
+_ROUGH_CROSSING = 4  # times the variance that noise brings, over the width squared: about the slowest mode's rate
+
+
+class GeneralEnsemble(Ensemble):
+    dynamics: Dynamics
+
+    def __init__(self, dynamics: Dynamics, heat: float, turn: float) -> None:
+        self.paths *= 1 + dynamics.keeps_its_start
+        # Noise that grows with the state would take hot paths out of all proportion.
+        is_additive = all(strength.variables <= {"t"} for strength in dynamics.strengths)
+        super().__init__(heat if is_additive else 1.0, turn)
+        self.dynamics, self.row = dynamics, {key: row for row, key in enumerate(dynamics.by_key)}
+        self.low, self.high = np.array(
+            [(-np.inf, np.inf) if s.has("wrap") else dynamics.bounds(s.key) for s in dynamics.states]
+        ).T[:, :, None]
+        self.values = np.array([self._drawn(law, key not in dynamics.constants) for key, law in dynamics.laws.items()])
+        for row in map(self.row.get, dynamics.constants):  # twins share their constants, so their difference forgets
+            self.values[row, 1::2] = self.values[row, ::2]
+        self.values = self._confined(self.values)
+        self.start, self.integral = self.values.copy(), np.zeros(2 * self.paths)
+        self.matrix = csr_matrix(dynamics.linear_part[0])
+        self.rests = [(row, rest) for row, rest in enumerate(dynamics.linear_part[1]) if rest != ZERO]
+        self.columns = [[(self.row[key], s, along(s, dict(column))) for key, s in column] for column in dynamics.noises]
+        self.between_walls = [
+            (state, dynamics.roughness(state.node), width)
+            for state in dynamics.states
+            if math.isfinite(width := state.walls[1].place - state.walls[0].place)
+        ]
+        self.sizes = np.zeros(1)  # the largest that each feature has been
+        self._begin()
+
+    @property
+    def states(self) -> np.ndarray:
+        return self.values
+
+    def _state(self, values: np.ndarray, time: Any) -> dict[str, Any]:
+        return dict(zip(self.row, values, strict=True)) | {"t": time}
+
+    def features(self) -> np.ndarray:
+        state = self._state(self.values[:, : self.paths], self.time)
+        rows = np.array([evaluate(node, state) for node in self.dynamics.settling] or [np.zeros(self.paths)])
+        if self.dynamics.keeps_its_start:
+            return rows[:, ::2] - rows[:, 1::2]
+        # A state that no noise reaches has settled once it is at rest, which its scatter of 0 cannot show.
+        self.sizes = np.maximum(self.sizes, np.abs(rows).max(axis=1, keepdims=True))
+        is_certain = np.ptp(rows, axis=1, keepdims=True) == 0
+        rows = rows + is_certain * 1e-2 * self.sizes * self.random.standard_normal(rows.shape)
+        return np.vstack([rows, np.abs(rows - rows.mean(axis=1, keepdims=True))])
+
+    def _local_rates(self, values: np.ndarray, time: Any) -> np.ndarray:
+        rates = evaluate(self.dynamics.local_rate, self._state(values, time)) + np.zeros(values.shape[1])
+        return np.nan_to_num(rates, posinf=0)
+
+    def rates(self) -> tuple[float, float]:
+        """The few paths that are in a stiff place must not set the pace for all."""
+        true = self.values[:, : self.paths]
+        state, crossings = self._state(true, self.time), [0.0]
+        for confined, roughness, width in self.between_walls:
+            speed, spread = (
+                np.nanmean(np.abs(evaluate(node, state)) + 0 * true[0]) for node in (confined.drift, roughness)
+            )
+            crossings.append(float(speed / width / 2 + _ROUGH_CROSSING * (spread / width) ** 2))
+        return float(np.quantile(self._local_rates(true, self.time), 0.75)), max(crossings)
+
+    def weakness(self) -> float:
+        """Of a middling state, among those that differ between paths. A constant offset is no motion."""
+        mean, square, variance = self.integrals[:, self.scatters > 1e-13 * np.abs(self.usual).max(axis=0)] / self.time
+        return rounded(np.median(np.sqrt(1 + np.abs(square - mean**2) / variance))) if len(variance) else math.inf
+
+    def step_length(self, longest: float) -> float:
+        turning, crossing = self.rates()
+        rate = (self.dynamics.linear_rate + turning) / 2 + 2 * crossing
+        step = min(longest, self.turn / rate if rate else math.inf)
+        # With no rate at the start, begin small and let the doubling find the scale.
+        return step if math.isfinite(step) else 1e-6
+
+    def _step(self, step: float) -> None:
+        self._kick(step / 2, self.time + step / 2)
+        self._drift(step)
+        self._kick(step / 2, self.time + step / 2)
+        self._note(step)
+        if finish := self.dynamics.finish:
+            state = self._state(self.values, self.time + step)
+            self.integral += step * evaluate(finish.integrand, state)
+            finished = finish.is_reached(state, self.integral)
+            self.values[:, finished], self.integral[finished] = self.start[:, finished], 0
+
+    def _kick(self, span: float, time: float) -> None:
+        """With Milstein's term, which keeps a state whose noise is in proportion to it from changing sign."""
+        state, values = self._state(self.values, time), self.values.copy()
+        drawn = math.sqrt(span) * self.heat * self.random.standard_normal((len(self.columns), 2 * self.paths))
+        for column, kick in zip(self.columns, drawn, strict=True):
+            for row, strength, growth in column:
+                values[row] += evaluate(strength, state) * kick
+                if growth != ZERO:
+                    values[row] += np.nan_to_num(evaluate(growth, state), posinf=0, neginf=0) * (kick**2 - span) / 2
+        self.values = self._confined(2 * np.clip(values, self.low, self.high) - values)
+
+    def _drift(self, step: float) -> None:
+        """Each path splits the step as finely as its own place calls for. One that never gets through stays there."""
+        left, length = np.full((2, 2 * self.paths), step)
+        for _ in range(_MOST_SUBSTEPS):
+            if not len(going := np.flatnonzero(left > 0)):
+                return
+            h = np.minimum(length[going], left[going])
+            moved, rate = self._runge_kutta(self.values[:, going], self.time + step - left[going], h)
+            is_lost = ~np.isfinite(moved).all(axis=0) & (
+                h > 1e-6 * step
+            )  # past a pole or a root, perhaps by the step alone
+            taken = (rate * h < _STIFF_TURN) & ~is_lost
+            self.values[:, going[taken]] = self._confined(moved[:, taken])
+            left[going] -= h * taken
+            length[going] = np.where(taken, np.minimum(2 * h, 4 * self.turn / rate), h / 4)
+
+    def _runge_kutta(self, values: np.ndarray, time: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where it ends, and the fastest local rate on the way."""
+        slope, change, fastest = np.zeros((3, *values.shape))
+        for stage, (part, weight) in enumerate(((0, 1), (0.5, 2), (0.5, 2), (1, 1))):
+            inside = np.clip(values + part * h * slope, self.low, self.high)
+            state, slope = self._state(inside, time + (0.5 + 0.999999 * (part - 0.5)) * h), self.matrix @ inside
+            for row, rest in self.rests:
+                slope[row] += evaluate(rest, state)
+            change += weight / 6 * h * slope
+            if stage % 2 and self.dynamics.local_rate != ZERO:
+                fastest[0] = np.maximum(fastest[0], self._local_rates(inside, state["t"]))
+        return values + change, fastest[0]
+
+    def _confined(self, values: np.ndarray) -> np.ndarray:
+        for row, state in enumerate(self.dynamics.states):
+            low, high = state.walls
+            if state.has("wrap"):
+                values[row] = low.place + (values[row] - low.place) % (high.place - low.place)
+            for wall, outward in ((low, -1), (high, 1)) if state.has("impact") else ():
+                velocity = values[self.row[state.drift.name]]
+                hits = (outward * (values[row] - wall.place) >= 0) & (outward * velocity > 0) & (wall.kind == "impact")
+                velocity[hits] *= -wall.restitution
+        return np.clip(values, self.low, self.high)

@@ -1,0 +1,112 @@
+"""Crossings of a level, bound to a model: what is watched, and which levels the walls allow."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpufk.problem.expressions import ZERO, Node, affine, all_roots, evaluate, switches
+from gpufk.problem.motion import Finish, Motion
+from gpufk.problem.quantities import Crossing, CrossingRate, ExitProbability, ExitTime
+
+from .functionals import PathFunctional, bind_functional, discounted, value_at_start
+
+PassageQuantity = Crossing | ExitTime | ExitProbability
+
+
+class Region(NamedTuple):
+    """The values of one state at which a level has not been reached."""
+
+    key: str = "q"
+    low: float = -math.inf
+    high: float = math.inf
+
+
+EVERYWHERE = Region()
+
+
+class Passage(NamedTuple):
+    """The event is that the functional, or unless `signed` its absolute value, reaches a level from below."""
+
+    functional: PathFunctional
+    levels: np.ndarray
+    signed: bool
+
+    def at_start(self, dynamics: Motion) -> float:
+        """The least that it can be there."""
+        final = self.functional.final
+        if not dynamics.starts_at_random(final):
+            return value_at_start(dynamics, final) if self.signed else abs(value_at_start(dynamics, final))
+        return -math.inf
+
+    def finish(self, level: float) -> Finish:
+        final, integrand = (
+            discounted(n, self.functional.discount) for n in (self.functional.final, self.functional.integral)
+        )
+        return Finish(final, integrand, level, self.signed)
+
+    def region(self, level: float) -> Region | None:
+        """If the functional is a × state + b, or the absolute value of that."""
+        final, signed = self.functional.final, self.signed
+        if final.operation == "abs" and level > 0:
+            final, signed = final.operands[0], False
+        if self.functional.accumulates or self.functional.discount or not (line := affine(final)):
+            return None
+        key, slope, offset = line
+        return Region(key, *sorted((end - offset) / slope for end in (-math.inf if signed else -level, level)))
+
+    def highest(self, dynamics: Motion) -> float:
+        """The most that the walls let it be."""
+        final = self.functional.final
+        if self.functional.accumulates or len(final.variables) > 1 or not final.variables <= dynamics.laws.keys():
+            return math.inf
+        key = next(iter(final.variables), "")
+        points = np.array(dynamics.bounds(key) if key else [0.0])
+        if key and np.isfinite(points).all():
+            points = np.linspace(points[0], points[1], 10_001)
+            points = np.union1d(points, all_roots(switches(final, kinks=True), key, points))  # to miss no narrow band
+            points = np.union1d(points, (points[1:] + points[:-1]) / 2)
+        elif key and not affine(final):
+            return math.inf
+        values = evaluate(final, {key: points})
+        top = float(np.max(values if self.signed else np.abs(values)))
+        top = max(top, 0.0) if self.functional.discount else top
+        return top + abs(top) * (1e-12 if not key or affine(final) else 1e-6)
+
+    def require_reachable(self, dynamics: Motion, level: float) -> None:
+        """Refuse an exit that the walls make impossible."""
+        if self.highest(dynamics) < level:
+            raise ValueError("the walls keep the observable from reaching that level, so the exit time is infinite")
+
+
+def bind_passage(dynamics: Motion, quantity: PassageQuantity) -> Passage:
+    functional, levels = bind_functional(dynamics, quantity.of), np.atleast_1d(quantity.level)
+    side = getattr(quantity, "side", "both")
+    if side == "below":
+        final, integral = (node if node == ZERO else -node for node in (functional.final, functional.integral))
+        functional, levels = replace(functional, final=final, integral=integral), 0.0 - levels
+    if not isinstance(quantity, Crossing) and (dynamics.depends_on_time or functional.discount):
+        raise ValueError(
+            "with a load or an observable that varies in time, or with a discount, the level may never be reached: "
+            f"ask for Crossing instead of {type(quantity).__name__}"
+        )
+    return Passage(functional, levels, side != "both")
+
+
+def rising_through(dynamics: Motion, quantity: CrossingRate) -> tuple[Node, np.ndarray]:
+    """The observable, and which of the levels lie between its walls."""
+    node, levels = dynamics.observable(quantity.of), np.atleast_1d(quantity.level)
+    if not all(dynamics.roughness(part).is_zero for part in (node, *switches(node))):
+        raise ValueError(
+            "white noise moves this observable directly, so it crosses every level infinitely often: ask for the "
+            "CrossingRate of a position, or take a filtered load"
+        )
+    if any(velocity in node.variables for velocity, _ in dynamics.impacts):
+        raise ValueError("this observable jumps at impacts: ask for the CrossingRate of a position, or for ImpactRate")
+    if not (line := affine(node)):
+        return node, np.ones(len(levels), bool)
+    low, high = sorted(line[1] * place + line[2] for place in dynamics.bounds(line[0]))
+    if np.isclose(levels[:, None], (low, high), rtol=1e-12, atol=0).any():
+        raise ValueError("a level on a wall is touched but never crossed: move it inside, or ask for ImpactRate")
+    return node, (low < levels) & (levels < high)

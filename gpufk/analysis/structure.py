@@ -1,0 +1,113 @@
+"""Finding an oscillator in the general form, under any names and in any order."""
+
+from collections.abc import Callable
+
+from gpufk.problem.dynamics import Dynamics, State
+from gpufk.problem.expressions import ONE, ZERO, Node, linear_terms, number, rewritten, variable
+from gpufk.problem.loads import Load
+from gpufk.problem.models import Model
+from gpufk.problem.motion import Motion
+
+from .oscillator import DELTA, PLASTIC, Oscillator, Q, Y
+
+_LOAD = variable("load")
+
+
+def motion_of(model: Model) -> Motion:
+    dynamics = model._dynamics()
+    return oscillator_in(dynamics) or dynamics
+
+
+def oscillator_in(dynamics: Dynamics) -> Oscillator | None:
+    own = [dynamics.by_key[key] for key in dynamics.plane]
+    if len(own) not in (2, 3) or dynamics.keeps_its_start:
+        return None
+    pairs = [(q, y) for q in own for y in own if q is not y and _may_be_walled_so(dynamics, q, y)]
+    # A true position and its velocity come first.
+    for q, y in sorted(pairs, key=lambda pair: dynamics.velocities.get(pair[0].key) != pair[1].key):
+        if found := _as_oscillator(dynamics, q, y, *(state for state in own if state is not q and state is not y)):
+            return found
+    return None
+
+
+def _may_be_walled_so(dynamics: Dynamics, q: State, y: State) -> bool:
+    if any(wall.kind != "none" for state in dynamics.states if state is not q for wall in state.walls):
+        return False
+    walls = {(wall.kind, wall.restitution) for wall in q.walls if wall.kind != "none"}
+    if len(walls) > 1 or q.has("wrap") or (q.has("clamp") and q.walls[0].place != -q.walls[1].place):
+        return False
+    return not walls or dynamics.velocities.get(q.key) == y.key
+
+
+def _as_oscillator(dynamics: Dynamics, q: State, y: State, third: State | None = None) -> Oscillator | None:
+    meanings = {q.node: Q, y.node: Y} | {found.output: _LOAD for found in dynamics.filters}
+    if q.has("clamp"):
+        meanings[_plain(q.is_held)] = PLASTIC
+    rename = _renaming(meanings)
+    if third is not None:  # it must be the plastic deformation, or the total one
+        if not q.has("clamp") or third.start.is_random:
+            return None
+        if rename(third.drift) in (Y * PLASTIC, PLASTIC * Y):
+            meanings[third.node] = DELTA + third.start.centre
+        elif rename(third.drift) == Y and not q.start.is_random:
+            offset = third.start.centre - q.start.centre
+            meanings |= {third.node: Q + DELTA + offset, third.node - q.node: DELTA + offset}
+        else:
+            return None
+    loading = _loading(dynamics, y, rename)
+    if loading is None or "load" in rename(q.drift).variables:
+        return None
+    load, envelope, acceleration = loading
+
+    # Linear terms are taken out of the force, because Monte Carlo steps them exactly.
+    slip = rename(q.drift) - Y
+    terms, force = linear_terms(acceleration, ("y", "q", "delta") if slip == ZERO else ("y",))
+    damping, stiffness, pull = (0.0 - terms.get(name, ZERO).value for name in ("y", "q", "delta"))
+    if pull and not stiffness:
+        force += DELTA * terms["delta"]
+    return Oscillator(
+        load,
+        (q.start, y.start),
+        damping,
+        stiffness,
+        force,
+        slip,
+        envelope,
+        wall="yield" if q.has("clamp") else "impact" if q.has("impact") else "none",
+        low=q.walls[0].place,
+        high=q.walls[1].place,
+        restitution=min(wall.restitution for wall in q.walls),
+        hardening=pull / stiffness if stiffness else 0.0,
+        names=tuple((name, rename(node)) for name, node in dynamics.names),
+        hint=dynamics.hint,
+        power=dynamics.power and rename(dynamics.power),
+    )
+
+
+def _plain(node: Node) -> Node:
+    return rewritten(node, lambda part: number(part.value) if part.is_number else None)
+
+
+def _renaming(meanings: dict[Node, Node]) -> Callable[[Node], Node]:
+    def rule(part: Node) -> Node | None:
+        return meanings.get(_plain(part) if part.operation == "logical_or" else part)
+
+    return lambda node: rewritten(node, rule)
+
+
+def _loading(dynamics: Dynamics, y: State, rename: Callable[[Node], Node]) -> tuple[Load, Node, Node] | None:
+    """The load, its envelope and the rest of the acceleration, if all noise adds up to one load on the velocity."""
+    terms, acceleration = linear_terms(rename(y.drift), ["load"], constant=False)
+    if dynamics.filters:
+        envelope, load = terms.get("load", ZERO), dynamics.filters[0].load
+        if len(dynamics.noises) > 1 or load.filters > 2 or "load" in acceleration.variables:
+            return None
+    elif dynamics.rough <= {y.key}:
+        strength = dynamics.roughness(y.node)
+        envelope, sigma = (ONE, strength) if strength.is_number else (strength, ONE)
+        if strength.operation == "multiply" and strength.operands[1].is_number:
+            envelope, sigma = strength.operands
+        load = Load(abs(sigma.value))
+    else:
+        return None
+    return (load, envelope, acceleration) if envelope.variables <= {"t"} else None

@@ -1,0 +1,43 @@
+"""How a method says what it cannot take. One list gives both its refusals and the table in the manual."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from gpufk.base.errors import Unsuited
+from gpufk.problem.motion import Motion
+from gpufk.problem.quantities import Density, Quantity
+
+
+class Case(NamedTuple):
+    dynamics: Motion
+    quantity: Quantity | None  # none for a look at the generator
+    method: Any
+
+
+class Limit(NamedTuple):
+    what: str  # its row in the manual
+    applies: Callable[[Case], object]
+    refusal: str  # the cause and the fix. {found} stands for what `applies` gave
+    error: type[ValueError] = Unsuited  # which lets another method step in
+
+
+DENSITY_OF_MANY = Limit(
+    "`Density` of more than two states",
+    lambda case: isinstance(case.quantity, Density) and len(case.dynamics.plane) > 2 and len(case.dynamics.plane),
+    'Density takes one or two states, and this model has {found}: ask for the Mean of a band, such as "0 < x < 0.1"',
+    ValueError,
+)
+
+
+def require_support(limits: Iterable[Limit], case: Case) -> None:
+    for limit in limits:
+        if found := limit.applies(case):
+            raise limit.error(limit.refusal.format(found=found))
+
+
+def table(methods: Mapping[str, Sequence[Limit]]) -> str:
+    """In Markdown, with a row for all that some method refuses."""
+    rows = [["", *methods], ["---"] * (1 + len(methods))]
+    for limit in dict.fromkeys(limit for limits in methods.values() for limit in limits):
+        rows.append([limit.what, *("no" if limit in limits else "yes" for limits in methods.values())])
+    return "\n".join(f"| {' | '.join(row)} |".replace("|  |", "| |") for row in rows)

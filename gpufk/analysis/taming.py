@@ -1,0 +1,95 @@
+"""For each quantity, the tamest dynamics that give it the same value."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from gpufk.problem.dynamics import Dynamics, Wall, key_of
+from gpufk.problem.expressions import Node, common_period, switches
+from gpufk.problem.motion import Motion
+from gpufk.problem.quantities import (
+    Density,
+    DissipatedEnergy,
+    DissipationRate,
+    GrowthRate,
+    ImpactRate,
+    Quantity,
+    Spectrum,
+)
+from gpufk.problem.starts import Law
+
+from .functionals import functionals_of, require_ergodic, require_limit, wall_functional
+from .oscillator import Oscillator, Q
+from .passages import PassageQuantity, bind_passage
+from .poles import fenced
+
+
+def dynamics_for(dynamics: Motion, quantity: Quantity) -> Motion:
+    functionals, is_long = functionals_of(dynamics, quantity), np.isinf(getattr(quantity, "times", math.inf)).any()
+    read = [node for functional in functionals for node in (functional.final, functional.integral)]
+    if isinstance(quantity, ImpactRate | DissipationRate | DissipatedEnergy):
+        wall_functional(dynamics, quantity)  # refused before a pole could pass for a wall
+    dynamics = replace(fenced(dynamics), signals=tuple(node for node in read if "t" in node.variables))
+    if isinstance(quantity, PassageQuantity):
+        dynamics = _with_finish(dynamics, quantity)
+    elif isinstance(dynamics, Oscillator) and dynamics.wall == "none" and not isinstance(quantity, Density):
+        dynamics = _with_position_held(dynamics, read, bool(is_long))
+    if isinstance(dynamics, Dynamics) and is_long and not isinstance(quantity, Density):
+        walled = [state.node for state in dynamics.states if state.has("impact") or state.has("clamp")]
+        dynamics = _without_unread_states(_with_periods(dynamics, read), read or walled)
+    if is_long and not isinstance(quantity, PassageQuantity):  # a limit that does not exist is no method's fault
+        for functional in functionals_of(dynamics, quantity):
+            require_limit(dynamics, functional)
+        if isinstance(quantity, GrowthRate | Spectrum):
+            require_ergodic(dynamics, quantity)
+    return dynamics
+
+
+def _with_position_held(dynamics: Oscillator, read: list[Node], is_long: bool) -> Oscillator:
+    if "q" in dynamics.acceleration.variables:
+        return replace(dynamics, period=common_period([dynamics.acceleration, dynamics.velocity, *read], "q"))
+    if is_long and not any("q" in node.variables for node in read):
+        # A free position drifts away while the velocity settles. As nothing reads it, it can be held back.
+        return replace(dynamics, slip=Q * -(abs(dynamics.damping) or 1.0), starts=(Law(0.0), dynamics.starts[1]))
+    return replace(dynamics, period=common_period([dynamics.velocity, *read], "q"))
+
+
+def _with_periods(dynamics: Dynamics, read: list[Node]) -> Dynamics:
+    """A state that is read only through sines and cosines is an angle, and so can settle."""
+    nodes = [node for node in (*dynamics.coefficients, *read) if node.variables]
+    for state in dynamics.states:
+        if not any(map(math.isfinite, dynamics.bounds(state.key))) and (period := common_period(nodes, state.key)):
+            low, high = ((round(state.start.centre / period) + side) * period for side in (-0.5, 0.5))
+            dynamics = dynamics.with_state(replace(state, walls=(Wall(low, "wrap"), Wall(high, "wrap"))))
+    return dynamics
+
+
+def _without_unread_states(dynamics: Dynamics, read: list[Node]) -> Dynamics:
+    """They need not settle, and may even blow up."""
+    needed = dynamics.ancestors(key for node in read for key in node.variables)
+    kept = [key for key in dynamics.by_key if key in needed]
+    if len(kept) in (0, len(dynamics.states)):
+        return dynamics
+    return dynamics.with_keys({key: key_of(index) for index, key in enumerate(kept)})
+
+
+def _with_finish(dynamics: Motion, quantity: PassageQuantity) -> Motion:
+    """What a path does after the last level is of no account. It might blow up, or hover about a switch."""
+    passage = bind_passage(dynamics, quantity)
+    reachable = passage.levels[passage.levels <= passage.highest(dynamics)]
+    if isinstance(dynamics, Oscillator):
+        is_stable = dynamics.damping >= 0 and dynamics.stiffness >= 0
+    else:
+        assert isinstance(dynamics, Dynamics)
+        is_stable = dynamics.eigenvalues.real.max() <= 1e-9 * dynamics.linear_rate
+        if len(reachable) == len(passage.levels) and (region := passage.region(reachable.max())):
+            # A reflection would hide that a step has touched a level which lies on the wall.
+            state = dynamics.by_key.get(region.key)
+            for side, outward in enumerate((-1, 1)) if state and region.key in dynamics.rough else ():
+                wall = dynamics.by_key[region.key].walls[side]
+                if wall.kind == "clamp" and outward * (wall.place - (region.low, region.high)[side]) >= 0:
+                    dynamics = dynamics.with_wall(region.key, side, Wall(outward * math.inf))
+    if is_stable and not dynamics.is_nonlinear and not switches(passage.functional.final):
+        return dynamics  # so that its paths serve other quantities too
+    return replace(dynamics, finish=passage.finish(float(passage.levels.max())))

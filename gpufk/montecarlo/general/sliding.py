@@ -1,0 +1,147 @@
+"""Motion on surfaces where the drift jumps, as dry friction does at rest.
+
+A surface holds the motion while some mixture of its two sides keeps the motion on it (Filippov). Surfaces may act on
+each other, as the friction of one storey does on the next, so the mixtures of all that hold are solved for together.
+Where white noise drives the state across a surface, the step across it is that of kernels/oscillator_slide.h.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import ONE, ZERO, Node, along, on_side, total
+
+from .events import leap
+from .formulas import SETTING, absolute, at_most, both, exp, greater, larger, less, smaller, sqrt, where
+from .routine import Routine
+
+Values = Mapping[str, Node]  # of the variables, as variables of a routine
+_WIDTHS, _THIN = 12, 0.05  # of a layer: how far it reaches, and how uneven it may be
+_SHARE_OF_CHANCE = 0.75
+
+
+class Layer(NamedTuple):
+    """About a surface that white noise moves."""
+
+    gap: Node
+    side: Node
+    away: Node  # the drift from the surface on the body's side
+    beyond: Node  # and on the other
+    diffusion: Node
+
+
+class Surfaces:
+    def __init__(self, dynamics: Dynamics, values: Sequence[Node]) -> None:
+        self.dynamics, self.values = dynamics, list(values)
+        self.leaps = [leap(dynamics, value) for value in values]
+        # [k][l]: how much faster surface k is crossed on the positive side of surface l.
+        self.coupling = [
+            {n: along(value, found) for n, found in enumerate(self.leaps) if not value.variables.isdisjoint(found)}
+            for value in values
+        ]
+        self.drifts = dict(dynamics.drifts)  # with a point on a surface counted to its negative side
+        for value, found in zip(values, self.leaps, strict=True):
+            side = where(greater(value, 0), 1, -1)
+            self.drifts |= {key: on_side(self.drifts[key], value, side) for key in found}
+
+    def shares(self, routine: Routine, at: Values, holds: Sequence[Node], wanted: Sequence[Node]) -> list[Node]:
+        """How much of each leap changes the surfaces that hold by `wanted`. Elimination keeps a chain sparse."""
+        let = routine.let
+        rows = [
+            {n: let(where(hold, let(entry, at), float(n == k))) for n, entry in ({k: ZERO} | row).items()}
+            for k, (row, hold) in enumerate(zip(self.coupling, holds, strict=True))
+        ]
+        sides = [let(where(hold, change, 0)) for hold, change in zip(holds, wanted, strict=True)]
+        for k, row in enumerate(rows):
+            # Surfaces may be one and the same, though written in two ways. The first then does the holding.
+            is_redundant = at_most(absolute(row[k]), absolute(let(self.coupling[k][k], at)) * 1e-6 * holds[k])
+            row[k] = let(where(is_redundant, 0, ONE / row[k]))
+            for later in (later for later in range(k + 1, len(rows)) if k in rows[later]):
+                factor = let(rows[later].pop(k) * row[k])
+                sides[later] = let(sides[later] - factor * sides[k])
+                rows[later] |= {n: let(rows[later].get(n, ZERO) - factor * row[n]) for n in row if n > k}
+        for k, row in reversed(list(enumerate(rows))):
+            sides[k] = let((sides[k] - total(entry * sides[n] for n, entry in row.items() if n > k)) * row[k])
+        return sides
+
+    def _leapt(self, routine: Routine, at: Values, start: Values, shares: Sequence[Node]) -> dict[str, Node]:
+        moved = dict(start)
+        for found, share in zip(self.leaps, shares, strict=True):
+            moved |= {key: routine.let(moved[key] + share * routine.let(size, at)) for key, size in found.items()}
+        return moved
+
+    def _crossing_rates(self, routine: Routine, at: Values, rates: Values) -> list[Node]:
+        return [routine.let(along(value, {**rates, "t": ONE}), at) for value in self.values]
+
+    def rates(self, routine: Routine, at: Values, holds: Sequence[Node]) -> dict[str, Node]:
+        """Of the states, along the surfaces that hold."""
+        free = {key: routine.let(drift, at) for key, drift in self.drifts.items()}
+        wanted = [-rate for rate in self._crossing_rates(routine, at, free)]
+        return self._leapt(routine, at, free, self.shares(routine, at, holds, wanted))
+
+    def placed(self, routine: Routine, at: Values, holds: Sequence[Node], targets: Sequence[Node]) -> dict[str, Node]:
+        """With each surface that holds at its target value."""
+        wanted = [target - routine.let(value, at) for value, target in zip(self.values, targets, strict=True)]
+        return self._leapt(routine, at, at, self.shares(routine, at, holds, wanted))
+
+    def sticking(self, routine: Routine, at: Values, floors: Sequence[Node], nudges: Sequence[Node]) -> list[Node]:
+        """Which surfaces hold, with no white noise: those that are within their shortest step, and can."""
+        let, free = routine.let, {key: routine.let(drift, at) for key, drift in self.drifts.items()}
+        values, own = (
+            [let(value, at) for value in self.values],
+            [let(row[k], at) for k, row in enumerate(self.coupling)],
+        )
+        near = [
+            let(both(less(pull, 0), at_most(absolute(value), nudge - pull * floor)))
+            for value, pull, floor, nudge in zip(values, own, floors, nudges, strict=True)
+        ]
+        shares = self.shares(routine, at, near, [-rate for rate in self._crossing_rates(routine, at, free)])
+        mixtures = (greater(value, 0) + share for value, share in zip(values, shares, strict=True))
+        return [
+            let(both(is_near, at_most(absolute(mix - 0.5), 0.5))) for is_near, mix in zip(near, mixtures, strict=True)
+        ]
+
+    def layer(self, routine: Routine, at: Values, k: int) -> Layer:
+        value, rates = self.values[k], self.dynamics.drifts | {"t": ONE}
+        above, below = (routine.let(on_side(along(value, rates), value, side), at) for side in (ONE, -ONE))
+        is_below = routine.let(less(value, 0), at)
+        return Layer(
+            routine.let(absolute(value), at),
+            routine.let(where(is_below, -1, 1)),
+            routine.let(where(is_below, -below, above)),
+            routine.let(where(is_below, above, -below)),
+            routine.let(self.dynamics.covariance(value, value) * 0.5, at),
+        )
+
+    def held_step(self, routine: Routine, at: Values, k: int, layer: Layer, nudge: Node, floor: Node) -> Node:
+        """For a body that jitters in a thin layer, or else 0. A long step gets that right only as far as the drift is
+        the same all across it."""
+        value, hold = self.values[k], routine.let(-larger(layer.away, layer.beyond))
+        drag = along(on_side(along(value, self.dynamics.drifts), value, ONE), self.leaps[k]) / self.coupling[k][k]
+        settling, turning = layer.diffusion * 2 / (hold * hold), routine.let(self.dynamics.local_rate, at)
+        unevenness = routine.let(
+            absolute(routine.let(drag, at)) + (SETTING["least_spring"] + turning * turning) * settling
+        )
+        flaw, tolerance = unevenness * settling, SETTING["held_tolerance"]
+        is_held = both(
+            greater(hold, 0), less(flaw, _THIN), at_most(layer.gap, layer.diffusion * _WIDTHS / -layer.away + nudge)
+        )
+        step = where(greater(flaw, tolerance), smaller(tolerance / unevenness, SETTING["held"]), SETTING["held"])
+        return routine.let(where(is_held, larger(step, floor), 0))
+
+
+def slide_by_chance(routine: Routine, layer: Layer, h: Node, first: Node, second: Node) -> tuple[Node, Node]:
+    """The surface's value after the step, and its mean over the step. The last two are exponential numbers."""
+    let, (gap, side, away, beyond, diffusion) = routine.let, layer
+
+    def reaches(drift: Node) -> tuple[Node, Node]:
+        with_it = let(h * 0.5 * (sqrt(drift * drift + diffusion * 4 / h) + absolute(drift)))
+        against = let(diffusion * h / with_it)
+        return let(where(greater(drift, 0), with_it, against)), let(where(greater(drift, 0), against, with_it))
+
+    (rise, fall), past = reaches(away), reaches(beyond)[0]
+    lowest = let(gap - fall * first)
+    crosses = greater(exp(smaller(lowest / fall, 0)) * (rise + past), rise)
+    end = let(where(greater(lowest, 0), lowest + rise * second, where(crosses, -past, rise) * second))
+    expected = let(gap + rise - fall + exp(-gap / fall) * (fall - past))
+    return side * end, side * (expected + (end - expected) * _SHARE_OF_CHANCE)

@@ -1,0 +1,168 @@
+"""One step of any system: half of the noise, the drift by Runge-Kutta's rule of order 4, and the other half.
+
+The Brownian motions act one after another, and in the second half in reverse. That symmetry gives weak order 2 for
+noise of any form with no Lévy areas, and the work grows only as the equations do. A light damping is not swamped,
+since the drift alone loses next to no energy.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from gpufk.montecarlo.program import Variant
+from gpufk.problem.dynamics import Column, Dynamics, State
+from gpufk.problem.expressions import ZERO, Node, call, parameter, total, variable
+from gpufk.problem.motion import TIME
+
+from .events import Switch
+from .formulas import SETTING, greater, larger, less, sqrt, where
+from .length import Choice, Chooser
+from .routine import Routine
+from .sliding import Surfaces, Values, slide_by_chance
+
+CLOCK = ("t", "level", "longest", "remaining")  # the inputs of `move` after the states, as in kernels/general_step.h
+
+
+class Step(NamedTuple):
+    drift: Routine
+    move: Routine  # from the states, the clock, the integrals and normal numbers, to the states and the step's length
+    confine: Routine  # from the states to the states and what the impacts add
+    normals: int
+
+
+def _within(state: State, value: Node) -> Node:
+    for side, bounded in enumerate(("fmax", "fmin")):
+        if state.walls[side].kind in ("clamp", "impact"):
+            value = call(bounded, state.place(side), value)  # in this order, what is not a number stays so
+    return value
+
+
+class _Mover:
+    def __init__(self, variant: Variant, dynamics: Dynamics, switches: tuple[Switch, ...]) -> None:
+        self.variant, self.dynamics, self.switches = variant, dynamics, switches
+        self.surfaces = Surfaces(dynamics, [switch.value for switch in switches if switch.role == "surface"])
+        self.move = Routine(
+            "move", [*dynamics.by_key, *CLOCK, *(f"integral[{n}]" for n in range(len(variant.integrands)))]
+        )
+        self.let, self.normals = self.move.let, 0
+        holds = [f"holds[{k}]" for k in range(len(self.surfaces.values))]
+        self.drift = Routine("drift", [*dynamics.by_key, "t", *holds])
+        inside = {state.key: self.drift.let(_within(state, state.node)) for state in dynamics.states}
+        self.drift.finish(list(self.surfaces.rates(self.drift, inside, list(map(variable, holds))).values()))
+
+    def _normal(self) -> Node:
+        self.move.inputs.append(f"normals[{self.normals}]")
+        self.normals += 1
+        return variable(self.move.inputs[-1])
+
+    def _chi_square(self) -> Node:
+        """Twice an exponential number."""
+        return self.let(total(normal * normal for normal in (self._normal(), self._normal())))
+
+    def build(self) -> Routine:
+        let, tick, remaining = self.let, SETTING["tick"], variable("remaining")
+        # Loads are taken just inside the step, since they may jump at its ends.
+        start = {state.key: state.node for state in self.dynamics.states} | {"t": let(TIME + TIME * tick + 1e-30)}
+        if self.variant.fixed:
+            choice = Choice(SETTING["dt"], [], {})
+        else:
+            choice = Chooser(self.variant, self.dynamics, self.switches, self.move, start).choose(self.surfaces)
+        h = let(where(less(choice.length * SETTING["slack"], remaining), choice.length, remaining))
+        times = start["t"], let(TIME + h * 0.5), let((TIME + h) - (TIME + h) * tick)
+
+        ends, means = [ZERO] * len(choice.holds), [ZERO] * len(choice.holds)
+        for k, layer in choice.layers.items():
+            slid = slide_by_chance(self.move, layer, h, self._chi_square() * 0.5, self._chi_square() * 0.5)
+            ends[k], means[k] = (let(where(greater(layer.diffusion, 0), value, 0)) for value in slid)
+        # Noise that varies in time is taken at mid-step in both halves.
+        at = self._kicked(start | {"t": times[1]}, self.dynamics.noises, h)
+        at = self.surfaces.placed(self.move, at, choice.holds, means)
+        at = self._drifted(at, h, times, choice.holds)
+        at = self._kicked(at, self.dynamics.noises[::-1], h)
+        at = self.surfaces.placed(self.move, at | {"t": times[2]}, choice.holds, ends)
+        return self.move.finish([*(_within(state, at[state.key]) for state in self.dynamics.states), h])
+
+    def _drifted(self, at: Values, h: Node, times: Sequence[Node], holds: Sequence[Node]) -> dict[str, Node]:
+        let, states = self.let, [at[key] for key in self.dynamics.by_key]
+        slopes = sums = self.move.call(self.drift, [*states, times[0], *holds])
+        for span, time, weight in ((h * 0.5, times[1], 2), (h * 0.5, times[1], 2), (h, times[2], 1)):
+            stage = [state + span * slope for state, slope in zip(states, slopes, strict=True)]
+            slopes = self.move.call(self.drift, [*stage, time, *holds])
+            sums = [let(so_far + slope * weight) for so_far, slope in zip(sums, slopes, strict=True)]
+        moved = zip(self.dynamics.states, states, sums, strict=True)
+        return {**at, **{own.key: let(_within(own, state + h * (1 / 6) * slope)) for own, state, slope in moved}}
+
+    def _kicked(self, before: Values, columns: Sequence[Column], h: Node) -> dict[str, Node]:
+        """By the noise of half a step. A wall pushes by as much as the Brownian bridge would go beyond it."""
+        at, root = dict(before), self.let(sqrt(h * 0.5))
+        for column in columns:
+            at |= self._by_column(at, column, root)
+        for state in (
+            state for state in self.dynamics.states if state.has("clamp") and state.key in self.dynamics.rough
+        ):
+            a, b = before[state.key], at[state.key]
+            variance = self.let(self.dynamics.covariance(state.node, state.node), before) * h * 0.5
+            middle, half = (
+                self.let((a + b) * 0.5),
+                self.let(sqrt((b - a) * (b - a) + variance * self._chi_square()) * 0.5),
+            )
+            if state.walls[0].kind == "clamp":
+                b += larger(state.place(0) - (middle - half), 0)
+            if state.walls[1].kind == "clamp":
+                b -= larger(middle + half - state.place(1), 0)
+            at[state.key] = self.let(_within(state, b))
+        return at
+
+    def _by_column(self, at: Values, column: Column, root: Node) -> dict[str, Node]:
+        """Noise that reads the states which it drives takes Platen's rule of weak order 2, which needs no derivative."""
+        let, normal, moved = self.let, self._normal(), {key for key, _ in column}
+        read = {key for _, strength in column for key in strength.variables if key in self.dynamics.by_key}
+
+        def strengths(shifted: Values) -> list[Node]:
+            inside = {key: let(_within(self.dynamics.by_key[key], shifted.get(key, at[key]))) for key in sorted(read)}
+            return [let(strength, inside | {"t": at["t"]}) for _, strength in column]
+
+        here = strengths({})
+        changes = [strength * let(root * normal) for strength in here]
+        if not moved.isdisjoint(read):
+            up, down = (
+                strengths(
+                    {key: at[key] + strength * root * side for (key, _), strength in zip(column, here, strict=True)}
+                )
+                for side in (1, -1)
+            )
+            changes = [
+                ((above + below + strength * 2) * normal + (above - below) * let(normal * normal - 1))
+                * let(root * 0.25)
+                for strength, above, below in zip(here, up, down, strict=True)
+            ]
+        return {key: let(at[key] + change) for (key, _), change in zip(column, changes, strict=True)}
+
+
+def _confine(variant: Variant, dynamics: Dynamics) -> Routine:
+    routine = Routine("confine", list(dynamics.by_key))
+    at = {state.key: routine.let(_within(state, state.node)) for state in dynamics.states}
+    jumps = [ZERO] * len(variant.jumps)
+    for state in dynamics.states:
+        if state.has("wrap"):
+            low, high, value = state.place(0), state.place(1), at[state.key]
+            value -= (high - low) * call("rint", (value - (low + high) * 0.5) / (high - low))
+            at[state.key] = routine.let(where(less(value, high), value, value - (high - low)))
+        for side in (side for side, wall in enumerate(state.walls) if wall.kind == "impact"):
+            hits, velocity = routine.let(state.pushes_on(side), at), state.drift.name
+            before = {
+                "y": at[velocity],
+                "restitution": parameter(state.walls[side].restitution, f"rebound {side} of {state.key}"),
+            }
+            jumps = [
+                routine.let(so_far + where(hits, routine.let(node, before), 0))
+                for so_far, node in zip(jumps, variant.jumps, strict=True)
+            ]
+            rebound = _within(dynamics.by_key[velocity], at[velocity] * -before["restitution"])
+            at[velocity] = routine.let(where(hits, rebound, at[velocity]))
+    return routine.finish([*at.values(), *jumps])
+
+
+def step_of(variant: Variant, dynamics: Dynamics, switches: tuple[Switch, ...]) -> Step:
+    mover = _Mover(variant, dynamics, switches)
+    move = mover.build()
+    return Step(mover.drift, move, _confine(variant, dynamics), mover.normals)

@@ -1,0 +1,93 @@
+"""The kernel of any system."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpufk.analysis.survey import Survey
+from gpufk.montecarlo.program import Lengths, Variant
+from gpufk.montecarlo.source import Printer
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import ZERO, Node, along
+
+from .events import Switch, bend_rates, rates_of, switches_of
+from .formulas import SETTINGS
+from .numpy_steps import GeneralBatch
+from .step import Step, step_of
+
+_OPERATIONS_OF_A_NORMAL, _OPERATIONS_OF_AN_OSCILLATOR = 40, 200
+_NEAR_A_POLE = 1e-7  # of the shortest step: a drift that has no limit must be followed however fast it gets
+
+
+class GeneralTables(NamedTuple):
+    settings: np.ndarray
+    transitions: np.ndarray = np.zeros(2)  # only an oscillator has any
+
+    def flat(self) -> np.ndarray:
+        return self.settings
+
+    def identity(self, legs: np.ndarray) -> Sequence[float]:
+        return *self.settings, *legs.flat
+
+
+@dataclass(frozen=True)
+class GeneralVariant(Variant):
+    dynamics: Dynamics
+
+    header = "general"
+    lift = 0.042
+
+    @cached_property
+    def switches(self) -> tuple[Switch, ...]:
+        """A fixed step knows no events."""
+        return () if self.fixed else switches_of(self, self.dynamics)
+
+    @cached_property
+    def bend_rates(self) -> tuple[Node, Node]:
+        return (ZERO, ZERO) if self.fixed else bend_rates(self, self.dynamics)
+
+    @cached_property
+    def step(self) -> Step:
+        return step_of(self, self.dynamics, self.switches)
+
+    def rate_of(self, node: Node) -> Node:
+        return along(node, rates_of(self, self.dynamics)) if self.dynamics.roughness(node) == ZERO else ZERO
+
+    @property
+    def reflects(self) -> bool:
+        return any(state.has("clamp") and state.key in self.dynamics.rough for state in self.dynamics.states)
+
+    @cached_property
+    def leniency(self) -> float:
+        """In a linear system the error comes from the damping, and hardly from the frequency."""
+        dynamics = self.dynamics
+        if not dynamics.is_linear or dynamics.has_walls or self.integrands or not dynamics.linear_rate:
+            return 1.0
+        return float(f"{1 / max(np.abs(dynamics.eigenvalues.real).max() / dynamics.linear_rate, 1 / 3):.2g}")
+
+    @property
+    def weight(self) -> int:
+        operations = self.step.move.operations + _OPERATIONS_OF_A_NORMAL * self.step.normals
+        return max(1, round(operations / _OPERATIONS_OF_AN_OSCILLATOR))
+
+    def options(self) -> dict[str, Any]:
+        return {"STEP_NORMALS": self.step.normals, "CONFINES": self.dynamics.has_walls}
+
+    def functions(self, printer: Printer) -> list[str]:
+        return [routine.in_cpp(printer) for routine in self.step[:3]]
+
+    def tables(self, lengths: Lengths, found: Survey) -> GeneralTables:
+        settings = lengths._asdict() | {
+            "least": lengths.shortest * (_NEAR_A_POLE if self.dynamics.poles else 1),
+            "least_spring": self.dynamics.linear_rate**2 + lengths.earliest**-2,
+            "slack": 1 + (1e-4 if self.single else 1e-7),
+            "tick": 3e-7 if self.single else 1e-13,
+        }
+        return GeneralTables(np.array([*(settings[name] for name in SETTINGS), *lengths.floors, *self.nudges(found)]))
+
+    @property
+    def numpy_batch(self) -> Any:
+        return GeneralBatch

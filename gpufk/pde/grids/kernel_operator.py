@@ -1,0 +1,137 @@
+"""An oscillator's generator: applied by kernels, with no matrix, or assembled for factoring."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpufk.analysis.oscillator import Oscillator, Q, Y
+from gpufk.backends import Backend
+from gpufk.backends.base import Array
+from gpufk.problem.expressions import Node, evaluate
+
+from .constraints import LineConstraints, build_constraints
+from .grid import Grid
+from .operator import Operator
+from .sampling import split_cells
+from .stencils import OFFSETS, REACH, position_weights, velocity_weights
+
+
+@dataclass(frozen=True, eq=False)
+class Drift:
+    """L = velocity ∂/∂q + (acceleration + spring) ∂/∂y + diffusion ∂²/∂y², as in kernels/drift.h."""
+
+    velocity: Array  # [i, j], or [1, j] if all lines agree
+    acceleration: Array  # likewise
+    spring: Array  # [i]
+    diffusion: float
+
+    @property
+    def arguments(self) -> tuple[Any, ...]:
+        def stride(array: Array) -> int:
+            return array.shape[1] if len(array) > 1 else 0
+
+        velocity, acceleration = self.velocity, self.acceleration
+        return velocity, stride(velocity), acceleration, stride(acceleration), self.spring, self.diffusion
+
+
+class KernelOperator(Operator):
+    dynamics: Oscillator
+    constraints: LineConstraints
+
+    def __init__(self, dynamics: Oscillator, grid: Grid, backend: Backend) -> None:
+        super().__init__(dynamics, grid, backend, build_constraints(grid, dynamics.restitution))
+        padding = ((0, 0), (0, 0), (REACH, REACH))
+        self._q_weights = backend.to_device(np.pad(position_weights(grid.q, grid.high_order), padding))
+        self._y_weights = backend.to_device(np.pad(velocity_weights(grid.y, grid.high_order), padding))
+        self._live = backend.to_device(self.constraints.live, np.float64)
+        self._q, self._y = backend.to_device(grid.q.nodes[:, None]), backend.to_device(grid.y.nodes[None, :])
+        self._drift: tuple[float, Drift] | None = None
+
+    def drift(self, time: float) -> Drift:
+        time = time if self.varies else 0.0
+        if self._drift is None or self._drift[0] != time:
+            self._drift = time, self._sample_drift(time)
+        return self._drift[1]
+
+    @cached_property
+    def _split_cells(self) -> list[tuple[str, int, np.ndarray, np.ndarray]]:
+        """Where the force jumps it is averaged over the cell. Its value at the node would move the jump."""
+        axes = {"q": self.grid.q, "y": self.grid.y} if self.grid.high_order else {}
+        return [(name, *cell) for name, axis in axes.items() for cell in split_cells(self.dynamics.force, name, axis)]
+
+    def _sample_drift(self, time: float) -> Drift:
+        dynamics, xp = self.dynamics, self.backend.xp
+        state = {"q": self._q, "y": self._y, "t": time}
+        if "plastic" in dynamics.force.variables:
+            state["plastic"] = (
+                (self._q >= dynamics.high) & (self._y > 0) | (self._q <= dynamics.low) & (self._y < 0)
+            ) * 1.0
+
+        def sample(node: Node, width: int) -> Array:
+            values = evaluate(node, state, xp) + xp.zeros((1, width))
+            for name, cell, middles, shares in self._split_cells if "plastic" not in state else ():
+                if name in node.variables:
+                    pieces = (evaluate(node, state | {name: middle}, xp) for middle in middles.tolist())
+                    place = np.s_[cell : cell + 1] if name == "q" else np.s_[:, cell : cell + 1]
+                    values[place] = sum(share * piece for share, piece in zip(shares.tolist(), pieces, strict=True))
+            if not xp.isfinite(values).all():
+                raise self._not_finite(time)
+            return values
+
+        along, across = -(Y * dynamics.damping), -(Q * dynamics.stiffness)
+        if dynamics.force.variables <= {"q", "t"}:
+            across += dynamics.force
+        else:
+            along += dynamics.force
+        lines, length = self.grid.shape
+        spring = (sample(across, 1) + xp.zeros((lines, 1))).ravel()
+        strength = dynamics.load.sigma * float(evaluate(dynamics.envelope, {"t": time}))
+        if not np.isfinite(strength):
+            raise ValueError(f"the envelope is not a finite number at t = {time:g}")
+        return Drift(sample(dynamics.velocity, length), sample(along, length), spring, strength**2 / 2)
+
+    @cached_property
+    def _constraint_rows(self) -> list[tuple[Array, ...]]:
+        """The constraints and their transpose, as CSR matrices of only the rows in use."""
+        rows, columns, values = self.constraints.triplets()
+        both = []
+        for own, other in ((rows, columns), (columns, rows)):
+            order = np.argsort(own, kind="stable")
+            used, starts = np.unique(own[order], return_index=True)
+            arrays = used, np.append(starts, len(own)), other[order], values[order]
+            both.append(tuple(map(self.backend.to_device, arrays)))
+        return both
+
+    def apply(self, shift: float, time: float, transposed: bool, vector: Array, out: Array) -> None:
+        lines, length = self.grid.shape
+        kernels = self.backend.module("operator.cu")
+        reach = REACH if self.grid.high_order else 1
+        stencil = *self.drift(time).arguments, self._live, self._q_weights, self._y_weights
+        kernels.launch("apply_operator", lines, length, lines, length, reach, transposed, shift, *stencil, vector, out)
+        rows = self._constraint_rows[transposed]
+        kernels.launch("add_sparse_rows", len(rows[0]), 1, *rows, vector, out)
+
+    def matrix(self, shift: complex, time: float) -> Any:
+        xp, (lines, length), drift = self.backend.xp, self.grid.shape, self.drift(time)
+        live = xp.concatenate([self._live[:1], xp.broadcast_to(self._live[1], (lines - 2, length)), self._live[2:]])
+        acceleration = drift.acceleration + drift.spring[:, None]
+        nodes = xp.arange(self.grid.size, dtype=np.int32)
+        diagonal = shift * live.ravel()
+        entries = [tuple(map(self.backend.to_device, self.constraints.triplets()))]
+        for k, offset in enumerate(OFFSETS.tolist()):
+            if offset == 0 or (abs(offset) > 1 and not self.grid.high_order):
+                continue
+            q_weights, y_weights = self._q_weights[:, k, REACH:-REACH, None], self._y_weights[:, k, REACH:-REACH]
+            q_rate = drift.velocity * xp.where(drift.velocity > 0, q_weights[0], q_weights[1])
+            y_rate = acceleration * xp.where(acceleration > 0, y_weights[0], y_weights[1])
+            for distance, rate in ((offset * length, q_rate), (offset, y_rate + drift.diffusion * y_weights[2])):
+                rate = (rate * live).ravel()
+                diagonal += rate
+                rows = nodes[rate != 0]
+                entries.append((rows, rows + distance, -rate[rows]))
+        entries.append((nodes, nodes, diagonal))
+        rows, columns, values = (xp.concatenate(part) for part in zip(*entries, strict=True))
+        indices = rows.astype(np.int32), columns.astype(np.int32)
+        return self.backend.sparse.csr_matrix((values, indices), shape=(self.grid.size, self.grid.size))

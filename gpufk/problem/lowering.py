@@ -1,0 +1,158 @@
+"""From a model's equations, loads, start and constraints to the one form."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+from gpufk.base import checks
+
+from .constraints import Angle, Clamp, Constraint, Impact
+from .dynamics import Column, Dynamics, Filter, State, Wall, key_of
+from .expressions import ONE, ZERO, Node, along, linear_terms, parameter, substituted, switches, total, variable
+from .loads import Load
+from .starts import Law, Start, law_of
+
+_MOST_OUTSIDE = 1e-4  # the share of a Normal start that may lie beyond a bound. It starts on the bound
+
+
+def state_names(names: Iterable[str]) -> dict[str, Node]:
+    return {name: variable(key_of(index)) for index, name in enumerate(names)}
+
+
+def load_names(names: Iterable[str]) -> dict[str, Node]:
+    return {name: variable(f"load[{index}]") for index, name in enumerate(names)}
+
+
+def lower(
+    rates: Mapping[str, Node],
+    names: Mapping[str, Node],
+    loads: Mapping[str, Load],
+    start: Mapping[str, Start],
+    constraints: Sequence[Constraint] = (),
+    calculus: str | None = None,
+) -> Dynamics:
+    """`rates` are in terms of `state_names(rates)` and `load_names(loads)`. `names` is what observables may use."""
+    keys, symbols = {name: node.name for name, node in state_names(rates).items()}, load_names(loads)
+    filters: dict[str, Filter] = {}
+    for name, load in loads.items():
+        if load.filters:
+            filters[symbols[name].name] = _filter(load, len(keys) + sum(len(f.keys) for f in filters.values()))
+    white = {symbols[name].name: name for name, load in loads.items() if not load.filters}
+
+    states: dict[str, State] = {}
+    columns: dict[str, dict[str, Node]] = {symbol: {} for symbol in white}
+    for name, rate in rates.items():
+        rate = substituted(rate, {symbol: found.output for symbol, found in filters.items()})
+        strengths, drift = linear_terms(rate, white, constant=False)
+        for symbol in sorted(drift.variables & white.keys()):
+            raise ValueError(
+                f"white noise {white[symbol]!r} does not enter the equation of {name!r} linearly: it may only be "
+                "multiplied by an expression that has no white noise. For any other use, take an OrnsteinUhlenbeck load"
+            )
+        for symbol, strength in strengths.items():
+            columns[symbol][keys[name]] = strength * parameter(loads[white[symbol]].sigma, symbol)
+        states[name] = State(keys[name], _plainly(drift), law_of(start.get(name, 0.0)))
+    noises = [tuple((key, node) for key, node in column.items() if node != ZERO) for column in columns.values()]
+    noises = [column for column in noises if column]
+
+    for constraint in constraints:
+        _constrain(states, constraint, {key for column in noises for key, _ in column})
+    by_ito = [
+        replace(_with_start_inside(name, s), drift=s.drift + _correction(name, s, noises, calculus))
+        for name, s in states.items()
+    ]
+    for found in filters.values():
+        by_ito += _states_of(found)
+        noises.append(((found.keys[0], parameter(found.load.sigma, f"noise of {found.keys[0]}")),))
+    return Dynamics(tuple(by_ito), tuple(noises), tuple(filters.values()), names=tuple(names.items()))
+
+
+def _plainly(drift: Node) -> Node:
+    """So that "1*y" is seen to be a velocity."""
+    terms, rest = linear_terms(drift, drift.variables - {"t"})
+    return variable(*terms) if list(terms.values()) == [ONE] and rest == ZERO else drift
+
+
+def _combination(weights: Iterable[float], keys: Sequence[str], name: str) -> Node:
+    return total(variable(key) * parameter(weight, name + key) for key, weight in zip(keys, weights, strict=True))
+
+
+def _filter(load: Load, first: int) -> Filter:
+    keys = tuple(key_of(first + n) for n in range(load.filters))
+    return Filter(load, keys, _combination(load.output, keys, "output of "))
+
+
+def _states_of(found: Filter) -> list[State]:
+    rows = zip(found.keys, found.load.drift, found.load.spread, strict=True)
+    return [State(key, _combination(row, found.keys, f"{key} from "), Law(0.0, spread)) for key, row, spread in rows]
+
+
+def _constrain(states: dict[str, State], constraint: Constraint, rough: set[str]) -> None:
+    kind = type(constraint).__name__
+    named = [constraint.position, constraint.velocity] if isinstance(constraint, Impact) else [constraint.state]
+    for name in named:
+        if name not in states:
+            raise ValueError(
+                f"{kind} names {checks.brief(name)}, which is no state{checks.suggestion(name, states)}: "
+                "give it an equation, or name a state that has one"
+            )
+    state = states[named[0]]
+    if isinstance(constraint, Impact) and (
+        state.drift != states[named[1]].node or state.key in rough or len(set(named)) < 2
+    ):
+        raise ValueError(
+            f"the velocity of an Impact must be its position's rate, and {named[1]!r} is not that of {named[0]!r}: "
+            f'the equation of the position must be its velocity alone, as in {{"x": "v"}}'
+        )
+    walls = list(state.walls)
+    for side, wall in enumerate(_walls_of(constraint)):
+        if math.isfinite(wall.place):
+            if walls[side].kind != "none":
+                raise ValueError(f"{named[0]!r} has two constraints on its {('low', 'high')[side]} side: keep one")
+            walls[side] = wall
+    if walls[0].place >= walls[1].place:
+        raise ValueError(
+            f"the constraints of {named[0]!r} leave no room: {walls[0].place:g} is not below {walls[1].place:g}"
+        )
+    states[named[0]] = replace(state, walls=(walls[0], walls[1]))
+
+
+def _walls_of(constraint: Constraint) -> list[Wall]:
+    if isinstance(constraint, Angle):
+        return [Wall(-math.pi, "wrap"), Wall(math.pi, "wrap")]
+    places = constraint.bound if isinstance(constraint.bound, tuple) else (-constraint.bound, constraint.bound)
+    if isinstance(constraint, Clamp):
+        return [Wall(place, "clamp") for place in places]
+    return [Wall(place, "impact", constraint.restitution) for place in places]
+
+
+def _with_start_inside(name: str, state: State) -> State:
+    law, low, high = state.start, state.walls[0].place, state.walls[1].place
+    if state.has("wrap"):
+        return replace(
+            state, start=law._replace(centre=law.centre - (high - low) * math.floor((law.centre - low) / (high - low)))
+        )
+    outside = law.below(low) + law.above(high)
+    if outside > (_MOST_OUTSIDE if law.std else 1e-12):
+        got = f"but {outside:.2%} of it lies outside: narrow it" if law.is_random else f"got {law.centre:g}"
+        advice = ", or take a Uniform" * bool(law.std)
+        raise ValueError(f"the start must lie within the bounds {low:g} and {high:g} for {name!r}, {got}{advice}")
+    return state
+
+
+def _correction(name: str, state: State, noises: list[Column], calculus: str | None) -> Node:
+    """What Stratonovich's reading adds to Itô's drift: half the change of the noise along itself."""
+    own = [(column[state.key], column) for column in map(dict, noises) if state.key in column]
+    correction = total(along(strength, column) for strength, column in own) * 0.5
+    jumps = any(along(switch, column) != ZERO for strength, column in own for switch in switches(strength))
+    if calculus is None and (correction != ZERO or jumps):
+        raise ValueError(
+            f"the noise in the equation of {name!r} depends on a state that it drives, so Itô and Stratonovich differ: "
+            'give calculus="ito", or calculus="stratonovich" if it stands for a fast physical load'
+        )
+    if calculus == "stratonovich" and jumps:
+        raise ValueError(
+            f"the noise in the equation of {name!r} jumps with a state that it drives, which has no meaning by "
+            'Stratonovich: smooth it, or give calculus="ito"'
+        )
+    return correction if calculus == "stratonovich" else ZERO

@@ -1,0 +1,156 @@
+"""Any system of equations."""
+
+import keyword
+import unicodedata
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+from gpufk.base import checks
+from gpufk.problem.constraints import Constraint
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import FUNCTIONS, Node, bind, linear_terms, parameter, parse, total, with_signs
+from gpufk.problem.loads import Noise, checked_noise, load_of
+from gpufk.problem.lowering import load_names, lower, state_names
+from gpufk.problem.motion import TIME
+from gpufk.problem.starts import Start, checked_start
+
+from .base import Model, formula
+
+MOST_STATES = 500  # and as many loads
+MOST_PARAMETERS = 10_000
+MOST_OPERATIONS = 100_000  # in all equations together
+_LONGEST_NAME = 100
+_HINT = ". A state needs an equation, and a constant belongs in parameters"
+
+
+@dataclass(frozen=True)
+class System(Model):
+    """States that change at the rates that `equations` gives, such as {"x": "y", "y": "-c*y - x + w"}.
+
+    equations: expressions in the states, parameters, loads and `t`. White noise enters linearly, times any expression.
+    parameters: numbers, by name. Changing one compiles nothing, and a sweep knows c as "parameters.c".
+    loads: independent random loads, by name. A number is the intensity of white noise.
+    start: a number, a Normal or a Uniform for each state; 0 where it is left out.
+    constraints: any number of Clamp, Impact and Angle.
+    calculus: "ito" or "stratonovich". It is needed only where noise depends on a state that it drives.
+
+    Observables may use the states, the parameters and `t`.
+    """
+
+    equations: Mapping[str, str]
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    loads: Mapping[str, float | Noise] = field(default_factory=dict)
+    start: Mapping[str, Start] = field(default_factory=dict)
+    constraints: Sequence[Constraint] = ()
+    calculus: str | None = None
+
+    def __post_init__(self) -> None:
+        self._check(partial(_table, formula, MOST_STATES), "equations")
+        self._check(partial(_table, checks.real, MOST_PARAMETERS), "parameters")
+        self._check(partial(_table, checked_noise, MOST_STATES), "loads")
+        self._check(partial(_table, checked_start, MOST_STATES), "start")
+        self._check(_constraints, "constraints")
+        if self.calculus is not None:
+            checks.choice("calculus", self.calculus, ("ito", "stratonovich"))
+        self._check_names()
+        self._dynamics()
+
+    def _check_names(self) -> None:
+        if not self.equations:
+            raise ValueError('a System needs at least one equation, such as {"x": "-x + w"}')
+        roles: dict[str, str] = {}
+        for role, names in (("state", self.equations), ("parameter", self.parameters), ("load", self.loads)):
+            for name in names:
+                if name in roles:
+                    raise ValueError(f"the name {name!r} is both a {roles[name]} and a {role}: rename one")
+                roles[name] = role
+        for name in (name for name in self.start if name not in self.equations):
+            raise ValueError(
+                f"start names {name!r}, which has no equation{checks.suggestion(name, self.equations)}: "
+                'give it one, "0" if it is constant'
+            )
+
+    def _dynamics(self) -> Dynamics:
+        names = state_names(self.equations) | {name: parameter(value, name) for name, value in self.parameters.items()}
+        loads = load_names(self.loads)
+        known, rates, size = names | loads | {"t": TIME}, {}, 0
+        for state, text in self.equations.items():
+            try:
+                rates[state] = with_signs(bind(text, known, _HINT))
+            except ValueError as error:
+                raise ValueError(f"in the equation of {state!r}: {error}") from None
+            if (size := size + sum(1 for _ in rates[state].walk())) > MOST_OPERATIONS:
+                raise ValueError(f"the equations have more than {MOST_OPERATIONS:,} operations, which is the limit")
+        used = frozenset().union(*(parse(text).variables for text in self.equations.values()))
+        for name in (name for name in loads if name not in used):
+            raise ValueError(f"no equation uses the load {name!r}: add it to one, or drop it")
+        lowered = {name: load_of(noise) for name, noise in self.loads.items()}
+        dynamics = lower(rates, names, lowered, self.start, self.constraints, self.calculus)
+        return replace(dynamics, power=_yielding_power(dynamics))
+
+
+def _yielding_power(dynamics: Dynamics) -> Node | None:
+    """Known where linear springs yield, all of which hold back the same mass."""
+    springs = [state for state in dynamics.states if state.has("clamp")]
+    velocities = {dynamics.velocities.get(state.key, "") for state in springs}
+    if len(velocities) != 1 or "" in velocities:
+        return None
+    terms, rest = linear_terms(dynamics.drifts[velocities.pop()], [state.key for state in springs])
+    if any(state.key in rest.variables or state.key not in terms for state in springs):
+        return None
+    return total(state.drift * state.node * state.is_held * -terms[state.key] for state in springs)
+
+
+class _Table(Mapping[str, Any]):
+    """A dict that cannot change, so that a System is frozen and can be hashed as the other models can."""
+
+    def __init__(self, items: dict[str, Any]) -> None:
+        self._items = items
+
+    def __getitem__(self, name: str) -> Any:
+        return self._items[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._items.items()))
+
+    def __or__(self, other: Mapping[str, Any]) -> dict[str, Any]:
+        return {**self, **other}
+
+    def __repr__(self) -> str:
+        return repr(self._items)
+
+
+def _table(check: Callable[[str, Any], Any], most: int, argument: str, table: Any) -> _Table:
+    if not isinstance(table, Mapping | None):
+        raise TypeError(f'{argument} must map names to values, as in {{"x": ...}}, got {checks.brief(table)}')
+    if len(table := table or {}) > most:
+        raise ValueError(f"{argument} has {len(table):,} entries; the limit is {most:,}")
+    return _Table({_name(argument, name): check(f"{argument}.{name}", value) for name, value in table.items()})
+
+
+def _name(argument: str, name: Any) -> str:
+    if not isinstance(name, str) or not name.isidentifier() or len(name) > _LONGEST_NAME:
+        raise ValueError(
+            f"{checks.brief(name)} in {argument} is no name: use up to {_LONGEST_NAME} letters, digits and _, "
+            "and begin with a letter"
+        )
+    if keyword.iskeyword(name) or name in ("t", "pi", *FUNCTIONS):
+        raise ValueError(f"the name {name!r} in {argument} is reserved in expressions: rename it, as in {name + '_'!r}")
+    if (plain := unicodedata.normalize("NFKC", name)) != name:  # Python's syntax reads it as that
+        raise ValueError(f"expressions would read the name {name!r} in {argument} as {plain!r}: write it so")
+    return name
+
+
+def _constraints(argument: str, given: Any) -> tuple[Constraint, ...]:
+    items = [given] if isinstance(given, Constraint) else [] if given is None else given
+    if not isinstance(items, list | tuple) or not all(isinstance(item, Constraint) for item in items):
+        raise TypeError(f"{argument} must be a list of Clamp, Impact and Angle, got {checks.brief(given)}")
+    return tuple(items)

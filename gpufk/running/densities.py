@@ -1,0 +1,36 @@
+"""From the probabilities of cells, end to end, to densities on their axes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpufk.analysis.histogram import cells_for, has_plastic_lines, has_velocity
+from gpufk.analysis.structure import motion_of
+from gpufk.analysis.taming import dynamics_for
+from gpufk.problem.quantities import Density
+from gpufk.results import Result
+
+
+def as_density(flat: Result, quantity: Density) -> Result:
+    dynamics = dynamics_for(motion_of(flat.model), quantity)
+    cells, names = cells_for(dynamics, quantity), list(map(dynamics.name_of, dynamics.plane))
+    q, y = (
+        {name: (edges[1:] + edges[:-1]) / 2}
+        for name, edges in zip((*names, ""), (cells.q_edges, cells.y_edges), strict=False)
+    )
+    dq, dy = np.ptp(cells.q_range) / cells.bins, np.ptp(cells.y_range) / cells.y_bins
+    whole = ("position", dq, q) if cells.is_line else ("joint", dq * dy, q | y)
+    if "step_bias" in flat.info:
+        bias = cells.split(np.array(flat.info["step_bias"]))[whole[0]] / whole[1]
+        flat = replace(flat, info=flat.info | {"step_bias": bias.tolist()})
+
+    def part(name: str, key: str, size: float, axes: dict[str, np.ndarray]) -> Result:
+        value, error = (cells.split(array)[key] / size for array in (flat.value, flat.error))
+        return replace(flat, value=value, error=error, axes=flat.axes | axes, name=name)
+
+    first, *second = ("position", "velocity") if has_velocity(dynamics) else names
+    parts = [part(f"marginal_{first}", "position", dq, q), *(part(f"marginal_{name}", "y", dy, y) for name in second)]
+    if has_plastic_lines(dynamics):
+        side = {"side": np.array([-1.0, 1.0])}
+        parts += [part("plastic_lines", "plastic_lines", dy, side | y), part("plastic_mass", "plastic_mass", 1, side)]
+    return replace(part(flat.name, *whole), parts={result.name: result for result in parts})
