@@ -98,6 +98,8 @@ class GeneralEnsemble(Ensemble):
             state = self._state(self.values, self.time + step)
             self.integral += step * evaluate(finish.integrand, state)
             finished = finish.is_reached(state, self.integral)
+            moving = [row for key, row in self.row.items() if key not in self.dynamics.constants]
+            self.start[moving] = np.roll(self.start[moving], 1, axis=1)  # or an uncertain start would be remembered
             self.values[:, finished], self.integral[finished] = self.start[:, finished], 0
 
     def _kick(self, span: float, time: float) -> None:
@@ -136,7 +138,7 @@ class GeneralEnsemble(Ensemble):
             for row, rest in self.rests:
                 slope[row] += evaluate(rest, state)
             change += weight / 6 * h * slope
-            if stage % 2 and self.dynamics.local_rate != ZERO:
+            if stage != 2 and self.dynamics.local_rate != ZERO:
                 fastest[0] = np.maximum(fastest[0], self._local_rates(inside, state["t"]))
         return values + change, fastest[0]
 

@@ -116,6 +116,7 @@ def _walled_where_noise_dies(dynamics: Dynamics) -> Dynamics:
         way = origin + np.concatenate([-_WAY[::-1], _WAY])
         is_root = (part for part in strength.walk() if part.operation == "sqrt" or _is_fractional_power(part))
         for base in (part.operands[0] for part in is_root if part.operands[0].variables == {key}):
+            base = base.operands[0] if base.operation == "abs" else base
             for zero in roots(base, key, way):
                 place, nudge = float(f"{zero:.14g}") if abs(zero) > _WAY[0] else 0.0, 1e-9 * abs(zero) + _WAY[0]
                 side = int(evaluate(base, {key: place - nudge}) > 0)

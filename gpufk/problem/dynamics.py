@@ -146,9 +146,13 @@ class Dynamics(Motion):
     def strengths(self) -> tuple[Node, ...]:
         return tuple(strength for column in self.noises for _, strength in column)
 
+    @cached_property
+    def _columns(self) -> list[dict[str, Node]]:
+        return list(map(dict, self.noises))
+
     def kicks(self, node: Node) -> list[Node]:
         """How strongly each Brownian motion moves an expression."""
-        return [along(node, dict(column)) for column in self.noises]
+        return [along(node, column) for column in self._columns]
 
     def covariance(self, first: Node, second: Node) -> Node:
         """Of two expressions, per unit time."""
@@ -157,6 +161,13 @@ class Dynamics(Motion):
     def roughness(self, node: Node) -> Node:
         kicks = [kick for kick in self.kicks(node) if kick != ZERO]
         return call("sqrt", total(kick * kick for kick in kicks)) if len(kicks) > 1 else total(kicks)
+
+    def noise_dies_at(self, key: str, side: int) -> bool:
+        """Whether a wall of a state that white noise drives stands where that noise is zero, as sqrt(x) is at 0."""
+        state = self.by_key[key]
+        if state.walls[side].kind != "clamp" or key not in self.rough:
+            return False
+        return all(substituted(kick, {key: state.place(side)}).is_zero for kick in self.kicks(state.node))
 
     def variance_slope(self, node: Node) -> Node:
         variance = self.covariance(node, node)
@@ -242,10 +253,10 @@ class Dynamics(Motion):
         for key, drift in self.drifts.items():
             partners = [other for other in self.by_key if other in drift.variables and other != key]
             loops = [derivative(drift, other) * derivative(self.drifts[other], key) for other in partners]
-            growth = [derivative(strength, key) for column in self.noises for own, strength in column if own == key]
             slope, spring = derivative(drift, key), total(call("abs", loop) for loop in loops)
-            parts = [call("abs", slope), call("sqrt", spring)]
-            rates.append(total([*(part for part in parts if not part.is_number), *(g * g for g in growth)]))
+            growth = derivative(derivative(self.covariance(variable(key), variable(key)), key), key) * 0.5
+            parts = (part for part in (call("abs", slope), call("sqrt", spring)) if not part.is_number)
+            rates.append(total([*parts, call("abs", growth)]))
         return joined("maximum", [rate for rate in dict.fromkeys(rates) if rate != ZERO] or [ZERO])
 
     def with_state(self, state: State) -> Self:

@@ -105,7 +105,7 @@ def test_the_brownian_limit_is_marked_and_its_error_covers_the_truth():
     [
         (fk.Functional(integral="y**2"), "stationary mean 0"),
         (fk.Functional(integral="y"), "stays bounded"),
-        ("y", "MonteCarlo"),
+        ("x + y", "MonteCarlo"),
     ],
 )
 def test_crossings_that_the_pde_cannot_give_are_refused(of, message):

@@ -99,7 +99,7 @@ def _walls(variant: Variant, dynamics: Dynamics, state: State) -> Iterator[tuple
     elif state.key in dynamics.rough and dynamics.roughness(state.node).variables <= {"t"}:
         return  # a step reflects even noise exactly
     for side, wall in enumerate(state.walls):
-        if wall.kind != "none":
+        if wall.kind != "none" and not dynamics.noise_dies_at(state.key, side):
             yield state.node - state.place(side), role, ONE
     if state.has("clamp") and state.key not in dynamics.rough:
         yield state.drift, "jump", state.is_held

@@ -17,7 +17,8 @@ def _operation(name: str, *operands: Node | float) -> Node:
     return call(name, *(operand if isinstance(operand, Node) else number(operand) for operand in operands))
 
 
-absolute, sqrt, exp, sign, where = (partial(_operation, name) for name in ("abs", "sqrt", "exp", "sign", "where"))
+absolute, sign, where = (partial(_operation, name) for name in ("abs", "sign", "where"))
+sqrt, exp, log = (partial(_operation, name) for name in ("sqrt", "exp", "log"))
 less, at_most, greater = (partial(_operation, name) for name in ("less", "less_equal", "greater"))
 either, negation = partial(_operation, "logical_or"), partial(_operation, "logical_not")
 # These give the second operand if the first is not a number.

@@ -14,8 +14,9 @@ from gpufk.problem.expressions import ZERO, Node, call, parameter, total, variab
 from gpufk.problem.motion import TIME
 
 from .events import Switch
-from .formulas import SETTING, greater, larger, less, sqrt, where
+from .formulas import SETTING, greater, less, sqrt, where
 from .length import Choice, Chooser
+from .reflection import Kick, kick_at_walls
 from .routine import Routine
 from .sliding import Surfaces, Values, slide_by_chance
 
@@ -92,29 +93,27 @@ class _Mover:
         return {**at, **{own.key: let(_within(own, state + h * (1 / 6) * slope)) for own, state, slope in moved}}
 
     def _kicked(self, before: Values, columns: Sequence[Column], h: Node) -> dict[str, Node]:
-        """By the noise of half a step. A wall pushes by as much as the Brownian bridge would go beyond it."""
-        at, root = dict(before), self.let(sqrt(h * 0.5))
+        """By the noise of half a step."""
+        at, span, euler = dict(before), self.let(h * 0.5), dict.fromkeys(self.dynamics.rough, ZERO)
         for column in columns:
-            at |= self._by_column(at, column, root)
-        for state in (
-            state for state in self.dynamics.states if state.has("clamp") and state.key in self.dynamics.rough
-        ):
-            a, b = before[state.key], at[state.key]
-            variance = self.let(self.dynamics.covariance(state.node, state.node), before) * h * 0.5
-            middle, half = (
-                self.let((a + b) * 0.5),
-                self.let(sqrt((b - a) * (b - a) + variance * self._chi_square()) * 0.5),
+            normal = self._normal()
+            at |= self._by_column(at, column, self.let(sqrt(span)), normal)
+            euler |= {key: euler[key] + self.let(strength, before) * normal for key, strength in column}
+        for state in (s for s in self.dynamics.states if s.has("clamp") and s.key in self.dynamics.rough):
+            rate = self.let(self.dynamics.covariance(state.node, state.node), before)
+            kick = Kick(
+                before[state.key],
+                at[state.key],
+                self.let(rate * span),
+                euler[state.key] / sqrt(rate),
+                self._chi_square() * 0.5,
             )
-            if state.walls[0].kind == "clamp":
-                b += larger(state.place(0) - (middle - half), 0)
-            if state.walls[1].kind == "clamp":
-                b -= larger(middle + half - state.place(1), 0)
-            at[state.key] = self.let(_within(state, b))
+            at[state.key] = self.let(_within(state, kick_at_walls(self.move, self.dynamics, state, kick)))
         return at
 
-    def _by_column(self, at: Values, column: Column, root: Node) -> dict[str, Node]:
-        """Noise that reads the states which it drives takes Platen's rule of weak order 2, which needs no derivative."""
-        let, normal, moved = self.let, self._normal(), {key for key, _ in column}
+    def _by_column(self, at: Values, column: Column, root: Node, normal: Node) -> dict[str, Node]:
+        """Noise that reads the states which it drives takes Platen's rule of weak order 2, with no derivative."""
+        let, moved = self.let, {key for key, _ in column}
         read = {key for _, strength in column for key in strength.variables if key in self.dynamics.by_key}
 
         def strengths(shifted: Values) -> list[Node]:

@@ -80,8 +80,10 @@ class GeneralVariant(Variant):
         return [routine.in_cpp(printer) for routine in self.step[:3]]
 
     def tables(self, lengths: Lengths, found: Survey) -> GeneralTables:
+        least = lengths.shortest * (_NEAR_A_POLE if self.dynamics.poles else 1)
         settings = lengths._asdict() | {
-            "least": lengths.shortest * (_NEAR_A_POLE if self.dynamics.poles else 1),
+            "least": least,
+            "rough": least if self.dynamics.poles else lengths.rough,
             "least_spring": self.dynamics.linear_rate**2 + lengths.earliest**-2,
             "slack": 1 + (1e-4 if self.single else 1e-7),
             "tick": 3e-7 if self.single else 1e-13,

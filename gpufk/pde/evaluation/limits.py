@@ -7,8 +7,9 @@ import numpy as np
 from gpufk.analysis.functionals import PathFunctional
 from gpufk.backends.base import Array
 from gpufk.pde.grids.kernel_operator import KernelOperator
+from gpufk.pde.grids.sampling import projected
 from gpufk.pde.grids.stencils import interpolation
-from gpufk.problem.expressions import Node
+from gpufk.problem.expressions import Node, number, substituted
 from gpufk.services.context import Context
 
 from .binning import Binning
@@ -101,19 +102,18 @@ class Limits:
         return Values(product.value - space.dot(space.start, u) ** 2, 0.01 * product.scale)
 
     def _flux(self, request: Flux) -> Values:
-        """A line's weights are the density times the local spacing, both of which are smooth in the index."""
-        space, axis, (low, high) = self.space, self.space.grid.q, self.space.grid.domain.q_range
-        flows = space.backend.to_host(
-            (self._weights * space.values(request.speed)).reshape(space.grid.shape).sum(axis=1)
-        )
-        floor = _RAREST * flows.sum() / (high - low)
-        place = request.place
-        if not axis.cell_edges[0] <= place <= axis.cell_edges[-1]:
+        """Weights are the density times the local spacing, both of which are smooth in the index."""
+        space, grid, place = self.space, self.space.grid, request.place
+        (low, high), speeds = grid.domain.q_range, projected(substituted(request.speed, {"q": number(place)}), grid.y)
+        lines = (self._weights * space.ones).reshape(grid.shape)
+        flows = space.backend.to_host((lines * space.backend.to_device(speeds)).sum(axis=1))
+        floor = _RAREST * abs(flows.sum()) / (high - low)
+        if not grid.q.cell_edges[0] <= place <= grid.q.cell_edges[-1]:
             return _single(0.0, floor)
-        nudge, (nodes, weights) = 1e-7 * (high - low), interpolation(axis, np.array([place]), space.grid.high_order)
-        value = float(
-            (flows[nodes] * weights).sum() * np.diff(axis.index_of(place + np.array([-nudge, nudge])))[0] / (2 * nudge)
-        )
+        nodes, weights = interpolation(grid.q, np.array([place]), grid.high_order)
+        nudge = 1e-7 * (high - low)
+        per_length = np.diff(grid.q.index_of(place + np.array([-nudge, nudge])))[0] / (2 * nudge)
+        value = float((flows[nodes] * weights).sum() * per_length)
         return _single(value, max(value, floor))
 
     def _power(self, first: Node, second: Node, omega: float) -> Values:

@@ -1,15 +1,18 @@
 """The few things that the PDE computes. Every quantity is put together from them."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from gpufk.analysis.functionals import PathFunctional
 from gpufk.analysis.histogram import Cells
-from gpufk.problem.expressions import Node, switches
-from gpufk.problem.motion import Motion
+from gpufk.problem.expressions import Node, all_roots, roots, switches
+from gpufk.problem.expressions.tree import COMPARISONS
+from gpufk.problem.motion import Motion, stretch
 
 
 class Values(NamedTuple):
@@ -98,11 +101,30 @@ def _observables(request: Request) -> Iterator[Node]:
             yield part
 
 
+def _breaks(node: Node) -> Iterator[Node]:
+    """Its switches, less those inside a comparison, which show only where that flips."""
+    if node.operation in COMPARISONS or node.operation == "sign":
+        yield from switches(node)
+        return
+    if node.operation in ("abs", "minimum", "maximum"):
+        yield reduce(Node.__sub__, node.operands)
+    yield from (found for operand in node.operands for found in _breaks(operand))
+
+
 def is_rough(dynamics: Motion, request: Request, grid_has_zeros: bool) -> bool:
-    """Whether an observable or the drift jumps or kinks between nodes. A kink at zero is no trouble on a node."""
+    """Whether an observable or the drift jumps or kinks between nodes. A wall, or a node at 0, is no trouble."""
+
+    def is_on_nodes(switch: Node) -> bool:
+        low, high = dynamics.bounds("q")
+        if switch.variables == {"q"} and math.isfinite(high - low):
+            inside = np.linspace(*stretch((low, high), 1 - 1e-9), 2001)
+            inside = np.union1d(inside, np.clip(all_roots(switches(switch, kinks=True), "q", inside), *inside[[0, -1]]))
+            if not roots(switch, "q", inside):
+                return True
+        return switch.variables <= {"t"} or (switch.operation == "variable" and grid_has_zeros)
+
     nodes = *_observables(request), *dynamics.coefficients
-    found = (switch for node in nodes for switch in switches(node, kinks=True))
-    return any(s.variables != {"t"} and not (s.operation == "variable" and grid_has_zeros) for s in found)
+    return not all(is_on_nodes(switch) for node in nodes for switch in _breaks(node))
 
 
 def vectors_needed(dynamics: Motion, requests: Sequence[Request]) -> int:

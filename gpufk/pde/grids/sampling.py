@@ -10,12 +10,14 @@ from gpufk.backends.base import Array
 from gpufk.problem.expressions import Node, all_roots, evaluate, switches
 
 from .grid import Axis, Grid
+from .stencils import lagrange
 
 # A Fibonacci lattice: its points are evenly spread over a cell, and no two share a position or a velocity.
 _POINTS, _STRIDE = 610, 377
 _Q_FRACTIONS = (np.arange(_POINTS) + 0.5) / _POINTS
 _Y_FRACTIONS = (np.arange(_POINTS) * _STRIDE % _POINTS + 0.5) / _POINTS
 _CELLS_AT_ONCE = 512
+_PROJECTING_NODES, _PER_CELL = 6, 128
 
 
 def sample(node: Node, grid: Grid, backend: Backend) -> Array:
@@ -42,6 +44,19 @@ def sample(node: Node, grid: Grid, backend: Backend) -> Array:
             "check its divisions, and the arguments of sqrt, log and powers"
         )
     return values.reshape(-1)
+
+
+def projected(node: Node, axis: Axis) -> np.ndarray:
+    """Values along y whose sum with smooth weights is of high order, though the expression has a kink between nodes."""
+    values, count = evaluate(node, {"y": axis.nodes}) + np.zeros(len(axis)), len(axis)
+    if axis.kink is None and count > 4 * _PROJECTING_NODES:
+        nodes, weights = lagrange(
+            (np.arange((count - 1) * _PER_CELL) + 0.5) / _PER_CELL, _PROJECTING_NODES, 0, count - 1
+        )
+        fine = evaluate(node, {"y": (axis.nodes[nodes] * weights).sum(axis=1)}) + np.zeros(len(nodes))
+        inner = slice(_PROJECTING_NODES, -_PROJECTING_NODES)
+        values[inner] = np.bincount(nodes.ravel(), (weights * fine[:, None]).ravel() / _PER_CELL)[inner]
+    return values
 
 
 def split_cells(node: Node, name: str, axis: Axis) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
