@@ -11,7 +11,7 @@ INLINE Real smooth_peak(const Run& run, int n, const State& before, const State&
     if (!RARELY(any(first * last < 0))) return peak;
     Real at = first / (first - last), bulge = (1 - at) * (first - (b - a)) - at * (last - (b - a));
     Real turning = height(n, a + at * (b - a + (1 - at) * bulge));
-    // Noise lifts the true peak above the cubic. gpufk/montecarlo/program.py says where LIFT comes from.
+    // Noise lifts the true peak above the cubic. gpufk/montecarlo/oscillator/variant.py says where LIFT comes from.
     turning += LIFT * fk::abs(rate_roughness(n, before, run.constants)) * h * square_root(h);
     return first * last < 0 ? larger(turning, peak) : peak;
 }

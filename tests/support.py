@@ -78,3 +78,20 @@ def run_command(*arguments, environment=None, **options):
 def numbers_in(output):
     """Every bit of the values and errors that `--json` printed."""
     return [(record["value"], record["error"]) for record in json.loads(output)["results"]]
+
+
+def chain(masses, **options):
+    """Unit masses and springs from the ground up, each mass with a dashpot of its own and the same load."""
+    equations = {}
+    for n in range(1, masses + 1):
+        below, above = f"x{n - 1}" if n > 1 else "0", f"x{min(n + 1, masses)}"
+        equations |= {f"x{n}": f"v{n}", f"v{n}": f"-c*v{n} + k*({below} - 2*x{n} + {above}) + w"}
+    return fk.System(equations, {"c": 0.5, "k": 1}, {"w": 1}, **options)
+
+
+def chain_matrices(masses):
+    """Its drift and its noise, with the positions first."""
+    one = np.eye(masses)
+    springs = np.eye(masses, k=1) + np.eye(masses, k=-1) - 2 * one
+    springs[-1, -1] = -1
+    return np.block([[0 * one, one], [springs, -0.5 * one]]), np.repeat([0.0, 1.0], masses)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from gpufk.base.errors import NeverSettles
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, common_period, evaluate, linear_terms
 from gpufk.problem.motion import Motion
@@ -14,8 +15,8 @@ _MOST_FOR_SECOND_MOMENTS = 24  # states: the matrix has their square as its size
 _DRIFTS = "nothing stops it from drifting away"
 
 
-def _refuse_limit(reason: str) -> ValueError:
-    return ValueError(f"this model has no stationary state, because {reason}: ask for finite times")
+def _refuse_limit(reason: str) -> NeverSettles:
+    return NeverSettles(f"this model has no stationary state, because {reason}: ask for finite times")
 
 
 def is_confined(dynamics: Oscillator) -> bool | None:
@@ -92,7 +93,7 @@ def _require_held_and_damped(dynamics: Oscillator) -> None:
         and dynamics.wall == "none"
         and common_period([dynamics.acceleration, dynamics.velocity], "q")
     ):
-        raise ValueError(
+        raise NeverSettles(
             "this model has no stationary state, because its force is periodic and does not confine x: ask for finite "
             "times, or for what is periodic in x too, such as its cosine or the velocity"
         )

@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from gpufk.base.errors import NotFinite
+from gpufk.base.errors import NeverSettles, NotFinite
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.motion import Motion, Range
 
@@ -23,6 +23,7 @@ from .timeline import pieces
 
 # Half of the paths feel this much more noise, which takes them as far as a true path goes once in about 1e10.
 _HEAT = 2.0
+_LONGEST_WAIT = 2.0**100  # first steps. Where nothing sets a pace the steps grow with the time, and never run out
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,8 @@ def _settle(ensemble: Ensemble, horizon: float) -> Survey:
     dynamics = ensemble.dynamics
     first = min(horizon, 2 * ensemble.step_length(math.inf))
     ensemble.advance(first, first / 8)
-    while ensemble.steps < MOST_STEPS and ensemble.time < horizon:
+    last = horizon if math.isfinite(horizon) else _LONGEST_WAIT * first
+    while ensemble.steps < MOST_STEPS and ensemble.time < last:
         before, span = ensemble.features(), ensemble.time
         ensemble.advance(min(2 * span, horizon), span / 4)
         after = ensemble.features()
@@ -97,7 +99,7 @@ def _settle(ensemble: Ensemble, horizon: float) -> Survey:
         return _summary(ensemble, horizon)
     if memory := known_memory(dynamics):  # it does settle, but slowly
         return _summary(ensemble, max(memory, ensemble.time))
-    raise ValueError(
+    raise NeverSettles(
         f"this model shows no stationary state by t = {ensemble.time:.3g}: it drifts away, or settles too slowly. "
         "Ask for finite times"
     )

@@ -71,10 +71,9 @@ def _highest_barrier(q: np.ndarray, slope: Any, origin: float) -> float:
     # Summed outward from the start, so that a steep wall far away costs the wells no digits.
     ways, barrier = (np.cumsum(rise[start:]), -np.cumsum(rise[start::-1])), 0.0
     for way in ways:
-        climb = np.maximum.accumulate(way - np.minimum.accumulate(way))
-        beyond = np.maximum.accumulate(way) - way  # how far the way has come down again
-        weighty = way < min(map(np.min, ways)) - math.log(_LEAST_WEIGHT)
-        barrier = max(barrier, float(np.minimum(climb, beyond)[weighty].max(initial=0)))
+        weighty = np.where(way < min(map(np.min, ways)) - math.log(_LEAST_WEIGHT), way, np.inf)
+        before, beyond = np.minimum.accumulate(way), np.minimum.accumulate(weighty[::-1])[::-1]
+        barrier = max(barrier, float((way - np.maximum(before, beyond)).max()))  # a crest stands above both sides
     return barrier
 
 

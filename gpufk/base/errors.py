@@ -21,6 +21,10 @@ class NotFinite(ValueError):
     """Paths blew up, which shorter steps may cure. Users get it as a plain ValueError."""
 
 
+class NeverSettles(ValueError):
+    """There is no stationary state. Users get it as a plain ValueError."""
+
+
 class Unsuited(ValueError):
     """The PDE cannot do what Monte Carlo can. Users get it as a plain ValueError, or get Monte Carlo's answer."""
 

@@ -27,7 +27,7 @@ from .batches import Run, tally_all
 from .bias import Check, Checked, Plan
 from .extents import Extent
 from .precision import to_tolerance
-from .reading import upper_bound
+from .reading import Reading, upper_bound
 from .records import Needs
 from .rules import effective_paths, missed_impacts
 from .seeds import seed_of
@@ -38,6 +38,7 @@ from .support import LIMITS
 _Exit = ExitTime | ExitProbability
 _MOST_PATIENCE = 32
 _SIGNIFICANT = 5  # standard errors
+_LEAST_WEIGHTY = 100
 _PILOT_PATHS, _PATHS_ALL_ALIKE = 32, 2
 _WEAK_NOISE = 100  # effective paths for each true one, from which the scatter no longer evens out where a step ends
 
@@ -206,7 +207,8 @@ class Job:
             pilot = replace(context, checkpoint=Context().checkpoint)
             means = tally_all(run_at(pace, _PILOT_PATHS, 0), self._method.backend, pilot, None).tally.mean[:-1]
             soonest = float(min(means[means > 0], default=pace))  # an uncertain start may lie beyond a level
-            pace, settled = min(pace, soonest), soonest > pace / 2
+            short = soonest if variant.steps_exactly else soonest / 2
+            pace, settled = min(pace, short), short > pace / 2
             if settled:
                 break
 
@@ -217,9 +219,21 @@ class Job:
 
         checked = to_tolerance(attempt, self._method)
         result, passed = self._estimate(checked, slice(None)), len(levels) - len(ahead)
+        if not asks_side and _rests_on_few_paths(checked.reading):
+            result.cautions.append(
+                "a few very late exits make up this mean, so it may be infinite, and neither it nor its error can be "
+                "trusted: use more paths, or ask for the Crossing by a finite time"
+            )
         parts = (result.value, at_once), (result.error, 0), (checked.reading.bias, 0)
         value, error, bias = (np.pad(part, (passed, 0), constant_values=known)[order.ravel()] for part, known in parts)
         return replace(result, value=value, error=error, step_bias=bias)
+
+
+def _rests_on_few_paths(reading: Reading) -> bool:
+    """(Σ time)² / Σ time² counts the paths that matter. Where there is no mean, it does not grow with their number."""
+    scatter = reading.error**2 * reading.paths
+    weighty = reading.paths * reading.value**2 / (reading.value**2 + scatter + 1e-300)
+    return bool(((reading.value > 0) & (weighty < min(_LEAST_WEIGHTY, reading.paths / 10))).any())
 
 
 def _has_settled(checked: Checked) -> bool:

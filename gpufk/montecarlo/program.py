@@ -258,5 +258,5 @@ class Program:
 def exit_too_late() -> ValueError:
     return ValueError(
         "a path took millions of steps without reaching the level, so the exit time is too long to simulate, or "
-        "infinite: lower the level or, if there is noise, use the PDE"
+        "infinite: lower the level, ask for the Crossing by a finite time or, if there is noise, try the PDE"
     )

@@ -35,6 +35,10 @@ def without_exact_integrals(dynamics: Motion, functional: PathFunctional) -> Pat
     return replace(functional, final=functional.final + exact[functional.integral], integral=ZERO)
 
 
+def kind_of_variant(dynamics: Motion) -> type[Variant]:
+    return OscillatorVariant if isinstance(dynamics, Oscillator) else GeneralVariant
+
+
 class Needs:
     """Collects what the statistics of one run ask for."""
 
@@ -66,8 +70,7 @@ class Needs:
             self._counted.append(node)
 
     def variant(self, dynamics: Motion, method: MonteCarlo, exits: bool = False) -> Variant:
-        kind: Any = OscillatorVariant if isinstance(dynamics, Oscillator) else GeneralVariant
-        return kind(
+        return kind_of_variant(dynamics)(
             dynamics,
             tuple(self._integrands),
             tuple(self._jumps),

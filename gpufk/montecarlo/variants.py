@@ -4,14 +4,17 @@ import itertools
 from typing import Any
 
 from gpufk.analysis.oscillator import Y
-from gpufk.analysis.structure import oscillator_in
+from gpufk.analysis.structure import motion_of
 from gpufk.backends.sources import source_of
 from gpufk.problem.expressions import ONE
 from gpufk.problem.loads import KanaiTajimi, OrnsteinUhlenbeck
 from gpufk.problem.models import ElastoPlastic, Model, Obstacle, Smooth
+from gpufk.problem.motion import Motion
+from gpufk.problem.starts import Normal, Uniform
 
-from .oscillator.variant import OscillatorVariant
+from .general.samples import sample_systems
 from .program import Variant
+from .records import kind_of_variant
 from .source import prelude
 
 _NOISES: dict[str, Any] = {"white": 1.0, "OU": OrnsteinUhlenbeck(1, 0.5), "KT": KanaiTajimi(0.1, 5, 0.6)}
@@ -30,6 +33,24 @@ _OPTIONS = {
     "scheme": ("adaptive", "fixed"),
     "precision": ("double", "single"),
 }
+_OTHERS = (
+    ("walls", "totals", "adaptive", "double"),
+    ("multiplied", "signed rough exit", "adaptive", "double"),
+    ("stuck", "counts", "adaptive", "double"),
+    ("reflected", "state", "adaptive", "single"),
+    ("uncertain yield", "exit", "adaptive", "double"),
+    ("chain", "state", "adaptive", "double"),
+    ("chain", "signed peaks", "fixed", "single"),
+    ("multiplied", "totals", "fixed", "double"),
+    ("walls", "state", "fixed", "single"),
+    ("walls", "exit", "adaptive", "single"),
+    ("reflected", "signed rough", "adaptive", "double"),
+    ("stuck", "peaks", "adaptive", "double"),
+    ("jitter", "totals", "adaptive", "double"),
+    ("timed", "rough", "adaptive", "double"),
+    ("uncertain yield", "signed rough", "fixed", "double"),
+    ("uncertain impact", "counts", "adaptive", "single"),
+)
 
 
 def _variant(wall: str, noise: str, load: str, kept: str, scheme: str, precision: str) -> Variant:
@@ -39,18 +60,31 @@ def _variant(wall: str, noise: str, load: str, kept: str, scheme: str, precision
         model: Model = Smooth(dx, f"-y - x + {force}", **options)
     else:
         model = ElastoPlastic(0.25, hardening=0.1, **options) if wall == "yield" else Obstacle(0.25, 0.5, **options)
-    dynamics = oscillator_in(model._dynamics())
-    assert dynamics is not None
-    x = dynamics.observable("x")
-    return OscillatorVariant(
+    return _keeping(motion_of(model), kept, scheme, precision)
+
+
+def _keeping(dynamics: Motion, kept: str, scheme: str, precision: str) -> Variant:
+    x, y = dynamics.observable("x"), dynamics.observable("y")
+    return kind_of_variant(dynamics)(
         dynamics,
-        integrands=(Y * Y, x) if kept == "totals" else (),
-        jumps=(ONE, Y * Y) if kept == "totals" and wall == "impact" else (),
-        watched=() if kept in ("state", "totals") else (Y,) if "rough" in kept else (x,),
+        integrands=(y * y, x) if kept == "totals" else (),
+        jumps=(ONE, Y * Y) if kept == "totals" and dynamics.impacts else (),
+        watched=() if kept in ("state", "totals", "counts") else (y,) if "rough" in kept else (x,),
+        signed=frozenset([0] if "signed" in kept else []),
+        counted=(x - 0.05,) if kept == "counts" else (),
         exits="exit" in kept,
         fixed=scheme == "fixed",
         single=precision == "single",
     )
+
+
+def other_variants() -> dict[str, Variant]:
+    """A System's kernel is printed from its equations, so no list is complete. These sample the options."""
+    models = sample_systems() | {
+        "uncertain yield": ElastoPlastic(0.25, start=(Uniform(-0.1, 0.1), Normal(0, 1))),
+        "uncertain impact": Obstacle(0.25, 0.5, start=(Normal(0, 0.05), 0)),
+    }
+    return {", ".join(choice): _keeping(motion_of(models[choice[0]]), *choice[1:]) for choice in _OTHERS}
 
 
 def _choices() -> list[tuple[str, ...]]:
@@ -65,12 +99,12 @@ def _choices() -> list[tuple[str, ...]]:
 
 
 def all_variants() -> dict[str, Variant]:
-    """Every combination of the kernel's options that a run can ask for."""
-    return {", ".join(choice): _variant(*choice) for choice in _choices()}
+    """Every combination of an oscillator's main options that a run can ask for, and the others."""
+    return {", ".join(choice): _variant(*choice) for choice in _choices()} | other_variants()
 
 
 def covering_variants() -> dict[str, Variant]:
-    """A few variants in which every two options meet, after the plain ones that most runs use."""
+    """A few variants in which every two options meet, after the plain ones that most runs use, and the others."""
 
     def pairs(choice: tuple[str, ...]) -> set[tuple[str, str]]:
         return set(itertools.combinations(choice, 2))
@@ -85,7 +119,7 @@ def covering_variants() -> dict[str, Variant]:
     while missing:
         chosen.append(max(choices, key=lambda choice: len(pairs(choice) & missing)))
         missing -= pairs(chosen[-1])
-    return {", ".join(choice): _variant(*choice) for choice in chosen}
+    return {", ".join(choice): _variant(*choice) for choice in chosen} | other_variants()
 
 
 def source_of_variant(variant: Variant) -> str:

@@ -14,7 +14,7 @@ from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.structure import motion_of
 from gpufk.analysis.taming import dynamics_for
 from gpufk.base import deadline
-from gpufk.base.errors import NotFinite, SolverError, Unsuited
+from gpufk.base.errors import NeverSettles, NotFinite, SolverError, Unsuited
 from gpufk.problem.methods import Method, MonteCarlo
 from gpufk.problem.models import Model
 from gpufk.problem.motion import Motion
@@ -45,7 +45,7 @@ def as_users_see_it(method: Choice) -> Iterator[None]:
     try:
         with deadline.limit(getattr(method, "time_limit", None), advice):
             yield
-    except (NotFinite, Unsuited) as error:
+    except (NeverSettles, NotFinite, Unsuited) as error:
         raise ValueError(*error.args) from None
 
 

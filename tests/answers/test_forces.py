@@ -326,3 +326,9 @@ def test_a_refusal_shows_no_private_name(method):
         fk.solve(fk.Smooth(dy="-y - x + x**2"), fk.Mean("x", 100), method)
     assert type(refusal.value) is ValueError
     assert refusal.value.__context__ is None or refusal.value.__suppress_context__
+
+
+def test_a_start_high_up_in_the_only_well_is_behind_no_barrier():
+    result = fk.solve(fk.Smooth(dy="-y - x**3", start=(3, 0)), fk.Mean("y**2", inf), fk.MonteCarlo(2000, 1))
+    assert "warnings" not in result.info
+    assert_right(result, 0.5)

@@ -111,7 +111,10 @@ def attempt(drawn, method):
 
 @pytest.mark.parametrize("number", [n if n < QUICK else pytest.param(n, marks=pytest.mark.slow) for n in NUMBERS])
 def test_the_methods_and_the_identities_agree(number, record_property):
-    drawn = draw(number)
+    assert_consistent(draw(number), record_property)
+
+
+def assert_consistent(drawn, record_property):
     by_pde, sampled = attempt(drawn, drawn.pde), attempt(drawn, drawn.sampled)
     record_property("answered", (by_pde is not None, sampled is not None, bool(drawn.exact)))
     assert sampled is not None, drawn

@@ -111,3 +111,12 @@ def test_the_brownian_limit_is_marked_and_its_error_covers_the_truth():
 def test_crossings_that_the_pde_cannot_give_are_refused(of, message):
     with pytest.raises(ValueError, match=message):
         fk.solve(fk.Obstacle(0.25, 0.5), fk.Crossing(of, 50, 1000), fk.PDE())
+
+
+def test_an_exit_time_with_no_mean_is_not_passed_off_as_a_number():
+    """A Brownian motion is sure to reach any level, but the time has the tail t^(−1/2)."""
+    model, exit_time = fk.System({"b": "w"}, loads={"w": 1}), fk.ExitTime("b", 1, side="above")
+    with pytest.raises(ValueError, match="may be infinite"):
+        fk.solve(model, exit_time, fk.PDE())
+    with pytest.warns(fk.AccuracyWarning, match="may be infinite"):
+        fk.solve(model, exit_time, fk.MonteCarlo(1000, 1))

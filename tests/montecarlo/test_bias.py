@@ -15,10 +15,17 @@ from tests.support import assert_right
 
 YIELDING, PLASTIC, PLASTIC_AT_4 = fk.ElastoPlastic(0.25), fk.Mean("plastic", 4), 0.46464463
 STOP, ENERGY = fk.Smooth(dy="-y - x - 300*max(x-0.5,0)"), fk.Mean("y**2", 10)
+WALL_IN_A_LAYER = 0.8 / (2 * np.exp(0.6) - 1)  # the mean under exp(−2|y|), above −0.3
 
 
 def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def beside_another(dy, dx, *constraints):
+    """A mass that takes the general step, because it is not alone."""
+    equations = {"x": dx, "y": f"{dy} + w", "other": "-other + p"}
+    return fk.System(equations, loads={"w": 1, "p": 1}, constraints=constraints)
 
 
 @pytest.fixture
@@ -38,6 +45,20 @@ def blind_rules(monkeypatch):
         slow(fk.Smooth(dx="0", dy="-sign(y)"), fk.Mean("y**2", 20), 0.5, 1000),
         slow(fk.Smooth(dx="0", dy="0"), fk.Crossing("y > 1", 1, 1), 0.31731051, 10_000),
         slow(fk.Smooth(dy="0"), fk.ExitTime("x", 0.5), 1.456442, 10_000),
+        slow(beside_another("0", "y"), fk.ExitTime("x", 0.5), 1.456442, 10_000),
+        slow(beside_another("-y - x", "y", fk.Impact("x", "y", 0.25, 0)), fk.Mean("y**2", 5), 0.22983421, 3000),
+        slow(
+            beside_another("-y - x", "y", fk.Clamp("x", 0.25)),
+            fk.Mean("x*y > 0 and abs(x) >= 0.25", 4),
+            PLASTIC_AT_4,
+            3000,
+        ),
+        slow(beside_another("-sign(y)", "0"), fk.Mean("y**2", 20), 0.5, 1000),
+        slow(beside_another("-sign(y)", "0", fk.Clamp("y", (-0.3, inf))), fk.Mean("y", 15), WALL_IN_A_LAYER, 1000),
+        slow(beside_another("-1", "0", fk.Clamp("y", (0, inf))), fk.Mean("y", 15), 0.5, 3000),
+        slow(
+            fk.System({"s": "s*w"}, {}, {"w": 0.5}, {"s": 1}, (), "stratonovich"), fk.Mean("s", 2), np.exp(0.25), 10_000
+        ),
     ],
 )
 def test_the_steps_that_pass_have_a_bias_under_a_third_of_the_error(model, quantity, exact, paths, monkeypatch):

@@ -18,7 +18,7 @@ from gpufk.montecarlo import numpy_random
 from gpufk.montecarlo.batches import Batches, path_runner
 from gpufk.montecarlo.steps import exit_program, timed_program
 from gpufk.montecarlo.tally import Tally
-from gpufk.montecarlo.variants import covering_variants
+from gpufk.montecarlo.variants import covering_variants, other_variants
 from tests.support import ROOT, assert_right, linear_moments
 
 YIELDING, PLASTIC, PLASTIC_AT_4 = fk.ElastoPlastic(0.25), fk.Mean("plastic", 4), 0.46464463
@@ -76,6 +76,8 @@ def assert_same_paths(found, expected, single=False):
 
 VARIANTS = covering_variants()
 QUICK_VARIANTS = [name for number, name in enumerate(VARIANTS) if number in (0, 1, 4, 5, 7, 8, 9)]
+QUICK_VARIANTS[2:2] = list(other_variants())[:1]
+QUICK_VARIANTS += list(other_variants())[1:3]
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """What the steps of a general system close in on: walls, the switches of its expressions, and narrow bends."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from gpufk.montecarlo.program import Role, Variant
@@ -15,12 +15,15 @@ from gpufk.problem.expressions import (
     bends,
     call,
     common_period,
+    derivative,
     joined,
     on_side,
     orientation,
     switches,
     total,
 )
+
+from .formulas import absolute, later_setting
 
 
 class Switch(NamedTuple):
@@ -35,6 +38,12 @@ class Switch(NamedTuple):
 def rates_of(variant: Variant, dynamics: Dynamics) -> dict[str, Node]:
     """Of every variable, with no noise."""
     return dynamics.rates | {"t": ONE} | {f"integral[{n}]": node for n, node in enumerate(variant.integrands)}
+
+
+def rounding_of(node: Node, dynamics: Dynamics, switches: Sequence[Switch]) -> Node:
+    """The least change of an expression that the rounding of the states does not hide."""
+    nudges = {key: later_setting(len(switches) + n) for n, key in enumerate(dynamics.by_key) if key in node.variables}
+    return total(absolute(derivative(node, key)) * nudge for key, nudge in nudges.items())
 
 
 def leap(dynamics: Dynamics, surface: Node) -> dict[str, Node]:
@@ -82,7 +91,7 @@ def surfaces(dynamics: Dynamics) -> list[Node]:
     return [node for node in leaps if dynamics.roughness(node) == ZERO or stands_alone(node)]
 
 
-def _walls(variant: Variant, dynamics: Dynamics, state: State) -> Iterator[tuple[Node, Role, Node]]:
+def _walls(variant: Variant, dynamics: Dynamics, state: State, slides: bool) -> Iterator[tuple[Node, Role, Node]]:
     role: Role = "jump"
     if state.has("wrap"):  # the seam is an event only for what is not periodic
         period = state.walls[1].place - state.walls[0].place
@@ -96,8 +105,8 @@ def _walls(variant: Variant, dynamics: Dynamics, state: State) -> Iterator[tuple
             role = "threshold"
         elif not jumps(*dynamics.coefficients, *variant.integrands, *variant.counted):
             return
-    elif state.key in dynamics.rough and dynamics.roughness(state.node).variables <= {"t"}:
-        return  # a step reflects even noise exactly
+    elif state.key in dynamics.rough and dynamics.roughness(state.node).variables <= {"t"} and not slides:
+        return  # a step reflects even noise exactly, but one across a surface knows no wall
     for side, wall in enumerate(state.walls):
         if wall.kind != "none" and not dynamics.noise_dies_at(state.key, side):
             yield state.node - state.place(side), role, ONE
@@ -114,10 +123,11 @@ def switches_of(variant: Variant, dynamics: Dynamics) -> tuple[Switch, ...]:
         for node in _distinct([n for nodes in by_role.values() for n in nodes])
     ]
     for state in dynamics.states:
+        slides = any(state.key in surface.variables for surface in by_role["surface"])
         # A wall is crossed in the shortest step even by a rough velocity, as an oscillator's is.
         found += [
             Switch(node, role, only_if == ONE and state.key in dynamics.rough, only_if)
-            for node, role, only_if in _walls(variant, dynamics, state)
+            for node, role, only_if in _walls(variant, dynamics, state, slides)
         ]
     return tuple(found)
 

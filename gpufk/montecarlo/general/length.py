@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from gpufk.montecarlo.program import NEVER, Variant
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ONE, ZERO, Node, along, derivative, joined, total, variable
+from gpufk.problem.expressions import ONE, ZERO, Node, along, joined, variable
 
-from .events import Switch, rates_of
+from .events import Switch, rates_of, rounding_of
 from .formulas import (
     SETTING,
     absolute,
@@ -37,23 +37,17 @@ class Chooser:
     ) -> None:
         self.variant, self.dynamics, self.switches, self.routine, self.at = variant, dynamics, switches, routine, at
         self.longest = variable("longest")
-        self._nudges = {key: later_setting(len(switches) + n) for n, key in enumerate(dynamics.by_key)}
         self._rates = rates_of(variant, dynamics)
 
     def _let(self, node: Node) -> Node:
         return self.routine.let(node, self.at)
 
-    def _rounding(self, node: Node) -> Node:
-        keys = sorted(node.variables & self._nudges.keys())
-        return self._let(total(absolute(derivative(node, key)) * self._nudges[key] for key in keys))
-
     def choose(self, surfaces: Surfaces) -> Choice:
         floors = [later_setting(n) for n in range(len(self.switches))]
-        nudges = list(map(self._rounding, surfaces.values))
-        holds, layers, held_steps = surfaces.sticking(self.routine, self.at, floors[: len(nudges)], nudges), {}, {}
+        holds, layers, held_steps = surfaces.sticking(self.routine, self.at, floors[: len(surfaces.values)]), {}, {}
         for k in (k for k in range(len(holds)) if self.switches[k].is_rough):
             layers[k] = surfaces.layer(self.routine, self.at, k)
-            held = surfaces.held_step(self.routine, self.at, k, layers[k], nudges[k], floors[k])
+            held = surfaces.held_step(self.routine, self.at, k, layers[k], floors[k])
             held_steps[k] = self._let(where(greater(layers[k].diffusion, 0), held, holds[k] * self.longest))
             holds[k] = self._let(greater(held_steps[k], 0))
         rates = self._rates_now(surfaces, holds)
@@ -89,7 +83,8 @@ class Chooser:
             roughness = self.dynamics.roughness(part)
             return ZERO if roughness == ZERO else let(absolute(roughness) * deviations)
 
-        value, change, rounding = let(node), let(along(node, rates)), self._rounding(node)
+        value, change = let(node), let(along(node, rates))
+        rounding = let(rounding_of(node, self.dynamics, self.switches))
         rate = along(node, self._rates)
         jitter, rate_jitter = noise_in(node), noise_in(rate)
         curving = absolute(let(along(rate, rates)))

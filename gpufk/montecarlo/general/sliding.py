@@ -11,7 +11,7 @@ from typing import NamedTuple
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ONE, ZERO, Node, along, on_side, total
 
-from .events import leap
+from .events import Switch, leap, rounding_of
 from .formulas import SETTING, absolute, at_most, both, exp, greater, larger, less, smaller, sqrt, where
 from .routine import Routine
 
@@ -31,18 +31,21 @@ class Layer(NamedTuple):
 
 
 class Surfaces:
-    def __init__(self, dynamics: Dynamics, values: Sequence[Node]) -> None:
-        self.dynamics, self.values = dynamics, list(values)
+    def __init__(self, dynamics: Dynamics, switches: Sequence[Switch]) -> None:
+        self.dynamics = dynamics
+        self.values = values = [switch.value for switch in switches if switch.role == "surface"]
+        self.roundings = [rounding_of(value, dynamics, switches) for value in values]
+        # A point on a surface counts to its negative side, however it was rounded.
+        self.is_above = [greater(value, rounding) for value, rounding in zip(values, self.roundings, strict=True)]
         self.leaps = [leap(dynamics, value) for value in values]
         # [k][l]: how much faster surface k is crossed on the positive side of surface l.
         self.coupling = [
             {n: along(value, found) for n, found in enumerate(self.leaps) if not value.variables.isdisjoint(found)}
             for value in values
         ]
-        self.drifts = dict(dynamics.drifts)  # with a point on a surface counted to its negative side
-        for value, found in zip(values, self.leaps, strict=True):
-            side = where(greater(value, 0), 1, -1)
-            self.drifts |= {key: on_side(self.drifts[key], value, side) for key in found}
+        self.drifts = dict(dynamics.drifts)
+        for value, found, is_above in zip(values, self.leaps, self.is_above, strict=True):
+            self.drifts |= {key: on_side(self.drifts[key], value, where(is_above, 1, -1)) for key in found}
 
     def shares(self, routine: Routine, at: Values, holds: Sequence[Node], wanted: Sequence[Node]) -> list[Node]:
         """How much of each leap changes the surfaces that hold by `wanted`. Elimination keeps a chain sparse."""
@@ -84,7 +87,7 @@ class Surfaces:
         wanted = [target - routine.let(value, at) for value, target in zip(self.values, targets, strict=True)]
         return self._leapt(routine, at, at, self.shares(routine, at, holds, wanted))
 
-    def sticking(self, routine: Routine, at: Values, floors: Sequence[Node], nudges: Sequence[Node]) -> list[Node]:
+    def sticking(self, routine: Routine, at: Values, floors: Sequence[Node]) -> list[Node]:
         """Which surfaces hold, with no white noise: those that are within their shortest step, and can."""
         let, free = routine.let, {key: routine.let(drift, at) for key, drift in self.drifts.items()}
         values, own = (
@@ -92,11 +95,11 @@ class Surfaces:
             [let(row[k], at) for k, row in enumerate(self.coupling)],
         )
         near = [
-            let(both(less(pull, 0), at_most(absolute(value), nudge - pull * floor)))
-            for value, pull, floor, nudge in zip(values, own, floors, nudges, strict=True)
+            let(both(less(pull, 0), at_most(absolute(value), let(rounding, at) - pull * floor)))
+            for value, pull, floor, rounding in zip(values, own, floors, self.roundings, strict=True)
         ]
         shares = self.shares(routine, at, near, [-rate for rate in self._crossing_rates(routine, at, free)])
-        mixtures = (greater(value, 0) + share for value, share in zip(values, shares, strict=True))
+        mixtures = (let(is_above, at) + share for is_above, share in zip(self.is_above, shares, strict=True))
         return [
             let(both(is_near, at_most(absolute(mix - 0.5), 0.5))) for is_near, mix in zip(near, mixtures, strict=True)
         ]
@@ -113,7 +116,7 @@ class Surfaces:
             routine.let(self.dynamics.covariance(value, value) * 0.5, at),
         )
 
-    def held_step(self, routine: Routine, at: Values, k: int, layer: Layer, nudge: Node, floor: Node) -> Node:
+    def held_step(self, routine: Routine, at: Values, k: int, layer: Layer, floor: Node) -> Node:
         """For a body that jitters in a thin layer, or else 0. A long step gets that right only as far as the drift is
         the same all across it."""
         value, hold = self.values[k], routine.let(-larger(layer.away, layer.beyond))
@@ -123,9 +126,8 @@ class Surfaces:
             absolute(routine.let(drag, at)) + (SETTING["least_spring"] + turning * turning) * settling
         )
         flaw, tolerance = unevenness * settling, SETTING["held_tolerance"]
-        is_held = both(
-            greater(hold, 0), less(flaw, _THIN), at_most(layer.gap, layer.diffusion * _WIDTHS / -layer.away + nudge)
-        )
+        reach = layer.diffusion * _WIDTHS / -layer.away + routine.let(self.roundings[k], at)
+        is_held = both(greater(hold, 0), less(flaw, _THIN), at_most(layer.gap, reach))
         step = where(greater(flaw, tolerance), smaller(tolerance / unevenness, SETTING["held"]), SETTING["held"])
         return routine.let(where(is_held, larger(step, floor), 0))
 

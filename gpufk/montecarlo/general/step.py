@@ -40,7 +40,7 @@ def _within(state: State, value: Node) -> Node:
 class _Mover:
     def __init__(self, variant: Variant, dynamics: Dynamics, switches: tuple[Switch, ...]) -> None:
         self.variant, self.dynamics, self.switches = variant, dynamics, switches
-        self.surfaces = Surfaces(dynamics, [switch.value for switch in switches if switch.role == "surface"])
+        self.surfaces = Surfaces(dynamics, switches)
         self.move = Routine(
             "move", [*dynamics.by_key, *CLOCK, *(f"integral[{n}]" for n in range(len(variant.integrands)))]
         )
@@ -75,30 +75,51 @@ class _Mover:
             slid = slide_by_chance(self.move, layer, h, self._chi_square() * 0.5, self._chi_square() * 0.5)
             ends[k], means[k] = (let(where(greater(layer.diffusion, 0), value, 0)) for value in slid)
         # Noise that varies in time is taken at mid-step in both halves.
-        at = self._kicked(start | {"t": times[1]}, self.dynamics.noises, h)
+        carried = self._carried(start, choice.holds)
+        at = self._kicked(start | {"t": times[1]}, self.dynamics.noises, h, ({}, carried))
         at = self.surfaces.placed(self.move, at, choice.holds, means)
-        at = self._drifted(at, h, times, choice.holds)
-        at = self._kicked(at, self.dynamics.noises[::-1], h)
+        at = self._drifted(at, h, times, choice.holds, carried)
+        at = self._kicked(at, self.dynamics.noises[::-1], h, (carried, {}))
         at = self.surfaces.placed(self.move, at | {"t": times[2]}, choice.holds, ends)
         return self.move.finish([*(_within(state, at[state.key]) for state in self.dynamics.states), h])
 
-    def _drifted(self, at: Values, h: Node, times: Sequence[Node], holds: Sequence[Node]) -> dict[str, Node]:
+    def _carried(self, start: Values, holds: Sequence[Node]) -> dict[str, Node]:
+        """A wall reflects noise and a steady drift together exactly, and one after the other only to first order. So
+        the kicks of a reflected state take over the drift that it starts with, unless a surface holds it."""
+        dynamics, carried = self.dynamics, {}
+        for key in (state.key for state in dynamics.states if state.has("clamp") and state.key in dynamics.rough):
+            if not any(dynamics.noise_dies_at(key, side) for side in (0, 1)):
+                held = total(hold for hold, on in zip(holds, self.surfaces.values, strict=True) if key in on.variables)
+                carried[key] = self.let(where(held, 0, self.let(dynamics.drifts[key], start)))
+        return carried
+
+    def _drifted(
+        self, at: Values, h: Node, times: Sequence[Node], holds: Sequence[Node], carried: Values
+    ) -> dict[str, Node]:
         let, states = self.let, [at[key] for key in self.dynamics.by_key]
-        slopes = sums = self.move.call(self.drift, [*states, times[0], *holds])
+
+        def slopes_at(stage: list[Node], time: Node) -> list[Node]:
+            drifts = zip(self.dynamics.by_key, self.move.call(self.drift, [*stage, time, *holds]), strict=True)
+            return [drift - carried.get(key, ZERO) for key, drift in drifts]
+
+        slopes = sums = slopes_at(states, times[0])
         for span, time, weight in ((h * 0.5, times[1], 2), (h * 0.5, times[1], 2), (h, times[2], 1)):
-            stage = [state + span * slope for state, slope in zip(states, slopes, strict=True)]
-            slopes = self.move.call(self.drift, [*stage, time, *holds])
+            slopes = slopes_at([state + span * slope for state, slope in zip(states, slopes, strict=True)], time)
             sums = [let(so_far + slope * weight) for so_far, slope in zip(sums, slopes, strict=True)]
         moved = zip(self.dynamics.states, states, sums, strict=True)
         return {**at, **{own.key: let(_within(own, state + h * (1 / 6) * slope)) for own, state, slope in moved}}
 
-    def _kicked(self, before: Values, columns: Sequence[Column], h: Node) -> dict[str, Node]:
-        """By the noise of half a step."""
+    def _kicked(
+        self, before: Values, columns: Sequence[Column], h: Node, drifts: tuple[Values, Values]
+    ) -> dict[str, Node]:
+        """By the noise of half a step, with the drifts that come before it and after it."""
         at, span, euler = dict(before), self.let(h * 0.5), dict.fromkeys(self.dynamics.rough, ZERO)
+        at |= {key: self.let(at[key] + drift * span) for key, drift in drifts[0].items()}
         for column in columns:
             normal = self._normal()
             at |= self._by_column(at, column, self.let(sqrt(span)), normal)
             euler |= {key: euler[key] + self.let(strength, before) * normal for key, strength in column}
+        at |= {key: self.let(at[key] + drift * span) for key, drift in drifts[1].items()}
         for state in (s for s in self.dynamics.states if s.has("clamp") and s.key in self.dynamics.rough):
             rate = self.let(self.dynamics.covariance(state.node, state.node), before)
             kick = Kick(

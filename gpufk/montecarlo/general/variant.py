@@ -38,7 +38,7 @@ class GeneralVariant(Variant):
     dynamics: Dynamics
 
     header = "general"
-    lift = 0.042
+    lift = 0.0  # a drift between two kicks already overshoots a peak by a little more than noise would lift it
 
     @cached_property
     def switches(self) -> tuple[Switch, ...]:

@@ -10,7 +10,7 @@ from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.functionals import PathFunctional
 from gpufk.analysis.passages import Passage, PassageQuantity, Region, bind_passage
 from gpufk.analysis.survey import survey
-from gpufk.base.errors import unsuited
+from gpufk.base.errors import NeverSettles, unsuited
 from gpufk.pde.evaluation.problem import Setting
 from gpufk.pde.evaluation.requests import Escape, Exit, Moment, Wander
 from gpufk.pde.grids.kinds import domain_for, on_its_grid
@@ -69,10 +69,14 @@ def _exactly(dynamics: Motion, ask: Ask, bound: Passage, region: Region, quantit
 
     setting = Setting(math.inf if times is None else float(times.max()), region=region)
     on_grid = on_its_grid(dynamics, region)
-    domain, unseen = (
-        domain_for(on_grid, setting.horizon, region=region),
-        _BEYOND_LONG_TAILS if on_grid is not dynamics or isinstance(dynamics, Dynamics) else _BEYOND_REACH,
-    )
+    try:
+        domain = domain_for(on_grid, setting.horizon, region=region)
+    except NeverSettles:
+        raise unsuited(
+            "some paths move ever further off before they exit, which no grid can hold, and the mean time may be "
+            "infinite. Ask for the Crossing by a finite time; if every path does exit"
+        ) from None
+    unseen = _BEYOND_LONG_TAILS if isinstance(on_grid, Dynamics) else _BEYOND_REACH
     _require_one_way_round(on_grid, region, quantity)
     if not domain.absorbs and times is None:
         raise ValueError("that level is so far out that the exit time is beyond any grid: take a nearer one")

@@ -20,6 +20,8 @@ from gpufk.services import cluster
 from .arrays import RealCuPy, transfers
 
 YIELDING, OBSTACLE = fk.ElastoPlastic(0.25), fk.Obstacle(0.25, 0.5)
+LINE = fk.System({"a": "-a + w"}, {}, {"w": 1}, {"a": fk.Uniform(0, 0.3)}, [fk.Clamp("a", (0, inf))])
+PLANE = fk.System({"x": "y", "y": "-y - x*(1 + p) + w"}, loads={"w": 1, "p": 0.2})
 TINY = fk.PDE(0.05, resolution=4)
 LIMITS = [
     fk.Mean("plastic + (z > 0.1)", inf),
@@ -52,8 +54,10 @@ def assert_same_as_cpu(model, quantities, method):
         (fk.Smooth(dy="-y - x**3*cos(t)", envelope="1 + t"), [fk.Mean("y**2", 0.2)], replace(TINY, solver="ilu")),
         (fk.Smooth(dy="-y - x - sign(x - 0.1) - sign(y - 0.2)"), [fk.Mean("y", inf)], TINY),
         (fk.Obstacle(1, 1, force="where(t < 0.1, 1, 0)"), [fk.Mean("y", 0.2)], replace(TINY, dt=0.1, solver="ilu")),
+        (LINE, [fk.Variance("a", [0.2, inf]), fk.Density(0.2, 4), fk.Crossing("a", 0.5, 0.2, "above")], TINY),
+        (PLANE, [fk.Mean("x*y", [0.2, inf]), fk.CrossingRate("x", 0.1), fk.ExitProbability("y - 0.1", 1)], TINY),
     ],
-    ids=["limits", "complex", "direct", "products", "time-dependent", "jumping", "switched"],
+    ids=["limits", "complex", "direct", "products", "time-dependent", "jumping", "switched", "line", "plane"],
 )
 def test_pde_quantities(cuda, model, quantities, method):
     assert_same_as_cpu(model, quantities, method)

@@ -1,0 +1,44 @@
+"""Small systems that between them use every part of the general step. Each has the states `x` and `y`."""
+
+import math
+
+from gpufk.problem.constraints import Angle, Clamp, Impact
+from gpufk.problem.loads import KanaiTajimi, OrnsteinUhlenbeck
+from gpufk.problem.models import System
+from gpufk.problem.starts import Normal, Uniform
+
+_SECOND_MASS = {"u": "v", "v": "-v - 2*u + x"}
+
+
+def sample_systems() -> dict[str, System]:
+    return {
+        "chain": System({"x": "y", "y": "-y - 2*x + u + w", **_SECOND_MASS}, loads={"w": 1}),
+        "multiplied": System(
+            {"x": "y", "y": "-y - k*x*(1 + p) - x**3 + w*sqrt(1 + y**2)", "k": "0"},
+            loads={"w": 0.7, "p": 0.3},
+            start={"x": Normal(0, 0.1), "k": Uniform(1, 2)},
+            calculus="stratonovich",
+        ),
+        "walls": System(
+            {"x": "y", "y": "-y - z + sin(a) + w", "z": "y", "a": "3 + w"},
+            loads={"w": 1},
+            start={"y": Uniform(-1, 1)},
+            constraints=[Impact("x", "y", (-0.1, 0.3), 0.5), Clamp("z", 0.15), Angle("a")],
+        ),
+        "reflected": System(
+            {"x": "-x + w", "y": "0.5 - y + sqrt(y)*p"},
+            loads={"w": 0.5, "p": 1},
+            start={"y": 0.02},
+            constraints=[Clamp("x", (-0.1, math.inf)), Clamp("y", (0, math.inf))],
+            calculus="ito",
+        ),
+        "stuck": System(
+            {"x": "y", "y": "-x - 0.5*sign(y) - 0.2*sign(y - v) + g", "u": "v", "v": "-u + 0.2*sign(y - v)"},
+            loads={"g": OrnsteinUhlenbeck(1, 0.5)},
+        ),
+        "jitter": System({"x": "y", "y": "-x - 0.8*sign(y) - max(x, u, 0.1) + w", **_SECOND_MASS}, loads={"w": 1}),
+        "timed": System(
+            {"x": "y", "y": "-y - tanh(5*x) + g*min(t, 1) + w*(t < 0.7)"},
+            loads={"g": KanaiTajimi(0.1, 5, 0.6), "w": 1},
+        ),
+    }
