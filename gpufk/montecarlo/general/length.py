@@ -48,6 +48,7 @@ class Chooser:
         for k in (k for k in range(len(holds)) if self.switches[k].is_rough):
             layers[k] = surfaces.layer(self.routine, self.at, k)
             held = surfaces.held_step(self.routine, self.at, k, layers[k], floors[k])
+            held = held * surfaces.is_clear_of_walls(self.routine, self.at, k, layers[k], held)
             held_steps[k] = self._let(where(greater(layers[k].diffusion, 0), held, holds[k] * self.longest))
             holds[k] = self._let(greater(held_steps[k], 0))
         rates = self._rates_now(surfaces, holds)
@@ -59,7 +60,9 @@ class Chooser:
             if k < len(holds):
                 limit = where(holds[k], held_steps.get(k, self.longest), limit)
             if k in layers:
-                holds[k] = self._let(either(holds[k], both(less(until, floor), greater(layers[k].diffusion, 0))))
+                is_clear = surfaces.is_clear_of_walls(self.routine, self.at, k, layers[k], floor)
+                crosses = both(less(until, floor), greater(layers[k].diffusion, 0), is_clear)
+                holds[k] = self._let(either(holds[k], crosses))
             limits.append(self._let(limit if switch.only_if == ONE else where(switch.only_if, limit, NEVER)))
         return Choice(self._let(joined("fmin", [*limits, self.longest])), holds, layers)
 

@@ -9,10 +9,10 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ONE, ZERO, Node, along, on_side, total
+from gpufk.problem.expressions import ONE, ZERO, Node, along, joined, on_side, total
 
 from .events import Switch, leap, rounding_of
-from .formulas import SETTING, absolute, at_most, both, exp, greater, larger, less, smaller, sqrt, where
+from .formulas import SETTING, absolute, at_most, both, either, exp, greater, larger, less, smaller, sqrt, where
 from .routine import Routine
 
 Values = Mapping[str, Node]  # of the variables, as variables of a routine
@@ -130,6 +130,21 @@ class Surfaces:
         is_held = both(greater(hold, 0), less(flaw, _THIN), at_most(layer.gap, reach))
         step = where(greater(flaw, tolerance), smaller(tolerance / unevenness, SETTING["held"]), SETTING["held"])
         return routine.let(where(is_held, larger(step, floor), 0))
+
+    def is_clear_of_walls(self, routine: Routine, at: Values, k: int, layer: Layer, h: Node) -> Node:
+        """Whether a step across the surface is out of reach of the walls, of which it knows nothing."""
+        (key,) = self.leaps[k]
+        state = self.dynamics.by_key[key]
+        sides = [side for side, wall in enumerate(state.walls) if wall.kind == "clamp"]
+        if not sides:
+            return ONE
+        at_walls = [routine.let(absolute(self.values[k]), {**at, key: state.place(side)}) for side in sides]
+        room = routine.let(joined("fmin", at_walls))
+        hold = -larger(layer.away, layer.beyond)
+        return either(
+            greater(room * hold, layer.diffusion * _WIDTHS),
+            greater(room * room, layer.diffusion * 2 * h * SETTING["deviations"] * SETTING["deviations"]),
+        )
 
 
 def slide_by_chance(routine: Routine, layer: Layer, h: Node, first: Node, second: Node) -> tuple[Node, Node]:
