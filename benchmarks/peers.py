@@ -18,12 +18,17 @@ def exact_step(dt, stiffness=1.0):
     return np.concatenate([expm(drift * dt)[:2].ravel(), np.linalg.cholesky(covariance)[np.tril_indices(2)]])
 
 
+def _compiled(name, *flags):
+    with tempfile.TemporaryDirectory() as scratch:
+        built, source = Path(scratch) / "scalar.so", Path(__file__).with_name(name)
+        command = ["cc", "-O3", "-march=native", "-shared", "-fPIC", *flags, source, "-o", built, "-lm"]
+        subprocess.run(command, check=True)
+        return ctypes.CDLL(str(built))
+
+
 @cache
 def _scalar_library():
-    with tempfile.TemporaryDirectory() as scratch:
-        built, source = Path(scratch) / "scalar.so", Path(__file__).with_name("scalar_paths.c")
-        subprocess.run(["cc", "-O3", "-march=native", "-shared", "-fPIC", source, "-o", built, "-lm"], check=True)
-        library = ctypes.CDLL(str(built))
+    library = _compiled("scalar_paths.c")
     array, double = np.ctypeslib.ndpointer(float), ctypes.c_double
     library.obstacle.argtypes = [array, *[double] * 4, ctypes.c_long]
     library.yielding.argtypes = [array, array, *[double] * 3, ctypes.c_long]
@@ -39,6 +44,12 @@ def scalar_obstacle(dt, horizon, paths):
 def scalar_yielding(dt, horizon, paths):
     elastic, plastic, library = exact_step(dt), exact_step(dt, stiffness=0), _scalar_library()
     return lambda: library.yielding(elastic, plastic, dt, horizon, 0.25, paths)
+
+
+def scalar_chain(masses, damping, stiffness, dt, horizon, paths):
+    chain = _compiled("scalar_chain.c", f"-DMASSES={masses}").chain
+    chain.argtypes, chain.restype = [*[ctypes.c_double] * 4, ctypes.c_long], ctypes.c_double
+    return lambda: chain(damping, stiffness, dt, horizon, paths)
 
 
 def _jax():
@@ -66,6 +77,32 @@ def jax_obstacle(dt, horizon, paths):
 
     compiled = jax.jit(run).lower(jax.random.key(0)).compile()
     return lambda: float(compiled(jax.random.key(0)))
+
+
+def jax_chain(masses, damping, stiffness, dt, horizon, paths):
+    """The step of scalar_chain.c, on arrays of masses by paths."""
+    (jax, jnp), chunk = _jax(), min(paths, 8192 // masses)  # keeps the working set in cache
+
+    def acceleration(x, v):
+        below, above = jnp.concatenate([jnp.zeros((1, chunk)), x[:-1]]), jnp.concatenate([x[1:], x[-1:]])
+        return -damping * v + stiffness * (below - 2 * x + above)
+
+    def step(state, key):
+        first, second = np.sqrt(dt / 2) * jax.random.normal(key, (2, chunk))
+        x, v = state[0], state[1] + first
+        sums = rates = v, acceleration(x, v)
+        for span, weight in ((dt / 2, 2), (dt / 2, 2), (dt, 1)):
+            stage = x + span * rates[0], v + span * rates[1]
+            rates = stage[1], acceleration(*stage)
+            sums = sums[0] + weight * rates[0], sums[1] + weight * rates[1]
+        return (x + dt / 6 * sums[0], v + dt / 6 * sums[1] + second), None
+
+    def run(key):
+        (x, _), _ = jax.lax.scan(step, (jnp.zeros((masses, chunk)),) * 2, jax.random.split(key, round(horizon / dt)))
+        return jnp.mean(x[-1] ** 2)
+
+    compiled = jax.jit(run).lower(jax.random.key(0)).compile()
+    return lambda: float(np.mean([compiled(jax.random.key(n)) for n in range(paths // chunk)]))
 
 
 def diffrax_duffing(dt, horizon, paths):

@@ -1,20 +1,10 @@
-/* The peer: the paper's fixed step as a plain scalar C loop, with a fast generator (xoshiro256+) and Box-Muller. */
-#include <math.h>
-#include <stdint.h>
-
-static uint64_t state[4] = {0x9E3779B97F4A7C15u, 0xBF58476D1CE4E5B9u, 0x94D049BB133111EBu, 0x2545F4914F6CDD1Du};
-
-static double uniform(void) {
-    uint64_t result = state[0] + state[3], shifted = state[1] << 17;
-    state[2] ^= state[0], state[3] ^= state[1], state[1] ^= state[2], state[0] ^= state[3];
-    state[2] ^= shifted, state[3] = state[3] << 45 | state[3] >> 19;
-    return ((result >> 11) + 0.5) * 0x1p-53;
-}
+/* The peer: the paper's fixed step as a plain scalar C loop. */
+#include "scalar_random.h"
 
 /* step = the 2 x 3 map from (x, y, constant acceleration) to (x, y), then the noise's lower-triangular factor. */
 static void advance(const double* step, double push, double* x, double* y) {
-    double radius = sqrt(-2 * log(uniform())), angle = 2 * M_PI * uniform();
-    double first = radius * cos(angle), second = radius * sin(angle), x0 = *x, y0 = *y;
+    double first, second, x0 = *x, y0 = *y;
+    two_normals(&first, &second);
     *x = step[0] * x0 + step[1] * y0 + step[2] * push + step[6] * first;
     *y = step[3] * x0 + step[4] * y0 + step[5] * push + step[7] * first + step[8] * second;
 }

@@ -1,0 +1,97 @@
+"""What the general form costs: beside the built-in models, and as the states grow in number."""
+
+from functools import partial
+from itertools import pairwise
+from math import inf, sqrt
+
+import numpy as np
+import peers
+import pytest
+from scipy.linalg import expm, solve_continuous_lyapunov
+
+import gpufk as fk
+from gpufk import backends
+from gpufk.montecarlo.kernel_paths import KernelPaths
+from gpufk.running.task import Task
+from tests.support import chain, chain_matrices
+
+MASS, LOAD = {"v": "-c*v - k*q + w", "q": "v"}, {"w": 1}
+TWINS = {
+    "yielding": (fk.ElastoPlastic(0.25), fk.System(MASS, {"c": 1, "k": 1}, LOAD, {}, [fk.Clamp("q", 0.25)])),
+    "obstacle": (
+        fk.Obstacle(0.25, 0.5),
+        fk.System(MASS, {"c": 1, "k": 1}, LOAD, {}, [fk.Impact("q", "v", 0.25, 0.5)]),
+    ),
+    "duffing": (fk.Smooth(dy="-y - x - x**3"), fk.System({"q": "v", "v": "-v - q - q**3 + w"}, {}, LOAD)),
+}
+WORK = {
+    "pde-stationary": (fk.PDE(), inf),
+    "pde-in-time": (fk.PDE(), 2),
+    "adaptive": (fk.MonteCarlo(200_000, 1), 4),
+    "fixed": (fk.MonteCarlo(100_000, 1, "fixed", 2e-3), 4),
+}
+MASSES, DT, HORIZON = (2, 8, 32), 0.01, 10
+
+
+@pytest.mark.parametrize("work", WORK)
+@pytest.mark.parametrize("name", TWINS)
+def test_a_built_in_model_as_a_system(name, work, ours, best_time, report):
+    (built_in, system), (method, time) = TWINS[name], WORK[work]
+    runs = (
+        partial(fk.solve, system, fk.Mean("v**2", time), method),
+        partial(fk.solve, built_in, fk.Mean("y**2", time), method),
+    )
+    found, expected = ours(runs[0], rounds=1)[1], runs[1]()
+    assert abs(found.value - expected.value) <= 4 * (found.error + expected.error)
+    general, special = np.min([[best_time(run, rounds=1)[0] for run in runs] for _ in range(4)], axis=0)
+    report("System / built-in", general / special, at_most=1.25, note=f"{general:.2f} s")
+
+
+def top_variance(masses):
+    drift, noise = chain_matrices(masses)
+    stationary, decay = solve_continuous_lyapunov(drift, -np.outer(noise, noise)), expm(HORIZON * drift)
+    return (stationary - decay @ stationary @ decay.T)[masses - 1, masses - 1]
+
+
+def solve_chain(masses, method):
+    result = fk.solve(chain(masses), fk.Mean(f"x{masses}**2", HORIZON), method)
+    assert abs(result.value - top_variance(masses)) < 4 * result.error
+    return result
+
+
+def fixed_steps(masses):
+    return fk.MonteCarlo(800_000 // masses, 1, "fixed", DT)
+
+
+@pytest.mark.parametrize("masses", MASSES)
+def test_a_chain_beside_its_peers(masses, ours, best_time, report):
+    method, steps = fixed_steps(masses), HORIZON / DT
+    step = ours(lambda: solve_chain(masses, method))[0] / (method.paths * steps)
+    report("nanoseconds a step", step * 1e9)
+    for name, make in ("scalar C", peers.scalar_chain), ("JAX", peers.jax_chain):
+        paths = 32_768 // masses
+        seconds, value = best_time(make(masses, 0.5, 1, DT, HORIZON, paths), rounds=2)
+        assert value == pytest.approx(top_variance(masses), rel=4 * sqrt(2 / paths))
+        theirs = seconds / (paths * steps)
+        report(f"{name} / gpufk", theirs / step, note=f"{theirs * 1e9:.0f} ns")
+
+
+@pytest.mark.parametrize("scheme", ["fixed", "adaptive"])
+def test_growth_with_the_states(scheme, ours, best_time, report):
+    def method(masses):
+        return fixed_steps(masses) if scheme == "fixed" else fk.MonteCarlo(400_000, 1)
+
+    def step(masses):
+        seconds, result = best_time(lambda: solve_chain(masses, method(masses)))
+        return seconds / (result.method.paths * result.info["steps"])
+
+    def memory(masses):
+        """What one core keeps between steps, for all the lanes of its registers."""
+        job = Task(chain(masses), {"": fk.Mean("x1", HORIZON)}, method(masses), "").parts[0].job
+        return KernelPaths(job._plan(1000)[0].run_at(0).program, backends.get("cpu")).path_bytes
+
+    ours(lambda: solve_chain(MASSES[0], method(MASSES[0])), rounds=1)
+    for what, measure, unit in ("time of a step", step, 1e9), ("memory of a path", memory, 1):
+        for (few, less), (many, more) in pairwise((masses, measure(masses)) for masses in MASSES):
+            note = f"{less * unit:.4g}, {more * unit:.4g} {'ns' if unit > 1 else 'bytes a core'}"
+            report(f"{what}, {many} / {few} masses", more / less, at_most=many / few, note=note)
