@@ -80,15 +80,17 @@ def jax_obstacle(dt, horizon, paths):
 
 
 def jax_chain(masses, damping, stiffness, dt, horizon, paths):
-    """The step of scalar_chain.c, on arrays of masses by paths."""
+    """The step of scalar_chain.c, on arrays of masses by paths. XLA is fastest with the springs as a matrix, and
+    with the noise drawn before the scan."""
     (jax, jnp), chunk = _jax(), min(paths, 8192 // masses)  # keeps the working set in cache
+    springs = np.eye(masses, k=1) + np.eye(masses, k=-1) - 2 * np.eye(masses)
+    springs[-1, -1] = -1
 
     def acceleration(x, v):
-        below, above = jnp.concatenate([jnp.zeros((1, chunk)), x[:-1]]), jnp.concatenate([x[1:], x[-1:]])
-        return -damping * v + stiffness * (below - 2 * x + above)
+        return -damping * v + (stiffness * springs) @ x
 
-    def step(state, key):
-        first, second = np.sqrt(dt / 2) * jax.random.normal(key, (2, chunk))
+    def step(state, normals):
+        first, second = np.sqrt(dt / 2) * normals
         x, v = state[0], state[1] + first
         sums = rates = v, acceleration(x, v)
         for span, weight in ((dt / 2, 2), (dt / 2, 2), (dt, 1)):
@@ -98,7 +100,8 @@ def jax_chain(masses, damping, stiffness, dt, horizon, paths):
         return (x + dt / 6 * sums[0], v + dt / 6 * sums[1] + second), None
 
     def run(key):
-        (x, _), _ = jax.lax.scan(step, (jnp.zeros((masses, chunk)),) * 2, jax.random.split(key, round(horizon / dt)))
+        normals = jax.random.normal(key, (round(horizon / dt), 2, chunk))
+        (x, _), _ = jax.lax.scan(step, (jnp.zeros((masses, chunk)),) * 2, normals)
         return jnp.mean(x[-1] ** 2)
 
     compiled = jax.jit(run).lower(jax.random.key(0)).compile()

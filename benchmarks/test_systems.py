@@ -70,7 +70,7 @@ def test_a_chain_beside_its_peers(masses, ours, best_time, report):
     report("nanoseconds a step", step * 1e9)
     for name, make in ("scalar C", peers.scalar_chain), ("JAX", peers.jax_chain):
         paths = 32_768 // masses
-        seconds, value = best_time(make(masses, 0.5, 1, DT, HORIZON, paths), rounds=2)
+        seconds, value = best_time(make(masses, 0.5, 1, DT, HORIZON, paths))
         assert value == pytest.approx(top_variance(masses), rel=4 * sqrt(2 / paths))
         theirs = seconds / (paths * steps)
         report(f"{name} / gpufk", theirs / step, note=f"{theirs * 1e9:.0f} ns")

@@ -7,10 +7,9 @@ INLINE Real kept(const Path& path, int n) { return path.s[n]; }
 
 INLINE void meet_walls(const Run& run, Path& path) {
     if (!CONFINES) return;
-    Real out[KEPT + JUMPS];
-    confine(run, path.s, out);
-    UNROLL for (int n = 0; n < KEPT; ++n) path.s[n] = out[n];
-    UNROLL for (int n = 0; n < JUMPS; ++n) path.jumps[n].add(out[KEPT + n]);
+    Real jumps[room_for(JUMPS)];
+    confine(run, path.s, nullptr, jumps);
+    UNROLL for (int n = 0; n < JUMPS; ++n) path.jumps[n].add(jumps[n]);
 }
 
 template <class Start>
@@ -24,19 +23,15 @@ INLINE void begin_motion(const Run& run, Path& path, Mask fresh, const Real*, St
 INLINE bool take_whole_step(const Run&, Path&, Real, const Real*, Real&) { return false; }
 
 INLINE Real take_next_step(const Run& run, Path& path, Real remaining, const Real* normals) {
-    constexpr int CLOCK = KEPT, TOTALS = CLOCK + 4, NORMALS = TOTALS + INTEGRALS;
+    constexpr int TOTALS = 4, NORMALS = TOTALS + INTEGRALS;
     State before = state_of(run, path);
-    Real in[NORMALS + STEP_NORMALS], out[KEPT + 1];
-    UNROLL for (int n = 0; n < KEPT; ++n) in[n] = path.s[n];
-    in[CLOCK] = before.t, in[CLOCK + 1] = before.level, in[CLOCK + 2] = path.leg.longest_step, in[CLOCK + 3] = remaining;
+    Real start[KEPT], h, in[NORMALS + STEP_NORMALS] = {before.t, before.level, path.leg.longest_step, remaining};
+    UNROLL for (int n = 0; n < KEPT; ++n) start[n] = path.s[n];  // the compiler drops what no observable reads
     UNROLL for (int n = 0; n < INTEGRALS; ++n) in[TOTALS + n] = before.integral[n];
     UNROLL for (int n = 0; n < STEP_NORMALS; ++n) in[NORMALS + n] = normals[n];
-    move(run, in, out);
-
-    Real h = out[KEPT];
-    UNROLL for (int n = 0; n < KEPT; ++n) path.s[n] = out[n];
+    move(run, path.s, in, &h);
     path.elapsed.add(h);
-    before.s = in;
+    before.s = start;
     observe(run, path, before, h, normals);
     meet_walls(run, path);
     return h;

@@ -15,6 +15,7 @@ from .sources import Signature, signatures, source_of
 
 _LEAST_WORK_PER_SHARE = 4000  # elements
 _SHARES_PER_THREAD = 4  # so that a thread that falls behind holds up little
+_LONGEST_INTERLEAVED = 1800  # lines. In longer kernels it was measured to spill, and to double the compile time
 _NO_BYTES = ctypes.c_char * 0
 
 
@@ -46,7 +47,8 @@ class CpuModule:
         declared = signatures(source)
         entry_points = "".join(_entry_point(*kernel) for kernel in declared.items())
         whole = source + source_of("threads.h") + entry_points
-        self.library = backend.compiler.load(whole, interleaved="draw_normals" in source)
+        interleaved = "draw_normals" in source and source.count("\n") <= _LONGEST_INTERLEAVED
+        self.library = backend.compiler.load(whole, interleaved=interleaved)
         self._backend, self._kernels = backend, {}
         for name, signature in declared.items():
             function = getattr(self.library, f"launch_{name}")

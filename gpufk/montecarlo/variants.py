@@ -45,7 +45,7 @@ _OTHERS = (
     ("walls", "state", "fixed", "single"),
     ("walls", "exit", "adaptive", "single"),
     ("reflected", "signed rough", "adaptive", "double"),
-    ("stuck", "peaks", "adaptive", "double"),
+    ("stuck", "peaks", "adaptive", "single"),
     ("jitter", "totals", "adaptive", "double"),
     ("timed", "rough", "adaptive", "double"),
     ("uncertain yield", "signed rough", "fixed", "double"),

@@ -14,7 +14,7 @@ from scipy import stats
 import gpufk as fk
 from gpufk import backends
 from gpufk.analysis.survey import survey
-from gpufk.montecarlo import numpy_random
+from gpufk.montecarlo import numpy_random, source
 from gpufk.montecarlo.batches import Batches, path_runner
 from gpufk.montecarlo.steps import exit_program, timed_program
 from gpufk.montecarlo.tally import Tally
@@ -84,9 +84,21 @@ QUICK_VARIANTS += list(other_variants())[1:3]
     "name", [name if name in QUICK_VARIANTS else pytest.param(name, marks=pytest.mark.slow) for name in VARIANTS]
 )
 def test_the_kernel_draws_the_same_paths_as_its_twin(name):
+    """The twin computes in double precision, but with the same margins for rounding, which steer the steps."""
     variant = VARIANTS[name]
-    twin = records_of(replace(variant, single=False), backends.get("numpy"))
+    twin = records_of(variant, backends.get("numpy"))
     assert_same_paths(records_of(variant, backends.get("cpu")), twin, variant.single)
+
+
+def test_a_drift_too_long_to_merge_into_the_step_is_called(monkeypatch):
+    merged = next(variant for variant in other_variants().values() if variant.header == "general")
+    expected = records_of(merged, backends.get("numpy"))
+    monkeypatch.setattr("gpufk.montecarlo.general.routine._LONGEST_MERGED", 0)
+    monkeypatch.setattr("gpufk.montecarlo.kernel_paths.prelude", source.prelude.__wrapped__)
+    called = replace(merged)
+    assert called.step.move.called and not merged.step.move.called
+    for name in ("cpu", "numpy"):
+        assert_same_paths(records_of(called, backends.get(name)), expected)
 
 
 def test_short_launches_resume_where_they_stopped(monkeypatch):

@@ -4,28 +4,31 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from gpufk.problem.expressions import CppPrinter, Node, call, evaluate, variable
-from gpufk.problem.expressions.cpp import operation_in_cpp
+from gpufk.problem.expressions import Node, call, evaluate, variable
 
-_LONGEST_INLINED = 400  # lines. More would cost the compiler much time, and gain nothing
+_LONGEST_MERGED = 4000  # lines. A longer routine stays a call, or its copies would cost the compiler much time
 
 
-class _Line(NamedTuple):
+class Line(NamedTuple):
     results: tuple[str, ...]
     operands: tuple[Node, ...]  # variables and numbers
     does: "Node | Routine"  # one operation on those, or a routine that takes them
 
 
+def _variables(nodes: Sequence[Node]) -> list[str]:
+    return [node.name for node in nodes if not node.is_number]
+
+
 class Routine:
     """Its variables are its inputs, the entries `settings[n]` of a table, and what `let` hands out.
 
-    No operation is done twice, and none that no output needs.
+    No operation is done twice, and none that no output needs. The first `states` outputs replace as many inputs.
     """
 
-    def __init__(self, name: str, inputs: Sequence[str]) -> None:
-        self.name, self.inputs = name, list(inputs)
+    def __init__(self, name: str, inputs: Sequence[str], states: int = 0) -> None:
+        self.name, self.inputs, self.states = name, list(inputs), states
         self.outputs: list[Node] = []
-        self._lines: list[_Line] = []
+        self.lines: list[Line] = []
         self._known: dict[Node, Node] = {}
 
     def let(self, node: Node, meanings: Mapping[str, Node] = {}) -> Node:
@@ -45,42 +48,65 @@ class Routine:
         if operation.is_number:
             return operation
         if operation not in self._known:
-            self._known[operation] = variable(f"v{len(self._lines)}")
-            self._lines.append(_Line((self._known[operation].name,), operation.operands, operation))
+            self._known[operation] = variable(f"v{len(self.lines)}")
+            self.lines.append(Line((self._known[operation].name,), operation.operands, operation))
         return self._known[operation]
 
     def call(self, other: "Routine", arguments: Sequence[Node]) -> list[Node]:
         operands = tuple(map(self.let, arguments))
-        results = tuple(f"out{len(self._lines)}[{n}]" for n in range(len(other.outputs)))
-        self._lines.append(_Line(results, operands, other))
+        if len(other.lines) <= _LONGEST_MERGED:
+            meanings = dict(zip(other.inputs, operands, strict=True))
+            for (result,), _, operation in other.lines:
+                assert isinstance(operation, Node)
+                meanings[result] = self.let(operation, meanings)
+            return [self.let(node, meanings) for node in other.outputs]
+        results = tuple(f"out{len(self.lines)}[{n}]" for n in range(len(other.outputs)))
+        self.lines.append(Line(results, operands, other))
         return list(map(variable, results))
 
     def finish(self, outputs: Sequence[Node]) -> "Routine":
         self.outputs, self._known = list(map(self.let, outputs)), {}
-        needed, kept = {node.name for node in self.outputs}, []
-        for line in reversed(self._lines):
-            if not needed.isdisjoint(line.results):
-                needed.update(operand.name for operand in line.operands)
-                kept.append(line)
-        self._lines = kept[::-1]
+        self.lines = self._depth_first()
         return self
+
+    def _depth_first(self) -> list[Line]:
+        """Each output with all that it needs, in turn. So a step sweeps along a chain once, with its stages in
+        registers, where one stage after another would pass every state through memory several times."""
+        makers = {name: line for line in self.lines for name in line.results}
+        ordered, waiting = [], _variables(self.outputs)[::-1]
+        while waiting:
+            line = makers.get(waiting[-1])
+            missing = [name for name in _variables(line.operands) if name in makers] if line else []
+            if missing:
+                waiting += reversed(missing)
+                continue
+            waiting.pop()
+            if line:
+                ordered.append(line)
+                for name in line.results:
+                    del makers[name]
+        return ordered
+
+    @property
+    def called(self) -> list["Routine"]:
+        return list(dict.fromkeys(line.does for line in self.lines if isinstance(line.does, Routine)))
 
     @cached_property
     def operations(self) -> int:
-        return sum(line.does.operations if isinstance(line.does, Routine) else 1 for line in self._lines)
+        return sum(line.does.operations if isinstance(line.does, Routine) else 1 for line in self.lines)
 
     @cached_property
     def _last_uses(self) -> list[list[str]]:
-        last = {node.name: n for n, line in enumerate(self._lines) for node in line.operands if not node.is_number}
-        last |= {node.name: len(self._lines) for node in self.outputs if not node.is_number}
-        uses: list[list[str]] = [[] for _ in range(len(self._lines) + 1)]
+        last = {name: n for n, line in enumerate(self.lines) for name in _variables(line.operands)}
+        last |= dict.fromkeys(_variables(self.outputs), len(self.lines))
+        uses: list[list[str]] = [[] for _ in range(len(self.lines) + 1)]
         for name, n in last.items():
             uses[n].append(name)
         return uses
 
     def run(self, settings: Mapping[str, Any], arguments: Sequence[Any]) -> list[Any]:
         values = {**settings, **dict(zip(self.inputs, arguments, strict=True))}
-        for (results, operands, does), spent in zip(self._lines, self._last_uses, strict=False):
+        for (results, operands, does), spent in zip(self.lines, self._last_uses, strict=False):
             if isinstance(does, Routine):
                 values.update(
                     zip(results, does.run(settings, [evaluate(node, values) for node in operands]), strict=True)
@@ -90,24 +116,3 @@ class Routine:
             for name in spent:
                 del values[name]
         return [evaluate(node, values) for node in self.outputs]
-
-    def in_cpp(self, printer: CppPrinter) -> str:
-        places = {name: f"in[{n}]" for n, name in enumerate(self.inputs)}
-
-        def text(node: Node) -> str:
-            if node.is_number:
-                return printer(node) if node.name else f"splat({node.value!r})"
-            return places.get(node.name) or (f"splat({node.name})" if node.name.startswith("settings") else node.name)
-
-        body = ["const Scalar *settings = run.settings, *constants = run.constants;"]
-        for results, operands, does in self._lines:
-            if isinstance(does, Routine):
-                out = results[0].partition("[")[0]
-                body.append(f"Real to_{out}[] = {{{', '.join(map(text, operands))}}}, {out}[{len(results)}];")
-                body.append(f"{does.name}(run, to_{out}, {out});")
-            else:
-                body.append(f"const Real {results[0]} = {operation_in_cpp(does, text)};")
-        body += [f"out[{n}] = {text(node)};" for n, node in enumerate(self.outputs)]
-        kind = "INLINE" if len(self._lines) <= _LONGEST_INLINED else "NOT_INLINE"
-        heading = f"{kind} void {self.name}(const Run& run, const Real* __restrict__ in, Real* __restrict__ out) {{"
-        return "\n    ".join([heading, *body]) + "\n}"

@@ -24,7 +24,6 @@ CLOCK = ("t", "level", "longest", "remaining")  # the inputs of `move` after the
 
 
 class Step(NamedTuple):
-    drift: Routine
     move: Routine  # from the states, the clock, the integrals and normal numbers, to the states and the step's length
     confine: Routine  # from the states to the states and what the impacts add
     normals: int
@@ -41,9 +40,8 @@ class _Mover:
     def __init__(self, variant: Variant, dynamics: Dynamics, switches: tuple[Switch, ...]) -> None:
         self.variant, self.dynamics, self.switches = variant, dynamics, switches
         self.surfaces = Surfaces(dynamics, switches)
-        self.move = Routine(
-            "move", [*dynamics.by_key, *CLOCK, *(f"integral[{n}]" for n in range(len(variant.integrands)))]
-        )
+        integrals = [f"integral[{n}]" for n in range(len(variant.integrands))]
+        self.move = Routine("move", [*dynamics.by_key, *CLOCK, *integrals], len(dynamics.states))
         self.let, self.normals = self.move.let, 0
         holds = [f"holds[{k}]" for k in range(len(self.surfaces.values))]
         self.drift = Routine("drift", [*dynamics.by_key, "t", *holds])
@@ -159,7 +157,7 @@ class _Mover:
 
 
 def _confine(variant: Variant, dynamics: Dynamics) -> Routine:
-    routine = Routine("confine", list(dynamics.by_key))
+    routine = Routine("confine", list(dynamics.by_key), len(dynamics.states))
     at = {state.key: routine.let(_within(state, state.node)) for state in dynamics.states}
     jumps = [ZERO] * len(variant.jumps)
     for state in dynamics.states:
@@ -185,4 +183,4 @@ def _confine(variant: Variant, dynamics: Dynamics) -> Routine:
 def step_of(variant: Variant, dynamics: Dynamics, switches: tuple[Switch, ...]) -> Step:
     mover = _Mover(variant, dynamics, switches)
     move = mover.build()
-    return Step(mover.drift, move, _confine(variant, dynamics), mover.normals)
+    return Step(move, _confine(variant, dynamics), mover.normals)

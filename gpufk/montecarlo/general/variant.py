@@ -16,6 +16,7 @@ from gpufk.problem.expressions import ZERO, Node, along
 from .events import Switch, bend_rates, rates_of, switches_of
 from .formulas import SETTINGS
 from .numpy_steps import GeneralBatch
+from .printing import in_cpp
 from .step import Step, step_of
 
 _OPERATIONS_OF_A_NORMAL, _OPERATIONS_OF_AN_OSCILLATOR = 40, 200
@@ -77,7 +78,7 @@ class GeneralVariant(Variant):
         return {"STEP_NORMALS": self.step.normals, "CONFINES": self.dynamics.has_walls}
 
     def functions(self, printer: Printer) -> list[str]:
-        return [routine.in_cpp(printer) for routine in self.step[:3]]
+        return [in_cpp(routine, printer) for routine in (*self.step.move.called, self.step.move, self.step.confine)]
 
     def tables(self, lengths: Lengths, found: Survey) -> GeneralTables:
         least = lengths.shortest * (_NEAR_A_POLE if self.dynamics.poles else 1)
