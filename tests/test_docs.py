@@ -11,8 +11,11 @@ import pytest
 from matplotlib import pyplot
 
 import gpufk as fk
+from gpufk.analysis.support import table
 from gpufk.commands import cli
 from gpufk.commands.study_files import read_study
+from gpufk.montecarlo import support as montecarlo
+from gpufk.pde import support as pde
 
 from .support import ROOT, assert_agree
 
@@ -68,6 +71,10 @@ def test_links_lead_somewhere(page):
 def test_every_public_name_is_in_the_manual():
     manual = "".join(path.read_text(encoding="utf-8") for path in PAGES.values())
     assert [name for name in fk.__all__ if not re.search(rf"[`.]{name}\b", manual)] == []
+
+
+def test_the_table_of_what_each_method_takes_is_their_own():
+    assert table({"PDE": pde.LIMITS, "Monte Carlo": montecarlo.LIMITS}) in PAGES["methods.md"].read_text("utf-8")
 
 
 def run_example(name, monkeypatch):

@@ -16,7 +16,7 @@ from gpufk.backends.sources import source_of
 from gpufk.base.errors import BackendError
 from gpufk.montecarlo.variants import covering_variants, source_of_variant
 from gpufk.problem.methods import PDE, Method, MonteCarlo
-from gpufk.problem.models import ElastoPlastic, Model, Obstacle, Smooth
+from gpufk.problem.models import ElastoPlastic, Model, Obstacle, Smooth, System
 from gpufk.problem.quantities import Mean, Quantity
 from gpufk.running.solving import solve
 from gpufk.version import __version__
@@ -24,14 +24,17 @@ from gpufk.version import __version__
 GRID_KERNELS = ("vectors.cu", "operator.cu", "lines.cu")
 _ENERGY_BALANCE = Mean("y**2 + bound*abs(y)*plastic", math.inf)
 _LINEAR_AT_1 = (1 - math.exp(-1) * (4 - math.cos(math.sqrt(3)) - math.sqrt(3) * math.sin(math.sqrt(3))) / 3) / 2
+_NOISY_SPRING = System({"x": "y", "y": "-y - x*(1 + p) + w"}, loads={"w": 1, "p": 0.3}), Mean("x**2", math.inf)
 _PATHS = MonteCarlo(paths=20_000, seed=1)
 
-# Each has a closed form: the Gibbs density, the balance of power, and the Lyapunov equation.
+# Each has a closed form: the Gibbs density, the balance of power, and the equations of the second moments.
 KNOWN_VALUES: list[tuple[str, Model, Quantity, Method, float]] = [
     ("elastic walls, E y²", Obstacle(0.25, 1), Mean("y**2", math.inf), PDE(), 0.5),
     ("energy balance, multigrid", ElastoPlastic(0.25), _ENERGY_BALANCE, PDE(1e-3, solver="multigrid"), 0.5),
     ("energy balance, ILU", ElastoPlastic(0.25), _ENERGY_BALANCE, PDE(1e-3, solver="ilu"), 0.5),
     ("linear, E y² at T = 1", Smooth(), Mean("y**2", 1), PDE(), _LINEAR_AT_1),
+    ("noise in a spring, E x²", *_NOISY_SPRING, PDE(1e-3), 1 / (2 - 0.3**2)),
+    ("noise in a spring, E x²", *_NOISY_SPRING, _PATHS, 1 / (2 - 0.3**2)),
     ("elastic walls, E y²", Obstacle(0.25, 1), Mean("y**2", math.inf), _PATHS, 0.5),
     ("energy balance", ElastoPlastic(0.25), _ENERGY_BALANCE, _PATHS, 0.5),
     ("linear, single precision", Smooth(), Mean("y**2", 1), replace(_PATHS, precision="single"), _LINEAR_AT_1),

@@ -1,6 +1,8 @@
 """Quantities from simulated paths.
 
-job → precision → bias → reading, statistics, steps, rules → batches → kernel_paths or numpy_paths → program → events
+job → precision → bias → reading, statistics, steps, rules → batches → kernel_paths or numpy_paths → program
+
+The step itself comes from oscillator/ or general/.
 """
 
 from .job import Job

@@ -1,7 +1,6 @@
 """Quantities from the Feynman-Kac equations.
 
-job → translation → refinement → pilot → problem → transient, limits
-→ space → stepping, linear → operator → grid → domain
+job → support → quantities → accuracy → evaluation → linear → grids
 """
 
 from .job import Job
