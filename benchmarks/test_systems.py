@@ -95,3 +95,30 @@ def test_growth_with_the_states(scheme, ours, best_time, report):
         for (few, less), (many, more) in pairwise((masses, measure(masses)) for masses in MASSES):
             note = f"{less * unit:.4g}, {more * unit:.4g} {'ns' if unit > 1 else 'bytes a core'}"
             report(f"{what}, {many} / {few} masses", more / less, at_most=many / few, note=note)
+
+
+def yielding_chain(masses):
+    """Also its energy plus all that it has lost, which is the work of the noise: half the time, for each mass."""
+    equations, energy, power = {}, [], []
+    for n in range(1, masses + 1):
+        rate, above = f"v{n}" + f" - v{n - 1}" * (n > 1), f"z{n + 1}" if n < masses else "0"
+        equations |= {f"z{n}": rate, f"v{n}": f"-0.5*v{n} - z{n} + {above} + w"}
+        energy.append(f"(v{n}**2 + z{n}**2)/2")
+        power.append(f"0.5*v{n}**2 + (abs(z{n}) >= 1)*max(z{n}*({rate}), 0)")
+    model = fk.System(equations, loads=LOAD, constraints=[fk.Clamp(f"z{n + 1}", 1) for n in range(masses)])
+    return model, fk.Functional(" + ".join(energy), " + ".join(power))
+
+
+def test_growth_with_the_events(ours, best_time, report):
+    def run(masses):
+        model, work = yielding_chain(masses)
+        result = fk.solve(model, fk.Mean(work, HORIZON), fk.MonteCarlo(40_000, 1))
+        assert abs(result.value - masses * HORIZON / 2) < 4 * result.error
+        return result
+
+    ours(lambda: run(MASSES[0]), rounds=1)
+    timed = {masses: best_time(partial(run, masses), rounds=2) for masses in MASSES}
+    steps = {masses: seconds / (40_000 * result.info["steps"]) for masses, (seconds, result) in timed.items()}
+    for few, many in pairwise(MASSES):
+        note = f"{steps[few] * 1e9:.0f}, {steps[many] * 1e9:.0f} ns"
+        report(f"time of a step, {many} / {few} masses", steps[many] / steps[few], at_most=many / few, note=note)

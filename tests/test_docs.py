@@ -14,8 +14,8 @@ import gpufk as fk
 from gpufk.analysis.support import table
 from gpufk.commands import cli
 from gpufk.commands.study_files import read_study
-from gpufk.montecarlo import support as montecarlo
-from gpufk.pde import support as pde
+from gpufk.montecarlo import support as paths
+from gpufk.pde import support as grids
 
 from .support import ROOT, assert_agree
 
@@ -74,7 +74,7 @@ def test_every_public_name_is_in_the_manual():
 
 
 def test_the_table_of_what_each_method_takes_is_their_own():
-    assert table({"PDE": pde.LIMITS, "Monte Carlo": montecarlo.LIMITS}) in PAGES["methods.md"].read_text("utf-8")
+    assert table({"PDE": grids.LIMITS, "Monte Carlo": paths.LIMITS}) in PAGES["methods.md"].read_text("utf-8")
 
 
 def run_example(name, monkeypatch):
