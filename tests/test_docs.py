@@ -84,6 +84,7 @@ def run_example(name, monkeypatch):
     return script
 
 
+@pytest.mark.slow
 def test_the_fragility_example(monkeypatch):
     script = run_example("fragility", monkeypatch)
     probability = script["exceeded"][:, 0]

@@ -49,6 +49,7 @@ def test_the_methods_agree_on_first_passage(model, position, level):
         assert "asymptotic" not in pde.info
 
 
+@pytest.mark.slow
 def test_a_failure_probability_of_1e_8_keeps_its_relative_accuracy():
     """Crossings this rare hardly clump, so Rice's rate, an upper bound, is right to a fraction of a percent."""
     level = 4.3

@@ -12,7 +12,11 @@ def is_disc(quantity):
     return "<=" in str(quantity.of)
 
 
-@pytest.mark.parametrize("model", CASES, ids=model_id)
+def slow_if_long(model):
+    return pytest.param(model, marks=[pytest.mark.slow] * (model in (fk.ElastoPlastic(0.25), fk.Obstacle(0.25, 0.5))))
+
+
+@pytest.mark.parametrize("model", list(map(slow_if_long, CASES)), ids=model_id)
 def test_default_pde(model):
     cases = [case for case in CASES[model] if not is_disc(case[0])]
     results = fk.solve(model, [quantity for quantity, _, _ in cases])

@@ -182,6 +182,7 @@ def test_two_workers_give_the_same_bits_as_none(tmp_path, capsys):
     assert len([*(tmp_path / "saved").glob("*.npz")]) == 4
 
 
+@pytest.mark.slow
 def test_a_worker_killed_midway_changes_no_bit(tmp_path, capsys):
     (tmp_path / "s.toml").write_text(STUDY + METHODS["mc"])
     alone = run_here(capsys, tmp_path / "s.toml")
