@@ -94,6 +94,7 @@ def test_the_fragility_example(monkeypatch):
     assert np.all(np.diff(script["residual"][:, 0]) > 0)
 
 
+@pytest.mark.slow
 def test_the_rattle_example(monkeypatch):
     results = run_example("rattle", monkeypatch)["results"]
     assert len(results) == 30
@@ -103,6 +104,7 @@ def test_the_rattle_example(monkeypatch):
     assert lost.value + lost.model.damping * energy.value == pytest.approx(0.002 * 9.81**2 / 4, rel=3e-3)
 
 
+@pytest.mark.slow
 def test_the_density_example(monkeypatch):
     assert run_example("density", monkeypatch)["density"].parts["plastic_mass"].value.sum() == pytest.approx(
         0.46469, abs=1e-3

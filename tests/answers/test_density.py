@@ -39,6 +39,7 @@ def test_gibbs_densities(name):
         assert np.all(np.abs(sampled.parts[part].value - marginal) < 5 * sampled.parts[part].error)
 
 
+@pytest.mark.slow
 def test_a_transient_density_is_the_linear_oscillators_gaussian():
     result = fk.solve(fk.Smooth(), fk.Density([3, 2], bins=200), fk.PDE(3e-4))
     points = np.stack(np.meshgrid(result.axes["x"], result.axes["y"], indexing="ij"), axis=-1)

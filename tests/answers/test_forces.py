@@ -54,7 +54,8 @@ def test_so_does_any_steep_spring(force, method):
     assert_right(fk.solve(fk.Smooth(dy=f"-y - x + {force}"), fk.Mean("y**2", inf), method), 0.5, 1e-3)
 
 
-@pytest.mark.parametrize("method", [slow(fk.PDE(1e-2)), fk.MonteCarlo(2000, 1)], ids=["pde", "mc"])
+@pytest.mark.parametrize("method", [fk.PDE(1e-2), fk.MonteCarlo(2000, 1)], ids=["pde", "mc"])
+@pytest.mark.slow
 def test_a_shaken_ball_on_a_stiff_floor_has_the_barometric_density(method):
     model = fk.Smooth(dy="-y - 9.81 + 1e6*max(-x, 0)", start=(0.1, 0))
 
@@ -220,6 +221,7 @@ def test_chaos_without_noise_says_that_nothing_is_sure():
         fk.solve(fk.Smooth(dy="-0.05*y - x**3 + 7.5*cos(t)", noise=0, start=(3, 4)), fk.Mean("x", 400), SAMPLED)
 
 
+@pytest.mark.slow
 def test_paths_may_diverge_once_their_event_has_come():
     model = fk.Smooth(dy="-y - x + x**2", noise=0.5)
     time = fk.solve(model, fk.ExitTime("max(x,0)", 2), SAMPLED)

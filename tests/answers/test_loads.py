@@ -62,6 +62,7 @@ def coloured_moments(noise, time, envelope=None):
 
 
 @pytest.mark.parametrize("noise", [fk.OrnsteinUhlenbeck(2, 0.3), fk.KanaiTajimi(0.05, 6, 0.4)], ids=["OU", "KT"])
+@pytest.mark.slow
 def test_coloured_noise_matches_the_lyapunov_equation(noise):
     x, y = fk.solve(fk.ElastoPlastic(1e3, noise=noise), [fk.Variance(of, [0.3, inf]) for of in "zy"], SAMPLED)
     exact = np.array([coloured_moments(noise, time).diagonal()[:2] for time in (0.3, 60)]).T

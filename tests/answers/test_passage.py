@@ -22,6 +22,7 @@ def test_exit_time_of_a_randomly_accelerated_mass(method):
     assert_right(fk.solve(BROWNIAN, fk.ExitTime("x", [4, 0.5]), method), exact * np.array([4, 1]))
 
 
+@pytest.mark.slow
 def test_rough_peaks_are_not_missed_between_steps():
     """Here y is a Brownian motion, whose exit time is level² and whose crossings the series give."""
     crossing, time = fk.solve(BROWNIAN, [fk.Crossing("y", [0.5, 1.5], [1, 0.25]), fk.ExitTime("y", 2)], SAMPLED)
@@ -40,6 +41,7 @@ def test_both_brownian_series_meet():
     [(fk.ElastoPlastic(1), "z", 1), (fk.Obstacle((-0.2, inf), 0.5), "x", 0.8), (fk.Smooth(start=(0.3, 0.5)), "x", 1.2)],
     ids=["first yield", "past a stop", "smooth"],
 )
+@pytest.mark.slow
 def test_the_methods_agree_on_first_passage(model, position, level):
     quantities = [fk.Crossing(position, level, [3, 0, 1.5]), fk.ExitTime(position, level)]
     for pde, sampled in zip(

@@ -90,6 +90,7 @@ def test_the_kernel_draws_the_same_paths_as_its_twin(name):
     assert_same_paths(records_of(variant, backends.get("cpu")), twin, variant.single)
 
 
+@pytest.mark.slow
 def test_a_drift_too_long_to_merge_into_the_step_is_called(monkeypatch):
     merged = next(variant for variant in other_variants().values() if variant.header == "general")
     expected = records_of(merged, backends.get("numpy"))

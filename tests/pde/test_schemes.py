@@ -100,6 +100,7 @@ def test_extrapolation_bounds_the_error_at_any_order(power):
     assert abs(value[0] - 1) <= error[0]
 
 
+@pytest.mark.slow
 def test_the_nonlinear_monte_carlo_step_is_of_weak_order_two():
     exact, steps = gibbs_mean(lambda x: x * x, lambda x: x * x / 2 + x**4 / 4), np.array([0.4, 0.2])
     model, quantity = fk.Smooth(dy="-y - x - x**3"), fk.Mean("x**2 + y**2", 8)
@@ -107,6 +108,7 @@ def test_the_nonlinear_monte_carlo_step_is_of_weak_order_two():
     assert order(1 / steps, np.array(values) - exact - 0.5) == pytest.approx(2, abs=0.4)
 
 
+@pytest.mark.slow
 def test_the_fixed_step_at_a_bound_is_of_order_one():
     steps = np.array([0.16, 0.08, 0.04])
     values = [fk.solve(YIELDING, fk.Mean("plastic", 4), fk.MonteCarlo(10**6, 1, "fixed", dt)).value for dt in steps]

@@ -63,6 +63,7 @@ def progress_in(directory):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_a_run_killed_at_several_moments_resumes_to_the_same_bits(method, tmp_path, capsys):
     (study := tmp_path / "s.toml").write_text(STUDY + METHODS[method])
     unbroken, saved, reached = run_here(capsys, study), tmp_path / "saved", (0, 0)

@@ -73,6 +73,7 @@ def test_a_limit_that_has_passed_already_is_an_error_too(method):
         fk.solve(YIELDING, PLASTIC, method)
 
 
+@pytest.mark.slow
 def test_quantities_that_run_apart_share_the_time(clock):
     with pytest.warns(fk.AccuracyWarning, match="time_limit"):
         results = fk.solve(YIELDING, [PLASTIC, fk.ExitTime("z", 0.2)], fk.MonteCarlo(10**7, 1, time_limit=12))

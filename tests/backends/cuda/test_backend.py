@@ -123,6 +123,7 @@ def test_out_of_memory_names_the_fix(double):
         fk.solve(YIELDING, fk.Mean("y**2", 1), fk.MonteCarlo(backend="cuda"))
 
 
+@pytest.mark.slow
 def test_auto_takes_a_grid_that_is_too_large_for_the_gpu_to_the_host(double):
     double.free_bytes = 10**7
     result = fk.solve(YIELDING, fk.Mean("y**2", inf), fk.PDE(resolution=100))
