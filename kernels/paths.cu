@@ -3,13 +3,11 @@
 // What moves a path comes before this file: oscillator_step.h or general_step.h.
 
 constexpr int STEPS_PER_ROUND = 8;
-// A CPU draws a whole round's normals ahead, to keep its multipliers busy, unless they would crowd its first cache.
-// A GPU is short of registers, and draws few.
+// A CPU draws a whole round's normals ahead, to keep its multipliers busy. A GPU is short of registers, and draws few.
 constexpr int STEPS_IN_WHOLE_DRAWS = NORMALS_PER_STEP % 4 == 0 ? 1 : NORMALS_PER_STEP % 2 == 0 ? 2 : 4;
-constexpr int STEPS_AT_ONCE = LANES > 1 && NORMALS_PER_STEP <= 32 ? STEPS_PER_ROUND : STEPS_IN_WHOLE_DRAWS;
+constexpr int STEPS_AT_ONCE = LANES > 1 ? STEPS_PER_ROUND : STEPS_IN_WHOLE_DRAWS;
 constexpr int DRAWS_AT_ONCE = STEPS_AT_ONCE * NORMALS_PER_STEP / 4;
-constexpr int MOST_THAT_DIVIDE = DRAWS_AT_ONCE % 4 == 0 ? 4 : DRAWS_AT_ONCE % 2 == 0 ? 2 : 1;
-constexpr int DRAWS_TOGETHER = LANES == 1 ? (DRAWS_AT_ONCE <= 8 ? DRAWS_AT_ONCE : 1) : MOST_THAT_DIVIDE;
+constexpr int DRAWS_TOGETHER = LANES == 1 ? (DRAWS_AT_ONCE <= 8 ? DRAWS_AT_ONCE : 1) : DRAWS_AT_ONCE % 4 == 0 ? 4 : 2;
 constexpr unsigned STARTING_DRAW = 0xffffffffu;
 enum Channel { ELAPSED, STEPS, FIRST_STATE, FIRST_INTEGRAL = FIRST_STATE + KEPT, FIRST_JUMP = FIRST_INTEGRAL + INTEGRALS,
                FIRST_COUNT = FIRST_JUMP + JUMPS, FIRST_PEAK = FIRST_COUNT + COUNTS, CHANNELS = FIRST_PEAK + PEAKS };
