@@ -7,13 +7,12 @@ from math import inf, sqrt
 import numpy as np
 import peers
 import pytest
-from scipy.linalg import expm, solve_continuous_lyapunov
 
 import gpufk as fk
 from gpufk import backends
 from gpufk.montecarlo.kernel_paths import KernelPaths
 from gpufk.running.task import Task
-from tests.support import chain, chain_matrices
+from tests.support import chain, chain_covariance
 
 MASS, LOAD = {"v": "-c*v - k*q + w", "q": "v"}, {"w": 1}
 TWINS = {
@@ -48,9 +47,7 @@ def test_a_built_in_model_as_a_system(name, work, ours, best_time, report):
 
 
 def top_variance(masses):
-    drift, noise = chain_matrices(masses)
-    stationary, decay = solve_continuous_lyapunov(drift, -np.outer(noise, noise)), expm(HORIZON * drift)
-    return (stationary - decay @ stationary @ decay.T)[masses - 1, masses - 1]
+    return chain_covariance(masses, HORIZON)[masses - 1, masses - 1]
 
 
 def solve_chain(masses, method):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from scipy.integrate import quad
-from scipy.linalg import expm
+from scipy.linalg import expm, solve_continuous_lyapunov
 
 import gpufk as fk
 from gpufk.problem.vocabulary import MODELS, QUANTITIES, build
@@ -89,9 +89,14 @@ def chain(masses, **options):
     return fk.System(equations, {"c": 0.5, "k": 1}, {"w": 1}, **options)
 
 
-def chain_matrices(masses):
-    """Its drift and its noise, with the positions first."""
+def chain_covariance(masses, time):
+    """From rest, by Lyapunov's equation, with the positions first."""
     one = np.eye(masses)
     springs = np.eye(masses, k=1) + np.eye(masses, k=-1) - 2 * one
     springs[-1, -1] = -1
-    return np.block([[0 * one, one], [springs, -0.5 * one]]), np.repeat([0.0, 1.0], masses)
+    drift, noise = np.block([[0 * one, one], [springs, -0.5 * one]]), np.repeat([0.0, 1.0], masses)
+    stationary = solve_continuous_lyapunov(drift, -np.outer(noise, noise))
+    if time == np.inf:
+        return stationary
+    decay = expm(time * drift)
+    return stationary - decay @ stationary @ decay.T

@@ -113,6 +113,11 @@ class Dynamics(Motion):
         return frozenset(key for column in self.noises for key, _ in column)
 
     @cached_property
+    def reflected(self) -> tuple[State, ...]:
+        """Those of them that meet a clamp."""
+        return tuple(state for state in self.states if state.has("clamp") and state.key in self.rough)
+
+    @cached_property
     def velocities(self) -> dict[str, str]:
         """From each position to the state that is its rate."""
         smooth = (state for state in self.states if state.key not in self.rough and state.drift != state.node)

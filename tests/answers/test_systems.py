@@ -9,7 +9,7 @@ from scipy.integrate import quad
 from scipy.linalg import expm, solve_continuous_lyapunov
 
 import gpufk as fk
-from tests.support import assert_agree, assert_right, chain, chain_matrices, linear_moments, second_moments
+from tests.support import assert_agree, assert_right, chain, chain_covariance, linear_moments, second_moments
 
 PATHS = fk.MonteCarlo(20_000, 1)
 # A kernel for each system would take the quick suite too long, so most of Monte Carlo's turns are slow.
@@ -111,9 +111,7 @@ def test_rices_rate(method):
 
 @pytest.mark.parametrize("masses", [2, pytest.param(8, marks=SLOW), pytest.param(40, marks=SLOW)])
 def test_a_chain_has_lyapunovs_covariance(masses):
-    drift, noise = chain_matrices(masses)
-    stationary = solve_continuous_lyapunov(drift, -np.outer(noise, noise))
-    early = stationary - expm(3 * drift) @ stationary @ expm(3 * drift).T
+    early, stationary = chain_covariance(masses, 3), chain_covariance(masses, inf)
     top, below = f"x{masses}", f"x{masses - 1}"
     cases = {
         fk.Variance(top, 3): early[masses - 1, masses - 1],

@@ -5,7 +5,7 @@ noise of any form with no Lévy areas, and the work grows only as the equations 
 since the drift alone loses next to no energy.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from gpufk.montecarlo.program import Variant
@@ -72,12 +72,12 @@ class _Mover:
         for k, layer in choice.layers.items():
             slid = slide_by_chance(self.move, layer, h, self._chi_square() * 0.5, self._chi_square() * 0.5)
             ends[k], means[k] = (let(where(greater(layer.diffusion, 0), value, 0)) for value in slid)
-        # Noise that varies in time is taken at mid-step in both halves.
         carried = self._carried(start, choice.holds)
-        at = self._kicked(start | {"t": times[1]}, self.dynamics.noises, h, ({}, carried))
+        # Noise that varies in time is taken at mid-step in both halves.
+        at = self._kicked(start | {"t": times[1]}, self.dynamics.noises, h, drift_after=carried)
         at = self.surfaces.placed(self.move, at, choice.holds, means)
         at = self._drifted(at, h, times, choice.holds, carried)
-        at = self._kicked(at, self.dynamics.noises[::-1], h, (carried, {}))
+        at = self._kicked(at, self.dynamics.noises[::-1], h, drift_before=carried)
         at = self.surfaces.placed(self.move, at | {"t": times[2]}, choice.holds, ends)
         return self.move.finish([*(_within(state, at[state.key]) for state in self.dynamics.states), h])
 
@@ -85,7 +85,7 @@ class _Mover:
         """A wall reflects noise and a steady drift together exactly, and one after the other only to first order. So
         the kicks of a reflected state take over the drift that it starts with, unless a surface holds it."""
         dynamics, carried = self.dynamics, {}
-        for key in (state.key for state in dynamics.states if state.has("clamp") and state.key in dynamics.rough):
+        for key in (state.key for state in dynamics.reflected):
             if not any(dynamics.noise_dies_at(key, side) for side in (0, 1)):
                 held = total(hold for hold, on in zip(holds, self.surfaces.values, strict=True) if key in on.variables)
                 carried[key] = self.let(where(held, 0, self.let(dynamics.drifts[key], start)))
@@ -108,17 +108,22 @@ class _Mover:
         return {**at, **{own.key: let(_within(own, state + h * (1 / 6) * slope)) for own, state, slope in moved}}
 
     def _kicked(
-        self, before: Values, columns: Sequence[Column], h: Node, drifts: tuple[Values, Values]
+        self,
+        before: Values,
+        columns: Sequence[Column],
+        h: Node,
+        drift_before: Mapping[str, Node] = {},
+        drift_after: Mapping[str, Node] = {},
     ) -> dict[str, Node]:
-        """By the noise of half a step, with the drifts that come before it and after it."""
+        """By the noise of half a step."""
         at, span, euler = dict(before), self.let(h * 0.5), dict.fromkeys(self.dynamics.rough, ZERO)
-        at |= {key: self.let(at[key] + drift * span) for key, drift in drifts[0].items()}
+        at |= {key: self.let(at[key] + drift * span) for key, drift in drift_before.items()}
         for column in columns:
             normal = self._normal()
             at |= self._by_column(at, column, self.let(sqrt(span)), normal)
             euler |= {key: euler[key] + self.let(strength, before) * normal for key, strength in column}
-        at |= {key: self.let(at[key] + drift * span) for key, drift in drifts[1].items()}
-        for state in (s for s in self.dynamics.states if s.has("clamp") and s.key in self.dynamics.rough):
+        at |= {key: self.let(at[key] + drift * span) for key, drift in drift_after.items()}
+        for state in self.dynamics.reflected:
             rate = self.let(self.dynamics.covariance(state.node, state.node), before)
             kick = Kick(
                 before[state.key],

@@ -59,7 +59,7 @@ class GeneralVariant(Variant):
 
     @property
     def reflects(self) -> bool:
-        return any(state.has("clamp") and state.key in self.dynamics.rough for state in self.dynamics.states)
+        return bool(self.dynamics.reflected)
 
     @cached_property
     def leniency(self) -> float:
