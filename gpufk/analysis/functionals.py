@@ -37,6 +37,10 @@ class PathFunctional:
         return self.integral != ZERO or self.jump != ZERO
 
     @property
+    def is_timed(self) -> bool:
+        return "t" in self.integral.variables
+
+    @property
     def is_indicator(self) -> bool:
         """Whether it is plainly 0 or 1, so that its mean is a probability."""
         return not (self.accumulates or self.discount) and (self.final == PLASTIC or self.final.is_truth_value)

@@ -10,6 +10,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from gpufk.base import deadline
+from gpufk.base.errors import SolverError
 
 from . import machine
 
@@ -46,9 +47,13 @@ class Backend:
         # It cannot be stopped, so it is not begun if the last one shows that it would outlast the time limit.
         deadline.check(deadline.end() - self._last_lu[1] * min(entries / self._last_lu[0], 16) ** 1.25)
         # The pattern is nearly symmetric, and this ordering with few row swaps halves the fill of the default.
-        factors = self._splu(
-            matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options={"SymmetricMode": True}
-        )
+        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 1e-3, "options": {"SymmetricMode": True}}
+        try:
+            factors = self._splu(matrix.tocsc(), **options)
+        except RuntimeError as error:
+            if "singular" not in str(error):
+                raise
+            raise SolverError("the grid's matrix is singular") from None
         self._last_lu = entries, time.monotonic() - began
         return factors
 

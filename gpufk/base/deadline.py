@@ -1,6 +1,7 @@
 """The time limit of the work in hand. Long loops call `check`, and whoever has an answer so far catches TimeIsUp."""
 
 import math
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ from contextvars import ContextVar
 from .errors import SolverError
 
 _end = ContextVar("end", default=math.inf)
+_called_off: ContextVar[threading.Event | None] = ContextVar("called off", default=None)
 
 
 class TimeIsUp(Exception):
@@ -21,8 +23,13 @@ def end() -> float:
 
 
 def check(end: float | None = None) -> None:
-    if time.monotonic() > (_end.get() if end is None else end):
+    if time.monotonic() > (_end.get() if end is None else end) or ((event := _called_off.get()) and event.is_set()):
         raise TimeIsUp
+
+
+def end_on(event: threading.Event) -> None:
+    """For a helper's own context: its time is also up once the event is set."""
+    _called_off.set(event)
 
 
 @contextmanager

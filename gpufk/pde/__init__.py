@@ -1,6 +1,6 @@
 """Quantities from the Feynman-Kac equations.
 
-job → support → quantities → accuracy → evaluation → linear → grids
+job → support → quantities → accuracy → evaluation → linear → elements → grids
 """
 
 from .job import Job

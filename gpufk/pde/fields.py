@@ -18,9 +18,9 @@ from gpufk.problem.quantities import Functional, Mean
 from gpufk.services.context import Context
 from gpufk.services.progress import Progress
 
-from .evaluation.space import Space
+from .evaluation.grid_space import GridSpace
 from .evaluation.stepping import Clock
-from .evaluation.transient import expected_future
+from .evaluation.backward import expected_future
 from .grids.grid import Grid
 from .grids.kinds import axes_of, domain_for, grid_for, operator_on, with_grid_keys
 from .grids.operator import Operator
@@ -32,8 +32,15 @@ from .support import LIMITS, OPTIONS
 _DEFAULT_RESOLUTION = 48
 
 
+def _on_a_grid(method: PDE) -> PDE:
+    if method.scheme == "spectral":
+        raise ValueError('solution and generator are given on a grid, which the spectral scheme has not: drop scheme="spectral"')
+    return replace(method, scheme="graded") if method.scheme == "auto" else method
+
+
 def operator_for(dynamics: Motion, horizon: float, method: PDE) -> Operator:
     require_support((*LIMITS, OPTIONS), Case(dynamics, None, method))
+    method = _on_a_grid(method)
     dynamics = with_grid_keys(dynamics)
     if method.dt or method.discount or method.time_limit or method.solver != "auto":
         raise ValueError("dt, discount, solver and time_limit have no part in the generator: drop them")
@@ -50,6 +57,7 @@ def mean_from_every_start(
 ) -> tuple[Grid, Estimate]:
     """The error adds the changes from halving the resolution, from moving the cuts, and from halving the steps."""
     require_support((*LIMITS, OPTIONS), Case(dynamics, Mean(of, time), method))
+    method = _on_a_grid(method)
     dynamics = with_grid_keys(dynamics)
     given = bind_functional(dynamics, of)
     dynamics = replace(dynamics, signals=tuple(node for node in (given.final, given.integral) if "t" in node.variables))
@@ -74,9 +82,9 @@ def mean_from_every_start(
         progress.show(f"resolution {size}")
         region = domain.widened(dynamics, EVERYWHERE) if extended else domain
         grid = grid_for(dynamics, region, method.scheme, size, extended=extended)
-        space = Space(dynamics, grid, backend, solver, 1e-9)
+        space = GridSpace(dynamics, grid, backend, solver, 1e-9)
         if in_time:
-            field = expected_future(space, functional, 0.0, horizon, clock, Context(progress=progress))
+            field = expected_future(space, functional, 0.0, horizon, clock, Context(progress=progress)).values
         else:
             field = space.discounted(functional.discount, space.source(functional))
         return grid, backend.to_host(field).reshape(grid.shape)

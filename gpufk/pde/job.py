@@ -13,7 +13,7 @@ from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import Quantity
 from gpufk.services.context import Context
 
-from .accuracy.refinement import Refinement
+from .accuracy.schemes import refine
 from .evaluation.problem import Problem, Setting
 from .evaluation.requests import Request, is_transient
 from .grids.kinds import on_its_grid
@@ -58,7 +58,7 @@ class Job:
         for done, (setting, answers) in enumerate(self._groups.values()):
             requests = list(answers)
             with deadline.share(1 / (len(self._groups) - done)):
-                estimates = Refinement(self._problem(setting, requests), context).run()
+                estimates = refine(self._problem(setting, requests), context)
             if setting.settled and (barrier := wells.barrier_to_other_wells(self._dynamics)) > _HIGHEST_BARRIER:
                 for estimate in estimates:
                     estimate.cautions.append(wells.caution(barrier))

@@ -21,7 +21,9 @@ class PDE(checks.Description):
     """Solve the Feynman-Kac equations on a grid. `Result.error` estimates a bound on the absolute error.
 
     rtol: the relative error to refine to. With a fixed `resolution` it still governs time steps and cuts.
-    scheme: "graded" (high order, crowded at the walls) or "upwind" (the paper's: uniform, first order).
+    scheme: "spectral" (elements of high degree), "graded" (differences on a grid that is crowded at the walls) or
+        "upwind" (the paper's: uniform, first order). "auto" is spectral where that suits, and otherwise graded, as it
+        is with any of the next four options, an iterative solver or backend="cuda".
     resolution: n fixes 2n + 1 nodes an axis, and the value is then that grid's own, not extrapolated.
     dt: implicit Euler steps of this length, as in the paper, in place of error-controlled ones.
     velocity_limit: where the velocity axis is cut.
@@ -31,7 +33,7 @@ class PDE(checks.Description):
     """
 
     rtol: float = 1e-4
-    scheme: str = "graded"
+    scheme: str = "auto"
     resolution: int | None = None
     dt: float | None = None
     velocity_limit: float | None = None
@@ -42,13 +44,25 @@ class PDE(checks.Description):
 
     def __post_init__(self) -> None:
         self._check(_tolerance, "rtol")
-        checks.choice("scheme", self.scheme, ("graded", "upwind"))
+        checks.choice("scheme", self.scheme, ("auto", "spectral", "graded", "upwind"))
         checks.choice("solver", self.solver, ("auto", "direct", "ilu", "multigrid"))
         checks.choice("backend", self.backend, BACKENDS)
         if self.resolution is not None:
             self._check(partial(checks.whole, least=4, most=10**12), "resolution")
         given = [name for name in ("dt", "velocity_limit", "discount", "time_limit") if getattr(self, name) is not None]
         self._check(checks.positive, *given)
+        if self.scheme == "spectral" and (options := self._options_of_a_grid):
+            raise ValueError(
+                'scheme="spectral" chooses its own mesh, cuts and steps, and factors on the CPU: '
+                f'drop {checks.listing(options)}, or take scheme="graded"'
+            )
+
+    @property
+    def _options_of_a_grid(self) -> list[str]:
+        """Those given that only the graded and the upwind scheme can honour."""
+        given = [name for name in ("resolution", "dt", "velocity_limit", "discount") if getattr(self, name) is not None]
+        given += [f'solver="{self.solver}"'] * (self.solver in ("ilu", "multigrid"))
+        return given + ['backend="cuda"'] * (self.backend == "cuda")
 
 
 @dataclass(frozen=True)

@@ -33,5 +33,6 @@ def with_seed(method: Choice, name: str, checkpoint: Checkpoint) -> Choice:
 
 def identity_of(method: Choice) -> Any:
     """What a checkpoint knows a method by. A run that ran out of time may go on under another limit, and no method
-    is known as the PDE, which is what checkpoints of format 1 hold for it."""
-    return describe(method.methods[0] if isinstance(method, Automatic) else replace(method, time_limit=None))
+    is known as the graded PDE, which is what checkpoints of format 1 hold for it and for the default scheme."""
+    method = method.methods[0] if isinstance(method, Automatic) else replace(method, time_limit=None)
+    return describe(replace(method, scheme="graded") if method.scheme == "auto" else method)

@@ -46,7 +46,7 @@ def test_default_time_steps_are_of_fourth_order():
     from gpufk import backends
     from gpufk.analysis.functionals import PathFunctional
     from gpufk.pde.evaluation.requests import Moment
-    from gpufk.pde.evaluation.space import Space
+    from gpufk.pde.evaluation.grid_space import GridSpace
     from gpufk.pde.evaluation.stepping import Clock
     from gpufk.pde.evaluation.transient import evaluate_transient
     from gpufk.pde.grids.domain import choose_domain
@@ -54,7 +54,7 @@ def test_default_time_steps_are_of_fourth_order():
     from gpufk.services.context import Context
 
     dynamics = motion_of(fk.Smooth())
-    space = Space(
+    space = GridSpace(
         dynamics, build_grid(choose_domain(dynamics, 8), "graded", 16), backends.get("numpy"), "direct", 1e-12
     )
     request = Moment(PathFunctional(dynamics.observable("y**2")), times=(1.0,))

@@ -11,7 +11,7 @@ import gpufk as fk
 from gpufk import backends
 from gpufk.analysis.structure import motion_of
 from gpufk.backends import machine
-from gpufk.pde.evaluation.space import Space
+from gpufk.pde.evaluation.grid_space import GridSpace
 from gpufk.pde.grids.domain import choose_domain
 from gpufk.pde.grids.grid import build_grid
 from gpufk.pde.linear import krylov
@@ -30,7 +30,7 @@ SCHEMES = pytest.mark.parametrize("scheme", ["graded", "upwind"])
 def space_for(name, scheme, resolution, solver="direct", backend="cpu"):
     dynamics = motion_of(MODELS[name])
     grid = build_grid(choose_domain(dynamics, inf), scheme, resolution)
-    return Space(dynamics, grid, backends.get(backend), solver, 1e-10)
+    return GridSpace(dynamics, grid, backends.get(backend), solver, 1e-10)
 
 
 @SCHEMES

@@ -41,6 +41,19 @@ def extrapolate(
     return best, error
 
 
+def error_of_the_last(values: np.ndarray, scale: np.ndarray | None = None) -> np.ndarray:
+    """`values` has a row for each of three meshes whose errors fall about geometrically, in size if not in sign.
+
+    The last change is then mostly the error of the mesh before. The change before that guards against two meshes
+    agreeing by chance, and where the two show slow convergence, the rest of their series is added up. Neighbours on a
+    curve, or all cells of a field with a `scale`, are judged together, which is steadier.
+    """
+    changes = np.abs(np.diff(values, axis=0))
+    earlier, later = (changes / scale).max(axis=1)[:, None] * scale if scale is not None else changes
+    gain = np.clip(earlier / np.maximum(later, 1e-300), 1.3, 2)
+    return np.maximum(1.5 * later / (gain - 1), earlier / 5)
+
+
 def bound_for_a_field(values: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """A bound from the largest changes anywhere, which are steadier than those of a single cell."""
     earlier, later = np.abs(np.diff(values, axis=0) / scale).max(axis=1)

@@ -4,6 +4,7 @@ Finer grids then differ from each other in spacing alone, so that their values c
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -17,21 +18,12 @@ from gpufk.pde.grids.plane import Plane
 from gpufk.services.context import Context
 from gpufk.services.progress import Progress
 
-from .tolerance import allowed_error
+from .steps import SHARE_OF_CUTS, Errors, changes, excess, settle_steps
 
-SHARE_OF_CUTS, _SHARE_OF_STEPS = 0.1, 0.2  # of the tolerance
 _RESOLUTION, _RESOLUTION_FOR_RARE_EVENTS, _RESOLUTION_OF_A_LINE = 16, 36, 192
 _MOST_WIDENINGS = 8
 _GROSS_ERROR = 0.1
 _DOUBTFUL_DEVIATIONS = 80  # a cloud this narrow suits the grids only for a quantity that hardly feels its shape
-_MOST_SPLITS = 32
-_MOST_STRICT_SPLITS = 4
-
-Errors = list[np.ndarray]  # an array for each request
-
-
-def changes(before: list[Values], after: list[Values], safety: float) -> Errors:
-    return [safety * np.abs(one.value - other.value) for one, other in zip(before, after, strict=True)]
 
 
 class Pilot:
@@ -44,7 +36,7 @@ class Pilot:
         self.clock = Clock(tolerance=min(3 * method.rtol, 3e-3), rough=rough and method.scheme == "graded")
         self.domain = problem.first_domain()
         values, cuts = self._settle_cuts()
-        is_gross = self._excess(cuts, values) * method.rtol > _GROSS_ERROR
+        is_gross = excess(problem, cuts, values) * method.rtol > _GROSS_ERROR
         if is_gross and self.domain.deviations > _DOUBTFUL_DEVIATIONS and method.resolution is None:
             raise too_weak(self.domain.deviations)
         if method.velocity_limit is not None:
@@ -52,8 +44,9 @@ class Pilot:
         self.errors = {"cuts": cuts}
         if method.discount and problem.setting.settled:
             self.errors["discount"] = changes(values, self._run(self.domain, self.clock, discount=method.discount), 1.5)
-        if any(map(takes_time_steps, problem.requests)):
-            values, self.errors["time steps"] = self._settle_steps(values)
+        if self.clock.chosen or (method.dt and any(map(takes_time_steps, problem.requests))):
+            run = partial(self._run, self.domain)
+            _, values, self.errors["time steps"] = settle_steps(problem, self.clock, run, values)
             if method.dt is not None:
                 self.errors["time steps"] = self._euler_error(method.dt, values)
                 self.clock.dt = method.dt
@@ -72,14 +65,6 @@ class Pilot:
         space = self._problem.space(domain, clock, "graded", resolution, self._backend, solver, extended)
         return self._problem.evaluate(space, self._problem.requests, clock, discount, self._context)
 
-    def _excess(self, errors: Errors, found: list[Values], strict: bool = False) -> float:
-        """The largest ratio of an error to what is allowed."""
-        triples = zip(errors, self._problem.requests, found, strict=True)
-        rtol = self._problem.method.rtol
-        return max(
-            (error / allowed_error(request, values, rtol, strict=strict)).max() for error, request, values in triples
-        )
-
     def _settle_cuts(self) -> tuple[list[Values], Errors]:
         """Move the cuts out until more nodes beyond them change nothing, or moving them stops helping."""
         last = None
@@ -87,18 +72,18 @@ class Pilot:
             self.clock.chosen = {}
             values = self._run(self.domain, self.clock)
             errors = changes(values, self._run(self.domain, self.clock, extended=True), 2)
-            excess = self._excess(errors, values)
+            ratio = excess(self._problem, errors, values)
             if last:
                 # Ripples of a coarse grid reach any cut, so a change that stops falling is not the cut's own.
                 # A gross error, of tens of percent, may take several widenings before it begins to fall.
                 was_gross = last[0] * self._problem.method.rtol > _GROSS_ERROR
-                if excess > last[0] * (2 if was_gross else 0.2):
+                if ratio > last[0] * (2 if was_gross else 0.2):
                     _, self.domain, self.clock.chosen, values, errors = last
                     break
             wider = self.domain.widened(self._problem.dynamics, self._problem.setting.region)
-            if excess <= SHARE_OF_CUTS or wider == self.domain or widenings == _MOST_WIDENINGS:
+            if ratio <= SHARE_OF_CUTS or wider == self.domain or widenings == _MOST_WIDENINGS:
                 break
-            last, self.domain = (excess, self.domain, self.clock.chosen, values, errors), wider
+            last, self.domain = (ratio, self.domain, self.clock.chosen, values, errors), wider
         return values, errors
 
     def _cost_of_velocity_limit(self, values: list[Values], local: Errors) -> Errors:
@@ -107,22 +92,6 @@ class Pilot:
         whole = changes(values, self._run(uncut, self.clock), 1.25)
         # That grid has its own error too, which must not be blamed on a cut that costs next to nothing.
         return [np.clip(total, part, 10 * part) for total, part in zip(whole, local, strict=True)]
-
-    def _settle_steps(self, values: list[Values]) -> tuple[list[Values], Errors]:
-        """Split the steps until splitting them again changes nothing. Return the better values too."""
-        while True:
-            finer = self._run(self.domain, replace(self.clock, splits=2 * self.clock.splits))
-            errors = changes(values, finer, 2)
-            # A curve is sure to pass near zero, so only a few separate numbers are held to a strict relative error.
-            few = all(len(part.value) <= 5 for part in finer)
-            if self._problem.method.resolution is not None:  # the grid's error is not relative either
-                finer_sizes = [Values(0 * part.value + np.abs(part.value).max(), part.scale) for part in finer]
-            else:
-                finer_sizes = finer
-            excess = self._excess(errors, finer_sizes, strict=few and self.clock.splits < _MOST_STRICT_SPLITS)
-            if excess <= _SHARE_OF_STEPS or self.clock.splits >= _MOST_SPLITS:
-                return finer, errors
-            values, self.clock.splits = finer, 2 * self.clock.splits
 
     def _euler_error(self, dt: float, exact: list[Values]) -> Errors:
         """Measured with a longer step where that is safe, since the error is proportional to it."""

@@ -9,29 +9,28 @@ from typing import Any
 import numpy as np
 
 from gpufk.analysis.estimate import Estimate
-from gpufk.analysis.histogram import has_velocity
 from gpufk.analysis.oscillator import Oscillator
 from gpufk.backends import Backend
 from gpufk.base import deadline
 from gpufk.base.errors import SolverError, TooLargeError
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.requests import Histogram, Request, Values, is_rough, takes_time_steps, vectors_needed
+from gpufk.pde.evaluation.tolerance import allowed_error
 from gpufk.pde.grids.domain import FINEST_IN_TIME
 from gpufk.pde.grids.kinds import axes_of
 from gpufk.pde.linear.solver import choose_solver, require_memory
 from gpufk.services.context import Context
 
 from .extrapolation import bound_for_a_field, extrapolate
-from .pilot import SHARE_OF_CUTS, Pilot, changes
-from .tolerance import allowed_error
+from .pilot import Pilot
+from .steps import SHARE_OF_CUTS, changes
+from .verdict import MARGIN, cut_short, describe_cuts, shortfall, verdict
 
 _LADDERS = {"graded": (12, 24, 48, 96, 192, 384, 768), "upwind": (25, 50, 100, 200, 400, 800)}
 _SHOWS_ITS_ORDER = {"graded": 16, "upwind": 12}  # the graded error changes sign below that
 _FINEST_BY_LU = 384, 192  # for two states that are no oscillator: in a limit, and with time steps
 _LADDER_OF_A_LINE = (48, 96, 192, 384, 768, 1536, 3072, 6144, 12288)
 _STRICT_BELOW = 96  # on cheap grids, even values that are nearly zero are refined to a relative error
-_MARGIN = 0.1  # of the tolerance
-_LARGEST_SURE_ERROR = 0.05  # of the values' size
 _BY_STURDINESS = ["ilu", "multigrid", "direct"]
 _WORK = ("solver", "solves", "iterations")
 
@@ -72,7 +71,8 @@ class Refinement:
                 if rung < 3:
                     raise
                 if isinstance(error, deadline.TimeIsUp):
-                    self._cut_short(pending)
+                    for estimate in filter(None, (track.estimate for track in pending)):
+                        cut_short(estimate, self.method.time_limit)
                 break  # the estimates so far stand, with their warnings
             if rung >= 2:
                 with suppress(deadline.TimeIsUp):  # the pilot's measure stands
@@ -81,13 +81,6 @@ class Refinement:
             if not pending:
                 break
         return [track.estimate for track in tracks if track.estimate]
-
-    def _cut_short(self, tracks: list[_Track]) -> None:
-        for estimate in (track.estimate for track in tracks if track.estimate):
-            estimate.is_cut_short = True
-            estimate.cautions.append(
-                f"time_limit={self.method.time_limit:g} s ended the run at resolution {estimate.info['resolution']}"
-            )
 
     def _ladder(self) -> Sequence[int]:
         n = self.method.resolution
@@ -143,7 +136,7 @@ class Refinement:
                     "Try a looser rtol or a lower resolution"
                 ) from None
             else:
-                context.checkpoint.save({f"values{n}": values for n, values in enumerate(found)} | work)
+                context.checkpoint.save({f"values{n}": values.stacked for n, values in enumerate(found)} | work)
                 return found, work | {"backend": backend.name}
         other = f'solver="{"multigrid" if name == "direct" else "direct"}", ' * isinstance(
             self.problem.dynamics, Oscillator
@@ -185,61 +178,36 @@ class Refinement:
         )
         value, spatial = extrapolate(sizes, rows, graded, graded and rough)
         resolution = method.resolution or sizes[-1]
-        own, scale = track.values[resolution]
+        own, scale, _ = track.values[resolution]
         if isinstance(track.request, Histogram):
             spatial = np.minimum(spatial, bound_for_a_field(rows, scale))
         if method.resolution is not None:
             value, spatial = own, np.abs(own - value) + spatial
-        else:  # three grids can hide a slow term under a fast one, so no run claims far more than it was asked
-            spatial = spatial + _MARGIN * method.rtol * np.abs(value)
+        else:
+            spatial = spatial + MARGIN * method.rtol * np.abs(value)
         solves = (
             (10 + track.work[resolution]["solves"])
             * self.problem.solver_tolerance(self.pilot.clock)
             * np.maximum(scale, np.abs(value))
         )
         errors = {"grid": spatial, **track.errors, "linear solves": solves}
-        error = np.sum(list(errors.values()), axis=0)
-        info = self._info(track, resolution)
-        info["errors"] = {cause: float(part.max()) for cause, part in errors.items()}
-        track.estimate = Estimate(value, error, info.pop("backend"), info)
+        if np.any(reduced := track.values[resolution].error):  # extrapolation may enlarge it
+            errors["time steps"] = errors.get("time steps", 0) + 2 * np.asarray(reduced)
+        values, info = Values(value, scale), self._info(track, resolution)
+        track.estimate = verdict(self.problem, track.request, values, errors, info, self.context.progress)
         if method.resolution is not None:
             return True
-
-        allowed = allowed_error(track.request, Values(value, scale), method.rtol)
-        worst = int(np.argmax(error / allowed))
-        self.context.progress.so_far(value[worst], error[worst])
-        if error[worst] > allowed[worst]:
-            cause = max(errors, key=lambda name: errors[name][worst])
-            # Extrapolation holds for small errors. A large one is only a sign that the grids have not begun to agree.
-            size = scale if isinstance(track.request, Histogram) else np.maximum(np.abs(value), scale).max()
-            track.estimate.is_unsure = bool((error > _LARGEST_SURE_ERROR * size).any())
-            track.estimate.cautions.append(
-                f"rtol={method.rtol:g} was missed at resolution {resolution}, mostly from the {cause}: "
-                + (
-                    "the grids do not agree, so neither the value nor its error can be trusted. Use MonteCarlo"
-                    if track.estimate.is_unsure
-                    else f"the estimated error is {error[worst] / allowed[worst]:.3g} times too large"
-                )
-            )
-        wanted = allowed_error(track.request, Values(value, scale), method.rtol, strict=resolution < _STRICT_BELOW)
-        # Where other errors have used up the tolerance, the grid's need only be small beside them.
-        others = error - spatial
-        shortfall = (spatial / np.where(others < wanted, np.maximum(wanted - others, 0.2 * wanted), 0.3 * others)).max()
+        wanted = allowed_error(track.request, values, method.rtol, strict=resolution < _STRICT_BELOW)
+        lack = shortfall(spatial, track.estimate.error, wanted)
         is_costly = resolution >= (1 if track.estimate.is_unsure else 2) * _STRICT_BELOW * (2 - self.problem.in_time)
-        hopeless = is_costly and shortfall > (16 if graded else 4) ** rungs_left
-        return bool(shortfall <= 1 or hopeless)
+        hopeless = is_costly and lack > (16 if graded else 4) ** rungs_left
+        return bool(lack <= 1 or hopeless)
 
     def _info(self, track: _Track, resolution: int) -> dict[str, Any]:
-        domain, dynamics = self.pilot.domain, self.problem.dynamics
-        ranges = dict(zip("qy"[: axes_of(dynamics)], map(list, (domain.q_range, domain.y_range)), strict=False))
-        if has_velocity(dynamics):
-            cuts: dict[str, Any] = {"position_range": ranges["q"], "velocity_range": ranges["y"]}
-        else:
-            cuts = {"ranges": {dynamics.name_of(key): interval for key, interval in ranges.items()}}
         return {
             "resolution": resolution,
-            "grid": [2 * resolution + 1] * len(ranges),
-            **cuts,
+            "grid": [2 * resolution + 1] * axes_of(self.problem.dynamics),
+            **describe_cuts(self.problem, self.pilot.domain),
             **track.work[resolution],
-            **({"steps": self.pilot.clock.steps_taken} if takes_time_steps(track.request) else {}),
+            **({"steps": self.pilot.clock.steps_taken or track.work[resolution]["solves"]} if takes_time_steps(track.request) else {}),
         }

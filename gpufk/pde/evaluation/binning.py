@@ -6,9 +6,6 @@ import numpy as np
 
 from gpufk.analysis.histogram import Cells
 from gpufk.backends.base import Array
-from gpufk.pde.grids.domain import Side
-from gpufk.pde.grids.grid import Axis
-from gpufk.pde.grids.stencils import lagrange
 
 from .requests import Values
 from .space import Space
@@ -17,10 +14,7 @@ from .space import Space
 class Binning:
     def __init__(self, space: Space, cells: Cells) -> None:
         grid, self._backend, self._cells = space.grid, space.backend, cells
-        q_shares, y_shares = (
-            _shares(*axis, grid.high_order)
-            for axis in ((grid.q, cells.q_edges, grid.domain.sides), (grid.y, cells.y_edges, grid.domain.y_sides))
-        )
+        q_shares, y_shares = space.shares(0, cells.q_edges), space.shares(1, cells.y_edges)
         plastic = np.zeros((2, len(grid.y)))
         for side in (0, 1):
             plastic[side] = (grid.domain.sides[side] == "yield" and not cells.is_line) * (
@@ -51,20 +45,3 @@ class Binning:
             peak = part.max(axis=tuple(range(1, part.ndim)), keepdims=True)
             its_scale[:] = 10 * np.maximum(peak, 1e-3 / math.prod(part.shape[1:]))
         return Values(masses.ravel(), scale.ravel())
-
-
-def _shares(axis: Axis, edges: np.ndarray, sides: tuple[Side, Side], high_order: bool) -> np.ndarray:
-    """[cell, node]: by interpolating the cumulative probability, so that the shares of each node sum to 1."""
-    count, (first, last) = len(axis), axis.cell_edges[[0, -1]]
-    if len(edges) == 2:
-        return np.ones((1, count))
-    nodes, weights = lagrange(axis.index_of(np.clip(edges, first, last)) + 0.5, 4 if high_order else 2, 0, count)
-    below = np.zeros((len(edges), count + 1))
-    np.put_along_axis(below, nodes, weights, axis=1)
-    # A node on a reflecting wall holds half a cell. The other half, beyond the wall, is its mirror image.
-    beyond = below[:, [0, -1]] * np.equal(sides, "reflect")
-    below = np.cumsum(below[:, :0:-1], axis=1)[:, ::-1]
-    below[:, [0, -1]] += beyond * (-1, 1)
-    below[edges <= first], below[edges >= last] = 0, 1
-    below[0], below[-1] = 0, 1
-    return np.diff(below, axis=0)

@@ -1,24 +1,25 @@
 """Quantities in the long-time limit. Each takes a few linear solves and, but for a lag, no time steps."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from gpufk.analysis.functionals import PathFunctional
 from gpufk.backends.base import Array
 from gpufk.pde.grids.kernel_operator import KernelOperator
-from gpufk.pde.grids.sampling import projected
-from gpufk.pde.grids.stencils import interpolation
 from gpufk.problem.expressions import Node, number, substituted
 from gpufk.services.context import Context
 
+from .backward import expected_future
 from .binning import Binning
 from .requests import Escape, Exit, Flux, Histogram, Moment, Power, Rate, Request, Values, Wander
 from .space import Space
+from .spectra import spectrum
 from .stepping import Clock
-from .transient import expected_future
 
 _RAREST = 1e-6  # a probability or a share of the flow below this is not held to a relative error
+_FEW_FREQUENCIES = 2
 
 
 def _single(value: float, scale: float) -> Values:
@@ -31,7 +32,22 @@ class Limits:
     def __init__(self, space: Space, discount: float, clock: Clock, context: Context) -> None:
         self.space, self.discount, self.clock, self.context = space, discount, clock, context
 
-    def evaluate(self, request: Request) -> Values:
+    def evaluate(self, requests: Sequence[Request]) -> list[Values]:
+        """The frequencies of one observable share a Krylov space, if they are more than a few."""
+        spectra: dict[Node, list[Power]] = {}
+        for request in requests if self.clock.krylov and not self.discount else ():
+            if isinstance(request, Power) and any(request.frequencies):
+                spectra.setdefault(request.first, []).append(request)
+        found: dict[Request, Values] = {}
+        for node, own in spectra.items():
+            if self.clock.krylov and len(own) > _FEW_FREQUENCIES:
+                frequencies = np.concatenate([request.frequencies for request in own])
+                value, scale, error = spectrum(self.space, self._weights, self._centred(node), frequencies, self.clock.krylov)
+                columns = np.array([value, np.maximum(scale, self._least_power(node, node)), error]).T
+                found |= {request: Values(*column[:, None]) for request, column in zip(own, columns, strict=True)}
+        return [found.get(request) or self._evaluate(request) for request in requests]
+
+    def _evaluate(self, request: Request) -> Values:
         match request:
             case Moment() if request.first.discount > 0:
                 return self._discounted_moment(request)
@@ -44,7 +60,7 @@ class Limits:
                 return self._mean(self.space.source(request.functional))
             case Power():
                 values = [self._power(request.first, request.second, omega) for omega in request.frequencies]
-                return Values(*map(np.concatenate, zip(*values, strict=True)))
+                return Values(*np.concatenate([part[:2] for part in values], axis=1))
             case Wander():
                 return self._wander(request.integrand)
             case Exit():
@@ -77,9 +93,9 @@ class Limits:
             return self._mean(space.values(first))
         if request.lag == 0:
             return self._mean(space.values(first * second.final))
-        future = expected_future(space, second, 0.0, request.lag, self.clock, self.context)
-        value, _ = self._mean(space.values(first) * future)
-        return Values(value, self._mean(space.values(first)).scale * self._mean(space.values(second.final)).scale)
+        future, error = expected_future(space, second, 0.0, request.lag, self.clock, self.context)
+        scale = self._mean(space.values(first)).scale * self._mean(space.values(second.final)).scale
+        return Values(self._mean(space.values(first) * future).value, scale, error * scale)
 
     def _discounted_moment(self, request: Moment) -> Values:
         """With u and v the two means, the product solves (λ + μ − L) m = g v + ψ u."""
@@ -102,19 +118,12 @@ class Limits:
         return Values(product.value - space.dot(space.start, u) ** 2, 0.01 * product.scale)
 
     def _flux(self, request: Flux) -> Values:
-        """Weights are the density times the local spacing, both of which are smooth in the index."""
-        space, grid, place = self.space, self.space.grid, request.place
-        (low, high), speeds = grid.domain.q_range, projected(substituted(request.speed, {"q": number(place)}), grid.y)
-        lines = (self._weights * space.ones).reshape(grid.shape)
+        space = self.space
+        along_q, speeds = space.across(request.place, substituted(request.speed, {"q": number(request.place)}))
+        lines = (self._weights * space.ones).reshape(space.grid.shape)
         flows = space.backend.to_host((lines * space.backend.to_device(speeds)).sum(axis=1))
-        floor = _RAREST * abs(flows.sum()) / (high - low)
-        if not grid.q.cell_edges[0] <= place <= grid.q.cell_edges[-1]:
-            return _single(0.0, floor)
-        nodes, weights = interpolation(grid.q, np.array([place]), grid.high_order)
-        nudge = 1e-7 * (high - low)
-        per_length = np.diff(grid.q.index_of(place + np.array([-nudge, nudge])))[0] / (2 * nudge)
-        value = float((flows[nodes] * weights).sum() * per_length)
-        return _single(value, max(value, floor))
+        value = float((flows * along_q).sum())
+        return _single(value, max(value, _RAREST * abs(flows.sum()) / np.ptp(space.grid.domain.q_range)))
 
     def _power(self, first: Node, second: Node, omega: float) -> Values:
         space = self.space
@@ -129,10 +138,13 @@ class Limits:
                 2 * space.operator.drift(0.0).diffusion * self._velocity_slope(u) * self._velocity_slope(v)
             )
         u, v = (w - space.dot(self._weights, w * space.ones) for w in (u, v))
-        value, scale = self._mean(g * v + psi * u)
-        # A constant observable leaves only rounding, which must not be held to a relative error.
-        floor = 1e-12 * space.grid.domain.memory * math.prod(self._mean(space.values(n)).scale for n in (first, second))
-        return Values(value, np.maximum(scale, floor))
+        power = self._mean(g * v + psi * u)
+        return Values(power.value, np.maximum(power.scale, self._least_power(first, second)))
+
+    def _least_power(self, first: Node, second: Node) -> float:
+        """A constant observable leaves only rounding, which must not be held to a relative error."""
+        sizes = (float(self._mean(self.space.values(node)).scale[0]) for node in (first, second))
+        return 1e-12 * self.space.grid.domain.memory * math.prod(sizes)
 
     def _velocity_slope(self, u: Array) -> Array:
         """Central differences, for the paper's growth rate: the mean of (σ ∂u/∂y)²."""

@@ -15,6 +15,7 @@ from gpufk.problem.methods import PDE
 from gpufk.problem.motion import Motion
 from gpufk.services.context import Context
 
+from .grid_space import GridSpace
 from .limits import Limits
 from .requests import Request, Values, is_transient
 from .space import Space
@@ -58,7 +59,7 @@ class Problem:
 
     def solver_tolerance(self, clock: Clock) -> float:
         """Errors of successive solves add up, and all together may take a small share of the tolerance."""
-        graded = self.method.scheme == "graded"
+        graded = self.method.scheme != "upwind"
         solves = clock.steps_taken * (1 if clock.dt else 5) if self.in_time else 5000 if graded else 1000
         return float(np.clip(self.method.rtol / (50 if graded else 10) / max(solves, 100), 1e-11, 1e-7))
 
@@ -66,7 +67,7 @@ class Problem:
         self, domain: Domain, clock: Clock, scheme: str, resolution: int, backend: Backend, solver: str, extended: bool
     ) -> Space:
         grid = grid_for(self.dynamics, domain, scheme, resolution, extended=extended, region=self.setting.region)
-        return Space(self.dynamics, grid, backend, solver, self.solver_tolerance(clock))
+        return GridSpace(self.dynamics, grid, backend, solver, self.solver_tolerance(clock))
 
     def evaluate(
         self, space: Space, requests: Sequence[Any], clock: Clock, discount: float, context: Context
@@ -75,8 +76,8 @@ class Problem:
             if self.in_time:
                 found = evaluate_transient(space, requests, clock, context)
             else:
-                found = list(map(Limits(space, discount, clock, context).evaluate, requests))
-        if not all(np.isfinite(values).all() for values in found):
+                found = Limits(space, discount, clock, context).evaluate(requests)
+        if not all(np.isfinite(part).all() for values in found for part in values):
             raise SolverError(
                 "the solution overflowed: the grid cannot follow this model, or an observable is too large. "
                 "Try MonteCarlo"

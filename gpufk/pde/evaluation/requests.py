@@ -10,7 +10,8 @@ import numpy as np
 
 from gpufk.analysis.functionals import PathFunctional
 from gpufk.analysis.histogram import Cells
-from gpufk.problem.expressions import Node, all_roots, roots, switches
+from gpufk.analysis.oscillator import Y
+from gpufk.problem.expressions import ONE, ZERO, Node, all_roots, roots, switches
 from gpufk.problem.expressions.tree import COMPARISONS
 from gpufk.problem.motion import Motion, stretch
 
@@ -18,6 +19,11 @@ from gpufk.problem.motion import Motion, stretch
 class Values(NamedTuple):
     value: np.ndarray
     scale: np.ndarray  # what the value would be with no cancellation
+    error: np.ndarray | float = 0.0  # from a Krylov space that stands in for time or frequency
+
+    @property
+    def stacked(self) -> np.ndarray:
+        return np.array(np.broadcast_arrays(*self))
 
 
 @dataclass(frozen=True)
@@ -93,12 +99,29 @@ def takes_time_steps(request: Request) -> bool:
     return is_transient(request) or (isinstance(request, Moment) and request.lag > 0)
 
 
-def _observables(request: Request) -> Iterator[Node]:
+def is_timed(dynamics: Motion, request: Request) -> bool:
+    """Whether its equations vary in time, which only steps can follow."""
+    return any("t" in node.variables for node in (*dynamics.coefficients, *observables(request)))
+
+
+def observables(request: Request) -> Iterator[Node]:
     for part in vars(request).values():
         if isinstance(part, PathFunctional):
             yield from (part.final, part.integral, part.jump)
         elif isinstance(part, Node):
             yield part
+
+
+def feels_corners(request: Request) -> bool:
+    """Whether it counts what happens at a wall however slowly, so that the very corner matters."""
+
+    def jumps(node: Node) -> bool:
+        if node.operation == "multiply" and Y in node.operands:
+            return False
+        return node.name == "plastic" or bool(node.is_truth_value) or any(map(jumps, node.operands))
+
+    is_count = any(getattr(part, "jump", ZERO) == ONE for part in vars(request).values())
+    return is_count or any(map(jumps, observables(request)))
 
 
 def _breaks(node: Node) -> Iterator[Node]:
@@ -123,7 +146,7 @@ def is_rough(dynamics: Motion, request: Request, grid_has_zeros: bool) -> bool:
                 return True
         return switch.variables <= {"t"} or (switch.operation == "variable" and grid_has_zeros)
 
-    nodes = *_observables(request), *dynamics.coefficients
+    nodes = *observables(request), *dynamics.coefficients
     return not all(is_on_nodes(switch) for node in nodes for switch in _breaks(node))
 
 

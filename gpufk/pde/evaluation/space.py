@@ -1,31 +1,48 @@
 """One grid with all that is computed on it, so that quantities share the work."""
 
+from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
 
 from gpufk.analysis.functionals import PathFunctional
-from gpufk.backends import Backend
 from gpufk.backends.base import Array
-from gpufk.pde.grids.grid import Grid
-from gpufk.pde.grids.kinds import operator_on
-from gpufk.pde.grids.sampling import sample
-from gpufk.pde.grids.stencils import weights_of_start
+from gpufk.pde.grids.operator import Operator
+from gpufk.pde.linear.factored import FactoredSolver
 from gpufk.pde.linear.solver import LinearSolver
 from gpufk.problem.expressions import ONE, ZERO, Node, at_time, evaluate
 from gpufk.problem.motion import Motion
 from gpufk.problem.starts import Law
 
+SIZE = "fabs"  # marks an absolute value that only sets a scale, so that its kink needs no care
 
-class Space:
+
+class Space(ABC):
     """Transposed solves give *weights*: probabilities on ordinary nodes, and on a wall's constraint nodes the flow
     of probability into the wall divided by the constraints' rate."""
 
-    def __init__(self, dynamics: Motion, grid: Grid, backend: Backend, solver: str, tolerance: float) -> None:
-        self.dynamics, self.grid, self.backend = dynamics, grid, backend
-        self.operator = operator_on(dynamics, grid, backend)
-        self.solver = LinearSolver(self.operator, solver, tolerance)
+    _LIFT = 0.2  # of the slowest rate at which the model forgets
+
+    def __init__(self, dynamics: Motion, operator: Operator, solver: LinearSolver | FactoredSolver) -> None:
+        self.dynamics, self.operator, self.solver = dynamics, operator, solver
+        self.grid, self.backend = operator.grid, operator.backend
         self._weights: dict[float, Array] = {}
+
+    @abstractmethod
+    def _sample(self, node: Node) -> Array:
+        """A new array of the expression's values."""
+
+    @abstractmethod
+    def _mean_over(self, q: Law, y: Law) -> tuple[np.ndarray, np.ndarray]:
+        """Along each axis, the weights that give the mean of a function over a start."""
+
+    @abstractmethod
+    def shares(self, axis: int, edges: np.ndarray) -> np.ndarray:
+        """[cell, node]: how each node's probability spreads over cells along one axis."""
+
+    @abstractmethod
+    def across(self, place: float, node: Node) -> tuple[np.ndarray, np.ndarray]:
+        """What turns weights into a density in q at `place`, and the values of an expression of y."""
 
     def zeros(self, dtype: type = float) -> Array:
         return self.backend.xp.zeros(self.grid.size, dtype)
@@ -35,7 +52,9 @@ class Space:
 
     def values(self, node: Node) -> Array:
         """E f: the observable on ordinary nodes."""
-        return self.operator.mask(sample(node, self.grid, self.backend))
+        if node.operation == SIZE:
+            return abs(self.values(node.operands[0]))
+        return self.operator.mask(self._sample(node))
 
     @cached_property
     def ones(self) -> Array:
@@ -45,11 +64,6 @@ class Space:
         """What a path collects at each node where it is absorbed or, if no wall absorbs, rebounds."""
         grid, constraints = self.grid, self.operator.constraints
         i, j = np.divmod(constraints.collectors, len(grid.y))
-        if jump.operation == "greater":  # a least speed falls between nodes, so they get their share of it
-            edges = np.abs(grid.y.cell_edges)
-            return np.clip(
-                (np.maximum(edges[1:], edges[:-1]) - jump.operands[1].value) / np.diff(grid.y.cell_edges), 0, 1
-            )[j]
         return (
             evaluate(jump, {"q": grid.q.nodes[i], "y": grid.y.nodes[j], "restitution": constraints.restitutions})
             + 0.0 * j
@@ -69,10 +83,9 @@ class Space:
 
     def _spread(self, q: Law, y: Law) -> tuple[np.ndarray, np.ndarray]:
         """Nodes and weights that read a solution over a start. What passes through a constraint is on its row too."""
-        grid, domain, constraints = self.grid, self.grid.domain, self.operator.constraints
-        i, q_weights = weights_of_start(grid.q, q, grid.high_order, domain.q_range, domain.sides)
-        j, y_weights = weights_of_start(grid.y, y, grid.high_order, domain.y_range, domain.y_sides)
-        waves = [((i[:, None] * len(grid.y) + j).ravel(), np.outer(q_weights, y_weights).ravel())]
+        constraints, (along_q, along_y) = self.operator.constraints, self._mean_over(q, y)
+        i, j = np.flatnonzero(along_q), np.flatnonzero(along_y)
+        waves = [((i[:, None] * len(along_y) + j).ravel(), np.outer(along_q[i], along_y[j]).ravel())]
         while len(nodes := waves[-1][0]):
             tied = np.flatnonzero(np.isin(nodes, constraints.rows))
             own, entry = np.nonzero(nodes[tied, None] == constraints.rows)
@@ -97,10 +110,30 @@ class Space:
         _, on_wall, collector = np.intersect1d(nodes, self.operator.constraints.collectors, return_indices=True)
         return float((weights[on_wall] * self._collected(jump)[collector]).sum())
 
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        """The share of the domain that each node stands for. A wall that holds paths counts for more than its width."""
+        q, y = (axis.lengths / axis.lengths.sum() for axis in (self.grid.q, self.grid.y))
+        volumes = np.outer(q, y)
+        for side, kind in enumerate(self.grid.domain.sides):
+            volumes[-side] += 0.1 * y * (self.grid.outward(side) if kind == "yield" else kind == "hold")
+        return volumes.ravel()
+
+    @cached_property
+    def bell(self) -> np.ndarray:
+        """A broad guess at the density: 1 in the middle, and small at cuts and far walls."""
+        domain, bells = self.grid.domain, []
+        axes = zip((self.grid.q, self.grid.y), domain.ranges, domain.charts, (domain.sides, domain.y_sides), strict=True)
+        for axis, interval, chart, sides in axes:
+            nodes, (low, high) = (chart.coordinate(np.array(part)) if chart else part for part in (axis.nodes, interval))
+            offsets = (2 * nodes - low - high) / (high - low)
+            is_rare = [kind == "cut" or (domain.walls_are_far and kind != "wrap") for kind in sides]
+            bells.append(np.exp(-8 * np.minimum(offsets**2, 1) * np.where(offsets < 0, *is_rare)))
+        return np.outer(*bells).ravel()
+
     @property
-    def _lift(self) -> float:
-        """A rate somewhat below the slowest at which the model forgets."""
-        return 0.2 / self.grid.domain.memory
+    def lift(self) -> float:
+        return self._LIFT / self.grid.domain.memory
 
     def weights(self, discount: float = 0.0) -> Array:
         """λ ∫ e^(−λt) p(t) dt, which for λ = 0 is the stationary distribution.
@@ -108,34 +141,35 @@ class Space:
         A rank-one term fixes the total at 1. That makes λ = 0 solvable, and a small λ as easy as a large one.
         """
         if discount not in self._weights:
-            rank_one = self._lift * self.start, self.ones
-            self._weights[discount] = self.solver.solve(
-                discount, (discount + self._lift) * self.start, self.zeros(), transposed=True, rank_one=rank_one,
-                lift=self._lift,
+            rank_one = self.lift * self.start, self.ones
+            weights = self.solver.solve(
+                discount, (discount + self.lift) * self.start, self.zeros(), transposed=True, rank_one=rank_one,
+                lift=self.lift,
             )  # fmt: skip
+            self._weights[discount] = weights / self.dot(weights, self.ones)
         return self._weights[discount]
 
     def potential(self, shift: complex, source: Array) -> Array:
         """(shift − L)⁻¹ source, less a constant: the constant is lift × (its value at the start) / shift."""
         dtype = complex if isinstance(shift, complex) else float
-        rank_one = self._lift * self.ones, self.start
-        return self.solver.solve(shift, source.astype(dtype), self.zeros(dtype), rank_one=rank_one, lift=self._lift)
+        rank_one = self.lift * self.ones, self.start
+        return self.solver.solve(shift, source.astype(dtype), self.zeros(dtype), rank_one=rank_one, lift=self.lift)
 
     def discounted(self, discount: float, source: Array) -> Array:
         """E ∫ e^(−λt) g dt from every node."""
         potential = self.potential(discount, source)
-        return potential + self._lift * self.dot(self.start, potential) / discount
+        return potential + self.lift * self.dot(self.start, potential) / discount
 
     @cached_property
-    def _outflow(self) -> Array:
+    def outflow(self) -> Array:
         return self.source(PathFunctional(jump=ONE)) if self.grid.domain.absorbs else self.zeros()
 
     def step_weights(self, shift: float, rhs: Array, out: Array, time: float, nearby: float) -> None:
         """Solve a time step's transposed system. After a step much longer than the model's memory, a residual would
         hide an error in the total, so the balance of probability is then added as a rank-one term."""
-        rank_one, lift = None, self._lift * (shift < self._lift)
+        rank_one, lift = None, self.lift * (shift < self.lift)
         if lift:
-            rank_one = lift * self.start, self.ones + self._outflow / shift
+            rank_one = lift * self.start, self.ones + self.outflow / shift
             rhs += self.dot(rhs, self.ones) / shift * rank_one[0]
         self.solver.solve(shift, rhs, out, transposed=True, time=time, frozen_at=nearby, rank_one=rank_one, lift=lift)
 
@@ -144,18 +178,18 @@ class Space:
         """The stationary weights if absorbed paths are put back at the start. Ratios of their flows and their mass keep
         their relative accuracy however rare an exit is."""
         start = self.start / (1 - self.jump_at_start(ONE))
-        rank_one = start, self._lift * self.ones - self._outflow
+        rank_one = start, self.lift * self.ones - self.outflow
         return self.solver.solve(
-            0.0, self._lift * start, self.zeros(), transposed=True, rank_one=rank_one, lift=self._lift
+            0.0, self.lift * start, self.zeros(), transposed=True, rank_one=rank_one, lift=self.lift
         )
 
     def exit_rate(self) -> float:
         """One over the mean exit time."""
         weights = self._recycled
-        return self.dot(weights, self._outflow) / ((1 - self.jump_at_start(ONE)) * self.dot(weights, self.ones))
+        return self.dot(weights, self.outflow) / ((1 - self.jump_at_start(ONE)) * self.dot(weights, self.ones))
 
     def mean_at_exit(self, node: Node) -> float:
         later = self.dot(self._recycled, self.source(PathFunctional(jump=node))) / self.dot(
-            self._recycled, self._outflow
+            self._recycled, self.outflow
         )
         return self.jump_at_start(node) + (1 - self.jump_at_start(ONE)) * later

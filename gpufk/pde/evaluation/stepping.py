@@ -11,6 +11,7 @@ from gpufk.backends.base import Array
 from gpufk.base.errors import SolverError
 from gpufk.services.context import Context
 
+from .reduction import Krylov
 from .space import Space
 
 Steps = list[tuple[float, float, int]]  # runs of equal steps: (start, length, count)
@@ -59,6 +60,7 @@ class Clock:
     splits: int = 1
     rough: bool = False  # whether what is read has detail that only a fine grid shows, such as a density or a jump
     chosen: dict[Any, Steps] = field(default_factory=dict)
+    krylov: Krylov | None = field(default=None, repr=False)  # takes the place of steps where nothing varies in time
 
     @property
     def steps_taken(self) -> int:

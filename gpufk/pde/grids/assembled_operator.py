@@ -1,5 +1,6 @@
 """The generator of any system of one or two states, as a sparse matrix."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,21 +14,28 @@ from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, at_time
 
 from .constraints import plane_constraints
-from .grid import Grid
+from .grid import Axis, Grid
 from .operator import Operator
 from .sampling import sample
-from .stencils import OFFSETS, general_weights
+from .stencils import OFFSETS, general_weights, interpolation
 
 _EVEN_BLEND = 4  # the cell's Péclet number at which upwind and central differences have equal shares
+
+
+def _rebounds(axis: Axis, restitution: float, outward: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    nodes, weights = interpolation(axis, -restitution * axis.nodes[outward], high_order=True)
+    own, used = np.broadcast_to(np.flatnonzero(outward)[:, None], nodes.shape), weights != 0
+    return own[used], nodes[used], weights[used]
 
 
 class AssembledOperator(Operator):
     """First derivatives go over smoothly from central to upwind differences where the drift outweighs the noise."""
 
     dynamics: Dynamics
+    grid: Grid
 
     def __init__(self, dynamics: Dynamics, grid: Grid, backend: Backend) -> None:
-        super().__init__(dynamics, grid, backend, plane_constraints(dynamics, grid))
+        super().__init__(dynamics, grid, backend, plane_constraints(dynamics, grid, partial(_rebounds, grid.y)))
         self._weights = general_weights(grid.q)[..., None], general_weights(grid.y)[..., None, :]
         self._index = np.arange(grid.size, dtype=np.int32).reshape(grid.shape)
         self._live = np.isin(self._index, self.constraints.nodes, invert=True)

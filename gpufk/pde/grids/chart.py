@@ -1,6 +1,7 @@
 """A coordinate in which a steep force looks mild. Grids are laid out in it, so that they crowd where it is not."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,8 +12,8 @@ from scipy.interpolate import CubicHermiteSpline
 
 from gpufk.analysis.oscillator import Oscillator
 from gpufk.analysis.survey import Survey
-from gpufk.problem.expressions import ZERO, all_roots, bends, derivative, evaluate, switches
-from gpufk.problem.motion import Range, stretch
+from gpufk.problem.expressions import ZERO, Node, all_roots, bends, derivative, evaluate, switches
+from gpufk.problem.motion import Pole, Range, stretch
 
 # The restoring force times the motion's width, over its most kinetic energy: 6 for a linear spring, 27 for a cubic.
 _STEEP = 60
@@ -56,14 +57,16 @@ def _continued(spline: CubicHermiteSpline, points: Any) -> Any:
     return spline(inside) + (points - inside) * spline(inside, 1)
 
 
-def _samples(dynamics: Oscillator, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+def shape_widths(
+    force: Node, poles: Sequence[Pole], low: float, high: float, *, with_bands: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
     """Positions that lie ever closer beside each switch, pole and bend, and the width of the force's shape at each."""
     even, width = np.linspace(low, high, 4001), high - low
-    edges = np.unique(all_roots(switches(dynamics.force, kinks=True), "q", even))
+    edges = np.unique(all_roots(switches(force, kinks=True), "q", even))
     edges = edges[np.diff(edges, prepend=-np.inf) > 1e-9 * width]
-    shapes = [(u, breadth) for u, breadth in bends(dynamics.force) if u.variables == {"q"}]
+    shapes = [(u, breadth) for u, breadth in bends(force) if u.variables == {"q"}]
     centres = np.unique(all_roots([node for u, _ in shapes for node in (u, derivative(u, "q"))], "q", even))
-    places = np.array([*(pole.place for pole in dynamics.poles if pole.is_fixed), *edges, *centres[:_MOST_CENTRES]])
+    places = np.array([*(pole.place for pole in poles if pole.is_fixed), *edges, *centres[:_MOST_CENTRES]])
     offsets = width * np.geomspace(1e-10, 1e-2, 600)
     q = np.unique(np.concatenate([even, (places[:, None] + np.concatenate([-offsets, offsets])).ravel()]))
     q = q[(low <= q) & (q <= high) & (np.diff(q, prepend=-np.inf) > 1e-13 * width)]
@@ -72,14 +75,14 @@ def _samples(dynamics: Oscillator, low: float, high: float) -> tuple[np.ndarray,
     with np.errstate(all="ignore"):
         for u, breadth in shapes:
             widths = np.fmin(widths, evaluate(breadth, {"q": q}) / np.abs(evaluate(derivative(u, "q"), {"q": q})))
-    for begin, end in itertools.pairwise(edges):
+    for begin, end in itertools.pairwise(edges) if with_bands else ():
         widths = np.where((begin <= q) & (q <= end), np.minimum(widths, end - begin), widths)
     return q, widths
 
 
 def narrowest_shape(dynamics: Oscillator, interval: Range) -> float:
     """The width of the narrowest bend or band that the force has there."""
-    return float(_samples(dynamics, *interval)[1].min())
+    return float(shape_widths(dynamics.force, dynamics.poles, *interval)[1].min())
 
 
 def chart_for(dynamics: Oscillator, found: Survey, cuts: Range, room: Range) -> tuple[Chart | None, Range]:
@@ -87,7 +90,8 @@ def chart_for(dynamics: Oscillator, found: Survey, cuts: Range, room: Range) -> 
     if "q" not in dynamics.force.variables:
         return None, cuts
     far, near, width = stretch(cuts, 6), stretch(cuts, 1.5), cuts[1] - cuts[0]
-    (q, widths), speed = _samples(dynamics, max(far[0], room[0]), min(far[1], room[1])), np.abs(found.reach[1]).max()
+    q, widths = shape_widths(dynamics.force, dynamics.poles, max(far[0], room[0]), min(far[1], room[1]))
+    speed = np.abs(found.reach[1]).max()
     at_rest, energy = {"q": q, "y": 0.0, "plastic": 0.0, "t": 0.0}, speed**2 / 2
     push, spring = (
         np.clip(evaluate(node, at_rest) + 0 * q, -1e150, 1e150)

@@ -1,5 +1,6 @@
 """The rows that hold no time derivative: the cuts in velocity, impacts, absorbing walls and the seam of a period."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +9,11 @@ from scipy.sparse import coo_matrix, csr_matrix
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import evaluate
 
-from .grid import Grid
+from .grid import Grid, Nodes
 from .stencils import interpolation
+
+# From a restitution and the nodes of y that rebound, to the rows, columns and weights of u(y) = u(−e y).
+Rebounds = Callable[[float, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +80,7 @@ def build_constraints(grid: Grid, restitution: float) -> LineConstraints:
     )
 
 
-def plane_constraints(dynamics: Dynamics, grid: Grid) -> Constraints:
+def plane_constraints(dynamics: Dynamics, grid: Nodes, tie: Rebounds) -> Constraints:
     """For any system. Its cuts and reflecting walls are ordinary rows."""
     domain, index, y = grid.domain, np.arange(grid.size).reshape(grid.shape), grid.y.nodes
     absorbs, restitutions = np.zeros(grid.shape, bool), np.full(grid.shape, np.nan)
@@ -94,9 +98,9 @@ def plane_constraints(dynamics: Dynamics, grid: Grid) -> Constraints:
         for is_beyond, kind in zip(beyond, domain.y_sides, strict=True):
             absorbs[-side] |= grid.outward(side) & is_beyond & (kind == "absorb")
         rebounds = grid.outward(side) & ~absorbs[-side]
-        nodes, weights = interpolation(grid.y, -restitution * y[rebounds], high_order=True)
-        own, used = np.broadcast_to(index[-side, rebounds, None], nodes.shape), weights != 0
-        ties.append((own[used], index[-side][nodes[used]], weights[used]))
+        if rebounds.any():
+            own, others, weights = tie(restitution, rebounds)
+            ties.append((index[-side, own], index[-side, others], weights))
         restitutions[-side, rebounds] = restitution
     rows, columns, weights = map(np.concatenate, zip(*ties, strict=True))
     collects, is_tied = absorbs if domain.absorbs else restitutions >= 0, restitutions >= 0

@@ -49,6 +49,14 @@ class Domain:
         return "cut", "cut"
 
     @property
+    def ranges(self) -> tuple[Range, Range]:
+        return self.q_range, self.y_range
+
+    @property
+    def charts(self) -> tuple[Chart | None, Chart | None]:
+        return self.chart, None
+
+    @property
     def absorbs(self) -> bool:
         return "absorb" in (*self.sides, *self.y_sides)
 

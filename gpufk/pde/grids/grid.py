@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+from typing import Any
+
 import numpy as np
 
 from gpufk.problem.motion import Range
@@ -30,6 +32,11 @@ class Axis:
         ends = self.nodes[:1] - self.seam / 2, self.nodes[-1:] + self.seam / 2
         return np.concatenate([ends[0], self.nodes[:-1] + self.gaps / 2, ends[1]])
 
+    @property
+    def lengths(self) -> np.ndarray:
+        """The nodes' weights in an integral."""
+        return np.diff(self.cell_edges) if len(self) > 1 else np.ones(1)
+
     def subset(self, kept: np.ndarray) -> "Axis":
         def index_of(values: np.ndarray) -> np.ndarray:
             return np.interp(self.index_of(values), kept, np.arange(len(kept)))
@@ -37,14 +44,12 @@ class Axis:
         return Axis(self.nodes[kept], np.add.reduceat(self.gaps, kept[:-1]), index_of)
 
 
-@dataclass(frozen=True, eq=False)
-class Grid:
+class Nodes:
     """Node (i, j) has position q.nodes[i], velocity y.nodes[j] and index i × len(y) + j."""
 
     domain: Domain
-    high_order: bool
-    q: Axis
-    y: Axis
+    q: Any
+    y: Any
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -57,6 +62,14 @@ class Grid:
     def outward(self, side: int) -> np.ndarray:
         """Which velocities point out of the low (0) or the high (1) side."""
         return self.y.nodes > 0 if side else self.y.nodes < 0
+
+
+@dataclass(frozen=True, eq=False)
+class Grid(Nodes):
+    domain: Domain
+    high_order: bool
+    q: Axis
+    y: Axis
 
 
 def build_grid(domain: Domain, scheme: str, resolution: int, *, extended: bool = False, room: Range = (0, 0)) -> Grid:

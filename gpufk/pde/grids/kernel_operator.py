@@ -38,6 +38,7 @@ class Drift:
 
 class KernelOperator(Operator):
     dynamics: Oscillator
+    grid: Grid
     constraints: LineConstraints
 
     def __init__(self, dynamics: Oscillator, grid: Grid, backend: Backend) -> None:

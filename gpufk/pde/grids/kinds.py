@@ -1,7 +1,7 @@
 """The two kinds of grid: an oscillator's, on which kernels and iterative solvers work, and that of any other system."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 from gpufk.analysis.oscillator import Oscillator
 from gpufk.analysis.passages import EVERYWHERE, Region
@@ -32,6 +32,10 @@ def on_its_grid(dynamics: Motion, region: Region) -> Motion:
     if isinstance(dynamics, Oscillator) and region != EVERYWHERE and (region.key != "q" or dynamics.slip != ZERO):
         return dynamics.in_general()
     return dynamics
+
+
+def in_general(dynamics: Motion) -> Dynamics:
+    return dynamics.in_general() if isinstance(dynamics, Oscillator) else cast(Dynamics, dynamics)
 
 
 def domain_for(

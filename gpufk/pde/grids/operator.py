@@ -9,13 +9,13 @@ from gpufk.base.errors import Unsuited, unsuited
 from gpufk.problem.motion import Motion
 
 from .constraints import Constraints
-from .grid import Grid
+from .grid import Nodes
 
 
 class Operator(ABC):
     """The matrices `shift` E − L at any time."""
 
-    def __init__(self, dynamics: Motion, grid: Grid, backend: Backend, constraints: Constraints) -> None:
+    def __init__(self, dynamics: Motion, grid: Nodes, backend: Backend, constraints: Constraints) -> None:
         self.dynamics, self.grid, self.backend, self.constraints = dynamics, grid, backend, constraints
         self.varies = any("t" in node.variables for node in dynamics.coefficients)
         self._constraint_nodes = backend.to_device(constraints.nodes)

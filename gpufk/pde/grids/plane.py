@@ -76,6 +76,10 @@ class Plane(Domain):
         return self.spans[1].sides
 
     @property
+    def charts(self) -> tuple[Chart | None, Chart | None]:
+        return self.spans[0].chart, self.spans[1].chart
+
+    @property
     def is_line(self) -> bool:
         return self.spans[1] is _NO_SPAN
 

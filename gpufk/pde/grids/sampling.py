@@ -9,7 +9,7 @@ from gpufk.backends import Backend
 from gpufk.backends.base import Array
 from gpufk.problem.expressions import Node, all_roots, evaluate, switches
 
-from .grid import Axis, Grid
+from .grid import Axis, Grid, Nodes
 from .stencils import lagrange
 
 # A Fibonacci lattice: its points are evenly spread over a cell, and no two share a position or a velocity.
@@ -36,14 +36,18 @@ def sample(node: Node, grid: Grid, backend: Backend) -> Array:
             on_line = np.where(share > 0, _along_plastic_line(node, grid, side), 0)
             line = side * (lines - 1)
             values[line] = values[line] * backend.to_device(1 - share) + backend.to_device(share * on_line)
+    require_finite(values, grid, xp)
+    return values.reshape(-1)
+
+
+def require_finite(values: Array, grid: Nodes, xp: Any = np) -> None:
     if not xp.isfinite(values).all():
-        i, j = divmod(int(xp.argmin(xp.isfinite(values))), length)
-        other = f" and {grid.y.nodes[j]:.4g}" * (length > 1)
+        i, j = divmod(int(xp.argmin(xp.isfinite(values))), len(grid.y))
+        other = f" and {grid.y.nodes[j]:.4g}" * (len(grid.y) > 1)
         raise ValueError(
             f"an observable is not a finite number where the state is {grid.q.nodes[i]:.4g}{other}: "
             "check its divisions, and the arguments of sqrt, log and powers"
         )
-    return values.reshape(-1)
 
 
 def projected(node: Node, axis: Axis) -> np.ndarray:

@@ -123,23 +123,21 @@ def interpolation(axis: Axis, values: np.ndarray, high_order: bool) -> tuple[np.
     return lagrange(index, points, np.where(above, axis.kink, 0), np.where(above, len(axis) - 1, axis.kink))
 
 
-def weights_of_start(
-    axis: Axis, law: Law, high_order: bool, interval: Range, sides: tuple[Side, Side]
+def places_of_start(
+    law: Law, nodes: np.ndarray, interval: Range, sides: tuple[Side, Side]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights that give the mean of a function over the start. What is absorbed at once is left out."""
+    """Places and masses that give the mean of a function over the start. What is absorbed at once is left out."""
     places, masses = np.array([law.centre]), np.ones(1)
     if law.is_random:
         low, high = law.extent(_DEVIATIONS_OF_A_START)
         low, high = (
             np.clip(end, *interval) if kind == "absorb" else end for end, kind in zip((low, high), sides, strict=True)
         )
-        edges = np.union1d(np.linspace(low, high, _PIECES_OF_A_START), np.clip(axis.nodes, low, high))
+        edges = np.union1d(np.linspace(low, high, _PIECES_OF_A_START), np.clip(nodes, low, high))
         places = (edges[:-1, None] + np.diff(edges)[:, None] * (1 + _GAUSS[0]) / 2).ravel()
         masses = (np.diff(edges)[:, None] * _GAUSS[1]).ravel() * np.exp(
             -(((places - law.centre) / (law.std or np.inf)) ** 2) / 2
         )
     if "wrap" in sides:
         places = interval[0] + (places - interval[0]) % (interval[1] - interval[0])
-    nodes, weights = interpolation(axis, places, high_order)
-    whole = np.bincount(nodes.ravel(), (weights * masses[:, None]).ravel() / masses.sum(), len(axis))
-    return np.flatnonzero(whole), whole[whole != 0]
+    return places, masses / masses.sum()

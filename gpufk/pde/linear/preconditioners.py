@@ -8,7 +8,6 @@ from scipy.sparse import vstack
 
 from gpufk import backends
 from gpufk.backends.base import Array
-from gpufk.base.errors import SolverError
 from gpufk.pde.grids.constraints import build_constraints
 from gpufk.pde.grids.grid import Axis
 from gpufk.pde.grids.kernel_operator import KernelOperator
@@ -45,12 +44,7 @@ class Direct(Preconditioner):
         self._row_scale = 1 / abs(matrix.diagonal())
         entries = matrix.tocoo()
         entries.data[:] *= self._row_scale[entries.row]
-        try:
-            self._factors = self.backend.factor(entries)
-        except RuntimeError as error:
-            if "singular" not in str(error):
-                raise
-            raise SolverError("the grid's matrix is singular") from None
+        self._factors = self.backend.factor(entries)
 
     def apply(self, transposed: bool, rhs: Array, out: Array) -> None:
         if transposed:

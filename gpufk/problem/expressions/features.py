@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 from fractions import Fraction
 
-from .calculus import derivative
+from .calculus import derivative, switches
 from .tree import ONE, ZERO, Node, call
 
 _LARGEST_DENOMINATOR = 24  # of a ratio of two frequencies that still have a common period
@@ -52,6 +52,16 @@ def divisors(node: Node) -> list[Node]:
             found += factors(last)
         elif part.operation == "log" or (part.operation == "power" and last.is_number and last.value < 0):
             found += factors(first)
+    return list(dict.fromkeys(found))
+
+
+def branch_points(node: Node) -> list[Node]:
+    """Expressions at whose zeros `node` is no polynomial on either side: those under a root or a logarithm."""
+    found: list[Node] = []
+    for part in node.walk():
+        is_root = part.operation == "power" and not (part.operands[1].is_number and part.operands[1].value.is_integer())
+        if is_root or part.operation in ("sqrt", "log"):
+            found += [*factors(part.operands[0]), *switches(part.operands[0], kinks=True)]
     return list(dict.fromkeys(found))
 
 

@@ -2,10 +2,16 @@
 
 import numpy as np
 
-from gpufk.pde.evaluation.requests import Histogram, Moment, Request, Values
 from gpufk.problem.expressions import ONE
 
+from .requests import Histogram, Moment, Request, Values
+
 _LEAST_PROBABILITY = 1e-8
+
+
+def is_few(values: Values) -> bool:
+    """A curve is sure to pass near zero, so only a few separate numbers are worth a strict relative error."""
+    return len(values.value) <= 5
 
 
 def allowed_error(request: Request, values: Values, rtol: float, *, strict: bool = False) -> np.ndarray:

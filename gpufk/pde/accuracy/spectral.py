@@ -1,0 +1,226 @@
+"""Refining a mesh of spectral elements to a tolerance.
+
+The coarsest mesh fits the outline and settles the time steps. Finer ones raise the degree and add layers at the corners,
+so that the error falls by a like factor from each to the next.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpufk import backends
+from gpufk.analysis.estimate import Estimate
+from gpufk.base import deadline
+from gpufk.base.errors import SolverError, TooLargeError
+from gpufk.pde.elements.layout import first_layout, widened_layout
+from gpufk.pde.elements.mesh import Layout, Level
+from gpufk.pde.evaluation.element_space import ElementSpace
+from gpufk.pde.evaluation.problem import Problem
+from gpufk.pde.evaluation.reduction import Krylov
+from gpufk.pde.evaluation.requests import Histogram, Request, Values, feels_corners, observables, takes_time_steps
+from gpufk.pde.evaluation.stepping import Clock
+from gpufk.pde.evaluation.tolerance import allowed_error, is_few
+from gpufk.pde.grids.domain import Domain
+from gpufk.pde.grids.kinds import in_general
+from gpufk.services.context import Context
+from gpufk.services.threads import side_by_side
+
+from .extrapolation import error_of_the_last
+from .fitting import fitted
+from .steps import SHARE_OF_CUTS, changes, settle_steps
+from .verdict import MARGIN, cut_short, describe_cuts, shortfall, verdict
+
+LEVELS = (
+    *(Level(degree, depth) for depth, degree in enumerate((4, 5, 6, 8, 10, 12), 1)),
+    *(Level(degree, depth, pieces) for depth, (degree, pieces) in enumerate(((10, 2), (12, 2), (12, 3), (12, 4)), 7)),
+)
+_MOST_UNKNOWNS, _MOST_TO_FIT = 250_000, 25_000
+_MOST_FITS = 8
+_MOST_WIDENINGS = 8
+_STRICT_LEVELS = 4  # on these cheap meshes, even values that are nearly zero are refined to a relative error
+_SHARE_OF_KRYLOV = 0.1  # of the tolerance
+_BYTES_PER_UNKNOWN = 6000
+_WORK = ("solves", "iterations", "factorings")
+
+
+@dataclass
+class _Track:
+    """One request on its way up the levels."""
+
+    request: Request
+    values: list[Values]  # by level
+    info: dict[str, Any]
+    errors: dict[str, np.ndarray]  # those that a finer mesh does not lower
+    cuts_level: int = 0  # at which the cuts were last measured
+    lack: float = np.inf  # how many times too large the mesh's error is
+    estimate: Estimate | None = None
+
+
+@dataclass
+class _Found:
+    values: list[Values]
+    info: dict[str, Any] = field(default_factory=dict)
+
+
+class SpectralRefinement:
+    def __init__(self, problem: Problem, context: Context) -> None:
+        self.problem, self.method, self.context = problem, problem.method, context
+        backend = backends.select(self.method.backend, large=False)
+        self.backend = backend if backend.on_host else backends.get("numpy")
+        self._deeper = 2 * any(feels_corners(request) for request in problem.requests)
+
+    def run(self) -> list[Estimate]:
+        """The cuts move out, and the work starts again, for as long as they are the main error and that helps."""
+        domain, best, last = self.problem.first_domain(), None, np.inf
+        for _ in range(_MOST_WIDENINGS):
+            try:
+                tracks = self._refine(domain)
+            except (SolverError, deadline.TimeIsUp) as error:
+                if best is None:
+                    raise
+                return self._ended_by(error, best)
+            blame = max(map(self._blame_on_cuts, tracks))
+            if best is not None and blame > last * (2 if last * self.method.rtol > 0.1 else 0.5):
+                break
+            best, last, domain = tracks, blame, self._wider
+            if blame <= SHARE_OF_CUTS or self._wider == self._layout.domain or tracks[0].estimate.is_cut_short:
+                break
+        return [track.estimate for track in best or () if track.estimate]
+
+    def _ended_by(self, error: Exception, tracks: list[_Track]) -> list[Estimate]:
+        estimates = [track.estimate for track in tracks if track.estimate]
+        for estimate in estimates if isinstance(error, deadline.TimeIsUp) else ():
+            cut_short(estimate, self.method.time_limit)
+        return estimates
+
+    def _space(self, layout: Layout, level: int, clock: Clock) -> ElementSpace:
+        mesh = layout.mesh(LEVELS[level]._replace(depth=LEVELS[level].depth + self._deeper))
+        if mesh.size > _MOST_UNKNOWNS or 2 * mesh.size * _BYTES_PER_UNKNOWN > self.backend.free_memory():
+            raise TooLargeError(f"a mesh of {mesh.size:,} unknowns is too large: use scheme=\"graded\" or MonteCarlo")
+        return ElementSpace(self.problem.dynamics, mesh, self.backend, self.problem.solver_tolerance(clock))
+
+    def _clock_at(self, level: int, clock: Clock) -> Clock:
+        """A coarse mesh has ripples that a Krylov space would chase in vain."""
+        degree = LEVELS[level].degree
+        rtol = max(_SHARE_OF_KRYLOV * self.method.rtol, 10.0 ** -(degree + 1))
+        return replace(clock, krylov=Krylov(rtol, 20 * degree, self._routes))
+
+    def _evaluate(self, space: ElementSpace, level: int, requests: Sequence[Request], clock: Clock, context: Context) -> _Found:
+        values = self.problem.evaluate(space, requests, self._clock_at(level, clock), 0.0, context)
+        return _Found(values, {key: getattr(space.solver, key) for key in _WORK})
+
+    def _on_mesh(self, layout: Layout, level: int, requests: list[Request]) -> _Found:
+        self.context.progress.show(f"elements of degree {LEVELS[level].degree}")
+        context = self.context.within("spectral", self.backend.name, layout, level, requests, self._clock)
+        space = self._space(layout, level, self._clock)
+        if (saved := context.checkpoint.load()) is not None:
+            values = [Values(*saved[f"values{n}"]) for n in range(len(requests))]
+            found = _Found(values, {key: saved[key].item() for key in _WORK})
+        else:
+            found = self._evaluate(space, level, requests, self._clock, context)
+            context.checkpoint.save({f"values{n}": values.stacked for n, values in enumerate(found.values)} | found.info)
+        shape = space.grid.shape[: len(layout.outlines)]
+        found.info = {
+            "resolution": max(shape) // 2,
+            "grid": list(shape),
+            "degree": LEVELS[level].degree,
+            **describe_cuts(self.problem, layout.domain),
+            "solver": "direct",
+            **found.info,
+            "backend": self.backend.name,
+        }
+        return found
+
+    def _begin(self, domain: Domain) -> list[_Track]:
+        """Fit the outline and settle the steps, on the coarsest mesh."""
+        problem, context = self.problem, Context(progress=self.context.progress)
+        context.progress.show("a trial mesh")
+        nodes = list(dict.fromkeys(node for request in problem.requests for node in observables(request)))
+        layout = first_layout(in_general(problem.dynamics), domain, nodes, problem.setting.horizon)
+        rough = any(isinstance(request, Histogram) for request in problem.requests)
+        self._clock, self._routes = Clock(min(3 * self.method.rtol, 3e-3), rough=rough), dict[Any, Any]()
+        space = self._space(layout, 0, self._clock)
+        for _ in range(_MOST_FITS):
+            with np.errstate(all="ignore"):
+                better = fitted(problem, layout, space, FIT * self.method.rtol ** POWER)
+            if better == layout or better.mesh(LEVELS[0]).size > _MOST_TO_FIT:
+                break
+            layout, space = better, self._space(better, 0, self._clock)
+        self._layout, self._wider = layout, domain.widened(problem.dynamics, problem.setting.region)
+
+        def run(clock: Clock) -> list[Values]:
+            return self._evaluate(space, 0, problem.requests, clock, context).values
+
+        values = run(self._clock)
+        errors = [0 * part.value for part in values]
+        if self._clock.chosen:
+            values, _, errors = settle_steps(problem, self._clock, run, values)
+        return [
+            _Track(request, [own], {}, {"cuts": 0 * error, "time steps": error})
+            for request, own, error in zip(problem.requests, values, errors, strict=True)
+        ]
+
+    def _refine(self, domain: Domain) -> list[_Track]:
+        tracks = pending = self._begin(domain)
+        self._climb(pending, [1, 2], cuts_level=0)
+        while pending := [track for track in pending if track.lack > 1 or self._cuts_are_in_doubt(track)]:
+            done, lack = len(pending[0].values), max(track.lack for track in pending)
+            doubted = any(map(self._cuts_are_in_doubt, pending))
+            if not doubted and any(self._blame_on_cuts(t) > max(1, t.lack) for t in pending):
+                if self._wider != domain and not self._is_last_try:
+                    break
+            levels = [level for level in (done, done + 1)[: (lack > 1) + (lack > 30)] if level < len(LEVELS)]
+            if not levels and not doubted:
+                break
+            try:
+                self._climb(pending, levels, done - 1 if doubted else None)
+            except (TooLargeError, SolverError, deadline.TimeIsUp) as error:
+                self._ended_by(error, [track for track in pending if track.lack > 1])
+                break
+        return tracks
+
+    _is_last_try = True
+
+    def _blame_on_cuts(self, track: _Track) -> float:
+        return float((track.errors["cuts"] / allowed_error(track.request, track.values[-1], self.method.rtol)).max())
+
+    def _cuts_are_in_doubt(self, track: _Track) -> bool:
+        """The ripples of a coarse mesh reach any cut, so a finer one knows better."""
+        return self._blame_on_cuts(track) > SHARE_OF_CUTS and track.cuts_level < len(track.values) - 1 - (track.cuts_level > 0)
+
+    def _climb(self, tracks: list[_Track], levels: list[int], cuts_level: int | None) -> None:
+        """Solve at those levels, and at `cuts_level` with elements beyond the cuts, side by side."""
+        requests, meshes = [track.request for track in tracks], [(self._layout, level) for level in levels]
+        if cuts_level is not None and self._wider != self._layout.domain:
+            meshes.insert(0, (widened_layout(self._layout, self._wider), cuts_level))
+        outcomes = side_by_side([partial(self._on_mesh, *mesh, requests) for mesh in meshes[::-1]])[::-1]
+        for (layout, level), found in zip(meshes, outcomes, strict=True):
+            if isinstance(found, Exception):
+                raise found
+            for track, values in zip(tracks, found.values, strict=True):
+                if layout is self._layout:
+                    track.values, track.info = [*track.values, values], found.info
+                else:
+                    track.errors["cuts"], track.cuts_level = changes([track.values[level]], [values], 2)[0], level
+                if len(track.values) >= 3:
+                    self._judge(track)
+
+    def _judge(self, track: _Track) -> None:
+        request, rtol, values = track.request, self.method.rtol, track.values[-1]
+        rows = np.array([part.value for part in track.values[-3:]])
+        spatial = error_of_the_last(rows, values.scale if isinstance(request, Histogram) else None)
+        spatial += MARGIN * rtol * np.abs(values.value)
+        solves = (10 + track.info["solves"]) * self.problem.solver_tolerance(self._clock) if self._clock.chosen else 1e-12
+        errors = {"grid": spatial, **track.errors, "linear solves": solves * np.maximum(values.scale, np.abs(values.value))}
+        errors["time steps"] = errors["time steps"] + values.error
+        steps = {"steps": self._clock.steps_taken or track.info["solves"]} if takes_time_steps(request) else {}
+        track.estimate = verdict(self.problem, request, values, errors, track.info | steps, self.context.progress)
+        wanted = allowed_error(request, values, rtol, strict=len(track.values) < _STRICT_LEVELS and is_few(values))
+        # A finer mesh has a larger Krylov space too.
+        track.lack = shortfall(spatial + values.error, track.estimate.error, wanted)
+
+
+FIT, POWER = 1.0, 0.5

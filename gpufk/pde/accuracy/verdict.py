@@ -1,0 +1,70 @@
+"""From a value and its errors to an estimate, with the warnings that it deserves."""
+
+from typing import Any
+
+import numpy as np
+
+from gpufk.analysis.estimate import Estimate
+from gpufk.analysis.histogram import has_velocity
+from gpufk.pde.evaluation.problem import Problem
+from gpufk.pde.evaluation.requests import Histogram, Request, Values
+from gpufk.pde.evaluation.tolerance import allowed_error
+from gpufk.pde.grids.domain import Domain
+from gpufk.pde.grids.kinds import axes_of
+from gpufk.services.progress import Progress
+
+MARGIN = 0.1  # of the tolerance. Three grids can hide a slow term under a fast one, so no run claims far more
+_LARGEST_SURE_ERROR = 0.05  # of the values' size
+
+
+def describe_cuts(problem: Problem, domain: Domain) -> dict[str, Any]:
+    dynamics = problem.dynamics
+    ranges = dict(zip("qy"[: axes_of(dynamics)], map(list, domain.ranges), strict=False))
+    if has_velocity(dynamics):
+        return {"position_range": ranges["q"], "velocity_range": ranges["y"]}
+    return {"ranges": {dynamics.name_of(key): interval for key, interval in ranges.items()}}
+
+
+def verdict(
+    problem: Problem,
+    request: Request,
+    values: Values,
+    errors: dict[str, np.ndarray],
+    info: dict[str, Any],
+    progress: Progress,
+) -> Estimate:
+    """A fixed resolution is held to no tolerance."""
+    method, (value, scale, _), error = problem.method, values, np.sum(list(errors.values()), axis=0)
+    info = {"scheme": method.scheme, **info, "errors": {cause: float(part.max()) for cause, part in errors.items()}}
+    estimate = Estimate(value, error, info.pop("backend"), info)
+    if method.resolution is not None:
+        return estimate
+    allowed = allowed_error(request, values, method.rtol)
+    worst = int(np.argmax(error / allowed))
+    progress.so_far(value[worst], error[worst])
+    if error[worst] > allowed[worst]:
+        cause = max(errors, key=lambda name: errors[name][worst])
+        # An error is estimated well while it is small. A large one is only a sign that the grids have not begun to agree.
+        size = scale if isinstance(request, Histogram) else np.maximum(np.abs(value), scale).max()
+        estimate.is_unsure = bool((error > _LARGEST_SURE_ERROR * size).any())
+        estimate.cautions.append(
+            f"rtol={method.rtol:g} was missed at resolution {info['resolution']}, mostly from the {cause}: "
+            + (
+                "the grids do not agree, so neither the value nor its error can be trusted. Use MonteCarlo"
+                if estimate.is_unsure
+                else f"the estimated error is {error[worst] / allowed[worst]:.3g} times too large"
+            )
+        )
+    return estimate
+
+
+def shortfall(spatial: np.ndarray, error: np.ndarray, wanted: np.ndarray) -> float:
+    """How many times too large the grid's error is. Where others have used up the tolerance, it need only be small
+    beside them."""
+    others = error - spatial
+    return float((spatial / np.where(others < wanted, np.maximum(wanted - others, 0.2 * wanted), 0.3 * others)).max())
+
+
+def cut_short(estimate: Estimate, seconds: float | None) -> None:
+    estimate.is_cut_short = True
+    estimate.cautions.append(f"time_limit={seconds:g} s ended the run at resolution {estimate.info['resolution']}")

@@ -1,0 +1,217 @@
+"""The first outline of a mesh, from what the equations show: walls, corners, jumps and narrow shapes."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gpufk.analysis.oscillator import Q, Y
+from gpufk.pde.grids.chart import Chart, shape_widths
+from gpufk.pde.grids.domain import Domain
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import Node, all_roots, derivative, evaluate, number, substituted, switches, total
+from gpufk.problem.expressions.features import branch_points
+from gpufk.problem.motion import Range
+
+from .mesh import Focus, Layout, Outline
+
+# A corner's solution varies with y and with the cube root of the distance from the wall, so layers of q shrink faster.
+_ACROSS_A_WALL, _ALONG_A_WALL = Focus(0, 0.06, 1.15), Focus(0, 0.25, 1.0)
+_MILD = Focus(0, 0.2, 0.6)
+_BULK = np.array([-1, -0.56, -0.22, 0, 0.22, 0.56, 1])  # of an axis that holds seven deviations each way
+_DEVIATIONS_PER_ELEMENT = 5
+_WIDTHS_PER_ELEMENT = 2.5  # of a shape, or of a boundary layer
+_UNITS_PER_ELEMENT = 1.0  # of a chart
+_MOST_JUMPS = 40, 2000  # that get edges on an axis of a plane, and on a line
+_SAMPLES = 2001
+
+
+@dataclass
+class _Sketch:
+    """What is wanted of one axis."""
+
+    key: str
+    interval: Range
+    chart: Chart | None
+    fixed: list[float] = field(default_factory=list)  # edges that must be exactly there
+    foci: list[Focus] = field(default_factory=list)
+    scales: list[tuple[float, float, float]] = field(default_factory=list)  # (place, width of the element there, ratio)
+
+    @property
+    def points(self) -> np.ndarray:
+        even = np.linspace(*self.interval, _SAMPLES)
+        return np.union1d(even, self.spread(np.linspace(-1, 1, _SAMPLES)[1:-1])) if self.chart else even
+
+    def spread(self, fractions: np.ndarray) -> np.ndarray:
+        """From −1 at the low end to 1 at the high, evenly in the chart's coordinate."""
+        low, high = self.chart.coordinate(np.array(self.interval)) if self.chart else self.interval
+        places = (low + high) / 2 + (high - low) / 2 * fractions
+        return self.chart.position(places) if self.chart else places
+
+    def zeros(self, nodes: Iterable[Node]) -> list[float]:
+        found = all_roots(nodes, self.key, self.points)
+        return [0.0 if abs(zero) < 1e-19 * np.ptp(self.interval) else zero for zero in found]
+
+    def focus_on(self, place: float, kind: Focus) -> None:
+        self.fixed.append(place)
+        self.foci.append(kind._replace(place=place))
+
+
+def first_layout(dynamics: Dynamics, domain: Domain, observables: Sequence[Node], horizon: float) -> Layout:
+    sketches = [_Sketch(*axis) for axis in zip(dynamics.by_key, domain.ranges, domain.charts, strict=False)]
+    times = np.linspace(0, horizon if math.isfinite(horizon) else 0, 65)
+    _mark_walls(dynamics, domain, sketches, times)
+    for sketch in sketches:
+        _mark_jumps(dynamics, domain, sketch, observables, times)
+    nodes = [*dynamics.coefficients, *observables]
+    outlines = (_outline(dynamics, domain, n, sketch, nodes) for n, sketch in enumerate(sketches))
+    return Layout(domain, tuple(outlines))
+
+
+def widened_layout(layout: Layout, wider: Domain) -> Layout:
+    """With more elements beyond the cuts, and the same within them."""
+    outlines = []
+    for outline, interval, chart in zip(layout.outlines, wider.ranges, wider.charts, strict=False):
+        ends = [end for end in interval if not outline.edges[0] <= end <= outline.edges[-1]]
+        outlines.append(outline.with_edges(_within_units(np.union1d(outline.edges, ends), chart)))
+    return Layout(wider, tuple(outlines))
+
+
+def _largest(node: Node, state: dict[str, Any], times: np.ndarray) -> float:
+    return float(np.nan_to_num(np.abs(evaluate(node, state | {"t": times[:, None]}))).max())
+
+
+def _layer_width(dynamics: Dynamics, key: str, state: dict[str, Any], times: np.ndarray) -> float:
+    """The distance over which the noise holds its own against the drift."""
+    own = dynamics.by_key[key]
+    variance, drift = (_largest(node, state, times) for node in (dynamics.covariance(own.node, own.node), own.drift))
+    return variance / (2 * drift) if variance and drift else math.inf
+
+
+def _across(dynamics: Dynamics, domain: Domain, key: str, places: Any) -> dict[str, Any]:
+    """States at those places of one axis, all over the middle of the other."""
+    other, (low, high) = ("y", domain.y_range) if key == "q" else ("q", domain.q_range)
+    middle = np.linspace(0.7 * low + 0.3 * high, 0.3 * low + 0.7 * high, 5)
+    return {key: np.repeat(places, len(middle)), other: np.tile(middle, np.size(places))}
+
+
+def _mark_walls(dynamics: Dynamics, domain: Domain, sketches: list[_Sketch], times: np.ndarray) -> None:
+    for sketch, sides in zip(sketches, (domain.sides, domain.y_sides), strict=False):
+        for wall, kind in zip(sketch.interval, sides, strict=True):
+            if kind in ("cut", "wrap") or sketch.key in dynamics.constants:
+                continue
+            if sketch.key in dynamics.rough:
+                width = _layer_width(dynamics, sketch.key, _across(dynamics, domain, sketch.key, wall), times)
+                sketch.focus_on(wall, _MILD)
+                sketch.scales.append((wall, _WIDTHS_PER_ELEMENT * width, _MILD.ratio))
+                continue
+            sketch.focus_on(wall, _ACROSS_A_WALL)
+            for turning in _turnings(dynamics, sketches[1], wall):
+                _mark_corner(dynamics, sketches, {"q": wall, "y": turning}, times)
+
+
+def _turnings(dynamics: Dynamics, y: _Sketch, place: float) -> list[float]:
+    """The values of y at which q turns round there."""
+    return [0.0] if "q" in dynamics.velocities else y.zeros([substituted(dynamics.drifts["q"], {"q": number(place)})])
+
+
+def _mark_corner(dynamics: Dynamics, sketches: list[_Sketch], corner: dict[str, float], times: np.ndarray) -> None:
+    """Elements keep their full degree down to where the noise outweighs both the force and the passage along q."""
+    q, y = sketches
+    y.focus_on(corner["y"], _ALONG_A_WALL)
+    diffusion = _largest(dynamics.covariance(Y, Y), corner, times) / 2
+    shear = _largest(derivative(dynamics.drifts["q"], "y"), corner, times)
+    if diffusion and shear:
+        along = min(8 * _layer_width(dynamics, "y", corner, times), 2 * (np.ptp(q.interval) * diffusion / shear) ** (1 / 3))
+        y.scales.append((corner["y"], along, _ALONG_A_WALL.ratio))
+        q.scales.append((corner["q"], shear * along**3 / diffusion / 8, _ALONG_A_WALL.ratio**2))
+
+
+def _mark_jumps(
+    dynamics: Dynamics, domain: Domain, sketch: _Sketch, observables: Sequence[Node], times: np.ndarray
+) -> None:
+    def breaks(nodes: Iterable[Node]) -> list[Node]:
+        return list(dict.fromkeys(switch for node in nodes for switch in switches(node, kinks=True)))
+
+    of_drift, of_observables = sketch.zeros(breaks(dynamics.coefficients)), sketch.zeros(breaks(observables))
+    for wall, kind in zip(domain.q_range, domain.sides, strict=True):
+        if sketch.key == "y" and kind in ("yield", "hold"):  # a line that holds probability of its own
+            on_wall = {"q": number(wall), "plastic": number(1)}
+            of_observables += sketch.zeros(substituted(node, on_wall) for node in breaks(observables))
+    most = _MOST_JUMPS[domain.is_line]
+    sketch.fixed += of_observables * (len(set(of_observables)) <= most)
+    sketch.fixed += of_drift * (len(set(of_drift)) <= most)
+    for place in of_drift if sketch.key in dynamics.rough and len(of_drift) <= most else ():
+        beside = place + 1e-9 * np.ptp(sketch.interval) * np.array([-1, 1])
+        width = _layer_width(dynamics, sketch.key, _across(dynamics, domain, sketch.key, beside), times)
+        sketch.scales.append((place, 4 * _WIDTHS_PER_ELEMENT * width, _MILD.ratio))
+    singular = [part for node in (*dynamics.coefficients, *observables) for part in branch_points(node)]
+    for place in sketch.zeros(singular)[:most]:
+        sketch.focus_on(place, _MILD._replace(layers=1.5))
+
+
+def _outline(dynamics: Dynamics, domain: Domain, axis: int, sketch: _Sketch, nodes: Sequence[Node]) -> Outline:
+    (low, high), sides, law = sketch.interval, (domain.sides, domain.y_sides)[axis], dynamics.laws[sketch.key]
+    edges = np.array([low, high])
+    for place in sketch.fixed:
+        if low < place < high and np.abs(edges - place).min() > 1e-13 * abs(place):
+            edges = np.union1d(edges, [place])
+    is_narrow = axis == 0 and "cut" not in sides and "wrap" not in sides and not domain.walls_are_far
+    count = math.ceil(domain.deviations / _DEVIATIONS_PER_ELEMENT)
+    bulk = np.linspace(-1, 1, count + 1) if count >= len(_BULK) else _BULK[::3] if is_narrow else _BULK
+    # A solution is most accurate on an edge, so the start gets one. Such wishes give way to an edge that is near.
+    wishes, gaps = sketch.spread(bulk[1:-1]), np.diff(sketch.spread(bulk))
+    rooms = np.minimum(gaps[1:], gaps[:-1]) / 3
+    for place, room in [(law.centre, rooms.min() / 2)] * (not law.is_random) + list(zip(wishes, rooms, strict=True)):
+        if low < place < high and np.abs(edges - place).min() > room:
+            edges = np.union1d(edges, [place])
+    edges = _within_shapes(_within_units(edges, sketch.chart), dynamics, sketch, nodes)
+    for place, width, ratio in sketch.scales:
+        edges = _graded(edges, place, max(width, 1e-9 * abs(place), 1e-12 * np.diff(edges).min()), ratio)
+    # Of two foci on one edge, the first counts, and no element lies between two.
+    foci = {
+        float(edges[np.abs(edges - focus.place).argmin()]): focus for focus in sketch.foci[::-1] if low <= focus.place <= high
+    }
+    is_focus = np.isin(edges, list(foci))
+    edges = np.union1d(edges, ((edges[1:] + edges[:-1]) / 2)[is_focus[1:] & is_focus[:-1]])
+    placed = tuple(focus._replace(place=place) for place, focus in sorted(foci.items()))
+    return Outline(tuple(edges.tolist()), placed, "wrap" in sides)
+
+
+def _within_units(edges: np.ndarray, chart: Chart | None) -> np.ndarray:
+    if chart is None:
+        return edges
+    coordinates = chart.coordinate(edges)
+    inner = [
+        np.linspace(low, high, math.ceil((high - low) / _UNITS_PER_ELEMENT) + 1)[1:-1]
+        for low, high in zip(coordinates[:-1], coordinates[1:], strict=True)
+    ]
+    return np.union1d(edges, chart.position(np.concatenate(inner)))
+
+
+def _within_shapes(edges: np.ndarray, dynamics: Dynamics, sketch: _Sketch, nodes: Sequence[Node]) -> np.ndarray:
+    """Halve elements until none could step over a bend or a bell."""
+    node = substituted(total(nodes), {"q": Y, "y": Q} if sketch.key == "y" else {})
+    poles = [pole for pole in dynamics.poles if pole.state == sketch.key]
+    places, widths = shape_widths(node, poles, *sketch.interval, with_bands=False)
+    widths = np.maximum(widths, 1e-9 * np.ptp(sketch.interval))
+    while len(edges) < _MOST_JUMPS[1]:
+        elements = np.searchsorted(edges[1:-1], places)
+        wide = np.unique(elements[np.diff(edges)[elements] > _WIDTHS_PER_ELEMENT * widths])
+        if not len(wide):
+            break
+        edges = np.union1d(edges, (edges[wide] + edges[wide + 1]) / 2)
+    return edges
+
+
+def _graded(edges: np.ndarray, place: float, width: float, ratio: float) -> np.ndarray:
+    """With elements that shrink toward an edge, by `ratio` or less, until those beside it have about that width."""
+    own = np.abs(edges - place).argmin()
+    for reach in edges[max(own - 1, 0) : own + 2] - edges[own]:
+        if abs(reach) > 1.5 * width:
+            count = math.ceil(math.log(width / abs(reach)) / math.log(ratio))
+            more = place + reach * (width / abs(reach)) ** (np.arange(1, count + 1) / count)
+            edges = np.union1d(edges, more)
+    return edges

@@ -1,0 +1,155 @@
+"""Elements along one axis. Each carries a polynomial of its own, by its values at the Lobatto nodes."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy.sparse import csr_matrix
+
+_NUDGE = 1e-13  # of the axis: past the rounding in the place of a jump, and too little to show in a value
+
+
+class Rule(NamedTuple):
+    """On the element from 0 to 1."""
+
+    nodes: np.ndarray
+    weights: np.ndarray
+    slopes: np.ndarray  # from values to derivatives
+    modes: np.ndarray  # from values to Legendre coefficients
+
+
+@cache
+def lobatto(degree: int) -> Rule:
+    if degree == 0:
+        return Rule(np.full(1, 0.5), np.ones(1), np.zeros((1, 1)), np.ones((1, 1)))
+    highest = legendre.Legendre.basis(degree)
+    nodes = np.concatenate([[-1], highest.deriv().roots().real, [1]])
+    nodes = (nodes - nodes[::-1]) / 2
+    heights = highest(nodes)
+    slopes = 2 * heights[:, None] / heights / (nodes[:, None] - nodes + np.eye(degree + 1))
+    slopes -= np.diag(slopes.sum(axis=1))
+    weights = 1 / (degree * (degree + 1) * heights**2)
+    return Rule((nodes + 1) / 2, weights, slopes, np.linalg.inv(legendre.legvander(nodes, degree)))
+
+
+@cache
+def _gauss(points: int) -> tuple[np.ndarray, np.ndarray]:
+    return legendre.leggauss(points)
+
+
+def gauss(edges: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Places and weights, [..., piece, point], for the pieces between edges along the last axis."""
+    (nodes, weights), halves = _gauss(points), np.diff(edges)[..., None] / 2
+    return edges[..., :-1, None] + halves * (1 + nodes), halves * weights
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """Neighbours share no node, so a function may jump at an edge."""
+
+    edges: np.ndarray
+    widths: np.ndarray  # kept apart, because the thinnest elements are below the rounding of their places
+    degrees: np.ndarray
+    parents: np.ndarray  # the element of the outline that each lies in, or −1 for an inner layer
+    is_circle: bool = False
+
+    def __len__(self) -> int:
+        return int(self.firsts[-1])
+
+    @cached_property
+    def firsts(self) -> np.ndarray:
+        """Each element's first node, and then the count of nodes."""
+        return np.concatenate([[0], np.cumsum(self.degrees + 1)])
+
+    @cached_property
+    def rules(self) -> list[Rule]:
+        return list(map(lobatto, self.degrees.tolist()))
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """The element of each node."""
+        return np.repeat(np.arange(len(self.widths)), self.degrees + 1)
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        """Those on an edge stand just inside their element, so that each sees its own side of a jump or a wall."""
+        lows, widths = self.edges[self.owners], self.widths[self.owners]
+        nudges = np.minimum(_NUDGE * np.abs(self.edges).max(), 1e-9 * widths)
+        places = lows + np.clip(widths * np.concatenate([rule.nodes for rule in self.rules]), nudges, widths - nudges)
+        places = np.clip(places, np.nextafter(lows, np.inf), np.nextafter(self.edges[self.owners + 1], -np.inf))
+        return np.clip(places, np.nextafter(self.edges[0], np.inf), np.nextafter(self.edges[-1], -np.inf))
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        """The nodes' weights in an integral."""
+        return self.widths[self.owners] * np.concatenate([rule.weights for rule in self.rules])
+
+    @cached_property
+    def _inner_slopes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Rows, columns and values of the derivative within each element."""
+        blocks = [
+            (*(first + np.indices(rule.slopes.shape).reshape(2, -1)), rule.slopes.ravel() / width)
+            for first, rule, width in zip(self.firsts, self.rules, self.widths, strict=False)
+        ]
+        rows, columns, values = map(np.concatenate, zip(*blocks, strict=True))
+        return rows, columns, values
+
+    @cached_property
+    def slopes(self) -> tuple[csr_matrix, csr_matrix]:
+        """The derivatives that take each edge's value from the element below it, and from that above."""
+        return self._slope(0), self._slope(1)
+
+    def _slope(self, side: int) -> csr_matrix:
+        above = self.firsts[1 - self.is_circle : -1]
+        below = (above - 1) % len(self)
+        own, other = (below, above) if side else (above, below)
+        rates = (1 if side else -1) / self.lengths[own]
+        entries = self._inner_slopes, (own, other, rates), (own, own, -rates)
+        rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
+        return csr_matrix((values, (rows, columns)), (len(self),) * 2)
+
+    @cached_property
+    def curvature(self) -> csr_matrix:
+        """The second derivative of the local discontinuous Galerkin method, with no slope at the two ends."""
+        slope = self.slopes[1]
+        return csr_matrix((slope.T.multiply(self.lengths) @ slope).multiply(-1 / self.lengths[:, None]))
+
+    @cached_property
+    def highest_modes(self) -> csr_matrix:
+        """From values to each element's last Legendre coefficient."""
+        values = np.concatenate([rule.modes[-1] for rule in self.rules])
+        return csr_matrix((values, np.arange(len(self)), self.firsts), (len(self.widths), len(self)))
+
+    def basis(self, places: np.ndarray, side: int = 1) -> csr_matrix:
+        """[place, node]: the weights that interpolate. On an edge they are of the element above it or below it."""
+        last, (low, high) = len(self.widths) - 1, self.edges[[0, -1]]
+        found = np.searchsorted(self.edges, places, "right" if side else "left") - 1
+        elements = np.where(places <= low, 0, np.where(places >= high, last, found))
+        within = np.where(places >= high, 1, np.clip((places - self.edges[elements]) / self.widths[elements], 0, 1))
+        entries = []
+        for degree in np.unique(self.degrees[elements]).tolist():
+            rows = np.flatnonzero(self.degrees[elements] == degree)
+            values = legendre.legvander(2 * within[rows] - 1, degree) @ lobatto(degree).modes
+            columns = self.firsts[elements[rows], None] + np.arange(degree + 1)
+            entries.append((np.repeat(rows, degree + 1), columns.ravel(), (values * (np.abs(values) > 1e-14)).ravel()))
+        rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
+        return csr_matrix((values[values != 0], (rows[values != 0], columns[values != 0])), (len(places), len(self)))
+
+    def quadrature(self, breaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Places and weights that are exact for two polynomials times anything that is constant between `breaks`."""
+        places, weights = gauss(np.union1d(self.edges, np.clip(breaks, *self.edges[[0, -1]])), self.degrees.max() + 1)
+        return places.ravel(), weights.ravel()
+
+    def shares(self, edges: np.ndarray) -> np.ndarray:
+        """[cell, node]: how a node's probability spreads over cells. The outermost take in what lies beyond."""
+        places, weights = self.quadrature(edges)
+        cells, whole = np.searchsorted(edges[1:-1], places), np.zeros((len(edges) - 1, len(self)))
+        spread = csr_matrix((weights, (cells, np.arange(len(places)))), (len(whole), len(places))) @ self.basis(places)
+        first, last = (np.searchsorted(edges[1:-1], self.nodes[ends]) for ends in (self.firsts[:-1], self.firsts[1:] - 1))
+        whole[first[self.owners], np.arange(len(self))] = 1
+        return np.where((first == last)[self.owners], whole, spread.toarray() / self.lengths)
+
+
+POINT = Line(np.array([-0.5, 0.5]), np.ones(1), np.zeros(1, int), np.full(1, -1))  # the y axis of one state

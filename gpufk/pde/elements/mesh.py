@@ -1,0 +1,80 @@
+"""From the outline of a mesh to its elements at one level of refinement."""
+
+import itertools
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from gpufk.pde.grids.grid import Nodes
+from gpufk.pde.grids.domain import Domain
+
+from .line import POINT, Line
+
+_INNERMOST_DEGREE = 2
+
+
+class Level(NamedTuple):
+    degree: int
+    depth: float  # about how many layers lead into a corner
+    pieces: int = 1  # into which each element of the outline is cut
+
+
+class Focus(NamedTuple):
+    """An edge at which the solution is singular. Layers shrink toward it by `ratio`, and their degree falls."""
+
+    place: float
+    ratio: float
+    layers: float  # for each unit of a level's depth
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The elements of one axis that have the full degree."""
+
+    edges: tuple[float, ...]
+    foci: tuple[Focus, ...] = ()
+    is_circle: bool = False
+
+    def with_edges(self, more: np.ndarray) -> Self:
+        return replace(self, edges=tuple(np.union1d(self.edges, more).tolist()))
+
+    def line(self, level: Level) -> Line:
+        foci, elements = {focus.place: focus for focus in self.foci}, []
+        for parent, ends in enumerate(itertools.pairwise(self.edges)):
+            for low, high in itertools.pairwise(np.linspace(*ends, level.pieces + 1).tolist()):
+                focus = foci.get(low) or foci.get(high)
+                layers = round(focus.layers * level.depth) if focus else 0
+                if not focus or not layers:
+                    elements.append((low, high - low, level.degree, parent))
+                    continue
+                reaches = np.append((high - low) * focus.ratio ** np.arange(layers + 1), 0)
+                lows = low + reaches[1:] if focus.place == low else np.append(low, high - reaches[1:-1])
+                degrees = np.linspace(level.degree, _INNERMOST_DEGREE, layers + 1).round().astype(int)
+                inward = list(zip(lows, -np.diff(reaches), degrees, [parent] + [-1] * layers, strict=True))
+                elements += inward[::-1] if focus.place == low else inward
+        lows, widths, degrees, parents = map(np.array, zip(*elements, strict=True))
+        return Line(np.append(lows, self.edges[-1]), widths, degrees, parents, self.is_circle)
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh(Nodes):
+    domain: Domain
+    q: Line
+    y: Line
+
+    @property
+    def degree(self) -> int:
+        return int(self.q.degrees.max())
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All that the meshes of one refinement share."""
+
+    domain: Domain
+    outlines: tuple[Outline, ...]  # one for each state
+
+    def mesh(self, level: Level) -> Mesh:
+        q, y = (*(outline.line(level) for outline in self.outlines), POINT)[:2]
+        return Mesh(self.domain, q, y)

@@ -1,0 +1,127 @@
+"""Expressions as values on a mesh.
+
+Where one jumps or kinks inside an element, its values there are those of its projection on the polynomials. Their sum
+with smooth weights then converges as fast as the weights do.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from gpufk.base import deadline
+from gpufk.pde.grids.sampling import require_finite
+from gpufk.problem.expressions import Node, derivative, evaluate, switches
+
+from .line import Line, gauss
+from .mesh import Mesh
+
+_PROBES = np.linspace(1e-9, 1 - 1e-9, 17)  # across an element
+_BISECTIONS = 42
+_MOST_HALVINGS = 24
+_PANELS_AT_ONCE = 256
+
+
+def sample(node: Node, mesh: Mesh, held: np.ndarray) -> np.ndarray:
+    """`held[side]` marks the nodes of a wall on which the state stays."""
+    values = np.zeros(mesh.shape) + evaluate(node, {"q": mesh.q.nodes[:, None], "y": mesh.y.nodes, "plastic": 0.0})
+    breaks = [switch for switch in switches(node, kinks=True) if not switch.variables.isdisjoint("qy")]
+    if breaks and len((cut := _cut_elements(breaks, mesh))[0]):
+        for i, j, moments in zip(*cut, _moments(node, breaks, mesh, *cut), strict=True):
+            along_q, along_y = (rule.modes / rule.weights for rule in (mesh.q.rules[i], mesh.y.rules[j]))
+            block = along_q.T @ moments[: len(along_q), : len(along_y)] @ along_y
+            values[slice(*mesh.q.firsts[i : i + 2]), slice(*mesh.y.firsts[j : j + 2])] = block
+    for side in np.flatnonzero(held.any(axis=1)).tolist():
+        state = {"q": mesh.domain.q_range[side], "y": mesh.y.nodes[held[side]], "plastic": 1.0}
+        values[-side, held[side]] = evaluate(node, state)
+    require_finite(values, mesh)
+    return values.ravel()
+
+
+def _places(line: Line, elements: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+    """`fractions` has a row, or a block, for each of the elements."""
+    shape = (-1,) + (1,) * (fractions.ndim - 1)
+    lowest, highest = (line.nodes[ends][elements].reshape(shape) for ends in (line.firsts[:-1], line.firsts[1:] - 1))
+    places = line.edges[elements].reshape(shape) + line.widths[elements].reshape(shape) * fractions
+    return np.clip(places, lowest, highest) if len(line) > 1 else 0 * places
+
+
+def _cut_elements(breaks: list[Node], mesh: Mesh) -> tuple[np.ndarray, ...]:
+    q, y = (_places(line, np.arange(len(line.widths)), _PROBES[None]) for line in (mesh.q, mesh.y))
+    is_cut = np.zeros((len(q), len(y)), bool)
+    for switch in breaks:
+        values = evaluate(switch, {"q": q[:, None, :, None], "y": y[None, :, None, :], "plastic": 0.0})
+        is_cut |= (values.min(axis=(2, 3)) < 0) & (values.max(axis=(2, 3)) > 0)
+        if switch.variables >= {"q", "y"}:  # a disc may lie between the probes
+            inner = values[..., 1:-1, 1:-1]
+            steps = np.abs(values[..., 2:, 1:-1] - inner) + np.abs(values[..., 1:-1, 2:] - inner)
+            is_cut |= (np.abs(inner) < steps / 2).any(axis=(2, 3))
+    return np.nonzero(is_cut)
+
+
+def _zeros(function: Callable[[np.ndarray, np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
+    """For each row of sorted points, where the function of (rows, points) changes sign. Rows are filled up with 1."""
+    signs = function(np.arange(len(points)), points) > 0
+    rows, columns = np.nonzero(signs[:, 1:] != signs[:, :-1])
+    before, after = points[rows, columns, None], points[rows, columns + 1, None]
+    for _ in range(_BISECTIONS if len(rows) else 0):
+        middle = (before + after) / 2
+        same = (function(rows, middle) > 0) == signs[rows, columns, None]
+        before, after = np.where(same, middle, before), np.where(same, after, middle)
+    ranks = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    found = np.ones((len(points), ranks.max(initial=-1) + 1))
+    found[rows, ranks] = after[:, 0]
+    return found
+
+
+def _along_y(node: Node, breaks: list[Node], mesh: Mesh, q: np.ndarray, elements: np.ndarray) -> np.ndarray:
+    """[line, mode]: the Legendre moments on lines of constant q, each across one element and split at every jump."""
+
+    def values(part: Node, rows: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+        state = {"q": q[rows, None], "y": _places(mesh.y, elements[rows], fractions), "plastic": 0.0}
+        return evaluate(part, state) + np.zeros_like(fractions)
+
+    points, jumps = np.tile(_PROBES, (len(q), 1)), [np.tile([0.0, 1.0], (len(q), 1))]
+    # Inner switches and turning points go first, which finds both sides of a thin band and of a short chord.
+    for switch in reversed([switch for switch in breaks if "y" in switch.variables]):
+        slope = derivative(switch, "y")
+        for part in [slope] * ("y" in slope.variables) + [switch]:
+            found = _zeros(lambda rows, fractions, part=part: values(part, rows, fractions), points)  # type: ignore[misc]
+            points = np.sort(np.hstack([points, found]))
+        jumps.append(found)
+    fractions, weights = (part.reshape(len(q), -1) for part in gauss(np.sort(np.hstack(jumps)), mesh.degree // 2 + 4))
+    terms = np.where(weights > 0, weights * values(node, np.arange(len(q)), fractions), 0)
+    return np.einsum("lp,lpm->lm", terms, legvander(2 * fractions - 1, mesh.y.degrees.max()))
+
+
+def _moments(node: Node, breaks: list[Node], mesh: Mesh, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+    """[element, mode in q, mode in y], by panels in q that are halved until that changes nothing."""
+
+    def over_some(owners: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        deadline.check()
+        fractions, weights = (part[:, 0] for part in gauss(ends, mesh.degree // 2 + 4))
+        q, elements = _places(mesh.q, i[owners], fractions).ravel(), np.repeat(j[owners], fractions.shape[1])
+        inner = _along_y(node, breaks, mesh, q, elements).reshape(*fractions.shape, -1)
+        return (weights[..., None] * legvander(2 * fractions - 1, mesh.degree)).swapaxes(1, 2) @ inner
+
+    def over(owners: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        batches = (slice(first, first + _PANELS_AT_ONCE) for first in range(0, len(owners), _PANELS_AT_ONCE))
+        return np.concatenate([over_some(owners[batch], ends[batch]) for batch in batches])
+
+    owners, ends = np.repeat(np.arange(len(i)), 2), np.tile([[0, 0.5], [0.5, 1]], (len(i), 1))
+    whole, areas = over(owners, ends), mesh.q.widths[i] * mesh.y.widths[j]
+    moments = np.zeros((len(i), *whole.shape[1:]))
+    # The tolerance falls with the degree, so that what it leaves shows in the change from mesh to mesh.
+    sizes = np.abs(whole[:, 0, 0]).reshape(-1, 2).max(axis=1) + np.median(np.abs(whole[:, 0, 0]))
+    allowed = 10.0 ** -min(mesh.degree + 1, 11) * sizes * np.median(areas[areas >= areas.mean()]) / areas
+    for halvings in range(1, _MOST_HALVINGS + 1):
+        middles = ends.mean(axis=1)
+        owners, ends = np.repeat(owners, 2), np.column_stack([ends[:, 0], middles, middles, ends[:, 1]]).reshape(-1, 2)
+        halves = over(owners, ends)
+        change = np.abs(halves[::2] + halves[1::2] - whole).max(axis=(1, 2))
+        goes_on = np.repeat(change > allowed[owners[::2]], 2) & (halvings < _MOST_HALVINGS)
+        np.add.at(moments, owners[~goes_on], halves[~goes_on])
+        owners, ends, whole = owners[goes_on], ends[goes_on], halves[goes_on]
+        if not len(owners):
+            break
+    return moments

@@ -1,0 +1,69 @@
+"""The space of a graded or an upwind grid."""
+
+import numpy as np
+
+from gpufk.backends import Backend
+from gpufk.backends.base import Array
+from gpufk.pde.grids.grid import Grid
+from gpufk.pde.grids.kinds import operator_on
+from gpufk.pde.grids.sampling import projected, sample
+from gpufk.pde.grids.stencils import interpolation, lagrange, places_of_start
+from gpufk.pde.linear.solver import LinearSolver
+from gpufk.problem.expressions import Node
+from gpufk.problem.motion import Motion
+from gpufk.problem.starts import Law
+
+from .space import Space
+
+
+class GridSpace(Space):
+    grid: Grid
+
+    def __init__(self, dynamics: Motion, grid: Grid, backend: Backend, solver: str, tolerance: float) -> None:
+        operator = operator_on(dynamics, grid, backend)
+        super().__init__(dynamics, operator, LinearSolver(operator, solver, tolerance, grid.high_order))
+
+    def _sample(self, node: Node) -> Array:
+        return sample(node, self.grid, self.backend)
+
+    def _collected(self, jump: Node) -> np.ndarray:
+        if jump.operation != "greater":
+            return super()._collected(jump)
+        # A least speed falls between nodes, so they get their share of it.
+        edges = self.grid.y.cell_edges
+        beyond = np.maximum(np.abs(edges[1:]), np.abs(edges[:-1])) - jump.operands[1].value
+        return np.clip(beyond / np.diff(edges), 0, 1)[self.operator.constraints.collectors % len(self.grid.y)]
+
+    def _mean_over(self, q: Law, y: Law) -> tuple[np.ndarray, np.ndarray]:
+        grid, domain, found = self.grid, self.grid.domain, []
+        for axis, law, *extent in ((grid.q, q, domain.q_range, domain.sides), (grid.y, y, domain.y_range, domain.y_sides)):
+            places, masses = places_of_start(law, axis.nodes, *extent)  # type: ignore[arg-type]
+            nodes, weights = interpolation(axis, places, grid.high_order)
+            found.append(np.bincount(nodes.ravel(), (weights * masses[:, None]).ravel(), len(axis)))
+        return found[0], found[1]
+
+    def shares(self, axis: int, edges: np.ndarray) -> np.ndarray:
+        """By interpolating the cumulative probability, so that the shares of each node sum to 1."""
+        along, sides = (self.grid.y, self.grid.domain.y_sides) if axis else (self.grid.q, self.grid.domain.sides)
+        count, (first, last) = len(along), along.cell_edges[[0, -1]]
+        if len(edges) == 2:
+            return np.ones((1, count))
+        nodes, weights = lagrange(along.index_of(np.clip(edges, first, last)) + 0.5, 4 if self.grid.high_order else 2, 0, count)
+        below = np.zeros((len(edges), count + 1))
+        np.put_along_along(below, nodes, weights, along=1)
+        # A node on a reflecting wall holds half a cell. The other half, beyond the wall, is its mirror image.
+        beyond = below[:, [0, -1]] * np.equal(sides, "reflect")
+        below = np.cumsum(below[:, :0:-1], along=1)[:, ::-1]
+        below[:, [0, -1]] += beyond * (-1, 1)
+        below[edges <= first], below[edges >= last] = 0, 1
+        below[0], below[-1] = 0, 1
+        return np.diff(below, along=0)
+
+    def across(self, place: float, node: Node) -> tuple[np.ndarray, np.ndarray]:
+        """Weights are the density times the local spacing, both of which are smooth in the index."""
+        axis, along_q = self.grid.q, np.zeros(len(self.grid.q))
+        if axis.cell_edges[0] <= place <= axis.cell_edges[-1]:
+            nodes, weights = interpolation(axis, np.array([place]), self.grid.high_order)
+            nudge = 1e-7 * np.ptp(self.grid.domain.q_range)
+            along_q[nodes] = weights * np.diff(axis.index_of(place + np.array([-nudge, nudge]))) / (2 * nudge)
+        return along_q, projected(node, self.grid.y)

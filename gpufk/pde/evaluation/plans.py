@@ -1,0 +1,152 @@
+"""Requests at finite times, as readings of the forward or the backward equations."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gpufk.analysis.functionals import PathFunctional, value_at_start
+from gpufk.problem.expressions import ZERO, Node, call
+from gpufk.services.context import Context
+
+from .backward import Backward, expected_future
+from .binning import Binning
+from .forward import Forward, Reader
+from .reduction import Reduced, shift_for
+from .requests import Histogram, Moment, Values
+from .space import SIZE, Space
+from .stepping import Clock
+
+Answer = Callable[[np.ndarray, np.ndarray], Values]  # from the readings at some times, and those times
+_ROUGH_SIZE = 16  # of a Krylov space that only finds a scale
+
+
+def _sum(*readers: Reader) -> Reader:
+    return lambda readings, times: sum((reader(readings, times) for reader in readers), np.zeros(len(times)))
+
+
+def _discounted(discount: float, reader: Reader) -> Reader:
+    return lambda readings, times: np.exp(-discount * times) * reader(readings, times)
+
+
+def _size(node: Node) -> Node:
+    return node if node == ZERO else call(SIZE, node)
+
+
+def absolute(functional: PathFunctional) -> PathFunctional:
+    return replace(functional, final=_size(functional.final), integral=_size(functional.integral))
+
+
+class _Plan:
+    """Turns requests into readings of one forward run."""
+
+    def __init__(self, space: Space, clock: Clock, context: Context) -> None:
+        self.space, self.clock, self.context, self.system = space, clock, context, Forward(space)
+        self._errors_of_futures: dict[Moment, float] = {}
+
+    def _final(self, block: int, functional: PathFunctional) -> Reader:
+        if functional.final == ZERO:
+            return _sum()
+        reader = self.system.product(block, functional.final, lambda: self.space.values(functional.final))
+        return _discounted(functional.discount, reader)
+
+    def mean(self, functional: PathFunctional) -> Reader:
+        if not functional.accumulates:
+            return self._final(0, functional)
+        at_once = self.space.jump_at_start(functional.jump)
+        return _sum(self._final(0, functional), self.system.integral((0, functional)), lambda _, t: at_once + 0 * t)
+
+    def product(self, first: PathFunctional, second: PathFunctional) -> Reader:
+        """E first(T) second(T). The two finals are sampled as one observable, so that a shared jump is kept sharp."""
+        terms = [self._final(0, PathFunctional(first.final * second.final, discount=first.discount + second.discount))]
+        for own, other in ((first, second), (second, first)):
+            if own.accumulates and other.final != ZERO:
+                terms.append(self._final(self.system.block(own), other))
+        if first.accumulates and second.accumulates:
+            terms.append(self.system.integral((self.system.block(first), second), (self.system.block(second), first)))
+        return _sum(*terms)
+
+    def lagged_product(self, request: Moment) -> Reader:
+        """second(T + lag) is its integral up to T, plus what the state at T leads one to expect."""
+        first, second, space = request.first, request.second, self.space
+        assert second is not None
+
+        def with_future_from(begin: float) -> Reader:
+            future, error = expected_future(space, second, begin, request.lag, self.clock, self.context)
+            future, self._errors_of_futures[request] = space.operator.mask(future), error
+            key = request, begin
+            now = self.system.product(0, key, lambda: space.values(first.final) * future)
+            past = self.system.product(self.system.block(first), key, lambda: future) if first.accumulates else _sum()
+            return _discounted(second.discount, _sum(_discounted(first.discount, now), past))
+
+        def each_with_its_own(readings: np.ndarray, times: np.ndarray) -> np.ndarray:
+            return np.array([reader(readings, times)[n] for n, reader in enumerate(readers)])
+
+        if space.dynamics.depends_on_time:
+            readers = [with_future_from(time) for time in request.times]
+        future_part = each_with_its_own if space.dynamics.depends_on_time else with_future_from(0.0)
+        return _sum(future_part, self.product(first, replace(second, final=ZERO)))
+
+    def answer(self, request: Moment | Histogram) -> Answer:
+        if isinstance(request, Histogram):
+            binning = Binning(self.space, request.cells)
+            binned = self.system.binned(binning)
+            return lambda *at: binning.as_values(binned(*at))
+        first, second = request.first, request.second
+        if request.centred:
+            first = _less_its_start(self.space, first)
+            mean, square = self.mean(first), self.product(first, first)
+            return lambda *at: _variance(mean(*at), square(*at))
+        size = self.mean(absolute(first))
+        if second is None:
+            mean = self.mean(first)
+            return lambda *at: _with_scale(mean(*at), size(*at))
+        other_size = self.mean(absolute(second))
+        product = self.lagged_product(request) if request.lag else self.product(first, second)
+        error = self._errors_of_futures.get(request, 0.0)
+        return lambda *at: _with_scale(product(*at), size(*at) * other_size(*at), error)
+
+
+def _less_its_start(space: Space, functional: PathFunctional) -> PathFunctional:
+    """An offset would cancel in E a² − (E a)², and take digits with it."""
+    offset = value_at_start(space.dynamics, functional.final)
+    return replace(functional, final=functional.final - (offset if math.isfinite(offset) else 0))
+
+
+def _variance(mean: np.ndarray, square: np.ndarray) -> Values:
+    return _with_scale(square - mean**2, np.maximum(0.01 * square, square - mean**2))
+
+
+def _with_scale(value: np.ndarray, size: np.ndarray, relative_error: float = 0.0) -> Values:
+    return Values(value, np.abs(size), relative_error * np.abs(size))
+
+
+def forward_plan(
+    space: Space, requests: Sequence[Moment | Histogram], clock: Clock, context: Context
+) -> tuple[Forward, list[Answer]]:
+    plan = _Plan(space, clock, context)
+    answers = list(map(plan.answer, requests))
+    plan.system.freeze()
+    return plan.system, answers
+
+
+def backward_plan(space: Space, request: Moment, clock: Clock, context: Context) -> tuple[Backward, list[Answer]]:
+    first, second, times = request.first, request.second, np.array(request.times)
+    if request.centred:
+        first = _less_its_start(space, first)
+        return Backward(space, first, first), [lambda readings, _: _variance(readings[:, 0], readings[:, -1])]
+
+    def rough_size(functional: PathFunctional) -> np.ndarray:
+        later = np.maximum(times, 1e-3 * times.max()) + (times.max() == 0)
+        reduced = Reduced(Backward(space, absolute(functional)), shift_for(space.grid.domain, later), _ROUGH_SIZE)
+        return np.abs(reduced.readings(_ROUGH_SIZE, later)[:, 0])
+
+    sizes = math.prod(map(rough_size, filter(None, (first, second))))
+    future, error = expected_future(space, second, 0.0, request.lag, clock, context) if second and request.lag else (None, 0.0)
+    at_once = space.jump_at_start(first.jump)
+
+    def answer(readings: np.ndarray, some: np.ndarray) -> Values:
+        return _with_scale(readings[:, -1] + at_once, np.interp(some, times, sizes), error)
+
+    return Backward(space, first, second, future), [answer]

@@ -1,0 +1,68 @@
+"""A spectrum at every frequency, from Krylov spaces of the resolvent."""
+
+import numpy as np
+
+from gpufk.backends.base import Array
+from gpufk.pde.linear.arnoldi import Arnoldi
+from gpufk.pde.linear.small import in_frequency
+
+from .reduction import COMPARED, Krylov, spread
+from .requests import Values
+from .space import Space
+
+_MOST_SHIFTS = 6
+_SAMPLED_NODES = 128
+_OFF_THE_AXIS = 0.1  # of its frequency, for a shift that serves a band
+
+
+def spectrum(space: Space, weights: Array, centred: Array, frequencies: np.ndarray, krylov: Krylov) -> Values:
+    """2 Re E[g (iω − L)⁻¹ g]. A real shift serves the main peaks, and what it leaves gets a shift in its midst."""
+    found = np.array([0 * frequencies, 0 * frequencies, np.inf + frequencies])
+    shift: complex = 1 / space.grid.domain.pace
+    left = np.ones(len(frequencies), bool)
+    for _ in range(_MOST_SHIFTS):
+        band = np.array(_band(space, weights, centred, frequencies[left], shift, krylov))
+        found[:, left] = np.where(band[2] < found[2, left], band, found[:, left])
+        if not (left := _lags(Values(*found), krylov)).any():
+            break
+        shift = complex(_OFF_THE_AXIS, 1) * float(np.sort(frequencies[left])[left.sum() // 2])
+    return Values(*found)
+
+
+def _lags(values: Values, krylov: Krylov) -> np.ndarray:
+    return np.asarray(values.error > krylov.rtol * np.maximum(np.abs(values.value), 0.01 * values.scale))
+
+
+def _band(
+    space: Space, weights: Array, centred: Array, frequencies: np.ndarray, shift: complex, krylov: Krylov
+) -> Values:
+    backend, rows = space.backend, []
+    reading = backend.to_host(2 * weights * centred)
+    # The size without cancellation is a sum over nodes, which a sample in proportion to its weights gives well enough.
+    totals = np.cumsum(np.abs(reading))
+    sampled = backend.to_device(np.searchsorted(totals, totals[-1] * (np.arange(_SAMPLED_NODES) + 0.5) / _SAMPLED_NODES))
+    likely = space.volumes * space.bell
+    metric = backend.to_device(np.sqrt(np.abs(backend.to_host(weights)) + 1e-4 * likely / likely.sum()))
+    start = (centred * metric).astype(type(shift))
+    both = backend.to_device(np.array([reading, backend.to_host(weights * space.ones)]), type(shift))
+
+    def resolvent(vector: Array, out: Array) -> None:
+        out[:] = 0
+        space.solver.solve(shift, space.operator.mask(vector / metric), out)
+        value, mean = backend.dots(both, out).tolist()
+        rows.append([value, *(backend.to_host(out[sampled]) - mean)])
+        out *= metric
+
+    arnoldi, found = Arnoldi(backend, resolvent, start, krylov.most), []
+    values = Values(*np.zeros((3, len(frequencies))))
+    for size in krylov.sizes() if arnoldi.length else ():
+        arnoldi.grow(size)
+        states = in_frequency(arnoldi.hessenberg[: arnoldi.size, : arnoldi.size], shift, frequencies)
+        readings = arnoldi.length * (states @ np.array(rows)).real
+        found.append(readings[:, 0])
+        if len(found) >= COMPARED:
+            scale = totals[-1] * np.abs(readings[:, 1:]).mean(axis=1)
+            values = Values(found[-1], scale, spread(np.array(found[-COMPARED:])))
+            if not _lags(values, krylov).any():
+                break
+    return values

@@ -1,0 +1,81 @@
+"""Time and frequency for the small matrix H that stands for the resolvent R = (s − L)⁻¹.
+
+Both functions give the x for which R times the basis times x is the solution. That last R smooths what the basis lacks,
+and gives the rows of constraints their values.
+"""
+
+import math
+
+import numpy as np
+from scipy.linalg import schur, solve_sylvester
+
+_TAYLOR_TERMS, _TAYLOR_REACH = 10, 0.1  # the last term is below rounding
+
+
+def _generator(hessenberg: np.ndarray, shift: float, horizon: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(M, start, frame), for x(t) = frame e^(M t) start. Modes that would grow are spurious, and are left out."""
+
+    def grows(real: float, imaginary: float) -> bool:
+        size = real**2 + imaginary**2
+        return size * shift**2 < 1e-26 or (shift - real / size) * horizon > 1
+
+    try:
+        triangle, frame, count = schur(hessenberg, sort=grows)
+    except np.linalg.LinAlgError:  # rounding has moved a mode across the line
+        return np.zeros((1, 1)), np.full(1, np.inf), np.ones((len(hessenberg), 1))
+    kept, inverse = frame[:, count:], np.linalg.inv(triangle[count:, count:])
+    start = inverse @ kept[0]
+    if 0 < count < len(triangle):
+        blocks = triangle[:count, :count], -triangle[count:, count:], -triangle[:count, count:]
+        kept = kept + frame[:, :count] @ solve_sylvester(*blocks)
+    return shift * np.eye(len(inverse)) - inverse, start, kept
+
+
+def exponential(matrix: np.ndarray, start: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """[time, :] = e^(matrix t) start, by the binary digits of t, so that many times cost little more than one.
+
+    The powers are kept less the identity. A slow mode would otherwise lose its digits beside the 1.
+    """
+    digits = math.ceil(math.log2(1 + np.abs(matrix).sum(axis=0).max(initial=0) * times.max() / _TAYLOR_REACH))
+    step = times.max() / 2**digits
+    counts, rests = np.divmod(times / step, 1)
+    term, change, terms = np.eye(len(matrix)), 0 * matrix, [start]
+    for order in range(1, _TAYLOR_TERMS):
+        term = term @ matrix * (step / order)
+        change += term
+        terms.append(term @ start)
+    states = rests[:, None] ** np.arange(_TAYLOR_TERMS) @ np.array(terms)
+    for _ in range(digits + 1):
+        counts, is_odd = np.divmod(counts, 2)
+        states[is_odd > 0] += states[is_odd > 0] @ change.T
+        change = 2 * change + change @ change
+    return states
+
+
+def in_time(
+    hessenberg: np.ndarray, shift: float, rows: np.ndarray, discounts: list[float], times: np.ndarray
+) -> np.ndarray:
+    """[time, reading] = x(t) @ rows. The last readings, one for each of `discounts`, are ∫ e^(−λt) of that."""
+    matrix, start, frame = _generator(hessenberg, shift, times.max())
+    rows, size = frame.T @ rows, len(matrix)
+    found, first = np.zeros((len(times), rows.shape[1])), rows.shape[1] - len(discounts)
+    for discount in sorted({0.0, *discounts}):
+        own = first + np.flatnonzero(np.equal(discounts, discount))
+        scales = np.abs(rows[:, own]).max(axis=0, initial=1e-300) / shift
+        whole = np.zeros((size + len(own),) * 2)
+        whole[:size, :size], whole[size:, :size] = matrix - discount * np.eye(size), (rows[:, own] / scales).T
+        states = exponential(whole, np.append(start, 0 * scales), times)
+        found[:, own] = states[:, size:] * scales
+        if not discount:
+            found[:, :first] = states[:, :size] @ rows[:, :first]
+    return found
+
+
+def in_frequency(hessenberg: np.ndarray, shift: complex, frequencies: np.ndarray) -> np.ndarray:
+    """[frequency, :] = x for (iω − L)⁻¹, by back-substitution for all frequencies at once."""
+    triangle, frame = schur(hessenberg, output="complex")
+    gaps, states = 1j * frequencies - shift, np.zeros((len(triangle), len(frequencies)), complex)
+    for row in reversed(range(len(triangle))):
+        known = triangle[row, row + 1 :] @ states[row + 1 :]
+        states[row] = (frame[0, row].conjugate() - gaps * known) / (1 + gaps * triangle[row, row])
+    return (frame @ states).T

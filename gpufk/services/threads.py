@@ -1,0 +1,39 @@
+"""Separate pieces of work on separate cores. SuperLU and the kernels leave Python's lock while they run."""
+
+import contextvars
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from typing import TypeVar
+
+from gpufk.backends import machine
+from gpufk.base import deadline
+
+T = TypeVar("T")
+
+
+def side_by_side(works: Sequence[Callable[[], T]]) -> list[T | Exception]:
+    """What each returned or raised. They are begun in order, so the longest should come first."""
+    outcomes: dict[int, T | Exception] = {}
+    waiting, called_off = iter(list(enumerate(works))), threading.Event()
+    helping = min(machine.threads(), len(works)) - 1
+
+    def work_on() -> None:
+        deadline.end_on(called_off)
+        with machine.one_thread() if helping else nullcontext():
+            for number, work in waiting:
+                try:
+                    outcomes[number] = work()
+                except Exception as error:
+                    outcomes[number] = error
+
+    helpers = [threading.Thread(target=contextvars.copy_context().run, args=(work_on,)) for _ in range(helping)]
+    try:
+        for helper in helpers:
+            helper.start()
+        contextvars.copy_context().run(work_on)
+        for helper in helpers:
+            helper.join()
+    finally:
+        called_off.set()  # after Ctrl-C, the helpers stop at their next check
+    return [outcomes[number] for number in range(len(works))]
