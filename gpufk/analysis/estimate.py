@@ -1,5 +1,6 @@
 """What a method hands back for one quantity."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,3 +19,17 @@ class Estimate:
     step_bias: np.ndarray | None = None
     is_cut_short: bool = False  # by a time limit
     is_unsure: bool = False  # whether the method cannot stand behind its own error
+
+
+def end_to_end(estimates: Sequence[Estimate]) -> Estimate:
+    """As one, which is described as the part with the finest grid is."""
+    finest = max(estimates, key=lambda estimate: estimate.info.get("resolution", 0))
+    return Estimate(
+        np.concatenate([estimate.value for estimate in estimates]),
+        np.concatenate([estimate.error for estimate in estimates]),
+        finest.backend,
+        {key: item for estimate in (*estimates, finest) for key, item in estimate.info.items()},
+        [text for estimate in estimates for text in estimate.cautions],
+        is_cut_short=any(estimate.is_cut_short for estimate in estimates),
+        is_unsure=any(estimate.is_unsure for estimate in estimates),
+    )

@@ -48,6 +48,7 @@ class Backend:
         deadline.check(deadline.end() - self._last_lu[1] * min(entries / self._last_lu[0], 16) ** 1.25)
         # The pattern is nearly symmetric, and this ordering with few row swaps halves the fill of the default.
         options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 1e-3, "options": {"SymmetricMode": True}}
+        options |= {"relax": 1, "panel_size": 4}  # wider ones fill the factors with zeros
         try:
             factors = self._splu(matrix.tocsc(), **options)
         except RuntimeError as error:

@@ -23,7 +23,7 @@ from .evaluation.stepping import Clock
 from .evaluation.backward import expected_future
 from .grids.grid import Grid
 from .grids.kinds import axes_of, domain_for, grid_for, operator_on, with_grid_keys
-from .grids.operator import Operator
+from .grids.operator import GridOperator
 from .linear.solver import choose_solver, require_memory
 from .quantities.deformation import without_deformation
 from .quantities.translation import DISCOUNT_HORIZON
@@ -38,7 +38,7 @@ def _on_a_grid(method: PDE) -> PDE:
     return replace(method, scheme="graded") if method.scheme == "auto" else method
 
 
-def operator_for(dynamics: Motion, horizon: float, method: PDE) -> Operator:
+def operator_for(dynamics: Motion, horizon: float, method: PDE) -> GridOperator:
     require_support((*LIMITS, OPTIONS), Case(dynamics, None, method))
     method = _on_a_grid(method)
     dynamics = with_grid_keys(dynamics)

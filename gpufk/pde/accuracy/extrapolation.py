@@ -51,7 +51,7 @@ def error_of_the_last(values: np.ndarray, scale: np.ndarray | None = None) -> np
     changes = np.abs(np.diff(values, axis=0))
     earlier, later = (changes / scale).max(axis=1)[:, None] * scale if scale is not None else changes
     gain = np.clip(earlier / np.maximum(later, 1e-300), 1.3, 2)
-    return np.maximum(1.5 * later / (gain - 1), earlier / 5)
+    return np.maximum(1.5 * later / (gain - 1), earlier / 16)
 
 
 def bound_for_a_field(values: np.ndarray, scale: np.ndarray) -> np.ndarray:

@@ -198,7 +198,7 @@ class Refinement:
         if method.resolution is not None:
             return True
         wanted = allowed_error(track.request, values, method.rtol, strict=resolution < _STRICT_BELOW)
-        lack = shortfall(spatial, track.estimate.error, wanted)
+        lack = shortfall(spatial, track.estimate.error, wanted).max()
         is_costly = resolution >= (1 if track.estimate.is_unsure else 2) * _STRICT_BELOW * (2 - self.problem.in_time)
         hopeless = is_costly and lack > (16 if graded else 4) ** rungs_left
         return bool(lack <= 1 or hopeless)

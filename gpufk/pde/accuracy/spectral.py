@@ -12,15 +12,16 @@ from typing import Any
 import numpy as np
 
 from gpufk import backends
-from gpufk.analysis.estimate import Estimate
+from gpufk.analysis.estimate import Estimate, end_to_end
+from gpufk.analysis.survey import moment_after_start
 from gpufk.base import deadline
 from gpufk.base.errors import SolverError, TooLargeError
 from gpufk.pde.elements.layout import first_layout, widened_layout
 from gpufk.pde.elements.mesh import Layout, Level
 from gpufk.pde.evaluation.element_space import ElementSpace
 from gpufk.pde.evaluation.problem import Problem
-from gpufk.pde.evaluation.reduction import Krylov
-from gpufk.pde.evaluation.requests import Histogram, Request, Values, feels_corners, observables, takes_time_steps
+from gpufk.pde.evaluation.reduction import Krylov, are_late
+from gpufk.pde.evaluation.requests import Histogram, Moment, Request, Values, feels_corners, observables, takes_time_steps
 from gpufk.pde.evaluation.stepping import Clock
 from gpufk.pde.evaluation.tolerance import allowed_error, is_few
 from gpufk.pde.grids.domain import Domain
@@ -30,18 +31,19 @@ from gpufk.services.threads import side_by_side
 
 from .extrapolation import error_of_the_last
 from .fitting import fitted
-from .steps import SHARE_OF_CUTS, changes, settle_steps
+from .steps import changes, settle_steps
 from .verdict import MARGIN, cut_short, describe_cuts, shortfall, verdict
 
 LEVELS = (
-    *(Level(degree, depth) for depth, degree in enumerate((4, 5, 6, 8, 10, 12), 1)),
-    *(Level(degree, depth, pieces) for depth, (degree, pieces) in enumerate(((10, 2), (12, 2), (12, 3), (12, 4)), 7)),
+    *(Level(degree, depth) for depth, degree in enumerate((4, 5, 6, 8, 10, 12), 2)),
+    *(Level(degree, depth, pieces) for depth, (degree, pieces) in enumerate(((10, 2), (12, 2), (12, 3), (12, 4)), 8)),
 )
 _MOST_UNKNOWNS, _MOST_TO_FIT = 250_000, 25_000
 _MOST_FITS = 8
 _MOST_WIDENINGS = 8
 _STRICT_LEVELS = 4  # on these cheap meshes, even values that are nearly zero are refined to a relative error
-_SHARE_OF_KRYLOV = 0.1  # of the tolerance
+_SHARE_OF_KRYLOV, _SHARE_OF_CUTS = 0.1, 0.3  # of the tolerance
+_ONE_LEVEL = 20  # about by how much it lowers the error
 _BYTES_PER_UNKNOWN = 6000
 _WORK = ("solves", "iterations", "factorings")
 
@@ -56,6 +58,7 @@ class _Track:
     errors: dict[str, np.ndarray]  # those that a finer mesh does not lower
     cuts_level: int = 0  # at which the cuts were last measured
     lack: float = np.inf  # how many times too large the mesh's error is
+    early: int = 0  # how many of its first times this mesh leaves to one of their own
     estimate: Estimate | None = None
 
 
@@ -65,14 +68,33 @@ class _Found:
     info: dict[str, Any] = field(default_factory=dict)
 
 
+def _early_part(track: _Track) -> Moment | Histogram:
+    assert isinstance(track.request, Moment | Histogram) and track.estimate
+    part = replace(track.request, times=track.request.times[: track.early])
+    return replace(part, peak=max(part.peak, np.abs(track.estimate.value).max())) if isinstance(part, Moment) else part
+
+
 class SpectralRefinement:
     def __init__(self, problem: Problem, context: Context) -> None:
         self.problem, self.method, self.context = problem, problem.method, context
         backend = backends.select(self.method.backend, large=False)
         self.backend = backend if backend.on_host else backends.get("numpy")
-        self._deeper = 2 * any(feels_corners(request) for request in problem.requests)
+        self._deeper = any(feels_corners(request) for request in problem.requests)
 
     def run(self) -> list[Estimate]:
+        """Early times that lag behind are then solved anew, on the smaller domain that holds the paths until then."""
+        tracks = self._with_settled_cuts()
+        estimates = [track.estimate for track in tracks if track.estimate]
+        early = {n: _early_part(track) for n, track in enumerate(tracks) if track.early}
+        if early:
+            horizon = max(request.times[-1] + getattr(request, "lag", 0) for request in early.values())
+            setting = replace(self.problem.setting, horizon=horizon or moment_after_start(self.problem.dynamics))
+            earlier = SpectralRefinement(replace(self.problem, setting=setting, requests=list(early.values())), self.context)
+            for n, estimate in zip(early, earlier.run(), strict=True):
+                estimates[n] = end_to_end([estimate, estimates[n]])
+        return estimates
+
+    def _with_settled_cuts(self) -> list[_Track]:
         """The cuts move out, and the work starts again, for as long as they are the main error and that helps."""
         domain, best, last = self.problem.first_domain(), None, np.inf
         for _ in range(_MOST_WIDENINGS):
@@ -81,20 +103,20 @@ class SpectralRefinement:
             except (SolverError, deadline.TimeIsUp) as error:
                 if best is None:
                     raise
-                return self._ended_by(error, best)
+                self._ended_by(error, best)
+                break
             blame = max(map(self._blame_on_cuts, tracks))
             if best is not None and blame > last * (2 if last * self.method.rtol > 0.1 else 0.5):
                 break
             best, last, domain = tracks, blame, self._wider
-            if blame <= SHARE_OF_CUTS or self._wider == self._layout.domain or tracks[0].estimate.is_cut_short:
+            if blame <= _SHARE_OF_CUTS or self._wider == self._layout.domain or tracks[0].estimate.is_cut_short:
                 break
-        return [track.estimate for track in best or () if track.estimate]
+        return best or []
 
-    def _ended_by(self, error: Exception, tracks: list[_Track]) -> list[Estimate]:
-        estimates = [track.estimate for track in tracks if track.estimate]
-        for estimate in estimates if isinstance(error, deadline.TimeIsUp) else ():
-            cut_short(estimate, self.method.time_limit)
-        return estimates
+    def _ended_by(self, error: Exception, tracks: list[_Track]) -> None:
+        for track in tracks:
+            if track.estimate and isinstance(error, deadline.TimeIsUp):
+                cut_short(track.estimate, self.method.time_limit)
 
     def _space(self, layout: Layout, level: int, clock: Clock) -> ElementSpace:
         mesh = layout.mesh(LEVELS[level]._replace(depth=LEVELS[level].depth + self._deeper))
@@ -106,7 +128,7 @@ class SpectralRefinement:
         """A coarse mesh has ripples that a Krylov space would chase in vain."""
         degree = LEVELS[level].degree
         rtol = max(_SHARE_OF_KRYLOV * self.method.rtol, 10.0 ** -(degree + 1))
-        return replace(clock, krylov=Krylov(rtol, 20 * degree, self._routes))
+        return replace(clock, krylov=Krylov(rtol, 20 * degree, routes=self._routes))
 
     def _evaluate(self, space: ElementSpace, level: int, requests: Sequence[Request], clock: Clock, context: Context) -> _Found:
         values = self.problem.evaluate(space, requests, self._clock_at(level, clock), 0.0, context)
@@ -145,7 +167,7 @@ class SpectralRefinement:
         space = self._space(layout, 0, self._clock)
         for _ in range(_MOST_FITS):
             with np.errstate(all="ignore"):
-                better = fitted(problem, layout, space, FIT * self.method.rtol ** POWER)
+                better = fitted(problem, layout, space)
             if better == layout or better.mesh(LEVELS[0]).size > _MOST_TO_FIT:
                 break
             layout, space = better, self._space(better, 0, self._clock)
@@ -168,28 +190,23 @@ class SpectralRefinement:
         self._climb(pending, [1, 2], cuts_level=0)
         while pending := [track for track in pending if track.lack > 1 or self._cuts_are_in_doubt(track)]:
             done, lack = len(pending[0].values), max(track.lack for track in pending)
-            doubted = any(map(self._cuts_are_in_doubt, pending))
-            if not doubted and any(self._blame_on_cuts(t) > max(1, t.lack) for t in pending):
-                if self._wider != domain and not self._is_last_try:
-                    break
-            levels = [level for level in (done, done + 1)[: (lack > 1) + (lack > 30)] if level < len(LEVELS)]
+            levels = [level for level in (done, done + 1)[: (lack > 1) + (lack > _ONE_LEVEL)] if level < len(LEVELS)]
+            doubted = [track.cuts_level for track in pending if self._cuts_are_in_doubt(track)]
             if not levels and not doubted:
                 break
             try:
-                self._climb(pending, levels, done - 1 if doubted else None)
+                self._climb(pending, levels, max(min(doubted) + 1, done - 1 if levels else 0) if doubted else None)
             except (TooLargeError, SolverError, deadline.TimeIsUp) as error:
                 self._ended_by(error, [track for track in pending if track.lack > 1])
                 break
         return tracks
-
-    _is_last_try = True
 
     def _blame_on_cuts(self, track: _Track) -> float:
         return float((track.errors["cuts"] / allowed_error(track.request, track.values[-1], self.method.rtol)).max())
 
     def _cuts_are_in_doubt(self, track: _Track) -> bool:
         """The ripples of a coarse mesh reach any cut, so a finer one knows better."""
-        return self._blame_on_cuts(track) > SHARE_OF_CUTS and track.cuts_level < len(track.values) - 1 - (track.cuts_level > 0)
+        return self._blame_on_cuts(track) > _SHARE_OF_CUTS and track.cuts_level < max(len(track.values) - 2, 2)
 
     def _climb(self, tracks: list[_Track], levels: list[int], cuts_level: int | None) -> None:
         """Solve at those levels, and at `cuts_level` with elements beyond the cuts, side by side."""
@@ -217,10 +234,23 @@ class SpectralRefinement:
         errors = {"grid": spatial, **track.errors, "linear solves": solves * np.maximum(values.scale, np.abs(values.value))}
         errors["time steps"] = errors["time steps"] + values.error
         steps = {"steps": self._clock.steps_taken or track.info["solves"]} if takes_time_steps(request) else {}
-        track.estimate = verdict(self.problem, request, values, errors, track.info | steps, self.context.progress)
-        wanted = allowed_error(request, values, rtol, strict=len(track.values) < _STRICT_LEVELS and is_few(values))
+        error, is_strict = np.sum(list(errors.values()), axis=0), len(track.values) < _STRICT_LEVELS and is_few(values)
+        wanted = allowed_error(request, values, rtol, strict=is_strict)
         # A finer mesh has a larger Krylov space too.
-        track.lack = shortfall(spatial + values.error, track.estimate.error, wanted)
+        lacks = shortfall(spatial + values.error, error, wanted)
+        track.early, track.lack = self._too_early(request, values, error, lacks)
+        own = slice(track.early * len(error) // len(getattr(request, "times", ()) or [0]), None)
+        errors = {cause: part[own] for cause, part in errors.items()}
+        info, progress = track.info | steps, self.context.progress
+        track.estimate = verdict(self.problem, request, Values(*values.stacked[:, own]), errors, info, progress)
 
-
-FIT, POWER = 1.0, 0.5
+    def _too_early(self, request: Request, values: Values, error: np.ndarray, lacks: np.ndarray) -> tuple[int, float]:
+        """How many of the first times lag behind the late ones, and what the others lack."""
+        times = np.array(getattr(request, "times", ()))
+        if len(times) < 2:
+            return 0, float(lacks.max())
+        # A separate number that is small beside the others gets its own relative error, if it has any digit at all.
+        is_vague = is_few(values) & (error > self.method.rtol * np.abs(values.value)) & (error < 0.1 * np.abs(values.value))
+        lags = ((lacks > 1) | is_vague).reshape(len(times), -1).any(axis=1) & ~are_late(self._layout.domain, times)
+        early = int(np.flatnonzero(lags).max(initial=-1)) + 1
+        return early, float(lacks.reshape(len(times), -1)[early:].max())

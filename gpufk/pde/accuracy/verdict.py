@@ -58,11 +58,11 @@ def verdict(
     return estimate
 
 
-def shortfall(spatial: np.ndarray, error: np.ndarray, wanted: np.ndarray) -> float:
+def shortfall(spatial: np.ndarray, error: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """How many times too large the grid's error is. Where others have used up the tolerance, it need only be small
     beside them."""
     others = error - spatial
-    return float((spatial / np.where(others < wanted, np.maximum(wanted - others, 0.2 * wanted), 0.3 * others)).max())
+    return spatial / np.where(others < wanted, np.maximum(wanted - others, 0.2 * wanted), 0.3 * others)
 
 
 def cut_short(estimate: Estimate, seconds: float | None) -> None:

@@ -18,7 +18,7 @@ from gpufk.problem.motion import Range
 from .mesh import Focus, Layout, Outline
 
 # A corner's solution varies with y and with the cube root of the distance from the wall, so layers of q shrink faster.
-_ACROSS_A_WALL, _ALONG_A_WALL = Focus(0, 0.06, 1.15), Focus(0, 0.25, 1.0)
+_ACROSS_A_WALL, _ALONG_A_WALL = Focus(0, 0.08, 1.4), Focus(0, 0.25, 1.0)
 _MILD = Focus(0, 0.2, 0.6)
 _BULK = np.array([-1, -0.56, -0.22, 0, 0.22, 0.56, 1])  # of an axis that holds seven deviations each way
 _DEVIATIONS_PER_ELEMENT = 5
@@ -66,7 +66,8 @@ def first_layout(dynamics: Dynamics, domain: Domain, observables: Sequence[Node]
     for sketch in sketches:
         _mark_jumps(dynamics, domain, sketch, observables, times)
     nodes = [*dynamics.coefficients, *observables]
-    outlines = (_outline(dynamics, domain, n, sketch, nodes) for n, sketch in enumerate(sketches))
+    is_odd = _is_odd(dynamics, domain, times)
+    outlines = (_outline(dynamics, domain, n, sketch, nodes, is_odd) for n, sketch in enumerate(sketches))
     return Layout(domain, tuple(outlines))
 
 
@@ -74,9 +75,18 @@ def widened_layout(layout: Layout, wider: Domain) -> Layout:
     """With more elements beyond the cuts, and the same within them."""
     outlines = []
     for outline, interval, chart in zip(layout.outlines, wider.ranges, wider.charts, strict=False):
-        ends = [end for end in interval if not outline.edges[0] <= end <= outline.edges[-1]]
+        ends = [end for end in interval[outline.is_mirrored :] if not outline.edges[0] <= end <= outline.edges[-1]]
         outlines.append(outline.with_edges(_within_units(np.union1d(outline.edges, ends), chart)))
     return Layout(wider, tuple(outlines))
+
+
+def _is_odd(dynamics: Dynamics, domain: Domain, times: np.ndarray) -> bool:
+    """Whether the problem looks the same with the signs of both states changed. The solver checks it at every node."""
+    if domain.is_line or any(low != -high for low, high in domain.ranges) or "wrap" in (*domain.sides, *domain.y_sides):
+        return False
+    q, y = (high * np.sin(turn * np.arange(1, 30)) for (_, high), turn in zip(domain.ranges, (1, 2.5), strict=True))
+    here, there = ([evaluate(d, {"q": s * q, "y": s * y, "t": times[:, None]}) for d in dynamics.drifts.values()] for s in (1, -1))
+    return all(np.array_equal(one, -other) for one, other in zip(here, there, strict=True))
 
 
 def _largest(node: Node, state: dict[str, Any], times: np.ndarray) -> float:
@@ -152,10 +162,11 @@ def _mark_jumps(
         sketch.focus_on(place, _MILD._replace(layers=1.5))
 
 
-def _outline(dynamics: Dynamics, domain: Domain, axis: int, sketch: _Sketch, nodes: Sequence[Node]) -> Outline:
+def _outline(dynamics: Dynamics, domain: Domain, axis: int, sketch: _Sketch, nodes: Sequence[Node], is_odd: bool) -> Outline:
     (low, high), sides, law = sketch.interval, (domain.sides, domain.y_sides)[axis], dynamics.laws[sketch.key]
+    low, fold = (0.0, abs) if is_odd else (low, float)
     edges = np.array([low, high])
-    for place in sketch.fixed:
+    for place in map(fold, sketch.fixed):
         if low < place < high and np.abs(edges - place).min() > 1e-13 * abs(place):
             edges = np.union1d(edges, [place])
     is_narrow = axis == 0 and "cut" not in sides and "wrap" not in sides and not domain.walls_are_far
@@ -164,20 +175,19 @@ def _outline(dynamics: Dynamics, domain: Domain, axis: int, sketch: _Sketch, nod
     # A solution is most accurate on an edge, so the start gets one. Such wishes give way to an edge that is near.
     wishes, gaps = sketch.spread(bulk[1:-1]), np.diff(sketch.spread(bulk))
     rooms = np.minimum(gaps[1:], gaps[:-1]) / 3
-    for place, room in [(law.centre, rooms.min() / 2)] * (not law.is_random) + list(zip(wishes, rooms, strict=True)):
+    for place, room in [(fold(law.centre), rooms.min() / 2)] * (not law.is_random) + list(zip(wishes, rooms, strict=True)):
         if low < place < high and np.abs(edges - place).min() > room:
             edges = np.union1d(edges, [place])
     edges = _within_shapes(_within_units(edges, sketch.chart), dynamics, sketch, nodes)
     for place, width, ratio in sketch.scales:
-        edges = _graded(edges, place, max(width, 1e-9 * abs(place), 1e-12 * np.diff(edges).min()), ratio)
+        edges = _graded(edges, fold(place), max(width, 1e-9 * abs(place), 1e-12 * np.diff(edges).min()), ratio)
     # Of two foci on one edge, the first counts, and no element lies between two.
-    foci = {
-        float(edges[np.abs(edges - focus.place).argmin()]): focus for focus in sketch.foci[::-1] if low <= focus.place <= high
-    }
+    inside = [focus for focus in sketch.foci[::-1] if low <= fold(focus.place) <= high]
+    foci = {float(edges[np.abs(edges - fold(focus.place)).argmin()]): focus for focus in inside}
     is_focus = np.isin(edges, list(foci))
     edges = np.union1d(edges, ((edges[1:] + edges[:-1]) / 2)[is_focus[1:] & is_focus[:-1]])
     placed = tuple(focus._replace(place=place) for place, focus in sorted(foci.items()))
-    return Outline(tuple(edges.tolist()), placed, "wrap" in sides)
+    return Outline(tuple(edges.tolist()), placed, "wrap" in sides, is_odd)
 
 
 def _within_units(edges: np.ndarray, chart: Chart | None) -> np.ndarray:
@@ -197,6 +207,7 @@ def _within_shapes(edges: np.ndarray, dynamics: Dynamics, sketch: _Sketch, nodes
     poles = [pole for pole in dynamics.poles if pole.state == sketch.key]
     places, widths = shape_widths(node, poles, *sketch.interval, with_bands=False)
     widths = np.maximum(widths, 1e-9 * np.ptp(sketch.interval))
+    places = np.abs(places) if edges[0] > sketch.interval[0] else places  # the upper half of a mirrored outline
     while len(edges) < _MOST_JUMPS[1]:
         elements = np.searchsorted(edges[1:-1], places)
         wide = np.unique(elements[np.diff(edges)[elements] > _WIDTHS_PER_ELEMENT * widths])

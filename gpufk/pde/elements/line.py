@@ -30,7 +30,7 @@ def lobatto(degree: int) -> Rule:
     heights = highest(nodes)
     slopes = 2 * heights[:, None] / heights / (nodes[:, None] - nodes + np.eye(degree + 1))
     slopes -= np.diag(slopes.sum(axis=1))
-    weights = 1 / (degree * (degree + 1) * heights**2)
+    weights = 1 / (degree * (degree + 1) * np.abs(heights * heights[::-1]))
     return Rule((nodes + 1) / 2, weights, slopes, np.linalg.inv(legendre.legvander(nodes, degree)))
 
 
@@ -45,6 +45,11 @@ def gauss(edges: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
     return edges[..., :-1, None] + halves * (1 + nodes), halves * weights
 
 
+def _scaled(matrix: csr_matrix, factors: np.ndarray) -> csr_matrix:
+    """With each row times its factor."""
+    return csr_matrix((matrix.data * np.repeat(factors, np.diff(matrix.indptr)), matrix.indices, matrix.indptr), matrix.shape)
+
+
 @dataclass(frozen=True, eq=False)
 class Line:
     """Neighbours share no node, so a function may jump at an edge."""
@@ -54,6 +59,7 @@ class Line:
     degrees: np.ndarray
     parents: np.ndarray  # the element of the outline that each lies in, or −1 for an inner layer
     is_circle: bool = False
+    is_mirrored: bool = False  # about 0, to the last bit
 
     def __len__(self) -> int:
         return int(self.firsts[-1])
@@ -79,7 +85,8 @@ class Line:
         nudges = np.minimum(_NUDGE * np.abs(self.edges).max(), 1e-9 * widths)
         places = lows + np.clip(widths * np.concatenate([rule.nodes for rule in self.rules]), nudges, widths - nudges)
         places = np.clip(places, np.nextafter(lows, np.inf), np.nextafter(self.edges[self.owners + 1], -np.inf))
-        return np.clip(places, np.nextafter(self.edges[0], np.inf), np.nextafter(self.edges[-1], -np.inf))
+        places = np.clip(places, np.nextafter(self.edges[0], np.inf), np.nextafter(self.edges[-1], -np.inf))
+        return (places - places[::-1]) / 2 if self.is_mirrored else places
 
     @cached_property
     def lengths(self) -> np.ndarray:
@@ -96,25 +103,36 @@ class Line:
         rows, columns, values = map(np.concatenate, zip(*blocks, strict=True))
         return rows, columns, values
 
-    @cached_property
-    def slopes(self) -> tuple[csr_matrix, csr_matrix]:
-        """The derivatives that take each edge's value from the element below it, and from that above."""
-        return self._slope(0), self._slope(1)
-
-    def _slope(self, side: int) -> csr_matrix:
+    def _slope(self, takes_above: np.ndarray) -> csr_matrix:
+        """The derivative that takes the value on each inner edge from the element above it, or else from below."""
         above = self.firsts[1 - self.is_circle : -1]
         below = (above - 1) % len(self)
-        own, other = (below, above) if side else (above, below)
-        rates = (1 if side else -1) / self.lengths[own]
+        own, other = np.where(takes_above, below, above), np.where(takes_above, above, below)
+        rates = np.where(takes_above, 1, -1) / self.lengths[own]
         entries = self._inner_slopes, (own, other, rates), (own, own, -rates)
         rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
         return csr_matrix((values, (rows, columns)), (len(self),) * 2)
 
     @cached_property
+    def slopes(self) -> tuple[csr_matrix, csr_matrix]:
+        """For motion down the axis, and up."""
+        return self._slope(np.array(False)), self._slope(np.array(True))
+
+    @cached_property
     def curvature(self) -> csr_matrix:
-        """The second derivative of the local discontinuous Galerkin method, with no slope at the two ends."""
-        slope = self.slopes[1]
-        return csr_matrix((slope.T.multiply(self.lengths) @ slope).multiply(-1 / self.lengths[:, None]))
+        """The second derivative of the local discontinuous Galerkin method, with no slope at the two ends.
+
+        Edges take their values from above. On a mirrored line they take them from the middle's side, and the middle
+        edge from both.
+        """
+        places = self.edges[1 - self.is_circle : -1]
+        slopes = [self._slope(places < 0), self._slope(places <= 0)] if self.is_mirrored else [self.slopes[1]]
+        roots = [_scaled(slope, np.sqrt(self.lengths)) for slope in slopes]
+        return _scaled(sum(root.T.tocsr() @ root for root in roots), -1 / (len(roots) * self.lengths))
+
+    def side_read_at(self, place: float) -> float:
+        """Whose value the second derivative takes on an edge there: 1 for above, 0 for below, or half of each."""
+        return (1 - float(np.sign(place))) / 2 if self.is_mirrored else 1.0
 
     @cached_property
     def highest_modes(self) -> csr_matrix:
@@ -127,13 +145,15 @@ class Line:
         last, (low, high) = len(self.widths) - 1, self.edges[[0, -1]]
         found = np.searchsorted(self.edges, places, "right" if side else "left") - 1
         elements = np.where(places <= low, 0, np.where(places >= high, last, found))
-        within = np.where(places >= high, 1, np.clip((places - self.edges[elements]) / self.widths[elements], 0, 1))
+        within = np.clip((places - self.edges[elements]) / self.widths[elements], 0, 1)
+        within[(places >= self.edges[elements + 1]) & (places > low)] = 1
         entries = []
         for degree in np.unique(self.degrees[elements]).tolist():
             rows = np.flatnonzero(self.degrees[elements] == degree)
             values = legendre.legvander(2 * within[rows] - 1, degree) @ lobatto(degree).modes
+            values = np.where(within[rows, None] % 1 == 0, values.round(), values)  # which keeps a symmetric start so
             columns = self.firsts[elements[rows], None] + np.arange(degree + 1)
-            entries.append((np.repeat(rows, degree + 1), columns.ravel(), (values * (np.abs(values) > 1e-14)).ravel()))
+            entries.append((np.repeat(rows, degree + 1), columns.ravel(), values.ravel()))
         rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
         return csr_matrix((values[values != 0], (rows[values != 0], columns[values != 0])), (len(places), len(self)))
 

@@ -35,9 +35,10 @@ class Outline:
     edges: tuple[float, ...]
     foci: tuple[Focus, ...] = ()
     is_circle: bool = False
+    is_mirrored: bool = False  # then the edges and foci are those from 0 up
 
     def with_edges(self, more: np.ndarray) -> Self:
-        return replace(self, edges=tuple(np.union1d(self.edges, more).tolist()))
+        return replace(self, edges=tuple(np.union1d(self.edges, np.abs(more) if self.is_mirrored else more).tolist()))
 
     def line(self, level: Level) -> Line:
         foci, elements = {focus.place: focus for focus in self.foci}, []
@@ -54,7 +55,11 @@ class Outline:
                 inward = list(zip(lows, -np.diff(reaches), degrees, [parent] + [-1] * layers, strict=True))
                 elements += inward[::-1] if focus.place == low else inward
         lows, widths, degrees, parents = map(np.array, zip(*elements, strict=True))
-        return Line(np.append(lows, self.edges[-1]), widths, degrees, parents, self.is_circle)
+        edges = np.append(lows, self.edges[-1])
+        if self.is_mirrored:
+            edges = np.concatenate([-edges[:0:-1], edges])
+            widths, degrees, parents = (np.concatenate([part[::-1], part]) for part in (widths, degrees, parents))
+        return Line(edges, widths, degrees, parents, self.is_circle, self.is_mirrored)
 
 
 @dataclass(frozen=True, eq=False)

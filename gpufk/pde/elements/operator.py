@@ -4,15 +4,15 @@ Each edge takes its value from the element that the motion goes to. That is stab
 is the same method for the Fokker-Planck equation, so a mean has twice the order of the polynomials.
 """
 
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_matrix, diags, identity, kron
+from scipy.sparse import csr_matrix
 
 from gpufk.analysis.oscillator import Q, Y
 from gpufk.backends import Backend
-from gpufk.backends.base import Array
 from gpufk.pde.grids.constraints import plane_constraints
 from gpufk.pde.grids.operator import Operator
 from gpufk.problem.dynamics import Dynamics
@@ -23,16 +23,29 @@ from .mesh import Mesh
 from .projection import sample
 
 
+Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns and values, of which some may add up
+
+
 class _Term(NamedTuple):
     """A coefficient times a derivative."""
 
     coefficient: Node
-    along_q: Any  # a matrix on that axis
-    along_y: Any
+    along: tuple[Any, Any]  # a matrix on each axis, or None
     sign: int = 0  # if not 0, only the part of the coefficient that has this sign
 
+    def applied(self, values: np.ndarray, transposed: bool) -> np.ndarray:
+        along_q, along_y = (matrix.T if transposed and matrix is not None else matrix for matrix in self.along)
+        values = values if along_q is None else along_q @ values
+        return values if along_y is None else (along_y @ values.T).T
 
-def _rebounds(line: Line, restitution: float, outward: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+
+def _entries_of(matrix: csr_matrix | None, count: int) -> Entries:
+    if matrix is None:
+        return np.arange(count), np.arange(count), np.ones(count)
+    return np.repeat(np.arange(count), np.diff(matrix.indptr)), matrix.indices, matrix.data
+
+
+def _rebounds(line: Line, restitution: float, outward: np.ndarray) -> Entries:
     """u(y) = u(−e y) as a projection, which unlike interpolation hands probability back smoothly."""
     places, weights = line.quadrature(-line.edges / restitution if restitution else line.edges)
     is_inward_above = line.nodes[outward].mean() < 0
@@ -71,47 +84,61 @@ class ElementOperator(Operator):
     @cached_property
     def _terms(self) -> list[_Term]:
         mesh, dynamics, terms = self.grid, self.dynamics, []
-        lines, ones = (mesh.q, mesh.y), [identity(count, format="csr") for count in mesh.shape]
-        for axis, (state, sides) in enumerate(zip(dynamics.states, (mesh.domain.sides, mesh.domain.y_sides), strict=False)):
-            parts = [(dynamics.covariance(state.node, state.node) * 0.5, lines[axis].curvature, 0)]
-            for side, slope in enumerate(lines[axis].slopes):
-                # Motion out of the mesh is dropped, unless noise reflects it.
-                moves = np.ones(mesh.shape[axis])
-                moves[-side] = sides[side] in ("wrap", "reflect")
-                parts.append((state.drift, diags(moves) @ slope, 2 * side - 1))
-            terms += [_Term(node, *((ones[0], part) if axis else (part, ones[1])), sign) for node, part, sign in parts]
-        shared = dynamics.covariance(Q, Y) * 0.5
-        terms += [_Term(shared, mesh.q.slopes[side], mesh.y.slopes[1 - side]) for side in (0, 1)]
-        return [term for term in terms if term.coefficient != ZERO]
-
-    @cached_property
-    def _derivatives(self) -> list[csr_matrix]:
-        return [kron(term.along_q, term.along_y, "coo").tocsr() for term in self._terms]
+        for axis, (state, line) in enumerate(zip(dynamics.states, (mesh.q, mesh.y), strict=False)):
+            parts = [(state.drift, line.slopes[0], -1), (state.drift, line.slopes[1], 1)]
+            if state.key in dynamics.rough:
+                parts.append((dynamics.covariance(state.node, state.node) * 0.5, line.curvature, 0))
+            terms += [_Term(node, (None, part) if axis else (part, None), sign) for node, part, sign in parts]
+        if (shared := dynamics.covariance(Q, Y) * 0.5) != ZERO:
+            terms += [_Term(shared, (mesh.q.slopes[side], mesh.y.slopes[1 - side])) for side in (0, 1)]
+        return terms
 
     def _coefficient(self, term: _Term, time: float) -> np.ndarray:
         try:
-            values = self.sample(term.coefficient, time) * self._live
+            values = (self.sample(term.coefficient, time) * self._live).reshape(self.grid.shape)
         except ValueError:
             raise self._not_finite(time) from None
-        return values * (term.sign * values > 0) if term.sign else values
+        if term.sign:  # motion out of the mesh is dropped, unless noise reflects it
+            axis, side, domain = term.along[0] is None, term.sign > 0, self.grid.domain
+            values *= term.sign * values > 0
+            (values.T if axis else values)[-side] *= (domain.y_sides if axis else domain.sides)[side] in ("wrap", "reflect")
+        return values
 
-    def change(self, since: float, time: float) -> list[tuple[np.ndarray, csr_matrix]]:
-        """L(time) − L(since), as coefficients and the derivatives that they multiply."""
-        pairs = zip(self._terms, self._derivatives, strict=True)
-        timed = [(term, matrix) for term, matrix in pairs if "t" in term.coefficient.variables and time != since]
-        changes = [(self._coefficient(term, time) - self._coefficient(term, since), matrix) for term, matrix in timed]
-        return [(values, matrix) for values, matrix in changes if values.any()]
+    def change(self, since: float, time: float) -> Callable[[np.ndarray, bool], np.ndarray] | None:
+        """Applies L(time) − L(since), or its transpose, if there is any difference."""
+        timed = [term for term in self._terms if "t" in term.coefficient.variables and time != since]
+        changes = [(term, self._coefficient(term, time) - self._coefficient(term, since)) for term in timed]
+        changes = [(term, values) for term, values in changes if values.any()]
 
-    def matrix(self, shift: complex, time: float) -> csr_matrix:
-        nodes = np.arange(self.grid.size)
-        entries = [self.constraints.triplets(), (nodes, nodes, shift * self._live)]
-        for term, derivative in zip(self._terms, self._derivatives, strict=True):
-            rows = np.repeat(nodes, np.diff(derivative.indptr))
-            values = -self._coefficient(term, time)[rows] * derivative.data
-            entries.append((rows[values != 0], derivative.indices[values != 0], values[values != 0]))
-        rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
-        return csr_matrix((values, (rows, columns)), (self.grid.size,) * 2)
+        def applied(vector: np.ndarray, transposed: bool) -> np.ndarray:
+            lines = vector.reshape(self.grid.shape)
+            return np.ravel(sum(
+                term.applied(values * lines, True) if transposed else values * term.applied(lines, False)
+                for term, values in changes
+            ))
 
-    def apply(self, shift: float, time: float, transposed: bool, vector: Array, out: Array) -> None:
-        matrix = self.matrix(shift, time)
-        out[:] = (matrix.T if transposed else matrix) @ vector
+        return applied if changes else None
+
+    def is_odd(self, time: float) -> bool:
+        """Whether the matrix stays the same if the nodes are counted backward, which changes the signs of both states."""
+        mesh, dynamics = self.grid, self.dynamics
+        if not mesh.q.is_mirrored or any(low != high for low, high in (mesh.domain.sides, mesh.domain.y_sides)):
+            return False
+        pairs = ((self.sample(term.coefficient, time), -1 if term.sign else 1) for term in self._terms)
+        is_even = len({restitution for _, restitution in dynamics.impacts}) <= 1
+        return is_even and all(np.array_equal(values, parity * values[::-1]) for values, parity in pairs)
+
+    def entries(self, shift: complex, time: float, first_line: int = 0) -> Entries:
+        """Of shift E − L, in the rows from that line of constant q on."""
+        (lines, length), first = self.grid.shape, first_line * len(self.grid.y)
+        rows, columns, values = self.constraints.triplets()
+        nodes = np.arange(first, self.grid.size)
+        found = [(rows[rows >= first], columns[rows >= first], values[rows >= first]), (nodes, nodes, shift * self._live[first:])]
+        for term in self._terms:
+            (i, k, along_q), (j, m, along_y) = map(_entries_of, term.along, (lines, length))
+            i, k, along_q = (part[i >= first_line] for part in (i, k, along_q))
+            values = self._coefficient(term, time)[i][:, j] * np.outer(-along_q, along_y)
+            own, other = np.nonzero(values)
+            found.append(((i * length)[own] + j[other], (k * length)[own] + m[other], values[own, other]))
+        rows, columns, values = map(np.concatenate, zip(*found, strict=True))
+        return rows, columns, values

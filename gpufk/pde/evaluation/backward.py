@@ -14,7 +14,7 @@ from gpufk.backends.base import Array
 from gpufk.problem.expressions import at_time
 from gpufk.services.context import Context
 
-from .reduction import COMPARED, Krylov, Reduced, shift_for
+from .reduction import COMPARED, Krylov, Reduced, shifts_for
 from .requests import Moment, is_timed
 from .space import Space
 from .stepping import Clock, march
@@ -93,11 +93,7 @@ class Backward:
 
     def metric(self, shift: float) -> np.ndarray:
         space, sizes = self.space, list[float]()
-        roots = np.sqrt(space.volumes * space.bell / (space.volumes * space.bell).sum())
-
-        def size(values: Array) -> float:
-            return float(np.linalg.norm(roots * space.backend.to_host(values)))
-
+        roots, size = np.sqrt(space.likely), space.typical
         for unknown in self._unknowns:
             gains = sum(size(values) * (sizes[other] if other >= 0 else 1) for values, other in unknown.sources)
             sizes.append(size(unknown.initial) + gains / (shift + unknown.discount) or 1.0)
@@ -118,7 +114,7 @@ def expected_future(
     space: Space, functional: PathFunctional, begin: float, span: float, clock: Clock, context: Context
 ) -> Future:
     """E functional(span) from every node, for paths that are there at time `begin`."""
-    if clock.krylov and not is_timed(space.dynamics, Moment(functional)):
+    if clock.krylov and span >= clock.krylov.earliest and not is_timed(space.dynamics, Moment(functional)):
         return _reduced_future(Backward(space, functional), span, clock.krylov)
     end = begin + span
     stretches = [(max(start, begin), stop, rate) for start, stop, rate in pieces(space.dynamics, end) if stop > begin]
@@ -128,7 +124,7 @@ def expected_future(
 
 
 def _reduced_future(flow: Backward, span: float, krylov: Krylov) -> Future:
-    reduced, found = Reduced(flow, shift_for(flow.space.grid.domain, np.array([span])), krylov.most), []
+    reduced, found = Reduced(flow, shifts_for(flow.space.grid.domain, np.array([span]))["usual"], krylov.most), []
     if not reduced.arnoldi.length:
         return Future(flow.space.zeros())
     for size in krylov.sizes():

@@ -33,13 +33,17 @@ class ElementSpace(Space):
         """On an edge, a start reads the element that the method itself reads there, which is the more accurate."""
         mesh, domain, dynamics, found = self.grid, self.grid.domain, self.operator.dynamics, []
         speed = evaluate(dynamics.drifts["q"], {"q": q.centre, "y": y.centre, "t": 0.0})
-        # In a corner it is the element that leads away from the wall.
-        sides = int("q" in dynamics.rough or speed >= 0), int(q.centre < domain.q_range[1])
+        sides = [mesh.q.side_read_at(q.centre), mesh.y.side_read_at(y.centre)]
+        if "q" not in dynamics.rough:
+            sides[0] = (1 + float(np.sign(speed))) / 2
+        if q.centre in domain.q_range:  # in a corner, it is the element that leads away from the wall
+            sides[1] = float(q.centre == domain.q_range[0])
         for line, law, side, *extent in zip(
             (mesh.q, mesh.y), (q, y), sides, domain.ranges, (domain.sides, domain.y_sides), strict=True
         ):
             places, masses = places_of_start(law, line.nodes, *extent)
-            found.append(masses @ line.basis(places, side))
+            shares = (1 - side, side) if places[0] in line.edges else (0, 1)
+            found.append(sum(share * masses @ line.basis(places, n) for n, share in enumerate(shares) if share))
         return found[0], found[1]
 
     def shares(self, axis: int, edges: np.ndarray) -> np.ndarray:

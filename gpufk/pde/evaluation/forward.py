@@ -134,10 +134,8 @@ class Forward:
 
     def metric(self, shift: float) -> np.ndarray:
         """Densities count relative to their likely size, so that the tails keep their digits."""
-        likely = self.space.volumes * self.space.bell
-        sources = [self.space.backend.to_host(source) for source in self._sources]
-        sizes = [1.0] + [np.sqrt((likely * source**2).sum() / likely.sum()) / shift or 1.0 for source in sources]
-        roots = np.sqrt(likely) + (1 - self.space.backend.to_host(self.space.ones))  # constraints hold no probability
+        sizes = [1.0] + [self.space.typical(source) / shift or 1.0 for source in self._sources]
+        roots = np.sqrt(self.space.likely) + (1 - self.space.backend.to_host(self.space.ones))  # constraints hold no probability
         return np.concatenate([1 / (roots * size) for size in sizes])
 
     def resolve(self, shift: float, rhs: Array, out: Array) -> np.ndarray:

@@ -21,7 +21,7 @@ class GridSpace(Space):
 
     def __init__(self, dynamics: Motion, grid: Grid, backend: Backend, solver: str, tolerance: float) -> None:
         operator = operator_on(dynamics, grid, backend)
-        super().__init__(dynamics, operator, LinearSolver(operator, solver, tolerance, grid.high_order))
+        super().__init__(dynamics, operator, LinearSolver(operator, solver, tolerance))
 
     def _sample(self, node: Node) -> Array:
         return sample(node, self.grid, self.backend)

@@ -13,13 +13,14 @@ from gpufk.services.context import Context
 from .backward import Backward, expected_future
 from .binning import Binning
 from .forward import Forward, Reader
-from .reduction import Reduced, shift_for
+from .reduction import Reduced, shifts_for
 from .requests import Histogram, Moment, Values
 from .space import SIZE, Space
 from .stepping import Clock
 
 Answer = Callable[[np.ndarray, np.ndarray], Values]  # from the readings at some times, and those times
 _ROUGH_SIZE = 16  # of a Krylov space that only finds a scale
+_LEAST_SCALE = 1e-6
 
 
 def _sum(*readers: Reader) -> Reader:
@@ -122,11 +123,30 @@ def _with_scale(value: np.ndarray, size: np.ndarray, relative_error: float = 0.0
     return Values(value, np.abs(size), relative_error * np.abs(size))
 
 
+def _floored(space: Space, request: Moment | Histogram, answer: Answer) -> Answer:
+    """Before paths have got to where an observable lives, or once the load has long died away, its mean is next to
+    nothing. Its scale then rests on the size that it has in the domain."""
+    if isinstance(request, Histogram):
+        return answer
+    pace, halfway = space.grid.domain.pace, request.times[-1] / 2
+    parts = [request.first, *filter(None, [request.first if request.centred else request.second])]
+    least = _LEAST_SCALE * math.prod(
+        space.typical(space.values(part.final)) + pace * space.typical(space.source(part, halfway) * space.ones)
+        for part in (_less_its_start(space, part) if request.centred else part for part in parts)
+    )
+
+    def floored(readings: np.ndarray, times: np.ndarray) -> Values:
+        values = answer(readings, times)
+        return values._replace(scale=np.maximum(values.scale, least * (times > 0)))
+
+    return floored
+
+
 def forward_plan(
     space: Space, requests: Sequence[Moment | Histogram], clock: Clock, context: Context
 ) -> tuple[Forward, list[Answer]]:
     plan = _Plan(space, clock, context)
-    answers = list(map(plan.answer, requests))
+    answers = [_floored(space, request, plan.answer(request)) for request in requests]
     plan.system.freeze()
     return plan.system, answers
 
@@ -135,11 +155,11 @@ def backward_plan(space: Space, request: Moment, clock: Clock, context: Context)
     first, second, times = request.first, request.second, np.array(request.times)
     if request.centred:
         first = _less_its_start(space, first)
-        return Backward(space, first, first), [lambda readings, _: _variance(readings[:, 0], readings[:, -1])]
+        return Backward(space, first, first), [_floored(space, request, lambda readings, _: _variance(readings[:, 0], readings[:, -1]))]
 
     def rough_size(functional: PathFunctional) -> np.ndarray:
         later = np.maximum(times, 1e-3 * times.max()) + (times.max() == 0)
-        reduced = Reduced(Backward(space, absolute(functional)), shift_for(space.grid.domain, later), _ROUGH_SIZE)
+        reduced = Reduced(Backward(space, absolute(functional)), shifts_for(space.grid.domain, later)["usual"], _ROUGH_SIZE)
         return np.abs(reduced.readings(_ROUGH_SIZE, later)[:, 0])
 
     sizes = math.prod(map(rough_size, filter(None, (first, second))))
@@ -149,4 +169,4 @@ def backward_plan(space: Space, request: Moment, clock: Clock, context: Context)
     def answer(readings: np.ndarray, some: np.ndarray) -> Values:
         return _with_scale(readings[:, -1] + at_once, np.interp(some, times, sizes), error)
 
-    return Backward(space, first, second, future), [answer]
+    return Backward(space, first, second, future), [_floored(space, request, answer)]

@@ -13,11 +13,9 @@ from gpufk.pde.linear.small import in_time
 
 from .space import Space
 
-COMPARED = 3  # sizes of the space, whose differences give the error
-_FIRST_SIZE = 10
+COMPARED = 4  # sizes of the space, whose differences give the error
+_FIRST_SIZE = 8
 _SHIFT_TIMES_HORIZON = 8  # the best shift for motion that does not swing
-_EARLY = 0.3  # of 1/s: earlier times that lag behind get a shift of their own
-_MOST_SHIFTS = 5
 
 
 @dataclass(frozen=True)
@@ -26,6 +24,7 @@ class Krylov:
 
     rtol: float
     most: int
+    earliest: float = 0.0  # times before this take steps
     routes: dict[Any, Any] = field(default_factory=dict)  # for each request, the way that served it best at first
 
     def sizes(self) -> Iterator[int]:
@@ -65,7 +64,7 @@ class Reduced:
             rows.append(flow.resolve(shift, vector / metric, out))
             out *= metric
 
-        start, self._at_first = flow.origin()
+        start, self.at_first = flow.origin()
         self._flow, self._shift, self._rows, self._metric = flow, shift, rows, metric
         self.arnoldi = Arnoldi(backend, resolvent, start * metric, most)
 
@@ -77,7 +76,7 @@ class Reduced:
 
     def readings(self, size: int, times: np.ndarray) -> np.ndarray:
         if not self.arnoldi.length:
-            return np.zeros((len(times), len(self._at_first)))
+            return np.zeros((len(times), len(self.at_first)))
         return self._in_time(size, lambda count: self._rows[:count], self._flow.discounts, times)
 
     def coordinates(self, size: int, time: float) -> np.ndarray:
@@ -88,11 +87,21 @@ class Reduced:
         return self.arnoldi.combination(coordinates[: self.arnoldi.size + 1]) / self._metric
 
 
-def shift_for(domain: Domain, times: np.ndarray, swings: bool = True) -> float:
-    """The motion's own rate, unless the times are shorter than its swings or far outlast them."""
-    calm = _SHIFT_TIMES_HORIZON / times.max()
+def shifts_for(domain: Domain, times: np.ndarray) -> dict[str, float]:
+    """The usual shift is the motion's own rate, unless the times are shorter than its swings or far outlast them.
+
+    Where that fails, a motion that does not swing may take a calm one, and a rare event at an early time a steep one.
+    """
+    times = times[times > 0]
+    calm, own = _SHIFT_TIMES_HORIZON / times.max(), (1 if times.min() > 20 * domain.pace else 2) / domain.pace
     has_outlasted = times.min() > 20 * domain.memory or times.max() > 2000 * domain.memory
-    return calm if has_outlasted or not swings else max(calm, 1 / domain.pace)
+    usual = calm if has_outlasted else max(calm, own)
+    return {"usual": usual} | ({"calm": calm} if usual > 4 * calm else {} if has_outlasted else {"steep": 5 * calm})
+
+
+def are_late(domain: Domain, times: np.ndarray) -> np.ndarray:
+    """The times that a mesh and a shift for the last must serve. Earlier ones may need their own."""
+    return times >= min(times.max() / 4, 8 / shifts_for(domain, times)["usual"])
 
 
 def spread(found: np.ndarray) -> np.ndarray:
@@ -101,38 +110,23 @@ def spread(found: np.ndarray) -> np.ndarray:
 
 
 def readings_over(
-    flow: Flow,
-    times: np.ndarray,
-    watched: np.ndarray,
-    excess: Callable[[np.ndarray], np.ndarray],
-    krylov: Krylov,
-    swings: bool,
+    reduced: Reduced, times: np.ndarray, watched: np.ndarray, lag: Callable[[np.ndarray], tuple[bool, bool]], krylov: Krylov
 ) -> np.ndarray:
-    """[size, time, reading] at sorted times, for the last few sizes of the space.
+    """[size, time, reading] for the last few sizes of the space.
 
-    Growth is judged at the `watched` times alone. From such an array, `excess` gives each time's error over its goal.
+    Growth is judged at the `watched` times alone. From such an array, `lag` tells whether any late time is short of its
+    goal, and whether any at all is.
     """
-    at_first = flow.origin()[1]
-    found, left = np.tile(at_first, (COMPARED, len(times), 1)), times > 0
-    for shifts_left in reversed(range(_MOST_SHIFTS)):
-        if not left.any():
-            break
-        shift, sizes, looked_at = shift_for(flow.space.grid.domain, times[left], swings), [], left & watched
-        looked_at[np.flatnonzero(left)[-1]] = True
-        reduced, is_early, enough = Reduced(flow, shift, krylov.most), times * shift < _EARLY, krylov.most
-        for size in krylov.sizes():
-            sizes.append(size)
-            found[:, looked_at] = np.array([*found[1:, looked_at], reduced.readings(size, times[looked_at])])
-            if len(sizes) < COMPARED:
-                continue
-            lags = looked_at & (excess(found) > 1)
-            if not (lags & ~is_early).any():  # early times may take a little more, which is cheaper than a new shift
-                enough = min(enough, size + max(size // 2, 12))
-            if not lags.any() or size >= enough:
+    found, sizes, enough = np.tile(reduced.at_first, (COMPARED, len(times), 1)), [], krylov.most
+    watched, others = watched & (times > 0), ~watched & (times > 0)
+    for size in krylov.sizes() if watched.any() else ():
+        sizes.append(size)
+        found[:, watched] = np.array([*found[1:, watched], reduced.readings(size, times[watched])])
+        if len(sizes) >= COMPARED:
+            late_lags, any_lags = lag(found)
+            enough = enough if late_lags else min(enough, size + max(size // 3, 8))
+            if not any_lags or size >= enough:
                 break
-        if (others := left & ~looked_at).any():
-            found[:, others] = [reduced.readings(size, times[others]) for size in sizes[-COMPARED:]]
-        if not (lags & is_early).any() or not shifts_left:
-            break
-        left &= is_early & (times < times[looked_at & (times > times[lags & is_early].max())].min())
+    if others.any():
+        found[:, others] = [reduced.readings(size, times[others]) for size in sizes[-COMPARED:]]
     return found

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import NamedTuple
 
@@ -35,6 +35,7 @@ class Moment:
     lag: float = 0.0
     centred: bool = False
     times: tuple[float, ...] = ()
+    peak: float = field(default=0.0, repr=False)  # of its curve at later times, which another request has
 
 
 @dataclass(frozen=True)

@@ -110,8 +110,7 @@ class Space(ABC):
         _, on_wall, collector = np.intersect1d(nodes, self.operator.constraints.collectors, return_indices=True)
         return float((weights[on_wall] * self._collected(jump)[collector]).sum())
 
-    @cached_property
-    def volumes(self) -> np.ndarray:
+    def _volumes(self) -> np.ndarray:
         """The share of the domain that each node stands for. A wall that holds paths counts for more than its width."""
         q, y = (axis.lengths / axis.lengths.sum() for axis in (self.grid.q, self.grid.y))
         volumes = np.outer(q, y)
@@ -119,17 +118,26 @@ class Space(ABC):
             volumes[-side] += 0.1 * y * (self.grid.outward(side) if kind == "yield" else kind == "hold")
         return volumes.ravel()
 
-    @cached_property
-    def bell(self) -> np.ndarray:
-        """A broad guess at the density: 1 in the middle, and small at cuts and far walls."""
+    def _bell(self) -> np.ndarray:
+        """1 in the middle, and small at cuts and far walls."""
         domain, bells = self.grid.domain, []
         axes = zip((self.grid.q, self.grid.y), domain.ranges, domain.charts, (domain.sides, domain.y_sides), strict=True)
         for axis, interval, chart, sides in axes:
             nodes, (low, high) = (chart.coordinate(np.array(part)) if chart else part for part in (axis.nodes, interval))
-            offsets = (2 * nodes - low - high) / (high - low)
+            offsets = (2 * nodes - (low + high)) / (high - low)
             is_rare = [kind == "cut" or (domain.walls_are_far and kind != "wrap") for kind in sides]
             bells.append(np.exp(-8 * np.minimum(offsets**2, 1) * np.where(offsets < 0, *is_rare)))
         return np.outer(*bells).ravel()
+
+    @cached_property
+    def likely(self) -> np.ndarray:
+        """A broad guess at the weights."""
+        weights = self._volumes() * self._bell()
+        return weights / weights.sum()
+
+    def typical(self, values: Array) -> float:
+        """The root mean square under that guess."""
+        return float(np.sqrt((self.likely * self.backend.to_host(values) ** 2).sum()))
 
     @property
     def lift(self) -> float:

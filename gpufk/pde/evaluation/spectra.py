@@ -41,8 +41,7 @@ def _band(
     # The size without cancellation is a sum over nodes, which a sample in proportion to its weights gives well enough.
     totals = np.cumsum(np.abs(reading))
     sampled = backend.to_device(np.searchsorted(totals, totals[-1] * (np.arange(_SAMPLED_NODES) + 0.5) / _SAMPLED_NODES))
-    likely = space.volumes * space.bell
-    metric = backend.to_device(np.sqrt(np.abs(backend.to_host(weights)) + 1e-4 * likely / likely.sum()))
+    metric = backend.to_device(np.sqrt(np.abs(backend.to_host(weights)) + 1e-4 * space.likely))
     start = (centred * metric).astype(type(shift))
     both = backend.to_device(np.array([reading, backend.to_host(weights * space.ones)]), type(shift))
 

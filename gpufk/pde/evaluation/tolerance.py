@@ -23,10 +23,11 @@ def allowed_error(request: Request, values: Values, rtol: float, *, strict: bool
     size = np.abs(values.value)
     if isinstance(request, Histogram):
         return rtol * values.scale
+    peak = max(size.max(), getattr(request, "peak", 0.0))
     is_count = isinstance(request, Moment) and request.first.jump == ONE
     floor = _LEAST_PROBABILITY if is_count or (isinstance(request, Moment) and request.first.is_indicator) else 1e-290
     if is_count:  # first passage, whose small values matter most
-        return rtol * np.maximum(size, max(floor, 1e-3 * size.max() * (not strict)))
+        return rtol * np.maximum(size, max(floor, 1e-3 * peak * (not strict)))
     if not strict:
-        floor = np.maximum(0.01 * values.scale, max(floor, 0.1 * size.max() * isinstance(request, Moment)))
+        floor = np.maximum(0.01 * values.scale, max(floor, 0.1 * peak * isinstance(request, Moment)))
     return rtol * np.maximum(np.where(size <= rtol * values.scale, values.scale, size), floor)

@@ -1,6 +1,9 @@
 """Quantities at finite times: from a Krylov space where nothing varies in time, and otherwise by steps."""
 
+import math
+from bisect import bisect_left
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +12,11 @@ from gpufk.analysis.timeline import pieces
 from gpufk.services.context import Context
 
 from .plans import Answer, backward_plan, forward_plan
-from .reduction import Flow, Krylov, readings_over, shift_for, spread
+from .reduction import Flow, Krylov, Reduced, are_late, readings_over, shifts_for, spread
 from .requests import Histogram, Moment, Values, is_timed
 from .space import Space
 from .stepping import Clock, march
-from .tolerance import allowed_error, is_few
+from .tolerance import allowed_error
 
 Transient = Moment | Histogram
 _WATCHED = 12  # times of a curve, evenly, and as many again that crowd toward its start
@@ -23,7 +26,7 @@ class _Route(NamedTuple):
     """Forward suits rare events and serves many requests at once. Backward suits a start that swings for long."""
 
     is_forward: bool
-    swings: bool
+    shift: str
 
     def takes(self, request: Transient) -> bool:
         if isinstance(request, Histogram):
@@ -32,23 +35,29 @@ class _Route(NamedTuple):
         return not (self.is_forward and any(part.discount for part in parts) and any(p.accumulates for p in parts))
 
 
-_ROUTES = [_Route(is_forward, swings) for swings in (True, False) for is_forward in (True, False)]
+_ROUTES = [_Route(is_forward, shift) for shift in ("usual", "steep", "calm") for is_forward in (True, False)]
 
 
-def _times_of(requests: Sequence[Transient]) -> np.ndarray:
+def times_of(requests: Sequence[Transient]) -> np.ndarray:
     return np.unique(np.concatenate([request.times for request in requests]))
 
 
 def evaluate_transient(space: Space, requests: Sequence[Transient], clock: Clock, context: Context) -> list[Values]:
-    stepped = [request for request in requests if not clock.krylov or is_timed(space.dynamics, request)]
+    def parts(request: Transient) -> list[Transient]:
+        """Its times that take steps, and the others."""
+        earliest = clock.krylov.earliest if clock.krylov and not is_timed(space.dynamics, request) else math.inf
+        count = bisect_left(request.times, earliest)
+        return [replace(request, times=request.times[:count]), replace(request, times=request.times[count:])]
+
+    split = list(map(parts, requests))
+    stepped, reduced = ([own[n] for own in split if own[n].times] for n in (0, 1))
     found = dict(zip(stepped, _by_steps(space, stepped, clock, context) if stepped else [], strict=True))
-    if clock.krylov:
-        found |= _by_routes(space, [r for r in requests if r not in found], clock.krylov, clock, context)
-    return [found[request] for request in requests]
+    found |= _by_routes(space, reduced, clock.krylov, clock, context) if clock.krylov else {}
+    return [Values(*np.hstack([found[part].stacked for part in own if part.times])) for own in split]
 
 
 def _by_steps(space: Space, requests: Sequence[Transient], clock: Clock, context: Context) -> list[Values]:
-    (system, answers), times = forward_plan(space, requests, clock, context), _times_of(requests)
+    (system, answers), times = forward_plan(space, requests, clock, context), times_of(requests)
     if times[-1] == 0:  # only a lag takes time
         readings = system.initial()[1][None]
     else:
@@ -70,9 +79,8 @@ def _by_routes(
             return bool(krylov.routes[request] == route)
         if request in best and best[request][0] <= 1:
             return False
-        times, domain = np.array(request.times), space.grid.domain
-        is_new = route.swings or (times[-1] > 0 and shift_for(domain, times) > 4 * shift_for(domain, times, False))
-        return is_new and route.takes(request)
+        is_new = request.times[-1] > 0 and route.shift in shifts_for(space.grid.domain, np.array(request.times))
+        return (is_new or route.shift == "usual") and route.takes(request)
 
     for route in _ROUTES:
         own = [request for request in requests if tries(route, request)]
@@ -82,8 +90,8 @@ def _by_routes(
                 if route.is_forward
                 else backward_plan(space, group[0], clock, context)  # type: ignore[arg-type]
             )
-            for request, values in zip(group, _reduced(*plan, group, krylov, route.swings), strict=True):
-                excess = float((values.error / allowed_error(request, values, krylov.rtol)).max())
+            for request, values in zip(group, _reduced(*plan, group, krylov, route.shift), strict=True):
+                excess = _excess(space, request, values, np.array(request.times), krylov)[0]
                 if request not in best or 2 * excess < best[request][0] or excess <= 1:
                     best[request] = excess, route, values
     for request, (_, route, _) in best.items():
@@ -91,27 +99,33 @@ def _by_routes(
     return {request: values for request, (_, _, values) in best.items()}
 
 
+def _excess(space: Space, request: Transient, values: Values, times: np.ndarray, krylov: Krylov) -> tuple[float, float]:
+    """The largest error over its goal: at late times, and at any."""
+    ratios = np.nan_to_num(values.error / allowed_error(request, values, krylov.rtol), nan=np.inf).reshape(len(times), -1)
+    return ratios[are_late(space.grid.domain, times)].max() if times[-1] else 0.0, ratios.max()
+
+
 def _reduced(
-    flow: Flow, answers: list[Answer], requests: Sequence[Transient], krylov: Krylov, swings: bool
+    flow: Flow, answers: list[Answer], requests: Sequence[Transient], krylov: Krylov, kind: str
 ) -> list[Values]:
-    times = _times_of(requests)
+    times = times_of(requests)
     places = [np.searchsorted(times, request.times) for request in requests]
     fractions = np.union1d(np.linspace(0, 1, _WATCHED), np.geomspace(1e-3, 1, _WATCHED))
     thinned = [own[np.unique((fractions * (len(own) - 1)).round().astype(int))] for own in places]
 
-    def values_of(answer: Answer, readings: np.ndarray, own: np.ndarray) -> tuple[Values, np.ndarray]:
+    def values_of(answer: Answer, readings: np.ndarray, own: np.ndarray) -> Values:
         found = [answer(part[own], times[own]) for part in readings]
-        return found[-1], spread(np.array([values.value for values in found]))
+        return found[-1]._replace(error=found[-1].error + spread(np.array([values.value for values in found])))
 
-    def excess(readings: np.ndarray) -> np.ndarray:
-        largest = np.zeros(len(times))
-        for request, answer, own in zip(requests, answers, thinned, strict=True):
-            values, error = values_of(answer, readings, own)
-            ratios = error / allowed_error(request, values, krylov.rtol, strict=is_few(values))
-            largest[own] = np.maximum(largest[own], np.nan_to_num(ratios, nan=np.inf).reshape(len(own), -1).max(axis=1))
-        return largest
+    def lag(readings: np.ndarray) -> tuple[bool, bool]:
+        excesses = [
+            _excess(flow.space, request, values_of(answer, readings, own), times[own], krylov)
+            for request, answer, own in zip(requests, answers, thinned, strict=True)
+        ]
+        late, at_all = np.max(excesses, axis=0) > 1
+        return late, at_all
 
-    watched = np.isin(np.arange(len(times)), np.concatenate(thinned))
-    readings = readings_over(flow, times, watched, excess, krylov, swings)
-    found = (values_of(answer, readings, own) for answer, own in zip(answers, places, strict=True))
-    return [values._replace(error=values.error + error) for values, error in found]
+    shifts = shifts_for(flow.space.grid.domain, times if times[-1] else np.ones(1))
+    reduced = Reduced(flow, shifts.get(kind, shifts["usual"]), krylov.most)
+    readings = readings_over(reduced, times, np.isin(np.arange(len(times)), np.concatenate(thinned)), lag, krylov)
+    return [values_of(answer, readings, own) for answer, own in zip(answers, places, strict=True)]

@@ -15,7 +15,7 @@ from gpufk.problem.expressions import ZERO, Node, at_time
 
 from .constraints import plane_constraints
 from .grid import Axis, Grid
-from .operator import Operator
+from .operator import GridOperator
 from .sampling import sample
 from .stencils import OFFSETS, general_weights, interpolation
 
@@ -28,11 +28,10 @@ def _rebounds(axis: Axis, restitution: float, outward: np.ndarray) -> tuple[np.n
     return own[used], nodes[used], weights[used]
 
 
-class AssembledOperator(Operator):
+class AssembledOperator(GridOperator):
     """First derivatives go over smoothly from central to upwind differences where the drift outweighs the noise."""
 
     dynamics: Dynamics
-    grid: Grid
 
     def __init__(self, dynamics: Dynamics, grid: Grid, backend: Backend) -> None:
         super().__init__(dynamics, grid, backend, plane_constraints(dynamics, grid, partial(_rebounds, grid.y)))

@@ -13,7 +13,7 @@ from gpufk.problem.expressions import Node, evaluate
 
 from .constraints import LineConstraints, build_constraints
 from .grid import Grid
-from .operator import Operator
+from .operator import GridOperator
 from .sampling import split_cells
 from .stencils import OFFSETS, REACH, position_weights, velocity_weights
 
@@ -36,9 +36,8 @@ class Drift:
         return velocity, stride(velocity), acceleration, stride(acceleration), self.spring, self.diffusion
 
 
-class KernelOperator(Operator):
+class KernelOperator(GridOperator):
     dynamics: Oscillator
-    grid: Grid
     constraints: LineConstraints
 
     def __init__(self, dynamics: Oscillator, grid: Grid, backend: Backend) -> None:

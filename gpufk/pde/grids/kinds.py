@@ -16,7 +16,7 @@ from .assembled_operator import AssembledOperator
 from .domain import Domain, choose_domain, room_for_cuts
 from .grid import Grid, build_grid
 from .kernel_operator import KernelOperator
-from .operator import Operator
+from .operator import GridOperator
 from .plane import Plane, choose_plane, plane_grid
 
 
@@ -66,7 +66,7 @@ def grid_for(
     return build_grid(domain, scheme, resolution, extended=extended, room=room_for_cuts(dynamics, region))
 
 
-def operator_on(dynamics: Any, grid: Grid, backend: Backend) -> Operator:
+def operator_on(dynamics: Any, grid: Grid, backend: Backend) -> GridOperator:
     return (AssembledOperator if isinstance(grid.domain, Plane) else KernelOperator)(dynamics, grid, backend)
 
 

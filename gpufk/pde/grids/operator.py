@@ -9,10 +9,10 @@ from gpufk.base.errors import Unsuited, unsuited
 from gpufk.problem.motion import Motion
 
 from .constraints import Constraints
-from .grid import Nodes
+from .grid import Grid, Nodes
 
 
-class Operator(ABC):
+class Operator:
     """The matrices `shift` E − L at any time."""
 
     def __init__(self, dynamics: Motion, grid: Nodes, backend: Backend, constraints: Constraints) -> None:
@@ -25,14 +25,6 @@ class Operator(ABC):
         vector[self._constraint_nodes] = 0
         return vector
 
-    @abstractmethod
-    def apply(self, shift: float, time: float, transposed: bool, vector: Array, out: Array) -> None:
-        """out = (shift E − L) vector, or the same with the transpose."""
-
-    @abstractmethod
-    def matrix(self, shift: complex, time: float) -> Any:
-        """shift E − L as a CSR matrix, where the backend keeps its arrays."""
-
     def _not_finite(self, time: float) -> Unsuited:
         if self.dynamics.poles:
             return unsuited(f"the grid meets a pole of the drift, at {self.dynamics.pole_places}")
@@ -40,3 +32,17 @@ class Operator(ABC):
             f"the drift is not finite everywhere on the grid at t = {time:g}: check its divisions, and the "
             "arguments of sqrt, log and powers. If no path goes there, use MonteCarlo"
         )
+
+
+class GridOperator(Operator, ABC):
+    """One that iterative solvers can apply."""
+
+    grid: Grid
+
+    @abstractmethod
+    def apply(self, shift: float, time: float, transposed: bool, vector: Array, out: Array) -> None:
+        """out = (shift E − L) vector, or the same with the transpose."""
+
+    @abstractmethod
+    def matrix(self, shift: complex, time: float) -> Any:
+        """shift E − L as a CSR matrix, where the backend keeps its arrays."""

@@ -10,6 +10,7 @@ from gpufk.base.errors import SolverError
 from gpufk.pde.elements.operator import ElementOperator
 
 from .arnoldi import Arnoldi
+from .factors import Factors
 
 _KEPT = 3  # factors, each of another shift
 _SOLVES_PER_FACTORING = 40  # about what new factors cost
@@ -18,15 +19,10 @@ _LOOSEST_LIMIT = 1e-12  # the tolerance of a stationary solve, whose rare events
 
 
 @dataclass
-class _Factors:
-    lu: Any
-    row_scale: np.ndarray
-    time: float
+class _Kept:
+    factors: Factors
     wasted: int = 0  # iterations beyond those that the factors took while they were fresh
     fewest: int = _MOST_ITERATIONS
-
-    def solve(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
-        return self.lu.solve(rhs, trans="T") * self.row_scale if transposed else self.lu.solve(rhs * self.row_scale)
 
 
 class FactoredSolver:
@@ -38,25 +34,21 @@ class FactoredSolver:
     def __init__(self, operator: ElementOperator, tolerance: float) -> None:
         self.operator, self.tolerance = operator, tolerance
         self.solves = self.iterations = self.factorings = 0
-        self._factors: dict[complex, _Factors] = {}
+        self._kept: dict[complex, _Kept] = {}
 
-    def _factor(self, shift: complex, time: float) -> _Factors:
-        matrix = self.operator.matrix(shift, time)
-        # The diagonal is no guide to a row's size here, since it is nearly 0 inside an element.
-        row_scale = 1 / np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1])
-        matrix.data *= np.repeat(row_scale, np.diff(matrix.indptr))
-        self.factorings += 1
-        return _Factors(self.operator.backend.factor(matrix), row_scale, time)
-
-    def _factors_for(self, shift: complex, time: float) -> _Factors:
+    def _factors_for(self, shift: complex, time: float) -> _Kept:
         """New ones are made once the old have wasted as much work as that takes."""
-        factors = self._factors.pop(shift, None)
-        if factors is None or (factors.wasted > _SOLVES_PER_FACTORING and factors.time != time):
-            del factors
-            self._factors = dict(list(self._factors.items())[1 - _KEPT :])
-            factors = self._factor(shift, time)
-        self._factors[shift] = factors
-        return factors
+        kept = self._kept.pop(shift, None)
+        if kept is None or (kept.wasted > _SOLVES_PER_FACTORING and kept.factors.time != time):
+            self._kept = dict(list(self._kept.items())[1 - _KEPT :])
+            kept = _Kept(Factors(self.operator, shift, time))
+            self.factorings += 1
+        self._kept[shift] = kept
+        return kept
+
+    def factors(self, shift: float, time: float) -> Factors:
+        """Those of that very time."""
+        return Factors(self.operator, shift, time) if self.operator.varies else self._factors_for(shift, 0.0).factors
 
     def solve(
         self,
@@ -75,32 +67,30 @@ class FactoredSolver:
         time = time if self.operator.varies else 0.0
         tolerance = self.tolerance if self.operator.varies else min(self.tolerance, _LOOSEST_LIMIT)
         for _ in range(3):
-            factors = self._factors_for(shift + lift, time)
-            changes = self.operator.change(factors.time, time)
-            if not (changes or lift or rank_one):
-                out[:] = factors.solve(rhs, transposed)
+            kept = self._factors_for(shift + lift, time)
+            in_time = self.operator.change(kept.factors.time, time)
+            if not (in_time or lift or rank_one):
+                out[:] = kept.factors.solve(rhs, transposed)
                 return out
 
-            def change(vector: np.ndarray, changes: Any = changes) -> np.ndarray:
-                total = self.operator.mask(-lift * vector)
-                for values, derivative in changes:
-                    total -= derivative.T @ (values * vector) if transposed else values * (derivative @ vector)
+            def change(vector: np.ndarray, in_time: Any = in_time) -> np.ndarray:
+                total = self.operator.mask(-lift * vector) - (in_time(vector, transposed) if in_time else 0)
                 return total + (rank_one[1] * vector).sum() * rank_one[0] if rank_one else total
 
-            if self._improve(factors, change, transposed, rhs, out, tolerance):
+            if self._improve(kept, change, transposed, rhs, out, tolerance):
                 return out
-            factors.wasted += _SOLVES_PER_FACTORING + 1
+            kept.wasted += _SOLVES_PER_FACTORING + 1
         raise SolverError(f"the linear solver stalled short of a relative residual of {tolerance:.0e}")
 
     def _improve(
-        self, factors: _Factors, change: Any, transposed: bool, rhs: np.ndarray, x: np.ndarray, tolerance: float
+        self, kept: _Kept, change: Any, transposed: bool, rhs: np.ndarray, x: np.ndarray, tolerance: float
     ) -> bool:
         """GMRES on x + F⁻¹ change(x) = F⁻¹ rhs. Says whether it got to the tolerance."""
 
         def correction(vector: np.ndarray, out: np.ndarray) -> None:
-            out[:] = factors.solve(change(vector), transposed)
+            out[:] = kept.factors.solve(change(vector), transposed)
 
-        backend, better = self.operator.backend, factors.solve(rhs - change(x), transposed)
+        backend, better = self.operator.backend, kept.factors.solve(rhs - change(x), transposed)
         arnoldi, size = Arnoldi(backend, correction, better - x, _MOST_ITERATIONS), backend.norm(better)
         step, left = np.zeros(0), arnoldi.length
         while left > tolerance * size and arnoldi.size < _MOST_ITERATIONS and not arnoldi.is_exact:
@@ -113,6 +103,6 @@ class FactoredSolver:
         # Adding the residual is one more iteration, and takes no solve.
         x[:] = x + arnoldi.combination(np.append(step, 0) + residual) if arnoldi.size else better
         self.iterations += arnoldi.size
-        factors.fewest = min(factors.fewest, max(arnoldi.size, 2))
-        factors.wasted += max(arnoldi.size - factors.fewest, 0)
+        kept.fewest = min(kept.fewest, max(arnoldi.size, 2))
+        kept.wasted += max(arnoldi.size - kept.fewest, 0)
         return left <= tolerance * size or arnoldi.is_exact

@@ -11,7 +11,7 @@ from gpufk.backends.base import Array
 from gpufk.pde.grids.constraints import build_constraints
 from gpufk.pde.grids.grid import Axis
 from gpufk.pde.grids.kernel_operator import KernelOperator
-from gpufk.pde.grids.operator import Operator
+from gpufk.pde.grids.operator import GridOperator
 from gpufk.pde.grids.stencils import REACH, velocity_weights
 
 _COARSEST_LINES = 5
@@ -21,7 +21,7 @@ _FACTORS = 5  # lower, pivot, upper, west and east, as in kernels/lines.cu
 class Preconditioner:
     is_complex = False
 
-    def __init__(self, operator: Operator) -> None:
+    def __init__(self, operator: GridOperator) -> None:
         self.operator, self.backend = operator, operator.backend
 
     def factor(self, shift: complex, time: float) -> None:

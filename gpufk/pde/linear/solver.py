@@ -10,7 +10,7 @@ from gpufk.backends.base import Array
 from gpufk.base import deadline
 from gpufk.base.errors import TooLargeError
 from gpufk.pde.grids.kinds import axes_of
-from gpufk.pde.grids.operator import Operator
+from gpufk.pde.grids.operator import GridOperator
 from gpufk.problem.methods import PDE
 from gpufk.problem.motion import Motion
 
@@ -96,8 +96,8 @@ def choose_solver(dynamics: Motion, method: PDE, resolution: int, transient: boo
 class LinearSolver:
     """GMRES around a preconditioner, which is factored again only when the shift or the time changes."""
 
-    def __init__(self, operator: Operator, name: str, tolerance: float, high_order: bool) -> None:
-        self.operator, self.name, self.tolerance, self._high_order = operator, name, tolerance, high_order
+    def __init__(self, operator: GridOperator, name: str, tolerance: float) -> None:
+        self.operator, self.name, self.tolerance = operator, name, tolerance
         self.solves = self.iterations = 0
         self._preconditioner = PRECONDITIONERS[name](operator)
         self._factored: tuple[complex, float] | None = None
@@ -149,10 +149,10 @@ class LinearSolver:
         is_complex = out.dtype.kind == "c"
         inverse = self._by_parts(real_inverse) if is_complex and not self._preconditioner.is_complex else real_inverse
         if out.dtype not in self._krylov:
-            restart = _restart(self._high_order)
+            restart = _restart(operator.grid.high_order)
             self._krylov = {out.dtype: Gmres(backend, out.size, restart, out.dtype)}
         matrix = complex_matrix if is_complex else real_matrix
-        margin = shift.real * (rank_one is None and not is_complex and not self._high_order)
+        margin = shift.real * (rank_one is None and not is_complex and not operator.grid.high_order)
         self.iterations += self._krylov[out.dtype].solve(matrix, inverse, rhs, out, self.tolerance, margin)
         return out
 

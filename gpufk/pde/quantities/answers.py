@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpufk.analysis.estimate import Estimate
+from gpufk.analysis.estimate import Estimate, end_to_end
 from gpufk.pde.evaluation.problem import Setting
 from gpufk.pde.evaluation.requests import Request
 
@@ -39,22 +39,9 @@ def joined(parts: Sequence[Later], order: Any = slice(None), width: int = 1) -> 
     """The parts end to end, as rows of `width` numbers that are then taken in `order`."""
 
     def read() -> Estimate:
-        estimates = [part() for part in parts]
-        finest = max(estimates, key=lambda estimate: estimate.info.get("resolution", 0))
-        value, error = (
-            np.concatenate([getattr(estimate, name) for estimate in estimates]).reshape(-1, width)[order].ravel()
-            for name in ("value", "error")
-        )
-        info = {key: item for estimate in (*estimates, finest) for key, item in estimate.info.items()}
-        return Estimate(
-            value,
-            error,
-            finest.backend,
-            info,
-            [text for estimate in estimates for text in estimate.cautions],
-            is_cut_short=any(estimate.is_cut_short for estimate in estimates),
-            is_unsure=any(estimate.is_unsure for estimate in estimates),
-        )
+        whole = end_to_end([part() for part in parts])
+        value, error = (array.reshape(-1, width)[order].ravel() for array in (whole.value, whole.error))
+        return replace(whole, value=value, error=error)
 
     return read
 
