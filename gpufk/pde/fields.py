@@ -18,9 +18,9 @@ from gpufk.problem.quantities import Functional, Mean
 from gpufk.services.context import Context
 from gpufk.services.progress import Progress
 
+from .evaluation.backward import expected_future
 from .evaluation.grid_space import GridSpace
 from .evaluation.stepping import Clock
-from .evaluation.backward import expected_future
 from .grids.grid import Grid
 from .grids.kinds import axes_of, domain_for, grid_for, operator_on, with_grid_keys
 from .grids.operator import GridOperator
@@ -34,7 +34,9 @@ _DEFAULT_RESOLUTION = 48
 
 def _on_a_grid(method: PDE) -> PDE:
     if method.scheme == "spectral":
-        raise ValueError('solution and generator are given on a grid, which the spectral scheme has not: drop scheme="spectral"')
+        raise ValueError(
+            'solution and generator are given on a grid, which the spectral scheme has not: drop scheme="spectral"'
+        )
     return replace(method, scheme="graded") if method.scheme == "auto" else method
 
 

@@ -45,8 +45,8 @@ def test_implicit_euler_is_of_first_order_and_says_so():
 def test_default_time_steps_are_of_fourth_order():
     from gpufk import backends
     from gpufk.analysis.functionals import PathFunctional
-    from gpufk.pde.evaluation.requests import Moment
     from gpufk.pde.evaluation.grid_space import GridSpace
+    from gpufk.pde.evaluation.requests import Moment
     from gpufk.pde.evaluation.stepping import Clock
     from gpufk.pde.evaluation.transient import evaluate_transient
     from gpufk.pde.grids.domain import choose_domain

@@ -14,14 +14,25 @@ from gpufk.analysis.functionals import PathFunctional
 from gpufk.pde.elements.mesh import Layout
 from gpufk.pde.evaluation.element_space import ElementSpace
 from gpufk.pde.evaluation.problem import Problem
-from gpufk.pde.evaluation.requests import Escape, Exit, Flux, Histogram, Power, Request, Wander, observables
 from gpufk.pde.evaluation.reduction import are_late
+from gpufk.pde.evaluation.requests import (
+    Escape,
+    Exit,
+    Flux,
+    Histogram,
+    Moment,
+    Power,
+    Request,
+    Wander,
+    is_transient,
+    observables,
+)
+from gpufk.pde.evaluation.tolerance import LEAST_PROBABILITY, LEAST_SCALE
 from gpufk.pde.evaluation.transient import times_of
-from gpufk.problem.expressions import number, substituted
+from gpufk.problem.expressions import ONE, number, substituted
 
 _FEW_STAGES, _MANY_STAGES = 3, 12
 _MOST_GOALS = 6
-_LEAST_SHARE = 1e-8  # of a goal's typical size, below which its mean is not held to a relative error
 _NEAR_THE_WORST = 0.05
 _BETWEEN_HORIZONS = 8
 _LEFT_TO_THE_DEGREE = 5e-5  # an error on the coarsest mesh that halving elements no longer repays
@@ -74,12 +85,18 @@ class _Stages:
         futures = [self._run(goal, transposed=False) for goal in goals]
         for axis, (state, line) in enumerate(zip(operator.dynamics.states, (space.grid.q, space.grid.y), strict=False)):
             drift, variance = (
-                np.maximum.reduceat(self._along(axis, np.abs([operator.sample(node, t) for t in self.times])), line.firsts[:-1])
+                np.maximum.reduceat(
+                    self._along(axis, np.abs([operator.sample(node, t) for t in self.times])), line.firsts[:-1]
+                )
                 for node in (state.drift, operator.dynamics.covariance(state.node, state.node))
             )
             rates = (drift + variance / 2 * (line.degrees**2 / line.widths)[:, None]) / self.shift
-            density = np.abs(line.highest_modes @ (self._along(axis, self.weights * space.ones) / line.lengths[:, None]))
-            errors = [(density * rates * np.abs(line.highest_modes @ self._along(axis, u))).sum(axis=1) for u in futures]
+            density = np.abs(
+                line.highest_modes @ (self._along(axis, self.weights * space.ones) / line.lengths[:, None])
+            )
+            errors = [
+                (density * rates * np.abs(line.highest_modes @ self._along(axis, u))).sum(axis=1) for u in futures
+            ]
             at_the_end = density.reshape(len(density), len(self.times), -1)[:, -1].sum(axis=1) * line.widths
             found.append(np.array([*errors, of_density * at_the_end**2]))
         return found
@@ -95,6 +112,13 @@ def _horizons(problem: Problem, space: ElementSpace) -> list[float]:
     return horizons
 
 
+def _least(space: ElementSpace, request: Request, goal: np.ndarray) -> float:
+    """The mean below which a goal is no longer held to a relative error."""
+    if isinstance(request, Moment) and request.first.jump == ONE:
+        return LEAST_PROBABILITY / space.grid.domain.pace
+    return (0.01 * LEAST_SCALE if is_transient(request) else 1e-12) * space.typical(goal * space.ones)
+
+
 def _needs(problem: Problem, space: ElementSpace) -> list[np.ndarray]:
     """For each element along each axis, the largest relative error that it causes."""
     # The frequencies of a spectrum have the same goal.
@@ -104,11 +128,16 @@ def _needs(problem: Problem, space: ElementSpace) -> list[np.ndarray]:
     needs, least = [], np.array(1e-300)
     for horizon in _horizons(problem, space):
         stages = _Stages(space, horizon, problem.in_time)
-        goals = [goal for request in requests for goal in _goals(space, request, stages.times)]
-        means = [max(np.abs(stages.weights * goal).sum(), _LEAST_SHARE * space.typical(goal[-1] * space.ones)) for goal in goals]
+        goals = [(request, goal) for request in requests for goal in _goals(space, request, stages.times)]
+        means = [
+            max(np.abs(stages.weights * goal).sum(), _least(space, request, goal.mean(axis=0)))
+            for request, goal in goals
+        ]
         sizes = np.maximum([*means, 1.0], least)
         least = np.maximum(least, 0.1 * sizes)  # as for the tolerance of a curve
-        needs.append([(errors / sizes[:, None]).max(axis=0) for errors in stages.missed(goals, of_density)])
+        needs.append(
+            [(errors / sizes[:, None]).max(axis=0) for errors in stages.missed([goal for _, goal in goals], of_density)]
+        )
     return [np.max(each, axis=0) for each in zip(*needs, strict=True)]
 
 

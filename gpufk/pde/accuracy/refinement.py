@@ -209,5 +209,9 @@ class Refinement:
             "grid": [2 * resolution + 1] * axes_of(self.problem.dynamics),
             **describe_cuts(self.problem, self.pilot.domain),
             **track.work[resolution],
-            **({"steps": self.pilot.clock.steps_taken or track.work[resolution]["solves"]} if takes_time_steps(track.request) else {}),
+            **(
+                {"steps": self.pilot.clock.steps_taken or track.work[resolution]["solves"]}
+                if takes_time_steps(track.request)
+                else {}
+            ),
         }

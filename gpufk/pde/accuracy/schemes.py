@@ -2,11 +2,7 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from gpufk.analysis.estimate import Estimate
-from gpufk.base import deadline
-from gpufk.base.errors import SolverError, TooLargeError
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.requests import observables
 from gpufk.problem.expressions import switches

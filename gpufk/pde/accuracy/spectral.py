@@ -21,7 +21,15 @@ from gpufk.pde.elements.mesh import Layout, Level
 from gpufk.pde.evaluation.element_space import ElementSpace
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.reduction import Krylov, are_late
-from gpufk.pde.evaluation.requests import Histogram, Moment, Request, Values, feels_corners, observables, takes_time_steps
+from gpufk.pde.evaluation.requests import (
+    Histogram,
+    Moment,
+    Request,
+    Values,
+    feels_corners,
+    observables,
+    takes_time_steps,
+)
 from gpufk.pde.evaluation.stepping import Clock
 from gpufk.pde.evaluation.tolerance import allowed_error, is_few
 from gpufk.pde.grids.domain import Domain
@@ -31,7 +39,7 @@ from gpufk.services.threads import side_by_side
 
 from .extrapolation import error_of_the_last
 from .fitting import fitted
-from .steps import changes, settle_steps
+from .steps import settle_steps
 from .verdict import MARGIN, cut_short, describe_cuts, shortfall, verdict
 
 LEVELS = (
@@ -42,7 +50,7 @@ _MOST_UNKNOWNS, _MOST_TO_FIT = 250_000, 25_000
 _MOST_FITS = 8
 _MOST_WIDENINGS = 8
 _STRICT_LEVELS = 4  # on these cheap meshes, even values that are nearly zero are refined to a relative error
-_SHARE_OF_KRYLOV, _SHARE_OF_CUTS = 0.1, 0.3  # of the tolerance
+_SHARE_OF_KRYLOV, _SHARE_OF_CUTS = 0.2, 0.3  # of the tolerance
 _ONE_LEVEL = 20  # about by how much it lowers the error
 _BYTES_PER_UNKNOWN = 6000
 _WORK = ("solves", "iterations", "factorings")
@@ -56,7 +64,9 @@ class _Track:
     values: list[Values]  # by level
     info: dict[str, Any]
     errors: dict[str, np.ndarray]  # those that a finer mesh does not lower
-    cuts_level: int = 0  # at which the cuts were last measured
+    cuts: dict[int, np.ndarray] = field(default_factory=dict)  # by level, the change from elements beyond them
+    blame: float = 0.0  # the error from the cuts over what is allowed, once that is known to be no ripple
+    doubts_cuts: bool = False
     lack: float = np.inf  # how many times too large the mesh's error is
     early: int = 0  # how many of its first times this mesh leaves to one of their own
     estimate: Estimate | None = None
@@ -89,7 +99,9 @@ class SpectralRefinement:
         if early:
             horizon = max(request.times[-1] + getattr(request, "lag", 0) for request in early.values())
             setting = replace(self.problem.setting, horizon=horizon or moment_after_start(self.problem.dynamics))
-            earlier = SpectralRefinement(replace(self.problem, setting=setting, requests=list(early.values())), self.context)
+            earlier = SpectralRefinement(
+                replace(self.problem, setting=setting, requests=list(early.values())), self.context
+            )
             for n, estimate in zip(early, earlier.run(), strict=True):
                 estimates[n] = end_to_end([estimate, estimates[n]])
         return estimates
@@ -105,11 +117,11 @@ class SpectralRefinement:
                     raise
                 self._ended_by(error, best)
                 break
-            blame = max(map(self._blame_on_cuts, tracks))
+            blame = max(track.blame for track in tracks)
             if best is not None and blame > last * (2 if last * self.method.rtol > 0.1 else 0.5):
                 break
             best, last, domain = tracks, blame, self._wider
-            if blame <= _SHARE_OF_CUTS or self._wider == self._layout.domain or tracks[0].estimate.is_cut_short:
+            if not blame or self._wider == self._layout.domain or tracks[0].estimate.is_cut_short:
                 break
         return best or []
 
@@ -121,7 +133,7 @@ class SpectralRefinement:
     def _space(self, layout: Layout, level: int, clock: Clock) -> ElementSpace:
         mesh = layout.mesh(LEVELS[level]._replace(depth=LEVELS[level].depth + self._deeper))
         if mesh.size > _MOST_UNKNOWNS or 2 * mesh.size * _BYTES_PER_UNKNOWN > self.backend.free_memory():
-            raise TooLargeError(f"a mesh of {mesh.size:,} unknowns is too large: use scheme=\"graded\" or MonteCarlo")
+            raise TooLargeError(f'a mesh of {mesh.size:,} unknowns is too large: use scheme="graded" or MonteCarlo')
         return ElementSpace(self.problem.dynamics, mesh, self.backend, self.problem.solver_tolerance(clock))
 
     def _clock_at(self, level: int, clock: Clock) -> Clock:
@@ -130,7 +142,9 @@ class SpectralRefinement:
         rtol = max(_SHARE_OF_KRYLOV * self.method.rtol, 10.0 ** -(degree + 1))
         return replace(clock, krylov=Krylov(rtol, 20 * degree, routes=self._routes))
 
-    def _evaluate(self, space: ElementSpace, level: int, requests: Sequence[Request], clock: Clock, context: Context) -> _Found:
+    def _evaluate(
+        self, space: ElementSpace, level: int, requests: Sequence[Request], clock: Clock, context: Context
+    ) -> _Found:
         values = self.problem.evaluate(space, requests, self._clock_at(level, clock), 0.0, context)
         return _Found(values, {key: getattr(space.solver, key) for key in _WORK})
 
@@ -143,7 +157,9 @@ class SpectralRefinement:
             found = _Found(values, {key: saved[key].item() for key in _WORK})
         else:
             found = self._evaluate(space, level, requests, self._clock, context)
-            context.checkpoint.save({f"values{n}": values.stacked for n, values in enumerate(found.values)} | found.info)
+            context.checkpoint.save(
+                {f"values{n}": values.stacked for n, values in enumerate(found.values)} | found.info
+            )
         shape = space.grid.shape[: len(layout.outlines)]
         found.info = {
             "resolution": max(shape) // 2,
@@ -188,10 +204,10 @@ class SpectralRefinement:
     def _refine(self, domain: Domain) -> list[_Track]:
         tracks = pending = self._begin(domain)
         self._climb(pending, [1, 2], cuts_level=0)
-        while pending := [track for track in pending if track.lack > 1 or self._cuts_are_in_doubt(track)]:
+        while pending := [track for track in pending if track.lack > 1 or track.doubts_cuts]:
             done, lack = len(pending[0].values), max(track.lack for track in pending)
             levels = [level for level in (done, done + 1)[: (lack > 1) + (lack > _ONE_LEVEL)] if level < len(LEVELS)]
-            doubted = [track.cuts_level for track in pending if self._cuts_are_in_doubt(track)]
+            doubted = [max(track.cuts) for track in pending if track.doubts_cuts]
             if not levels and not doubted:
                 break
             try:
@@ -200,13 +216,6 @@ class SpectralRefinement:
                 self._ended_by(error, [track for track in pending if track.lack > 1])
                 break
         return tracks
-
-    def _blame_on_cuts(self, track: _Track) -> float:
-        return float((track.errors["cuts"] / allowed_error(track.request, track.values[-1], self.method.rtol)).max())
-
-    def _cuts_are_in_doubt(self, track: _Track) -> bool:
-        """The ripples of a coarse mesh reach any cut, so a finer one knows better."""
-        return self._blame_on_cuts(track) > _SHARE_OF_CUTS and track.cuts_level < max(len(track.values) - 2, 2)
 
     def _climb(self, tracks: list[_Track], levels: list[int], cuts_level: int | None) -> None:
         """Solve at those levels, and at `cuts_level` with elements beyond the cuts, side by side."""
@@ -221,7 +230,10 @@ class SpectralRefinement:
                 if layout is self._layout:
                     track.values, track.info = [*track.values, values], found.info
                 else:
-                    track.errors["cuts"], track.cuts_level = changes([track.values[level]], [values], 2)[0], level
+                    own = track.values[level]
+                    # What the Krylov spaces leave open is counted apart.
+                    track.cuts[level] = np.maximum(2 * np.abs(values.value - own.value) - values.error - own.error, 0)
+                    track.errors["cuts"] = track.cuts[level]
                 if len(track.values) >= 3:
                     self._judge(track)
 
@@ -230,8 +242,18 @@ class SpectralRefinement:
         rows = np.array([part.value for part in track.values[-3:]])
         spatial = error_of_the_last(rows, values.scale if isinstance(request, Histogram) else None)
         spatial += MARGIN * rtol * np.abs(values.value)
-        solves = (10 + track.info["solves"]) * self.problem.solver_tolerance(self._clock) if self._clock.chosen else 1e-12
-        errors = {"grid": spatial, **track.errors, "linear solves": solves * np.maximum(values.scale, np.abs(values.value))}
+        solves = (
+            1e-12
+            + 5
+            * self._clock.steps_taken
+            * self.problem.solver_tolerance(self._clock)
+            * self.problem.dynamics.depends_on_time
+        )
+        errors = {
+            "grid": spatial,
+            **track.errors,
+            "linear solves": solves * np.maximum(values.scale, np.abs(values.value)),
+        }
         errors["time steps"] = errors["time steps"] + values.error
         steps = {"steps": self._clock.steps_taken or track.info["solves"]} if takes_time_steps(request) else {}
         error, is_strict = np.sum(list(errors.values()), axis=0), len(track.values) < _STRICT_LEVELS and is_few(values)
@@ -240,9 +262,19 @@ class SpectralRefinement:
         lacks = shortfall(spatial + values.error, error, wanted)
         track.early, track.lack = self._too_early(request, values, error, lacks)
         own = slice(track.early * len(error) // len(getattr(request, "times", ()) or [0]), None)
+        self._weigh_cuts(track, own, allowed_error(request, values, rtol)[own])
         errors = {cause: part[own] for cause, part in errors.items()}
         info, progress = track.info | steps, self.context.progress
         track.estimate = verdict(self.problem, request, Values(*values.stacked[:, own]), errors, info, progress)
+
+    def _weigh_cuts(self, track: _Track, own: slice, allowed: np.ndarray) -> None:
+        """The ripples of a coarse mesh reach any cut. They fall from level to level, and a cut's own error does not."""
+        levels = sorted(track.cuts)
+        *earlier, last = [float((track.cuts[level][own] / allowed).max()) for level in levels] or [0.0]
+        is_steady = bool(earlier) and earlier[-1] / 2 < last < 2 * earlier[-1]
+        is_known = is_steady or max(levels, default=0) == len(track.values) - 1
+        track.doubts_cuts = last > _SHARE_OF_CUTS and not is_known
+        track.blame = last if is_steady and last > _SHARE_OF_CUTS else 0.0
 
     def _too_early(self, request: Request, values: Values, error: np.ndarray, lacks: np.ndarray) -> tuple[int, float]:
         """How many of the first times lag behind the late ones, and what the others lack."""
@@ -250,7 +282,9 @@ class SpectralRefinement:
         if len(times) < 2:
             return 0, float(lacks.max())
         # A separate number that is small beside the others gets its own relative error, if it has any digit at all.
-        is_vague = is_few(values) & (error > self.method.rtol * np.abs(values.value)) & (error < 0.1 * np.abs(values.value))
+        is_vague = (
+            is_few(values) & (error > self.method.rtol * np.abs(values.value)) & (error < 0.1 * np.abs(values.value))
+        )
         lags = ((lacks > 1) | is_vague).reshape(len(times), -1).any(axis=1) & ~are_late(self._layout.domain, times)
         early = int(np.flatnonzero(lags).max(initial=-1)) + 1
         return early, float(lacks.reshape(len(times), -1)[early:].max())

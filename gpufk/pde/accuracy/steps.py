@@ -13,6 +13,7 @@ from gpufk.pde.evaluation.tolerance import allowed_error, is_few
 SHARE_OF_CUTS, _SHARE_OF_STEPS = 0.1, 0.2  # of the tolerance
 _MOST_SPLITS = 32
 _MOST_STRICT_SPLITS = 4
+_SURE_GAIN = 8  # from halving steps of order 4
 
 Errors = list[np.ndarray]  # an array for each request
 
@@ -24,19 +25,28 @@ def changes(before: list[Values], after: list[Values], safety: float) -> Errors:
 def excess(problem: Problem, errors: Errors, found: list[Values], strict: bool = False) -> float:
     """The largest ratio of an error to what is allowed."""
     triples, rtol = zip(errors, problem.requests, found, strict=True), problem.method.rtol
-    return max((error / allowed_error(request, values, rtol, strict=strict)).max() for error, request, values in triples)
+    return max(
+        (error / allowed_error(request, values, rtol, strict=strict)).max() for error, request, values in triples
+    )
 
 
 def settle_steps(
     problem: Problem, clock: Clock, run: Callable[[Clock], list[Values]], values: list[Values]
 ) -> tuple[list[Values], list[Values], Errors]:
     """Split the clock's steps until splitting them again changes nothing. Return the values by it, and the better."""
+    last = 0.0
     while True:
         finer = run(replace(clock, splits=2 * clock.splits))
         errors, sizes = changes(values, finer, 2), finer
         if problem.method.resolution is not None:  # the grid's error is not relative either
             sizes = [Values(0 * part.value + np.abs(part.value).max(), part.scale) for part in finer]
-        is_strict = all(map(is_few, finer)) and clock.splits < _MOST_STRICT_SPLITS
-        if excess(problem, errors, sizes, is_strict) <= _SHARE_OF_STEPS or clock.splits >= _MOST_SPLITS:
+        is_mesh = problem.method.scheme == "spectral"
+        is_strict = all(map(is_few, finer)) and clock.splits < _MOST_STRICT_SPLITS and not is_mesh
+        ratio = excess(problem, errors, sizes, is_strict)
+        if ratio <= _SHARE_OF_STEPS or clock.splits >= _MOST_SPLITS:
             return values, finer, errors
         values, clock.splits = finer, 2 * clock.splits
+        # Steps that have shown their order need no further check, which on a mesh would cost as much as all before it.
+        if is_mesh and last > _SURE_GAIN * ratio and ratio / _SURE_GAIN <= _SHARE_OF_STEPS:
+            return finer, finer, [error / _SURE_GAIN for error in errors]
+        last = ratio

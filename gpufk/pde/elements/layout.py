@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,8 @@ from .mesh import Focus, Layout, Outline
 # A corner's solution varies with y and with the cube root of the distance from the wall, so layers of q shrink faster.
 _ACROSS_A_WALL, _ALONG_A_WALL = Focus(0, 0.08, 1.4), Focus(0, 0.25, 1.0)
 _MILD = Focus(0, 0.2, 0.6)
-_BULK = np.array([-1, -0.56, -0.22, 0, 0.22, 0.56, 1])  # of an axis that holds seven deviations each way
+_BULK = np.array([-1, -0.5, -0.22, 0, 0.22, 0.5, 1])  # of an axis that holds seven deviations each way
+_GUARDED_FROM = 0.82
 _DEVIATIONS_PER_ELEMENT = 5
 _WIDTHS_PER_ELEMENT = 2.5  # of a shape, or of a boundary layer
 _UNITS_PER_ELEMENT = 1.0  # of a chart
@@ -76,7 +77,14 @@ def widened_layout(layout: Layout, wider: Domain) -> Layout:
     outlines = []
     for outline, interval, chart in zip(layout.outlines, wider.ranges, wider.charts, strict=False):
         ends = [end for end in interval[outline.is_mirrored :] if not outline.edges[0] <= end <= outline.edges[-1]]
-        outlines.append(outline.with_edges(_within_units(np.union1d(outline.edges, ends), chart)))
+        edges = _within_units(np.union1d(outline.edges, ends), chart)
+        added = (edges < outline.edges[0]).sum(), (edges > outline.edges[-1]).sum()
+        low, high = np.add(outline.guards, added).tolist()
+        outlines.append(
+            replace(
+                outline.with_edges(edges[(edges < outline.edges[0]) | (edges > outline.edges[-1])]), guards=(low, high)
+            )
+        )
     return Layout(wider, tuple(outlines))
 
 
@@ -85,7 +93,9 @@ def _is_odd(dynamics: Dynamics, domain: Domain, times: np.ndarray) -> bool:
     if domain.is_line or any(low != -high for low, high in domain.ranges) or "wrap" in (*domain.sides, *domain.y_sides):
         return False
     q, y = (high * np.sin(turn * np.arange(1, 30)) for (_, high), turn in zip(domain.ranges, (1, 2.5), strict=True))
-    here, there = ([evaluate(d, {"q": s * q, "y": s * y, "t": times[:, None]}) for d in dynamics.drifts.values()] for s in (1, -1))
+    here, there = (
+        [evaluate(d, {"q": s * q, "y": s * y, "t": times[:, None]}) for d in dynamics.drifts.values()] for s in (1, -1)
+    )
     return all(np.array_equal(one, -other) for one, other in zip(here, there, strict=True))
 
 
@@ -134,7 +144,9 @@ def _mark_corner(dynamics: Dynamics, sketches: list[_Sketch], corner: dict[str, 
     diffusion = _largest(dynamics.covariance(Y, Y), corner, times) / 2
     shear = _largest(derivative(dynamics.drifts["q"], "y"), corner, times)
     if diffusion and shear:
-        along = min(8 * _layer_width(dynamics, "y", corner, times), 2 * (np.ptp(q.interval) * diffusion / shear) ** (1 / 3))
+        along = min(
+            8 * _layer_width(dynamics, "y", corner, times), 2 * (np.ptp(q.interval) * diffusion / shear) ** (1 / 3)
+        )
         y.scales.append((corner["y"], along, _ALONG_A_WALL.ratio))
         q.scales.append((corner["q"], shear * along**3 / diffusion / 8, _ALONG_A_WALL.ratio**2))
 
@@ -162,7 +174,9 @@ def _mark_jumps(
         sketch.focus_on(place, _MILD._replace(layers=1.5))
 
 
-def _outline(dynamics: Dynamics, domain: Domain, axis: int, sketch: _Sketch, nodes: Sequence[Node], is_odd: bool) -> Outline:
+def _outline(
+    dynamics: Dynamics, domain: Domain, axis: int, sketch: _Sketch, nodes: Sequence[Node], is_odd: bool
+) -> Outline:
     (low, high), sides, law = sketch.interval, (domain.sides, domain.y_sides)[axis], dynamics.laws[sketch.key]
     low, fold = (0.0, abs) if is_odd else (low, float)
     edges = np.array([low, high])
@@ -175,9 +189,16 @@ def _outline(dynamics: Dynamics, domain: Domain, axis: int, sketch: _Sketch, nod
     # A solution is most accurate on an edge, so the start gets one. Such wishes give way to an edge that is near.
     wishes, gaps = sketch.spread(bulk[1:-1]), np.diff(sketch.spread(bulk))
     rooms = np.minimum(gaps[1:], gaps[:-1]) / 3
-    for place, room in [(fold(law.centre), rooms.min() / 2)] * (not law.is_random) + list(zip(wishes, rooms, strict=True)):
+    for place, room in [(fold(law.centre), rooms.min() / 2)] * (not law.is_random) + list(
+        zip(wishes, rooms, strict=True)
+    ):
         if low < place < high and np.abs(edges - place).min() > room:
             edges = np.union1d(edges, [place])
+    guarded = [side == "cut" for side in sides]
+    guarded[0] &= not is_odd
+    for side in np.flatnonzero(guarded):
+        place = float(sketch.spread(np.array(_GUARDED_FROM * (2 * side - 1))))
+        edges = np.union1d(edges, [place] * bool((place > edges[-2]) if side else (place < edges[1])))
     edges = _within_shapes(_within_units(edges, sketch.chart), dynamics, sketch, nodes)
     for place, width, ratio in sketch.scales:
         edges = _graded(edges, fold(place), max(width, 1e-9 * abs(place), 1e-12 * np.diff(edges).min()), ratio)
@@ -187,7 +208,7 @@ def _outline(dynamics: Dynamics, domain: Domain, axis: int, sketch: _Sketch, nod
     is_focus = np.isin(edges, list(foci))
     edges = np.union1d(edges, ((edges[1:] + edges[:-1]) / 2)[is_focus[1:] & is_focus[:-1]])
     placed = tuple(focus._replace(place=place) for place, focus in sorted(foci.items()))
-    return Outline(tuple(edges.tolist()), placed, "wrap" in sides, is_odd)
+    return Outline(tuple(edges.tolist()), placed, (int(guarded[0]), int(guarded[1])), "wrap" in sides, is_odd)
 
 
 def _within_units(edges: np.ndarray, chart: Chart | None) -> np.ndarray:

@@ -47,7 +47,9 @@ def gauss(edges: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _scaled(matrix: csr_matrix, factors: np.ndarray) -> csr_matrix:
     """With each row times its factor."""
-    return csr_matrix((matrix.data * np.repeat(factors, np.diff(matrix.indptr)), matrix.indices, matrix.indptr), matrix.shape)
+    return csr_matrix(
+        (matrix.data * np.repeat(factors, np.diff(matrix.indptr)), matrix.indices, matrix.indptr), matrix.shape
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +169,9 @@ class Line:
         places, weights = self.quadrature(edges)
         cells, whole = np.searchsorted(edges[1:-1], places), np.zeros((len(edges) - 1, len(self)))
         spread = csr_matrix((weights, (cells, np.arange(len(places)))), (len(whole), len(places))) @ self.basis(places)
-        first, last = (np.searchsorted(edges[1:-1], self.nodes[ends]) for ends in (self.firsts[:-1], self.firsts[1:] - 1))
+        first, last = (
+            np.searchsorted(edges[1:-1], self.nodes[ends]) for ends in (self.firsts[:-1], self.firsts[1:] - 1)
+        )
         whole[first[self.owners], np.arange(len(self))] = 1
         return np.where((first == last)[self.owners], whole, spread.toarray() / self.lengths)
 

@@ -6,8 +6,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from gpufk.pde.grids.grid import Nodes
 from gpufk.pde.grids.domain import Domain
+from gpufk.pde.grids.grid import Nodes
 
 from .line import POINT, Line
 
@@ -34,6 +34,8 @@ class Outline:
 
     edges: tuple[float, ...]
     foci: tuple[Focus, ...] = ()
+    # How many elements at each end have a low degree. They keep what a cut does to the solution from those that matter.
+    guards: tuple[int, int] = (0, 0)
     is_circle: bool = False
     is_mirrored: bool = False  # then the edges and foci are those from 0 up
 
@@ -47,7 +49,8 @@ class Outline:
                 focus = foci.get(low) or foci.get(high)
                 layers = round(focus.layers * level.depth) if focus else 0
                 if not focus or not layers:
-                    elements.append((low, high - low, level.degree, parent))
+                    is_guard = not self.guards[0] <= parent < len(self.edges) - 1 - self.guards[1]
+                    elements.append((low, high - low, level.degree // 2 + 1 if is_guard else level.degree, parent))
                     continue
                 reaches = np.append((high - low) * focus.ratio ** np.arange(layers + 1), 0)
                 lows = low + reaches[1:] if focus.place == low else np.append(low, high - reaches[1:-1])

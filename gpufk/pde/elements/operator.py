@@ -5,8 +5,9 @@ is the same method for the Fokker-Planck equation, so a mean has twice the order
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -16,25 +17,29 @@ from gpufk.backends import Backend
 from gpufk.pde.grids.constraints import plane_constraints
 from gpufk.pde.grids.operator import Operator
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ZERO, Node, at_time, evaluate
+from gpufk.problem.expressions import ZERO, Node, evaluate
 
 from .line import Line
 from .mesh import Mesh
 from .projection import sample
 
-
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns and values, of which some may add up
 
 
-class _Term(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Term:
     """A coefficient times a derivative."""
 
     coefficient: Node
     along: tuple[Any, Any]  # a matrix on each axis, or None
     sign: int = 0  # if not 0, only the part of the coefficient that has this sign
 
+    @cached_property
+    def _transposes(self) -> list[Any]:
+        return [None if matrix is None else matrix.T.tocsr() for matrix in self.along]
+
     def applied(self, values: np.ndarray, transposed: bool) -> np.ndarray:
-        along_q, along_y = (matrix.T if transposed and matrix is not None else matrix for matrix in self.along)
+        along_q, along_y = self._transposes if transposed else self.along
         values = values if along_q is None else along_q @ values
         return values if along_y is None else (along_y @ values.T).T
 
@@ -61,7 +66,7 @@ class ElementOperator(Operator):
     def __init__(self, dynamics: Dynamics, mesh: Mesh, backend: Backend) -> None:
         super().__init__(dynamics, mesh, backend, plane_constraints(dynamics, mesh, partial(_rebounds, mesh.y)))
         self._live = self.mask(np.ones(mesh.size))
-        self._samples: dict[Node, np.ndarray] = {}
+        self._samples: dict[Node, tuple[float, np.ndarray]] = {}
 
     @cached_property
     def held(self) -> np.ndarray:
@@ -75,11 +80,10 @@ class ElementOperator(Operator):
 
     def sample(self, node: Node, time: float = 0.0) -> np.ndarray:
         """Not to be changed: it is kept."""
-        if "t" in node.variables:
-            return sample(at_time(node, time), self.grid, self.held)
-        if node not in self._samples:
-            self._samples[node] = sample(node, self.grid, self.held)
-        return self._samples[node]
+        time = time if "t" in node.variables else 0.0
+        if self._samples.get(node, (None,))[0] != time:
+            self._samples[node] = time, sample(node, self.grid, self.held, time)
+        return self._samples[node][1]
 
     @cached_property
     def _terms(self) -> list[_Term]:
@@ -101,21 +105,33 @@ class ElementOperator(Operator):
         if term.sign:  # motion out of the mesh is dropped, unless noise reflects it
             axis, side, domain = term.along[0] is None, term.sign > 0, self.grid.domain
             values *= term.sign * values > 0
-            (values.T if axis else values)[-side] *= (domain.y_sides if axis else domain.sides)[side] in ("wrap", "reflect")
+            (values.T if axis else values)[-side] *= (domain.y_sides if axis else domain.sides)[side] in (
+                "wrap",
+                "reflect",
+            )
         return values
 
-    def change(self, since: float, time: float) -> Callable[[np.ndarray, bool], np.ndarray] | None:
-        """Applies L(time) − L(since), or its transpose, if there is any difference."""
-        timed = [term for term in self._terms if "t" in term.coefficient.variables and time != since]
-        changes = [(term, self._coefficient(term, time) - self._coefficient(term, since)) for term in timed]
+    def varying(self, time: float) -> list[np.ndarray]:
+        """The coefficients that depend on time."""
+        return [self._coefficient(term, time) for term in self._timed]
+
+    @cached_property
+    def _timed(self) -> list[_Term]:
+        return [term for term in self._terms if "t" in term.coefficient.variables]
+
+    def change(self, since: list[np.ndarray], time: float) -> Callable[[np.ndarray, bool], np.ndarray] | None:
+        """Applies L(time) less the L that has those coefficients, or the transpose, if there is any difference."""
+        changes = [(term, new - old) for term, new, old in zip(self._timed, self.varying(time), since, strict=True)]
         changes = [(term, values) for term, values in changes if values.any()]
 
         def applied(vector: np.ndarray, transposed: bool) -> np.ndarray:
             lines = vector.reshape(self.grid.shape)
-            return np.ravel(sum(
-                term.applied(values * lines, True) if transposed else values * term.applied(lines, False)
-                for term, values in changes
-            ))
+            return np.ravel(
+                sum(
+                    term.applied(values * lines, True) if transposed else values * term.applied(lines, False)
+                    for term, values in changes
+                )
+            )
 
         return applied if changes else None
 
@@ -133,7 +149,10 @@ class ElementOperator(Operator):
         (lines, length), first = self.grid.shape, first_line * len(self.grid.y)
         rows, columns, values = self.constraints.triplets()
         nodes = np.arange(first, self.grid.size)
-        found = [(rows[rows >= first], columns[rows >= first], values[rows >= first]), (nodes, nodes, shift * self._live[first:])]
+        found = [
+            (rows[rows >= first], columns[rows >= first], values[rows >= first]),
+            (nodes, nodes, shift * self._live[first:]),
+        ]
         for term in self._terms:
             (i, k, along_q), (j, m, along_y) = map(_entries_of, term.along, (lines, length))
             i, k, along_q = (part[i >= first_line] for part in (i, k, along_q))

@@ -11,7 +11,7 @@ from numpy.polynomial.legendre import legvander
 
 from gpufk.base import deadline
 from gpufk.pde.grids.sampling import require_finite
-from gpufk.problem.expressions import Node, derivative, evaluate, switches
+from gpufk.problem.expressions import Node, at_time, derivative, evaluate, switches
 
 from .line import Line, gauss
 from .mesh import Mesh
@@ -22,17 +22,19 @@ _MOST_HALVINGS = 24
 _PANELS_AT_ONCE = 256
 
 
-def sample(node: Node, mesh: Mesh, held: np.ndarray) -> np.ndarray:
+def sample(node: Node, mesh: Mesh, held: np.ndarray, time: float) -> np.ndarray:
     """`held[side]` marks the nodes of a wall on which the state stays."""
-    values = np.zeros(mesh.shape) + evaluate(node, {"q": mesh.q.nodes[:, None], "y": mesh.y.nodes, "plastic": 0.0})
-    breaks = [switch for switch in switches(node, kinks=True) if not switch.variables.isdisjoint("qy")]
+    state = {"q": mesh.q.nodes[:, None], "y": mesh.y.nodes, "plastic": 0.0, "t": time}
+    values = np.zeros(mesh.shape) + evaluate(node, state)
+    breaks = [at_time(switch, time) for switch in switches(node, kinks=True) if not switch.variables.isdisjoint("qy")]
+    breaks = [switch for switch in breaks if not switch.is_number]
     if breaks and len((cut := _cut_elements(breaks, mesh))[0]):
-        for i, j, moments in zip(*cut, _moments(node, breaks, mesh, *cut), strict=True):
+        for i, j, moments in zip(*cut, _moments(at_time(node, time), breaks, mesh, *cut), strict=True):
             along_q, along_y = (rule.modes / rule.weights for rule in (mesh.q.rules[i], mesh.y.rules[j]))
             block = along_q.T @ moments[: len(along_q), : len(along_y)] @ along_y
             values[slice(*mesh.q.firsts[i : i + 2]), slice(*mesh.y.firsts[j : j + 2])] = block
     for side in np.flatnonzero(held.any(axis=1)).tolist():
-        state = {"q": mesh.domain.q_range[side], "y": mesh.y.nodes[held[side]], "plastic": 1.0}
+        state |= {"q": mesh.domain.q_range[side], "y": mesh.y.nodes[held[side]], "plastic": 1.0}
         values[-side, held[side]] = evaluate(node, state)
     require_finite(values, mesh)
     return values.ravel()

@@ -4,6 +4,7 @@ A mean u obeys u′ = (L − λ) u + g. With v and ψ those of a second function
 m′ = (L − λ − μ) m + g v + ψ u.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -93,7 +94,7 @@ class Backward:
 
     def metric(self, shift: float) -> np.ndarray:
         space, sizes = self.space, list[float]()
-        roots, size = np.sqrt(space.likely), space.typical
+        roots, size = np.sqrt(space.soon(shift)), partial(space.typical, weights=space.soon(shift))
         for unknown in self._unknowns:
             gains = sum(size(values) * (sizes[other] if other >= 0 else 1) for values, other in unknown.sources)
             sizes.append(size(unknown.initial) + gains / (shift + unknown.discount) or 1.0)
@@ -124,13 +125,19 @@ def expected_future(
 
 
 def _reduced_future(flow: Backward, span: float, krylov: Krylov) -> Future:
-    reduced, found = Reduced(flow, shifts_for(flow.space.grid.domain, np.array([span]))["usual"], krylov.most), []
+    reduced, found, sizes = (
+        Reduced(flow, shifts_for(flow.space.grid.domain, np.array([span]))["usual"], span, krylov.most),
+        [],
+        [],
+    )
     if not reduced.arnoldi.length:
         return Future(flow.space.zeros())
     for size in krylov.sizes():
-        found.append(reduced.coordinates(size, span))
+        sizes.append(size)
+        found.append(reduced.coordinates(size, np.array([span]))[0])
         change = np.linalg.norm(np.array(found[-COMPARED:]) - found[-1], axis=1).max()
         error = 2 * change / max(reduced.arnoldi.length, np.linalg.norm(found[-1]))
-        if len(found) >= COMPARED and error < 0.01 * krylov.rtol:  # a product is held to 1% of its factors' sizes
+        # A product is held to 1% of its factors' sizes.
+        if len(found) >= COMPARED and error < 0.01 * krylov.rtol and reduced.agrees_on_the_way(sizes):
             break
     return Future(reduced.vector(found[-1])[:-1], error)

@@ -134,8 +134,9 @@ class Forward:
 
     def metric(self, shift: float) -> np.ndarray:
         """Densities count relative to their likely size, so that the tails keep their digits."""
-        sizes = [1.0] + [self.space.typical(source) / shift or 1.0 for source in self._sources]
-        roots = np.sqrt(self.space.likely) + (1 - self.space.backend.to_host(self.space.ones))  # constraints hold no probability
+        soon = self.space.soon(shift)
+        sizes = [1.0] + [self.space.typical(source, soon) / shift or 1.0 for source in self._sources]
+        roots = np.sqrt(soon) + (1 - self.space.backend.to_host(self.space.ones))  # constraints hold no probability
         return np.concatenate([1 / (roots * size) for size in sizes])
 
     def resolve(self, shift: float, rhs: Array, out: Array) -> np.ndarray:

@@ -36,7 +36,10 @@ class GridSpace(Space):
 
     def _mean_over(self, q: Law, y: Law) -> tuple[np.ndarray, np.ndarray]:
         grid, domain, found = self.grid, self.grid.domain, []
-        for axis, law, *extent in ((grid.q, q, domain.q_range, domain.sides), (grid.y, y, domain.y_range, domain.y_sides)):
+        for axis, law, *extent in (
+            (grid.q, q, domain.q_range, domain.sides),
+            (grid.y, y, domain.y_range, domain.y_sides),
+        ):
             places, masses = places_of_start(law, axis.nodes, *extent)  # type: ignore[arg-type]
             nodes, weights = interpolation(axis, places, grid.high_order)
             found.append(np.bincount(nodes.ravel(), (weights * masses[:, None]).ravel(), len(axis)))
@@ -48,7 +51,9 @@ class GridSpace(Space):
         count, (first, last) = len(along), along.cell_edges[[0, -1]]
         if len(edges) == 2:
             return np.ones((1, count))
-        nodes, weights = lagrange(along.index_of(np.clip(edges, first, last)) + 0.5, 4 if self.grid.high_order else 2, 0, count)
+        nodes, weights = lagrange(
+            along.index_of(np.clip(edges, first, last)) + 0.5, 4 if self.grid.high_order else 2, 0, count
+        )
         below = np.zeros((len(edges), count + 1))
         np.put_along_along(below, nodes, weights, along=1)
         # A node on a reflecting wall holds half a cell. The other half, beyond the wall, is its mirror image.

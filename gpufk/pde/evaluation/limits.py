@@ -42,7 +42,9 @@ class Limits:
         for node, own in spectra.items():
             if self.clock.krylov and len(own) > _FEW_FREQUENCIES:
                 frequencies = np.concatenate([request.frequencies for request in own])
-                value, scale, error = spectrum(self.space, self._weights, self._centred(node), frequencies, self.clock.krylov)
+                value, scale, error = spectrum(
+                    self.space, self._weights, self._centred(node), frequencies, self.clock.krylov
+                )
                 columns = np.array([value, np.maximum(scale, self._least_power(node, node)), error]).T
                 found |= {request: Values(*column[:, None]) for request, column in zip(own, columns, strict=True)}
         return [found.get(request) or self._evaluate(request) for request in requests]
@@ -82,7 +84,9 @@ class Limits:
 
     def _centred(self, node: Node) -> Array:
         values = self.space.values(node)
-        return values - self.space.dot(self._weights, values) * self.space.ones
+        mean, size, _ = self._mean(values)
+        # A mean that is only rounding would spoil the symmetry of an odd function.
+        return values - float(mean[0] * (abs(mean[0]) > 1e-14 * size[0])) * self.space.ones
 
     def _stationary_moment(self, request: Moment) -> Values:
         space, first, second = self.space, request.first.final, request.second

@@ -17,10 +17,10 @@ from .reduction import Reduced, shifts_for
 from .requests import Histogram, Moment, Values
 from .space import SIZE, Space
 from .stepping import Clock
+from .tolerance import LEAST_SCALE
 
 Answer = Callable[[np.ndarray, np.ndarray], Values]  # from the readings at some times, and those times
 _ROUGH_SIZE = 16  # of a Krylov space that only finds a scale
-_LEAST_SCALE = 1e-6
 
 
 def _sum(*readers: Reader) -> Reader:
@@ -130,7 +130,7 @@ def _floored(space: Space, request: Moment | Histogram, answer: Answer) -> Answe
         return answer
     pace, halfway = space.grid.domain.pace, request.times[-1] / 2
     parts = [request.first, *filter(None, [request.first if request.centred else request.second])]
-    least = _LEAST_SCALE * math.prod(
+    least = LEAST_SCALE * math.prod(
         space.typical(space.values(part.final)) + pace * space.typical(space.source(part, halfway) * space.ones)
         for part in (_less_its_start(space, part) if request.centred else part for part in parts)
     )
@@ -155,18 +155,26 @@ def backward_plan(space: Space, request: Moment, clock: Clock, context: Context)
     first, second, times = request.first, request.second, np.array(request.times)
     if request.centred:
         first = _less_its_start(space, first)
-        return Backward(space, first, first), [_floored(space, request, lambda readings, _: _variance(readings[:, 0], readings[:, -1]))]
+        return Backward(space, first, first), [
+            _floored(space, request, lambda readings, _: _variance(readings[:, 0], readings[:, -1]))
+        ]
 
     def rough_size(functional: PathFunctional) -> np.ndarray:
         later = np.maximum(times, 1e-3 * times.max()) + (times.max() == 0)
-        reduced = Reduced(Backward(space, absolute(functional)), shifts_for(space.grid.domain, later)["usual"], _ROUGH_SIZE)
+        reduced = Reduced(
+            Backward(space, absolute(functional)), shifts_for(space.grid.domain, later)["usual"], later[-1], _ROUGH_SIZE
+        )
         return np.abs(reduced.readings(_ROUGH_SIZE, later)[:, 0])
 
-    sizes = math.prod(map(rough_size, filter(None, (first, second))))
-    future, error = expected_future(space, second, 0.0, request.lag, clock, context) if second and request.lag else (None, 0.0)
+    is_own_size = second is None and min(space.values(first.final).min(), space.source(first).min()) >= 0
+    sizes = None if is_own_size else math.prod(map(rough_size, filter(None, (first, second))))
+    future, error = (
+        expected_future(space, second, 0.0, request.lag, clock, context) if second and request.lag else (None, 0.0)
+    )
     at_once = space.jump_at_start(first.jump)
 
     def answer(readings: np.ndarray, some: np.ndarray) -> Values:
-        return _with_scale(readings[:, -1] + at_once, np.interp(some, times, sizes), error)
+        value = readings[:, -1] + at_once
+        return _with_scale(value, value if sizes is None else np.interp(some, times, sizes), error)
 
     return Backward(space, first, second, future), [_floored(space, request, answer)]

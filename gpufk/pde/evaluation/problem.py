@@ -59,7 +59,9 @@ class Problem:
 
     def solver_tolerance(self, clock: Clock) -> float:
         """Errors of successive solves add up, and all together may take a small share of the tolerance."""
-        graded = self.method.scheme != "upwind"
+        if self.method.scheme == "spectral":
+            return self.method.rtol / 100 / max(clock.steps_taken, 20)
+        graded = self.method.scheme == "graded"
         solves = clock.steps_taken * (1 if clock.dt else 5) if self.in_time else 5000 if graded else 1000
         return float(np.clip(self.method.rtol / (50 if graded else 10) / max(solves, 100), 1e-11, 1e-7))
 

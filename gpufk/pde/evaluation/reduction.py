@@ -1,6 +1,8 @@
 """Every time from one factorisation: the motion is reduced to a Krylov space of its resolvent (s − L)⁻¹."""
 
-from collections.abc import Callable, Iterator
+import math
+from bisect import bisect_left
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -9,7 +11,7 @@ import numpy as np
 from gpufk.backends.base import Array
 from gpufk.pde.grids.domain import Domain
 from gpufk.pde.linear.arnoldi import Arnoldi
-from gpufk.pde.linear.small import in_time
+from gpufk.pde.linear.small import SmallMotion, in_time, motion_of
 
 from .space import Space
 
@@ -25,14 +27,16 @@ class Krylov:
     rtol: float
     most: int
     earliest: float = 0.0  # times before this take steps
-    routes: dict[Any, Any] = field(default_factory=dict)  # for each request, the way that served it best at first
+    routes: dict[Any, Any] = field(
+        default_factory=dict
+    )  # for each request, the way that served it best at first, and its size
 
-    def sizes(self) -> Iterator[int]:
-        size = _FIRST_SIZE
-        while size < self.most:
-            yield size
-            size += max(3, size // 8)
-        yield self.most
+    def sizes(self, expected: int = 0) -> list[int]:
+        """Those to look at, from the first that is needed to judge the one expected."""
+        sizes = [_FIRST_SIZE]
+        while sizes[-1] < self.most:
+            sizes.append(min(sizes[-1] + max(3, sizes[-1] // 8), self.most))
+        return sizes[max(min(bisect_left(sizes, expected), len(sizes) - 2) - COMPARED + 1, 0) :]
 
 
 class Flow(Protocol):
@@ -55,7 +59,7 @@ class Flow(Protocol):
 
 
 class Reduced:
-    def __init__(self, flow: Flow, shift: float, most: int) -> None:
+    def __init__(self, flow: Flow, shift: float, horizon: float, most: int) -> None:
         backend, rows = flow.space.backend, list[np.ndarray]()
         metric = backend.to_device(flow.metric(shift))
 
@@ -66,22 +70,35 @@ class Reduced:
 
         start, self.at_first = flow.origin()
         self._flow, self._shift, self._rows, self._metric = flow, shift, rows, metric
+        self._horizon, self._motions = horizon, dict[int, SmallMotion]()
         self.arnoldi = Arnoldi(backend, resolvent, start * metric, most)
 
     def _in_time(self, size: int, rows: Callable[[int], Any], discounts: list[float], times: np.ndarray) -> np.ndarray:
         self.arnoldi.grow(size)
         size = min(size, self.arnoldi.size)
-        hessenberg = self.arnoldi.hessenberg[:size, :size]
-        return self.arnoldi.length * in_time(hessenberg, self._shift, np.array(rows(size)), discounts, times)
+        if size not in self._motions:
+            self._motions[size] = motion_of(self.arnoldi.hessenberg[:size, :size], self._shift, self._horizon)
+        return self.arnoldi.length * in_time(self._motions[size], np.array(rows(size)), discounts, times)
 
     def readings(self, size: int, times: np.ndarray) -> np.ndarray:
         if not self.arnoldi.length:
             return np.zeros((len(times), len(self.at_first)))
         return self._in_time(size, lambda count: self._rows[:count], self._flow.discounts, times)
 
-    def coordinates(self, size: int, time: float) -> np.ndarray:
+    def coordinates(self, size: int, times: np.ndarray) -> np.ndarray:
         """Of the whole vector, in the orthonormal basis."""
-        return self._in_time(size, lambda count: self.arnoldi.hessenberg[:, :count].T, [], np.array([time]))[0]
+        return self._in_time(size, lambda count: self.arnoldi.hessenberg[:, :count].T, [], times)
+
+    def agrees_on_the_way(self, sizes: list[int]) -> bool:
+        """Small spaces may all damp a mode that lasts, and so agree on 0 in the end. They then differ before that."""
+        times = self._horizon / 4.0 ** np.arange(1, math.log(max(self._horizon * self._shift / 20, 1), 4))
+        if not len(times) or not self.arnoldi.length:
+            return True
+        small, large = (self.coordinates(size, times) for size in (sizes[-2], sizes[-1]))
+        return bool(
+            np.linalg.norm(small - large, axis=1).max()
+            < 0.01 * np.linalg.norm(large, axis=1).max(initial=self.arnoldi.length * 1e-3)
+        )
 
     def vector(self, coordinates: np.ndarray) -> Array:
         return self.arnoldi.combination(coordinates[: self.arnoldi.size + 1]) / self._metric
@@ -110,22 +127,26 @@ def spread(found: np.ndarray) -> np.ndarray:
 
 
 def readings_over(
-    reduced: Reduced, times: np.ndarray, watched: np.ndarray, lag: Callable[[np.ndarray], tuple[bool, bool]], krylov: Krylov
+    reduced: Reduced,
+    times: np.ndarray,
+    watched: np.ndarray,
+    lag: Callable[[np.ndarray], tuple[bool, bool]],
+    planned: list[int],
 ) -> np.ndarray:
     """[size, time, reading] for the last few sizes of the space.
 
     Growth is judged at the `watched` times alone. From such an array, `lag` tells whether any late time is short of its
     goal, and whether any at all is.
     """
-    found, sizes, enough = np.tile(reduced.at_first, (COMPARED, len(times), 1)), [], krylov.most
+    found, sizes, enough = np.tile(reduced.at_first, (COMPARED, len(times), 1)), [], planned[-1]
     watched, others = watched & (times > 0), ~watched & (times > 0)
-    for size in krylov.sizes() if watched.any() else ():
+    for size in planned if watched.any() else ():
         sizes.append(size)
         found[:, watched] = np.array([*found[1:, watched], reduced.readings(size, times[watched])])
         if len(sizes) >= COMPARED:
             late_lags, any_lags = lag(found)
-            enough = enough if late_lags else min(enough, size + max(size // 3, 8))
-            if not any_lags or size >= enough:
+            enough = planned[-1] if late_lags else min(enough, size + max(size // 3, 8))
+            if (not any_lags or size >= enough) and reduced.agrees_on_the_way(sizes):
                 break
     if others.any():
         found[:, others] = [reduced.readings(size, times[others]) for size in sizes[-COMPARED:]]

@@ -27,6 +27,7 @@ class Space(ABC):
         self.dynamics, self.operator, self.solver = dynamics, operator, solver
         self.grid, self.backend = operator.grid, operator.backend
         self._weights: dict[float, Array] = {}
+        self._soon: dict[float, np.ndarray] = {}
 
     @abstractmethod
     def _sample(self, node: Node) -> Array:
@@ -121,9 +122,13 @@ class Space(ABC):
     def _bell(self) -> np.ndarray:
         """1 in the middle, and small at cuts and far walls."""
         domain, bells = self.grid.domain, []
-        axes = zip((self.grid.q, self.grid.y), domain.ranges, domain.charts, (domain.sides, domain.y_sides), strict=True)
+        axes = zip(
+            (self.grid.q, self.grid.y), domain.ranges, domain.charts, (domain.sides, domain.y_sides), strict=True
+        )
         for axis, interval, chart, sides in axes:
-            nodes, (low, high) = (chart.coordinate(np.array(part)) if chart else part for part in (axis.nodes, interval))
+            nodes, (low, high) = (
+                chart.coordinate(np.array(part)) if chart else part for part in (axis.nodes, interval)
+            )
             offsets = (2 * nodes - (low + high)) / (high - low)
             is_rare = [kind == "cut" or (domain.walls_are_far and kind != "wrap") for kind in sides]
             bells.append(np.exp(-8 * np.minimum(offsets**2, 1) * np.where(offsets < 0, *is_rare)))
@@ -135,9 +140,16 @@ class Space(ABC):
         weights = self._volumes() * self._bell()
         return weights / weights.sum()
 
-    def typical(self, values: Array) -> float:
-        """The root mean square under that guess."""
-        return float(np.sqrt((self.likely * self.backend.to_host(values) ** 2).sum()))
+    def soon(self, shift: float) -> np.ndarray:
+        """The weights after a time of about 1/shift, and a little of that guess for all later times."""
+        if shift not in self._soon:
+            weights = self.operator.mask(self.solver.solve(shift, shift * self.start, self.zeros(), transposed=True))
+            self._soon[shift] = np.abs(self.backend.to_host(weights)) + 1e-3 * self.likely
+        return self._soon[shift]
+
+    def typical(self, values: Array, weights: np.ndarray | None = None) -> float:
+        """The root mean square, by default under that guess."""
+        return float(np.sqrt(((self.likely if weights is None else weights) * self.backend.to_host(values) ** 2).sum()))
 
     @property
     def lift(self) -> float:

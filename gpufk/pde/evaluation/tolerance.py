@@ -6,7 +6,8 @@ from gpufk.problem.expressions import ONE
 
 from .requests import Histogram, Moment, Request, Values
 
-_LEAST_PROBABILITY = 1e-8
+LEAST_PROBABILITY = 1e-8
+LEAST_SCALE = 1e-4  # at a finite time, of the size that an observable has in the domain
 
 
 def is_few(values: Values) -> bool:
@@ -25,7 +26,7 @@ def allowed_error(request: Request, values: Values, rtol: float, *, strict: bool
         return rtol * values.scale
     peak = max(size.max(), getattr(request, "peak", 0.0))
     is_count = isinstance(request, Moment) and request.first.jump == ONE
-    floor = _LEAST_PROBABILITY if is_count or (isinstance(request, Moment) and request.first.is_indicator) else 1e-290
+    floor = LEAST_PROBABILITY if is_count or (isinstance(request, Moment) and request.first.is_indicator) else 1e-290
     if is_count:  # first passage, whose small values matter most
         return rtol * np.maximum(size, max(floor, 1e-3 * peak * (not strict)))
     if not strict:

@@ -20,6 +20,7 @@ from .tolerance import allowed_error
 
 Transient = Moment | Histogram
 _WATCHED = 12  # times of a curve, evenly, and as many again that crowd toward its start
+_QUICK = 48  # vectors for each request
 
 
 class _Route(NamedTuple):
@@ -71,13 +72,13 @@ def _by_steps(space: Space, requests: Sequence[Transient], clock: Clock, context
 def _by_routes(
     space: Space, requests: Sequence[Transient], krylov: Krylov, clock: Clock, context: Context
 ) -> dict[Transient, Values]:
-    """A new request tries one route after another until one converges, and keeps to the best from then on."""
-    best: dict[Transient, tuple[float, _Route, Values]] = {}
+    """A new request tries one route after another until one is quick, and keeps to the best from then on."""
+    best: dict[Transient, tuple[float, _Route, int, Values]] = {}
 
     def tries(route: _Route, request: Transient) -> bool:
         if request in krylov.routes:
-            return bool(krylov.routes[request] == route)
-        if request in best and best[request][0] <= 1:
+            return bool(krylov.routes[request][0] == route)
+        if request in best and best[request][0] <= (_QUICK if route.shift == "usual" else krylov.most):
             return False
         is_new = request.times[-1] > 0 and route.shift in shifts_for(space.grid.domain, np.array(request.times))
         return (is_new or route.shift == "usual") and route.takes(request)
@@ -90,24 +91,29 @@ def _by_routes(
                 if route.is_forward
                 else backward_plan(space, group[0], clock, context)  # type: ignore[arg-type]
             )
-            for request, values in zip(group, _reduced(*plan, group, krylov, route.shift), strict=True):
-                excess = _excess(space, request, values, np.array(request.times), krylov)[0]
-                if request not in best or 2 * excess < best[request][0] or excess <= 1:
-                    best[request] = excess, route, values
-    for request, (_, route, _) in best.items():
-        krylov.routes.setdefault(request, route)
-    return {request: values for request, (_, _, values) in best.items()}
+            found, size = _reduced(*plan, group, krylov, route.shift)
+            for request, values in zip(group, found, strict=True):
+                late, at_all = _excess(space, request, values, np.array(request.times), krylov)
+                cost = size / len(group) + krylov.most * (math.log(max(late, 1)) + (late > 1) + (at_all > 1) / 2)
+                if request not in best or cost < best[request][0]:
+                    best[request] = cost, route, size, values
+    for request, (_, route, size, _) in best.items():
+        krylov.routes.setdefault(request, (route, size))
+    return {request: values for request, (*_, values) in best.items()}
 
 
 def _excess(space: Space, request: Transient, values: Values, times: np.ndarray, krylov: Krylov) -> tuple[float, float]:
     """The largest error over its goal: at late times, and at any."""
-    ratios = np.nan_to_num(values.error / allowed_error(request, values, krylov.rtol), nan=np.inf).reshape(len(times), -1)
+    ratios = np.nan_to_num(values.error / allowed_error(request, values, krylov.rtol), nan=np.inf).reshape(
+        len(times), -1
+    )
     return ratios[are_late(space.grid.domain, times)].max() if times[-1] else 0.0, ratios.max()
 
 
 def _reduced(
     flow: Flow, answers: list[Answer], requests: Sequence[Transient], krylov: Krylov, kind: str
-) -> list[Values]:
+) -> tuple[list[Values], int]:
+    """The values, and the size of the space."""
     times = times_of(requests)
     places = [np.searchsorted(times, request.times) for request in requests]
     fractions = np.union1d(np.linspace(0, 1, _WATCHED), np.geomspace(1e-3, 1, _WATCHED))
@@ -126,6 +132,8 @@ def _reduced(
         return late, at_all
 
     shifts = shifts_for(flow.space.grid.domain, times if times[-1] else np.ones(1))
-    reduced = Reduced(flow, shifts.get(kind, shifts["usual"]), krylov.most)
-    readings = readings_over(reduced, times, np.isin(np.arange(len(times)), np.concatenate(thinned)), lag, krylov)
-    return [values_of(answer, readings, own) for answer, own in zip(answers, places, strict=True)]
+    reduced = Reduced(flow, shifts.get(kind, shifts["usual"]), times[-1], krylov.most)
+    # A finer mesh is unlikely to do with fewer vectors, so looking at them would be wasted.
+    sizes = krylov.sizes(min(krylov.routes.get(request, (None, 0))[1] for request in requests))
+    readings = readings_over(reduced, times, np.isin(np.arange(len(times)), np.concatenate(thinned)), lag, sizes)
+    return [values_of(answer, readings, own) for answer, own in zip(answers, places, strict=True)], reduced.arnoldi.size

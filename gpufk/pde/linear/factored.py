@@ -1,6 +1,9 @@
 """Solving on a mesh by sparse LU factors, which are kept and serve nearby matrices too."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +12,6 @@ from gpufk.base import deadline
 from gpufk.base.errors import SolverError
 from gpufk.pde.elements.operator import ElementOperator
 
-from .arnoldi import Arnoldi
 from .factors import Factors
 
 _KEPT = 3  # factors, each of another shift
@@ -17,12 +19,39 @@ _SOLVES_PER_FACTORING = 40  # about what new factors cost
 _MOST_ITERATIONS = 60
 _LOOSEST_LIMIT = 1e-12  # the tolerance of a stationary solve, whose rare events need every digit
 
+_Map = Callable[[np.ndarray], np.ndarray]
+
 
 @dataclass
 class _Kept:
     factors: Factors
     wasted: int = 0  # iterations beyond those that the factors took while they were fresh
     fewest: int = _MOST_ITERATIONS
+
+
+def _norm(vector: np.ndarray) -> float:
+    return math.sqrt(np.einsum("n,n->", vector.view(float), vector.view(float)))
+
+
+def _gmres(inverse: _Map, change: _Map, rhs: np.ndarray, x: np.ndarray, tolerance: float) -> tuple[int, bool]:
+    """Improve x in x + inverse(change(x)) = inverse(rhs). Return the iterations, and whether they sufficed.
+
+    This is the form known as conjugate residuals. It has the residual at hand, and adding that is a free iteration.
+    """
+    residual, directions = inverse(rhs - change(x)) - x, list[tuple[np.ndarray, np.ndarray]]()
+    while _norm(residual) > tolerance * _norm(x + residual) and len(directions) < _MOST_ITERATIONS:
+        deadline.check()
+        step, image = residual.copy(), residual + inverse(change(residual))
+        for earlier, its_image in directions:
+            overlap = np.einsum("n,n->", its_image.conj(), image)
+            step -= overlap * earlier
+            image -= overlap * its_image
+        directions.append((step / (length := _norm(image)), image / length))
+        share = np.einsum("n,n->", image.conj(), residual) / length**2
+        x += share * step
+        residual -= share * image
+    x += residual
+    return len(directions), len(directions) < _MOST_ITERATIONS
 
 
 class FactoredSolver:
@@ -68,7 +97,7 @@ class FactoredSolver:
         tolerance = self.tolerance if self.operator.varies else min(self.tolerance, _LOOSEST_LIMIT)
         for _ in range(3):
             kept = self._factors_for(shift + lift, time)
-            in_time = self.operator.change(kept.factors.time, time)
+            in_time = self.operator.change(kept.factors.varying, time)
             if not (in_time or lift or rank_one):
                 out[:] = kept.factors.solve(rhs, transposed)
                 return out
@@ -77,32 +106,13 @@ class FactoredSolver:
                 total = self.operator.mask(-lift * vector) - (in_time(vector, transposed) if in_time else 0)
                 return total + (rank_one[1] * vector).sum() * rank_one[0] if rank_one else total
 
-            if self._improve(kept, change, transposed, rhs, out, tolerance):
+            iterations, has_converged = _gmres(
+                partial(kept.factors.solve, transposed=transposed), change, rhs, out, tolerance
+            )
+            self.iterations += iterations
+            kept.fewest = min(kept.fewest, max(iterations, 2))
+            kept.wasted += max(iterations - kept.fewest, 0)
+            if has_converged:
                 return out
-            kept.wasted += _SOLVES_PER_FACTORING + 1
+            kept.wasted += _SOLVES_PER_FACTORING
         raise SolverError(f"the linear solver stalled short of a relative residual of {tolerance:.0e}")
-
-    def _improve(
-        self, kept: _Kept, change: Any, transposed: bool, rhs: np.ndarray, x: np.ndarray, tolerance: float
-    ) -> bool:
-        """GMRES on x + F⁻¹ change(x) = F⁻¹ rhs. Says whether it got to the tolerance."""
-
-        def correction(vector: np.ndarray, out: np.ndarray) -> None:
-            out[:] = kept.factors.solve(change(vector), transposed)
-
-        backend, better = self.operator.backend, kept.factors.solve(rhs - change(x), transposed)
-        arnoldi, size = Arnoldi(backend, correction, better - x, _MOST_ITERATIONS), backend.norm(better)
-        step, left = np.zeros(0), arnoldi.length
-        while left > tolerance * size and arnoldi.size < _MOST_ITERATIONS and not arnoldi.is_exact:
-            arnoldi.grow(count := arnoldi.size + 1)
-            matrix = arnoldi.hessenberg[: count + 1, :count] + np.eye(count + 1, count)
-            target = arnoldi.length * np.eye(count + 1)[0]
-            step = np.linalg.lstsq(matrix, target)[0]
-            residual = target - matrix @ step
-            left, size = float(np.linalg.norm(residual)), min(size, backend.norm(x) + float(np.linalg.norm(step)))
-        # Adding the residual is one more iteration, and takes no solve.
-        x[:] = x + arnoldi.combination(np.append(step, 0) + residual) if arnoldi.size else better
-        self.iterations += arnoldi.size
-        kept.fewest = min(kept.fewest, max(arnoldi.size, 2))
-        kept.wasted += max(arnoldi.size - kept.fewest, 0)
-        return left <= tolerance * size or arnoldi.is_exact

@@ -23,6 +23,7 @@ class Factors:
         self._row_sizes = np.zeros(size - self._first)
         np.maximum.at(self._row_sizes, rows - self._first, np.abs(values))
         self._entries = rows - self._first, columns - self._first, values / self._row_sizes[rows - self._first]
+        self.varying = operator.varying(time)
         self._by_parity: dict[int, Any] = {}
 
     def _solve(self, parity: int, rhs: np.ndarray, transposed: bool) -> np.ndarray:
@@ -37,9 +38,9 @@ class Factors:
         if not self._first:
             return self._solve(1, rhs, transposed)
         upper, lower, found = rhs[self._first :], rhs[self._first - 1 :: -1], np.zeros_like(rhs)
-        rounding = 1e-14 * (np.abs(upper) + np.abs(lower))
+        rounding = 1e-12 * np.abs(rhs).max()
         for parity in (1, -1):
-            if (np.abs(part := (upper + parity * lower) / 2) > rounding).any():
+            if not np.abs(part := (upper + parity * lower) / 2).max() <= rounding:
                 solved = self._solve(parity, part, transposed)
                 found[self._first :] += solved
                 found[self._first - 1 :: -1] += parity * solved

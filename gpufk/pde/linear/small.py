@@ -5,6 +5,7 @@ and gives the rows of constraints their values.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import schur, solve_sylvester
@@ -12,23 +13,31 @@ from scipy.linalg import schur, solve_sylvester
 _TAYLOR_TERMS, _TAYLOR_REACH = 10, 0.1  # the last term is below rounding
 
 
-def _generator(hessenberg: np.ndarray, shift: float, horizon: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """(M, start, frame), for x(t) = frame e^(M t) start. Modes that would grow are spurious, and are left out."""
+class SmallMotion(NamedTuple):
+    """x(t) = frame e^(matrix t) start."""
+
+    matrix: np.ndarray
+    start: np.ndarray
+    frame: np.ndarray
+
+
+def motion_of(hessenberg: np.ndarray, shift: float, horizon: float) -> SmallMotion:
+    """Modes that would grow much within the horizon are spurious, and are left out."""
 
     def grows(real: float, imaginary: float) -> bool:
         size = real**2 + imaginary**2
-        return size * shift**2 < 1e-26 or (shift - real / size) * horizon > 1
+        return size * shift**2 < 1e-24 or (shift - real / size) * horizon > 1
 
     try:
         triangle, frame, count = schur(hessenberg, sort=grows)
     except np.linalg.LinAlgError:  # rounding has moved a mode across the line
-        return np.zeros((1, 1)), np.full(1, np.inf), np.ones((len(hessenberg), 1))
+        return motion_of(hessenberg, shift, horizon / 2)
     kept, inverse = frame[:, count:], np.linalg.inv(triangle[count:, count:])
     start = inverse @ kept[0]
     if 0 < count < len(triangle):
         blocks = triangle[:count, :count], -triangle[count:, count:], -triangle[:count, count:]
         kept = kept + frame[:, :count] @ solve_sylvester(*blocks)
-    return shift * np.eye(len(inverse)) - inverse, start, kept
+    return SmallMotion(shift * np.eye(len(inverse)) - inverse, start, kept)
 
 
 def exponential(matrix: np.ndarray, start: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -52,16 +61,14 @@ def exponential(matrix: np.ndarray, start: np.ndarray, times: np.ndarray) -> np.
     return states
 
 
-def in_time(
-    hessenberg: np.ndarray, shift: float, rows: np.ndarray, discounts: list[float], times: np.ndarray
-) -> np.ndarray:
+def in_time(motion: SmallMotion, rows: np.ndarray, discounts: list[float], times: np.ndarray) -> np.ndarray:
     """[time, reading] = x(t) @ rows. The last readings, one for each of `discounts`, are ∫ e^(−λt) of that."""
-    matrix, start, frame = _generator(hessenberg, shift, times.max())
+    matrix, start, frame = motion
     rows, size = frame.T @ rows, len(matrix)
     found, first = np.zeros((len(times), rows.shape[1])), rows.shape[1] - len(discounts)
     for discount in sorted({0.0, *discounts}):
         own = first + np.flatnonzero(np.equal(discounts, discount))
-        scales = np.abs(rows[:, own]).max(axis=0, initial=1e-300) / shift
+        scales = np.abs(rows[:, own]).max(axis=0, initial=1e-300) * times.max()
         whole = np.zeros((size + len(own),) * 2)
         whole[:size, :size], whole[size:, :size] = matrix - discount * np.eye(size), (rows[:, own] / scales).T
         states = exponential(whole, np.append(start, 0 * scales), times)
