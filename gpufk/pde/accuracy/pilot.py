@@ -46,7 +46,7 @@ class Pilot:
             self.errors["discount"] = changes(values, self._run(self.domain, self.clock, discount=method.discount), 1.5)
         if self.clock.chosen or (method.dt and any(map(takes_time_steps, problem.requests))):
             run = partial(self._run, self.domain)
-            _, values, self.errors["time steps"] = settle_steps(problem, self.clock, run, values)
+            values, self.errors["time steps"] = settle_steps(problem, self.clock, run, values)
             if method.dt is not None:
                 self.errors["time steps"] = self._euler_error(method.dt, values)
                 self.clock.dt = method.dt

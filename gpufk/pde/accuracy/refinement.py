@@ -178,7 +178,7 @@ class Refinement:
         )
         value, spatial = extrapolate(sizes, rows, graded, graded and rough)
         resolution = method.resolution or sizes[-1]
-        own, scale, _ = track.values[resolution]
+        own, scale, reduced, floor = track.values[resolution]
         if isinstance(track.request, Histogram):
             spatial = np.minimum(spatial, bound_for_a_field(rows, scale))
         if method.resolution is not None:
@@ -191,9 +191,9 @@ class Refinement:
             * np.maximum(scale, np.abs(value))
         )
         errors = {"grid": spatial, **track.errors, "linear solves": solves}
-        if np.any(reduced := track.values[resolution].error):  # extrapolation may enlarge it
+        if np.any(reduced):  # extrapolation may enlarge it
             errors["time steps"] = errors.get("time steps", 0) + 2 * np.asarray(reduced)
-        values, info = Values(value, scale), self._info(track, resolution)
+        values, info = Values(value, scale, floor=floor), self._info(track, resolution)
         track.estimate = verdict(self.problem, track.request, values, errors, info, self.context.progress)
         if method.resolution is not None:
             return True

@@ -2,14 +2,20 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from gpufk.analysis.estimate import Estimate
+from gpufk.base import deadline
+from gpufk.base.errors import SolverError, TooLargeError, Unsuited
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.requests import observables
 from gpufk.problem.expressions import switches
 from gpufk.services.context import Context
 
 from .refinement import Refinement
-from .spectral import SpectralRefinement
+from .spectral import by_elements
+
+_BEYOND_A_GRID = 1e-4  # a relative error that the graded scheme is unlikely to better where elements fall short
 
 
 def _by(scheme: str, problem: Problem) -> Problem:
@@ -23,12 +29,28 @@ def _suits_elements(problem: Problem) -> bool:
     return not any(len(names) > 1 for names in steady) and not any(names > {"t"} for names in timed)
 
 
+def _falls_short(estimate: Estimate) -> bool:
+    is_large = estimate.error.max() > _BEYOND_A_GRID * np.abs(estimate.value).max()
+    return bool(estimate.cautions and is_large and not estimate.is_cut_short)
+
+
 def refine(problem: Problem, context: Context) -> list[Estimate]:
-    method = problem.method
-    if method.scheme == "spectral":
-        return SpectralRefinement(problem, context).run()
+    method, graded = problem.method, _by("graded", problem)
     if method.scheme != "auto":
-        return Refinement(problem, context).run()
+        return by_elements(problem, context) if method.scheme == "spectral" else Refinement(problem, context).run()
     if method._options_of_a_grid or not _suits_elements(problem):
-        return Refinement(_by("graded", problem), context).run()
-    return SpectralRefinement(_by("spectral", problem), context).run()
+        return Refinement(graded, context).run()
+    try:
+        estimates = by_elements(_by("spectral", problem), context)
+    except (SolverError, TooLargeError, Unsuited):
+        return Refinement(graded, context).run()
+    if short := [n for n, estimate in enumerate(estimates) if _falls_short(estimate)]:
+        try:
+            others = Refinement(replace(graded, requests=[problem.requests[n] for n in short]), context).run()
+        except (SolverError, TooLargeError, Unsuited, deadline.TimeIsUp) as error:
+            if isinstance(error, Unsuited) and any(estimates[n].is_unsure for n in short):
+                raise  # it says why no grid suits
+            return estimates
+        for n, other in zip(short, others, strict=True):
+            estimates[n] = min(estimates[n], other, key=lambda estimate: (estimate.is_unsure, estimate.error.max()))
+    return estimates

@@ -34,7 +34,7 @@ def verdict(
     progress: Progress,
 ) -> Estimate:
     """A fixed resolution is held to no tolerance."""
-    method, (value, scale, _), error = problem.method, values, np.sum(list(errors.values()), axis=0)
+    method, (value, scale), error = problem.method, values[:2], np.sum(list(errors.values()), axis=0)
     info = {"scheme": method.scheme, **info, "errors": {cause: float(part.max()) for cause, part in errors.items()}}
     estimate = Estimate(value, error, info.pop("backend"), info)
     if method.resolution is not None:
@@ -44,8 +44,12 @@ def verdict(
     progress.so_far(value[worst], error[worst])
     if error[worst] > allowed[worst]:
         cause = max(errors, key=lambda name: errors[name][worst])
-        # An error is estimated well while it is small. A large one is only a sign that the grids have not begun to agree.
-        size = scale if isinstance(request, Histogram) else np.maximum(np.abs(value), scale).max()
+        # Only a small error is estimated well. A large one is a sign that the grids have not begun to agree.
+        size = (
+            scale
+            if isinstance(request, Histogram)
+            else np.maximum(np.maximum(np.abs(value), scale), values.floor).max()
+        )
         estimate.is_unsure = bool((error > _LARGEST_SURE_ERROR * size).any())
         estimate.cautions.append(
             f"rtol={method.rtol:g} was missed at resolution {info['resolution']}, mostly from the {cause}: "

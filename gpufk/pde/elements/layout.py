@@ -1,5 +1,6 @@
 """The first outline of a mesh, from what the equations show: walls, corners, jumps and narrow shapes."""
 
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -118,7 +119,7 @@ def _across(dynamics: Dynamics, domain: Domain, key: str, places: Any) -> dict[s
 
 
 def _mark_walls(dynamics: Dynamics, domain: Domain, sketches: list[_Sketch], times: np.ndarray) -> None:
-    for sketch, sides in zip(sketches, (domain.sides, domain.y_sides), strict=False):
+    for sketch, sides in zip(sketches, domain.all_sides, strict=False):
         for wall, kind in zip(sketch.interval, sides, strict=True):
             if kind in ("cut", "wrap") or sketch.key in dynamics.constants:
                 continue
@@ -177,8 +178,12 @@ def _mark_jumps(
 def _outline(
     dynamics: Dynamics, domain: Domain, axis: int, sketch: _Sketch, nodes: Sequence[Node], is_odd: bool
 ) -> Outline:
-    (low, high), sides, law = sketch.interval, (domain.sides, domain.y_sides)[axis], dynamics.laws[sketch.key]
-    low, fold = (0.0, abs) if is_odd else (low, float)
+    (low, high), sides, law = sketch.interval, domain.all_sides[axis], dynamics.laws[sketch.key]
+
+    def fold(place: float) -> float:
+        return abs(place) if is_odd else place
+
+    low = 0.0 if is_odd else low
     edges = np.array([low, high])
     for place in map(fold, sketch.fixed):
         if low < place < high and np.abs(edges - place).min() > 1e-13 * abs(place):
@@ -217,7 +222,7 @@ def _within_units(edges: np.ndarray, chart: Chart | None) -> np.ndarray:
     coordinates = chart.coordinate(edges)
     inner = [
         np.linspace(low, high, math.ceil((high - low) / _UNITS_PER_ELEMENT) + 1)[1:-1]
-        for low, high in zip(coordinates[:-1], coordinates[1:], strict=True)
+        for low, high in itertools.pairwise(coordinates)
     ]
     return np.union1d(edges, chart.position(np.concatenate(inner)))
 

@@ -72,8 +72,12 @@ class Mesh(Nodes):
     y: Line
 
     @property
+    def lines(self) -> tuple[Line, Line]:
+        return self.q, self.y
+
+    @property
     def degree(self) -> int:
-        return int(self.q.degrees.max())
+        return int(max(line.degrees.max() for line in self.lines))
 
 
 @dataclass(frozen=True)

@@ -105,7 +105,7 @@ class ElementOperator(Operator):
         if term.sign:  # motion out of the mesh is dropped, unless noise reflects it
             axis, side, domain = term.along[0] is None, term.sign > 0, self.grid.domain
             values *= term.sign * values > 0
-            (values.T if axis else values)[-side] *= (domain.y_sides if axis else domain.sides)[side] in (
+            (values.T if axis else values)[-side] *= domain.all_sides[axis][side] in (
                 "wrap",
                 "reflect",
             )
@@ -136,9 +136,9 @@ class ElementOperator(Operator):
         return applied if changes else None
 
     def is_odd(self, time: float) -> bool:
-        """Whether the matrix stays the same if the nodes are counted backward, which changes the signs of both states."""
+        """Whether the matrix stays the same with the nodes counted backward, which changes both states' signs."""
         mesh, dynamics = self.grid, self.dynamics
-        if not mesh.q.is_mirrored or any(low != high for low, high in (mesh.domain.sides, mesh.domain.y_sides)):
+        if not mesh.q.is_mirrored or any(low != high for low, high in mesh.domain.all_sides):
             return False
         pairs = ((self.sample(term.coefficient, time), -1 if term.sign else 1) for term in self._terms)
         is_even = len({restitution for _, restitution in dynamics.impacts}) <= 1

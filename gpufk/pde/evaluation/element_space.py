@@ -38,12 +38,13 @@ class ElementSpace(Space):
             sides[0] = (1 + float(np.sign(speed))) / 2
         if q.centre in domain.q_range:  # in a corner, it is the element that leads away from the wall
             sides[1] = float(q.centre == domain.q_range[0])
-        for line, law, side, *extent in zip(
-            (mesh.q, mesh.y), (q, y), sides, domain.ranges, (domain.sides, domain.y_sides), strict=True
+        for line, law, side, interval, ends in zip(
+            mesh.lines, (q, y), sides, domain.ranges, domain.all_sides, strict=True
         ):
-            places, masses = places_of_start(law, line.nodes, *extent)
-            shares = (1 - side, side) if places[0] in line.edges else (0, 1)
-            found.append(sum(share * masses @ line.basis(places, n) for n, share in enumerate(shares) if share))
+            places, masses = places_of_start(law, line.nodes, interval, ends)
+            found.append(masses @ line.basis(places, 1))
+            if places[0] in line.edges and side < 1:
+                found[-1] = side * found[-1] + (1 - side) * masses @ line.basis(places, 0)
         return found[0], found[1]
 
     def shares(self, axis: int, edges: np.ndarray) -> np.ndarray:

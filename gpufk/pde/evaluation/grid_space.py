@@ -36,18 +36,15 @@ class GridSpace(Space):
 
     def _mean_over(self, q: Law, y: Law) -> tuple[np.ndarray, np.ndarray]:
         grid, domain, found = self.grid, self.grid.domain, []
-        for axis, law, *extent in (
-            (grid.q, q, domain.q_range, domain.sides),
-            (grid.y, y, domain.y_range, domain.y_sides),
-        ):
-            places, masses = places_of_start(law, axis.nodes, *extent)  # type: ignore[arg-type]
+        for axis, law, interval, sides in zip((grid.q, grid.y), (q, y), domain.ranges, domain.all_sides, strict=True):
+            places, masses = places_of_start(law, axis.nodes, interval, sides)
             nodes, weights = interpolation(axis, places, grid.high_order)
             found.append(np.bincount(nodes.ravel(), (weights * masses[:, None]).ravel(), len(axis)))
         return found[0], found[1]
 
     def shares(self, axis: int, edges: np.ndarray) -> np.ndarray:
         """By interpolating the cumulative probability, so that the shares of each node sum to 1."""
-        along, sides = (self.grid.y, self.grid.domain.y_sides) if axis else (self.grid.q, self.grid.domain.sides)
+        along, sides = (self.grid.q, self.grid.y)[axis], self.grid.domain.all_sides[axis]
         count, (first, last) = len(along), along.cell_edges[[0, -1]]
         if len(edges) == 2:
             return np.ones((1, count))
@@ -55,14 +52,14 @@ class GridSpace(Space):
             along.index_of(np.clip(edges, first, last)) + 0.5, 4 if self.grid.high_order else 2, 0, count
         )
         below = np.zeros((len(edges), count + 1))
-        np.put_along_along(below, nodes, weights, along=1)
+        np.put_along_axis(below, nodes, weights, axis=1)
         # A node on a reflecting wall holds half a cell. The other half, beyond the wall, is its mirror image.
         beyond = below[:, [0, -1]] * np.equal(sides, "reflect")
-        below = np.cumsum(below[:, :0:-1], along=1)[:, ::-1]
+        below = np.cumsum(below[:, :0:-1], axis=1)[:, ::-1]
         below[:, [0, -1]] += beyond * (-1, 1)
         below[edges <= first], below[edges >= last] = 0, 1
         below[0], below[-1] = 0, 1
-        return np.diff(below, along=0)
+        return np.diff(below, axis=0)
 
     def across(self, place: float, node: Node) -> tuple[np.ndarray, np.ndarray]:
         """Weights are the density times the local spacing, both of which are smooth in the index."""

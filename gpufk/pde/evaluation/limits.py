@@ -42,7 +42,7 @@ class Limits:
         for node, own in spectra.items():
             if self.clock.krylov and len(own) > _FEW_FREQUENCIES:
                 frequencies = np.concatenate([request.frequencies for request in own])
-                value, scale, error = spectrum(
+                value, scale, error, _ = spectrum(
                     self.space, self._weights, self._centred(node), frequencies, self.clock.krylov
                 )
                 columns = np.array([value, np.maximum(scale, self._least_power(node, node)), error]).T
@@ -84,7 +84,7 @@ class Limits:
 
     def _centred(self, node: Node) -> Array:
         values = self.space.values(node)
-        mean, size, _ = self._mean(values)
+        mean, size = self._mean(values)[:2]
         # A mean that is only rounding would spoil the symmetry of an odd function.
         return values - float(mean[0] * (abs(mean[0]) > 1e-14 * size[0])) * self.space.ones
 

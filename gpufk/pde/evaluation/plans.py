@@ -17,7 +17,7 @@ from .reduction import Reduced, shifts_for
 from .requests import Histogram, Moment, Values
 from .space import SIZE, Space
 from .stepping import Clock
-from .tolerance import LEAST_SCALE
+from .tolerance import LEAST_SHARE
 
 Answer = Callable[[np.ndarray, np.ndarray], Values]  # from the readings at some times, and those times
 _ROUGH_SIZE = 16  # of a Krylov space that only finds a scale
@@ -125,21 +125,16 @@ def _with_scale(value: np.ndarray, size: np.ndarray, relative_error: float = 0.0
 
 def _floored(space: Space, request: Moment | Histogram, answer: Answer) -> Answer:
     """Before paths have got to where an observable lives, or once the load has long died away, its mean is next to
-    nothing. Its scale then rests on the size that it has in the domain."""
+    nothing. Its tolerance then rests on the size that it has in the domain."""
     if isinstance(request, Histogram):
         return answer
     pace, halfway = space.grid.domain.pace, request.times[-1] / 2
     parts = [request.first, *filter(None, [request.first if request.centred else request.second])]
-    least = LEAST_SCALE * math.prod(
+    least = LEAST_SHARE * math.prod(
         space.typical(space.values(part.final)) + pace * space.typical(space.source(part, halfway) * space.ones)
         for part in (_less_its_start(space, part) if request.centred else part for part in parts)
     )
-
-    def floored(readings: np.ndarray, times: np.ndarray) -> Values:
-        values = answer(readings, times)
-        return values._replace(scale=np.maximum(values.scale, least * (times > 0)))
-
-    return floored
+    return lambda *at: answer(*at)._replace(floor=least)
 
 
 def forward_plan(
@@ -151,7 +146,12 @@ def forward_plan(
     return plan.system, answers
 
 
-def backward_plan(space: Space, request: Moment, clock: Clock, context: Context) -> tuple[Backward, list[Answer]]:
+def backward_plan(
+    space: Space, requests: Sequence[Moment | Histogram], clock: Clock, context: Context
+) -> tuple[Backward, list[Answer]]:
+    """For a single moment."""
+    (request,) = requests
+    assert isinstance(request, Moment)
     first, second, times = request.first, request.second, np.array(request.times)
     if request.centred:
         first = _less_its_start(space, first)

@@ -1,5 +1,6 @@
 """Requests that share a domain, and their values on one grid."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -60,7 +61,7 @@ class Problem:
     def solver_tolerance(self, clock: Clock) -> float:
         """Errors of successive solves add up, and all together may take a small share of the tolerance."""
         if self.method.scheme == "spectral":
-            return self.method.rtol / 100 / max(clock.steps_taken, 20)
+            return self.method.rtol / 20 / math.sqrt(max(clock.steps_taken, 30))  # there they mostly cancel
         graded = self.method.scheme == "graded"
         solves = clock.steps_taken * (1 if clock.dt else 5) if self.in_time else 5000 if graded else 1000
         return float(np.clip(self.method.rtol / (50 if graded else 10) / max(solves, 100), 1e-11, 1e-7))

@@ -20,6 +20,7 @@ class Values(NamedTuple):
     value: np.ndarray
     scale: np.ndarray  # what the value would be with no cancellation
     error: np.ndarray | float = 0.0  # from a Krylov space that stands in for time or frequency
+    floor: np.ndarray | float = 0.0  # a value below this is next to nothing, and needs no relative error
 
     @property
     def stacked(self) -> np.ndarray:
@@ -113,6 +114,11 @@ def observables(request: Request) -> Iterator[Node]:
             yield part
 
 
+def counts(request: Request) -> bool:
+    """Whether it counts every impact, or every exit."""
+    return any(getattr(part, "jump", ZERO) == ONE for part in vars(request).values())
+
+
 def feels_corners(request: Request) -> bool:
     """Whether it counts what happens at a wall however slowly, so that the very corner matters."""
 
@@ -121,8 +127,7 @@ def feels_corners(request: Request) -> bool:
             return False
         return node.name == "plastic" or bool(node.is_truth_value) or any(map(jumps, node.operands))
 
-    is_count = any(getattr(part, "jump", ZERO) == ONE for part in vars(request).values())
-    return is_count or any(map(jumps, observables(request)))
+    return counts(request) or any(map(jumps, observables(request)))
 
 
 def _breaks(node: Node) -> Iterator[Node]:

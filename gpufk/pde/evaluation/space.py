@@ -122,14 +122,12 @@ class Space(ABC):
     def _bell(self) -> np.ndarray:
         """1 in the middle, and small at cuts and far walls."""
         domain, bells = self.grid.domain, []
-        axes = zip(
-            (self.grid.q, self.grid.y), domain.ranges, domain.charts, (domain.sides, domain.y_sides), strict=True
-        )
+        axes = zip((self.grid.q, self.grid.y), domain.ranges, domain.charts, domain.all_sides, strict=True)
         for axis, interval, chart, sides in axes:
             nodes, (low, high) = (
                 chart.coordinate(np.array(part)) if chart else part for part in (axis.nodes, interval)
             )
-            offsets = (2 * nodes - (low + high)) / (high - low)
+            offsets = (2 * np.asarray(nodes) - (low + high)) / (high - low)
             is_rare = [kind == "cut" or (domain.walls_are_far and kind != "wrap") for kind in sides]
             bells.append(np.exp(-8 * np.minimum(offsets**2, 1) * np.where(offsets < 0, *is_rare)))
         return np.outer(*bells).ravel()

@@ -21,7 +21,7 @@ def spectrum(space: Space, weights: Array, centred: Array, frequencies: np.ndarr
     shift: complex = 1 / space.grid.domain.pace
     left = np.ones(len(frequencies), bool)
     for _ in range(_MOST_SHIFTS):
-        band = np.array(_band(space, weights, centred, frequencies[left], shift, krylov))
+        band = np.array(_band(space, weights, centred, frequencies[left], shift, krylov)[:3])
         found[:, left] = np.where(band[2] < found[2, left], band, found[:, left])
         if not (left := _lags(Values(*found), krylov)).any():
             break

@@ -1,20 +1,24 @@
 """Marching E u′ = L u + source in time, by an L-stable Runge-Kutta method or by implicit Euler."""
 
+import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from gpufk.backends.base import Array
 from gpufk.base.errors import SolverError
+from gpufk.services.checkpoint import Checkpoint
 from gpufk.services.context import Context
 
 from .reduction import Krylov
 from .space import Space
 
 Steps = list[tuple[float, float, int]]  # runs of equal steps: (start, length, count)
+Stretches = list[tuple[float, float, float]]
+_Step = tuple[float, float, tuple[np.ndarray, np.ndarray]]  # its start, its length and what `attempt` gave
 
 # Hairer and Wanner's stiffly accurate SDIRK of order 4, and the weights of its embedded method of order 3.
 _SDIRK = np.array(
@@ -135,10 +139,10 @@ class _Stepper:
         return straight + fraction * (1 - fraction) * bend
 
 
-def _choose_steps(system: System, times: np.ndarray, edges: list[tuple[float, float, float]], clock: Clock) -> Steps:
-    """Steps of a stretch's length over a power of two, so that few factorisations serve them all."""
-    stepper, probes = _Stepper(system, _SDIRK), system.probes()
-    steps: Steps = []
+def _choosing(stepper: _Stepper, times: np.ndarray, edges: Stretches, clock: Clock, steps: Steps) -> Iterator[_Step]:
+    """Steps of a stretch's length over a power of two, so that few factorisations serve them all. `steps` gets them."""
+    system = stepper.system
+    probes = system.probes()
     # Steps that stay well below the time elapsed damp each fine detail when it should, whatever the grid.
     tolerance, head_start, before_doubling = clock.tolerance, *((64, 6) if clock.rough else (4, 2))
     for start, end, load_rate in edges:
@@ -156,11 +160,11 @@ def _choose_steps(system: System, times: np.ndarray, edges: list[tuple[float, fl
             if error > tolerance and depth < finest:
                 depth, done = depth + 1, 2 * done
                 continue
-            stepper.accept(length, *outcome)
             if done and steps[-1][1] == length:
                 steps[-1] = steps[-1][0], length, steps[-1][2] + 1
             else:
                 steps.append((start + done * length, length, 1))
+            yield start + done * length, length, outcome
             done += 1
             if 20 * error < tolerance and done % 2 == 0 and done >= before_doubling and depth > coarsest:
                 depth, done = depth - 1, done // 2
@@ -169,10 +173,9 @@ def _choose_steps(system: System, times: np.ndarray, edges: list[tuple[float, fl
                     f"{_MOST_CHOSEN_STEPS:,} time steps reach only t = {start + done * length:.3g}: "
                     "loosen rtol, or use MonteCarlo"
                 )
-    return steps
 
 
-def _euler_steps(edges: list[tuple[float, float, float]], dt: float) -> Steps:
+def _euler_steps(edges: Stretches, dt: float) -> Steps:
     steps: Steps = []
     for start, end, _ in edges:
         whole = math.floor((end - start) / dt + 1e-6)
@@ -181,17 +184,21 @@ def _euler_steps(edges: list[tuple[float, float, float]], dt: float) -> Steps:
     return steps
 
 
-def _each_step(steps: Steps, splits: int) -> Iterator[tuple[float, float]]:
-    for start, length, count in steps:
-        for n in range(count * splits):
-            yield start + n * (length / splits), length / splits
+def _repeating(stepper: _Stepper, steps: Steps, splits: int, taken: int) -> Iterator[_Step]:
+    each = (
+        (start + n * (length / splits), length / splits)
+        for start, length, count in steps
+        for n in range(count * splits)
+    )
+    for time, length in itertools.islice(each, taken, None):
+        yield time, length, stepper.attempt(time, length)
 
 
 def march(
     system: System,
     name: Any,
     times: np.ndarray,
-    edges: list[tuple[float, float, float]],
+    edges: Stretches,
     clock: Clock,
     context: Context,
 ) -> tuple[np.ndarray, Array]:
@@ -199,29 +206,34 @@ def march(
 
     `edges` are the stretches between the loads' breakpoints, as `timeline.pieces` gives them.
     """
-    if clock.dt is not None:
-        steps, splits, stepper = _euler_steps(edges, clock.dt), 1, _Stepper(system, _EULER)
-    else:
-        if name not in clock.chosen:
-            clock.chosen[name] = _choose_steps(system, times, edges, clock)
-        steps, splits, stepper = clock.chosen[name], clock.splits, _Stepper(system, _SDIRK)
-    backend, checkpoint = system.space.backend, context.checkpoint.within("march", name, steps, splits)
+    stepper, is_new = (
+        _Stepper(system, _SDIRK if clock.dt is None else _EULER),
+        clock.dt is None and name not in clock.chosen,
+    )
+    steps, splits = (
+        (clock.chosen.setdefault(name, []), clock.splits) if clock.dt is None else (_euler_steps(edges, clock.dt), 1)
+    )
+    if is_new and splits > 1:
+        march(system, name, times, edges, unsplit := replace(clock, splits=1, chosen={}), context)
+        steps[:], is_new = unsplit.chosen[name], False
+    backend, checkpoint = (
+        system.space.backend,
+        Checkpoint() if is_new else context.checkpoint.within("march", name, steps, splits),
+    )
     outputs, taken = [], 0
     if (saved := checkpoint.load()) is not None:
         stepper.rows[:2] = backend.to_device(saved["rows"])
         stepper.readings, stepper.slope = saved["readings"]
         outputs, taken, stepper.last_length = list(saved["outputs"]), int(saved["taken"]), float(saved["length"])
-    total = sum(count for _, _, count in steps) * splits
-    for number, (time, length) in enumerate(_each_step(steps, splits), 1):
-        if number <= taken:
-            continue
-        outcome = stepper.attempt(time, length)
-        while len(outputs) < len(times) and (times[len(outputs)] <= time + length * (1 + 1e-6) or number == total):
+    taking = _choosing(stepper, times, edges, clock, steps) if is_new else _repeating(stepper, steps, splits, taken)
+    for number, (time, length, outcome) in enumerate(taking, taken + 1):
+        is_last = time + length * (1 + 1e-5) >= edges[-1][1]
+        while len(outputs) < len(times) and (times[len(outputs)] <= time + length * (1 + 1e-6) or is_last):
             outputs.append(stepper.between(min(1, (times[len(outputs)] - time) / length), length, *outcome))
         stepper.accept(length, *outcome)
         if len(outputs) == len(times):
             break
-        context.progress.show(f"time steps on {system.space.grid.size:,} unknowns", number / total)
+        context.progress.show(f"time steps on {system.space.grid.size:,} unknowns", (time + length) / edges[-1][1])
         if checkpoint.is_due():
             rows = backend.to_host(stepper.rows[:2])
             checkpoint.save({"rows": rows, "readings": outcome, "outputs": outputs, "taken": number, "length": length})

@@ -1,5 +1,7 @@
 """What `rtol` is relative to."""
 
+from typing import Any
+
 import numpy as np
 
 from gpufk.problem.expressions import ONE
@@ -7,7 +9,7 @@ from gpufk.problem.expressions import ONE
 from .requests import Histogram, Moment, Request, Values
 
 LEAST_PROBABILITY = 1e-8
-LEAST_SCALE = 1e-4  # at a finite time, of the size that an observable has in the domain
+LEAST_SHARE = 1e-6  # at a finite time, of the size that an observable has in the domain
 
 
 def is_few(values: Values) -> bool:
@@ -26,9 +28,12 @@ def allowed_error(request: Request, values: Values, rtol: float, *, strict: bool
         return rtol * values.scale
     peak = max(size.max(), getattr(request, "peak", 0.0))
     is_count = isinstance(request, Moment) and request.first.jump == ONE
-    floor = LEAST_PROBABILITY if is_count or (isinstance(request, Moment) and request.first.is_indicator) else 1e-290
+    floor: Any = (
+        LEAST_PROBABILITY if is_count or (isinstance(request, Moment) and request.first.is_indicator) else 1e-290
+    )
     if is_count:  # first passage, whose small values matter most
         return rtol * np.maximum(size, max(floor, 1e-3 * peak * (not strict)))
+    floor = np.maximum(floor, values.floor)
     if not strict:
-        floor = np.maximum(0.01 * values.scale, max(floor, 0.1 * peak * isinstance(request, Moment)))
+        floor = np.maximum(floor, np.maximum(0.01 * values.scale, 0.1 * peak * isinstance(request, Moment)))
     return rtol * np.maximum(np.where(size <= rtol * values.scale, values.scale, size), floor)

@@ -86,12 +86,8 @@ def _by_routes(
     for route in _ROUTES:
         own = [request for request in requests if tries(route, request)]
         for group in filter(None, [own] if route.is_forward else [[request] for request in own]):
-            plan = (
-                forward_plan(space, group, clock, context)
-                if route.is_forward
-                else backward_plan(space, group[0], clock, context)  # type: ignore[arg-type]
-            )
-            found, size = _reduced(*plan, group, krylov, route.shift)
+            flow, answers = (forward_plan if route.is_forward else backward_plan)(space, group, clock, context)
+            found, size = _reduced(flow, answers, group, krylov, route.shift)
             for request, values in zip(group, found, strict=True):
                 late, at_all = _excess(space, request, values, np.array(request.times), krylov)
                 cost = size / len(group) + krylov.most * (math.log(max(late, 1)) + (late > 1) + (at_all > 1) / 2)

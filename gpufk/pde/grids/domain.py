@@ -53,6 +53,10 @@ class Domain:
         return self.q_range, self.y_range
 
     @property
+    def all_sides(self) -> tuple[tuple[Side, Side], tuple[Side, Side]]:
+        return self.sides, self.y_sides
+
+    @property
     def charts(self) -> tuple[Chart | None, Chart | None]:
         return self.chart, None
 

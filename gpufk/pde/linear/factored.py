@@ -75,7 +75,7 @@ class FactoredSolver:
         self._kept[shift] = kept
         return kept
 
-    def factors(self, shift: float, time: float) -> Factors:
+    def factors(self, shift: complex, time: float) -> Factors:
         """Those of that very time."""
         return Factors(self.operator, shift, time) if self.operator.varies else self._factors_for(shift, 0.0).factors
 

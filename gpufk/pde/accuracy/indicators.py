@@ -1,0 +1,166 @@
+"""How much of a quantity's error each element causes, measured on the mesh itself.
+
+The error of a mean is about what the polynomials miss of the density, times what they miss of the observable's future.
+Each element's highest Legendre coefficients stand for those two.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from gpufk.analysis.functionals import PathFunctional
+from gpufk.pde.evaluation.element_space import ElementSpace
+from gpufk.pde.evaluation.problem import Problem
+from gpufk.pde.evaluation.reduction import are_late
+from gpufk.pde.evaluation.requests import (
+    Escape,
+    Exit,
+    Flux,
+    Histogram,
+    Moment,
+    Power,
+    Request,
+    Wander,
+    counts,
+    observables,
+)
+from gpufk.pde.evaluation.tolerance import LEAST_PROBABILITY, LEAST_SHARE
+from gpufk.pde.evaluation.transient import times_of
+from gpufk.problem.expressions import number, substituted
+
+Shares = list[np.ndarray]  # for each axis, a relative error for each element
+
+_FEW_STAGES, _MANY_STAGES = 3, 12
+_MOST_GOALS = 6
+_BETWEEN_HORIZONS = 8
+
+
+class _Stages:
+    """A few implicit steps to a horizon. They are crude in time, but show where the paths go.
+
+    Arrays have a row for each stage.
+    """
+
+    def __init__(self, space: ElementSpace, horizon: float, is_transient: bool) -> None:
+        needs_many = space.operator.varies or (is_transient and horizon < 4 * space.grid.domain.pace)
+        count = 1 if math.isinf(horizon) else _MANY_STAGES if needs_many else _FEW_STAGES
+        self.space, self.shift = space, space.lift if math.isinf(horizon) else count / horizon
+        self.times = (np.arange(count) + 0.5) / self.shift
+        self._factors = [space.solver.factors(self.shift, time) for time in self.times]
+        self.weights = self.shift * self.run(np.array([space.start, *[space.zeros()] * (count - 1)]), transposed=True)
+        self._rates = [self._rates_along(axis) for axis in range(len(space.operator.dynamics.states))]
+
+    def run(self, sources: np.ndarray, transposed: bool = False) -> np.ndarray:
+        found, state = np.empty_like(sources), self.space.zeros()
+        for n in range(len(sources))[:: 1 if transposed else -1]:
+            found[n] = state = self._factors[n].solve(self.shift * state * self.space.ones + sources[n], transposed)
+        return found
+
+    def _along(self, axis: int, values: np.ndarray) -> np.ndarray:
+        """[node of that axis, everything else]"""
+        shape = self.space.grid.shape
+        return np.moveaxis(values.reshape(-1, *shape), 1 + axis, 0).reshape(shape[axis], -1)
+
+    def _rates_along(self, axis: int) -> np.ndarray:
+        """How hard the generator acts on each element's highest mode, times the element's width."""
+        operator, line = self.space.operator, self.space.grid.lines[axis]
+        state = operator.dynamics.states[axis]
+        drift, variance = (
+            np.maximum.reduceat(
+                self._along(axis, np.abs([operator.sample(node, t) for t in self.times])), line.firsts[:-1]
+            )
+            for node in (state.drift, operator.dynamics.covariance(state.node, state.node))
+        )
+        return drift + variance / 2 * (line.degrees**2 / line.widths)[:, None]
+
+    def _missed(self, axis: int, values: np.ndarray, are_weights: bool = False) -> np.ndarray:
+        line, rows = self.space.grid.lines[axis], self._along(axis, values * self.space.ones if are_weights else values)
+        return np.abs(line.highest_modes @ (rows / line.lengths[:, None] if are_weights else rows))
+
+    def shares(self, weights: np.ndarray, futures: np.ndarray, size: float) -> Shares:
+        return [
+            (self._missed(axis, weights, True) * rates * self._missed(axis, futures)).sum(axis=1) / size
+            for axis, rates in enumerate(self._rates)
+        ]
+
+    def shares_of_a_density(self) -> Shares:
+        """The square puts them on the scale of a mean's, which is a product of two."""
+        lines = self.space.grid.lines[: len(self._rates)]
+        return [
+            (self._missed(n, self.weights[-1], True).sum(axis=1) * line.widths) ** 2 for n, line in enumerate(lines)
+        ]
+
+
+def _goals(space: ElementSpace, request: Request, times: np.ndarray) -> list[np.ndarray]:
+    """[stage, node]: what each mean that the request rests on collects in each stage, per unit of probability."""
+    at_the_end = (times == times[-1])[:, None]
+    if isinstance(request, Flux):
+        speed = substituted(request.speed, {"q": number(request.place)})
+        return [np.outer(*space.across(request.place, speed)).reshape(1, -1)]
+    if isinstance(request, Exit | Escape):
+        return [space.outflow[None]]
+    parts = [part for part in vars(request).values() if isinstance(part, PathFunctional)]
+    finals = [part.final for part in parts] or list(observables(request))
+    if isinstance(request, Power | Wander) or getattr(request, "centred", False):
+        finals += [node * node for node in finals[:1]]  # which, like a resonance, lasts as long as the energy does
+    return [at_the_end * space.values(node) for node in finals if not node.is_number] + [
+        np.array([space.source(part, time) for time in times]) for part in parts if part.accumulates
+    ]
+
+
+def _size(space: ElementSpace, request: Request, goal: np.ndarray, stages: _Stages) -> float:
+    """What the error of a goal's mean is relative to, much as for the tolerance."""
+    size = np.abs(stages.weights * goal).sum()
+    if not isinstance(request, Moment) or not request.times:
+        return max(size, 1e-12 * space.typical(goal[-1] * space.ones), 1e-300)
+    if counts(request):
+        return max(size, max(1e-3 * request.peak, LEAST_PROBABILITY) * stages.shift)
+    earlier = np.abs(stages.weights[stages.times >= request.times[0]] * goal[-1]).sum(axis=1).max(initial=0)
+    return max(size, 0.1 * earlier, LEAST_SHARE * space.typical(goal.sum(axis=0) * space.ones), 1e-300)
+
+
+def _horizons(problem: Problem, space: ElementSpace) -> list[float]:
+    """The last time, and earlier ones as far back as this mesh must serve."""
+    horizons = [problem.setting.horizon]
+    if problem.in_time and (times := times_of(problem.requests))[-1]:  # type: ignore[arg-type]
+        earliest = times[are_late(space.grid.domain, times)][0]
+        while horizons[-1] > math.sqrt(_BETWEEN_HORIZONS) * earliest:
+            horizons.append(max(horizons[-1] / _BETWEEN_HORIZONS, earliest))
+    return horizons
+
+
+def _of_spectra(problem: Problem, stages: _Stages) -> Iterator[Shares]:
+    """A high frequency sees detail that no mean does."""
+    space, powers = stages.space, [r for r in problem.requests if isinstance(r, Power) and any(r.frequencies)]
+    for request in sorted(powers, key=lambda request: request.frequencies)[-1:]:
+        weights, values = stages.weights[0] * space.ones, space.values(request.first)
+        values = (values - (weights * values).sum() * space.ones).astype(complex)
+        factors = space.solver.factors(1j * request.frequencies[0], 0.0)
+        future = factors.solve(values, transposed=False)
+        terms = weights * (values * future).real
+        size = max(abs(terms.sum()), 0.01 * np.abs(terms).sum(), 1e-300)
+        yield stages.shares(factors.solve(weights * values, transposed=True), future, size)
+
+
+def _of_each_goal(problem: Problem, space: ElementSpace) -> Iterator[Shares]:
+    requests = list({replace(r, frequencies=()) if isinstance(r, Power) else r: None for r in problem.requests})
+    requests, peaks = requests[:: math.ceil(len(requests) / _MOST_GOALS)], dict[int, float]()
+    for horizon in _horizons(problem, space):
+        stages = _Stages(space, horizon, problem.in_time)
+        goals = ((request, goal) for request in requests for goal in _goals(space, request, stages.times))
+        for n, (request, goal) in enumerate(goals):
+            size = max(_size(space, request, goal, stages), 0.1 * peaks.get(n, 0))  # as for the tolerance of a curve
+            peaks[n] = max(size, peaks.get(n, 0))
+            yield stages.shares(stages.weights, stages.run(goal), size)
+        if any(isinstance(request, Histogram) for request in problem.requests):
+            yield stages.shares_of_a_density()
+        yield from _of_spectra(problem, stages)
+
+
+def error_shares(problem: Problem, space: ElementSpace) -> Shares:
+    """The largest over all that is asked for."""
+    with np.errstate(all="ignore"):
+        none = [0 * line.widths for line in space.grid.lines]
+        return [np.nan_to_num(each).max(axis=0) for each in zip(none, *_of_each_goal(problem, space), strict=False)]

@@ -1,0 +1,171 @@
+"""Ever finer meshes on one domain.
+
+The coarsest fits the outline and settles the time steps. The others raise the degree and add a layer at each corner, so
+that the error falls by a like factor from each to the next.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpufk import backends
+from gpufk.base import deadline
+from gpufk.base.errors import SolverError, TooLargeError
+from gpufk.pde.elements.layout import first_layout, widened_layout
+from gpufk.pde.elements.mesh import Layout, Level, Mesh
+from gpufk.pde.evaluation.element_space import ElementSpace
+from gpufk.pde.evaluation.problem import Problem
+from gpufk.pde.evaluation.reduction import Krylov
+from gpufk.pde.evaluation.requests import (
+    Histogram,
+    Request,
+    Values,
+    counts,
+    feels_corners,
+    is_timed,
+    observables,
+    takes_time_steps,
+)
+from gpufk.pde.evaluation.stepping import Clock
+from gpufk.pde.grids.domain import Domain
+from gpufk.pde.grids.kinds import in_general
+from gpufk.services.context import Context
+from gpufk.services.threads import side_by_side
+
+from .fitting import fitted
+from .steps import settle_steps_of_a_mesh
+from .track import Track
+from .verdict import describe_cuts
+
+# The degree, and the pieces into which each element of the outline is cut.
+_LEVELS = (3, 1), (4, 1), (5, 1), (6, 1), (8, 1), (10, 1), (12, 1), (10, 2), (12, 2), (12, 3), (12, 4)
+_MOST_UNKNOWNS, _MOST_TO_FIT = 250_000, 25_000
+_BYTES_PER_UNKNOWN = 12_000  # for two meshes at once, each with a few factors and a Krylov space
+_LEAST_TO_STEP_ASIDE = 20_000  # unknowns: the steps of a smaller mesh are mostly Python, which threads only slow
+_MOST_FITS = 8
+_ONE_LEVEL = 20  # about by how much it lowers the error
+_SHARE_OF_KRYLOV = 0.2  # of the tolerance
+_ROUNDING = 1e-12
+_WORK = ("solves", "iterations", "factorings")
+
+_Found = tuple[list[Values], dict[str, Any]]
+
+
+class Ladder:
+    def __init__(self, problem: Problem, domain: Domain, context: Context) -> None:
+        self.problem, self.context, self._rtol = problem, context, problem.method.rtol
+        self.wider = domain.widened(problem.dynamics, problem.setting.region)
+        backend = backends.select(problem.method.backend, large=False)
+        self._backend = backend if backend.on_host else backends.get("numpy")
+        self._clock = Clock(min(10 * self._rtol, 3e-3), rough=any(isinstance(r, Histogram) for r in problem.requests))
+        self._routes: dict[Any, Any] = {}
+        nodes = list(dict.fromkeys(node for request in problem.requests for node in observables(request)))
+        self.layout = first_layout(in_general(problem.dynamics), domain, nodes, problem.setting.horizon)
+        # Steps are dear, so they begin a level lower.
+        self._lower = problem.in_time and any(is_timed(problem.dynamics, request) for request in problem.requests)
+        self._levels = _LEVELS[not self._lower :]
+        self._first_depth = 1 + (self._rtol < 5e-4 and not self._lower) + any(map(feels_corners, problem.requests))
+        # Ever smaller impacts pile up in a corner, the more so the less elastic they are.
+        is_inelastic = any(restitution < 0.9 for _, restitution in problem.dynamics.impacts)
+        self._deepening = 2.5 if is_inelastic and not domain.absorbs and any(map(counts, problem.requests)) else 1
+
+    def mesh(self, layout: Layout, level: int) -> Mesh:
+        degree, pieces = self._levels[level]
+        return layout.mesh(Level(degree, (self._first_depth + level) * self._deepening, pieces))
+
+    def _space(self, mesh: Mesh) -> ElementSpace:
+        if mesh.size > _MOST_UNKNOWNS or mesh.size * _BYTES_PER_UNKNOWN > self._backend.free_memory():
+            raise TooLargeError(f'a mesh of {mesh.size:,} unknowns is too large: use scheme="graded" or MonteCarlo')
+        return ElementSpace(self.problem.dynamics, mesh, self._backend, self.problem.solver_tolerance(self._clock))
+
+    def _evaluate(
+        self, space: ElementSpace, requests: Sequence[Request], context: Context, clock: Clock
+    ) -> list[Values]:
+        """A coarse mesh has ripples that a Krylov space would chase in vain, so its tolerance is looser."""
+        degree = space.grid.degree
+        krylov = Krylov(max(_SHARE_OF_KRYLOV * self._rtol, 10.0 ** -(degree + 1)), 20 * degree, routes=self._routes)
+        return self.problem.evaluate(space, requests, replace(clock, krylov=krylov), 0.0, context)
+
+    def on_mesh(self, layout: Layout, level: int, requests: Sequence[Request]) -> _Found:
+        mesh = self.mesh(layout, level)
+        self.context.progress.show(f"elements of degree {mesh.degree}")
+        context = self.context.within("spectral", self._backend.name, layout, level, requests, self._clock)
+        if (saved := context.checkpoint.load()) is not None:
+            found = [Values(*saved[f"values{n}"]) for n in range(len(requests))]
+            work = {key: saved[key].item() for key in _WORK}
+        else:
+            found = self._evaluate(space := self._space(mesh), requests, context, self._clock)
+            work = {key: getattr(space.solver, key) for key in _WORK}
+            context.checkpoint.save({f"values{n}": values.stacked for n, values in enumerate(found)} | work)
+        shape = mesh.shape[: len(layout.outlines)]
+        sizes = {"resolution": max(shape) // 2, "grid": list(shape), "degree": mesh.degree}
+        return found, sizes | describe_cuts(self.problem, layout.domain) | {"solver": "direct"} | work
+
+    def begin(self) -> list[Track]:
+        self.context.progress.show("a trial mesh")
+        problem, space = self.problem, self._space(self.mesh(self.layout, self._lower))
+        for _ in range(_MOST_FITS):
+            better = fitted(problem, self.layout, space)
+            if better == self.layout or (mesh := self.mesh(better, self._lower)).size > _MOST_TO_FIT:
+                break
+            self.layout, space = better, self._space(mesh)
+        space = self._space(self.mesh(self.layout, 0)) if self._lower else space
+        run = partial(self._evaluate, space, problem.requests, Context(progress=self.context.progress))
+        found = zip(problem.requests, *settle_steps_of_a_mesh(problem, self._clock, run), strict=True)
+        of_solves = _ROUNDING + 0.05 * self._rtol * space.operator.varies
+        return [
+            Track(problem, self.layout.domain, request, [own], better.value - own.value, error, of_solves)
+            for request, own, better, error in found
+        ]
+
+    def run(self) -> list[Track]:
+        tracks = pending = self.begin()
+        self._climb(tracks, [1, 2], cuts_level=0)
+        while pending := [track for track in pending if track.lack > 1 or track.doubts_cuts]:
+            done, lack = len(pending[0].values), max(track.lack for track in pending)
+            levels = list(range(done, min(done + (lack > 1) + (lack > _ONE_LEVEL), len(self._levels))))
+            doubted = [max(track.cuts) + 1 for track in pending if track.doubts_cuts]
+            if not (levels or doubted) or self._is_hopeless(done, min(track.lack for track in pending)):
+                break
+            try:
+                self._climb(pending, levels, max(min(doubted), done - 1 if levels else 0) if doubted else None)
+            except (TooLargeError, SolverError, deadline.TimeIsUp) as error:
+                for track in pending:  # the estimates so far stand, with their warnings
+                    track.is_cut_short = isinstance(error, deadline.TimeIsUp) and track.lack > 1
+                break
+        return tracks
+
+    def _is_hopeless(self, done: int, lack: float) -> bool:
+        """Whether all the costly levels that are left could not make up for it."""
+        left = sum(self.mesh(self.layout, level).size <= _MOST_UNKNOWNS for level in range(done, len(self._levels)))
+        return done > 4 and not self.layout.domain.is_line and lack > _ONE_LEVEL**left
+
+    def _climb(self, tracks: list[Track], levels: list[int], cuts_level: int | None) -> None:
+        """Solve at those levels, and at `cuts_level` with elements beyond the cuts, side by side."""
+        requests, meshes = [track.request for track in tracks], [(self.layout, level) for level in levels]
+        if cuts_level is not None and self.wider != self.layout.domain:
+            meshes.insert(0, (widened_layout(self.layout, self.wider), cuts_level))
+        works = [partial(self.on_mesh, *mesh, requests) for mesh in meshes]
+        is_python = self._clock.chosen and self.mesh(*meshes[-1]).size < _LEAST_TO_STEP_ASIDE
+        outcomes = (work() for work in works) if is_python else side_by_side(works[::-1])[::-1]
+        for (layout, level), outcome in zip(meshes, outcomes, strict=True):
+            if isinstance(outcome, Exception):
+                raise outcome
+            for track, values in zip(tracks, outcome[0], strict=True):
+                if layout is self.layout:
+                    track.values.append(values)
+                    track.info = self._info(track.request, outcome[1])
+                else:
+                    track.note_cuts(level, values)
+                if len(track.values) >= 3:
+                    track.judge()
+                    self.context.progress.so_far(
+                        track.latest.value[-1], np.sum(list(track.errors.values()), axis=0)[-1]
+                    )
+
+    def _info(self, request: Request, of_mesh: dict[str, Any]) -> dict[str, Any]:
+        steps = {"steps": self._clock.steps_taken or of_mesh["solves"]} if takes_time_steps(request) else {}
+        return of_mesh | steps | {"backend": self._backend.name}
