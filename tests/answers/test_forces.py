@@ -302,7 +302,7 @@ WEAKLY_SHAKEN = fk.Smooth(dy="-10*y + 100*x - 100*x**3 + 42*cos(t)", noise=0.123
     ],
 )
 def test_the_pde_refuses_no_noise_and_weak_noise_before_any_grid(model, quantity, reason, monkeypatch):
-    monkeypatch.setattr("gpufk.pde.job.Refinement", lambda *_: pytest.fail("a grid was begun"))
+    monkeypatch.setattr("gpufk.pde.job.refine", lambda *_: pytest.fail("a grid was begun"))
     with pytest.raises(ValueError, match=rf"{reason}.*MonteCarlo") as refusal:
         fk.solve(model, quantity, fk.PDE(1e-2))
     assert type(refusal.value) is ValueError
@@ -317,6 +317,8 @@ def test_monte_carlo_takes_the_weak_noise():
 
 def test_grids_that_do_not_agree_are_not_vouched_for(monkeypatch):
     monkeypatch.setattr("gpufk.pde.accuracy.refinement._LADDERS", {"graded": (4, 6, 8)})
+    monkeypatch.setattr("gpufk.pde.accuracy.ladder._LEVELS", ((1, 1), (1, 1), (2, 1), (3, 1)))
+    monkeypatch.setattr("gpufk.pde.accuracy.ladder._MOST_FITS", 0)
     with pytest.warns(fk.AccuracyWarning, match="neither the value nor its error can be trusted"):
         fk.solve(STIFF_STOP, fk.Mean("y**2", inf), fk.PDE())
     assert type(fk.solve(STIFF_STOP, fk.Mean("y**2", inf)).method) is fk.MonteCarlo

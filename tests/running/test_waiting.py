@@ -54,10 +54,11 @@ def test_monte_carlo_gives_the_paths_that_it_had_time_for(clock):
     assert_right(result, PLASTIC_AT_4)
 
 
-def test_the_pde_gives_the_grids_that_it_had_time_for(clock):
+@pytest.mark.parametrize(("scheme", "rtol", "limit"), [("graded", 1e-6, 9.5), ("spectral", 1e-10, 5.5)])
+def test_the_pde_gives_the_grids_that_it_had_time_for(scheme, rtol, limit, clock):
     with pytest.warns(fk.AccuracyWarning) as caught:
-        result = fk.solve(YIELDING, ENERGY, fk.PDE(1e-6, time_limit=9.5))
-    assert any("time_limit=9.5 s" in str(warning.message) for warning in caught)
+        result = fk.solve(YIELDING, ENERGY, fk.PDE(rtol, scheme, time_limit=limit))
+    assert any(f"time_limit={limit} s" in str(warning.message) for warning in caught)
     assert result.info["resolution"] <= 192
     assert_right(result, ENERGY_AT_INF, 1e-2)
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from gpufk import backends
+from gpufk.analysis.oscillator import Q
 from gpufk.base import deadline
 from gpufk.base.errors import SolverError, TooLargeError
 from gpufk.pde.elements.layout import first_layout, widened_layout
@@ -20,6 +21,7 @@ from gpufk.pde.evaluation.element_space import ElementSpace
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.reduction import Krylov
 from gpufk.pde.evaluation.requests import (
+    Flux,
     Histogram,
     Request,
     Values,
@@ -32,6 +34,7 @@ from gpufk.pde.evaluation.requests import (
 from gpufk.pde.evaluation.stepping import Clock
 from gpufk.pde.grids.domain import Domain
 from gpufk.pde.grids.kinds import in_general
+from gpufk.problem.expressions import call
 from gpufk.services.context import Context
 from gpufk.services.threads import side_by_side
 
@@ -63,6 +66,7 @@ class Ladder:
         self._clock = Clock(min(10 * self._rtol, 3e-3), rough=any(isinstance(r, Histogram) for r in problem.requests))
         self._routes: dict[Any, Any] = {}
         nodes = list(dict.fromkeys(node for request in problem.requests for node in observables(request)))
+        nodes += [call("sign", Q - request.place) for request in problem.requests if isinstance(request, Flux)]
         self.layout = first_layout(in_general(problem.dynamics), domain, nodes, problem.setting.horizon)
         # Steps are dear, so they begin a level lower.
         self._lower = problem.in_time and any(is_timed(problem.dynamics, request) for request in problem.requests)

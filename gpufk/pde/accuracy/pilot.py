@@ -11,7 +11,8 @@ import numpy as np
 from gpufk import backends
 from gpufk.backends import Backend
 from gpufk.pde.evaluation.problem import Problem
-from gpufk.pde.evaluation.requests import Histogram, Values, is_rough, takes_time_steps
+from gpufk.pde.evaluation.reduction import Krylov
+from gpufk.pde.evaluation.requests import Histogram, Power, Values, is_rough, takes_time_steps
 from gpufk.pde.evaluation.stepping import Clock
 from gpufk.pde.grids.domain import Domain, too_weak
 from gpufk.pde.grids.plane import Plane
@@ -23,6 +24,10 @@ from .steps import SHARE_OF_CUTS, Errors, changes, excess, settle_steps
 _RESOLUTION, _RESOLUTION_FOR_RARE_EVENTS, _RESOLUTION_OF_A_LINE = 16, 36, 192
 _MOST_WIDENINGS = 8
 _GROSS_ERROR = 0.1
+KRYLOV_VECTORS = 100
+_LONG, _EARLIEST = 40, 4  # in the time of the typical motion
+_MANY_FREQUENCIES = 12
+_FINEST_WITH_KRYLOV = 200  # of the resolutions that users name: finer ones may not have the memory
 _DOUBTFUL_DEVIATIONS = 80  # a cloud this narrow suits the grids only for a quantity that hardly feels its shape
 
 
@@ -35,6 +40,7 @@ class Pilot:
         rough = any(isinstance(r, Histogram) or is_rough(problem.dynamics, r, False) for r in problem.requests)
         self.clock = Clock(tolerance=min(3 * method.rtol, 3e-3), rough=rough and method.scheme == "graded")
         self.domain = problem.first_domain()
+        self.clock.krylov = self._krylov()
         values, cuts = self._settle_cuts()
         is_gross = excess(problem, cuts, values) * method.rtol > _GROSS_ERROR
         if is_gross and self.domain.deviations > _DOUBTFUL_DEVIATIONS and method.resolution is None:
@@ -50,6 +56,22 @@ class Pilot:
             if method.dt is not None:
                 self.errors["time steps"] = self._euler_error(method.dt, values)
                 self.clock.dt = method.dt
+
+    def _krylov(self) -> Krylov | None:
+        """A grid's solves are iterative, so that a Krylov space repays only many periods, or many frequencies."""
+        problem, method, domain = self._problem, self._problem.method, self.domain
+        is_long = (
+            problem.in_time and problem.setting.horizon > _LONG * domain.pace and not problem.dynamics.depends_on_time
+        )
+        is_wide = sum(isinstance(request, Power) for request in problem.requests) > _MANY_FREQUENCIES
+        is_named = method.dt or method.discount or (method.resolution or 0) > (0 if is_long else _FINEST_WITH_KRYLOV)
+        if is_named or method.scheme != "graded" or not (is_long or is_wide):
+            return None
+        krylov = Krylov(0.05 * method.rtol, KRYLOV_VECTORS, _EARLIEST * domain.pace)
+        trial = self._run(domain, replace(self.clock, krylov=krylov, chosen={}))
+        return (
+            krylov if excess(problem, [part.error + 0 * part.value for part in trial], trial) <= SHARE_OF_CUTS else None
+        )
 
     def _run(self, domain: Domain, clock: Clock, *, extended: bool = False, discount: float = 0.0) -> list[Values]:
         """Always graded, because the upwind scheme would damp the very motion that the steps must follow."""

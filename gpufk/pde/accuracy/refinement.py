@@ -22,7 +22,7 @@ from gpufk.pde.linear.solver import choose_solver, require_memory
 from gpufk.services.context import Context
 
 from .extrapolation import bound_for_a_field, extrapolate
-from .pilot import Pilot
+from .pilot import KRYLOV_VECTORS, Pilot
 from .steps import SHARE_OF_CUTS, changes
 from .verdict import MARGIN, cut_short, describe_cuts, shortfall, verdict
 
@@ -57,6 +57,8 @@ class Refinement:
         except SolverError as error:
             advice = "" if "MonteCarlo" in str(error) else ". No grid suits this model: use MonteCarlo"
             raise SolverError(f"{error}{advice}") from None
+        if self.pilot.clock.krylov:  # each of its vectors is up to three grid functions
+            self.vectors += (3 if problem.in_time else 2) * KRYLOV_VECTORS
 
     def run(self) -> list[Estimate]:
         tracks = [

@@ -72,7 +72,7 @@ class Track:
         lacks = shortfall(self.errors["grid"] + values.error, error, wanted)  # a finer mesh has a larger Krylov space
         self.early = self._lagging(error, lacks)
         own = self._after(self.early)
-        ripples = self._weigh_cuts(own, allowed[own])
+        ripples = self._weigh_cuts(own, allowed[own], (error > allowed)[own].any())
         self.lack = max(float(lacks[own].max()), float((error / allowed)[own].max()) * ripples)
 
     def _lagging(self, error: np.ndarray, lacks: np.ndarray) -> int:
@@ -84,13 +84,14 @@ class Track:
         lags = ((lacks > 1) | is_vague).reshape(len(times), -1).any(axis=1) & ~are_late(self.domain, times)
         return int(np.flatnonzero(lags).max(initial=-1)) + 1
 
-    def _weigh_cuts(self, own: slice, allowed: np.ndarray) -> bool:
+    def _weigh_cuts(self, own: slice, allowed: np.ndarray, is_missed: bool) -> bool:
         """The ripples of a coarse mesh reach any cut. They fall from level to level, and a cut's own error does not.
 
         Return whether they matter even on the finest mesh.
         """
         *earlier, last = [float((self.cuts[level][own] / allowed).max()) for level in sorted(self.cuts)] or [0.0]
-        matters, is_steady = last > _SHARE_OF_CUTS, bool(earlier) and earlier[-1] / 2 < last < 2 * earlier[-1]
+        matters = is_missed and last > _SHARE_OF_CUTS
+        is_steady = bool(earlier) and earlier[-1] / 2 < last < 2 * earlier[-1]
         self.doubts_cuts = matters and not is_steady and max(self.cuts) < len(self.values) - 1
         self.blame = last * (matters and is_steady)
         return matters and not is_steady and not self.doubts_cuts

@@ -5,7 +5,7 @@ m′ = (L − λ − μ) m + g v + ψ u.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -74,6 +74,7 @@ class Backward:
     ) -> None:
         """A `future` takes the place of the second's final value."""
         self.space, self.discounts = space, list[float]()
+        self._row, self._weights = space.start, None
 
         def mean(of: PathFunctional, initial: Array | None = None) -> _Unknown:
             initial = space.values(of.final) if initial is None else initial
@@ -87,18 +88,24 @@ class Backward:
             sources = [(space.source(own), other) for own, other in pairs if own.accumulates]
             self._unknowns.append(_Unknown(product, first.discount + second.discount, sources))
 
+    def seen_by(self, row: Array, weights: Array) -> Self:
+        """Read by that row in place of the start, and accurate where those weights are."""
+        self._row, self._weights = row, abs(weights) + 1e-3 * self.space.likely
+        return self
+
     def origin(self) -> tuple[Array, np.ndarray]:
         xp, initials = self.space.backend.xp, [unknown.initial for unknown in self._unknowns]
         constant = xp.ones(1) * float(any(unknown.sources for unknown in self._unknowns))
-        return xp.concatenate([*initials, constant]), np.array([self.space.dot(self.space.start, u) for u in initials])
+        return xp.concatenate([*initials, constant]), np.array([self.space.dot(self._row, u) for u in initials])
 
-    def metric(self, shift: float) -> np.ndarray:
+    def metric(self, shift: float) -> Array:
         space, sizes = self.space, list[float]()
-        roots, size = np.sqrt(space.soon(shift)), partial(space.typical, weights=space.soon(shift))
+        weights = space.soon(shift) if self._weights is None else self._weights
+        roots, size = space.backend.xp.sqrt(weights), partial(space.typical, weights=weights)
         for unknown in self._unknowns:
             gains = sum(size(values) * (sizes[other] if other >= 0 else 1) for values, other in unknown.sources)
             sizes.append(size(unknown.initial) + gains / (shift + unknown.discount) or 1.0)
-        return np.concatenate([*(roots / size for size in sizes), [1.0]])
+        return space.backend.xp.concatenate([*(roots / size for size in sizes), space.backend.xp.ones(1)])
 
     def resolve(self, shift: float, rhs: Array, out: Array) -> np.ndarray:
         space, shape = self.space, (len(self._unknowns), -1)
@@ -108,7 +115,7 @@ class Backward:
             for values, other in unknown.sources:
                 side += values * (solved[other] if other >= 0 else out[-1:])
             space.solver.solve(shift + unknown.discount, side, own)
-        return space.backend.dots(solved, space.start)
+        return space.backend.dots(solved, self._row)
 
 
 def expected_future(
@@ -116,7 +123,7 @@ def expected_future(
 ) -> Future:
     """E functional(span) from every node, for paths that are there at time `begin`."""
     if clock.krylov and span >= clock.krylov.earliest and not is_timed(space.dynamics, Moment(functional)):
-        return _reduced_future(Backward(space, functional), span, clock.krylov)
+        return _reduced_future(Backward(space, functional).seen_by(space.start, space.likely), span, clock.krylov)
     end = begin + span
     stretches = [(max(start, begin), stop, rate) for start, stop, rate in pieces(space.dynamics, end) if stop > begin]
     edges = [(end - stop, end - start, rate) for start, stop, rate in reversed(stretches)]

@@ -51,6 +51,9 @@ class ElementSpace(Space):
         return (self.grid.y if axis else self.grid.q).shares(edges)
 
     def across(self, place: float, node: Node) -> tuple[np.ndarray, np.ndarray]:
-        line, (low, high) = self.grid.q, self.grid.domain.q_range
-        along_q = line.basis(np.array([place])).toarray()[0] / line.lengths * (low <= place <= high)
-        return along_q, self.operator.sample(node).reshape(self.grid.shape)[1]
+        """On an edge, the density is that of the element from which the counted paths come."""
+        mesh, (low, high) = self.grid, self.grid.domain.q_range
+        values = self.operator.sample(node).reshape(mesh.shape)[1]
+        speeds = evaluate(self.operator.dynamics.drifts["q"], {"q": place, "y": mesh.y.nodes})
+        basis = mesh.q.basis(np.array([place]), int(np.sum(values * speeds) < 0))
+        return basis.toarray()[0] / mesh.q.lengths * (low <= place <= high), values

@@ -132,12 +132,12 @@ class Forward:
         state, readings = self.initial()
         return state.reshape(-1), readings
 
-    def metric(self, shift: float) -> np.ndarray:
+    def metric(self, shift: float) -> Array:
         """Densities count relative to their likely size, so that the tails keep their digits."""
-        soon = self.space.soon(shift)
+        xp, soon = self.space.backend.xp, self.space.soon(shift)
         sizes = [1.0] + [self.space.typical(source, soon) / shift or 1.0 for source in self._sources]
-        roots = np.sqrt(soon) + (1 - self.space.backend.to_host(self.space.ones))  # constraints hold no probability
-        return np.concatenate([1 / (roots * size) for size in sizes])
+        roots = xp.sqrt(soon) + (1 - self.space.ones)  # constraints hold no probability
+        return xp.concatenate([1 / (roots * size) for size in sizes])
 
     def resolve(self, shift: float, rhs: Array, out: Array) -> np.ndarray:
         shape = len(self._matrices), -1

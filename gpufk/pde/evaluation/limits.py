@@ -11,12 +11,14 @@ from gpufk.pde.grids.kernel_operator import KernelOperator
 from gpufk.problem.expressions import Node, number, substituted
 from gpufk.services.context import Context
 
-from .backward import expected_future
+from .backward import Backward, expected_future
 from .binning import Binning
+from .reduction import Flow, Krylov, Reduced, readings_over, shifts_for, spread
 from .requests import Escape, Exit, Flux, Histogram, Moment, Power, Rate, Request, Values, Wander
 from .space import Space
 from .spectra import spectrum
 from .stepping import Clock
+from .tolerance import allowed_error
 
 _RAREST = 1e-6  # a probability or a share of the flow below this is not held to a relative error
 _FEW_FREQUENCIES = 2
@@ -24,6 +26,19 @@ _FEW_FREQUENCIES = 2
 
 def _single(value: float, scale: float) -> Values:
     return Values(np.array([value]), np.array([scale]))
+
+
+def _after_a_lag(flow: Flow, request: Moment, scale: np.ndarray, krylov: Krylov) -> Values:
+    def values_of(readings: np.ndarray) -> Values:
+        return Values(readings[-1, 0], scale, spread(readings[:, 0]))
+
+    def lags(readings: np.ndarray) -> tuple[bool, bool]:
+        is_short = bool((values := values_of(readings)).error > allowed_error(request, values, krylov.rtol))
+        return is_short, is_short
+
+    times = np.array([request.lag])
+    reduced = Reduced(flow, shifts_for(flow.space.grid.domain, times)["usual"], request.lag, krylov.most)
+    return values_of(readings_over(reduced, times, times > 0, lags, krylov.sizes()))
 
 
 class Limits:
@@ -97,9 +112,12 @@ class Limits:
             return self._mean(space.values(first))
         if request.lag == 0:
             return self._mean(space.values(first * second.final))
-        future, error = expected_future(space, second, 0.0, request.lag, self.clock, self.context)
         scale = self._mean(space.values(first)).scale * self._mean(space.values(second.final)).scale
-        return Values(self._mean(space.values(first) * future).value, scale, error * scale)
+        if (krylov := self.clock.krylov) and request.lag >= krylov.earliest:
+            flow = Backward(space, second).seen_by(self._weights * space.values(first), self._weights * space.ones)
+            return _after_a_lag(flow, request, scale, krylov)
+        future = expected_future(space, second, 0.0, request.lag, self.clock, self.context).values
+        return Values(self._mean(space.values(first) * future).value, scale)
 
     def _discounted_moment(self, request: Moment) -> Values:
         """With u and v the two means, the product solves (λ + μ − L) m = g v + ψ u."""

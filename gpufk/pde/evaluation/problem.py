@@ -63,7 +63,13 @@ class Problem:
         if self.method.scheme == "spectral":
             return self.method.rtol / 20 / math.sqrt(max(clock.steps_taken, 30))  # there they mostly cancel
         graded = self.method.scheme == "graded"
-        solves = clock.steps_taken * (1 if clock.dt else 5) if self.in_time else 5000 if graded else 1000
+        solves = (
+            clock.steps_taken * (1 if clock.dt else 5)
+            if self.in_time and not clock.krylov
+            else 5000
+            if graded
+            else 1000
+        )
         return float(np.clip(self.method.rtol / (50 if graded else 10) / max(solves, 100), 1e-11, 1e-7))
 
     def space(

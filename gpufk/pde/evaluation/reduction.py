@@ -51,7 +51,7 @@ class Flow(Protocol):
     def origin(self) -> tuple[Array, np.ndarray]:
         """The vector at time 0, and its readings."""
 
-    def metric(self, shift: float) -> np.ndarray:
+    def metric(self, shift: float) -> Array:
         """What the entries are multiplied by, so that each counts in a norm about as much as it matters."""
 
     def resolve(self, shift: float, rhs: Array, out: Array) -> np.ndarray:
@@ -61,7 +61,7 @@ class Flow(Protocol):
 class Reduced:
     def __init__(self, flow: Flow, shift: float, horizon: float, most: int) -> None:
         backend, rows = flow.space.backend, list[np.ndarray]()
-        metric = backend.to_device(flow.metric(shift))
+        metric = flow.metric(shift)
 
         def resolvent(vector: Array, out: Array) -> None:
             out[:] = 0

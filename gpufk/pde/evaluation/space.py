@@ -1,5 +1,6 @@
 """One grid with all that is computed on it, so that quantities share the work."""
 
+import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 
@@ -27,7 +28,7 @@ class Space(ABC):
         self.dynamics, self.operator, self.solver = dynamics, operator, solver
         self.grid, self.backend = operator.grid, operator.backend
         self._weights: dict[float, Array] = {}
-        self._soon: dict[float, np.ndarray] = {}
+        self._soon: dict[float, Array] = {}
 
     @abstractmethod
     def _sample(self, node: Node) -> Array:
@@ -111,43 +112,34 @@ class Space(ABC):
         _, on_wall, collector = np.intersect1d(nodes, self.operator.constraints.collectors, return_indices=True)
         return float((weights[on_wall] * self._collected(jump)[collector]).sum())
 
-    def _volumes(self) -> np.ndarray:
-        """The share of the domain that each node stands for. A wall that holds paths counts for more than its width."""
-        q, y = (axis.lengths / axis.lengths.sum() for axis in (self.grid.q, self.grid.y))
-        volumes = np.outer(q, y)
-        for side, kind in enumerate(self.grid.domain.sides):
-            volumes[-side] += 0.1 * y * (self.grid.outward(side) if kind == "yield" else kind == "hold")
-        return volumes.ravel()
-
-    def _bell(self) -> np.ndarray:
-        """1 in the middle, and small at cuts and far walls."""
-        domain, bells = self.grid.domain, []
-        axes = zip((self.grid.q, self.grid.y), domain.ranges, domain.charts, domain.all_sides, strict=True)
-        for axis, interval, chart, sides in axes:
-            nodes, (low, high) = (
-                chart.coordinate(np.array(part)) if chart else part for part in (axis.nodes, interval)
-            )
-            offsets = (2 * np.asarray(nodes) - (low + high)) / (high - low)
-            is_rare = [kind == "cut" or (domain.walls_are_far and kind != "wrap") for kind in sides]
-            bells.append(np.exp(-8 * np.minimum(offsets**2, 1) * np.where(offsets < 0, *is_rare)))
-        return np.outer(*bells).ravel()
+    def _likely_along(self, axis: int) -> np.ndarray:
+        """Each node's share of the axis, times a bell that is small at cuts and far walls."""
+        domain, along = self.grid.domain, (self.grid.q, self.grid.y)[axis]
+        chart, sides, places = domain.charts[axis], domain.all_sides[axis], np.append(along.nodes, domain.ranges[axis])
+        places = chart.coordinate(places) if chart else places
+        offsets = (2 * places[:-2] - places[-2:].sum()) / (places[-1] - places[-2])
+        is_rare = [kind == "cut" or (domain.walls_are_far and kind != "wrap") for kind in sides]
+        shares = along.lengths / along.lengths.sum()
+        shares[[0, -1]] += 0.05 * np.isin(sides, ("yield", "hold"))  # such a wall holds more than its width
+        shares *= np.exp(-8 * np.minimum(offsets**2, 1) * np.where(offsets < 0, *is_rare))
+        return shares / shares.sum()
 
     @cached_property
-    def likely(self) -> np.ndarray:
+    def likely(self) -> Array:
         """A broad guess at the weights."""
-        weights = self._volumes() * self._bell()
-        return weights / weights.sum()
+        along_q, along_y = (self.backend.to_device(self._likely_along(axis)) for axis in (0, 1))
+        return (along_q[:, None] * along_y).reshape(-1)
 
-    def soon(self, shift: float) -> np.ndarray:
+    def soon(self, shift: float) -> Array:
         """The weights after a time of about 1/shift, and a little of that guess for all later times."""
         if shift not in self._soon:
-            weights = self.operator.mask(self.solver.solve(shift, shift * self.start, self.zeros(), transposed=True))
-            self._soon[shift] = np.abs(self.backend.to_host(weights)) + 1e-3 * self.likely
+            weights = self.solver.solve(shift, shift * self.start, self.zeros(), transposed=True)
+            self._soon[shift] = abs(self.operator.mask(weights)) + 1e-3 * self.likely
         return self._soon[shift]
 
-    def typical(self, values: Array, weights: np.ndarray | None = None) -> float:
+    def typical(self, values: Array, weights: Array | None = None) -> float:
         """The root mean square, by default under that guess."""
-        return float(np.sqrt(((self.likely if weights is None else weights) * self.backend.to_host(values) ** 2).sum()))
+        return math.sqrt(self.dot(self.likely if weights is None else weights, values * values))
 
     @property
     def lift(self) -> float:

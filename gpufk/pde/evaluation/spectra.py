@@ -43,7 +43,7 @@ def _band(
     sampled = backend.to_device(
         np.searchsorted(totals, totals[-1] * (np.arange(_SAMPLED_NODES) + 0.5) / _SAMPLED_NODES)
     )
-    metric = backend.to_device(np.sqrt(np.abs(backend.to_host(weights)) + 1e-4 * space.likely))
+    metric = backend.xp.sqrt(abs(weights) + 1e-4 * space.likely)
     start = (centred * metric).astype(type(shift))
     both = backend.to_device(np.array([reading, backend.to_host(weights * space.ones)]), type(shift))
 
