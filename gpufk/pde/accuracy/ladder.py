@@ -4,6 +4,7 @@ The coarsest fits the outline and settles the time steps. The others raise the d
 that the error falls by a like factor from each to the next.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -67,7 +68,10 @@ class Ladder:
         self._routes: dict[Any, Any] = {}
         nodes = list(dict.fromkeys(node for request in problem.requests for node in observables(request)))
         nodes += [call("sign", Q - request.place) for request in problem.requests if isinstance(request, Flux)]
-        self.layout = first_layout(in_general(problem.dynamics), domain, nodes, problem.setting.horizon)
+        has_source = domain.absorbs or not (problem.in_time or math.isinf(problem.setting.horizon))
+        self.layout = first_layout(
+            in_general(problem.dynamics), domain, nodes, problem.setting.horizon, has_source=has_source
+        )
         # Steps are dear, so they begin a level lower.
         self._lower = problem.in_time and any(is_timed(problem.dynamics, request) for request in problem.requests)
         self._levels = _LEVELS[not self._lower :]

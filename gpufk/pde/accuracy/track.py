@@ -61,8 +61,10 @@ class Track:
         request, rtol, values = self.request, self.problem.method.rtol, self.latest
         rows = np.array([part.value for part in self.values[-3:]])
         spatial = error_of_the_last(rows, values.scale if isinstance(request, Histogram) else None)
+        # Two meshes may agree by chance, so the margin is wider if the one before them was far off.
+        least = MARGIN * rtol * np.abs(values.value)
         self.errors = {
-            "grid": spatial + MARGIN * rtol * np.abs(values.value),
+            "grid": spatial + np.clip(np.abs(rows[1] - rows[0]) / 3, least, 4 * least),
             "cuts": self.cuts[max(self.cuts)] if self.cuts else 0 * spatial,
             "time steps": self.of_steps + values.error,
             "linear solves": self.of_solves * np.maximum(values.scale, np.abs(values.value)),

@@ -37,6 +37,7 @@ class _Sketch:
     key: str
     interval: Range
     chart: Chart | None
+    is_narrow: bool = False  # between walls that cut off the bell of the density
     fixed: list[float] = field(default_factory=list)  # edges that must be exactly there
     foci: list[Focus] = field(default_factory=list)
     scales: list[tuple[float, float, float]] = field(default_factory=list)  # (place, width of the element there, ratio)
@@ -61,13 +62,17 @@ class _Sketch:
         self.foci.append(kind._replace(place=place))
 
 
-def first_layout(dynamics: Dynamics, domain: Domain, observables: Sequence[Node], horizon: float) -> Layout:
+def first_layout(
+    dynamics: Dynamics, domain: Domain, observables: Sequence[Node], horizon: float, *, has_source: bool
+) -> Layout:
+    """With `has_source`, the weights are singular at the start, which must then be kept clear of the layers."""
     sketches = [_Sketch(*axis) for axis in zip(dynamics.by_key, domain.ranges, domain.charts, strict=False)]
     times = np.linspace(0, horizon if math.isfinite(horizon) else 0, 65)
     _mark_walls(dynamics, domain, sketches, times)
     for sketch in sketches:
         _mark_jumps(dynamics, domain, sketch, observables, times)
     nodes = [*dynamics.coefficients, *observables]
+    sketches[0].is_narrow = not (has_source or domain.walls_are_far or {"cut", "wrap"} & set(domain.sides))
     is_odd = _is_odd(dynamics, domain, times)
     outlines = (_outline(dynamics, domain, n, sketch, nodes, is_odd) for n, sketch in enumerate(sketches))
     return Layout(domain, tuple(outlines))
@@ -188,9 +193,9 @@ def _outline(
     for place in map(fold, sketch.fixed):
         if low < place < high and np.abs(edges - place).min() > 1e-13 * abs(place):
             edges = np.union1d(edges, [place])
-    is_narrow = axis == 0 and "cut" not in sides and "wrap" not in sides and not domain.walls_are_far
     count = math.ceil(domain.deviations / _DEVIATIONS_PER_ELEMENT)
-    bulk = np.linspace(-1, 1, count + 1) if count >= len(_BULK) else _BULK[::3] if is_narrow else _BULK
+    bulk = _BULK if domain.walls_are_far or "cut" in sides else np.linspace(-1, 1, 3 if sketch.is_narrow else 5)
+    bulk = np.linspace(-1, 1, count + 1) if count >= len(_BULK) else bulk
     # A solution is most accurate on an edge, so the start gets one. Such wishes give way to an edge that is near.
     wishes, gaps = sketch.spread(bulk[1:-1]), np.diff(sketch.spread(bulk))
     rooms = np.minimum(gaps[1:], gaps[:-1]) / 3

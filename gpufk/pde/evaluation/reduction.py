@@ -17,7 +17,7 @@ from .space import Space
 
 COMPARED = 4  # sizes of the space, whose differences give the error
 _FIRST_SIZE = 8
-_SHIFT_TIMES_HORIZON = 8  # the best shift for motion that does not swing
+_SHIFT_TIMES_HORIZON = {"calm": 8, "usual": 16, "steep": 60}
 
 
 @dataclass(frozen=True)
@@ -110,10 +110,12 @@ def shifts_for(domain: Domain, times: np.ndarray) -> dict[str, float]:
     Where that fails, a motion that does not swing may take a calm one, and a rare event at an early time a steep one.
     """
     times = times[times > 0]
-    calm, own = _SHIFT_TIMES_HORIZON / times.max(), (1 if times.min() > 20 * domain.pace else 2) / domain.pace
-    has_outlasted = times.min() > 20 * domain.memory or times.max() > 2000 * domain.memory
-    usual = calm if has_outlasted else max(calm, own)
-    return {"usual": usual} | ({"calm": calm} if usual > 4 * calm else {} if has_outlasted else {"steep": 5 * calm})
+    shifts = {name: product / times.max() for name, product in _SHIFT_TIMES_HORIZON.items()}
+    if times.min() > 20 * domain.memory or times.max() > 2000 * domain.memory:
+        return {"usual": shifts["calm"]}
+    usual = max(shifts.pop("usual"), (1 if times.min() > 20 * domain.pace else 2) / domain.pace)
+    differ = {"calm": 4 * shifts["calm"] < usual, "steep": shifts["steep"] > 2 * usual}
+    return {"usual": usual} | {name: shift for name, shift in shifts.items() if differ[name]}
 
 
 def are_late(domain: Domain, times: np.ndarray) -> np.ndarray:

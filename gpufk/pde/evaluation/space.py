@@ -131,10 +131,10 @@ class Space(ABC):
         return (along_q[:, None] * along_y).reshape(-1)
 
     def soon(self, shift: float) -> Array:
-        """The weights after a time of about 1/shift, and a little of that guess for all later times."""
+        """The weights up to a time of about 1/shift, and a little of that guess for all later times."""
         if shift not in self._soon:
             weights = self.solver.solve(shift, shift * self.start, self.zeros(), transposed=True)
-            self._soon[shift] = abs(self.operator.mask(weights)) + 1e-3 * self.likely
+            self._soon[shift] = abs(self.operator.mask(weights)) + 0.1 * abs(self.start) + 1e-3 * self.likely
         return self._soon[shift]
 
     def typical(self, values: Array, weights: Array | None = None) -> float:

@@ -36,7 +36,10 @@ class _Route(NamedTuple):
         return not (self.is_forward and any(part.discount for part in parts) and any(p.accumulates for p in parts))
 
 
-_ROUTES = [_Route(is_forward, shift) for shift in ("usual", "steep", "calm") for is_forward in (True, False)]
+def _routes(space: Space) -> list[_Route]:
+    """Weights that start on a wall pass through its thinnest elements, whose rates would cost them digits."""
+    order = (False, True) if space.dynamics.laws["q"].centre in space.grid.domain.q_range else (True, False)
+    return [_Route(is_forward, shift) for shift in ("usual", "steep", "calm") for is_forward in order]
 
 
 def times_of(requests: Sequence[Transient]) -> np.ndarray:
@@ -83,7 +86,7 @@ def _by_routes(
         is_new = request.times[-1] > 0 and route.shift in shifts_for(space.grid.domain, np.array(request.times))
         return (is_new or route.shift == "usual") and route.takes(request)
 
-    for route in _ROUTES:
+    for route in _routes(space):
         own = [request for request in requests if tries(route, request)]
         for group in filter(None, [own] if route.is_forward else [[request] for request in own]):
             flow, answers = (forward_plan if route.is_forward else backward_plan)(space, group, clock, context)

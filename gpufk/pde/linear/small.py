@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import schur, solve_sylvester
 
 _TAYLOR_TERMS, _TAYLOR_REACH = 10, 0.1  # the last term is below rounding
+_MOST_GROWTH = 10  # e-folds. Modes that grow by less may be the very ones that carry a wave along
 
 
 class SmallMotion(NamedTuple):
@@ -26,7 +27,7 @@ def motion_of(hessenberg: np.ndarray, shift: float, horizon: float) -> SmallMoti
 
     def grows(real: float, imaginary: float) -> bool:
         size = real**2 + imaginary**2
-        return size * shift**2 < 1e-24 or (shift - real / size) * horizon > 1
+        return size * shift**2 < 1e-24 or (shift - real / size) * horizon > _MOST_GROWTH
 
     try:
         triangle, frame, count = schur(hessenberg, sort=grows)
