@@ -17,7 +17,8 @@ from .indicators import error_shares
 _NEAR_THE_WORST = 0.05
 _LEFT_TO_THE_DEGREE = 5e-5  # an error on the coarsest mesh that halving elements no longer repays
 _CHEAP = 5000  # unknowns
-_BESIDE_LAYERS = 0.1  # halving does little for an element that ends in a singularity, while the noise lasts
+# While the noise lasts, halving does little for an element that ends in a singularity, but at high degrees more.
+_BESIDE_LAYERS, _TIGHT = (0.1, 0.5), 3e-6
 
 
 def fitted(problem: Problem, layout: Layout, space: ElementSpace) -> Layout:
@@ -26,7 +27,11 @@ def fitted(problem: Problem, layout: Layout, space: ElementSpace) -> Layout:
     for need, line, outline in zip(error_shares(problem, space), lines, layout.outlines, strict=False):
         edges = np.isin(outline.edges, [focus.place for focus in outline.foci])
         has_layers = (edges[1:] | edges[:-1])[line.parents]
-        needs.append(need * (line.parents >= 0) * np.where(has_layers & (not space.operator.varies), _BESIDE_LAYERS, 1))
+        needs.append(
+            need
+            * (line.parents >= 0)
+            * np.where(has_layers & (not space.operator.varies), _BESIDE_LAYERS[problem.method.rtol < _TIGHT], 1)
+        )
     allowed = max(3 * problem.method.rtol, _LEFT_TO_THE_DEGREE) * max(1, space.grid.size / _CHEAP) ** 2
     threshold, outlines = max(allowed, _NEAR_THE_WORST * max(need.max() for need in needs)), []
     for outline, line, need in zip(layout.outlines, lines, needs, strict=False):

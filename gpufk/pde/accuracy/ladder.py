@@ -52,7 +52,7 @@ _LEAST_TO_STEP_ASIDE = 20_000  # unknowns: the steps of a smaller mesh are mostl
 _MOST_FITS = 8
 _ONE_LEVEL = 20  # about by how much it lowers the error
 _SHARE_OF_KRYLOV = 0.2  # of the tolerance
-_ROUNDING = 1e-12
+_ROUNDING, _LOST_IN_A_LAYER = 1e-12, 1e-12
 _WORK = ("solves", "iterations", "factorings")
 
 _Found = tuple[list[Values], dict[str, Any]]
@@ -68,9 +68,10 @@ class Ladder:
         self._routes: dict[Any, Any] = {}
         nodes = list(dict.fromkeys(node for request in problem.requests for node in observables(request)))
         nodes += [call("sign", Q - request.place) for request in problem.requests if isinstance(request, Flux)]
-        has_source = domain.absorbs or not (problem.in_time or math.isinf(problem.setting.horizon))
+        # An exit or a discount makes the weights singular at the start, which must then be clear of the layers.
+        is_plain = not domain.absorbs and (problem.in_time or math.isinf(problem.setting.horizon)) and self._rtol > 1e-7
         self.layout = first_layout(
-            in_general(problem.dynamics), domain, nodes, problem.setting.horizon, has_source=has_source
+            in_general(problem.dynamics), domain, nodes, problem.setting.horizon, is_plain=is_plain
         )
         # Steps are dear, so they begin a level lower.
         self._lower = problem.in_time and any(is_timed(problem.dynamics, request) for request in problem.requests)
@@ -87,7 +88,11 @@ class Ladder:
     def _space(self, mesh: Mesh) -> ElementSpace:
         if mesh.size > _MOST_UNKNOWNS or mesh.size * _BYTES_PER_UNKNOWN > self._backend.free_memory():
             raise TooLargeError(f'a mesh of {mesh.size:,} unknowns is too large: use scheme="graded" or MonteCarlo')
-        return ElementSpace(self.problem.dynamics, mesh, self._backend, self.problem.solver_tolerance(self._clock))
+        # What rounding loses grows as the thinnest element of the noisy state shrinks.
+        noisy = mesh.lines[not mesh.domain.is_line].widths
+        is_refined = _LOST_IN_A_LAYER * noisy.max() / noisy.min() > self._rtol
+        tolerance = self.problem.solver_tolerance(self._clock)
+        return ElementSpace(self.problem.dynamics, mesh, self._backend, tolerance, is_refined)
 
     def _evaluate(
         self, space: ElementSpace, requests: Sequence[Request], context: Context, clock: Clock

@@ -63,16 +63,16 @@ class _Sketch:
 
 
 def first_layout(
-    dynamics: Dynamics, domain: Domain, observables: Sequence[Node], horizon: float, *, has_source: bool
+    dynamics: Dynamics, domain: Domain, observables: Sequence[Node], horizon: float, *, is_plain: bool
 ) -> Layout:
-    """With `has_source`, the weights are singular at the start, which must then be kept clear of the layers."""
+    """Only if the problem `is_plain` may a single element reach from the middle to a wall."""
     sketches = [_Sketch(*axis) for axis in zip(dynamics.by_key, domain.ranges, domain.charts, strict=False)]
     times = np.linspace(0, horizon if math.isfinite(horizon) else 0, 65)
     _mark_walls(dynamics, domain, sketches, times)
     for sketch in sketches:
         _mark_jumps(dynamics, domain, sketch, observables, times)
     nodes = [*dynamics.coefficients, *observables]
-    sketches[0].is_narrow = not (has_source or domain.walls_are_far or {"cut", "wrap"} & set(domain.sides))
+    sketches[0].is_narrow = is_plain and not (domain.walls_are_far or {"cut", "wrap"} & set(domain.sides))
     is_odd = _is_odd(dynamics, domain, times)
     outlines = (_outline(dynamics, domain, n, sketch, nodes, is_odd) for n, sketch in enumerate(sketches))
     return Layout(domain, tuple(outlines))

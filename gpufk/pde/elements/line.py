@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_matrix, vstack
 
 _NUDGE = 1e-13  # of the axis: past the rounding in the place of a jump, and too little to show in a value
 
@@ -35,6 +35,12 @@ def lobatto(degree: int) -> Rule:
 
 
 @cache
+def _padded_modes(count: int) -> np.ndarray:
+    """[degree, mode, node]"""
+    return np.array([np.pad(lobatto(degree).modes, (0, count - 1 - degree)) for degree in range(count)])
+
+
+@cache
 def _gauss(points: int) -> tuple[np.ndarray, np.ndarray]:
     return legendre.leggauss(points)
 
@@ -45,11 +51,16 @@ def gauss(edges: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
     return edges[..., :-1, None] + halves * (1 + nodes), halves * weights
 
 
-def _scaled(matrix: csr_matrix, factors: np.ndarray) -> csr_matrix:
+def _matrix(values: np.ndarray, columns: np.ndarray, counts: np.ndarray, width: int) -> csr_matrix:
+    """From the entries of each row in turn. SciPy checks indices of its own type the fastest."""
+    ends = np.append(0, counts.cumsum()).astype(np.int32)
+    return csr_matrix((values, columns.astype(np.int32), ends), (len(counts), width))
+
+
+def scaled(matrix: csr_matrix, factors: np.ndarray) -> csr_matrix:
     """With each row times its factor."""
-    return csr_matrix(
-        (matrix.data * np.repeat(factors, np.diff(matrix.indptr)), matrix.indices, matrix.indptr), matrix.shape
-    )
+    counts = np.diff(matrix.indptr)
+    return _matrix(matrix.data * np.repeat(factors, counts), matrix.indices, counts, matrix.shape[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,11 +109,10 @@ class Line:
     @cached_property
     def _inner_slopes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Rows, columns and values of the derivative within each element."""
-        blocks = [
-            (*(first + np.indices(rule.slopes.shape).reshape(2, -1)), rule.slopes.ravel() / width)
-            for first, rule, width in zip(self.firsts, self.rules, self.widths, strict=False)
-        ]
-        rows, columns, values = map(np.concatenate, zip(*blocks, strict=True))
+        counts = self.degrees[self.owners] + 1
+        rows = np.repeat(np.arange(len(self)), counts)
+        columns = np.arange(len(rows)) + (self.firsts[self.owners] + counts - counts.cumsum())[rows]
+        values = np.concatenate([rule.slopes.ravel() for rule in self.rules]) / self.widths[self.owners][rows]
         return rows, columns, values
 
     def _slope(self, takes_above: np.ndarray) -> csr_matrix:
@@ -111,14 +121,17 @@ class Line:
         below = (above - 1) % len(self)
         own, other = np.where(takes_above, below, above), np.where(takes_above, above, below)
         rates = np.where(takes_above, 1, -1) / self.lengths[own]
-        entries = self._inner_slopes, (own, other, rates), (own, own, -rates)
-        rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
-        return csr_matrix((values, (rows, columns)), (len(self),) * 2)
+        rows, columns, values = map(np.concatenate, zip(self._inner_slopes, (own, other, rates), strict=True))
+        diagonal = np.flatnonzero(rows == columns)[: len(self)]
+        values[diagonal[own]] -= rates
+        order = np.argsort(rows, kind="stable")
+        return _matrix(values[order], columns[order], np.bincount(rows), len(self))
 
     @cached_property
     def slopes(self) -> tuple[csr_matrix, csr_matrix]:
         """For motion down the axis, and up."""
-        return self._slope(np.array(False)), self._slope(np.array(True))
+        upward = np.ones(len(self.widths) - 1 + self.is_circle, bool)
+        return self._slope(~upward), self._slope(upward)
 
     @cached_property
     def curvature(self) -> csr_matrix:
@@ -129,8 +142,8 @@ class Line:
         """
         places = self.edges[1 - self.is_circle : -1]
         slopes = [self._slope(places < 0), self._slope(places <= 0)] if self.is_mirrored else [self.slopes[1]]
-        roots = [_scaled(slope, np.sqrt(self.lengths)) for slope in slopes]
-        return _scaled(sum(root.T.tocsr() @ root for root in roots), -1 / (len(roots) * self.lengths))
+        stacked = scaled(vstack(slopes, "csr"), np.tile(np.sqrt(self.lengths / len(slopes)), len(slopes)))
+        return scaled(stacked.T.tocsr() @ stacked, -1 / self.lengths)
 
     def side_read_at(self, place: float) -> float:
         """Whose value the second derivative takes on an edge there: 1 for above, 0 for below, or half of each."""
@@ -149,15 +162,12 @@ class Line:
         elements = np.where(places <= low, 0, np.where(places >= high, last, found))
         within = np.clip((places - self.edges[elements]) / self.widths[elements], 0, 1)
         within[(places >= self.edges[elements + 1]) & (places > low)] = 1
-        entries = []
-        for degree in np.unique(self.degrees[elements]).tolist():
-            rows = np.flatnonzero(self.degrees[elements] == degree)
-            values = legendre.legvander(2 * within[rows] - 1, degree) @ lobatto(degree).modes
-            values = np.where(within[rows, None] % 1 == 0, values.round(), values)  # which keeps a symmetric start so
-            columns = self.firsts[elements[rows], None] + np.arange(degree + 1)
-            entries.append((np.repeat(rows, degree + 1), columns.ravel(), values.ravel()))
-        rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
-        return csr_matrix((values[values != 0], (rows[values != 0], columns[values != 0])), (len(places), len(self)))
+        degrees, count = self.degrees[elements], self.degrees.max() + 1
+        values = np.einsum("pm,pmn->pn", legendre.legvander(2 * within - 1, count - 1), _padded_modes(count)[degrees])
+        values = np.where(within[:, None] % 1 == 0, values.round(), values)  # which keeps a symmetric start so
+        is_own = np.arange(count) <= degrees[:, None]
+        columns = self.firsts[elements, None] + np.arange(count)
+        return _matrix(values[is_own], columns[is_own], degrees + 1, len(self))
 
     def quadrature(self, breaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Places and weights that are exact for two polynomials times anything that is constant between `breaks`."""

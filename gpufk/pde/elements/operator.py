@@ -19,7 +19,7 @@ from gpufk.pde.grids.operator import Operator
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, evaluate
 
-from .line import Line
+from .line import Line, scaled
 from .mesh import Mesh
 from .projection import sample
 
@@ -53,10 +53,12 @@ def _entries_of(matrix: csr_matrix | None, count: int) -> Entries:
 def _rebounds(line: Line, restitution: float, outward: np.ndarray) -> Entries:
     """u(y) = u(−e y) as a projection, which unlike interpolation hands probability back smoothly."""
     places, weights = line.quadrature(-line.edges / restitution if restitution else line.edges)
-    is_inward_above = line.nodes[outward].mean() < 0
-    after = line.basis(-restitution * places, int(is_inward_above))
-    ties = (line.basis(places).T.multiply(weights).tocsr()[outward] @ after).tocoo()
-    return np.flatnonzero(outward)[ties.row], ties.col, ties.data / np.bincount(ties.row, ties.data)[ties.row]
+    is_downward = bool(line.nodes[outward].mean() < 0)
+    places, weights = (part[(places < 0) == is_downward] for part in (places, weights))
+    ties = scaled(line.basis(places), weights).T.tocsr() @ line.basis(-restitution * places, int(is_downward))
+    rows, columns, values = _entries_of(ties, len(line))
+    kept = outward[rows]
+    return rows[kept], columns[kept], values[kept] / np.bincount(rows, values)[rows[kept]]
 
 
 class ElementOperator(Operator):
@@ -143,6 +145,12 @@ class ElementOperator(Operator):
         pairs = ((self.sample(term.coefficient, time), -1 if term.sign else 1) for term in self._terms)
         is_even = len({restitution for _, restitution in dynamics.impacts}) <= 1
         return is_even and all(np.array_equal(values, parity * values[::-1]) for values, parity in pairs)
+
+    def row_sums(self, shift: complex) -> np.ndarray:
+        """Those of shift E − L without rounding. Only an absorbing wall changes a constant."""
+        sums, constraints = shift * self._live, self.constraints
+        sums[np.setdiff1d(constraints.nodes, constraints.rows)] = constraints.rate
+        return sums
 
     def entries(self, shift: complex, time: float, first_line: int = 0) -> Entries:
         """Of shift E − L, in the rows from that line of constant q on."""

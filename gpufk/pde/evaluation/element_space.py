@@ -22,9 +22,9 @@ class ElementSpace(Space):
 
     _LIFT = 2e-3  # factors are exact, so the nearer they are to the true matrix, the fewer solves it takes
 
-    def __init__(self, dynamics: Motion, mesh: Mesh, backend: Backend, tolerance: float) -> None:
+    def __init__(self, dynamics: Motion, mesh: Mesh, backend: Backend, tolerance: float, is_refined: bool) -> None:
         operator = ElementOperator(in_general(dynamics), mesh, backend)
-        super().__init__(dynamics, operator, FactoredSolver(operator, tolerance))
+        super().__init__(dynamics, operator, FactoredSolver(operator, tolerance, is_refined))
 
     def _sample(self, node: Node) -> np.ndarray:
         return self.operator.sample(node).copy()

@@ -125,7 +125,7 @@ def are_late(domain: Domain, times: np.ndarray) -> np.ndarray:
 
 def spread(found: np.ndarray) -> np.ndarray:
     """The error of the last of a few values, along the first axis, from ever larger spaces."""
-    return np.nan_to_num(2 * np.abs(found[:-1] - found[-1]).max(axis=0), nan=np.inf, posinf=np.inf)
+    return np.nan_to_num(1.5 * np.abs(found[:-1] - found[-1]).max(axis=0), nan=np.inf, posinf=np.inf)
 
 
 def readings_over(

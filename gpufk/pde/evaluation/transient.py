@@ -13,7 +13,7 @@ from gpufk.services.context import Context
 
 from .plans import Answer, backward_plan, forward_plan
 from .reduction import Flow, Krylov, Reduced, are_late, readings_over, shifts_for, spread
-from .requests import Histogram, Moment, Values, is_timed
+from .requests import Histogram, Moment, Values, counts, is_timed
 from .space import Space
 from .stepping import Clock, march
 from .tolerance import allowed_error
@@ -36,9 +36,12 @@ class _Route(NamedTuple):
         return not (self.is_forward and any(part.discount for part in parts) and any(p.accumulates for p in parts))
 
 
-def _routes(space: Space) -> list[_Route]:
-    """Weights that start on a wall pass through its thinnest elements, whose rates would cost them digits."""
-    order = (False, True) if space.dynamics.laws["q"].centre in space.grid.domain.q_range else (True, False)
+def _routes(space: Space, requests: Sequence[Transient]) -> list[_Route]:
+    """The likeliest first. That is backward for a curve, whose early times find the weights still narrow, and for a
+    start on a wall, from which they pass through the thinnest elements."""
+    is_curve = len(requests) == 1 and len(requests[0].times) > 5 and not counts(requests[0])
+    is_on_a_wall = space.dynamics.laws["q"].centre in space.grid.domain.q_range
+    order = (False, True) if is_curve or is_on_a_wall else (True, False)
     return [_Route(is_forward, shift) for shift in ("usual", "steep", "calm") for is_forward in order]
 
 
@@ -86,7 +89,7 @@ def _by_routes(
         is_new = request.times[-1] > 0 and route.shift in shifts_for(space.grid.domain, np.array(request.times))
         return (is_new or route.shift == "usual") and route.takes(request)
 
-    for route in _routes(space):
+    for route in _routes(space, requests):
         own = [request for request in requests if tries(route, request)]
         for group in filter(None, [own] if route.is_forward else [[request] for request in own]):
             flow, answers = (forward_plan if route.is_forward else backward_plan)(space, group, clock, context)

@@ -17,7 +17,7 @@ from .factors import Factors
 _KEPT = 3  # factors, each of another shift
 _SOLVES_PER_FACTORING = 40  # about what new factors cost
 _MOST_ITERATIONS = 60
-_LOOSEST_LIMIT = 1e-12  # the tolerance of a stationary solve, whose rare events need every digit
+_LOOSEST_LIMIT = 1e-13  # the tolerance of a stationary solve, whose rare events need every digit
 
 _Map = Callable[[np.ndarray], np.ndarray]
 
@@ -60,8 +60,8 @@ class FactoredSolver:
 
     name = "direct"
 
-    def __init__(self, operator: ElementOperator, tolerance: float) -> None:
-        self.operator, self.tolerance = operator, tolerance
+    def __init__(self, operator: ElementOperator, tolerance: float, is_refined: bool) -> None:
+        self.operator, self.tolerance, self._is_refined = operator, tolerance, is_refined
         self.solves = self.iterations = self.factorings = 0
         self._kept: dict[complex, _Kept] = {}
 
@@ -70,7 +70,7 @@ class FactoredSolver:
         kept = self._kept.pop(shift, None)
         if kept is None or (kept.wasted > _SOLVES_PER_FACTORING and kept.factors.time != time):
             self._kept = dict(list(self._kept.items())[1 - _KEPT :])
-            kept = _Kept(Factors(self.operator, shift, time))
+            kept = _Kept(Factors(self.operator, shift, time, self._is_refined))
             self.factorings += 1
         self._kept[shift] = kept
         return kept

@@ -1,11 +1,28 @@
 """The sparse LU factors of a mesh's matrix."""
 
-from typing import Any
-
 import numpy as np
 from scipy.sparse import csc_matrix
 
+from gpufk.backends import Backend
 from gpufk.pde.elements.operator import ElementOperator
+
+
+class _System:
+    """One matrix and its factors. Given the entries in extended precision, each solve is refined once with them."""
+
+    def __init__(self, backend: Backend, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, size: int) -> None:
+        matrix = csc_matrix((values, (rows, columns)), (size, size))
+        self._dtype = complex if values.dtype.kind == "c" else float
+        self._exact = None if values.dtype == self._dtype else matrix
+        self._lu = backend.factor(matrix.astype(self._dtype, copy=False))
+
+    def solve(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
+        way = "T" if transposed else "N"
+        found = self._lu.solve(rhs, way)
+        if self._exact is not None:
+            residual = rhs - (self._exact.T if transposed else self._exact) @ found
+            found += self._lu.solve(residual.astype(self._dtype), way)
+        return found
 
 
 class Factors:
@@ -13,26 +30,34 @@ class Factors:
 
     Most models look the same in a mirror. Their even and odd functions then obey separate systems of half the size,
     each of which is factored only if it is needed.
+
+    Rounding in the rows of a thin element makes or loses probability, up to 1e-7 of it. With `is_refined` their sums
+    are made exact in extended precision.
     """
 
-    def __init__(self, operator: ElementOperator, shift: complex, time: float) -> None:
-        self.time, self._backend, size = time, operator.backend, operator.grid.size
-        self._first = size // 2 if operator.is_odd(time) else 0
-        rows, columns, values = operator.entries(shift, time, self._first // len(operator.grid.y))
+    def __init__(self, operator: ElementOperator, shift: complex, time: float, is_refined: bool = False) -> None:
+        self.time, self.varying, self._backend = time, operator.varying(time), operator.backend
+        self._first = first = operator.grid.size // 2 if operator.is_odd(time) else 0
+        rows, columns, values = operator.entries(shift, time, first // len(operator.grid.y))
+        rows, columns, own = rows - first, columns - first, np.arange(operator.grid.size - first)
         # The diagonal is no guide to a row's size, since it is nearly 0 inside an element.
-        self._row_sizes = np.zeros(size - self._first)
-        np.maximum.at(self._row_sizes, rows - self._first, np.abs(values))
-        self._entries = rows - self._first, columns - self._first, values / self._row_sizes[rows - self._first]
-        self.varying = operator.varying(time)
-        self._by_parity: dict[int, Any] = {}
+        self._row_sizes = np.zeros(len(own))
+        np.maximum.at(self._row_sizes, rows, np.abs(values))
+        values = values / self._row_sizes[rows]
+        if is_refined:
+            values = values * np.ones(1, np.longdouble)
+            lacking = (operator.row_sums(shift)[first:] / self._row_sizes).astype(values.dtype)
+            np.subtract.at(lacking, rows, values)
+            rows, columns, values = np.append(rows, own), np.append(columns, own), np.append(values, lacking)
+        self._entries, self._by_parity = (rows, columns, values), dict[int, _System]()
 
     def _solve(self, parity: int, rhs: np.ndarray, transposed: bool) -> np.ndarray:
         if parity not in self._by_parity:
             rows, columns, values = self._entries
-            folded = np.where(columns < 0, parity * values, values), (rows, np.maximum(columns, -1 - columns))
-            self._by_parity[parity] = self._backend.factor(csc_matrix(folded, (len(rhs),) * 2))
-        lu = self._by_parity[parity]
-        return lu.solve(rhs, trans="T") / self._row_sizes if transposed else lu.solve(rhs / self._row_sizes)
+            folded = np.maximum(columns, -1 - columns), np.where(columns < 0, parity * values, values)
+            self._by_parity[parity] = _System(self._backend, rows, *folded, len(rhs))
+        system = self._by_parity[parity]
+        return system.solve(rhs, True) / self._row_sizes if transposed else system.solve(rhs / self._row_sizes, False)
 
     def solve(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
         if not self._first:

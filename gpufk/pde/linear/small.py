@@ -57,7 +57,7 @@ def exponential(matrix: np.ndarray, start: np.ndarray, times: np.ndarray) -> np.
     states = rests[:, None] ** np.arange(_TAYLOR_TERMS) @ np.array(terms)
     for _ in range(digits + 1):
         counts, is_odd = np.divmod(counts, 2)
-        states[is_odd > 0] += states[is_odd > 0] @ change.T
+        states += is_odd[:, None] * (states @ change.T)
         change = 2 * change + change @ change
     return states
 
