@@ -4,6 +4,7 @@ Elements go where paths and the quantity meet: along the orbit that touches the 
 out in the tail if the event is rare.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -11,27 +12,39 @@ import numpy as np
 from gpufk.pde.elements.mesh import Layout
 from gpufk.pde.evaluation.element_space import ElementSpace
 from gpufk.pde.evaluation.problem import Problem
+from gpufk.pde.grids.domain import Domain
 
 from .indicators import error_shares
 
 _NEAR_THE_WORST = 0.05
 _LEFT_TO_THE_DEGREE = 5e-5  # an error on the coarsest mesh that halving elements no longer repays
 _CHEAP = 5000  # unknowns
-# While the noise lasts, halving does little for an element that ends in a singularity, but at high degrees more.
-_BESIDE_LAYERS, _TIGHT = (0.1, 0.5), 3e-6
+_BESIDE_LAYERS = 0.1  # in a plain problem, halving does little for an element that ends in a singularity
+_TIGHT = 3e-6
+
+
+def is_plain(problem: Problem, domain: Domain) -> bool:
+    """Whether a few digits are asked of a motion that has had time to spread, and that nothing keeps narrow.
+
+    An exit or a discount leaves the weights singular at the start.
+    """
+    if problem.in_time:
+        has_spread = all(
+            time > 2 * domain.pace for request in problem.requests for time in vars(request)["times"] if time
+        )
+    else:
+        has_spread = math.isinf(problem.setting.horizon)
+    return has_spread and problem.method.rtol > _TIGHT and not (domain.absorbs or problem.dynamics.depends_on_time)
 
 
 def fitted(problem: Problem, layout: Layout, space: ElementSpace) -> Layout:
     """With the elements that cause most of the error halved, unless higher degrees would do that work more cheaply."""
     lines, needs = space.grid.lines, []
+    beside_layers = _BESIDE_LAYERS if is_plain(problem, layout.domain) else 1 if space.operator.varies else 0.4
     for need, line, outline in zip(error_shares(problem, space), lines, layout.outlines, strict=False):
         edges = np.isin(outline.edges, [focus.place for focus in outline.foci])
         has_layers = (edges[1:] | edges[:-1])[line.parents]
-        needs.append(
-            need
-            * (line.parents >= 0)
-            * np.where(has_layers & (not space.operator.varies), _BESIDE_LAYERS[problem.method.rtol < _TIGHT], 1)
-        )
+        needs.append(need * (line.parents >= 0) * np.where(has_layers, beside_layers, 1))
     allowed = max(3 * problem.method.rtol, _LEFT_TO_THE_DEGREE) * max(1, space.grid.size / _CHEAP) ** 2
     threshold, outlines = max(allowed, _NEAR_THE_WORST * max(need.max() for need in needs)), []
     for outline, line, need in zip(layout.outlines, lines, needs, strict=False):

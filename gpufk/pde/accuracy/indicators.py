@@ -34,7 +34,6 @@ Shares = list[np.ndarray]  # for each axis, a relative error for each element
 
 _FEW_STAGES, _MANY_STAGES = 3, 12
 _MOST_GOALS = 6
-_BETWEEN_HORIZONS = 8
 
 
 class _Stages:
@@ -122,13 +121,12 @@ def _size(space: ElementSpace, request: Request, goal: np.ndarray, stages: _Stag
 
 
 def _horizons(problem: Problem, space: ElementSpace) -> list[float]:
-    """The last time, and earlier ones as far back as this mesh must serve."""
-    horizons = [problem.setting.horizon]
-    if problem.in_time and (times := times_of(problem.requests))[-1]:  # type: ignore[arg-type]
-        earliest = times[are_late(space.grid.domain, times)][0]
-        while horizons[-1] > math.sqrt(_BETWEEN_HORIZONS) * earliest:
-            horizons.append(max(horizons[-1] / _BETWEEN_HORIZONS, earliest))
-    return horizons
+    """The last time, and the earliest that this mesh must serve if that is much earlier."""
+    horizon = problem.setting.horizon
+    if not problem.in_time or not (times := times_of(problem.requests))[-1]:  # type: ignore[arg-type]
+        return [horizon]
+    earliest = times[are_late(space.grid.domain, times)][0]
+    return [horizon] + [earliest] * bool(3 * earliest < horizon)
 
 
 def _of_spectra(problem: Problem, stages: _Stages) -> Iterator[Shares]:

@@ -4,7 +4,6 @@ The coarsest fits the outline and settles the time steps. The others raise the d
 that the error falls by a like factor from each to the next.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -39,7 +38,7 @@ from gpufk.problem.expressions import call
 from gpufk.services.context import Context
 from gpufk.services.threads import side_by_side
 
-from .fitting import fitted
+from .fitting import fitted, is_plain
 from .steps import settle_steps_of_a_mesh
 from .track import Track
 from .verdict import describe_cuts
@@ -68,10 +67,8 @@ class Ladder:
         self._routes: dict[Any, Any] = {}
         nodes = list(dict.fromkeys(node for request in problem.requests for node in observables(request)))
         nodes += [call("sign", Q - request.place) for request in problem.requests if isinstance(request, Flux)]
-        # An exit or a discount makes the weights singular at the start, which must then be clear of the layers.
-        is_plain = not domain.absorbs and (problem.in_time or math.isinf(problem.setting.horizon)) and self._rtol > 1e-7
         self.layout = first_layout(
-            in_general(problem.dynamics), domain, nodes, problem.setting.horizon, is_plain=is_plain
+            in_general(problem.dynamics), domain, nodes, problem.setting.horizon, is_plain=is_plain(problem, domain)
         )
         # Steps are dear, so they begin a level lower.
         self._lower = problem.in_time and any(is_timed(problem.dynamics, request) for request in problem.requests)
@@ -99,7 +96,8 @@ class Ladder:
     ) -> list[Values]:
         """A coarse mesh has ripples that a Krylov space would chase in vain, so its tolerance is looser."""
         degree = space.grid.degree
-        krylov = Krylov(max(_SHARE_OF_KRYLOV * self._rtol, 10.0 ** -(degree + 1)), 20 * degree, routes=self._routes)
+        share = _SHARE_OF_KRYLOV if degree > self._levels[0][0] else 1
+        krylov = Krylov(max(share * self._rtol, 10.0 ** -(degree + 1)), 20 * degree, routes=self._routes)
         return self.problem.evaluate(space, requests, replace(clock, krylov=krylov), 0.0, context)
 
     def on_mesh(self, layout: Layout, level: int, requests: Sequence[Request]) -> _Found:

@@ -1,6 +1,7 @@
 """From the outline of a mesh to its elements at one level of refinement."""
 
 import itertools
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -12,6 +13,7 @@ from gpufk.pde.grids.grid import Nodes
 from .line import POINT, Line
 
 _INNERMOST_DEGREE = 2
+_GENTLE = 0.13
 
 
 class Level(NamedTuple):
@@ -26,6 +28,11 @@ class Focus(NamedTuple):
     place: float
     ratio: float
     layers: float  # for each unit of a level's depth
+
+    def at_degree(self, degree: int) -> "Focus":
+        """High degrees gain more from gentler layers, of which it then takes more to reach as deep."""
+        ratio = max(self.ratio, _GENTLE * (degree >= 8))
+        return Focus(self.place, ratio, self.layers * math.log(self.ratio) / math.log(ratio))
 
 
 @dataclass(frozen=True)
@@ -47,6 +54,7 @@ class Outline:
         for parent, ends in enumerate(itertools.pairwise(self.edges)):
             for low, high in itertools.pairwise(np.linspace(*ends, level.pieces + 1).tolist()):
                 focus = foci.get(low) or foci.get(high)
+                focus = focus and focus.at_degree(level.degree)
                 layers = round(focus.layers * level.depth) if focus else 0
                 if not focus or not layers:
                     is_guard = not self.guards[0] <= parent < len(self.edges) - 1 - self.guards[1]

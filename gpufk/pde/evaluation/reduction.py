@@ -151,5 +151,6 @@ def readings_over(
             if (not any_lags or size >= enough) and reduced.agrees_on_the_way(sizes):
                 break
     if others.any():
-        found[:, others] = [reduced.readings(size, times[others]) for size in sizes[-COMPARED:]]
+        # Of the smaller spaces the smallest differs most, so it stands for them all.
+        found[:-1, others], found[-1, others] = (reduced.readings(sizes[n], times[others]) for n in (-COMPARED, -1))
     return found
