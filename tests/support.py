@@ -26,6 +26,15 @@ def reference_cases():
     return cases
 
 
+def spectral_cases(group):
+    """[(model, quantity, value, uncertainty), ...]"""
+    return [
+        (build(case["model"], MODELS), build(case["quantity"], QUANTITIES), case["value"], case["uncertainty"])
+        for case in json.loads((DATA / "spectral_values.json").read_text())
+        if case["group"] == group
+    ]
+
+
 def model_id(model):
     return f"{type(model).__name__}-{model.bound}-{getattr(model, 'restitution', model.damping)}"
 

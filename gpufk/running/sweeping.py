@@ -137,7 +137,7 @@ def _here(study: Study, units: list[Unit], context: Context, planned: dict[str, 
 def _on_workers(study: Study, units: list[Unit], context: Context) -> list[Results | Failure]:
     """Only this process writes the checkpoint, so workers need no shared disk."""
     parts = [context.checkpoint.within(number, name) for number, _, name in units]
-    outcomes: list[Any] = list(map(load_finished, parts))
+    outcomes: list[Any] = [load_finished(part, study.methods[unit[2]]) for part, unit in zip(parts, units, strict=True)]
     missing = [place for place, outcome in enumerate(outcomes) if outcome is None]
     context.progress.show(f"{len(units)} runs", 0)
     finished = as_they_finish(context.client, partial(_attempt, study, None), [units[place] for place in missing])

@@ -15,7 +15,7 @@ from gpufk.analysis.structure import motion_of
 from gpufk.analysis.taming import dynamics_for
 from gpufk.base import deadline
 from gpufk.base.errors import NeverSettles, NotFinite, SolverError, Unsuited
-from gpufk.problem.methods import Method, MonteCarlo
+from gpufk.problem.methods import PDE, Method, MonteCarlo
 from gpufk.problem.models import Model
 from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import Density, Quantity
@@ -89,7 +89,7 @@ class Task:
         return [*(suits(suited) if suited else ()), self._part(dynamics, others, by_paths)]
 
     def run(self, context: Context) -> Results:
-        if (results := load_finished(context.checkpoint)) is not None:
+        if (results := load_finished(context.checkpoint, self.method)) is not None:
             return results
         if context.client is None and self.method.backend != "auto":
             backends.get(self.method.backend)
@@ -138,9 +138,13 @@ class Task:
         return as_density(result, quantity) if isinstance(quantity, Density) else result
 
 
-def load_finished(checkpoint: Checkpoint) -> Results | None:
-    saved = checkpoint.within("finished").load()
-    return None if saved is None else from_json(saved["results"].tobytes())
+def load_finished(checkpoint: Checkpoint, method: Choice) -> Results | None:
+    """The default scheme shares its checkpoints with the graded one, which must not get an answer from elements."""
+    if (saved := checkpoint.within("finished").load()) is None:
+        return None
+    results = from_json(saved["results"].tobytes())
+    is_graded = isinstance(method, PDE) and method.scheme == "graded"
+    return None if is_graded and any(result.info.get("scheme") == "spectral" for result in results) else results
 
 
 def save_finished(checkpoint: Checkpoint, results: Results) -> None:

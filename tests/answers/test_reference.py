@@ -17,17 +17,19 @@ def slow_if_long(model):
 
 
 @pytest.mark.parametrize("model", list(map(slow_if_long, CASES)), ids=model_id)
-def test_default_pde(model):
+@pytest.mark.parametrize("scheme", ["auto", "graded"])
+def test_default_tolerance(model, scheme):
     cases = [case for case in CASES[model] if not is_disc(case[0])]
-    results = fk.solve(model, [quantity for quantity, _, _ in cases])
+    results = fk.solve(model, [quantity for quantity, _, _ in cases], fk.PDE(scheme=scheme))
     for result, (_, value, uncertainty) in zip(results, cases, strict=True):
         assert abs(result.value - value) <= min(1e-4 * value, result.error) + uncertainty, result
 
 
-def test_indicator_of_a_disc_is_within_its_reported_error():
+@pytest.mark.parametrize("method", [fk.PDE(), fk.PDE(2e-3, "graded")], ids=["auto", "graded"])
+def test_indicator_of_a_disc_is_within_its_reported_error(method):
     model = fk.Obstacle(0.25, 0.5)
     ((quantity, value, uncertainty),) = (case for case in CASES[model] if is_disc(case[0]))
-    result = fk.solve(model, quantity, fk.PDE(2e-3))
+    result = fk.solve(model, quantity, method)
     assert abs(result.value - value) <= result.error + uncertainty
 
 

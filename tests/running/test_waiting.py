@@ -22,7 +22,7 @@ from gpufk.running.task import Task
 from gpufk.services import progress
 from tests.support import assert_right, linear_moments
 
-YIELDING, ENERGY, ENERGY_AT_INF = fk.ElastoPlastic(0.25), fk.Mean("y**2", inf), 0.42076346
+YIELDING, ENERGY, ENERGY_AT_INF = fk.ElastoPlastic(0.25), fk.Mean("y**2", inf), 0.4207635558
 PLASTIC, PLASTIC_AT_4 = fk.Mean("plastic", 4), 0.46464463
 
 

@@ -54,7 +54,7 @@ def velocity_limits(report: Report) -> None:
 
 def resolutions(report: Report) -> None:
     effort = report.effort
-    report.add("## The resolution", "The paper's scheme at bound 0.25 and velocity limit 3, beside the graded scheme.")
+    report.add("## The resolution", "The paper's scheme at bound 0.25 and velocity limit 3, beside converged values.")
     methods = {f"resolution {n}": paper_scheme(n, rtol=effort.rtol) for n in effort.resolutions}
     _curves(report, "resolution", ElastoPlastic(0.25), _MEANS, methods | {"converged": PDE(effort.rtol)})
 

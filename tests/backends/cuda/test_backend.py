@@ -63,6 +63,23 @@ def test_pde_quantities(cuda, model, quantities, method):
     assert_same_as_cpu(model, quantities, method)
 
 
+@pytest.mark.slow
+def test_krylov_spaces_of_the_graded_scheme(cuda, monkeypatch):
+    monkeypatch.setattr("gpufk.pde.accuracy.pilot._MANY_FREQUENCIES", 2)
+    assert_same_as_cpu(OBSTACLE, [fk.Spectrum("x", [1, 2, 3])], replace(TINY, solver="direct"))
+    monkeypatch.setattr("gpufk.pde.accuracy.refinement._LADDERS", {"graded": (12, 16, 24)})
+    quantities = [fk.Variance(fk.Functional(integral="y", discount=discount), 60) for discount in (0, 0.01)]
+    assert_same_as_cpu(fk.Smooth(), quantities, fk.PDE(0.5, "graded", solver="direct"))
+
+
+def test_elements_stay_on_the_host_unless_the_gpu_is_asked_for(double):
+    transfers.clear()
+    result = fk.solve(YIELDING, fk.Mean("y**2", inf), fk.PDE(1e-2))
+    assert (result.info["scheme"], result.backend, sum(transfers.values())) == ("spectral", "cpu", 0)
+    result = fk.solve(YIELDING, fk.Mean("y**2", inf), fk.PDE(0.1, solver="direct", backend="cuda"))
+    assert (result.info["scheme"], result.backend) == ("graded", "cuda")
+
+
 def test_monte_carlo_quantities(cuda):
     quantities = [
         fk.Mean("plastic", [1, inf]),

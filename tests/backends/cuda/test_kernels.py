@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+import zlib
 from math import inf
 
 import numpy as np
@@ -197,8 +198,10 @@ EVERY_VARIANT = all_variants()
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("half", [0, 1], ids=["first_half", "second_half"])
 @pytest.mark.parametrize("name", [*selftest.GRID_KERNELS, *EVERY_VARIANT])
-def test_every_variant_compiles_without_spills(needs_nvrtc, name):
+def test_every_variant_compiles_without_spills(needs_nvrtc, name, half):
+    """Each half has two of the architectures. Which two changes from variant to variant."""
     source = source_of_variant(EVERY_VARIANT[name]) if name in EVERY_VARIANT else selftest.source_of(name)
-    for architecture in nvrtc.architectures():
+    for architecture in nvrtc.architectures()[(zlib.crc32(name.encode()) + half) % 2 :: 2]:
         assert not any(usage.spilled_bytes for usage in nvrtc.usage(source, architecture).values()), architecture

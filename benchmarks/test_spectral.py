@@ -1,0 +1,148 @@
+"""The spectral scheme against the clock, and against the graded scheme of the first release."""
+
+import json
+import subprocess
+import sys
+from math import inf, pi
+
+import numpy as np
+import pytest
+
+import gpufk as fk
+from tests.support import ROOT, assert_agree, spectral_cases
+
+FIRST_RELEASE, PATIENCE = "087963c", 300  # seconds
+FRAME = fk.ElastoPlastic(bound=0.02, damping=1.25664, stiffness=157.914, noise=0.398437)
+YIELDING, OBSTACLE = fk.ElastoPlastic(0.25), fk.Obstacle(0.25, 0.5)
+GOALS = {"eight digits": 1e-8, "light damping": 1e-5}
+CASES = {f"{group} {n}": (rtol, *case) for group, rtol in GOALS.items() for n, case in enumerate(spectral_cases(group))}
+
+
+@pytest.fixture(scope="module")
+def first_release(tmp_path_factory):
+    """Times a call under that commit: the best seconds and the value, or None if it outlasts the patience."""
+    archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        pytest.skip(f"this copy has no commit {FIRST_RELEASE}")
+    tree = tmp_path_factory.mktemp("release")
+    subprocess.run(["tar", "x"], input=archive.stdout, cwd=tree, check=True)
+
+    def timed(model, quantity, rounds):
+        script = f"""
+import json, time, gpufk as fk
+from math import inf
+from gpufk import *
+assert fk.__file__.startswith({str(tree)!r})
+fk.solve(fk.ElastoPlastic(0.25), fk.Mean("y**2", inf))  # compiles
+seconds = []
+for _ in range({rounds}):
+    began = time.perf_counter()
+    value = fk.solve({model!r}, {quantity!r}).value
+    seconds.append(time.perf_counter() - began)
+print(json.dumps([min(seconds), value]))
+"""
+        try:
+            run = subprocess.run(
+                [sys.executable, "-c", script], cwd=tree, capture_output=True, check=True, timeout=PATIENCE
+            )
+        except subprocess.TimeoutExpired:
+            return None
+        return json.loads(run.stdout)
+
+    return timed
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_reference_value(name, ours, report):
+    rtol, model, quantity, value, uncertainty = CASES[name]
+    seconds, result = ours(lambda: fk.solve(model, quantity, fk.PDE(rtol)))
+    assert abs(result.value - value) <= result.error + uncertainty
+    assert result.error <= rtol * result.value
+    report("seconds", seconds, at_most=2, note=f"{result.name}, error {result.error / value:.0e}")
+
+
+def test_drift_over_forty_periods(ours, first_release, report):
+    seconds, result = ours(lambda: fk.solve(FRAME, fk.Variance("delta", 20)))
+    assert result.value == pytest.approx(0.003459396958, rel=1e-4)
+    theirs = first_release(FRAME, fk.Variance("delta", 20), rounds=1)
+    assert theirs is None or theirs[1] == pytest.approx(result.value, rel=1e-4)
+    note = f"{seconds:.2f} s, " + (f"{theirs[0]:.0f} s" if theirs else f"and no answer in {PATIENCE} s")
+    report("first release / spectral", (theirs[0] if theirs else PATIENCE) / seconds, at_least=100, note=note)
+
+
+@pytest.mark.parametrize(
+    ("model", "of"),
+    [(fk.ElastoPlastic(1, 0.02, 1, 0.2), "z"), (fk.Obstacle(1, 0.8, 0.02, 1, 0.2), "x")],
+    ids=["yielding", "obstacle"],
+)
+def test_spectrum_at_400_frequencies(model, of, ours, report):
+    frequencies = np.linspace(0.01, 4, 400)
+    seconds, result = ours(lambda: fk.solve(model, fk.Spectrum(of, frequencies)), rounds=2)
+    alone = fk.solve(model, fk.Spectrum(of, frequencies[99]))
+    assert abs(result.value[99] - alone.value) <= result.error[99] + alone.error
+    report("seconds", seconds, at_most=5)
+
+
+@pytest.mark.parametrize(
+    ("model", "kind", "of", "time"),
+    [
+        (FRAME, fk.Variance, "delta", 20),
+        (FRAME, fk.Mean, "z**2", 20),
+        (YIELDING, fk.Variance, "x", 4),
+        (YIELDING, fk.Mean, "y**2", 4),
+        (YIELDING, fk.Mean, "plastic", 4),
+        (OBSTACLE, fk.Mean, "y**2", 4),
+    ],
+    ids=["frame-delta", "frame-z2", "yielding-x", "yielding-y2", "yielding-plastic", "obstacle-y2"],
+)
+def test_curve_at_1000_times(model, kind, of, time, ours, best_time, report):
+    seconds, curve = ours(lambda: fk.solve(model, kind(of, np.linspace(time / 1000, time, 1000))))
+    once, last = best_time(lambda: fk.solve(model, kind(of, time)))
+    assert abs(curve.value[-1] - last.value) <= curve.error[-1] + last.error
+    report("curve / its last time", seconds / once, at_most=1.5, note=f"{seconds:.2f} s, {once:.2f} s")
+
+
+def test_au_and_becks_crossing(ours, report):
+    model = fk.Smooth(dy="-0.314*y - 61.6225*x", noise=(2 * pi) ** 0.5)
+    seconds, result = ours(lambda: fk.solve(model, fk.Crossing("x", 2, 30), fk.PDE(1e-2)), rounds=2)
+    assert result.value == pytest.approx(1.266e-4, rel=1e-2)
+    report("seconds", seconds, at_most=20, note=f"{result.value:.5g} ± {result.error:.0e}")
+
+
+@pytest.mark.parametrize(
+    "envelope", ["(t/2)*exp(1 - t/2)", "min((t/2)**2, 1, exp(-0.6*(t - 5)))"], ids=["smooth", "plateau"]
+)
+def test_drift_under_an_envelope(envelope, ours, report):
+    frame, drift = fk.ElastoPlastic(0.02, 0.754, 157.914, 0.4, envelope=envelope), fk.Variance("delta", 10)
+    seconds, result = ours(lambda: fk.solve(frame, drift, fk.PDE(1e-3)), rounds=2)
+    assert_agree(result, fk.solve(frame, drift, fk.MonteCarlo(seed=1)))
+    report("seconds", seconds, at_most=20)
+
+
+@pytest.mark.parametrize(
+    ("envelope", "quantity"),
+    [(None, fk.Mean("plastic", 0.2)), (None, fk.Variance("delta", 0.15)), ("exp(-t)", fk.Variance("delta", 10))],
+    ids=["early-plastic", "early-drift", "dying"],
+)
+def test_early_times_and_a_dying_load(envelope, quantity, ours, report):
+    model = fk.ElastoPlastic(0.25, envelope=envelope)
+    seconds, result = ours(lambda: fk.solve(model, quantity), rounds=1)
+    assert "warnings" not in result.info
+    report("seconds", seconds, note=f"{result.value:.5g} ± {result.error:.0e}")
+
+
+@pytest.mark.parametrize(
+    ("model", "quantity"),
+    [
+        (YIELDING, fk.Mean("plastic", inf)),
+        (YIELDING, fk.GrowthRate("y*plastic")),
+        (OBSTACLE, fk.Mean("y**2", inf)),
+        (OBSTACLE, fk.GrowthRate("x")),
+    ],
+    ids=["plastic", "drift", "energy", "integral"],
+)
+def test_entry_of_the_papers_tables(model, quantity, ours, first_release, report):
+    seconds, result = ours(lambda: fk.solve(model, quantity), rounds=9)
+    theirs, value = first_release(model, quantity, rounds=9)
+    assert value == pytest.approx(result.value, rel=1e-4)
+    report("spectral / first release", seconds / theirs, at_most=1, note=f"{seconds:.3f} s, {theirs:.3f} s")
