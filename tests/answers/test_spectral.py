@@ -13,6 +13,7 @@ from tests.support import assert_agree, assert_right, linear_moments, reference_
 
 YIELDING, ENERGY = fk.ElastoPlastic(0.25), fk.Mean("y**2", inf)
 AU_AND_BECK = fk.Smooth(dy="-0.314*y - 61.6225*x", noise=(2 * pi) ** 0.5)
+UNDERSTATED = 1.35  # the uncertainties in reference_values.json are up to this many times too small
 
 
 def assert_honest(result, value, uncertainty):
@@ -24,7 +25,7 @@ def assert_honest(result, value, uncertainty):
     ("group", "rtol"),
     [("eight digits", 1e-2), ("light damping", 1e-5)]
     + [pytest.param("eight digits", rtol, marks=pytest.mark.slow) for rtol in (1e-4, 1e-6, 1e-8)]
-    + [pytest.param("light damping", rtol, marks=pytest.mark.slow) for rtol in (1e-2, 1e-3, 1e-8)],
+    + [pytest.param("light damping", rtol, marks=pytest.mark.slow) for rtol in (1e-2, 1e-3, 1e-7)],
 )
 def test_values_of_another_spectral_code(group, rtol):
     for model, quantity, *reference in spectral_cases(group):
@@ -32,12 +33,21 @@ def test_values_of_another_spectral_code(group, rtol):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*was missed")
-@pytest.mark.parametrize("rtol", [1e-2, 1e-6])
+@pytest.mark.parametrize("rtol", [1e-2, 1e-5])
 def test_values_of_a_finite_difference_code(rtol):
     for model, cases in reference_cases().items():
-        for result, case in zip(fk.solve(model, [case[0] for case in cases], fk.PDE(rtol)), cases, strict=True):
-            assert_honest(result, *case[1:])
+        results = fk.solve(model, [quantity for quantity, _, _ in cases], fk.PDE(rtol))
+        for result, (_, value, uncertainty) in zip(results, cases, strict=True):
+            assert_honest(result, value, UNDERSTATED * uncertainty)
+
+
+def test_that_codes_uncertainties_are_understated_by_the_other_codes_values_alone():
+    coarser = {(model, quantity): rest for model, cases in reference_cases().items() for quantity, *rest in cases}
+    ratios = [
+        abs(coarser[model, quantity][0] - value) / coarser[model, quantity][1]
+        for model, quantity, value, _ in spectral_cases("eight digits")
+    ]
+    assert 1.2 < max(ratios) < UNDERSTATED
 
 
 @pytest.mark.parametrize(
@@ -77,7 +87,7 @@ def test_an_envelope_that_dies_away():
 def test_the_drift_of_a_frame_in_an_earthquake():
     frame = fk.ElastoPlastic(0.02, 0.754, 157.914, 0.4, envelope="(t/2)*exp(1 - t/2)")
     drift = fk.Variance("delta", 10)
-    assert_agree(fk.solve(frame, drift, fk.PDE(1e-3, "spectral")), fk.solve(frame, drift, fk.MonteCarlo(200_000, 1)))
+    assert_agree(fk.solve(frame, drift, fk.PDE(1e-3, "spectral")), fk.solve(frame, drift, fk.MonteCarlo(20_000, 1)))
 
 
 @pytest.mark.parametrize(

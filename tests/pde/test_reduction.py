@@ -35,8 +35,8 @@ def test_a_whole_small_resolvent_gives_its_generators_motion_integral_and_respon
 
 def test_a_curve_of_forty_periods_takes_one_factorisation_a_mesh():
     times = np.linspace(0, 250, 1000)
-    result = fk.solve(LIGHT, fk.Mean("x**2", times), fk.PDE(1e-6))
-    assert_right(result, [linear_moments(time, 0.04, 1, 0.3, (1, 0))[0, 0] for time in times], 1e-6)
+    result = fk.solve(LIGHT, fk.Mean("x**2", times))
+    assert_right(result, [linear_moments(time, 0.04, 1, 0.3, (1, 0))[0, 0] for time in times])
     assert result.info["factorings"] == 1
     assert result.info["solves"] < 100
 

@@ -29,8 +29,11 @@ def _suits_elements(problem: Problem) -> bool:
     return not any(len(names) > 1 for names in steady) and not any(names > {"t"} for names in timed)
 
 
-def _falls_short(estimate: Estimate) -> bool:
-    is_large = estimate.error.max() > _BEYOND_A_GRID * np.abs(estimate.value).max()
+def _falls_short(problem: Problem, estimate: Estimate) -> bool:
+    """A grid may take minutes over a transient, so it is tried there only if the meshes do not agree at all."""
+    is_large = (
+        estimate.is_unsure if problem.in_time else estimate.error.max() > _BEYOND_A_GRID * np.abs(estimate.value).max()
+    )
     return bool(estimate.cautions and is_large and not estimate.is_cut_short)
 
 
@@ -44,7 +47,7 @@ def refine(problem: Problem, context: Context) -> list[Estimate]:
         estimates = by_elements(_by("spectral", problem), context)
     except (SolverError, TooLargeError, Unsuited):
         return Refinement(graded, context).run()
-    if short := [n for n, estimate in enumerate(estimates) if _falls_short(estimate)]:
+    if short := [n for n, estimate in enumerate(estimates) if _falls_short(problem, estimate)]:
         try:
             others = Refinement(replace(graded, requests=[problem.requests[n] for n in short]), context).run()
         except (SolverError, TooLargeError, Unsuited, deadline.TimeIsUp) as error:

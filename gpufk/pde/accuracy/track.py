@@ -78,11 +78,11 @@ class Track:
         self.lack = max(float(lacks[own].max()), float((error / allowed)[own].max()) * ripples)
 
     def _lagging(self, error: np.ndarray, lacks: np.ndarray) -> int:
-        times, size = self._times, np.abs(self.latest.value)
+        times, values = self._times, self.latest._replace(floor=0.0)
         if len(times) < 2:
             return 0
-        # A separate number that is small beside the others gets its own relative error, if it has any digit at all.
-        is_vague = is_few(self.latest) & (self.problem.method.rtol * size < error) & (error < 0.1 * size)
+        # A separate number that is small beside the others gets a relative error of its own.
+        is_vague = is_few(values) & (error > allowed_error(self.request, values, self.problem.method.rtol, strict=True))
         lags = ((lacks > 1) | is_vague).reshape(len(times), -1).any(axis=1) & ~are_late(self.domain, times)
         return int(np.flatnonzero(lags).max(initial=-1)) + 1
 

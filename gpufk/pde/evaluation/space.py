@@ -112,8 +112,8 @@ class Space(ABC):
         _, on_wall, collector = np.intersect1d(nodes, self.operator.constraints.collectors, return_indices=True)
         return float((weights[on_wall] * self._collected(jump)[collector]).sum())
 
-    def _likely_along(self, axis: int) -> np.ndarray:
-        """Each node's share of the axis, times a bell that is small at cuts and far walls."""
+    def _bell_along(self, axis: int, folds: float) -> np.ndarray:
+        """Each node's share of the axis, times a bell that falls by that many e-folds toward cuts and far walls."""
         domain, along = self.grid.domain, (self.grid.q, self.grid.y)[axis]
         chart, sides, places = domain.charts[axis], domain.all_sides[axis], np.append(along.nodes, domain.ranges[axis])
         places = chart.coordinate(places) if chart else places
@@ -121,14 +121,17 @@ class Space(ABC):
         is_rare = [kind == "cut" or (domain.walls_are_far and kind != "wrap") for kind in sides]
         shares = along.lengths / along.lengths.sum()
         shares[[0, -1]] += 0.05 * np.isin(sides, ("yield", "hold"))  # such a wall holds more than its width
-        shares *= np.exp(-8 * np.minimum(offsets**2, 1) * np.where(offsets < 0, *is_rare))
+        shares *= np.exp(-folds * np.minimum(offsets**2, 1) * np.where(offsets < 0, *is_rare))
         return shares / shares.sum()
+
+    def _bell(self, folds: float) -> Array:
+        along_q, along_y = (self.backend.to_device(self._bell_along(axis, folds)) for axis in (0, 1))
+        return (along_q[:, None] * along_y).reshape(-1)
 
     @cached_property
     def likely(self) -> Array:
-        """A broad guess at the weights."""
-        along_q, along_y = (self.backend.to_device(self._likely_along(axis)) for axis in (0, 1))
-        return (along_q[:, None] * along_y).reshape(-1)
+        """A guess at the weights, with the cuts at six deviations."""
+        return self._bell(18)
 
     def soon(self, shift: float) -> Array:
         """The weights up to a time of about 1/shift, and a little of that guess for all later times."""
@@ -138,8 +141,8 @@ class Space(ABC):
         return self._soon[shift]
 
     def typical(self, values: Array, weights: Array | None = None) -> float:
-        """The root mean square, by default under that guess."""
-        return math.sqrt(self.dot(self.likely if weights is None else weights, values * values))
+        """The root mean square, by default over most of the domain."""
+        return math.sqrt(self.dot(self._bell(3) if weights is None else weights, values * values))
 
     @property
     def lift(self) -> float:
