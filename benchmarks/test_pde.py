@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from math import inf
 from types import SimpleNamespace
 
@@ -61,7 +62,8 @@ def test_table_entry(lu, ours, best_time, report):
         "yielding": [(fk.Mean("plastic", inf), 0.46468817), (fk.GrowthRate("y*plastic"), 0.5110273)],
         "obstacle": [(ENERGY, 0.27530218), (fk.GrowthRate("x"), 0.017678863)],
     }[lu.name]
-    timings = ours(lambda: fk.solve(lu.model, first[0])), best_time(lambda: fk.solve(lu.model, second[0]))
+    graded = partial(fk.solve, lu.model, method=fk.PDE(scheme="graded"))
+    timings = ours(lambda: graded(first[0])), best_time(lambda: graded(second[0]))
     for (_, result), (_, reference) in zip(timings, (first, second), strict=True):
         assert result.value == pytest.approx(reference, rel=1e-4)
     seconds = max(seconds for seconds, _ in timings)

@@ -11,7 +11,7 @@ import pytest
 import gpufk as fk
 from tests.support import ROOT, assert_agree, spectral_cases
 
-FIRST_RELEASE, PATIENCE = "087963c", 300  # seconds
+FIRST_RELEASE, PATIENCE = "087963c", 120  # seconds
 FRAME = fk.ElastoPlastic(bound=0.02, damping=1.25664, stiffness=157.914, noise=0.398437)
 YIELDING, OBSTACLE = fk.ElastoPlastic(0.25), fk.Obstacle(0.25, 0.5)
 GOALS = {"eight digits": 1e-8, "light damping": 1e-5}

@@ -49,6 +49,7 @@ _MOST_UNKNOWNS, _MOST_TO_FIT = 250_000, 25_000
 _BYTES_PER_UNKNOWN = 12_000  # for two meshes at once, each with a few factors and a Krylov space
 _LEAST_TO_STEP_ASIDE = 20_000  # unknowns: the steps of a smaller mesh are mostly Python, which threads only slow
 _MOST_FITS = 8
+_MANY_DIGITS = 1e-7  # a tolerance that the first three levels hardly ever meet
 _ONE_LEVEL = 20  # about by how much it lowers the error
 _SHARE_OF_KRYLOV = 0.2  # of the tolerance
 _ROUNDING, _LOST_IN_A_LAYER = 1e-12, 1e-12
@@ -134,7 +135,7 @@ class Ladder:
 
     def run(self) -> list[Track]:
         tracks = pending = self.begin()
-        self._climb(tracks, [1, 2], cuts_level=0)
+        self._climb(tracks, [1, 2] + [3] * (self._rtol < _MANY_DIGITS), cuts_level=0)
         while pending := [track for track in pending if track.lack > 1 or track.doubts_cuts]:
             done, lack = len(pending[0].values), max(track.lack for track in pending)
             levels = list(range(done, min(done + (lack > 1) + (lack > _ONE_LEVEL), len(self._levels))))

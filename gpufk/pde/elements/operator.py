@@ -68,6 +68,7 @@ class ElementOperator(Operator):
     def __init__(self, dynamics: Dynamics, mesh: Mesh, backend: Backend) -> None:
         super().__init__(dynamics, mesh, backend, plane_constraints(dynamics, mesh, partial(_rebounds, mesh.y)))
         self._live = self.mask(np.ones(mesh.size))
+        self._varying: tuple[float | None, list[np.ndarray]] = None, []
         self._samples: dict[Node, tuple[float, np.ndarray]] = {}
 
     @cached_property
@@ -115,7 +116,9 @@ class ElementOperator(Operator):
 
     def varying(self, time: float) -> list[np.ndarray]:
         """The coefficients that depend on time."""
-        return [self._coefficient(term, time) for term in self._timed]
+        if self._varying[0] != time:
+            self._varying = time, [self._coefficient(term, time) for term in self._timed]
+        return self._varying[1]
 
     @cached_property
     def _timed(self) -> list[_Term]:

@@ -26,6 +26,9 @@ def sample(node: Node, mesh: Mesh, held: np.ndarray, time: float) -> np.ndarray:
     """`held[side]` marks the nodes of a wall on which the state stays."""
     state = {"q": mesh.q.nodes[:, None], "y": mesh.y.nodes, "plastic": 0.0, "t": time}
     values = np.zeros(mesh.shape) + evaluate(node, state)
+    if node.variables <= {"t"}:  # as an envelope is, at every stage of every step
+        require_finite(values, mesh)
+        return values.ravel()
     breaks = [at_time(switch, time) for switch in switches(node, kinks=True) if not switch.variables.isdisjoint("qy")]
     breaks = [switch for switch in breaks if not switch.is_number]
     if breaks and len((cut := _cut_elements(breaks, mesh))[0]):
