@@ -17,6 +17,7 @@ from gpufk.pde.grids.domain import Domain
 from .indicators import error_shares
 
 _NEAR_THE_WORST = 0.05
+_ONE_HALVING = 16  # about by how much it lowers what an element causes
 _LEFT_TO_THE_DEGREE = 5e-5  # an error on the coarsest mesh that halving elements no longer repays
 _CHEAP = 5000  # unknowns
 _BESIDE_LAYERS = 0.1  # in a plain problem, halving does little for an element that ends in a singularity
@@ -37,8 +38,11 @@ def is_plain(problem: Problem, domain: Domain) -> bool:
     return has_spread and problem.method.rtol > _TIGHT and not (domain.absorbs or problem.dynamics.depends_on_time)
 
 
-def fitted(problem: Problem, layout: Layout, space: ElementSpace) -> Layout:
-    """With the elements that cause most of the error halved, unless higher degrees would do that work more cheaply."""
+def fitted(problem: Problem, layout: Layout, space: ElementSpace) -> tuple[Layout, bool]:
+    """With the elements that cause most of the error halved, unless higher degrees would do that work more cheaply.
+
+    Also whether it is worth looking again.
+    """
     lines, needs = space.grid.lines, []
     beside_layers = _BESIDE_LAYERS if is_plain(problem, layout.domain) else 1 if space.operator.varies else 0.4
     for need, line, outline in zip(error_shares(problem, space), lines, layout.outlines, strict=False):
@@ -46,9 +50,10 @@ def fitted(problem: Problem, layout: Layout, space: ElementSpace) -> Layout:
         has_layers = (edges[1:] | edges[:-1])[line.parents]
         needs.append(need * (line.parents >= 0) * np.where(has_layers, beside_layers, 1))
     allowed = max(3 * problem.method.rtol, _LEFT_TO_THE_DEGREE) * max(1, space.grid.size / _CHEAP) ** 2
-    threshold, outlines = max(allowed, _NEAR_THE_WORST * max(need.max() for need in needs)), []
+    worst = max(need.max() for need in needs)
+    threshold, outlines = max(allowed, _NEAR_THE_WORST * worst), []
     for outline, line, need in zip(layout.outlines, lines, needs, strict=False):
         edges, split = np.array(outline.edges), line.parents[need > threshold]
         split = split[np.diff(edges)[split] > 1e-9 * np.abs(edges[split])]
         outlines.append(outline.with_edges((edges[split] + edges[split + 1]) / 2))
-    return replace(layout, outlines=tuple(outlines))
+    return replace(layout, outlines=tuple(outlines)), worst > _ONE_HALVING * allowed

@@ -45,11 +45,11 @@ from .verdict import describe_cuts
 
 # The degree, and the pieces into which each element of the outline is cut.
 _LEVELS = (3, 1), (4, 1), (5, 1), (6, 1), (8, 1), (10, 1), (12, 1), (10, 2), (12, 2), (12, 3), (12, 4)
+_MANY_DIGITS, _LEVELS_FOR_MANY = 1e-7, ((4, 1), (5, 1), (7, 1), (9, 1), (11, 1), (13, 1), (12, 2), (12, 3), (12, 4))
 _MOST_UNKNOWNS, _MOST_TO_FIT = 250_000, 25_000
 _BYTES_PER_UNKNOWN = 12_000  # for two meshes at once, each with a few factors and a Krylov space
 _LEAST_TO_STEP_ASIDE = 20_000  # unknowns: the steps of a smaller mesh are mostly Python, which threads only slow
 _MOST_FITS = 8
-_MANY_DIGITS = 1e-7  # a tolerance that the first three levels hardly ever meet
 _ONE_LEVEL = 20  # about by how much it lowers the error
 _SHARE_OF_KRYLOV = 0.2  # of the tolerance
 _ROUNDING, _LOST_IN_A_LAYER = 1e-12, 1e-12
@@ -73,7 +73,7 @@ class Ladder:
         )
         # Steps are dear, so they begin a level lower.
         self._lower = problem.in_time and any(is_timed(problem.dynamics, request) for request in problem.requests)
-        self._levels = _LEVELS[not self._lower :]
+        self._levels = _LEVELS if self._lower else _LEVELS_FOR_MANY if self._rtol < _MANY_DIGITS else _LEVELS[1:]
         self._first_depth = 1 + (self._rtol < 5e-4 and not self._lower) + any(map(feels_corners, problem.requests))
         # Ever smaller impacts pile up in a corner, the more so the less elastic they are.
         is_inelastic = any(restitution < 0.9 for _, restitution in problem.dynamics.impacts)
@@ -120,10 +120,12 @@ class Ladder:
         self.context.progress.show("a trial mesh")
         problem, space = self.problem, self._space(self.mesh(self.layout, self._lower))
         for _ in range(_MOST_FITS):
-            better = fitted(problem, self.layout, space)
+            better, goes_on = fitted(problem, self.layout, space)
             if better == self.layout or (mesh := self.mesh(better, self._lower)).size > _MOST_TO_FIT:
                 break
             self.layout, space = better, self._space(mesh)
+            if not goes_on:
+                break
         space = self._space(self.mesh(self.layout, 0)) if self._lower else space
         run = partial(self._evaluate, space, problem.requests, Context(progress=self.context.progress))
         found = zip(problem.requests, *settle_steps_of_a_mesh(problem, self._clock, run), strict=True)
@@ -135,7 +137,7 @@ class Ladder:
 
     def run(self) -> list[Track]:
         tracks = pending = self.begin()
-        self._climb(tracks, [1, 2] + [3] * (self._rtol < _MANY_DIGITS), cuts_level=0)
+        self._climb(tracks, [1, 2], cuts_level=0)
         while pending := [track for track in pending if track.lack > 1 or track.doubts_cuts]:
             done, lack = len(pending[0].values), max(track.lack for track in pending)
             levels = list(range(done, min(done + (lack > 1) + (lack > _ONE_LEVEL), len(self._levels))))

@@ -31,7 +31,7 @@ class Focus(NamedTuple):
 
     def at_degree(self, degree: int) -> "Focus":
         """High degrees gain more from gentler layers, of which it then takes more to reach as deep."""
-        ratio = max(self.ratio, _GENTLE * (degree >= 8))
+        ratio = max(self.ratio, _GENTLE * (degree >= 7))
         return Focus(self.place, ratio, self.layers * math.log(self.ratio) / math.log(ratio))
 
 
