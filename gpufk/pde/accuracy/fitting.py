@@ -41,7 +41,7 @@ def is_plain(problem: Problem, domain: Domain) -> bool:
 def fitted(problem: Problem, layout: Layout, space: ElementSpace) -> tuple[Layout, bool]:
     """With the elements that cause most of the error halved, unless higher degrees would do that work more cheaply.
 
-    Also whether it is worth looking again.
+    Also whether it is worth looking again, as it always is before costly time steps.
     """
     lines, needs = space.grid.lines, []
     beside_layers = _BESIDE_LAYERS if is_plain(problem, layout.domain) else 1 if space.operator.varies else 0.4
@@ -56,4 +56,4 @@ def fitted(problem: Problem, layout: Layout, space: ElementSpace) -> tuple[Layou
         edges, split = np.array(outline.edges), line.parents[need > threshold]
         split = split[np.diff(edges)[split] > 1e-9 * np.abs(edges[split])]
         outlines.append(outline.with_edges((edges[split] + edges[split + 1]) / 2))
-    return replace(layout, outlines=tuple(outlines)), worst > _ONE_HALVING * allowed
+    return replace(layout, outlines=tuple(outlines)), space.operator.varies or worst > _ONE_HALVING * allowed

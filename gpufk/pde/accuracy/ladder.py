@@ -65,6 +65,7 @@ class Ladder:
         backend = backends.select(problem.method.backend, large=False)
         self._backend = backend if backend.on_host else backends.get("numpy")
         self._clock = Clock(min(10 * self._rtol, 3e-3), rough=any(isinstance(r, Histogram) for r in problem.requests))
+        self._free_memory = self._backend.free_memory()
         self._routes: dict[Any, Any] = {}
         nodes = list(dict.fromkeys(node for request in problem.requests for node in observables(request)))
         nodes += [call("sign", Q - request.place) for request in problem.requests if isinstance(request, Flux)]
@@ -84,7 +85,7 @@ class Ladder:
         return layout.mesh(Level(degree, (self._first_depth + level) * self._deepening, pieces))
 
     def _space(self, mesh: Mesh) -> ElementSpace:
-        if mesh.size > _MOST_UNKNOWNS or mesh.size * _BYTES_PER_UNKNOWN > self._backend.free_memory():
+        if mesh.size > _MOST_UNKNOWNS or mesh.size * _BYTES_PER_UNKNOWN > self._free_memory:
             raise TooLargeError(f'a mesh of {mesh.size:,} unknowns is too large: use scheme="graded" or MonteCarlo')
         # What rounding loses grows as the thinnest element of the noisy state shrinks.
         noisy = mesh.lines[not mesh.domain.is_line].widths

@@ -6,7 +6,7 @@ is the same method for the Fokker-Planck equation, so a mean has twice the order
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from scipy.sparse import csr_matrix
 
 from gpufk.analysis.oscillator import Q, Y
 from gpufk.backends import Backend
-from gpufk.pde.grids.constraints import plane_constraints
+from gpufk.pde.grids.constraints import Rebounds, plane_constraints
 from gpufk.pde.grids.operator import Operator
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, evaluate
@@ -61,12 +61,24 @@ def _rebounds(line: Line, restitution: float, outward: np.ndarray) -> Entries:
     return rows[kept], columns[kept], values[kept] / np.bincount(rows, values)[rows[kept]]
 
 
+def _rebounds_on(line: Line) -> Rebounds:
+    """On a mirrored line, the second wall's are the mirror image of the first's."""
+    known: dict[tuple[float, bytes], Entries] = {}
+
+    def rebounds(restitution: float, outward: np.ndarray) -> Entries:
+        if line.is_mirrored and (other := known.get((restitution, outward[::-1].tobytes()))):
+            return len(line) - 1 - other[0], len(line) - 1 - other[1], other[2]
+        return known.setdefault((restitution, outward.tobytes()), _rebounds(line, restitution, outward))
+
+    return rebounds
+
+
 class ElementOperator(Operator):
     dynamics: Dynamics
     grid: Mesh
 
     def __init__(self, dynamics: Dynamics, mesh: Mesh, backend: Backend) -> None:
-        super().__init__(dynamics, mesh, backend, plane_constraints(dynamics, mesh, partial(_rebounds, mesh.y)))
+        super().__init__(dynamics, mesh, backend, plane_constraints(dynamics, mesh, _rebounds_on(mesh.y)))
         self._live = self.mask(np.ones(mesh.size))
         self._varying: tuple[float | None, list[np.ndarray]] = None, []
         self._samples: dict[Node, tuple[float, np.ndarray]] = {}
