@@ -13,10 +13,10 @@ T = TypeVar("T")
 
 
 def side_by_side(works: Sequence[Callable[[], T]]) -> list[T | Exception]:
-    """What each returned or raised. They are begun in order, so the longest should come first."""
+    """What each returned or raised. They should come from the shortest to the longest, which helpers begin first."""
     outcomes: dict[int, T | Exception] = {}
-    waiting, called_off = iter(list(enumerate(works))), threading.Event()
-    helping = min(machine.threads(), len(works)) - 1
+    helping, called_off = min(machine.threads(), len(works)) - 1, threading.Event()
+    waiting = iter(list(enumerate(works))[:: -1 if helping else 1])
 
     def work_on() -> None:
         deadline.end_on(called_off)

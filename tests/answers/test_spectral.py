@@ -64,6 +64,12 @@ def test_the_power_that_goes_in_comes_out_to_nine_digits():
     assert_right(fk.solve(model, fk.Mean("0.02*y**2 + 1.5*abs(y)*plastic", inf), fk.PDE(1e-7)), 0.2**2 / 2, 1e-9)
 
 
+def test_a_jump_right_beside_a_corner_leaves_the_mesh_graded():
+    energy = fk.solve(YIELDING, [fk.Mean("z > 0.24999", inf), ENERGY], fk.PDE(scheme="spectral"))[1]
+    assert_right(energy, 0.4207635558)
+    assert energy.info["degree"] == 6
+
+
 def test_times_that_are_decades_apart_each_get_their_digits():
     times = [1e-3, 0.03, 4]
     result = fk.solve(YIELDING, fk.Mean("z**2", times))

@@ -45,7 +45,8 @@ from .verdict import describe_cuts
 
 # The degree, and the pieces into which each element of the outline is cut.
 _LEVELS = (3, 1), (4, 1), (5, 1), (6, 1), (8, 1), (10, 1), (12, 1), (10, 2), (12, 2), (12, 3), (12, 4)
-_MANY_DIGITS, _LEVELS_FOR_MANY = 1e-7, ((4, 1), (5, 1), (7, 1), (9, 1), (11, 1), (13, 1), (12, 2), (12, 3), (12, 4))
+_MANY_DIGITS = 1e-7  # a tolerance below which the odd degrees get there with a smaller last mesh
+_LEVELS_FOR_MANY = ((4, 1), (5, 1), (7, 1), (9, 1), (11, 1), (13, 1), (12, 2), (12, 3), (12, 4))
 _MOST_UNKNOWNS, _MOST_TO_FIT = 250_000, 25_000
 _BYTES_PER_UNKNOWN = 12_000  # for two meshes at once, each with a few factors and a Krylov space
 _LEAST_TO_STEP_ASIDE = 20_000  # unknowns: the steps of a smaller mesh are mostly Python, which threads only slow
@@ -165,7 +166,7 @@ class Ladder:
             meshes.insert(0, (widened_layout(self.layout, self.wider), cuts_level))
         works = [partial(self.on_mesh, *mesh, requests) for mesh in meshes]
         is_python = self._clock.chosen and self.mesh(*meshes[-1]).size < _LEAST_TO_STEP_ASIDE
-        outcomes = (work() for work in works) if is_python else side_by_side(works[::-1])[::-1]
+        outcomes = (work() for work in works) if is_python else side_by_side(works)
         for (layout, level), outcome in zip(meshes, outcomes, strict=True):
             if isinstance(outcome, Exception):
                 raise outcome

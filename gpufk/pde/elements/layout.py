@@ -10,11 +10,12 @@ import numpy as np
 
 from gpufk.analysis.oscillator import Q, Y
 from gpufk.pde.grids.chart import Chart, shape_widths
-from gpufk.pde.grids.domain import Domain
+from gpufk.pde.grids.domain import Domain, Side
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import Node, all_roots, derivative, evaluate, number, substituted, switches, total
 from gpufk.problem.expressions.features import branch_points
 from gpufk.problem.motion import Range
+from gpufk.problem.starts import Law
 
 from .mesh import Focus, Layout, Outline
 
@@ -37,6 +38,7 @@ class _Sketch:
     key: str
     interval: Range
     chart: Chart | None
+    is_mirrored: bool = False  # then only the half from 0 up is outlined
     is_narrow: bool = False  # between walls that cut off the bell of the density
     fixed: list[float] = field(default_factory=list)  # edges that must be exactly there
     foci: list[Focus] = field(default_factory=list)
@@ -52,6 +54,9 @@ class _Sketch:
         low, high = self.chart.coordinate(np.array(self.interval)) if self.chart else self.interval
         places = (low + high) / 2 + (high - low) / 2 * fractions
         return self.chart.position(places) if self.chart else places
+
+    def folded(self, place: Any) -> Any:
+        return abs(place) if self.is_mirrored else place
 
     def zeros(self, nodes: Iterable[Node]) -> list[float]:
         found = all_roots(nodes, self.key, self.points)
@@ -73,8 +78,9 @@ def first_layout(
         _mark_jumps(dynamics, domain, sketch, observables, times)
     nodes = [*dynamics.coefficients, *observables]
     sketches[0].is_narrow = is_plain and not (domain.walls_are_far or {"cut", "wrap"} & set(domain.sides))
-    is_odd = _is_odd(dynamics, domain, times)
-    outlines = (_outline(dynamics, domain, n, sketch, nodes, is_odd) for n, sketch in enumerate(sketches))
+    if _is_odd(dynamics, domain, times):
+        sketches[0].is_mirrored = sketches[1].is_mirrored = True
+    outlines = (_outline(dynamics, domain, n, sketch, nodes) for n, sketch in enumerate(sketches))
     return Layout(domain, tuple(outlines))
 
 
@@ -180,45 +186,51 @@ def _mark_jumps(
         sketch.focus_on(place, _MILD._replace(layers=1.5))
 
 
-def _outline(
-    dynamics: Dynamics, domain: Domain, axis: int, sketch: _Sketch, nodes: Sequence[Node], is_odd: bool
-) -> Outline:
-    (low, high), sides, law = sketch.interval, domain.all_sides[axis], dynamics.laws[sketch.key]
-
-    def fold(place: float) -> float:
-        return abs(place) if is_odd else place
-
-    low = 0.0 if is_odd else low
-    edges = np.array([low, high])
-    for place in map(fold, sketch.fixed):
-        if low < place < high and np.abs(edges - place).min() > 1e-13 * abs(place):
-            edges = np.union1d(edges, [place])
+def _first_edges(sketch: _Sketch, domain: Domain, sides: tuple[Side, Side], start: Law) -> np.ndarray:
+    """Those that must be there, and those of the bulk."""
+    (low, high), fixed = sketch.interval, map(sketch.folded, sketch.fixed)
     count = math.ceil(domain.deviations / _DEVIATIONS_PER_ELEMENT)
     bulk = _BULK if domain.walls_are_far or "cut" in sides else np.linspace(-1, 1, 3 if sketch.is_narrow else 5)
-    bulk = np.linspace(-1, 1, count + 1) if count >= len(_BULK) else bulk
-    # A solution is most accurate on an edge, so the start gets one. Such wishes give way to an edge that is near.
-    wishes, gaps = sketch.spread(bulk[1:-1]), np.diff(sketch.spread(bulk))
-    rooms = np.minimum(gaps[1:], gaps[:-1]) / 3
-    for place, room in [(fold(law.centre), rooms.min() / 2)] * (not law.is_random) + list(
-        zip(wishes, rooms, strict=True)
-    ):
-        if low < place < high and np.abs(edges - place).min() > room:
+    bulk = sketch.spread(np.linspace(-1, 1, count + 1) if count >= len(_BULK) else bulk)
+    rooms = np.minimum(np.diff(bulk)[1:], np.diff(bulk)[:-1]) / 3
+    # Each wish gives way to an edge within its room. A solution is most accurate on an edge, so the start has one.
+    wishes = [(place, 1e-13 * abs(place)) for place in fixed]
+    wishes += [(sketch.folded(start.centre), rooms.min() / 2)] * (not start.is_random)
+    edges = np.array([0.0 if sketch.is_mirrored else low, high])
+    for place, room in [*wishes, *zip(bulk[1:-1], rooms, strict=True)]:
+        if edges[0] < place < high and np.abs(edges - place).min() > room:
             edges = np.union1d(edges, [place])
-    guarded = [side == "cut" for side in sides]
-    guarded[0] &= not is_odd
-    for side in np.flatnonzero(guarded):
+    return edges
+
+
+def _outline(dynamics: Dynamics, domain: Domain, axis: int, sketch: _Sketch, nodes: Sequence[Node]) -> Outline:
+    sides = domain.all_sides[axis]
+    edges = _first_edges(sketch, domain, sides, dynamics.laws[sketch.key])
+    guards = int(sides[0] == "cut" and not sketch.is_mirrored), int(sides[1] == "cut")
+    for side in np.flatnonzero(guards):
         place = float(sketch.spread(np.array(_GUARDED_FROM * (2 * side - 1))))
         edges = np.union1d(edges, [place] * bool((place > edges[-2]) if side else (place < edges[1])))
     edges = _within_shapes(_within_units(edges, sketch.chart), dynamics, sketch, nodes)
     for place, width, ratio in sketch.scales:
-        edges = _graded(edges, fold(place), max(width, 1e-9 * abs(place), 1e-12 * np.diff(edges).min()), ratio)
+        edges = _graded(edges, sketch.folded(place), max(width, 1e-9 * abs(place), 1e-12 * np.diff(edges).min()), ratio)
     # Of two foci on one edge, the first counts, and no element lies between two.
-    inside = [focus for focus in sketch.foci[::-1] if low <= fold(focus.place) <= high]
-    foci = {float(edges[np.abs(edges - fold(focus.place)).argmin()]): focus for focus in inside}
+    inside = [focus for focus in sketch.foci[::-1] if edges[0] <= sketch.folded(focus.place) <= edges[-1]]
+    foci = {float(edges[np.abs(edges - sketch.folded(focus.place)).argmin()]): focus for focus in inside}
     is_focus = np.isin(edges, list(foci))
     edges = np.union1d(edges, ((edges[1:] + edges[:-1]) / 2)[is_focus[1:] & is_focus[:-1]])
     placed = tuple(focus._replace(place=place) for place, focus in sorted(foci.items()))
-    return Outline(tuple(edges.tolist()), placed, (int(guarded[0]), int(guarded[1])), "wrap" in sides, is_odd)
+    for focus in placed:
+        edges = _without_leaps(edges, focus)
+    return Outline(tuple(edges.tolist()), placed, guards, "wrap" in sides, sketch.is_mirrored)
+
+
+def _without_leaps(edges: np.ndarray, focus: Focus) -> np.ndarray:
+    """A jump that lies very near a singularity must not leave a long element right behind it."""
+    more = []
+    for near, far in itertools.pairwise(edges - focus.place):
+        if near * far > 0 and (count := math.ceil(abs(math.log(far / near)) / -math.log(focus.ratio / 2))) > 1:
+            more += list(focus.place + np.geomspace(near, far, count + 1)[1:-1])
+    return np.union1d(edges, more)
 
 
 def _within_units(edges: np.ndarray, chart: Chart | None) -> np.ndarray:
@@ -238,7 +250,7 @@ def _within_shapes(edges: np.ndarray, dynamics: Dynamics, sketch: _Sketch, nodes
     poles = [pole for pole in dynamics.poles if pole.state == sketch.key]
     places, widths = shape_widths(node, poles, *sketch.interval, with_bands=False)
     widths = np.maximum(widths, 1e-9 * np.ptp(sketch.interval))
-    places = np.abs(places) if edges[0] > sketch.interval[0] else places  # the upper half of a mirrored outline
+    places = sketch.folded(places)
     while len(edges) < _MOST_JUMPS[1]:
         elements = np.searchsorted(edges[1:-1], places)
         wide = np.unique(elements[np.diff(edges)[elements] > _WIDTHS_PER_ELEMENT * widths])

@@ -155,8 +155,8 @@ class Line:
         values = np.concatenate([rule.modes[-1] for rule in self.rules])
         return csr_matrix((values, np.arange(len(self)), self.firsts), (len(self.widths), len(self)))
 
-    def basis(self, places: np.ndarray, side: int = 1) -> csr_matrix:
-        """[place, node]: the weights that interpolate. On an edge they are of the element above it or below it."""
+    def _interpolation(self, places: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The weights and the nodes of each place in turn, and how many each has."""
         last, (low, high) = len(self.widths) - 1, self.edges[[0, -1]]
         found = np.searchsorted(self.edges, places, "right" if side else "left") - 1
         elements = np.where(places <= low, 0, np.where(places >= high, last, found))
@@ -167,7 +167,16 @@ class Line:
         values = np.where(within[:, None] % 1 == 0, values.round(), values)  # which keeps a symmetric start so
         is_own = np.arange(count) <= degrees[:, None]
         columns = self.firsts[elements, None] + np.arange(count)
-        return _matrix(values[is_own], columns[is_own], degrees + 1, len(self))
+        return values[is_own], columns[is_own], degrees + 1
+
+    def basis(self, places: np.ndarray, side: int = 1) -> csr_matrix:
+        """[place, node]: the weights that interpolate. On an edge they are of the element above it or below it."""
+        return _matrix(*self._interpolation(places, side), len(self))
+
+    def mean_over(self, places: np.ndarray, masses: np.ndarray, side: int) -> np.ndarray:
+        """masses @ basis"""
+        values, columns, counts = self._interpolation(places, side)
+        return np.bincount(columns, values * np.repeat(masses, counts), len(self))
 
     def quadrature(self, breaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Places and weights that are exact for two polynomials times anything that is constant between `breaks`."""

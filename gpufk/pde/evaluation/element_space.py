@@ -42,9 +42,9 @@ class ElementSpace(Space):
             mesh.lines, (q, y), sides, domain.ranges, domain.all_sides, strict=True
         ):
             places, masses = places_of_start(law, line.nodes, interval, ends)
-            found.append(masses @ line.basis(places, 1))
+            found.append(line.mean_over(places, masses, 1))
             if places[0] in line.edges and side < 1:
-                found[-1] = side * found[-1] + (1 - side) * masses @ line.basis(places, 0)
+                found[-1] = side * found[-1] + (1 - side) * line.mean_over(places, masses, 0)
         return found[0], found[1]
 
     def shares(self, axis: int, edges: np.ndarray) -> np.ndarray:
