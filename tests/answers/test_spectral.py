@@ -5,7 +5,7 @@ from math import inf, pi
 
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 
 import gpufk as fk
 from gpufk.pde.accuracy import schemes
@@ -68,6 +68,17 @@ def test_a_jump_right_beside_a_corner_leaves_the_mesh_graded():
     energy = fk.solve(YIELDING, [fk.Mean("z > 0.24999", inf), ENERGY], fk.PDE(scheme="spectral"))[1]
     assert_right(energy, 0.4207635558)
     assert energy.info["degree"] == 6
+
+
+@pytest.mark.parametrize("scheme", ["spectral", "graded"])
+def test_an_integrand_that_depends_on_time_with_nothing_else_to_read(scheme):
+    quantity = fk.Mean(fk.Functional(integral="y**2*cos(t)"), 1)
+    exact = quad(lambda time: linear_moments(time)[1, 1] * np.cos(time), 0, 1)[0]
+    assert_right(fk.solve(fk.Smooth(), quantity, fk.PDE(1e-3, scheme)), exact, 1e-3)
+
+
+def test_a_constant_has_no_spectrum():
+    assert not fk.solve(YIELDING, fk.Spectrum("2", [0, 1, 2, 3]), fk.PDE(scheme="spectral")).value.any()
 
 
 def test_times_that_are_decades_apart_each_get_their_digits():

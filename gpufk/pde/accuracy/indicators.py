@@ -134,6 +134,8 @@ def _of_spectra(problem: Problem, stages: _Stages) -> Iterator[Shares]:
     space, powers = stages.space, [r for r in problem.requests if isinstance(r, Power) and any(r.frequencies)]
     for request in sorted(powers, key=lambda request: request.frequencies)[-1:]:
         weights, values = stages.weights[0] * space.ones, space.values(request.first)
+        if request.first.is_number:
+            return
         values = (values - (weights * values).sum() * space.ones).astype(complex)
         factors = space.solver.factors(1j * request.frequencies[0], 0.0)
         future = factors.solve(values, transposed=False)

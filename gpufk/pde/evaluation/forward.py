@@ -84,7 +84,7 @@ class Forward:
     def _read(self, state: Array) -> np.ndarray:
         dots = self.space.backend.dots
         products = [dots(matrix, row) for matrix, row in zip(self._matrices, state, strict=True) if matrix is not None]
-        return np.concatenate(products + [binning(state[0]) for binning in self._binnings])
+        return np.concatenate([np.zeros(0), *products, *(binning(state[0]) for binning in self._binnings)])
 
     def initial(self) -> tuple[Array, np.ndarray]:
         state = self.space.backend.xp.zeros((1 + len(self._carried), self.space.grid.size))

@@ -99,9 +99,10 @@ class Limits:
 
     def _centred(self, node: Node) -> Array:
         values = self.space.values(node)
-        mean, size = self._mean(values)[:2]
-        # A mean that is only rounding would spoil the symmetry of an odd function.
-        return values - float(mean[0] * (abs(mean[0]) > 1e-14 * size[0])) * self.space.ones
+        mean, size = (float(part[0]) for part in self._mean(values)[:2])
+        # Rounding would spoil the symmetry of an odd function, and make a constant seem to vary.
+        centred = values - mean * (abs(mean) > 1e-14 * size) * self.space.ones
+        return centred * float(abs(centred).max() > 1e-14 * size)
 
     def _stationary_moment(self, request: Moment) -> Values:
         space, first, second = self.space, request.first.final, request.second
