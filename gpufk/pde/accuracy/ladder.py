@@ -100,7 +100,8 @@ class Ladder:
         """A coarse mesh has ripples that a Krylov space would chase in vain, so its tolerance is looser."""
         degree = space.grid.degree
         share = _SHARE_OF_KRYLOV if degree > self._levels[0][0] else 1
-        krylov = Krylov(max(share * self._rtol, 10.0 ** -(degree + 1)), 20 * degree, routes=self._routes)
+        rtol, is_cheap = max(share * self._rtol, 10.0 ** -(degree + 1)), degree <= self._levels[2][0]
+        krylov = Krylov(rtol, 20 * degree, is_strict=is_cheap, routes=self._routes)
         return self.problem.evaluate(space, requests, replace(clock, krylov=krylov), 0.0, context)
 
     def on_mesh(self, layout: Layout, level: int, requests: Sequence[Request]) -> _Found:

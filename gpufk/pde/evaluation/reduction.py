@@ -27,6 +27,7 @@ class Krylov:
     rtol: float
     most: int
     earliest: float = 0.0  # times before this take steps
+    is_strict: bool = False  # whether a few separate values are held to a relative error, however small
     routes: dict[Any, Any] = field(
         default_factory=dict
     )  # for each request, the way that served it best at first, and its size

@@ -16,7 +16,7 @@ from .reduction import Flow, Krylov, Reduced, are_late, readings_over, shifts_fo
 from .requests import Histogram, Moment, Values, counts, is_timed
 from .space import Space
 from .stepping import Clock, march
-from .tolerance import allowed_error
+from .tolerance import allowed_error, is_few
 
 Transient = Moment | Histogram
 _WATCHED = 12  # times of a curve, evenly, and as many again that crowd toward its start
@@ -106,9 +106,8 @@ def _by_routes(
 
 def _excess(space: Space, request: Transient, values: Values, times: np.ndarray, krylov: Krylov) -> tuple[float, float]:
     """The largest error over its goal: at late times, and at any."""
-    ratios = np.nan_to_num(values.error / allowed_error(request, values, krylov.rtol), nan=np.inf).reshape(
-        len(times), -1
-    )
+    allowed = allowed_error(request, values, krylov.rtol, strict=krylov.is_strict and is_few(values))
+    ratios = np.nan_to_num(values.error / allowed, nan=np.inf).reshape(len(times), -1)
     return ratios[are_late(space.grid.domain, times)].max() if times[-1] else 0.0, ratios.max()
 
 
