@@ -95,6 +95,7 @@ def test_cuts_that_start_too_close_move_out(monkeypatch):
     assert result.info["velocity_range"][1] > 3.5
 
 
+@pytest.mark.slow
 def test_an_observable_that_lives_in_the_tails_gets_an_honest_error():
     assert_right(fk.solve(fk.Smooth(), fk.Mean("exp(0.6*y**2)", inf)), 1 / sqrt(0.4))
     with pytest.warns(fk.AccuracyWarning, match="mostly from the cuts"):
@@ -128,6 +129,7 @@ def test_a_decided_functional_is_independent_of_a_late_one():
 
 @settings(max_examples=6)
 @given(st.floats(-5, 5), st.floats(-4, 4), st.booleans())
+@pytest.mark.slow
 def test_a_change_of_units_changes_no_answer(log_length, log_time, yields):
     metre, second = 10**log_length, 10**log_time
     options = {"damping": 1 / second, "stiffness": second**-2, "noise": metre / second**1.5}

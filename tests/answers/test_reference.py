@@ -17,7 +17,7 @@ def slow_if_long(model):
 
 
 @pytest.mark.parametrize("model", list(map(slow_if_long, CASES)), ids=model_id)
-@pytest.mark.parametrize("scheme", ["auto", "graded"])
+@pytest.mark.parametrize("scheme", ["auto", pytest.param("graded", marks=pytest.mark.slow)])
 def test_default_tolerance(model, scheme):
     cases = [case for case in CASES[model] if not is_disc(case[0])]
     results = fk.solve(model, [quantity for quantity, _, _ in cases], fk.PDE(scheme=scheme))

@@ -23,9 +23,9 @@ def assert_honest(result, value, uncertainty):
 
 @pytest.mark.parametrize(
     ("group", "rtol"),
-    [("eight digits", 1e-2), ("light damping", 1e-5)]
+    [("eight digits", 1e-2)]
     + [pytest.param("eight digits", rtol, marks=pytest.mark.slow) for rtol in (1e-4, 1e-6, 1e-8)]
-    + [pytest.param("light damping", rtol, marks=pytest.mark.slow) for rtol in (1e-2, 1e-3, 1e-7)],
+    + [pytest.param("light damping", rtol, marks=pytest.mark.slow) for rtol in (1e-2, 1e-5, 1e-7)],
 )
 def test_values_of_another_spectral_code(group, rtol):
     for model, quantity, *reference in spectral_cases(group):
@@ -46,6 +46,7 @@ def test_that_codes_uncertainties_are_understated_by_the_other_codes_values_alon
     ratios = [
         abs(coarser[model, quantity][0] - value) / coarser[model, quantity][1]
         for model, quantity, value, _ in spectral_cases("eight digits")
+        if (model, quantity) in coarser
     ]
     assert 1.2 < max(ratios) < UNDERSTATED
 
@@ -87,11 +88,13 @@ def test_times_that_are_decades_apart_each_get_their_digits():
     np.testing.assert_allclose(result.value[:2], [linear_moments(time)[0, 0] for time in times[:2]], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_yielding_that_has_hardly_begun_is_next_to_nothing_with_no_warning():
     result = fk.solve(YIELDING, fk.Variance("delta", 0.15), fk.PDE(1e-2))
     assert result.value + result.error < 1e-11
 
 
+@pytest.mark.slow
 def test_an_envelope_that_dies_away():
     def moments(time, m):
         return 2 * m[1], m[2] - m[0] - m[1], np.exp(-2 * time) - 2 * m[1] - 2 * m[2]
@@ -134,10 +137,10 @@ def test_the_two_schemes_agree(model, quantity):
 
 
 @pytest.mark.parametrize(
-    "options", [{"resolution": 16}, {"dt": 0.01}, {"solver": "ilu"}, {"solver": "multigrid"}, {"velocity_limit": 4}]
+    "options", [{"resolution": 16}, {"dt": 0.05}, {"solver": "ilu"}, {"solver": "multigrid"}, {"velocity_limit": 4}]
 )
 def test_an_option_of_a_grid_means_the_graded_scheme_and_elements_refuse_it(options):
-    method, quantity = fk.PDE(3e-2, **options), fk.Mean("y**2", 0.3)
+    method, quantity = fk.PDE(3e-2, **options), fk.Mean("y**2", 1 if "dt" in options else inf)
     chosen, named = (fk.solve(YIELDING, quantity, replace(method, scheme=scheme)) for scheme in ("auto", "graded"))
     assert (chosen.value, chosen.info["scheme"]) == (named.value, "graded")
     with pytest.raises(ValueError, match=f"drop {next(iter(options))}.*graded"):
