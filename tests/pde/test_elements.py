@@ -86,6 +86,7 @@ def test_the_two_halves_of_a_mirrored_matrix_solve_the_whole(shift, transposed, 
     ],
     ids=["noise", "force"],
 )
+@pytest.mark.slow
 def test_what_is_only_nearly_symmetric_is_not_folded(model):
     by_elements, on_a_grid = (
         fk.solve(model, fk.Mean("x", inf), fk.PDE(1e-2, scheme)) for scheme in ("spectral", "graded")

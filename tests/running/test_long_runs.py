@@ -175,6 +175,7 @@ def test_a_later_format_and_another_programs_checkpoint_are_refused(manifest, me
         fk.solve(YIELDING, ENERGY, checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_two_workers_give_the_same_bits_as_none(tmp_path, capsys):
     study = STUDY + METHODS["mc"].replace("400000", "20000") + "\n" + METHODS["pde"].replace("60", "8")
     (tmp_path / "s.toml").write_text(study + "\nsweep.bound = [0.25, 0.5]")
