@@ -16,6 +16,7 @@
 #define FOR_BLOCKS(block) for (int block = first + blockIdx.x; block < last; block += gridDim.x)
 #define FOR_THREADS(j, begin, end) for (int j = (begin) + threadIdx.x; j < (end); j += blockDim.x)
 #define FOR_FEW_THREADS FOR_THREADS
+#define FOR_SCATTERED_THREADS FOR_THREADS
 // For work that one thread does alone: item numbers take the place of block numbers.
 #define FOR_ITEMS(item) \
     for (int item = first + blockIdx.x * blockDim.x + threadIdx.x; item < last; item += gridDim.x * blockDim.x)
@@ -68,6 +69,8 @@ struct FlushDenormals {};
     for (int block = first; block < last; ++block)
 #define FOR_THREADS(j, begin, end) _Pragma("omp simd") for (int j = (begin); j < (end); ++j)
 #define FOR_FEW_THREADS(j, begin, end) UNROLL for (int j = (begin); j < (end); ++j)  // too few for SIMD
+// For writes to scattered places, which SIMD makes slower.
+#define FOR_SCATTERED_THREADS(j, begin, end) _Pragma("GCC unroll 4") for (int j = (begin); j < (end); ++j)
 #define FOR_ITEMS(item) FOR_BLOCKS(item)
 
 INLINE void barrier() {}

@@ -20,6 +20,7 @@ class Ensemble(ABC):
 
     dynamics: Motion
     paths = 256
+    deformations = 0.0, 0.0  # the lowest and the highest `delta` of an oscillator so far
 
     def __init__(self, heat: float, turn: float) -> None:
         self.turn, self.time, self.steps, self.is_heated = turn, 0.0, 0, heat > 1

@@ -2,16 +2,18 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpufk.base import checks
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ZERO, Node, evaluate, variable
+from gpufk.problem.expressions import ZERO, Node, evaluate, linear_terms
 from gpufk.problem.motion import Motion, Range
 from gpufk.problem.quantities import Density
 
-from .oscillator import PLASTIC
+from .functionals import PathFunctional, require_limit
+from .oscillator import PLASTIC, Oscillator
 from .survey import moment_after_start, survey
 
 # Of the surveyed reach, which is about seven standard deviations. The outermost cells take in what lies beyond.
@@ -69,53 +71,83 @@ class Cells:
         row = xp.where(plastic > 0, self.bins + (y > 0), cell(q, *self.q_range, self.bins))
         return row * self.y_bins + cell(y, *self.y_range, self.y_bins)
 
-    def at_start(self, dynamics: Motion) -> np.ndarray:
+    def at_start(self, dynamics: Motion, view: "View") -> np.ndarray:
         """For a start that is certain."""
         masses = np.zeros((self.bins + 2, self.y_bins))
-        masses.flat[self.index(*np.array([[evaluate(node, dynamics.at_start)] for node in coordinates(dynamics)]))] = 1
+        masses.flat[self.index(*np.array([[evaluate(node, dynamics.at_start)] for node in view.coordinates]))] = 1
         return self.flatten(masses)
 
 
+class View(NamedTuple):
+    """What a density is of."""
+
+    names: tuple[str, ...]
+    nodes: tuple[Node, ...]  # each a sum of states and a number
+    is_phase_plane: bool  # a position and its velocity
+    held: Node = ZERO  # 1 on the plastic lines, if they are shown apart
+
+    @property
+    def coordinates(self) -> tuple[Node, Node, Node]:
+        """What `Cells.index` takes."""
+        return self.nodes[0], (*self.nodes, ZERO)[1], self.held
+
+
 def has_velocity(dynamics: Motion) -> bool:
-    """Whether a density's axes are a position and its velocity."""
-    return not isinstance(dynamics, Dynamics) or dynamics.velocities.get(dynamics.plane[0]) == dynamics.plane[-1]
+    """Whether its own states are a position and its velocity."""
+    plane = dynamics.plane
+    return not isinstance(dynamics, Dynamics) or (len(plane) == 2 and dynamics.velocities.get(plane[0]) == plane[1])
 
 
-def has_plastic_lines(dynamics: Motion) -> bool:
-    return dynamics.yields and has_velocity(dynamics)
+def view_of(dynamics: Motion, quantity: Density) -> View:
+    own = tuple(map(dynamics.name_of, dynamics.plane))
+    names, meanings = tuple(quantity.states or own), dict(dynamics.names)
+    states = [name for name, node in meanings.items() if terms_of(dynamics, node)]
+    for name in (name for name in names if name not in states):
+        raise ValueError(f"Density names {checks.brief(name)}, which is no state: take {checks.listing(states, 'or')}")
+    if clashes := {"time", "side"}.intersection(names):
+        raise ValueError(f"a Density has an axis of its own named {clashes.pop()!r}: rename that state")
+    nodes = tuple(meanings[name] for name in names)
+    if names != own or not has_velocity(dynamics):
+        return View(names, nodes, False)
+    held = dynamics.by_key[nodes[0].name].is_held if isinstance(dynamics, Dynamics) else PLASTIC
+    return View(names, nodes, True, held if dynamics.yields else ZERO)
 
 
-def coordinates(dynamics: Motion) -> tuple[Node, Node, Node]:
-    """What `Cells.index` takes."""
-    first, second = (*map(variable, dynamics.plane), ZERO)[:2]
-    held = dynamics.by_key[first.name].is_held if isinstance(dynamics, Dynamics) else PLASTIC
-    return first, second, held if has_plastic_lines(dynamics) else ZERO
+def terms_of(dynamics: Motion, node: Node) -> tuple[list[str], float] | None:
+    """The states and the number of which it is the sum, as the total deformation is, if it is such a sum."""
+    terms, rest = linear_terms(node, dynamics.laws.keys())
+    return (list(terms), rest.value) if terms and rest.is_number and all(t.value == 1 for t in terms.values()) else None
 
 
 def cells_for(dynamics: Motion, quantity: Density) -> Cells:
-    times, plane = np.atleast_1d(quantity.times), dynamics.plane
-    if clashes := {"time", "side"}.intersection(map(dynamics.name_of, plane)):
-        raise ValueError(f"a Density has an axis of its own named {clashes.pop()!r}: rename that state")
+    times, view = np.atleast_1d(quantity.times), view_of(dynamics, quantity)
     if times.max() == 0 and not dynamics.has_random_start:
         raise ValueError("at time 0 all probability is at the start, which has no density: ask for a later time")
-    if len(times) * quantity.bins ** len(plane) > 2e7:
+    if len(times) * quantity.bins ** len(view.nodes) > 2e7:
         raise ValueError(f"{len(times):,} densities of {quantity.bins}² cells are too many: use fewer times or bins")
-    found = survey(dynamics, float(times.max()) or moment_after_start(dynamics))
-    only_stationary = np.isinf(times).all()
+    ranges = [_shown(dynamics, node, times, quantity.bins) for node in view.nodes]
+    if view.is_phase_plane and (dynamics.yields or dynamics.impacts):
+        ranges[1] = -max(map(abs, ranges[1])), max(map(abs, ranges[1]))  # the plastic lines meet at 0, in the middle
+    ranges = [(low, high) if high > low else (low - 0.5, high + 0.5) for low, high in ranges]
+    return Cells(ranges[0], (*ranges, (-0.5, 0.5))[1], quantity.bins, len(ranges) == 1)
+
+
+def _shown(dynamics: Motion, node: Node, times: np.ndarray, bins: int) -> Range:
+    horizon, only_stationary = float(times.max()) or moment_after_start(dynamics), np.isinf(times).all()
+    found, (keys, offset) = survey(dynamics, horizon), terms_of(dynamics, node) or ([], 0.0)
     reach = dict(zip(dynamics.laws, found.settled_reach if only_stationary else found.reach, strict=False))
-    ranges = []
-    for key in plane:
-        (low, high), (floor, ceiling) = reach[key], dynamics.bounds(key)
-        # A transient may run right to the end of the reach, so only a stationary picture is trimmed.
-        trim = (high - low) * (1 - _SHOWN) / 2 * (only_stationary and found.is_heated)
-        near = 0.02 * (high - low) * isinstance(dynamics, Dynamics)  # a path is seldom seen right on a reflecting wall
-        low, high = floor if low <= floor + near else low + trim, ceiling if high >= ceiling - near else high - trim
-        if key != plane[0] and has_velocity(dynamics) and (dynamics.yields or dynamics.impacts):
-            high = max(-low, high)  # the plastic lines meet at 0, in the middle
-            low = -high
-        ranges.append((low, high) if high > low else (low - 0.5, high + 0.5))
-    return (
-        Cells(ranges[0], ranges[1], quantity.bins)
-        if len(plane) == 2
-        else Cells(ranges[0], (-0.5, 0.5), quantity.bins, True)
-    )
+    if isinstance(dynamics, Oscillator) and "delta" in keys:
+        if math.isinf(horizon):
+            require_limit(dynamics, PathFunctional(node))
+        reach["delta"] = found.deformations_by(dynamics, horizon)
+    low, high = np.sum([reach[key] for key in keys], axis=0).tolist()
+    floor, ceiling = np.sum([dynamics.bounds(key) for key in keys], axis=0).tolist()
+    # A transient may run right to the end of the reach, so only a stationary picture is trimmed.
+    trim = (high - low) * (1 - _SHOWN) / 2 * (only_stationary and found.is_heated)
+    near = 0.02 * (high - low) * isinstance(dynamics, Dynamics)  # a path is seldom seen right on a reflecting wall
+    low, high = floor if low <= floor + near else low + trim, ceiling if high >= ceiling - near else high - trim
+    if keys == ["delta"]:  # paths that have not yet yielded are in the middle of a cell
+        width = (high - low or 0.1 * np.ptp(reach["q"])) / bins
+        low = -(min(math.floor(-low / width) if high > low else bins // 2, bins - 1) + 0.5) * width
+        high = low + bins * width
+    return low + offset, high + offset

@@ -1,18 +1,29 @@
 """One mass on a spring, with additive noise. Where the general form has this structure, both methods are faster."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
-from gpufk.problem.dynamics import Dynamics, State, Wall
-from gpufk.problem.expressions import ONE, ZERO, Node, call, derivative, parameter, substituted, switches, variable
+from gpufk.problem.dynamics import Dynamics, Filter, State, Wall
+from gpufk.problem.expressions import (
+    ONE,
+    ZERO,
+    Node,
+    call,
+    derivative,
+    number,
+    parameter,
+    substituted,
+    switches,
+    variable,
+)
 from gpufk.problem.loads import Load
 from gpufk.problem.motion import Motion, Range
 from gpufk.problem.starts import Law
 
 # q is the position that the walls confine: z in the elasto-plastic model, x in the others.
-Q, Y, DELTA, PLASTIC = map(variable, ("q", "y", "delta", "plastic"))
+Q, Y, DELTA, PLASTIC, LOAD = map(variable, ("q", "y", "delta", "plastic", "load"))
 
 
 @dataclass(frozen=True)
@@ -35,6 +46,7 @@ class Oscillator(Motion):
     restitution: float = 1.0
     hardening: float = 0.0
     period: float = 0.0  # positions this far apart are the same, for the quantity that is asked for
+    reads_delta: bool = field(default=False, repr=False)  # whether that quantity needs `delta` as a state
 
     @property
     def laws(self) -> dict[str, Law]:
@@ -105,11 +117,15 @@ class Oscillator(Motion):
     def is_nonlinear(self) -> bool:
         return bool(self.force.variables - {"t"}) or self.slip != ZERO
 
+    @cached_property
+    def feels_delta(self) -> bool:
+        return "delta" in self.acceleration.variables
+
     @property
     def settling(self) -> list[Node]:
         """A periodic position counts only by its phase."""
         phase = [call(name, Q * (2 * math.pi / self.period)) for name in ("cos", "sin")] if self.period else [Q]
-        return [*phase, Y] + [DELTA] * ("delta" in self.acceleration.variables)
+        return [*phase, Y] + [DELTA] * (self.feels_delta or self.reads_delta)
 
     @cached_property
     def follows_velocity(self) -> bool:
@@ -147,12 +163,21 @@ class Oscillator(Motion):
         spring += slope(self.slip, "y") * parameter(abs(self.stiffness), "|stiffness|")
         return call("sqrt", spring) + slope(self.force, "y") + slope(self.slip, "q")
 
+    @property
+    def state_count(self) -> int:
+        return 2 + (self.feels_delta or self.reads_delta) + self.load.filters
+
     def in_general(self) -> Dynamics:
-        """The position and the velocity in the general form, for white noise and no hardening."""
+        """With three states at most. The third is `delta`, or the filter's, which is called `load`."""
+        assert self.state_count <= 3
         kind: Literal["clamp", "impact"] = "clamp" if self.yields else "impact"
         low, high = (Wall(p, kind, self.restitution) if math.isfinite(p) else Wall(p) for p in (self.low, self.high))
-        q = State("q", self.velocity, self.starts[0], (low, high))
-        y = State("y", substituted(self.acceleration, {"plastic": q.is_held}), self.starts[1])
-        return Dynamics(
-            (q, y), ((("y", self.strengths[0]),),), names=self.names, poles=self.poles, signals=self.signals
-        )
+        q, load = State("q", self.velocity, self.starts[0], (low, high)), self.load
+        acceleration, noise = substituted(self.acceleration, {"plastic": q.is_held}), ("y", self.strengths[0])
+        others, filters = [State("delta", Y * q.is_held, Law(0.0))] * (self.feels_delta or self.reads_delta), []
+        if load.filters:
+            filters = [Filter(load, ("load",), LOAD * load.output[0])]
+            acceleration, noise = acceleration + self.envelope * filters[0].output, ("load", number(load.sigma))
+            others = [State("load", LOAD * load.drift[0][0], Law(0.0, load.spread[0]))]
+        states = q, State("y", acceleration, self.starts[1]), *others
+        return Dynamics(states, ((noise,),), tuple(filters), names=self.names, poles=self.poles, signals=self.signals)

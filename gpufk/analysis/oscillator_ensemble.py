@@ -114,6 +114,9 @@ class OscillatorEnsemble(Ensemble):
             repels = evaluate(self.stiffening, state | dict(zip(("q", "y", "delta"), before, strict=True))) > 0
             self._rebound(repels & np.isnan(evaluate(dynamics.force, self.state(self.time + step))), *before)
         self._note(step)
+        if dynamics.yields:
+            lowest, highest = self.deformations
+            self.deformations = self.delta.min(initial=lowest), self.delta.max(initial=highest)
         if dynamics.finish is not None:
             self._start_again_when_finished(step)
 

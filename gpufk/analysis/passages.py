@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpufk.problem.expressions import ZERO, Node, affine, all_roots, evaluate, switches
+from gpufk.problem.expressions import ZERO, Node, affine, all_roots, call, evaluate, number, switches, variable
 from gpufk.problem.motion import Finish, Motion
 from gpufk.problem.quantities import Crossing, CrossingRate, ExitProbability, ExitTime
 
@@ -21,6 +21,13 @@ class Region(NamedTuple):
     key: str = "q"
     low: float = -math.inf
     high: float = math.inf
+
+    @property
+    def finish(self) -> Finish:
+        """Of a path that leaves it."""
+        state = variable(self.key)
+        below, above = call("less_equal", state, number(self.low)), call("greater_equal", state, number(self.high))
+        return Finish(call("logical_or", below, above), ZERO, 1.0)
 
 
 EVERYWHERE = Region()

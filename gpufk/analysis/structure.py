@@ -3,14 +3,12 @@
 from collections.abc import Callable
 
 from gpufk.problem.dynamics import Dynamics, State
-from gpufk.problem.expressions import ONE, ZERO, Node, linear_terms, number, rewritten, variable
+from gpufk.problem.expressions import ONE, ZERO, Node, linear_terms, number, rewritten
 from gpufk.problem.loads import Load
 from gpufk.problem.models import Model
 from gpufk.problem.motion import Motion
 
-from .oscillator import DELTA, PLASTIC, Oscillator, Q, Y
-
-_LOAD = variable("load")
+from .oscillator import DELTA, LOAD, PLASTIC, Oscillator, Q, Y
 
 
 def motion_of(model: Model) -> Motion:
@@ -40,7 +38,7 @@ def _may_be_walled_so(dynamics: Dynamics, q: State, y: State) -> bool:
 
 
 def _as_oscillator(dynamics: Dynamics, q: State, y: State, third: State | None = None) -> Oscillator | None:
-    meanings = {q.node: Q, y.node: Y} | {found.output: _LOAD for found in dynamics.filters}
+    meanings = {q.node: Q, y.node: Y} | {found.output: LOAD for found in dynamics.filters}
     if q.has("clamp"):
         meanings[_plain(q.is_held)] = PLASTIC
     rename = _renaming(meanings)

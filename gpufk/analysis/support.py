@@ -22,9 +22,14 @@ class Limit(NamedTuple):
 
 
 DENSITY_OF_MANY = Limit(
-    "`Density` of more than two states",
-    lambda case: isinstance(case.quantity, Density) and len(case.dynamics.plane) > 2 and len(case.dynamics.plane),
-    'Density takes one or two states, and this model has {found}: ask for the Mean of a band, such as "0 < x < 0.1"',
+    "`Density` of more than two states at once",
+    lambda case: (
+        isinstance(case.quantity, Density)
+        and not case.quantity.states
+        and len(case.dynamics.plane) > 2
+        and len(case.dynamics.plane)
+    ),
+    'Density takes one or two states, and this model has {found}: name them, as in Density(times, states=("x", "y"))',
     ValueError,
 )
 

@@ -5,13 +5,14 @@ and each then checks that choice on its own results.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
 from gpufk.base.errors import NeverSettles, NotFinite
 from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.loads import Load
 from gpufk.problem.motion import Motion, Range
 
 from .ensemble import MOST_STEPS, TURN_PER_STEP, Ensemble, rounded
@@ -23,6 +24,7 @@ from .timeline import pieces
 
 # Half of the paths feel this much more noise, which takes them as far as a true path goes once in about 1e10.
 _HEAT = 2.0
+_FAST_LOAD = 3
 _LONGEST_WAIT = 2.0**100  # first steps. Where nothing sets a pace the steps grow with the time, and never run out
 
 
@@ -39,6 +41,15 @@ class Survey:
     pace: float  # the shortest time in which the typical motion changes
     free_pace: float  # the same, not counting the time from wall to wall
     memory: float  # the time in which it forgets its start; the horizon if it has not by then
+    deformations: Range  # the reach of an oscillator's `delta`
+    duration: float  # for which the paths were followed
+
+    def deformations_by(self, dynamics: Oscillator, horizon: float) -> Range:
+        """The survey ends once the motion has settled, but a `delta` that nothing holds back wanders on."""
+        low, high = self.deformations
+        longer = 1.0 if dynamics.feels_delta or math.isinf(horizon) else max(horizon / self.duration, 1.0)
+        drift = 0.0 if 0.5 * -low < high < 2 * -low else (low + high) * (longer - math.sqrt(longer))
+        return low * math.sqrt(longer) + min(drift, 0), high * math.sqrt(longer) + max(drift, 0)
 
 
 @lru_cache(maxsize=64)
@@ -54,6 +65,14 @@ def survey(dynamics: Motion, horizon: float) -> Survey:
             except NotFinite as error:
                 refusal = ValueError(*error.args)
     raise refusal
+
+
+def with_fast_load_white(dynamics: Oscillator) -> Oscillator:
+    """With white noise for a load that is much faster than the motion, and would set the pace and the steps."""
+    load, plain = dynamics.load, replace(dynamics, load=Load(0.0))
+    if load.filters == 1 and load.rate > _FAST_LOAD * plain.linear_rate > 0:
+        return replace(dynamics, load=Load(load.sigma * load.output[0] / load.rate))
+    return dynamics
 
 
 def moment_after_start(dynamics: Motion) -> float:
@@ -123,5 +142,9 @@ def _summary(ensemble: Ensemble, memory: float, earlier: np.ndarray | None = Non
         ensemble.is_heated,
         tuple(map(rounded, ensemble.scatters)),
         ensemble.weakness(),
-        *map(rounded, (1 / max(rate, crossing), 1 / rate, memory)),
+        rounded(1 / max(rate, crossing)),
+        rounded(1 / rate),
+        rounded(memory),
+        (float(ensemble.deformations[0]), float(ensemble.deformations[1])),
+        ensemble.time,
     )

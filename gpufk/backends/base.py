@@ -41,6 +41,14 @@ class Backend:
     def to_host(self, array: Array) -> np.ndarray:
         return np.asarray(array)
 
+    def sparse_matrix(self, matrix: Any) -> Any:
+        """One of SciPy's, as a CSR matrix where this backend keeps its arrays."""
+        if self.on_host:
+            return matrix.tocsr()
+        entries = matrix.tocoo()
+        places = tuple(self.to_device(part, np.int32) for part in (entries.row, entries.col))
+        return self.sparse.csr_matrix((self.to_device(entries.data), places), shape=entries.shape)
+
     def factor(self, matrix: Any) -> Any:
         """Sparse LU factors, with SuperLU's `solve(rhs, trans)`."""
         entries, began = matrix.data.size, time.monotonic()

@@ -1,9 +1,10 @@
-"""NumPy twins of the kernels in vectors.cu, operator.cu and lines.cu, with the same names and arguments."""
+"""NumPy twins of the kernels in vectors.cu, operator.cu, lines.cu and planes.cu, with the same names and arguments."""
 
 import numpy as np
 from numpy import ndarray
 from scipy.linalg.lapack import dtbtrs
-from scipy.sparse import csr_matrix
+from scipy.sparse import csc_matrix, csr_matrix, identity
+from scipy.sparse.linalg import spsolve_triangular
 
 _PAD = 2
 _LOWER, _PIVOT, _UPPER, _WEST, _EAST = range(5)
@@ -53,6 +54,23 @@ def add_sparse_rows(
     rows: ndarray, starts: ndarray, columns: ndarray, values: ndarray, u: ndarray, out: ndarray
 ) -> None:
     out[rows] += np.add.reduceat(values * u[columns], starts[:-1])
+
+
+def solve_planes(
+    length: int, is_complex: int, factors: ndarray, starts: ndarray, rows: ndarray, values: ndarray,
+    sources: ndarray, before: ndarray, targets: ndarray, after: ndarray, rhs: ndarray, work: ndarray, out: ndarray,
+) -> None:  # fmt: skip
+    values, before, after, rhs, out = (
+        a.view(complex if is_complex else float) for a in (values, before, after, rhs, out)
+    )
+    for factor in np.unique(factors).tolist():
+        x = before[factor, :, None] * rhs[sources[factors == factor].T]
+        for half in (0, 1):
+            ends = starts[(2 * factor + half) * length :][: length + 1]
+            own = slice(ends[0], ends[-1])
+            triangle = csc_matrix((values[own], rows[own], ends - ends[0]), (length, length))
+            x = spsolve_triangular(triangle + identity(length), x, lower=not half, unit_diagonal=True)
+        out[targets[factors == factor].T] = after[factor, :, None] * x
 
 
 def factor_lines(

@@ -14,7 +14,7 @@ from gpufk.analysis.functionals import (
     value_at_start,
     wall_functional,
 )
-from gpufk.analysis.histogram import cells_for, coordinates, has_plastic_lines
+from gpufk.analysis.histogram import cells_for, view_of
 from gpufk.analysis.passages import bind_passage, rising_through
 from gpufk.analysis.survey import Survey, survey
 from gpufk.analysis.timeline import onset_of_chance
@@ -251,12 +251,13 @@ class Planner:
 
     def _density(self, quantity: quantities.Density) -> Statistic:
         cells, times = cells_for(self.dynamics, quantity), self._times(quantity.times, PathFunctional())
+        view = view_of(self.dynamics, quantity)
         self.needs.value(PathFunctional(), times)
         shape = len(times), cells.bins + 2, cells.y_bins
 
         def tally(records: Records) -> Tally:
             xp = records.xp
-            q, y, plastic = (records.value(PathFunctional(node), times) for node in coordinates(self.dynamics))
+            q, y, plastic = (records.value(PathFunctional(node), times) for node in view.coordinates)
             index = cells.index(q, y, plastic, xp)
             index += xp.arange(len(times))[:, None, None] * (shape[1] * shape[2])
             counts = records.backend.to_host(xp.bincount(index.ravel(), minlength=math.prod(shape)))
@@ -270,10 +271,10 @@ class Planner:
             return goal.ravel()
 
         possible = np.ones(shape)
-        possible[:, -2:] *= has_plastic_lines(self.dynamics)
+        possible[:, -2:] *= view.held != ZERO
         kinds = np.where(
             cells.flatten(possible) > 0,
-            self._kinds(times, PathFunctional(total(coordinates(self.dynamics))))[:, None],
+            self._kinds(times, PathFunctional(total(view.coordinates)))[:, None],
             Kind.EXACT,
         ).ravel()
         return Statistic(kinds.size, tally, kinds, is_probability=True, keeps_scores=False, goal=peaks)

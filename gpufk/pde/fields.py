@@ -11,7 +11,7 @@ from gpufk import backends
 from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.functionals import bind_functional, require_limit
 from gpufk.analysis.passages import EVERYWHERE
-from gpufk.analysis.support import Case, require_support
+from gpufk.analysis.support import Case, Limit, require_support
 from gpufk.problem.methods import PDE
 from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import Functional, Mean
@@ -27,9 +27,19 @@ from .grids.operator import GridOperator
 from .linear.solver import choose_solver, require_memory
 from .quantities.deformation import without_deformation
 from .quantities.translation import DISCOUNT_HORIZON
-from .support import LIMITS, OPTIONS
+from .support import LIMITS, OPTIONS, states_needed
 
 _DEFAULT_RESOLUTION = 48
+_LIMITS = (
+    Limit(
+        "three states",
+        lambda case: states_needed(case) > 2,
+        "solution and generator are given on a grid of two states, and this problem has more, counting a load's "
+        "filter and the plastic deformation: use solve, for one start at a time, or Monte Carlo",
+    ),
+    *LIMITS,
+    *OPTIONS,
+)
 
 
 def _on_a_grid(method: PDE) -> PDE:
@@ -41,7 +51,7 @@ def _on_a_grid(method: PDE) -> PDE:
 
 
 def operator_for(dynamics: Motion, horizon: float, method: PDE) -> GridOperator:
-    require_support((*LIMITS, OPTIONS), Case(dynamics, None, method))
+    require_support(_LIMITS, Case(dynamics, None, method))
     method = _on_a_grid(method)
     dynamics = with_grid_keys(dynamics)
     if method.dt or method.discount or method.time_limit or method.solver != "auto":
@@ -58,7 +68,7 @@ def mean_from_every_start(
     dynamics: Motion, of: str | Functional, time: float, method: PDE, progress: Progress
 ) -> tuple[Grid, Estimate]:
     """The error adds the changes from halving the resolution, from moving the cuts, and from halving the steps."""
-    require_support((*LIMITS, OPTIONS), Case(dynamics, Mean(of, time), method))
+    require_support(_LIMITS, Case(dynamics, Mean(of, time), method))
     method = _on_a_grid(method)
     dynamics = with_grid_keys(dynamics)
     given = bind_functional(dynamics, of)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from gpufk import backends
 from gpufk.analysis import wells
 from gpufk.analysis.estimate import Estimate
+from gpufk.analysis.oscillator import Oscillator
 from gpufk.analysis.support import Case, require_support
 from gpufk.base import deadline
 from gpufk.problem.methods import PDE
@@ -13,9 +14,9 @@ from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import Quantity
 from gpufk.services.context import Context
 
-from .accuracy.schemes import refine
+from .accuracy.schemes import refine, require_room
 from .evaluation.problem import Problem, Setting
-from .evaluation.requests import Request, is_transient
+from .evaluation.requests import Request, is_transient, states_read
 from .grids.kinds import on_its_grid
 from .quantities.answers import Later
 from .quantities.translation import Translator
@@ -29,20 +30,25 @@ class Job:
 
     def __init__(self, dynamics: Motion, quantities: Sequence[Quantity], method: PDE) -> None:
         for quantity in quantities:
-            require_support((*LIMITS, OPTIONS), Case(dynamics, quantity, method))
-        translator = Translator(dynamics, self._ask)
+            require_support((*LIMITS, *OPTIONS), Case(dynamics, quantity, method))
+        translator = Translator(dynamics, method, self._ask)
         self._dynamics, self._method = translator.dynamics, method
         self._groups: dict[object, tuple[Setting, dict[Request, Estimate | None]]] = {}
         self._answers = list(map(translator, quantities))
         for setting, answers in self._groups.values():
-            self._problem(setting, list(answers)).first_domain()
+            require_room(self._problem(setting, list(answers)))
 
     def _problem(self, setting: Setting, requests: list[Request]) -> Problem:
-        return Problem(on_its_grid(self._dynamics, setting.region), setting, requests, self._method)
+        dynamics = on_its_grid(self._dynamics, setting.region, any(map(self._adds_delta, requests)))
+        return Problem(dynamics, setting, requests, self._method)
+
+    def _adds_delta(self, request: Request) -> bool:
+        dynamics = self._dynamics
+        return isinstance(dynamics, Oscillator) and not dynamics.feels_delta and "delta" in states_read(request)
 
     def _ask(self, setting: Setting, request: Request) -> Later:
         # All finite times share one run, to the longest horizon.
-        key = (True, setting.region) if is_transient(request) else (False, setting)
+        key = setting.region if is_transient(request) else setting, self._adds_delta(request)
         shared, answers = self._groups.get(key, (setting, {}))
         self._groups[key] = replace(setting, horizon=max(setting.horizon, shared.horizon)), answers
         answers[request] = None

@@ -3,43 +3,72 @@
 import numpy as np
 
 from gpufk.analysis.functionals import functionals_of
+from gpufk.analysis.histogram import view_of
 from gpufk.analysis.oscillator import Oscillator
-from gpufk.analysis.passages import PassageQuantity, Region, bind_passage
+from gpufk.analysis.passages import EVERYWHERE, PassageQuantity, Region, bind_passage
 from gpufk.analysis.support import DENSITY_OF_MANY, Case, Limit
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import affine
-from gpufk.problem.quantities import CrossingRate, ExitProbability
+from gpufk.problem.motion import Motion
+from gpufk.problem.quantities import CrossingRate, Density, ExitProbability
 
-from .grids.kinds import on_its_grid
+from .grids.kinds import axes_of, in_general, on_its_grid, rests_inside, with_grid_keys
+from .quantities.crossing_rate import surfaces_of
 from .quantities.deformation import without_deformation
+from .quantities.passage import exact_regions
 
 _USE_PATHS = ": use Monte Carlo, method MonteCarlo()"
 
 
-def _third_state(case: Case) -> str:
-    dynamics = case.dynamics
-    if isinstance(dynamics, Dynamics):
-        count = len(dynamics.states) + dynamics.left_out
-        return (f"this model has {count}" + ", with those of its loads' filters" * bool(dynamics.filters)) * (count > 2)
-    assert isinstance(dynamics, Oscillator)
-    if dynamics.load.filters:
-        return "coloured noise adds the state of its filter"
-    return "hardening, or a force that uses x or delta, adds the plastic deformation" * (
-        "delta" in dynamics.acceleration.variables
+def _reads_deformation(case: Case) -> bool:
+    """Whether it needs the deformation as a state, and not as an integral of the others."""
+    dynamics, quantity = case.dynamics, case.quantity
+    if isinstance(quantity, Density):
+        return any("delta" in node.variables for node in view_of(dynamics, quantity).nodes)
+    functionals = functionals_of(dynamics, quantity) if quantity and not isinstance(quantity, PassageQuantity) else []
+    return any(without_deformation(dynamics, functional) is None for functional in functionals)
+
+
+def _regions(case: Case) -> list[Region]:
+    """Empty where a crossing is not exact."""
+    if not isinstance(case.quantity, PassageQuantity):
+        return [EVERYWHERE]
+    found = exact_regions(case.dynamics, case.method, bind_passage(case.dynamics, case.quantity))
+    return [region for region, _ in found or ()]
+
+
+def _on_grids(case: Case) -> list[Motion]:
+    return [on_its_grid(case.dynamics, region, _reads_deformation(case)) for region in _regions(case) or [EVERYWHERE]]
+
+
+def states_needed(case: Case) -> int:
+    return max(axes_of(dynamics) + getattr(dynamics, "left_out", 0) for dynamics in _on_grids(case))
+
+
+def _fourth_state(case: Case) -> str:
+    dynamics, count = case.dynamics, states_needed(case)
+    filters = dynamics.load.filters if isinstance(dynamics, Oscillator) else getattr(dynamics, "filters", ())
+    counted = ["those of its loads' filters"] * bool(filters)
+    counted += ["the plastic deformation"] * (isinstance(dynamics, Oscillator) and count > 2 + dynamics.load.filters)
+    return f"{count}{', with ' * bool(counted)}{' and '.join(counted)}" * (count > 3)
+
+
+def _options_of_two_states(case: Case) -> str:
+    if max(map(axes_of, _on_grids(case))) < 3:
+        return ""
+    generals = (in_general(with_grid_keys(dynamics)) for dynamics in _on_grids(case) if axes_of(dynamics) == 3)
+    is_iterative = not all(rests_inside(dynamics, dynamics.states[2].key) for dynamics in generals)
+    return " and ".join(
+        case.method._needs_a_grid + ['solver="direct"'] * (case.method.solver == "direct" and is_iterative)
     )
 
 
-def _reads_deformation(case: Case) -> bool:
-    functionals = functionals_of(case.dynamics, case.quantity) if case.quantity else []
-    return any(without_deformation(case.dynamics, functional) is None for functional in functionals)
+def _has_two_impacts(case: Case) -> bool:
+    return isinstance(case.dynamics, Dynamics) and sum(state.has("impact") for state in case.dynamics.states) > 1
 
 
-def _region(case: Case) -> Region | None:
-    if not isinstance(case.quantity, PassageQuantity):
-        return Region()
-    passage = bind_passage(case.dynamics, case.quantity)
-    region = passage.region(float(passage.levels.max()))
-    return region if region and region.key in case.dynamics.plane else None
+def _is_slanted_twice(case: Case) -> bool:
+    nodes = view_of(case.dynamics, case.quantity).nodes if isinstance(case.quantity, Density) else ()
+    return len(nodes) == 2 and not nodes[0].variables.isdisjoint(nodes[1].variables)
 
 
 def _is_brownian(case: Case) -> bool:
@@ -54,10 +83,11 @@ def _has_sides(case: Case) -> bool:
 
 
 def _has_turning_outflow(case: Case) -> bool:
-    region, dynamics = _region(case), case.dynamics
-    if not region or region == Region() or not isinstance(grid := on_its_grid(dynamics, region), Dynamics):
-        return False
-    return region.key not in grid.rough and "t" in grid.drifts[region.key].variables
+    grids = ((region.key, on_its_grid(case.dynamics, region)) for region in _regions(case) if region != EVERYWHERE)
+    return any(
+        isinstance(grid, Dynamics) and key not in grid.rough and "t" in grid.drifts[key].variables
+        for key, grid in grids
+    )
 
 
 def _oscillator_options(case: Case) -> str:
@@ -68,44 +98,46 @@ def _oscillator_options(case: Case) -> str:
         "velocity_limit": method.velocity_limit,
         "discount": method.discount,
     }
-    is_general = isinstance(on_its_grid(case.dynamics, _region(case) or Region()), Dynamics)
+    is_general = any(isinstance(dynamics, Dynamics) for dynamics in _on_grids(case))
     return " and ".join(option for option, is_given in given.items() if is_given and is_general)
 
 
 def _is_a_limit_with_constants(case: Case) -> bool:
     is_long = case.quantity and np.isinf(getattr(case.quantity, "times", np.inf)).any()
     is_stuck = isinstance(case.dynamics, Dynamics) and case.dynamics.constants
-    return bool(is_long and is_stuck and (not isinstance(case.quantity, PassageQuantity) or not _region(case)))
+    return bool(is_long and is_stuck and (not isinstance(case.quantity, PassageQuantity) or not _regions(case)))
 
 
 LIMITS = (
     DENSITY_OF_MANY,
     Limit(
-        "more than two states, counting a load's filter and the deformation of a model with hardening",
-        _third_state,
-        "the PDE has at most two states, and {found}" + _USE_PATHS,
+        "more than three states, counting a load's filter, and the plastic deformation where that is one",
+        _fourth_state,
+        "the PDE has at most three states, and this problem has {found}" + _USE_PATHS,
     ),
+    Limit("impacts of two positions", _has_two_impacts, "the PDE takes the impacts of one position only" + _USE_PATHS),
     Limit(
         "no noise",
         lambda case: not case.dynamics.has_noise,
         "the PDE needs noise, and this model has none" + _USE_PATHS,
     ),
     Limit(
-        "the elasto-plastic `x` or `delta` in an integrand, under a discount, or not linearly",
-        _reads_deformation,
-        'the PDE takes the total and the plastic deformation only alone, or linearly, as in Variance("x", 4), because '
-        "they are integrals of the state" + _USE_PATHS,
-    ),
-    Limit(
-        "crossings and exits of anything but a·state + b or an undiscounted integral",
-        lambda case: not _region(case) and not _is_brownian(case),
-        "the PDE gives crossings only of a·state + b, exactly, and of an undiscounted integral, in the Brownian limit"
+        "the joint `Density` of the elasto-plastic `x` with `z` or `delta`",
+        _is_slanted_twice,
+        'the PDE gives the density of x alone or with y, and that of ("z", "delta") holds the same as this one'
         + _USE_PATHS,
     ),
     Limit(
-        "`side` or `ExitProbability` for an integral",
-        lambda case: not _region(case) and _has_sides(case),
-        "the PDE has the Brownian limit of an integral only for both sides together" + _USE_PATHS,
+        "crossings and exits of anything but a·state + b or an undiscounted integral",
+        lambda case: not _regions(case) and not case.method.brownian_limit and not _is_brownian(case),
+        "the PDE gives crossings only of a·state + b, exactly, and of an undiscounted integral, in the Brownian limit. "
+        "The levels of the elasto-plastic x must be both within its bounds, or both beyond them" + _USE_PATHS,
+    ),
+    Limit(
+        "`side` or `ExitProbability` for an integral, or one level of the elasto-plastic `x` within its bound",
+        lambda case: not _regions(case) and _has_sides(case),
+        "the PDE has the Brownian limit of an integral only for both sides together, and one side of the "
+        "elasto-plastic x only beyond its bound, by the spectral scheme" + _USE_PATHS,
     ),
     Limit(
         "crossings of a state with no white noise of its own, if its rate depends on `t`",
@@ -114,7 +146,10 @@ LIMITS = (
     ),
     Limit(
         "`CrossingRate` of anything but a·state + b",
-        lambda case: isinstance(case.quantity, CrossingRate) and not affine(case.dynamics.observable(case.quantity.of)),
+        lambda case: (
+            isinstance(case.quantity, CrossingRate)
+            and not surfaces_of(case.dynamics, case.dynamics.observable(case.quantity.of))
+        ),
         "the PDE gives the CrossingRate only of a·state + b" + _USE_PATHS,
     ),
     Limit(
@@ -123,9 +158,36 @@ LIMITS = (
         "a state that never moves leaves the PDE with many stationary states" + _USE_PATHS,
     ),
 )
-OPTIONS = Limit(
-    '`scheme="upwind"`, an iterative `solver`, `velocity_limit` and `discount`',
-    _oscillator_options,
-    "{found} can serve only one mass with additive noise, and the crossings of its position: drop that here",
-    ValueError,
+OPTIONS = (
+    Limit(
+        "the options of a grid",
+        _options_of_two_states,
+        "this problem has three states, for which the PDE chooses its own mesh and solver: drop {found}, or use "
+        "Monte Carlo, method MonteCarlo()",
+        ValueError,
+    ),
+    Limit(
+        '`scheme="upwind"`, an iterative `solver`, `velocity_limit` and `discount`',
+        _oscillator_options,
+        "{found} can serve only one mass with additive noise, and the crossings of its position: drop that here",
+        ValueError,
+    ),
+    Limit(
+        "the spectral scheme on a GPU",
+        lambda case: (
+            case.method.scheme == "spectral"
+            and case.method.backend == "cuda"
+            and min(map(axes_of, _on_grids(case))) < 3
+        ),
+        'scheme="spectral" factors one or two states on the CPU: drop backend="cuda", or take scheme="graded"',
+        ValueError,
+    ),
+    Limit(
+        "`brownian_limit`",
+        lambda case: (
+            case.method.brownian_limit and isinstance(case.quantity, PassageQuantity) and not _is_brownian(case)
+        ),
+        "only an undiscounted integral has a Brownian limit, as x and delta are with no hardening: drop brownian_limit",
+        ValueError,
+    ),
 )

@@ -23,13 +23,16 @@ class PDE(checks.Description):
     rtol: the relative error to refine to. With a fixed `resolution` it still governs time steps and cuts.
     scheme: "spectral" (elements of high degree), "graded" (differences on a grid that is crowded at the walls) or
         "upwind" (the paper's: uniform, first order). "auto" is spectral where that suits, and otherwise graded, as it
-        is with any of the next four options, an iterative solver or backend="cuda".
+        is with any of the next four options or an iterative solver, and for two states with backend="cuda".
     resolution: n fixes 2n + 1 nodes an axis, and the value is then that grid's own, not extrapolated.
     dt: implicit Euler steps of this length, as in the paper, in place of error-controlled ones.
     velocity_limit: where the velocity axis is cut.
     discount: take long-time limits as λ times the integral discounted by this small λ, as in the paper.
     solver: "direct", "ilu" or "multigrid".
     time_limit: seconds, after which the best answer so far comes back with an AccuracyWarning.
+    brownian_limit: take crossings of the elasto-plastic x or delta in the paper's limit of high levels and long times.
+
+    Three states need the spectral scheme, which then runs on a GPU too.
     """
 
     rtol: float = 1e-4
@@ -41,8 +44,11 @@ class PDE(checks.Description):
     solver: str = "auto"
     backend: str = "auto"
     time_limit: float | None = None
+    brownian_limit: bool = checks.added_later(False)
 
     def __post_init__(self) -> None:
+        if not isinstance(self.brownian_limit, bool):
+            raise TypeError(f"brownian_limit must be true or false, got {checks.brief(self.brownian_limit)}")
         self._check(_tolerance, "rtol")
         checks.choice("scheme", self.scheme, ("auto", "spectral", "graded", "upwind"))
         checks.choice("solver", self.solver, ("auto", "direct", "ilu", "multigrid"))
@@ -53,7 +59,7 @@ class PDE(checks.Description):
         self._check(checks.positive, *given)
         if self.scheme == "spectral" and (options := self._options_of_a_grid):
             raise ValueError(
-                'scheme="spectral" chooses its own mesh, cuts and steps, and factors on the CPU: '
+                'scheme="spectral" chooses its own mesh, cuts, steps and solver: '
                 f'drop {checks.listing(options)}, or take scheme="graded"'
             )
 
@@ -61,8 +67,12 @@ class PDE(checks.Description):
     def _options_of_a_grid(self) -> list[str]:
         """Those given that only the graded and the upwind scheme can honour."""
         given = [name for name in ("resolution", "dt", "velocity_limit", "discount") if getattr(self, name) is not None]
-        given += [f'solver="{self.solver}"'] * (self.solver in ("ilu", "multigrid"))
-        return given + ['backend="cuda"'] * (self.backend == "cuda")
+        return given + [f'solver="{self.solver}"'] * (self.solver in ("ilu", "multigrid"))
+
+    @property
+    def _needs_a_grid(self) -> list[str]:
+        """Those, and a scheme that is one of the two."""
+        return [f'scheme="{self.scheme}"'] * (self.scheme in ("graded", "upwind")) + self._options_of_a_grid
 
 
 @dataclass(frozen=True)

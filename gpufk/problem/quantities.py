@@ -186,20 +186,33 @@ class Spectrum(Quantity):
         self._check(lambda name, value: checks.one_or_many(name, value, checks.real), "frequencies")
 
 
+def _state_names(name: str, value: Any) -> tuple[str, ...]:
+    names = (value,) if isinstance(value, str) else value
+    if not isinstance(names, list | tuple) or not all(isinstance(own, str) for own in names):
+        raise TypeError(f'{name} must be the name of a state, or two such as ("x", "y"), got {checks.brief(value)}')
+    if len(names) not in (1, 2) or len(set(names)) < len(names):
+        raise ValueError(f"{name} must name one state or two different ones, got {checks.brief(value)}")
+    return tuple(names)
+
+
 @dataclass(frozen=True)
 class Density(Quantity):
     """The joint density of position and velocity, or of a System's one or two states, as averages over `bins`
     equal cells an axis.
 
+    `states` names any one or two others, such as "delta" or ("x", "y"), of a model with any number.
     `Result.parts` has the marginals and what lies on the plastic lines.
     """
 
     times: Numbers
     bins: int = 150
+    states: str | tuple[str, ...] | None = checks.added_later(None)
 
     def __post_init__(self) -> None:
         self._check(_times, "times")
         self._check(partial(checks.whole, least=2, most=1000), "bins")
+        if self.states is not None:
+            self._check(_state_names, "states")
 
 
 @dataclass(frozen=True)

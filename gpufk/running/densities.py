@@ -4,19 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpufk.analysis.histogram import cells_for, has_plastic_lines, has_velocity
+from gpufk.analysis.histogram import cells_for, view_of
 from gpufk.analysis.structure import motion_of
 from gpufk.analysis.taming import dynamics_for
+from gpufk.problem.expressions import ZERO
 from gpufk.problem.quantities import Density
 from gpufk.results import Result
 
 
 def as_density(flat: Result, quantity: Density) -> Result:
     dynamics = dynamics_for(motion_of(flat.model), quantity)
-    cells, names = cells_for(dynamics, quantity), list(map(dynamics.name_of, dynamics.plane))
+    cells, view = cells_for(dynamics, quantity), view_of(dynamics, quantity)
     q, y = (
         {name: (edges[1:] + edges[:-1]) / 2}
-        for name, edges in zip((*names, ""), (cells.q_edges, cells.y_edges), strict=False)
+        for name, edges in zip((*view.names, ""), (cells.q_edges, cells.y_edges), strict=False)
     )
     dq, dy = np.ptp(cells.q_range) / cells.bins, np.ptp(cells.y_range) / cells.y_bins
     whole = ("position", dq, q) if cells.is_line else ("joint", dq * dy, q | y)
@@ -28,9 +29,9 @@ def as_density(flat: Result, quantity: Density) -> Result:
         value, error = (cells.split(array)[key] / size for array in (flat.value, flat.error))
         return replace(flat, value=value, error=error, axes=flat.axes | axes, name=name)
 
-    first, *second = ("position", "velocity") if has_velocity(dynamics) else names
+    first, *second = ("position", "velocity") if view.is_phase_plane else view.names
     parts = [part(f"marginal_{first}", "position", dq, q), *(part(f"marginal_{name}", "y", dy, y) for name in second)]
-    if has_plastic_lines(dynamics):
+    if view.held != ZERO:
         side = {"side": np.array([-1.0, 1.0])}
         parts += [part("plastic_lines", "plastic_lines", dy, side | y), part("plastic_mass", "plastic_mass", 1, side)]
     return replace(part(flat.name, *whole), parts={result.name: result for result in parts})

@@ -4,7 +4,7 @@ import contextvars
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from gpufk.backends import machine
 from gpufk.base import deadline
@@ -37,3 +37,11 @@ def side_by_side(works: Sequence[Callable[[], T]]) -> list[T | Exception]:
     finally:
         called_off.set()  # after Ctrl-C, the helpers stop at their next check
     return [outcomes[number] for number in range(len(works))]
+
+
+def all_side_by_side(works: Sequence[Callable[[], T]]) -> list[T]:
+    """Raises the first error among them."""
+    outcomes = side_by_side(works)
+    for error in (outcome for outcome in outcomes if isinstance(outcome, Exception)):
+        raise error
+    return cast(list[T], outcomes)

@@ -43,7 +43,7 @@ def fitted(problem: Problem, layout: Layout, space: ElementSpace) -> tuple[Layou
 
     Also whether it is worth looking again, as it always is before costly time steps.
     """
-    lines, needs = space.grid.lines, []
+    lines, needs = space.grid.axes, []
     beside_layers = _BESIDE_LAYERS if is_plain(problem, layout.domain) else 1 if space.operator.varies else 0.4
     for need, line, outline in zip(error_shares(problem, space), lines, layout.outlines, strict=False):
         edges = np.isin(outline.edges, [focus.place for focus in outline.foci])

@@ -28,7 +28,6 @@ from gpufk.pde.evaluation.requests import (
 )
 from gpufk.pde.evaluation.tolerance import LEAST_PROBABILITY, LEAST_SHARE
 from gpufk.pde.evaluation.transient import times_of
-from gpufk.problem.expressions import number, substituted
 
 Shares = list[np.ndarray]  # for each axis, a relative error for each element
 
@@ -47,14 +46,14 @@ class _Stages:
         count = 1 if math.isinf(horizon) else _MANY_STAGES if needs_many else _FEW_STAGES
         self.space, self.shift = space, space.lift if math.isinf(horizon) else count / horizon
         self.times = (np.arange(count) + 0.5) / self.shift
-        self._factors = [space.solver.factors(self.shift, time) for time in self.times]
+        self._solves = [space.solver.at(self.shift, time) for time in self.times]
         self.weights = self.shift * self.run(np.array([space.start, *[space.zeros()] * (count - 1)]), transposed=True)
         self._rates = [self._rates_along(axis) for axis in range(len(space.operator.dynamics.states))]
 
     def run(self, sources: np.ndarray, transposed: bool = False) -> np.ndarray:
         found, state = np.empty_like(sources), self.space.zeros()
         for n in range(len(sources))[:: 1 if transposed else -1]:
-            found[n] = state = self._factors[n].solve(self.shift * state * self.space.ones + sources[n], transposed)
+            found[n] = state = self._solves[n](self.shift * state * self.space.ones + sources[n], transposed)
         return found
 
     def _along(self, axis: int, values: np.ndarray) -> np.ndarray:
@@ -64,7 +63,7 @@ class _Stages:
 
     def _rates_along(self, axis: int) -> np.ndarray:
         """How hard the generator acts on each element's highest mode, times the element's width."""
-        operator, line = self.space.operator, self.space.grid.lines[axis]
+        operator, line = self.space.operator, self.space.grid.axes[axis]
         state = operator.dynamics.states[axis]
         drift, variance = (
             np.maximum.reduceat(
@@ -75,7 +74,7 @@ class _Stages:
         return drift + variance / 2 * (line.degrees**2 / line.widths)[:, None]
 
     def _missed(self, axis: int, values: np.ndarray, are_weights: bool = False) -> np.ndarray:
-        line, rows = self.space.grid.lines[axis], self._along(axis, values * self.space.ones if are_weights else values)
+        line, rows = self.space.grid.axes[axis], self._along(axis, values * self.space.ones if are_weights else values)
         return np.abs(line.highest_modes @ (rows / line.lengths[:, None] if are_weights else rows))
 
     def shares(self, weights: np.ndarray, futures: np.ndarray, size: float) -> Shares:
@@ -86,7 +85,7 @@ class _Stages:
 
     def shares_of_a_density(self) -> Shares:
         """The square puts them on the scale of a mean's, which is a product of two."""
-        lines = self.space.grid.lines[: len(self._rates)]
+        lines = self.space.grid.axes[: len(self._rates)]
         return [
             (self._missed(n, self.weights[-1], True).sum(axis=1) * line.widths) ** 2 for n, line in enumerate(lines)
         ]
@@ -96,8 +95,7 @@ def _goals(space: ElementSpace, request: Request, times: np.ndarray) -> list[np.
     """[stage, node]: what each mean that the request rests on collects in each stage, per unit of probability."""
     at_the_end = (times == times[-1])[:, None]
     if isinstance(request, Flux):
-        speed = substituted(request.speed, {"q": number(request.place)})
-        return [np.outer(*space.across(request.place, speed)).reshape(1, -1)]
+        return [np.multiply(*space.across(request)).reshape(1, -1)]
     if isinstance(request, Exit | Escape):
         return [space.outflow[None]]
     parts = [part for part in vars(request).values() if isinstance(part, PathFunctional)]
@@ -137,11 +135,11 @@ def _of_spectra(problem: Problem, stages: _Stages) -> Iterator[Shares]:
         if request.first.is_number:
             return
         values = (values - (weights * values).sum() * space.ones).astype(complex)
-        factors = space.solver.factors(1j * request.frequencies[0], 0.0)
-        future = factors.solve(values, transposed=False)
+        solve = space.solver.at(1j * request.frequencies[0], 0.0)
+        future = solve(values, False)
         terms = weights * (values * future).real
         size = max(abs(terms.sum()), 0.01 * np.abs(terms).sum(), 1e-300)
-        yield stages.shares(factors.solve(weights * values, transposed=True), future, size)
+        yield stages.shares(solve(weights * values, True), future, size)
 
 
 def _of_each_goal(problem: Problem, space: ElementSpace) -> Iterator[Shares]:
@@ -162,5 +160,5 @@ def _of_each_goal(problem: Problem, space: ElementSpace) -> Iterator[Shares]:
 def error_shares(problem: Problem, space: ElementSpace) -> Shares:
     """The largest over all that is asked for."""
     with np.errstate(all="ignore"):
-        none = [0 * line.widths for line in space.grid.lines]
+        none = [0 * line.widths for line in space.grid.axes]
         return [np.nan_to_num(each).max(axis=0) for each in zip(none, *_of_each_goal(problem, space), strict=False)]

@@ -11,12 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from gpufk import backends
-from gpufk.analysis.oscillator import Q
+from gpufk.backends import Backend
 from gpufk.base import deadline
 from gpufk.base.errors import SolverError, TooLargeError
 from gpufk.pde.elements.layout import first_layout, widened_layout
-from gpufk.pde.elements.mesh import Layout, Level, Mesh
+from gpufk.pde.elements.mesh import Layout, Mesh
 from gpufk.pde.evaluation.element_space import ElementSpace
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.reduction import Krylov
@@ -25,10 +24,9 @@ from gpufk.pde.evaluation.requests import (
     Histogram,
     Request,
     Values,
-    counts,
-    feels_corners,
     is_timed,
     observables,
+    states_read,
     takes_time_steps,
 )
 from gpufk.pde.evaluation.stepping import Clock
@@ -39,16 +37,12 @@ from gpufk.services.context import Context
 from gpufk.services.threads import side_by_side
 
 from .fitting import fitted, is_plain
+from .levels import backend_for, is_within_reach, levels_for
 from .steps import settle_steps_of_a_mesh
 from .track import Track
 from .verdict import describe_cuts
 
-# The degree, and the pieces into which each element of the outline is cut.
-_LEVELS = (3, 1), (4, 1), (5, 1), (6, 1), (8, 1), (10, 1), (12, 1), (10, 2), (12, 2), (12, 3), (12, 4)
-_MANY_DIGITS = 1e-7  # a tolerance below which the odd degrees get there with a smaller last mesh
-_LEVELS_FOR_MANY = ((4, 1), (5, 1), (7, 1), (9, 1), (11, 1), (13, 1), (12, 2), (12, 3), (12, 4))
-_MOST_UNKNOWNS, _MOST_TO_FIT = 250_000, 25_000
-_BYTES_PER_UNKNOWN = 12_000  # for two meshes at once, each with a few factors and a Krylov space
+_MOST_TO_FIT, _MOST_TO_FIT_A_BOX = 25_000, 120_000
 _LEAST_TO_STEP_ASIDE = 20_000  # unknowns: the steps of a smaller mesh are mostly Python, which threads only slow
 _MOST_FITS = 8
 _ONE_LEVEL = 20  # about by how much it lowers the error
@@ -63,36 +57,40 @@ class Ladder:
     def __init__(self, problem: Problem, domain: Domain, context: Context) -> None:
         self.problem, self.context, self._rtol = problem, context, problem.method.rtol
         self.wider = domain.widened(problem.dynamics, problem.setting.region)
-        backend = backends.select(problem.method.backend, large=False)
-        self._backend = backend if backend.on_host else backends.get("numpy")
         self._clock = Clock(min(10 * self._rtol, 3e-3), rough=any(isinstance(r, Histogram) for r in problem.requests))
-        self._free_memory = self._backend.free_memory()
         self._routes: dict[Any, Any] = {}
-        nodes = list(dict.fromkeys(node for request in problem.requests for node in observables(request)))
-        nodes += [call("sign", Q - request.place) for request in problem.requests if isinstance(request, Flux)]
+        requests = problem.requests
+        nodes = list(dict.fromkeys(node for request in requests for node in observables(request)))
+        nodes += [call("sign", request.gap) for request in requests if isinstance(request, Flux)]
+        binned = {key for request in requests if isinstance(request, Histogram) for key in states_read(request)}
         self.layout = first_layout(
-            in_general(problem.dynamics), domain, nodes, problem.setting.horizon, is_plain=is_plain(problem, domain)
+            in_general(problem.dynamics),
+            domain,
+            nodes,
+            problem.setting.horizon,
+            is_plain=is_plain(problem, domain),
+            binned=binned,
         )
-        # Steps are dear, so they begin a level lower.
-        self._lower = problem.in_time and any(is_timed(problem.dynamics, request) for request in problem.requests)
-        self._levels = _LEVELS if self._lower else _LEVELS_FOR_MANY if self._rtol < _MANY_DIGITS else _LEVELS[1:]
-        self._first_depth = 1 + (self._rtol < 5e-4 and not self._lower) + any(map(feels_corners, problem.requests))
-        # Ever smaller impacts pile up in a corner, the more so the less elastic they are.
-        is_inelastic = any(restitution < 0.9 for _, restitution in problem.dynamics.impacts)
-        self._deepening = 2.5 if is_inelastic and not domain.absorbs and any(map(counts, problem.requests)) else 1
+        is_stepped = problem.in_time and any(is_timed(problem.dynamics, request) for request in requests)
+        self._levels, self._level_to_fit = (
+            levels_for(problem, domain, is_stepped),
+            int(is_stepped and not domain.is_box),
+        )
 
     def mesh(self, layout: Layout, level: int) -> Mesh:
-        degree, pieces = self._levels[level]
-        return layout.mesh(Level(degree, (self._first_depth + level) * self._deepening, pieces))
+        return layout.mesh(self._levels[level])
 
-    def _space(self, mesh: Mesh) -> ElementSpace:
-        if mesh.size > _MOST_UNKNOWNS or mesh.size * _BYTES_PER_UNKNOWN > self._free_memory:
-            raise TooLargeError(f'a mesh of {mesh.size:,} unknowns is too large: use scheme="graded" or MonteCarlo')
+    def require_room(self) -> None:
+        """An answer takes three meshes."""
+        backend_for(self.problem, self.mesh(self.layout, 2))
+
+    def _space(self, mesh: Mesh, backend: Backend | None = None) -> ElementSpace:
+        backend = backend or backend_for(self.problem, mesh)
         # What rounding loses grows as the thinnest element of the noisy state shrinks.
-        noisy = mesh.lines[not mesh.domain.is_line].widths
+        noisy = mesh.axes[not mesh.domain.is_line].widths
         is_refined = _LOST_IN_A_LAYER * noisy.max() / noisy.min() > self._rtol
         tolerance = self.problem.solver_tolerance(self._clock)
-        return ElementSpace(self.problem.dynamics, mesh, self._backend, tolerance, is_refined)
+        return ElementSpace(self.problem.dynamics, mesh, backend, tolerance, is_refined)
 
     def _evaluate(
         self, space: ElementSpace, requests: Sequence[Request], context: Context, clock: Clock
@@ -107,29 +105,35 @@ class Ladder:
     def on_mesh(self, layout: Layout, level: int, requests: Sequence[Request]) -> _Found:
         mesh = self.mesh(layout, level)
         self.context.progress.show(f"elements of degree {mesh.degree}")
-        context = self.context.within("spectral", self._backend.name, layout, level, requests, self._clock)
+        backend = backend_for(self.problem, mesh)
+        context = self.context.within("spectral", backend.name, layout, level, requests, self._clock)
         if (saved := context.checkpoint.load()) is not None:
             found = [Values(*saved[f"values{n}"]) for n in range(len(requests))]
             work = {key: saved[key].item() for key in _WORK}
         else:
-            found = self._evaluate(space := self._space(mesh), requests, context, self._clock)
+            found = self._evaluate(space := self._space(mesh, backend), requests, context, self._clock)
             work = {key: getattr(space.solver, key) for key in _WORK}
             context.checkpoint.save({f"values{n}": values.stacked for n, values in enumerate(found)} | work)
         shape = mesh.shape[: len(layout.outlines)]
         sizes = {"resolution": max(shape) // 2, "grid": list(shape), "degree": mesh.degree}
-        return found, sizes | describe_cuts(self.problem, layout.domain) | {"solver": "direct"} | work
+        return found, sizes | describe_cuts(self.problem, layout.domain) | {
+            "solver": "direct",
+            "backend": backend.name,
+        } | work
 
     def begin(self) -> list[Track]:
         self.context.progress.show("a trial mesh")
-        problem, space = self.problem, self._space(self.mesh(self.layout, self._lower))
+        problem, space = self.problem, self._space(self.mesh(self.layout, self._level_to_fit))
         for _ in range(_MOST_FITS):
             better, goes_on = fitted(problem, self.layout, space)
-            if better == self.layout or (mesh := self.mesh(better, self._lower)).size > _MOST_TO_FIT:
+            if better == self.layout or (mesh := self.mesh(better, self._level_to_fit)).size > (
+                _MOST_TO_FIT_A_BOX if self.layout.domain.is_box else _MOST_TO_FIT
+            ):
                 break
             self.layout, space = better, self._space(mesh)
             if not goes_on:
                 break
-        space = self._space(self.mesh(self.layout, 0)) if self._lower else space
+        space = self._space(self.mesh(self.layout, 0)) if self._level_to_fit else space
         run = partial(self._evaluate, space, problem.requests, Context(progress=self.context.progress))
         found = zip(problem.requests, *settle_steps_of_a_mesh(problem, self._clock, run), strict=True)
         of_solves = _ROUNDING + 0.05 * self._rtol * space.operator.varies
@@ -157,7 +161,7 @@ class Ladder:
 
     def _is_hopeless(self, done: int, lack: float) -> bool:
         """Whether all the costly levels that are left could not make up for it."""
-        left = sum(self.mesh(self.layout, level).size <= _MOST_UNKNOWNS for level in range(done, len(self._levels)))
+        left = sum(is_within_reach(self.mesh(self.layout, level)) for level in range(done, len(self._levels)))
         return done > 4 and not self.layout.domain.is_line and lack > _ONE_LEVEL**left
 
     def _climb(self, tracks: list[Track], levels: list[int], cuts_level: int | None) -> None:
@@ -167,7 +171,7 @@ class Ladder:
             meshes.insert(0, (widened_layout(self.layout, self.wider), cuts_level))
         works = [partial(self.on_mesh, *mesh, requests) for mesh in meshes]
         is_python = self._clock.chosen and self.mesh(*meshes[-1]).size < _LEAST_TO_STEP_ASIDE
-        outcomes = (work() for work in works) if is_python else side_by_side(works)
+        outcomes = (work() for work in works) if is_python or self.layout.domain.is_box else side_by_side(works)
         for (layout, level), outcome in zip(meshes, outcomes, strict=True):
             if isinstance(outcome, Exception):
                 raise outcome
@@ -185,4 +189,4 @@ class Ladder:
 
     def _info(self, request: Request, of_mesh: dict[str, Any]) -> dict[str, Any]:
         steps = {"steps": self._clock.steps_taken or of_mesh["solves"]} if takes_time_steps(request) else {}
-        return of_mesh | steps | {"backend": self._backend.name}
+        return of_mesh | steps

@@ -9,9 +9,11 @@ from gpufk.base import deadline
 from gpufk.base.errors import SolverError, TooLargeError, Unsuited
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.requests import observables
+from gpufk.pde.grids.kinds import axes_of
 from gpufk.problem.expressions import switches
 from gpufk.services.context import Context
 
+from .ladder import Ladder
 from .refinement import Refinement
 from .spectral import by_elements
 
@@ -37,11 +39,19 @@ def _falls_short(problem: Problem, estimate: Estimate) -> bool:
     return bool(estimate.cautions and is_large and not estimate.is_cut_short)
 
 
+def require_room(problem: Problem) -> None:
+    """Raises if no domain can hold the motion, or if even the coarsest meshes of three states cannot fit."""
+    if (domain := problem.first_domain()).is_box:
+        Ladder(_by("spectral", problem), domain, Context()).require_room()
+
+
 def refine(problem: Problem, context: Context) -> list[Estimate]:
     method, graded = problem.method, _by("graded", problem)
+    if axes_of(problem.dynamics) == 3:
+        return by_elements(_by("spectral", problem), context)
     if method.scheme != "auto":
         return by_elements(problem, context) if method.scheme == "spectral" else Refinement(problem, context).run()
-    if method._options_of_a_grid or not _suits_elements(problem):
+    if method._options_of_a_grid or method.backend == "cuda" or not _suits_elements(problem):
         return Refinement(graded, context).run()
     try:
         estimates = by_elements(_by("spectral", problem), context)

@@ -19,8 +19,8 @@ _LARGEST_SURE_ERROR = 0.05  # of the values' size
 
 def describe_cuts(problem: Problem, domain: Domain) -> dict[str, Any]:
     dynamics = problem.dynamics
-    ranges = dict(zip("qy"[: axes_of(dynamics)], map(list, domain.ranges), strict=False))
-    if has_velocity(dynamics):
+    ranges = dict(zip(domain.keys[: axes_of(dynamics)], map(list, domain.ranges), strict=False))
+    if has_velocity(dynamics) and not domain.is_box:
         return {"position_range": ranges["q"], "velocity_range": ranges["y"]}
     return {"ranges": {dynamics.name_of(key): interval for key, interval in ranges.items()}}
 

@@ -2,27 +2,41 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from gpufk.analysis.oscillator import Q, Y
+from gpufk.analysis.oscillator import Q
 from gpufk.pde.grids.chart import Chart, shape_widths
 from gpufk.pde.grids.domain import Domain, Side
+from gpufk.pde.grids.kinds import rests_inside
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import Node, all_roots, derivative, evaluate, number, substituted, switches, total
+from gpufk.problem.expressions import (
+    Node,
+    all_roots,
+    derivative,
+    evaluate,
+    number,
+    substituted,
+    switches,
+    total,
+    variable,
+)
 from gpufk.problem.expressions.features import branch_points
 from gpufk.problem.motion import Range
 from gpufk.problem.starts import Law
 
+from .bell import stationary_law
 from .mesh import Focus, Layout, Outline
 
 # A corner's solution varies with y and with the cube root of the distance from the wall, so layers of q shrink faster.
 _ACROSS_A_WALL, _ALONG_A_WALL = Focus(0, 0.08, 1.4), Focus(0, 0.25, 1.0)
+_AT_THE_END_OF_A_REST = Focus(0, 0.15, 0.6)
 _MILD = Focus(0, 0.2, 0.6)
 _BULK = np.array([-1, -0.5, -0.22, 0, 0.22, 0.5, 1])  # of an axis that holds seven deviations each way
+_BULK_OF_A_REST = np.array([-1.0, 0, 1]), np.array([-1, -0.4, 0, 0.4, 1])  # between two levels, and between cuts
 _GUARDED_FROM = 0.82
 _DEVIATIONS_PER_ELEMENT = 5
 _WIDTHS_PER_ELEMENT = 2.5  # of a shape, or of a boundary layer
@@ -40,6 +54,9 @@ class _Sketch:
     chart: Chart | None
     is_mirrored: bool = False  # then only the half from 0 up is outlined
     is_narrow: bool = False  # between walls that cut off the bell of the density
+    rests: bool = False  # but on the walls of another state
+    atom: float | None = None
+    bell: Law | None = None
     fixed: list[float] = field(default_factory=list)  # edges that must be exactly there
     foci: list[Focus] = field(default_factory=list)
     scales: list[tuple[float, float, float]] = field(default_factory=list)  # (place, width of the element there, ratio)
@@ -68,10 +85,21 @@ class _Sketch:
 
 
 def first_layout(
-    dynamics: Dynamics, domain: Domain, observables: Sequence[Node], horizon: float, *, is_plain: bool
+    dynamics: Dynamics,
+    domain: Domain,
+    observables: Sequence[Node],
+    horizon: float,
+    *,
+    is_plain: bool,
+    binned: Collection[str] = (),
 ) -> Layout:
-    """Only if the problem `is_plain` may a single element reach from the middle to a wall."""
+    """Only if the problem `is_plain` may a single element reach from the middle to a wall.
+
+    A density is asked of the `binned` states.
+    """
     sketches = [_Sketch(*axis) for axis in zip(dynamics.by_key, domain.ranges, domain.charts, strict=False)]
+    if domain.is_box:
+        _mark_third(dynamics, domain, sketches, observables, binned)
     times = np.linspace(0, horizon if math.isfinite(horizon) else 0, 65)
     _mark_walls(dynamics, domain, sketches, times)
     for sketch in sketches:
@@ -79,7 +107,8 @@ def first_layout(
     nodes = [*dynamics.coefficients, *observables]
     sketches[0].is_narrow = is_plain and not (domain.walls_are_far or {"cut", "wrap"} & set(domain.sides))
     if _is_odd(dynamics, domain, times):
-        sketches[0].is_mirrored = sketches[1].is_mirrored = True
+        for sketch in sketches:
+            sketch.is_mirrored = True
     outlines = (_outline(dynamics, domain, n, sketch, nodes) for n, sketch in enumerate(sketches))
     return Layout(domain, tuple(outlines))
 
@@ -88,6 +117,9 @@ def widened_layout(layout: Layout, wider: Domain) -> Layout:
     """With more elements beyond the cuts, and the same within them."""
     outlines = []
     for outline, interval, chart in zip(layout.outlines, wider.ranges, wider.charts, strict=False):
+        if outline.bell:
+            outlines.append(outline)
+            continue
         ends = [end for end in interval[outline.is_mirrored :] if not outline.edges[0] <= end <= outline.edges[-1]]
         edges = _within_units(np.union1d(outline.edges, ends), chart)
         added = (edges < outline.edges[0]).sum(), (edges > outline.edges[-1]).sum()
@@ -101,14 +133,43 @@ def widened_layout(layout: Layout, wider: Domain) -> Layout:
 
 
 def _is_odd(dynamics: Dynamics, domain: Domain, times: np.ndarray) -> bool:
-    """Whether the problem looks the same with the signs of both states changed. The solver checks it at every node."""
-    if domain.is_line or any(low != -high for low, high in domain.ranges) or "wrap" in (*domain.sides, *domain.y_sides):
+    """Whether the problem looks the same with the sign of every state changed. The solver checks it at every node."""
+    if domain.is_line or any(low != -high for low, high in domain.ranges) or "wrap" in sum(domain.all_sides, ()):
         return False
-    q, y = (high * np.sin(turn * np.arange(1, 30)) for (_, high), turn in zip(domain.ranges, (1, 2.5), strict=True))
+    axes = zip(domain.keys, domain.ranges, (1, 2.5, 4.1), strict=False)
+    states = {key: high * np.sin(turn * np.arange(1, 30)) for key, (_, high), turn in axes}
     here, there = (
-        [evaluate(d, {"q": s * q, "y": s * y, "t": times[:, None]}) for d in dynamics.drifts.values()] for s in (1, -1)
+        [
+            evaluate(d, {key: s * own for key, own in states.items()} | {"t": times[:, None]})
+            for d in dynamics.drifts.values()
+        ]
+        for s in (1, -1)
     )
-    return all(np.array_equal(one, -other) for one, other in zip(here, there, strict=True))
+    is_centred = not domain.is_box or dynamics.states[2].start.centre == 0 or not rests_inside(dynamics, domain.keys[2])
+    return is_centred and all(np.array_equal(one, -other) for one, other in zip(here, there, strict=True))
+
+
+def _mark_third(
+    dynamics: Dynamics, domain: Domain, sketches: list[_Sketch], observables: Sequence[Node], binned: Collection[str]
+) -> None:
+    sketch, start = sketches[2], dynamics.states[2].start
+    nodes = *dynamics.coefficients, *observables
+    shapes = [part for node in nodes for part in (*switches(node, kinks=True), *branch_points(node))]
+    is_smooth = sketch.key not in binned and not any(sketch.key in shape.variables for shape in shapes)
+    if is_smooth and domain.all_sides[2] == ("cut", "cut"):
+        sketch.bell = stationary_law(dynamics, sketch.key)
+    sketch.rests = rests_inside(dynamics, sketch.key)
+    if sketch.rests and not start.is_random and sketch.interval[0] < start.centre < sketch.interval[1]:
+        sketch.atom = start.centre
+        sketch.fixed.append(start.centre)
+        if sketch.key in binned:  # the density of a short first move is infinite
+            sketch.focus_on(start.centre, _AT_THE_END_OF_A_REST)
+        # A jump along a slant is sharp in the atom's plane, and on a wall, which hold probability of their own.
+        for own in sketches[:2]:
+            own.fixed += own.zeros(substituted(shape, {sketch.key: number(start.centre)}) for shape in shapes)
+    for wall, kind in zip(domain.q_range, domain.sides, strict=True):
+        if kind in ("yield", "hold"):
+            sketch.fixed += sketch.zeros(substituted(shape, {"q": number(wall)}) for shape in shapes)
 
 
 def _largest(node: Node, state: dict[str, Any], times: np.ndarray) -> float:
@@ -122,11 +183,11 @@ def _layer_width(dynamics: Dynamics, key: str, state: dict[str, Any], times: np.
     return variance / (2 * drift) if variance and drift else math.inf
 
 
-def _across(dynamics: Dynamics, domain: Domain, key: str, places: Any) -> dict[str, Any]:
-    """States at those places of one axis, all over the middle of the other."""
-    other, (low, high) = ("y", domain.y_range) if key == "q" else ("q", domain.q_range)
-    middle = np.linspace(0.7 * low + 0.3 * high, 0.3 * low + 0.7 * high, 5)
-    return {key: np.repeat(places, len(middle)), other: np.tile(middle, np.size(places))}
+def _across(domain: Domain, key: str, places: Any) -> dict[str, Any]:
+    """States at those places of one axis, all over the middle of the others."""
+    middles = (np.linspace(0.7 * low + 0.3 * high, 0.3 * low + 0.7 * high, 5) for low, high in domain.ranges)
+    along = dict(zip(domain.keys, middles, strict=True)) | {key: places}
+    return dict(zip(along, map(np.ravel, np.meshgrid(*along.values())), strict=True))
 
 
 def _mark_walls(dynamics: Dynamics, domain: Domain, sketches: list[_Sketch], times: np.ndarray) -> None:
@@ -135,32 +196,32 @@ def _mark_walls(dynamics: Dynamics, domain: Domain, sketches: list[_Sketch], tim
             if kind in ("cut", "wrap") or sketch.key in dynamics.constants:
                 continue
             if sketch.key in dynamics.rough:
-                width = _layer_width(dynamics, sketch.key, _across(dynamics, domain, sketch.key, wall), times)
+                width = _layer_width(dynamics, sketch.key, _across(domain, sketch.key, wall), times)
                 sketch.focus_on(wall, _MILD)
                 sketch.scales.append((wall, _WIDTHS_PER_ELEMENT * width, _MILD.ratio))
-                continue
-            sketch.focus_on(wall, _ACROSS_A_WALL)
-            for turning in _turnings(dynamics, sketches[1], wall):
-                _mark_corner(dynamics, sketches, {"q": wall, "y": turning}, times)
+            elif sketch.rests:
+                sketch.focus_on(wall, _AT_THE_END_OF_A_REST)
+            else:
+                speed = substituted(dynamics.drifts[sketch.key], {sketch.key: number(wall)})
+                sketch.focus_on(wall, _ACROSS_A_WALL)
+                for other in (other for other in sketches if other is not sketch and not other.bell):
+                    # A corner is where the state turns round on its wall, if one other state decides that.
+                    for turning in [0.0] if speed == variable(other.key) else other.zeros([speed]):
+                        corner = dynamics.at_start | {sketch.key: wall, other.key: turning}
+                        _mark_corner(dynamics, sketch, other, corner, times)
 
 
-def _turnings(dynamics: Dynamics, y: _Sketch, place: float) -> list[float]:
-    """The values of y at which q turns round there."""
-    return [0.0] if "q" in dynamics.velocities else y.zeros([substituted(dynamics.drifts["q"], {"q": number(place)})])
-
-
-def _mark_corner(dynamics: Dynamics, sketches: list[_Sketch], corner: dict[str, float], times: np.ndarray) -> None:
+def _mark_corner(dynamics: Dynamics, q: _Sketch, y: _Sketch, corner: dict[str, float], times: np.ndarray) -> None:
     """Elements keep their full degree down to where the noise outweighs both the force and the passage along q."""
-    q, y = sketches
-    y.focus_on(corner["y"], _ALONG_A_WALL)
-    diffusion = _largest(dynamics.covariance(Y, Y), corner, times) / 2
-    shear = _largest(derivative(dynamics.drifts["q"], "y"), corner, times)
+    y.focus_on(corner[y.key], _ALONG_A_WALL)
+    diffusion = _largest(dynamics.covariance(variable(y.key), variable(y.key)), corner, times) / 2
+    shear = _largest(derivative(dynamics.drifts[q.key], y.key), corner, times)
     if diffusion and shear:
         along = min(
-            8 * _layer_width(dynamics, "y", corner, times), 2 * (np.ptp(q.interval) * diffusion / shear) ** (1 / 3)
+            8 * _layer_width(dynamics, y.key, corner, times), 2 * (np.ptp(q.interval) * diffusion / shear) ** (1 / 3)
         )
-        y.scales.append((corner["y"], along, _ALONG_A_WALL.ratio))
-        q.scales.append((corner["q"], shear * along**3 / diffusion / 8, _ALONG_A_WALL.ratio**2))
+        y.scales.append((corner[y.key], along, _ALONG_A_WALL.ratio))
+        q.scales.append((corner[q.key], shear * along**3 / diffusion / 8, _ALONG_A_WALL.ratio**2))
 
 
 def _mark_jumps(
@@ -179,7 +240,7 @@ def _mark_jumps(
     sketch.fixed += of_drift * (len(set(of_drift)) <= most)
     for place in of_drift if sketch.key in dynamics.rough and len(of_drift) <= most else ():
         beside = place + 1e-9 * np.ptp(sketch.interval) * np.array([-1, 1])
-        width = _layer_width(dynamics, sketch.key, _across(dynamics, domain, sketch.key, beside), times)
+        width = _layer_width(dynamics, sketch.key, _across(domain, sketch.key, beside), times)
         sketch.scales.append((place, 4 * _WIDTHS_PER_ELEMENT * width, _MILD.ratio))
     singular = [part for node in (*dynamics.coefficients, *observables) for part in branch_points(node)]
     for place in sketch.zeros(singular)[:most]:
@@ -191,7 +252,8 @@ def _first_edges(sketch: _Sketch, domain: Domain, sides: tuple[Side, Side], star
     (low, high), fixed = sketch.interval, map(sketch.folded, sketch.fixed)
     count = math.ceil(domain.deviations / _DEVIATIONS_PER_ELEMENT)
     bulk = _BULK if domain.walls_are_far or "cut" in sides else np.linspace(-1, 1, 3 if sketch.is_narrow else 5)
-    bulk = sketch.spread(np.linspace(-1, 1, count + 1) if count >= len(_BULK) else bulk)
+    bulk = _BULK_OF_A_REST[int("cut" in sides)] if sketch.rests else bulk
+    bulk = sketch.spread(np.linspace(-1, 1, count + 1) if count >= len(_BULK) and not sketch.rests else bulk)
     rooms = np.minimum(np.diff(bulk)[1:], np.diff(bulk)[:-1]) / 3
     # Each wish gives way to an edge within its room. A solution is most accurate on an edge, so the start has one.
     wishes = [(place, 1e-13 * abs(place)) for place in fixed]
@@ -204,6 +266,8 @@ def _first_edges(sketch: _Sketch, domain: Domain, sides: tuple[Side, Side], star
 
 
 def _outline(dynamics: Dynamics, domain: Domain, axis: int, sketch: _Sketch, nodes: Sequence[Node]) -> Outline:
+    if sketch.bell:
+        return Outline(sketch.interval, bell=sketch.bell)
     sides = domain.all_sides[axis]
     edges = _first_edges(sketch, domain, sides, dynamics.laws[sketch.key])
     guards = int(sides[0] == "cut" and not sketch.is_mirrored), int(sides[1] == "cut")
@@ -221,7 +285,7 @@ def _outline(dynamics: Dynamics, domain: Domain, axis: int, sketch: _Sketch, nod
     placed = tuple(focus._replace(place=place) for place, focus in sorted(foci.items()))
     for focus in placed:
         edges = _without_leaps(edges, focus)
-    return Outline(tuple(edges.tolist()), placed, guards, "wrap" in sides, sketch.is_mirrored)
+    return Outline(tuple(edges.tolist()), placed, guards, "wrap" in sides, sketch.is_mirrored, sketch.atom)
 
 
 def _without_leaps(edges: np.ndarray, focus: Focus) -> np.ndarray:
@@ -246,7 +310,7 @@ def _within_units(edges: np.ndarray, chart: Chart | None) -> np.ndarray:
 
 def _within_shapes(edges: np.ndarray, dynamics: Dynamics, sketch: _Sketch, nodes: Sequence[Node]) -> np.ndarray:
     """Halve elements until none could step over a bend or a bell."""
-    node = substituted(total(nodes), {"q": Y, "y": Q} if sketch.key == "y" else {})
+    node = substituted(total(nodes), {"q": variable(sketch.key), sketch.key: Q})
     poles = [pole for pole in dynamics.poles if pole.state == sketch.key]
     places, widths = shape_widths(node, poles, *sketch.interval, with_bands=False)
     widths = np.maximum(widths, 1e-9 * np.ptp(sketch.interval))

@@ -1,6 +1,7 @@
 """Elements along one axis. Each carries a polynomial of its own, by its values at the Lobatto nodes."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from numpy.polynomial import legendre
 from scipy.sparse import csr_matrix, vstack
 
 _NUDGE = 1e-13  # of the axis: past the rounding in the place of a jump, and too little to show in a value
+_ATOM = 1e-11  # of the axis
 
 
 class Rule(NamedTuple):
@@ -183,6 +185,18 @@ class Line:
         places, weights = gauss(np.union1d(self.edges, np.clip(breaks, *self.edges[[0, -1]])), self.degrees.max() + 1)
         return places.ravel(), weights.ravel()
 
+    def with_atom(self, place: float) -> "Line":
+        """With a single node on the edge that is there, for the probability of a state that has not yet moved."""
+        edge = int(np.abs(self.edges - place).argmin())
+        half = 2.0 ** math.ceil(math.log2(_ATOM * np.abs(self.edges).max()))
+        return replace(
+            self,
+            edges=np.concatenate([self.edges[:edge], [place - half, place + half], self.edges[edge + 1 :]]),
+            widths=np.insert(self.widths, edge, 2 * half),
+            degrees=np.insert(self.degrees, edge, 0),
+            parents=np.insert(self.parents, edge, -1),
+        )
+
     def shares(self, edges: np.ndarray) -> np.ndarray:
         """[cell, node]: how a node's probability spreads over cells. The outermost take in what lies beyond."""
         places, weights = self.quadrature(edges)
@@ -193,6 +207,17 @@ class Line:
         )
         whole[first[self.owners], np.arange(len(self))] = 1
         return np.where((first == last)[self.owners], whole, spread.toarray() / self.lengths)
+
+
+def shares_of_a_sum(first: Line, second: Line, edges: np.ndarray) -> np.ndarray:
+    """[cell, node, node]: as `Line.shares`, for the sum of two states."""
+    below = [np.zeros((len(first), len(second)))]
+    for edge in edges[1:-1]:
+        places, weights = first.quadrature(edge - second.edges)
+        limits = np.concatenate([[-np.inf], edge - places[::-1], [np.inf]])
+        spread = scaled(first.basis(places), weights).T
+        below.append(spread @ second.shares(limits).cumsum(axis=0)[-2::-1] / np.array(spread.sum(axis=1)))
+    return np.diff([*below, np.ones_like(below[0])], axis=0)
 
 
 POINT = Line(np.array([-0.5, 0.5]), np.ones(1), np.zeros(1, int), np.full(1, -1))  # the y axis of one state

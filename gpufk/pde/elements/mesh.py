@@ -9,7 +9,9 @@ import numpy as np
 
 from gpufk.pde.grids.domain import Domain
 from gpufk.pde.grids.grid import Nodes
+from gpufk.problem.starts import Law
 
+from .bell import BellLine
 from .line import POINT, Line
 
 _INNERMOST_DEGREE = 2
@@ -45,11 +47,15 @@ class Outline:
     guards: tuple[int, int] = (0, 0)
     is_circle: bool = False
     is_mirrored: bool = False  # then the edges and foci are those from 0 up
+    atom: float | None = None  # where the state starts, if it may stay there for a while
+    bell: Law | None = None  # the stationary law of a state that needs no elements
 
     def with_edges(self, more: np.ndarray) -> Self:
         return replace(self, edges=tuple(np.union1d(self.edges, np.abs(more) if self.is_mirrored else more).tolist()))
 
     def line(self, level: Level) -> Line:
+        if self.bell:
+            return BellLine.of(self.bell, 2 * level.degree * level.pieces + 2)
         foci, elements = {focus.place: focus for focus in self.foci}, []
         for parent, ends in enumerate(itertools.pairwise(self.edges)):
             for low, high in itertools.pairwise(np.linspace(*ends, level.pieces + 1).tolist()):
@@ -70,7 +76,8 @@ class Outline:
         if self.is_mirrored:
             edges = np.concatenate([-edges[:0:-1], edges])
             widths, degrees, parents = (np.concatenate([part[::-1], part]) for part in (widths, degrees, parents))
-        return Line(edges, widths, degrees, parents, self.is_circle, self.is_mirrored)
+        line = Line(edges, widths, degrees, parents, self.is_circle, self.is_mirrored)
+        return line if self.atom is None else line.with_atom(self.atom)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,14 +85,15 @@ class Mesh(Nodes):
     domain: Domain
     q: Line
     y: Line
+    third: Line | None = None
 
     @property
-    def lines(self) -> tuple[Line, Line]:
-        return self.q, self.y
+    def axes(self) -> tuple[Line, ...]:
+        return (self.q, self.y) if self.third is None else (self.q, self.y, self.third)
 
     @property
     def degree(self) -> int:
-        return int(max(line.degrees.max() for line in self.lines))
+        return int(max(self.q.degrees.max(), self.y.degrees.max()))
 
 
 @dataclass(frozen=True)
@@ -96,5 +104,5 @@ class Layout:
     outlines: tuple[Outline, ...]  # one for each state
 
     def mesh(self, level: Level) -> Mesh:
-        q, y = (*(outline.line(level) for outline in self.outlines), POINT)[:2]
-        return Mesh(self.domain, q, y)
+        lines = [outline.line(level) for outline in self.outlines]
+        return Mesh(self.domain, *lines, *[POINT] * self.domain.is_line)

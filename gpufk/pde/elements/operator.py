@@ -4,44 +4,47 @@ Each edge takes its value from the element that the motion goes to. That is stab
 is the same method for the Fokker-Planck equation, so a mean has twice the order of the polynomials.
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_matrix, identity, kron
 
-from gpufk.analysis.oscillator import Q, Y
 from gpufk.backends import Backend
+from gpufk.backends.base import Array
 from gpufk.pde.grids.constraints import Rebounds, plane_constraints
 from gpufk.pde.grids.operator import Operator
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, evaluate
 
+from .bell import BellLine
 from .line import Line, scaled
 from .mesh import Mesh
-from .projection import sample
+from .projection import Held, sample
 
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns and values, of which some may add up
 
 
 @dataclass(frozen=True, eq=False)
-class _Term:
+class Term:
     """A coefficient times a derivative."""
 
     coefficient: Node
-    along: tuple[Any, Any]  # a matrix on each axis, or None
+    along: tuple[Any, ...]  # a matrix on each axis, or None
     sign: int = 0  # if not 0, only the part of the coefficient that has this sign
 
-    @cached_property
-    def _transposes(self) -> list[Any]:
-        return [None if matrix is None else matrix.T.tocsr() for matrix in self.along]
+    @property
+    def axis(self) -> int:
+        """The last along which it acts."""
+        return max(n for n, matrix in enumerate(self.along) if matrix is not None)
 
-    def applied(self, values: np.ndarray, transposed: bool) -> np.ndarray:
-        along_q, along_y = self._transposes if transposed else self.along
-        values = values if along_q is None else along_q @ values
-        return values if along_y is None else (along_y @ values.T).T
+    def matrix(self, shape: tuple[int, ...]) -> csr_matrix:
+        """The derivative on the nodes of the first axes, which have that shape."""
+        parts = (identity(count) if part is None else part for part, count in zip(self.along, shape, strict=False))
+        return reduce(partial(kron, format="csr"), parts)
 
 
 def _entries_of(matrix: csr_matrix | None, count: int) -> Entries:
@@ -79,18 +82,19 @@ class ElementOperator(Operator):
 
     def __init__(self, dynamics: Dynamics, mesh: Mesh, backend: Backend) -> None:
         super().__init__(dynamics, mesh, backend, plane_constraints(dynamics, mesh, _rebounds_on(mesh.y)))
-        self._live = self.mask(np.ones(mesh.size))
+        self._live = np.ones(mesh.size)
+        self._live[self.constraints.nodes] = 0
         self._varying: tuple[float | None, list[np.ndarray]] = None, []
         self._samples: dict[Node, tuple[float, np.ndarray]] = {}
+        self._derivatives: dict[tuple[Term, bool], Any] = {}
 
     @cached_property
-    def held(self) -> np.ndarray:
-        """[side, node of y]: where a wall holds the state."""
-        mesh, held = self.grid, np.zeros((2, len(self.grid.y)), bool)
-        for side, (wall, kind) in enumerate(zip(mesh.domain.q_range, mesh.domain.sides, strict=True)):
-            if kind in ("yield", "hold"):
-                speed = evaluate(self.dynamics.drifts["q"], {"q": wall, "y": mesh.y.nodes, "t": 0.0})
-                held[side] = ((speed > 0) == side) | ("t" in self.dynamics.drifts["q"].variables)
+    def held(self) -> Held:
+        mesh, domain, held = self.grid, self.grid.domain, {}
+        for axis, state in enumerate(self.dynamics.states):
+            for side in np.flatnonzero(np.isin(domain.all_sides[axis], ("yield", "hold"))).tolist():
+                speed = evaluate(state.drift, mesh.places | {state.key: domain.ranges[axis][side], "t": 0.0})
+                held[axis, side] = ((speed > 0) == side) | ("t" in state.drift.variables)
         return held
 
     def sample(self, node: Node, time: float = 0.0) -> np.ndarray:
@@ -101,29 +105,33 @@ class ElementOperator(Operator):
         return self._samples[node][1]
 
     @cached_property
-    def _terms(self) -> list[_Term]:
-        mesh, dynamics, terms = self.grid, self.dynamics, []
-        for axis, (state, line) in enumerate(zip(dynamics.states, (mesh.q, mesh.y), strict=False)):
-            parts = [(state.drift, line.slopes[0], -1), (state.drift, line.slopes[1], 1)]
+    def _terms(self) -> list[Term]:
+        lines, dynamics, terms = self.grid.axes, self.dynamics, []
+
+        def along(matrices: dict[int, Any]) -> tuple[Any, ...]:
+            return tuple(map(matrices.get, range(len(lines))))
+
+        for axis, (state, line) in enumerate(zip(dynamics.states, lines, strict=False)):
+            terms += [Term(state.drift, along({axis: line.slopes[side]}), 2 * side - 1) for side in (0, 1)]
             if state.key in dynamics.rough:
-                parts.append((dynamics.covariance(state.node, state.node) * 0.5, line.curvature, 0))
-            terms += [_Term(node, (None, part) if axis else (part, None), sign) for node, part, sign in parts]
-        if (shared := dynamics.covariance(Q, Y) * 0.5) != ZERO:
-            terms += [_Term(shared, (mesh.q.slopes[side], mesh.y.slopes[1 - side])) for side in (0, 1)]
+                terms.append(Term(dynamics.covariance(state.node, state.node) * 0.5, along({axis: line.curvature})))
+        for (m, first), (n, second) in itertools.combinations(enumerate(dynamics.states), 2):
+            if (shared := dynamics.covariance(first.node, second.node) * 0.5) != ZERO:
+                terms += [Term(shared, along({m: lines[m].slopes[s], n: lines[n].slopes[1 - s]})) for s in (0, 1)]
         return terms
 
-    def _coefficient(self, term: _Term, time: float) -> np.ndarray:
+    def _coefficient(self, term: Term, time: float) -> np.ndarray:
+        mesh, axis, side = self.grid, term.axis, term.sign > 0
         try:
-            values = (self.sample(term.coefficient, time) * self._live).reshape(self.grid.shape)
+            values = (self.sample(term.coefficient, time) * self._live).reshape(mesh.shape)
         except ValueError:
             raise self._not_finite(time) from None
         if term.sign:  # motion out of the mesh is dropped, unless noise reflects it
-            axis, side, domain = term.along[0] is None, term.sign > 0, self.grid.domain
             values *= term.sign * values > 0
-            (values.T if axis else values)[-side] *= domain.all_sides[axis][side] in (
-                "wrap",
-                "reflect",
-            )
+            if mesh.domain.all_sides[axis][side] not in ("wrap", "reflect") and not isinstance(
+                mesh.axes[axis], BellLine
+            ):
+                values[mesh.side(axis, side)] = 0
         return values
 
     def varying(self, time: float) -> list[np.ndarray]:
@@ -133,29 +141,31 @@ class ElementOperator(Operator):
         return self._varying[1]
 
     @cached_property
-    def _timed(self) -> list[_Term]:
+    def _timed(self) -> list[Term]:
         return [term for term in self._terms if "t" in term.coefficient.variables]
 
-    def change(self, since: list[np.ndarray], time: float) -> Callable[[np.ndarray, bool], np.ndarray] | None:
+    def _derivative(self, term: Term, transposed: bool) -> Any:
+        if (term, transposed) not in self._derivatives:
+            matrix = term.matrix(self.grid.shape)
+            self._derivatives[term, transposed] = self.backend.sparse_matrix(matrix.T if transposed else matrix)
+        return self._derivatives[term, transposed]
+
+    def change(self, since: list[np.ndarray], time: float) -> Callable[[Array, bool], Array] | None:
         """Applies L(time) less the L that has those coefficients, or the transpose, if there is any difference."""
         changes = [(term, new - old) for term, new, old in zip(self._timed, self.varying(time), since, strict=True)]
-        changes = [(term, values) for term, values in changes if values.any()]
+        changes = [(term, self.backend.to_device(values.ravel())) for term, values in changes if values.any()]
 
-        def applied(vector: np.ndarray, transposed: bool) -> np.ndarray:
-            lines = vector.reshape(self.grid.shape)
-            return np.ravel(
-                sum(
-                    term.applied(values * lines, True) if transposed else values * term.applied(lines, False)
-                    for term, values in changes
-                )
-            )
+        def applied(vector: Array, transposed: bool) -> Array:
+            if transposed:
+                return sum(self._derivative(term, True) @ (values * vector) for term, values in changes)
+            return sum(values * (self._derivative(term, False) @ vector) for term, values in changes)
 
         return applied if changes else None
 
     def is_odd(self, time: float) -> bool:
-        """Whether the matrix stays the same with the nodes counted backward, which changes both states' signs."""
+        """Whether the matrix stays the same with the nodes counted backward, which changes every state's sign."""
         mesh, dynamics = self.grid, self.dynamics
-        if not mesh.q.is_mirrored or any(low != high for low, high in mesh.domain.all_sides):
+        if not all(line.is_mirrored for line in mesh.axes) or any(low != high for low, high in mesh.domain.all_sides):
             return False
         pairs = ((self.sample(term.coefficient, time), -1 if term.sign else 1) for term in self._terms)
         is_even = len({restitution for _, restitution in dynamics.impacts}) <= 1

@@ -4,17 +4,22 @@ Where one jumps or kinks inside an element, its values there are those of its pr
 with smooth weights then converges as fast as the weights do.
 """
 
-from collections.abc import Callable
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from gpufk.base import deadline
 from gpufk.pde.grids.sampling import require_finite
-from gpufk.problem.expressions import Node, at_time, derivative, evaluate, switches
+from gpufk.problem.expressions import Node, at_time, derivative, evaluate, number, substituted, switches
 
 from .line import Line, gauss
 from .mesh import Mesh
+
+Held = dict[tuple[int, int], np.ndarray]  # by axis and side, the nodes of a wall on which the state stays
 
 _PROBES = np.linspace(1e-9, 1 - 1e-9, 17)  # across an element
 _BISECTIONS = 42
@@ -22,25 +27,74 @@ _MOST_HALVINGS = 24
 _PANELS_AT_ONCE = 256
 
 
-def sample(node: Node, mesh: Mesh, held: np.ndarray, time: float) -> np.ndarray:
-    """`held[side]` marks the nodes of a wall on which the state stays."""
-    state = {"q": mesh.q.nodes[:, None], "y": mesh.y.nodes, "plastic": 0.0, "t": time}
+def sample(node: Node, mesh: Mesh, held: Held, time: float) -> np.ndarray:
+    state = mesh.places | {"plastic": 0.0, "t": time}
     values = np.zeros(mesh.shape) + evaluate(node, state)
     if node.variables <= {"t"}:  # as an envelope is, at every stage of every step
         require_finite(values, mesh)
         return values.ravel()
-    breaks = [at_time(switch, time) for switch in switches(node, kinks=True) if not switch.variables.isdisjoint("qy")]
-    breaks = [switch for switch in breaks if not switch.is_number]
-    if breaks and len((cut := _cut_elements(breaks, mesh))[0]):
-        for i, j, moments in zip(*cut, _moments(at_time(node, time), breaks, mesh, *cut), strict=True):
-            along_q, along_y = (rule.modes / rule.weights for rule in (mesh.q.rules[i], mesh.y.rules[j]))
-            block = along_q.T @ moments[: len(along_q), : len(along_y)] @ along_y
-            values[slice(*mesh.q.firsts[i : i + 2]), slice(*mesh.y.firsts[j : j + 2])] = block
-    for side in np.flatnonzero(held.any(axis=1)).tolist():
-        state |= {"q": mesh.domain.q_range[side], "y": mesh.y.nodes[held[side]], "plastic": 1.0}
-        values[-side, held[side]] = evaluate(node, state)
+    node = at_time(node, time)
+    breaks = [switch for switch in switches(node, kinks=True) if not switch.variables.isdisjoint(mesh.domain.keys)]
+    across = [switch for switch in breaks if not switch.variables <= {"q", "y", "plastic"}]
+    if not _project_on_third(node, across, mesh, state, values):
+        _project_on_planes(node, [switch for switch in breaks if switch not in across], mesh, values)
+    for index, wall, is_held in _walls(mesh, held):
+        on_wall = np.zeros(values[index].shape) + evaluate(node, state | wall)
+        if mesh.domain.keys[-1] not in wall:
+            _project_on_third(node, across, mesh, state | wall, on_wall)
+        values[index] = np.where(is_held, on_wall, values[index])
     require_finite(values, mesh)
     return values.ravel()
+
+
+def _walls(mesh: Mesh, held: Held) -> Iterator[tuple[tuple[slice, ...], dict[str, float], np.ndarray]]:
+    """The index, the exact place and the held nodes of each wall, and then of each meeting of walls."""
+    for count in (1, 2):
+        for walls in itertools.combinations(held, count):
+            if len(sides := dict(walls)) == count:
+                index = tuple(mesh.side(n, sides[n])[-1] if n in sides else slice(None) for n in range(len(mesh.axes)))
+                place = {mesh.domain.keys[axis]: mesh.domain.ranges[axis][side] for axis, side in walls}
+                is_held = np.all([np.broadcast_to(held[wall], mesh.shape)[index] for wall in walls], axis=0)
+                yield index, place | {"plastic": float("q" in place)}, is_held
+
+
+def _project_on_planes(node: Node, breaks: list[Node], mesh: Mesh, values: np.ndarray) -> None:
+    if not breaks or not len((cut := _cut_elements(breaks, mesh))[0]):
+        return
+    planes, key = values.reshape(*mesh.shape[:2], -1), mesh.domain.keys[-1]
+    parts: list[tuple[slice, Node]] = [(slice(None), node)]
+    if mesh.third and key in node.variables:
+        parts = [(slice(k, k + 1), substituted(node, {key: number(place)})) for k, place in enumerate(mesh.third.nodes)]
+    for own, part in parts:
+        for i, j, moments in zip(*cut, _moments(part, breaks, mesh, *cut), strict=True):
+            along_q, along_y = (rule.modes / rule.weights for rule in (mesh.q.rules[i], mesh.y.rules[j]))
+            block = along_q.T @ moments[: len(along_q), : len(along_y)] @ along_y
+            planes[slice(*mesh.q.firsts[i : i + 2]), slice(*mesh.y.firsts[j : j + 2]), own] = block[..., None]
+
+
+def _project_on_third(node: Node, breaks: list[Node], mesh: Mesh, state: dict[str, Any], values: np.ndarray) -> bool:
+    """Return whether any element was cut. The other axes need no care then: a mean along this one is smooth in them."""
+    line, key = mesh.third, mesh.domain.keys[-1]
+    if line is None or not breaks:
+        return False
+    names = sorted(node.variables - {key})
+    *arrays, rows = np.broadcast_arrays(*(state[name] for name in names), np.zeros((1, 1, 1)))
+    others, shape = {name: array.ravel() for name, array in zip(names, arrays, strict=True)}, rows.shape[:2]
+    is_cut = np.zeros((math.prod(shape), len(line.widths)), bool)
+    probes = {key: _places(line, np.arange(len(line.widths)), _PROBES[None])}
+    for switch in breaks:
+        signs = evaluate(switch, {name: array[:, None, None] for name, array in others.items()} | probes)
+        is_cut |= (signs.min(axis=-1) < 0) & (signs.max(axis=-1) > 0) & (line.degrees > 0)
+    rows, elements = np.nonzero(is_cut)
+    if len(rows):
+        moments = _along(node, breaks, line, key, {name: array[rows] for name, array in others.items()}, elements)
+        found = np.full((len(is_cut), len(line)), np.nan)
+        for element in np.unique(elements).tolist():
+            rule, own = line.rules[element], elements == element
+            block = moments[own, : len(rule.nodes)] @ (rule.modes / rule.weights)
+            found[rows[own], slice(*line.firsts[element : element + 2])] = block
+        np.copyto(values, found.reshape(*shape, -1), where=~np.isnan(found.reshape(*shape, -1)))
+    return bool(len(rows))
 
 
 def _places(line: Line, elements: np.ndarray, fractions: np.ndarray) -> np.ndarray:
@@ -79,24 +133,27 @@ def _zeros(function: Callable[[np.ndarray, np.ndarray], np.ndarray], points: np.
     return found
 
 
-def _along_y(node: Node, breaks: list[Node], mesh: Mesh, q: np.ndarray, elements: np.ndarray) -> np.ndarray:
-    """[line, mode]: the Legendre moments on lines of constant q, each across one element and split at every jump."""
+def _along(
+    node: Node, breaks: list[Node], line: Line, key: str, others: dict[str, np.ndarray], elements: np.ndarray
+) -> np.ndarray:
+    """[row, mode]: the Legendre moments across one element for each row of the other states, split at every jump."""
 
     def values(part: Node, rows: np.ndarray, fractions: np.ndarray) -> np.ndarray:
-        state = {"q": q[rows, None], "y": _places(mesh.y, elements[rows], fractions), "plastic": 0.0}
-        return evaluate(part, state) + np.zeros_like(fractions)
+        state = {"plastic": 0.0} | {name: array[rows, None] for name, array in others.items()}
+        return evaluate(part, state | {key: _places(line, elements[rows], fractions)}) + np.zeros_like(fractions)
 
-    points, jumps = np.tile(_PROBES, (len(q), 1)), [np.tile([0.0, 1.0], (len(q), 1))]
+    count, degree = len(elements), int(line.degrees.max())
+    points, jumps = np.tile(_PROBES, (count, 1)), [np.tile([0.0, 1.0], (count, 1))]
     # Inner switches and turning points go first, which finds both sides of a thin band and of a short chord.
-    for switch in reversed([switch for switch in breaks if "y" in switch.variables]):
-        slope = derivative(switch, "y")
-        for part in [slope] * ("y" in slope.variables) + [switch]:
+    for switch in reversed([switch for switch in breaks if key in switch.variables]):
+        slope = derivative(switch, key)
+        for part in [slope] * (key in slope.variables) + [switch]:
             found = _zeros(lambda rows, fractions, part=part: values(part, rows, fractions), points)  # type: ignore[misc]
             points = np.sort(np.hstack([points, found]))
         jumps.append(found)
-    fractions, weights = (part.reshape(len(q), -1) for part in gauss(np.sort(np.hstack(jumps)), mesh.degree // 2 + 4))
-    terms = np.where(weights > 0, weights * values(node, np.arange(len(q)), fractions), 0)
-    return np.einsum("lp,lpm->lm", terms, legvander(2 * fractions - 1, mesh.y.degrees.max()))
+    fractions, weights = (part.reshape(count, -1) for part in gauss(np.sort(np.hstack(jumps)), degree // 2 + 4))
+    terms = np.where(weights > 0, weights * values(node, np.arange(count), fractions), 0)
+    return np.einsum("lp,lpm->lm", terms, legvander(2 * fractions - 1, degree))
 
 
 def _moments(node: Node, breaks: list[Node], mesh: Mesh, i: np.ndarray, j: np.ndarray) -> np.ndarray:
@@ -106,7 +163,7 @@ def _moments(node: Node, breaks: list[Node], mesh: Mesh, i: np.ndarray, j: np.nd
         deadline.check()
         fractions, weights = (part[:, 0] for part in gauss(ends, mesh.degree // 2 + 4))
         q, elements = _places(mesh.q, i[owners], fractions).ravel(), np.repeat(j[owners], fractions.shape[1])
-        inner = _along_y(node, breaks, mesh, q, elements).reshape(*fractions.shape, -1)
+        inner = _along(node, breaks, mesh.y, "y", {"q": q}, elements).reshape(*fractions.shape, -1)
         return (weights[..., None] * legvander(2 * fractions - 1, mesh.degree)).swapaxes(1, 2) @ inner
 
     def over(owners: np.ndarray, ends: np.ndarray) -> np.ndarray:

@@ -1,36 +1,55 @@
 """From weights on a grid to the probabilities of a density's cells."""
 
 import math
+from functools import partial
 
 import numpy as np
 
-from gpufk.analysis.histogram import Cells
+from gpufk.analysis.histogram import terms_of
 from gpufk.backends.base import Array
+from gpufk.pde.elements.line import shares_of_a_sum
+from gpufk.problem.expressions import ZERO, Node
 
-from .requests import Values
+from .requests import Histogram, Values
 from .space import Space
+
+_Shares = tuple[str, np.ndarray]  # the letters of the axes that make up a coordinate, and [cell, node on each of them]
+
+
+def _shares(space: Space, node: Node, edges: np.ndarray) -> _Shares:
+    keys, offset = terms_of(space.operator.dynamics, node) or ([], 0.0)
+    axes = sorted(map(space.grid.domain.keys.index, keys))
+    if len(axes) == 2:
+        first, second = (space.grid.axes[axis] for axis in axes)
+        return "".join("ijk"[axis] for axis in axes), shares_of_a_sum(first, second, edges - offset)
+    return ("ijk"[axes[0]], space.shares(axes[0], edges - offset)) if axes else ("", np.ones(1))
 
 
 class Binning:
-    def __init__(self, space: Space, cells: Cells) -> None:
-        grid, self._backend, self._cells = space.grid, space.backend, cells
-        q_shares, y_shares = space.shares(0, cells.q_edges), space.shares(1, cells.y_edges)
-        plastic = np.zeros((2, len(grid.y)))
-        for side in (0, 1):
-            plastic[side] = (grid.domain.sides[side] == "yield" and not cells.is_line) * (
-                grid.outward(side) + 0.5 * (grid.y.nodes == 0)
-            )
-        self._q_shares, self._y_shares, self._plastic = map(space.backend.to_device, (q_shares, y_shares, plastic))
-        self._space, self.size = space, sum(map(math.prod, cells.shapes.values()))
+    def __init__(self, space: Space, request: Histogram) -> None:
+        grid, cells, self._backend = space.grid, request.cells, space.backend
+        parts = map(partial(_shares, space), request.view.coordinates, (cells.q_edges, cells.y_edges))
+        self._first, self._second = ((letters, space.backend.to_device(shares)) for letters, shares in parts)
+        plastic = [
+            (grid.outward(side) + 0.5 * (grid.y.nodes == 0)) * (grid.domain.sides[side] == "yield") for side in (0, 1)
+        ]
+        self._plastic = None if request.view.held == ZERO else space.backend.to_device(np.array(plastic))
+        self._space, self._cells, self.size = space, cells, sum(map(math.prod, cells.shapes.values()))
 
     def __call__(self, weights: Array) -> np.ndarray:
-        xp = self._backend.xp
-        masses = (weights * self._space.ones).reshape(self._space.grid.shape)
-        walls = masses[:: len(masses) - 1]
-        lines = walls * self._plastic
-        walls -= lines
-        rows = xp.concatenate([xp.einsum("bi,ij->bj", self._q_shares, masses), lines])
-        binned = self._backend.to_host(xp.einsum("bj,cj->bc", rows, self._y_shares))
+        xp, shape, ((one, first), (other, second)) = (
+            self._backend.xp,
+            self._space.grid.shape,
+            (self._first, self._second),
+        )
+        masses = xp.einsum(f"{'ijk'[: len(shape)]}->{one}{other}", (weights * self._space.ones).reshape(shape))
+        lines = xp.zeros((2, *masses.shape[len(one) :]))
+        if self._plastic is not None:
+            walls = masses[:: len(masses) - 1]
+            lines = walls * self._plastic
+            walls -= lines
+        rows = xp.concatenate([xp.einsum(f"b{one},{one}{other}->b{other}", first, masses), lines])
+        binned = self._backend.to_host(xp.einsum(f"b{other},c{other}->bc", rows, second))
         # A plastic line lies on one side of y = 0, whatever interpolation spills across.
         middle = self._cells.y_bins // 2
         for row, spilled, kept in ((-2, np.s_[-middle:], -middle - 1), (-1, np.s_[:middle], middle)) if middle else ():

@@ -1,18 +1,27 @@
 """The space of a mesh of spectral elements."""
 
+import weakref
+from collections.abc import Sequence
+
 import numpy as np
 
 from gpufk.backends import Backend
+from gpufk.backends.base import Array
+from gpufk.pde.elements.bell import BellLine
+from gpufk.pde.elements.box_operator import BoxOperator
 from gpufk.pde.elements.mesh import Mesh
 from gpufk.pde.elements.operator import ElementOperator
 from gpufk.pde.grids.kinds import in_general
 from gpufk.pde.grids.stencils import places_of_start
 from gpufk.pde.linear.factored import FactoredSolver
-from gpufk.problem.expressions import Node, evaluate
+from gpufk.problem.expressions import Node, evaluate, number, substituted
 from gpufk.problem.motion import Motion
 from gpufk.problem.starts import Law
 
+from .requests import Flux
 from .space import Space
+
+_SHARE_OF_AN_ATOM = 0.05
 
 
 class ElementSpace(Space):
@@ -23,37 +32,57 @@ class ElementSpace(Space):
     _LIFT = 2e-3  # factors are exact, so the nearer they are to the true matrix, the fewer solves it takes
 
     def __init__(self, dynamics: Motion, mesh: Mesh, backend: Backend, tolerance: float, is_refined: bool) -> None:
-        operator = ElementOperator(in_general(dynamics), mesh, backend)
-        super().__init__(dynamics, operator, FactoredSolver(operator, tolerance, is_refined))
+        operator = (BoxOperator if mesh.domain.is_box else ElementOperator)(in_general(dynamics), mesh, backend)
+        likely = weakref.WeakMethod(self._bell)  # a cycle would keep the factors alive
+        super().__init__(dynamics, operator, FactoredSolver(operator, tolerance, is_refined, lambda: likely()(18)))
 
-    def _sample(self, node: Node) -> np.ndarray:
-        return self.operator.sample(node).copy()
+    def _sample(self, node: Node) -> Array:
+        return self.backend.to_device(self.operator.sample(node).copy())
 
-    def _mean_over(self, q: Law, y: Law) -> tuple[np.ndarray, np.ndarray]:
+    def _bell_along(self, axis: int, folds: float) -> np.ndarray:
+        line = self.grid.axes[axis]
+        if isinstance(line, BellLine):
+            return line.lengths
+        shares = super()._bell_along(axis, folds) + _SHARE_OF_AN_ATOM * (line.degrees[line.owners] == 0)
+        return shares / shares.sum()
+
+    def _mean_over(self, laws: Sequence[Law]) -> list[np.ndarray]:
         """On an edge, a start reads the element that the method itself reads there, which is the more accurate."""
         mesh, domain, dynamics, found = self.grid, self.grid.domain, self.operator.dynamics, []
-        speed = evaluate(dynamics.drifts["q"], {"q": q.centre, "y": y.centre, "t": 0.0})
-        sides = [mesh.q.side_read_at(q.centre), mesh.y.side_read_at(y.centre)]
-        if "q" not in dynamics.rough:
-            sides[0] = (1 + float(np.sign(speed))) / 2
-        if q.centre in domain.q_range:  # in a corner, it is the element that leads away from the wall
-            sides[1] = float(q.centre == domain.q_range[0])
-        for line, law, side, interval, ends in zip(
-            mesh.lines, (q, y), sides, domain.ranges, domain.all_sides, strict=True
+        state = {key: law.centre for key, law in zip(domain.keys, laws, strict=True)} | {"t": 0.0}
+        for key, line, law, interval, ends in zip(
+            domain.keys, mesh.axes, laws, domain.ranges, domain.all_sides, strict=True
         ):
+            if isinstance(line, BellLine):
+                found.append(line.mean_of(law))
+                continue
+            side = line.side_read_at(law.centre)
+            if key in dynamics.drifts and key not in dynamics.rough:
+                side = (1 + float(np.sign(evaluate(dynamics.drifts[key], state)))) / 2
+            if (
+                key == "y" and state["q"] in domain.q_range
+            ):  # in a corner, it is the element that leads away from the wall
+                side = float(state["q"] == domain.q_range[0])
             places, masses = places_of_start(law, line.nodes, interval, ends)
             found.append(line.mean_over(places, masses, 1))
             if places[0] in line.edges and side < 1:
                 found[-1] = side * found[-1] + (1 - side) * line.mean_over(places, masses, 0)
-        return found[0], found[1]
+        return found
 
     def shares(self, axis: int, edges: np.ndarray) -> np.ndarray:
-        return (self.grid.y if axis else self.grid.q).shares(edges)
+        return self.grid.axes[axis].shares(edges)
 
-    def across(self, place: float, node: Node) -> tuple[np.ndarray, np.ndarray]:
+    def across(self, flux: Flux) -> tuple[np.ndarray, np.ndarray]:
         """On an edge, the density is that of the element from which the counted paths come."""
-        mesh, (low, high) = self.grid, self.grid.domain.q_range
-        values = self.operator.sample(node).reshape(mesh.shape)[1]
-        speeds = evaluate(self.operator.dynamics.drifts["q"], {"q": place, "y": mesh.y.nodes})
-        basis = mesh.q.basis(np.array([place]), int(np.sum(values * speeds) < 0))
-        return basis.toarray()[0] / mesh.q.lengths * (low <= place <= high), values
+        mesh, axis = self.grid, self.grid.domain.keys.index(flux.key)
+        line, (low, high), on_it = (
+            mesh.axes[axis],
+            mesh.domain.ranges[axis],
+            {flux.key: number(flux.place) - flux.offset},
+        )
+        speeds = self.operator.sample(substituted(flux.speed, on_it)).reshape(mesh.shape)
+        drifts = evaluate(substituted(self.operator.dynamics.drifts[flux.key], on_it), mesh.places)
+        places = evaluate(on_it[flux.key], mesh.places) + np.zeros([1] * len(mesh.shape))
+        basis = line.basis(places.ravel(), int(np.sum(speeds * drifts) < 0)).toarray() / line.lengths
+        basis *= ((low <= places) & (places <= high)).reshape(-1, 1)
+        return basis.reshape(*places.shape, -1).swapaxes(axis, -1)[..., 0], speeds

@@ -1,5 +1,7 @@
 """The space of a graded or an upwind grid."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from gpufk.backends import Backend
@@ -9,10 +11,11 @@ from gpufk.pde.grids.kinds import operator_on
 from gpufk.pde.grids.sampling import projected, sample
 from gpufk.pde.grids.stencils import interpolation, lagrange, places_of_start
 from gpufk.pde.linear.solver import LinearSolver
-from gpufk.problem.expressions import Node
+from gpufk.problem.expressions import Node, number, substituted
 from gpufk.problem.motion import Motion
 from gpufk.problem.starts import Law
 
+from .requests import Flux
 from .space import Space
 
 
@@ -34,13 +37,13 @@ class GridSpace(Space):
         beyond = np.maximum(np.abs(edges[1:]), np.abs(edges[:-1])) - jump.operands[1].value
         return np.clip(beyond / np.diff(edges), 0, 1)[self.operator.constraints.collectors % len(self.grid.y)]
 
-    def _mean_over(self, q: Law, y: Law) -> tuple[np.ndarray, np.ndarray]:
+    def _mean_over(self, laws: Sequence[Law]) -> list[np.ndarray]:
         grid, domain, found = self.grid, self.grid.domain, []
-        for axis, law, interval, sides in zip((grid.q, grid.y), (q, y), domain.ranges, domain.all_sides, strict=True):
+        for axis, law, interval, sides in zip(grid.axes, laws, domain.ranges, domain.all_sides, strict=True):
             places, masses = places_of_start(law, axis.nodes, interval, sides)
             nodes, weights = interpolation(axis, places, grid.high_order)
             found.append(np.bincount(nodes.ravel(), (weights * masses[:, None]).ravel(), len(axis)))
-        return found[0], found[1]
+        return found
 
     def shares(self, axis: int, edges: np.ndarray) -> np.ndarray:
         """By interpolating the cumulative probability, so that the shares of each node sum to 1."""
@@ -61,11 +64,11 @@ class GridSpace(Space):
         below[0], below[-1] = 0, 1
         return np.diff(below, axis=0)
 
-    def across(self, place: float, node: Node) -> tuple[np.ndarray, np.ndarray]:
+    def across(self, flux: Flux) -> tuple[np.ndarray, np.ndarray]:
         """Weights are the density times the local spacing, both of which are smooth in the index."""
-        axis, along_q = self.grid.q, np.zeros(len(self.grid.q))
+        axis, along_q, place = self.grid.q, np.zeros(len(self.grid.q)), flux.place
         if axis.cell_edges[0] <= place <= axis.cell_edges[-1]:
             nodes, weights = interpolation(axis, np.array([place]), self.grid.high_order)
             nudge = 1e-7 * np.ptp(self.grid.domain.q_range)
             along_q[nodes] = weights * np.diff(axis.index_of(place + np.array([-nudge, nudge]))) / (2 * nudge)
-        return along_q, projected(node, self.grid.y)
+        return along_q[:, None], projected(substituted(flux.speed, {"q": number(place)}), self.grid.y)

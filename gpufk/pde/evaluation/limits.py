@@ -8,7 +8,7 @@ import numpy as np
 from gpufk.analysis.functionals import PathFunctional
 from gpufk.backends.base import Array
 from gpufk.pde.grids.kernel_operator import KernelOperator
-from gpufk.problem.expressions import Node, number, substituted
+from gpufk.problem.expressions import Node
 from gpufk.services.context import Context
 
 from .backward import Backward, expected_future
@@ -71,7 +71,7 @@ class Limits:
             case Moment():
                 return self._stationary_moment(request)
             case Histogram():
-                binning = Binning(self.space, request.cells)
+                binning = Binning(self.space, request)
                 return binning.as_values(binning(self._weights)[None])
             case Rate():
                 return self._mean(self.space.source(request.functional))
@@ -142,11 +142,11 @@ class Limits:
 
     def _flux(self, request: Flux) -> Values:
         space = self.space
-        along_q, speeds = space.across(request.place, substituted(request.speed, {"q": number(request.place)}))
-        lines = (self._weights * space.ones).reshape(space.grid.shape)
-        flows = space.backend.to_host((lines * space.backend.to_device(speeds)).sum(axis=1))
-        value = float((flows * along_q).sum())
-        return _single(value, max(value, _RAREST * abs(flows.sum()) / np.ptp(space.grid.domain.q_range)))
+        density, speeds = map(space.backend.to_device, space.across(request))
+        flows = (self._weights * space.ones).reshape(space.grid.shape) * speeds
+        domain, value = space.grid.domain, float((flows * density).sum())
+        width = np.ptp(domain.ranges[domain.keys.index(request.key)])
+        return _single(value, max(value, _RAREST * abs(float(flows.sum())) / width))
 
     def _power(self, first: Node, second: Node, omega: float) -> Values:
         space = self.space

@@ -33,6 +33,9 @@ class Setting:
     region: Region = EVERYWHERE  # paths that leave it are absorbed
 
 
+STATIONARY = Setting(math.inf, settled=True)
+
+
 @dataclass(frozen=True)
 class Problem:
     dynamics: Motion

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpufk.analysis.functionals import PathFunctional
-from gpufk.analysis.histogram import Cells
+from gpufk.analysis.histogram import Cells, View
 from gpufk.analysis.oscillator import Y
-from gpufk.problem.expressions import ONE, ZERO, Node, all_roots, roots, switches
+from gpufk.problem.expressions import ONE, ZERO, Node, all_roots, roots, switches, variable
 from gpufk.problem.expressions.tree import COMPARISONS
 from gpufk.problem.motion import Motion, stretch
 
@@ -44,6 +44,7 @@ class Histogram:
     """The probabilities of a density's cells. No times: the stationary ones."""
 
     cells: Cells
+    view: View
     times: tuple[float, ...] = ()
 
 
@@ -84,10 +85,16 @@ class Escape:
 
 @dataclass(frozen=True)
 class Flux:
-    """The stationary mean of `speed` on the line where q is `place`, per unit of q. Rice's formula is one."""
+    """The stationary mean of `speed` where a state plus `offset` is `place`, per unit of it. Rice's formula is one."""
 
     speed: Node
     place: float
+    key: str = "q"
+    offset: Node = ZERO  # of the other states
+
+    @property
+    def gap(self) -> Node:
+        return variable(self.key) + self.offset - self.place
 
 
 Request = Moment | Histogram | Rate | Power | Wander | Exit | Escape | Flux
@@ -112,6 +119,11 @@ def observables(request: Request) -> Iterator[Node]:
             yield from (part.final, part.integral, part.jump)
         elif isinstance(part, Node):
             yield part
+
+
+def states_read(request: Request) -> set[str]:
+    nodes = request.view.nodes if isinstance(request, Histogram) else [request.gap] if isinstance(request, Flux) else []
+    return {key for node in (*nodes, *observables(request)) for key in node.variables}
 
 
 def counts(request: Request) -> bool:

@@ -2,7 +2,10 @@
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cached_property, reduce
+from operator import mul
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +17,8 @@ from gpufk.pde.linear.solver import LinearSolver
 from gpufk.problem.expressions import ONE, ZERO, Node, at_time, evaluate
 from gpufk.problem.motion import Motion
 from gpufk.problem.starts import Law
+
+from .requests import Flux
 
 SIZE = "fabs"  # marks an absolute value that only sets a scale, so that its kink needs no care
 
@@ -29,13 +34,14 @@ class Space(ABC):
         self.grid, self.backend = operator.grid, operator.backend
         self._weights: dict[float, Array] = {}
         self._soon: dict[float, Array] = {}
+        self._bells: dict[float, Array] = {}
 
     @abstractmethod
     def _sample(self, node: Node) -> Array:
         """A new array of the expression's values."""
 
     @abstractmethod
-    def _mean_over(self, q: Law, y: Law) -> tuple[np.ndarray, np.ndarray]:
+    def _mean_over(self, laws: Sequence[Law]) -> list[np.ndarray]:
         """Along each axis, the weights that give the mean of a function over a start."""
 
     @abstractmethod
@@ -43,8 +49,8 @@ class Space(ABC):
         """[cell, node]: how each node's probability spreads over cells along one axis."""
 
     @abstractmethod
-    def across(self, place: float, node: Node) -> tuple[np.ndarray, np.ndarray]:
-        """What turns weights into a density in q at `place`, and the values of an expression of y."""
+    def across(self, flux: Flux) -> tuple[np.ndarray, np.ndarray]:
+        """What turns weights into a density on its surface, and the speeds there. Both broadcast over the nodes."""
 
     def zeros(self, dtype: type = float) -> Array:
         return self.backend.xp.zeros(self.grid.size, dtype)
@@ -64,12 +70,9 @@ class Space(ABC):
 
     def _collected(self, jump: Node) -> np.ndarray:
         """What a path collects at each node where it is absorbed or, if no wall absorbs, rebounds."""
-        grid, constraints = self.grid, self.operator.constraints
-        i, j = np.divmod(constraints.collectors, len(grid.y))
-        return (
-            evaluate(jump, {"q": grid.q.nodes[i], "y": grid.y.nodes[j], "restitution": constraints.restitutions})
-            + 0.0 * j
-        )
+        constraints = self.operator.constraints
+        state = self.grid.places_at(constraints.collectors) | {"restitution": constraints.restitutions}
+        return evaluate(jump, state) + np.zeros(len(constraints.collectors))
 
     def _scatter(self, nodes: np.ndarray, values: np.ndarray, out: Array) -> Array:
         if len(nodes):
@@ -83,11 +86,12 @@ class Space(ABC):
             return source
         return self._scatter(constraints.collectors, constraints.rate * self._collected(functional.jump), source)
 
-    def _spread(self, q: Law, y: Law) -> tuple[np.ndarray, np.ndarray]:
+    def _spread(self, laws: Sequence[Law]) -> tuple[np.ndarray, np.ndarray]:
         """Nodes and weights that read a solution over a start. What passes through a constraint is on its row too."""
-        constraints, (along_q, along_y) = self.operator.constraints, self._mean_over(q, y)
-        i, j = np.flatnonzero(along_q), np.flatnonzero(along_y)
-        waves = [((i[:, None] * len(along_y) + j).ravel(), np.outer(along_q[i], along_y[j]).ravel())]
+        constraints, along = self.operator.constraints, self._mean_over(laws)
+        used = np.ix_(*map(np.flatnonzero, along))
+        weights: Any = math.prod(own[nodes] for own, nodes in zip(along, used, strict=True))
+        waves = [(np.ravel_multi_index(used, self.grid.shape).ravel(), weights.ravel())]
         while len(nodes := waves[-1][0]):
             tied = np.flatnonzero(np.isin(nodes, constraints.rows))
             own, entry = np.nonzero(nodes[tied, None] == constraints.rows)
@@ -96,11 +100,16 @@ class Space(ABC):
         return nodes, np.bincount(places, np.concatenate([weights for _, weights in waves]))
 
     def point_weights(self, q: float, y: float) -> Array:
-        return self.operator.mask(self._scatter(*self._spread(Law(q), Law(y)), self.zeros()))
+        """With a third state as it starts."""
+        return self.operator.mask(self._scatter(*self._spread([Law(q), Law(y), *self._laws[2:]]), self.zeros()))
+
+    @property
+    def _laws(self) -> list[Law]:
+        return [self.operator.dynamics.laws.get(key, Law(0.0)) for key in self.grid.domain.keys]
 
     @cached_property
     def _spread_start(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._spread(self.dynamics.laws["q"], self.dynamics.laws.get("y", Law(0.0)))
+        return self._spread(self._laws)
 
     @cached_property
     def start(self) -> Array:
@@ -114,7 +123,7 @@ class Space(ABC):
 
     def _bell_along(self, axis: int, folds: float) -> np.ndarray:
         """Each node's share of the axis, times a bell that falls by that many e-folds toward cuts and far walls."""
-        domain, along = self.grid.domain, (self.grid.q, self.grid.y)[axis]
+        domain, along = self.grid.domain, self.grid.axes[axis]
         chart, sides, places = domain.charts[axis], domain.all_sides[axis], np.append(along.nodes, domain.ranges[axis])
         places = chart.coordinate(places) if chart else places
         offsets = (2 * places[:-2] - places[-2:].sum()) / (places[-1] - places[-2])
@@ -125,10 +134,12 @@ class Space(ABC):
         return shares / shares.sum()
 
     def _bell(self, folds: float) -> Array:
-        along_q, along_y = (self.backend.to_device(self._bell_along(axis, folds)) for axis in (0, 1))
-        return (along_q[:, None] * along_y).reshape(-1)
+        if folds not in self._bells:
+            parts = (self.grid.spread(axis, self._bell_along(axis, folds)) for axis in range(len(self.grid.axes)))
+            self._bells[folds] = reduce(mul, map(self.backend.to_device, parts)).reshape(-1)
+        return self._bells[folds]
 
-    @cached_property
+    @property
     def likely(self) -> Array:
         """A guess at the weights, with the cuts at six deviations."""
         return self._bell(18)

@@ -113,7 +113,4 @@ class AssembledOperator(GridOperator):
     def matrix(self, shift: complex, time: float) -> Any:
         entries = self._at(time).tocoo()
         values = entries.data + shift * ((entries.row == entries.col) & self._live.ravel()[entries.row])
-        values, *places = map(
-            self.backend.to_device, (values, entries.row.astype(np.int32), entries.col.astype(np.int32))
-        )
-        return self.backend.sparse.csr_matrix((values, tuple(places)), shape=entries.shape)
+        return self.backend.sparse_matrix(csr_matrix((values, (entries.row, entries.col)), entries.shape))

@@ -92,7 +92,7 @@ def chart_for(dynamics: Oscillator, found: Survey, cuts: Range, room: Range) -> 
     far, near, width = stretch(cuts, 6), stretch(cuts, 1.5), cuts[1] - cuts[0]
     q, widths = shape_widths(dynamics.force, dynamics.poles, max(far[0], room[0]), min(far[1], room[1]))
     speed = np.abs(found.reach[1]).max()
-    at_rest, energy = {"q": q, "y": 0.0, "plastic": 0.0, "t": 0.0}, speed**2 / 2
+    at_rest, energy = {"q": q, "y": 0.0, "delta": 0.0, "plastic": 0.0, "t": 0.0}, speed**2 / 2
     push, spring = (
         np.clip(evaluate(node, at_rest) + 0 * q, -1e150, 1e150)
         for node in (dynamics.acceleration, -derivative(dynamics.acceleration, "q"))

@@ -80,27 +80,39 @@ def build_constraints(grid: Grid, restitution: float) -> LineConstraints:
     )
 
 
+def _absorbing(dynamics: Dynamics, grid: Nodes) -> np.ndarray:
+    """A path at rest on a wall leaves at once, unless that state rests in much of the domain, as `delta` does."""
+    domain, absorbs = grid.domain, np.zeros(grid.shape, bool)
+    for axis, state in enumerate(dynamics.states):
+        for side in np.flatnonzero(np.equal(domain.all_sides[axis], "absorb")).tolist():
+            if state.key in dynamics.rough or state.key in dynamics.constants:
+                absorbs[grid.side(axis, side)] = True
+                continue
+            places = grid.places | {state.key: domain.ranges[axis][side]}
+            if axis and domain.sides != ("cut", "cut"):  # a wall's nodes stand just inside it
+                places["q"] = grid.spread(
+                    0, np.concatenate([domain.q_range[:1], grid.q.nodes[1:-1], domain.q_range[1:]])
+                )
+            speed = (2 * side - 1) * evaluate(state.drift, places)
+            absorbs[grid.side(axis, side)] |= speed > 0 if axis else speed >= -1e-12 * np.abs(speed).max()
+    return absorbs
+
+
 def plane_constraints(dynamics: Dynamics, grid: Nodes, tie: Rebounds) -> Constraints:
     """For any system. Its cuts and reflecting walls are ordinary rows."""
-    domain, index, y = grid.domain, np.arange(grid.size).reshape(grid.shape), grid.y.nodes
-    absorbs, restitutions = np.zeros(grid.shape, bool), np.full(grid.shape, np.nan)
-    for side, outward in enumerate((-1, 1)):
-        absorbs[:, -side] |= domain.y_sides[side] == "absorb"
-        if domain.sides[side] == "absorb" and "q" in dynamics.rough:
-            absorbs[-side] = True
-        elif domain.sides[side] == "absorb":  # a path at rest on the wall leaves at once
-            speed = outward * evaluate(dynamics.drifts["q"], {"q": domain.q_range[side], "y": y}) + 0 * y
-            absorbs[-side] |= speed >= -1e-12 * np.abs(speed).max()
-    ties = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+    domain, y, shape = grid.domain, grid.y.nodes, (*grid.shape[:2], -1)  # the last axis has the planes
+    index, absorbs = np.arange(grid.size).reshape(shape), _absorbing(dynamics, grid).reshape(shape)
+    restitutions, ties = np.full(index.shape, np.nan), [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
     for side in (side for side in (0, 1) if domain.sides[side] == "impact"):
         restitution = dynamics.by_key["q"].walls[side].restitution
         beyond = (-restitution * y <= y[0], -restitution * y >= y[-1])
         for is_beyond, kind in zip(beyond, domain.y_sides, strict=True):
-            absorbs[-side] |= grid.outward(side) & is_beyond & (kind == "absorb")
-        rebounds = grid.outward(side) & ~absorbs[-side]
+            absorbs[-side, grid.outward(side) & is_beyond] |= kind == "absorb"
+        rebounds = grid.outward(side)[:, None] & ~absorbs[-side]
         if rebounds.any():
-            own, others, weights = tie(restitution, rebounds)
-            ties.append((index[-side, own], index[-side, others], weights))
+            own, others, weights = tie(restitution, rebounds.any(axis=1))
+            entry, plane = np.nonzero(rebounds[own])
+            ties.append((index[-side, own[entry], plane], index[-side, others[entry], plane], weights[entry]))
         restitutions[-side, rebounds] = restitution
     rows, columns, weights = map(np.concatenate, zip(*ties, strict=True))
     collects, is_tied = absorbs if domain.absorbs else restitutions >= 0, restitutions >= 0

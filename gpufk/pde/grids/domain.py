@@ -49,25 +49,34 @@ class Domain:
         return "cut", "cut"
 
     @property
-    def ranges(self) -> tuple[Range, Range]:
+    def keys(self) -> tuple[str, ...]:
+        return "q", "y"
+
+    @property
+    def ranges(self) -> tuple[Range, ...]:
         return self.q_range, self.y_range
 
     @property
-    def all_sides(self) -> tuple[tuple[Side, Side], tuple[Side, Side]]:
+    def all_sides(self) -> tuple[tuple[Side, Side], ...]:
         return self.sides, self.y_sides
 
     @property
-    def charts(self) -> tuple[Chart | None, Chart | None]:
+    def charts(self) -> tuple[Chart | None, ...]:
         return self.chart, None
 
     @property
     def absorbs(self) -> bool:
-        return "absorb" in (*self.sides, *self.y_sides)
+        return any("absorb" in sides for sides in self.all_sides)
 
     @property
     def is_line(self) -> bool:
         """Whether there is only one state."""
         return False
+
+    @property
+    def is_box(self) -> bool:
+        """Whether there are three."""
+        return len(self.keys) == 3
 
     def may_feign_its_order(self, dynamics: Any, coarsest: int) -> bool:
         """Three grids can show an order that they do not yet have: on a chart, whose spacing changes fast, and where
@@ -127,6 +136,16 @@ def _close_at_walls(dynamics: Oscillator, region: Region, cuts: Range, reach: Ra
     return (low[0], high[0]), (low[1], high[1])
 
 
+def survey_within(dynamics: Oscillator, horizon: float, region: Region) -> Survey:
+    """Dead stops stand in for absorption: they keep the survey inside, and let even a free mass settle."""
+    if dynamics.low <= region.low > -math.inf or dynamics.high >= region.high < math.inf:
+        low, high = room_for(dynamics, region)
+        stops_elsewhere = low > region.low or high < region.high
+        restitution = min(dynamics.restitution, 0.9) if stops_elsewhere else 0.0
+        dynamics = replace(dynamics, wall="impact", low=low, high=high, restitution=restitution)
+    return survey(dynamics, horizon)
+
+
 def choose_domain(
     dynamics: Oscillator,
     horizon: float,
@@ -138,14 +157,7 @@ def choose_domain(
     any_cloud: bool = False,
 ) -> Domain:
     """A first choice, for the motion up to `horizon` or once `settled`, absorbed where it leaves `region`."""
-    surveyed = dynamics
-    if dynamics.low <= region.low > -math.inf or dynamics.high >= region.high < math.inf:
-        # Dead stops stand in for absorption: they keep the survey inside, and let even a free mass settle.
-        low, high = room_for(dynamics, region)
-        stops_elsewhere = low > region.low or high < region.high
-        restitution = min(dynamics.restitution, 0.9) if stops_elsewhere else 0.0
-        surveyed = replace(dynamics, wall="impact", low=low, high=high, restitution=restitution)
-    found = survey(surveyed, horizon)
+    found = survey_within(dynamics, horizon, region)
     cuts, y_range = found.settled_reach if settled else found.reach
     deviations = 0.0 if settled or any_cloud else deviations_spanned(found, resolution)
     if cuts[0] == cuts[1]:  # the position never moves

@@ -44,19 +44,40 @@ class Axis:
 
 
 class Nodes:
-    """Node (i, j) has position q.nodes[i], velocity y.nodes[j] and index i × len(y) + j."""
+    """Node (i, j) has position q.nodes[i], velocity y.nodes[j] and index i × len(y) + j. A third axis comes last."""
 
     domain: Domain
     q: Any
     y: Any
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.q), len(self.y)
+    def axes(self) -> tuple[Any, ...]:
+        return self.q, self.y
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes))
 
     @property
     def size(self) -> int:
-        return len(self.q) * len(self.y)
+        return math.prod(self.shape)
+
+    def spread(self, axis: int, values: np.ndarray) -> np.ndarray:
+        """Values along one axis, shaped to broadcast over the others."""
+        return values.reshape([-1 if n == axis else 1 for n in range(len(self.axes))])
+
+    @property
+    def places(self) -> dict[str, Any]:
+        """Each state at every node, to be broadcast."""
+        return {key: self.spread(n, self.axes[n].nodes) for n, key in enumerate(self.domain.keys)}
+
+    def places_at(self, nodes: Any) -> dict[str, Any]:
+        indices = np.unravel_index(nodes, self.shape)
+        return {key: axis.nodes[own] for key, axis, own in zip(self.domain.keys, self.axes, indices, strict=True)}
+
+    def side(self, axis: int, side: int) -> tuple[slice, ...]:
+        """The index of the nodes at the low (0) or the high (1) end of an axis, which keeps its dimension."""
+        return *[slice(None)] * axis, slice(-1, None) if side else slice(1)
 
     def outward(self, side: int) -> np.ndarray:
         """Which velocities point out of the low (0) or the high (1) side."""

@@ -10,10 +10,10 @@ from gpufk.analysis.oscillator import Oscillator, Q, Y
 from gpufk.analysis.passages import EVERYWHERE, Region
 from gpufk.analysis.survey import Survey, survey
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ONE, ZERO, call, number, roots, substituted, total, variable
+from gpufk.problem.expressions import ONE, ZERO, number, roots, substituted, total, variable
 from gpufk.problem.expressions.features import factors
 from gpufk.problem.loads import Load
-from gpufk.problem.motion import Finish, Range, stretch
+from gpufk.problem.motion import Range, stretch
 
 from .chart import Chart, chart_for, narrowest_shape
 from .domain import WIDENING, Domain, Side, deviations_spanned, reach_of_walls
@@ -76,7 +76,7 @@ class Plane(Domain):
         return self.spans[1].sides
 
     @property
-    def charts(self) -> tuple[Chart | None, Chart | None]:
+    def charts(self) -> tuple[Chart | None, ...]:
         return self.spans[0].chart, self.spans[1].chart
 
     @property
@@ -94,15 +94,18 @@ class Plane(Domain):
         return any(np.ptp(span.interval) / (2 * coarsest) > span.narrowest for span in self.spans)
 
 
+def survey_until_absorbed(dynamics: Dynamics, horizon: float, region: Region) -> Survey:
+    """A path that is absorbed starts again."""
+    return survey(dynamics if region == EVERYWHERE else replace(dynamics, finish=region.finish), horizon)
+
+
 def choose_plane(
     dynamics: Dynamics, horizon: float, *, settled: bool, region: Region, resolution: int | None, any_cloud: bool
 ) -> Plane:
-    """As `choose_domain`. In the survey, a path that is absorbed starts again."""
-    state, low, high = variable(region.key), *region[1:]
-    outside = call("logical_or", call("less_equal", state, number(low)), call("greater_equal", state, number(high)))
-    found = survey(dynamics if region == EVERYWHERE else replace(dynamics, finish=Finish(outside, ZERO, 1.0)), horizon)
+    """As `choose_domain`, for the first two states."""
+    found = survey_until_absorbed(dynamics, horizon, region)
     deviations = 0.0 if settled or any_cloud or math.isinf(horizon) else deviations_spanned(found, resolution)
-    q, y = (*(_span(dynamics, key, found, region, settled) for key in dynamics.by_key), _NO_SPAN)[:2]
+    q, y = (*(span_of(dynamics, key, found, region, settled) for key in list(dynamics.by_key)[:2]), _NO_SPAN)[:2]
     is_far = q.interval[0] < found.usual_reach[0][0] and found.usual_reach[0][1] < q.interval[1]
     plane = Plane(
         q.interval, y.interval, q.sides, found.pace, found.memory, False, is_far, None, deviations, spans=(q, y)
@@ -110,7 +113,7 @@ def choose_plane(
     return plane.with_spans(q, y)
 
 
-def _span(dynamics: Dynamics, key: str, found: Survey, region: Region, settled: bool) -> Span:
+def span_of(dynamics: Dynamics, key: str, found: Survey, region: Region, settled: bool) -> Span:
     row, state = list(dynamics.by_key).index(key), dynamics.by_key[key]
     if key in dynamics.constants:
         low, high = state.start.extent(_DEVIATIONS_OF_A_CONSTANT)
@@ -131,7 +134,7 @@ def _span(dynamics: Dynamics, key: str, found: Survey, region: Region, settled: 
         low, high = np.clip((low - 0.5 * (abs(low) or 1), high + 0.5 * (abs(low) or 1)), *room).tolist()
 
     alone = _as_position(dynamics, key)
-    rows = (row, len(found.reach) - 1 - row)
+    rows = (row, int(row == 0 and len(found.reach) > 1))
     seen = replace(found, reach=tuple(found.reach[n] for n in rows), usual_reach=(found.usual_reach[row],))
     chart, cuts = chart_for(alone, seen, (low, high), room)
     narrowest = 0.0 if chart else narrowest_shape(alone, cuts)
@@ -207,8 +210,10 @@ def _for_long_tails(found: Survey, row: int, barriers: Range, start: float) -> C
 
 def _as_position(dynamics: Dynamics, key: str) -> Oscillator:
     """What `chart_for` reads of a state: the force on a position, or else the shapes of all coefficients."""
-    is_position, swap = key in dynamics.velocities, {"q": Y, "y": Q} if key == "y" else {}
-    force = dynamics.drifts["y"] if is_position else total(dynamics.coefficients)
+    is_position = key in dynamics.velocities
+    partner = dynamics.velocities.get(key, "y" if key == "q" else "q")
+    swap = {other: number(law.centre) for other, law in dynamics.laws.items()} | {key: Q, partner: Y}
+    force = dynamics.drifts[partner] if is_position else total(dynamics.coefficients)
     poles = tuple(pole._replace(state="q") for pole in dynamics.poles if pole.state == key)
     laws, period = (dynamics.laws[key],) * 2, float(dynamics.by_key[key].has("wrap"))
     slip = ZERO if is_position else ONE

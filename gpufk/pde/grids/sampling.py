@@ -42,10 +42,9 @@ def sample(node: Node, grid: Grid, backend: Backend) -> Array:
 
 def require_finite(values: Array, grid: Nodes, xp: Any = np) -> None:
     if not xp.isfinite(values).all():
-        i, j = divmod(int(xp.argmin(xp.isfinite(values))), len(grid.y))
-        other = f" and {grid.y.nodes[j]:.4g}" * (len(grid.y) > 1)
+        places = list(grid.places_at(int(xp.argmin(xp.isfinite(values)))).values())[: 1 if grid.domain.is_line else 3]
         raise ValueError(
-            f"an observable is not a finite number where the state is {grid.q.nodes[i]:.4g}{other}: "
+            f"an observable is not a finite number where the state is {' and '.join(f'{p:.4g}' for p in places)}: "
             "check its divisions, and the arguments of sqrt, log and powers"
         )
 

@@ -8,46 +8,54 @@ from typing import Any
 
 import numpy as np
 
+from gpufk.backends import Backend
+from gpufk.backends.base import Array
 from gpufk.base import deadline
 from gpufk.base.errors import SolverError
+from gpufk.pde.elements.box_operator import BoxOperator
 from gpufk.pde.elements.operator import ElementOperator
 
 from .factors import Factors
+from .relaxation import Relaxation
+from .sheets import Sheets, sheets_of
 
-_KEPT = 3  # factors, each of another shift
+KEPT = 3  # factors, each of another shift
 _SOLVES_PER_FACTORING = 40  # about what new factors cost
 _MOST_ITERATIONS = 60
 _LOOSEST_LIMIT = 1e-13  # the tolerance of a stationary solve, whose rare events need every digit
+_ROUGH = 1e-5  # that of a solve which only shows where a mesh is too coarse
 
-_Map = Callable[[np.ndarray], np.ndarray]
+_Map = Callable[[Array], Array]
 
 
 @dataclass
 class _Kept:
-    factors: Factors
+    inverse: Factors | Sheets | Relaxation
+    time: float
+    varying: list[np.ndarray]  # the coefficients at that time
     wasted: int = 0  # iterations beyond those that the factors took while they were fresh
-    fewest: int = _MOST_ITERATIONS
+    fewest: float = math.inf
 
 
-def _norm(vector: np.ndarray) -> float:
-    return math.sqrt(np.einsum("n,n->", vector.view(float), vector.view(float)))
-
-
-def _gmres(inverse: _Map, change: _Map, rhs: np.ndarray, x: np.ndarray, tolerance: float) -> tuple[int, bool]:
+def _gmres(backend: Backend, inverse: _Map, change: _Map, rhs: Array, x: Array, tolerance: float) -> tuple[int, bool]:
     """Improve x in x + inverse(change(x)) = inverse(rhs). Return the iterations, and whether they sufficed.
 
     This is the form known as conjugate residuals. It has the residual at hand, and adding that is a free iteration.
     """
-    residual, directions = inverse(rhs - change(x)) - x, list[tuple[np.ndarray, np.ndarray]]()
-    while _norm(residual) > tolerance * _norm(x + residual) and len(directions) < _MOST_ITERATIONS:
+
+    def dot(left: Array, right: Array) -> Any:
+        return backend.dots(left[None], right)[0].item()
+
+    residual, directions = inverse(rhs - change(x)) - x, list[tuple[Array, Array]]()
+    while backend.norm(residual) > tolerance * backend.norm(x + residual) and len(directions) < _MOST_ITERATIONS:
         deadline.check()
         step, image = residual.copy(), residual + inverse(change(residual))
         for earlier, its_image in directions:
-            overlap = np.einsum("n,n->", its_image.conj(), image)
+            overlap = dot(its_image, image)
             step -= overlap * earlier
             image -= overlap * its_image
-        directions.append((step / (length := _norm(image)), image / length))
-        share = np.einsum("n,n->", image.conj(), residual) / length**2
+        directions.append((step / (length := backend.norm(image)), image / length))
+        share = dot(image, residual) / length**2
         x += share * step
         residual -= share * image
     x += residual
@@ -58,61 +66,82 @@ class FactoredSolver:
     """With the arguments of `LinearSolver`. The matrix is the factored one plus a change, and only that change is ever
     applied: the whole matrix, whose thinnest elements have entries of 1e15, would drown a residual in rounding."""
 
-    name = "direct"
-
-    def __init__(self, operator: ElementOperator, tolerance: float, is_refined: bool) -> None:
-        self.operator, self.tolerance, self._is_refined = operator, tolerance, is_refined
+    def __init__(
+        self, operator: ElementOperator, tolerance: float, is_refined: bool, likely: Callable[[], Array]
+    ) -> None:
+        self.operator, self.tolerance, self._is_refined, self._likely = operator, tolerance, is_refined, likely
         self.solves = self.iterations = self.factorings = 0
         self._kept: dict[complex, _Kept] = {}
+
+    def _inverse(self, shift: complex, time: float) -> Factors | Sheets | Relaxation:
+        operator, backend = self.operator, self.operator.backend
+        if not isinstance(operator, BoxOperator):
+            return Factors(operator, shift, time, self._is_refined)
+        planes = operator.planes(shift, time)
+        if (is_tied := sheets_of(planes)) is not None:
+            return Sheets(backend, planes, is_tied)
+        return Relaxation(backend, planes, backend.to_host(self._likely()), operator.grid.axes[2].nodes)
 
     def _factors_for(self, shift: complex, time: float) -> _Kept:
         """New ones are made once the old have wasted as much work as that takes."""
         kept = self._kept.pop(shift, None)
-        if kept is None or (kept.wasted > _SOLVES_PER_FACTORING and kept.factors.time != time):
-            self._kept = dict(list(self._kept.items())[1 - _KEPT :])
-            kept = _Kept(Factors(self.operator, shift, time, self._is_refined))
+        if kept is None or (kept.wasted > _SOLVES_PER_FACTORING and kept.time != time):
+            self._kept = dict(list(self._kept.items())[1 - KEPT :])
+            kept = _Kept(self._inverse(shift, time), time, self.operator.varying(time))
             self.factorings += 1
         self._kept[shift] = kept
         return kept
 
-    def factors(self, shift: complex, time: float) -> Factors:
-        """Those of that very time."""
-        return Factors(self.operator, shift, time) if self.operator.varies else self._factors_for(shift, 0.0).factors
-
     def solve(
         self,
         shift: complex,
-        rhs: np.ndarray,
-        out: np.ndarray,
+        rhs: Array,
+        out: Array,
         *,
         transposed: bool = False,
         time: float = 0.0,
         frozen_at: float | None = None,
-        rank_one: tuple[np.ndarray, np.ndarray] | None = None,
+        rank_one: tuple[Array, Array] | None = None,
         lift: float = 0.0,
-    ) -> np.ndarray:
+    ) -> Array:
         deadline.check()
         self.solves += 1
         time = time if self.operator.varies else 0.0
         tolerance = self.tolerance if self.operator.varies else min(self.tolerance, _LOOSEST_LIMIT)
         for _ in range(3):
             kept = self._factors_for(shift + lift, time)
-            in_time = self.operator.change(kept.factors.varying, time)
-            if not (in_time or lift or rank_one):
-                out[:] = kept.factors.solve(rhs, transposed)
-                return out
+            inverse, in_time = kept.inverse, self.operator.change(kept.varying, time)
 
-            def change(vector: np.ndarray, in_time: Any = in_time) -> np.ndarray:
+            def change(vector: Array, in_time: Any = in_time) -> Array:
                 total = self.operator.mask(-lift * vector) - (in_time(vector, transposed) if in_time else 0)
                 return total + (rank_one[1] * vector).sum() * rank_one[0] if rank_one else total
 
-            iterations, has_converged = _gmres(
-                partial(kept.factors.solve, transposed=transposed), change, rhs, out, tolerance
-            )
+            is_changed = bool(in_time or lift or rank_one)
+            if isinstance(inverse, Relaxation):
+                iterations = inverse.solve(rhs, out, transposed, change if is_changed else None, self.tolerance)
+                has_converged = True
+            elif is_changed:
+                exact = partial(inverse.solve, transposed=transposed)
+                iterations, has_converged = _gmres(self.operator.backend, exact, change, rhs, out, tolerance)
+            else:
+                out[:] = inverse.solve(rhs, transposed)
+                return out
             self.iterations += iterations
             kept.fewest = min(kept.fewest, max(iterations, 2))
-            kept.wasted += max(iterations - kept.fewest, 0)
+            kept.wasted += int(max(iterations - kept.fewest, 0))
             if has_converged:
                 return out
             kept.wasted += _SOLVES_PER_FACTORING
         raise SolverError(f"the linear solver stalled short of a relative residual of {tolerance:.0e}")
+
+    def at(self, shift: complex, time: float) -> Callable[[Array, bool], Array]:
+        """Solves for (rhs, transposed), with the factors of that very time."""
+        inverse = self._inverse(shift, time) if self.operator.varies else self._factors_for(shift, 0.0).inverse
+        if not isinstance(inverse, Relaxation):
+            return inverse.solve
+
+        def solve(rhs: Array, transposed: bool) -> Array:
+            inverse.solve(rhs, out := 0 * rhs, transposed, None, max(self.tolerance, _ROUGH))
+            return out
+
+        return solve

@@ -36,7 +36,7 @@ class Factors:
     """
 
     def __init__(self, operator: ElementOperator, shift: complex, time: float, is_refined: bool = False) -> None:
-        self.time, self.varying, self._backend = time, operator.varying(time), operator.backend
+        self._backend = operator.backend
         self._first = first = operator.grid.size // 2 if operator.is_odd(time) else 0
         rows, columns, values = operator.entries(shift, time, first // len(operator.grid.y))
         rows, columns, own = rows - first, columns - first, np.arange(operator.grid.size - first)

@@ -1,4 +1,4 @@
-"""Crossings and exits: exactly for a·state + b, and in the Brownian limit for an integral."""
+"""Crossings and exits: exactly for a·state + b and the total deformation, and in the Brownian limit for an integral."""
 
 import math
 from dataclasses import replace
@@ -8,6 +8,7 @@ import numpy as np
 
 from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.functionals import PathFunctional
+from gpufk.analysis.oscillator import Oscillator
 from gpufk.analysis.passages import Passage, PassageQuantity, Region, bind_passage
 from gpufk.analysis.survey import survey
 from gpufk.base.errors import NeverSettles, unsuited
@@ -16,25 +17,33 @@ from gpufk.pde.evaluation.requests import Escape, Exit, Moment, Wander
 from gpufk.pde.grids.kinds import domain_for, on_its_grid
 from gpufk.problem import quantities
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ONE, call, evaluate
+from gpufk.problem.expressions import ONE, Node, call, evaluate
+from gpufk.problem.methods import PDE
 from gpufk.problem.motion import Motion
 
 from .answers import Ask, Later, changed, clipped, joined, known, over_times
 from .brownian import crossing_probability
-from .deformation import without_deformation
+from .deformation import as_a_region, without_deformation
 
 _BEYOND_REACH = 1e-15  # bounds the probability of a level that an oscillator's grid leaves out
 _BEYOND_LONG_TAILS = 1e-9  # and that any other does, where tails need not be Gaussian
 
 
-def passage(dynamics: Motion, ask: Ask, quantity: PassageQuantity) -> Later:
+def exact_regions(dynamics: Motion, method: PDE, bound: Passage) -> list[tuple[Region, Node]] | None:
+    """One for each level, unless the Brownian limit is asked for or is all that the method's options can give."""
+    found = [region for level in bound.levels.tolist() if (region := as_a_region(dynamics, bound, level))]
+    has_a_limit = isinstance(dynamics, Oscillator) and not dynamics.feels_delta
+    is_beyond_a_grid = method._needs_a_grid and has_a_limit and any(region.key == "delta" for region, _ in found)
+    return None if len(found) < len(bound.levels) or method.brownian_limit or is_beyond_a_grid else found
+
+
+def passage(dynamics: Motion, method: PDE, ask: Ask, quantity: PassageQuantity) -> Later:
     bound = bind_passage(dynamics, quantity)
     times = np.atleast_1d(quantity.times) if isinstance(quantity, quantities.Crossing) else None
-    regions = [bound.region(level) for level in bound.levels.tolist()]
-    if all(region and region.key in dynamics.plane for region in regions):
+    if regions := exact_regions(dynamics, method, bound):
         if times is None:
             bound.require_reachable(dynamics, float(bound.levels.max()))
-        return joined([_exactly(dynamics, ask, bound, region, quantity) for region in regions if region])
+        return joined([_exactly(dynamics, ask, region, final, quantity) for region, final in regions])
     functional = without_deformation(dynamics, bound.functional)
     assert functional is not None, "support.py refuses it"
     if dynamics.depends_on_time:
@@ -43,9 +52,9 @@ def passage(dynamics: Motion, ask: Ask, quantity: PassageQuantity) -> Later:
     return lambda: _brownian_limit(wander(), offset, bound.levels, times, survey(dynamics, math.inf).memory)
 
 
-def _exactly(dynamics: Motion, ask: Ask, bound: Passage, region: Region, quantity: PassageQuantity) -> Later:
+def _exactly(dynamics: Motion, ask: Ask, region: Region, final: Node, quantity: PassageQuantity) -> Later:
     """The grid takes the part of the start that lies inside the region."""
-    law, (low, high), final = dynamics.laws[region.key], dynamics.bounds(region.key), bound.functional.final
+    law, (low, high) = dynamics.laws[region.key], dynamics.bounds(region.key)
     below, above = (
         (law.below(region.low), law.above(region.high))
         if law.is_random
@@ -76,7 +85,7 @@ def _exactly(dynamics: Motion, ask: Ask, bound: Passage, region: Region, quantit
             "some paths move ever further off before they exit, which no grid can hold, and the mean time may be "
             "infinite. Ask for the Crossing by a finite time; if every path does exit"
         ) from None
-    unseen = _BEYOND_LONG_TAILS if isinstance(on_grid, Dynamics) else _BEYOND_REACH
+    unseen = _BEYOND_LONG_TAILS if isinstance(on_grid, Dynamics) or domain.is_box else _BEYOND_REACH
     _require_one_way_round(on_grid, region, quantity)
     if not domain.absorbs and times is None:
         raise ValueError("that level is so far out that the exit time is beyond any grid: take a nearer one")

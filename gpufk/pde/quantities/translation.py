@@ -2,41 +2,37 @@
 
 import math
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
 from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.functionals import PathFunctional, bind_functional, value_at_start, wall_functional
-from gpufk.analysis.histogram import cells_for
-from gpufk.analysis.oscillator import Oscillator
-from gpufk.analysis.passages import rising_through
+from gpufk.analysis.histogram import cells_for, view_of
 from gpufk.analysis.survey import moment_after_start
-from gpufk.pde.evaluation.problem import Setting
-from gpufk.pde.evaluation.requests import Flux, Histogram, Moment, Power, Rate
+from gpufk.pde.evaluation.problem import STATIONARY, Setting
+from gpufk.pde.evaluation.requests import Histogram, Moment, Power, Rate
 from gpufk.pde.grids.kinds import with_grid_keys
 from gpufk.problem import quantities
-from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ZERO, affine, at_time, call
+from gpufk.problem.expressions import at_time
+from gpufk.problem.methods import PDE
 from gpufk.problem.motion import Motion
 
 from .answers import Ask, Later, changed, clipped, joined, known, over_times
+from .crossing_rate import crossing_rate
 from .deformation import without_deformation
 from .passage import passage
 
-STATIONARY = Setting(math.inf, settled=True)
 DISCOUNT_HORIZON = 30  # e^(−30) is below any tolerance
 
 
 def state_functional(dynamics: Motion, of: str | quantities.Functional) -> PathFunctional:
-    functional = without_deformation(dynamics, bind_functional(dynamics, of))
-    assert functional is not None, "support.py refuses it"
-    return functional
+    functional = bind_functional(dynamics, of)
+    return without_deformation(dynamics, functional) or functional
 
 
 class Translator:
-    def __init__(self, given: Motion, ask: Ask) -> None:
-        self.given, self.dynamics, self.ask = given, with_grid_keys(given), ask
+    def __init__(self, given: Motion, method: PDE, ask: Ask) -> None:
+        self.given, self.dynamics, self.method, self.ask = given, with_grid_keys(given), method, ask
 
     def __call__(self, quantity: quantities.Quantity) -> Later:
         match quantity:
@@ -56,9 +52,9 @@ class Translator:
                     joined([self.ask(STATIONARY, Power(node, node, (w,))) for w in distinct.tolist()], order.ravel())
                 )
             case quantities.Crossing() | quantities.ExitTime() | quantities.ExitProbability():
-                return passage(self.dynamics, self.ask, quantity)
+                return passage(self.dynamics, self.method, self.ask, quantity)
             case quantities.CrossingRate():
-                return self._crossing_rate(quantity)
+                return crossing_rate(self.dynamics, self.ask, quantity)
             case quantities.Density():
                 return self._density(quantity)
             case quantities.ImpactRate() | quantities.DissipationRate() | quantities.DissipatedEnergy():
@@ -118,19 +114,6 @@ class Translator:
             return self._finite(replace(moment, lag=0.0), (horizon,))
         return self.ask(Setting(horizon), replace(moment, lag=0.0))
 
-    def _crossing_rate(self, quantity: quantities.CrossingRate) -> Later:
-        (node, is_inside), dynamics = rising_through(self.dynamics, quantity), self.dynamics
-        line = affine(node)
-        assert line is not None, "support.py refuses it"
-        speed = dynamics.velocity if isinstance(dynamics, Oscillator) else cast(Dynamics, dynamics).drifts["q"]
-        speed = call("maximum", speed if line[1] > 0 else -speed, ZERO)
-        places = ((np.atleast_1d(quantity.level) - line[2]) / line[1]).tolist()
-        rates = (
-            self.ask(STATIONARY, Flux(speed, q)) if inside else known(0)
-            for q, inside in zip(places, is_inside, strict=True)
-        )
-        return clipped(joined(list(rates)))
-
     def _at_walls(
         self, quantity: quantities.ImpactRate | quantities.DissipationRate | quantities.DissipatedEnergy
     ) -> Later:
@@ -148,12 +131,16 @@ class Translator:
 
     def _density(self, quantity: quantities.Density) -> Later:
         cells = cells_for(self.given, quantity)
-        at_start = cells.at_start(self.given)
+        view = view_of(self.given, quantity)
+        at_start = cells.at_start(self.given, view)
+        view = view._replace(nodes=tuple(map(dict(self.dynamics.names).__getitem__, view.names)))
         later = over_times(
             quantity.times,
             None if self.given.has_random_start else lambda: known(at_start),
-            lambda times: self.ask(Setting(times[-1] or moment_after_start(self.dynamics)), Histogram(cells, times)),
-            lambda: self.ask(STATIONARY, Histogram(cells)),
+            lambda times: self.ask(
+                Setting(times[-1] or moment_after_start(self.dynamics)), Histogram(cells, view, times)
+            ),
+            lambda: self.ask(STATIONARY, Histogram(cells, view)),
             len(at_start),
         )
 

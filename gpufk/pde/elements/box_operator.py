@@ -1,0 +1,107 @@
+"""The generator of three states, as matrices within the planes of the first two and a coupling between planes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import coo_matrix, csr_matrix, identity, kron
+
+from .bell import BellLine
+from .line import scaled
+from .operator import ElementOperator, Term
+
+
+@dataclass(frozen=True, eq=False)
+class Planes:
+    """shift E − L. In plane k, an entry is its weight times coefficients[term, row, k], and some entries add up.
+
+    Node n of plane k is unknown n × count + k.
+    """
+
+    terms: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+    weights: np.ndarray
+    coefficients: np.ndarray  # term 0 is the diagonal
+    coupling: csr_matrix
+    leaving: np.ndarray  # [node, plane]: about the rate at which paths go to other planes
+    is_odd: bool  # then plane k is plane −1 − k with its nodes counted backward
+
+    @property
+    def length(self) -> int:
+        return self.coefficients.shape[1]
+
+    @property
+    def count(self) -> int:
+        return self.coefficients.shape[2]
+
+    def unknowns(self, nodes: np.ndarray) -> np.ndarray:
+        """[node, plane]"""
+        return nodes[:, None] * self.count + np.arange(self.count)
+
+    def plane(self, coefficients: np.ndarray) -> csr_matrix:
+        """The matrix of a plane that has these [term, row]."""
+        values = self.weights * coefficients[self.terms, self.rows]
+        used = values != 0
+        return csr_matrix((values[used], (self.rows[used], self.columns[used])), (self.length,) * 2)
+
+    def block(self, rows: np.ndarray, columns: np.ndarray) -> csr_matrix:
+        """The entries of all planes from the nodes marked in `rows` to those in `columns`, among all unknowns."""
+        own = np.flatnonzero(rows[self.rows] & columns[self.columns])
+        values = self.weights[own, None] * self.coefficients[self.terms[own], self.rows[own]]
+        places = (self.unknowns(nodes[own])[values != 0] for nodes in (self.rows, self.columns))
+        return csr_matrix((values[values != 0], tuple(places)), self.coupling.shape)
+
+    def likenesses(self, nodes: np.ndarray) -> list[tuple[int, bool]]:
+        """For each plane, the first that has the same rows at those nodes, and whether as a mirror image."""
+        first, found = self.coefficients[:, nodes, 0], list[tuple[int, bool]]()
+        for k in range(self.count):
+            if np.array_equal(self.coefficients[:, nodes, k], first):
+                found.append((0, False))
+            elif self.is_odd and (image := self.count - 1 - k) < k:
+                found.append((found[image][0], True))
+            else:
+                found.append((k, False))
+        return found
+
+
+class BoxOperator(ElementOperator):
+    @cached_property
+    def _ties(self) -> tuple[coo_matrix, np.ndarray]:
+        """The rebounds of a plane, and [node, plane] where they hold."""
+        ties, count = self.constraints, self.grid.shape[2]
+        holds = np.zeros((self.grid.size // count, count))
+        holds.flat[ties.rows] = 1
+        own = ties.rows % count == holds.argmax(axis=1)[ties.rows // count]
+        places = ties.rows[own] // count, ties.columns[own] // count
+        return coo_matrix((ties.rate * ties.weights[own], places), (len(holds),) * 2), holds
+
+    @cached_property
+    def _pattern(self) -> tuple[np.ndarray, ...]:
+        """The terms, rows, columns and weights of `Planes`."""
+        face, ties = self.grid.shape[:2], self._ties[0]
+        derivatives = [-term.matrix(face) for term in self._terms if term.axis < 2]
+        parts = [matrix.tocoo() for matrix in (identity(ties.shape[0]), -ties, *derivatives)]
+        entries = ((np.full(part.nnz, term), part.row, part.col, part.data) for term, part in enumerate(parts))
+        return tuple(map(np.concatenate, zip(*entries, strict=True)))
+
+    def planes(self, shift: complex, time: float) -> Planes:
+        mesh, shape = self.grid, self._ties[1].shape
+        diagonal = shift * self._live + self.constraints.rate * (1 - self._live)
+        within = [self._coefficient(term, time).reshape(shape) for term in self._terms if term.axis < 2]
+        coupling = csr_matrix((mesh.size,) * 2)
+        speeds, third = np.zeros(mesh.shape), mesh.axes[2]
+        for term in (term for term in self._terms if term.axis == 2):
+            coupling += _times(-(coefficient := self._coefficient(term, time)), term)
+            speeds += term.sign * coefficient * (not isinstance(third, BellLine))
+        leaving = np.maximum(coupling.diagonal().reshape(shape), (speeds / third.lengths).reshape(shape))
+        terms, rows, columns, weights = self._pattern
+        coefficients = np.array([diagonal.reshape(shape), self._ties[1], *within])
+        return Planes(terms, rows, columns, weights, coefficients, coupling, leaving, self.is_odd(time))
+
+
+def _times(coefficient: np.ndarray, term: Term) -> csr_matrix:
+    """With rows only for the nodes of a plane at which the coefficient is ever nonzero."""
+    face = scaled(term.matrix(coefficient.shape[:2]), coefficient.any(axis=2).ravel())
+    face.eliminate_zeros()
+    return scaled(kron(face, term.along[2], "csr"), coefficient.ravel())

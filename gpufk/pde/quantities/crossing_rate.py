@@ -1,0 +1,47 @@
+"""The rate of upward crossings, by Rice's formula."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpufk.analysis.oscillator import Oscillator, Q, Y
+from gpufk.analysis.passages import rising_through
+from gpufk.pde.evaluation.problem import STATIONARY
+from gpufk.pde.evaluation.requests import Flux
+from gpufk.pde.grids.kinds import in_general
+from gpufk.problem.expressions import ZERO, Node, affine, call
+from gpufk.problem.motion import Motion
+from gpufk.problem.quantities import CrossingRate
+
+from .answers import Ask, Later, clipped, joined, known
+from .deformation import of_the_total
+
+
+class Surfaces(NamedTuple):
+    """The observable is slope × (the state `key` + offset) + constant."""
+
+    key: str
+    slope: float
+    constant: float
+    offset: Node = ZERO
+
+
+def surfaces_of(dynamics: Motion, node: Node) -> Surfaces | None:
+    if isinstance(dynamics, Oscillator) and (total := of_the_total(node)) and (line := affine(total)):
+        return Surfaces("delta", *line[1:], Q)
+    return Surfaces(*line) if (line := affine(node)) else None
+
+
+def crossing_rate(dynamics: Motion, ask: Ask, quantity: CrossingRate) -> Later:
+    node, is_inside = rising_through(dynamics, quantity)
+    surfaces = surfaces_of(dynamics, node)
+    assert surfaces is not None, "support.py refuses it"
+    key, slope, constant, offset = surfaces
+    speed = in_general(dynamics).drifts[key] if offset == ZERO else Y
+    speed = call("maximum", speed if slope > 0 else -speed, ZERO)
+    places = ((np.atleast_1d(quantity.level) - constant) / slope).tolist()
+    rates = (
+        ask(STATIONARY, Flux(speed, place, key, offset)) if inside else known(0)
+        for place, inside in zip(places, is_inside, strict=True)
+    )
+    return clipped(joined(list(rates)))
