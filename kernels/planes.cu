@@ -28,19 +28,22 @@ INLINE void solve_plane(int length, const long long* starts, const int* rows, co
     FOR_THREADS(j, 0, length) out[targets[j]] = after[j] * x[j];
 }
 
-// Planes may share `factors`. Each gathers its right side from `sources`, and scatters its solution to `targets`.
-KERNEL solve_planes(int first, int last, int length, int is_complex, const int* factors, const long long* starts,
-                    const int* rows, const double* values, const int* sources, const double* before,
-                    const int* targets, const double* after, const double* rhs, double* work, double* out) {
+// Plane n has the entries from firsts[n] on of `sources`, `targets` and `work`, and from shared[n] on of `before` and
+// `after`, which other planes may have too. It gathers its right side from sources, and scatters its solution to targets.
+KERNEL solve_planes(int first, int last, int is_complex, const long long* firsts, const long long* shared,
+                    const long long* starts, const int* rows, const double* values, const int* sources,
+                    const double* before, const int* targets, const double* after, const double* rhs, double* work,
+                    double* out) {
     FOR_BLOCKS(plane) {
-        long long own = (long long)plane * length, shared = (long long)factors[plane] * length;
+        long long own = firsts[plane], factors = shared[plane];
+        int length = int(firsts[plane + 1] - own);
         if (is_complex) {
-            solve_plane(length, starts + 2 * shared, rows, (const Complex*)values, sources + own,
-                        (const Complex*)before + shared, targets + own, (const Complex*)after + shared,
+            solve_plane(length, starts + 2 * factors, rows, (const Complex*)values, sources + own,
+                        (const Complex*)before + factors, targets + own, (const Complex*)after + factors,
                         (const Complex*)rhs, (Complex*)work + own, (Complex*)out);
         } else {
-            solve_plane(length, starts + 2 * shared, rows, values, sources + own, before + shared, targets + own,
-                        after + shared, rhs, work + own, out);
+            solve_plane(length, starts + 2 * factors, rows, values, sources + own, before + factors, targets + own,
+                        after + factors, rhs, work + own, out);
         }
     }
 }

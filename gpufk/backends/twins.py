@@ -57,20 +57,22 @@ def add_sparse_rows(
 
 
 def solve_planes(
-    length: int, is_complex: int, factors: ndarray, starts: ndarray, rows: ndarray, values: ndarray,
+    is_complex: int, firsts: ndarray, shared: ndarray, starts: ndarray, rows: ndarray, values: ndarray,
     sources: ndarray, before: ndarray, targets: ndarray, after: ndarray, rhs: ndarray, work: ndarray, out: ndarray,
 ) -> None:  # fmt: skip
-    values, before, after, rhs, out = (
-        a.view(complex if is_complex else float) for a in (values, before, after, rhs, out)
-    )
-    for factor in np.unique(factors).tolist():
-        x = before[factor, :, None] * rhs[sources[factors == factor].T]
+    kind = complex if is_complex else float
+    values, before, after, rhs, out = (array.view(kind) for array in (values, before, after, rhs, out))
+    for first in np.unique(shared).tolist():
+        planes = np.flatnonzero(shared == first)
+        length = firsts[planes[0] + 1] - firsts[planes[0]]
+        own = firsts[planes] + np.arange(length)[:, None]
+        x = before[first : first + length, None] * rhs[sources[own]]
         for half in (0, 1):
-            ends = starts[(2 * factor + half) * length :][: length + 1]
-            own = slice(ends[0], ends[-1])
-            triangle = csc_matrix((values[own], rows[own], ends - ends[0]), (length, length))
-            x = spsolve_triangular(triangle + identity(length), x, lower=not half, unit_diagonal=True)
-        out[targets[factors == factor].T] = after[factor, :, None] * x
+            ends = starts[2 * first + half * length :][: length + 1]
+            entries = values[ends[0] : ends[-1]], rows[ends[0] : ends[-1]], ends - ends[0]
+            triangle = csc_matrix(entries, (length, length)) + identity(length, format="csc")
+            x = spsolve_triangular(triangle, x, lower=not half, overwrite_A=True, unit_diagonal=True)
+        out[targets[own]] = after[first : first + length, None] * x
 
 
 def factor_lines(

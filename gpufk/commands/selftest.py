@@ -21,7 +21,7 @@ from gpufk.problem.quantities import Mean, Quantity
 from gpufk.running.solving import solve
 from gpufk.version import __version__
 
-GRID_KERNELS = ("vectors.cu", "operator.cu", "lines.cu")
+GRID_KERNELS = ("vectors.cu", "operator.cu", "lines.cu", "planes.cu")
 _ENERGY_BALANCE = Mean("y**2 + bound*abs(y)*plastic", math.inf)
 _LINEAR_AT_1 = (1 - math.exp(-1) * (4 - math.cos(math.sqrt(3)) - math.sqrt(3) * math.sin(math.sqrt(3))) / 3) / 2
 _NOISY_SPRING = System({"x": "y", "y": "-y - x*(1 + p) + w"}, loads={"w": 1, "p": 0.3}), Mean("x**2", math.inf)

@@ -9,15 +9,18 @@ from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.oscillator import Oscillator
 from gpufk.analysis.support import Case, require_support
 from gpufk.base import deadline
+from gpufk.base.errors import unsuited
 from gpufk.problem.methods import PDE
 from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import Quantity
 from gpufk.services.context import Context
 
-from .accuracy.schemes import refine, require_room
+from .accuracy.room import require_room
+from .accuracy.schemes import refine
+from .elements.bell import stationary_law
 from .evaluation.problem import Problem, Setting
 from .evaluation.requests import Request, is_transient, states_read
-from .grids.kinds import on_its_grid
+from .grids.kinds import axes_of, in_general, on_its_grid, third_rests
 from .quantities.answers import Later
 from .quantities.translation import Translator
 from .support import LIMITS, OPTIONS
@@ -25,10 +28,18 @@ from .support import LIMITS, OPTIONS
 _HIGHEST_BARRIER = 14  # the flow over a higher one is lost in the tolerance of the linear solves
 
 
+def _is_quick(dynamics: Motion) -> bool:
+    """Whether three states need neither time steps nor slabs."""
+    general = in_general(dynamics)
+    is_thin = third_rests(dynamics) or stationary_law(general, general.states[2].key) is not None
+    return is_thin and not dynamics.depends_on_time
+
+
 class Job:
     """Building it checks the quantities; `run` solves them, sharing grids wherever it can."""
 
-    def __init__(self, dynamics: Motion, quantities: Sequence[Quantity], method: PDE) -> None:
+    def __init__(self, dynamics: Motion, quantities: Sequence[Quantity], method: PDE, *, quickly: bool = False) -> None:
+        """If it must run `quickly`, three states that may take minutes are left to Monte Carlo."""
         for quantity in quantities:
             require_support((*LIMITS, *OPTIONS), Case(dynamics, quantity, method))
         translator = Translator(dynamics, method, self._ask)
@@ -36,7 +47,10 @@ class Job:
         self._groups: dict[object, tuple[Setting, dict[Request, Estimate | None]]] = {}
         self._answers = list(map(translator, quantities))
         for setting, answers in self._groups.values():
-            require_room(self._problem(setting, list(answers)))
+            problem = self._problem(setting, list(answers))
+            if quickly and axes_of(problem.dynamics) == 3 and not _is_quick(problem.dynamics):
+                raise unsuited("these three states would take the PDE long")
+            require_room(problem)
 
     def _problem(self, setting: Setting, requests: list[Request]) -> Problem:
         dynamics = on_its_grid(self._dynamics, setting.region, any(map(self._adds_delta, requests)))

@@ -11,7 +11,7 @@ from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import CrossingRate, Density, ExitProbability
 
-from .grids.kinds import axes_of, in_general, on_its_grid, rests_inside, with_grid_keys
+from .grids.kinds import axes_of, on_its_grid, third_rests, with_grid_keys
 from .quantities.crossing_rate import surfaces_of
 from .quantities.deformation import without_deformation
 from .quantities.passage import exact_regions
@@ -55,8 +55,7 @@ def _fourth_state(case: Case) -> str:
 def _options_of_two_states(case: Case) -> str:
     if max(map(axes_of, _on_grids(case))) < 3:
         return ""
-    generals = (in_general(with_grid_keys(dynamics)) for dynamics in _on_grids(case) if axes_of(dynamics) == 3)
-    is_iterative = not all(rests_inside(dynamics, dynamics.states[2].key) for dynamics in generals)
+    is_iterative = not all(third_rests(with_grid_keys(own)) for own in _on_grids(case) if axes_of(own) == 3)
     return " and ".join(
         case.method._needs_a_grid + ['solver="direct"'] * (case.method.solver == "direct" and is_iterative)
     )

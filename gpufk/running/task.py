@@ -14,7 +14,7 @@ from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.structure import motion_of
 from gpufk.analysis.taming import dynamics_for
 from gpufk.base import deadline
-from gpufk.base.errors import NeverSettles, NotFinite, SolverError, Unsuited
+from gpufk.base.errors import NeverSettles, NotFinite, SolverError, TooLargeError, Unsuited
 from gpufk.problem.methods import PDE, Method, MonteCarlo
 from gpufk.problem.models import Model
 from gpufk.problem.motion import Motion
@@ -69,7 +69,9 @@ class Task:
         quantities = [self.quantities[name] for name in names]
         if isinstance(method, MonteCarlo):
             return _Part(names, dynamics, method, montecarlo.Job(dynamics, quantities, method))
-        return _Part(names, dynamics, method, pde.Job(dynamics, quantities, method))
+        return _Part(
+            names, dynamics, method, pde.Job(dynamics, quantities, method, quickly=isinstance(self.method, Automatic))
+        )
 
     def _plan(self, dynamics: Motion, names: list[str]) -> list[_Part]:
         if not isinstance(self.method, Automatic):
@@ -79,7 +81,7 @@ class Task:
         def suits(names: list[str]) -> list[_Part]:
             try:
                 return [self._part(dynamics, names, by_pde)]
-            except Unsuited:
+            except (Unsuited, TooLargeError):
                 return []
 
         if whole := suits(names):
@@ -108,7 +110,7 @@ class Task:
         may_change = isinstance(self.method, Automatic) and isinstance(part.job, pde.Job)
         try:
             found = {name: (part.method, e) for name, e in zip(part.names, part.job.run(context), strict=True)}
-        except (Unsuited, SolverError):
+        except (Unsuited, SolverError, TooLargeError):
             if not may_change:
                 raise
             found = {}

@@ -9,17 +9,21 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpufk.pde.elements.layout import first_layout
 from gpufk.pde.elements.mesh import Layout
 from gpufk.pde.evaluation.element_space import ElementSpace
 from gpufk.pde.evaluation.problem import Problem
+from gpufk.pde.evaluation.requests import Flux, Histogram, observables, states_read
 from gpufk.pde.grids.domain import Domain
+from gpufk.pde.grids.kinds import in_general
+from gpufk.problem.expressions import call
 
 from .indicators import error_shares
 
 _NEAR_THE_WORST = 0.05
 _ONE_HALVING = 16  # about by how much it lowers what an element causes
 _LEFT_TO_THE_DEGREE = 5e-5  # an error on the coarsest mesh that halving elements no longer repays
-_CHEAP = 5000  # unknowns
+_CHEAP = 5000  # unknowns of a plane
 _BESIDE_LAYERS = 0.1  # in a plain problem, halving does little for an element that ends in a singularity
 _TIGHT = 3e-6
 
@@ -38,6 +42,17 @@ def is_plain(problem: Problem, domain: Domain) -> bool:
     return has_spread and problem.method.rtol > _TIGHT and not (domain.absorbs or problem.dynamics.depends_on_time)
 
 
+def layout_for(problem: Problem, domain: Domain) -> Layout:
+    """The first, from the equations and from what is asked."""
+    requests, horizon = problem.requests, problem.setting.horizon
+    nodes = list(dict.fromkeys(node for request in requests for node in observables(request)))
+    nodes += [call("sign", request.gap) for request in requests if isinstance(request, Flux)]
+    binned = {key for request in requests if isinstance(request, Histogram) for key in states_read(request)}
+    return first_layout(
+        in_general(problem.dynamics), domain, nodes, horizon, is_plain=is_plain(problem, domain), binned=binned
+    )
+
+
 def fitted(problem: Problem, layout: Layout, space: ElementSpace) -> tuple[Layout, bool]:
     """With the elements that cause most of the error halved, unless higher degrees would do that work more cheaply.
 
@@ -49,7 +64,7 @@ def fitted(problem: Problem, layout: Layout, space: ElementSpace) -> tuple[Layou
         edges = np.isin(outline.edges, [focus.place for focus in outline.foci])
         has_layers = (edges[1:] | edges[:-1])[line.parents]
         needs.append(need * (line.parents >= 0) * np.where(has_layers, beside_layers, 1))
-    allowed = max(3 * problem.method.rtol, _LEFT_TO_THE_DEGREE) * max(1, space.grid.size / _CHEAP) ** 2
+    allowed = max(3 * problem.method.rtol, _LEFT_TO_THE_DEGREE) * max(1, math.prod(space.grid.shape[:2]) / _CHEAP) ** 2
     worst = max(need.max() for need in needs)
     threshold, outlines = max(allowed, _NEAR_THE_WORST * worst), []
     for outline, line, need in zip(layout.outlines, lines, needs, strict=False):

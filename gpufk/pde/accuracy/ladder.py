@@ -4,6 +4,7 @@ The coarsest fits the outline and settles the time steps. The others raise the d
 that the error falls by a like factor from each to the next.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,38 +12,37 @@ from typing import Any
 
 import numpy as np
 
+from gpufk import backends
 from gpufk.backends import Backend
 from gpufk.base import deadline
 from gpufk.base.errors import SolverError, TooLargeError
-from gpufk.pde.elements.layout import first_layout, widened_layout
+from gpufk.pde.elements.layout import widened_layout
 from gpufk.pde.elements.mesh import Layout, Mesh
 from gpufk.pde.evaluation.element_space import ElementSpace
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.reduction import Krylov
 from gpufk.pde.evaluation.requests import (
-    Flux,
     Histogram,
     Request,
     Values,
     is_timed,
-    observables,
-    states_read,
     takes_time_steps,
 )
 from gpufk.pde.evaluation.stepping import Clock
+from gpufk.pde.evaluation.tolerance import LEAST_PROBABILITY, may_be_rare, rarity
 from gpufk.pde.grids.domain import Domain
-from gpufk.pde.grids.kinds import in_general
-from gpufk.problem.expressions import call
+from gpufk.pde.linear.factored import solver_name
 from gpufk.services.context import Context
 from gpufk.services.threads import side_by_side
 
-from .fitting import fitted, is_plain
-from .levels import backend_for, is_within_reach, levels_for
+from .fitting import fitted, layout_for
+from .levels import levels_for
+from .room import VECTORS_PER_DEGREE, backend_for, is_within_reach, is_worth_fitting
 from .steps import settle_steps_of_a_mesh
 from .track import Track
 from .verdict import describe_cuts
 
-_MOST_TO_FIT, _MOST_TO_FIT_A_BOX = 25_000, 120_000
+_TIGHTEST_SOLVE = 1e-12
 _LEAST_TO_STEP_ASIDE = 20_000  # unknowns: the steps of a smaller mesh are mostly Python, which threads only slow
 _MOST_FITS = 8
 _ONE_LEVEL = 20  # about by how much it lowers the error
@@ -59,47 +59,39 @@ class Ladder:
         self.wider = domain.widened(problem.dynamics, problem.setting.region)
         self._clock = Clock(min(10 * self._rtol, 3e-3), rough=any(isinstance(r, Histogram) for r in problem.requests))
         self._routes: dict[Any, Any] = {}
-        requests = problem.requests
-        nodes = list(dict.fromkeys(node for request in requests for node in observables(request)))
-        nodes += [call("sign", request.gap) for request in requests if isinstance(request, Flux)]
-        binned = {key for request in requests if isinstance(request, Histogram) for key in states_read(request)}
-        self.layout = first_layout(
-            in_general(problem.dynamics),
-            domain,
-            nodes,
-            problem.setting.horizon,
-            is_plain=is_plain(problem, domain),
-            binned=binned,
-        )
-        is_stepped = problem.in_time and any(is_timed(problem.dynamics, request) for request in requests)
+        self.layout = layout_for(problem, domain)
+        is_stepped = problem.in_time and any(is_timed(problem.dynamics, request) for request in problem.requests)
         self._levels, self._level_to_fit = (
             levels_for(problem, domain, is_stepped),
             int(is_stepped and not domain.is_box),
         )
+        self._rarity = LEAST_PROBABILITY if any(map(may_be_rare, problem.requests)) else 1.0
 
     def mesh(self, layout: Layout, level: int) -> Mesh:
         return layout.mesh(self._levels[level])
 
-    def require_room(self) -> None:
-        """An answer takes three meshes."""
-        backend_for(self.problem, self.mesh(self.layout, 2))
-
-    def _space(self, mesh: Mesh, backend: Backend | None = None) -> ElementSpace:
-        backend = backend or backend_for(self.problem, mesh)
+    def _space(self, mesh: Mesh, backend: Backend) -> ElementSpace:
         # What rounding loses grows as the thinnest element of the noisy state shrinks.
         noisy = mesh.axes[not mesh.domain.is_line].widths
         is_refined = _LOST_IN_A_LAYER * noisy.max() / noisy.min() > self._rtol
         tolerance = self.problem.solver_tolerance(self._clock)
+        if mesh.domain.is_box:  # it falls with the degree, so that what it leaves shows in the change from mesh to mesh
+            tolerance = max(tolerance * math.sqrt(self._rarity) / 2 ** (mesh.degree - 3), _TIGHTEST_SOLVE)
         return ElementSpace(self.problem.dynamics, mesh, backend, tolerance, is_refined)
+
+    def _trial(self, layout: Layout, level: int) -> ElementSpace:
+        """On the host, where meshes are fitted."""
+        backend = backend_for(self.problem, mesh := self.mesh(layout, level))
+        return self._space(mesh, backend if backend.on_host else backends.on_host())
 
     def _evaluate(
         self, space: ElementSpace, requests: Sequence[Request], context: Context, clock: Clock
     ) -> list[Values]:
         """A coarse mesh has ripples that a Krylov space would chase in vain, so its tolerance is looser."""
         degree = space.grid.degree
-        share = _SHARE_OF_KRYLOV if degree > self._levels[0][0] else 1
-        rtol, is_cheap = max(share * self._rtol, 10.0 ** -(degree + 1)), degree <= self._levels[2][0]
-        krylov = Krylov(rtol, 20 * degree, is_strict=is_cheap, routes=self._routes)
+        share = _SHARE_OF_KRYLOV if degree > self._levels[0].degree else 1
+        rtol, is_cheap = max(share * self._rtol, 10.0 ** -(degree + 1)), degree <= self._levels[2].degree
+        krylov = Krylov(rtol, VECTORS_PER_DEGREE * degree, is_strict=is_cheap, routes=self._routes)
         return self.problem.evaluate(space, requests, replace(clock, krylov=krylov), 0.0, context)
 
     def on_mesh(self, layout: Layout, level: int, requests: Sequence[Request]) -> _Found:
@@ -116,27 +108,24 @@ class Ladder:
             context.checkpoint.save({f"values{n}": values.stacked for n, values in enumerate(found)} | work)
         shape = mesh.shape[: len(layout.outlines)]
         sizes = {"resolution": max(shape) // 2, "grid": list(shape), "degree": mesh.degree}
-        return found, sizes | describe_cuts(self.problem, layout.domain) | {
-            "solver": "direct",
-            "backend": backend.name,
-        } | work
+        how = {"solver": solver_name(self.problem.dynamics), "backend": backend.name}
+        return found, sizes | describe_cuts(self.problem, layout.domain) | how | work
 
     def begin(self) -> list[Track]:
         self.context.progress.show("a trial mesh")
-        problem, space = self.problem, self._space(self.mesh(self.layout, self._level_to_fit))
+        problem, space = self.problem, self._trial(self.layout, self._level_to_fit)
         for _ in range(_MOST_FITS):
             better, goes_on = fitted(problem, self.layout, space)
-            if better == self.layout or (mesh := self.mesh(better, self._level_to_fit)).size > (
-                _MOST_TO_FIT_A_BOX if self.layout.domain.is_box else _MOST_TO_FIT
-            ):
+            if better == self.layout or not is_worth_fitting(problem, self.mesh(better, self._level_to_fit)):
                 break
-            self.layout, space = better, self._space(mesh)
+            self.layout, space = better, self._trial(better, self._level_to_fit)
             if not goes_on:
                 break
-        space = self._space(self.mesh(self.layout, 0)) if self._level_to_fit else space
+        space = self._trial(self.layout, 0) if self._level_to_fit else space
         run = partial(self._evaluate, space, problem.requests, Context(progress=self.context.progress))
-        found = zip(problem.requests, *settle_steps_of_a_mesh(problem, self._clock, run), strict=True)
-        of_solves = _ROUNDING + 0.05 * self._rtol * space.operator.varies
+        found = list(zip(problem.requests, *settle_steps_of_a_mesh(problem, self._clock, run), strict=True))
+        self._rarity = min(rarity(request, own, self.layout.domain.pace) for request, own, *_ in found)
+        of_solves = _ROUNDING + 0.05 * self._rtol * (space.operator.varies or space.solver.is_iterative)
         return [
             Track(problem, self.layout.domain, request, [own], better.value - own.value, error, of_solves)
             for request, own, better, error in found
@@ -144,10 +133,11 @@ class Ladder:
 
     def run(self) -> list[Track]:
         tracks = pending = self.begin()
+        is_box = self.layout.domain.is_box
         self._climb(tracks, [1, 2], cuts_level=0)
         while pending := [track for track in pending if track.lack > 1 or track.doubts_cuts]:
             done, lack = len(pending[0].values), max(track.lack for track in pending)
-            levels = list(range(done, min(done + (lack > 1) + (lack > _ONE_LEVEL), len(self._levels))))
+            levels = list(range(done, min(done + (lack > 1) + (lack > _ONE_LEVEL and not is_box), len(self._levels))))
             doubted = [max(track.cuts) + 1 for track in pending if track.doubts_cuts]
             if not (levels or doubted) or self._is_hopeless(done, min(track.lack for track in pending)):
                 break
@@ -161,7 +151,9 @@ class Ladder:
 
     def _is_hopeless(self, done: int, lack: float) -> bool:
         """Whether all the costly levels that are left could not make up for it."""
-        left = sum(is_within_reach(self.mesh(self.layout, level)) for level in range(done, len(self._levels)))
+        left = sum(
+            is_within_reach(self.problem, self.mesh(self.layout, level)) for level in range(done, len(self._levels))
+        )
         return done > 4 and not self.layout.domain.is_line and lack > _ONE_LEVEL**left
 
     def _climb(self, tracks: list[Track], levels: list[int], cuts_level: int | None) -> None:
@@ -171,6 +163,7 @@ class Ladder:
             meshes.insert(0, (widened_layout(self.layout, self.wider), cuts_level))
         works = [partial(self.on_mesh, *mesh, requests) for mesh in meshes]
         is_python = self._clock.chosen and self.mesh(*meshes[-1]).size < _LEAST_TO_STEP_ASIDE
+        # The planes of a box have the threads to themselves.
         outcomes = (work() for work in works) if is_python or self.layout.domain.is_box else side_by_side(works)
         for (layout, level), outcome in zip(meshes, outcomes, strict=True):
             if isinstance(outcome, Exception):

@@ -13,7 +13,6 @@ from gpufk.pde.grids.kinds import axes_of
 from gpufk.problem.expressions import switches
 from gpufk.services.context import Context
 
-from .ladder import Ladder
 from .refinement import Refinement
 from .spectral import by_elements
 
@@ -37,12 +36,6 @@ def _falls_short(problem: Problem, estimate: Estimate) -> bool:
         estimate.is_unsure if problem.in_time else estimate.error.max() > _BEYOND_A_GRID * np.abs(estimate.value).max()
     )
     return bool(estimate.cautions and is_large and not estimate.is_cut_short)
-
-
-def require_room(problem: Problem) -> None:
-    """Raises if no domain can hold the motion, or if even the coarsest meshes of three states cannot fit."""
-    if (domain := problem.first_domain()).is_box:
-        Ladder(_by("spectral", problem), domain, Context()).require_room()
 
 
 def refine(problem: Problem, context: Context) -> list[Estimate]:

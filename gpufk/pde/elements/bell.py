@@ -50,15 +50,15 @@ class BellLine(Line):
         nodes, weights = hermite_e.hermegauss(len(self))
         return (nodes - nodes[::-1]) / 2, (weights + weights[::-1]) / (2 * weights.sum())
 
-    def _polynomials(self, deviations: np.ndarray) -> np.ndarray:
+    def polynomials(self, places: np.ndarray) -> np.ndarray:
         """[place, mode], orthonormal under the law."""
         norms = np.sqrt(np.cumprod(np.maximum(np.arange(len(self), dtype=float), 1)))
-        return hermite_e.hermevander(deviations, len(self) - 1) / norms
+        return hermite_e.hermevander((places - self.law.centre) / self.law.std, len(self) - 1) / norms
 
     @cached_property
     def _modes(self) -> np.ndarray:
         """From values to coefficients."""
-        return self._polynomials(self._rule[0]).T * self._rule[1]
+        return self.polynomials(self.nodes).T * self._rule[1]
 
     @cached_property
     def nodes(self) -> np.ndarray:
@@ -92,4 +92,4 @@ class BellLine(Line):
         else:
             offsets, masses = np.polynomial.legendre.leggauss(len(self))
             offsets, masses = start.half_width * offsets, masses / 2
-        return masses @ self._polynomials((start.centre + offsets - self.law.centre) / self.law.std) @ self._modes
+        return masses @ self.polynomials(start.centre + offsets) @ self._modes

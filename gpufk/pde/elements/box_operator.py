@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import coo_matrix, csr_matrix, identity, kron
 
-from .bell import BellLine
 from .line import scaled
 from .operator import ElementOperator, Term
 
@@ -24,7 +23,6 @@ class Planes:
     weights: np.ndarray
     coefficients: np.ndarray  # term 0 is the diagonal
     coupling: csr_matrix
-    leaving: np.ndarray  # [node, plane]: about the rate at which paths go to other planes
     is_odd: bool  # then plane k is plane −1 − k with its nodes counted backward
 
     @property
@@ -51,6 +49,9 @@ class Planes:
         values = self.weights[own, None] * self.coefficients[self.terms[own], self.rows[own]]
         places = (self.unknowns(nodes[own])[values != 0] for nodes in (self.rows, self.columns))
         return csr_matrix((values[values != 0], tuple(places)), self.coupling.shape)
+
+    def whole(self) -> csr_matrix:
+        return self.block(*np.ones((2, self.length), bool)) + self.coupling
 
     def likenesses(self, nodes: np.ndarray) -> list[tuple[int, bool]]:
         """For each plane, the first that has the same rows at those nodes, and whether as a mirror image."""
@@ -90,14 +91,11 @@ class BoxOperator(ElementOperator):
         diagonal = shift * self._live + self.constraints.rate * (1 - self._live)
         within = [self._coefficient(term, time).reshape(shape) for term in self._terms if term.axis < 2]
         coupling = csr_matrix((mesh.size,) * 2)
-        speeds, third = np.zeros(mesh.shape), mesh.axes[2]
         for term in (term for term in self._terms if term.axis == 2):
-            coupling += _times(-(coefficient := self._coefficient(term, time)), term)
-            speeds += term.sign * coefficient * (not isinstance(third, BellLine))
-        leaving = np.maximum(coupling.diagonal().reshape(shape), (speeds / third.lengths).reshape(shape))
+            coupling += _times(-self._coefficient(term, time), term)
         terms, rows, columns, weights = self._pattern
         coefficients = np.array([diagonal.reshape(shape), self._ties[1], *within])
-        return Planes(terms, rows, columns, weights, coefficients, coupling, leaving, self.is_odd(time))
+        return Planes(terms, rows, columns, weights, coefficients, coupling, self.is_odd(time))
 
 
 def _times(coefficient: np.ndarray, term: Term) -> csr_matrix:

@@ -36,7 +36,7 @@ _ACROSS_A_WALL, _ALONG_A_WALL = Focus(0, 0.08, 1.4), Focus(0, 0.25, 1.0)
 _AT_THE_END_OF_A_REST = Focus(0, 0.15, 0.6)
 _MILD = Focus(0, 0.2, 0.6)
 _BULK = np.array([-1, -0.5, -0.22, 0, 0.22, 0.5, 1])  # of an axis that holds seven deviations each way
-_BULK_OF_A_REST = np.array([-1.0, 0, 1]), np.array([-1, -0.4, 0, 0.4, 1])  # between two levels, and between cuts
+_BULK_OF_A_BOX = np.array([-1, -0.36, 0, 0.36, 1])
 _GUARDED_FROM = 0.82
 _DEVIATIONS_PER_ELEMENT = 5
 _WIDTHS_PER_ELEMENT = 2.5  # of a shape, or of a boundary layer
@@ -252,7 +252,8 @@ def _first_edges(sketch: _Sketch, domain: Domain, sides: tuple[Side, Side], star
     (low, high), fixed = sketch.interval, map(sketch.folded, sketch.fixed)
     count = math.ceil(domain.deviations / _DEVIATIONS_PER_ELEMENT)
     bulk = _BULK if domain.walls_are_far or "cut" in sides else np.linspace(-1, 1, 3 if sketch.is_narrow else 5)
-    bulk = _BULK_OF_A_REST[int("cut" in sides)] if sketch.rests else bulk
+    bulk = _BULK_OF_A_BOX if domain.is_box and bulk is _BULK else bulk
+    bulk = np.array([-1.0, 0, 1]) if sketch.rests and "cut" not in sides else bulk
     bulk = sketch.spread(np.linspace(-1, 1, count + 1) if count >= len(_BULK) and not sketch.rests else bulk)
     rooms = np.minimum(np.diff(bulk)[1:], np.diff(bulk)[:-1]) / 3
     # Each wish gives way to an edge within its room. A solution is most accurate on an edge, so the start has one.

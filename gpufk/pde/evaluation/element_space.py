@@ -1,6 +1,5 @@
 """The space of a mesh of spectral elements."""
 
-import weakref
 from collections.abc import Sequence
 
 import numpy as np
@@ -33,8 +32,9 @@ class ElementSpace(Space):
 
     def __init__(self, dynamics: Motion, mesh: Mesh, backend: Backend, tolerance: float, is_refined: bool) -> None:
         operator = (BoxOperator if mesh.domain.is_box else ElementOperator)(in_general(dynamics), mesh, backend)
-        likely = weakref.WeakMethod(self._bell)  # a cycle would keep the factors alive
-        super().__init__(dynamics, operator, FactoredSolver(operator, tolerance, is_refined, lambda: likely()(18)))
+        super().__init__(dynamics, operator, FactoredSolver(operator, tolerance, is_refined))
+        if self.solver.is_iterative:  # a steeper bell would misjudge corners so badly that GMRES stalls
+            self.solver.weights = self._bell(3)
 
     def _sample(self, node: Node) -> Array:
         return self.backend.to_device(self.operator.sample(node).copy())

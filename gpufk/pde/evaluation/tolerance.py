@@ -4,9 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpufk.problem.expressions import ONE
-
-from .requests import Histogram, Moment, Request, Values
+from .requests import Escape, Exit, Flux, Histogram, Moment, Request, Values, counts
 
 LEAST_PROBABILITY = 1e-8
 LEAST_SHARE = 1e-6  # at a finite time, of the size that an observable has in the domain
@@ -27,7 +25,7 @@ def allowed_error(request: Request, values: Values, rtol: float, *, strict: bool
     if isinstance(request, Histogram):
         return rtol * values.scale
     peak = max(size.max(), getattr(request, "peak", 0.0))
-    is_count = isinstance(request, Moment) and request.first.jump == ONE
+    is_count = isinstance(request, Moment) and counts(request)
     floor: Any = (
         LEAST_PROBABILITY if is_count or (isinstance(request, Moment) and request.first.is_indicator) else 1e-290
     )
@@ -37,3 +35,16 @@ def allowed_error(request: Request, values: Values, rtol: float, *, strict: bool
     if not strict:
         floor = np.maximum(floor, np.maximum(0.01 * values.scale, 0.1 * peak * isinstance(request, Moment)))
     return rtol * np.maximum(np.where(size <= rtol * values.scale, values.scale, size), floor)
+
+
+def may_be_rare(request: Request) -> bool:
+    """Whether it is a probability or the rate of an event, and so held to a relative error however small."""
+    return isinstance(request, Exit | Escape | Flux) or (
+        isinstance(request, Moment) and (counts(request) or request.first.is_indicator)
+    )
+
+
+def rarity(request: Request, values: Values, pace: float) -> float:
+    """How small it is beside certainty, or beside an event in every swing."""
+    size = np.abs(values.value).max() * (pace if isinstance(request, Exit | Flux) else 1)
+    return float(np.clip(size, LEAST_PROBABILITY, 1)) if may_be_rare(request) else 1.0

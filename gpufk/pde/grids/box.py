@@ -61,7 +61,8 @@ def choose_box(dynamics: Any, horizon: float, *, settled: bool, region: Region) 
     assert isinstance(dynamics, Dynamics)
     face = choose_plane(dynamics, horizon, settled=settled, region=region, resolution=None, any_cloud=False)
     key, found = dynamics.states[2].key, survey_until_absorbed(dynamics, horizon, region)
-    return Box.of(face, key, span_of(dynamics, key, found, region, settled))
+    *spans, third = (span.centred() for span in (*face.spans, span_of(dynamics, key, found, region, settled)))
+    return Box.of(face.with_spans(*spans), key, third)
 
 
 def _of_an_oscillator(given: Oscillator, horizon: float, settled: bool, region: Region) -> Box:

@@ -79,6 +79,13 @@ def rests_inside(dynamics: Dynamics, key: str) -> bool:
     return key not in dynamics.rough and _vanishes(inside)
 
 
+def third_rests(dynamics: Motion) -> bool:
+    """For three states, on their grid."""
+    if isinstance(dynamics, Oscillator):
+        return not dynamics.load.filters
+    return rests_inside(cast(Dynamics, dynamics), list(dynamics.laws)[2])
+
+
 def _vanishes(node: Node) -> bool:
     if node.operation in ("multiply", "logical_and"):
         return any(map(_vanishes, node.operands))

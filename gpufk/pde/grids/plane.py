@@ -58,6 +58,11 @@ class Span:
         low, high = moved
         return replace(self, interval=(low.place, high.place), sides=(low.side, high.side))
 
+    def centred(self) -> Self:
+        """Cuts that are nearly symmetric are made so, which keeps a symmetric problem symmetric."""
+        is_near = self.sides == ("cut", "cut") and max(map(abs, self.interval)) < 0.6 * np.ptp(self.interval)
+        return self.mirrored() if is_near and not self.chart else self
+
     def mirrored(self) -> Self:
         """With room for every velocity after a rebound."""
         reach = max(-self.interval[0], self.interval[1])

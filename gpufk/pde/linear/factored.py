@@ -1,4 +1,4 @@
-"""Solving on a mesh by sparse LU factors, which are kept and serve nearby matrices too."""
+"""Solving on a mesh by LU factors, of the whole or of its planes, which are kept and serve nearby matrices too."""
 
 import math
 from collections.abc import Callable
@@ -14,12 +14,14 @@ from gpufk.base import deadline
 from gpufk.base.errors import SolverError
 from gpufk.pde.elements.box_operator import BoxOperator
 from gpufk.pde.elements.operator import ElementOperator
+from gpufk.pde.grids.kinds import axes_of, third_rests
+from gpufk.problem.motion import Motion
 
 from .factors import Factors
 from .relaxation import Relaxation
-from .sheets import Sheets, sheets_of
+from .sheets import Sheets
 
-KEPT = 3  # factors, each of another shift
+_KEPT = 3  # factors, each of another shift
 _SOLVES_PER_FACTORING = 40  # about what new factors cost
 _MOST_ITERATIONS = 60
 _LOOSEST_LIMIT = 1e-13  # the tolerance of a stationary solve, whose rare events need every digit
@@ -62,14 +64,19 @@ def _gmres(backend: Backend, inverse: _Map, change: _Map, rhs: Array, x: Array, 
     return len(directions), len(directions) < _MOST_ITERATIONS
 
 
+def solver_name(dynamics: Motion) -> str:
+    return "planes" if axes_of(dynamics) == 3 and not third_rests(dynamics) else "direct"
+
+
 class FactoredSolver:
     """With the arguments of `LinearSolver`. The matrix is the factored one plus a change, and only that change is ever
     applied: the whole matrix, whose thinnest elements have entries of 1e15, would drown a residual in rounding."""
 
-    def __init__(
-        self, operator: ElementOperator, tolerance: float, is_refined: bool, likely: Callable[[], Array]
-    ) -> None:
-        self.operator, self.tolerance, self._is_refined, self._likely = operator, tolerance, is_refined, likely
+    weights: Array  # by which an iterative solve weighs its residuals
+
+    def __init__(self, operator: ElementOperator, tolerance: float, is_refined: bool) -> None:
+        self.operator, self.tolerance, self._is_refined = operator, tolerance, is_refined
+        self.is_iterative = solver_name(operator.dynamics) != "direct"
         self.solves = self.iterations = self.factorings = 0
         self._kept: dict[complex, _Kept] = {}
 
@@ -77,16 +84,15 @@ class FactoredSolver:
         operator, backend = self.operator, self.operator.backend
         if not isinstance(operator, BoxOperator):
             return Factors(operator, shift, time, self._is_refined)
-        planes = operator.planes(shift, time)
-        if (is_tied := sheets_of(planes)) is not None:
-            return Sheets(backend, planes, is_tied)
-        return Relaxation(backend, planes, backend.to_host(self._likely()), operator.grid.axes[2].nodes)
+        if self.is_iterative:
+            return Relaxation(backend, operator.planes(shift, time), operator.grid.axes[2], self.weights)
+        return Sheets(backend, operator.planes(shift, time))
 
     def _factors_for(self, shift: complex, time: float) -> _Kept:
         """New ones are made once the old have wasted as much work as that takes."""
         kept = self._kept.pop(shift, None)
         if kept is None or (kept.wasted > _SOLVES_PER_FACTORING and kept.time != time):
-            self._kept = dict(list(self._kept.items())[1 - KEPT :])
+            self._kept = dict(list(self._kept.items())[1 - _KEPT :])
             kept = _Kept(self._inverse(shift, time), time, self.operator.varying(time))
             self.factorings += 1
         self._kept[shift] = kept

@@ -1,83 +1,114 @@
-"""An iterative solve for any three states: GMRES around the planes' own factors.
+"""An iterative solve for any three states: GMRES around the factors of *slabs* of planes.
 
-Planes alone would take many rounds to agree on what is smooth along the third axis. One small system, of the first few
-polynomials along it, settles that. Neutron transport knows this as synthetic acceleration.
+A slab is one element of the third axis, because motion along that axis ties an element's planes closely together.
+Every other slab is solved at once, and then those between. On a `BellLine` each plane is a slab of its own.
 """
 
-import os
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from scipy.sparse import csr_matrix, diags, identity, kron
+from scipy.sparse import csr_matrix, identity, kron
 
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
+from gpufk.pde.elements.bell import BellLine
 from gpufk.pde.elements.box_operator import Planes
+from gpufk.pde.elements.line import Line
 
-from .batch import batch_of_one, batch_of_planes
+from .batch import Batch
 from .krylov import Gmres
 
-RESTART = int(os.environ.get("RESTART", 60))
-_MODES = int(os.environ.get("MODES", 2))
+RESTART = 100
+_MODES = 2
 
 
 class Relaxation:
-    """`likely` is a guess at the weights of the nodes, and `places` are those of the third axis."""
+    """The matrix is M + rest, where M has the slabs and what leads from the second half of them to the first.
 
-    def __init__(self, backend: Backend, planes: Planes, likely: np.ndarray, places: np.ndarray) -> None:
-        # A plane takes on the rate at which paths leave it, though inside an element its own entry is nearly 0.
-        coefficients = planes.coefficients.copy()
-        coefficients[0] += planes.leaving
-        planes = replace(planes, coefficients=coefficients, coupling=planes.coupling - diags(planes.leaving.ravel()))
-        self._backend, self._planes = backend, batch_of_planes(backend, planes, np.arange(planes.length))
-        self._coupling = {way: backend.sparse_matrix(planes.coupling.T if way else planes.coupling) for way in (0, 1)}
-        self._roots = backend.to_device(np.sqrt(likely))
-        self._smooth = (
-            _Smooth(backend, planes, likely.reshape(planes.length, -1).sum(axis=0), places) if _MODES else None
-        )
+    Residuals are weighed by `weights`, a rough guess at the probability of each node.
+    """
+
+    def __init__(self, backend: Backend, planes: Planes, third: Line, weights: Array) -> None:
+        whole, slabs = planes.whole(), np.arange(planes.count) if isinstance(third, BellLine) else third.owners
+        # Counted from the middle, so that mirror images are in the same half.
+        halves = np.abs(2 * slabs - slabs[-1]) // 2 % 2
+        entries = planes.coupling.tocoo()
+        rows, columns = entries.row % planes.count, entries.col % planes.count
+
+        def part(kept: np.ndarray) -> csr_matrix:
+            return csr_matrix((entries.data[kept], (entries.row[kept], entries.col[kept])), entries.shape)
+
+        rest = part((slabs[rows] != slabs[columns]) & (halves[rows] <= halves[columns]))
+        self._rest, self._onward = _both_ways(backend, rest), _both_ways(backend, part(halves[rows] > halves[columns]))
+        self._halves = [_batch(backend, planes, whole, slabs, np.unique(slabs[halves == n])) for n in np.unique(halves)]
+        self._smooth = _Smooth(backend, whole, rest, third) if isinstance(third, BellLine) else None
+        self._backend, self._roots = backend, backend.xp.sqrt(weights)
+
+    def _swept(self, rhs: Array, out: Array, transposed: bool) -> Array:
+        """M⁻¹ rhs"""
+        out[:] = 0
+        for number, half in enumerate(self._halves[:: -1 if transposed else 1]):
+            half.solve(rhs - self._onward[transposed] @ out if number else rhs, out, transposed)
+        return out
 
     def solve(
         self, rhs: Array, out: Array, transposed: bool, change: Callable[[Array], Array] | None, tolerance: float
     ) -> int:
         """Improve `out` for the matrix plus a change, and return the iterations."""
-        xp, coupling = self._backend.xp, self._coupling[transposed]
-        metric = 1 / self._roots if transposed else self._roots
+        rest, metric = self._rest[transposed], 1 / self._roots if transposed else self._roots
 
         def matrix(vector: Array, image: Array) -> None:
             plain = vector / metric
-            self._planes.solve(coupling @ plain + change(plain) if change else coupling @ plain, image, transposed)
+            self._swept(rest @ plain + change(plain) if change else rest @ plain, image, transposed)
             image *= metric
             image += vector
 
         def preconditioner(residual: Array, step: Array) -> None:
-            step[:] = residual - metric * self._smooth.correction(residual / metric, transposed) if _MODES else residual
+            step[:] = residual
+            if self._smooth:
+                step -= metric * self._smooth.correction(residual / metric, transposed)
 
-        side, scaled = metric * self._planes.solve(rhs, xp.empty(rhs.size, rhs.dtype), transposed), metric * out
-        iterations = Gmres(self._backend, rhs.size, RESTART, rhs.dtype).solve(
-            matrix, preconditioner, side, scaled, tolerance
-        )
-        out[:] = scaled / metric
+        side, weighed = metric * self._swept(rhs, rhs.copy(), transposed), metric * out
+        gmres = Gmres(self._backend, rhs.size, RESTART, rhs.dtype)
+        iterations = gmres.solve(matrix, preconditioner, side, weighed, tolerance)
+        out[:] = weighed / metric
         return iterations
 
 
-class _Smooth:
-    """The Galerkin system for the first polynomials along the third axis, orthonormal under the weights `shares`."""
+def _both_ways(backend: Backend, matrix: csr_matrix) -> tuple[Array, Array]:
+    return backend.sparse_matrix(matrix), backend.sparse_matrix(matrix.T)
 
-    def __init__(self, backend: Backend, planes: Planes, shares: np.ndarray, places: np.ndarray) -> None:
-        roots = np.sqrt(shares)[:, None]
-        basis = np.linalg.qr(roots * np.vander((places - places.mean()) / np.ptp(places), _MODES, increasing=True))[0]
-        trial, test = (kron(identity(planes.length), part, "csr") for part in (basis / roots, basis * roots))
-        matrix = test.T @ planes.coupling @ trial
-        for a, b in np.ndindex(_MODES, _MODES):
-            own = planes.coefficients @ (basis[:, a] * basis[:, b])
-            own[np.abs(own) < 1e-13 * np.abs(planes.coefficients).max(axis=2)] = 0
-            matrix += kron(planes.plane(own), csr_matrix(([1.0], ([a], [b])), (_MODES, _MODES)), "csr")
-        self._system = batch_of_one(backend, matrix.tocsr(), np.arange(matrix.shape[0]))
-        self._down = [backend.sparse_matrix(part) for part in (test.T @ planes.coupling, (planes.coupling @ trial).T)]
+
+def _batch(backend: Backend, planes: Planes, whole: csr_matrix, slabs: np.ndarray, chosen: np.ndarray) -> Batch:
+    def unknowns(slab: int) -> np.ndarray:
+        return planes.unknowns(np.arange(planes.length))[:, slabs == slab].ravel()
+
+    def matrix(slab: int) -> csr_matrix:
+        return whole[unknowns(slab)][:, unknowns(slab)]
+
+    originals = np.minimum(chosen, slabs[-1] - chosen) if planes.is_odd else chosen
+    distinct, which = np.unique(originals, return_inverse=True)
+    places = [
+        unknowns(slab)[:: 1 if slab == original else -1] for slab, original in zip(chosen, originals, strict=True)
+    ]
+    return Batch(backend, [partial(matrix, slab) for slab in distinct], which.tolist(), places)
+
+
+class _Smooth:
+    """A fast load takes paths from plane to plane many times before they move in any. The planes alone would then take
+    many rounds to agree, so the system of the first Hermite polynomials settles that. Neutron transport knows this as
+    synthetic acceleration."""
+
+    def __init__(self, backend: Backend, whole: csr_matrix, rest: csr_matrix, third: BellLine) -> None:
+        modes, face = third.polynomials(third.nodes)[:, :_MODES], identity(whole.shape[0] // len(third))
+        trial, test = (kron(face, part, "csr") for part in (modes, modes * third.lengths[:, None]))
+        down = test.T.tocsr()
+        self._system = Batch.of_one(backend, down @ whole @ trial, np.arange(trial.shape[1]))
+        self._down = [backend.sparse_matrix(part) for part in (down @ rest, (rest @ trial).T)]
         self._up = [backend.sparse_matrix(part) for part in (trial, test)]
 
     def correction(self, step: Array, transposed: bool) -> Array:
-        """A step by the planes leaves a residual of minus the coupling times that step."""
+        """A step by the planes leaves a residual of minus the rest times that step."""
         side = self._down[transposed] @ step
         return self._up[transposed] @ self._system.solve(side, side.copy(), transposed)

@@ -4,6 +4,8 @@ The walls of all planes together form thin *sheets*. Off them the planes are ind
 at a corner. So a few solves in each plane reduce the problem to the sheets, which have only two dimensions.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy.sparse import csr_matrix
 
@@ -11,33 +13,33 @@ from gpufk.backends import Backend
 from gpufk.backends.base import Array
 from gpufk.pde.elements.box_operator import Planes
 
-from .batch import batch_of_one, batch_of_planes
-
-_MOST_ON_SHEETS = 0.2  # of the nodes
-_MOST_EXITS = 60
+from .batch import Batch
 
 
-def sheets_of(planes: Planes) -> np.ndarray | None:
-    """Which nodes of a plane are tied to other planes, if they are few and so are the ways out of them."""
-    is_tied = np.diff(planes.coupling.indptr).reshape(planes.length, -1).any(axis=1)
-    is_tied[planes.coupling.indices // planes.count] = True
-    is_thin = is_tied.mean() <= _MOST_ON_SHEETS and len(_exits(planes, planes.block(is_tied, ~is_tied))) <= _MOST_EXITS
-    return is_tied if is_thin else None
+def _batch_of_planes(backend: Backend, planes: Planes, nodes: np.ndarray) -> Batch:
+    """Each plane's matrix among those nodes. Planes that are alike, or mirror images, share their factors."""
+    originals, are_images = map(np.array, zip(*planes.likenesses(nodes), strict=True))
+    distinct, which = np.unique(originals, return_inverse=True)
+    places = planes.unknowns(nodes).T
+    places[are_images] = places[are_images, ::-1]
 
+    def matrix(plane: int) -> csr_matrix:
+        return planes.plane(planes.coefficients[..., plane])[nodes][:, nodes]
 
-def _exits(planes: Planes, outward: csr_matrix) -> np.ndarray:
-    return np.unique(np.flatnonzero(np.diff(outward.indptr)) // planes.count)
+    return Batch(backend, [partial(matrix, plane) for plane in distinct], which.tolist(), list(places))
 
 
 class Sheets:
-    def __init__(self, backend: Backend, planes: Planes, is_tied: np.ndarray) -> None:
+    def __init__(self, backend: Backend, planes: Planes) -> None:
+        is_tied = np.diff(planes.coupling.indptr).reshape(planes.length, -1).any(axis=1)
         self._xp, self._shape = backend.xp, (planes.length, planes.count)
-        self._inside, self._sheets = batch_of_planes(backend, planes, np.flatnonzero(~is_tied)), None
+        self._inside, self._sheets = _batch_of_planes(backend, planes, np.flatnonzero(~is_tied)), None
         if not is_tied.any():
             return
         outward, inward = planes.block(is_tied, ~is_tied), planes.block(~is_tied, is_tied)
         self._inward = backend.sparse_matrix(inward), backend.sparse_matrix(inward.T)
-        exits, tied = planes.unknowns(_exits(planes, outward)), planes.unknowns(np.flatnonzero(is_tied))
+        is_exit = np.diff(outward.indptr).reshape(self._shape).any(axis=1)
+        exits, tied = (planes.unknowns(np.flatnonzero(marks)) for marks in (is_exit, is_tied))
         # For each exit, where its paths go in their plane, and then how they come back to the sheets.
         stays = backend.xp.zeros((len(exits), outward.shape[0]), planes.coefficients.dtype)
         returns, on_sheets = np.zeros((len(exits), *tied.shape), stays.dtype), backend.to_device(tied)
@@ -50,7 +52,7 @@ class Sheets:
             + planes.coupling
             - csr_matrix((returns.ravel(), (rows, columns)), outward.shape)
         )
-        self._sheets = batch_of_one(backend, whole[tied.ravel()][:, tied.ravel()], tied.ravel())
+        self._sheets = Batch.of_one(backend, whole[tied.ravel()][:, tied.ravel()], tied.ravel())
         self._stays, self._exits = stays.reshape(len(exits), *self._shape), backend.to_device(exits)
 
     def solve(self, rhs: Array, transposed: bool) -> Array:

@@ -1,0 +1,69 @@
+"""How large a mesh may be, and where it is solved. Memory is estimated before anything is allocated."""
+
+from gpufk import backends
+from gpufk.backends import Backend, machine
+from gpufk.base.errors import TooLargeError
+from gpufk.pde.elements.bell import BellLine
+from gpufk.pde.elements.mesh import Mesh
+from gpufk.pde.evaluation.problem import Problem
+from gpufk.pde.evaluation.requests import Power, takes_time_steps
+from gpufk.pde.grids.kinds import third_rests
+from gpufk.pde.linear.relaxation import RESTART
+
+from .fitting import layout_for
+from .levels import levels_for
+
+VECTORS_PER_DEGREE = 20  # the most in a Krylov space
+_MOST_UNKNOWNS = 250_000
+_BYTES_PER_UNKNOWN = 12_000  # for two meshes at once, each with a few factors and a Krylov space
+_MOST_ENTRIES = 3e8  # in the factors of three states, which then take minutes
+_LEAST_FOR_A_GPU = 3e7  # entries
+
+
+def _entries(problem: Problem, mesh: Mesh) -> float:
+    """Of the factors of three states, if no two planes were alike."""
+    thickness = 1 if third_rests(problem.dynamics) or isinstance(mesh.third, BellLine) else mesh.degree + 1
+    return mesh.size * thickness * 16 * (mesh.degree + 1)
+
+
+def is_within_reach(problem: Problem, mesh: Mesh) -> bool:
+    return _entries(problem, mesh) <= _MOST_ENTRIES if mesh.domain.is_box else mesh.size <= _MOST_UNKNOWNS
+
+
+def is_worth_fitting(problem: Problem, mesh: Mesh) -> bool:
+    """Whether a coarsest mesh leaves room for a few finer ones."""
+    return _entries(problem, mesh) <= _MOST_ENTRIES / 12 if mesh.domain.is_box else mesh.size <= _MOST_UNKNOWNS / 10
+
+
+def bytes_needed(problem: Problem, mesh: Mesh) -> float:
+    if not mesh.domain.is_box:
+        return mesh.size * _BYTES_PER_UNKNOWN
+    is_complex = any(isinstance(request, Power) and any(request.frequencies) for request in problem.requests)
+    is_reduced = is_complex or any(map(takes_time_steps, problem.requests))
+    vectors = (
+        60 + (250 + RESTART) * (not third_rests(problem.dynamics)) + 3 * VECTORS_PER_DEGREE * mesh.degree * is_reduced
+    )
+    # Each entry is kept with its row, for both ways of solving, and a run may keep the factors of a few shifts.
+    factors = 24 * _entries(problem, mesh) * (3 if problem.dynamics.depends_on_time or is_complex else 1.5)
+    return factors + 8 * vectors * mesh.size
+
+
+def backend_for(problem: Problem, mesh: Mesh) -> Backend:
+    """Factors are made on the host, so it needs the memory too."""
+    name, needed = problem.method.backend, bytes_needed(problem, mesh)
+    backend = backends.select(name, large=mesh.domain.is_box and _entries(problem, mesh) > _LEAST_FOR_A_GPU)
+    if not backend.on_host and name == "auto" and (not mesh.domain.is_box or needed > backend.free_memory()):
+        backend = backends.on_host()
+    free, advice = min(backend.free_memory(), machine.free_memory()), 'scheme="graded" or ' * (not mesh.domain.is_box)
+    if needed > free or not is_within_reach(problem, mesh):
+        cause = (
+            f"needs about {needed / 1e9:.2g} GB, and {free / 1e9:.2g} GB is free" if needed > free else "is too large"
+        )
+        raise TooLargeError(f"a mesh of {mesh.size:,} unknowns {cause}: use {advice}Monte Carlo, method MonteCarlo()")
+    return backend
+
+
+def require_room(problem: Problem) -> None:
+    """Raises if no domain can hold the motion, or if the three meshes of any answer in three states cannot fit."""
+    if (domain := problem.first_domain()).is_box:
+        backend_for(problem, layout_for(problem, domain).mesh(levels_for(problem, domain, False)[2]))
