@@ -16,6 +16,7 @@ from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.requests import Flux, Histogram, observables, states_read
 from gpufk.pde.grids.domain import Domain
 from gpufk.pde.grids.kinds import in_general
+from gpufk.pde.linear.factored import solver_name
 from gpufk.problem.expressions import call
 
 from .indicators import error_shares
@@ -26,12 +27,14 @@ _LEFT_TO_THE_DEGREE = 5e-5  # an error on the coarsest mesh that halving element
 _CHEAP = 5000  # unknowns of a plane
 _BESIDE_LAYERS = 0.1  # in a plain problem, halving does little for an element that ends in a singularity
 _TIGHT = 3e-6
+_MOST_CROWDING = 4
 
 
 def is_plain(problem: Problem, domain: Domain) -> bool:
     """Whether a few digits are asked of a motion that has had time to spread, and that nothing keeps narrow.
 
-    An exit or a discount leaves the weights singular at the start.
+    An exit or a discount leaves the weights singular at the start, and a third state that moves freely smooths less
+    than white noise does.
     """
     if problem.in_time:
         has_spread = all(
@@ -39,7 +42,8 @@ def is_plain(problem: Problem, domain: Domain) -> bool:
         )
     else:
         has_spread = math.isinf(problem.setting.horizon)
-    return has_spread and problem.method.rtol > _TIGHT and not (domain.absorbs or problem.dynamics.depends_on_time)
+    is_narrow = domain.absorbs or problem.dynamics.depends_on_time or solver_name(problem.dynamics) == "planes"
+    return has_spread and problem.method.rtol > _TIGHT and not is_narrow
 
 
 def layout_for(problem: Problem, domain: Domain) -> Layout:
@@ -63,11 +67,15 @@ def fitted(problem: Problem, layout: Layout, space: ElementSpace) -> tuple[Layou
     for need, line, outline in zip(error_shares(problem, space), lines, layout.outlines, strict=False):
         edges = np.isin(outline.edges, [focus.place for focus in outline.foci])
         has_layers = (edges[1:] | edges[:-1])[line.parents]
-        needs.append(need * (line.parents >= 0) * np.where(has_layers, beside_layers, 1))
+        needs.append(need if outline.bell else need * (line.parents >= 0) * np.where(has_layers, beside_layers, 1))
     allowed = max(3 * problem.method.rtol, _LEFT_TO_THE_DEGREE) * max(1, math.prod(space.grid.shape[:2]) / _CHEAP) ** 2
     worst = max(need.max() for need in needs)
     threshold, outlines = max(allowed, _NEAR_THE_WORST * worst), []
     for outline, line, need in zip(layout.outlines, lines, needs, strict=False):
+        if outline.bell:
+            is_sparse = need.max() > threshold and outline.crowding < _MOST_CROWDING
+            outlines.append(replace(outline, crowding=outline.crowding + is_sparse))
+            continue
         edges, split = np.array(outline.edges), line.parents[need > threshold]
         split = split[np.diff(edges)[split] > 1e-9 * np.abs(edges[split])]
         outlines.append(outline.with_edges((edges[split] + edges[split + 1]) / 2))

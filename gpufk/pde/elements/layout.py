@@ -33,6 +33,7 @@ from .mesh import Focus, Layout, Outline
 
 # A corner's solution varies with y and with the cube root of the distance from the wall, so layers of q shrink faster.
 _ACROSS_A_WALL, _ALONG_A_WALL = Focus(0, 0.08, 1.4), Focus(0, 0.25, 1.0)
+_ACROSS_SMOOTH_PATHS = Focus(0, 0.13, 0.85)  # where y has no white noise, that root is a square one
 _AT_THE_END_OF_A_REST = Focus(0, 0.15, 0.6)
 _MILD = Focus(0, 0.2, 0.6)
 _BULK = np.array([-1, -0.5, -0.22, 0, 0.22, 0.5, 1])  # of an axis that holds seven deviations each way
@@ -203,7 +204,8 @@ def _mark_walls(dynamics: Dynamics, domain: Domain, sketches: list[_Sketch], tim
                 sketch.focus_on(wall, _AT_THE_END_OF_A_REST)
             else:
                 speed = substituted(dynamics.drifts[sketch.key], {sketch.key: number(wall)})
-                sketch.focus_on(wall, _ACROSS_A_WALL)
+                is_shaken = not speed.variables.isdisjoint(dynamics.rough)
+                sketch.focus_on(wall, _ACROSS_A_WALL if is_shaken or not domain.is_box else _ACROSS_SMOOTH_PATHS)
                 for other in (other for other in sketches if other is not sketch and not other.bell):
                     # A corner is where the state turns round on its wall, if one other state decides that.
                     for turning in [0.0] if speed == variable(other.key) else other.zeros([speed]):

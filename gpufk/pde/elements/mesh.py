@@ -49,13 +49,14 @@ class Outline:
     is_mirrored: bool = False  # then the edges and foci are those from 0 up
     atom: float | None = None  # where the state starts, if it may stay there for a while
     bell: Law | None = None  # the stationary law of a state that needs no elements
+    crowding: int = 1  # by which its nodes are multiplied
 
     def with_edges(self, more: np.ndarray) -> Self:
         return replace(self, edges=tuple(np.union1d(self.edges, np.abs(more) if self.is_mirrored else more).tolist()))
 
     def line(self, level: Level) -> Line:
         if self.bell:
-            return BellLine.of(self.bell, 2 * level.degree * level.pieces + 2)
+            return BellLine.of(self.bell, (2 * level.degree + 2) * self.crowding)
         foci, elements = {focus.place: focus for focus in self.foci}, []
         for parent, ends in enumerate(itertools.pairwise(self.edges)):
             for low, high in itertools.pairwise(np.linspace(*ends, level.pieces + 1).tolist()):

@@ -72,7 +72,7 @@ class FactoredSolver:
     """With the arguments of `LinearSolver`. The matrix is the factored one plus a change, and only that change is ever
     applied: the whole matrix, whose thinnest elements have entries of 1e15, would drown a residual in rounding."""
 
-    weights: Array  # by which an iterative solve weighs its residuals
+    weights: np.ndarray  # by which an iterative solve weighs its residuals
 
     def __init__(self, operator: ElementOperator, tolerance: float, is_refined: bool) -> None:
         self.operator, self.tolerance, self._is_refined = operator, tolerance, is_refined
@@ -85,7 +85,8 @@ class FactoredSolver:
         if not isinstance(operator, BoxOperator):
             return Factors(operator, shift, time, self._is_refined)
         if self.is_iterative:
-            return Relaxation(backend, operator.planes(shift, time), operator.grid.axes[2], self.weights)
+            is_noisy = operator.dynamics.states[2].key in operator.dynamics.rough
+            return Relaxation(backend, operator.planes(shift, time), operator.grid.axes[2], is_noisy, self.weights)
         return Sheets(backend, operator.planes(shift, time))
 
     def _factors_for(self, shift: complex, time: float) -> _Kept:

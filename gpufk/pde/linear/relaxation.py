@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from scipy.linalg import eig
 from scipy.sparse import csr_matrix, identity, kron
 
 from gpufk.backends import Backend
@@ -29,7 +30,7 @@ class Relaxation:
     Residuals are weighed by `weights`, a rough guess at the probability of each node.
     """
 
-    def __init__(self, backend: Backend, planes: Planes, third: Line, weights: Array) -> None:
+    def __init__(self, backend: Backend, planes: Planes, third: Line, is_noisy: bool, weights: np.ndarray) -> None:
         whole, slabs = planes.whole(), np.arange(planes.count) if isinstance(third, BellLine) else third.owners
         # Counted from the middle, so that mirror images are in the same half.
         halves = np.abs(2 * slabs - slabs[-1]) // 2 % 2
@@ -42,8 +43,8 @@ class Relaxation:
         rest = part((slabs[rows] != slabs[columns]) & (halves[rows] <= halves[columns]))
         self._rest, self._onward = _both_ways(backend, rest), _both_ways(backend, part(halves[rows] > halves[columns]))
         self._halves = [_batch(backend, planes, whole, slabs, np.unique(slabs[halves == n])) for n in np.unique(halves)]
-        self._smooth = _Smooth(backend, whole, rest, third) if isinstance(third, BellLine) else None
-        self._backend, self._roots = backend, backend.xp.sqrt(weights)
+        self._smooth = _Smooth(backend, whole, rest, _slowest_modes(planes, weights)) if is_noisy else None
+        self._backend, self._roots = backend, backend.to_device(np.sqrt(weights))
 
     def _swept(self, rhs: Array, out: Array, transposed: bool) -> Array:
         """M⁻¹ rhs"""
@@ -95,14 +96,22 @@ def _batch(backend: Backend, planes: Planes, whole: csr_matrix, slabs: np.ndarra
     return Batch(backend, [partial(matrix, slab) for slab in distinct], which.tolist(), places)
 
 
+def _slowest_modes(planes: Planes, weights: np.ndarray) -> list[np.ndarray]:
+    """[plane, mode]: right and left eigenvectors of the third state's own motion, averaged over a plane."""
+    shares, entries, count = weights.reshape(planes.length, -1).sum(axis=1), planes.coupling.tocoo(), planes.count
+    places = entries.row % count, entries.col % count
+    motion = csr_matrix((entries.data.real * shares[entries.row // count], places), (count, count)).toarray()
+    rates, left, right = eig(motion + np.diag(shares @ planes.coefficients[0].real), left=True)
+    return [(modes.real + modes.imag)[:, np.argsort(rates.real)[:_MODES]] for modes in (right, left)]
+
+
 class _Smooth:
-    """A fast load takes paths from plane to plane many times before they move in any. The planes alone would then take
-    many rounds to agree, so the system of the first Hermite polynomials settles that. Neutron transport knows this as
+    """Fast noise takes paths from slab to slab many times before they move in any plane. The slabs alone would then take
+    many rounds to agree, so the system of that noise's slowest modes settles that. Neutron transport knows this as
     synthetic acceleration."""
 
-    def __init__(self, backend: Backend, whole: csr_matrix, rest: csr_matrix, third: BellLine) -> None:
-        modes, face = third.polynomials(third.nodes)[:, :_MODES], identity(whole.shape[0] // len(third))
-        trial, test = (kron(face, part, "csr") for part in (modes, modes * third.lengths[:, None]))
+    def __init__(self, backend: Backend, whole: csr_matrix, rest: csr_matrix, modes: list[np.ndarray]) -> None:
+        trial, test = (kron(identity(whole.shape[0] // len(part)), part, "csr") for part in modes)
         down = test.T.tocsr()
         self._system = Batch.of_one(backend, down @ whole @ trial, np.arange(trial.shape[1]))
         self._down = [backend.sparse_matrix(part) for part in (down @ rest, (rest @ trial).T)]
