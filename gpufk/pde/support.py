@@ -14,7 +14,7 @@ from gpufk.problem.quantities import CrossingRate, Density, ExitProbability
 from .grids.kinds import axes_of, on_its_grid, third_rests, with_grid_keys
 from .quantities.crossing_rate import surfaces_of
 from .quantities.deformation import without_deformation
-from .quantities.passage import exact_regions
+from .quantities.passage import exact_regions, has_brownian_limit
 
 _USE_PATHS = ": use Monte Carlo, method MonteCarlo()"
 
@@ -71,10 +71,8 @@ def _is_slanted_twice(case: Case) -> bool:
 
 
 def _is_brownian(case: Case) -> bool:
-    """Whether a crossing is one of an undiscounted integral."""
     assert isinstance(case.quantity, PassageQuantity)
-    functional = without_deformation(case.dynamics, bind_passage(case.dynamics, case.quantity).functional)
-    return bool(functional and functional.accumulates and functional.final.is_number and not functional.discount)
+    return has_brownian_limit(case.dynamics, bind_passage(case.dynamics, case.quantity))
 
 
 def _has_sides(case: Case) -> bool:

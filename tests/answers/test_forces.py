@@ -317,7 +317,7 @@ def test_monte_carlo_takes_the_weak_noise():
 
 def test_grids_that_do_not_agree_are_not_vouched_for(monkeypatch):
     monkeypatch.setattr("gpufk.pde.accuracy.refinement._LADDERS", {"graded": (4, 6, 8)})
-    monkeypatch.setattr("gpufk.pde.accuracy.ladder._LEVELS", ((1, 1), (1, 1), (2, 1), (3, 1)))
+    monkeypatch.setattr("gpufk.pde.accuracy.levels._LEVELS", ((1, 1), (1, 1), (2, 1), (3, 1)))
     monkeypatch.setattr("gpufk.pde.accuracy.ladder._MOST_FITS", 0)
     with pytest.warns(fk.AccuracyWarning, match="neither the value nor its error can be trusted"):
         fk.solve(STIFF_STOP, fk.Mean("y**2", inf), fk.PDE())

@@ -176,20 +176,6 @@ def test_full_hardening_is_the_linear_oscillator():
     )
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"hardening": 0.1},
-        {"force": "-delta"},
-        {"noise": fk.OrnsteinUhlenbeck(1, 1)},
-        {"noise": fk.KanaiTajimi(1, 1, 1)},
-    ],
-)
-def test_the_pde_refuses_a_third_state(options):
-    with pytest.raises(ValueError, match="MonteCarlo"):
-        fk.solve(fk.ElastoPlastic(0.25, **options), fk.Mean("y**2", 1), fk.PDE())
-
-
 @pytest.mark.parametrize("method", [fk.PDE(), SAMPLED], ids=["pde", "mc"])
 @pytest.mark.parametrize(
     "model",

@@ -95,12 +95,12 @@ def test_an_exit_that_never_comes_is_an_error(monkeypatch):
 
 def test_the_brownian_limit_is_marked_and_its_error_covers_the_truth():
     model, quantity = fk.ElastoPlastic(0.25), fk.Crossing("x", 10, [100, 200])
-    limit = fk.solve(model, quantity)
+    limit = fk.solve(model, quantity, by_name := fk.PDE(brownian_limit=True))
     assert limit.info["asymptotic"]
     np.testing.assert_allclose(limit.value, crossing_probability(0.5110273 * np.array([100, 200]), 10), rtol=1e-4)
     assert_agree(limit, fk.solve(model, quantity, fk.MonteCarlo(2000, 1)))
     with pytest.warns(fk.AccuracyWarning, match="Brownian limit holds for levels above"):
-        fk.solve(model, fk.Crossing("x", 0.5, 1))
+        fk.solve(model, fk.Crossing("x", 0.5, 1), by_name)
 
 
 @pytest.mark.parametrize(

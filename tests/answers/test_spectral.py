@@ -149,7 +149,7 @@ def test_an_option_of_a_grid_means_the_graded_scheme_and_elements_refuse_it(opti
 
 def test_elements_refuse_a_gpu_and_a_look_at_the_grid():
     with pytest.raises(ValueError, match='drop backend="cuda"'):
-        fk.PDE(scheme="spectral", backend="cuda")
+        fk.solve(YIELDING, ENERGY, fk.PDE(scheme="spectral", backend="cuda"))
     with pytest.raises(ValueError, match='drop scheme="spectral"'):
         fk.generator(YIELDING, fk.PDE(scheme="spectral"))
 
@@ -162,7 +162,7 @@ def test_a_force_that_jumps_along_a_curve_goes_to_the_graded_scheme():
 
 
 def test_the_graded_scheme_takes_over_where_elements_fall_short(monkeypatch):
-    monkeypatch.setattr("gpufk.pde.accuracy.ladder._LEVELS", ((1, 1), (1, 1), (2, 1), (3, 1)))
+    monkeypatch.setattr("gpufk.pde.accuracy.levels._LEVELS", ((1, 1), (1, 1), (2, 1), (3, 1)))
     with pytest.warns(fk.AccuracyWarning, match="was missed"):
         fk.solve(YIELDING, ENERGY, fk.PDE(scheme="spectral"))
     result = fk.solve(YIELDING, ENERGY)
@@ -194,6 +194,6 @@ def test_finished_meshes_are_not_solved_again_and_the_graded_scheme_does_not_tak
         patch.setattr(schemes, "by_elements", interrupted)
         fk.solve(YIELDING, ENERGY, checkpoint=tmp_path)
     with monkeypatch.context() as patch:
-        patch.setattr("gpufk.pde.accuracy.ladder._MOST_UNKNOWNS", 3000)  # room for the trial mesh alone
+        patch.setattr("gpufk.pde.accuracy.room._MOST_UNKNOWNS", 3000)  # room for the trial mesh alone
         assert fk.solve(YIELDING, ENERGY, checkpoint=tmp_path).value == unbroken.value
     assert fk.solve(YIELDING, ENERGY, fk.PDE(scheme="graded"), checkpoint=tmp_path).info["scheme"] == "graded"

@@ -70,7 +70,7 @@ def test_bad_arguments(make, message):
 @pytest.mark.parametrize(
     ("model", "quantity", "method", "message"),
     [
-        (chain(2), fk.Mean("x1", 1), fk.PDE(), "at most two states, and this model has 4.*MonteCarlo"),
+        (chain(2), fk.Mean("x1", 1), fk.PDE(), "at most three states, and this problem has 4.*MonteCarlo"),
         (chain(2), fk.Density(1), None, "one or two states, and this model has 4"),
         (chain(2), fk.Mean("w", 1), None, "unknown name 'w'"),
         (chain(2), fk.ImpactRate(), None, "[Ii]mpact"),

@@ -45,8 +45,8 @@ def error_of_the_last(values: np.ndarray, scale: np.ndarray | None = None) -> np
     """`values` has a row for each of three meshes whose errors fall about geometrically, in size if not in sign.
 
     The last change is then mostly the error of the mesh before. The change before that guards against two meshes
-    agreeing by chance, and where the two show slow convergence, the rest of their series is added up. Neighbours on a
-    curve, or all cells of a field with a `scale`, are judged together, which is steadier.
+    agreeing by chance, and where the two show slow convergence, the rest of their series is added up. All cells of a
+    field with a `scale` are judged together, which is steadier.
     """
     changes = np.abs(np.diff(values, axis=0))
     earlier, later = (changes / scale).max(axis=1)[:, None] * scale if scale is not None else changes

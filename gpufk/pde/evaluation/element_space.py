@@ -35,7 +35,7 @@ class ElementSpace(Space):
         operator = (BoxOperator if mesh.domain.is_box else ElementOperator)(in_general(dynamics), mesh, backend)
         super().__init__(dynamics, operator, FactoredSolver(operator, tolerance, is_refined))
         if self.solver.is_iterative:  # a steeper bell would misjudge corners so badly that GMRES stalls
-            self.solver.weights = math.prod(mesh.spread(axis, self._bell_along(axis, 3)) for axis in range(3)).ravel()
+            self.solver.weights = np.ravel(math.prod(mesh.spread(axis, self._bell_along(axis, 3)) for axis in range(3)))
 
     def _sample(self, node: Node) -> Array:
         return self.backend.to_device(self.operator.sample(node).copy())

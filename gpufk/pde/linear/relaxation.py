@@ -106,9 +106,11 @@ def _slowest_modes(planes: Planes, weights: np.ndarray) -> list[np.ndarray]:
 
 
 class _Smooth:
-    """Fast noise takes paths from slab to slab many times before they move in any plane. The slabs alone would then take
-    many rounds to agree, so the system of that noise's slowest modes settles that. Neutron transport knows this as
-    synthetic acceleration."""
+    """Fast noise takes paths from slab to slab many times before they move in any plane.
+
+    The slabs alone would then take many rounds to agree, so the system of that noise's slowest modes settles that.
+    Neutron transport knows this as synthetic acceleration.
+    """
 
     def __init__(self, backend: Backend, whole: csr_matrix, rest: csr_matrix, modes: list[np.ndarray]) -> None:
         trial, test = (kron(identity(whole.shape[0] // len(part)), part, "csr") for part in modes)

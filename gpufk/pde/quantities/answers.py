@@ -30,6 +30,10 @@ def changed(later: Later, change: Callable[[Estimate], Any]) -> Later:
     return read
 
 
+def noted(later: Later, **info: Any) -> Later:
+    return lambda: replace(estimate := later(), info=estimate.info | info)
+
+
 def clipped(later: Later, highest: float = math.inf) -> Later:
     """The graded scheme is not monotone, so it may step over a bound by less than its error."""
     return changed(later, lambda estimate: (np.clip(estimate.value, 0, highest), estimate.error))

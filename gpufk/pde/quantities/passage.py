@@ -21,7 +21,7 @@ from gpufk.problem.expressions import ONE, Node, call, evaluate
 from gpufk.problem.methods import PDE
 from gpufk.problem.motion import Motion
 
-from .answers import Ask, Later, changed, clipped, joined, known, over_times
+from .answers import Ask, Later, changed, clipped, joined, known, noted, over_times
 from .brownian import crossing_probability
 from .deformation import as_a_region, without_deformation
 
@@ -37,13 +37,20 @@ def exact_regions(dynamics: Motion, method: PDE, bound: Passage) -> list[tuple[R
     return None if len(found) < len(bound.levels) or method.brownian_limit or is_beyond_a_grid else found
 
 
+def has_brownian_limit(dynamics: Motion, bound: Passage) -> bool:
+    """Whether the crossing is one of an undiscounted integral."""
+    functional = without_deformation(dynamics, bound.functional)
+    return bool(functional and functional.accumulates and functional.final.is_number and not functional.discount)
+
+
 def passage(dynamics: Motion, method: PDE, ask: Ask, quantity: PassageQuantity) -> Later:
     bound = bind_passage(dynamics, quantity)
     times = np.atleast_1d(quantity.times) if isinstance(quantity, quantities.Crossing) else None
     if regions := exact_regions(dynamics, method, bound):
         if times is None:
             bound.require_reachable(dynamics, float(bound.levels.max()))
-        return joined([_exactly(dynamics, ask, region, final, quantity) for region, final in regions])
+        exact = joined([_exactly(dynamics, ask, region, final, quantity) for region, final in regions])
+        return noted(exact, asymptotic=False) if has_brownian_limit(dynamics, bound) else exact
     functional = without_deformation(dynamics, bound.functional)
     assert functional is not None, "support.py refuses it"
     if dynamics.depends_on_time:
