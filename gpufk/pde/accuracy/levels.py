@@ -1,6 +1,5 @@
 """The levels of a refinement."""
 
-import itertools
 from collections.abc import Sequence
 
 from gpufk.pde.elements.mesh import Level
@@ -24,7 +23,9 @@ def levels_for(problem: Problem, domain: Domain, is_stepped: bool) -> Sequence[L
     is_inelastic = any(restitution < 0.9 for _, restitution in problem.dynamics.impacts)
     deepening = 2.5 if is_inelastic and not domain.absorbs and any(map(counts, requests)) else 1
     if domain.is_box:
-        depths = (first_depth + n * _LAYERS_OF_A_BOX for n in itertools.count())
-        return [Level(degree, depth * deepening) for degree, depth in zip(_DEGREES_OF_A_BOX, depths, strict=False)]
+        return [
+            Level(degree, (first_depth + n * _LAYERS_OF_A_BOX) * deepening, is_gradual=True)
+            for n, degree in enumerate(_DEGREES_OF_A_BOX)
+        ]
     pairs = _LEVELS if is_stepped else _LEVELS_FOR_MANY if rtol < _MANY_DIGITS else _LEVELS[1:]
     return [Level(degree, (first_depth + n) * deepening, pieces) for n, (degree, pieces) in enumerate(pairs)]

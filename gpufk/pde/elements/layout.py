@@ -191,6 +191,13 @@ def _across(domain: Domain, key: str, places: Any) -> dict[str, Any]:
     return dict(zip(along, map(np.ravel, np.meshgrid(*along.values())), strict=True))
 
 
+def _one_move(dynamics: Dynamics, domain: Domain, times: np.ndarray) -> float:
+    """How far a resting state gets in one visit to a wall. Its own walls have layers that wide, however far apart they
+    are, and meshes that all miss such a layer agree on a wrong value."""
+    on_walls = _across(domain, "q", domain.q_range) | {"plastic": 1.0}
+    return _largest(dynamics.states[2].drift, on_walls, times) * domain.pace or math.inf
+
+
 def _mark_walls(dynamics: Dynamics, domain: Domain, sketches: list[_Sketch], times: np.ndarray) -> None:
     for sketch, sides in zip(sketches, domain.all_sides, strict=False):
         for wall, kind in zip(sketch.interval, sides, strict=True):
@@ -202,6 +209,7 @@ def _mark_walls(dynamics: Dynamics, domain: Domain, sketches: list[_Sketch], tim
                 sketch.scales.append((wall, _WIDTHS_PER_ELEMENT * width, _MILD.ratio))
             elif sketch.rests:
                 sketch.focus_on(wall, _AT_THE_END_OF_A_REST)
+                sketch.scales.append((wall, _one_move(dynamics, domain, times), _AT_THE_END_OF_A_REST.ratio))
             else:
                 speed = substituted(dynamics.drifts[sketch.key], {sketch.key: number(wall)})
                 is_shaken = not speed.variables.isdisjoint(dynamics.rough)

@@ -22,6 +22,9 @@ class Level(NamedTuple):
     degree: int
     depth: float  # about how many layers lead into a corner
     pieces: int = 1  # into which each element of the outline is cut
+    # Whether the layers reach exactly that deep. A depth that grows slowly would else leave the innermost element, and
+    # its error, the same on three meshes.
+    is_gradual: bool = False
 
 
 class Focus(NamedTuple):
@@ -67,7 +70,8 @@ class Outline:
                     is_guard = not self.guards[0] <= parent < len(self.edges) - 1 - self.guards[1]
                     elements.append((low, high - low, level.degree // 2 + 1 if is_guard else level.degree, parent))
                     continue
-                reaches = np.append((high - low) * focus.ratio ** np.arange(layers + 1), 0)
+                ratio = focus.ratio ** (focus.layers * level.depth / layers if level.is_gradual else 1)
+                reaches = np.append((high - low) * ratio ** np.arange(layers + 1), 0)
                 lows = low + reaches[1:] if focus.place == low else np.append(low, high - reaches[1:-1])
                 degrees = np.linspace(level.degree, _INNERMOST_DEGREE, layers + 1).round().astype(int)
                 inward = list(zip(lows, -np.diff(reaches), degrees, [parent] + [-1] * layers, strict=True))

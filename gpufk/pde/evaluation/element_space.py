@@ -11,7 +11,7 @@ from gpufk.pde.elements.bell import BellLine
 from gpufk.pde.elements.box_operator import BoxOperator
 from gpufk.pde.elements.mesh import Mesh
 from gpufk.pde.elements.operator import ElementOperator
-from gpufk.pde.grids.kinds import in_general
+from gpufk.pde.grids.kinds import in_general, third_rests
 from gpufk.pde.grids.stencils import places_of_start
 from gpufk.pde.linear.factored import FactoredSolver
 from gpufk.problem.expressions import Node, evaluate, number, substituted
@@ -22,6 +22,7 @@ from .requests import Flux
 from .space import Space
 
 _SHARE_OF_AN_ATOM = 0.05
+_SLOWNESS_OF_A_REST = 1e-4  # a state that moves only on walls may wander for far longer than the others remember
 
 
 class ElementSpace(Space):
@@ -36,6 +37,10 @@ class ElementSpace(Space):
         super().__init__(dynamics, operator, FactoredSolver(operator, tolerance, is_refined))
         if self.solver.is_iterative:  # a steeper bell would misjudge corners so badly that GMRES stalls
             self.solver.weights = np.ravel(math.prod(mesh.spread(axis, self._bell_along(axis, 3)) for axis in range(3)))
+
+    @property
+    def lift(self) -> float:
+        return super().lift * (_SLOWNESS_OF_A_REST if third_rests(self.dynamics) else 1)
 
     def _sample(self, node: Node) -> Array:
         return self.backend.to_device(self.operator.sample(node).copy())

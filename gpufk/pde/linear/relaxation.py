@@ -44,7 +44,15 @@ class Relaxation:
         self._rest, self._onward = _both_ways(backend, rest), _both_ways(backend, part(halves[rows] > halves[columns]))
         self._halves = [_batch(backend, planes, whole, slabs, np.unique(slabs[halves == n])) for n in np.unique(halves)]
         self._smooth = _Smooth(backend, whole, rest, _slowest_modes(planes, weights)) if is_noisy else None
-        self._backend, self._roots = backend, backend.to_device(np.sqrt(weights))
+        self._backend = backend
+        self._roots = self._with_crowds(backend.to_device(weights), planes) ** 0.5
+
+    def _with_crowds(self, weights: Array, planes: Planes) -> Array:
+        """Paths that chatter to rest on a wall crowd its thinnest elements, beside which no other residual would count.
+        One sweep shows where."""
+        guess = weights.astype(planes.coefficients.dtype)
+        later = abs(self._swept(guess, guess.copy(), transposed=True))
+        return weights + later / (later * self._backend.to_device(1 - planes.coefficients[1].real.ravel())).sum()
 
     def _swept(self, rhs: Array, out: Array, transposed: bool) -> Array:
         """M⁻¹ rhs"""
