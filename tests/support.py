@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -73,6 +74,26 @@ def assert_right(result, exact, rtol=1e-4):
 
 def assert_agree(pde, sampled):
     assert np.all(np.abs(pde.value - sampled.value) <= pde.error + 4 * sampled.error), (pde, sampled)
+
+
+def hunted(usual):
+    """The numbers of a hunt's draws. GPUFK_HUNT=300 takes that many, and GPUFK_HUNT=300:400 another stretch."""
+    return range(*map(int, os.environ.get("GPUFK_HUNT", str(usual)).split(":")))
+
+
+def attempt(model, quantity, method):
+    """None if the method does not stand behind an answer in the time that it has."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fk.AccuracyWarning)
+        try:
+            result = fk.solve(model, quantity, method)
+        except fk.SolverError:
+            return None
+    return None if "trusted" in " ".join(result.info.get("warnings", ())) else result
+
+
+def miss_over_error(ours, other, deviations=1):
+    return 0.0 if other is None else abs(ours.value - other.value) / (ours.error + deviations * other.error + 1e-300)
 
 
 def command(*arguments):

@@ -42,6 +42,13 @@ def is_confined(dynamics: Oscillator) -> bool | None:
     return True
 
 
+def is_held_by_hardening(dynamics: Motion) -> bool:
+    """Whether it is a damped bilinear oscillator, which always settles."""
+    if not isinstance(dynamics, Oscillator) or not (dynamics.yields and dynamics.is_linear):
+        return False
+    return min(dynamics.damping, dynamics.stiffness, dynamics.hardening) > 0
+
+
 def known_memory(dynamics: Motion) -> float:
     """About the time in which it forgets its start, or 0 unless the equations show that it does."""
     if isinstance(dynamics, Oscillator):

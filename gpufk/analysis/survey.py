@@ -19,7 +19,7 @@ from .ensemble import MOST_STEPS, TURN_PER_STEP, Ensemble, rounded
 from .general_ensemble import GeneralEnsemble
 from .oscillator import Oscillator
 from .oscillator_ensemble import OscillatorEnsemble
-from .stationarity import known_memory, require_stationary
+from .stationarity import is_held_by_hardening, known_memory, require_stationary
 from .timeline import pieces
 
 # Half of the paths feel this much more noise, which takes them as far as a true path goes once in about 1e10.
@@ -43,6 +43,7 @@ class Survey:
     memory: float  # the time in which it forgets its start; the horizon if it has not by then
     deformations: Range  # the reach of an oscillator's `delta`
     duration: float  # for which the paths were followed
+    is_unsettled: bool = False  # though it will settle: `memory` is then only the least that it can be
 
     def deformations_by(self, dynamics: Oscillator, horizon: float) -> Range:
         """The survey ends once the motion has settled, but a `delta` that nothing holds back wanders on."""
@@ -118,10 +119,22 @@ def _settle(ensemble: Ensemble, horizon: float) -> Survey:
         return _summary(ensemble, horizon)
     if memory := known_memory(dynamics):  # it does settle, but slowly
         return _summary(ensemble, max(memory, ensemble.time))
+    if is_held_by_hardening(dynamics):  # where yields are rare, the deformation outlasts any run of paths
+        return replace(_summary(ensemble, ensemble.time), is_unsettled=True)
     raise NeverSettles(
         f"this model shows no stationary state by t = {ensemble.time:.3g}: it drifts away, or settles too slowly. "
         "Ask for finite times"
     )
+
+
+def memory_of(dynamics: Motion) -> float:
+    """For a run of paths that must outlast it."""
+    if (found := survey(dynamics, math.inf)).is_unsettled:
+        raise NeverSettles(
+            f"this model's deformation has not settled by t = {found.duration:.3g}, which is too slow for paths: "
+            "ask for finite times, or use the PDE"
+        )
+    return found.memory
 
 
 def _least_memory(dynamics: Motion) -> float:

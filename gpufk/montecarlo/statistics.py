@@ -16,7 +16,7 @@ from gpufk.analysis.functionals import (
 )
 from gpufk.analysis.histogram import cells_for, view_of
 from gpufk.analysis.passages import bind_passage, rising_through
-from gpufk.analysis.survey import Survey, survey
+from gpufk.analysis.survey import Survey, memory_of, survey
 from gpufk.analysis.timeline import onset_of_chance
 from gpufk.backends.base import Array
 from gpufk.problem import quantities
@@ -74,7 +74,7 @@ class Planner:
 
     def settled(self) -> float:
         if self.burn_in is None:
-            memory = survey(self.dynamics, math.inf).memory
+            memory = memory_of(self.dynamics)
             self.burn_in = self._on_steps(1.25 * self._e_folds * memory * self.patience)
         return self.burn_in
 
@@ -158,7 +158,7 @@ class Planner:
         return without_exact_integrals(self.dynamics, PathFunctional(integral=self.dynamics.observable(text)))
 
     def _about_power(self, *pair: PathFunctional) -> tuple[Kind, Callable[[Survey], Extent]]:
-        memory = survey(self.dynamics, math.inf).memory
+        memory = memory_of(self.dynamics)
         is_random = all(self.dynamics.is_random(functional.final + functional.integral) for functional in pair)
         return Kind.BY_CHANCE if is_random else Kind.CERTAIN, self._extent(memory, *pair, per=memory)
 

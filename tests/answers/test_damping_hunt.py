@@ -3,14 +3,13 @@
 GPUFK_HUNT=300 runs that many. Each records its miss over its reported error as the property "ratios".
 """
 
-import os
-import warnings
 from math import inf
 
 import numpy as np
 import pytest
 
 import gpufk as fk
+from tests.support import attempt, hunted, miss_over_error
 
 DEVIATIONS = 4.5
 
@@ -40,19 +39,8 @@ def draw(number):
     return model, questions[random.integers(len(questions))]
 
 
-def attempt(model, quantity, method):
-    """None if the method does not stand behind an answer in the time that it has."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", fk.AccuracyWarning)
-        try:
-            result = fk.solve(model, quantity, method)
-        except fk.SolverError:
-            return None
-    return None if "trusted" in " ".join(result.info.get("warnings", ())) else result
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("number", range(int(os.environ.get("GPUFK_HUNT", "10"))))
+@pytest.mark.parametrize("number", hunted(10))
 def test_the_error_is_honest(number, record_property):
     model, quantity = draw(number)
     loose, usual = (fk.solve(model, quantity, fk.PDE(rtol, "spectral")) for rtol in (1e-2, 1e-4))
@@ -65,16 +53,11 @@ def test_the_error_is_honest(number, record_property):
         )
     )
 
-    def ratio(ours, other, deviations=1):
-        return (
-            0.0 if other is None else abs(ours.value - other.value) / (ours.error + deviations * other.error + 1e-300)
-        )
-
     ratios = {
-        "loose": ratio(loose, tight or usual),
-        "usual": ratio(usual, tight),
-        "graded": ratio(usual, graded),
-        "sampled": ratio(usual, sampled, DEVIATIONS),
+        "loose": miss_over_error(loose, tight or usual),
+        "usual": miss_over_error(usual, tight),
+        "graded": miss_over_error(usual, graded),
+        "sampled": miss_over_error(usual, sampled, DEVIATIONS),
     }
     record_property("ratios", ratios)
     assert max(ratios.values()) <= 1, (model, quantity, ratios)

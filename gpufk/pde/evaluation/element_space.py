@@ -22,7 +22,7 @@ from .requests import Flux
 from .space import Space
 
 _SHARE_OF_AN_ATOM = 0.05
-_SLOWNESS_OF_A_REST = 1e-4  # a state that moves only on walls may wander for far longer than the others remember
+_LIFT_OF_A_REST = 1e-7  # of the motion's own rate, which leaves the factors half of their digits
 
 
 class ElementSpace(Space):
@@ -40,7 +40,9 @@ class ElementSpace(Space):
 
     @property
     def lift(self) -> float:
-        return super().lift * (_SLOWNESS_OF_A_REST if third_rests(self.dynamics) else 1)
+        """A state that moves only on walls may wander for far longer than the others remember."""
+        is_slow = self.grid.domain.is_box and third_rests(self.dynamics)
+        return _LIFT_OF_A_REST / self.grid.domain.pace if is_slow else super().lift
 
     def _sample(self, node: Node) -> Array:
         return self.backend.to_device(self.operator.sample(node).copy())
