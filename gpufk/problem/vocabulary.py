@@ -48,6 +48,7 @@ _DESCRIBED: dict[str, Kinds] = {
     "constraints": _CONSTRAINTS,
 }
 _FREQUENCY_UNITS = {"hz": "Hz", "rad/s": "rad/s"}
+_TRUTHS = {"true": True, "false": False}
 # A key that only the other constructor has.
 _CONSTRUCTORS = {"period": ".from_structure", "sides": ".from_psd", "per": ".from_psd", "value": ".from_psd"}
 
@@ -137,6 +138,11 @@ def read_entry(key: str, value: Any, label: str) -> Any:
         return build(value, _DESCRIBED[key])
     if isinstance(value, str) and key in _NAMES:
         return value.strip()
+    if key == "states":
+        names = value.split(",") if isinstance(value, str) else value
+        return [read_entry("state", name, label) for name in names] if isinstance(names, list) else value
+    if key == "brownian_limit":
+        return _TRUTHS.get(value.strip().lower(), value) if isinstance(value, str) else value
     if key in _EXPRESSIONS:
         return repr(value) if type(value) in (int, float) else value
     if isinstance(value, str) and key in _WORDS:

@@ -63,6 +63,14 @@ def test_the_pde_gives_the_grids_that_it_had_time_for(scheme, rtol, limit, clock
     assert_right(result, ENERGY_AT_INF, 1e-2)
 
 
+def test_three_states_give_the_meshes_that_they_had_time_for(clock):
+    model = fk.ElastoPlastic(0.25, hardening=1)
+    with pytest.warns(fk.AccuracyWarning) as caught:
+        result = fk.solve(model, ENERGY, fk.PDE(1e-6, time_limit=4.5))
+    assert any("time_limit=4.5 s" in str(warning.message) for warning in caught)
+    assert_right(result, 0.5, 1e-2)
+
+
 def test_no_answer_in_time_is_an_error(clock):
     with pytest.raises(fk.SolverError, match=r"time_limit=1\.5 s passed before there was any answer"):
         fk.solve(YIELDING, ENERGY, fk.PDE(time_limit=1.5))
@@ -165,8 +173,12 @@ class Screen(io.StringIO):
 
 
 @pytest.mark.parametrize("place", ["terminal", "notebook"])
-@pytest.mark.parametrize("method", [fk.PDE(), fk.MonteCarlo(1000, 1)], ids=["pde", "mc"])
-def test_long_work_shows_its_error_so_far(place, method, monkeypatch):
+@pytest.mark.parametrize(
+    ("hardening", "method"),
+    [(0, fk.PDE()), (0, fk.MonteCarlo(1000, 1)), (0.1, fk.PDE(1e-2))],
+    ids=["pde", "mc", "three states"],
+)
+def test_long_work_shows_its_error_so_far(place, hardening, method, monkeypatch):
     screen, so_far = Screen(place == "terminal"), progress.Progress.so_far
 
     def long_work(*arguments):
@@ -178,7 +190,7 @@ def test_long_work_shows_its_error_so_far(place, method, monkeypatch):
     monkeypatch.setattr(progress.Progress, "so_far", long_work)
     if place == "notebook":
         monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: SimpleNamespace(kernel=1)))
-    fk.solve(YIELDING, ENERGY, method)
+    fk.solve(fk.ElastoPlastic(0.25, hardening=hardening), ENERGY, method)
     *drawn, wiped, nothing = screen.getvalue().split("\r")
     assert any("0.4" in line and "so far" in line for line in drawn)
     assert (wiped.strip(), nothing) == ("", "")

@@ -34,6 +34,8 @@ from .mesh import Focus, Layout, Outline
 # A corner's solution varies with y and with the cube root of the distance from the wall, so layers of q shrink faster.
 _ACROSS_A_WALL, _ALONG_A_WALL = Focus(0, 0.08, 1.4), Focus(0, 0.25, 1.0)
 _ACROSS_SMOOTH_PATHS = Focus(0, 0.13, 0.85)  # where y has no white noise, that root is a square one
+# A smooth load holds an inelastic mass in the corner. Any polynomial but a constant has growing modes where it rests.
+_WHERE_A_MASS_RESTS = Focus(0, 0.08, 1.1, 0), _ALONG_A_WALL._replace(innermost=0)
 _AT_THE_END_OF_A_REST = Focus(0, 0.15, 0.6)
 _MILD = Focus(0, 0.2, 0.6)
 _BULK = np.array([-1, -0.5, -0.22, 0, 0.22, 0.5, 1])  # of an axis that holds seven deviations each way
@@ -212,18 +214,26 @@ def _mark_walls(dynamics: Dynamics, domain: Domain, sketches: list[_Sketch], tim
                 sketch.scales.append((wall, _one_move(dynamics, domain, times), _AT_THE_END_OF_A_REST.ratio))
             else:
                 speed = substituted(dynamics.drifts[sketch.key], {sketch.key: number(wall)})
-                is_shaken = not speed.variables.isdisjoint(dynamics.rough)
-                sketch.focus_on(wall, _ACROSS_A_WALL if is_shaken or not domain.is_box else _ACROSS_SMOOTH_PATHS)
+                across, along = _foci_of_a_corner(dynamics, domain, sketch.key, speed)
+                sketch.focus_on(wall, across)
                 for other in (other for other in sketches if other is not sketch and not other.bell):
                     # A corner is where the state turns round on its wall, if one other state decides that.
                     for turning in [0.0] if speed == variable(other.key) else other.zeros([speed]):
                         corner = dynamics.at_start | {sketch.key: wall, other.key: turning}
+                        other.focus_on(turning, along)
                         _mark_corner(dynamics, sketch, other, corner, times)
+
+
+def _foci_of_a_corner(dynamics: Dynamics, domain: Domain, key: str, speed: Node) -> tuple[Focus, Focus]:
+    """Across the wall, and along it."""
+    if not domain.is_box or not speed.variables.isdisjoint(dynamics.rough):
+        return _ACROSS_A_WALL, _ALONG_A_WALL
+    is_inelastic = dynamics.by_key[key].has("impact") and any(restitution < 1 for _, restitution in dynamics.impacts)
+    return _WHERE_A_MASS_RESTS if is_inelastic else (_ACROSS_SMOOTH_PATHS, _ALONG_A_WALL)
 
 
 def _mark_corner(dynamics: Dynamics, q: _Sketch, y: _Sketch, corner: dict[str, float], times: np.ndarray) -> None:
     """Elements keep their full degree down to where the noise outweighs both the force and the passage along q."""
-    y.focus_on(corner[y.key], _ALONG_A_WALL)
     diffusion = _largest(dynamics.covariance(variable(y.key), variable(y.key)), corner, times) / 2
     shear = _largest(derivative(dynamics.drifts[q.key], y.key), corner, times)
     if diffusion and shear:

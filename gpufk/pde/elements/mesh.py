@@ -14,7 +14,6 @@ from gpufk.problem.starts import Law
 from .bell import BellLine
 from .line import POINT, Line
 
-_INNERMOST_DEGREE = 2
 _GENTLE = 0.13
 
 
@@ -33,11 +32,12 @@ class Focus(NamedTuple):
     place: float
     ratio: float
     layers: float  # for each unit of a level's depth
+    innermost: int = 2  # the degree there
 
     def at_degree(self, degree: int) -> "Focus":
         """High degrees gain more from gentler layers, of which it then takes more to reach as deep."""
         ratio = max(self.ratio, _GENTLE * (degree >= 7))
-        return Focus(self.place, ratio, self.layers * math.log(self.ratio) / math.log(ratio))
+        return self._replace(ratio=ratio, layers=self.layers * math.log(self.ratio) / math.log(ratio))
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Outline:
                 ratio = focus.ratio ** (focus.layers * level.depth / layers if level.is_gradual else 1)
                 reaches = np.append((high - low) * ratio ** np.arange(layers + 1), 0)
                 lows = low + reaches[1:] if focus.place == low else np.append(low, high - reaches[1:-1])
-                degrees = np.linspace(level.degree, _INNERMOST_DEGREE, layers + 1).round().astype(int)
+                degrees = np.linspace(level.degree, focus.innermost, layers + 1).round().astype(int)
                 inward = list(zip(lows, -np.diff(reaches), degrees, [parent] + [-1] * layers, strict=True))
                 elements += inward[::-1] if focus.place == low else inward
         lows, widths, degrees, parents = map(np.array, zip(*elements, strict=True))

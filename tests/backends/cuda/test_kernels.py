@@ -9,6 +9,8 @@ from math import inf
 
 import numpy as np
 import pytest
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 import gpufk as fk
 from gpufk import backends
@@ -21,6 +23,7 @@ from gpufk.montecarlo.variants import all_variants, source_of_variant
 from gpufk.pde.grids.domain import choose_domain
 from gpufk.pde.grids.grid import build_grid
 from gpufk.pde.grids.kernel_operator import KernelOperator
+from gpufk.pde.linear.batch import Batch
 from gpufk.pde.linear.preconditioners import IncompleteLU, Multigrid
 from tests.montecarlo.test_paths import QUICK_VARIANTS, VARIANTS, assert_same_paths, records_of
 from tests.support import ROOT
@@ -58,6 +61,28 @@ def test_grid_kernels_match_the_cpu(cuda, case, order, monkeypatch):
     monkeypatch.setattr(device, "order", order)
     for found, expected in zip(grid_outputs(cuda, *case), grid_outputs(backends.get("cpu"), *case), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-6, equal_nan=False)
+
+
+def plane_outputs(backend, kind):
+    """Three systems of two sizes, two of which share their factors, beside SciPy's answers."""
+    random = np.random.default_rng(0)
+    matrices = [sparse.random(n, n, 0.1, "csr", kind, random) + sparse.identity(n).tocsr()[::-1] for n in (77, 41)]
+    places, which = np.split(random.permutation(200)[:195], [77, 118]), [0, 1, 0]
+    batch, rhs = Batch(backend, [matrix.copy for matrix in matrices], which, places), random.random(200).astype(kind)
+    for transposed in (False, True):
+        expected = np.zeros_like(rhs)
+        for n, own in zip(which, places, strict=True):
+            expected[own] = spsolve(matrices[n].T if transposed else matrices[n], rhs[own])
+        yield backend.to_host(batch.solve(backend.to_device(rhs), backend.xp.zeros(200, kind), transposed)), expected
+
+
+@ORDERS
+@pytest.mark.parametrize("kind", [float, complex])
+def test_batched_planes_match_the_cpu_and_scipy(cuda, kind, order, monkeypatch):
+    monkeypatch.setattr(device, "order", order)
+    for backend in (cuda, backends.get("cpu"), backends.get("numpy")):
+        for found, expected in plane_outputs(backend, kind):
+            np.testing.assert_allclose(found, expected, rtol=1e-8, equal_nan=False)
 
 
 @pytest.mark.parametrize("length", [255, 2053])
@@ -144,6 +169,7 @@ cuda.module("vectors.cu").launch("moments", 1, 32, 301, cuda.xp.zeros(300), cuda
 def test_every_launch_matches_the_parameters_in_nvrtcs_ptx(needs_nvrtc, double, monkeypatch):
     cuda = backends.get("cuda")
     grid_outputs(cuda, fk.Obstacle(0.25, 0.5), "upwind", 4)
+    next(plane_outputs(cuda, float))
     for name in QUICK_VARIANTS[:2]:
         records_of(VARIANTS[name], cuda)
     launches = set(double.launches)
