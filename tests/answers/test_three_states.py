@@ -191,6 +191,20 @@ def test_coloured_loads_against_monte_carlo(model, quantity):
     assert_agree(fk.solve(model, quantity, ROUGH), fk.solve(model, quantity, SAMPLED))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("gap", "restitution", "correlation_time", "time", "value", "uncertainty"),
+    [(0.3, 0.8, 3, inf, 0.05595, 1e-4), (0.6, 0.32, 1.1, 8, 0.1828, 5e-4)],
+    ids=["slow load", "little rebound"],
+)
+def test_a_load_that_holds_the_mass_on_a_wall(gap, restitution, correlation_time, time, value, uncertainty):
+    """The first value is from elements along the load, with edges where it begins to hold. The second is from paths."""
+    model = fk.Obstacle(gap, restitution, 0.8, noise=fk.OrnsteinUhlenbeck(1, correlation_time))
+    result = fk.solve(model, fk.Mean("x**2", time), ROUGH)
+    assert_meets(result, value, uncertainty)
+    assert result.info["degree"] <= 6  # growing modes in the corner would keep the meshes from agreeing
+
+
 CASCADE = fk.System({"a": "-a + b", "b": "-2*b + c + 0.5*v", "c": "-a - 1.5*c + w"}, loads={"v": 1, "w": 1})
 
 

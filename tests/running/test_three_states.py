@@ -67,11 +67,11 @@ def test_numpy_gives_what_the_kernel_does(model):
 
 
 def test_ctrl_c_stops_the_planes_and_the_same_call_goes_on(tmp_path, monkeypatch):
-    def counted(make):
+    def counted(make, is_rough):
         planes.append(make)
         if len(planes) >= stop and threading.current_thread() is threading.main_thread():
             raise KeyboardInterrupt
-        return factored(make)
+        return factored(make, is_rough)
 
     planes, stop, factored, before = [], inf, batch._factored, set(threading.enumerate())
     monkeypatch.setenv("GPUFK_THREADS", "1")

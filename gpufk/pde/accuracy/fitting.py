@@ -5,6 +5,7 @@ out in the tail if the event is rare.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,13 +14,14 @@ from gpufk.pde.elements.layout import first_layout
 from gpufk.pde.elements.mesh import Layout
 from gpufk.pde.evaluation.element_space import ElementSpace
 from gpufk.pde.evaluation.problem import Problem
-from gpufk.pde.evaluation.requests import Flux, Histogram, observables, states_read
+from gpufk.pde.evaluation.requests import Flux, Histogram, Values, observables, states_read
 from gpufk.pde.grids.domain import Domain
 from gpufk.pde.grids.kinds import in_general
 from gpufk.pde.linear.factored import solver_name
 from gpufk.problem.expressions import call
 
 from .indicators import error_shares
+from .steps import changes, excess
 
 _NEAR_THE_WORST = 0.05
 _ONE_HALVING = 16  # about by how much it lowers what an element causes
@@ -28,6 +30,7 @@ _CHEAP = 5000  # unknowns of a plane
 _BESIDE_LAYERS = 0.1  # in a plain problem, halving does little for an element that ends in a singularity
 _TIGHT = 3e-6
 _MOST_CROWDING = 4
+_TOO_LITTLE_TO_DOUBLE, _ENOUGH_WHEN_DOUBLED = 0.5, 3  # changes, over the tolerance
 
 
 def is_plain(problem: Problem, domain: Domain) -> bool:
@@ -67,16 +70,30 @@ def fitted(problem: Problem, layout: Layout, space: ElementSpace) -> tuple[Layou
     for need, line, outline in zip(error_shares(problem, space), lines, layout.outlines, strict=False):
         edges = np.isin(outline.edges, [focus.place for focus in outline.foci])
         has_layers = (edges[1:] | edges[:-1])[line.parents]
-        needs.append(need if outline.bell else need * (line.parents >= 0) * np.where(has_layers, beside_layers, 1))
+        needs.append(need * (line.parents >= 0) * np.where(has_layers, beside_layers, 1))
     allowed = max(3 * problem.method.rtol, _LEFT_TO_THE_DEGREE) * max(1, math.prod(space.grid.shape[:2]) / _CHEAP) ** 2
     worst = max(need.max() for need in needs)
     threshold, outlines = max(allowed, _NEAR_THE_WORST * worst), []
     for outline, line, need in zip(layout.outlines, lines, needs, strict=False):
-        if outline.bell:
-            is_sparse = need.max() > threshold and outline.crowding < _MOST_CROWDING
-            outlines.append(replace(outline, crowding=outline.crowding + is_sparse))
-            continue
         edges, split = np.array(outline.edges), line.parents[need > threshold]
         split = split[np.diff(edges)[split] > 1e-9 * np.abs(edges[split])]
         outlines.append(outline.with_edges((edges[split] + edges[split + 1]) / 2))
     return replace(layout, outlines=tuple(outlines)), space.operator.varies or worst > _ONE_HALVING * allowed
+
+
+def crowded(problem: Problem, layout: Layout, run: Callable[[Layout], list[Values]]) -> Layout:
+    """With the nodes of a coloured load doubled for as long as that changes the coarsest mesh's values.
+
+    A slow load that presses the mass on a wall needs many. Their error falls so slowly from level to level that another
+    of the opposite sign could hide it.
+    """
+    *plane, load = layout.outlines
+    if not load.bell:
+        return layout
+    values, change = run(layout), math.inf
+    while change > _ENOUGH_WHEN_DOUBLED and load.crowding < _MOST_CROWDING:
+        load = replace(load, crowding=2 * load.crowding)
+        better = run(doubled := replace(layout, outlines=(*plane, load)))
+        if (change := excess(problem, changes(values, better, 1), better)) > _TOO_LITTLE_TO_DOUBLE:
+            layout, values = doubled, better
+    return layout

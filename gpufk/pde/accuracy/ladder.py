@@ -35,7 +35,7 @@ from gpufk.pde.linear.factored import solver_name
 from gpufk.services.context import Context
 from gpufk.services.threads import side_by_side
 
-from .fitting import fitted, layout_for
+from .fitting import crowded, fitted, layout_for
 from .levels import levels_for
 from .room import VECTORS_PER_DEGREE, backend_for, is_within_reach, is_worth_fitting
 from .steps import settle_steps_of_a_mesh
@@ -111,8 +111,8 @@ class Ladder:
         how = {"solver": solver_name(self.problem.dynamics), "backend": backend.name}
         return found, sizes | describe_cuts(self.problem, layout.domain) | how | work
 
-    def begin(self) -> list[Track]:
-        self.context.progress.show("a trial mesh")
+    def _fit(self) -> ElementSpace:
+        """Improve the layout, and return its coarsest mesh."""
         problem, space = self.problem, self._trial(self.layout, self._level_to_fit)
         for _ in range(_MOST_FITS):
             better, goes_on = fitted(problem, self.layout, space)
@@ -121,8 +121,18 @@ class Ladder:
             self.layout, space = better, self._trial(better, self._level_to_fit)
             if not goes_on:
                 break
-        space = self._trial(self.layout, 0) if self._level_to_fit else space
-        run = partial(self._evaluate, space, problem.requests, Context(progress=self.context.progress))
+        outlined = self.layout
+        self.layout = crowded(problem, outlined, lambda layout: self._try(self._trial(layout, 0), self._clock))
+        return self._trial(self.layout, 0) if self._level_to_fit or self.layout is not outlined else space
+
+    def _try(self, space: ElementSpace, clock: Clock) -> list[Values]:
+        """With nothing saved."""
+        return self._evaluate(space, self.problem.requests, Context(progress=self.context.progress), clock)
+
+    def begin(self) -> list[Track]:
+        self.context.progress.show("a trial mesh")
+        problem, space = self.problem, self._fit()
+        run = partial(self._try, space)
         found = list(zip(problem.requests, *settle_steps_of_a_mesh(problem, self._clock, run), strict=True))
         self._rarity = min(rarity(request, own, self.layout.domain.pace) for request, own, *_ in found)
         of_solves = _ROUNDING + 0.05 * self._rtol * (space.operator.varies or space.solver.is_iterative)

@@ -29,11 +29,11 @@ class _Factors(NamedTuple):
         return _Factors(self.columns, self.after, self.upper.T.tocsc(), self.lower.T.tocsc(), self.before, self.rows)
 
 
-def _factored(make: Callable[[], csr_matrix]) -> _Factors:
+def _factored(make: Callable[[], csr_matrix], is_rough: bool) -> _Factors:
     matrix = make()
     # The diagonal is no guide to a row's size, since it is nearly 0 inside an element.
     scales = 1 / np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1])
-    lu = backends.get("numpy").factor(scaled(matrix, scales))
+    lu = backends.get("numpy").factor(scaled(matrix, scales), is_rough)
     lower, upper, rows = lu.L, lu.U, np.argsort(lu.perm_r)
     after = 1 / upper.diagonal()
     upper.data *= np.repeat(after, np.diff(upper.indptr))
@@ -55,16 +55,17 @@ class Batch:
         makers: Sequence[Callable[[], csr_matrix]],
         which: Sequence[int],
         places: Sequence[np.ndarray],
+        is_rough: bool = False,
     ) -> None:
         self._backend, self._systems = backend, list(zip(which, places, strict=True))
-        self._factors = all_side_by_side([partial(_factored, make) for make in makers])
+        self._factors = all_side_by_side([partial(_factored, make, is_rough) for make in makers])
         self._dtype, self._arguments = self._factors[0].after.dtype, dict[bool, list[Array]]()
         self._work = backend.xp.empty(sum(map(len, places)), self._dtype).view(float)
         self._width = sum(factors.lower.nnz + factors.upper.nnz for factors in self._factors) // len(makers)
 
     @classmethod
-    def of_one(cls, backend: Backend, matrix: csr_matrix, places: np.ndarray) -> Self:
-        return cls(backend, [lambda: matrix], [0], [places])
+    def of_one(cls, backend: Backend, matrix: csr_matrix, places: np.ndarray, is_rough: bool = False) -> Self:
+        return cls(backend, [lambda: matrix], [0], [places], is_rough)
 
     def _packed(self, transposed: bool) -> list[Array]:
         """As `solve_planes` takes them."""

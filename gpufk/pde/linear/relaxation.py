@@ -123,7 +123,7 @@ class _Smooth:
     def __init__(self, backend: Backend, whole: csr_matrix, rest: csr_matrix, modes: list[np.ndarray]) -> None:
         trial, test = (kron(identity(whole.shape[0] // len(part)), part, "csr") for part in modes)
         down = test.T.tocsr()
-        self._system = Batch.of_one(backend, down @ whole @ trial, np.arange(trial.shape[1]))
+        self._system = Batch.of_one(backend, down @ whole @ trial, np.arange(trial.shape[1]), is_rough=True)
         self._down = [backend.sparse_matrix(part) for part in (down @ rest, (rest @ trial).T)]
         self._up = [backend.sparse_matrix(part) for part in (trial, test)]
 
