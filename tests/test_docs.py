@@ -95,6 +95,14 @@ def test_the_fragility_example(monkeypatch):
 
 
 @pytest.mark.slow
+def test_the_drift_example(monkeypatch):
+    curves = run_example("drift", monkeypatch)["curves"]
+    for exact, limit, sampled in zip(*curves.values(), strict=True):
+        assert_agree(exact, sampled)
+        assert limit.info["asymptotic"] and not exact.info["asymptotic"]
+
+
+@pytest.mark.slow
 def test_the_rattle_example(monkeypatch):
     results = run_example("rattle", monkeypatch)["results"]
     assert len(results) == 30

@@ -33,6 +33,7 @@ KNOWN_VALUES: list[tuple[str, Model, Quantity, Method, float]] = [
     ("energy balance, multigrid", ElastoPlastic(0.25), _ENERGY_BALANCE, PDE(1e-3, solver="multigrid"), 0.5),
     ("energy balance, ILU", ElastoPlastic(0.25), _ENERGY_BALANCE, PDE(1e-3, solver="ilu"), 0.5),
     ("linear, E y² at T = 1", Smooth(), Mean("y**2", 1), PDE(), _LINEAR_AT_1),
+    ("three states, E x²", ElastoPlastic(0.25, hardening=1), Mean("x**2", math.inf), PDE(1e-2), 0.5),
     ("noise in a spring, E x²", *_NOISY_SPRING, PDE(1e-3), 1 / (2 - 0.3**2)),
     ("noise in a spring, E x²", *_NOISY_SPRING, _PATHS, 1 / (2 - 0.3**2)),
     ("elastic walls, E y²", Obstacle(0.25, 1), Mean("y**2", math.inf), _PATHS, 0.5),

@@ -37,5 +37,7 @@ def test_the_whole_paper(tmp_path):
     assert len([*tmp_path.glob("*.png")]) == 6
     misses = [line.split(":")[0] for line in report.splitlines() if line.startswith("- ")]
     assert misses == ["- Obstacle mean square velocity at bound 0.4", "- Obstacle growth rate at bound 0.4"]
+    with open(tmp_path / "crossings.csv", encoding="utf-8") as file:
+        assert {"exact", "Brownian limit", "MonteCarlo"} == {row["method"] for row in csv.DictReader(file)}
     with open(tmp_path / "earlier_methods.csv", encoding="utf-8") as file:
         assert [row["within the errors"] for row in csv.DictReader(file)] == ["yes"] * 6

@@ -89,7 +89,8 @@ def crossings(report: Report) -> None:
     report.add(
         "## Threshold crossings",
         f"The probability that the integral reaches {_LEVEL}√p by time pΘ, from {effort.long_paths:,} paths, beside "
-        "its Brownian limit, whose rate comes from the PDE.",
+        "its Brownian limit, whose rate comes from the PDE. The paper stops there. Solid lines are exact, from the PDE "
+        "with the plastic deformation as a third state.",
     )
     cases = {
         "elasto-plastic, bound 0.25: ∫y dt": (ElastoPlastic(0.25), "x"),
@@ -100,15 +101,19 @@ def crossings(report: Report) -> None:
         quantities = [Crossing(of, _LEVEL * p**0.5, tuple(p * scaled_times)) for p in effort.crossing_scales]  # type: ignore[arg-type]
         for p, quantity in zip(effort.crossing_scales, quantities, strict=True):
             found = solve(model, quantity, sampled(effort.long_paths))
-            ax.plot(scaled_times, found.value, "--", label=f"p = {p}")
+            (line,) = ax.plot(scaled_times, found.value, "--", label=f"p = {p}")
             ax.fill_between(scaled_times, found.value - 2 * found.error, found.value + 2 * found.error, alpha=0.2)
             results.append(replace(found, name=f"{title}, p = {p}"))
+            if isinstance(model, ElastoPlastic):
+                exact = solve(model, quantity, PDE(effort.rtol))
+                ax.plot(scaled_times, exact.value, color=line.get_color(), linewidth=1, label=f"p = {p}, exact")
+                results.append(replace(exact, name=results[-1].name, method_name="exact"))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)  # how far off the limit is, is what the figure shows
-            limit = solve(model, quantities[-1])
+            limit = solve(model, quantities[-1], PDE(brownian_limit=True))
         ax.plot(scaled_times, limit.value, color="black", label="Brownian limit")
         ax.set(title=title, xlabel="Θ", ylabel="probability of crossing")
         ax.legend(frameon=False, fontsize="small")
-        results.append(replace(limit, name=results[-1].name))
+        results.append(replace(limit, name=results[-1].name, method_name="Brownian limit"))
     report.add_figure("crossings", figure)
     _add_data(report, "crossings", results)

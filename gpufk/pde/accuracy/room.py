@@ -1,6 +1,7 @@
 """How large a mesh may be, and where it is solved. Memory is estimated before anything is allocated."""
 
 from gpufk import backends
+from gpufk.analysis.oscillator import Oscillator
 from gpufk.backends import Backend, machine
 from gpufk.base.errors import TooLargeError
 from gpufk.pde.elements.bell import BellLine
@@ -17,6 +18,7 @@ VECTORS_PER_DEGREE = 20  # the most in a Krylov space
 _MOST_UNKNOWNS = 250_000
 _BYTES_PER_UNKNOWN = 12_000  # for two meshes at once, each with a few factors and a Krylov space
 _MOST_ENTRIES = 3e8  # in the factors of three states, which then take minutes
+_SAVED_BY_LIKE_PLANES = 8  # they share one set of factors, and most of what is left is the sheets'
 _LEAST_FOR_A_GPU = 3e7  # entries
 
 
@@ -38,14 +40,14 @@ def is_worth_fitting(problem: Problem, mesh: Mesh) -> bool:
 def bytes_needed(problem: Problem, mesh: Mesh) -> float:
     if not mesh.domain.is_box:
         return mesh.size * _BYTES_PER_UNKNOWN
+    dynamics = problem.dynamics
     is_complex = any(isinstance(request, Power) and any(request.frequencies) for request in problem.requests)
     is_reduced = is_complex or any(map(takes_time_steps, problem.requests))
-    vectors = (
-        60 + (250 + RESTART) * (not third_rests(problem.dynamics)) + 3 * VECTORS_PER_DEGREE * mesh.degree * is_reduced
-    )
+    vectors = 60 + (250 + RESTART) * (not third_rests(dynamics)) + 3 * VECTORS_PER_DEGREE * mesh.degree * is_reduced
     # Each entry is kept with its row, for both ways of solving, and a run may keep the factors of a few shifts.
-    factors = 24 * _entries(problem, mesh) * (3 if problem.dynamics.depends_on_time or is_complex else 1.5)
-    return factors + 8 * vectors * mesh.size
+    factors = 24 * _entries(problem, mesh) * (3 if dynamics.depends_on_time or is_complex else 1.5)
+    are_alike = isinstance(dynamics, Oscillator) and third_rests(dynamics) and not dynamics.feels_delta
+    return factors / (_SAVED_BY_LIKE_PLANES if are_alike else 1) + 8 * vectors * mesh.size
 
 
 def backend_for(problem: Problem, mesh: Mesh) -> Backend:
