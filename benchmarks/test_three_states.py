@@ -68,7 +68,7 @@ fk.solve(*spectral_cases("three states")[{number}][:2], fk.PDE(1e-3))
 
 
 @pytest.mark.parametrize(
-    ("number", "pieces"), [(1, (2, 5)), (3, (1, 3)), (10, (2, 8))], ids=["hardening", "crossing", "coloured"]
+    ("number", "pieces"), [(1, (2, 5)), (3, (1, 3)), (10, (2, 5))], ids=["hardening", "crossing", "coloured"]
 )
 def test_ten_times_the_unknowns(number, pieces, ours, report):
     """The ratios are scaled to exactly ten times, by the power that they show."""

@@ -23,10 +23,10 @@ methods = {
     "Brownian limit": fk.PDE(1e-2, brownian_limit=True),
     "Monte Carlo": fk.MonteCarlo(5000, seed=1),
 }
-failure, intensities = fk.Crossing("x", DRIFT_LIMIT * HEIGHT, DURATION), np.linspace(0.25, 0.8, 8)
+failure, intensities = fk.Crossing("x", DRIFT_LIMIT * HEIGHT, DURATION), np.linspace(0.25, 0.8, 10)
 warnings.filterwarnings("ignore", ".*Brownian limit holds", fk.AccuracyWarning)  # the picture shows how far off it is
 curves = {name: [fk.solve(frame(noise), failure, method) for noise in intensities] for name, method in methods.items()}
-residual = fk.solve(frame(0.5), fk.Density(DURATION, bins=60, states="delta"), methods["exact"])
+residual = fk.solve(frame(0.5), fk.Density(DURATION, bins=60, states="delta"), fk.PDE(3e-3))
 
 figure, (fragility, drift) = plt.subplots(1, 2, figsize=(10, 3.7), layout="constrained")
 for (name, results), style in zip(curves.items(), ("-", "--", "o"), strict=True):

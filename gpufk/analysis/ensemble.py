@@ -20,7 +20,8 @@ class Ensemble(ABC):
 
     dynamics: Motion
     paths = 256
-    deformations = 0.0, 0.0  # the lowest and the highest `delta` of an oscillator so far
+    # The lowest and the highest `delta` of an oscillator so far: of all paths, and of the true ones.
+    deformations = usual_deformations = 0.0, 0.0
 
     def __init__(self, heat: float, turn: float) -> None:
         self.turn, self.time, self.steps, self.is_heated = turn, 0.0, 0, heat > 1

@@ -18,6 +18,7 @@ from .survey import moment_after_start, survey
 
 # Of the surveyed reach, which is about seven standard deviations. The outermost cells take in what lies beyond.
 _SHOWN = 0.75
+_BEYOND_USUAL_DEFORMATIONS = 2
 
 
 @dataclass(frozen=True)
@@ -139,7 +140,7 @@ def _shown(dynamics: Motion, node: Node, times: np.ndarray, bins: int) -> Range:
     if isinstance(dynamics, Oscillator) and "delta" in keys:
         if math.isinf(horizon):
             require_limit(dynamics, PathFunctional(node))
-        reach["delta"] = found.deformations_by(dynamics, horizon)
+        reach["delta"] = found.deformations_by(dynamics, horizon, _BEYOND_USUAL_DEFORMATIONS)
     low, high = np.sum([reach[key] for key in keys], axis=0).tolist()
     floor, ceiling = np.sum([dynamics.bounds(key) for key in keys], axis=0).tolist()
     # A transient may run right to the end of the reach, so only a stationary picture is trimmed.

@@ -117,6 +117,8 @@ class OscillatorEnsemble(Ensemble):
         if dynamics.yields:
             lowest, highest = self.deformations
             self.deformations = self.delta.min(initial=lowest), self.delta.max(initial=highest)
+            (lowest, highest), true = self.usual_deformations, self.delta[: self.paths]
+            self.usual_deformations = true.min(initial=lowest), true.max(initial=highest)
         if dynamics.finish is not None:
             self._start_again_when_finished(step)
 

@@ -42,12 +42,17 @@ class Survey:
     free_pace: float  # the same, not counting the time from wall to wall
     memory: float  # the time in which it forgets its start; the horizon if it has not by then
     deformations: Range  # the reach of an oscillator's `delta`
+    usual_deformations: Range  # that of a few hundred true paths
     duration: float  # for which the paths were followed
     is_unsettled: bool = False  # though it will settle: `memory` is then only the least that it can be
 
-    def deformations_by(self, dynamics: Oscillator, horizon: float) -> Range:
-        """The survey ends once the motion has settled, but a `delta` that nothing holds back wanders on."""
-        low, high = self.deformations
+    def deformations_by(self, dynamics: Oscillator, horizon: float, beyond_usual: float = math.inf) -> Range:
+        """The survey ends once the motion has settled, but a `delta` that nothing holds back wanders on.
+
+        Heat takes it much further than it does the other states, so the reach may be cut at a multiple of the usual.
+        """
+        most = beyond_usual * (max(map(abs, self.usual_deformations)) or math.inf)
+        low, high = np.clip(self.deformations, -most, most).tolist()
         longer = 1.0 if dynamics.feels_delta or math.isinf(horizon) else max(horizon / self.duration, 1.0)
         drift = 0.0 if 0.5 * -low < high < 2 * -low else (low + high) * (longer - math.sqrt(longer))
         return low * math.sqrt(longer) + min(drift, 0), high * math.sqrt(longer) + max(drift, 0)
@@ -159,5 +164,6 @@ def _summary(ensemble: Ensemble, memory: float, earlier: np.ndarray | None = Non
         rounded(1 / rate),
         rounded(memory),
         (float(ensemble.deformations[0]), float(ensemble.deformations[1])),
+        (float(ensemble.usual_deformations[0]), float(ensemble.usual_deformations[1])),
         ensemble.time,
     )

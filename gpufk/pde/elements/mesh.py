@@ -59,7 +59,7 @@ class Outline:
 
     def line(self, level: Level) -> Line:
         if self.bell:
-            return BellLine.of(self.bell, (2 * level.degree + 2) * self.crowding)
+            return BellLine.of(self.bell, (2 * level.degree + 2) * self.crowding * level.pieces)
         foci, elements = {focus.place: focus for focus in self.foci}, []
         for parent, ends in enumerate(itertools.pairwise(self.edges)):
             for low, high in itertools.pairwise(np.linspace(*ends, level.pieces + 1).tolist()):

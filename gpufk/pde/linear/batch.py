@@ -69,19 +69,34 @@ class Batch:
 
     def _packed(self, transposed: bool) -> list[Array]:
         """As `solve_planes` takes them."""
-        factors = all_side_by_side([own.transposed for own in self._factors]) if transposed else self._factors
-        triangles = [triangle for own in factors for triangle in (own.lower, own.upper)]
-        offsets, joined = np.cumsum([0] + [len(own.rows) for own in factors]), np.concatenate
+        factors, joined = self._factors, np.concatenate
+        offsets = np.cumsum([0] + [len(own.rows) for own in factors])
+        firsts = np.cumsum([0] + [own.lower.nnz + own.upper.nnz for own in factors])
+        starts = np.full(2 * offsets[-1] + 1, firsts[-1], np.int64)
+        rows, values = np.empty(firsts[-1], np.int32), np.empty(firsts[-1], self._dtype)
+
+        def pack(n: int) -> tuple[np.ndarray, ...]:
+            """On a thread, and with no copy kept: the triangles are most of the memory."""
+            own, column, entry = factors[n].transposed() if transposed else factors[n], 2 * offsets[n], firsts[n]
+            for triangle in (own.lower, own.upper):
+                starts[column:][: len(own.rows)] = entry + triangle.indptr[:-1].astype(np.int64)
+                rows[entry:][: triangle.nnz], values[entry:][: triangle.nnz] = triangle.indices, triangle.data
+                column, entry = column + len(own.rows), entry + triangle.nnz
+            return own.rows, own.before, own.columns, own.after
+
+        sources, before, targets, after = zip(
+            *all_side_by_side([partial(pack, n) for n in range(len(factors))]), strict=True
+        )
         arrays = (
             np.cumsum([0] + [len(places) for _, places in self._systems], dtype=np.int64),
             np.array([offsets[n] for n, _ in self._systems], np.int64),
-            joined([[0], *(np.diff(triangle.indptr) for triangle in triangles)]).cumsum(dtype=np.int64),
-            joined([triangle.indices for triangle in triangles], dtype=np.int32),
-            joined([triangle.data for triangle in triangles]).view(float),
-            joined([places[factors[n].rows] for n, places in self._systems], dtype=np.int32),
-            joined([own.before for own in factors]).view(float),
-            joined([places[factors[n].columns] for n, places in self._systems], dtype=np.int32),
-            joined([own.after for own in factors]).view(float),
+            starts,
+            rows,
+            values.view(float),
+            joined([places[sources[n]] for n, places in self._systems], dtype=np.int32),
+            joined(before).view(float),
+            joined([places[targets[n]] for n, places in self._systems], dtype=np.int32),
+            joined(after).view(float),
         )
         return list(map(self._backend.to_device, arrays))
 
