@@ -2,12 +2,21 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_matrix, csr_matrix, identity, kron
+from scipy.sparse import coo_matrix, csr_matrix, diags, identity, kron
 
+from .bell import BellLine
 from .line import scaled
 from .operator import ElementOperator, Term
+
+
+class Mixing(NamedTuple):
+    """A coupling of every plane with every other, which is the same at each node and too dense for a sparse matrix."""
+
+    rates: np.ndarray  # [plane, plane]
+    live: np.ndarray  # [node, plane]: 1 in the rows that have it
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +32,7 @@ class Planes:
     weights: np.ndarray
     coefficients: np.ndarray  # term 0 is the diagonal
     coupling: csr_matrix
+    mixing: Mixing | None  # beside that, for a `BellLine`
     is_odd: bool  # then plane k is plane −1 − k with its nodes counted backward
 
     @property
@@ -51,6 +61,7 @@ class Planes:
         return csr_matrix((values[values != 0], tuple(places)), self.coupling.shape)
 
     def whole(self) -> csr_matrix:
+        """But for the mixing."""
         return self.block(*np.ones((2, self.length), bool)) + self.coupling
 
     def likenesses(self, nodes: np.ndarray) -> list[tuple[int, bool]]:
@@ -87,15 +98,21 @@ class BoxOperator(ElementOperator):
         return tuple(map(np.concatenate, zip(*entries, strict=True)))
 
     def planes(self, shift: complex, time: float) -> Planes:
-        mesh, shape = self.grid, self._ties[1].shape
+        shape = self._ties[1].shape
         diagonal = shift * self._live + self.constraints.rate * (1 - self._live)
         within = [self._coefficient(term, time).reshape(shape) for term in self._terms if term.axis < 2]
-        coupling = csr_matrix((mesh.size,) * 2)
-        for term in (term for term in self._terms if term.axis == 2):
-            coupling += _times(-self._coefficient(term, time), term)
         terms, rows, columns, weights = self._pattern
         coefficients = np.array([diagonal.reshape(shape), self._ties[1], *within])
-        return Planes(terms, rows, columns, weights, coefficients, coupling, self.is_odd(time))
+        return Planes(terms, rows, columns, weights, coefficients, *self._between_planes(time), self.is_odd(time))
+
+    def _between_planes(self, time: float) -> tuple[csr_matrix, Mixing | None]:
+        parts = [(-self._coefficient(term, time), term) for term in self._terms if term.axis == 2]
+        if not isinstance(self.grid.third, BellLine):
+            return sum((_times(*part) for part in parts), csr_matrix((self.grid.size,) * 2)), None
+        live = self._live.reshape(self._ties[1].shape)
+        node = live.all(axis=1).argmax()
+        rates = sum(values.reshape(live.shape)[node, :, None] * term.along[2].toarray() for values, term in parts)
+        return diags((live * np.diag(rates)).ravel(), format="csr"), Mixing(rates - np.diag(np.diag(rates)), live)
 
 
 def _times(coefficient: np.ndarray, term: Term) -> csr_matrix:

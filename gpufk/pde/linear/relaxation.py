@@ -9,12 +9,12 @@ from functools import partial
 
 import numpy as np
 from scipy.linalg import eig
-from scipy.sparse import csr_matrix, identity, kron
+from scipy.sparse import bsr_matrix, csr_matrix, identity, kron
 
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
 from gpufk.pde.elements.bell import BellLine
-from gpufk.pde.elements.box_operator import Planes
+from gpufk.pde.elements.box_operator import Mixing, Planes
 from gpufk.pde.elements.line import Line
 
 from .batch import Batch
@@ -34,16 +34,10 @@ class Relaxation:
         whole, slabs = planes.whole(), np.arange(planes.count) if isinstance(third, BellLine) else third.owners
         # Counted from the middle, so that mirror images are in the same half.
         halves = np.abs(2 * slabs - slabs[-1]) // 2 % 2
-        entries = planes.coupling.tocoo()
-        rows, columns = entries.row % planes.count, entries.col % planes.count
-
-        def part(kept: np.ndarray) -> csr_matrix:
-            return csr_matrix((entries.data[kept], (entries.row[kept], entries.col[kept])), entries.shape)
-
-        rest = part((slabs[rows] != slabs[columns]) & (halves[rows] <= halves[columns]))
-        self._rest, self._onward = _both_ways(backend, rest), _both_ways(backend, part(halves[rows] > halves[columns]))
+        self._rest = _coupling(backend, planes, (slabs[:, None] != slabs) & (halves[:, None] <= halves))
+        self._onward = _coupling(backend, planes, halves[:, None] > halves)
         self._halves = [_batch(backend, planes, whole, slabs, np.unique(slabs[halves == n])) for n in np.unique(halves)]
-        self._smooth = _Smooth(backend, whole, rest, _slowest_modes(planes, weights)) if is_noisy else None
+        self._smooth = _Smooth(backend, planes, whole, weights) if is_noisy else None
         self._backend = backend
         self._roots = self._with_crowds(backend.to_device(weights), planes) ** 0.5
 
@@ -76,7 +70,7 @@ class Relaxation:
         def preconditioner(residual: Array, step: Array) -> None:
             step[:] = residual
             if self._smooth:
-                step -= metric * self._smooth.correction(residual / metric, transposed)
+                step -= metric * self._smooth.correction(rest @ (residual / metric), transposed)
 
         side, weighed = metric * self._swept(rhs, rhs.copy(), transposed), metric * out
         gmres = Gmres(self._backend, rhs.size, RESTART, rhs.dtype)
@@ -85,8 +79,27 @@ class Relaxation:
         return iterations
 
 
-def _both_ways(backend: Backend, matrix: csr_matrix) -> tuple[Array, Array]:
-    return backend.sparse_matrix(matrix), backend.sparse_matrix(matrix.T)
+class _Mixer:
+    """Multiplies by a `Mixing`, or by its transpose."""
+
+    def __init__(self, backend: Backend, mixing: Mixing, transposed: bool) -> None:
+        self._xp, self._transposed, self._live = backend.xp, transposed, backend.to_device(mixing.live)
+        self._rates = backend.to_device(np.ascontiguousarray(mixing.rates if transposed else mixing.rates.T))
+
+    def __matmul__(self, vector: Array) -> Array:
+        rows, matmul = vector.reshape(self._live.shape), self._xp.matmul
+        mixed = matmul(rows * self._live, self._rates) if self._transposed else matmul(rows, self._rates) * self._live
+        return mixed.reshape(-1)
+
+
+def _coupling(backend: Backend, planes: Planes, marked: np.ndarray) -> list[Array]:
+    """Its part between the pairs of different planes that are marked, and the transpose of that."""
+    if mixing := planes.mixing:
+        return [_Mixer(backend, mixing._replace(rates=mixing.rates * marked), way) for way in (False, True)]
+    entries = planes.coupling.tocoo()
+    kept = marked[entries.row % planes.count, entries.col % planes.count]
+    part = csr_matrix((entries.data[kept], (entries.row[kept], entries.col[kept])), entries.shape)
+    return [backend.sparse_matrix(part), backend.sparse_matrix(part.T)]
 
 
 def _batch(backend: Backend, planes: Planes, whole: csr_matrix, slabs: np.ndarray, chosen: np.ndarray) -> Batch:
@@ -109,6 +122,8 @@ def _slowest_modes(planes: Planes, weights: np.ndarray) -> list[np.ndarray]:
     shares, entries, count = weights.reshape(planes.length, -1).sum(axis=1), planes.coupling.tocoo(), planes.count
     places = entries.row % count, entries.col % count
     motion = csr_matrix((entries.data.real * shares[entries.row // count], places), (count, count)).toarray()
+    if planes.mixing:
+        motion += (shares @ planes.mixing.live)[:, None] * planes.mixing.rates
     rates, left, right = eig(motion + np.diag(shares @ planes.coefficients[0].real), left=True)
     return [(modes.real + modes.imag)[:, np.argsort(rates.real)[:_MODES]] for modes in (right, left)]
 
@@ -120,14 +135,20 @@ class _Smooth:
     Neutron transport knows this as synthetic acceleration.
     """
 
-    def __init__(self, backend: Backend, whole: csr_matrix, rest: csr_matrix, modes: list[np.ndarray]) -> None:
-        trial, test = (kron(identity(whole.shape[0] // len(part)), part, "csr") for part in modes)
-        down = test.T.tocsr()
-        self._system = Batch.of_one(backend, down @ whole @ trial, np.arange(trial.shape[1]), is_rough=True)
-        self._down = [backend.sparse_matrix(part) for part in (down @ rest, (rest @ trial).T)]
+    def __init__(self, backend: Backend, planes: Planes, whole: csr_matrix, weights: np.ndarray) -> None:
+        right, left = _slowest_modes(planes, weights)
+        trial, test = (kron(identity(planes.length), modes, "csr") for modes in (right, left))
+        system = test.T.tocsr() @ whole @ trial
+        if planes.mixing:
+            blocks = np.einsum(
+                "nk,kmj->nmj", planes.mixing.live, left[..., None] * (planes.mixing.rates @ right)[:, None]
+            )
+            system += bsr_matrix((blocks, np.arange(planes.length), np.arange(planes.length + 1))).tocsr()
+        self._system = Batch.of_one(backend, system, np.arange(trial.shape[1]), is_rough=True)
+        self._down = [backend.sparse_matrix(part.T) for part in (test, trial)]
         self._up = [backend.sparse_matrix(part) for part in (trial, test)]
 
-    def correction(self, step: Array, transposed: bool) -> Array:
-        """A step by the planes leaves a residual of minus the rest times that step."""
-        side = self._down[transposed] @ step
+    def correction(self, excess: Array, transposed: bool) -> Array:
+        """A step by the planes leaves a residual of minus this `excess`, which is the rest times that step."""
+        side = self._down[transposed] @ excess
         return self._up[transposed] @ self._system.solve(side, side.copy(), transposed)
