@@ -41,7 +41,7 @@ def test_four_digits(number, ours, best_time, report):
 
 
 def on_one_mesh(number, pieces):
-    """Unknowns, seconds (the best of two), peak bytes and the value, at degree 4 with each element cut into pieces.
+    """Unknowns, seconds (the best of three), peak bytes and the value, at degree 4 with each element cut into pieces.
 
     No option fixes a mesh, so a fresh process stops the refinement at its first.
     """
@@ -53,7 +53,7 @@ from tests.support import spectral_cases
 
 def run(ladder):
     ladder._levels, seconds = [*ladder._levels[:3], Level(4, 2, {pieces})], []
-    for _ in range(2):
+    for _ in range(3):
         began = time.perf_counter()
         (values,), _ = ladder.on_mesh(ladder.layout, 3, ladder.problem.requests)
         seconds.append(time.perf_counter() - began)

@@ -23,6 +23,7 @@ def tiny_meshes(monkeypatch):
     monkeypatch.setattr("gpufk.pde.accuracy.levels._DEGREES_OF_A_BOX", (1, 1, 2))
     monkeypatch.setattr("gpufk.pde.accuracy.levels._LAYERS_OF_A_BOX", 0)
     monkeypatch.setattr("gpufk.pde.accuracy.ladder._MOST_FITS", 0)
+    monkeypatch.setattr("gpufk.pde.accuracy.fitting._MOST_CROWDING", 1)
     monkeypatch.setattr("gpufk.pde.accuracy.spectral._MOST_WIDENINGS", 0)
 
 
@@ -33,14 +34,15 @@ def slow(*values, id):
 @pytest.mark.parametrize(
     ("model", "quantity"),
     [
-        pytest.param(HARDENING, fk.Spectrum("x", 1), id="sheets"),
         pytest.param(COLOURED, ENERGY, id="planes"),
+        slow(HARDENING, fk.Spectrum("x", 1), id="sheets"),
+        slow(fk.ElastoPlastic(0.5), fk.Crossing("x", 0.7, 5), id="crossing"),
         slow(GENERAL, fk.Mean("x**2", inf), id="slabs"),
-        slow(HARDENING, fk.Crossing("x", 1, 2), id="crossing"),
+        slow(HARDENING, fk.ExitTime("x", 1), id="exit"),
         slow(HARDENING, fk.Density(inf, 4, ("x", "y")), id="density"),
         slow(HARDENING, fk.CrossingRate("x", 0.2), id="flux"),
         slow(COLOURED, fk.Spectrum("x", 1), id="complex"),
-        slow(fk.ElastoPlastic(0.5, hardening=0.2, envelope="1 + t"), fk.Mean("y**2", 0.5), id="time-dependent"),
+        slow(fk.ElastoPlastic(0.5, hardening=0.2, envelope="1 + t"), fk.Mean("y**2", 0.1), id="time-dependent"),
     ],
 )
 def test_the_device_gives_what_the_cpu_does(cuda, model, quantity):
@@ -49,6 +51,7 @@ def test_the_device_gives_what_the_cpu_does(cuda, model, quantity):
     np.testing.assert_allclose(found.value, expected.value, rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_planes_are_batched_and_vectors_stay_on_the_device(double, monkeypatch):
     def watched(solver, *arguments, **options):
         solve(solver, *arguments, **options)  # which makes the factors, and sends them over
