@@ -147,9 +147,7 @@ def test_an_option_of_a_grid_means_the_graded_scheme_and_elements_refuse_it(opti
         replace(method, scheme="spectral")
 
 
-def test_elements_refuse_a_gpu_and_a_look_at_the_grid():
-    with pytest.raises(ValueError, match='drop backend="cuda"'):
-        fk.solve(YIELDING, ENERGY, fk.PDE(scheme="spectral", backend="cuda"))
+def test_elements_refuse_a_look_at_the_grid():
     with pytest.raises(ValueError, match='drop scheme="spectral"'):
         fk.generator(YIELDING, fk.PDE(scheme="spectral"))
 

@@ -97,18 +97,18 @@ class Ladder:
     def on_mesh(self, layout: Layout, level: int, requests: Sequence[Request]) -> _Found:
         mesh = self.mesh(layout, level)
         self.context.progress.show(f"elements of degree {mesh.degree}")
-        backend = backend_for(self.problem, mesh)
-        context = self.context.within("spectral", backend.name, layout, level, requests, self._clock)
+        context = self.context.within("spectral", layout, level, requests, self._clock)
         if (saved := context.checkpoint.load()) is not None:
             found = [Values(*saved[f"values{n}"]) for n in range(len(requests))]
-            work = {key: saved[key].item() for key in _WORK}
+            work = {key: saved[key].item() for key in (*_WORK, "backend")}
         else:
+            backend = backend_for(self.problem, mesh)
             found = self._evaluate(space := self._space(mesh, backend), requests, context, self._clock)
-            work = {key: getattr(space.solver, key) for key in _WORK}
+            work = {key: getattr(space.solver, key) for key in _WORK} | {"backend": backend.name}
             context.checkpoint.save({f"values{n}": values.stacked for n, values in enumerate(found)} | work)
         shape = mesh.shape[: len(layout.outlines)]
         sizes = {"resolution": max(shape) // 2, "grid": list(shape), "degree": mesh.degree}
-        how = {"solver": solver_name(self.problem.dynamics), "backend": backend.name}
+        how = {"solver": solver_name(self.problem.dynamics)}
         return found, sizes | describe_cuts(self.problem, layout.domain) | how | work
 
     def _fit(self) -> ElementSpace:
