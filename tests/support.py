@@ -8,6 +8,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy.integrate import quad
 from scipy.linalg import expm, solve_continuous_lyapunov
 
@@ -16,6 +17,10 @@ from gpufk.problem.vocabulary import MODELS, QUANTITIES, build
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(__file__).with_name("data")
+
+
+def slow(*values, id=None):
+    return pytest.param(*values, marks=pytest.mark.slow, id=id)
 
 
 def reference_cases():
@@ -51,6 +56,11 @@ def second_moments(drift, noise, time, initial):
 
 def linear_moments(time, damping=1, stiffness=1, noise=1, start=(0, 0)):
     return second_moments([[0, 1], [-stiffness, -damping]], [0, noise], time, np.outer(start, start))
+
+
+def coloured_moments(time):
+    """Of (x, y, load) in the linear oscillator under OrnsteinUhlenbeck(1, 0.5)."""
+    return second_moments([[0, 1, 0], [-1, -1, 1], [0, 0, -2]], [0, 0, 2], time, np.diag([0, 0, 1]))
 
 
 def gibbs_mean(observable, potential, low=-9, high=9):

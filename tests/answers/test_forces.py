@@ -8,17 +8,13 @@ from scipy.integrate import quad, solve_ivp
 from scipy.special import i0, i1
 
 import gpufk as fk
-from tests.support import assert_agree, assert_right
+from tests.support import assert_agree, assert_right, slow
 
 SAMPLED = fk.MonteCarlo(20_000, seed=1)
 BOTH = pytest.mark.parametrize("method", [fk.PDE(), SAMPLED], ids=["pde", "mc"])
 STIFF_STOP = fk.Smooth(dy="-y - x - 1e4*max(x-0.5,0)")
 BROWNIAN = fk.Smooth(dx="0", dy="0")
 CHOPRA = fk.ElastoPlastic(0.75, 0.6283222, 10 / 0.2533, noise=0, force="10/0.2533*sin(pi*t/0.6)*(t<0.6)")
-
-
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def assert_within_its_error(result, exact, most, given_to=0.0):

@@ -3,7 +3,6 @@
 Each draw comes from its number alone. GPUFK_HUNT=300 runs that many, and GPUFK_HUNT=300:400 another stretch.
 """
 
-import os
 import re
 import warnings
 from dataclasses import dataclass
@@ -13,10 +12,10 @@ import numpy as np
 import pytest
 
 import gpufk as fk
+from tests.support import hunted
 
-QUICK, SLOW = 1, 16
-FIRST, LAST = map(int, ("0:" + os.environ.get("GPUFK_HUNT", str(SLOW))).split(":")[-2:])
-NUMBERS = sorted({*range(FIRST, LAST), 178})  # this one found a ripple that the coarser grids did not resolve
+QUICK, DRAWS = 1, hunted(16)
+NUMBERS = sorted({*DRAWS, 178})  # this one found a ripple that the coarser grids did not resolve
 DEVIATIONS = 4.5  # one false alarm in 150,000 comparisons
 
 

@@ -10,7 +10,7 @@ import pytest
 
 import gpufk as fk
 
-from .test_hunt import FIRST, LAST, Draw, assert_consistent
+from .test_hunt import DRAWS, Draw, assert_consistent
 
 
 class Chance:
@@ -98,6 +98,6 @@ def in_equilibrium(chance, number):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", range(FIRST, LAST))
+@pytest.mark.parametrize("number", DRAWS)
 def test_the_methods_and_equipartition_agree(number, record_property):
     assert_consistent((in_equilibrium if number % 4 == 3 else small)(Chance(number), number), record_property)

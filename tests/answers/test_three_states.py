@@ -8,17 +8,21 @@ import pytest
 from scipy.special import ndtr
 
 import gpufk as fk
-from tests.support import assert_agree, assert_right, linear_moments, second_moments, spectral_cases
+from tests.support import (
+    assert_agree,
+    assert_right,
+    coloured_moments,
+    linear_moments,
+    second_moments,
+    slow,
+    spectral_cases,
+)
 
 CASES = spectral_cases("three states")
 YIELDING, HARDENING = fk.ElastoPlastic(0.25), fk.ElastoPlastic(0.5, hardening=0.2)
 COLOURED = fk.OrnsteinUhlenbeck(1, 0.5)
 ROUGH, USUAL, SAMPLED = fk.PDE(1e-2), fk.PDE(1e-3), fk.MonteCarlo(20_000, 1)
 GROWTH = 0.5110273  # of the variance of YIELDING's drift
-
-
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def assert_meets(result, value, uncertainty):
@@ -63,6 +67,14 @@ def test_full_hardening_is_the_linear_oscillator(hardening):
     variance, spectrum = fk.solve(model, [fk.Variance("x", [2, inf]), fk.Spectrum("x", 2)], USUAL)
     assert_right(variance, [linear_moments(2)[0, 0], 0.5], 1e-3)
     assert_right(spectrum, 1 / 13, 1e-3)
+
+
+def test_a_force_in_the_deformation_is_hardening():
+    pulled, hardened = (
+        fk.solve(model, fk.Mean("x**2", 4), ROUGH) for model in (fk.ElastoPlastic(0.5, force="-0.2*delta"), HARDENING)
+    )
+    assert len(pulled.info["grid"]) == 3
+    assert abs(pulled.value - hardened.value) <= pulled.error + hardened.error
 
 
 def test_the_power_of_the_load_is_lost_to_damping_and_yielding():
@@ -148,11 +160,6 @@ def test_marginal_densities(states):
     exact, sampled = (fk.solve(HARDENING, quantity, method) for method in (ROUGH, SAMPLED))
     assert np.all(np.abs(exact.value - sampled.value) <= exact.error + 5 * sampled.error)
     assert exact.plot().get_xlabel().endswith(next(iter(exact.axes)))
-
-
-def coloured_moments(time):
-    """Of (x, y, load) in the linear oscillator under COLOURED."""
-    return second_moments([[0, 1, 0], [-1, -1, 1], [0, 0, -2]], [0, 0, 2], time, np.diag([0, 0, 1]))
 
 
 def test_a_linear_oscillator_under_a_coloured_load():

@@ -11,15 +11,11 @@ from gpufk.montecarlo import bias
 from gpufk.montecarlo.batches import tally_all
 from gpufk.running.task import Task
 from gpufk.services.context import Context
-from tests.support import assert_right
+from tests.support import assert_right, slow
 
 YIELDING, PLASTIC, PLASTIC_AT_4 = fk.ElastoPlastic(0.25), fk.Mean("plastic", 4), 0.46464463
 STOP, ENERGY = fk.Smooth(dy="-y - x - 300*max(x-0.5,0)"), fk.Mean("y**2", 10)
 WALL_IN_A_LAYER = 0.8 / (2 * np.exp(0.6) - 1)  # the mean under exp(−2|y|), above −0.3
-
-
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def beside_another(dy, dx, *constraints):

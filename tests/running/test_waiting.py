@@ -20,7 +20,7 @@ from gpufk.montecarlo.kernel_paths import KernelPaths
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.running.task import Task
 from gpufk.services import progress
-from tests.support import assert_right
+from tests.support import assert_right, coloured_moments
 
 YIELDING, ENERGY, ENERGY_AT_INF = fk.ElastoPlastic(0.25), fk.Mean("y**2", inf), 0.4207635558
 PLASTIC, PLASTIC_AT_4 = fk.Mean("plastic", 4), 0.46464463
@@ -128,11 +128,13 @@ def test_a_tolerance_out_of_all_reach_says_so_or_takes_the_time_limit(clock):
 
 
 def test_with_no_method_each_quantity_gets_one_that_suits_it():
-    energy, drift = fk.solve(YIELDING, [ENERGY, fk.Crossing("x + y", 0.5, 0.3)])
+    """Under a coloured load, the square of the drift is a fourth state."""
+    model = fk.ElastoPlastic(0.25, noise=fk.OrnsteinUhlenbeck(1, 0.5))
+    energy, drift = fk.solve(model, [ENERGY, fk.Mean("x**2", 0.3)])
     assert (type(energy.method), energy.method_name) == (fk.PDE, "PDE")
     assert (type(drift.method), drift.method_name) == (fk.MonteCarlo, "MonteCarlo")
-    assert 0 < drift.value < 1
-    assert fk.solve(YIELDING, drift.quantity, drift.method).value == drift.value
+    assert drift.value == pytest.approx(coloured_moments(0.3)[0, 0], rel=0.02)
+    assert fk.solve(model, drift.quantity, drift.method).value == drift.value
 
 
 def test_a_limit_of_the_pde_that_only_its_grids_show_changes_the_choice():

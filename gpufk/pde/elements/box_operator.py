@@ -30,7 +30,7 @@ class Planes:
     rows: np.ndarray
     columns: np.ndarray
     weights: np.ndarray
-    coefficients: np.ndarray  # term 0 is the diagonal
+    coefficients: np.ndarray  # term 0 is the diagonal, and term 1 the rebounds
     coupling: csr_matrix
     mixing: Mixing | None  # beside that, for a `BellLine`
     is_odd: bool  # then plane k is plane −1 − k with its nodes counted backward

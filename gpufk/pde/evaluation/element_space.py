@@ -1,6 +1,5 @@
 """The space of a mesh of spectral elements."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -36,7 +35,7 @@ class ElementSpace(Space):
         operator = (BoxOperator if mesh.domain.is_box else ElementOperator)(in_general(dynamics), mesh, backend)
         super().__init__(dynamics, operator, FactoredSolver(operator, tolerance, is_refined))
         if self.solver.is_iterative:  # a steeper bell would misjudge corners so badly that GMRES stalls
-            self.solver.weights = np.ravel(math.prod(mesh.spread(axis, self._bell_along(axis, 3)) for axis in range(3)))
+            self.solver.weights = backend.to_host(self._bell(3))
 
     @property
     def lift(self) -> float:

@@ -8,6 +8,7 @@ import pytest
 import gpufk as fk
 from gpufk.pde.accuracy import room
 from gpufk.pde.linear.factored import FactoredSolver
+from tests.support import slow
 
 from .arrays import transfers
 
@@ -25,10 +26,6 @@ def tiny_meshes(monkeypatch):
     monkeypatch.setattr("gpufk.pde.accuracy.ladder._MOST_FITS", 0)
     monkeypatch.setattr("gpufk.pde.accuracy.fitting._MOST_CROWDING", 1)
     monkeypatch.setattr("gpufk.pde.accuracy.spectral._MOST_WIDENINGS", 0)
-
-
-def slow(*values, id):
-    return pytest.param(*values, marks=pytest.mark.slow, id=id)
 
 
 @pytest.mark.parametrize(
