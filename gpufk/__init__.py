@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from .base.errors import AccuracyWarning, BackendError, SolverError, TooLargeError
 from .problem.constraints import Angle, Clamp, Impact
-from .problem.loads import KanaiTajimi, OrnsteinUhlenbeck, WhiteNoise
+from .problem.loads import CloughPenzien, KanaiTajimi, OrnsteinUhlenbeck, PSDTable, Record, WhiteNoise
 from .problem.methods import PDE, MonteCarlo
-from .problem.models import ElastoPlastic, Obstacle, Smooth, System
+from .problem.models import BoucWen, ElastoPlastic, Obstacle, ShearBuilding, Smooth, System
 from .problem.quantities import (
     Correlation,
     Crossing,
@@ -24,6 +24,7 @@ from .problem.quantities import (
     GrowthRate,
     ImpactRate,
     Mean,
+    Peak,
     Spectrum,
     Variance,
 )
@@ -49,7 +50,9 @@ __all__ = [
     "AccuracyWarning",
     "Angle",
     "BackendError",
+    "BoucWen",
     "Clamp",
+    "CloughPenzien",
     "Correlation",
     "Crossing",
     "CrossingRate",
@@ -71,9 +74,13 @@ __all__ = [
     "Normal",
     "Obstacle",
     "OrnsteinUhlenbeck",
+    "PSDTable",
+    "Peak",
+    "Record",
     "Result",
     "Results",
     "SamplePaths",
+    "ShearBuilding",
     "Smooth",
     "SolverError",
     "Spectrum",

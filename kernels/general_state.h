@@ -12,16 +12,26 @@ struct State {
     Real t, level, integral[room_for(INTEGRALS)];
 };
 
+// A path's place on one track of samples.
+struct Cursor {
+    Total left;  // until the next
+    Word at, end;
+};
+
 struct Path : Account {
     Real s[KEPT];
+    Cursor cursor[room_for(TRACKS)];
 };
 
 struct Run {
     const Scalar *settings, *constants;
+    Data data;
 };
 
 struct Tables {
-    INLINE Run run(const Scalar* settings, const Scalar* constants, const Scalar*, int) { return {settings, constants}; }
+    INLINE Run run(const Scalar* settings, const Scalar* constants, const Scalar*, int, Data data) {
+        return {settings, constants, data};
+    }
 };
 
 INLINE State state_of(const Run&, const Path& path) {

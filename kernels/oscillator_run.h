@@ -21,7 +21,7 @@ struct Tables {
     Settings settings;
     Scalar fixed[2 * ENTRIES];
 
-    INLINE Run run(const Scalar* given, const Scalar* constants, const Scalar* transitions, int degree) {
+    INLINE Run run(const Scalar* given, const Scalar* constants, const Scalar* transitions, int degree, Data) {
         settings = *(const Settings*)given;
         UNROLL for (int n = 0; n < 2 * ENTRIES; ++n) fixed[n] = transitions[n];
         return {LANES > 1 ? &settings : (const Settings*)given, constants, LANES > 1 ? fixed : transitions,

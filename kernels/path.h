@@ -40,3 +40,10 @@ struct Account {
     Stream stream;
     Word index, mark;  // its column in the records, and the last mark that it passed
 };
+
+// What the paths of a launch read as they go. Only general_tracks.h has any use for it.
+struct Data {
+    const double* tracks;
+    const Scalar *recorded, *drawn;
+    unsigned stride;  // from one path's drawn samples to the next one's
+};

@@ -4,16 +4,23 @@
 // A peak is of the observable itself, or of its absolute value.
 INLINE Real height(int n, Real value) { return is_signed(n) ? value : fk::abs(value); }
 
-// Where a smooth observable turns round, the peak is taken from the cubic that has its values and rates at the ends.
+// Between its ends, a smooth observable is taken as the cubic that has their values and rates.
 INLINE Real smooth_peak(const Run& run, int n, const State& before, const State& after, Real a, Real b, Real h,
-                        Real peak) {
+                        Real peak, Real so_far) {
     Real first = h * watched_rate(n, before, run.constants), last = h * watched_rate(n, after, run.constants);
-    if (!RARELY(any(first * last < 0))) return peak;
-    Real at = first / (first - last), bulge = (1 - at) * (first - (b - a)) - at * (last - (b - a));
-    Real turning = height(n, a + at * (b - a + (1 - at) * bulge));
     // Noise lifts the true peak above the cubic. gpufk/montecarlo/oscillator/variant.py says where LIFT comes from.
-    turning += LIFT * fk::abs(rate_roughness(n, before, run.constants)) * h * square_root(h);
-    return first * last < 0 ? larger(turning, peak) : peak;
+    Real lift = LIFT == 0 ? splat(0) : LIFT * fk::abs(rate_roughness(n, before, run.constants)) * h * square_root(h);
+    // The cubic rises above its ends by at most 4/27 of these rates, and the last peak is seldom that near.
+    Mask may_turn = (first * last < 0) | ((b - a) * (first + last) * 3 < (first + last) * (first + last));
+    if (!RARELY(any(may_turn & (peak + Scalar(0.15) * (fk::abs(first) + fk::abs(last)) + lift > so_far)))) return peak;
+    Real cubic = first + last - 2 * (b - a), square = (b - a) - first - cubic;
+    Real root = -(square + fk::times_sign_of(square_root(larger(square * square - 3 * cubic * first, splat(0))), square));
+    auto height_at = [&](Real at) {
+        at = smaller(larger(at, splat(0)), splat(1));
+        return height(n, a + at * (first + at * (square + at * cubic)));
+    };
+    Real turning = larger(height_at(root / (3 * cubic)), height_at(first / root)) + (first * last < 0 ? lift : splat(0));
+    return may_turn ? larger(turning, peak) : peak;
 }
 
 // Where it feels the noise directly, its peak lies above both ends by this much, drawn from the Brownian bridge.
@@ -44,7 +51,7 @@ INLINE void observe(const Run& run, Path& path, const State& before, Real h, con
     UNROLL for (int n = 0; n < PEAKS; ++n) {
         Real a = watched(n, before, run.constants), b = watched(n, after, run.constants);
         Real peak = fk::maximum(height(n, a), height(n, b));
-        if (SMOOTH_PEAKS) peak = smooth_peak(run, n, before, after, a, b, h, peak);
+        if (SMOOTH_PEAKS) peak = smooth_peak(run, n, before, after, a, b, h, peak, path.peak[n]);
         if (ROUGH_PEAKS) peak += rough_lift(run, n, first, last, a, b, h, normals + FIRST_PEAK_NORMAL);
         path.peak[n] = fk::maximum(path.peak[n], peak);
     }

@@ -15,7 +15,7 @@ enum Status { UNFINISHED, OUT_OF_TIME };
 
 struct Schedule {
     const Scalar* legs;  // a Leg's four numbers for each mark; the last leg never ends, and idle lanes run on it
-    const Scalar* starts;  // the centre, deviation and half-width of each state
+    const Scalar* starts;  // the centre, deviation and half-width of each state. If GIVEN, a row for each path
     unsigned last_mark, paths;
     double* records;  // [mark][channel][path]
     int* status;
@@ -59,12 +59,18 @@ INLINE void pass_levels(const Schedule& schedule, Path& path, Real h, int steps_
     path.elapsed.add(exited ? h * Scalar(0.5) : splat(0));
 }
 
+// A path's row has the start of each state, and then the number by which it draws.
+INLINE Real given(const Schedule& schedule, const Path& path, int n) {
+    return gather(schedule.starts + n, (path.index < schedule.paths ? path.index : splat_word(0)) * (KEPT + 1));
+}
+
 // Each state has a draw of its own. Half the squared length of two normal numbers is exponential.
-INLINE Real starting_value(const Schedule& schedule, const Stream& stream, unsigned long long seed, int n) {
+INLINE Real starting_value(const Schedule& schedule, const Path& path, unsigned long long seed, int n) {
+    if (GIVEN) return given(schedule, path, n);
     const Scalar* law = schedule.starts + 3 * n;
     if (!RANDOM_START || law[1] + law[2] == 0) return splat(law[0]);
     Real normals[4];
-    draw_normals<1>(stream, seed, STARTING_DRAW - 1 - n, normals);
+    draw_normals<1>(path.stream, seed, STARTING_DRAW - 1 - n, normals);
     Real uniform = fk::exp(Scalar(-0.5) * (normals[0] * normals[0] + normals[1] * normals[1]));
     return law[0] + law[1] * normals[0] + law[2] * (2 * uniform - 1);
 }
@@ -73,6 +79,10 @@ INLINE void begin_paths(const Run& run, const Schedule& schedule, Path& path, Ma
                         unsigned long long first_path) {
     Word low = low_word(path.index + unsigned(first_path)), high = splat_word(first_path >> 32);
     path.stream = {low, low < path.index ? high + 1 : high, fresh ? splat_word(0) : path.stream.round};
+    if (GIVEN) {
+        path.stream.path_low = low_word(Word(fk::bits_of(given(schedule, path, KEPT) + fk::ROUNDER)));
+        path.stream.path_high = splat_word(0);
+    }
     path.mark = fresh ? splat_word(0) : path.mark;
     path.elapsed.set(fresh, splat(0));
     UNROLL for (int n = 0; n < INTEGRALS; ++n) path.integral[n].set(fresh, splat(0));
@@ -80,7 +90,7 @@ INLINE void begin_paths(const Run& run, const Schedule& schedule, Path& path, Ma
     UNROLL for (int n = 0; n < COUNTS; ++n) path.rises[n].set(fresh, splat(0));
     Real normals[4] = {};
     if (FILTERS > 0) draw_normals<1>(path.stream, seed, STARTING_DRAW, normals);
-    begin_motion(run, path, fresh, normals, [&](int n) { return starting_value(schedule, path.stream, seed, n); });
+    begin_motion(run, path, fresh, normals, [&](int n) { return starting_value(schedule, path, seed, n); });
     load_leg(schedule, path);
     UNROLL for (int n = 0; n < PEAKS; ++n)
         path.peak[n] = fresh ? height(n, watched(n, state_of(run, path), run.constants)) : path.peak[n];
@@ -107,9 +117,10 @@ INLINE void step(const Run& run, const Schedule& schedule, Path& path, const Rea
 KERNEL run_paths(int first, int last, int items, int rounds, int resume, unsigned long long seed,
                  unsigned long long first_path, int paths, const Scalar* settings, const Scalar* constants,
                  const Scalar* transitions, int degree, const Scalar* legs, const Scalar* starts, int last_mark,
-                 void* saved, double* records, int* status) {
+                 const double* tracks, const Scalar* recorded, const Scalar* drawn, int stride, void* saved,
+                 double* records, int* status) {
     Tables tables;
-    const Run run = tables.run(settings, constants, transitions, degree);
+    const Run run = tables.run(settings, constants, transitions, degree, {tracks, recorded, drawn, unsigned(stride)});
     const Schedule schedule = {legs, starts, unsigned(last_mark), unsigned(paths), records, status};
     FOR_ITEMS(item) {
         Path path = {};

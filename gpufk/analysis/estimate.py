@@ -2,9 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+
+
+class Part(NamedTuple):
+    """More that comes with a value. Its numbers span the quantity's axes, and then its own."""
+
+    value: np.ndarray
+    error: np.ndarray
+    axes: dict[str, np.ndarray] | None = None
+    has_own_axes_only: bool = False
 
 
 @dataclass
@@ -19,6 +28,7 @@ class Estimate:
     step_bias: np.ndarray | None = None
     is_cut_short: bool = False  # by a time limit
     is_unsure: bool = False  # whether the method cannot stand behind its own error
+    parts: dict[str, Part] = field(default_factory=dict)
 
 
 def end_to_end(estimates: Sequence[Estimate]) -> Estimate:

@@ -76,9 +76,10 @@ def wall_functional(dynamics: Motion, quantity: ImpactRate | DissipationRate | D
         return PathFunctional(jump=number(1))
     if isinstance(quantity, DissipatedEnergy) and np.isinf(quantity.times).any():
         raise ValueError("DissipatedEnergy grows without limit: ask for DissipationRate at times=inf")
-    if not impacts and not dynamics.yields:
+    is_hysteretic = dynamics.yields or (dynamics.power is not None and not dynamics.has_walls)
+    if not impacts and not is_hysteretic:
         raise ValueError(f"{name} needs walls or yielding, and this model has neither")
-    power = dynamics.power if dynamics.yields else ZERO
+    power = dynamics.power if is_hysteretic else ZERO
     masses = {velocity for velocity, _ in impacts}
     if power is None or len(masses) > 1 or (power != ZERO and not masses <= power.variables):
         raise ValueError(

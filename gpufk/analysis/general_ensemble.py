@@ -10,6 +10,7 @@ from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, along, evaluate
 
 from .ensemble import Ensemble, rounded
+from .mean_loads import MeanLoad
 
 _STIFF_TURN = 1.5  # a step times a rate that it can no longer follow
 _MOST_SUBSTEPS = 100
@@ -42,6 +43,7 @@ class GeneralEnsemble(Ensemble):
             if math.isfinite(width := state.walls[1].place - state.walls[0].place)
         ]
         self.sizes = np.zeros(1)  # the largest that each feature has been
+        self.loads = {self.row[t.keys[0]]: MeanLoad(t, self.heat) for t in dynamics.tracks if t.kind != "bridge"}
         self._begin()
 
     @property
@@ -79,7 +81,8 @@ class GeneralEnsemble(Ensemble):
 
     def weakness(self) -> float:
         """Of a middling state, among those that differ between paths. A constant offset is no motion."""
-        mean, square, variance = self.integrals[:, self.scatters > 1e-13 * np.abs(self.usual).max(axis=0)] / self.time
+        differs = self.scatters > 1e-13 * np.abs(self.usual).max(axis=0)
+        mean, square, variance = self.integrals[:, differs] / self.time
         return rounded(np.median(np.sqrt(1 + np.abs(square - mean**2) / variance))) if len(variance) else math.inf
 
     def step_length(self, longest: float) -> float:
@@ -90,6 +93,8 @@ class GeneralEnsemble(Ensemble):
         return step if math.isfinite(step) else 1e-6
 
     def _step(self, step: float) -> None:
+        for row, load in self.loads.items():
+            self.values[row] = load.over(self.time, step)
         self._kick(step / 2, self.time + step / 2)
         self._drift(step)
         self._kick(step / 2, self.time + step / 2)

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpufk.problem.expressions import ZERO, Node, affine, all_roots, call, evaluate, number, switches, variable
 from gpufk.problem.motion import Finish, Motion
-from gpufk.problem.quantities import Crossing, CrossingRate, ExitProbability, ExitTime
+from gpufk.problem.quantities import Crossing, CrossingRate, ExitProbability, ExitTime, Peak
 
 from .functionals import PathFunctional, bind_functional, discounted, value_at_start
 
@@ -87,13 +87,14 @@ class Passage(NamedTuple):
             raise ValueError("the walls keep the observable from reaching that level, so the exit time is infinite")
 
 
-def bind_passage(dynamics: Motion, quantity: PassageQuantity) -> Passage:
-    functional, levels = bind_functional(dynamics, quantity.of), np.atleast_1d(quantity.level)
+def bind_passage(dynamics: Motion, quantity: PassageQuantity | Peak) -> Passage:
+    """A Peak has no level."""
+    functional, levels = bind_functional(dynamics, quantity.of), np.atleast_1d(getattr(quantity, "level", ()))
     side = getattr(quantity, "side", "both")
     if side == "below":
         final, integral = (node if node == ZERO else -node for node in (functional.final, functional.integral))
         functional, levels = replace(functional, final=final, integral=integral), 0.0 - levels
-    if not isinstance(quantity, Crossing) and (dynamics.depends_on_time or functional.discount):
+    if not isinstance(quantity, Crossing | Peak) and (dynamics.depends_on_time or functional.discount):
         raise ValueError(
             "with a load or an observable that varies in time, or with a discount, the level may never be reached: "
             f"ask for Crossing instead of {type(quantity).__name__}"

@@ -60,7 +60,7 @@ def known_memory(dynamics: Motion) -> float:
 
 def _slowest_decay(dynamics: Dynamics) -> float | None:
     """Of a linear system with no walls."""
-    moving = [n for n, key in enumerate(dynamics.by_key) if key not in dynamics.constants]
+    moving = [n for n, key in enumerate(dynamics.by_key) if key not in dynamics.constants | dynamics.fed]
     if not dynamics.is_linear or dynamics.has_walls or dynamics.finish or not moving:
         return None
     decay = -float(np.linalg.eigvals(dynamics.linear_part[0][np.ix_(moving, moving)]).real.max())
@@ -84,6 +84,8 @@ def has_infinite_variance(dynamics: Motion) -> bool:
 
 
 def require_stationary(dynamics: Motion) -> None:
+    if dynamics.has_records:
+        raise _refuse_limit("a Record comes to an end")
     if dynamics.depends_on_time:
         raise _refuse_limit("its force, its envelope or the observable depends on t")
     if not dynamics.has_noise:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from gpufk.base.errors import Unsuited
 from gpufk.problem.motion import Motion
-from gpufk.problem.quantities import Density, Quantity
+from gpufk.problem.quantities import Density, ExitProbability, ExitTime, Quantity
 
 
 class Case(NamedTuple):
@@ -30,6 +30,12 @@ DENSITY_OF_MANY = Limit(
         and len(case.dynamics.plane)
     ),
     'Density takes one or two states, and this model has {found}: name them, as in Density(times, states=("x", "y"))',
+    ValueError,
+)
+EXITS_UNDER_A_TABLE = Limit(
+    "`ExitTime` and `ExitProbability` under a `PSDTable`",
+    lambda case: isinstance(case.quantity, ExitTime | ExitProbability) and case.dynamics.has_spectra,
+    "a PSDTable is drawn for a time that is known beforehand, and an exit has none: ask for the Crossing by some times",
     ValueError,
 )
 

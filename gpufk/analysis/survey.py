@@ -144,7 +144,10 @@ def memory_of(dynamics: Motion) -> float:
 
 def _least_memory(dynamics: Motion) -> float:
     """What a few hundred paths can overlook: a filter's memory, and a slow mode among many."""
-    return dynamics.load.memory if isinstance(dynamics, Oscillator) else known_memory(dynamics)
+    if not isinstance(dynamics, Dynamics):
+        assert isinstance(dynamics, Oscillator)
+        return dynamics.load.memory
+    return max([known_memory(dynamics), *(track.source.memory for track in dynamics.tracks_of("spectrum"))])
 
 
 def _summary(ensemble: Ensemble, memory: float, earlier: np.ndarray | None = None) -> Survey:

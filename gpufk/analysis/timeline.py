@@ -64,6 +64,8 @@ def _rate(signal: Node, start: float, end: float) -> float:
 def onset_of_noise(dynamics: Motion, horizon: float) -> float:
     """The time up to which there is none, or `horizon`."""
     strengths = [strength for strength in dynamics.strengths if not strength.is_zero]
+    if dynamics.has_spectra:
+        return 0.0
     if not strengths:
         return horizon
     if horizon == 0 or any(strength.variables != {"t"} for strength in strengths):

@@ -82,6 +82,28 @@ def one_or_many(name: str, value: Any, check: Callable[[str, Any], float]) -> Nu
     return tuple(check(name, item) for item in value)
 
 
+def series(name: str, value: Any, most: int) -> np.ndarray:
+    """Two or more finite numbers, as an array that cannot change."""
+    if not is_sequence(value):
+        raise TypeError(f"{name} must be a list or an array of numbers, got {brief(value)}")
+    if not 2 <= len(value) <= most:
+        raise ValueError(f"{name} must hold between 2 and {most:,} numbers, got {len(value):,}")
+    is_frozen = type(value) is np.ndarray and value.dtype == float and value.flags.owndata and not value.flags.writeable
+    try:
+        array = value if is_frozen else np.array(value)
+    except ValueError:
+        array = np.array(None)
+    if array.ndim != 1 or array.dtype.kind not in "iuf" or np.ma.is_masked(value):
+        raise TypeError(f"{name} must be one row of real numbers, with none missing, got {brief(value)}")
+    if not (is_finite := np.isfinite(array)).all():
+        raise ValueError(
+            f"{name} must be finite numbers, got {array[is_finite.argmin()]} at index {is_finite.argmin()}"
+        )
+    array = array.astype(float, copy=False)
+    array.flags.writeable = False
+    return array
+
+
 def pair(name: str, value: Any, meaning: str, *, infinite: bool = False) -> tuple[float, float]:
     if not is_sequence(value) or len(value) != 2:
         raise TypeError(f"{name} must be a pair ({meaning}), got {brief(value)}")
@@ -97,6 +119,12 @@ def suggestion(word: object, known: Iterable[str]) -> str:
     by_lower_case = {name.lower(): name for name in known}
     nearest = difflib.get_close_matches(str(word)[:100].lower(), by_lower_case, n=1)
     return f" (did you mean {by_lower_case[nearest[0]]!r}?)" if nearest else ""
+
+
+def truth(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be true or false, got {brief(value)}")
+    return bool(value)
 
 
 def choice(name: str, value: Any, options: Iterable[str]) -> str:

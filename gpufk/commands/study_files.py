@@ -1,11 +1,15 @@
 """From a study file to a Study, with errors that name the line."""
 
+import hashlib
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from gpufk.base import checks
+from gpufk.base.text import KeptFile, read_text
+from gpufk.problem.loads.columns import text_of
 from gpufk.problem.vocabulary import (
     METHODS,
     NAMED_BY_USERS,
@@ -19,7 +23,7 @@ from gpufk.problem.vocabulary import (
 from gpufk.running.choice import Automatic
 from gpufk.running.study import MOST_ENTRIES, Study
 
-from .study_text import line_of, parse_toml, read_text
+from .study_text import LARGEST_FILE, line_of, parse_toml
 
 _TEXT_ARGUMENTS = (
     "force",
@@ -33,19 +37,21 @@ _TEXT_ARGUMENTS = (
     "state",
     "position",
     "velocity",
+    "path",
+    "unit",
 )
 
 
 def read_study(path: str | os.PathLike[str]) -> Study:
     try:
-        return _Reader(read_text(path)).study()
+        return _Reader(read_text(path, LARGEST_FILE, "a study"), Path(path).parent).study()
     except (ValueError, TypeError) as error:
         raise ValueError(f"{path}: {error}") from None
 
 
 class _Reader:
-    def __init__(self, text: str) -> None:
-        self.text = text
+    def __init__(self, text: str, directory: Path) -> None:
+        self.text, self.directory, self.digests = text, directory, list[str]()
         self.tables = lower_keys(parse_toml(text), "a study")
 
     @contextmanager
@@ -68,9 +74,27 @@ class _Reader:
             sweep = dict(axes := list(_sweep_axes(given)))
             if len(sweep) < len(axes):
                 raise ValueError("a key is given twice, in different letter case or spelling: keep one")
-        study = Study(self.tables["model"], quantities, methods or {"pde": Automatic("mc")}, sweep)
+            sweep = {key: self.with_files(values, key.split(".")) for key, values in sweep.items()}
+        files = tuple(self.digests)  # those of the model stand in its numbers
+        with self.within("model"):
+            model = self.with_files(self.tables["model"], [])
+        study = Study(model, quantities, methods or {"pde": Automatic("mc")}, sweep, files)
         self.require_one_model(study)
         return study
+
+    def with_files(self, value: Any, keys: list[str]) -> Any:
+        """With each load's `path` read now, relative to the study. `keys` lead from the model to the value."""
+        if len(keys) > 4 or (keys and keys[0] not in ("noise", "loads")):
+            return value
+        if isinstance(value, dict):
+            return {key: self.with_files(item, [*keys, key.strip().lower()]) for key, item in value.items()}
+        if isinstance(value, list):
+            return [self.with_files(item, keys) for item in value]
+        if not isinstance(value, str) or keys[1 + (keys[:1] == ["loads"]) :][-1:] != ["path"]:
+            return value
+        with text_of(self.directory / os.path.expanduser(value.strip())) as text:
+            self.digests.append(hashlib.sha256(text.encode(errors="replace")).hexdigest())
+            return KeptFile.of(value.strip(), text)
 
     def entries(self, section: str, kinds: Kinds) -> dict[str, Any]:
         tables = self.tables.get(section, {})

@@ -1,42 +1,14 @@
-"""From the bytes of a study file, as people save and type them, to TOML tables."""
+"""From the text of a study file, as people type it, to TOML tables."""
 
-import codecs
-import os
 import re
 import tomllib
 from typing import Any
 
 LARGEST_FILE = 2_000_000  # bytes
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # What word processors and chat programs make of plain characters.
 _TYPOGRAPHY = str.maketrans("“”„‘’−–\u00a0\u202f\u2009", '"""\'\'--   ', "\u200b\ufeff\x1a")
 _QUOTED_OR_COMMENT = r"""("(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'|#.*)"""
 _COMMA_ADVICE = "write decimals with a point (0.25), thousands with no separator (1000), and lists as [1, 2]"
-
-
-def read_text(path: str | os.PathLike[str]) -> str:
-    try:
-        with open(path, "rb") as file:
-            content = file.read(LARGEST_FILE + 1)
-    except OSError as error:
-        raise ValueError(f"cannot read it: {error.strerror}") from None
-    if len(content) > LARGEST_FILE:
-        raise ValueError(f"it is larger than {LARGEST_FILE:,} bytes, the limit for a study")
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise ValueError("it is not a text file: a study is TOML")
-    return re.sub(r"\r+\n|\r", "\n", text) if "\r" * 100 not in text else text.replace("\r", "\n")
 
 
 def _outside_strings(text: str, change: Any) -> str:

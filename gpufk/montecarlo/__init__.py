@@ -1,11 +1,13 @@
-"""Quantities from simulated paths.
+"""Quantities from simulated paths. `choice` picks one of three kinds of run:
 
 job → precision → bias → reading, statistics, steps, rules → batches → kernel_paths or numpy_paths → program
+histories → history_steps, for records with no noise
+rare/, for small probabilities
 
 The step itself comes from oscillator/ or general/.
 """
 
-from .job import Job
+from .choice import AnyJob, job_for
 from .seeds import seeded
 
-__all__ = ["Job", "seeded"]
+__all__ = ["AnyJob", "job_for", "seeded"]

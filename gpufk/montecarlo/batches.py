@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
@@ -42,7 +43,7 @@ def choose_backend(name: str, program: Program, paths: int) -> Backend:
 
 
 def path_runner(program: Program, backend: Backend) -> KernelPaths | NumpyPaths:
-    return KernelPaths(program, backend) if backend.compiles else NumpyPaths(program)
+    return KernelPaths(program, backend) if backend.compiles else NumpyPaths(program, backend)
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,20 @@ class Batches:
         return block * size + self._larger, min(self.blocks_per_batch, self.blocks - block), size
 
 
+class Work(Protocol):
+    """Paths in batches, each of which gives a tally."""
+
+    @property
+    def program(self) -> Program: ...
+
+    @property
+    def paths(self) -> int: ...
+
+    def batches(self, backend: str) -> Batches: ...
+
+    def tallier(self, backend: Backend, heartbeat: Callable[[], None]) -> Callable[[int], Tally]: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Run:
     program: Program
@@ -80,8 +95,10 @@ class Run:
     largest_batch: float = math.inf  # on a CPU
 
     def batches(self, backend: str) -> Batches:
-        scores = sum(statistic.size for statistic in self.statistics if statistic.keeps_scores)
-        numbers = len(self.program.legs) * self.program.variant.channels + scores
+        scores = sum(
+            statistic.size - np.size(statistic.heights) + 1 for statistic in self.statistics if statistic.keeps_scores
+        )
+        numbers = len(self.program.legs) * self.program.variant.channels + scores + self.program.feeds.numbers
         by_work = _STEPS_PER_BATCH / max(1, self.overrun * self.program.work_per_path)
         size = max(32, int(min(1024, by_work, _MOST_NUMBERS["cpu"] / numbers)))
         blocks = max(1, self.paths // size)
@@ -128,7 +145,7 @@ class _Stopped(Exception):
     pass
 
 
-def _here(run: Run, backend: Backend, numbers: range) -> Generator[Tally, None, None]:
+def _here(run: Work, backend: Backend, numbers: range) -> Generator[Tally, None, None]:
     threads, stop = min(machine.threads(), len(numbers)) if backend.name == "cpu" else 1, threading.Event()
 
     def heartbeat() -> None:
@@ -149,7 +166,7 @@ def _here(run: Run, backend: Backend, numbers: range) -> Generator[Tally, None, 
             stop.set()
 
 
-def _task(run: Run, backend: str, numbers: range) -> list[Tally]:
+def _task(run: Work, backend: str, numbers: range) -> list[Tally]:
     return list(_here(run, backends.get(backend), numbers))
 
 
@@ -157,7 +174,7 @@ def _backend_name(program: Program, paths: int, name: str) -> str:
     return choose_backend(name, program, paths).name
 
 
-def _on_cluster(run: Run, backend: str, numbers: range, context: Context) -> Generator[Tally, None, None]:
+def _on_cluster(run: Work, backend: str, numbers: range, context: Context) -> Generator[Tally, None, None]:
     size = max(1, min(_BATCHES_PER_TASK, len(numbers) // 16))
     tasks = (numbers[first : first + size] for first in range(0, len(numbers), size))
     for tallies in on_workers(context.client, partial(_task, run, backend), tasks):
@@ -165,7 +182,7 @@ def _on_cluster(run: Run, backend: str, numbers: range, context: Context) -> Gen
         deadline.check()
 
 
-def tally_all(run: Run, backend_name: str, context: Context, report: Callable[[Tally], None] | None) -> Sample:
+def tally_all(run: Work, backend_name: str, context: Context, report: Callable[[Tally], None] | None) -> Sample:
     """All paths, or those that there was time for. `report` gets the tally so far; a run without it is a check."""
     choose = partial(_backend_name, run.program, run.paths)
     # The workers may have GPUs that this machine lacks.

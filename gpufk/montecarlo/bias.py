@@ -166,7 +166,7 @@ class Check:
         gain, most = (4.0, 3) if is_smooth else (2.0, 5)
         pace = self.plan.found.pace * (0.5 if is_smooth else _FIRST_ORDER_UP_TO)
         fastest = max(1 / pace, stiffest_rate(self.variant, self.plan.found))
-        room = min(1 / fastest, run.program.legs[:-1, 1].max(initial=0))
+        room = min(1 / fastest, run.program.legs[:-1, 1].max(initial=0), run.program.feeds.finest)
         gap = min(math.floor(math.log2(max(room / run.program.lengths.dt, 1))), most)
         return gap if gap and self.is_random else -2, gain
 

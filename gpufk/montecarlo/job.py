@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -13,16 +14,17 @@ from gpufk.analysis import wells
 from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.functionals import value_at_start
 from gpufk.analysis.passages import bind_passage
-from gpufk.analysis.support import Case, require_support
 from gpufk.analysis.survey import survey
 from gpufk.analysis.timeline import onset_of_chance
 from gpufk.base import deadline
+from gpufk.base.errors import NotFinite
 from gpufk.problem.expressions import ONE
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.motion import Motion
-from gpufk.problem.quantities import Density, ExitProbability, ExitTime, ImpactRate, Quantity
+from gpufk.problem.quantities import Density, ExitProbability, ExitTime, ImpactRate, Peak, Quantity
 from gpufk.services.context import Context
 
+from . import peaks
 from .batches import Run, tally_all
 from .bias import Check, Checked, Plan
 from .extents import Extent
@@ -33,13 +35,12 @@ from .rules import effective_paths, missed_impacts
 from .seeds import seed_of
 from .statistics import Kind, Planner, Statistic, scored
 from .steps import exit_program, horizon_of, timed_program
-from .support import LIMITS
 
 _Exit = ExitTime | ExitProbability
 _MOST_PATIENCE = 32
 _SIGNIFICANT = 5  # standard errors
 _LEAST_WEIGHTY = 100
-_PILOT_PATHS, _PATHS_ALL_ALIKE = 32, 2
+_PILOT_PATHS, _PATHS_ALL_ALIKE, _PATHS_FOR_A_GUESS = 32, 2, 200
 _WEAK_NOISE = 100  # effective paths for each true one, from which the scatter no longer evens out where a step ends
 
 
@@ -48,11 +49,9 @@ class Job:
 
     def __init__(self, dynamics: Motion, quantities: Sequence[Quantity], method: MonteCarlo) -> None:
         self._dynamics, self._quantities, self._method, self._seed = dynamics, quantities, method, seed_of(method)
-        for quantity in quantities:
-            require_support(LIMITS, Case(dynamics, quantity, method))
         self._timed = [quantity for quantity in quantities if not isinstance(quantity, _Exit)]
         self._plans: dict[tuple[int, float], tuple[Plan, float | None]] = {}
-        self._patience = 1.0
+        self._patience, self._guesses = 1.0, dict[Quantity, peaks.Guess]()
         if self._timed:
             self._plan(method.paths)[0].run_at(0)
         for quantity in quantities:
@@ -77,7 +76,7 @@ class Job:
         """The plan for the patience of the moment, and its burn-in."""
         if (paths, self._patience) not in self._plans:
             method = replace(self._method, paths=paths)
-            planner = Planner(self._dynamics, method, self._patience)
+            planner = Planner(self._dynamics, method, self._patience, self._guesses)
             statistics = list(map(planner, self._timed))
             if planner.burn_in is not None:
                 statistics.append(planner.forgetting())
@@ -115,7 +114,24 @@ class Job:
                 return replace(checked, cautions=[*checked.cautions, caution], is_cut_short=True)
         return checked
 
+    def _guess_peaks(self, context: Context) -> None:
+        """Where their quantiles lie, from a few paths. Those may blow up where the run's shorter steps will not."""
+        plan, _ = self._plan(self._method.paths)
+        if not (plan.is_random and any(isinstance(quantity, Peak) for quantity in self._timed)):
+            return
+        for refinement in (0, 2, 4):
+            with suppress(NotFinite):
+                run = replace(plan.run_at(refinement), paths=_PATHS_FOR_A_GUESS)
+                means = tally_all(run, self._method.backend, context.within("peaks"), None).tally.mean
+                parts = np.split(means, np.cumsum([statistic.size for statistic in run.statistics]))
+                for quantity, part in zip(self._timed, parts, strict=False):
+                    if isinstance(quantity, Peak):
+                        self._guesses[quantity] = peaks.Guess(*part[: 2 * np.size(quantity.times)].reshape(2, -1))
+                self._plans.clear()
+                return
+
     def _run_timed(self, context: Context) -> list[Estimate]:
+        self._guess_peaks(context)
         burn_ins = {}
 
         def attempt(paths: int) -> Checked:
@@ -128,7 +144,11 @@ class Job:
         ends = np.cumsum([0, *(statistic.size for statistic in statistics)])
         estimates = []
         for number, quantity in enumerate(self._timed):
-            estimate = self._estimate(checked, slice(*ends[number : number + 2]), isinstance(quantity, Density))
+            own = slice(*ends[number : number + 2])
+            if isinstance(quantity, Peak):
+                estimates.append(self._peak(checked, own, quantity, statistics[number].heights))
+                continue
+            estimate = self._estimate(checked, own, isinstance(quantity, Density))
             if burn_in is not None and np.isinf(getattr(quantity, "times", math.inf)).any():
                 estimate.info["burn_in"] = burn_in
                 barrier = wells.barrier_to_other_wells(self._dynamics)
@@ -142,6 +162,13 @@ class Job:
                     )
             estimates.append(estimate)
         return estimates
+
+    def _peak(self, checked: Checked, own: slice, quantity: Peak, heights: np.ndarray) -> Estimate:
+        reading, shares = checked.reading, np.atleast_1d(quantity.probabilities)
+        estimate = self._estimate(checked, slice(own.start, own.start + len(heights)))
+        estimate.parts = peaks.parts_of(reading.value[own], reading.error[own], heights, shares, reading.paths)
+        estimate.cautions += peaks.caution_about(shares, reading.paths) if reading.by_chance[own].any() else []
+        return estimate
 
     def _estimate(self, checked: Checked, part: slice, has_empty_cells: bool = False) -> Estimate:
         sample, reading, method, cautions = checked.sample, checked.reading, self._method, list(checked.cautions)

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
+from gpufk.backends import Backend
 from gpufk.problem.expressions import ZERO, evaluate
 
+from .feeds import Inputs
 from .numpy_random import normals
 from .program import ELAPSED, FIRST_STATE, STEPS, STEPS_PER_ROUND, Program, exit_too_late
 
@@ -18,13 +20,14 @@ _STARTING_DRAW = 0xFFFFFFFF
 
 
 class NumpyPaths:
-    def __init__(self, program: Program) -> None:
-        self.program = program
+    def __init__(self, program: Program, backend: Backend) -> None:
+        self.program, self.backend = program, backend
 
-    def run(self, first_path: int, paths: int, heartbeat: Callable[[], None]) -> ndarray:
+    def run(self, first_path: int, paths: int, heartbeat: Callable[[], None], inputs: Inputs | None = None) -> ndarray:
         """records[mark, channel, path]."""
+        inputs = inputs or self.program.feeds.for_paths(self.program.seed, first_path, paths, self.backend)
         with np.errstate(all="ignore"):
-            batch = self.program.variant.numpy_batch(self.program, first_path, paths)
+            batch = self.program.variant.numpy_batch(self.program, first_path, paths, inputs)
             while batch.drop_finished():
                 heartbeat()
                 batch.run_round()
@@ -37,8 +40,8 @@ class Batch(ABC):
     normals_per_step: int
     first_peak_normal: int
 
-    def __init__(self, program: Program, first_path: int, paths: int) -> None:
-        self.program, self.first_path, self.round = program, np.uint64(first_path), 0
+    def __init__(self, program: Program, first_path: int, paths: int, inputs: Inputs) -> None:
+        self.program, self.drawn, self.round = program, inputs.drawn, 0
         self.variant: Any = program.variant
         self.tables: Any = program.tables
         self.dynamics: Any = self.variant.dynamics
@@ -46,8 +49,12 @@ class Batch(ABC):
         self.records = np.empty((len(program.legs), self.variant.channels, paths))
         self.index, self.mark = np.arange(paths, dtype=np.uint64), np.zeros(paths, dtype=int)
         self.live = np.zeros((self.variant.channels, paths))
+        self.numbers = (
+            inputs.starts[:, -1].astype(np.uint64) if self.variant.given else np.uint64(first_path) + self.index
+        )
         for n, law in enumerate(self.dynamics.laws.values()):
-            self.live[FIRST_STATE + n] = law.drawn(*self.starting_normals(1 + n)[:2]) if law.is_random else law.centre
+            start = law.drawn(*self.starting_normals(1 + n)[:2]) if law.is_random else law.centre
+            self.live[FIRST_STATE + n] = inputs.starts[:, n] if self.variant.given else start
         self.begin()
         for n, node in enumerate(self.variant.watched):
             self.live[self.firsts["peak"] + n] = self.height(n, evaluate(node, self.state()))
@@ -63,7 +70,7 @@ class Batch(ABC):
         """Take a step, call `observe`, and return its length."""
 
     def starting_normals(self, draw: int) -> ndarray:
-        return np.array(normals(self.program.seed, self.first_path + self.index, 0, _STARTING_DRAW - draw))
+        return np.array(normals(self.program.seed, self.numbers[self.index], 0, _STARTING_DRAW - draw))
 
     def keep(self, going: ndarray) -> None:
         self.index, self.mark, self.live = self.index[going], self.mark[going], self.live[:, going]
@@ -74,7 +81,7 @@ class Batch(ABC):
         return len(self.index) > 0
 
     def run_round(self) -> None:
-        each, paths = self.normals_per_step, self.first_path + self.index
+        each, paths = self.normals_per_step, self.numbers[self.index]
         draws = range(STEPS_PER_ROUND * each // 4)
         drawn = [row for draw in draws for row in normals(self.program.seed, paths, self.round, draw)]
         for n in range(STEPS_PER_ROUND):
@@ -121,11 +128,14 @@ class Batch(ABC):
 
     def smooth_peak(self, n: int, before: State, after: State, a: Any, b: Any, h: ndarray, peak: Any) -> ndarray:
         first, last = (h * evaluate(self.variant.watched_rates[n], state) for state in (before, after))
-        at = first / (first - last)
-        bulge = (1 - at) * (first - (b - a)) - at * (last - (b - a))
-        turning = self.height(n, a + at * (b - a + (1 - at) * bulge))
-        turning += self.variant.lift * np.abs(evaluate(self.variant.rate_roughness[n], before)) * h**1.5
-        return np.where(first * last < 0, np.maximum(turning, peak), peak)
+        cubic = first + last - 2 * (b - a)
+        square = (b - a) - first - cubic
+        root = -(square + np.copysign(np.sqrt(np.fmax(square * square - 3 * cubic * first, 0)), square))
+        at = np.fmin(np.fmax([root / (3 * cubic), first / root], 0), 1)
+        turning = self.height(n, a + at * (first + at * (square + at * cubic))).max(axis=0)
+        lift = self.variant.lift * np.abs(evaluate(self.variant.rate_roughness[n], before)) * h**1.5
+        may_turn = (first * last < 0) | ((b - a) * (first + last) * 3 < (first + last) ** 2)
+        return np.where(may_turn, np.maximum(turning + lift * (first * last < 0), peak), peak)
 
     def rough_lift(
         self, n: int, before: State, after: State, a: Any, b: Any, h: ndarray, drawn: list[ndarray]

@@ -14,10 +14,10 @@ def philox(words: list[np.ndarray], key0: int, key1: int) -> list[np.ndarray]:
     return words
 
 
-def normals(seed: int, paths: np.ndarray, round_number: int, draw: int) -> list[np.ndarray]:
-    """Four normal numbers for each path."""
-    counter = [np.array([round_number], np.uint64), np.array([draw], np.uint64), paths & _LOW, paths >> 32]
-    words = philox(counter, seed & 0xFFFFFFFF, seed >> 32)
+def normals(seed: int, paths: np.ndarray, round_number: int | np.ndarray, draw: int) -> list[np.ndarray]:
+    """Four normal numbers for each path, and each round if there are several."""
+    counter = [np.array(round_number, np.uint64, ndmin=1), np.array([draw], np.uint64), paths & _LOW, paths >> 32]
+    words = philox(list(np.broadcast_arrays(*counter)), seed & 0xFFFFFFFF, seed >> 32)
     drawn = []
     for for_radius, for_angle in (words[:2], words[2:]):
         radius = np.sqrt(-2 * np.log((for_radius | 1) * 2.0**-32))

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
@@ -11,6 +11,8 @@ import numpy as np
 from gpufk.analysis.survey import Survey
 from gpufk.problem.expressions import ZERO, Node, variable
 from gpufk.problem.motion import Motion
+
+from .feeds import Feeds
 
 # The first channels of a record. The states, integrals, jumps, counts and peaks follow, as in kernels/paths.cu.
 ELAPSED, STEPS, FIRST_STATE = range(3)
@@ -79,6 +81,10 @@ class Variant(ABC):
     fixed: bool = False
     single: bool = False
     locates_levels: bool = False  # whether the level of an exit is an event too
+    sharp: frozenset[str] = frozenset()  # states in which a score jumps
+    is_precise: bool = False  # whether steps have order 8, for a motion with no noise
+    stopwatch: tuple[str, str] | None = None  # two states: a level, and the time when the first peak reached it
+    given: bool = False  # whether each path is handed its start, and its number
 
     header: ClassVar[str]  # of its files in kernels/
     lift: ClassVar[float]  # of a smooth peak above the cubic through a step's ends, over h^1.5 × the rate's noise
@@ -231,6 +237,7 @@ class Program:
     tables: Tables
     legs: np.ndarray  # [mark] = start, duration, longest step, level; the last never ends
     seed: int
+    feeds: Feeds = field(default_factory=Feeds)
 
     @property
     def least_steps(self) -> float:

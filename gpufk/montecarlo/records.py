@@ -13,7 +13,7 @@ from gpufk.analysis.passages import Passage
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
 from gpufk.base.errors import NotFinite
-from gpufk.problem.expressions import ZERO, Node, evaluate, variable
+from gpufk.problem.expressions import ZERO, Node, evaluate, switches, variable
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.motion import Motion
 
@@ -45,6 +45,7 @@ class Needs:
     def __init__(self) -> None:
         self.times: set[float] = set()
         self.frequency = 0.0  # the highest that the steps must follow
+        self.sharp: set[str] = set()
         self._integrands: list[Node] = []
         self._jumps: list[Node] = []
         self._watched: list[tuple[Node, bool]] = []
@@ -52,6 +53,7 @@ class Needs:
 
     def value(self, functional: PathFunctional, times: Iterable[float]) -> None:
         self.times.update(map(float, times))
+        self.sharp.update(key for switch in switches(functional.final) for key in switch.variables)
         for node, known in (
             (discounted(functional.integral, functional.discount), self._integrands),
             (functional.jump, self._jumps),
@@ -78,6 +80,7 @@ class Needs:
             frozenset(n for n, (_, signed) in enumerate(self._watched) if signed),
             tuple(self._counted),
             exits,
+            sharp=frozenset(self.sharp),
             fixed=method.scheme == "fixed",
             single=method.precision == "single",
         )
@@ -91,12 +94,15 @@ def _running_value(functional: PathFunctional, integrands: Any) -> Node:
 
 
 class Records:
-    """A batch of paths at its marks. Every array is [time, block, path in the block]."""
+    """A batch of paths at its marks. Every array is [time, block, path in the block].
+
+    Whoever gives paths their starts also decides what it means if some of them are not finite.
+    """
 
     def __init__(self, raw: Array, blocks: int, marks: np.ndarray, variant: Variant, backend: Backend) -> None:
         self._raw, self._marks, self._variant = raw.reshape(*raw.shape[:2], blocks, -1), marks, variant
         self.backend, self.xp, self.paths = backend, backend.xp, raw.shape[-1]
-        if not self.xp.isfinite(raw[-1, : variant.firsts["integral"]]).all():
+        if not variant.given and not self.xp.isfinite(raw[-1, : variant.firsts["integral"]]).all():
             advice = ", or shorten dt" * variant.fixed
             raise NotFinite(
                 f"a path blew up, or its drift was not a number: {variant.dynamics.advice_on_blowing_up}{advice}"

@@ -22,22 +22,23 @@ def _crests(node: Node) -> Iterator[Node]:
         yield node.operands[0] if node.operation == "abs" else node
 
 
+def crests(watched: Node, is_signed: bool) -> list[Node]:
+    """The parts of a watched observable of which its peak is one's own."""
+    node = watched.operands[0] if watched.operation == "abs" else watched
+    return list(_crests(node)) if is_signed or all(map(_is_absolute, node.operands)) else [node]
+
+
 def switches_by_role(variant: Variant, surfaces: Sequence[Node], drift: Sequence[Node]) -> dict[Role, list[Node]]:
     """The most exacting role comes first."""
     watched, integrands = variant.unfolded, variant.integrands
-    has_valleys = (n in variant.signed or all(map(_is_absolute, node.operands)) for n, node in enumerate(watched))
-    crests = [
-        part
-        for node, valleys in zip(watched, has_valleys, strict=True)
-        for part in (_crests(node) if valleys else [node])
-    ]
+    tops = [part for n, node in enumerate(variant.watched) for part in crests(node, n in variant.signed)]
     # Noise smooths an integrand's kink, which then costs the trapezoidal rule nothing.
     smooth = (s for node in integrands for s in switches(node, kinks=True) if variant.dynamics.roughness(s) == ZERO)
     by_role: dict[Role, list[Node]] = {
         "surface": list(surfaces),
         "threshold": [*(switch for node in watched for switch in switches(node)), *variant.levels],
         "jump": [switch for node in (*drift, *integrands) for switch in switches(node)],
-        "kink": [*(switch for node in (*drift, *crests) for switch in switches(node, kinks=True)), *smooth],
+        "kink": [*(switch for node in (*drift, *tops) for switch in switches(node, kinks=True)), *smooth],
     }
     for node in variant.counted:
         by_role["jump"] += switches(node) or [node]

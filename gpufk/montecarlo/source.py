@@ -31,6 +31,7 @@ def prelude(variant: Variant) -> tuple[str, list[float]]:
         "FIXED": variant.fixed,
         "EXITS": variant.watches_levels,
         "RANDOM_START": variant.starts_at_random,
+        "GIVEN": variant.given,
         "ROUGH_PEAKS": variant.has_rough_peaks,
         "UNEVEN_PEAKS": variant.has_uneven_peaks,
         "SMOOTH_PEAKS": variant.has_smooth_peaks,

@@ -1,7 +1,7 @@
 """Each quantity as the mean of a score that every path earns, which makes its standard error exact."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
@@ -24,11 +24,12 @@ from gpufk.problem.expressions import ZERO, parameter, total
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.motion import Motion
 
+from . import peaks
 from .extents import Extent, extent_of
 from .records import Needs, Records, without_exact_integrals
 from .tally import Tally
 
-_MOST_SAMPLES = 200_000
+_MOST_SAMPLES, _MOST_PEAK_TIMES = 200_000, 10_000
 _END_OF_RATES = 1.5  # times the burn-in
 
 
@@ -49,6 +50,7 @@ class Statistic:
     is_probability: bool = False
     keeps_scores: bool = True  # whether it holds a number for every path
     goal: Callable[[np.ndarray], np.ndarray] = np.abs  # from its values to what rtol is relative to
+    heights: Any = None  # of a peak, below which its paths are counted
 
 
 def scored(size: int, score: Callable[[Records], Array], *about: Any) -> Statistic:
@@ -58,8 +60,10 @@ def scored(size: int, score: Callable[[Records], Array], *about: Any) -> Statist
 class Planner:
     """Builds the statistics of one run. `patience` multiplies the time that paths get to forget their start."""
 
-    def __init__(self, dynamics: Motion, method: MonteCarlo, patience: float) -> None:
-        self.dynamics, self.method, self.patience = dynamics, method, patience
+    def __init__(
+        self, dynamics: Motion, method: MonteCarlo, patience: float, guesses: Mapping[Any, peaks.Guess] = {}
+    ) -> None:
+        self.dynamics, self.method, self.patience, self.guesses = dynamics, method, patience, guesses
         self.needs = Needs()
         self.burn_in: float | None = None
 
@@ -117,6 +121,8 @@ class Planner:
                 return self._spectrum(quantity)
             case quantities.Crossing():
                 return self._crossing(quantity)
+            case quantities.Peak():
+                return self._peak(quantity)
             case quantities.CrossingRate():
                 return self._crossing_rate(quantity)
             case quantities.Density():
@@ -222,14 +228,38 @@ class Planner:
         reachable = np.where(passage.levels > passage.highest(self.dynamics), np.inf, passage.levels)
 
         def tally(records: Records) -> Tally:
-            peaks = records.peak(passage, times).reshape(len(times), -1)
-            counts = records.xp.stack([(peaks >= records.rounded(level)).sum(axis=1) for level in reachable.tolist()])
+            highs = records.peak(passage, times).reshape(len(times), -1)
+            counts = records.xp.stack([(highs >= records.rounded(level)).sum(axis=1) for level in reachable.tolist()])
             # A peak that is not a number must spoil the count, not escape it.
-            return Tally.of_counts(records.backend.to_host(counts + 0 * peaks.sum(axis=1)).ravel(), records.paths)
+            return Tally.of_counts(records.backend.to_host(counts + 0 * highs.sum(axis=1)).ravel(), records.paths)
 
         is_settled = (passage.levels <= passage.at_start(self.dynamics)) | np.isinf(reachable)
         kinds = np.where(is_settled[:, None], Kind.EXACT, self._kinds(times, passage.functional)).ravel()
         return Statistic(kinds.size, tally, kinds, is_probability=True, keeps_scores=False)
+
+    def _peak(self, quantity: quantities.Peak) -> Statistic:
+        """Only its mean is held to rtol, and only that and its variance have their bias measured."""
+        passage, times = bind_passage(self.dynamics, quantity), np.atleast_1d(quantity.times)
+        if len(times) > _MOST_PEAK_TIMES:
+            raise ValueError(f"Peak takes at most {_MOST_PEAK_TIMES:,} times, got {len(times):,}")
+        passage = passage._replace(functional=without_exact_integrals(self.dynamics, passage.functional))
+        self.needs.peak(passage, times)
+        guess = self.guesses.get(quantity, peaks.Guess(np.ones(len(times)), np.ones(len(times))))
+        floor, ceiling = max(passage.at_start(self.dynamics), 0.0), passage.highest(self.dynamics)
+        heights, kinds = peaks.heights_for(guess, floor, ceiling), self._kinds(times, passage.functional)
+        kinds = np.concatenate([kinds, np.where(kinds == Kind.BY_CHANCE, kinds, Kind.EXACT), np.zeros(heights.size)])
+        powers = np.repeat([1, 2, 0], [len(times), len(times), heights.size])
+
+        def tally(records: Records) -> Tally:
+            return peaks.tally_of(records.xp.minimum(records.peak(passage, times), ceiling), heights, records)
+
+        def extent(found: Survey) -> Extent:
+            return Extent(self._extent(float(times.max()), passage.functional)(found).size ** powers)
+
+        def goal(values: np.ndarray) -> np.ndarray:
+            return np.where(powers == 1, values, np.inf)
+
+        return Statistic(kinds.size, tally, kinds, extent, goal=goal, heights=heights)
 
     def _stationary_span(self) -> np.ndarray:
         """A stretch of time over which a stationary rate is taken."""
@@ -253,6 +283,7 @@ class Planner:
         cells, times = cells_for(self.dynamics, quantity), self._times(quantity.times, PathFunctional())
         view = view_of(self.dynamics, quantity)
         self.needs.value(PathFunctional(), times)
+        self.needs.sharp.update(total(view.nodes).variables)
         shape = len(times), cells.bins + 2, cells.y_bins
 
         def tally(records: Records) -> Tally:
@@ -263,7 +294,7 @@ class Planner:
             counts = records.backend.to_host(xp.bincount(index.ravel(), minlength=math.prod(shape)))
             return Tally.of_counts(cells.flatten(counts.reshape(shape)).ravel(), records.paths)
 
-        def peaks(values: np.ndarray) -> np.ndarray:
+        def goal_of(values: np.ndarray) -> np.ndarray:
             """A picture is judged by its joint cells alone, against the highest."""
             goal = np.full((len(times), len(values) // len(times)), np.inf)
             highest = cells.split(values.reshape(goal.shape))["joint"].max(axis=(1, 2), keepdims=True)
@@ -277,7 +308,7 @@ class Planner:
             self._kinds(times, PathFunctional(total(view.coordinates)))[:, None],
             Kind.EXACT,
         ).ravel()
-        return Statistic(kinds.size, tally, kinds, is_probability=True, keeps_scores=False, goal=peaks)
+        return Statistic(kinds.size, tally, kinds, is_probability=True, keeps_scores=False, goal=goal_of)
 
     def _at_walls(
         self, quantity: quantities.ImpactRate | quantities.DissipationRate | quantities.DissipatedEnergy

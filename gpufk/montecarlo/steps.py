@@ -12,10 +12,12 @@ from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.motion import Motion
 
 from .extents import stiffest_rate
+from .feeds import Feeds, feeds_for
 from .program import NEVER, Event, Lengths, Program, Variant
 from .rules import LONGEST_TURN, SMALLEST_FLOOR, Rules, rules_for, true_paths
 
 _MOST_STEPS = 1e10
+_BRIDGES = 64, 2**15  # the fewest and the most times at which white noise is pinned
 _MOST_STEPS_TO_EXIT = 2e7
 
 
@@ -37,12 +39,29 @@ def timed_program(
     rates = np.maximum(max(1 / pace, frequency), np.maximum(load_rates, 1 / marks[1:]))
     # Where the rules may overlook something, close marks must leave room for the longer steps that would show it.
     whole = np.diff(marks) * (min(1, rules.of_order(2, 0.25)) if variant.switches or variant.has_bends else 1)
+    first_guess = method.dt or min(rules_for(variant, method, found, 0).longest, LONGEST_TURN) / rates.max(
+        initial=1 / pace
+    )
+    bridges = int(np.clip(math.ceil(horizon / first_guess), *_BRIDGES))
+    feeds = feeds_for(dynamics, horizon, method.paths, bridges)
+    whole = np.minimum(whole, feeds.finest * _share_of_a_sample(variant, rules, first_guess / feeds.finest))
     level = dynamics.finish.level if dynamics.finish and variant.watches_levels else np.inf
     legs = np.column_stack(
         [marks[:-1], np.diff(marks), np.minimum(rules.longest / rates, whole), np.full(len(rates), level)]
     )
     earliest = marks[1:].min(initial=horizon)
-    return _program(variant, legs, rules, found, min(found.pace, earliest), (earliest, horizon), method, seed), marks
+    pace = min(found.pace, earliest)
+    return _program(variant, legs, rules, found, pace, (earliest, horizon), method, seed, feeds), marks
+
+
+def _share_of_a_sample(variant: Variant, rules: Rules, first_guess: float) -> float:
+    """No step straddles a sample, so samples too must leave room for the longer steps that measure the bias. They need
+    not where the rules would allow those longer steps and more, or where a step has only Runge-Kutta's error."""
+    dynamics = variant.dynamics
+    is_plain = dynamics.is_linear and not dynamics.has_walls and not (dynamics.strengths or variant.integrands)
+    if variant.given:  # its bias is measured with shorter steps
+        return min(1, rules.of_order(2, 1))
+    return 1 if dynamics.has_noise and (is_plain or first_guess >= 4) else min(1, rules.of_order(2, 0.25))
 
 
 def exit_program(
@@ -53,7 +72,7 @@ def exit_program(
     first_guess = method.dt or rules_for(variant, method, found, 0).longest * pace
     # Longer steps get the time that the first guess has, or they would wait much longer for an exit that never comes.
     legs = np.array([(0, _MOST_STEPS_TO_EXIT * first_guess, rules.longest * pace, level) for level in levels])
-    return _program(variant, legs, rules, found, pace, (pace, pace), method, seed)
+    return _program(variant, legs, rules, found, pace, (pace, pace), method, seed, Feeds())
 
 
 def _program(
@@ -65,20 +84,18 @@ def _program(
     outputs: tuple[float, float],
     method: MonteCarlo,
     seed: int,
+    feeds: Feeds,
 ) -> Program:
     """`outputs` are the first time that is asked for, and the last."""
     dynamics, (earliest, horizon) = variant.dynamics, outputs
     if variant.single:
         _require_single_range(found)
-    dt = rules.of_order(2, method.dt or 0.0)
+    dt = rules.of_order(2, min(method.dt or 0.0, feeds.finest))
     turn = LONGEST_TURN if dt else rules.turn
     longest = min(dt or legs[:, 2].max(initial=horizon * 1e-9), turn / (dynamics.linear_rate or 1e-300))
     legs[:, 2] = dt or np.minimum(legs[:, 2], longest)
-    steps = np.sum(legs[:, 1] / legs[:, 2])
-    if steps > _MOST_STEPS and not variant.exits:
-        raise ValueError(
-            f"each path would take {steps:.1e} steps: shorten the times{', or lengthen dt' * variant.fixed}"
-        )
+    if not variant.exits:
+        require_few_steps(legs, ", or lengthen dt" * variant.fixed)
     # Without noise a mass can rest on a wall or a jump, where it takes the shortest step all the time.
     has_stops = bool(dynamics.impacts) or any(switch.role == "jump" for switch in variant.switches)
     may_rest = has_stops and onset_of_noise(dynamics, horizon) >= horizon
@@ -113,9 +130,13 @@ def _program(
         earliest=earliest,
         horizon=horizon,
     )
-    return Program(
-        variant, lengths, variant.tables(lengths, found), np.vstack([legs, (0, NEVER, longest, np.inf)]), seed
-    )
+    legs = np.vstack([legs, (0, NEVER, longest, np.inf)])
+    return Program(variant, lengths, variant.tables(lengths, found), legs, seed, feeds)
+
+
+def require_few_steps(legs: np.ndarray, advice: str = "") -> None:
+    if (steps := np.sum(legs[:, 1] / legs[:, 2])) > _MOST_STEPS:
+        raise ValueError(f"each path would take {steps:.1e} steps: shorten the times{advice}")
 
 
 def _require_single_range(found: Survey) -> None:

@@ -6,10 +6,10 @@ from gpufk.analysis.functionals import functionals_of
 from gpufk.analysis.histogram import view_of
 from gpufk.analysis.oscillator import Oscillator
 from gpufk.analysis.passages import EVERYWHERE, PassageQuantity, Region, bind_passage
-from gpufk.analysis.support import DENSITY_OF_MANY, Case, Limit
+from gpufk.analysis.support import DENSITY_OF_MANY, EXITS_UNDER_A_TABLE, Case, Limit
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.motion import Motion
-from gpufk.problem.quantities import CrossingRate, Density, ExitProbability
+from gpufk.problem.quantities import CrossingRate, Density, ExitProbability, Peak
 
 from .grids.kinds import axes_of, on_its_grid, third_rests, with_grid_keys
 from .quantities.crossing_rate import surfaces_of
@@ -107,6 +107,13 @@ def _is_a_limit_with_constants(case: Case) -> bool:
 
 LIMITS = (
     DENSITY_OF_MANY,
+    EXITS_UNDER_A_TABLE,
+    Limit(
+        "a `Record` or a `PSDTable`",
+        lambda case: case.dynamics.has_records or case.dynamics.has_spectra,
+        "the PDE takes neither a Record nor a PSDTable" + _USE_PATHS,
+    ),
+    Limit("`Peak`", lambda case: isinstance(case.quantity, Peak), "the PDE gives Crossing, but no Peak" + _USE_PATHS),
     Limit(
         "more than three states, counting a load's filter, and the plastic deformation where that is one",
         _fourth_state,

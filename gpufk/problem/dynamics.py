@@ -1,10 +1,10 @@
 """The one form to which every model is lowered: N states, a drift, a noise matrix and walls."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -37,6 +37,24 @@ class Wall(NamedTuple):
     place: float
     kind: Literal["none", "clamp", "impact", "wrap"] = "none"
     restitution: float = 1.0
+    nodes: tuple[Node, Node] | None = None  # the place and the restitution, where they differ from path to path
+
+
+def wall_names(key: str, side: int) -> tuple[str, str]:
+    """Of the parameters that are a wall's place and its restitution."""
+    return f"wall {side} of {key}", f"rebound {side} of {key}"
+
+
+class Track(NamedTuple):
+    """States that are set from data, again and again, at even times.
+
+    For a record or a spectrum they are the load and its slope. For a bridge the one state is what a Brownian motion
+    has still to rise until the next of those times.
+    """
+
+    kind: Literal["record", "spectrum", "bridge"]
+    keys: tuple[str, ...]
+    source: Any = None  # Samples, or a PowerSpectrum
 
 
 class Filter(NamedTuple):
@@ -63,8 +81,15 @@ class State:
     def has(self, kind: str) -> bool:
         return kind in (self.walls[0].kind, self.walls[1].kind)
 
+    def wall_nodes(self, side: int) -> tuple[Node, Node]:
+        wall, names = self.walls[side], wall_names(self.key, side)
+        return wall.nodes or (parameter(wall.place, names[0]), parameter(wall.restitution, names[1]))
+
     def place(self, side: int) -> Node:
-        return parameter(self.walls[side].place, f"wall {side} of {self.key}")
+        return self.wall_nodes(side)[0]
+
+    def restitution(self, side: int) -> Node:
+        return self.wall_nodes(side)[1]
 
     def pushes_on(self, side: int) -> Node:
         """1 on that wall while the drift is outward."""
@@ -80,12 +105,13 @@ class State:
 
 @dataclass(frozen=True)
 class Dynamics(Motion):
-    """d state = drift dt + Σ column dW by Itô, between walls. The states of the loads' filters come last."""
+    """d state = drift dt + Σ column dW by Itô, between walls. The states of the loads come after its own."""
 
     states: tuple[State, ...]
     noises: tuple[Column, ...]
     filters: tuple[Filter, ...] = ()
     left_out: int = 0  # states that the quantity does not depend on
+    tracks: tuple[Track, ...] = ()
 
     @cached_property
     def by_key(self) -> dict[str, State]:
@@ -113,6 +139,22 @@ class Dynamics(Motion):
         return frozenset(key for column in self.noises for key, _ in column)
 
     @cached_property
+    def fed(self) -> frozenset[str]:
+        """The states that are set from data."""
+        return frozenset(key for track in self.tracks for key in track.keys)
+
+    def tracks_of(self, kind: str) -> list[Track]:
+        return [track for track in self.tracks if track.kind == kind]
+
+    @property
+    def has_records(self) -> bool:
+        return bool(self.tracks_of("record"))
+
+    @property
+    def has_spectra(self) -> bool:
+        return bool(self.tracks_of("spectrum"))
+
+    @cached_property
     def reflected(self) -> tuple[State, ...]:
         """Those of them that meet a clamp."""
         return tuple(state for state in self.states if state.has("clamp") and state.key in self.rough)
@@ -125,7 +167,7 @@ class Dynamics(Motion):
 
     @cached_property
     def plane(self) -> tuple[str, ...]:
-        of_loads = {key for found in self.filters for key in found.keys}
+        of_loads = {key for found in self.filters for key in found.keys} | self.fed
         own = tuple(key for key in self.by_key if key not in of_loads)
         return (
             tuple(sorted(own, key=lambda key: (key not in self.velocities, key in self.rough)))
@@ -198,12 +240,13 @@ class Dynamics(Motion):
 
     def is_random(self, node: Node) -> bool:
         driven = {key for column in self.noises for key, strength in column if not strength.is_zero}
+        driven.update(key for track in self.tracks_of("spectrum") for key in track.keys)
         return any(key in driven or self.laws[key].is_random for key in self.ancestors(node.variables))
 
     @cached_property
     def constants(self) -> frozenset[str]:
         """The states that never move."""
-        return frozenset(state.key for state in self.states if state.drift.is_zero and state.key not in self.rough)
+        return frozenset(state.key for state in self.states if state.drift.is_zero) - self.rough - self.fed
 
     @property
     def keeps_its_start(self) -> bool:
@@ -213,7 +256,7 @@ class Dynamics(Motion):
     def settling(self) -> list[Node]:
         """An angle counts only by its phase."""
         found = []
-        for state in (state for state in self.states if state.key not in self.constants):
+        for state in (state for state in self.states if state.key not in self.constants | self.fed):
             phase = state.node * (2 * math.pi / (state.walls[1].place - state.walls[0].place))
             found += [call("cos", phase), call("sin", phase)] if state.has("wrap") else [state.node]
         return found
@@ -267,6 +310,34 @@ class Dynamics(Motion):
     def with_state(self, state: State) -> Self:
         return replace(self, states=tuple((self.by_key | {state.key: state}).values()))
 
+    def with_constants(self, values: Iterable[float]) -> tuple[Self, list[Node]]:
+        """With more states, which have no drift, and those."""
+        added = [State(key_of(n), ZERO, Law(value)) for n, value in enumerate(values, len(self.states))]
+        return replace(self, states=(*self.states, *added)), [state.node for state in added]
+
+    def with_nodes(self, change: Callable[[Node], Node]) -> Self:
+        """With every expression changed."""
+
+        def changed(state: State) -> State:
+            walls = list(state.walls)
+            for side in (0, 1):
+                place, restitution = map(change, state.wall_nodes(side))
+                if walls[side].kind != "none" and not (place.is_number and restitution.is_number):
+                    walls[side] = walls[side]._replace(nodes=(place, restitution))
+            return replace(state, drift=change(state.drift), walls=(walls[0], walls[1]))
+
+        finish = self.finish
+        return replace(
+            self,
+            states=tuple(map(changed, self.states)),
+            noises=tuple(tuple((key, change(node)) for key, node in column) for column in self.noises),
+            filters=tuple(found._replace(output=change(found.output)) for found in self.filters),
+            names=tuple((name, change(node)) for name, node in self.names),
+            power=self.power and change(self.power),
+            signals=tuple(map(change, self.signals)),
+            finish=finish and finish._replace(final=change(finish.final), integrand=change(finish.integrand)),
+        )
+
     def with_wall(self, key: str, side: int, wall: Wall) -> Self:
         low, high = self.by_key[key].walls
         return self.with_state(replace(self.by_key[key], walls=(low, wall) if side else (wall, high)))
@@ -275,28 +346,21 @@ class Dynamics(Motion):
         """Only these states, in this order, under new keys."""
         meanings = {old: variable(new) for old, new in keys.items()}
 
-        def moved(node: Node) -> Node:
-            return substituted(node, meanings)
-
         def is_kept(node: Node) -> bool:
             return node.variables & self.by_key.keys() <= keys.keys()
 
-        columns = (tuple((keys[key], moved(node)) for key, node in column if key in keys) for column in self.noises)
-        filters = (found for found in self.filters if is_kept(found.output))
-        finish = self.finish
+        def moved(own: tuple[str, ...]) -> tuple[str, ...]:
+            return tuple(keys[key] for key in own)
+
+        columns = (tuple((keys[key], node) for key, node in column if key in keys) for column in self.noises)
         return replace(
             self,
-            states=tuple(
-                replace(self.by_key[old], key=new, drift=moved(self.drifts[old])) for old, new in keys.items()
-            ),
+            states=tuple(replace(self.by_key[old], key=new) for old, new in keys.items()),
             noises=tuple(filter(None, columns)),
-            filters=tuple(
-                Filter(load, tuple(keys[key] for key in own), moved(output)) for load, own, output in filters
-            ),
+            filters=tuple(found._replace(keys=moved(found.keys)) for found in self.filters if is_kept(found.output)),
+            tracks=tuple(track._replace(keys=moved(track.keys)) for track in self.tracks if track.keys[0] in keys),
             left_out=self.left_out + len(self.states) - len(keys),
-            names=tuple((name, moved(node)) for name, node in self.names if is_kept(node)),
-            power=moved(self.power) if self.power and is_kept(self.power) else None,
+            names=tuple((name, node) for name, node in self.names if is_kept(node)),
+            power=self.power if self.power and is_kept(self.power) else None,
             poles=tuple(pole._replace(state=keys[pole.state]) for pole in self.poles if pole.state in keys),
-            signals=tuple(map(moved, self.signals)),
-            finish=finish and finish._replace(final=moved(finish.final), integrand=moved(finish.integrand)),
-        )
+        ).with_nodes(lambda node: substituted(node, meanings))

@@ -1,15 +1,16 @@
 """From a model's equations, loads, start and constraints to the one form."""
 
+import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from gpufk.base import checks
 
 from .constraints import Angle, Clamp, Constraint, Impact
-from .dynamics import Column, Dynamics, Filter, State, Wall, key_of
+from .dynamics import Column, Dynamics, Filter, State, Track, Wall, key_of, wall_names
 from .expressions import ONE, ZERO, Node, along, linear_terms, parameter, substituted, switches, total, variable
-from .loads import Load
+from .loads import Load, Sampled, Samples, Terms
 from .starts import Law, Start, law_of
 
 _MOST_OUTSIDE = 1e-4  # the share of a Normal start that may lie beyond a bound. It starts on the bound
@@ -26,23 +27,35 @@ def load_names(names: Iterable[str]) -> dict[str, Node]:
 def lower(
     rates: Mapping[str, Node],
     names: Mapping[str, Node],
-    loads: Mapping[str, Load],
+    loads: Mapping[str, Terms],
     start: Mapping[str, Start],
     constraints: Sequence[Constraint] = (),
     calculus: str | None = None,
 ) -> Dynamics:
     """`rates` are in terms of `state_names(rates)` and `load_names(loads)`. `names` is what observables may use."""
     keys, symbols = {name: node.name for name, node in state_names(rates).items()}, load_names(loads)
-    filters: dict[str, Filter] = {}
-    for name, load in loads.items():
-        if load.filters:
-            filters[symbols[name].name] = _filter(load, len(keys) + sum(len(f.keys) for f in filters.values()))
-    white = {symbols[name].name: name for name, load in loads.items() if not load.filters}
+    free_keys = map(key_of, itertools.count(len(keys)))
+    filters, tracks, outputs = list[Filter](), list[Track](), dict[str, Node]()
+    white, sigmas = dict[str, str](), dict[str, float]()
+    for name, terms in loads.items():
+        symbol, parts = symbols[name].name, []
+        for number, load in enumerate(terms):
+            if isinstance(load, Sampled):
+                own = next(free_keys), next(free_keys)
+                tracks.append(Track("record" if isinstance(load.source, Samples) else "spectrum", own, load.source))
+                parts.append(variable(own[0]) * parameter(load.scale, _scale_name(name, number)))
+            elif load.filters:
+                filters.append(_filter(load, tuple(itertools.islice(free_keys, load.filters))))
+                parts.append(filters[-1].output)
+            else:
+                white[symbol], sigmas[symbol] = name, load.sigma
+                parts.append(symbols[name])
+        outputs[symbol] = total(parts)
 
     states: dict[str, State] = {}
     columns: dict[str, dict[str, Node]] = {symbol: {} for symbol in white}
     for name, rate in rates.items():
-        rate = substituted(rate, {symbol: found.output for symbol, found in filters.items()})
+        rate = substituted(rate, outputs)
         strengths, drift = linear_terms(rate, white, constant=False)
         for symbol in sorted(drift.variables & white.keys()):
             raise ValueError(
@@ -50,7 +63,7 @@ def lower(
                 "multiplied by an expression that has no white noise. For any other use, take an OrnsteinUhlenbeck load"
             )
         for symbol, strength in strengths.items():
-            columns[symbol][keys[name]] = strength * parameter(loads[white[symbol]].sigma, symbol)
+            columns[symbol][keys[name]] = strength * parameter(sigmas[symbol], symbol)
         states[name] = State(keys[name], _plainly(drift), law_of(start.get(name, 0.0)))
     noises = [tuple((key, node) for key, node in column.items() if node != ZERO) for column in columns.values()]
     noises = [column for column in noises if column]
@@ -61,10 +74,39 @@ def lower(
         replace(_with_start_inside(name, s), drift=s.drift + _correction(name, s, noises, calculus))
         for name, s in states.items()
     ]
-    for found in filters.values():
+    for found in filters:
         by_ito += _states_of(found)
         noises.append(((found.keys[0], parameter(found.load.sigma, f"noise of {found.keys[0]}")),))
-    return Dynamics(tuple(by_ito), tuple(noises), tuple(filters.values()), names=tuple(names.items()))
+    for value, slope in (track.keys for track in tracks):
+        by_ito += [State(value, variable(slope), Law(0.0)), State(slope, ZERO, Law(0.0))]
+    by_ito.sort(key=lambda state: (len(state.key), state.key))
+    return Dynamics(tuple(by_ito), tuple(noises), tuple(filters), tracks=tuple(tracks), names=tuple(names.items()))
+
+
+def _scale_name(load: str, number: int) -> str:
+    return f"scale {number} of {load}"
+
+
+def template_of(
+    states: Iterable[str], loads: Mapping[str, Terms], constraints: Sequence[Constraint]
+) -> tuple[Hashable, dict[str, float]]:
+    """What these give to the shape of the form, and the parameters that they give it. It lowers nothing."""
+    shape, numbers, order = list[Hashable](), dict[str, float](), list(states)
+    for name, terms in loads.items():
+        shape.append((name, *(load.source if isinstance(load, Sampled) else load for load in terms)))
+        numbers |= {_scale_name(name, n): load.scale for n, load in enumerate(terms) if isinstance(load, Sampled)}
+    for constraint in constraints:
+        names = _states_in(constraint)
+        for side, wall in enumerate(_walls_of(constraint)):
+            if math.isfinite(wall.place) and names[0] in order:
+                own = wall_names(key_of(order.index(names[0])), side)
+                numbers.update(zip(own, (wall.place, wall.restitution), strict=True))
+            shape.append((*names, wall.kind, math.isfinite(wall.place)))
+    return tuple(shape), numbers
+
+
+def _states_in(constraint: Constraint) -> list[str]:
+    return [constraint.position, constraint.velocity] if isinstance(constraint, Impact) else [constraint.state]
 
 
 def _plainly(drift: Node) -> Node:
@@ -74,11 +116,11 @@ def _plainly(drift: Node) -> Node:
 
 
 def _combination(weights: Iterable[float], keys: Sequence[str], name: str) -> Node:
-    return total(variable(key) * parameter(weight, name + key) for key, weight in zip(keys, weights, strict=True))
+    terms = zip(keys, weights, strict=True)
+    return total(variable(key) * parameter(weight, name + key) for key, weight in terms if weight)
 
 
-def _filter(load: Load, first: int) -> Filter:
-    keys = tuple(key_of(first + n) for n in range(load.filters))
+def _filter(load: Load, keys: tuple[str, ...]) -> Filter:
     return Filter(load, keys, _combination(load.output, keys, "output of "))
 
 
@@ -89,7 +131,7 @@ def _states_of(found: Filter) -> list[State]:
 
 def _constrain(states: dict[str, State], constraint: Constraint, rough: set[str]) -> None:
     kind = type(constraint).__name__
-    named = [constraint.position, constraint.velocity] if isinstance(constraint, Impact) else [constraint.state]
+    named = _states_in(constraint)
     for name in named:
         if name not in states:
             raise ValueError(

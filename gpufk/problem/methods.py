@@ -47,8 +47,7 @@ class PDE(checks.Description):
     brownian_limit: bool = checks.added_later(False)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.brownian_limit, bool):
-            raise TypeError(f"brownian_limit must be true or false, got {checks.brief(self.brownian_limit)}")
+        self._check(checks.truth, "brownian_limit")
         self._check(_tolerance, "rtol")
         checks.choice("scheme", self.scheme, ("auto", "spectral", "graded", "upwind"))
         checks.choice("solver", self.solver, ("auto", "direct", "ilu", "multigrid"))
@@ -84,6 +83,7 @@ class MonteCarlo(checks.Description):
     precision: "single" moves paths in 32-bit floats; sums over paths are always in double.
     rtol: paths are added, beyond `paths`, until the standard error is under this share of the value.
     time_limit: seconds, after which the paths so far give the answer, with an AccuracyWarning.
+    rare: estimate a small Crossing by splitting, with no bias. `paths` are then those of each level on the way.
 
     The bias of the steps is measured, and stands in `Result.info["step_bias"]`.
     """
@@ -96,8 +96,10 @@ class MonteCarlo(checks.Description):
     backend: str = "auto"
     rtol: float | None = None
     time_limit: float | None = None
+    rare: bool = checks.added_later(False)
 
     def __post_init__(self) -> None:
+        self._check(checks.truth, "rare")
         self._check(partial(checks.whole, least=2, most=MOST_PATHS), "paths")
         if self.seed is not None:
             self._check(partial(checks.whole, least=0, most=2**64 - 1), "seed")
@@ -108,6 +110,8 @@ class MonteCarlo(checks.Description):
         checks.choice("scheme", self.scheme, ("adaptive", "fixed"))
         checks.choice("precision", self.precision, ("double", "single"))
         checks.choice("backend", self.backend, BACKENDS)
+        if self.rare and self.precision == "single":
+            raise ValueError('rare=True computes in double precision only: drop precision="single"')
         if self.scheme == "fixed" and self.dt is None:
             raise ValueError('scheme="fixed" needs dt, the length of its step')
         if self.dt is not None:

@@ -150,8 +150,16 @@ class Motion(ABC):
         return any(self.laws[key].is_random for key in self.plane)
 
     @property
+    def has_records(self) -> bool:
+        return False
+
+    @property
+    def has_spectra(self) -> bool:
+        return False
+
+    @property
     def has_noise(self) -> bool:
-        return not all(strength.is_zero for strength in self.strengths)
+        return self.has_spectra or not all(strength.is_zero for strength in self.strengths)
 
     @property
     def has_walls(self) -> bool:
@@ -159,7 +167,7 @@ class Motion(ABC):
 
     @cached_property
     def depends_on_time(self) -> bool:
-        return any("t" in node.variables for node in (*self.coefficients, *self.signals))
+        return self.has_records or any("t" in node.variables for node in (*self.coefficients, *self.signals))
 
     @property
     def pole_places(self) -> str:

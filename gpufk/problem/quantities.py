@@ -128,13 +128,37 @@ class Crossing(Quantity):
     def __post_init__(self) -> None:
         self._check(_functional, "of")
         self._check(partial(_levels_on, self.side), "level")
-        self._check(lambda name, value: checks.one_or_many(name, value, _finite_time), "times")
+        self._check(partial(_finite_times, "Crossing"), "times")
 
 
-def _finite_time(name: str, value: Any) -> float:
-    if math.isinf(checks.non_negative(name, value, infinite=True)):
-        raise ValueError("Crossing needs finite times; ExitTime says how long a crossing takes on average")
-    return float(value)
+@dataclass(frozen=True)
+class Peak(Quantity):
+    """E max over t ≤ T of |of(t)|, in continuous time.
+
+    `Result.parts` has its standard deviation "std", and its "quantiles" at the "probabilities".
+    """
+
+    of: str | Functional
+    times: Numbers
+    probabilities: Numbers = (0.05, 0.16, 0.5, 0.84, 0.95)
+
+    def __post_init__(self) -> None:
+        self._check(_functional, "of")
+        self._check(partial(_finite_times, "Peak"), "times")
+        self._check(_probabilities, "probabilities")
+
+
+def _finite_times(owner: str, name: str, value: Any) -> Numbers:
+    if np.isinf(times := _times(name, value)).any():
+        raise ValueError(f"{owner} needs finite times; ExitTime says how long a crossing takes on average")
+    return times
+
+
+def _probabilities(name: str, value: Any) -> tuple[float, ...]:
+    shares = np.atleast_1d(checks.one_or_many(name, value, checks.real))
+    if not 0 < shares.min() <= shares.max() < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, got {checks.brief(value)}")
+    return tuple(shares.tolist())
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ import dataclasses
 import inspect
 import re
 from collections.abc import Callable, Iterable, Mapping
+from functools import cache
 from typing import Any
 
 from gpufk.base import checks
@@ -27,8 +28,10 @@ _MODEL_CLASSES = [getattr(models, name) for name in models.__all__ if name != "M
 MODELS: Kinds = _by_name(*_MODEL_CLASSES) | {
     f"{cls.__name__}.from_structure": cls.from_structure for cls in _MODEL_CLASSES if hasattr(cls, "from_structure")
 }
-NOISES = _by_name(loads.WhiteNoise, loads.OrnsteinUhlenbeck, loads.KanaiTajimi) | {
-    "WhiteNoise.from_psd": loads.WhiteNoise.from_psd
+NOISES: Kinds = _by_name(*_subclasses(loads.Noise)) | {
+    "WhiteNoise.from_psd": loads.WhiteNoise.from_psd,
+    "Record.read": loads.Record.read,
+    "PSDTable.read": loads.PSDTable.read,
 }
 METHODS = _by_name(methods.PDE, methods.MonteCarlo)
 QUANTITIES = _by_name(*(cls for cls in _subclasses(quantities.Quantity) if not cls.__name__.startswith("_")))
@@ -37,7 +40,7 @@ _CONSTRAINTS = _by_name(constraints.Clamp, constraints.Impact, constraints.Angle
 NAMED_BY_USERS = ("equations", "parameters", "loads", "start")  # tables whose keys keep their letter case
 _FUNCTIONALS = _by_name(quantities.Functional)
 _EXPRESSIONS = {"of", "other", "final", "integral", "force", "envelope", "dx", "dy", "equations"}
-_WORDS = {"scheme", "solver", "backend", "precision", "side", "calculus"}
+_WORDS = {"scheme", "solver", "backend", "precision", "side", "calculus", "unit"}
 _NAMES = {"state", "position", "velocity"}
 _DESCRIBED: dict[str, Kinds] = {
     "noise": NOISES,
@@ -50,7 +53,7 @@ _DESCRIBED: dict[str, Kinds] = {
 _FREQUENCY_UNITS = {"hz": "Hz", "rad/s": "rad/s"}
 _TRUTHS = {"true": True, "false": False}
 # A key that only the other constructor has.
-_CONSTRUCTORS = {"period": ".from_structure", "sides": ".from_psd", "per": ".from_psd", "value": ".from_psd"}
+_CONSTRUCTORS = {"period": ".from_structure", "path": ".read"} | dict.fromkeys(("sides", "per", "value"), ".from_psd")
 
 
 def describe(description: Any) -> Any:
@@ -96,17 +99,25 @@ def require_known(keys: Iterable[str], known: Iterable[str], owner: str) -> None
 def build(table: Any, kinds: Kinds) -> Any:
     arguments = lower_keys(table, "each entry")
     name = _kind(arguments, kinds)
-    parameters = dict(inspect.signature(kinds[name] if "." in name else kinds[name].__init__).parameters)
-    parameters.pop("self", None)
-    if parameters.pop("others", None):  # from_structure passes these on to the class
-        inherited = inspect.signature(kinds[name.split(".")[0]].__init__).parameters
-        parameters = {
-            key: p for key, p in inherited.items() if key not in ("self", "bound", "damping", "stiffness")
-        } | parameters
+    parameters = _parameters(kinds[name], kinds[name.split(".")[0]])
     require_known(arguments, parameters, name)
     if missing := [key for key, p in parameters.items() if p.default is p.empty and key not in arguments]:
         raise ValueError(f"{name} needs {checks.listing(missing)}")
     return kinds[name](**{key: _argument(key, value) for key, value in arguments.items()})
+
+
+@cache
+def _parameters(maker: Any, cls: Any) -> dict[str, inspect.Parameter]:
+    parameters = dict(inspect.signature(cls.__init__ if maker is cls else maker).parameters)
+    parameters.pop("self", None)
+    if not parameters.pop("others", None):  # from_structure passes these on to the class
+        return parameters
+    inherited = _parameters(cls, cls).items()
+    return {key: p for key, p in inherited if key not in ("bound", "damping", "stiffness")} | parameters
+
+
+def _plain(text: Any) -> str:
+    return re.sub(r"[\s_-]", "", str(text).lower())
 
 
 def _kind(arguments: dict[str, Any], kinds: Kinds) -> str:
@@ -115,11 +126,8 @@ def _kind(arguments: dict[str, Any], kinds: Kinds) -> str:
     given = arguments.pop("kind", classes[0] if len(classes) == 1 else None)
     if given is None:
         raise ValueError(f"kind is missing: it may be {checks.listing(classes, 'or')}")
-
-    def plain(text: Any) -> str:
-        return re.sub(r"[\s_-]", "", str(text).lower())
-
-    name = next((name for name in kinds if plain(name) == plain(given)), None) or checks.choice("kind", given, classes)
+    alike = (name for name in kinds if _plain(name) == _plain(given))
+    name = given if given in classes else next(alike, None) or checks.choice("kind", given, classes)
     others = (name + _CONSTRUCTORS[key] for key in arguments if key in _CONSTRUCTORS)
     return next((other for other in others if other in kinds), name)
 
@@ -136,12 +144,16 @@ def read_entry(key: str, value: Any, label: str) -> Any:
     """One value of the argument `key`, which messages call `label`."""
     if isinstance(value, Mapping) and key in _DESCRIBED:
         return build(value, _DESCRIBED[key])
+    if isinstance(value, list) and key in ("noise", "loads"):
+        return [read_entry(key, term, label) for term in value]
+    if key == "path":
+        return value
     if isinstance(value, str) and key in _NAMES:
         return value.strip()
     if key == "states":
         names = value.split(",") if isinstance(value, str) else value
         return [read_entry("state", name, label) for name in names] if isinstance(names, list) else value
-    if key == "brownian_limit":
+    if key in ("brownian_limit", "rare"):
         return _TRUTHS.get(value.strip().lower(), value) if isinstance(value, str) else value
     if key in _EXPRESSIONS:
         return repr(value) if type(value) in (int, float) else value

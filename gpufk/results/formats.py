@@ -15,7 +15,7 @@ from gpufk.version import __version__
 
 from .data import ResultList
 from .labelled import dataset, require_xarray
-from .records import FORMAT, NETCDF_ATTRIBUTE, plain, to_json
+from .records import FORMAT, NETCDF_ATTRIBUTE, abridged, plain, to_json
 
 
 def _write_json(results: ResultList, path: Path) -> None:
@@ -46,7 +46,7 @@ def _write_csv(results: ResultList, path: Path) -> None:
         table.writerow(["quantity", "part", "method", *map(_as_text, results.sweep), *axes, "value", "error", *about])
         for result, name, part in pieces:
             before = [_as_text(cell) for cell in (result.name, name, result.method_name, *result.point.values())]
-            described = (_as_text(describe(item)) for item in (result.model, result.quantity, result.method))
+            described = (_as_text(abridged(describe(item))) for item in (result.model, result.quantity, result.method))
             after = [result.backend, result.info.get("seed", ""), *described, __version__, FORMAT, ""]
             for index in np.ndindex(np.shape(part.value)):
                 place = {axis: values[n] for (axis, values), n in zip(part.axes.items(), index, strict=True)}

@@ -11,7 +11,7 @@ from gpufk.problem.vocabulary import describe
 from gpufk.version import __version__
 
 from .data import ResultData, ResultList
-from .records import FORMAT, plain
+from .records import FORMAT, abridged, plain
 
 
 def require_xarray() -> Any:
@@ -34,7 +34,7 @@ def _provenance(results: ResultList) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "version": __version__,
-        "model": _text(describe(results[0].model)) if results else "",
+        "model": _text(abridged(describe(results[0].model))) if results else "",
         "methods": _text({result.method_name: describe(result.method) for result in results}),
         "seed": _distinct(result.info.get("seed") for result in results),
         "backend": _distinct(result.backend for result in results),

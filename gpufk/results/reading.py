@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from gpufk.base.checks import brief
+from gpufk.base.checks import brief, series
 from gpufk.problem.vocabulary import METHODS, MODELS, QUANTITIES, build
 
 from .data import Failure
-from .records import FORMAT, NETCDF_ATTRIBUTE
+from .records import FORMAT, NETCDF_ATTRIBUTE, name_of_samples, with_samples
 from .result import Result, Results
 
 
@@ -31,11 +31,16 @@ def _read_numbers(record: dict[str, Any]) -> dict[str, Any]:
     return {"value": value if axes else float(value), "error": error if axes else float(error), "axes": axes}
 
 
-def _read_record(record: dict[str, Any]) -> Result:
+def _read_record(record: dict[str, Any], known: dict[str, np.ndarray]) -> Result:
+    def samples(given: Any) -> np.ndarray:
+        if not isinstance(given, str):
+            known[name_of_samples(given)] = series("values", given, len(given))
+        return known[name_of_samples(given)]
+
     whole = Result(
         **_read_numbers(record),
         backend=record["backend"],
-        model=build(record["model"], MODELS),
+        model=build(with_samples(record["model"], samples), MODELS),
         quantity=build(record["definition"], QUANTITIES),
         method=build(record["options"], METHODS),
         info=_restored(record["info"]),
@@ -55,7 +60,9 @@ def from_json(text: str | bytes) -> Results:
         version = document["format"]
         if version == FORMAT:
             failures = [Failure(**failure | {"point": _restored(failure["point"])}) for failure in document["failures"]]
-            return Results(map(_read_record, document["results"]), _restored(document["sweep"]), failures)
+            known: dict[str, np.ndarray] = {}
+            results = [_read_record(record, known) for record in document["results"]]
+            return Results(results, _restored(document["sweep"]), failures)
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         raise ValueError(f"it is damaged, or holds no gpufk results ({type(error).__name__}: {error})") from None
     raise ValueError(f"it has format {brief(version)}, and this gpufk reads format {FORMAT}: upgrade gpufk")

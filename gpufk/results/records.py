@@ -1,8 +1,10 @@
 """Results as strict JSON, the form from which every stored result is read back."""
 
 import dataclasses
+import hashlib
 import json
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -29,15 +31,37 @@ def plain(value: Any) -> Any:
     return value if value is None or isinstance(value, str | int | float) else str(value)
 
 
+def with_samples(value: Any, change: Callable[[Any], Any]) -> Any:
+    """A described value, with the samples of each record in it changed."""
+    if isinstance(value, dict):
+        if value.get("kind") == "Record" and "values" in value:
+            return value | {"values": change(value["values"])}
+        return {key: with_samples(item, change) for key, item in value.items()}
+    if isinstance(value, list):
+        return [with_samples(item, change) for item in value]
+    return str(value) if isinstance(value, str) else value  # a kept file leaves its text behind
+
+
+def name_of_samples(samples: Any) -> str:
+    if isinstance(samples, str):
+        return samples
+    return f"{len(samples)} values, digest {hashlib.sha256(np.asarray(samples, '<f8').tobytes()).hexdigest()[:12]}"
+
+
+def abridged(value: Any) -> Any:
+    """For a label or a cell."""
+    return with_samples(value, name_of_samples)
+
+
 def _numbers(result: ResultData) -> dict[str, Any]:
     return {"value": result.value, "error": result.error, "axes": result.axes}
 
 
-def _record(result: ResultData) -> dict[str, Any]:
+def _record(result: ResultData, once: Callable[[Any], Any]) -> dict[str, Any]:
     return {
         "quantity": result.name,
         "method": result.method_name,
-        "model": describe(result.model),
+        "model": with_samples(describe(result.model), once),
         **_numbers(result),
         "backend": result.backend,
         "definition": describe(result.quantity),
@@ -49,10 +73,19 @@ def _record(result: ResultData) -> dict[str, Any]:
 
 
 def to_json(results: ResultList) -> str:
+    """A record's samples stand in the first model that has them, and their name in all later ones."""
+    written: set[str] = set()
+
+    def once(samples: np.ndarray) -> Any:
+        if (name := name_of_samples(samples)) in written:
+            return name
+        written.add(name)
+        return samples
+
     document = {
         "format": FORMAT,
         "version": __version__,
-        "results": [_record(result) for result in results],
+        "results": [_record(result, once) for result in results],
         "sweep": results.sweep,
         "failures": [dataclasses.asdict(failure) for failure in results.failures],
     }

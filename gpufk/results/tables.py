@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpufk.base.checks import printable
+from gpufk.problem.models.modes import Modal
 
 from .data import ResultData, ResultList
 
@@ -45,6 +46,9 @@ def _cells(result: ResultData) -> dict[str, str]:
         cells[label(scalars | place)] = text + " (asymptotic)" * bool(result.info.get("asymptotic"))
     if value.size > _MOST_ROWS:
         cells[f"({_MOST_ROWS} of {value.size})"] = ""
+    if "std" in result.parts and value.size == 1 and result.parts["std"].value:  # of a peak that is random
+        cells |= {f"{place}, std": text for place, text in _cells(result.parts["std"]).items()}
+        cells |= _cells(result.parts["quantiles"])
     return cells
 
 
@@ -63,7 +67,9 @@ def _rows(results: ResultList) -> list[list[str]]:
 
 def _notes(results: ResultList) -> list[str]:
     advice = (f"{result.name}: {result.info['advice']}" for result in results if "advice" in result.info)
-    return [printable(note) for note in (*dict.fromkeys(advice), *(f"failed: {f}" for f in results.failures))]
+    model, *others = {result.model for result in results} or [None]
+    modes = model._modes().lines() if isinstance(model, Modal) and not others else []
+    return [printable(note) for note in (*modes, *dict.fromkeys(advice), *(f"failed: {f}" for f in results.failures))]
 
 
 def as_text(results: ResultList) -> str:

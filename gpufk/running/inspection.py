@@ -1,7 +1,7 @@
 """A look inside the two methods: the PDE's solution and matrix, and a few of Monte Carlo's paths."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,19 +11,22 @@ from gpufk.analysis.poles import fenced
 from gpufk.analysis.structure import motion_of
 from gpufk.base import checks
 from gpufk.montecarlo.batches import choose_backend, path_runner
+from gpufk.montecarlo.histories import is_history
 from gpufk.montecarlo.records import Needs, Records
 from gpufk.montecarlo.seeds import seed_of, seeded
 from gpufk.montecarlo.steps import timed_program
 from gpufk.pde.fields import mean_from_every_start, operator_for
 from gpufk.pde.grids.kinds import with_grid_keys
+from gpufk.problem.expressions import evaluate
 from gpufk.problem.methods import PDE, MonteCarlo
-from gpufk.problem.models import ElastoPlastic, Model
+from gpufk.problem.models import Model
+from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import Functional, Mean
 from gpufk.results import Result
 from gpufk.results.plots import new_axes
 from gpufk.services.progress import Progress
 
-from .solving import require_model
+from .solving import require_model, solve
 from .task import as_users_see_it
 
 _MOST_SAMPLES = 10**7
@@ -105,10 +108,10 @@ class SamplePaths:
         return f"{paths} paths of {checks.listing(self.states)} at {len(self.times)} times (seed {self.seed})"
 
     def plot(self, ax: Any = None, name: str | None = None) -> Any:
-        """Draw one state against time, by default x or else the first, and return the axes."""
-        name = name or ("x" if "x" in self.states else next(iter(self.states)))
-        ax, order = new_axes() if ax is None else ax, np.argsort(self.times)
-        ax.plot(self.times[order], self[name].T[order], linewidth=0.8)
+        """Draw one state against time, by default x, the roof or else the first, and return the axes."""
+        name = name or next(name for name in ("x", "roof", *self.states) if name in self.states)
+        ax = new_axes() if ax is None else ax
+        ax.plot(np.sort(self.times), self._curves(self[name]), linewidth=0.8)
         dynamics = self.model._dynamics()
         key = dict(dynamics.names)[name].name
         for wall in filter(math.isfinite, dynamics.bounds(key) if key else ()):
@@ -116,19 +119,24 @@ class SamplePaths:
         ax.set(xlabel="time", ylabel=name)
         return ax
 
-    def plot_hysteresis(self, ax: Any = None) -> Any:
-        """Draw an elasto-plastic model's restoring force against its deformation, and return the axes."""
-        if not isinstance(self.model, ElastoPlastic):
-            raise ValueError("only an ElastoPlastic has hysteresis loops")
-        ax, order = new_axes() if ax is None else ax, np.argsort(self.times)
-        force = self.model.stiffness * (self["z"] + self.model.hardening * self["delta"])
-        ax.plot(self["x"].T[order], force.T[order], linewidth=0.8)
-        ax.set(xlabel="deformation x", ylabel="restoring force per unit mass")
+    def plot_hysteresis(self, ax: Any = None, storey: int = 1) -> Any:
+        """Draw the restoring force against the deformation, and return the axes. Storeys count from the ground up."""
+        if not (loops := self.model._loops(self.states)):
+            raise ValueError("only an ElastoPlastic, a BoucWen and a ShearBuilding have hysteresis loops")
+        deformation, force, labels = loops[checks.whole("storey", storey, 1, len(loops)) - 1]
+        ax = new_axes() if ax is None else ax
+        ax.plot(self._curves(deformation), self._curves(force), linewidth=0.8)
+        ax.set(xlabel=labels[0], ylabel=labels[1])
         return ax
+
+    def _curves(self, values: np.ndarray) -> np.ndarray:
+        """[time, path] in the order of time, with one path for all if they are alike."""
+        are_alike = all((state == state[0]).all() for state in self.states.values())
+        return values[: 1 if are_alike else None].T[np.argsort(self.times)]
 
 
 def sample_paths(model: Model, times: Any, method: MonteCarlo = MonteCarlo(paths=3)) -> SamplePaths:  # noqa: B008
-    """All `method.paths` paths of a small Monte Carlo run, at the given times."""
+    """All `method.paths` paths of a small Monte Carlo run, at the given times. With no noise they are alike."""
     require_model(model)
     _require(method, MonteCarlo)
     times = np.atleast_1d(checks.one_or_many("times", times, checks.non_negative))
@@ -138,7 +146,11 @@ def sample_paths(model: Model, times: Any, method: MonteCarlo = MonteCarlo(paths
         )
     if method.rtol or method.time_limit:
         raise ValueError("sample paths are few, and have no error to reach or to report: drop rtol and time_limit")
+    if method.rare:
+        raise ValueError("sample paths are ordinary ones: drop rare=True")
     dynamics, seed = fenced(motion_of(model)), seed_of(seeded(method))
+    if is_history(dynamics, [Mean("t", tuple(times))], method):
+        return SamplePaths(model, times, _history(model, dynamics, times, replace(method, seed=seed)), seed)
     variant = Needs().variant(dynamics, method)
     # Each path is looked at by itself, so it gets the steps of a large run.
     program, marks = timed_program(variant, times.tolist(), MonteCarlo(10**6, scheme=method.scheme, dt=method.dt), seed)
@@ -151,3 +163,11 @@ def sample_paths(model: Model, times: Any, method: MonteCarlo = MonteCarlo(paths
             if not node.is_number
         }
     return SamplePaths(model, times, states, seed)
+
+
+def _history(model: Model, dynamics: Motion, times: np.ndarray, method: MonteCarlo) -> dict[str, np.ndarray]:
+    """The one path under records, with steps that are known to have converged."""
+    own = {node.name: name for name, node in reversed(dynamics.names) if node.name in dynamics.laws}
+    results = solve(model, [Mean(name, tuple(times)) for name in own.values()], method)
+    state = {key: np.tile(result.value, (method.paths, 1)) for key, result in zip(own, results, strict=True)}
+    return {name: evaluate(node, state) for name, node in dynamics.names if not node.is_number}

@@ -11,9 +11,10 @@ from gpufk.problem.expressions import parse
 from gpufk.problem.models import Model
 from gpufk.problem.quantities import Quantity
 from gpufk.problem.vocabulary import MODELS, NAMED_BY_USERS, build, describe, lower_keys
-from gpufk.results.records import plain
+from gpufk.results.records import abridged, plain
 
 from .choice import Choice, identity_of
+from .structural import in_own_terms
 
 MOST_POINTS = 100_000
 MOST_ENTRIES = 1000  # quantities, and methods
@@ -61,6 +62,7 @@ class Study:
     quantities: Mapping[str, Quantity]
     methods: Mapping[str, Choice]
     sweep: dict[str, list] = field(default_factory=dict)
+    files: tuple[str, ...] = ()  # a digest of each that a sweep reads
 
     def __post_init__(self) -> None:
         for name, entries in (("quantity", self.quantities), ("method", self.methods)):
@@ -72,7 +74,7 @@ class Study:
         for key, values in self.sweep.items():
             if not values:
                 raise ValueError(f"the sweep of {checks.brief(key)} has no values")
-            if len({repr(float(value) if type(value) is int else value) for value in values}) < len(values):
+            if len({repr(float(value) if type(value) is int else abridged(value)) for value in values}) < len(values):
                 raise ValueError(f"the sweep of {checks.brief(key)} has a value twice: list each once")
 
     @property
@@ -86,7 +88,7 @@ class Study:
         table = lower_keys(self.model, "the model")
         for key, value in point.items():
             table = _with_value(table, key.split("."), value, "the model")
-        model = build(table, MODELS)
+        model = build(in_own_terms(table, point), MODELS)
         for name in (key.partition(".")[2] for key in point if key.startswith("parameters.")):
             _require_parameter(model, name, lower_keys(self.model, "the model").get("parameters") or {})
         return model
@@ -99,4 +101,5 @@ class Study:
             model = lower_keys(self.model, "the model")
         quantities = {name: describe(quantity) for name, quantity in self.quantities.items()}
         methods = {name: identity_of(method) for name, method in self.methods.items()}
-        return plain({"model": model, "quantity": quantities, "method": methods, "sweep": self.sweep})
+        identity = {"model": model, "quantity": quantities, "method": methods, "sweep": self.sweep}
+        return plain(identity | ({"files": self.files} if self.files else {}))

@@ -12,17 +12,20 @@ import numpy as np
 
 from gpufk import backends
 from gpufk.base import checks
+from gpufk.montecarlo.histories import Outcome
 from gpufk.problem.methods import Method
 from gpufk.problem.models import Model
 from gpufk.problem.quantities import Quantity
 from gpufk.problem.vocabulary import describe
 from gpufk.results import Failure, Results
+from gpufk.results.records import abridged
 from gpufk.services.checkpoint import Checkpoint
-from gpufk.services.cluster import as_they_finish, connection
+from gpufk.services.cluster import as_they_finish, connection, on_workers
 from gpufk.services.context import Context
 from gpufk.services.progress import Progress
 
 from .choice import Automatic, with_seed
+from .lanes import Bundle, bundles_of
 from .solving import Directory, named, named_quantities, require_method, require_model, warn_about
 from .study import Study, require_size
 from .task import Task, load_finished, save_finished
@@ -43,6 +46,7 @@ def sweep(
 ) -> Results:
     """Solve for every combination of the model arguments in `over`, such as {"bound": [0.1, 0.25]}.
 
+    A structure may also be swept by its "period", which keeps its damping ratio, and a record by "noise.scale".
     Quantities and methods may be lists, or mappings from names; with no method, each point gets one that suits it.
     Points that fail give a warning and stand in `Results.failures`. The other options are those of `solve`;
     workers take whole points.
@@ -54,9 +58,7 @@ def sweep(
     if not isinstance(over, Mapping) or not all(map(checks.is_sequence, over.values())):
         raise TypeError(f'over must map arguments to lists, such as {{"bound": [0.1, 0.25]}}, got {checks.brief(over)}')
     require_size(math.prod(map(len, over.values())))
-    axes = {
-        key: [describe(v.tolist() if isinstance(v, np.ndarray | np.generic) else v) for v in over[key]] for key in over
-    }
+    axes = {key: [_described(value) for value in over[key]] for key in over}
     study = Study(describe(model), named_quantities(quantity), methods, axes)
     with connection(client, workers) as cluster:
         results = run_study(study, Context(Checkpoint(checkpoint, study.identity()), Progress(progress), cluster))
@@ -69,6 +71,12 @@ def sweep(
     return results
 
 
+def _described(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return list(map(_described, value))
+    return describe(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
+
+
 def run_study(study: Study, context: Context) -> Results:
     # One seed serves all points, so that their differences are not blurred by noise.
     study = replace(study, methods={name: with_seed(m, name, context.checkpoint) for name, m in study.methods.items()})
@@ -77,21 +85,38 @@ def run_study(study: Study, context: Context) -> Results:
     ]
     with context.progress:
         planned = _planned(study, context)
+        shared = _in_lanes(study, context)
+        alone = [unit for unit in units if (unit[0], unit[2]) not in shared]
         spread = context.client is not None and study.size > 1
-        outcomes = _on_workers(study, units, context) if spread else list(_here(study, units, context, planned))
-    order = {name: place for place, name in enumerate(study.quantities)}
-    found = [
-        (
-            number,
-            order[result.name],
-            replace(result, point=point, parts={k: replace(p, point=point) for k, p in result.parts.items()}),
-        )
-        for (number, point, _), outcome in zip(units, outcomes, strict=True)
-        if isinstance(outcome, Results)
-        for result in outcome
-    ]
+        done = iter(_on_workers(study, alone, context) if spread else list(_here(study, alone, context, planned)))
+    outcomes = [shared[number, name] if (number, name) in shared else next(done) for number, _, name in units]
+    order, found = {name: place for place, name in enumerate(study.quantities)}, []
+    for (number, point, _), outcome in zip(units, outcomes, strict=True):
+        for result in outcome if isinstance(outcome, Results) else ():
+            for own in (result, *result.parts.values()):
+                own.point.update(abridged(point))
+            found.append((number, order[result.name], result))
+    failures = (replace(f, point=abridged(f.point)) for f in outcomes if isinstance(f, Failure))
     results = (entry[2] for entry in sorted(found, key=lambda entry: entry[:2]))
-    return Results(results, study.sweep, (outcome for outcome in outcomes if isinstance(outcome, Failure)))
+    return Results(results, abridged(study.sweep), failures)
+
+
+def _in_lanes(study: Study, context: Context) -> dict[tuple[int, str], Results]:
+    """The results of the points that can share a kernel, by their number and method."""
+    bundles, models = bundles_of(study)
+    saved = [context.checkpoint.within("lanes", bundle.name, bundle.numbers) for bundle in bundles]
+    outcomes = [Outcome(**arrays) if arrays else None for arrays in (part.load() for part in saved)]
+    missing = [bundle for bundle, outcome in zip(bundles, outcomes, strict=True) if outcome is None]
+    is_spread = context.client is not None and missing
+    computed = on_workers(context.client, Bundle.outcome, missing) if is_spread else map(Bundle.outcome, missing)
+    found: dict[tuple[int, str], Results] = {}
+    for place, (bundle, outcome, part) in enumerate(zip(bundles, outcomes, saved, strict=True)):
+        context.progress.show(f"{len(models):,} histories", place / len(bundles))
+        if outcome is None and (outcome := next(computed)) and not outcome.is_cut_short.any():
+            part.save(outcome._asdict())
+        if outcome:
+            found |= {(number, bundle.name): results for number, results in bundle.results(outcome, study, models)}
+    return found
 
 
 def _planned(study: Study, context: Context) -> dict[str, Task]:

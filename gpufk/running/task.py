@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpufk import backends, montecarlo, pde
-from gpufk.analysis.estimate import Estimate
+from gpufk.analysis.estimate import Estimate, Part
 from gpufk.analysis.structure import motion_of
 from gpufk.analysis.taming import dynamics_for
 from gpufk.base import deadline
@@ -35,7 +35,7 @@ class _Part(NamedTuple):
     names: list[str]
     dynamics: Motion
     method: Method
-    job: pde.Job | montecarlo.Job
+    job: pde.Job | montecarlo.AnyJob
 
 
 @contextmanager
@@ -60,7 +60,8 @@ class Task:
     def parts(self) -> list[_Part]:
         """Raises whatever can be known to be wrong before the work begins."""
         groups: dict[Motion, list[str]] = {}
-        dynamics = motion_of(self.model)
+        # Splitting has no faster code for an oscillator.
+        dynamics = self.model._dynamics() if getattr(self.method, "rare", False) else motion_of(self.model)
         for name, quantity in self.quantities.items():
             groups.setdefault(dynamics_for(dynamics, quantity), []).append(name)
         return [part for own, names in groups.items() for part in self._plan(own, names)]
@@ -68,7 +69,7 @@ class Task:
     def _part(self, dynamics: Motion, names: list[str], method: Method) -> _Part:
         quantities = [self.quantities[name] for name in names]
         if isinstance(method, MonteCarlo):
-            return _Part(names, dynamics, method, montecarlo.Job(dynamics, quantities, method))
+            return _Part(names, dynamics, method, montecarlo.job_for(dynamics, quantities, method))
         return _Part(
             names, dynamics, method, pde.Job(dynamics, quantities, method, quickly=isinstance(self.method, Automatic))
         )
@@ -101,7 +102,7 @@ class Task:
                 with deadline.share(1 / (len(self.parts) - number)):
                     found |= self._run(part, context.within(number))
         seconds = time.perf_counter() - began
-        results = Results(self._result(name, *found[name], seconds) for name in self.quantities)
+        results = Results(self.result(name, *found[name], seconds) for name in self.quantities)
         save_finished(context.checkpoint, results)
         return results
 
@@ -120,7 +121,7 @@ class Task:
             found |= {name: answer for name, answer in sampled.items() if name not in found or not answer[1].cautions}
         return found
 
-    def _result(self, name: str, method: Method, estimate: Estimate, seconds: float) -> Result:
+    def result(self, name: str, method: Method, estimate: Estimate, seconds: float) -> Result:
         quantity, method_name = self.quantities[name], self.method_name
         if isinstance(self.method, Automatic) and isinstance(method, MonteCarlo):
             method_name = self.method.fallback_name
@@ -133,10 +134,17 @@ class Task:
             info["time_limit_reached"] = True
         if estimate.cautions:
             info["warnings"] = list(dict.fromkeys(estimate.cautions))
-        value, error = (
-            array.reshape(shape) if shape else float(array[0]) for array in (estimate.value, estimate.error)
-        )
-        result = Result(value, error, estimate.backend, self.model, quantity, method, info, axes, {}, name, method_name)
+
+        def made(name: str, part: Part, parts: dict[str, Result]) -> Result:
+            own = ({} if part.has_own_axes_only else axes) | (part.axes or {})
+            size = tuple(map(len, own.values())) if part.axes else shape
+            value, error = (array.reshape(size) if size else float(array[0]) for array in part[:2])
+            return Result(
+                value, error, estimate.backend, self.model, quantity, method, info, own, parts, name, method_name
+            )
+
+        parts = {key: made(key, part, {}) for key, part in estimate.parts.items()}
+        result = made(name, Part(estimate.value, estimate.error), parts)
         return as_density(result, quantity) if isinstance(quantity, Density) else result
 
 

@@ -91,8 +91,19 @@ def surfaces(dynamics: Dynamics) -> list[Node]:
     return [node for node in leaps if dynamics.roughness(node) == ZERO or stands_alone(node)]
 
 
+def _must_locate_yields(variant: Variant, dynamics: Dynamics, state: State) -> bool:
+    """A yield only bends the force. So a step across it keeps the second order that steps under noise have anyway,
+    unless what is asked for depends on the moment."""
+    followed = total((*variant.watched, *variant.integrands, *variant.counted))
+    jumping = total(switches(total(dynamics.coefficients)))
+    return not dynamics.has_noise or state.key in followed.variables | jumping.variables | variant.sharp
+
+
 def _walls(variant: Variant, dynamics: Dynamics, state: State, slides: bool) -> Iterator[tuple[Node, Role, Node]]:
-    role: Role = "jump"
+    is_yielding = state.has("clamp") and not state.has("impact") and state.key not in dynamics.rough
+    role: Role = "kink" if is_yielding else "jump"
+    if is_yielding and not _must_locate_yields(variant, dynamics, state):
+        return
     if state.has("wrap"):  # the seam is an event only for what is not periodic
         period = state.walls[1].place - state.walls[0].place
 
@@ -111,7 +122,7 @@ def _walls(variant: Variant, dynamics: Dynamics, state: State, slides: bool) -> 
         if wall.kind != "none" and not dynamics.noise_dies_at(state.key, side):
             yield state.node - state.place(side), role, ONE
     if state.has("clamp") and state.key not in dynamics.rough:
-        yield state.drift, "jump", state.is_held
+        yield state.drift, role, state.is_held
 
 
 def switches_of(variant: Variant, dynamics: Dynamics) -> tuple[Switch, ...]:

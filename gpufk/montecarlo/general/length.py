@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 from gpufk.montecarlo.program import NEVER, Variant
+from gpufk.montecarlo.roles import crests
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ONE, ZERO, Node, along, joined, variable
+from gpufk.problem.expressions import ONE, ZERO, Node, along, joined, parameter, variable
 
 from .events import Switch, rates_of, rounding_of
 from .formulas import (
@@ -18,11 +19,14 @@ from .formulas import (
     less,
     root_of,
     sign,
+    smaller,
     sqrt,
     where,
 )
 from .routine import Routine
 from .sliding import Layer, Surfaces, Values
+
+_NEAR_A_PEAK = 1 / 12  # of the step elsewhere
 
 
 class Choice(NamedTuple):
@@ -53,7 +57,7 @@ class Chooser:
             holds[k] = self._let(greater(held_steps[k], 0))
         rates = self._rates_now(surfaces, holds)
 
-        limits = self._by_the_drift()
+        limits = self._by_the_drift() + self._near_peaks(rates)
         for k, (switch, floor) in enumerate(zip(self.switches, floors, strict=True)):
             until = self._until(switch.value, rates)
             limit = larger(until, floor)
@@ -71,11 +75,28 @@ class Chooser:
         along_surfaces = surfaces.rates(self.routine, self.at, holds)
         return rates | {key: along_surfaces[key] for found in surfaces.leaps for key in found}
 
+    def _slopes(self, rates: Values) -> dict[str, Node]:
+        return {key: rate for key, rate in rates.items() if key in self.dynamics.fed}
+
     def _by_the_drift(self) -> list[Node]:
         (smooth, rough), turn = self.variant.bend_rates, SETTING["turn"]
         rates = (self.dynamics.local_rate, SETTING["least"]), (smooth, SETTING["least"]), (rough, SETTING["rough"])
         # A rate that is not a number, as of a root at 0, asks for nothing.
         return [self._let(larger(turn / larger(rate, 1 / NEVER), floor)) for rate, floor in rates if rate != ZERO]
+
+    def _near_peaks(self, rates: Values) -> list[Node]:
+        """A long step of high order is far better than the cubic that gives a peak within it."""
+        if not self.variant.is_precise or not self.variant.watched:
+            return []
+        rate = larger(self.dynamics.local_rate, parameter(max(self.dynamics.linear_rate, 1 / NEVER), "linear rate"))
+        turning = self._let(SETTING["turn"] / rate)
+        h, near = self._let(smaller(turning, self.longest)), []
+        for n, watched in enumerate(self.variant.watched):
+            for node in crests(watched, n in self.variant.signed):
+                speed, change = along(node, rates), along(along(node, self._rates), rates)
+                height = node if n in self.variant.signed and node == watched else absolute(node)
+                near.append(greater(height + h * (absolute(speed) + h * absolute(change)), variable(f"peak[{n}]")))
+        return [self._let(where(joined("logical_or", near), larger(turning * _NEAR_A_PEAK, SETTING["least"]), NEVER))]
 
     def _until(self, node: Node, rates: Values) -> Node:
         """The longest step in which a switch is all but sure to keep its sign. What closes the gap is given as speeds:
@@ -91,6 +112,8 @@ class Chooser:
         rate = along(node, self._rates)
         jitter, rate_jitter = noise_in(node), noise_in(rate)
         curving = absolute(let(along(rate, rates)))
+        if self.dynamics.tracks:  # so does a load's slope
+            curving += absolute(let(along(along(rate, self._rates), self._slopes(rates)))) * self.longest
         if rate_jitter == ZERO:  # a filtered load shows only one derivative further on
             curving += noise_in(along(rate, self._rates)) * sqrt(self.longest)
         # A gap within rounding may lie on either side, and only a step that is longer than rounding can leave it.

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 from gpufk.problem.expressions import Node, call, evaluate, variable
 
-_LONGEST_MERGED = 4000  # lines. A longer routine stays a call, or its copies would cost the compiler much time
+_MOST_MERGED = (
+    16_000  # lines in all copies of a routine. With more it stays a call, which spares the compiler much time
+)
 
 
 class Line(NamedTuple):
@@ -52,9 +54,9 @@ class Routine:
             self.lines.append(Line((self._known[operation].name,), operation.operands, operation))
         return self._known[operation]
 
-    def call(self, other: "Routine", arguments: Sequence[Node]) -> list[Node]:
+    def call(self, other: "Routine", arguments: Sequence[Node], copies: int) -> list[Node]:
         operands = tuple(map(self.let, arguments))
-        if len(other.lines) <= _LONGEST_MERGED:
+        if copies * len(other.lines) <= _MOST_MERGED:
             meanings = dict(zip(other.inputs, operands, strict=True))
             for (result,), _, operation in other.lines:
                 assert isinstance(operation, Node)

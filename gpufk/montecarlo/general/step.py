@@ -10,21 +10,23 @@ from typing import NamedTuple
 
 from gpufk.montecarlo.program import Variant
 from gpufk.problem.dynamics import Column, Dynamics, State
-from gpufk.problem.expressions import ZERO, Node, call, parameter, total, variable
+from gpufk.problem.expressions import ZERO, Node, call, total, variable
 from gpufk.problem.motion import TIME
 
 from .events import Switch
-from .formulas import SETTING, greater, less, sqrt, where
+from .formulas import SETTING, greater, larger, less, sqrt, where
 from .length import Choice, Chooser
 from .reflection import Kick, kick_at_walls
 from .routine import Routine
+from .runge_kutta import advanced, tableau_of_order
 from .sliding import Surfaces, Values, slide_by_chance
 
-CLOCK = ("t", "level", "longest", "remaining")  # the inputs of `move` after the states, as in kernels/general_step.h
+# The inputs of `move` after the states, as in kernels/general_step.h. The last is the time until a bridge is pinned.
+CLOCK = ("t", "level", "longest", "remaining", "bridge")
 
 
 class Step(NamedTuple):
-    move: Routine  # from the states, the clock, the integrals and normal numbers, to the states and the step's length
+    move: Routine  # from the states, clock, integrals, peaks and normal numbers, to the states and the step's length
     confine: Routine  # from the states to the states and what the impacts add
     normals: int
 
@@ -41,7 +43,8 @@ class _Mover:
         self.variant, self.dynamics, self.switches = variant, dynamics, switches
         self.surfaces = Surfaces(dynamics, switches)
         integrals = [f"integral[{n}]" for n in range(len(variant.integrands))]
-        self.move = Routine("move", [*dynamics.by_key, *CLOCK, *integrals], len(dynamics.states))
+        peaks = [f"peak[{n}]" for n in range(len(variant.watched))]
+        self.move = Routine("move", [*dynamics.by_key, *CLOCK, *integrals, *peaks], len(dynamics.states))
         self.let, self.normals = self.move.let, 0
         holds = [f"holds[{k}]" for k in range(len(self.surfaces.values))]
         self.drift = Routine("drift", [*dynamics.by_key, "t", *holds])
@@ -73,12 +76,16 @@ class _Mover:
             slid = slide_by_chance(self.move, layer, h, self._chi_square() * 0.5, self._chi_square() * 0.5)
             ends[k], means[k] = (let(where(greater(layer.diffusion, 0), value, 0)) for value in slid)
         carried = self._carried(start, choice.holds)
+        columns = list(enumerate(self.dynamics.noises))
         # Noise that varies in time is taken at mid-step in both halves.
-        at = self._kicked(start | {"t": times[1]}, self.dynamics.noises, h, drift_after=carried)
+        at = self._kicked(start | {"t": times[1]}, columns, h, ZERO, drift_after=carried)
         at = self.surfaces.placed(self.move, at, choice.holds, means)
         at = self._drifted(at, h, times, choice.holds, carried)
-        at = self._kicked(at, self.dynamics.noises[::-1], h, drift_before=carried)
+        at = self._kicked(at, columns[::-1], h, h * 0.5, drift_before=carried)
         at = self.surfaces.placed(self.move, at | {"t": times[2]}, choice.holds, ends)
+        if self.variant.stopwatch:
+            level, reached = self.variant.stopwatch
+            at[reached] = where(less(variable("peak[0]"), variable(level)), TIME + h, variable(reached))
         return self.move.finish([*(_within(state, at[state.key]) for state in self.dynamics.states), h])
 
     def _carried(self, start: Values, holds: Sequence[Node]) -> dict[str, Node]:
@@ -94,32 +101,34 @@ class _Mover:
     def _drifted(
         self, at: Values, h: Node, times: Sequence[Node], holds: Sequence[Node], carried: Values
     ) -> dict[str, Node]:
-        let, states = self.let, [at[key] for key in self.dynamics.by_key]
+        def slopes_at(stage: list[Node], part: float) -> list[Node]:
+            time = {0: times[0], 0.5: times[1], 1: times[2]}.get(part) or self.let(TIME + h * part)
+            drifts = self.move.call(self.drift, [*stage, time, *holds], len(tableau.weights))
+            return [drift - carried.get(key, ZERO) for key, drift in zip(self.dynamics.by_key, drifts, strict=True)]
 
-        def slopes_at(stage: list[Node], time: Node) -> list[Node]:
-            drifts = zip(self.dynamics.by_key, self.move.call(self.drift, [*stage, time, *holds]), strict=True)
-            return [drift - carried.get(key, ZERO) for key, drift in drifts]
-
-        slopes = sums = slopes_at(states, times[0])
-        for span, time, weight in ((h * 0.5, times[1], 2), (h * 0.5, times[1], 2), (h, times[2], 1)):
-            slopes = slopes_at([state + span * slope for state, slope in zip(states, slopes, strict=True)], time)
-            sums = [let(so_far + slope * weight) for so_far, slope in zip(sums, slopes, strict=True)]
-        moved = zip(self.dynamics.states, states, sums, strict=True)
-        return {**at, **{own.key: let(_within(own, state + h * (1 / 6) * slope)) for own, state, slope in moved}}
+        tableau = tableau_of_order(8 if self.variant.is_precise else 4)
+        ends = advanced(self.move, tableau, [at[key] for key in self.dynamics.by_key], h, slopes_at)
+        return {
+            **at,
+            **{own.key: self.let(_within(own, end)) for own, end in zip(self.dynamics.states, ends, strict=True)},
+        }
 
     def _kicked(
         self,
         before: Values,
-        columns: Sequence[Column],
+        columns: Sequence[tuple[int, Column]],
         h: Node,
+        past: Node,
         drift_before: Mapping[str, Node] = {},
         drift_after: Mapping[str, Node] = {},
     ) -> dict[str, Node]:
-        """By the noise of half a step."""
+        """By the noise of half a step, of which the time `past` is over."""
         at, span, euler = dict(before), self.let(h * 0.5), dict.fromkeys(self.dynamics.rough, ZERO)
         at |= {key: self.let(at[key] + drift * span) for key, drift in drift_before.items()}
-        for column in columns:
+        for number, column in columns:
             normal = self._normal()
+            for bridge in self.dynamics.tracks_of("bridge")[number : number + 1]:
+                normal, at[bridge.keys[0]] = self._bridged(at[bridge.keys[0]], span, variable("bridge") - past, normal)
             at |= self._by_column(at, column, self.let(sqrt(span)), normal)
             euler |= {key: euler[key] + self.let(strength, before) * normal for key, strength in column}
         at |= {key: self.let(at[key] + drift * span) for key, drift in drift_after.items()}
@@ -134,6 +143,13 @@ class _Mover:
             )
             at[state.key] = self.let(_within(state, kick_at_walls(self.move, self.dynamics, state, kick)))
         return at
+
+    def _bridged(self, rise: Node, span: Node, left: Node, normal: Node) -> tuple[Node, Node]:
+        """The normal number of a kick, given that its Brownian motion is to rise by so much in the time that is left,
+        and the rise that then remains. Steps never read the rise, so this number is standard normal too."""
+        left, root = self.let(larger(left, span + 1e-300)), self.let(sqrt(span))
+        normal = self.let(rise * root / left + sqrt(larger(-(span / left) + 1, 0)) * normal)
+        return normal, self.let(rise - root * normal)
 
     def _by_column(self, at: Values, column: Column, root: Node, normal: Node) -> dict[str, Node]:
         """Noise that reads the states which it drives takes Platen's rule of weak order 2, with no derivative."""
@@ -174,7 +190,7 @@ def _confine(variant: Variant, dynamics: Dynamics) -> Routine:
             hits, velocity = routine.let(state.pushes_on(side), at), state.drift.name
             before = {
                 "y": at[velocity],
-                "restitution": parameter(state.walls[side].restitution, f"rebound {side} of {state.key}"),
+                "restitution": state.restitution(side),
             }
             jumps = [
                 routine.let(so_far + where(hits, routine.let(node, before), 0))

@@ -58,6 +58,10 @@ class GeneralVariant(Variant):
         return along(node, rates_of(self, self.dynamics)) if self.dynamics.roughness(node) == ZERO else ZERO
 
     @property
+    def has_events(self) -> bool:
+        return bool(self.switches)
+
+    @property
     def reflects(self) -> bool:
         return bool(self.dynamics.reflected)
 
@@ -65,7 +69,7 @@ class GeneralVariant(Variant):
     def leniency(self) -> float:
         """In a linear system the error comes from the damping, and hardly from the frequency."""
         dynamics = self.dynamics
-        if not dynamics.is_linear or dynamics.has_walls or self.integrands or not dynamics.linear_rate:
+        if not dynamics.is_linear or self.switches or self.reflects or self.integrands or not dynamics.linear_rate:
             return 1.0
         return float(f"{1 / max(np.abs(dynamics.eigenvalues.real).max() / dynamics.linear_rate, 1 / 3):.2g}")
 
@@ -75,12 +79,25 @@ class GeneralVariant(Variant):
         return max(1, round(operations / _OPERATIONS_OF_AN_OSCILLATOR))
 
     def options(self) -> dict[str, Any]:
-        return {"STEP_NORMALS": self.step.normals, "CONFINES": self.dynamics.has_walls}
+        return {
+            "STEP_NORMALS": self.step.normals,
+            "CONFINES": self.dynamics.has_walls,
+            "TRACKS": len(self.dynamics.tracks),
+        }
 
     def functions(self, printer: Printer) -> list[str]:
-        return [in_cpp(routine, printer) for routine in (*self.step.move.called, self.step.move, self.step.confine)]
+        tracks, keys = self.dynamics.tracks, list(self.dynamics.by_key)
+        return [
+            _choice("int first_state_of", [keys.index(track.keys[0]) for track in tracks]),
+            _choice("bool is_drawn", [track.kind != "record" for track in tracks]),
+            _choice("bool is_bridge", [track.kind == "bridge" for track in tracks]),
+            *(in_cpp(routine, printer) for routine in (*self.step.move.called, self.step.move, self.step.confine)),
+        ]
 
     def tables(self, lengths: Lengths, found: Survey) -> GeneralTables:
+        return self.tables_with(lengths, self.nudges(found))
+
+    def tables_with(self, lengths: Lengths, nudges: Sequence[float]) -> GeneralTables:
         least = lengths.shortest * (_NEAR_A_POLE if self.dynamics.poles else 1)
         settings = lengths._asdict() | {
             "least": least,
@@ -89,8 +106,13 @@ class GeneralVariant(Variant):
             "slack": 1 + (1e-4 if self.single else 1e-7),
             "tick": 3e-7 if self.single else 1e-13,
         }
-        return GeneralTables(np.array([*(settings[name] for name in SETTINGS), *lengths.floors, *self.nudges(found)]))
+        return GeneralTables(np.array([*(settings[name] for name in SETTINGS), *lengths.floors, *nudges]))
 
     @property
     def numpy_batch(self) -> Any:
         return GeneralBatch
+
+
+def _choice(heading: str, values: Sequence[int]) -> str:
+    """A function of a track's number, in C++."""
+    return f"INLINE {heading}(int k) {{ return {''.join(f'k == {k} ? {int(v)} : ' for k, v in enumerate(values))}0; }}"

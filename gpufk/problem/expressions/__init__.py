@@ -1,6 +1,6 @@
 """Users' formulas: parsed into a tree, then evaluated on arrays or printed as C++. Never executed."""
 
-from .algebra import affine, at_time, linear_terms, on_side, orientation, rewritten, substituted
+from .algebra import affine, at_time, freed, linear_terms, on_side, orientation, rewritten, substituted
 from .calculus import all_roots, along, derivative, roots, switches
 from .cpp import CppPrinter
 from .features import bends, common_period, divisors, with_signs
@@ -24,6 +24,7 @@ __all__ = [
     "derivative",
     "divisors",
     "evaluate",
+    "freed",
     "joined",
     "linear_terms",
     "number",

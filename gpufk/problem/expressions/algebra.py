@@ -26,6 +26,19 @@ def substituted(node: Node, meanings: Mapping[str, Node]) -> Node:
     return rewritten(node, rule)
 
 
+def freed(node: Node, meanings: Mapping[str, Node]) -> Node:
+    """With the parameters of these names replaced, also where they went into other parameters."""
+
+    def rule(part: Node) -> Node | None:
+        if not part.is_number:
+            return None
+        if part.origin is None:
+            return meanings.get(part.name, part)
+        return part if (opened := freed(part.origin, meanings)) is part.origin else opened
+
+    return rewritten(node, rule)
+
+
 def at_time(node: Node, time: float) -> Node:
     return substituted(node, {"t": number(time)})
 

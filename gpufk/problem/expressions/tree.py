@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from typing import Any
 
@@ -27,6 +27,7 @@ class Node:
     operands: tuple["Node", ...] = ()
     value: float = 0.0
     name: str = ""
+    origin: "Node | None" = field(default=None, compare=False, repr=False)  # of a parameter that others make
 
     @property
     def is_number(self) -> bool:
@@ -95,7 +96,7 @@ def call(operation: str, *operands: Node) -> Node:
     if not any(operand.name for operand in operands):
         return number(evaluate(node, {}))
     recipe = repr([operation, *(operand.name or operand.value for operand in operands)])
-    return parameter(evaluate(node, {}), hashlib.sha256(recipe.encode()).hexdigest()[:16])
+    return Node("number", (), float(evaluate(node, {})), hashlib.sha256(recipe.encode()).hexdigest()[:16], node)
 
 
 def joined(operation: str, operands: Sequence[Node]) -> Node:

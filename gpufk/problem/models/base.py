@@ -1,21 +1,51 @@
 """What the models share."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import fields, replace
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from gpufk.base import checks
 from gpufk.problem.constraints import Constraint
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ONE, ZERO, Node, bind, number, parse, with_signs
-from gpufk.problem.loads import Noise, WhiteNoise, checked_noise, load_of
-from gpufk.problem.lowering import load_names, lower, state_names
+from gpufk.problem.expressions import ONE, ZERO, Node, bind, parameter, parse, with_signs
+from gpufk.problem.loads import Loading, Terms, WhiteNoise, checked_noise, terms_of
+from gpufk.problem.lowering import load_names, lower, state_names, template_of
 from gpufk.problem.motion import TIME
 from gpufk.problem.starts import Start, checked_start
 
 _HINT = " (y is the velocity)"
+_checks_the_form = ContextVar("checks the form", default=True)
+
+
+class Template(NamedTuple):
+    """Models of one `shape` lower to the same form, but for the values of the parameters in `numbers`."""
+
+    shape: Hashable
+    numbers: dict[str, float]
+
+
+class Loop(NamedTuple):
+    """Of hysteresis."""
+
+    deformation: np.ndarray
+    force: np.ndarray
+    labels: tuple[str, str] = "deformation x", "restoring force per unit mass"
+
+
+@contextmanager
+def unlowered() -> Iterator[None]:
+    """Models that are made here check each argument, and leave the rest to `_dynamics`, which takes far longer."""
+    token = _checks_the_form.set(False)
+    try:
+        yield
+    finally:
+        _checks_the_form.reset(token)
 
 
 class Model(checks.Description):
@@ -24,30 +54,60 @@ class Model(checks.Description):
     def _dynamics(self) -> Dynamics:
         raise NotImplementedError
 
+    def _check_form(self) -> None:
+        if _checks_the_form.get():
+            self._dynamics()
+
+    def _template(self) -> Template:
+        """Only the points of a sweep that have one shape can share a kernel's lanes."""
+        return Template(self, {})
+
+    def _loops(self, states: Mapping[str, np.ndarray]) -> list[Loop]:
+        """One for each spring that yields, from the histories of the states."""
+        return []
+
 
 class OneMass(Model):
     """A position and its velocity `y`, on which `force` and `envelope` × `noise` act."""
 
-    noise: float | Noise
-    start: tuple[Start, Start]
+    noise: Loading
+    start: tuple[Start, ...]
     envelope: str | None
 
     def _check_shared(self) -> None:
         self._check(checked_noise, "noise")
-        self._check(_position_and_velocity, "start")
+        self._check(self._checked_start, "start")
         self._check(formula, *(name for name in ("envelope", "force") if getattr(self, name, None) is not None))
-        self._dynamics()
+        self._check_form()
+
+    def _checked_start(self, name: str, value: Any) -> tuple[Start, ...]:
+        if not checks.is_sequence(value) or len(value) != 2:
+            raise TypeError(f"{name} must be a pair (position, velocity), got {checks.brief(value)}")
+        return checked_start(name, value[0]), checked_start(name, value[1])
+
+    def _numbers(self) -> dict[str, float]:
+        values = vars(self) | ({"noise": self.noise.intensity} if isinstance(self.noise, WhiteNoise) else {})
+        return {name: value for name, value in values.items() if isinstance(value, float)}
 
     def _arguments(self) -> dict[str, Node]:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
-        if isinstance(self.noise, WhiteNoise):
-            values["noise"] = self.noise.intensity
-        return {name: number(value) for name, value in values.items() if isinstance(value, float)}
+        return {name: parameter(value, name) for name, value in self._numbers().items()}
+
+    def _loads(self) -> dict[str, Terms]:
+        return {"w": terms_of(self.noise, as_ground=True)}
+
+    def _template_of(self, equations: Mapping[str, str], constraints: Sequence[Constraint] = ()) -> Template:
+        shape, numbers = template_of(equations, self._loads(), constraints)
+        texts = *equations.items(), self.envelope, getattr(self, "force", None)
+        return Template((type(self).__name__, texts, self.start, shape), self._numbers() | numbers)
 
     def _lower(
-        self, equations: Mapping[str, str], constraints: Sequence[Constraint] = (), derived: Mapping[str, Node] = {}
+        self,
+        equations: Mapping[str, str],
+        constraints: Sequence[Constraint] = (),
+        derived: Mapping[str, Node] = {},
+        start: Mapping[str, Start] = {},
     ) -> Dynamics:
-        """The first equation is the position's. `derived` are more names for expressions."""
+        """The first equation is the position's. `derived` are more names for expressions, and `start` more starts."""
 
         def read(text: str | None, names: Mapping[str, Node], otherwise: Node = ZERO) -> Node:
             known = {**names, "t": TIME, **self._arguments()}
@@ -56,15 +116,9 @@ class OneMass(Model):
         names = state_names(equations) | dict(derived)
         rates = {state: read(text, names) for state, text in equations.items()}
         rates["y"] += read(getattr(self, "force", None), names) + read(self.envelope, {}, ONE) * load_names("w")["w"]
-        start = dict(zip((next(iter(equations)), "y"), self.start, strict=True))
-        dynamics = lower(rates, names | self._arguments(), {"w": load_of(self.noise)}, start, constraints)
+        start = dict(zip(equations, self.start, strict=False)) | dict(start)
+        dynamics = lower(rates, names | self._arguments(), self._loads(), start, constraints)
         return replace(dynamics, hint=_HINT)
-
-
-def _position_and_velocity(name: str, value: Any) -> tuple[Start, Start]:
-    if not checks.is_sequence(value) or len(value) != 2:
-        raise TypeError(f"{name} must be a pair (position, velocity), got {checks.brief(value)}")
-    return checked_start(name, value[0]), checked_start(name, value[1])
 
 
 def formula(name: str, value: Any) -> str:

@@ -1,17 +1,20 @@
 """An oscillator that yields."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
+
+import numpy as np
 
 from gpufk.base import checks
 from gpufk.problem.constraints import Clamp
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import bind
-from gpufk.problem.loads import Noise
+from gpufk.problem.loads import Loading
 from gpufk.problem.lowering import state_names
-from gpufk.problem.starts import Start
+from gpufk.problem.starts import Start, law_of
 
-from .base import OneMass, coefficients_of
+from .base import Loop, OneMass, Template, coefficients_of
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ class ElastoPlastic(OneMass):
     bound: float
     damping: float = 1.0
     stiffness: float = 1.0
-    noise: float | Noise = 1.0
+    noise: Loading = 1.0
     start: tuple[Start, Start] = (0.0, 0.0)
     envelope: str | None = None
     force: str | None = None
@@ -39,17 +42,29 @@ class ElastoPlastic(OneMass):
 
     @classmethod
     def from_structure(
-        cls, period: float, damping_ratio: float, yield_displacement: float, noise: float | Noise, **others: Any
+        cls, period: float, damping_ratio: float, yield_displacement: float, noise: Loading, **others: Any
     ) -> Self:
         """With ω = 2π / period: stiffness ω² and damping 2ζω. `noise` is an acceleration."""
         bound = checks.positive("yield_displacement", yield_displacement)
         return cls(bound=bound, noise=noise, **coefficients_of(period, damping_ratio), **others)
 
+    def _equations(self) -> dict[str, str]:
+        """The total deformation is the smoother third state, but it cannot share an uncertain start with z."""
+        third = {"delta": "y*plastic"} if law_of(self.start[0]).is_random else {"x": "y"}
+        spring = "(z + hardening*delta)" if self.hardening else "z"  # or else x may wander while the rest settles
+        return {"z": "y", "y": f"-damping*y - stiffness*{spring}"} | third
+
+    def _template(self) -> Template:
+        return self._template_of(self._equations(), [Clamp("z", self.bound)])
+
     def _dynamics(self) -> Dynamics:
-        states = state_names(["z", "y", "delta"]) | self._arguments()
-        plastic = bind("(z <= -bound and y < 0) or (z >= bound and y > 0)", states)
-        equations = {"z": "y", "y": "-damping*y - stiffness*(z + hardening*delta)", "delta": "y*plastic"}
-        dynamics = self._lower(
-            equations, [Clamp("z", self.bound)], {"plastic": plastic, "x": bind("z + delta", states)}
-        )
+        equations = self._equations()
+        states = state_names(equations) | self._arguments()
+        derived = {"plastic": "(z <= -bound and y < 0) or (z >= bound and y > 0)"}
+        derived |= {"delta": "x - z"} if "x" in equations else {"x": "z + delta"}
+        names = {name: bind(text, states) for name, text in derived.items()}
+        dynamics = self._lower(equations, [Clamp("z", self.bound)], names, {"x": self.start[0]})
         return replace(dynamics, power=dynamics.observable("y*z*plastic*(stiffness*(1 - hardening))"))
+
+    def _loops(self, states: Mapping[str, np.ndarray]) -> list[Loop]:
+        return [Loop(states["x"], self.stiffness * (states["z"] + self.hardening * states["delta"]))]

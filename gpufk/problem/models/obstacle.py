@@ -7,12 +7,13 @@ from typing import Any, Self
 from gpufk.base import checks
 from gpufk.problem.constraints import Bound, Impact, checked_bound
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.loads import Noise
+from gpufk.problem.loads import Loading
 from gpufk.problem.starts import Start
 
-from .base import OneMass, coefficients_of
+from .base import OneMass, Template, coefficients_of
 
 _walls = partial(checked_bound, instead="use Smooth")
+_EQUATIONS = {"x": "y", "y": "-damping*y - stiffness*x"}
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Obstacle(OneMass):
     restitution: float
     damping: float = 1.0
     stiffness: float = 1.0
-    noise: float | Noise = 1.0
+    noise: Loading = 1.0
     start: tuple[Start, Start] = (0.0, 0.0)
     envelope: str | None = None
     force: str | None = None
@@ -44,13 +45,18 @@ class Obstacle(OneMass):
         damping_ratio: float,
         gap: Bound,
         restitution: float,
-        noise: float | Noise,
+        noise: Loading,
         **others: Any,
     ) -> Self:
         """With ω = 2π / period: stiffness ω² and damping 2ζω. `gap` is the distance from rest to each wall."""
         coefficients = coefficients_of(period, damping_ratio)
         return cls(bound=_walls("gap", gap), restitution=restitution, noise=noise, **coefficients, **others)
 
+    def _walls(self) -> list[Impact]:
+        return [Impact("x", "y", self.bound, self.restitution)]
+
+    def _template(self) -> Template:
+        return self._template_of(_EQUATIONS, self._walls())
+
     def _dynamics(self) -> Dynamics:
-        walls = Impact("x", "y", self.bound, self.restitution)
-        return self._lower({"x": "y", "y": "-damping*y - stiffness*x"}, [walls])
+        return self._lower(_EQUATIONS, self._walls())

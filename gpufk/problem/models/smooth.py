@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.loads import Noise
+from gpufk.problem.loads import Loading
 from gpufk.problem.starts import Start
 
-from .base import OneMass, formula
+from .base import OneMass, Template, formula
 
 
 @dataclass(frozen=True)
@@ -15,13 +15,16 @@ class Smooth(OneMass):
 
     dx: str = "y"
     dy: str = "-y - x"
-    noise: float | Noise = 1.0
+    noise: Loading = 1.0
     start: tuple[Start, Start] = (0.0, 0.0)
     envelope: str | None = None
 
     def __post_init__(self) -> None:
         self._check(formula, "dx", "dy")
         self._check_shared()
+
+    def _template(self) -> Template:
+        return self._template_of({"x": self.dx, "y": self.dy})
 
     def _dynamics(self) -> Dynamics:
         return self._lower({"x": self.dx, "y": self.dy})

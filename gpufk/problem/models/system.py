@@ -11,12 +11,12 @@ from gpufk.base import checks
 from gpufk.problem.constraints import Constraint
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import FUNCTIONS, Node, bind, linear_terms, parameter, parse, total, with_signs
-from gpufk.problem.loads import Noise, checked_noise, load_of
-from gpufk.problem.lowering import load_names, lower, state_names
+from gpufk.problem.loads import Loading, Terms, checked_noise, terms_of
+from gpufk.problem.lowering import load_names, lower, state_names, template_of
 from gpufk.problem.motion import TIME
 from gpufk.problem.starts import Start, checked_start
 
-from .base import Model, formula
+from .base import Model, Template, formula
 
 MOST_STATES = 500  # and as many loads
 MOST_PARAMETERS = 10_000
@@ -31,7 +31,7 @@ class System(Model):
 
     equations: expressions in the states, parameters, loads and `t`. White noise enters linearly, times any expression.
     parameters: numbers, by name. Changing one compiles nothing, and a sweep knows c as "parameters.c".
-    loads: independent random loads, by name. A number is the intensity of white noise.
+    loads: independent loads, by name. A number is the intensity of white noise, and a list is a sum.
     start: a number, a Normal or a Uniform for each state; 0 where it is left out.
     constraints: any number of Clamp, Impact and Angle.
     calculus: "ito" or "stratonovich". It is needed only where noise depends on a state that it drives.
@@ -41,7 +41,7 @@ class System(Model):
 
     equations: Mapping[str, str]
     parameters: Mapping[str, float] = field(default_factory=dict)
-    loads: Mapping[str, float | Noise] = field(default_factory=dict)
+    loads: Mapping[str, Loading] = field(default_factory=dict)
     start: Mapping[str, Start] = field(default_factory=dict)
     constraints: Sequence[Constraint] = ()
     calculus: str | None = None
@@ -55,7 +55,7 @@ class System(Model):
         if self.calculus is not None:
             checks.choice("calculus", self.calculus, ("ito", "stratonovich"))
         self._check_names()
-        self._dynamics()
+        self._check_form()
 
     def _check_names(self) -> None:
         if not self.equations:
@@ -72,6 +72,14 @@ class System(Model):
                 'give it one, "0" if it is constant'
             )
 
+    def _loads(self) -> dict[str, Terms]:
+        return {name: terms_of(noise) for name, noise in self.loads.items()}
+
+    def _template(self) -> Template:
+        shape, numbers = template_of(self.equations, self._loads(), self.constraints)
+        own = tuple(self.equations.items()), tuple(self.parameters), self.start, self.calculus
+        return Template((own, shape), {**self.parameters, **numbers})
+
     def _dynamics(self) -> Dynamics:
         names = state_names(self.equations) | {name: parameter(value, name) for name, value in self.parameters.items()}
         loads = load_names(self.loads)
@@ -86,8 +94,7 @@ class System(Model):
         used = frozenset().union(*(parse(text).variables for text in self.equations.values()))
         for name in (name for name in loads if name not in used):
             raise ValueError(f"no equation uses the load {name!r}: add it to one, or drop it")
-        lowered = {name: load_of(noise) for name, noise in self.loads.items()}
-        dynamics = lower(rates, names, lowered, self.start, self.constraints, self.calculus)
+        dynamics = lower(rates, names, self._loads(), self.start, self.constraints, self.calculus)
         return replace(dynamics, power=_yielding_power(dynamics))
 
 

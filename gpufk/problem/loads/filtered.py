@@ -1,44 +1,16 @@
-"""Random loads, per unit mass. Each class states its convention."""
+"""White noise, and the loads that linear filters make of it."""
 
 import math
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any, Self
-
-import numpy as np
+from typing import Self
 
 from gpufk.base import checks
 
-
-@dataclass(frozen=True)
-class Load:
-    """White noise σ dW, or `output` · f for a filter df = `drift` f dt + σ dW that is driven in its first state.
-
-    In the stationary filter the states are independent, with standard deviations `spread`.
-    """
-
-    sigma: float
-    drift: tuple[tuple[float, ...], ...] = ()
-    output: tuple[float, ...] = ()
-    spread: tuple[float, ...] = ()
-
-    @property
-    def filters(self) -> int:
-        return len(self.output)
-
-    @property
-    def rate(self) -> float:
-        """How fast the filter moves."""
-        return float(np.abs(np.linalg.eigvals(self.drift)).max()) if self.filters else 0.0
-
-    @property
-    def memory(self) -> float:
-        """The time in which the filter forgets its state."""
-        return float(-1 / np.linalg.eigvals(self.drift).real.max()) if self.filters else 0.0
+from .form import Load, Noise
 
 
 @dataclass(frozen=True)
-class WhiteNoise(checks.Description):
+class WhiteNoise(Noise):
     """The load σ dW/dt, with `intensity` σ: autocorrelation σ² δ(τ), two-sided density σ²/2π per rad/s."""
 
     intensity: float
@@ -62,7 +34,7 @@ class WhiteNoise(checks.Description):
 
 
 @dataclass(frozen=True)
-class OrnsteinUhlenbeck(checks.Description):
+class OrnsteinUhlenbeck(Noise):
     """A stationary Gaussian load with autocorrelation std² exp(−|τ| / correlation_time)."""
 
     std: float
@@ -78,7 +50,7 @@ class OrnsteinUhlenbeck(checks.Description):
 
 
 @dataclass(frozen=True)
-class KanaiTajimi(checks.Description):
+class KanaiTajimi(Noise):
     """Ground acceleration: white noise of two-sided density `s0` per rad/s, filtered by a soil layer.
 
     The layer has `frequency` ω in rad/s and `damping_ratio` ζ. The load's variance is π s0 ω (1 + 4ζ²) / (2ζ).
@@ -100,15 +72,34 @@ class KanaiTajimi(checks.Description):
         return Load(sigma, drift=((-damping, -omega), (omega, 0.0)), output=(damping, omega), spread=(spread, spread))
 
 
-Noise = WhiteNoise | OrnsteinUhlenbeck | KanaiTajimi
+@dataclass(frozen=True)
+class CloughPenzien(Noise):
+    """Kanai-Tajimi's ground acceleration through a high-pass, which keeps the ground from drifting.
 
+    The first three arguments are those of KanaiTajimi. The high-pass, with `filter_frequency` ω in rad/s and
+    `filter_damping_ratio` ζ, multiplies the density at Ω by Ω⁴ / ((ω² − Ω²)² + (2ζωΩ)²).
+    """
 
-def checked_noise(name: str, value: Any) -> float | Noise:
-    """A load, or a number for the intensity of white noise."""
-    if not isinstance(value, Noise | Real | np.ndarray):
-        raise TypeError(f"{name} must be a number or a load such as WhiteNoise(1), got {checks.brief(value)}")
-    return value if isinstance(value, Noise) else checks.non_negative(name, value)
+    s0: float
+    frequency: float
+    damping_ratio: float
+    filter_frequency: float
+    filter_damping_ratio: float
 
+    def __post_init__(self) -> None:
+        self._check(checks.non_negative, "s0")
+        self._check(checks.positive, "frequency", "damping_ratio", "filter_frequency", "filter_damping_ratio")
 
-def load_of(noise: float | Noise) -> Load:
-    return (noise if isinstance(noise, Noise) else WhiteNoise(noise))._load()
+    def _load(self) -> Load:
+        # Schwarz's form of the two filters: a chain, damped at its head, of independent states with one variance.
+        spring, drag = self.frequency**2, 2 * self.damping_ratio * self.frequency
+        slow_spring, slow_drag = self.filter_frequency**2, 2 * self.filter_damping_ratio * self.filter_frequency
+        damping = drag + slow_drag
+        tail = (drag * slow_spring + slow_drag * spring) / damping
+        first = math.sqrt(spring + slow_spring + drag * slow_drag - tail)
+        third = self.frequency * self.filter_frequency / first
+        second = math.sqrt(tail - third**2)
+        drift = (-damping, -first, 0, 0), (first, 0, -second, 0), (0, second, 0, -third), (0, 0, third, 0)
+        output = drag, spring / first, -drag * tail / (first * second), -spring * third / (first * second)
+        sigma = math.sqrt(2 * math.pi * self.s0)
+        return Load(sigma, drift, output, spread=(sigma / math.sqrt(2 * damping),) * 4)

@@ -1,0 +1,49 @@
+"""A sampled load for the crude steps of a survey, each of which takes its mean and may straddle many samples."""
+
+import math
+
+import numpy as np
+from scipy.fft import next_fast_len
+
+from gpufk.problem.dynamics import Track
+
+from .synthesis import LEAST_OVERSAMPLING, Synthesis
+
+_WINDOW = 2**12, 2**15  # the fewest and the most samples that are drawn at once
+_WIDTHS = 16  # of the load's memory in a window
+
+
+class MeanLoad:
+    """For every path of an ensemble. A spectrum's samples come window by window, with a jump from one to the next."""
+
+    def __init__(self, track: Track, heat: np.ndarray) -> None:
+        self.heat, self.random, self.begins = heat, np.random.default_rng(int(track.keys[0][2:-1])), 0.0
+        self.synthesis: Synthesis | None = None
+        if track.kind == "record":
+            self.spacing = track.source.dt
+            self._integrate(track.source.values[None])
+            return
+        self.spacing = 1 / (LEAST_OVERSAMPLING * track.source.frequencies[-1])
+        wanted = np.clip(math.ceil(_WIDTHS * track.source.memory / self.spacing), *_WINDOW)
+        self.synthesis = Synthesis(track.source, self.spacing, next_fast_len(int(wanted), real=True))
+        self._draw()
+
+    def _draw(self) -> None:
+        assert self.synthesis is not None
+        normals = self.random.standard_normal((len(self.heat), self.synthesis.normals))
+        self._integrate(self.synthesis.drawn(normals * self.heat[:, None]))
+
+    def _integrate(self, samples: np.ndarray) -> None:
+        self.integral: np.ndarray = np.zeros(samples.shape)
+        np.cumsum(samples[:, 1:] + samples[:, :-1], axis=1, out=self.integral[:, 1:])
+
+    def _until(self, time: float) -> np.ndarray:
+        place = min((time - self.begins) / self.spacing, self.integral.shape[1] - 1 - 1e-9)
+        before, after = self.integral[:, int(place) : int(place) + 2].T
+        return (before + (after - before) * (place - int(place))) * (self.spacing / 2)
+
+    def over(self, time: float, step: float) -> np.ndarray:
+        if self.synthesis and time + step > self.begins + self.spacing * (self.synthesis.samples - 1):
+            self.begins = time
+            self._draw()
+        return (self._until(time + step) - self._until(time)) / step

@@ -1,0 +1,106 @@
+"""From a power spectrum to Gaussian samples, by an FFT of independent normal numbers."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from scipy.fft import next_fast_len
+
+from gpufk.problem.loads import PowerSpectrum
+
+LONGEST_PERIOD = 2**22  # samples
+LEAST_OVERSAMPLING = 4  # samples to a cycle of the highest frequency
+_LEAST_PERIOD = 1.25  # times the horizon, so that no path repeats
+_LEAST_LINES = 8  # across the bandwidth
+
+
+def _lines(spectrum: PowerSpectrum, period: float) -> tuple[np.ndarray, np.ndarray]:
+    """Their numbers, and for each all the power that lies nearest to it."""
+    numbers = np.arange(round(spectrum.frequencies[0] * period), round(spectrum.frequencies[-1] * period) + 1)
+    edges = np.append(numbers - 0.5, numbers[-1] + 0.5) / period
+    return numbers, np.maximum(np.diff(spectrum.power_below(edges)), 0)
+
+
+@dataclass(frozen=True)
+class Synthesis:
+    """One period of `samples`, which stand `spacing` apart. The load is the line through them."""
+
+    spectrum: PowerSpectrum
+    spacing: float
+    samples: int
+
+    @cached_property
+    def _amplitudes(self) -> tuple[int, np.ndarray]:
+        """With the number of the first. They make up for what a line through samples takes from each frequency."""
+        numbers, powers = _lines(self.spectrum, self.samples * self.spacing)
+        return int(numbers[0]), np.sqrt(powers) / np.sinc(numbers / self.samples) ** 2 / np.where(numbers, 2, 1)
+
+    @property
+    def normals(self) -> int:
+        return 2 * len(self._amplitudes[1])
+
+    def drawn(self, normals: Any, xp: Any = np) -> Any:
+        """A row of samples for each row of normal numbers."""
+        first, amplitudes = self._amplitudes
+        parts = xp.zeros((len(normals), 2 * (self.samples // 2 + 1)))
+        parts[:, 2 * first : 2 * first + self.normals] = normals * xp.asarray(np.repeat(amplitudes, 2))
+        return xp.fft.irfft(parts.view(complex), self.samples, norm="forward")
+
+
+@lru_cache(maxsize=16)
+def synthesis_for(spectrum: PowerSpectrum, horizon: float, modes: Sequence[complex], tolerance: float) -> Synthesis:
+    """The cheapest that gets right, to `tolerance`, the variance of the load and of each mode at the horizon, and the
+    load's covariance over that time. A mode is an eigenvalue of the motion."""
+    rate, period = (
+        LEAST_OVERSAMPLING * spectrum.frequencies[-1],
+        max(_LEAST_PERIOD * horizon, _LEAST_LINES * spectrum.memory),
+    )
+    while rate * period <= LONGEST_PERIOD:
+        samples = next_fast_len(math.ceil(rate * period), real=True)
+        if _error_of_lines(spectrum, samples / rate, horizon, modes) > tolerance:
+            period *= 1.25
+        elif _error_of_images(spectrum, samples / rate, rate, horizon, modes) > tolerance:
+            rate *= 1.25
+        else:
+            return Synthesis(spectrum, 1 / rate, samples)
+    raise ValueError(
+        f"a PSDTable that reaches {spectrum.frequencies[-1]:g} Hz needs more than {LONGEST_PERIOD:,} samples a path "
+        f"for t = {horizon:.3g}: ask for earlier times, cut the table's high frequencies, or use fewer paths"
+    )
+
+
+def _error_of_lines(spectrum: PowerSpectrum, period: float, horizon: float, modes: Sequence[complex]) -> float:
+    """Against lines that stand three times as close."""
+
+    def moments(period: float) -> np.ndarray:
+        numbers, powers = _lines(spectrum, period)
+        omega = 2 * np.pi * numbers / period
+        gains = (np.abs(_response(mode, sign * omega, horizon)) ** 2 for mode in modes for sign in (1, -1))
+        variances = np.array([powers @ gain for gain in gains]).reshape(-1, 2).sum(axis=1)
+        return np.append(variances, powers @ np.cos(omega * horizon))
+
+    coarse, fine = moments(period), moments(3 * period)
+    return float((np.abs(coarse - fine) / np.append(fine[:-1], spectrum.variance)).max())
+
+
+def _response(mode: complex, omega: np.ndarray, horizon: float) -> np.ndarray:
+    """From rest."""
+    exponent = (mode - 1j * omega) * horizon - 1e-9
+    return np.expm1(exponent) / exponent
+
+
+def _error_of_images(
+    spectrum: PowerSpectrum, period: float, rate: float, horizon: float, modes: Sequence[complex]
+) -> float:
+    """A line through samples repeats each frequency f, faintly and in step with it, at rate − f."""
+    numbers, powers = _lines(spectrum, period)
+    true, image = 2 * np.pi * numbers / period, 2 * np.pi * (rate - numbers / period)
+    faintness = (true / image) ** 2
+    errors = [powers @ faintness**2 / spectrum.variance]
+    for mode in modes:
+        own, false = (1 / (np.abs(mode - 1j * omega) + 1 / horizon) for omega in (true, image))
+        errors.append(powers @ (false * faintness * (2 * own + false * faintness)) / (powers @ own**2))
+    return float(max(errors))

@@ -1,0 +1,48 @@
+"""Text files as people save them: in any common encoding, with any line ends."""
+
+import codecs
+import os
+import re
+from typing import Self
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class KeptFile(str):
+    """A file's name, with its text. A study keeps its files so, since workers may have no access to them."""
+
+    text: str
+
+    @classmethod
+    def of(cls, name: str, text: str) -> Self:
+        kept = cls(name)
+        kept.text = text
+        return kept
+
+
+def read_text(path: str | os.PathLike[str], largest: int, what: str) -> str:
+    """Of a file of at most `largest` bytes, which messages call `what`."""
+    if isinstance(path, KeptFile):
+        return path.text
+    try:
+        with open(path, "rb") as file:
+            content = file.read(largest + 1)
+    except OSError as error:
+        raise ValueError(f"cannot read it: {error.strerror}") from None
+    if len(content) > largest:
+        raise ValueError(f"it is larger than {largest:,} bytes, the limit for {what}")
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in content[:2]:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise ValueError(f"it is not a text file, as {what} must be")
+    return re.sub(r"\r+\n|\r", "\n", text) if "\r" * 100 not in text else text.replace("\r", "\n")

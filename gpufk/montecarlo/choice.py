@@ -1,0 +1,48 @@
+"""Which kind of run serves some quantities."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from gpufk.analysis.estimate import Estimate
+from gpufk.analysis.support import Case, require_support
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.methods import MonteCarlo
+from gpufk.problem.motion import Motion
+from gpufk.problem.quantities import Quantity
+from gpufk.services.context import Context
+
+from .histories import Histories, is_history
+from .job import Job
+from .rare.job import RareJob
+from .support import LIMITS, OPTIONS
+
+
+class AnyJob(Protocol):
+    def run(self, context: Context) -> list[Estimate]: ...
+
+
+def job_for(dynamics: Motion, quantities: Sequence[Any], method: MonteCarlo) -> AnyJob:
+    """Raises whatever can be known to be wrong before the work begins. With `rare`, the dynamics are general."""
+    for quantity in quantities:
+        require_support((*LIMITS, *OPTIONS), Case(dynamics, quantity, method))
+    if isinstance(dynamics, Dynamics) and is_history(dynamics, quantities, method):
+        return _OneHistory(dynamics, quantities, method)
+    if isinstance(dynamics, Dynamics) and method.rare and (dynamics.has_noise or dynamics.has_random_start):
+        return RareJob(dynamics, quantities, method)
+    return Job(dynamics, quantities, method)
+
+
+class _OneHistory:
+    def __init__(self, dynamics: Dynamics, quantities: Sequence[Quantity], method: MonteCarlo) -> None:
+        self._arguments = dynamics, quantities, method
+        self._histories = Histories(*self._arguments, np.empty((1, 0)))
+
+    def run(self, context: Context) -> list[Estimate]:
+        """A path that blows up goes to the plain run, which stops at a crossing's last level, or names the cause."""
+        context.progress.show("one path")
+        outcome = self._histories.outcome()
+        if np.isfinite(outcome.value).all():
+            return self._histories.estimates(outcome, 0)
+        return Job(*self._arguments).run(context)

@@ -1,0 +1,245 @@
+"""The motion under records with no noise, where one path is the answer. Many models can share one kernel's lanes.
+
+Steps have order 8. They are halved until the answer stops changing, and the last change is its error.
+"""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpufk.analysis.estimate import Estimate
+from gpufk.analysis.functionals import PathFunctional, bind_functional, discounted, wall_functional
+from gpufk.analysis.passages import Passage, bind_passage
+from gpufk.base import deadline
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import ZERO, evaluate, freed
+from gpufk.problem.expressions.features import branch_points
+from gpufk.problem.methods import MonteCarlo
+from gpufk.problem.motion import Motion
+from gpufk.problem.quantities import Crossing, DissipatedEnergy, DissipationRate, ImpactRate, Mean, Peak, Quantity
+
+from .batches import choose_backend, path_runner
+from .feeds import Inputs
+from .general.variant import GeneralVariant
+from .history_steps import history_program
+from .peaks import parts_of_one_path
+from .records import Needs, Records
+
+_TOLERANCE, _ROUNDING = 1e-6, 1e-11  # of the largest size that an observable takes
+_MARGIN = 0.1  # of the tolerance: no error is smaller, since two runs may agree by chance
+_PROBES = 16  # times at which that size is taken
+_MOST_REFINEMENT, _MOST_SETBACKS = 8, 2
+_MOST_STEPS = {"numpy": 3e5, "cpu": 1e8, "cuda": 1e8}  # of a path, times their weight
+
+
+def is_history(dynamics: Motion, quantities: Sequence[Quantity], method: MonteCarlo) -> bool:
+    def suits(quantity: Any) -> bool:
+        is_known = isinstance(quantity, Mean | Peak | Crossing | DissipatedEnergy | DissipationRate | ImpactRate)
+        return is_known and bool(np.isfinite(quantity.times).all()) and getattr(quantity, "min_speed", 1) > 0
+
+    is_certain = not (dynamics.has_noise or dynamics.has_random_start)
+    is_plain = method.scheme == "adaptive" and method.precision == "double"
+    return dynamics.has_records and is_certain and is_plain and not dynamics.poles and all(map(suits, quantities))
+
+
+def with_lanes(dynamics: Dynamics, names: Sequence[str]) -> Dynamics:
+    """With each of these parameters as a last state that never moves, so that every path can be given its own."""
+    widened, nodes = dynamics.with_constants([0.0] * len(names))
+    meanings = dict(zip(names, nodes, strict=True))
+    return widened.with_nodes(lambda node: freed(node, meanings)) if names else dynamics
+
+
+class Outcome(NamedTuple):
+    """The first three are [lane, number], and the others have an entry for each lane."""
+
+    value: np.ndarray
+    error: np.ndarray
+    bias: np.ndarray
+    steps: np.ndarray
+    is_converged: np.ndarray
+    is_cut_short: np.ndarray
+    backend: np.ndarray
+    seconds: np.ndarray
+
+
+class _Reading(NamedTuple):
+    """One quantity as a value or a peak at some times, of which the last `probes` only show its size."""
+
+    functional: PathFunctional
+    times: np.ndarray
+    probes: int = 0
+    passage: Passage | None = None
+    spans: Any = 1.0
+
+
+class Histories:
+    """`dynamics` are `with_lanes`, and `values` are those of its last states, as [lane, state]."""
+
+    def __init__(
+        self, dynamics: Dynamics, quantities: Sequence[Quantity], method: MonteCarlo, values: np.ndarray
+    ) -> None:
+        self._quantities, self._method, self._given = quantities, method, dynamics
+        self._dynamics = replace(dynamics, noises=(), finish=None, signals=())
+        needs = Needs()
+        self._readings = [self._reading(quantity, needs) for quantity in quantities]
+        self._times = sorted(needs.times)
+        self._starts = np.tile([*(law.centre for law in self._dynamics.laws.values()), 0.0], (len(values), 1))
+        self._starts[:, len(dynamics.states) - values.shape[1] : len(dynamics.states)] = values
+        # Without its records' numbers, so that the step which is built for one record serves the next.
+        bare = replace(self._dynamics, tracks=tuple(track._replace(source=None) for track in dynamics.tracks))
+        self._variant = _known(replace(needs.variant(bare, method), is_precise=True, given=True))
+
+    def _reading(self, quantity: Any, needs: Needs) -> _Reading:
+        times = np.atleast_1d(quantity.times)
+        if isinstance(quantity, Peak | Crossing):
+            passage = bind_passage(self._given, quantity)
+            passage = passage._replace(functional=self._as_state(passage.functional))
+            needs.peak(passage, times)
+            return _Reading(passage.functional, times, passage=passage)
+        is_mean = isinstance(quantity, Mean)
+        functional = bind_functional(self._given, quantity.of) if is_mean else wall_functional(self._given, quantity)
+        times = np.append(times, np.linspace(0, times.max(), _PROBES + 1)[1:])
+        needs.value(functional := self._as_state(functional), times)
+        return _Reading(
+            functional,
+            times,
+            _PROBES,
+            spans=1.0 if is_mean or isinstance(quantity, DissipatedEnergy) else times[:, None],
+        )
+
+    def _as_state(self, functional: PathFunctional) -> PathFunctional:
+        """An integral that is a state has the steps' order, and not that of the trapezoidal rule."""
+        final = discounted(functional.final, functional.discount)
+        if functional.integral != ZERO:
+            dynamics, (node,) = self._dynamics.with_constants([0.0])
+            drift = discounted(functional.integral, functional.discount)
+            self._dynamics, final = dynamics.with_state(replace(dynamics.states[-1], drift=drift)), final + node
+        self._dynamics = replace(self._dynamics, signals=(*self._dynamics.signals, *[final] * ("t" in final.variables)))
+        return PathFunctional(final, jump=functional.jump)
+
+    def _run(self, lanes: np.ndarray, refinement: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
+        """The numbers and their sizes, as [lane, number]; each lane's steps; and the backend."""
+        program, marks = history_program(self._variant, self._dynamics, self._times, self._starts, refinement)
+        backend = choose_backend(self._method.backend, program, len(lanes))
+        with backend.explained_errors(), np.errstate(all="ignore"):
+            inputs = Inputs(backend.to_device(self._starts[lanes]))
+            raw = path_runner(program, backend).run(0, len(lanes), deadline.check, inputs)
+            records = Records(raw, 1, marks, program.variant, backend)
+            values, sizes = zip(*self._read(records, lanes), strict=True)
+            return np.vstack(values).T, np.vstack(sizes).T, backend.to_host(records.steps()).ravel(), backend.name
+
+    def _read(self, records: Records, lanes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for functional, times, probes, passage, spans in self._readings:
+            found = records.peak(passage, times) if passage else records.value(functional, times)
+            values = records.backend.to_host(found)[:, 0] / spans
+            if passage is None:
+                asked = values[:-probes]
+                yield asked, np.nanmax(np.abs(values), axis=0, initial=0) * (times[:-probes, None] > 0)
+                continue
+            ceiling = self._ceiling(passage, lanes)
+            yield np.minimum(values, ceiling), np.abs(values) * (values < ceiling) * (times[:, None] > 0)
+
+    def _ceiling(self, passage: Passage, lanes: np.ndarray) -> Any:
+        """The most that a state's walls let its peak be. A peak that reaches it is exact."""
+        final = passage.functional.final
+        state = self._dynamics.by_key.get(min(final.variables, default=""))
+        if state is None or final not in (state.node, -state.node) or state.has("wrap"):
+            return math.inf
+        known = dict(zip(self._dynamics.by_key, self._starts[lanes].T, strict=False))
+        ends = [evaluate(final, {state.key: evaluate(state.place(side), known)}) for side in (0, 1)]
+        return np.maximum(*(ends if passage.signed else map(np.abs, ends)))
+
+    def outcome(self) -> Outcome:
+        """A lane that blows up has values that are not finite."""
+        began, lanes = time.perf_counter(), np.arange(len(self._starts))
+        tolerance = max(min(_TOLERANCE, self._method.rtol or 1), _ROUNDING / _MARGIN)
+        value, _, steps, backend = self._run(lanes, 0)
+        error, bias, change = np.full(value.shape, np.inf), np.zeros(value.shape), np.zeros(value.shape)
+        shortfall, setbacks, is_cut_short = np.full(len(lanes), np.inf), np.zeros(len(lanes)), False
+        for refinement in range(1, _MOST_REFINEMENT + 1):
+            try:
+                finer, sizes, taken, _ = self._run(lanes, refinement)
+            except deadline.TimeIsUp:
+                if refinement == 1:
+                    raise
+                is_cut_short = True
+                break
+            step = np.abs(finer - value[lanes])
+            # The change before the last guards against a chance agreement.
+            error[lanes] = np.maximum(np.maximum(step, change[lanes] / self._gain), _MARGIN * tolerance * sizes)
+            bias[lanes], value[lanes], change[lanes] = (value[lanes] - finer) / (self._gain - 1), finer, step
+            missed = (error[lanes] / (tolerance * sizes + 1e-300)).max(axis=1)
+            setbacks[lanes] += missed > shortfall[lanes] / 1.5
+            shortfall[lanes], growth, steps[lanes] = missed, np.maximum(taken / steps[lanes], 2), taken
+            can_go_on = (setbacks[lanes] < _MOST_SETBACKS) & (
+                taken * growth * self._variant.weight < _MOST_STEPS[backend]
+            )
+            is_unproven = refinement == 1 and not self._keeps_its_order
+            if not len(lanes := lanes[((missed > 1) | is_unproven) & can_go_on]):
+                break
+        each = np.ones(len(value))
+        seconds = each * (time.perf_counter() - began) / len(value)
+        return Outcome(
+            value,
+            error,
+            bias,
+            steps,
+            shortfall <= 1,
+            is_cut_short & (shortfall > 1),
+            np.full(len(value), backend),
+            seconds,
+        )
+
+    @property
+    def _keeps_its_order(self) -> bool:
+        """A jump is crossed at first order, and a root has no series."""
+        has_roots = any(map(branch_points, self._dynamics.coefficients))
+        return not has_roots and all(switch.role == "kink" for switch in self._variant.switches)
+
+    @property
+    def _gain(self) -> float:
+        """The least by which a halving divides the error: that of the cubic that gives a peak, or of a jump."""
+        return 16 if self._keeps_its_order else 4
+
+    def estimates(self, outcome: Outcome, lane: int) -> list[Estimate]:
+        info = {"seed": self._method.seed, "paths": 1, "steps": float(outcome.steps[lane])}
+        is_cut_short, cautions, estimates, first = bool(outcome.is_cut_short[lane]), [], [], 0
+        if is_cut_short:
+            cautions.append(f"time_limit={self._method.time_limit:g} s ended the run before its steps had converged")
+        elif not outcome.is_converged[lane]:
+            cautions.append(
+                "the steps have not converged, so neither the value nor its error is sure: the motion may be chaotic, "
+                "or graze an event"
+            )
+        for quantity, reading in zip(self._quantities, self._readings, strict=True):
+            own, first = (
+                slice(first, first + len(reading.times) - reading.probes),
+                first + len(reading.times) - reading.probes,
+            )
+            value, error, bias = outcome.value[lane, own], outcome.error[lane, own], outcome.bias[lane, own]
+            estimate = Estimate(value, error, str(outcome.backend[lane]), dict(info), [*cautions], bias, is_cut_short)
+            if isinstance(quantity, Peak):
+                estimate.parts = parts_of_one_path(value, error, np.atleast_1d(quantity.probabilities))
+            elif reading.passage:
+                estimate = _as_crossing(estimate, reading.passage)
+            estimates.append(estimate)
+        return estimates
+
+
+@lru_cache(maxsize=16)
+def _known(variant: Any) -> GeneralVariant:
+    """An equal variant that has built its step already."""
+    return variant
+
+
+def _as_crossing(peak: Estimate, passage: Passage) -> Estimate:
+    gaps = peak.value - passage.levels[:, None]
+    is_unsure = (np.abs(gaps) < peak.error) & (not passage.functional.final.is_truth_value)
+    cautions = ["the peak is within its error of a level, so either answer may be right"] * bool(is_unsure.any())
+    value, error = (gaps >= 0).ravel() * 1.0, is_unsure.ravel() * 1.0
+    return replace(peak, value=value, error=error, step_bias=0 * value, cautions=peak.cautions + cautions)

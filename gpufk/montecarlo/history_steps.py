@@ -1,0 +1,57 @@
+"""How long the steps of a history are. They need no survey: each lane finds its own from its state as it goes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gpufk.analysis.survey import moment_after_start, survey
+from gpufk.analysis.timeline import pieces
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import switches
+from gpufk.problem.starts import Law
+
+from .feeds import feeds_for
+from .general.variant import GeneralVariant
+from .program import NEVER, Lengths, Program
+from .steps import require_few_steps
+
+_TURN = 1.2  # a step times the fastest rate. At order 8 it errs by about 5e-7
+_FLOOR = 1e-7  # the step across an event, as a share of the spacing of the samples
+_NUDGE = 1e-30
+_ROOM_FOR_OTHER_LANES = 30
+
+
+def history_program(
+    variant: GeneralVariant, dynamics: Dynamics, times: Sequence[float], starts: np.ndarray, refinement: int
+) -> tuple[Program, np.ndarray]:
+    """With its marks. Each refinement halves every step."""
+    horizon, share = max(times) or moment_after_start(dynamics), 0.5**refinement
+    feeds, stretches = feeds_for(dynamics, horizon), np.array(pieces(dynamics, horizon))
+    spacings, ends = feeds.tracks[:, 0], feeds.tracks[:, 0] * feeds.tracks[:, 1]
+    marks = np.unique([0.0, *times, *stretches[:, 1], *ends[ends < horizon]])
+    middles, turn = (marks[:-1] + marks[1:]) / 2, _TURN * share
+    rates = np.maximum(stretches[np.searchsorted(stretches[:, 1], middles), 2], max(dynamics.linear_rate, 1 / NEVER))
+    between_samples = np.where(middles[:, None] < ends, spacings, math.inf).min(axis=1)
+    longest = np.minimum(turn / rates, share * np.minimum(between_samples, np.diff(marks)))
+    legs = np.column_stack([marks[:-1], np.diff(marks), longest, np.full(len(longest), math.inf)])
+    require_few_steps(legs)
+
+    # A mass that rests on a wall, or on a jump that no surface holds, takes the shortest step all the time.
+    own = [state.drift for state in dynamics.states if state.key in dynamics.ancestors(dynamics.velocities.values())]
+    may_rest = dynamics.impacts or any(map(switches, own))
+    floor = _FLOOR * (horizon if may_rest else min(feeds.finest, horizon)) * share**3
+    floors, most = (floor,) * len(variant.switches), float(longest.max())
+    lengths = Lengths(0.0, most, floor, turn, 0.0, most, floor, most, 0.0, floors, horizon, horizon)
+    tables = variant.tables_with(lengths, _nudges(variant, dynamics, starts[len(starts) // 2], horizon))
+    return Program(variant, lengths, tables, np.vstack([legs, (0, NEVER, most, math.inf)]), 0, feeds), marks
+
+
+def _nudges(variant: GeneralVariant, dynamics: Dynamics, start: np.ndarray, horizon: float) -> list[float]:
+    """Only a surface must know the size of the states, to tell whether it holds them."""
+    if not any(switch.role == "surface" for switch in variant.switches):
+        return [_NUDGE] * len(dynamics.states)
+    states = (replace(state, start=Law(float(value))) for state, value in zip(dynamics.states, start, strict=False))
+    found = survey(replace(dynamics, states=tuple(states)), horizon)
+    return [_ROOM_FOR_OTHER_LANES * nudge for nudge in variant.nudges(found)]

@@ -1,0 +1,135 @@
+"""Paths as rows of normal numbers, and moves that keep their distribution, given that they reach a level."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpufk.analysis.functionals import PathFunctional
+from gpufk.backends import Backend
+from gpufk.backends.base import Array
+from gpufk.base.errors import NotFinite
+from gpufk.montecarlo.batches import path_runner
+from gpufk.montecarlo.feeds import Inputs
+from gpufk.montecarlo.normals import drawn_rows, mix_rows
+from gpufk.montecarlo.program import Program
+from gpufk.montecarlo.records import Records
+from gpufk.problem.expressions import variable
+
+from .target import Target
+
+CHAIN = 5  # the paths that each survivor's chain holds. About one in so many passes the next level
+
+
+class Rung(NamedTuple):
+    """A move mixes a `share` of new numbers into all of a path's. With 0 it draws anew what follows the level."""
+
+    level: float
+    share: float
+
+
+class Paths(NamedTuple):
+    normals: Array  # [path, number]: those of the feeds, and then two for each uncertain start
+    numbers: np.ndarray  # by which each draws the noise between the times where that is pinned
+    scores: np.ndarray
+    peaks: np.ndarray  # [path, time]
+    reached: np.ndarray  # when the peak reached the level that was watched
+
+
+class Chains:
+    """For one replica, whose random numbers all come from `entropy`."""
+
+    def __init__(
+        self,
+        target: Target,
+        programs: Sequence[tuple[Program, np.ndarray]],
+        backend: Backend,
+        entropy: Sequence[int],
+        heartbeat: Callable[[], None],
+    ) -> None:
+        self.target, self.backend, self.heartbeat = target, backend, heartbeat
+        self.random = np.random.default_rng(entropy)
+        self.seed = int(self.random.integers(2**64, dtype=np.uint64))
+        self.runners = [(path_runner(replace(program, seed=self.seed), backend), marks) for program, marks in programs]
+        self.feeds, self.laws = programs[0][0].feeds, list(target.variant.dynamics.laws.values())
+        self.uncertain = [n for n, law in enumerate(self.laws) if law.is_random]
+        self.drawn, self.runs, self.steps = 0, 0, 0.0
+
+    def _new_numbers(self, count: int) -> np.ndarray:
+        self.drawn += count
+        return np.arange(self.drawn - count, self.drawn)
+
+    def _new_normals(self, count: int) -> Array:
+        width = self.feeds.normals + 2 * len(self.uncertain)
+        return drawn_rows(self.backend, self.seed, int(self._new_numbers(count)[0]), count, width)
+
+    def fresh(self, count: int) -> Paths:
+        return self.run(self._new_normals(count))
+
+    def run(self, normals: Array, numbers: np.ndarray | None = None, level: float = 0.0, finer: int = 0) -> Paths:
+        backend, target, (runner, marks) = self.backend, self.target, self.runners[finer]
+        numbers = self._new_numbers(len(normals)) if numbers is None else numbers
+        starts = np.tile([*(law.centre for law in self.laws), 0.0], (len(normals), 1))
+        starts[:, -3], starts[:, -1] = level, numbers
+        for place, n in zip(range(self.feeds.normals, normals.shape[1], 2), self.uncertain, strict=False):
+            starts[:, n] = self.laws[n].drawn(*backend.to_host(normals[:, place : place + 2]).T)
+        inputs = Inputs(backend.to_device(starts), self.feeds.drawn(normals, backend))
+        records = Records(runner.run(0, len(normals), self.heartbeat, inputs), 1, marks, target.variant, backend)
+        self.steps, self.runs = self.steps + float(records.steps().sum()), self.runs + len(normals)
+
+        def read(found: Array) -> np.ndarray:
+            return backend.to_host(found)[:, 0].T
+
+        peaks = read(records.peak(target.passage, target.times))
+        if np.isnan(peaks).any():
+            raise NotFinite(
+                f"a path blew up, or its observable was not a number: {target.dynamics.advice_on_blowing_up}"
+            )
+        scores = peaks[:, -1]
+        if target.helper:
+            lack = 1 - read(records.peak(target.helper, target.times))[:, -1]
+            scores = np.where(scores > target.at_start, scores, target.at_start - np.maximum(lack, 0))
+        assert target.variant.stopwatch
+        reached = read(records.value(PathFunctional(variable(target.variant.stopwatch[1])), target.times))[:, -1]
+        return Paths(normals, numbers, scores, peaks, reached)
+
+    def taken(self, paths: Paths, which: np.ndarray) -> Paths:
+        return Paths(paths.normals[self.backend.to_device(which)], *(part[which] for part in paths[1:]))
+
+    def joined(self, groups: Sequence[Paths]) -> Paths:
+        normals, *others = zip(*groups, strict=True)
+        return Paths(self.backend.xp.concatenate(normals), *map(np.concatenate, others))
+
+    def seeds(self, survivors: Paths, count: int) -> Paths:
+        """Each survivor equally often, on average, and as evenly as can be."""
+        places = (self.random.random() + np.arange(count)) * (len(survivors.scores) / count)
+        return self.taken(survivors, np.minimum(places.astype(int), len(survivors.scores) - 1))
+
+    def timed(self, paths: Paths, level: float) -> Paths:
+        """The same paths, with the times at which they reach a level."""
+        return self.run(paths.normals, paths.numbers, level)
+
+    def moved(self, paths: Paths, rung: Rung) -> Paths:
+        """Both moves leave the numbers standard normal. So all that Metropolis's rule asks is that a path stays up."""
+        offered = self._mixed(paths, rung.share) if rung.share else self._branched(paths, rung.level)
+        refused = np.flatnonzero(offered.scores < rung.level)
+        on_device = self.backend.to_device(refused)
+        offered.normals[on_device] = paths.normals[on_device]
+        for new, old in zip(offered[1:], paths[1:], strict=True):
+            new[refused] = old[refused]
+        return offered
+
+    def _mixed(self, paths: Paths, share: float) -> Paths:
+        normals = paths.normals.copy()
+        mix_rows(self.backend, normals, self.seed, int(self._new_numbers(len(normals))[0]), share)
+        return self.run(normals)
+
+    def _branched(self, paths: Paths, level: float) -> Paths:
+        """For paths that are `timed`. This one works where neighbouring paths part, as they do after impacts."""
+        spacing, count = self.feeds.tracks[-1, :2]
+        place = np.arange(paths.normals.shape[1]) - (self.feeds.normals - self.feeds.bridged)
+        begins = np.where((place >= 0) & (place < self.feeds.bridged), (place % count + 1e-6) * spacing, -1)
+        is_later = self.backend.to_device(begins) >= self.backend.to_device(paths.reached)[:, None]
+        normals = self.backend.xp.where(is_later, self._new_normals(len(paths.scores)), paths.normals)
+        return self.run(normals, paths.numbers.copy(), level)

@@ -1,0 +1,220 @@
+"""From a Crossing to ladders and replicas, and from their tallies to an estimate."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpufk import backends
+from gpufk.analysis.estimate import Estimate
+from gpufk.analysis.passages import bind_passage
+from gpufk.analysis.timeline import onset_of_chance
+from gpufk.base import deadline
+from gpufk.base.errors import NotFinite
+from gpufk.montecarlo.batches import choose_backend, tally_all
+from gpufk.montecarlo.bias import STEP_BUDGET
+from gpufk.montecarlo.seeds import seed_of
+from gpufk.montecarlo.tally import Tally
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.methods import MonteCarlo
+from gpufk.problem.quantities import Crossing
+from gpufk.services.cluster import on_workers
+from gpufk.services.context import Context
+
+from .chains import CHAIN, Chains
+from .ladder import Ladder, ladder_for
+from .replicas import AGAIN, AT_LAST_RUNG, CHANGE_BY_SHORTER, RUNS, STEPS, Replicas
+from .target import Target, graded, nearness_to_yield
+
+_REPLICAS = 32
+_CHAINS = 80, 2000  # the fewest and the most of a replica
+_MOST_NUMBERS = 2**23  # in the paths that a replica moves at once
+_LEAST_REPLICAS = 4  # from which there is an answer, if time is up
+_MOST_REFINEMENT, _MOST_GROWTH = 4, 30
+_BUDGETS_FOR_A_GOAL = 1000
+
+
+class _Climb(NamedTuple):
+    tally: Tally
+    ladder: Ladder
+    backend: str
+    chains: int
+    is_cut_short: bool
+
+    @property
+    def error(self) -> np.ndarray:
+        """With the deviation of Student's t, since it is estimated from few."""
+        return self.tally.standard_error * math.sqrt((self.tally.paths - 1) / (self.tally.paths - 3))
+
+    @property
+    def work(self) -> float:
+        return self.tally.paths * self.tally.mean[RUNS] * self.tally.mean[STEPS]
+
+
+def _pilot(target: Target, refinement: int) -> Ladder:
+    program = target.program(refinement)
+    backend = choose_backend(target.method.backend, program[0], 1)
+    with backend.explained_errors(), np.errstate(all="ignore"):
+        return ladder_for(Chains(target, [program], backend, (seed_of(target.method), 0), deadline.check))
+
+
+class RareJob:
+    """Building it checks the quantities, and `run` computes each from paths of its own."""
+
+    def __init__(self, dynamics: Dynamics, quantities: Sequence[Crossing], method: MonteCarlo) -> None:
+        self._dynamics, self._quantities, self._method = dynamics, quantities, method
+        self._passages = [graded(bind_passage(dynamics, quantity)) for quantity in quantities]
+
+    def run(self, context: Context) -> list[Estimate]:
+        estimates = []
+        for number in range(len(self._quantities)):
+            with deadline.share(1 / (len(self._quantities) - number)):
+                estimates.append(self._crossing(number, context.within(number)))
+        return estimates
+
+    def _crossing(self, number: int, context: Context) -> Estimate:
+        """One ladder serves all levels, and those times at which the top is not much rarer than at the last."""
+        dynamics, passage = self._dynamics, self._passages[number]
+        times, order = np.unique(self._quantities[number].times, return_inverse=True)
+        is_open = (passage.levels > passage.at_start(dynamics)) & (passage.levels <= passage.highest(dynamics))
+        value, error, bias = np.zeros((3, len(passage.levels), len(times)))
+        value[passage.levels <= passage.at_start(dynamics)] = 1
+        backend = backends.select(self._method.backend, large=False).name if context.client is None else "cpu"
+        info: dict[str, Any] = {"seed": seed_of(self._method), "paths": 0}
+        cautions, is_cut_short = list[str](), False
+        left = np.flatnonzero((times > 0) | dynamics.has_random_start) if is_open.any() else order[:0]
+        while len(left):
+            target = Target(dynamics, passage._replace(levels=passage.levels[is_open]), times[left], self._method)
+            found = self._estimate(target, context.within(len(left)), share=1 / min(len(left), 3))
+            serves = found.info.pop("serves")
+            for whole, part in ((value, found.value), (error, found.error), (bias, found.step_bias)):
+                whole[np.ix_(is_open, left[serves])] = np.asarray(part).reshape(-1, len(left))[:, serves]
+            info = found.info | info | {"paths": info["paths"] + found.info["paths"]}
+            cautions, is_cut_short = cautions + found.cautions, is_cut_short or found.is_cut_short
+            backend, left = found.backend, left[~serves]
+        value, error, bias = (array[:, order.ravel()].ravel() for array in (value, error, bias))
+        return Estimate(value, error, backend, info, cautions, bias, is_cut_short)
+
+    def _estimate(self, target: Target, context: Context, share: float) -> Estimate:
+        """Paths that blow up, or a bias that shows, call for shorter steps."""
+        refinement, is_fixed = 0, self._method.dt is not None
+        with deadline.share(share):
+            while True:
+                try:
+                    target, climb = self._climb(target, refinement, context.within(refinement))
+                except NotFinite:
+                    if is_fixed or refinement >= _MOST_REFINEMENT or not self._dynamics.is_nonlinear:
+                        raise
+                    refinement += 2
+                    continue
+                is_affordable = 2 * climb.work * target.variant.weight < STEP_BUDGET[climb.backend]
+                may_refine = is_affordable and refinement < _MOST_REFINEMENT and self._method.time_limit is None
+                if is_fixed or not (may_refine and _is_biased(climb)):
+                    return self._read(target, climb)
+                refinement += 1
+
+    def _ladder(self, target: Target, refinement: int, context: Context) -> Ladder:
+        context.progress.show("choosing the levels")
+        if context.client is None:
+            return _pilot(target, refinement)
+        return next(on_workers(context.client, partial(_pilot, target), [refinement]))
+
+    def _climb(self, target: Target, refinement: int, context: Context) -> tuple[Target, _Climb]:
+        ladder = self._ladder(target, refinement, context)
+        if ladder.is_stuck and not (ladder.rungs or target.helper) and (helper := nearness_to_yield(self._dynamics)):
+            return self._climb(replace(target, helper=helper), refinement, context)
+        programs, paths = [target.program(refinement + n) for n in (0, 1)], self._method.paths
+        most = min(_CHAINS[1], _MOST_NUMBERS // max(programs[0][0].feeds.numbers, 1))
+        chains = max(_CHAINS[0], min(-(-paths // (_REPLICAS * CHAIN)), most))
+        replicas = Replicas(
+            target, programs, ladder.rungs, chains, range(max(_REPLICAS, -(-paths // (chains * CHAIN))))
+        )
+        climb = None
+        while replicas.numbers:
+            try:
+                own = context.within(repr(ladder.rungs), replicas.numbers)
+                sample = tally_all(replicas, self._method.backend, own, partial(_show, context))
+            except deadline.TimeIsUp:
+                if climb is None:
+                    raise
+                return target, climb._replace(is_cut_short=True)
+            tally = sample.tally if climb is None else climb.tally.merged(sample.tally)
+            if tally.paths < _LEAST_REPLICAS:
+                raise deadline.TimeIsUp
+            climb = _Climb(tally, ladder, sample.backend, chains, not sample.is_whole)
+            replicas = replace(replicas, numbers=range(tally.paths, self._replicas_needed(target, climb)))
+        assert climb is not None
+        return target, climb
+
+    def _relative_errors(self, climb: _Climb) -> np.ndarray:
+        """Of the numbers that the ladder serves and that are not 0."""
+        value, error = (
+            array[:AGAIN].reshape(-1, len(climb.ladder.serves)) for array in (climb.tally.mean, climb.error)
+        )
+        is_known = (value > 0) & climb.ladder.serves
+        return error[is_known] / value[is_known]
+
+    def _replicas_needed(self, target: Target, climb: _Climb) -> int:
+        rtol, worst = self._method.rtol, self._relative_errors(climb).max(initial=0)
+        if rtol is None or worst <= rtol or climb.is_cut_short:
+            return 0
+        growth, budget = 1.15 * (worst / rtol) ** 2, _BUDGETS_FOR_A_GOAL * STEP_BUDGET[climb.backend]
+        is_affordable = self._method.time_limit or growth * climb.work * target.variant.weight < budget
+        return math.ceil(climb.tally.paths * min(growth, _MOST_GROWTH)) if is_affordable else 0
+
+    def _read(self, target: Target, climb: _Climb) -> Estimate:
+        tally, method, cautions = climb.tally, self._method, []
+        value, error, worst = tally.mean[:AGAIN], climb.error[:AGAIN], self._relative_errors(climb).max(initial=0)
+        info = {"replicas": tally.paths, "levels": len(climb.ladder.rungs) + 1, "serves": climb.ladder.serves}
+        info |= {"paths": round(tally.paths * tally.mean[RUNS]), "steps": float(tally.mean[STEPS])}
+        is_served = np.resize(climb.ladder.serves, len(value))
+        is_sure = np.resize(target.times <= onset_of_chance(self._dynamics, float(target.times[-1])), len(value))
+        if (is_unseen := (value == 0) & (~is_sure | self._dynamics.has_random_start)).any():
+            bound = _upper_bound(climb, target)
+            error = np.where(is_unseen, bound, error)
+            if (is_unseen & is_served).any():
+                info["upper_bound"] = bound
+                cautions.append(
+                    f"no path reached a level, so its error is a rough upper bound of {bound:.2g}. It may be out of "
+                    "reach, or the observable may give no sign of how near a path came: ask for one that rises "
+                    "steadily towards the event"
+                )
+        if worst**2 * tally.paths > 3 and not cautions:
+            cautions.append("a few replicas make up a value, so neither it nor its error is sure: use more paths")
+        if climb.is_cut_short:
+            cautions.append(f"time_limit={method.time_limit:g} s ended the run after {tally.paths} replicas")
+        elif method.rtol and worst > method.rtol:
+            cautions.append(f"rtol={method.rtol:g} would take too long: loosen it, or set a time_limit")
+        if _is_biased(climb):
+            advice = 'the bias of the steps, in info["step_bias"], is not small beside the error, which leaves it out'
+            info |= {"advice": f"{advice}: shorten dt"} if method.dt else {}
+            cautions += [] if method.dt else [f"{advice}: use fewer paths, or no time_limit"]
+        return Estimate(value, error, climb.backend, info, cautions, value * _bias(climb)[0], climb.is_cut_short)
+
+
+def _show(context: Context, tally: Tally) -> None:
+    if tally.paths > 1:
+        context.progress.so_far(tally.mean[AGAIN - 1], tally.standard_error[AGAIN - 1])
+
+
+def _upper_bound(climb: _Climb, target: Target) -> float:
+    """The rule of three, on the chains of the last rung, if any replica got there."""
+    at_last = climb.tally.mean[AT_LAST_RUNG] or (1 / CHAIN) ** len(climb.ladder.rungs)
+    return float(3 * at_last / (climb.tally.paths * climb.chains))
+
+
+def _bias(climb: _Climb) -> tuple[float, float]:
+    """As a share of the value, and its standard error. Half the step has a quarter of it."""
+    again, change = climb.tally.mean[[AGAIN, CHANGE_BY_SHORTER]]
+    return (-change / again * 4 / 3, climb.error[CHANGE_BY_SHORTER] / again * 4 / 3) if again else (0.0, 0.0)
+
+
+def _is_biased(climb: _Climb) -> bool:
+    """Beyond doubt, by more than a third of the standard error at the top."""
+    (bias, noise), value = _bias(climb), climb.tally.mean[:AGAIN]
+    top = int(np.where(value > 0, value, np.inf)[len(climb.ladder.serves) - 1 :: len(climb.ladder.serves)].argmin())
+    top = (top + 1) * len(climb.ladder.serves) - 1
+    return bool(value[top] > 0 and abs(bias) - 2.5 * noise > climb.error[top] / value[top] / 3)

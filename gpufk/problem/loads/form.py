@@ -1,0 +1,50 @@
+"""How solvers see any load."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpufk.base import checks
+
+
+@dataclass(frozen=True)
+class Load:
+    """White noise σ dW, or `output` · f for a filter df = `drift` f dt + σ dW that is driven in its first state.
+
+    In the stationary filter the states are independent, with standard deviations `spread`.
+    """
+
+    sigma: float
+    drift: tuple[tuple[float, ...], ...] = ()
+    output: tuple[float, ...] = ()
+    spread: tuple[float, ...] = ()
+
+    @property
+    def filters(self) -> int:
+        return len(self.output)
+
+    @property
+    def rate(self) -> float:
+        """How fast the filter moves."""
+        return float(np.abs(np.linalg.eigvals(self.drift)).max()) if self.filters else 0.0
+
+    @property
+    def memory(self) -> float:
+        """The time in which the filter forgets its state."""
+        return float(-1 / np.linalg.eigvals(self.drift).real.max()) if self.filters else 0.0
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """A load that is `scale` times a line through samples: those of a record, or those drawn from a spectrum."""
+
+    source: Any  # Samples or a PowerSpectrum
+    scale: float = 1.0
+
+
+class Noise(checks.Description):
+    """Base of the loads that users describe."""
+
+    def _load(self) -> Load | Sampled:
+        raise NotImplementedError

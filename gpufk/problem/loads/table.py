@@ -1,0 +1,128 @@
+"""A load that is given by a table of its power spectral density."""
+
+import math
+import os
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from gpufk.base import checks
+
+from .columns import Line, columns_of, text_of
+from .form import Noise, Sampled
+from .units import STANDARD_GRAVITY, acceleration_units, checked_unit, density_units, in_si, plain, settled_unit
+
+MOST_ROWS = 100_000
+_OTHER_SCALES = re.compile(r"rad/s|\b(?:khz|rpm|cpm)\b|[(\[]db[)\]]|√ ?hz|sqrt ?\(?hz|rt ?hz|\bperiod")
+
+
+@dataclass(frozen=True)
+class PowerSpectrum:
+    """One-sided, in (m/s²)² per Hz: a power law between each two rows, and 0 outside."""
+
+    frequencies: tuple[float, ...]
+    densities: tuple[float, ...]
+
+    def power_below(self, frequency: Any, exponent: int = 1) -> np.ndarray:
+        """The integral of the density, or of a power of it, up to each frequency."""
+        rows, logs = np.array(self.frequencies), exponent * np.log(self.densities)
+        spans = np.log(rows[1:] / rows[:-1])
+        growths = np.diff(logs) / spans + 1
+
+        def area(row: Any, span: np.ndarray) -> np.ndarray:
+            """In a form that holds where the density falls as 1/f, and that cannot overflow on a steep slope."""
+            rise = growths[row] * span
+            size = np.maximum(np.abs(rise), 1e-300)
+            return rows[row] * np.exp(logs[row] + np.maximum(rise, 0)) * span * (-np.expm1(-size) / size)
+
+        inside = np.clip(frequency, rows[0], rows[-1])
+        row = np.minimum(np.searchsorted(rows, inside, side="right") - 1, len(spans) - 1)
+        before = np.concatenate([[0], np.cumsum(area(np.arange(len(spans)), spans))])
+        return before[row] + area(row, np.log(inside / rows[row]))
+
+    @cached_property
+    def variance(self) -> float:
+        return float(self.power_below(math.inf))
+
+    @cached_property
+    def memory(self) -> float:
+        """One over its bandwidth."""
+        return float(self.power_below(math.inf, exponent=2)) / self.variance**2
+
+
+@dataclass(frozen=True)
+class PSDTable(Noise):
+    """A stationary Gaussian acceleration, with one-sided densities `values`, in `unit`²/Hz, at `frequencies` in Hz.
+
+    The density is straight in log-log between them, and 0 outside. `unit` is "g", "m/s2", "cm/s2" or "in/s2", and `g`
+    is the acceleration of gravity in m/s².
+    """
+
+    frequencies: Sequence[float]
+    values: Sequence[float]
+    unit: str = "m/s2"
+    g: float = STANDARD_GRAVITY
+
+    def __post_init__(self) -> None:
+        self._check(lambda name, value: tuple(checks.series(name, value, MOST_ROWS).tolist()), "frequencies", "values")
+        self._check(checked_unit, "unit")
+        self._check(checks.positive, "g")
+        if len(self.frequencies) != len(self.values):
+            raise ValueError(f"there are {len(self.frequencies)} frequencies and {len(self.values)} values: match them")
+        _require_a_spectrum(self.frequencies, self.values, lambda row: f"row {row + 1}")
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str], unit: str | None = None, g: float = STANDARD_GRAVITY) -> Self:
+        """From text with two columns: hertz and density. `unit` is needed unless the file states it, as in g²/Hz."""
+        unit, g = None if unit is None else checked_unit("unit", unit), checks.positive("g", g)
+        with text_of(path) as text:
+            columns = columns_of(text)
+            columns.require_width(2, "two: a frequency and a density")
+            heading = [Line(number, plain(line)) for number, line in columns.heading]
+            _require_density_per_hertz(heading)
+            frequencies, values = columns.numbers().reshape(-1, 2).T
+            _require_a_spectrum(frequencies.tolist(), values.tolist(), lambda row: f"line {columns.lines[row]}")
+            unit = settled_unit([(line, density_units(line.text)) for line in heading], unit)
+            return cls(frequencies, values, unit, g)
+
+    @property
+    def rms(self) -> float:
+        """The root mean square, in m/s²."""
+        return math.sqrt(self._load().source.variance)
+
+    def _load(self) -> Sampled:
+        factor = in_si(self.unit, self.g) ** 2
+        return Sampled(PowerSpectrum(tuple(self.frequencies), tuple(factor * value for value in self.values)))
+
+
+def _require_density_per_hertz(heading: list[Line]) -> None:
+    for number, line in reversed(heading):
+        if found := _OTHER_SCALES.search(line):
+            raise ValueError(
+                f"line {number}: it names {found[0]!r}, and a table must be Hz against unit²/Hz: convert it"
+            )
+        if density_units(line):
+            return
+        if number == heading[-1].number and re.search(r"\b(?:time|t)\b", line) and acceleration_units(line):
+            raise ValueError(f"line {number}: it holds a history and no spectrum: read it with Record.read")
+
+
+def _require_a_spectrum(frequencies: Sequence[float], values: Sequence[float], place: Callable[[int], str]) -> None:
+    for row, (frequency, value) in enumerate(zip(frequencies, values, strict=True)):
+        if frequency <= 0:
+            raise ValueError(
+                f"{place(row)}: a frequency must be positive on a log-log scale, got {frequency:g}: drop it"
+            )
+        if row and frequency <= frequencies[row - 1]:
+            raise ValueError(
+                f"{place(row)}: the frequencies are out of order: {frequency:g} follows {frequencies[row - 1]:g}. "
+                "They must rise: sort the rows, and write a jump as two frequencies close together"
+            )
+        if value < 0:
+            raise ValueError(f"{place(row)}: a density cannot be negative, got {value:g}. If it is in dB, convert it")
+        if value == 0:
+            raise ValueError(f"{place(row)}: a line in log-log cannot reach 0: drop that row, or give a small density")

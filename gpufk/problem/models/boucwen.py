@@ -1,0 +1,87 @@
+"""An oscillator with smooth hysteresis."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from gpufk.base import checks
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.loads import Loading
+from gpufk.problem.starts import Start, checked_start
+
+from .base import Loop, OneMass, Template, coefficients_of
+from .modes import Modal, Modes
+
+
+def law_of_bouc_and_wen(exponent: float) -> str:
+    """The rate of `z`, where `y` is that of the deformation. A whole exponent is written out, which is far faster."""
+    u = "(z*(1/bound))"
+    if exponent < 1:
+        return f"y - abs({u})**exponent*(beta*abs(y)*sign(z) + gamma*y)"
+    power = f"{exponent - 1:.0f}" if exponent.is_integer() and exponent < 64 else "(exponent - 1)"
+    return "y - " + f"abs({u})**{power}*" * (exponent > 1) + f"(beta*abs(y)*{u} + gamma*y*abs({u}))"
+
+
+@dataclass(frozen=True, repr=False)
+class BoucWen(Modal, OneMass):
+    """dy = −(c y + k (αx + (1 − α) z)) dt + force dt + envelope σ dW, where α is `hardening`, and with n the `exponent`
+
+        z′ = y − (beta |y| z |z|^(n−1) + gamma y |z|^n) / bound^n.
+
+    z saturates at `bound` if beta + gamma = 1. Expressions may use `x`, `y` and `z`. `start` is (x, y), with z = 0, or
+    (x, y, z). `periods` and `mode_shapes` are those of a small motion.
+    """
+
+    bound: float
+    damping: float = 1.0
+    stiffness: float = 1.0
+    noise: Loading = 1.0
+    hardening: float = 0.0
+    exponent: float = 1.0
+    beta: float = 0.5
+    gamma: float = 0.5
+    start: tuple[Start, ...] = (0.0, 0.0)
+    envelope: str | None = None
+    force: str | None = None
+
+    def __post_init__(self) -> None:
+        self._check(checks.positive, "bound", "exponent")
+        self._check(checks.non_negative, "damping", "stiffness", "beta")
+        self._check(checks.fraction, "hardening")
+        self._check(checks.real, "gamma")
+        self._check_shared()
+
+    @classmethod
+    def from_structure(
+        cls, period: float, damping_ratio: float, yield_displacement: float, noise: Loading, **others: Any
+    ) -> Self:
+        """With ω = 2π / period: stiffness ω² and damping 2ζω. `noise` is an acceleration."""
+        bound = checks.positive("yield_displacement", yield_displacement)
+        return cls(bound=bound, noise=noise, **coefficients_of(period, damping_ratio), **others)
+
+    def _checked_start(self, name: str, value: Any) -> tuple[Start, ...]:
+        if not checks.is_sequence(value) or len(value) not in (2, 3):
+            raise TypeError(f"{name} must be (x, y) or (x, y, z), got {checks.brief(value)}")
+        return tuple(checked_start(name, entry) for entry in value)
+
+    def _equations(self) -> dict[str, str]:
+        spring = "(hardening*x + (1 - hardening)*z)" if self.hardening else "z"  # so that z can settle while x wanders
+        return {"x": "y", "y": f"-damping*y - stiffness*{spring}", "z": law_of_bouc_and_wen(self.exponent)}
+
+    def _template(self) -> Template:
+        return self._template_of(self._equations())
+
+    def _dynamics(self) -> Dynamics:
+        equations = self._equations()
+        dynamics = self._lower(equations)
+        return replace(dynamics, power=dynamics.observable(f"stiffness*(1 - hardening)*z*(y - ({equations['z']}))"))
+
+    def _loops(self, states: Mapping[str, np.ndarray]) -> list[Loop]:
+        return [Loop(states["x"], self.stiffness * (self.hardening * states["x"] + (1 - self.hardening) * states["z"]))]
+
+    def _modes(self) -> Modes:
+        omega = math.sqrt(self.stiffness)
+        return Modes(np.array([omega]), np.ones((1, 1)), np.array([self.damping / 2 / omega if omega else math.inf]))
