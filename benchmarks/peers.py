@@ -124,3 +124,16 @@ def diffrax_duffing(dt, horizon, paths):
     chunk = min(paths, 20_000)  # keeps the working set in cache
     run = jax.jit(lambda key: jax.vmap(one)(jax.random.split(key, chunk)).mean()).lower(jax.random.key(0)).compile()
     return lambda: float(np.mean([run(jax.random.key(n)) for n in range(paths // chunk)]))
+
+
+def scalar_frame(frame, dt, horizon, paths):
+    """Each storey's mean square drift at the horizon, and then its mean peak."""
+    run, array = _compiled("scalar_frame.c").frame, np.ctypeslib.ndpointer(float)
+    run.argtypes = [*[array] * 4, *[ctypes.c_double] * 3, ctypes.c_long, array]
+    storeys = [np.array(values) for values in (frame.masses, frame.stiffnesses, frame.dampings, frame.bounds)]
+
+    def means():
+        run(*storeys, frame.noise, dt, horizon, paths, sums := np.zeros(6))
+        return sums / paths
+
+    return means

@@ -28,6 +28,8 @@ def printable(text: str) -> str:
 
 
 def real(name: str, value: Any, *, infinite: bool = False) -> float:
+    if type(value) is float and math.isfinite(value):  # a sweep checks thousands
+        return value
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -71,7 +73,7 @@ def whole(name: str, value: Any, least: int, most: int) -> int:
 
 
 def is_sequence(value: Any) -> bool:
-    return isinstance(value, list | tuple | range) or (hasattr(value, "__array__") and np.ndim(value) > 0)
+    return isinstance(value, (list, tuple, range)) or (hasattr(value, "__array__") and np.ndim(value) > 0)
 
 
 def one_or_many(name: str, value: Any, check: Callable[[str, Any], float]) -> Numbers:

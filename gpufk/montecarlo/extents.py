@@ -62,15 +62,20 @@ def extent_of(dynamics: Motion, found: Survey, functional: PathFunctional, horiz
     return Extent(1.0)
 
 
-@lru_cache(maxsize=16)
 def stiffest_rate(variant: Variant, found: Survey) -> float:
-    """The fastest that the force turns the motion anywhere. A narrow place would fall between the states of a
-    lattice, so they are also moved onto each bend, and to either side of each switch."""
+    """The fastest that the force turns the motion anywhere."""
+    return max(rates_near(variant, found).values(), default=0.0)
+
+
+@lru_cache(maxsize=16)
+def rates_near(variant: Variant, found: Survey) -> dict[Node, float]:
+    """The same all over a lattice, under the key ZERO. A narrow place would fall between its states, so they are also
+    moved onto each bend, and to either side of each switch."""
     dynamics = variant.dynamics
     if dynamics.local_rate == ZERO:
-        return 0.0
+        return {}
     lattice = _lattice(dynamics, found, 1.5, found.memory)
-    states, drift = [lattice], total(dynamics.coefficients)
+    states, owners, drift = [lattice], [ZERO], total(dynamics.coefficients)
     places = [(switch, (-1e-3, 1e-3)) for switch in switches(drift, kinks=True)]
     poles = set(divisors(drift))
     places += [(argument, (0.0, 0.0)) for argument, _ in bends(drift) if argument not in poles]
@@ -82,7 +87,12 @@ def stiffest_rate(variant: Variant, found: Survey) -> float:
                     moved[name] = moved[name] - np.divide(evaluate(node, moved), evaluate(slope, moved))
             low, high = lattice[name].min(), lattice[name].max()
             states += [moved | {name: np.clip(moved[name] + n * (high - low), low, high)} for n in set(offsets)]
+            owners += [node] * len(set(offsets))
     rate = dynamics.local_rate + variant.bend_rates[0]
     groups = (states[first : first + _STATES_AT_ONCE] for first in range(0, len(states), _STATES_AT_ONCE))
     merged = ({name: np.concatenate([state[name] for state in group]) for name in lattice} for group in groups)
-    return max(float(_finite(rate, state).max(initial=0)) for state in merged)
+    values = np.concatenate([np.broadcast_to(evaluate(rate, state), state["t"].shape) for state in merged])
+    fastest: dict[Node, float] = {}
+    for owner, own in zip(owners, np.nan_to_num(values, posinf=0).reshape(len(owners), -1), strict=True):
+        fastest[owner] = max(fastest.get(owner, 0.0), float(own.max()))
+    return fastest

@@ -33,6 +33,7 @@ class Feeds:
     recorded: np.ndarray = field(default_factory=lambda: np.zeros(2))
     syntheses: tuple[Synthesis, ...] = ()
     bridged: int = 0
+    finest: float = math.inf  # the least spacing of a load's samples
 
     @property
     def normals(self) -> int:
@@ -42,10 +43,6 @@ class Feeds:
     def numbers(self) -> int:
         """About how many a path holds while its row is made."""
         return 2 * sum(synthesis.samples for synthesis in self.syntheses) + self.normals
-
-    @property
-    def finest(self) -> float:
-        return float(self.tracks[:, 0].min(initial=math.inf))
 
     def drawn(self, normals: Array, backend: Backend) -> Array:
         if not self.syntheses:
@@ -80,9 +77,9 @@ def feeds_for(dynamics: Motion, horizon: float, paths: float = 1, bridges: int =
         else:
             rows.append((horizon / bridges, bridges, drawn, math.sqrt(horizon / bridges)))
             drawn += bridges
-    return Feeds(
-        np.array(rows), np.concatenate(recorded), tuple(syntheses), bridges * len(dynamics.tracks_of("bridge"))
-    )
+    loads = [row[0] for row, track in zip(rows, dynamics.tracks, strict=True) if track.kind != "bridge"]
+    bridged = bridges * (len(rows) - len(loads))
+    return Feeds(np.array(rows), np.concatenate(recorded), tuple(syntheses), bridged, min(loads, default=math.inf))
 
 
 def _modes(dynamics: Dynamics) -> tuple[complex, ...]:

@@ -199,7 +199,7 @@ class Histories:
     def _keeps_its_order(self) -> bool:
         """A jump is crossed at first order, and a root has no series."""
         has_roots = any(map(branch_points, self._dynamics.coefficients))
-        return not has_roots and all(switch.role == "kink" for switch in self._variant.switches)
+        return not has_roots and all(switch.role in ("corner", "kink") for switch in self._variant.switches)
 
     @property
     def _gain(self) -> float:

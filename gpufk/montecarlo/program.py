@@ -1,5 +1,6 @@
 """All that is needed to run paths, for any backend."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -21,11 +22,15 @@ LEVEL = variable("level")
 NEVER = 1e30
 
 # A surface can hold the body. At a threshold a watched observable jumps, so that even a touch counts.
-Role = Literal["surface", "threshold", "jump", "kink"]
+# A kink is one of a force or an integrand. A corner is a yield, or a kink at which a peak may lie.
+Role = Literal["surface", "threshold", "jump", "corner", "kink"]
 
 
 class Event(Protocol):
     """What steps close in on, and cross in a step of its own least length."""
+
+    @property
+    def value(self) -> Node: ...
 
     @property
     def role(self) -> Role: ...
@@ -131,6 +136,15 @@ class Variant(ABC):
     def leniency(self) -> float:
         """How many times longer than usual the first guess of a step may be."""
         return 1.0
+
+    def longest_undamping(self, paths: float) -> float:
+        """The longest turn with which the steps' own damping of a mode does not show."""
+        return math.inf
+
+    @property
+    def passes_kinks(self) -> bool:
+        """Whether a kink is crossed in a step as long as the force beside it allows."""
+        return False
 
     @property
     def weight(self) -> int:

@@ -38,7 +38,8 @@ def switches_by_role(variant: Variant, surfaces: Sequence[Node], drift: Sequence
         "surface": list(surfaces),
         "threshold": [*(switch for node in watched for switch in switches(node)), *variant.levels],
         "jump": [switch for node in (*drift, *integrands) for switch in switches(node)],
-        "kink": [*(switch for node in (*drift, *tops) for switch in switches(node, kinks=True)), *smooth],
+        "corner": [switch for node in tops for switch in switches(node, kinks=True)],
+        "kink": [*(switch for node in drift for switch in switches(node, kinks=True)), *smooth],
     }
     for node in variant.counted:
         by_role["jump"] += switches(node) or [node]

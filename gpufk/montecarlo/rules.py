@@ -63,11 +63,12 @@ def rules_for(variant: Variant, method: MonteCarlo, found: Survey, refinement: i
     dynamics, paths = variant.dynamics, effective_paths(found, method.paths)
     rules = Rules(math.inf, 0.0, 0.0, 0.0, paths, refinement)
     longest, smooth = math.inf, min(paths, _MOST_FOR_LONGEST)
+    most = min(LONGEST_TURN, variant.longest_undamping(smooth))
     if variant.integrands or not variant.steps_exactly:
         count = true_paths(variant, method) if variant.steps_exactly_between_switches else smooth
-        longest = rules.of_order(2, min(LONGEST_TURN, 0.8 * variant.leniency * count**-0.25))
+        longest = rules.of_order(2, min(most, 0.8 * variant.leniency * count**-0.25))
     if variant.watched or variant.reflects:  # a peak or a reflection between steps
-        longest = min(longest, rules.of_order(1.5, min(LONGEST_TURN, 1.5 * smooth ** (-1 / 3))))
+        longest = min(longest, rules.of_order(1.5, min(most, 1.5 * (variant.leniency**4 / smooth) ** (1 / 3))))
     turn = min(rules.of_order(2, LONGEST_TURN), LONGEST_TURN if math.isinf(longest) else _LONGEST_COARSE_TURN)
 
     shortest = rules.of_order(

@@ -11,13 +11,13 @@ from gpufk.analysis.timeline import onset_of_noise, pieces
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.motion import Motion
 
-from .extents import stiffest_rate
+from .extents import rates_near, stiffest_rate
 from .feeds import Feeds, feeds_for
 from .program import NEVER, Event, Lengths, Program, Variant
 from .rules import LONGEST_TURN, SMALLEST_FLOOR, Rules, rules_for, true_paths
 
 _MOST_STEPS = 1e10
-_BRIDGES = 64, 2**15  # the fewest and the most times at which white noise is pinned
+_MOST_BRIDGES = 2**15
 _MOST_STEPS_TO_EXIT = 2e7
 
 
@@ -39,11 +39,9 @@ def timed_program(
     rates = np.maximum(max(1 / pace, frequency), np.maximum(load_rates, 1 / marks[1:]))
     # Where the rules may overlook something, close marks must leave room for the longer steps that would show it.
     whole = np.diff(marks) * (min(1, rules.of_order(2, 0.25)) if variant.switches or variant.has_bends else 1)
-    first_guess = method.dt or min(rules_for(variant, method, found, 0).longest, LONGEST_TURN) / rates.max(
-        initial=1 / pace
-    )
-    bridges = int(np.clip(math.ceil(horizon / first_guess), *_BRIDGES))
-    feeds = feeds_for(dynamics, horizon, method.paths, bridges)
+    usual_rate = rates[np.diff(marks).argmax()] if len(rates) else 1 / pace
+    feeds = feeds_for(dynamics, horizon, method.paths, _bridges(rules, method, horizon, usual_rate))
+    first_guess = min(rules_for(variant, method, found, 0).longest, LONGEST_TURN) / usual_rate
     whole = np.minimum(whole, feeds.finest * _share_of_a_sample(variant, rules, first_guess / feeds.finest))
     level = dynamics.finish.level if dynamics.finish and variant.watches_levels else np.inf
     legs = np.column_stack(
@@ -54,13 +52,17 @@ def timed_program(
     return _program(variant, legs, rules, found, pace, (earliest, horizon), method, seed, feeds), marks
 
 
+def _bridges(rules: Rules, method: MonteCarlo, horizon: float, rate: float) -> int:
+    """Where white noise is pinned, that is once a step."""
+    step = rules.of_order(2, method.dt) if method.dt else min(rules.longest, rules.turn) / rate
+    return int(np.clip(math.ceil(horizon / step * (1 - 1e-9)), 1, _MOST_BRIDGES))
+
+
 def _share_of_a_sample(variant: Variant, rules: Rules, first_guess: float) -> float:
     """No step straddles a sample, so samples too must leave room for the longer steps that measure the bias. They need
     not where the rules would allow those longer steps and more, or where a step has only Runge-Kutta's error."""
     dynamics = variant.dynamics
     is_plain = dynamics.is_linear and not dynamics.has_walls and not (dynamics.strengths or variant.integrands)
-    if variant.given:  # its bias is measured with shorter steps
-        return min(1, rules.of_order(2, 1))
     return 1 if dynamics.has_noise and (is_plain or first_guess >= 4) else min(1, rules.of_order(2, 0.25))
 
 
@@ -107,11 +109,14 @@ def _program(
 
     def floor(switch: Event) -> float:
         """A smooth switch is closed in on in a few steps, but noise makes a path linger near a rough one."""
+        if switch.role == "kink" and variant.passes_kinks:
+            beside = rates_near(variant, found).get(switch.value) or stiffest_rate(variant, found)
+            return max(turn / max(1 / pace, 2 * beside), shortest)
         if not switch.is_rough:
             return shortest
         if switch.role == "threshold":  # a touch between steps is missed, which is of order 1/2
             return rules.of_order(0.5, 0.01 / rules.paths) * pace + 1e-2 * SMALLEST_FLOOR * pace
-        return max(min(turn * pace / 2 if switch.role == "kink" else rough_step, stiff_step), shortest)
+        return max(min(turn * pace / 2 if switch.role in ("corner", "kink") else rough_step, stiff_step), shortest)
 
     # A long step of a held body would hide the peaks of its jitter.
     watches_jitter = variant.has_rough_peaks or any(node.is_truth_value for node in variant.watched)

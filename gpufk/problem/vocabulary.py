@@ -103,7 +103,7 @@ def build(table: Any, kinds: Kinds) -> Any:
     require_known(arguments, parameters, name)
     if missing := [key for key, p in parameters.items() if p.default is p.empty and key not in arguments]:
         raise ValueError(f"{name} needs {checks.listing(missing)}")
-    return kinds[name](**{key: _argument(key, value) for key, value in arguments.items()})
+    return kinds[name](**{key: read_argument(key, value) for key, value in arguments.items()})
 
 
 @cache
@@ -132,7 +132,10 @@ def _kind(arguments: dict[str, Any], kinds: Kinds) -> str:
     return next((other for other in others if other in kinds), name)
 
 
-def _argument(key: str, value: Any) -> Any:
+def read_argument(key: str, value: Any) -> Any:
+    """What is read already stays as it is."""
+    if isinstance(value, checks.Description) or (type(value) is float and key not in _EXPRESSIONS):
+        return value
     if isinstance(value, Mapping) and key in NAMED_BY_USERS:
         return {name: read_entry(key, item, f"{key}.{name}") for name, item in value.items()}
     if isinstance(value, list) and key in ("start", "constraints"):

@@ -4,13 +4,14 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from gpufk.base import checks
 from gpufk.problem.expressions import parse
 from gpufk.problem.models import Model
 from gpufk.problem.quantities import Quantity
-from gpufk.problem.vocabulary import MODELS, NAMED_BY_USERS, build, describe, lower_keys
+from gpufk.problem.vocabulary import MODELS, NAMED_BY_USERS, build, describe, lower_keys, read_argument
 from gpufk.results.records import abridged, plain
 
 from .choice import Choice, identity_of
@@ -84,8 +85,16 @@ class Study:
     def points(self) -> Iterator[dict[str, Any]]:
         return (dict(zip(self.sweep, values, strict=True)) for values in itertools.product(*self.sweep.values()))
 
-    def model_at(self, point: Mapping[str, Any]) -> Model:
+    @cached_property
+    def _table(self) -> dict[str, Any]:
+        """A load that no sweep touches is read once, and not at every point."""
         table = lower_keys(self.model, "the model")
+        if "noise" in table and not any(key.lower().startswith("noise") for key in self.sweep):
+            table["noise"] = read_argument("noise", table["noise"])
+        return table
+
+    def model_at(self, point: Mapping[str, Any]) -> Model:
+        table = self._table
         for key, value in point.items():
             table = _with_value(table, key.split("."), value, "the model")
         model = build(in_own_terms(table, point), MODELS)

@@ -61,7 +61,8 @@ def sweep(
     axes = {key: [_described(value) for value in over[key]] for key in over}
     study = Study(describe(model), named_quantities(quantity), methods, axes)
     with connection(client, workers) as cluster:
-        results = run_study(study, Context(Checkpoint(checkpoint, study.identity()), Progress(progress), cluster))
+        saved = Checkpoint() if checkpoint is None else Checkpoint(checkpoint, study.identity())
+        results = run_study(study, Context(saved, Progress(progress), cluster))
     if not results:
         first = results.failures[0]
         raise (ValueError if first.is_bad_input else RuntimeError)(f"every point failed; the first was {first}")
@@ -92,9 +93,10 @@ def run_study(study: Study, context: Context) -> Results:
     outcomes = [shared[number, name] if (number, name) in shared else next(done) for number, _, name in units]
     order, found = {name: place for place, name in enumerate(study.quantities)}, []
     for (number, point, _), outcome in zip(units, outcomes, strict=True):
+        label = abridged(point)
         for result in outcome if isinstance(outcome, Results) else ():
             for own in (result, *result.parts.values()):
-                own.point.update(abridged(point))
+                own.point.update(label)
             found.append((number, order[result.name], result))
     failures = (replace(f, point=abridged(f.point)) for f in outcomes if isinstance(f, Failure))
     results = (entry[2] for entry in sorted(found, key=lambda entry: entry[:2]))

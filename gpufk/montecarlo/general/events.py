@@ -91,18 +91,27 @@ def surfaces(dynamics: Dynamics) -> list[Node]:
     return [node for node in leaps if dynamics.roughness(node) == ZERO or stands_alone(node)]
 
 
-def _must_locate_yields(variant: Variant, dynamics: Dynamics, state: State) -> bool:
-    """A yield only bends the force. So a step across it keeps the second order that steps under noise have anyway,
-    unless what is asked for depends on the moment."""
-    followed = total((*variant.watched, *variant.integrands, *variant.counted))
-    jumping = total(switches(total(dynamics.coefficients)))
-    return not dynamics.has_noise or state.key in followed.variables | jumping.variables | variant.sharp
+def _yields(dynamics: Dynamics, state: State) -> bool:
+    return state.has("clamp") and not state.has("impact") and state.key not in dynamics.rough
+
+
+def _yields_unseen(variant: Variant, dynamics: Dynamics, state: State) -> bool:
+    """Whether steps pass over its yields. Those only bend the force, which keeps the second order that steps under
+    noise have anyway, unless what is asked for depends on their moments."""
+    if not _yields(dynamics, state):
+        return False
+    jumping = (switch for node in dynamics.coefficients for switch in switches(node))
+    followed = (*variant.watched, *variant.integrands, *variant.counted, *jumping)
+    return (
+        dynamics.has_noise
+        and not any(state.key in node.variables for node in followed)
+        and state.key not in variant.sharp
+    )
 
 
 def _walls(variant: Variant, dynamics: Dynamics, state: State, slides: bool) -> Iterator[tuple[Node, Role, Node]]:
-    is_yielding = state.has("clamp") and not state.has("impact") and state.key not in dynamics.rough
-    role: Role = "kink" if is_yielding else "jump"
-    if is_yielding and not _must_locate_yields(variant, dynamics, state):
+    role: Role = "corner" if _yields(dynamics, state) else "jump"
+    if _yields_unseen(variant, dynamics, state):
         return
     if state.has("wrap"):  # the seam is an event only for what is not periodic
         period = state.walls[1].place - state.walls[0].place

@@ -1,5 +1,6 @@
 """The kernel of any system."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,6 +21,8 @@ from .printing import in_cpp
 from .step import Step, step_of
 
 _OPERATIONS_OF_A_NORMAL, _OPERATIONS_OF_AN_OSCILLATOR = 40, 200
+_UNDAMPING, _LEAST_DAMPING = 700, 0.002  # 144 × 15 × 1.4 / 3 with some room, and a ratio that stands in for none
+_SENSITIVITY_OF_A_TAIL = 8  # a rare crossing shows a wrong variance as so many times more plain paths would
 _NEAR_A_POLE = 1e-7  # of the shortest step: a drift that has no limit must be followed however fast it gets
 
 
@@ -67,11 +70,33 @@ class GeneralVariant(Variant):
 
     @cached_property
     def leniency(self) -> float:
-        """In a linear system the error comes from the damping, and hardly from the frequency."""
-        dynamics = self.dynamics
-        if not dynamics.is_linear or self.switches or self.reflects or self.integrands or not dynamics.linear_rate:
+        """The error comes from the damping and from events, and hardly from the frequency."""
+        dynamics, roles = self.dynamics, {switch.role for switch in self.switches}
+        is_additive = all(strength.variables <= {"t"} for strength in dynamics.strengths)
+        if roles - {"kink"} or self.has_bends or self.reflects or self.integrands:
             return 1.0
-        return float(f"{1 / max(np.abs(dynamics.eigenvalues.real).max() / dynamics.linear_rate, 1 / 3):.2g}")
+        if not (is_additive and dynamics.linear_rate and (dynamics.has_noise or dynamics.is_linear)):
+            return 1.0
+        damping = np.abs(dynamics.eigenvalues.real).max() / dynamics.linear_rate
+        return float(f"{1 / max(damping, 1 / 3 if dynamics.is_nonlinear else 1 / 6):.2g}")
+
+    def longest_undamping(self, paths: float) -> float:
+        """Runge-Kutta's rule adds turn⁵/144 to a damping ratio. The check's steps are four times as long, and take a
+        fifteenth of what they show for the bias, which must be under a third of a variance's error, 1.4/√paths."""
+        modes = self.dynamics.eigenvalues[self.dynamics.eigenvalues.imag > 0]
+        if not len(modes) or self.leniency == 1:
+            return math.inf
+        ratios = (
+            np.maximum(np.abs(modes.real / np.abs(modes)), _LEAST_DAMPING)
+            * (self.dynamics.linear_rate / np.abs(modes)) ** 5
+        )
+        paths *= _SENSITIVITY_OF_A_TAIL if self.stopwatch else 1
+        return float(f"{(_UNDAMPING * len(modes) * ratios.min() / math.sqrt(paths)) ** 0.2 / 4:.3g}")
+
+    @property
+    def passes_kinks(self) -> bool:
+        """Steps under noise have second order anyway."""
+        return self.dynamics.has_noise
 
     @property
     def weight(self) -> int:

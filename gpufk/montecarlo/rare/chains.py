@@ -43,7 +43,7 @@ class Chains:
     def __init__(
         self,
         target: Target,
-        programs: Sequence[tuple[Program, np.ndarray]],
+        planned: tuple[Program, np.ndarray],
         backend: Backend,
         entropy: Sequence[int],
         heartbeat: Callable[[], None],
@@ -51,8 +51,9 @@ class Chains:
         self.target, self.backend, self.heartbeat = target, backend, heartbeat
         self.random = np.random.default_rng(entropy)
         self.seed = int(self.random.integers(2**64, dtype=np.uint64))
-        self.runners = [(path_runner(replace(program, seed=self.seed), backend), marks) for program, marks in programs]
-        self.feeds, self.laws = programs[0][0].feeds, list(target.variant.dynamics.laws.values())
+        program, self.marks = planned
+        self.runner = path_runner(replace(program, seed=self.seed), backend)
+        self.feeds, self.laws = program.feeds, list(target.variant.dynamics.laws.values())
         self.uncertain = [n for n, law in enumerate(self.laws) if law.is_random]
         self.drawn, self.runs, self.steps = 0, 0, 0.0
 
@@ -67,15 +68,17 @@ class Chains:
     def fresh(self, count: int) -> Paths:
         return self.run(self._new_normals(count))
 
-    def run(self, normals: Array, numbers: np.ndarray | None = None, level: float = 0.0, finer: int = 0) -> Paths:
-        backend, target, (runner, marks) = self.backend, self.target, self.runners[finer]
+    def run(self, normals: Array, numbers: np.ndarray | None = None, level: float = 0.0) -> Paths:
+        backend, target = self.backend, self.target
         numbers = self._new_numbers(len(normals)) if numbers is None else numbers
         starts = np.tile([*(law.centre for law in self.laws), 0.0], (len(normals), 1))
         starts[:, -3], starts[:, -1] = level, numbers
         for place, n in zip(range(self.feeds.normals, normals.shape[1], 2), self.uncertain, strict=False):
             starts[:, n] = self.laws[n].drawn(*backend.to_host(normals[:, place : place + 2]).T)
         inputs = Inputs(backend.to_device(starts), self.feeds.drawn(normals, backend))
-        records = Records(runner.run(0, len(normals), self.heartbeat, inputs), 1, marks, target.variant, backend)
+        records = Records(
+            self.runner.run(0, len(normals), self.heartbeat, inputs), 1, self.marks, target.variant, backend
+        )
         self.steps, self.runs = self.steps + float(records.steps().sum()), self.runs + len(normals)
 
         def read(found: Array) -> np.ndarray:

@@ -26,7 +26,7 @@ from gpufk.services.context import Context
 
 from .chains import CHAIN, Chains
 from .ladder import Ladder, ladder_for
-from .replicas import AGAIN, AT_LAST_RUNG, CHANGE_BY_SHORTER, RUNS, STEPS, Replicas
+from .replicas import AT_LAST_RUNG, RUNS, STEPS, Replicas
 from .target import Target, graded, nearness_to_yield
 
 _REPLICAS = 32
@@ -35,14 +35,16 @@ _MOST_NUMBERS = 2**23  # in the paths that a replica moves at once
 _LEAST_REPLICAS = 4  # from which there is an answer, if time is up
 _MOST_REFINEMENT, _MOST_GROWTH = 4, 30
 _BUDGETS_FOR_A_GOAL = 1000
+_CHECK, _FIXED_CHECK = (2, 16), (1, 2)  # how many refinements back it stands, and how many times the bias it has
 
 
 class _Climb(NamedTuple):
     tally: Tally
     ladder: Ladder
     backend: str
-    chains: int
+    replicas: Replicas
     is_cut_short: bool
+    bias: Any = math.nan  # of the steps, as a share of each value
 
     @property
     def error(self) -> np.ndarray:
@@ -58,7 +60,7 @@ def _pilot(target: Target, refinement: int) -> Ladder:
     program = target.program(refinement)
     backend = choose_backend(target.method.backend, program[0], 1)
     with backend.explained_errors(), np.errstate(all="ignore"):
-        return ladder_for(Chains(target, [program], backend, (seed_of(target.method), 0), deadline.check))
+        return ladder_for(Chains(target, program, backend, (seed_of(target.method), 0), deadline.check))
 
 
 class RareJob:
@@ -104,17 +106,37 @@ class RareJob:
         with deadline.share(share):
             while True:
                 try:
-                    target, climb = self._climb(target, refinement, context.within(refinement))
+                    with deadline.share(0.85):
+                        target, climb = self._climb(target, refinement, context.within(refinement))
                 except NotFinite:
                     if is_fixed or refinement >= _MOST_REFINEMENT or not self._dynamics.is_nonlinear:
                         raise
                     refinement += 2
                     continue
+                climb = self._checked(climb, refinement, context.within(refinement, "check"))
                 is_affordable = 2 * climb.work * target.variant.weight < STEP_BUDGET[climb.backend]
                 may_refine = is_affordable and refinement < _MOST_REFINEMENT and self._method.time_limit is None
                 if is_fixed or not (may_refine and _is_biased(climb)):
                     return self._read(target, climb)
                 refinement += 1
+
+    def _checked(self, climb: _Climb, refinement: int, context: Context) -> _Climb:
+        """As in any run, other paths take steps that are long enough for many times the bias."""
+        target, (gap, ratio) = climb.replicas.target, _FIXED_CHECK if self._method.dt else _CHECK
+        numbers, planned = range(max(climb.tally.paths // 2, _LEAST_REPLICAS)), target.program(refinement - gap)
+        replicas = replace(climb.replicas, planned=planned, numbers=numbers, is_check=True)
+        try:
+            other = tally_all(replicas, climb.backend, context.within(repr(replicas.rungs), numbers), None).tally
+        except NotFinite:
+            return climb._replace(bias=math.inf)
+        except deadline.TimeIsUp:
+            return climb._replace(is_cut_short=True)
+        value, error, coarse = climb.tally.mean[:AT_LAST_RUNG], climb.error[:AT_LAST_RUNG], other.mean[:AT_LAST_RUNG]
+        with np.errstate(all="ignore"):
+            noise = error / value * math.sqrt(1 + climb.tally.paths / other.paths)
+            change = np.log(np.maximum(coarse, 1e-3 * value * (noise < 0.5) + value * (noise >= 0.5)) / value)
+        beyond_chance = np.sign(change) * np.maximum(np.abs(change) - noise * math.sqrt(2 * math.log(len(value))), 0)
+        return climb._replace(bias=np.nan_to_num(beyond_chance) / (ratio - 1))
 
     def _ladder(self, target: Target, refinement: int, context: Context) -> Ladder:
         context.progress.show("choosing the levels")
@@ -126,12 +148,10 @@ class RareJob:
         ladder = self._ladder(target, refinement, context)
         if ladder.is_stuck and not (ladder.rungs or target.helper) and (helper := nearness_to_yield(self._dynamics)):
             return self._climb(replace(target, helper=helper), refinement, context)
-        programs, paths = [target.program(refinement + n) for n in (0, 1)], self._method.paths
-        most = min(_CHAINS[1], _MOST_NUMBERS // max(programs[0][0].feeds.numbers, 1))
+        planned, paths = target.program(refinement), self._method.paths
+        most = min(_CHAINS[1], _MOST_NUMBERS // max(planned[0].feeds.numbers, 1))
         chains = max(_CHAINS[0], min(-(-paths // (_REPLICAS * CHAIN)), most))
-        replicas = Replicas(
-            target, programs, ladder.rungs, chains, range(max(_REPLICAS, -(-paths // (chains * CHAIN))))
-        )
+        replicas = Replicas(target, planned, ladder.rungs, chains, range(max(_REPLICAS, -(-paths // (chains * CHAIN)))))
         climb = None
         while replicas.numbers:
             try:
@@ -144,7 +164,7 @@ class RareJob:
             tally = sample.tally if climb is None else climb.tally.merged(sample.tally)
             if tally.paths < _LEAST_REPLICAS:
                 raise deadline.TimeIsUp
-            climb = _Climb(tally, ladder, sample.backend, chains, not sample.is_whole)
+            climb = _Climb(tally, ladder, sample.backend, replicas, not sample.is_whole)
             replicas = replace(replicas, numbers=range(tally.paths, self._replicas_needed(target, climb)))
         assert climb is not None
         return target, climb
@@ -152,7 +172,7 @@ class RareJob:
     def _relative_errors(self, climb: _Climb) -> np.ndarray:
         """Of the numbers that the ladder serves and that are not 0."""
         value, error = (
-            array[:AGAIN].reshape(-1, len(climb.ladder.serves)) for array in (climb.tally.mean, climb.error)
+            array[:AT_LAST_RUNG].reshape(-1, len(climb.ladder.serves)) for array in (climb.tally.mean, climb.error)
         )
         is_known = (value > 0) & climb.ladder.serves
         return error[is_known] / value[is_known]
@@ -167,7 +187,11 @@ class RareJob:
 
     def _read(self, target: Target, climb: _Climb) -> Estimate:
         tally, method, cautions = climb.tally, self._method, []
-        value, error, worst = tally.mean[:AGAIN], climb.error[:AGAIN], self._relative_errors(climb).max(initial=0)
+        value, error, worst = (
+            tally.mean[:AT_LAST_RUNG],
+            climb.error[:AT_LAST_RUNG],
+            self._relative_errors(climb).max(initial=0),
+        )
         info = {"replicas": tally.paths, "levels": len(climb.ladder.rungs) + 1, "serves": climb.ladder.serves}
         info |= {"paths": round(tally.paths * tally.mean[RUNS]), "steps": float(tally.mean[STEPS])}
         is_served = np.resize(climb.ladder.serves, len(value))
@@ -192,29 +216,22 @@ class RareJob:
             advice = 'the bias of the steps, in info["step_bias"], is not small beside the error, which leaves it out'
             info |= {"advice": f"{advice}: shorten dt"} if method.dt else {}
             cautions += [] if method.dt else [f"{advice}: use fewer paths, or no time_limit"]
-        return Estimate(value, error, climb.backend, info, cautions, value * _bias(climb)[0], climb.is_cut_short)
+        bias = value * np.where(np.isinf(climb.bias), np.nan, climb.bias)
+        return Estimate(value, error, climb.backend, info, cautions, bias, climb.is_cut_short)
 
 
 def _show(context: Context, tally: Tally) -> None:
     if tally.paths > 1:
-        context.progress.so_far(tally.mean[AGAIN - 1], tally.standard_error[AGAIN - 1])
+        context.progress.so_far(tally.mean[AT_LAST_RUNG - 1], tally.standard_error[AT_LAST_RUNG - 1])
 
 
 def _upper_bound(climb: _Climb, target: Target) -> float:
     """The rule of three, on the chains of the last rung, if any replica got there."""
     at_last = climb.tally.mean[AT_LAST_RUNG] or (1 / CHAIN) ** len(climb.ladder.rungs)
-    return float(3 * at_last / (climb.tally.paths * climb.chains))
-
-
-def _bias(climb: _Climb) -> tuple[float, float]:
-    """As a share of the value, and its standard error. Half the step has a quarter of it."""
-    again, change = climb.tally.mean[[AGAIN, CHANGE_BY_SHORTER]]
-    return (-change / again * 4 / 3, climb.error[CHANGE_BY_SHORTER] / again * 4 / 3) if again else (0.0, 0.0)
+    return float(3 * at_last / (climb.tally.paths * climb.replicas.chains))
 
 
 def _is_biased(climb: _Climb) -> bool:
-    """Beyond doubt, by more than a third of the standard error at the top."""
-    (bias, noise), value = _bias(climb), climb.tally.mean[:AGAIN]
-    top = int(np.where(value > 0, value, np.inf)[len(climb.ladder.serves) - 1 :: len(climb.ladder.serves)].argmin())
-    top = (top + 1) * len(climb.ladder.serves) - 1
-    return bool(value[top] > 0 and abs(bias) - 2.5 * noise > climb.error[top] / value[top] / 3)
+    """By more than a third of the standard error."""
+    value, error = climb.tally.mean[:AT_LAST_RUNG], climb.error[:AT_LAST_RUNG]
+    return bool(((3 * np.abs(climb.bias) > error / np.where(value > 0, value, 1)) & (error > 0)).any())

@@ -9,7 +9,7 @@ from .chains import CHAIN, Chains, Paths, Rung
 
 PILOT_CHAINS = 200
 _MOST_RUNGS = 30  # down to about 1e-21
-_FIRST_SHARE, _LEAST_SHARE = 0.6, 0.02
+_FIRST_SHARE, _AMPLE_SHARE, _LEAST_SHARE = 0.6, 0.4, 0.02
 _BEST_ACCEPTANCE = 0.35
 _LEAST_SURVIVORS = 3
 _LAST_RUNG_FROM = 0.1  # the share of paths at the top from which no other rung pays
@@ -52,8 +52,9 @@ def _tuned(chains: Chains, seeds: Paths, level: float, share: float) -> tuple[Ru
     if chains.feeds.bridged:
         branched = [chains.timed(seeds, level)]
         branched.append(chains.moved(branched[0], Rung(level, 0)))
-        # Branching never changes how a path came up, so it must be clearly better.
-        if _change(*branched) > 2 * _change(*mixed[-2:]):
+        # Branching never changes how a path came up, so it must be clearly better. But what a tiny share changes is
+        # only the noise between the pins.
+        if _change(*branched) > 2 * min(share / _AMPLE_SHARE, 1) ** 2 * _change(*mixed[-2:]):
             for _ in range(CHAIN - 2):
                 branched.append(chains.moved(branched[-1], Rung(level, 0)))
             return Rung(level, 0), chains.joined(branched), share

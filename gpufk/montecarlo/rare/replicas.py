@@ -14,12 +14,10 @@ from gpufk.montecarlo.program import Program
 from gpufk.montecarlo.seeds import seed_of
 from gpufk.montecarlo.tally import Tally
 
-from .chains import CHAIN, Chains, Paths, Rung
+from .chains import CHAIN, Chains, Rung
 from .target import Target
 
-# What follows the probabilities in a replica's tally. The first two are the share at the top of some paths that are run
-# again, with the same steps and with shorter ones.
-AGAIN, CHANGE_BY_SHORTER, AT_LAST_RUNG, RUNS, STEPS = range(-5, 0)
+AT_LAST_RUNG, RUNS, STEPS = range(-3, 0)  # what follows the probabilities in a replica's tally
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,14 +25,15 @@ class Replicas:
     """What `tally_all` takes, with a replica for a batch."""
 
     target: Target
-    programs: Sequence[tuple[Program, np.ndarray]]  # the second has shorter steps
+    planned: tuple[Program, np.ndarray]
     rungs: Sequence[Rung]
     chains: int  # in each
     numbers: range
+    is_check: bool = False
 
     @property
     def program(self) -> Program:
-        return self.programs[0][0]
+        return self.planned[0]
 
     @property
     def paths(self) -> int:
@@ -46,17 +45,17 @@ class Replicas:
 
     def tallier(self, backend: Backend, heartbeat: Callable[[], None]) -> Callable[[int], Tally]:
         def tally(number: int) -> Tally:
-            entropy = seed_of(self.target.method), 1 + self.numbers[number], len(self.target.times)
+            entropy = seed_of(self.target.method), 1 + self.numbers[number], len(self.target.times), self.is_check
             with backend.explained_errors(), machine.one_thread(), np.errstate(all="ignore"):
-                numbers = self._climb(Chains(self.target, self.programs, backend, entropy, heartbeat))
+                numbers = self._climb(Chains(self.target, self.planned, backend, entropy, heartbeat))
             return Tally(1, numbers, np.zeros(len(numbers)))
 
-        Chains(self.target, self.programs, backend, [0], heartbeat)  # compiled before the clock runs
+        Chains(self.target, self.planned, backend, [0], heartbeat)  # compiled before the clock runs
         return tally
 
     def _climb(self, chains: Chains) -> np.ndarray:
         levels = self.target.passage.levels
-        found, weight, ends = np.zeros((len(levels), len(self.target.times))), 1.0, np.zeros(5)
+        found, weight = np.zeros((len(levels), len(self.target.times))), 1.0
         stage_of = np.searchsorted([rung.level for rung in self.rungs], levels)  # the last that lies below each
         paths = chains.fresh(self.chains)
         for stage, rung in enumerate([None, *self.rungs]):
@@ -69,17 +68,10 @@ class Replicas:
                 if not is_last:
                     survivors.append(chains.taken(paths, np.flatnonzero(paths.scores >= self.rungs[stage].level)))
             if is_last:
-                ends[[AGAIN, CHANGE_BY_SHORTER, AT_LAST_RUNG]] = weight * np.array([*self._check(chains, paths), 1])
                 break
             passed = chains.joined(survivors)
             if not (weight := weight * len(passed.scores) / (CHAIN * self.chains)):
                 break
             paths = chains.seeds(passed, self.chains)
             paths = paths if self.rungs[stage].share else chains.timed(paths, self.rungs[stage].level)
-        ends[[RUNS, STEPS]] = chains.runs, chains.steps / chains.runs
-        return np.append(found, ends)
-
-    def _check(self, chains: Chains, paths: Paths) -> tuple[float, float]:
-        """Both runs draw the fine part of the noise anew, or the first would have the luck by which it was chosen."""
-        again, shorter = ((chains.run(paths.normals, finer=n).scores >= self.target.top).mean() for n in (0, 1))
-        return again, shorter - again
+        return np.append(found, [weight, chains.runs, chains.steps / chains.runs])

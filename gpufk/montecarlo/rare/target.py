@@ -84,5 +84,5 @@ class Target:
         return replace(needs.variant(dynamics, self.method), given=True, stopwatch=(added[-2].name, added[-1].name))
 
     def program(self, refinement: int) -> tuple[Program, np.ndarray]:
-        """With its marks. Any refinement takes the same normal numbers."""
+        """With its marks."""
         return timed_program(self.variant, self.times.tolist(), self.method, seed_of(self.method), 0, refinement)

@@ -155,6 +155,8 @@ class ShearBuilding(Modal, Model):
 def elastic_modes(masses: Any, stiffnesses: Any) -> tuple[np.ndarray, np.ndarray]:
     """The frequencies in rad/s, and for each a row that is its shape, of unit modal mass."""
     roots = np.sqrt(masses)
+    if len(roots) == 1:  # a response spectrum asks for hundreds
+        return np.sqrt(stiffnesses) / roots, 1 / roots[None]
     # The stiffness matrix is the square of this one, whose singular values keep the digits of the slowest mode.
     strains = np.sqrt(stiffnesses)[:, None] * (np.eye(len(roots)) - np.eye(len(roots), k=-1)) / roots
     _, frequencies, shapes = np.linalg.svd(strains)
