@@ -14,14 +14,14 @@ from gpufk import backends
 from gpufk.backends import machine, nvrtc
 from gpufk.backends.sources import source_of
 from gpufk.base.errors import BackendError
-from gpufk.montecarlo.variants import covering_variants, source_of_variant
+from gpufk.montecarlo.variants import covering_variants, given_variants, source_of_variant
 from gpufk.problem.methods import PDE, Method, MonteCarlo
 from gpufk.problem.models import ElastoPlastic, Model, Obstacle, Smooth, System
 from gpufk.problem.quantities import Mean, Quantity
 from gpufk.running.solving import solve
 from gpufk.version import __version__
 
-GRID_KERNELS = ("vectors.cu", "operator.cu", "lines.cu", "planes.cu")
+FIXED_KERNELS = ("vectors.cu", "operator.cu", "lines.cu", "planes.cu", "normals.cu")
 _ENERGY_BALANCE = Mean("y**2 + bound*abs(y)*plastic", math.inf)
 _LINEAR_AT_1 = (1 - math.exp(-1) * (4 - math.cos(math.sqrt(3)) - math.sqrt(3) * math.sin(math.sqrt(3))) / 3) / 2
 _NOISY_SPRING = System({"x": "y", "y": "-y - x*(1 + p) + w"}, loads={"w": 1, "p": 0.3}), Mean("x**2", math.inf)
@@ -94,8 +94,9 @@ def _check_known_values(backend: str, on_cpu: dict[int, float]) -> Iterator[bool
 
 
 def gpu_sources() -> dict[str, str]:
-    paths = {f"paths.cu ({name})": source_of_variant(variant) for name, variant in covering_variants().items()}
-    return {file: source_of(file) for file in GRID_KERNELS} | paths
+    variants = covering_variants() | given_variants()
+    paths = {f"paths.cu ({name})": source_of_variant(variant) for name, variant in variants.items()}
+    return {file: source_of(file) for file in FIXED_KERNELS} | paths
 
 
 def compile_for_gpus() -> bool:

@@ -92,7 +92,7 @@ class Histories:
         self._starts[:, len(dynamics.states) - values.shape[1] : len(dynamics.states)] = values
         # Without its records' numbers, so that the step which is built for one record serves the next.
         bare = replace(self._dynamics, tracks=tuple(track._replace(source=None) for track in dynamics.tracks))
-        self._variant = _known(replace(needs.variant(bare, method), is_precise=True, given=True))
+        self.variant = _known(replace(needs.variant(bare, method), is_precise=True, given=True))
 
     def _reading(self, quantity: Any, needs: Needs) -> _Reading:
         times = np.atleast_1d(quantity.times)
@@ -124,7 +124,7 @@ class Histories:
 
     def _run(self, lanes: np.ndarray, refinement: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
         """The numbers and their sizes, as [lane, number]; each lane's steps; and the backend."""
-        program, marks = history_program(self._variant, self._dynamics, self._times, self._starts, refinement)
+        program, marks = history_program(self.variant, self._dynamics, self._times, self._starts, refinement)
         backend = choose_backend(self._method.backend, program, len(lanes))
         with backend.explained_errors(), np.errstate(all="ignore"):
             inputs = Inputs(backend.to_device(self._starts[lanes]))
@@ -177,7 +177,7 @@ class Histories:
             setbacks[lanes] += missed > shortfall[lanes] / 1.5
             shortfall[lanes], growth, steps[lanes] = missed, np.maximum(taken / steps[lanes], 2), taken
             can_go_on = (setbacks[lanes] < _MOST_SETBACKS) & (
-                taken * growth * self._variant.weight < _MOST_STEPS[backend]
+                taken * growth * self.variant.weight < _MOST_STEPS[backend]
             )
             is_unproven = refinement == 1 and not self._keeps_its_order
             if not len(lanes := lanes[((missed > 1) | is_unproven) & can_go_on]):
@@ -199,7 +199,7 @@ class Histories:
     def _keeps_its_order(self) -> bool:
         """A jump is crossed at first order, and a root has no series."""
         has_roots = any(map(branch_points, self._dynamics.coefficients))
-        return not has_roots and all(switch.role in ("corner", "kink") for switch in self._variant.switches)
+        return not has_roots and all(switch.role in ("corner", "kink") for switch in self.variant.switches)
 
     @property
     def _gain(self) -> float:

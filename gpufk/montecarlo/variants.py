@@ -3,17 +3,24 @@
 import itertools
 from typing import Any
 
+import numpy as np
+
 from gpufk.analysis.oscillator import Y
+from gpufk.analysis.passages import bind_passage
 from gpufk.analysis.structure import motion_of
 from gpufk.backends.sources import source_of
 from gpufk.problem.expressions import ONE
 from gpufk.problem.loads import KanaiTajimi, OrnsteinUhlenbeck
+from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.models import ElastoPlastic, Model, Obstacle, Smooth
 from gpufk.problem.motion import Motion
+from gpufk.problem.quantities import Crossing, Peak
 from gpufk.problem.starts import Normal, Uniform
 
-from .general.samples import sample_systems
+from .general.samples import SHAKE, sample_systems
+from .histories import Histories, with_lanes
 from .program import Variant
+from .rare.target import Target
 from .records import kind_of_variant
 from .source import prelude
 
@@ -47,6 +54,8 @@ _OTHERS = (
     ("reflected", "signed rough", "adaptive", "double"),
     ("stuck", "peaks", "adaptive", "single"),
     ("jitter", "totals", "adaptive", "double"),
+    ("sampled", "peaks", "adaptive", "double"),
+    ("sampled", "state", "fixed", "single"),
     ("timed", "rough", "adaptive", "double"),
     ("uncertain yield", "signed rough", "fixed", "double"),
     ("uncertain impact", "counts", "adaptive", "single"),
@@ -87,6 +96,16 @@ def other_variants() -> dict[str, Variant]:
     return {", ".join(choice): _keeping(motion_of(models[choice[0]]), *choice[1:]) for choice in _OTHERS}
 
 
+def given_variants() -> dict[str, Variant]:
+    """Those whose paths are handed their starts: the lanes of a sweep under a record, and the chains of a rare run."""
+    shaken = with_lanes(ElastoPlastic(0.25, noise=SHAKE)._dynamics(), ["damping", "stiffness"])
+    noisy = Smooth()._dynamics()
+    return {
+        "histories": Histories(shaken, [Peak("x", 1)], MonteCarlo(), np.ones((2, 2))).variant,
+        "rare": Target(noisy, bind_passage(noisy, Crossing("x", 1, 1)), np.ones(1), MonteCarlo()).variant,
+    }
+
+
 def _choices() -> list[tuple[str, ...]]:
     """Only white noise makes a peak rough, exit times need steady loads, and a fixed step sees no friction."""
     return [
@@ -100,7 +119,7 @@ def _choices() -> list[tuple[str, ...]]:
 
 def all_variants() -> dict[str, Variant]:
     """Every combination of an oscillator's main options that a run can ask for, and the others."""
-    return {", ".join(choice): _variant(*choice) for choice in _choices()} | other_variants()
+    return {", ".join(choice): _variant(*choice) for choice in _choices()} | other_variants() | given_variants()
 
 
 def covering_variants() -> dict[str, Variant]:

@@ -94,7 +94,7 @@ def test_the_kernel_draws_the_same_paths_as_its_twin(name):
 def test_a_drift_too_long_to_merge_into_the_step_is_called(monkeypatch):
     merged = next(variant for variant in other_variants().values() if variant.header == "general")
     expected = records_of(merged, backends.get("numpy"))
-    monkeypatch.setattr("gpufk.montecarlo.general.routine._LONGEST_MERGED", 0)
+    monkeypatch.setattr("gpufk.montecarlo.general.routine._MOST_MERGED", 0)
     monkeypatch.setattr("gpufk.montecarlo.kernel_paths.prelude", source.prelude.__wrapped__)
     called = replace(merged)
     assert called.step.move.called and not merged.step.move.called

@@ -6,9 +6,7 @@ from typing import Any, NamedTuple
 
 from gpufk.problem.expressions import Node, call, evaluate, variable
 
-_MOST_MERGED = (
-    16_000  # lines in all copies of a routine. With more it stays a call, which spares the compiler much time
-)
+_MOST_MERGED = 16_000  # lines in all copies of a routine. With more it stays a call, which compiles much faster
 
 
 class Line(NamedTuple):

@@ -3,11 +3,12 @@
 import math
 
 from gpufk.problem.constraints import Angle, Clamp, Impact
-from gpufk.problem.loads import KanaiTajimi, OrnsteinUhlenbeck
+from gpufk.problem.loads import KanaiTajimi, OrnsteinUhlenbeck, PSDTable, Record
 from gpufk.problem.models import System
 from gpufk.problem.starts import Normal, Uniform
 
 _SECOND_MASS = {"u": "v", "v": "-v - 2*u + x"}
+SHAKE = Record([0.5, -1, 2, 0.3, -1.5, 1], 0.17)
 
 
 def sample_systems() -> dict[str, System]:
@@ -37,6 +38,11 @@ def sample_systems() -> dict[str, System]:
             loads={"g": OrnsteinUhlenbeck(1, 0.5)},
         ),
         "jitter": System({"x": "y", "y": "-x - 0.8*sign(y) - max(x, u, 0.1) + w", **_SECOND_MASS}, loads={"w": 1}),
+        "sampled": System(
+            {"x": "y", "y": "-y - z + g", "z": "y"},
+            loads={"g": (SHAKE, PSDTable([0.5, 3], [0.2, 0.1]), 0.3)},
+            constraints=[Clamp("z", 0.1)],
+        ),
         "timed": System(
             {"x": "y", "y": "-y - tanh(5*x) + g*min(t, 1) + w*(t < 0.7)"},
             loads={"g": KanaiTajimi(0.1, 5, 0.6), "w": 1},

@@ -13,7 +13,7 @@ UNITS = ("g", *_IN_SI)
 _LENGTH = r"(?:mm|cm|m|in|ft)"
 # A unit that follows a number belongs to that number, as in a title's "PGA 0.32 g".
 _ALONE = r"(?<![\w%/*^.-])(?<![\d*] )"
-_ACCELERATION = re.compile(rf"{_ALONE}({_LENGTH}/s2|gal|mg|% ?g|g(?![.'&-]))(?![\w/*^])")
+_ACCELERATION = re.compile(rf"{_ALONE}({_LENGTH}/s2|gal|mg|% ?g|g(?!['&-]))(?![\w/*^])")
 _DENSITY = re.compile(rf"(?<![\w%/*^.-])(?:\(?(g|{_LENGTH}/s2)\)?2/hz|({_LENGTH})2/s(?:4/hz|4hz|3))(?!\w)")
 
 
@@ -52,7 +52,8 @@ def acceleration_units(line: str) -> list[str]:
 
 def _states_g(line: str) -> bool:
     """As opposed to an initial, or the name of a station."""
-    return bool(re.search(r"""[(\[{] ?g ?[)\]}]|\b(?:in|of|units?|acc\w*|a)[ :=,]+g\b|(?:^|[,;\t"]) ?g"?$""", line))
+    after_a_word = r"units of g\b|\b(?:in|of|units?|acc\w*|a)[ :=,]+g\b(?!\. ?\w)"
+    return bool(re.search(rf"""{after_a_word}|[(\[{{] ?g ?[)\]}}]|(?:^|[,;\t"]) ?g"?$""", line))
 
 
 def density_units(line: str) -> list[str]:

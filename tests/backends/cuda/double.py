@@ -173,6 +173,7 @@ def modules():
         asnumpy=_asnumpy,
         empty=on_device(_empty, "cupy", "empty"),
         get_default_memory_pool=on_device(lambda: pool, "cupy", "get_default_memory_pool"),
+        fft=SimpleNamespace(irfft=on_device(np.fft.irfft, "cupy", "fft.irfft")),
         cuda=SimpleNamespace(runtime=runtime, memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError)),
     )
     linalg = _module("cupyx.scipy.sparse.linalg", splu=_splu)

@@ -19,6 +19,7 @@ from gpufk.backends import nvrtc
 from gpufk.backends.cuda import OPTIONS
 from gpufk.backends.sources import DIRECTORY
 from gpufk.commands import selftest
+from gpufk.montecarlo.normals import drawn_rows, mix_rows
 from gpufk.montecarlo.variants import all_variants, source_of_variant
 from gpufk.pde.grids.domain import choose_domain
 from gpufk.pde.grids.grid import build_grid
@@ -83,6 +84,22 @@ def test_batched_planes_match_the_cpu_and_scipy(cuda, kind, order, monkeypatch):
     for backend in (cuda, backends.get("cpu"), backends.get("numpy")):
         for found, expected in plane_outputs(backend, kind):
             np.testing.assert_allclose(found, expected, rtol=1e-8, equal_nan=False)
+
+
+def mixed_normals(backend):
+    """For paths whose numbers cross 2³², in rows that are no multiple of any lanes or block."""
+    rows = drawn_rows(backend, 2**40 + 7, 2**32 - 2, 5, 4 * 67 - 1)
+    mix_rows(backend, rows, 3, 11, share=0.4)
+    return backend.to_host(rows)
+
+
+@ORDERS
+def test_rows_of_normals_match_the_cpu_and_numpy(cuda, order, monkeypatch):
+    monkeypatch.setattr(device, "order", order)
+    expected = mixed_normals(backends.get("numpy"))
+    assert expected.std() == pytest.approx(1, abs=0.08)
+    for backend in (cuda, backends.get("cpu")):
+        np.testing.assert_allclose(mixed_normals(backend), expected, atol=1e-8, equal_nan=False)
 
 
 @pytest.mark.parametrize("length", [255, 2053])
@@ -170,6 +187,7 @@ def test_every_launch_matches_the_parameters_in_nvrtcs_ptx(needs_nvrtc, double, 
     cuda = backends.get("cuda")
     grid_outputs(cuda, fk.Obstacle(0.25, 0.5), "upwind", 4)
     next(plane_outputs(cuda, float))
+    mixed_normals(cuda)
     for name in QUICK_VARIANTS[:2]:
         records_of(VARIANTS[name], cuda)
     launches = set(double.launches)
@@ -225,7 +243,7 @@ EVERY_VARIANT = all_variants()
 
 @pytest.mark.slow
 @pytest.mark.parametrize("half", [0, 1], ids=["first_half", "second_half"])
-@pytest.mark.parametrize("name", [*selftest.GRID_KERNELS, *EVERY_VARIANT])
+@pytest.mark.parametrize("name", [*selftest.FIXED_KERNELS, *EVERY_VARIANT])
 def test_every_variant_compiles_without_spills(needs_nvrtc, name, half):
     """Each half has two of the architectures. Which two changes from variant to variant."""
     source = source_of_variant(EVERY_VARIANT[name]) if name in EVERY_VARIANT else selftest.source_of(name)
