@@ -19,6 +19,9 @@ from gpufk.problem.vocabulary import MODELS, QUANTITIES, build
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(__file__).with_name("data")
+NAVMAT = [20, 80, 350, 2000], [0.01, 0.04, 0.04, 0.007]
+IRVINE = [20, 150, 600, 2000], [0.0053, 0.04, 0.04, 0.0036]
+AU_AND_BECK = fk.Smooth(dy="-2*0.02*7.85*y - 7.85**2*x", noise=(2 * np.pi) ** 0.5)
 
 
 def record_file(name):
@@ -36,6 +39,15 @@ def el_centro():
 def frame(noise, **options):
     """Three storeys with periods of 0.484, 0.205 and 0.140 s."""
     return fk.ShearBuilding((3e4, 3e4, 2e4), (2.4e7, 2e7, 1.2e7), noise, (1.6e5, 1.4e5, 8e4), **options)
+
+
+def yielding_frame():
+    return frame(fk.WhiteNoise.from_psd(0.03, sides=2, per="rad/s").intensity, bounds=(0.012, 0.011, 0.009))
+
+
+def oscillator(period, ratio, noise):
+    """A linear one, whose absolute acceleration is `a1`."""
+    return fk.ShearBuilding([1], (2 * np.pi / period) ** 2, noise, damping_ratio=ratio)
 
 
 def slow(*values, id=None):

@@ -54,10 +54,9 @@ class Synthesis:
 def synthesis_for(spectrum: PowerSpectrum, horizon: float, modes: Sequence[complex], tolerance: float) -> Synthesis:
     """The cheapest that gets right, to `tolerance`, the variance of the load and of each mode at the horizon, and the
     load's covariance over that time. A mode is an eigenvalue of the motion."""
-    rate, period = (
-        LEAST_OVERSAMPLING * spectrum.frequencies[-1],
-        max(_LEAST_PERIOD * horizon, _LEAST_LINES * spectrum.memory),
-    )
+    rate = LEAST_OVERSAMPLING * spectrum.frequencies[-1]
+    ample = math.pi * horizon / tolerance  # within the horizon, no run could tell closer lines apart
+    period = max(_LEAST_PERIOD * horizon, min(_LEAST_LINES * spectrum.memory, max(ample, 4 / spectrum.frequencies[0])))
     while rate * period <= LONGEST_PERIOD:
         samples = next_fast_len(math.ceil(rate * period), real=True)
         if _error_of_lines(spectrum, samples / rate, horizon, modes) > tolerance:

@@ -7,7 +7,7 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from gpufk.analysis.functionals import PathFunctional, bind_functional, discount
 from gpufk.analysis.passages import Passage, bind_passage
 from gpufk.base import deadline
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ZERO, evaluate, freed
+from gpufk.problem.expressions import ZERO, evaluate, freed, switches
 from gpufk.problem.expressions.features import branch_points
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.motion import Motion
@@ -26,14 +26,16 @@ from gpufk.problem.quantities import Crossing, DissipatedEnergy, DissipationRate
 from .batches import choose_backend, path_runner
 from .feeds import Inputs
 from .general.variant import GeneralVariant
-from .history_steps import history_program
+from .halvings import Halvings
+from .history_steps import history_program, nudges_of
 from .peaks import parts_of_one_path
 from .records import Needs, Records
 
-_TOLERANCE, _ROUNDING = 1e-6, 1e-11  # of the largest size that an observable takes
-_MARGIN = 0.1  # of the tolerance: no error is smaller, since two runs may agree by chance
+_TOLERANCE = 1e-6  # of the largest size that an observable takes
+_FINEST, _FINEST_WITH_JUMPS = 1e-10, 1e-7  # the tolerances that rounding allows
+_OF_ROUNDING = 1e-8  # the most that the rounding of the states is of that size
 _PROBES = 16  # times at which that size is taken
-_MOST_REFINEMENT, _MOST_SETBACKS = 8, 2
+_MOST_REFINEMENT = 8
 _MOST_STEPS = {"numpy": 3e5, "cpu": 1e8, "cuda": 1e8}  # of a path, times their weight
 
 
@@ -122,9 +124,22 @@ class Histories:
         self._dynamics = replace(self._dynamics, signals=(*self._dynamics.signals, *[final] * ("t" in final.variables)))
         return PathFunctional(final, jump=functional.jump)
 
+    @cached_property
+    def _nudges(self) -> list[float]:
+        return nudges_of(self.variant, self._dynamics, self._starts[len(self._starts) // 2], self._times[-1])
+
+    def _least_size(self, functional: PathFunctional) -> float:
+        """What friction holds at 0 is rounding and nothing else, and no step could get its digits right."""
+        final, start = functional.final, self._dynamics.at_start | {"t": 0.0}
+        if not any(switch.role == "surface" for switch in self.variant.switches):
+            return 0.0
+        nudged = ({key: start[key] + nudge} for key, nudge in zip(self._dynamics.by_key, self._nudges, strict=True))
+        change = np.nansum([abs(evaluate(final, start | own) - evaluate(final, start)) for own in nudged])
+        return 0.0 if switches(final) else float(change) / _OF_ROUNDING
+
     def _run(self, lanes: np.ndarray, refinement: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
         """The numbers and their sizes, as [lane, number]; each lane's steps; and the backend."""
-        program, marks = history_program(self.variant, self._dynamics, self._times, self._starts, refinement)
+        program, marks = history_program(self.variant, self._dynamics, self._times, self._nudges, refinement)
         backend = choose_backend(self._method.backend, program, len(lanes))
         with backend.explained_errors(), np.errstate(all="ignore"):
             inputs = Inputs(backend.to_device(self._starts[lanes]))
@@ -137,12 +152,12 @@ class Histories:
         for functional, times, probes, passage, spans in self._readings:
             found = records.peak(passage, times) if passage else records.value(functional, times)
             values = records.backend.to_host(found)[:, 0] / spans
+            sizes = np.fmax(np.abs(values), self._least_size(functional))
             if passage is None:
-                asked = values[:-probes]
-                yield asked, np.nanmax(np.abs(values), axis=0, initial=0) * (times[:-probes, None] > 0)
+                yield values[:-probes], sizes.max(axis=0) * (times[:-probes, None] > 0)
                 continue
             ceiling = self._ceiling(passage, lanes)
-            yield np.minimum(values, ceiling), np.abs(values) * (values < ceiling) * (times[:, None] > 0)
+            yield np.minimum(values, ceiling), sizes * (values < ceiling) * (times[:, None] > 0)
 
     def _ceiling(self, passage: Passage, lanes: np.ndarray) -> Any:
         """The most that a state's walls let its peak be. A peak that reaches it is exact."""
@@ -156,50 +171,38 @@ class Histories:
 
     def outcome(self) -> Outcome:
         """A lane that blows up has values that are not finite."""
-        began, lanes = time.perf_counter(), np.arange(len(self._starts))
-        tolerance = max(min(_TOLERANCE, self._method.rtol or 1), _ROUNDING / _MARGIN)
+        began, lanes, is_cut_short = time.perf_counter(), np.arange(len(self._starts)), False
         value, _, steps, backend = self._run(lanes, 0)
-        error, bias, change = np.full(value.shape, np.inf), np.zeros(value.shape), np.zeros(value.shape)
-        shortfall, setbacks, is_cut_short = np.full(len(lanes), np.inf), np.zeros(len(lanes)), False
+        halvings = Halvings(value, steps, self._tolerance, self._gain, self.variant.dynamics.has_varying_rates)
         for refinement in range(1, _MOST_REFINEMENT + 1):
             try:
-                finer, sizes, taken, _ = self._run(lanes, refinement)
+                halvings.add(lanes, *self._run(lanes, refinement)[:3])
             except deadline.TimeIsUp:
                 if refinement == 1:
                     raise
                 is_cut_short = True
                 break
-            step = np.abs(finer - value[lanes])
-            # The change before the last guards against a chance agreement.
-            error[lanes] = np.maximum(np.maximum(step, change[lanes] / self._gain), _MARGIN * tolerance * sizes)
-            bias[lanes], value[lanes], change[lanes] = (value[lanes] - finer) / (self._gain - 1), finer, step
-            missed = (error[lanes] / (tolerance * sizes + 1e-300)).max(axis=1)
-            setbacks[lanes] += missed > shortfall[lanes] / 1.5
-            shortfall[lanes], growth, steps[lanes] = missed, np.maximum(taken / steps[lanes], 2), taken
-            can_go_on = (setbacks[lanes] < _MOST_SETBACKS) & (
-                taken * growth * self.variant.weight < _MOST_STEPS[backend]
-            )
-            is_unproven = refinement == 1 and not self._keeps_its_order
-            if not len(lanes := lanes[((missed > 1) | is_unproven) & can_go_on]):
+            is_open = ~halvings.is_converged | (refinement == 1 and not self._keeps_its_order)
+            goes_on = is_open & halvings.may_go_on(_MOST_STEPS[backend] / self.variant.weight)
+            if not len(lanes := lanes[goes_on[lanes]]):
                 break
-        each = np.ones(len(value))
-        seconds = each * (time.perf_counter() - began) / len(value)
-        return Outcome(
-            value,
-            error,
-            bias,
-            steps,
-            shortfall <= 1,
-            is_cut_short & (shortfall > 1),
-            np.full(len(value), backend),
-            seconds,
-        )
+        numbers, count = (halvings.value, halvings.error, halvings.bias, halvings.steps), len(value)
+        each = np.full(count, backend), np.full(count, (time.perf_counter() - began) / count)
+        return Outcome(*numbers, halvings.is_converged, is_cut_short & ~halvings.is_converged, *each)
+
+    @property
+    def _has_jumps(self) -> bool:
+        return any(switch.role not in ("corner", "kink") for switch in self.variant.switches)
+
+    @property
+    def _tolerance(self) -> float:
+        return max(min(_TOLERANCE, self._method.rtol or 1), _FINEST_WITH_JUMPS if self._has_jumps else _FINEST)
 
     @property
     def _keeps_its_order(self) -> bool:
-        """A jump is crossed at first order, and a root has no series."""
+        """A jump is crossed at first order, a root has no series, and a rate may grow within a step."""
         has_roots = any(map(branch_points, self._dynamics.coefficients))
-        return not has_roots and all(switch.role in ("corner", "kink") for switch in self.variant.switches)
+        return not (self._has_jumps or has_roots or self.variant.dynamics.has_varying_rates)
 
     @property
     def _gain(self) -> float:
@@ -216,11 +219,10 @@ class Histories:
                 "the steps have not converged, so neither the value nor its error is sure: the motion may be chaotic, "
                 "or graze an event"
             )
+        if (self._method.rtol or 1) < self._tolerance:
+            cautions.append(f"rounding allows this motion no rtol under {self._tolerance:g}: loosen it")
         for quantity, reading in zip(self._quantities, self._readings, strict=True):
-            own, first = (
-                slice(first, first + len(reading.times) - reading.probes),
-                first + len(reading.times) - reading.probes,
-            )
+            own = slice(first, first := first + len(reading.times) - reading.probes)
             value, error, bias = outcome.value[lane, own], outcome.error[lane, own], outcome.bias[lane, own]
             estimate = Estimate(value, error, str(outcome.backend[lane]), dict(info), [*cautions], bias, is_cut_short)
             if isinstance(quantity, Peak):

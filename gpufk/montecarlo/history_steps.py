@@ -19,12 +19,13 @@ from .steps import require_few_steps
 
 _TURN = 1.2  # a step times the fastest rate. At order 8 it errs by about 5e-7
 _FLOOR = 1e-7  # the step across an event, as a share of the spacing of the samples
+_LEAST_FLOOR = 1e-12  # of the horizon. A shorter step could not leave the rounding of a surface
 _NUDGE = 1e-30
 _ROOM_FOR_OTHER_LANES = 30
 
 
 def history_program(
-    variant: GeneralVariant, dynamics: Dynamics, times: Sequence[float], starts: np.ndarray, refinement: int
+    variant: GeneralVariant, dynamics: Dynamics, times: Sequence[float], nudges: Sequence[float], refinement: int
 ) -> tuple[Program, np.ndarray]:
     """With its marks. Each refinement halves every step."""
     horizon, share = max(times) or moment_after_start(dynamics), 0.5**refinement
@@ -40,18 +41,20 @@ def history_program(
 
     # A mass that rests on a wall, or on a jump that no surface holds, takes the shortest step all the time.
     own = [state.drift for state in dynamics.states if state.key in dynamics.ancestors(dynamics.velocities.values())]
-    may_rest = dynamics.impacts or any(map(switches, own))
-    floor = _FLOOR * (horizon if may_rest else min(feeds.finest, horizon)) * share**3
+    may_rest = any(switch.role == "jump" for switch in variant.switches) and (
+        dynamics.impacts or any(map(switches, own))
+    )
+    floor = max(_FLOOR * (horizon if may_rest else min(feeds.finest, horizon)) * share**3, _LEAST_FLOOR * horizon)
     floors, most = (floor,) * len(variant.switches), float(longest.max())
     lengths = Lengths(0.0, most, floor, turn, 0.0, most, floor, most, 0.0, floors, horizon, horizon)
-    tables = variant.tables_with(lengths, _nudges(variant, dynamics, starts[len(starts) // 2], horizon))
+    tables = variant.tables_with(lengths, nudges)
     return Program(variant, lengths, tables, np.vstack([legs, (0, NEVER, most, math.inf)]), 0, feeds), marks
 
 
-def _nudges(variant: GeneralVariant, dynamics: Dynamics, start: np.ndarray, horizon: float) -> list[float]:
-    """Only a surface must know the size of the states, to tell whether it holds them."""
+def nudges_of(variant: GeneralVariant, dynamics: Dynamics, start: np.ndarray, horizon: float) -> list[float]:
+    """The rounding of each state. Only a surface must know it, to tell whether it holds them."""
     if not any(switch.role == "surface" for switch in variant.switches):
         return [_NUDGE] * len(dynamics.states)
     states = (replace(state, start=Law(float(value))) for state, value in zip(dynamics.states, start, strict=False))
-    found = survey(replace(dynamics, states=tuple(states)), horizon)
+    found = survey(replace(dynamics, states=tuple(states)), horizon or moment_after_start(dynamics))
     return [_ROOM_FOR_OTHER_LANES * nudge for nudge in variant.nudges(found)]

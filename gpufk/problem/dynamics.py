@@ -307,6 +307,10 @@ class Dynamics(Motion):
             rates.append(total([*parts, call("abs", growth)]))
         return joined("maximum", [rate for rate in dict.fromkeys(rates) if rate != ZERO] or [ZERO])
 
+    @cached_property
+    def has_varying_rates(self) -> bool:
+        return not self.local_rate.variables <= {key for key, drift in self.drifts.items() if drift == ZERO}
+
     def with_state(self, state: State) -> Self:
         return replace(self, states=tuple((self.by_key | {state.key: state}).values()))
 

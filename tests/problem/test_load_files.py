@@ -11,11 +11,10 @@ from hypothesis import strategies as st
 
 import gpufk as fk
 from gpufk.problem.loads.columns import LARGEST_FILE
-from tests.support import record_file
+from tests.support import IRVINE, NAVMAT, record_file
 
 VALUES = np.array([0.0063, -0.00364, 0.0, 0.25, -0.31882, 0.01087, 0.5, -1.25, 0.002, 0.0041, -0.02])
 TIMES = 0.02 * np.arange(len(VALUES))
-NAVMAT = [20, 80, 350, 2000], [0.01, 0.04, 0.04, 0.007]
 WEST2, COUNT = "ACCELERATION TIME SERIES IN UNITS OF G", "NPTS=     11, DT=   .0200 SEC,"
 
 
@@ -238,7 +237,7 @@ def test_a_slip_of_the_pen_never_loses_a_sample(tmp_path_factory, place, typed):
     [
         (NAVMAT, 6.058182),
         (([20, 50, 800, 2000], [0.026, 0.16, 0.16, 0.026]), 14.135614),
-        (([20, 150, 600, 2000], [0.0053, 0.04, 0.04, 0.0036]), 6.143486),
+        (IRVINE, 6.143486),
     ],
 )
 def test_the_rms_of_published_tables(table, rms):

@@ -91,6 +91,11 @@ def surfaces(dynamics: Dynamics) -> list[Node]:
     return [node for node in leaps if dynamics.roughness(node) == ZERO or stands_alone(node)]
 
 
+def is_stopped_by(held: Sequence[Node], dynamics: Dynamics, node: Node) -> bool:
+    """Whether a surface that holds changes the rate of an expression, so that the drift alone does not give it."""
+    return any(along(node, leap(dynamics, surface)) != ZERO for surface in held)
+
+
 def _yields(dynamics: Dynamics, state: State) -> bool:
     return state.has("clamp") and not state.has("impact") and state.key not in dynamics.rough
 

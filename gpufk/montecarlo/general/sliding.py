@@ -89,7 +89,7 @@ class Surfaces:
 
     def sticking(self, routine: Routine, at: Values, floors: Sequence[Node]) -> list[Node]:
         """Which surfaces hold, with no white noise: those that are within their shortest step, and can."""
-        let, free = routine.let, {key: routine.let(drift, at) for key, drift in self.drifts.items()}
+        let = routine.let
         values, own = (
             [let(value, at) for value in self.values],
             [let(row[k], at) for k, row in enumerate(self.coupling)],
@@ -98,11 +98,14 @@ class Surfaces:
             let(both(less(pull, 0), at_most(absolute(value), let(rounding, at) - pull * floor)))
             for value, pull, floor, rounding in zip(values, own, floors, self.roundings, strict=True)
         ]
-        shares = self.shares(routine, at, near, [-rate for rate in self._crossing_rates(routine, at, free)])
-        mixtures = (let(is_above, at) + share for is_above, share in zip(self.is_above, shares, strict=True))
-        return [
-            let(both(is_near, at_most(absolute(mix - 0.5), 0.5))) for is_near, mix in zip(near, mixtures, strict=True)
-        ]
+        loads = self.loads(routine, at, near)
+        return [let(both(is_near, at_most(absolute(load), 0.5))) for is_near, load in zip(near, loads, strict=True)]
+
+    def loads(self, routine: Routine, at: Values, holds: Sequence[Node]) -> list[Node]:
+        """The mixture of its sides that each surface needs to hold. Beyond ±1/2 it gives way."""
+        free = {key: routine.let(drift, at) for key, drift in self.drifts.items()}
+        shares = self.shares(routine, at, holds, [-rate for rate in self._crossing_rates(routine, at, free)])
+        return [routine.let(is_above, at) + share - 0.5 for is_above, share in zip(self.is_above, shares, strict=True)]
 
     def layer(self, routine: Routine, at: Values, k: int) -> Layer:
         value, rates = self.values[k], self.dynamics.drifts | {"t": ONE}

@@ -14,7 +14,7 @@ from gpufk.montecarlo.source import Printer
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, along
 
-from .events import Switch, bend_rates, rates_of, switches_of
+from .events import Switch, bend_rates, is_stopped_by, rates_of, switches_of
 from .formulas import SETTINGS
 from .numpy_steps import GeneralBatch
 from .printing import in_cpp
@@ -58,7 +58,9 @@ class GeneralVariant(Variant):
         return step_of(self, self.dynamics, self.switches)
 
     def rate_of(self, node: Node) -> Node:
-        return along(node, rates_of(self, self.dynamics)) if self.dynamics.roughness(node) == ZERO else ZERO
+        held = [switch.value for switch in self.switches if switch.role == "surface"]
+        is_unknown = self.dynamics.roughness(node) != ZERO or is_stopped_by(held, self.dynamics, node)
+        return ZERO if is_unknown else along(node, rates_of(self, self.dynamics))
 
     @property
     def has_events(self) -> bool:

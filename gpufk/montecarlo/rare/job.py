@@ -48,8 +48,10 @@ class _Climb(NamedTuple):
 
     @property
     def error(self) -> np.ndarray:
-        """With the deviation of Student's t, since it is estimated from few."""
-        return self.tally.standard_error * math.sqrt((self.tally.paths - 1) / (self.tally.paths - 3))
+        """With the deviation of Student's t, since it is estimated from few. Replicas that came out low also scatter
+        less, so it is scaled to a value that is one error higher."""
+        error = self.tally.standard_error * math.sqrt((self.tally.paths - 1) / (self.tally.paths - 3))
+        return error * (1 + error / np.maximum(self.tally.mean, 1e-300))
 
     @property
     def work(self) -> float:
@@ -206,7 +208,7 @@ class RareJob:
                     "reach, or the observable may give no sign of how near a path came: ask for one that rises "
                     "steadily towards the event"
                 )
-        if worst**2 * tally.paths > 3 and not cautions:
+        if worst**2 * tally.paths > 5 and not cautions:
             cautions.append("a few replicas make up a value, so neither it nor its error is sure: use more paths")
         if climb.is_cut_short:
             cautions.append(f"time_limit={method.time_limit:g} s ended the run after {tally.paths} replicas")

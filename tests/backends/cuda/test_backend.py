@@ -14,6 +14,7 @@ from gpufk.analysis.structure import motion_of
 from gpufk.backends.cuda import explain
 from gpufk.commands import selftest
 from gpufk.commands.cli import main
+from gpufk.montecarlo.general.samples import SHAKE
 from gpufk.pde.linear.solver import choose_solver
 from gpufk.services import cluster
 
@@ -95,6 +96,24 @@ def test_monte_carlo_quantities(cuda):
     assert_same_as_cpu(YIELDING, quantities[1:2], fk.MonteCarlo(131, 1, precision="single"))
     passage = [fk.Crossing("x", [0.3, 1], [1, 2]), fk.ExitTime("x", [0.3, 0.5])]
     assert_same_as_cpu(fk.Smooth(), passage, fk.MonteCarlo(2500, 1))
+
+
+def test_records_tables_and_peaks(cuda):
+    shaken = fk.ElastoPlastic(0.1, noise=SHAKE)
+    on_device, on_host = (
+        fk.sweep(shaken, fk.Peak("x", 1), fk.MonteCarlo(backend=name), over={"period": [1, 2, 3]})
+        for name in ("cuda", "cpu")
+    )
+    assert {result.backend for result in on_device} == {"cuda"}
+    assert [r.value for r in on_device] == pytest.approx([r.value for r in on_host], rel=1e-7)
+    noisy = fk.Smooth(noise=[SHAKE, fk.PSDTable([0.5, 3], [0.2, 0.1]), 0.3])
+    assert_same_as_cpu(noisy, [fk.Peak("x", [0.5, 1]), fk.Variance("y", 1)], fk.MonteCarlo(131, 1))
+
+
+@pytest.mark.slow
+def test_a_rare_crossing(cuda):
+    drifting = fk.System({"b": "w"}, loads={"w": 1}, start={"b": fk.Normal(0, 0.1)})
+    assert_same_as_cpu(drifting, [fk.Crossing("b", 3, 1, "above")], fk.MonteCarlo(1000, 1, rare=True))
 
 
 def test_looking_inside(cuda):
