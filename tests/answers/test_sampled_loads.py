@@ -173,7 +173,7 @@ def test_bouc_wen_by_both_methods():
 
 
 def test_a_history_that_blows_up_or_is_chaotic_says_so():
-    with pytest.raises(ValueError, match="blew up"):
+    with pytest.raises(ValueError, match="blow up"):
         fk.solve(fk.Smooth(dy="x**3", noise=RAMP), fk.Peak("x", 20))
     with pytest.warns(fk.AccuracyWarning, match="have not converged"):
         fk.solve(fk.Smooth(dy="-0.05*y - x**3 + 7.5*cos(t)", noise=RAMP), fk.Mean("x", 600))
