@@ -17,7 +17,7 @@ from gpufk.commands.study_files import read_study
 from gpufk.montecarlo import support as paths
 from gpufk.pde import support as grids
 
-from .support import ROOT, assert_agree
+from .support import ROOT, assert_agree, record_file
 
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
 
@@ -110,6 +110,33 @@ def test_the_rattle_example(monkeypatch):
         assert_agree(pde, sampled)
     _, lost, energy = results[:6:2]
     assert lost.value + lost.model.damping * energy.value == pytest.approx(0.002 * 9.81**2 / 4, rel=3e-3)
+
+
+@pytest.mark.slow
+def test_the_el_centro_example(monkeypatch):
+    script = run_example("el_centro", monkeypatch)
+    assert script["quake"] == fk.Record.read(record_file("elcentro_chopra"))
+    assert np.abs(script["history"]["d1"]).max() == pytest.approx(script["drifts"][0].value, rel=1e-3)
+    weak, _, elastic = np.reshape([result.value for result in script["spectra"]], (3, 100))
+    assert weak[0] == pytest.approx(elastic[0], rel=1e-6)  # too stiff to yield
+    assert weak[-1] < 0.6 * elastic[-1]
+
+
+@pytest.mark.slow
+def test_the_shaker_example(monkeypatch):
+    script = run_example("shaker", monkeypatch)
+    rates = [result.value for result in script["rates"]]
+    assert np.all(np.diff(rates) < 0) and rates[2] < script["answers"][0].value < rates[1]
+    assert np.abs(script["motion"]["x"]).max() == pytest.approx(2e-4, rel=0.02)
+
+
+@pytest.mark.slow
+def test_the_rare_failure_example(monkeypatch):
+    curve = run_example("rare_failure", monkeypatch)["curve"]
+    assert np.all(np.diff([result.value for result in curve]) > 0)
+    assert 2 * curve[0].error < curve[0].value < 1e-6
+    plain = fk.solve(curve[2].model, curve[2].quantity, fk.MonteCarlo(200_000, 1))
+    assert abs(plain.value - curve[2].value) < 4 * np.hypot(plain.error, curve[2].error)
 
 
 @pytest.mark.slow

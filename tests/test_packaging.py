@@ -43,6 +43,9 @@ def test_from_a_wheel_built_from_the_source_distribution(programs, tmp_path):
     installed = {package["name"] for package in json.loads(run(programs / "pip", "list", "--format=json"))}
     assert installed - {"pip", "setuptools"} == {"gpufk", "numpy", "scipy"}
     assert_runs_the_example(programs, tmp_path)
+    run(programs / "pip", "install", "matplotlib")
+    run(programs / "python", ROOT / "examples/el_centro.py", cwd=tmp_path)  # the one that reads a file
+    assert (tmp_path / "el_centro.png").stat().st_size > 10_000
 
 
 def test_from_a_git_url(programs, tmp_path):

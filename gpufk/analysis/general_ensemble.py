@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ZERO, along, evaluate
+from gpufk.problem.expressions import ZERO, Tape, along, evaluate
 
 from .ensemble import Ensemble, rounded
 from .mean_loads import MeanLoad
@@ -35,7 +35,8 @@ class GeneralEnsemble(Ensemble):
         self.values = self._confined(self.values)
         self.start, self.integral = self.values.copy(), np.zeros(2 * self.paths)
         self.matrix = csr_matrix(dynamics.linear_part[0])
-        self.rests = [(row, rest) for row, rest in enumerate(dynamics.linear_part[1]) if rest != ZERO]
+        rests = {row: rest for row, rest in enumerate(dynamics.linear_part[1]) if rest != ZERO}
+        self.rest_rows, self.rests, self.local_rate = list(rests), Tape(rests.values()), Tape([dynamics.local_rate])
         self.columns = [[(self.row[key], s, along(s, dict(column))) for key, s in column] for column in dynamics.noises]
         self.between_walls = [
             (state, dynamics.roughness(state.node), width)
@@ -65,7 +66,7 @@ class GeneralEnsemble(Ensemble):
         return np.vstack([rows, np.abs(rows - rows.mean(axis=1, keepdims=True))])
 
     def _local_rates(self, values: np.ndarray, time: Any) -> np.ndarray:
-        rates = evaluate(self.dynamics.local_rate, self._state(values, time)) + np.zeros(values.shape[1])
+        rates = self.local_rate(self._state(values, time))[0] + np.zeros(values.shape[1])
         return np.nan_to_num(rates, posinf=0)
 
     def rates(self) -> tuple[float, float]:
@@ -140,8 +141,8 @@ class GeneralEnsemble(Ensemble):
         for stage, (part, weight) in enumerate(((0, 1), (0.5, 2), (0.5, 2), (1, 1))):
             inside = np.clip(values + part * h * slope, self.low, self.high)
             state, slope = self._state(inside, time + (0.5 + 0.999999 * (part - 0.5)) * h), self.matrix @ inside
-            for row, rest in self.rests:
-                slope[row] += evaluate(rest, state)
+            for row, rest in zip(self.rest_rows, self.rests(state), strict=True):
+                slope[row] += rest
             change += weight / 6 * h * slope
             if stage != 2 and self.dynamics.local_rate != ZERO:
                 fastest[0] = np.maximum(fastest[0], self._local_rates(inside, state["t"]))

@@ -7,6 +7,8 @@ from gpufk.base.errors import Unsuited
 from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import Density, ExitProbability, ExitTime, Quantity
 
+from .histogram import phase_plane_of
+
 
 class Case(NamedTuple):
     dynamics: Motion
@@ -25,7 +27,7 @@ DENSITY_OF_MANY = Limit(
     "`Density` of more than two states at once",
     lambda case: (
         isinstance(case.quantity, Density)
-        and not case.quantity.states
+        and not (case.quantity.states or phase_plane_of(case.dynamics))
         and len(case.dynamics.plane) > 2
         and len(case.dynamics.plane)
     ),

@@ -20,6 +20,7 @@ from gpufk.problem.quantities import (
 from gpufk.problem.starts import Law
 
 from .functionals import functionals_of, require_ergodic, require_limit, wall_functional
+from .histogram import view_of
 from .oscillator import Oscillator, Q
 from .passages import PassageQuantity, bind_passage
 from .poles import fenced
@@ -38,6 +39,8 @@ def dynamics_for(dynamics: Motion, quantity: Quantity) -> Motion:
     if isinstance(dynamics, Dynamics) and is_long and not isinstance(quantity, Density):
         walled = [state.node for state in dynamics.states if state.has("impact") or state.has("clamp")]
         dynamics = _without_unread_states(_with_periods(dynamics, read), read or walled)
+    elif isinstance(dynamics, Dynamics) and is_long and dynamics.phase_plane and isinstance(quantity, Density):
+        dynamics = _without_unread_states(dynamics, list(view_of(dynamics, quantity).nodes))
     if is_long and not isinstance(quantity, PassageQuantity):  # a limit that does not exist is no method's fault
         for functional in functionals_of(dynamics, quantity):
             require_limit(dynamics, functional)

@@ -83,7 +83,8 @@ class MonteCarlo(checks.Description):
     precision: "single" moves paths in 32-bit floats; sums over paths are always in double.
     rtol: paths are added, beyond `paths`, until the standard error is under this share of the value.
     time_limit: seconds, after which the paths so far give the answer, with an AccuracyWarning.
-    rare: estimate a small Crossing by splitting, with no bias. `paths` are then those of each level on the way.
+    rare: estimate a small Crossing by splitting, with no bias. `paths` are then those of each level on the way; with
+        `rtol` they set only the size of its replicas, of which it runs as many as that takes.
 
     The bias of the steps is measured, and stands in `Result.info["step_bias"]`.
     """

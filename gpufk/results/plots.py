@@ -70,15 +70,19 @@ def panels(count: int, columns: int = 3, *, managed: bool = False) -> tuple[Any,
     return figure, [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
 
 
-def draw_all(results: ResultList, *, managed: bool = True) -> Any:
+def draw_all(results: ResultList, *, managed: bool = True, ax: Any = None) -> Any:
     groups = [
         part for group in results._by_quantity() for part in ([[r] for r in group] if _is_field(group[0]) else [group])
     ]
     if not groups:
         raise ValueError("there are no results to draw")
+    if ax is not None:
+        if len(groups) > 1:
+            raise ValueError(f"these results need {len(groups)} panels: drop ax, or draw one quantity at a time")
+        return draw(groups[0], ax)
     figure, axes = panels(min(len(groups), _MOST_PANELS), managed=managed)
-    for group, ax in zip(groups, axes, strict=False):
-        draw(group, ax)
+    for group, own in zip(groups, axes, strict=False):
+        draw(group, own)
     if len(groups) > _MOST_PANELS:
         figure.suptitle(f"the first {_MOST_PANELS} of {len(groups)} panels")
     return figure
@@ -102,7 +106,11 @@ def draw(results: Sequence[ResultData], ax: Any = None) -> Any:
     if not axis:
         ax.set_xticks([])
     values = np.concatenate([np.ravel(result.value) for result in results])
-    if axis in ("frequency", "level") and values.min() > 0 and values.max() > 100 * values.min():
+    if (
+        (axis in ("frequency", "level") or getattr(first.method, "rare", False))
+        and values.min() > 0
+        and values.max() > 100 * values.min()
+    ):
         ax.set_yscale("log")
         ax.set_ylim(values.min() / 2, values.max() * 2)
     if len(ax.get_legend_handles_labels()[1]) <= _MOST_LABELS:

@@ -45,9 +45,10 @@ class Results(ResultList[Result]):
     def _repr_html_(self) -> str:
         return as_html(self)
 
-    def plot(self) -> Any:
-        """A Matplotlib figure with a panel for each quantity, its methods overlaid."""
-        return draw_all(self)
+    def plot(self, ax: Any = None) -> Any:
+        """A Matplotlib figure with a panel for each quantity, its methods overlaid. One quantity may be drawn on given
+        axes instead, which are then returned."""
+        return draw_all(self, ax=ax)
 
     def to_xarray(self) -> Any:
         """A Dataset with `name` and `name_error` for each quantity, over the methods, the sweep and its own axes."""

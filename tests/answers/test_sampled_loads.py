@@ -135,6 +135,22 @@ def test_tables_in_one_system_are_independent():
     assert_right(square, over_the_table(BAND, lambda w: 1 / (1 + w**2)))
 
 
+@pytest.mark.slow
+def test_a_yielding_spring_keeps_its_plastic_lines_under_any_load():
+    model = fk.ElastoPlastic(0.1, noise=[RAMP, BAND], hardening=0.1)
+    density, yielding = fk.solve(model, [fk.Density(2, bins=8), fk.Mean("plastic", 2)], PATHS)
+    assert list(density.axes) == ["z", "y"]
+    assert density.parts["plastic_mass"].value.sum() == pytest.approx(yielding.value)
+
+
+@pytest.mark.slow
+def test_the_stationary_density_under_a_sum_leaves_the_deformation_to_wander():
+    loads, density = [0.5, fk.OrnsteinUhlenbeck(1, 0.5)], fk.Density(inf, bins=4)
+    without = fk.System({"z": "y", "y": "-y - z + w"}, {}, {"w": loads}, {}, [fk.Clamp("z", 0.25)])
+    results = fk.solve(without, density, fk.PDE(1e-2)), fk.solve(fk.ElastoPlastic(0.25, noise=loads), density, PATHS)
+    assert_agree(*(result.parts["plastic_mass"] for result in results))
+
+
 def test_the_peak_of_a_brownian_motion():
     def below(height):
         odd = np.arange(1, 200, 2)

@@ -150,3 +150,10 @@ def test_a_yielding_frame_under_white_noise(paths):
     peaks = (0.028693, 7e-6), (0.021755, 4e-6), (0.021582, 4e-6)
     results = fk.solve(yielding_frame(), questions, fk.MonteCarlo(paths, 1))
     assert_sampled(results, [*variances, *peaks, (0.05587, 0.00014)])
+
+
+@pytest.mark.slow
+def test_the_top_of_a_tall_building_waits_for_the_shaking_in_few_steps():
+    """Until it comes, a storey's speed is rounding, whose every change of sign looks like an event."""
+    building = fk.ShearBuilding([45e3] * 10, 5e7, el_centro(), 1e5, bounds=0.01, exponent=2)
+    assert fk.solve(building, fk.Peak("roof", 1)).info["steps"] < 20_000

@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from hypothesis import strategies as st
 
 import gpufk as fk
 from gpufk import backends
-from gpufk.problem.expressions import CppPrinter, bind, derivative, evaluate, variable
+from gpufk.problem.expressions import CppPrinter, Tape, bind, derivative, evaluate, variable
 
 NAMES = {"x": variable("q"), "y": variable("y")}
 POINTS = {
@@ -71,6 +72,16 @@ def test_right_values_or_a_refusal_where_there_are_none(formula):
         except (ValueError, ArithmeticError):
             continue
         assert value_of(text)[number] == pytest.approx(expected, rel=1e-9, abs=1e-12)
+
+
+@given(st.lists(FORMULAS, min_size=1, max_size=3))
+def test_a_tape_gives_the_same_bits_as_the_trees(formulas):
+    nodes = []
+    for text, _ in formulas:
+        with suppress(ValueError):  # a constant part has no value
+            nodes.append(bind(text, NAMES))
+    for found, node in zip(Tape(nodes)(POINTS), nodes, strict=True):
+        assert np.array_equal(found, evaluate(node, POINTS), equal_nan=True)
 
 
 @settings(max_examples=400)

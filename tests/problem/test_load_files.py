@@ -202,8 +202,9 @@ TABLE = "Hz,g^2/Hz\n" + rows(*NAVMAT)
         (TABLE.replace("g^2/Hz", "g/√Hz"), "line 1: it names"),
         (TABLE.replace("2000", "2,000"), "line 5: it has 3 numbers"),
         (GOOD, "line 1: it holds a history"),
+        ("PSD (g^2/Hz),frequency (Hz)\n0.01,20\n0.04,80", "line 1: it names the density first"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_a_bad_table_is_refused_with_its_line(text, message, saved):
     with pytest.raises(ValueError, match=message):

@@ -76,6 +76,16 @@ def test_each_lane_is_its_own_solve(model, name, over):
         assert abs(shared.value - alone.value) <= shared.error + alone.error, (shared.point, shared, alone)
 
 
+def test_a_spectrum_is_drawn_on_given_axes():
+    axes, over = pyplot.subplots()[1], {"period": [0.2, 0.5, 1]}
+    spectrum = fk.sweep(YIELDING, PEAK, over=over)
+    assert spectrum.plot(axes) is axes
+    assert axes.lines[0].get_xydata().tolist() == [[r.point["period"], r.value] for r in spectrum]
+    with pytest.raises(ValueError, match="need 2 panels"):
+        fk.sweep(YIELDING, [PEAK, fk.Mean("x", 1.3)], over=over).plot(axes)
+    pyplot.close("all")
+
+
 def test_a_period_keeps_the_damping_ratio_and_a_bad_point_costs_no_other():
     with pytest.warns(UserWarning, match="period must be positive"):
         first, second = fk.sweep(YIELDING, PEAK, over={"period": [1, -1, 2]})

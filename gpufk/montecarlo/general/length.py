@@ -5,7 +5,7 @@ from typing import NamedTuple
 from gpufk.montecarlo.program import NEVER, Variant
 from gpufk.montecarlo.roles import crests
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ONE, ZERO, Node, along, joined, parameter, variable
+from gpufk.problem.expressions import ONE, ZERO, Node, along, derivative, joined, parameter, total, variable
 
 from .events import Switch, rates_of, rounding_of
 from .formulas import (
@@ -28,6 +28,7 @@ from .sliding import Layer, Surfaces, Values
 
 _NEAR_A_PEAK = 1 / 12, 1 / 4  # of the steps that the motion and the samples allow elsewhere
 _LAST_STRETCH = 1 / 64  # of the longest step
+_ROUNDING = 1e-13
 _MOMENT = 1e-4  # of the longest step
 
 
@@ -149,6 +150,14 @@ class Chooser:
                 limits.append(self.routine.let(where(both(less(speed * change, 0), rises), turns, NEVER)))
         return limits
 
+    def _lost_in_a_difference(self, node: Node) -> Node:
+        """A history has no survey to give the size of its states. Yet a storey's speed is nothing but rounding until
+        the shaking has climbed to it."""
+        moving = sorted(key for key in node.variables if self.dynamics.drifts.get(key, ZERO) != ZERO)
+        if not self.variant.is_precise or len(moving) < 2:
+            return ZERO
+        return total(absolute(derivative(node, key) * variable(key)) for key in moving) * _ROUNDING
+
     def _until(self, node: Node, rates: Values, soon: _Soon | None) -> Node:
         """The longest step in which a switch is all but sure to keep its sign. What closes the gap is given as speeds:
         its rate, the change of that, and the noise in both."""
@@ -159,7 +168,7 @@ class Chooser:
             return ZERO if roughness == ZERO else let(absolute(roughness) * deviations)
 
         value, change = let(node), let(along(node, rates))
-        rounding = let(rounding_of(node, self.dynamics, self.switches))
+        rounding = let(rounding_of(node, self.dynamics, self.switches) + self._lost_in_a_difference(node))
         rate = along(node, self._rates)
         jitter, rate_jitter = noise_in(node), noise_in(rate)
         curving = absolute(let(along(rate, rates)))

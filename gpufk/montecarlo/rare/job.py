@@ -31,7 +31,7 @@ from .target import Target, graded, nearness_to_yield
 
 _REPLICAS = 32
 _CHAINS = 80, 2000  # the fewest and the most of a replica
-_MOST_NUMBERS = 2**23  # in the paths that a replica moves at once
+_MOST_NUMBERS = {"cpu": 2**18, "cuda": 2**23}  # in the paths that a replica moves at once. Small ones answer sooner
 _LEAST_REPLICAS = 4  # from which there is an answer, if time is up
 _MOST_REFINEMENT, _MOST_GROWTH = 4, 30
 _BUDGETS_FOR_A_GOAL = 1000
@@ -151,9 +151,11 @@ class RareJob:
         if ladder.is_stuck and not (ladder.rungs or target.helper) and (helper := nearness_to_yield(self._dynamics)):
             return self._climb(replace(target, helper=helper), refinement, context)
         planned, paths = target.program(refinement), self._method.paths
-        most = min(_CHAINS[1], _MOST_NUMBERS // max(planned[0].feeds.numbers, 1))
+        room = _MOST_NUMBERS["cuda" if self._method.backend == "cuda" else "cpu"]
+        most = min(_CHAINS[1], room // max(planned[0].feeds.numbers, 1))
         chains = max(_CHAINS[0], min(-(-paths // (_REPLICAS * CHAIN)), most))
-        replicas = Replicas(target, planned, ladder.rungs, chains, range(max(_REPLICAS, -(-paths // (chains * CHAIN)))))
+        count = _REPLICAS if self._method.rtol else max(_REPLICAS, -(-paths // (chains * CHAIN)))
+        replicas = Replicas(target, planned, ladder.rungs, chains, range(count))
         climb = None
         while replicas.numbers:
             try:

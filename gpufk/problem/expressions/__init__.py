@@ -5,6 +5,7 @@ from .calculus import all_roots, along, derivative, roots, switches
 from .cpp import CppPrinter
 from .features import bends, common_period, divisors, with_signs
 from .parser import FUNCTIONS, bind, parse
+from .tape import Tape
 from .tree import ONE, ZERO, Node, call, evaluate, joined, number, parameter, total, variable
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "ZERO",
     "CppPrinter",
     "Node",
+    "Tape",
     "affine",
     "all_roots",
     "along",

@@ -1,7 +1,7 @@
 """The expression tree, and its value on arrays."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from typing import Any
@@ -134,10 +134,20 @@ def _evaluate(node: Node, values: Mapping[str, Any], xp: Any) -> Any:
         xp = np
         if node.operation == "where":  # NumPy's would give an array of no dimensions, which CuPy refuses
             return operands[1] if operands[0] != 0 else operands[2]
+    return operation_of(node, xp)(*operands)
+
+
+def operation_of(node: Node, xp: Any) -> Callable[..., Any]:
+    """From the values of its operands to its own."""
     if node.operation == "where":
-        return xp.where(xp.not_equal(operands[0], 0.0), operands[1], operands[2])
-    if node.operation == "power" and node.operands[1].is_number and operands[1] in (2, 3, 4):
-        square = operands[0] * operands[0]  # many times faster than pow
-        return square if operands[1] == 2 else square * (operands[0] if operands[1] == 3 else square)
-    result = (ROUGH_ROOTS.get(node.operation) or getattr(xp, node.operation))(*operands)
-    return result * 1.0 if node.is_truth_value else result
+        return lambda condition, *branches: xp.where(xp.not_equal(condition, 0.0), *branches)
+    if node.operation == "power" and node.operands[1].is_number and node.operands[1].value in (2, 3, 4):
+        return _small_power
+    function = ROUGH_ROOTS.get(node.operation) or getattr(xp, node.operation)
+    return (lambda *operands: function(*operands) * 1.0) if node.is_truth_value else function
+
+
+def _small_power(base: Any, exponent: float) -> Any:
+    """Many times faster than pow."""
+    square = base * base
+    return square if exponent == 2 else square * (base if exponent == 3 else square)

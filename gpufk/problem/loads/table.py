@@ -105,6 +105,10 @@ def _require_density_per_hertz(heading: list[Line]) -> None:
             raise ValueError(
                 f"line {number}: it names {found[0]!r}, and a table must be Hz against unit²/Hz: convert it"
             )
+        if number == heading[-1].number and re.search(r"2/hz[^,;\t]*[,;\t]\W*(?:freq\w*|f|hz)\b", line):
+            raise ValueError(
+                f"line {number}: it names the density first, where the frequency belongs: swap the columns"
+            )
         if density_units(line):
             return
         if number == heading[-1].number and re.search(r"\b(?:time|t)\b", line) and acceleration_units(line):

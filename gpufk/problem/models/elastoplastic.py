@@ -64,7 +64,8 @@ class ElastoPlastic(OneMass):
         derived |= {"delta": "x - z"} if "x" in equations else {"x": "z + delta"}
         names = {name: bind(text, states) for name, text in derived.items()}
         dynamics = self._lower(equations, [Clamp("z", self.bound)], names, {"x": self.start[0]})
-        return replace(dynamics, power=dynamics.observable("y*z*plastic*(stiffness*(1 - hardening))"))
+        power = dynamics.observable("y*z*plastic*(stiffness*(1 - hardening))")
+        return replace(dynamics, power=power, phase_plane=("z", "y"))
 
     def _loops(self, states: Mapping[str, np.ndarray]) -> list[Loop]:
         return [Loop(states["x"], self.stiffness * (states["z"] + self.hardening * states["delta"]))]
