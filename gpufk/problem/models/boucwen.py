@@ -1,9 +1,8 @@
 """An oscillator with smooth hysteresis."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,8 @@ from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.loads import Loading
 from gpufk.problem.starts import Start, checked_start
 
-from .base import Loop, OneMass, Template, coefficients_of
+from .base import Template
+from .hysteretic import Hysteretic
 from .modes import Modal, Modes
 
 
@@ -26,7 +26,7 @@ def law_of_bouc_and_wen(exponent: float) -> str:
 
 
 @dataclass(frozen=True, repr=False)
-class BoucWen(Modal, OneMass):
+class BoucWen(Modal, Hysteretic):
     """dy = −(c y + k (αx + (1 − α) z)) dt + force dt + envelope σ dW, where α is `hardening`, and with n the `exponent`
 
         z′ = y − (beta |y| z |z|^(n−1) + gamma y |z|^n) / bound^n.
@@ -54,14 +54,6 @@ class BoucWen(Modal, OneMass):
         self._check(checks.real, "gamma")
         self._check_shared()
 
-    @classmethod
-    def from_structure(
-        cls, period: float, damping_ratio: float, yield_displacement: float, noise: Loading, **others: Any
-    ) -> Self:
-        """With ω = 2π / period: stiffness ω² and damping 2ζω. `noise` is an acceleration."""
-        bound = checks.positive("yield_displacement", yield_displacement)
-        return cls(bound=bound, noise=noise, **coefficients_of(period, damping_ratio), **others)
-
     def _checked_start(self, name: str, value: Any) -> tuple[Start, ...]:
         if not checks.is_sequence(value) or len(value) not in (2, 3):
             raise TypeError(f"{name} must be (x, y) or (x, y, z), got {checks.brief(value)}")
@@ -78,9 +70,6 @@ class BoucWen(Modal, OneMass):
         equations = self._equations()
         dynamics = self._lower(equations)
         return replace(dynamics, power=dynamics.observable(f"stiffness*(1 - hardening)*z*(y - ({equations['z']}))"))
-
-    def _loops(self, states: Mapping[str, np.ndarray]) -> list[Loop]:
-        return [Loop(states["x"], self.stiffness * (self.hardening * states["x"] + (1 - self.hardening) * states["z"]))]
 
     def _modes(self) -> Modes:
         omega = math.sqrt(self.stiffness)

@@ -1,10 +1,6 @@
 """An oscillator that yields."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
-
-import numpy as np
 
 from gpufk.base import checks
 from gpufk.problem.constraints import Clamp
@@ -14,11 +10,12 @@ from gpufk.problem.loads import Loading
 from gpufk.problem.lowering import state_names
 from gpufk.problem.starts import Start, law_of
 
-from .base import Loop, OneMass, Template, coefficients_of
+from .base import Template
+from .hysteretic import Hysteretic
 
 
 @dataclass(frozen=True)
-class ElastoPlastic(OneMass):
+class ElastoPlastic(Hysteretic):
     """dy = −(c y + k (αx + (1 − α) z)) dt + force dt + envelope σ dW, where z follows y but is held in ±bound.
 
     Expressions may use `z`, `y`, `plastic` (1 on a bound and moving outward), the total deformation `x`, and
@@ -40,14 +37,6 @@ class ElastoPlastic(OneMass):
         self._check(checks.fraction, "hardening")
         self._check_shared()
 
-    @classmethod
-    def from_structure(
-        cls, period: float, damping_ratio: float, yield_displacement: float, noise: Loading, **others: Any
-    ) -> Self:
-        """With ω = 2π / period: stiffness ω² and damping 2ζω. `noise` is an acceleration."""
-        bound = checks.positive("yield_displacement", yield_displacement)
-        return cls(bound=bound, noise=noise, **coefficients_of(period, damping_ratio), **others)
-
     def _equations(self) -> dict[str, str]:
         """The total deformation is the smoother third state, but it cannot share an uncertain start with z."""
         third = {"delta": "y*plastic"} if law_of(self.start[0]).is_random else {"x": "y"}
@@ -66,6 +55,3 @@ class ElastoPlastic(OneMass):
         dynamics = self._lower(equations, [Clamp("z", self.bound)], names, {"x": self.start[0]})
         power = dynamics.observable("y*z*plastic*(stiffness*(1 - hardening))")
         return replace(dynamics, power=power, phase_plane=("z", "y"))
-
-    def _loops(self, states: Mapping[str, np.ndarray]) -> list[Loop]:
-        return [Loop(states["x"], self.stiffness * (states["z"] + self.hardening * states["delta"]))]
