@@ -25,10 +25,12 @@ def test_a_brownian_motion_at_all_levels_and_times():
     assert result.info["paths"] < 0.2 / result.value[-1, -1]
 
 
+@pytest.mark.slow
 def test_an_event_that_is_written_as_a_comparison():
     assert_right(fk.solve(BROWNIAN, fk.Crossing("b > 5 or b < -5.2", 1, 1), rare()), 2 * norm.sf([5, 5.2]).sum())
 
 
+@pytest.mark.slow
 def test_chance_that_lies_in_the_start_alone():
     swing = fk.Smooth(dy="-x", noise=0, start=(0, fk.Normal(0, 1)))
     result = fk.solve(swing, fk.Crossing("x", 5, 2), rare())
@@ -36,6 +38,7 @@ def test_chance_that_lies_in_the_start_alone():
     assert result.error < 0.2 * result.value
 
 
+@pytest.mark.slow
 def test_a_narrow_table_has_rayleighs_peaks():
     """Over a few cycles of so narrow a band, the load's integral is a sine of one amplitude, and its offset."""
     table = fk.PSDTable([1 - 1e-5, 1 + 1e-5], [1, 1])
@@ -87,11 +90,13 @@ def test_coverage_over_many_seeds(model, crossing, step_bias):
         assert abs(found - share) < 3.5 * sqrt(share * (1 - share) / len(runs))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"backend": "numpy"}, {"scheme": "fixed", "dt": 0.05}], ids=["numpy", "fixed"])
 def test_other_ways_to_step(options):
     assert_right(fk.solve(BROWNIAN, fk.Crossing("b", 4, 1, "above"), rare(**options)), 2 * norm.sf(4))
 
 
+@pytest.mark.slow
 def test_a_goal_adds_replicas():
     result = fk.solve(BROWNIAN, FAR, rare(rtol=0.04))
     assert_right(result, 2 * norm.sf(5))
@@ -99,6 +104,7 @@ def test_a_goal_adds_replicas():
     assert result.info["replicas"] > 32
 
 
+@pytest.mark.slow
 def test_a_level_out_of_reach_is_no_silent_zero():
     with pytest.warns(fk.AccuracyWarning, match="no path reached a level"):
         result = fk.solve(BROWNIAN, fk.Crossing("sign(b - 9) + 1", 1, 1), rare())

@@ -82,6 +82,7 @@ def test_a_tolerance_below_rounding_is_not_passed_over():
         fk.solve(integrated(RAMP), fk.Mean("u", 1), fk.MonteCarlo(rtol=1e-12))
 
 
+@pytest.mark.slow
 def test_what_yielding_dissipates_is_what_the_ground_gave_and_the_dashpot_did_not_take():
     c, k = 1.2, 160
     model = fk.ElastoPlastic(0.008, c, k, el_centro())
@@ -128,6 +129,7 @@ def test_the_spectrum_of_a_response_to_a_table():
     assert_right(result, density / 2 / (1 + omega**2))
 
 
+@pytest.mark.slow
 def test_tables_in_one_system_are_independent():
     pair = fk.System({"a": "g - a", "b": "h - b"}, loads={"g": BAND, "h": BAND})
     product, square = fk.solve(pair, [fk.Mean("a*b", inf), fk.Mean("b*b", inf)], PATHS)
@@ -175,6 +177,7 @@ def test_the_quantiles_of_a_peak_are_the_levels_of_the_pdes_crossings():
     assert quantiles.value[1] == pytest.approx(1, abs=1e-5)  # on the wall, as many are
 
 
+@pytest.mark.slow
 def test_the_peak_of_a_free_swing_from_an_uncertain_start():
     swing = fk.Smooth(dy="-x", noise=0, start=(0, fk.Uniform(1, 3)))
     peak = fk.solve(swing, fk.Peak("x", 2, 0.25), PATHS)
@@ -188,6 +191,7 @@ def test_bouc_wen_by_both_methods():
     assert_agree(fk.solve(model, energy, fk.PDE(1e-2)), fk.solve(model, energy, PATHS))
 
 
+@pytest.mark.slow
 def test_a_history_that_blows_up_or_is_chaotic_says_so():
     with pytest.raises(ValueError, match="blow up"):
         fk.solve(fk.Smooth(dy="x**3", noise=RAMP), fk.Peak("x", 20))

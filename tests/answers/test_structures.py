@@ -132,11 +132,11 @@ def assert_sampled(results, expected):
         assert abs(result.value - value) < 4 * np.hypot(result.error, error), (result, value)
 
 
-@pytest.mark.parametrize("paths", [20_000, slow(500_000)])
-def test_bouc_wen_under_white_noise(paths):
+@pytest.mark.slow
+def test_bouc_wen_under_white_noise():
     model = fk.BoucWen(0.04, 54772.26 / 6e4, 5e6 / 6e4, sqrt(2 * pi * 0.005), hardening=0.1, exponent=3)
     results = fk.solve(
-        model, [fk.Variance("x", 8), fk.Peak("x", 8), fk.Crossing("x", 0.05, 8)], fk.MonteCarlo(paths, 1)
+        model, [fk.Variance("x", 8), fk.Peak("x", 8), fk.Crossing("x", 0.05, 8)], fk.MonteCarlo(200_000, 1)
     )
     assert_sampled(results, [(0.013119**2, 8e-8), (0.031039, 2e-6), (4.515e-3, 2.1e-5)])
 

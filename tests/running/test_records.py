@@ -57,7 +57,7 @@ def test_incremental_dynamic_analysis_by_bound_and_by_scale():
     ("model", "name", "over"),
     [
         (YIELDING, "x", {"period": [0.1, 0.7], "damping_ratio": [0, 0.2], "yield_displacement": [1e-4, 0.01]}),
-        (BUILDING, "d2", {"period": [0.2, 1], "bound": [5e-4, 2e-3], "masses.1": [1e4, 3e4]}),
+        slow(BUILDING, "d2", {"period": [0.2, 1], "bound": [5e-4, 2e-3], "masses.1": [1e4, 3e4]}),
         slow(YIELDING, "x", {"hardening": [0, 0.1, 0.3], "start": [(0, 0), (1e-3, 0.1)], "noise.dt": [0.04, 0.05]}),
         slow(replace(YIELDING, force="bound*x", envelope="1/(damping + t)"), "x", {"bound": [1, 9], "damping": [1, 3]}),
         slow(fk.BoucWen(0.003, 1, 150, SHAKE), "z", {"exponent": [1, 1.5, 2, 2.5], "beta": [0.5, 0.9]}),
@@ -101,6 +101,7 @@ def test_a_new_record_compiles_nothing(monkeypatch):
     assert fk.solve(replace(YIELDING, noise=other), PEAK).value > 0
 
 
+@pytest.mark.slow
 def test_numpy_gives_the_kernels_histories():
     on_numpy, compiled = (
         fk.sweep(BUILDING, fk.Peak("roof", 0.5), fk.MonteCarlo(backend=name), over={"noise.scale": [1, 3]})
