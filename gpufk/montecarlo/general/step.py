@@ -15,6 +15,7 @@ from gpufk.problem.motion import TIME
 
 from .events import Switch
 from .formulas import SETTING, greater, larger, less, sqrt, where
+from .history_length import HistoryChooser
 from .length import Choice, Chooser
 from .reflection import Kick, kick_at_walls
 from .routine import Routine
@@ -67,7 +68,8 @@ class _Mover:
         if self.variant.fixed:
             choice = Choice(SETTING["dt"], [], {})
         else:
-            choice = Chooser(self.variant, self.dynamics, self.switches, self.move, start).choose(self.surfaces)
+            kind = HistoryChooser if self.variant.is_precise else Chooser
+            choice = kind(self.variant, self.dynamics, self.switches, self.move, start).choose(self.surfaces)
         h = let(where(less(choice.length * SETTING["slack"], remaining), choice.length, remaining))
         times = start["t"], let(TIME + h * 0.5), let((TIME + h) - (TIME + h) * tick)
 
