@@ -15,7 +15,8 @@ import pytest
 import gpufk as fk
 from gpufk import backends
 from gpufk.analysis.structure import motion_of
-from gpufk.montecarlo import Job, bias, program
+from gpufk.montecarlo import bias, program
+from gpufk.montecarlo.job import Job
 from gpufk.montecarlo.kernel_paths import KernelPaths
 
 OBSTACLE, ENERGY, ENERGY_AT_4, ENERGY_SPREAD = fk.Obstacle(0.25, 0.5), fk.Mean("y**2", 4), 0.27530217, 0.385

@@ -69,3 +69,10 @@ def test_the_docker_images_install_step(programs, tmp_path):
         assert "no spills" in run(programs / "gpufk", "check", "--compile-only", cwd=tmp_path)
     finally:
         shutil.rmtree(programs.parent)  # gigabytes
+
+
+def test_the_benchmarks_can_be_collected():
+    """They import internals, and no suite runs them."""
+    assert "test_monte_carlo.py::" in run(
+        sys.executable, "-m", "pytest", "benchmarks", "--collect-only", "-q", cwd=ROOT
+    )
