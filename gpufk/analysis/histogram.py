@@ -99,12 +99,8 @@ def has_velocity(dynamics: Motion) -> bool:
     return not isinstance(dynamics, Dynamics) or (len(plane) == 2 and dynamics.velocities.get(plane[0]) == plane[1])
 
 
-def phase_plane_of(dynamics: Motion) -> tuple[str, ...]:
-    return dynamics.phase_plane if isinstance(dynamics, Dynamics) else ()
-
-
 def view_of(dynamics: Motion, quantity: Density) -> View:
-    own = phase_plane_of(dynamics) or tuple(map(dynamics.name_of, dynamics.plane))
+    own = dynamics.phase_plane or tuple(map(dynamics.name_of, dynamics.plane))
     names, meanings = tuple(quantity.states or own), dict(dynamics.names)
     states = [name for name, node in meanings.items() if terms_of(dynamics, node)]
     for name in (name for name in names if name not in states):
@@ -112,7 +108,7 @@ def view_of(dynamics: Motion, quantity: Density) -> View:
     if clashes := {"time", "side"}.intersection(names):
         raise ValueError(f"a Density has an axis of its own named {clashes.pop()!r}: rename that state")
     nodes = tuple(meanings[name] for name in names)
-    if names != own or not (phase_plane_of(dynamics) or has_velocity(dynamics)):
+    if names != own or not (dynamics.phase_plane or has_velocity(dynamics)):
         return View(names, nodes, False)
     held = dynamics.by_key[nodes[0].name].is_held if isinstance(dynamics, Dynamics) else PLASTIC
     return View(names, nodes, True, held if dynamics.yields else ZERO)

@@ -7,8 +7,6 @@ from gpufk.base.errors import Unsuited
 from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import Density, ExitProbability, ExitTime, Quantity
 
-from .histogram import phase_plane_of
-
 
 class Case(NamedTuple):
     dynamics: Motion
@@ -27,7 +25,7 @@ DENSITY_OF_MANY = Limit(
     "`Density` of more than two states at once",
     lambda case: (
         isinstance(case.quantity, Density)
-        and not (case.quantity.states or phase_plane_of(case.dynamics))
+        and not (case.quantity.states or case.dynamics.phase_plane)
         and len(case.dynamics.plane) > 2
         and len(case.dynamics.plane)
     ),

@@ -144,9 +144,9 @@ def memory_of(dynamics: Motion) -> float:
 
 def _least_memory(dynamics: Motion) -> float:
     """What a few hundred paths can overlook: a filter's memory, and a slow mode among many."""
-    if not isinstance(dynamics, Dynamics):
-        assert isinstance(dynamics, Oscillator)
+    if isinstance(dynamics, Oscillator):
         return dynamics.load.memory
+    assert isinstance(dynamics, Dynamics)
     return max([known_memory(dynamics), *(track.source.memory for track in dynamics.tracks_of("spectrum"))])
 
 

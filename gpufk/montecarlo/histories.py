@@ -130,12 +130,12 @@ class Histories:
 
     def _least_size(self, functional: PathFunctional) -> float:
         """What friction holds at 0 is rounding and nothing else, and no step could get its digits right."""
-        final, start = functional.final, self._dynamics.at_start | {"t": 0.0}
-        if not any(switch.role == "surface" for switch in self.variant.switches):
+        if switches(final := functional.final) or not any(own.role == "surface" for own in self.variant.switches):
             return 0.0
+        start = self._dynamics.at_start | {"t": 0.0}
         nudged = ({key: start[key] + nudge} for key, nudge in zip(self._dynamics.by_key, self._nudges, strict=True))
         change = np.nansum([abs(evaluate(final, start | own) - evaluate(final, start)) for own in nudged])
-        return 0.0 if switches(final) else float(change) / _OF_ROUNDING
+        return float(change) / _OF_ROUNDING
 
     def _run(self, lanes: np.ndarray, refinement: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
         """The numbers and their sizes, as [lane, number]; each lane's steps; and the backend."""

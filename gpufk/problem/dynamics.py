@@ -112,7 +112,6 @@ class Dynamics(Motion):
     filters: tuple[Filter, ...] = ()
     left_out: int = 0  # states that the quantity does not depend on
     tracks: tuple[Track, ...] = ()
-    phase_plane: tuple[str, ...] = ()  # the names of the position and velocity that a Density shows, among more states
 
     @cached_property
     def by_key(self) -> dict[str, State]:

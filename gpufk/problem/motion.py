@@ -46,6 +46,7 @@ class Motion(ABC):
     names: tuple[tuple[str, Node], ...]  # what an observable may use
     hint: str = ""  # for a user who wrote another name
     power: Node | None = None  # that yielding takes, per unit mass, if that is known
+    phase_plane: tuple[str, ...] = ()  # the names of the position and velocity that a Density shows, among more states
     poles: tuple[Pole, ...] = ()  # the nearest on each side of the start
     # These two come from the quantity that is asked for.
     signals: tuple[Node, ...] = ()  # observables that vary in time, which steps must follow

@@ -47,11 +47,25 @@ class _Climb(NamedTuple):
     bias: Any = math.nan  # of the steps, as a share of each value
 
     @property
+    def value(self) -> np.ndarray:
+        return self.tally.mean[:AT_LAST_RUNG]
+
+    @property
     def error(self) -> np.ndarray:
         """With the deviation of Student's t, since it is estimated from few. Replicas that came out low also scatter
         less, so it is scaled to a value that is one error higher."""
-        error = self.tally.standard_error * math.sqrt((self.tally.paths - 1) / (self.tally.paths - 3))
-        return error * (1 + error / np.maximum(self.tally.mean, 1e-300))
+        error = self.tally.standard_error[:AT_LAST_RUNG] * math.sqrt((self.tally.paths - 1) / (self.tally.paths - 3))
+        return error * (1 + error / np.maximum(self.value, 1e-300))
+
+    @property
+    def is_served(self) -> np.ndarray:
+        return np.resize(self.ladder.serves, len(self.value))
+
+    @property
+    def worst_error(self) -> float:
+        """As a share of its value, among those that the ladder serves and that are not 0."""
+        is_known = (self.value > 0) & self.is_served
+        return float((self.error[is_known] / self.value[is_known]).max(initial=0))
 
     @property
     def work(self) -> float:
@@ -133,7 +147,7 @@ class RareJob:
             return climb._replace(bias=math.inf)
         except deadline.TimeIsUp:
             return climb._replace(is_cut_short=True)
-        value, error, coarse = climb.tally.mean[:AT_LAST_RUNG], climb.error[:AT_LAST_RUNG], other.mean[:AT_LAST_RUNG]
+        value, error, coarse = climb.value, climb.error, other.mean[:AT_LAST_RUNG]
         with np.errstate(all="ignore"):
             noise = error / value * math.sqrt(1 + climb.tally.paths / other.paths)
             change = np.log(np.maximum(coarse, 1e-3 * value * (noise < 0.5) + value * (noise >= 0.5)) / value)
@@ -173,16 +187,8 @@ class RareJob:
         assert climb is not None
         return target, climb
 
-    def _relative_errors(self, climb: _Climb) -> np.ndarray:
-        """Of the numbers that the ladder serves and that are not 0."""
-        value, error = (
-            array[:AT_LAST_RUNG].reshape(-1, len(climb.ladder.serves)) for array in (climb.tally.mean, climb.error)
-        )
-        is_known = (value > 0) & climb.ladder.serves
-        return error[is_known] / value[is_known]
-
     def _replicas_needed(self, target: Target, climb: _Climb) -> int:
-        rtol, worst = self._method.rtol, self._relative_errors(climb).max(initial=0)
+        rtol, worst = self._method.rtol, climb.worst_error
         if rtol is None or worst <= rtol or climb.is_cut_short:
             return 0
         growth, budget = 1.15 * (worst / rtol) ** 2, _BUDGETS_FOR_A_GOAL * STEP_BUDGET[climb.backend]
@@ -191,19 +197,14 @@ class RareJob:
 
     def _read(self, target: Target, climb: _Climb) -> Estimate:
         tally, method, cautions = climb.tally, self._method, []
-        value, error, worst = (
-            tally.mean[:AT_LAST_RUNG],
-            climb.error[:AT_LAST_RUNG],
-            self._relative_errors(climb).max(initial=0),
-        )
+        value, error, worst = climb.value, climb.error, climb.worst_error
         info = {"replicas": tally.paths, "levels": len(climb.ladder.rungs) + 1, "serves": climb.ladder.serves}
         info |= {"paths": round(tally.paths * tally.mean[RUNS]), "steps": float(tally.mean[STEPS])}
-        is_served = np.resize(climb.ladder.serves, len(value))
         is_sure = np.resize(target.times <= onset_of_chance(self._dynamics, float(target.times[-1])), len(value))
         if (is_unseen := (value == 0) & (~is_sure | self._dynamics.has_random_start)).any():
             bound = _upper_bound(climb, target)
             error = np.where(is_unseen, bound, error)
-            if (is_unseen & is_served).any():
+            if (is_unseen & climb.is_served).any():
                 info["upper_bound"] = bound
                 cautions.append(
                     f"no path reached a level, so its error is a rough upper bound of {bound:.2g}. It may be out of "
@@ -237,5 +238,5 @@ def _upper_bound(climb: _Climb, target: Target) -> float:
 
 def _is_biased(climb: _Climb) -> bool:
     """By more than a third of the standard error."""
-    value, error = climb.tally.mean[:AT_LAST_RUNG], climb.error[:AT_LAST_RUNG]
+    value, error = climb.value, climb.error
     return bool(((3 * np.abs(climb.bias) > error / np.where(value > 0, value, 1)) & (error > 0)).any())
