@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from .base.errors import AccuracyWarning, BackendError, SolverError, TooLargeError
 from .problem.constraints import Angle, Clamp, Impact
 from .problem.loads import CloughPenzien, KanaiTajimi, OrnsteinUhlenbeck, PSDTable, Record, WhiteNoise
-from .problem.methods import PDE, MonteCarlo
+from .problem.methods import PDE, MonteCarlo, PathIntegration, StatisticalLinearization, StochasticAveraging
 from .problem.models import BoucWen, ElastoPlastic, Obstacle, ShearBuilding, Smooth, System
 from .problem.quantities import (
     Correlation,
@@ -24,7 +24,10 @@ from .problem.quantities import (
     GrowthRate,
     ImpactRate,
     Mean,
+    OptimalControl,
+    OptimalStopping,
     Peak,
+    Sensitivity,
     Spectrum,
     Variance,
 )
@@ -33,6 +36,7 @@ from .version import __version__
 
 if TYPE_CHECKING:
     from .results import Failure, Result, Results, load
+    from .running.comparing import compare
     from .running.inspection import Generator, SamplePaths, generator, sample_paths, solution
     from .running.solving import solve
     from .running.sweeping import sweep
@@ -41,6 +45,7 @@ if TYPE_CHECKING:
 _LAZY = {
     "running.solving": ("solve",),
     "running.sweeping": ("sweep",),
+    "running.comparing": ("compare",),
     "results": ("Failure", "Result", "Results", "load"),
     "running.inspection": ("Generator", "SamplePaths", "generator", "sample_paths", "solution"),
 }
@@ -73,23 +78,30 @@ __all__ = [
     "MonteCarlo",
     "Normal",
     "Obstacle",
+    "OptimalControl",
+    "OptimalStopping",
     "OrnsteinUhlenbeck",
     "PSDTable",
+    "PathIntegration",
     "Peak",
     "Record",
     "Result",
     "Results",
     "SamplePaths",
+    "Sensitivity",
     "ShearBuilding",
     "Smooth",
     "SolverError",
     "Spectrum",
+    "StatisticalLinearization",
+    "StochasticAveraging",
     "System",
     "TooLargeError",
     "Uniform",
     "Variance",
     "WhiteNoise",
     "__version__",
+    "compare",
     "generator",
     "load",
     "sample_paths",

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+
+from gpufk.services.context import Context
 
 
 class Part(NamedTuple):
@@ -29,6 +31,17 @@ class Estimate:
     is_cut_short: bool = False  # by a time limit
     is_unsure: bool = False  # whether the method cannot stand behind its own error
     parts: dict[str, Part] = field(default_factory=dict)
+
+
+class AnyJob(Protocol):
+    """Building one checks its quantities, and running it gives an estimate of each."""
+
+    def run(self, context: Context) -> list[Estimate]: ...
+
+
+def approximate(values: np.ndarray, cautions: Sequence[str] = (), **info: Any) -> Estimate:
+    """With no bound claimed."""
+    return Estimate(values.ravel(), np.full(values.size, np.nan), "numpy", {"approximate": True} | info, list(cautions))
 
 
 def end_to_end(estimates: Sequence[Estimate]) -> Estimate:

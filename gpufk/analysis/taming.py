@@ -38,9 +38,9 @@ def dynamics_for(dynamics: Motion, quantity: Quantity) -> Motion:
         dynamics = _with_position_held(dynamics, read, bool(is_long))
     if isinstance(dynamics, Dynamics) and is_long and not isinstance(quantity, Density):
         walled = [state.node for state in dynamics.states if state.has("impact") or state.has("clamp")]
-        dynamics = _without_unread_states(_with_periods(dynamics, read), read or walled)
+        dynamics = without_unread_states(with_periods(dynamics, read), read or walled)
     elif isinstance(dynamics, Dynamics) and is_long and dynamics.phase_plane and isinstance(quantity, Density):
-        dynamics = _without_unread_states(dynamics, list(view_of(dynamics, quantity).nodes))
+        dynamics = without_unread_states(dynamics, list(view_of(dynamics, quantity).nodes))
     if is_long and not isinstance(quantity, PassageQuantity):  # a limit that does not exist is no method's fault
         for functional in functionals_of(dynamics, quantity):
             require_limit(dynamics, functional)
@@ -58,7 +58,7 @@ def _with_position_held(dynamics: Oscillator, read: list[Node], is_long: bool) -
     return replace(dynamics, period=common_period([dynamics.velocity, *read], "q"))
 
 
-def _with_periods(dynamics: Dynamics, read: list[Node]) -> Dynamics:
+def with_periods(dynamics: Dynamics, read: list[Node]) -> Dynamics:
     """A state that is read only through sines and cosines is an angle, and so can settle."""
     nodes = [node for node in (*dynamics.coefficients, *read) if node.variables]
     for state in dynamics.states:
@@ -68,7 +68,7 @@ def _with_periods(dynamics: Dynamics, read: list[Node]) -> Dynamics:
     return dynamics
 
 
-def _without_unread_states(dynamics: Dynamics, read: list[Node]) -> Dynamics:
+def without_unread_states(dynamics: Dynamics, read: list[Node]) -> Dynamics:
     """They need not settle, and may even blow up."""
     needed = dynamics.ancestors(key for node in read for key in node.variables)
     kept = [key for key in dynamics.by_key if key in needed]

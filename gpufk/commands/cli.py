@@ -59,6 +59,7 @@ def _say(kind: str, message: object) -> None:
 
 def _run(options: argparse.Namespace) -> int:
     from gpufk.results import formats, plots, records
+    from gpufk.running.choice import on_backend
     from gpufk.running.solving import warn_about
     from gpufk.running.sweeping import run_study
     from gpufk.services.checkpoint import Checkpoint
@@ -70,7 +71,7 @@ def _run(options: argparse.Namespace) -> int:
 
     study = read_study(options.study)
     if options.backend:
-        study = replace(study, methods={name: replace(m, backend=options.backend) for name, m in study.methods.items()})
+        study = replace(study, methods=on_backend(study.methods, options.backend))
     if options.output is not None:
         formats.writer_for(options.output)
     if options.plot is not None:

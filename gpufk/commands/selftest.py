@@ -15,7 +15,7 @@ from gpufk.backends import machine, nvrtc
 from gpufk.backends.sources import source_of
 from gpufk.base.errors import BackendError
 from gpufk.montecarlo.variants import covering_variants, given_variants, source_of_variant
-from gpufk.problem.methods import PDE, Method, MonteCarlo
+from gpufk.problem.methods import PDE, MonteCarlo
 from gpufk.problem.models import ElastoPlastic, Model, Obstacle, Smooth, System
 from gpufk.problem.quantities import Mean, Quantity
 from gpufk.running.solving import solve
@@ -28,7 +28,7 @@ _NOISY_SPRING = System({"x": "y", "y": "-y - x*(1 + p) + w"}, loads={"w": 1, "p"
 _PATHS = MonteCarlo(paths=20_000, seed=1)
 
 # Each has a closed form: the Gibbs density, the balance of power, and the equations of the second moments.
-KNOWN_VALUES: list[tuple[str, Model, Quantity, Method, float]] = [
+KNOWN_VALUES: list[tuple[str, Model, Quantity, PDE | MonteCarlo, float]] = [
     ("elastic walls, E y²", Obstacle(0.25, 1), Mean("y**2", math.inf), PDE(), 0.5),
     ("energy balance, multigrid", ElastoPlastic(0.25), _ENERGY_BALANCE, PDE(1e-3, solver="multigrid"), 0.5),
     ("energy balance, ILU", ElastoPlastic(0.25), _ENERGY_BALANCE, PDE(1e-3, solver="ilu"), 0.5),

@@ -7,7 +7,7 @@ rare/, for small probabilities
 The step itself comes from oscillator/ or general/.
 """
 
-from .choice import AnyJob, job_for
+from .choice import job_for
 from .seeds import seeded
 
-__all__ = ["AnyJob", "job_for", "seeded"]
+__all__ = ["job_for", "seeded"]

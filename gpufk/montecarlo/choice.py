@@ -1,11 +1,11 @@
 """Which kind of run serves some quantities."""
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
-from gpufk.analysis.estimate import Estimate
+from gpufk.analysis.estimate import AnyJob, Estimate
 from gpufk.analysis.support import Case, require_support
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import MonteCarlo
@@ -17,10 +17,6 @@ from .histories import Histories, is_history
 from .job import Job
 from .rare.job import RareJob
 from .support import LIMITS, OPTIONS
-
-
-class AnyJob(Protocol):
-    def run(self, context: Context) -> list[Estimate]: ...
 
 
 def job_for(dynamics: Motion, quantities: Sequence[Any], method: MonteCarlo) -> AnyJob:

@@ -96,6 +96,12 @@ class State:
         on, outward = ("greater_equal", "greater") if side else ("less_equal", "less")
         return call("logical_and", call(on, self.node, self.place(side)), call(outward, self.drift, ZERO))
 
+    @property
+    def wrapped(self) -> Node:
+        """An angle, from its value after any number of turns."""
+        low, high = (wall.place for wall in self.walls)
+        return self.node - call("rint", (self.node - (low + high) / 2) * (1 / (high - low))) * (high - low)
+
     @cached_property
     def is_held(self) -> Node:
         """1 while it yields."""

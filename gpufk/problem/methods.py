@@ -1,4 +1,4 @@
-"""The two ways to compute a quantity, and their options."""
+"""The ways to compute a quantity, and their options."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -121,4 +121,48 @@ class MonteCarlo(checks.Description):
                 raise ValueError('the adaptive scheme chooses its own steps: drop dt, or add scheme="fixed"')
 
 
-Method = PDE | MonteCarlo
+class Approximation(checks.Description):
+    """Base of the methods that claim no bound. They are small, and run on NumPy."""
+
+    backend = "numpy"
+    time_limit = None
+
+
+@dataclass(frozen=True)
+class StatisticalLinearization(Approximation):
+    """Take the states as Gaussian, and the equations as the linear ones that are nearest in the mean square.
+
+    It is exact for a linear system. Elsewhere it claims no bound: `Result.error` is NaN.
+    """
+
+
+@dataclass(frozen=True)
+class StochasticAveraging(Approximation):
+    """Average an oscillator over its free orbits, which leaves a diffusion of its energy.
+
+    It becomes exact as the damping and the noise vanish together. It claims no bound: `Result.error` is NaN.
+    """
+
+
+@dataclass(frozen=True)
+class PathIntegration(checks.Description):
+    """Step the density of two states by the Chapman-Kolmogorov equation. `Result.error` estimates a bound.
+
+    resolution: n fixes 2n + 1 nodes an axis.
+    dt: fixes the longest step. Whichever of the two is not given is refined, for an error under 1%.
+    time_limit: seconds, after which the best answer so far comes back with an AccuracyWarning.
+    """
+
+    resolution: int | None = None
+    dt: float | None = None
+    backend: str = "auto"
+    time_limit: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.resolution is not None:
+            self._check(partial(checks.whole, least=8, most=1000), "resolution")
+        self._check(checks.positive, *(name for name in ("dt", "time_limit") if getattr(self, name) is not None))
+        checks.choice("backend", self.backend, BACKENDS)
+
+
+Method = PDE | MonteCarlo | StatisticalLinearization | StochasticAveraging | PathIntegration

@@ -269,3 +269,80 @@ class DissipatedEnergy(Quantity):
 
     def __post_init__(self) -> None:
         self._check(_times, "times")
+
+
+@dataclass(frozen=True)
+class OptimalStopping(Quantity):
+    """The most, over stopping times τ ≤ T, of E[e^(−λτ) reward(τ) + ∫ e^(−λt) integral dt up to τ].
+
+    λ is `discount`. `Result.parts["stop"]` is 1 at the states where it is best to stop at once, and 0 elsewhere.
+    """
+
+    reward: str
+    discount: float
+    times: Numbers = math.inf
+    integral: str | None = None
+
+    def __post_init__(self) -> None:
+        self._check(_expression, "reward", *["integral"] * (self.integral is not None))
+        self._check(checks.non_negative, "discount")
+        self._check(_times, "times")
+        if not self.discount and np.isinf(self.times).any():
+            raise ValueError("with no discount and no horizon it may pay to wait for ever: give either")
+
+
+@dataclass(frozen=True)
+class OptimalControl(Quantity):
+    """The least E ∫ e^(−λt) (cost + effort u²) dt, for a force |u| ≤ `limit` that joins the acceleration.
+
+    λ is `discount`. With none it is the least long-run average. `Result.parts["control"]` is u over the states.
+    on: the state whose rate u joins. By default it is the one velocity, or else the one state that a load drives.
+    """
+
+    cost: str
+    limit: float = math.inf
+    effort: float = 0.0
+    discount: float = 0.0
+    on: str | None = None
+
+    def __post_init__(self) -> None:
+        self._check(_expression, "cost")
+        self._check(partial(checks.positive, infinite=True), "limit")
+        self._check(checks.non_negative, "effort", "discount")
+        if self.on is not None:
+            self._check(partial(_name, 'a state, such as "y"'), "on")
+        if math.isinf(self.limit) and not self.effort:
+            raise ValueError(
+                "with neither effort nor limit the best force is infinite: give an effort, a limit or both"
+            )
+
+
+def _name(of: str, name: str, value: Any) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise TypeError(f"{name} must name {of}, got {checks.brief(value)}")
+    return value.strip()
+
+
+@dataclass(frozen=True)
+class Sensitivity(Quantity):
+    """The derivative of `quantity` by a number of the model, which `wrt` names as a sweep would."""
+
+    quantity: Quantity
+    wrt: str
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.quantity, Quantity):
+            raise TypeError(f'quantity must be such as Mean("y**2", times=4), got {checks.brief(self.quantity)}')
+        if isinstance(self.quantity, Sensitivity):
+            raise ValueError("a Sensitivity has no Sensitivity of its own: sweep it over that argument")
+        self._check(partial(_name, 'a number of the model, such as "bound" or "parameters.c"'), "wrt")
+
+    def _axes(self) -> dict[str, Numbers]:
+        return self.quantity._axes()
+
+
+Decision = OptimalStopping | OptimalControl
+
+
+def undifferentiated(quantity: Quantity) -> Quantity:
+    return quantity.quantity if isinstance(quantity, Sensitivity) else quantity

@@ -6,7 +6,7 @@ import inspect
 import re
 from collections.abc import Callable, Iterable, Mapping
 from functools import cache
-from typing import Any
+from typing import Any, get_args
 
 from gpufk.base import checks
 
@@ -33,20 +33,21 @@ NOISES: Kinds = _by_name(*_subclasses(loads.Noise)) | {
     "Record.read": loads.Record.read,
     "PSDTable.read": loads.PSDTable.read,
 }
-METHODS = _by_name(methods.PDE, methods.MonteCarlo)
+METHODS = _by_name(*get_args(methods.Method))
 QUANTITIES = _by_name(*(cls for cls in _subclasses(quantities.Quantity) if not cls.__name__.startswith("_")))
 _STARTS = _by_name(starts.Normal, starts.Uniform)
 _CONSTRAINTS = _by_name(constraints.Clamp, constraints.Impact, constraints.Angle)
 NAMED_BY_USERS = ("equations", "parameters", "loads", "start")  # tables whose keys keep their letter case
 _FUNCTIONALS = _by_name(quantities.Functional)
-_EXPRESSIONS = {"of", "other", "final", "integral", "force", "envelope", "dx", "dy", "equations"}
+_EXPRESSIONS = {"of", "other", "final", "integral", "force", "envelope", "dx", "dy", "equations", "reward", "cost"}
 _WORDS = {"scheme", "solver", "backend", "precision", "side", "calculus", "unit"}
-_NAMES = {"state", "position", "velocity"}
+_NAMES = {"state", "position", "velocity", "on", "wrt"}
 _DESCRIBED: dict[str, Kinds] = {
     "noise": NOISES,
     "loads": NOISES,
     "of": _FUNCTIONALS,
     "other": _FUNCTIONALS,
+    "quantity": QUANTITIES,
     "start": _STARTS,
     "constraints": _CONSTRAINTS,
 }
@@ -147,6 +148,8 @@ def read_entry(key: str, value: Any, label: str) -> Any:
     """One value of the argument `key`, which messages call `label`."""
     if isinstance(value, Mapping) and key in _DESCRIBED:
         return build(value, _DESCRIBED[key])
+    if key == "quantity":
+        raise TypeError(f'{label} must be a table, such as {{kind = "Mean", of = "y**2", times = 4}}')
     if isinstance(value, list) and key in ("noise", "loads"):
         return [read_entry(key, term, label) for term in value]
     if key == "path":

@@ -50,7 +50,8 @@ def _write_csv(results: ResultList, path: Path) -> None:
             after = [result.backend, result.info.get("seed", ""), *described, __version__, FORMAT, ""]
             for index in np.ndindex(np.shape(part.value)):
                 place = {axis: values[n] for (axis, values), n in zip(part.axes.items(), index, strict=True)}
-                numbers = (float(np.asarray(array)[index]) for array in (part.value, part.error))
+                value, error = (float(np.asarray(array)[index]) for array in (part.value, part.error))
+                numbers = value, "" if np.isnan(error) else error
                 table.writerow([*before, *(place.get(axis, "") for axis in axes), *numbers, *after])
         for failure in results.failures:
             before = [_as_text(cell) for cell in ("", "", failure.method_name, *failure.point.values())]

@@ -54,7 +54,10 @@ def abridged(value: Any) -> Any:
 
 
 def _numbers(result: ResultData) -> dict[str, Any]:
-    return {"value": result.value, "error": result.error, "axes": result.axes}
+    """An error that is not claimed is null."""
+    is_unclaimed = np.isnan(result.error)
+    error = np.where(is_unclaimed, np.array(None), result.error) if is_unclaimed.any() else result.error
+    return {"value": result.value, "error": error, "axes": result.axes}
 
 
 def _record(result: ResultData, once: Callable[[Any], Any]) -> dict[str, Any]:

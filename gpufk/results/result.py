@@ -14,6 +14,7 @@ class Result(ResultData):
     """`value` and `error` are floats, or arrays with one dimension for each of `axes`.
 
     For the PDE, `error` estimates a bound on the absolute error. For Monte Carlo it is one standard error.
+    Linearisation and averaging claim none: it is NaN, and `info["approximate"]` is true.
     `info` holds the grid, iterations, seed, steps and seconds. A density has its marginals in `parts`.
     """
 

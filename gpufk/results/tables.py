@@ -16,7 +16,9 @@ _MOST_ROWS = 24  # of one result; a longer curve is thinned
 
 def with_error(value: float, error: float) -> str:
     """Down to the second digit of the error."""
-    if error <= 0 or not math.isfinite(error):
+    if math.isnan(error):
+        return f"{value:.5g}"
+    if error <= 0 or math.isinf(error):
         return f"{value:.8g}"
     if value == 0:
         return f"0 ± {error:.2g}"
@@ -30,12 +32,23 @@ def label(values: dict[str, Any]) -> str:
     )
 
 
-def _cells(result: ResultData) -> dict[str, str]:
+def _miss(result: ResultData, best: ResultData | None, index: Any) -> str:
+    """Of an approximation, where another method knows the value."""
+    if not result.info.get("approximate"):
+        return ""
+    truth, error = (np.asarray(array)[index] for array in (best.value, best.error)) if best else (0, 0)
+    if not abs(truth) > 4 * error:
+        return " (approximate)"
+    return f" (approximate, {np.asarray(result.value)[index] / truth - 1:+.1%})"
+
+
+def _cells(result: ResultData, best: ResultData | None = None) -> dict[str, str]:
     """From where a number stands to its text."""
     axes, value, error = dict(result.axes), np.asarray(result.value), np.asarray(result.error)
     if result._state_axes:  # a field over the plane does not fit in a table
         size = " × ".join(map(str, value.shape))
-        return {"": f"{size} values, at most {with_error(float(value.max()), float(error.flat[value.argmax()]))}"}
+        highest = with_error(float(value.max()), float(error.flat[value.argmax()]))
+        return {"": f"{size} values, at most {highest}{_miss(result, None, ())}"}
     cells = {}
     for flat in np.unique(np.linspace(0, value.size - 1, min(value.size, _MOST_ROWS)).round().astype(int)):
         index = np.unravel_index(flat, value.shape)
@@ -43,7 +56,9 @@ def _cells(result: ResultData) -> dict[str, str]:
         scalars = {axis: given for axis, given in result.quantity._axes().items() if axis not in axes}
         is_bound = value[index] == 0 and error[index] == result.info.get("upper_bound")
         text = f"< {error[index]:.2g}" if is_bound else with_error(float(value[index]), float(error[index]))
-        cells[label(scalars | place)] = text + " (asymptotic)" * bool(result.info.get("asymptotic"))
+        cells[label(scalars | place)] = (
+            text + " (asymptotic)" * bool(result.info.get("asymptotic")) + _miss(result, best, index)
+        )
     if value.size > _MOST_ROWS:
         cells[f"({_MOST_ROWS} of {value.size})"] = ""
     if "std" in result.parts and value.size == 1 and result.parts["std"].value:  # of a peak that is random
@@ -56,8 +71,10 @@ def _rows(results: ResultList) -> list[list[str]]:
     headings = {result.method_name: f"{result.method_name} ({result.backend})" for result in results}
     rows: dict[tuple[int, str, str, str], dict[str, str]] = {}
     for number, group in enumerate(results._by_quantity()):
+        bounded = sorted((r for r in group if not r.info.get("approximate")), key=lambda r: -np.max(r.error))
+        best = {repr(result.point): result for result in bounded}
         for result in group:
-            for place, text in _cells(result).items():
+            for place, text in _cells(result, best.get(repr(result.point))).items():
                 rows.setdefault((number, result.name, label(result.point), place), {})[result.method_name] = text
     table = [["quantity", "sweep", "at", *headings.values()]]
     table += [[*key[1:], *(cells.get(method, "") for method in headings)] for key, cells in rows.items()]
@@ -67,9 +84,14 @@ def _rows(results: ResultList) -> list[list[str]]:
 
 def _notes(results: ResultList) -> list[str]:
     advice = (f"{result.name}: {result.info['advice']}" for result in results if "advice" in result.info)
+    is_any_approximate = any(result.info.get("approximate") for result in results)
+    unbounded = ["approximate: the method claims no bound on its error"] * is_any_approximate
     model, *others = {result.model for result in results} or [None]
     modes = model._modes().lines() if isinstance(model, Modal) and not others else []
-    return [printable(note) for note in (*modes, *dict.fromkeys(advice), *(f"failed: {f}" for f in results.failures))]
+    return [
+        printable(note)
+        for note in (*modes, *unbounded, *dict.fromkeys(advice), *(f"failed: {f}" for f in results.failures))
+    ]
 
 
 def as_text(results: ResultList) -> str:

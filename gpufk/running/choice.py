@@ -1,10 +1,11 @@
 """What stands in for a method where the user names none."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from gpufk.montecarlo import seeded
-from gpufk.problem.methods import PDE, Method, MonteCarlo
+from gpufk.problem.methods import PDE, Approximation, Method, MonteCarlo
 from gpufk.problem.vocabulary import describe
 from gpufk.services.checkpoint import Checkpoint
 
@@ -34,5 +35,14 @@ def with_seed(method: Choice, name: str, checkpoint: Checkpoint) -> Choice:
 def identity_of(method: Choice) -> Any:
     """What a checkpoint knows a method by. A run that ran out of time may go on under another limit, and no method
     is known as the graded PDE, which is what checkpoints of format 1 hold for it and for the default scheme."""
+    if isinstance(method, Approximation):
+        return describe(method)
     method = method.methods[0] if isinstance(method, Automatic) else replace(method, time_limit=None)
-    return describe(replace(method, scheme="graded") if method.scheme == "auto" else method)
+    return describe(replace(method, scheme="graded") if isinstance(method, PDE) and method.scheme == "auto" else method)
+
+
+def on_backend(methods: Mapping[str, Choice], backend: str) -> dict[str, Choice]:
+    """The approximations have only NumPy, as their results say."""
+    if backend not in ("auto", "numpy") and all(isinstance(method, Approximation) for method in methods.values()):
+        raise ValueError(f"linearisation and averaging run on NumPy alone: drop the backend {backend}")
+    return {name: m if isinstance(m, Approximation) else replace(m, backend=backend) for name, m in methods.items()}

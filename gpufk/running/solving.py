@@ -7,9 +7,9 @@ from typing import Any, overload
 
 from gpufk.base import checks
 from gpufk.base.errors import AccuracyWarning
-from gpufk.problem.methods import PDE, Method
+from gpufk.problem.methods import PDE, Method, MonteCarlo
 from gpufk.problem.models import Model
-from gpufk.problem.quantities import Functional, Quantity
+from gpufk.problem.quantities import Functional, Quantity, Sensitivity
 from gpufk.problem.vocabulary import describe
 from gpufk.results import Result, Results
 from gpufk.results.records import plain
@@ -53,7 +53,7 @@ def solve(  # type: ignore[misc]
         require_method(method)
     choice, name = method or Automatic(), type(method or PDE()).__name__
     wants_workers = client is not None or workers is not None
-    if wants_workers and isinstance(method, PDE):
+    if wants_workers and not isinstance(method, MonteCarlo | None):
         raise _needs_no_workers()
     study = plain([describe(model), [describe(q) for q in quantities.values()], identity_of(choice)])
     saved = Checkpoint(checkpoint, study)
@@ -69,7 +69,7 @@ def solve(  # type: ignore[misc]
 
 
 def _needs_no_workers() -> ValueError:
-    return ValueError("one PDE runs in one process: workers serve MonteCarlo(), and the points of a sweep")
+    return ValueError("this method runs in one process: workers serve MonteCarlo(), and the points of a sweep")
 
 
 def require_model(model: Any) -> None:
@@ -79,7 +79,7 @@ def require_model(model: Any) -> None:
 
 def require_method(method: Any) -> None:
     if not isinstance(method, Method):
-        raise TypeError(f"method must be PDE(...) or MonteCarlo(...), got {checks.brief(method)}")
+        raise TypeError(f"method must be such as PDE(...) or MonteCarlo(...), got {checks.brief(method)}")
 
 
 def _title(quantity: Quantity) -> str:
@@ -88,7 +88,9 @@ def _title(quantity: Quantity) -> str:
             of if isinstance(of, str) else " + ".join(filter(None, (of.final, of.integral and f"∫ {of.integral} dt")))
         )
 
-    observables = [text(of) for name in ("of", "other") if (of := getattr(quantity, name, None))]
+    if isinstance(quantity, Sensitivity):
+        return f"d {_title(quantity.quantity)} / d {quantity.wrt}"
+    observables = [text(of) for name in ("of", "other", "reward", "cost") if (of := getattr(quantity, name, None))]
     return type(quantity).__name__ + (f"({', '.join(observables)})" if observables else "")
 
 

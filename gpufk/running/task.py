@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpufk import backends, montecarlo, pde
-from gpufk.analysis.estimate import Estimate, Part
+from gpufk import backends, classical, montecarlo, pde
+from gpufk.analysis.estimate import AnyJob, Estimate, Part
 from gpufk.analysis.structure import motion_of
 from gpufk.analysis.taming import dynamics_for
 from gpufk.base import deadline
 from gpufk.base.errors import NeverSettles, NotFinite, SolverError, TooLargeError, Unsuited
-from gpufk.problem.methods import PDE, Method, MonteCarlo
+from gpufk.problem.methods import PDE, Method, MonteCarlo, PathIntegration
 from gpufk.problem.models import Model
 from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import Density, Quantity
@@ -35,13 +35,14 @@ class _Part(NamedTuple):
     names: list[str]
     dynamics: Motion
     method: Method
-    job: pde.Job | montecarlo.AnyJob
+    job: AnyJob
 
 
 @contextmanager
 def as_users_see_it(method: Choice) -> Iterator[None]:
     """Under the method's time limit, and with no error of a private class."""
-    advice = ", or ask for fewer paths" if isinstance(method, MonteCarlo) else ", loosen rtol, or use MonteCarlo"
+    advices = {MonteCarlo: ", or ask for fewer paths", PathIntegration: ", or use the PDE"}
+    advice = advices.get(type(method), ", loosen rtol, or use MonteCarlo")
     try:
         with deadline.limit(getattr(method, "time_limit", None), advice):
             yield
@@ -68,6 +69,8 @@ class Task:
 
     def _part(self, dynamics: Motion, names: list[str], method: Method) -> _Part:
         quantities = [self.quantities[name] for name in names]
+        if not isinstance(method, PDE | MonteCarlo):
+            return _Part(names, dynamics, method, classical.Job(self.model._dynamics(), dynamics, quantities, method))
         if isinstance(method, MonteCarlo):
             return _Part(names, dynamics, method, montecarlo.job_for(dynamics, quantities, method))
         return _Part(

@@ -6,7 +6,7 @@ with smooth weights then converges as fast as the weights do.
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from numpy.polynomial.legendre import legvander
 
 from gpufk.base import deadline
 from gpufk.pde.grids.sampling import require_finite
-from gpufk.problem.expressions import Node, at_time, derivative, evaluate, number, substituted, switches
+from gpufk.problem.expressions import Node, at_time, derivative, evaluate, number, substituted, switches, zeros_in_rows
 
 from .line import Line, gauss
 from .mesh import Mesh
@@ -22,7 +22,6 @@ from .mesh import Mesh
 Held = dict[tuple[int, int], np.ndarray]  # by axis and side, the nodes of a wall on which the state stays
 
 _PROBES = np.linspace(1e-9, 1 - 1e-9, 17)  # across an element
-_BISECTIONS = 42
 _MOST_HALVINGS = 24
 _PANELS_AT_ONCE = 256
 
@@ -118,21 +117,6 @@ def _cut_elements(breaks: list[Node], mesh: Mesh) -> tuple[np.ndarray, ...]:
     return np.nonzero(is_cut)
 
 
-def _zeros(function: Callable[[np.ndarray, np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
-    """For each row of sorted points, where the function of (rows, points) changes sign. Rows are filled up with 1."""
-    signs = function(np.arange(len(points)), points) > 0
-    rows, columns = np.nonzero(signs[:, 1:] != signs[:, :-1])
-    before, after = points[rows, columns, None], points[rows, columns + 1, None]
-    for _ in range(_BISECTIONS if len(rows) else 0):
-        middle = (before + after) / 2
-        same = (function(rows, middle) > 0) == signs[rows, columns, None]
-        before, after = np.where(same, middle, before), np.where(same, after, middle)
-    ranks = np.arange(len(rows)) - np.searchsorted(rows, rows)
-    found = np.ones((len(points), ranks.max(initial=-1) + 1))
-    found[rows, ranks] = after[:, 0]
-    return found
-
-
 def _along(
     node: Node, breaks: list[Node], line: Line, key: str, others: dict[str, np.ndarray], elements: np.ndarray
 ) -> np.ndarray:
@@ -148,7 +132,7 @@ def _along(
     for switch in reversed([switch for switch in breaks if key in switch.variables]):
         slope = derivative(switch, key)
         for part in [slope] * (key in slope.variables) + [switch]:
-            found = _zeros(lambda rows, fractions, part=part: values(part, rows, fractions), points)  # type: ignore[misc]
+            found = zeros_in_rows(lambda rows, fractions, part=part: values(part, rows, fractions), points)  # type: ignore[misc]
             points = np.sort(np.hstack([points, found]))
         jumps.append(found)
     fractions, weights = (part.reshape(count, -1) for part in gauss(np.sort(np.hstack(jumps)), degree // 2 + 4))

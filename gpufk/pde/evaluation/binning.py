@@ -5,44 +5,46 @@ from functools import partial
 
 import numpy as np
 
-from gpufk.analysis.histogram import terms_of
+from gpufk.backends import Backend
 from gpufk.backends.base import Array
 from gpufk.pde.elements.line import shares_of_a_sum
-from gpufk.problem.expressions import ZERO, Node
+from gpufk.pde.grids.grid import Grid, Nodes
+from gpufk.pde.grids.stencils import cell_shares
+from gpufk.problem.expressions import ZERO, Node, linear_terms
 
 from .requests import Histogram, Values
-from .space import Space
 
 _Shares = tuple[str, np.ndarray]  # the letters of the axes that make up a coordinate, and [cell, node on each of them]
 
 
-def _shares(space: Space, node: Node, edges: np.ndarray) -> _Shares:
-    keys, offset = terms_of(space.operator.dynamics, node) or ([], 0.0)
-    axes = sorted(map(space.grid.domain.keys.index, keys))
-    if len(axes) == 2:
-        first, second = (space.grid.axes[axis] for axis in axes)
-        return "".join("ijk"[axis] for axis in axes), shares_of_a_sum(first, second, edges - offset)
-    return ("ijk"[axes[0]], space.shares(axes[0], edges - offset)) if axes else ("", np.ones(1))
+def _shares(grid: Nodes, node: Node, edges: np.ndarray) -> _Shares:
+    terms, rest = linear_terms(node, grid.domain.keys)
+    axes, edges = sorted(map(grid.domain.keys.index, terms)), edges - rest.value
+    letters, lines = "".join("ijk"[axis] for axis in axes), [grid.axes[axis] for axis in axes]
+    if len(axes) != 1:
+        return letters, shares_of_a_sum(lines[0], lines[1], edges) if axes else np.ones(1)
+    return letters, cell_shares(grid, axes[0], edges) if isinstance(grid, Grid) else lines[0].shares(edges)
 
 
 class Binning:
-    def __init__(self, space: Space, request: Histogram) -> None:
-        grid, cells, self._backend = space.grid, request.cells, space.backend
-        parts = map(partial(_shares, space), request.view.coordinates, (cells.q_edges, cells.y_edges))
-        self._first, self._second = ((letters, space.backend.to_device(shares)) for letters, shares in parts)
+    def __init__(self, grid: Nodes, backend: Backend, request: Histogram, live: Array = 1.0) -> None:
+        """`live` is 1 on the nodes whose weights are probabilities."""
+        cells, self._backend, self._shape, self._live = request.cells, backend, grid.shape, live
+        parts = map(partial(_shares, grid), request.view.coordinates, (cells.q_edges, cells.y_edges))
+        self._first, self._second = ((letters, backend.to_device(shares)) for letters, shares in parts)
         plastic = [
             (grid.outward(side) + 0.5 * (grid.y.nodes == 0)) * (grid.domain.sides[side] == "yield") for side in (0, 1)
         ]
-        self._plastic = None if request.view.held == ZERO else space.backend.to_device(np.array(plastic))
-        self._space, self._cells, self.size = space, cells, sum(map(math.prod, cells.shapes.values()))
+        self._plastic = None if request.view.held == ZERO else backend.to_device(np.array(plastic))
+        self._cells, self.size = cells, sum(map(math.prod, cells.shapes.values()))
 
     def __call__(self, weights: Array) -> np.ndarray:
         xp, shape, ((one, first), (other, second)) = (
             self._backend.xp,
-            self._space.grid.shape,
+            self._shape,
             (self._first, self._second),
         )
-        masses = xp.einsum(f"{'ijk'[: len(shape)]}->{one}{other}", (weights * self._space.ones).reshape(shape))
+        masses = xp.einsum(f"{'ijk'[: len(shape)]}->{one}{other}", (weights * self._live).reshape(shape))
         lines = xp.zeros((2, *masses.shape[len(one) :]))
         if self._plastic is not None:
             walls = masses[:: len(masses) - 1]

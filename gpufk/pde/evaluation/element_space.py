@@ -76,9 +76,6 @@ class ElementSpace(Space):
                 found[-1] = side * found[-1] + (1 - side) * line.mean_over(places, masses, 0)
         return found
 
-    def shares(self, axis: int, edges: np.ndarray) -> np.ndarray:
-        return self.grid.axes[axis].shares(edges)
-
     def across(self, flux: Flux) -> tuple[np.ndarray, np.ndarray]:
         """On an edge, the density is that of the element from which the counted paths come."""
         mesh, axis = self.grid, self.grid.domain.keys.index(flux.key)

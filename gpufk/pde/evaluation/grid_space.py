@@ -9,7 +9,7 @@ from gpufk.backends.base import Array
 from gpufk.pde.grids.grid import Grid
 from gpufk.pde.grids.kinds import operator_on
 from gpufk.pde.grids.sampling import projected, sample
-from gpufk.pde.grids.stencils import interpolation, lagrange, places_of_start
+from gpufk.pde.grids.stencils import interpolation, places_of_start
 from gpufk.pde.linear.solver import LinearSolver
 from gpufk.problem.expressions import Node, number, substituted
 from gpufk.problem.motion import Motion
@@ -44,25 +44,6 @@ class GridSpace(Space):
             nodes, weights = interpolation(axis, places, grid.high_order)
             found.append(np.bincount(nodes.ravel(), (weights * masses[:, None]).ravel(), len(axis)))
         return found
-
-    def shares(self, axis: int, edges: np.ndarray) -> np.ndarray:
-        """By interpolating the cumulative probability, so that the shares of each node sum to 1."""
-        along, sides = (self.grid.q, self.grid.y)[axis], self.grid.domain.all_sides[axis]
-        count, (first, last) = len(along), along.cell_edges[[0, -1]]
-        if len(edges) == 2:
-            return np.ones((1, count))
-        nodes, weights = lagrange(
-            along.index_of(np.clip(edges, first, last)) + 0.5, 4 if self.grid.high_order else 2, 0, count
-        )
-        below = np.zeros((len(edges), count + 1))
-        np.put_along_axis(below, nodes, weights, axis=1)
-        # A node on a reflecting wall holds half a cell. The other half, beyond the wall, is its mirror image.
-        beyond = below[:, [0, -1]] * np.equal(sides, "reflect")
-        below = np.cumsum(below[:, :0:-1], axis=1)[:, ::-1]
-        below[:, [0, -1]] += beyond * (-1, 1)
-        below[edges <= first], below[edges >= last] = 0, 1
-        below[0], below[-1] = 0, 1
-        return np.diff(below, axis=0)
 
     def across(self, flux: Flux) -> tuple[np.ndarray, np.ndarray]:
         """Weights are the density times the local spacing, both of which are smooth in the index."""

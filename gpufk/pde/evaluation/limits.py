@@ -71,7 +71,7 @@ class Limits:
             case Moment():
                 return self._stationary_moment(request)
             case Histogram():
-                binning = Binning(self.space, request)
+                binning = Binning(self.space.grid, self.space.backend, request, self.space.ones)
                 return binning.as_values(binning(self._weights)[None])
             case Rate():
                 return self._mean(self.space.source(request.functional))

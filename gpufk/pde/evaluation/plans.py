@@ -91,7 +91,7 @@ class _Plan:
 
     def answer(self, request: Moment | Histogram) -> Answer:
         if isinstance(request, Histogram):
-            binning = Binning(self.space, request)
+            binning = Binning(self.space.grid, self.space.backend, request, self.space.ones)
             binned = self.system.binned(binning)
             return lambda *at: binning.as_values(binned(*at))
         first, second = request.first, request.second

@@ -45,10 +45,6 @@ class Space(ABC):
         """Along each axis, the weights that give the mean of a function over a start."""
 
     @abstractmethod
-    def shares(self, axis: int, edges: np.ndarray) -> np.ndarray:
-        """[cell, node]: how each node's probability spreads over cells along one axis."""
-
-    @abstractmethod
     def across(self, flux: Flux) -> tuple[np.ndarray, np.ndarray]:
         """What turns weights into a density on its surface, and the speeds there. Both broadcast over the nodes."""
 

@@ -8,7 +8,7 @@ from gpufk.problem.motion import Range
 from gpufk.problem.starts import Law
 
 from .domain import Side
-from .grid import Axis
+from .grid import Axis, Grid
 
 REACH = 2
 OFFSETS = np.arange(-REACH, REACH + 1)
@@ -141,3 +141,21 @@ def places_of_start(
     if "wrap" in sides:
         places = interval[0] + (places - interval[0]) % (interval[1] - interval[0])
     return places, masses / masses.sum()
+
+
+def cell_shares(grid: Grid, axis: int, edges: np.ndarray) -> np.ndarray:
+    """[cell, node]: how each node's probability spreads over cells, by interpolating the cumulative one."""
+    along, sides = grid.axes[axis], grid.domain.all_sides[axis]
+    count, (first, last) = len(along), along.cell_edges[[0, -1]]
+    if len(edges) == 2:
+        return np.ones((1, count))
+    nodes, weights = lagrange(along.index_of(np.clip(edges, first, last)) + 0.5, 4 if grid.high_order else 2, 0, count)
+    below = np.zeros((len(edges), count + 1))
+    np.put_along_axis(below, nodes, weights, axis=1)
+    # A node on a reflecting wall holds half a cell. The other half, beyond the wall, is its mirror image.
+    beyond = below[:, [0, -1]] * np.equal(sides, "reflect")
+    below = np.cumsum(below[:, :0:-1], axis=1)[:, ::-1]
+    below[:, [0, -1]] += beyond * (-1, 1)
+    below[edges <= first], below[edges >= last] = 0, 1
+    below[0], below[-1] = 0, 1
+    return np.diff(below, axis=0)

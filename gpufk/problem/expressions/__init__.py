@@ -1,7 +1,7 @@
 """Users' formulas: parsed into a tree, then evaluated on arrays or printed as C++. Never executed."""
 
 from .algebra import affine, at_time, freed, linear_terms, on_side, orientation, rewritten, substituted
-from .calculus import all_roots, along, derivative, roots, switches
+from .calculus import all_roots, along, derivative, roots, switches, zeros_in_rows
 from .cpp import CppPrinter
 from .features import bends, common_period, divisors, with_signs
 from .parser import FUNCTIONS, bind, parse
@@ -41,4 +41,5 @@ __all__ = [
     "total",
     "variable",
     "with_signs",
+    "zeros_in_rows",
 ]

@@ -1,12 +1,12 @@
 """Where an expression jumps, and its slope elsewhere."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
 from .tree import COMPARISONS, ONE, ZERO, Node, call, evaluate, number
 
-_BISECTIONS = 60
+_BISECTIONS, _BISECTIONS_IN_ROWS = 60, 42
 
 
 def derivative(node: Node, name: str) -> Node:
@@ -99,3 +99,18 @@ def all_roots(nodes: Iterable[Node], name: str, points: np.ndarray) -> list[floa
     for node in reversed([node for node in nodes if node.variables == {name}]):
         found += roots(node, name, np.union1d(points, found))
     return sorted(found)
+
+
+def zeros_in_rows(function: Callable[[np.ndarray, np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
+    """For each row of sorted points, where the function of (rows, points) changes sign. Its last point fills it up."""
+    signs = function(np.arange(len(points)), points) > 0
+    rows, columns = np.nonzero(signs[:, 1:] != signs[:, :-1])
+    before, after = points[rows, columns, None], points[rows, columns + 1, None]
+    for _ in range(_BISECTIONS_IN_ROWS if len(rows) else 0):
+        middle = (before + after) / 2
+        same = (function(rows, middle) > 0) == signs[rows, columns, None]
+        before, after = np.where(same, middle, before), np.where(same, after, middle)
+    ranks = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    found = np.repeat(points[:, -1:], ranks.max(initial=-1) + 1, axis=1)
+    found[rows, ranks] = after[:, 0]
+    return found

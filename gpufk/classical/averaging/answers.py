@@ -1,0 +1,119 @@
+"""Each quantity from ever finer chains."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpufk.analysis.estimate import Estimate, approximate
+from gpufk.analysis.functionals import functionals_of, wall_functional
+from gpufk.analysis.passages import bind_passage, rising_through
+from gpufk.classical.readings import OF_WALLS, Reading, apart, read_with_sizes, reading_of
+from gpufk.problem import quantities
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import Node, affine, call
+from gpufk.problem.motion import Motion
+
+from .chain import Chain
+from .mass import Mass, mass_in
+from .snapshots import Energies, evolve
+from .span import Span
+
+_E_FOLDS = 20
+_FINENESSES, _MOST_CELLS = (8, 16, 32, 64, 128, 256), 3000
+_ENOUGH, _TOO_MUCH_DOUBT = 3e-4, 1e-2  # changes between two chains, before extrapolation
+_RTOL_OF_STEPS = 1e-6
+
+_Found = tuple[np.ndarray, np.ndarray]  # values, and what their errors are relative to
+
+
+def _refined(span: Span, on_chain: Callable[[Chain], _Found]) -> tuple[np.ndarray, float]:
+    """The extrapolated values, and the last relative change."""
+    value = on_chain(span.chain(_FINENESSES[0]))[0]
+    for fineness in _FINENESSES[1:]:
+        before, (value, size) = value, on_chain(chain := span.chain(fineness))
+        if (doubt := float((np.abs(value - before) / size).max())) < _ENOUGH or len(chain) > _MOST_CELLS:
+            break
+    extrapolated = value + (value - before) / 3
+    return np.where(extrapolated * value > 0, extrapolated, value), doubt
+
+
+def _read(span: Span, reading: Reading) -> tuple[np.ndarray, float]:
+    def on_chain(chain: Chain) -> _Found:
+        (found,) = read_with_sizes([reading], partial(evolve, chain, span.start_on(chain), rtol=_RTOL_OF_STEPS))
+        return found
+
+    return _refined(span, on_chain)
+
+
+def _over_times(mass: Mass, reading: Reading, watched: Sequence[Node]) -> tuple[np.ndarray, float]:
+    """The finite times and the limit each have a chain of their own."""
+    (readings, order), room = apart(reading), mass.dynamics.bounds(mass.position.key)
+    parts = [_read(Span(mass, own.times.max() or 1.0, watched, room), own) for own in readings]
+    return np.concatenate([values for values, _ in parts])[order], max(doubt for _, doubt in parts)
+
+
+def _passage(mass: Mass, quantity: quantities.Crossing | quantities.ExitTime, level: float) -> tuple[np.ndarray, float]:
+    """A level is reached once an orbit reaches it."""
+    dynamics, passage = mass.dynamics, bind_passage(mass.dynamics, quantity)
+    times = np.atleast_1d(getattr(quantity, "times", math.inf))
+    is_exit, final = isinstance(quantity, quantities.ExitTime), passage.functional.final
+    if is_exit:
+        passage.require_reachable(dynamics, level)
+    if passage.at_start(dynamics) >= level or passage.highest(dynamics) < level:
+        return np.full(len(times), float(passage.at_start(dynamics) >= level and not is_exit)), 0.0
+    (low, high), region = dynamics.bounds(mass.position.key), passage.region(level)
+    if region and region.key == mass.position.key and not mass.position.has("wrap"):
+        low, high = max(low, region.low), min(high, region.high)  # the force beyond need not hold the mass
+    barrier = (final if passage.signed else call("abs", final)) - (level - 1e-12 * abs(level))
+    span = Span(mass, times.max() or 1.0, (), (low, high), barrier)
+
+    def exit_time(chain: Chain) -> _Found:
+        time = np.atleast_1d(span.start_on(chain) @ chain.exit_times())
+        return time, time + 1e-300
+
+    absorbed = Reading(times, lambda at: np.clip(at.probabilities @ at.chain.absorbs, 0, 1), lambda _: 1e-9)
+    values, doubt = _refined(span, exit_time) if is_exit else _read(span, absorbed)
+    return values.ravel() if is_exit else values.ravel().clip(0, 1), doubt
+
+
+def _rises(mass: Mass, quantity: quantities.CrossingRate) -> tuple[np.ndarray, float]:
+    """Once in each cycle that spans the level."""
+    node, _ = rising_through(mass.dynamics, quantity)
+    line, levels = affine(node), np.atleast_1d(quantity.level)
+    assert line is not None, "support.py refuses it"
+    places = (levels[:, None] - line[2]) / line[1]
+
+    def read(at: Energies) -> np.ndarray:
+        low, high = at.chain.orbits.ends
+        return ((low < places) & (places < high)) @ (at.probabilities / at.chain.periods)
+
+    return _over_times(mass, Reading(np.array([math.inf]), read), [call("sign", node - level) for level in levels])
+
+
+def _estimate(mass: Mass, quantity: Any, shown: Motion) -> Estimate:
+    dynamics = mass.dynamics
+    if isinstance(quantity, quantities.Crossing | quantities.ExitTime):
+        parts = [_passage(mass, quantity, level) for level in bind_passage(dynamics, quantity).levels.tolist()]
+        values, doubt = np.concatenate([part[0] for part in parts]), max(part[1] for part in parts)
+    elif isinstance(quantity, quantities.CrossingRate):
+        values, doubt = _rises(mass, quantity)
+    else:
+        own = (
+            [wall_functional(dynamics, quantity)]
+            if isinstance(quantity, OF_WALLS)
+            else functionals_of(dynamics, quantity)
+        )
+        watched = [node for functional in own for node in (functional.final, functional.integral, functional.jump)]
+        values, doubt = _over_times(mass, reading_of(dynamics, quantity, shown, _E_FOLDS), watched)
+    vague = f"the averaged equation is solved only to {doubt:.1%}: the noise is weak, or the energy's tail long"
+    return approximate(values, [vague] * (doubt > _TOO_MUCH_DOUBT))
+
+
+def estimates(dynamics: Dynamics, asked: Sequence[tuple[Any, Motion]]) -> list[Estimate]:
+    """Each quantity comes with the motion that sets its cells."""
+    mass = mass_in(dynamics)
+    assert mass is not None, "support.py refuses it"
+    return [_estimate(mass, *own) for own in asked]

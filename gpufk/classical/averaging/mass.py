@@ -1,0 +1,49 @@
+"""One mass, as averaging sees it: x″ = push(x) + drag(x, y, t) + white noise."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from gpufk.problem.dynamics import Dynamics, State
+from gpufk.problem.expressions import ZERO, Node, derivative, rewritten, substituted
+
+
+@dataclass(frozen=True)
+class Mass:
+    dynamics: Dynamics
+    position: State
+    velocity: State
+
+    @cached_property
+    def push(self) -> Node:
+        """The force on it at rest."""
+        at_rest = substituted(self.velocity.drift, {self.velocity.key: ZERO})
+        return rewritten(at_rest, lambda part: ZERO if part.is_zero else None)
+
+    @cached_property
+    def variance(self) -> Node:
+        """Of the velocity, per unit time."""
+        return self.dynamics.covariance(self.velocity.node, self.velocity.node)
+
+    @cached_property
+    def loss(self) -> Node:
+        """The power that pulls the energy's density down. Noise that grows with the speed acts as damping does."""
+        return self.velocity.node * (
+            self.push - self.velocity.drift + derivative(self.variance, self.velocity.key) * 0.5
+        )
+
+    @cached_property
+    def square(self) -> Node:
+        return self.velocity.node * self.velocity.node
+
+    def state(self, x: object, y: object, time: float = 0.0) -> dict[str, object]:
+        return {self.position.key: x, self.velocity.key: y, "t": time}
+
+
+def mass_in(dynamics: Dynamics) -> Mass | None:
+    """If it is a position and its velocity, and white noise drives that."""
+    if len(dynamics.states) != 2 or len(dynamics.plane) != 2:
+        return None
+    position, velocity = map(dynamics.by_key.__getitem__, dynamics.plane)
+    is_free = all(wall.kind == "none" for wall in velocity.walls)
+    is_pair = dynamics.velocities.get(position.key) == velocity.key and dynamics.rough == {velocity.key}
+    return Mass(dynamics, position, velocity) if is_free and is_pair else None

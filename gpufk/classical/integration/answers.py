@@ -1,0 +1,54 @@
+"""Each quantity from a refinement. The finite times of all share one, and so do their limits."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from gpufk.analysis import wells
+from gpufk.analysis.estimate import Estimate, end_to_end
+from gpufk.analysis.functionals import bind_functional
+from gpufk.analysis.survey import moment_after_start
+from gpufk.base import deadline
+from gpufk.classical.readings import Reading, apart, mean_of, reading_of
+from gpufk.pde.grids.kinds import domain_for, with_grid_keys
+from gpufk.pde.quantities.deformation import without_deformation
+from gpufk.problem.methods import PathIntegration
+from gpufk.problem.motion import Motion
+from gpufk.problem.quantities import Mean
+from gpufk.services.context import Context
+
+from .refinement import Refinement
+
+_E_FOLDS = 11
+_HIGHEST_BARRIER = 10  # the flow over a higher one is lost in the tolerance of GMRES
+
+
+def _reading(dynamics: Motion, quantity: Any, shown: Motion) -> Reading:
+    reading = reading_of(dynamics, quantity, shown, _E_FOLDS)
+    if isinstance(quantity, Mean) and (own := without_deformation(dynamics, bind_functional(dynamics, quantity.of))):
+        return mean_of(own, reading.times, _E_FOLDS)
+    return reading
+
+
+def estimates(given: Motion, quantities: Sequence[Any], method: PathIntegration, context: Context) -> list[Estimate]:
+    dynamics, found = with_grid_keys(given), dict[tuple[int, bool], Estimate]()
+    split = [apart(_reading(dynamics, quantity, given)) for quantity in quantities]
+    parts = {(n, math.isinf(own.times[0])): own for n, (readings, _) in enumerate(split) for own in readings}
+    kinds = sorted({is_limit for _, is_limit in parts})
+    for done, is_limit in enumerate(kinds):
+        own = {key: reading for key, reading in parts.items() if key[1] == is_limit}
+        horizon = float(max(reading.times.max() for reading in own.values())) or moment_after_start(dynamics)
+        with deadline.share(1 / (len(kinds) - done)):
+            refinement = Refinement(dynamics, list(own.values()), method, context, horizon)
+            found |= zip(own, refinement.run(domain_for(dynamics, horizon, settled=is_limit)), strict=True)
+        if is_limit and (barrier := wells.barrier_to_other_wells(dynamics)) > _HIGHEST_BARRIER:
+            for key in own:
+                found[key].cautions.append(wells.caution(barrier))
+
+    def joined(n: int) -> Estimate:
+        whole, order = end_to_end([found[key] for key in parts if key[0] == n]), split[n][1]
+        value, error = (array.reshape(len(order), -1)[order].ravel() for array in (whole.value, whole.error))
+        return replace(whole, value=value, error=error)
+
+    return list(map(joined, range(len(quantities))))

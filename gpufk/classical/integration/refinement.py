@@ -1,0 +1,200 @@
+"""Refining the grid and the step, each by what it is seen to cause."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.ndimage import maximum_filter
+
+from gpufk import backends
+from gpufk.analysis.estimate import Estimate
+from gpufk.analysis.passages import EVERYWHERE
+from gpufk.analysis.timeline import pieces
+from gpufk.base import deadline
+from gpufk.classical.readings import Reading, read_with_sizes
+from gpufk.pde.accuracy.extrapolation import error_of_the_last
+from gpufk.pde.grids.domain import Domain
+from gpufk.pde.grids.kinds import in_general
+from gpufk.pde.linear.solver import require_memory
+from gpufk.problem.methods import PathIntegration
+from gpufk.problem.motion import Motion
+from gpufk.services.context import Context
+
+from .evolution import Evolution
+from .nodes import grid_on
+
+_GOAL, _PROMISED, _LEAST_CLAIMED, _UNSURE = 0.009, 0.01, 3e-4, 0.2  # relative errors
+# The corners of walls add an error that falls slowly with the step, and that a faster one of the other sign can hide.
+_HIDDEN_AT_WALLS = 0.016
+_NEGLIGIBLE = 1e-4  # of the size that a reading has over the whole grid
+_SLACK_OF_A_DENSITY = 10  # its errors are added over all cells, each with the worst of its neighbours'
+_FIRST_RESOLUTION, _GROWTH = 27, 1.5
+_FIRST_STEP = 1 / 16  # of the pace
+_MOST_WORK = 2e8  # nodes times steps
+_MEMORIES_OF_A_LIMIT, _STEPS_FOR_A_NEW_MATRIX, _NODES_OF_A_LAUNCH = 8, 10, 2000
+_MOST_WIDENINGS = 4
+_LEAST_FOR_A_GPU = 150
+
+_Found = list[tuple[np.ndarray, np.ndarray]]  # the values of each reading, and what their errors are relative to
+
+
+class _Level(NamedTuple):
+    domain: Domain
+    resolution: float
+    step: float
+
+    def coarser(self, times: int) -> "_Level":
+        return self._replace(resolution=self.resolution / _GROWTH**times)
+
+    def longer(self, times: int) -> "_Level":
+        return self._replace(step=self.step * 2**times)
+
+
+class _Judged(NamedTuple):
+    level: _Level
+    found: _Found
+    errors: dict[str, list[np.ndarray]]  # by cause, for each reading
+
+
+def _of_the_last(values: np.ndarray) -> np.ndarray:
+    """How a step's reach falls among the nodes adds an error that has no order, so the earlier change counts too."""
+    return np.maximum(1.5 * error_of_the_last(values), np.abs(values[1] - values[0]) / 3)
+
+
+def _among_neighbours(reading: Reading, error: np.ndarray) -> np.ndarray:
+    """A single cell may agree by chance."""
+    for part in reading.cells.split(error).values() if reading.cells else ():
+        part[:] = maximum_filter(part, [1, *(3 if count > 2 else 1 for count in part.shape[1:])])
+    return error
+
+
+def _relative(reading: Reading, error: np.ndarray, size: np.ndarray) -> float:
+    if reading.cells is None:
+        return float((error / size).max())
+    return float(reading.cells.split(error)["joint"].sum(axis=(1, 2)).max()) / _SLACK_OF_A_DENSITY
+
+
+@dataclass
+class Refinement:
+    """Of readings that are all at finite times, or all in the limit."""
+
+    dynamics: Motion
+    readings: Sequence[Reading]
+    method: PathIntegration
+    context: Context
+    horizon: float
+    _found: dict[tuple[Any, ...], _Found] = field(default_factory=dict)
+
+    def _backend(self, level: _Level) -> backends.Backend:
+        return backends.select(self.method.backend, large=level.resolution > _LEAST_FOR_A_GPU)
+
+    def _at(self, level: _Level, splits: int = 4, wider: Domain | None = None) -> _Found:
+        times = np.unique(np.concatenate([[0], *(reading.times for reading in self.readings)]))
+        resolution, counts = (
+            max(round(level.resolution), 3),
+            splits * np.ceil(np.diff(times) / (splits * level.step) - 1e-9),
+        )
+        if (key := (level.domain, resolution, level.step, wider, *counts)) not in self._found:
+            self.context.progress.show(f"resolution {resolution}, steps of {level.step:.2g}")
+            backend, grid = self._backend(level), grid_on(level.domain, resolution, wider)
+            require_memory(backend, resolution, "ilu", high_order=True, vectors=600, axes=2 - level.domain.is_line)
+            with backend.explained_errors():
+                evolution = Evolution(in_general(self.dynamics), grid, level.step, splits, backend)
+                found = read_with_sizes(self.readings, evolution)
+                floors = [
+                    0 if own.cells else _NEGLIGIBLE * np.abs(own.read(evolution.everywhere(self.horizon, own.totals)))
+                    for own in self.readings
+                ]
+                self._found[key] = [
+                    (value, np.maximum(size, floor)) for (value, size), floor in zip(found, floors, strict=True)
+                ]
+        return self._found[key]
+
+    def _judged(self, level: _Level) -> _Judged:
+        def of_the_last(runs: list[_Found]) -> list[np.ndarray]:
+            return [_of_the_last(np.array([value for value, _ in own])) for own in zip(*runs, strict=True)]
+
+        by_grid = [self._at(level.coarser(n)) for n in (2, 1, 0)]
+        by_step = [self._at(level.longer(n), 4 >> n) for n in (2, 1, 0)]
+        wider = self._at(level.coarser(2), wider=level.domain.widened(self.dynamics, EVERYWHERE))
+        cuts = [2 * np.abs(one[0] - other[0]) for one, other in zip(by_grid[0], wider, strict=True)]
+        hidden = _HIDDEN_AT_WALLS * math.sqrt(level.step / level.domain.pace) * level.domain.has_walls
+        sizes = [
+            size if reading.cells is None else value
+            for (value, size), reading in zip(by_grid[-1], self.readings, strict=True)
+        ]
+        of_steps = [error + hidden * size for error, size in zip(of_the_last(by_step), sizes, strict=True)]
+        errors = {"grid": of_the_last(by_grid), "time steps": of_steps, "cuts": cuts}
+        return _Judged(
+            level, by_grid[-1], {k: list(map(_among_neighbours, self.readings, v)) for k, v in errors.items()}
+        )
+
+    def _work(self, level: _Level) -> float:
+        nodes = (2 * level.resolution + 1) ** (2 - level.domain.is_line) + _NODES_OF_A_LAUNCH
+        span = self.horizon if self.horizon < math.inf else _MEMORIES_OF_A_LIMIT * level.domain.memory
+        return nodes * span / level.step * (_STEPS_FOR_A_NEW_MATRIX if self.dynamics.depends_on_time else 1)
+
+    def _first(self, domain: Domain) -> _Level:
+        rates = [rate for *_, rate in pieces(self.dynamics, self.horizon)] if self.dynamics.depends_on_time else []
+        step = _FIRST_STEP / max([1 / domain.pace, 1 / self.horizon, *rates])
+        level = _Level(
+            domain, self.method.resolution or max(_FIRST_RESOLUTION, domain.deviations), self.method.dt or step
+        )
+        if self._work(level) > 300 * _MOST_WORK:
+            raise ValueError(
+                "path integration would take hours here: lengthen dt, ask for earlier times, or use the PDE"
+            )
+        return level
+
+    def _next(self, judged: _Judged, may_widen: bool) -> _Level | None:
+        """What the user has fixed stays, and the rest need only be small beside its error."""
+        level, sizes = judged.level, [size for _, size in judged.found]
+        shares = {cause: max(map(_relative, self.readings, own, sizes)) for cause, own in judged.errors.items()}
+        wider = level._replace(domain=level.domain.widened(self.dynamics, EVERYWHERE))
+        ways = {
+            "grid": not self.method.resolution and level.coarser(-1),
+            "time steps": not self.method.dt and level.longer(-1),
+            "cuts": may_widen and wider,
+        }
+        lacking = {cause: share for cause, share in shares.items() if ways[cause]}
+        fixed = sum(shares.values()) - sum(lacking.values())
+        if sum(lacking.values()) <= max(_GOAL - fixed, _GOAL / 2, fixed / 4):
+            return None
+        finer = ways[max(lacking, key=lacking.__getitem__)]
+        return finer if finer and self._work(finer) <= _MOST_WORK else None
+
+    def run(self, domain: Domain) -> list[Estimate]:
+        judged, domains, is_cut_short = self._judged(self._first(domain)), {domain}, False
+        try:
+            while finer := self._next(judged, len(domains) <= _MOST_WIDENINGS):
+                judged = self._judged(finer)
+                domains.add(finer.domain)
+        except deadline.TimeIsUp:
+            is_cut_short = True
+        return [self._estimate(judged, n, is_cut_short) for n in range(len(self.readings))]
+
+    def _estimate(self, judged: _Judged, n: int, is_cut_short: bool) -> Estimate:
+        (value, size), level, reading, method = judged.found[n], judged.level, self.readings[n], self.method
+        errors = {cause: own[n] for cause, own in judged.errors.items()}
+        error = np.sum(list(errors.values()), axis=0) + _LEAST_CLAIMED * size
+        info: dict[str, Any] = {"resolution": round(level.resolution), "dt": level.step}
+        info["errors"] = {cause: float(part.max()) for cause, part in errors.items()}
+        estimate = Estimate(value.ravel(), error.ravel(), self._backend(level).name, info, is_cut_short=is_cut_short)
+        relative = _relative(reading, error - _LEAST_CLAIMED * size, size)
+        if is_cut_short:
+            estimate.cautions.append(
+                f"time_limit={method.time_limit:g} s ended the run at resolution {info['resolution']}"
+            )
+        if relative > (_UNSURE if method.resolution or method.dt else _PROMISED):
+            cause = max(errors, key=lambda name: _relative(reading, errors[name], size))
+            estimate.cautions.append(
+                f"the error of path integration is {relative:.1%}, mostly from the {cause}: "
+                + (
+                    "neither it nor the value can be trusted. Use the PDE"
+                    if relative > _UNSURE
+                    else "for less, use the PDE"
+                )
+            )
+        return estimate

@@ -1,0 +1,128 @@
+"""Each quantity from the Gaussians."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from gpufk.analysis.estimate import Estimate, approximate
+from gpufk.analysis.functionals import PathFunctional, discounted, functionals_of
+from gpufk.analysis.passages import rising_through
+from gpufk.analysis.structure import oscillator_in
+from gpufk.classical.readings import Reading, Snapshot, is_of_pairs, read_all, reading_of, variance_of
+from gpufk.problem import quantities
+from gpufk.problem.dynamics import Dynamics, State
+from gpufk.problem.expressions import Node, common_period, substituted
+from gpufk.problem.motion import Motion
+
+from .moments import MOST_FINENESS, Moments
+from .pairs import Lagged, with_integrals
+from .snapshots import ENOUGH, Bell, Means
+from .stationary import caution_about, stationary_laws
+from .stops import between_walls
+from .terms import Gaussian, row_of
+
+_E_FOLDS = 25
+_TOO_MUCH_DOUBT = 1e-3
+_LIMIT = np.array([math.inf])
+
+
+class _Closure:
+    def __init__(self, dynamics: Dynamics, fineness: int) -> None:
+        self.dynamics, self.moments = dynamics, Moments(dynamics)
+        self.moments.fineness, self.means = fineness, Means(self.moments.keys)
+        self.doubt, self.cautions = 0.0, list[str]()
+
+    def _bell(self, law: Gaussian, time: float, totals: dict[PathFunctional, float]) -> Bell:
+        return Bell(self.means, law, {key: self.dynamics.bounds(key) for key in self.moments.keys}, time, totals)
+
+    @cached_property
+    def settled(self) -> Bell:
+        oscillator = oscillator_in(self.dynamics)
+        if oscillator and oscillator.impacts:
+            return between_walls(self.dynamics, oscillator)
+        laws = stationary_laws(self.moments)
+        self.cautions += [caution_about(self.moments, laws)] if len(laws) > 1 else []
+        self.doubt = max(self.doubt, self.moments.doubt(laws[0]))
+        return self._bell(laws[0], math.inf, {})
+
+    def evolve(self, times: np.ndarray, totals: Sequence[PathFunctional]) -> Iterator[Snapshot]:
+        finite, integrands = times[np.isfinite(times)], [discounted(own.integral, own.discount) for own in totals]
+        checked = set(finite[:: -math.ceil(len(finite) / 8) or 1].tolist())
+        found = self.moments.evolve(self.moments.start, finite, integrands) if len(finite) else ()
+        for time, (law, integrals) in zip(finite.tolist(), found, strict=True):
+            self.doubt = max(self.doubt, self.moments.doubt(law, time) if time and time in checked else 0)
+            yield self._bell(law, time, dict(zip(totals, integrals.tolist(), strict=True)))
+        if len(finite) < len(times):
+            yield self.settled
+
+    def _row(self, node: Node) -> tuple[np.ndarray, float]:
+        linear = row_of(node, self.moments.keys)
+        assert linear is not None, "support.py refuses it"
+        return linear[0], linear[1].value
+
+    def _spectrum(self, first: str, second: str, frequencies: Any) -> np.ndarray:
+        linear = self.moments.at(self.settled.law)
+        rows = np.array([self._row(self.dynamics.observable(text))[0] for text in (first, second)]).T
+        gains = (
+            np.linalg.solve(1j * w * np.eye(len(rows)) - linear.matrix.T, rows) for w in np.atleast_1d(frequencies)
+        )
+        return np.array([(gain[:, 0] @ linear.noise @ gain[:, 1].conj()).real for gain in gains])
+
+    def _rises(self, quantity: quantities.CrossingRate) -> np.ndarray:
+        node, is_inside = rising_through(self.dynamics, quantity)
+        (row, offset), matrix = self._row(node), self.moments.at(self.settled.law).matrix
+        return self.settled.rises(row, row @ matrix, np.atleast_1d(quantity.level) - offset) * is_inside
+
+    def _of_pairs(self, quantity: quantities.Variance | quantities.Correlation) -> np.ndarray:
+        functionals = functionals_of(self.dynamics, quantity)
+        dynamics, nodes = with_integrals(self.dynamics, functionals)
+        times, slowest = np.atleast_1d(quantity.times), min(own.discount for own in functionals)
+        times = np.where(np.isinf(times), _E_FOLDS / slowest, times) if slowest else times
+        own = self if dynamics == self.dynamics else _Closure(dynamics, self.moments.fineness)
+        if isinstance(quantity, quantities.Variance):
+            reading = variance_of(dynamics, PathFunctional(nodes[0]), times)
+        else:
+            lagged = Lagged(own.moments, nodes[0], nodes[-1])
+            reading = Reading(times, lambda at: lagged(at.law, at.time, quantity.lag))
+        (values,) = read_all([reading], own.evolve)
+        self.doubt = max(self.doubt, own.doubt)
+        return values
+
+    def reading(self, quantity: Any, shown: Motion) -> Reading:
+        """Those that make a run of their own need no snapshot but the first."""
+        match quantity:
+            case quantities.Spectrum():
+                return Reading(_LIMIT, lambda _: self._spectrum(quantity.of, quantity.of, quantity.frequencies))
+            case quantities.GrowthRate():
+                return Reading(_LIMIT, lambda _: self._spectrum(quantity.of, quantity.other or quantity.of, 0.0))
+            case quantities.CrossingRate():
+                return Reading(_LIMIT, lambda _: self._rises(quantity))
+            case quantities.Variance() | quantities.Correlation() if is_of_pairs(self.dynamics, quantity):
+                return Reading(np.zeros(1), lambda _: self._of_pairs(quantity).ravel())
+        reading = reading_of(self.dynamics, quantity, shown, _E_FOLDS)
+        return reading._replace(totals=reading.totals[:1])  # the second only gives a size
+
+
+def _modulo_a_turn(angle: State, node: Node) -> Node:
+    """A Gaussian angle makes any number of turns."""
+    return node if common_period([node], angle.key) else substituted(node, {angle.key: angle.wrapped})
+
+
+def estimates(dynamics: Dynamics, asked: Sequence[tuple[Any, Motion]]) -> list[Estimate]:
+    """Each quantity comes with the motion that sets its cells. The quadrature is refined until it no longer matters."""
+    for state in (state for state in dynamics.states if state.has("wrap")):
+        dynamics = dynamics.with_nodes(partial(_modulo_a_turn, state))
+    for fineness in range(MOST_FINENESS):
+        closure = _Closure(dynamics, fineness)
+        found = read_all([closure.reading(*own) for own in asked], closure.evolve)
+        if closure.doubt < 10 * ENOUGH:
+            break
+    doubt = max(closure.doubt, closure.means.doubt)
+    vague = [f"the Gaussian means of these expressions are uncertain by {doubt:.1%}"] * (doubt > _TOO_MUCH_DOUBT)
+    return [
+        approximate(values, vague + closure.cautions * bool(np.isinf(getattr(quantity, "times", math.inf)).any()))
+        for values, (quantity, _) in zip(found, asked, strict=True)
+    ]

@@ -1,0 +1,187 @@
+"""What each classical method cannot take."""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+import numpy as np
+
+from gpufk.analysis.functionals import bind_functional, functionals_of
+from gpufk.analysis.histogram import view_of
+from gpufk.analysis.structure import oscillator_in
+from gpufk.analysis.support import DENSITY_OF_MANY, Case, Limit
+from gpufk.pde.support import states_needed
+from gpufk.problem import quantities
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import Node, affine, linear_terms
+
+from .averaging.mass import mass_in
+from .readings import OF_WALLS, is_of_pairs
+
+_ELSE = ": use the PDE or MonteCarlo"
+_OF_ALL = quantities.Mean | quantities.Variance | quantities.Correlation | quantities.Density | OF_WALLS
+_OF_RATES = quantities.Spectrum | quantities.GrowthRate | quantities.CrossingRate
+
+
+def _general(case: Case) -> Dynamics:
+    return cast(Dynamics, case.dynamics)
+
+
+def _only(what: str, kinds: Any, method: str) -> Limit:
+    return Limit(
+        what,
+        lambda case: not isinstance(case.quantity, kinds) and type(case.quantity).__name__,
+        f"{method} gives no {{found}}" + _ELSE,
+    )
+
+
+def _limit(what: str, applies: Callable[[Case], object], refusal: str) -> Limit:
+    return Limit(what, applies, refusal + _ELSE)
+
+
+def _is_nonlinear(case: Case, node: Node) -> bool:
+    return not linear_terms(node, case.dynamics.laws.keys())[1].variables <= {"t"}
+
+
+def _needs_more_than_a_slope(case: Case) -> bool:
+    assert case.quantity is not None
+    functionals = functionals_of(case.dynamics, case.quantity)
+    if isinstance(case.quantity, _OF_RATES):
+        return any(_is_nonlinear(case, functional.final) for functional in functionals)
+    return is_of_pairs(case.dynamics, case.quantity) and any(_is_nonlinear(case, own.integral) for own in functionals)
+
+
+def _has_no_closure_for_impacts(case: Case) -> bool:
+    if not case.dynamics.impacts:
+        return False
+    one, quantity = oscillator_in(_general(case)), case.quantity
+    is_plain = one and one.is_linear and one.stiffness > 0 and not one.load.filters and len(case.dynamics.laws) == 2
+    functionals = functionals_of(case.dynamics, cast(quantities.Quantity, quantity))
+    is_limit = np.isinf(getattr(quantity, "times", np.inf)).all() and not any(own.discount for own in functionals)
+    is_of_two_times = isinstance(quantity, quantities.Spectrum | quantities.GrowthRate) or is_of_pairs(
+        case.dynamics, quantity
+    )
+    return not (is_plain and is_limit) or is_of_two_times
+
+
+def _is_density_of_an_angle(case: Case) -> bool:
+    nodes = view_of(case.dynamics, case.quantity).nodes if isinstance(case.quantity, quantities.Density) else ()
+    return any(state.has("wrap") and state.node in nodes for state in _general(case).states)
+
+
+def _is_of_no_position(case: Case) -> bool:
+    mass, quantity = mass_in(_general(case)), case.quantity
+    if not mass or not isinstance(quantity, quantities.CrossingRate):
+        return False
+    line = affine(case.dynamics.observable(quantity.of))
+    return not line or line[0] != mass.position.key or mass.position.has("wrap")
+
+
+def _is_passage_of_more(case: Case) -> bool:
+    if not isinstance(case.quantity, quantities.Crossing | quantities.ExitTime):
+        return False
+    functional = bind_functional(case.dynamics, case.quantity.of)
+    return bool(functional.accumulates or functional.discount or "t" in functional.final.variables)
+
+
+def _reads_deformation(case: Case) -> bool:
+    functionals = functionals_of(case.dynamics, cast(quantities.Quantity, case.quantity))
+    return not isinstance(case.quantity, quantities.Mean) and any("delta" in own.final.variables for own in functionals)
+
+
+_SAMPLED = Limit(
+    "a `Record` or a `PSDTable`",
+    lambda case: case.dynamics.has_records or case.dynamics.has_spectra,
+    "the classical methods take neither a Record nor a PSDTable: use MonteCarlo",
+)
+_PAIRS = _limit(
+    "a `Correlation` with a lag, or the `Variance` or `Correlation` of an integral",
+    lambda case: is_of_pairs(case.dynamics, case.quantity),
+    "this method follows the distribution at one time, and a lag or an integral's scatter needs that at two",
+)
+_CONSTANTS = _limit(
+    "a long-time limit with a state that never moves",
+    lambda case: np.isinf(getattr(case.quantity, "times", np.inf)).any() and getattr(case.dynamics, "constants", None),
+    "a state that never moves leaves this method with many stationary states",
+)
+_NO_NOISE = Limit(
+    "no noise",
+    lambda case: not case.dynamics.has_noise,
+    "the classical methods need noise, and this model has none: use MonteCarlo",
+)
+
+OF_LINEARIZATION = (
+    _only("crossings by a time, exits, `Peak`, stopping and control", _OF_ALL | _OF_RATES, "statistical linearisation"),
+    DENSITY_OF_MANY,
+    _SAMPLED,
+    _NO_NOISE,
+    _CONSTANTS,
+    _limit(
+        "`Spectrum`, `GrowthRate`, `CrossingRate` or the scatter of an integral, of what is not linear in the states",
+        _needs_more_than_a_slope,
+        "statistical linearisation gives this only for an observable that is linear in the states",
+    ),
+    _limit(
+        "the `Density` of an `Angle`",
+        _is_density_of_an_angle,
+        "statistical linearisation gives no density of an angle",
+    ),
+    _limit(
+        "a `Clamp` on a state that white noise drives",
+        lambda case: _general(case).reflected,
+        "statistical linearisation has no closure for a wall that reflects noise",
+    ),
+    _limit(
+        "impacts, but for the stationary state of one linear oscillator under white noise",
+        _has_no_closure_for_impacts,
+        "statistical linearisation has a closure for impacts only in the stationary state of one linear oscillator "
+        "under white noise, at one time",
+    ),
+)
+OF_AVERAGING = (
+    _only(
+        "`Spectrum`, `GrowthRate`, `ExitProbability`, `Peak`, stopping and control",
+        _OF_ALL | quantities.Crossing | quantities.ExitTime | quantities.CrossingRate,
+        "stochastic averaging",
+    ),
+    _SAMPLED,
+    _NO_NOISE,
+    _PAIRS,
+    _limit(
+        "anything but one position and its velocity under white noise: no filter, hardening or plastic deformation",
+        lambda case: not mass_in(_general(case)),
+        "stochastic averaging takes one position and its velocity, with white noise on that. A load's filter, "
+        "hardening and the x or delta of a spring that yields are more states",
+    ),
+    _limit(
+        "a restoring force that depends on `t`",
+        lambda case: (mass := mass_in(_general(case))) and "t" in mass.push.variables,
+        "stochastic averaging needs orbits that stay the same, and this force at rest depends on t",
+    ),
+    _limit(
+        "crossings of an integral or of what depends on `t`, and `CrossingRate` of anything but a·position + b",
+        lambda case: _is_of_no_position(case) or _is_passage_of_more(case),
+        "stochastic averaging gives the crossings of what the position and the velocity decide, and the rate of "
+        "those of a·position + b",
+    ),
+)
+OF_INTEGRATION = (
+    _only("anything but moments, `Density` and the loss to yielding", _OF_ALL, "path integration"),
+    DENSITY_OF_MANY,
+    _SAMPLED,
+    _NO_NOISE,
+    _PAIRS,
+    _CONSTANTS,
+    _limit(
+        "more than two states, counting a load's filter, and the plastic deformation but for its mean",
+        lambda case: states_needed(case) > 2 or _reads_deformation(case),
+        "path integration has at most two states, and this problem has more, counting a load's filter and the plastic "
+        "deformation",
+    ),
+    _limit(
+        "counts and losses of impacts, and impacts of two positions",
+        lambda case: (
+            (isinstance(case.quantity, OF_WALLS) and case.dynamics.impacts) or len(dict(case.dynamics.impacts)) > 1
+        ),
+        "path integration steps over impacts without counting them, and takes those of one position",
+    ),
+)
