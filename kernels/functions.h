@@ -147,6 +147,22 @@ INLINE Real negative(Real x) { return -x; }
 INLINE Real sign(Real x) { return x > 0 ? splat(1) : x < 0 ? splat(-1) : x; }
 INLINE Real minimum(Real a, Real b) { return a != a ? a : smaller(a, b); }
 INLINE Real maximum(Real a, Real b) { return a != a ? a : larger(a, b); }
+// A table has three numbers for each axis (its low end, its points per unit and their count), and then its values.
+// Bit n of SLOPES takes the derivative along axis n. gpufk/problem/expressions/table.py is the NumPy twin.
+template <int SLOPES>
+INLINE Real lookup(const Scalar* values, Real index) {
+    return gather(values, Word(bits_of(index + ROUNDER)) & 0x3fffffu);
+}
+template <int SLOPES, class... Others>
+INLINE Real lookup(const Scalar* table, Real index, Real x, Others... others) {
+    Real place = (x - table[0]) * table[1], inside = smaller(larger(place, splat(0)), splat(table[2] - 1));
+    Real cell = smaller(larger(nearest_integer(inside - Scalar(0.5)), splat(0)), splat(table[2] - 2));
+    index = index * table[2] + cell;
+    Real low = lookup<SLOPES / 2>(table + 3, index, others...);
+    Real rise = lookup<SLOPES / 2>(table + 3, index + 1, others...) - low;
+    return SLOPES % 2 ? indicator(inside == place) * rise * table[1] : low + (inside - cell) * rise;
+}
+
 INLINE Real where(Real condition, Real a, Real b) { return condition != 0 ? a : b; }
 INLINE Real less(Real a, Real b) { return indicator(a < b); }
 INLINE Real less_equal(Real a, Real b) { return indicator(a <= b); }

@@ -12,6 +12,8 @@ from gpufk.problem.quantities import (
     DissipationRate,
     Functional,
     ImpactRate,
+    OptimalControl,
+    OptimalStopping,
     Quantity,
 )
 
@@ -54,6 +56,10 @@ def bind_functional(dynamics: Motion, of: str | Functional) -> PathFunctional:
 
 
 def functionals_of(dynamics: Motion, quantity: Quantity) -> list[PathFunctional]:
+    if isinstance(quantity, OptimalStopping):
+        return [bind_functional(dynamics, Functional(quantity.reward, quantity.integral, quantity.discount))]
+    if isinstance(quantity, OptimalControl):
+        return [bind_functional(dynamics, Functional(None, quantity.cost, quantity.discount))]
     return [bind_functional(dynamics, of) for name in ("of", "other") if (of := getattr(quantity, name, None))]
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from gpufk.base.errors import Unsuited
 from gpufk.problem.motion import Motion
-from gpufk.problem.quantities import Density, ExitProbability, ExitTime, Quantity
+from gpufk.problem.quantities import Density, ExitProbability, ExitTime, OptimalControl, Quantity
 
 
 class Case(NamedTuple):
@@ -36,6 +36,12 @@ EXITS_UNDER_A_TABLE = Limit(
     "`ExitTime` and `ExitProbability` under a `PSDTable`",
     lambda case: isinstance(case.quantity, ExitTime | ExitProbability) and case.dynamics.has_spectra,
     "a PSDTable is drawn for a time that is known beforehand, and an exit has none: ask for the Crossing by some times",
+    ValueError,
+)
+TIMED_CONTROL = Limit(
+    "`OptimalControl` of a model or a cost that depends on `t`",
+    lambda case: isinstance(case.quantity, OptimalControl) and case.dynamics.depends_on_time,
+    "OptimalControl finds a force that depends on the state alone, so neither the model nor the cost may depend on t",
     ValueError,
 )
 

@@ -9,6 +9,7 @@ from gpufk.problem.dynamics import Dynamics, Wall, key_of
 from gpufk.problem.expressions import Node, common_period, switches
 from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import (
+    Decision,
     Density,
     DissipatedEnergy,
     DissipationRate,
@@ -32,6 +33,8 @@ def dynamics_for(dynamics: Motion, quantity: Quantity) -> Motion:
     if isinstance(quantity, ImpactRate | DissipationRate | DissipatedEnergy):
         wall_functional(dynamics, quantity)  # refused before a pole could pass for a wall
     dynamics = replace(fenced(dynamics), signals=tuple(node for node in read if "t" in node.variables))
+    if isinstance(quantity, Decision):
+        return _for_a_policy(dynamics, read)
     if isinstance(quantity, PassageQuantity):
         dynamics = _with_finish(dynamics, quantity)
     elif isinstance(dynamics, Oscillator) and dynamics.wall == "none" and not isinstance(quantity, Density):
@@ -47,6 +50,17 @@ def dynamics_for(dynamics: Motion, quantity: Quantity) -> Motion:
         if isinstance(quantity, GrowthRate | Spectrum):
             require_ergodic(dynamics, quantity)
     return dynamics
+
+
+def _for_a_policy(dynamics: Motion, read: list[Node]) -> Motion:
+    """It needs only the states that bear on what it earns. Whether they settle is up to the policy."""
+    if isinstance(dynamics, Dynamics):
+        return without_unread_states(with_periods(dynamics, read), read)
+    assert isinstance(dynamics, Oscillator)
+    if dynamics.wall != "none" or dynamics.state_count > 3:
+        return dynamics
+    needed = without_unread_states(dynamics.in_general(), read)
+    return needed if needed.left_out else _with_position_held(dynamics, read, is_long=False)
 
 
 def _with_position_held(dynamics: Oscillator, read: list[Node], is_long: bool) -> Oscillator:

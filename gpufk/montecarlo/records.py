@@ -114,7 +114,8 @@ class Records:
             return self._raw[1:, channel]
         return self._raw[:, channel][self.backend.to_device(np.searchsorted(self._marks, times))]
 
-    def value(self, functional: PathFunctional, times: Any) -> Array:
+    def value(self, functional: PathFunctional, times: Any, clock: Array | None = None) -> Array:
+        """`clock` is the time of each path, where that may be earlier than its mark's."""
         variant, dynamics = self._variant, self._variant.dynamics
         node = _running_value(functional, variant.integrands)
         read = node.variables | ({"q", "y"} if "plastic" in node.variables else set())
@@ -124,7 +125,7 @@ class Records:
             for wall in filter(math.isfinite, dynamics.bounds(key)):  # `abs(z) >= bound` must hold on the bound
                 state[key] = self.xp.where(state[key] == self.rounded(wall), wall, state[key])
         if "t" in read:
-            state["t"] = self.backend.to_device(times, float)[:, None, None]
+            state["t"] = self.backend.to_device(times, float)[:, None, None] if clock is None else clock
         if "plastic" in read:
             (low, high), q, y = dynamics.bounds("q"), state["q"], state["y"]
             state["plastic"] = (((q == high) & (y > 0)) | ((q == low) & (y < 0))) * float(dynamics.yields)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any
 
@@ -11,11 +11,12 @@ import numpy as np
 from gpufk.analysis.functionals import (
     PathFunctional,
     bind_functional,
+    functionals_of,
     value_at_start,
     wall_functional,
 )
 from gpufk.analysis.histogram import cells_for, view_of
-from gpufk.analysis.passages import bind_passage, rising_through
+from gpufk.analysis.passages import Passage, bind_passage, rising_through
 from gpufk.analysis.survey import Survey, memory_of, survey
 from gpufk.analysis.timeline import onset_of_chance
 from gpufk.backends.base import Array
@@ -31,6 +32,7 @@ from .tally import Tally
 
 _MOST_SAMPLES, _MOST_PEAK_TIMES = 200_000, 10_000
 _END_OF_RATES = 1.5  # times the burn-in
+POLICY = "the policy"  # among the names of dynamics that play one: the force, or 1 where paths stop
 
 
 class Kind(IntEnum):
@@ -129,6 +131,10 @@ class Planner:
                 return self._density(quantity)
             case quantities.ImpactRate() | quantities.DissipationRate() | quantities.DissipatedEnergy():
                 return self._at_walls(quantity)
+            case quantities.OptimalControl():
+                return self._control(quantity)
+            case quantities.OptimalStopping():
+                return self._stopping(quantity)
         raise TypeError(f"Monte Carlo cannot compute {type(quantity).__name__}")
 
     def _moment(self, quantity: quantities.Mean | quantities.Variance | quantities.Correlation) -> Statistic:
@@ -314,9 +320,35 @@ class Planner:
         self, quantity: quantities.ImpactRate | quantities.DissipationRate | quantities.DissipatedEnergy
     ) -> Statistic:
         functional, asked = wall_functional(self.dynamics, quantity), np.atleast_1d(quantity.times)
+        return self._gained(functional, asked, isinstance(quantity, quantities.DissipatedEnergy))
+
+    def _control(self, quantity: quantities.OptimalControl) -> Statistic:
+        (cost,), force = functionals_of(self.dynamics, quantity), dict(self.dynamics.names)[POLICY]
+        cost = replace(cost, integral=cost.integral + force * force * quantity.effort)
+        return self._gained(
+            cost, self._times(math.inf, cost) if cost.discount else np.array([math.inf]), bool(cost.discount)
+        )
+
+    def _stopping(self, quantity: quantities.OptimalStopping) -> Statistic:
+        """A path ends where it stops, so its last record is of that moment."""
+        (earned,), stops = functionals_of(self.dynamics, quantity), PathFunctional(dict(self.dynamics.names)[POLICY])
+        times = self._times(quantity.times, earned)
+        if not self.dynamics.has_random_start and value_at_start(self.dynamics, stops.final):
+            times = 0 * times
+        self.needs.peak(Passage(stops, np.ones(1), signed=True), times)
+        self.needs.value(earned, times)
+
+        def score(records: Records) -> Array:
+            return records.value(earned, times, records.clock()[-1:] if times.any() else None)
+
+        kinds = Kind.BY_CHANCE if times.any() else Kind.EXACT
+        return scored(1, score, kinds, self._extent(float(times.max()), earned))
+
+    def _gained(self, functional: PathFunctional, asked: np.ndarray, is_total: bool) -> Statistic:
+        """Up to each time or, unless `is_total`, per unit of it. In the limit it is a rate over a late stretch."""
         begins = np.where(np.isinf(asked), self._times(asked, PathFunctional()), 0)
         ends = np.where(np.isinf(asked), _END_OF_RATES * begins, asked)
-        spans = np.ones(len(asked)) if isinstance(quantity, quantities.DissipatedEnergy) else ends - begins
+        spans = np.ones(len(asked)) if is_total else ends - begins
         self.needs.value(functional, [*begins, *ends])
 
         def score(records: Records) -> Array:

@@ -1,9 +1,9 @@
 """What Monte Carlo cannot take."""
 
-from gpufk.analysis.support import DENSITY_OF_MANY, EXITS_UNDER_A_TABLE, Limit
+from gpufk.analysis.support import DENSITY_OF_MANY, EXITS_UNDER_A_TABLE, TIMED_CONTROL, Limit
 from gpufk.problem.quantities import Crossing
 
-LIMITS = (DENSITY_OF_MANY, EXITS_UNDER_A_TABLE)
+LIMITS = (DENSITY_OF_MANY, EXITS_UNDER_A_TABLE, TIMED_CONTROL)
 OPTIONS = (
     Limit(
         "`rare`",

@@ -1,8 +1,9 @@
 """Quantities from the Feynman-Kac equations.
 
-job → support → quantities → accuracy → evaluation → linear → elements → grids
+job, decisions → support → quantities → accuracy → evaluation → linear → elements → grids
 """
 
+from .decisions import DecisionJob
 from .job import Job
 
-__all__ = ["Job"]
+__all__ = ["DecisionJob", "Job"]

@@ -6,10 +6,10 @@ from gpufk.analysis.functionals import functionals_of
 from gpufk.analysis.histogram import view_of
 from gpufk.analysis.oscillator import Oscillator
 from gpufk.analysis.passages import EVERYWHERE, PassageQuantity, Region, bind_passage
-from gpufk.analysis.support import DENSITY_OF_MANY, EXITS_UNDER_A_TABLE, Case, Limit
+from gpufk.analysis.support import DENSITY_OF_MANY, EXITS_UNDER_A_TABLE, TIMED_CONTROL, Case, Limit
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.motion import Motion
-from gpufk.problem.quantities import CrossingRate, Density, ExitProbability, Peak
+from gpufk.problem.quantities import CrossingRate, Decision, Density, ExitProbability, Peak
 
 from .grids.kinds import axes_of, on_its_grid, third_rests, with_grid_keys
 from .quantities.crossing_rate import surfaces_of
@@ -24,6 +24,8 @@ def _reads_deformation(case: Case) -> bool:
     dynamics, quantity = case.dynamics, case.quantity
     if isinstance(quantity, Density):
         return any("delta" in node.variables for node in view_of(dynamics, quantity).nodes)
+    if isinstance(quantity, Decision):
+        return any("delta" in (own.final + own.integral).variables for own in functionals_of(dynamics, quantity))
     functionals = functionals_of(dynamics, quantity) if quantity and not isinstance(quantity, PassageQuantity) else []
     return any(without_deformation(dynamics, functional) is None for functional in functionals)
 
@@ -36,12 +38,12 @@ def _regions(case: Case) -> list[Region]:
     return [region for region, _ in found or ()]
 
 
-def _on_grids(case: Case) -> list[Motion]:
+def on_grids(case: Case) -> list[Motion]:
     return [on_its_grid(case.dynamics, region, _reads_deformation(case)) for region in _regions(case) or [EVERYWHERE]]
 
 
 def states_needed(case: Case) -> int:
-    return max(axes_of(dynamics) + getattr(dynamics, "left_out", 0) for dynamics in _on_grids(case))
+    return max(axes_of(dynamics) + getattr(dynamics, "left_out", 0) for dynamics in on_grids(case))
 
 
 def _fourth_state(case: Case) -> str:
@@ -53,9 +55,9 @@ def _fourth_state(case: Case) -> str:
 
 
 def _options_of_two_states(case: Case) -> str:
-    if max(map(axes_of, _on_grids(case))) < 3:
+    if max(map(axes_of, on_grids(case))) < 3:
         return ""
-    is_iterative = not all(third_rests(with_grid_keys(own)) for own in _on_grids(case) if axes_of(own) == 3)
+    is_iterative = not all(third_rests(with_grid_keys(own)) for own in on_grids(case) if axes_of(own) == 3)
     return " and ".join(
         case.method._needs_a_grid + ['solver="direct"'] * (case.method.solver == "direct" and is_iterative)
     )
@@ -95,7 +97,7 @@ def _oscillator_options(case: Case) -> str:
         "velocity_limit": method.velocity_limit,
         "discount": method.discount,
     }
-    is_general = any(isinstance(dynamics, Dynamics) for dynamics in _on_grids(case))
+    is_general = any(isinstance(dynamics, Dynamics) for dynamics in on_grids(case))
     return " and ".join(option for option, is_given in given.items() if is_given and is_general)
 
 
@@ -161,8 +163,15 @@ LIMITS = (
         _is_a_limit_with_constants,
         "a state that never moves leaves the PDE with many stationary states" + _USE_PATHS,
     ),
+    TIMED_CONTROL,
 )
 OPTIONS = (
+    Limit(
+        "the options of a grid, for a policy",
+        lambda case: isinstance(case.quantity, Decision) and " and ".join(case.method._needs_a_grid),
+        "stopping and control take the spectral scheme, which chooses its own mesh, steps and solver: drop {found}",
+        ValueError,
+    ),
     Limit(
         "the options of a grid",
         _options_of_two_states,
@@ -179,11 +188,12 @@ OPTIONS = (
     Limit(
         "the spectral scheme on a GPU",
         lambda case: (
-            case.method.scheme == "spectral"
+            (case.method.scheme == "spectral" or isinstance(case.quantity, Decision))
             and case.method.backend == "cuda"
-            and min(map(axes_of, _on_grids(case))) < 3
+            and min(map(axes_of, on_grids(case))) < 3
         ),
-        'scheme="spectral" factors one or two states on the CPU: drop backend="cuda", or take scheme="graded"',
+        'scheme="spectral", which stopping and control need, factors one or two states on the CPU: drop '
+        'backend="cuda", or for other quantities take scheme="graded"',
         ValueError,
     ),
     Limit(

@@ -1,7 +1,7 @@
 """One model by one method: from descriptions to a solver's job, and from its estimates to results."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,16 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpufk import backends, classical, montecarlo, pde
+from gpufk import backends
 from gpufk.analysis.estimate import AnyJob, Estimate, Part
-from gpufk.analysis.structure import motion_of
 from gpufk.analysis.taming import dynamics_for
 from gpufk.base import deadline
 from gpufk.base.errors import NeverSettles, NotFinite, SolverError, TooLargeError, Unsuited
 from gpufk.problem.methods import PDE, Method, MonteCarlo, PathIntegration
 from gpufk.problem.models import Model
 from gpufk.problem.motion import Motion
-from gpufk.problem.quantities import Density, Quantity
+from gpufk.problem.quantities import Decision, Density, Quantity
 from gpufk.results import Result, Results
 from gpufk.results.reading import from_json
 from gpufk.results.records import to_json
@@ -27,6 +26,7 @@ from gpufk.services.context import Context
 
 from .choice import Automatic, Choice
 from .densities import as_density
+from .jobs import job_for, motion_for
 
 
 class _Part(NamedTuple):
@@ -60,22 +60,17 @@ class Task:
     @cached_property
     def parts(self) -> list[_Part]:
         """Raises whatever can be known to be wrong before the work begins."""
-        groups: dict[Motion, list[str]] = {}
-        # Splitting has no faster code for an oscillator.
-        dynamics = self.model._dynamics() if getattr(self.method, "rare", False) else motion_of(self.model)
+        groups: dict[tuple[Motion, Hashable], list[str]] = {}
+        dynamics = motion_for(self.model, self.method)
         for name, quantity in self.quantities.items():
-            groups.setdefault(dynamics_for(dynamics, quantity), []).append(name)
-        return [part for own, names in groups.items() for part in self._plan(own, names)]
+            groups.setdefault((dynamics_for(dynamics, quantity), isinstance(quantity, Decision) and name), []).append(
+                name
+            )
+        return [part for (own, _), names in groups.items() for part in self._plan(own, names)]
 
     def _part(self, dynamics: Motion, names: list[str], method: Method) -> _Part:
-        quantities = [self.quantities[name] for name in names]
-        if not isinstance(method, PDE | MonteCarlo):
-            return _Part(names, dynamics, method, classical.Job(self.model._dynamics(), dynamics, quantities, method))
-        if isinstance(method, MonteCarlo):
-            return _Part(names, dynamics, method, montecarlo.job_for(dynamics, quantities, method))
-        return _Part(
-            names, dynamics, method, pde.Job(dynamics, quantities, method, quickly=isinstance(self.method, Automatic))
-        )
+        quantities, quickly = [self.quantities[name] for name in names], isinstance(self.method, Automatic)
+        return _Part(names, dynamics, method, job_for(self.model, dynamics, quantities, method, quickly))
 
     def _plan(self, dynamics: Motion, names: list[str]) -> list[_Part]:
         if not isinstance(self.method, Automatic):
@@ -111,7 +106,8 @@ class Task:
 
     def _run(self, part: _Part, context: Context) -> dict[str, tuple[Method, Estimate]]:
         """Some of the PDE's limits show only on its grids, and a choice that is ours may still be changed then."""
-        may_change = isinstance(self.method, Automatic) and isinstance(part.job, pde.Job)
+        is_planned = isinstance(self.quantities[part.names[0]], Decision)  # paths would need the same policy
+        may_change = isinstance(self.method, Automatic) and isinstance(part.method, PDE) and not is_planned
         try:
             found = {name: (part.method, e) for name, e in zip(part.names, part.job.run(context), strict=True)}
         except (Unsuited, SolverError, TooLargeError):

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpufk.pde.elements.layout import first_layout
-from gpufk.pde.elements.mesh import Layout
+from gpufk.pde.elements.mesh import Layout, Mesh
 from gpufk.pde.evaluation.element_space import ElementSpace
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.requests import Flux, Histogram, Values, observables, states_read
@@ -73,12 +73,18 @@ def fitted(problem: Problem, layout: Layout, space: ElementSpace) -> tuple[Layou
         needs.append(need * (line.parents >= 0) * np.where(has_layers, beside_layers, 1))
     allowed = max(3 * problem.method.rtol, _LEFT_TO_THE_DEGREE) * max(1, math.prod(space.grid.shape[:2]) / _CHEAP) ** 2
     worst = max(need.max() for need in needs)
-    threshold, outlines = max(allowed, _NEAR_THE_WORST * worst), []
-    for outline, line, need in zip(layout.outlines, lines, needs, strict=False):
-        edges, split = np.array(outline.edges), line.parents[need > threshold]
+    better = halved(layout, space.grid, [need > max(allowed, _NEAR_THE_WORST * worst) for need in needs])
+    return better, space.operator.varies or worst > _ONE_HALVING * allowed
+
+
+def halved(layout: Layout, mesh: Mesh, marks: list[np.ndarray]) -> Layout:
+    """With the marked elements of each axis of one of its meshes cut in two."""
+    outlines = []
+    for outline, line, marked in zip(layout.outlines, mesh.axes, marks, strict=False):
+        edges, split = np.array(outline.edges), line.parents[marked]
         split = split[np.diff(edges)[split] > 1e-9 * np.abs(edges[split])]
         outlines.append(outline.with_edges((edges[split] + edges[split + 1]) / 2))
-    return replace(layout, outlines=tuple(outlines)), space.operator.varies or worst > _ONE_HALVING * allowed
+    return replace(layout, outlines=tuple(outlines))
 
 
 def crowded(problem: Problem, layout: Layout, run: Callable[[Layout], list[Values]]) -> Layout:

@@ -35,26 +35,12 @@ _FEW_STAGES, _MANY_STAGES = 3, 12
 _MOST_GOALS = 6
 
 
-class _Stages:
-    """A few implicit steps to a horizon. They are crude in time, but show where the paths go.
+class Gauge:
+    """Of the elements, from weights and futures that have a row for each of `times`."""
 
-    Arrays have a row for each stage.
-    """
-
-    def __init__(self, space: ElementSpace, horizon: float, is_transient: bool) -> None:
-        needs_many = space.operator.varies or (is_transient and horizon < 4 * space.grid.domain.pace)
-        count = 1 if math.isinf(horizon) else _MANY_STAGES if needs_many else _FEW_STAGES
-        self.space, self.shift = space, space.lift if math.isinf(horizon) else count / horizon
-        self.times = (np.arange(count) + 0.5) / self.shift
-        self._solves = [space.solver.at(self.shift, time) for time in self.times]
-        self.weights = self.shift * self.run(np.array([space.start, *[space.zeros()] * (count - 1)]), transposed=True)
+    def __init__(self, space: ElementSpace, times: np.ndarray) -> None:
+        self.space, self.times = space, times
         self._rates = [self._rates_along(axis) for axis in range(len(space.operator.dynamics.states))]
-
-    def run(self, sources: np.ndarray, transposed: bool = False) -> np.ndarray:
-        found, state = np.empty_like(sources), self.space.zeros()
-        for n in range(len(sources))[:: 1 if transposed else -1]:
-            found[n] = state = self._solves[n](self.shift * state * self.space.ones + sources[n], transposed)
-        return found
 
     def _along(self, axis: int, values: np.ndarray) -> np.ndarray:
         """[node of that axis, everything else]"""
@@ -83,12 +69,31 @@ class _Stages:
             for axis, rates in enumerate(self._rates)
         ]
 
-    def shares_of_a_density(self) -> Shares:
+    def shares_of_a_density(self, weights: np.ndarray) -> Shares:
         """The square puts them on the scale of a mean's, which is a product of two."""
         lines = self.space.grid.axes[: len(self._rates)]
-        return [
-            (self._missed(n, self.weights[-1], True).sum(axis=1) * line.widths) ** 2 for n, line in enumerate(lines)
-        ]
+        return [(self._missed(n, weights, True).sum(axis=1) * line.widths) ** 2 for n, line in enumerate(lines)]
+
+
+class _Stages(Gauge):
+    """A few implicit steps to a horizon. They are crude in time, but show where the paths go.
+
+    Arrays have a row for each stage.
+    """
+
+    def __init__(self, space: ElementSpace, horizon: float, is_transient: bool) -> None:
+        needs_many = space.operator.varies or (is_transient and horizon < 4 * space.grid.domain.pace)
+        count = 1 if math.isinf(horizon) else _MANY_STAGES if needs_many else _FEW_STAGES
+        self.shift = space.lift if math.isinf(horizon) else count / horizon
+        super().__init__(space, (np.arange(count) + 0.5) / self.shift)
+        self._solves = [space.solver.at(self.shift, time) for time in self.times]
+        self.weights = self.shift * self.run(np.array([space.start, *[space.zeros()] * (count - 1)]), transposed=True)
+
+    def run(self, sources: np.ndarray, transposed: bool = False) -> np.ndarray:
+        found, state = np.empty_like(sources), self.space.zeros()
+        for n in range(len(sources))[:: 1 if transposed else -1]:
+            found[n] = state = self._solves[n](self.shift * state * self.space.ones + sources[n], transposed)
+        return found
 
 
 def _goals(space: ElementSpace, request: Request, times: np.ndarray) -> list[np.ndarray]:
@@ -153,7 +158,7 @@ def _of_each_goal(problem: Problem, space: ElementSpace) -> Iterator[Shares]:
             peaks[n] = max(size, peaks.get(n, 0))
             yield stages.shares(stages.weights, stages.run(goal), size)
         if any(isinstance(request, Histogram) for request in problem.requests):
-            yield stages.shares_of_a_density()
+            yield stages.shares_of_a_density(stages.weights[-1])
         yield from _of_spectra(problem, stages)
 
 

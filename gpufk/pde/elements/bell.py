@@ -85,6 +85,9 @@ class BellLine(Line):
     def highest_modes(self) -> csr_matrix:
         return csr_matrix(self._modes[-1:])
 
+    def basis(self, places: np.ndarray, side: int = 1) -> csr_matrix:
+        return csr_matrix(self.polynomials(places) @ self._modes)
+
     def mean_of(self, start: Law) -> np.ndarray:
         """The weights that give the mean over a start, exactly."""
         if start.std:

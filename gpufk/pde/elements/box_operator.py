@@ -99,7 +99,7 @@ class BoxOperator(ElementOperator):
 
     def planes(self, shift: complex, time: float) -> Planes:
         shape = self._ties[1].shape
-        diagonal = shift * self._live + self.constraints.rate * (1 - self._live)
+        diagonal = shift * self._live + self.killing + self.constraints.rate * (1 - self._live)
         within = [self._coefficient(term, time).reshape(shape) for term in self._terms if term.axis < 2]
         terms, rows, columns, weights = self._pattern
         coefficients = np.array([diagonal.reshape(shape), self._ties[1], *within])

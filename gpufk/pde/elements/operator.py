@@ -18,7 +18,7 @@ from gpufk.backends.base import Array
 from gpufk.pde.grids.constraints import Rebounds, plane_constraints
 from gpufk.pde.grids.operator import Operator
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ZERO, Node, evaluate
+from gpufk.problem.expressions import ZERO, Node, evaluate, variable
 
 from .bell import BellLine
 from .line import Line, scaled
@@ -26,6 +26,8 @@ from .mesh import Mesh
 from .projection import Held, sample
 
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns and values, of which some may add up
+
+_FORCE = variable("force")
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +89,9 @@ class ElementOperator(Operator):
         self._varying: tuple[float | None, list[np.ndarray]] = None, []
         self._samples: dict[Node, tuple[float, np.ndarray]] = {}
         self._derivatives: dict[tuple[Term, bool], Any] = {}
+        # A policy may push one state, and may end paths, at rates that it gives node by node.
+        self.pushed: str | None = None
+        self.force, self.killing = np.zeros(mesh.size), np.zeros(mesh.size)
 
     @cached_property
     def held(self) -> Held:
@@ -99,6 +104,8 @@ class ElementOperator(Operator):
 
     def sample(self, node: Node, time: float = 0.0) -> np.ndarray:
         """Not to be changed: it is kept."""
+        if node == _FORCE:
+            return self.force
         time = time if "t" in node.variables else 0.0
         if self._samples.get(node, (None,))[0] != time:
             self._samples[node] = time, sample(node, self.grid, self.held, time)
@@ -113,6 +120,8 @@ class ElementOperator(Operator):
 
         for axis, (state, line) in enumerate(zip(dynamics.states, lines, strict=False)):
             terms += [Term(state.drift, along({axis: line.slopes[side]}), 2 * side - 1) for side in (0, 1)]
+            if state.key == self.pushed:
+                terms += [Term(_FORCE, along({axis: line.slopes[side]}), 2 * side - 1) for side in (0, 1)]
             if state.key in dynamics.rough:
                 terms.append(Term(dynamics.covariance(state.node, state.node) * 0.5, along({axis: line.curvature})))
         for (m, first), (n, second) in itertools.combinations(enumerate(dynamics.states), 2):
@@ -121,11 +130,19 @@ class ElementOperator(Operator):
         return terms
 
     def _coefficient(self, term: Term, time: float) -> np.ndarray:
-        mesh, axis, side = self.grid, term.axis, term.sign > 0
         try:
-            values = (self.sample(term.coefficient, time) * self._live).reshape(mesh.shape)
+            return self._acting(term, self.sample(term.coefficient, time))
         except ValueError:
             raise self._not_finite(time) from None
+
+    def gains_of_a_push(self, values: np.ndarray) -> list[np.ndarray]:
+        """How fast a unit force changes a function, downward and upward."""
+        terms = (term for term in self._terms if term.coefficient == _FORCE)
+        return [self._acting(term, term.sign).ravel() * (term.matrix(self.grid.shape) @ values) for term in terms]
+
+    def _acting(self, term: Term, coefficient: np.ndarray | float) -> np.ndarray:
+        mesh, axis, side = self.grid, term.axis, term.sign > 0
+        values = (coefficient * self._live).reshape(mesh.shape)
         if term.sign:  # motion out of the mesh is dropped, unless noise reflects it
             values *= term.sign * values > 0
             if mesh.domain.all_sides[axis][side] not in ("wrap", "reflect") and not isinstance(
@@ -169,11 +186,12 @@ class ElementOperator(Operator):
             return False
         pairs = ((self.sample(term.coefficient, time), -1 if term.sign else 1) for term in self._terms)
         is_even = len({restitution for _, restitution in dynamics.impacts}) <= 1
+        is_even &= np.array_equal(self.killing, self.killing[::-1])
         return is_even and all(np.array_equal(values, parity * values[::-1]) for values, parity in pairs)
 
     def row_sums(self, shift: complex) -> np.ndarray:
         """Those of shift E − L without rounding. Only an absorbing wall changes a constant."""
-        sums, constraints = shift * self._live, self.constraints
+        sums, constraints = shift * self._live + self.killing, self.constraints
         sums[np.setdiff1d(constraints.nodes, constraints.rows)] = constraints.rate
         return sums
 
@@ -184,7 +202,7 @@ class ElementOperator(Operator):
         nodes = np.arange(first, self.grid.size)
         found = [
             (rows[rows >= first], columns[rows >= first], values[rows >= first]),
-            (nodes, nodes, shift * self._live[first:]),
+            (nodes, nodes, (shift * self._live + self.killing)[first:]),
         ]
         for term in self._terms:
             (i, k, along_q), (j, m, along_y) = map(_entries_of, term.along, (lines, length))

@@ -26,7 +26,7 @@ _MOST_HALVINGS = 24
 _PANELS_AT_ONCE = 256
 
 
-def sample(node: Node, mesh: Mesh, held: Held, time: float) -> np.ndarray:
+def sample(node: Node, mesh: Mesh, held: Held, time: float, *, projects: bool = True) -> np.ndarray:
     state = mesh.places | {"plastic": 0.0, "t": time}
     values = np.zeros(mesh.shape) + evaluate(node, state)
     if node.variables <= {"t"}:  # as an envelope is, at every stage of every step
@@ -34,6 +34,7 @@ def sample(node: Node, mesh: Mesh, held: Held, time: float) -> np.ndarray:
         return values.ravel()
     node = at_time(node, time)
     breaks = [switch for switch in switches(node, kinks=True) if not switch.variables.isdisjoint(mesh.domain.keys)]
+    breaks = breaks if projects else []
     across = [switch for switch in breaks if not switch.variables <= {"q", "y", "plastic"}]
     if not _project_on_third(node, across, mesh, state, values):
         _project_on_planes(node, [switch for switch in breaks if switch not in across], mesh, values)

@@ -43,6 +43,14 @@ class ElementSpace(Space):
         is_slow = self.grid.domain.is_box and third_rests(self.dynamics)
         return _LIFT_OF_A_REST / self.grid.domain.pace if is_slow else super().lift
 
+    def steer(self, force: np.ndarray | None = None, killing: np.ndarray | None = None) -> None:
+        """Change a policy's rates, and forget what rested on the old ones."""
+        self.operator.force, self.operator.killing = (
+            np.zeros(self.grid.size) if own is None else own for own in (force, killing)
+        )
+        self.solver.forget()
+        self._weights.clear()
+
     def _sample(self, node: Node) -> Array:
         return self.backend.to_device(self.operator.sample(node).copy())
 

@@ -80,6 +80,10 @@ class FactoredSolver:
         self.solves = self.iterations = self.factorings = 0
         self._kept: dict[complex, _Kept] = {}
 
+    def forget(self) -> None:
+        """For when the operator has changed."""
+        self._kept.clear()
+
     def _inverse(self, shift: complex, time: float) -> Factors | Sheets | Relaxation:
         operator, backend = self.operator, self.operator.backend
         if not isinstance(operator, BoxOperator):

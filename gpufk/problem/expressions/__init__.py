@@ -5,8 +5,9 @@ from .calculus import all_roots, along, derivative, roots, switches, zeros_in_ro
 from .cpp import CppPrinter
 from .features import bends, common_period, divisors, with_signs
 from .parser import FUNCTIONS, bind, parse
+from .table import Table
 from .tape import Tape
-from .tree import ONE, ZERO, Node, call, evaluate, joined, number, parameter, total, variable
+from .tree import ONE, ZERO, Node, call, evaluate, joined, lookup, number, parameter, total, variable
 
 __all__ = [
     "FUNCTIONS",
@@ -14,6 +15,7 @@ __all__ = [
     "ZERO",
     "CppPrinter",
     "Node",
+    "Table",
     "Tape",
     "affine",
     "all_roots",
@@ -29,6 +31,7 @@ __all__ = [
     "freed",
     "joined",
     "linear_terms",
+    "lookup",
     "number",
     "on_side",
     "orientation",

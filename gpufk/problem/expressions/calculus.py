@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
-from .tree import COMPARISONS, ONE, ZERO, Node, call, evaluate, number
+from .tree import COMPARISONS, ONE, ZERO, Node, call, evaluate, number, total
 
 _BISECTIONS, _BISECTIONS_IN_ROWS = 60, 42
 
@@ -58,6 +58,10 @@ def along(node: Node, rates: Mapping[str, Node]) -> Node:
             return _either(call("greater", u, v), du, dv)
         case "where":
             return _either(u, slopes[1], dv)
+        case "lookup":  # which is straight along each axis
+            table, taken, *places = node.operands
+            axes = (n for n in range(len(places)) if not int(taken.value) >> n & 1)
+            return total(call("lookup", table, taken + 2**n, *places) * slopes[2 + n] for n in axes)
     return ZERO
 
 

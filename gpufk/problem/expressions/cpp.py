@@ -22,8 +22,9 @@ class CppPrinter:
             known_by = node if node.name else id(node)
             if known_by not in self._places:
                 self._places[known_by] = len(self.constants), node
-                self.constants.append(node.value)
-            return f"splat(constants[{self._places[known_by][0]}])"
+                self.constants += [node.value] if node.table is None else node.table.flat().tolist()
+            place = self._places[known_by][0]
+            return f"splat(constants[{place}])" if node.table is None else f"constants + {place}"
         if node.operation == "variable":
             return f"state.{node.name}"
         return operation_in_cpp(node, self)
@@ -32,6 +33,10 @@ class CppPrinter:
 def operation_in_cpp(node: Node, operand_in_cpp: Callable[[Node], str]) -> str:
     if node.operation == "power" and _is_small_integer(node.operands[1]):
         return f"fk::integer_power<{int(node.operands[1].value)}>({operand_in_cpp(node.operands[0])})"
+    if node.operation == "lookup":
+        table, slopes, *places = node.operands
+        arguments = operand_in_cpp(table), "splat(0)", *map(operand_in_cpp, places)
+        return f"fk::lookup<{slopes.value:.0f}>({', '.join(arguments)})"
     operands = list(map(operand_in_cpp, node.operands))
     if node.operation in _INFIX:
         return f"({operands[0]} {_INFIX[node.operation]} {operands[1]})"

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .rough_roots import ROUGH_ROOTS
+from .table import Table
 
 # Operations carry NumPy's names, so that one table serves NumPy, CuPy and the C++ printer.
 COMPARISONS = frozenset({"less", "less_equal", "greater", "greater_equal", "equal", "not_equal"})
@@ -28,6 +29,7 @@ class Node:
     value: float = 0.0
     name: str = ""
     origin: "Node | None" = field(default=None, compare=False, repr=False)  # of a parameter that others make
+    table: Table | None = field(default=None, compare=False, repr=False)  # of a parameter that stands for one
 
     @property
     def is_number(self) -> bool:
@@ -99,6 +101,11 @@ def call(operation: str, *operands: Node) -> Node:
     return Node("number", (), float(evaluate(node, {})), hashlib.sha256(recipe.encode()).hexdigest()[:16], node)
 
 
+def lookup(table: Table, *coordinates: Node) -> Node:
+    name = hashlib.sha256(table.flat().tobytes()).hexdigest()[:16]
+    return call("lookup", Node("number", (), 1.0, name, table=table), ZERO, *coordinates)
+
+
 def joined(operation: str, operands: Sequence[Node]) -> Node:
     """From the left if they are few. Many make a balanced tree, which stays shallow."""
     if len(operands) <= LONGEST_CHAIN:
@@ -141,6 +148,8 @@ def operation_of(node: Node, xp: Any) -> Callable[..., Any]:
     """From the values of its operands to its own."""
     if node.operation == "where":
         return lambda condition, *branches: xp.where(xp.not_equal(condition, 0.0), *branches)
+    if (table := node.operands[0].table) is not None:
+        return table.at
     if node.operation == "power" and node.operands[1].is_number and node.operands[1].value in (2, 3, 4):
         return _small_power
     function = ROUGH_ROOTS.get(node.operation) or getattr(xp, node.operation)

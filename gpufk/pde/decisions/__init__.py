@@ -1,0 +1,8 @@
+"""Optimal control and stopping, on the spectral scheme's meshes.
+
+job → ladder, tables → control | stopping → plan
+"""
+
+from .job import DecisionJob
+
+__all__ = ["DecisionJob"]

@@ -1,0 +1,80 @@
+"""A first force, and the first domain, for a control problem."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import solve_continuous_are, solve_sylvester
+
+from gpufk.analysis.oscillator import Oscillator
+from gpufk.analysis.survey import survey
+from gpufk.base.errors import NeverSettles
+from gpufk.pde.grids.domain import Domain
+from gpufk.pde.grids.kinds import domain_for, in_general
+from gpufk.problem.expressions import ZERO, Node, call, derivative, evaluate, number, total
+from gpufk.problem.motion import Motion
+from gpufk.problem.quantities import OptimalControl
+
+from .plan import E_FOLDS
+
+_ROUNDS = 16
+_SPOTS = np.linspace(-3, 3, 13)  # deviations
+
+
+def pushed_by(dynamics: Motion, key: str, force: Node) -> Motion:
+    if isinstance(dynamics, Oscillator):
+        return replace(dynamics, **{"force": dynamics.force + force} if key == "y" else {"slip": dynamics.slip + force})
+    general = in_general(dynamics)
+    return general.with_state(replace(general.by_key[key], drift=general.drifts[key] + force))
+
+
+def _regulator(dynamics: Motion, asked: OptimalControl, cost: Node, key: str) -> Node:
+    """Riccati's, for the equations as they are at the start and the parabolas through the cost at the motion's size.
+    Effort is made dearer until the force is about within its limit."""
+    general = in_general(dynamics)
+    keys, start, nodes = list(general.by_key), general.at_start | {"plastic": 0.0}, [s.node for s in general.states]
+    matrix = np.nan_to_num(
+        [[evaluate(derivative(drift, own), start) for own in keys] for drift in general.drifts.values()]
+    )
+    noise = np.array([[evaluate(general.covariance(one, other), start) for other in nodes] for one in nodes])
+    span, pushed = 1 / (dynamics.linear_rate or 1.0), keys.index(key)
+    scales = np.array([scatter or 1.0 for scatter in survey(general, span).scatters])
+    column, gains, share = np.eye(len(keys))[:, [pushed]], np.zeros(len(keys)), 1.0
+    target = np.array([start[own] for own in keys])  # where the cost is least, for the states that can rest anywhere
+    is_position = np.array([own in general.velocities or len(keys) == 1 for own in keys]) & (not dynamics.has_walls)
+    for _ in range(_ROUNDS):
+        around = np.nan_to_num(
+            [evaluate(cost, start | {own: target[n] + _SPOTS * scales[n]}) + 0 * _SPOTS for n, own in enumerate(keys)]
+        )
+        _, tilts, rises = np.polynomial.polynomial.polyfit(_SPOTS, around.T, 2)
+        is_bowl = rises > 1e-3 * np.abs(tilts)
+        target -= scales * np.where(is_bowl, tilts / (2 * rises), 0) * is_position
+        rises = np.abs(rises)
+        rises += 1e-9 * (rises.max() or 1.0)
+        effort = asked.effort + share * rises.sum() / asked.limit**2
+        # In units of those sizes, with a slight decay for what the force cannot reach.
+        own = matrix * scales / scales[:, None] - 1e-6 / span * np.eye(len(keys))
+        gains = solve_continuous_are(own, column, np.diag(rises / effort) / scales[pushed] ** 2, 1.0)[pushed]
+        spread = solve_sylvester(own - column * gains, (own - column * gains).T, -noise / np.outer(scales, scales))
+        share *= np.clip(gains @ spread @ gains * (scales[pushed] / asked.limit) ** 2, 0.1, 10)
+        gains, scales = gains * scales[pushed] / scales, scales * np.sqrt(np.diag(spread).clip(0.1, 10))
+    force = total((number(at) - node) * float(gain) for node, at, gain in zip(nodes, target, gains, strict=True))
+    return force if math.isinf(asked.limit) else call("tanh", force * (1 / asked.limit)) * asked.limit
+
+
+def first_guess(dynamics: Motion, asked: OptimalControl, cost: Node, key: str) -> tuple[Node, Domain]:
+    """Howard's iteration must begin with a force that holds the motion, on a domain of about the size that it has then."""
+    is_periodic = (
+        dynamics.period if isinstance(dynamics, Oscillator) else any(s.has("wrap") for s in in_general(dynamics).states)
+    )
+    for is_regulated in (True, False)[bool(is_periodic) :]:
+        with suppress(ValueError), np.errstate(all="ignore"):
+            force = _regulator(dynamics, asked, cost, key) if is_regulated else ZERO
+            return force, domain_for(pushed_by(dynamics, key, force), math.inf, any_cloud=True)
+    if asked.discount:
+        return ZERO, domain_for(dynamics, E_FOLDS / asked.discount, any_cloud=True)
+    raise NeverSettles(
+        "no force was found under which this model settles, so the least average cost may be infinite: raise the limit, "
+        "or give a discount"
+    )

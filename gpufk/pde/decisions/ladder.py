@@ -1,0 +1,178 @@
+"""Ever finer meshes for a policy. Its edges and kinks lie along curves, where only smaller elements help."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpufk.analysis.estimate import Estimate
+from gpufk.analysis.passages import EVERYWHERE
+from gpufk.base import deadline
+from gpufk.base.errors import SolverError, TooLargeError
+from gpufk.pde.accuracy.extrapolation import error_of_the_last
+from gpufk.pde.accuracy.fitting import halved, layout_for
+from gpufk.pde.accuracy.indicators import Gauge
+from gpufk.pde.accuracy.levels import levels_for
+from gpufk.pde.accuracy.room import backend_for
+from gpufk.pde.accuracy.verdict import MARGIN, cut_short, describe_cuts, verdict
+from gpufk.pde.elements.layout import widened_layout
+from gpufk.pde.elements.mesh import Layout, Level
+from gpufk.pde.evaluation.element_space import ElementSpace
+from gpufk.pde.evaluation.problem import Problem
+from gpufk.pde.evaluation.requests import Values
+from gpufk.pde.grids.domain import Domain
+from gpufk.services.context import Context
+
+from .plan import Decider, Plan
+
+# The degree, and the pieces into which each element is cut.
+_OF_A_LINE = (4, 1), (4, 4), (4, 16), (4, 48), (4, 128)
+_OF_A_PLANE = (4, 1), (6, 1), (4, 2), (6, 2), (6, 3), (6, 4), (6, 6)
+# By the count of states: the most unknowns of the first mesh, and of any.
+_MOST_TO_FIT, _MOST_UNKNOWNS = {1: 400, 2: 7000, 3: 25_000}, {1: 60_000, 2: 130_000, 3: 250_000}
+_MOST_FITS, _MOST_WIDENINGS, _MORE_IN_NEED = 40, 24, 5
+_NEAR_THE_WORST = 0.1
+_FEWEST_STEPS, _MOST_STEPS, _MOST_WORK_OF_STEPS = 16, 2048, 4e7  # the last in steps times unknowns
+_SHARE_OF_CUTS, _SHARE_OF_STEPS = 0.1, 0.4  # of the tolerance
+
+
+def _sound(plan: Plan) -> Plan:
+    if math.isinf(plan.left):
+        raise SolverError(
+            "the search for the best force did not converge, because no mesh resolves the motion under it: give more "
+            "effort, or a lower limit"
+        )
+    return plan
+
+
+@dataclass
+class Ladder:
+    problem: Problem
+    decider: Decider
+    context: Context
+
+    def __post_init__(self) -> None:
+        self._steps, self._rtol = _FEWEST_STEPS, self.problem.method.rtol
+
+    def _levels(self, domain: Domain) -> list[Level]:
+        usual = levels_for(self.problem, domain, is_stepped=False)
+        own = zip(_OF_A_LINE if domain.is_line else _OF_A_PLANE, usual, strict=False)
+        return list(usual) if domain.is_box else [Level(degree, level.depth, pieces) for (degree, pieces), level in own]
+
+    def space(self, layout: Layout, level: int = 0) -> ElementSpace:
+        mesh = layout.mesh(self._levels(layout.domain)[level])
+        self.context.progress.show(f"a policy on {mesh.size:,} nodes")
+        return ElementSpace(self.problem.dynamics, mesh, backend_for(self.problem, mesh), self._rtol / 1e3, False)
+
+    def _plan(self, space: ElementSpace, earlier: Plan | None) -> Plan:
+        with space.backend.explained_errors(), np.errstate(all="ignore"):
+            plan = self.decider.plan(space, earlier, self._steps)
+        if not np.isfinite(plan.futures).all():
+            raise SolverError("the search for the best policy did not converge: its values overflowed")
+        return plan
+
+    def _fitted(self, layout: Layout, plan: Plan | None) -> tuple[Layout, Plan]:
+        for _ in range(_MOST_FITS):
+            plan, fitted = self._plan(space := self.space(layout), plan), layout
+            gauge, is_sound = Gauge(space, np.zeros(1)), plan.left < math.inf
+            shares = (
+                gauge.shares(plan.weights[None], plan.futures[None], plan.size[-1])
+                if is_sound
+                else gauge.shares_of_a_density(plan.weights)
+            )
+            needs = [share * (line.parents >= 0) for share, line in zip(shares, plan.mesh.axes, strict=False)]
+            least = max(self._rtol * is_sound, _NEAR_THE_WORST * max(need.max() for need in needs))
+            layout = halved(layout, plan.mesh, [need > least for need in needs])
+            most = _MOST_TO_FIT[len(needs)] * (1 if is_sound else _MORE_IN_NEED)
+            if layout == fitted or layout.mesh(self._levels(layout.domain)[0]).size > most:
+                break
+        assert plan is not None
+        return fitted, _sound(plan)
+
+    def _with_settled_cuts(self, domain: Domain) -> tuple[Layout, Plan, np.ndarray | None]:
+        """They move out while that changes the value by much, beside the tolerance or what a finer mesh does."""
+        dynamics, plan = self.problem.dynamics, None
+        for _ in range(_MOST_WIDENINGS):
+            layout, plan = self._fitted(layout_for(self.problem, domain), plan)
+            wider = domain.widened(dynamics, EVERYWHERE)
+            change = np.abs(self._plan(self.space(widened_layout(layout, wider)), plan).value - plan.value)
+            if (2 * change <= _SHARE_OF_CUTS * self._rtol * plan.size).all():
+                return layout, plan, 2 * change
+            if (change < 0.1 * np.abs(self._plan(self.space(layout, 1), plan).value - plan.value)).all():
+                return layout, plan, None
+            domain = wider.widened(dynamics, EVERYWHERE)
+        raise SolverError(
+            "the search for the best policy did not converge, because its value keeps changing as the grid reaches "
+            "further. It may be infinite: a limit may be too low to hold the motion, or a reward may outgrow the "
+            "discount"
+        )
+
+    def _with_settled_steps(self, layout: Layout, plan: Plan) -> tuple[Plan, np.ndarray, np.ndarray]:
+        """Also what ever shorter steps would add, by the series of the changes so far, and the error of that."""
+        change = rest = error = 0 * plan.value
+        while self.decider.is_stepped and self._steps < _MOST_STEPS:
+            self._steps *= 2
+            coarser, plan, earlier = plan, self._plan(self.space(layout), None), change
+            change = plan.value - coarser.value
+            rest = change / (np.clip(np.abs(earlier) / (np.abs(change) + 1e-300), 2, 4) - 1)
+            error = np.maximum(np.abs(rest) / 2, np.abs(earlier) / 10)
+            if self._steps > 2 * _FEWEST_STEPS and (error <= _SHARE_OF_STEPS * self._rtol * plan.size).all():
+                break
+        return plan, rest, error
+
+    def _finer(self, layout: Layout, plans: list[Plan]) -> Iterator[Plan]:
+        levels = self._levels(layout.domain)
+        most = min(_MOST_UNKNOWNS[len(layout.outlines)], _MOST_WORK_OF_STEPS / self._steps)
+        for level in range(1, len(levels)):
+            if level > 2 and layout.mesh(levels[level]).size > most:
+                return
+            yield _sound(self._plan(self.space(layout, level), plans[-1]))
+
+    def run(self, domain: Domain) -> tuple[Estimate, Layout, list[Plan]]:
+        layout, plan, of_cuts = self._with_settled_cuts(domain)
+        plan, correction, of_steps = self._with_settled_steps(layout, plan)
+        plans, errors, is_cut_short = [plan], dict[str, np.ndarray](), False
+        try:
+            for plan in self._finer(layout, plans):
+                plans.append(plan)
+                if len(plans) < 3:
+                    continue
+                if of_cuts is None:  # the ripples of the first mesh hid it
+                    wider = widened_layout(layout, layout.domain.widened(self.problem.dynamics, EVERYWHERE))
+                    of_cuts = 2 * np.abs(self._plan(self.space(wider, 2), plan).value - plan.value)
+                values = np.array([own.value for own in plans[-3:]])
+                # Where the edge of a policy falls among the nodes adds an error that has no order.
+                of_grid = np.maximum(error_of_the_last(values), np.abs(values[1] - values[0]) / 4)
+                of_grid += MARGIN * self._rtol * plan.size
+                errors = {
+                    "grid": of_grid,
+                    "cuts": of_cuts,
+                    "time steps": of_steps,
+                    "iteration": 2 * plan.left + 0 * of_grid,
+                }
+                self.context.progress.so_far(plan.value[-1], of_grid[-1])
+                if (
+                    of_grid
+                    <= np.maximum(self._rtol * plan.size - of_cuts - of_steps - 2 * plan.left, (of_cuts + of_steps) / 2)
+                ).all():
+                    break
+        except (TooLargeError, SolverError, deadline.TimeIsUp) as error:
+            if not errors:
+                raise
+            is_cut_short = isinstance(error, deadline.TimeIsUp)
+        return (
+            self._estimate(layout, plans[-1]._replace(value=plans[-1].value + correction), errors, is_cut_short),
+            layout,
+            plans[-2:],
+        )
+
+    def _estimate(self, layout: Layout, plan: Plan, errors: dict[str, np.ndarray], is_cut_short: bool) -> Estimate:
+        problem, shape = self.problem, plan.mesh.shape[: len(layout.outlines)]
+        info = {"resolution": max(shape) // 2, "grid": list(shape), "degree": plan.mesh.degree}
+        info |= describe_cuts(problem, layout.domain) | {"backend": backend_for(problem, plan.mesh).name}
+        values = Values(plan.value, plan.size, floor=plan.size)
+        estimate = verdict(problem, problem.requests[0], values, errors, info, self.context.progress)
+        if is_cut_short:
+            cut_short(estimate, problem.method.time_limit)
+        return estimate

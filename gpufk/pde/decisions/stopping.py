@@ -1,0 +1,127 @@
+"""The obstacle problem  max(L U − λU + g − ∂U/∂τ, reward − U) = 0,  where τ is the time that is left.
+
+With no horizon it takes Howard's iteration: paths end at a high rate where stopping pays. With one, it takes backward
+differences of order 2 and Ikonen and Toivanen's splitting, so that a few factors serve all steps.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from gpufk.analysis.functionals import PathFunctional
+from gpufk.pde.elements.projection import sample
+from gpufk.pde.evaluation.element_space import ElementSpace
+
+from .plan import E_FOLDS, MOST_ROUNDS, Plan, carried
+
+_FINAL_RATE, _FIRST_RATES = 1e8, (1.0, 1e2, 1e4, 1e6)  # of ending, over the motion's own
+_INDIFFERENT = 1e-7  # a gain from stopping that is below this share of the reward is only a ripple
+_DOUBLINGS = 4  # of the step
+_KEPT_TIMES = 49
+
+
+@dataclass(frozen=True)
+class Stopping:
+    earned: PathFunctional
+    horizons: tuple[float, ...]  # rising, and all finite or the one limit
+    is_timed: bool
+    rtol: float
+
+    @property
+    def is_stepped(self) -> bool:
+        return self.is_timed or math.isfinite(self.horizons[-1])
+
+    def _reward(self, space: ElementSpace, time: float) -> np.ndarray:
+        """At the very nodes: the overshoot of a projection would be harvested."""
+        return sample(self.earned.final, space.grid, space.operator.held, time, projects=False)
+
+    def _solve(
+        self, space: ElementSpace, shift: float, rhs: np.ndarray, guess: np.ndarray, **options: Any
+    ) -> np.ndarray:
+        backend = space.backend
+        rhs, out = backend.to_device(rhs), backend.to_device(guess.copy())
+        return backend.to_host(space.solver.solve(shift, rhs, out, **options))
+
+    def _end_where(self, space: ElementSpace, stops: np.ndarray, rate: float) -> np.ndarray:
+        space.steer(killing=stops * rate * (1 / space.grid.domain.pace + self.earned.discount))
+        return space.operator.killing
+
+    def _for_ever(self, space: ElementSpace, earlier: Plan | None) -> tuple[float, float, np.ndarray, np.ndarray]:
+        """The value, its last change, the futures, and where to stop."""
+        reward, source = self._reward(space, 0.0), space.backend.to_host(space.source(self.earned))
+        start, futures, value = space.backend.to_host(space.start), reward, math.inf
+        stops = carried(earlier, earlier.policies[0][1][0], space, is_smooth=False) > 0.5 if earlier else 0 * start > 0
+        for rate in (*_FIRST_RATES[2 * bool(earlier) :], *[_FINAL_RATE] * MOST_ROUNDS):
+            killing = self._end_where(space, stops, rate)
+            futures = self._solve(space, self.earned.discount, source + killing * reward, futures)
+            before, value, stopped, stops = value, float(start @ futures), stops, futures < reward
+            left = abs(value - before) if (stops != stopped).any() else 0.0
+            if rate == _FINAL_RATE and left <= 0.003 * self.rtol * abs(value) and (stops != stopped).mean() < 0.01:
+                break
+        return value, left, futures, (reward - futures) * _FINAL_RATE > _INDIFFERENT * self._typical(space, reward)
+
+    def _typical(self, space: ElementSpace, values: np.ndarray) -> float:
+        return space.typical(space.backend.to_device(values), space.likely)
+
+    def _until(
+        self, space: ElementSpace, horizon: float, steps: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The time that is left after each step, the values then, the last futures, and in bits where to stop."""
+        start, live, earned = space.backend.to_host(space.start), space.backend.to_host(space.ones), self.earned
+        lengths = np.repeat(
+            2.0 ** np.arange(_DOUBLINGS + 1), steps // 2 ** np.minimum(np.arange(_DOUBLINGS, -1, -1), _DOUBLINGS - 1)
+        )
+        lengths *= horizon / lengths.sum()
+        reward, source = self._reward(space, horizon), space.backend.to_host(space.source(earned, horizon))
+        history, gain, least = [reward], 0 * reward, _INDIFFERENT * self._typical(space, reward) / horizon
+        values, stops = [start @ reward], [np.packbits(gain == 0)]
+        for n, (step, time) in enumerate(zip(lengths.tolist(), (horizon - lengths.cumsum()).tolist(), strict=True)):
+            reward = self._reward(space, time) if "t" in earned.final.variables else reward
+            source = space.backend.to_host(space.source(earned, time)) if earned.is_timed else source
+            before = history[-2 if step == lengths[n - 1] else -3] if n else None
+            rate, past = (1 / step, history[-1]) if before is None else (1.5 / step, (4 * history[-1] - before) / 3)
+            rates = np.where(live, rate, space.operator.constraints.rate)  # it may stop just before an impact, too
+            rhs = rate * live * past + source + gain
+            free = self._solve(space, rate + earned.discount, rhs, history[-1], time=time) - gain / rates
+            history, gain = [*history[-2:], np.maximum(free, reward)], rates * np.maximum(reward - free, 0)
+            values.append(start @ history[-1])
+            stops.append(np.packbits(gain > least))
+        return np.append(0, lengths.cumsum()), np.array(values), history[-1], np.array(stops)
+
+    def _stepped(
+        self, space: ElementSpace, steps: int
+    ) -> tuple[np.ndarray, np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
+        """Where nothing depends on the time, one run serves every horizon."""
+        horizons = [own if math.isfinite(own) else E_FOLDS / self.earned.discount for own in self.horizons]
+        values, policies, run = [], [], None
+        for horizon in horizons:
+            run = (
+                self._until(space, horizon if self.is_timed else horizons[-1], steps)
+                if self.is_timed or run is None
+                else run
+            )
+            left, found, futures, stops = run
+            values.append(CubicSpline(np.sqrt(left), found)(math.sqrt(horizon)))
+            times = np.linspace(0, horizon, _KEPT_TIMES)
+            nearest = np.abs(left[1:] - (horizon - times[:, None])).argmin(axis=1) + 1
+            policies.append((times, np.unpackbits(stops[nearest], axis=1, count=space.grid.size)))
+        return np.array(values), futures, policies
+
+    def plan(self, space: ElementSpace, earlier: Plan | None, steps: int) -> Plan:
+        if self.is_stepped:
+            (values, futures, policies), left = self._stepped(space, steps), 0.0
+        else:
+            value, left, futures, stops = self._for_ever(space, earlier)
+            values, policies = np.array([value]), [(np.zeros(1), stops[None] * np.uint8(1))]
+        start, shift = space.backend.to_host(space.start), self.earned.discount + 1 / self.horizons[-1]
+        self._end_where(space, policies[-1][1][0], _FIRST_RATES[-1])
+        weights = self._solve(space, shift, start, 0 * start, transposed=True)
+        at_stake = abs(
+            weights
+            @ ((shift * space.backend.to_host(space.ones) + space.operator.killing) * np.abs(self._reward(space, 0.0)))
+        )
+        size = np.maximum(np.abs(values), max(0.1 * np.abs(values).max(), 0.01 * at_stake, 1e-300))
+        return Plan(space.grid, values, size, futures, weights, policies, left)

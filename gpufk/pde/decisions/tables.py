@@ -1,0 +1,73 @@
+"""Policies on even lattices: coarse ones to look at, and fine ones for paths to play."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import distance_transform_edt
+
+from gpufk.pde.elements.mesh import Mesh
+from gpufk.problem.expressions import Node, Table, call, lookup, variable
+from gpufk.problem.motion import TIME, Range
+
+from .control import Control
+from .plan import Decider, Plan, clear_of_cuts, resampled
+
+# Points an axis, by the count of axes.
+_SHOWN, _PLAYED = {1: 2001, 2: 151, 3: 41}, {1: 4097, 2: 513, 3: 97, 4: 33}
+_TAIL = 1e-5
+
+
+def ranges_of(mesh: Mesh, weights: np.ndarray, axes: int) -> tuple[Range, ...]:
+    """Those that hold all but the tails of the weights, clear of the cuts, and up to the walls that they come near."""
+    found = []
+    for axis, (line, clear) in enumerate(zip(mesh.axes[:axes], clear_of_cuts(mesh), strict=False)):
+        along = np.abs(np.moveaxis(weights.reshape(mesh.shape), axis, 0).reshape(len(line), -1).sum(axis=1))
+        ends = np.interp([_TAIL, 1 - _TAIL], (along.cumsum() - along / 2) / along.sum(), line.nodes)
+        ends = (ends - ends[::-1]) / 2 if abs(ends.sum()) < 0.1 * np.ptp(ends) else ends  # which puts a point at 0
+        walls, sides = np.array(mesh.domain.ranges[axis]), np.array(mesh.domain.all_sides[axis])
+        reaches = (sides == "wrap") | ((sides != "cut") & (np.abs(ends - walls) < 0.1 * np.ptp(ends)))
+        low, high = np.where(reaches, walls, ends.clip(*walls).clip(*clear)).tolist()
+        found.append((low, high) if low < high else mesh.domain.ranges[axis])
+    return tuple(found)
+
+
+def _signed_distance(stops: np.ndarray) -> np.ndarray:
+    """In cells, to the edge of the region: positive inside."""
+    if stops.all() or not stops.any():
+        return (2.0 * stops - 1) * max(stops.shape)
+    return np.where(stops, distance_transform_edt(stops) - 0.5, 0.5 - distance_transform_edt(~stops))
+
+
+@dataclass(frozen=True)
+class Policy:
+    """In terms of the states' keys on a grid."""
+
+    decider: Decider
+    plan: Plan
+    ranges: tuple[Range, ...]
+
+    def places(self, count: int = 0) -> list[np.ndarray]:
+        return [np.linspace(*own, count or _SHOWN[len(self.ranges)]) for own in self.ranges]
+
+    def _on(self, places: list[np.ndarray], nodal: np.ndarray) -> np.ndarray:
+        if not isinstance(self.decider, Control):
+            return resampled(self.plan.mesh, nodal * 1.0, places, is_smooth=False) > 0.5
+        slopes = resampled(self.plan.mesh, nodal, places, is_smooth=True)
+        slopes[np.abs(slopes) < 1e-12 * np.abs(slopes).max()] = 0
+        return self.decider.strength(slopes) - self.decider.strength(-slopes)
+
+    def shown(self) -> np.ndarray:
+        """[horizon, state, ...] at time 0."""
+        return 1.0 * self._on(self.places(), np.array([nodal[0] for _, nodal in self.plan.policies]))
+
+    def node(self, horizon: int = 0) -> Node:
+        """The force, or what is positive where it is best to stop."""
+        (times, nodal), domain, coordinates = self.plan.policies[horizon], self.plan.mesh.domain, []
+        for key, (low, high), sides in zip(domain.keys, self.ranges, domain.all_sides, strict=False):
+            turns = call("rint", (variable(key) - (low + high) / 2) * (1 / (high - low)))
+            coordinates.append(variable(key) - turns * ((high - low) * ("wrap" in sides)))
+        values = self._on(self.places(_PLAYED[len(coordinates) + (len(times) > 1)]), nodal)
+        values = values if isinstance(self.decider, Control) else np.array(list(map(_signed_distance, values)))
+        if len(times) == 1:
+            return lookup(Table(self.ranges, np.ascontiguousarray(values[0])), *coordinates)
+        return lookup(Table(((0.0, float(times[-1])), *self.ranges), values), TIME, *coordinates)

@@ -1,0 +1,86 @@
+"""Monte Carlo for control and stopping: paths play the PDE's policy, and report what it earns."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from gpufk import montecarlo, pde
+from gpufk.analysis.estimate import Estimate, end_to_end
+from gpufk.analysis.oscillator import Oscillator
+from gpufk.analysis.support import Case, require_support
+from gpufk.base import deadline
+from gpufk.base.errors import Unsuited
+from gpufk.montecarlo.statistics import POLICY
+from gpufk.montecarlo.support import LIMITS, OPTIONS
+from gpufk.pde.grids.kinds import in_general, with_grid_keys
+from gpufk.problem.dynamics import key_of
+from gpufk.problem.expressions import ZERO, Node, call, substituted
+from gpufk.problem.methods import PDE, MonteCarlo
+from gpufk.problem.motion import Finish, Motion
+from gpufk.problem.quantities import Decision, OptimalStopping
+from gpufk.services.context import Context
+
+_LOOSEST, _TIGHTEST = 1e-3, 1e-4  # tolerances of a policy, which loses about that share of its value
+
+
+def under_policy(given: Motion, policy: Node, pushed: str | None) -> Motion:
+    """With a force on that state or, with none, ending where the policy is positive."""
+    dynamics = with_grid_keys(given)
+    node = policy if pushed else call("greater", policy, ZERO)
+    finish = None if pushed else Finish(node, ZERO, 1.0, signed=True)
+    dynamics = replace(dynamics, names=(*dynamics.names, (POLICY, node)), finish=finish)
+    if isinstance(dynamics, Oscillator) and not dynamics.load.filters and pushed != "q":
+        return replace(dynamics, force=dynamics.force + (policy if pushed else ZERO))
+    general = replace(in_general(dynamics), finish=finish)
+    general = general.with_nodes(lambda own: substituted(own, {"plastic": general.states[0].is_held}))
+    if pushed:
+        general = general.with_state(replace(general.by_key[pushed], drift=general.drifts[pushed] + policy))
+    return general.with_keys({key: key_of(n) for n, key in enumerate(general.by_key)})
+
+
+class Playing:
+    def __init__(self, dynamics: Motion, quantity: Decision, method: MonteCarlo) -> None:
+        require_support((*LIMITS, *OPTIONS), Case(dynamics, quantity, method))
+        self._dynamics, self._quantity, self._method = dynamics, quantity, method
+        backend = "numpy" if method.backend == "numpy" else "auto"
+        rtol = float(np.clip(min(method.paths**-0.5, method.rtol or 1) / 4, _TIGHTEST, _LOOSEST))
+        try:
+            self._planner = pde.DecisionJob(
+                dynamics, quantity, PDE(rtol, backend=backend, time_limit=method.time_limit)
+            )
+        except Unsuited as error:
+            reason = str(error).removesuffix(": use Monte Carlo, method MonteCarlo()")
+            raise ValueError(
+                f"{type(quantity).__name__} needs the PDE's policy, also by Monte Carlo, and {reason}"
+            ) from None
+
+    def run(self, context: Context) -> list[Estimate]:
+        with deadline.share(0.5):
+            (planned,) = self._planner.run(context)
+        times, found = self._planner.times.tolist(), []
+        for number, (time, (policy, horizon)) in enumerate(zip(times, self._planner.policies, strict=True)):
+            quantity = (
+                replace(self._quantity, times=time) if isinstance(self._quantity, OptimalStopping) else self._quantity
+            )
+            dynamics = under_policy(self._dynamics, policy.node(horizon), self._planner.pushed)
+            with deadline.share(1 / (len(times) - number)):
+                found += montecarlo.job_for(dynamics, [quantity], self._method).run(context.within(number))
+        order = np.searchsorted(times, np.atleast_1d(getattr(self._quantity, "times", math.inf)))
+        whole, bias = end_to_end(found), np.concatenate([own.step_bias for own in found])
+        info = whole.info | {"planned": planned.value.tolist(), "planned_error": planned.error.tolist()}
+        cautions = (
+            whole.cautions
+            + ["the PDE's meshes do not agree on this policy, so it may be far from the best"] * planned.is_unsure
+        )
+        return [
+            replace(
+                whole,
+                value=whole.value[order],
+                error=whole.error[order],
+                step_bias=bias[order],
+                info=info,
+                cautions=cautions,
+                parts=planned.parts,
+            )
+        ]
