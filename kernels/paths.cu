@@ -141,7 +141,7 @@ KERNEL run_paths(int first, int last, int items, int rounds, int resume, unsigne
                 begin_paths(run, schedule, path, fresh, seed, first_path);
             }
             if (RARELY(!any(path.mark != schedule.last_mark))) {
-                if (RANDOM_START && begins) continue;  // they began beyond their last level
+                if (begins) continue;  // they began beyond their last level, or are wanted at time 0 alone
                 break;
             }
 

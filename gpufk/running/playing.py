@@ -13,6 +13,7 @@ from gpufk.base import deadline
 from gpufk.base.errors import Unsuited
 from gpufk.montecarlo.statistics import POLICY
 from gpufk.montecarlo.support import LIMITS, OPTIONS
+from gpufk.pde.decisions.guess import pushed_by
 from gpufk.pde.grids.kinds import in_general, with_grid_keys
 from gpufk.problem.dynamics import key_of
 from gpufk.problem.expressions import ZERO, Node, call, substituted
@@ -30,12 +31,11 @@ def under_policy(given: Motion, policy: Node, pushed: str | None) -> Motion:
     node = policy if pushed else call("greater", policy, ZERO)
     finish = None if pushed else Finish(node, ZERO, 1.0, signed=True)
     dynamics = replace(dynamics, names=(*dynamics.names, (POLICY, node)), finish=finish)
-    if isinstance(dynamics, Oscillator) and not dynamics.load.filters and pushed != "q":
-        return replace(dynamics, force=dynamics.force + (policy if pushed else ZERO))
+    if isinstance(dynamics, Oscillator) and not dynamics.load.filters:
+        return pushed_by(dynamics, pushed, policy) if pushed else dynamics
     general = replace(in_general(dynamics), finish=finish)
     general = general.with_nodes(lambda own: substituted(own, {"plastic": general.states[0].is_held}))
-    if pushed:
-        general = general.with_state(replace(general.by_key[pushed], drift=general.drifts[pushed] + policy))
+    general = in_general(pushed_by(general, pushed, policy)) if pushed else general
     return general.with_keys({key: key_of(n) for n, key in enumerate(general.by_key)})
 
 

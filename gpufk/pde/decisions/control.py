@@ -48,7 +48,7 @@ def pushed_state(dynamics: Motion, name: str | None) -> str:
 
 
 def _near_cuts(mesh: Mesh, of: Mesh) -> np.ndarray:
-    """The nodes that are near the cuts `of` a mesh, where its cost to come is false and steep. The guess holds there."""
+    """The nodes near the cuts `of` a mesh, where its cost to come is false and steep. The guess holds there."""
     near = np.zeros(mesh.shape, bool)
     for axis, (line, (low, high)) in enumerate(zip(mesh.axes, clear_of_cuts(of), strict=True)):
         near |= mesh.spread(axis, (line.nodes < low) | (high < line.nodes))
@@ -104,7 +104,7 @@ class Control:
             plan = self._under(space, force)
             if not np.abs(plan.weights).sum() * (self.asked.discount or 1) < 1 + _MOST_RIPPLES:
                 return plan._replace(policies=policies, left=math.inf)
-            left, value, policies = abs(plan.value[0] - value), plan.value[0], plan.policies
+            left, value, policies = abs(float(plan.value[0]) - value), float(plan.value[0]), plan.policies
             if left <= 0.01 * self.rtol * plan.size[0]:
                 break
             better = np.where(near, guess, self._best(space.operator.gains_of_a_push(plan.futures)))

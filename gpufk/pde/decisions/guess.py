@@ -24,7 +24,11 @@ _SPOTS = np.linspace(-3, 3, 13)  # deviations
 
 def pushed_by(dynamics: Motion, key: str, force: Node) -> Motion:
     if isinstance(dynamics, Oscillator):
-        return replace(dynamics, **{"force": dynamics.force + force} if key == "y" else {"slip": dynamics.slip + force})
+        return (
+            replace(dynamics, force=dynamics.force + force)
+            if key == "y"
+            else replace(dynamics, slip=dynamics.slip + force)
+        )
     general = in_general(dynamics)
     return general.with_state(replace(general.by_key[key], drift=general.drifts[key] + force))
 
@@ -59,12 +63,16 @@ def _regulator(dynamics: Motion, asked: OptimalControl, cost: Node, key: str) ->
         spread = solve_sylvester(own - column * gains, (own - column * gains).T, -noise / np.outer(scales, scales))
         share *= np.clip(gains @ spread @ gains * (scales[pushed] / asked.limit) ** 2, 0.1, 10)
         gains, scales = gains * scales[pushed] / scales, scales * np.sqrt(np.diag(spread).clip(0.1, 10))
-    force = total((number(at) - node) * float(gain) for node, at, gain in zip(nodes, target, gains, strict=True))
+    force = total(
+        (number(at) - node) * float(gain)
+        for node, at, gain in zip(nodes, target, gains, strict=True)
+        if node.name in dynamics.laws
+    )
     return force if math.isinf(asked.limit) else call("tanh", force * (1 / asked.limit)) * asked.limit
 
 
 def first_guess(dynamics: Motion, asked: OptimalControl, cost: Node, key: str) -> tuple[Node, Domain]:
-    """Howard's iteration must begin with a force that holds the motion, on a domain of about the size that it has then."""
+    """Howard's iteration must begin with a force that holds the motion, on a domain of the size that it then has."""
     is_periodic = (
         dynamics.period if isinstance(dynamics, Oscillator) else any(s.has("wrap") for s in in_general(dynamics).states)
     )
@@ -75,6 +83,6 @@ def first_guess(dynamics: Motion, asked: OptimalControl, cost: Node, key: str) -
     if asked.discount:
         return ZERO, domain_for(dynamics, E_FOLDS / asked.discount, any_cloud=True)
     raise NeverSettles(
-        "no force was found under which this model settles, so the least average cost may be infinite: raise the limit, "
-        "or give a discount"
+        "no force was found under which this model settles, so the least average cost may be infinite: raise the "
+        "limit, or give a discount"
     )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +18,7 @@ from gpufk.pde.accuracy.levels import levels_for
 from gpufk.pde.accuracy.room import backend_for
 from gpufk.pde.accuracy.verdict import MARGIN, cut_short, describe_cuts, verdict
 from gpufk.pde.elements.layout import widened_layout
-from gpufk.pde.elements.mesh import Layout, Level
+from gpufk.pde.elements.mesh import Layout, Level, Mesh
 from gpufk.pde.evaluation.element_space import ElementSpace
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.requests import Values
@@ -30,10 +31,11 @@ from .plan import Decider, Plan
 _OF_A_LINE = (4, 1), (4, 4), (4, 16), (4, 48), (4, 128)
 _OF_A_PLANE = (4, 1), (6, 1), (4, 2), (6, 2), (6, 3), (6, 4), (6, 6)
 # By the count of states: the most unknowns of the first mesh, and of any.
-_MOST_TO_FIT, _MOST_UNKNOWNS = {1: 400, 2: 7000, 3: 25_000}, {1: 60_000, 2: 130_000, 3: 250_000}
+_MOST_TO_FIT, _MOST_UNKNOWNS = {1: 400, 2: 7000, 3: 30_000}, {1: 60_000, 2: 130_000, 3: 250_000}
 _MOST_FITS, _MOST_WIDENINGS, _MORE_IN_NEED = 40, 24, 5
-_NEAR_THE_WORST = 0.1
-_FEWEST_STEPS, _MOST_STEPS, _MOST_WORK_OF_STEPS = 16, 2048, 4e7  # the last in steps times unknowns
+_NEAR_THE_WORST = 0.1, 0.5, 0.99  # the next counts where the one before would make too large a mesh
+_FEWEST_STEPS, _MOST_STEPS, _MOST_WORK_OF_STEPS = 16, 2048, 3e7  # the last in solves times unknowns
+_SOLVES_OF_A_TIMED_STEP = 4
 _SHARE_OF_CUTS, _SHARE_OF_STEPS = 0.1, 0.4  # of the tolerance
 
 
@@ -60,8 +62,18 @@ class Ladder:
         own = zip(_OF_A_LINE if domain.is_line else _OF_A_PLANE, usual, strict=False)
         return list(usual) if domain.is_box else [Level(degree, level.depth, pieces) for (degree, pieces), level in own]
 
+    def _mesh(self, layout: Layout, level: int = 0) -> Mesh:
+        return layout.mesh(self._levels(layout.domain)[level])
+
+    def _is_affordable(self, layout: Layout, level: int, steps: int) -> bool:
+        size, repeats = (
+            self._mesh(layout, level).size,
+            _SOLVES_OF_A_TIMED_STEP if self.problem.dynamics.depends_on_time else 1,
+        )
+        return size <= _MOST_UNKNOWNS[len(layout.outlines)] and size * steps * repeats <= _MOST_WORK_OF_STEPS
+
     def space(self, layout: Layout, level: int = 0) -> ElementSpace:
-        mesh = layout.mesh(self._levels(layout.domain)[level])
+        mesh = self._mesh(layout, level)
         self.context.progress.show(f"a policy on {mesh.size:,} nodes")
         return ElementSpace(self.problem.dynamics, mesh, backend_for(self.problem, mesh), self._rtol / 1e3, False)
 
@@ -82,10 +94,14 @@ class Ladder:
                 else gauge.shares_of_a_density(plan.weights)
             )
             needs = [share * (line.parents >= 0) for share, line in zip(shares, plan.mesh.axes, strict=False)]
-            least = max(self._rtol * is_sound, _NEAR_THE_WORST * max(need.max() for need in needs))
-            layout = halved(layout, plan.mesh, [need > least for need in needs])
-            most = _MOST_TO_FIT[len(needs)] * (1 if is_sound else _MORE_IN_NEED)
-            if layout == fitted or layout.mesh(self._levels(layout.domain)[0]).size > most:
+            worst, most = (
+                max(need.max() for need in needs),
+                _MOST_TO_FIT[len(needs)] * (1 if is_sound else _MORE_IN_NEED),
+            )
+            leasts = (max(self._rtol * is_sound, share * worst) for share in _NEAR_THE_WORST)
+            finer = (halved(fitted, plan.mesh, [need > least for need in needs]) for least in leasts)
+            layout = next((own for own in finer if self._mesh(own).size <= most), fitted)
+            if layout == fitted:
                 break
         assert plan is not None
         return fitted, _sound(plan)
@@ -93,15 +109,18 @@ class Ladder:
     def _with_settled_cuts(self, domain: Domain) -> tuple[Layout, Plan, np.ndarray | None]:
         """They move out while that changes the value by much, beside the tolerance or what a finer mesh does."""
         dynamics, plan = self.problem.dynamics, None
-        for _ in range(_MOST_WIDENINGS):
-            layout, plan = self._fitted(layout_for(self.problem, domain), plan)
-            wider = domain.widened(dynamics, EVERYWHERE)
-            change = np.abs(self._plan(self.space(widened_layout(layout, wider)), plan).value - plan.value)
-            if (2 * change <= _SHARE_OF_CUTS * self._rtol * plan.size).all():
-                return layout, plan, 2 * change
-            if (change < 0.1 * np.abs(self._plan(self.space(layout, 1), plan).value - plan.value)).all():
-                return layout, plan, None
-            domain = wider.widened(dynamics, EVERYWHERE)
+        for widenings in range(_MOST_WIDENINGS):
+            with suppress(*[ValueError] * (widenings > 2)):  # what is earned has grown beyond any number
+                layout, plan = self._fitted(layout_for(self.problem, domain), plan)
+                wider = domain.widened(dynamics, EVERYWHERE)
+                change = np.abs(self._plan(self.space(widened_layout(layout, wider)), plan).value - plan.value)
+                if (2 * change <= _SHARE_OF_CUTS * self._rtol * plan.size).all():
+                    return layout, plan, 2 * change
+                if (change < 0.1 * np.abs(self._plan(self.space(layout, 1), plan).value - plan.value)).all():
+                    return layout, plan, None
+                domain = wider.widened(dynamics, EVERYWHERE)
+                continue
+            break
         raise SolverError(
             "the search for the best policy did not converge, because its value keeps changing as the grid reaches "
             "further. It may be infinite: a limit may be too low to hold the motion, or a reward may outgrow the "
@@ -113,19 +132,18 @@ class Ladder:
         change = rest = error = 0 * plan.value
         while self.decider.is_stepped and self._steps < _MOST_STEPS:
             self._steps *= 2
-            coarser, plan, earlier = plan, self._plan(self.space(layout), None), change
+            coarser, plan, earlier, expected = plan, self._plan(self.space(layout), None), change, rest
             change = plan.value - coarser.value
             rest = change / (np.clip(np.abs(earlier) / (np.abs(change) + 1e-300), 2, 4) - 1)
-            error = np.maximum(np.abs(rest) / 2, np.abs(earlier) / 10)
-            if self._steps > 2 * _FEWEST_STEPS and (error <= _SHARE_OF_STEPS * self._rtol * plan.size).all():
+            error = np.maximum(np.abs(rest) / 4, np.abs(change + rest - expected))
+            is_enough = (error <= _SHARE_OF_STEPS * self._rtol * plan.size).all()
+            if self._steps > 2 * _FEWEST_STEPS and (is_enough or not self._is_affordable(layout, 2, 3 * self._steps)):
                 break
         return plan, rest, error
 
     def _finer(self, layout: Layout, plans: list[Plan]) -> Iterator[Plan]:
-        levels = self._levels(layout.domain)
-        most = min(_MOST_UNKNOWNS[len(layout.outlines)], _MOST_WORK_OF_STEPS / self._steps)
-        for level in range(1, len(levels)):
-            if level > 2 and layout.mesh(levels[level]).size > most:
+        for level in range(1, len(self._levels(layout.domain))):
+            if level > 2 and not self._is_affordable(layout, level, self._steps):
                 return
             yield _sound(self._plan(self.space(layout, level), plans[-1]))
 

@@ -13,7 +13,7 @@ from gpufk.pde.evaluation.element_space import ElementSpace
 from gpufk.problem.motion import Range, stretch
 
 _CLEAR_OF_CUTS = 0.75
-E_FOLDS = 18  # of the discount, after which nothing counts
+E_FOLDS = 4  # of the discount: paths that get beyond their reach by then count for next to nothing
 MOST_ROUNDS = 30  # of improving a policy
 
 

@@ -15,12 +15,13 @@ from gpufk.analysis.functionals import PathFunctional
 from gpufk.pde.elements.projection import sample
 from gpufk.pde.evaluation.element_space import ElementSpace
 
-from .plan import E_FOLDS, MOST_ROUNDS, Plan, carried
+from .plan import MOST_ROUNDS, Plan, carried
 
 _FINAL_RATE, _FIRST_RATES = 1e8, (1.0, 1e2, 1e4, 1e6)  # of ending, over the motion's own
 _INDIFFERENT = 1e-7  # a gain from stopping that is below this share of the reward is only a ripple
 _DOUBLINGS = 4  # of the step
 _KEPT_TIMES = 49
+_E_FOLDS = 18  # of the discount, after which nothing counts
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ class Stopping:
         self, space: ElementSpace, steps: int
     ) -> tuple[np.ndarray, np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
         """Where nothing depends on the time, one run serves every horizon."""
-        horizons = [own if math.isfinite(own) else E_FOLDS / self.earned.discount for own in self.horizons]
+        horizons = [own if math.isfinite(own) else _E_FOLDS / self.earned.discount for own in self.horizons]
         values, policies, run = [], [], None
         for horizon in horizons:
             run = (
@@ -123,5 +124,5 @@ class Stopping:
             weights
             @ ((shift * space.backend.to_host(space.ones) + space.operator.killing) * np.abs(self._reward(space, 0.0)))
         )
-        size = np.maximum(np.abs(values), max(0.1 * np.abs(values).max(), 0.01 * at_stake, 1e-300))
+        size = np.full(len(values), max(np.abs(values).max(), 0.01 * at_stake, 1e-300))
         return Plan(space.grid, values, size, futures, weights, policies, left)
