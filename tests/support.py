@@ -171,3 +171,7 @@ def chain_covariance(masses, time):
         return stationary
     decay = expm(time * drift)
     return stationary - decay @ stationary @ decay.T
+
+
+def brownian(sigma=1, **options):
+    return fk.System({"y": "w"}, loads={"w": sigma}, **options)

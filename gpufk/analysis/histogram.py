@@ -79,6 +79,13 @@ class Cells:
         return self.flatten(masses)
 
 
+@dataclass(frozen=True)
+class DensityOnCells(Density):
+    """Of a changed model, on the cells of the first."""
+
+    cells: Cells | None = None
+
+
 class View(NamedTuple):
     """What a density is of."""
 
@@ -121,6 +128,8 @@ def terms_of(dynamics: Motion, node: Node) -> tuple[list[str], float] | None:
 
 
 def cells_for(dynamics: Motion, quantity: Density) -> Cells:
+    if isinstance(quantity, DensityOnCells) and quantity.cells:
+        return quantity.cells
     times, view = np.atleast_1d(quantity.times), view_of(dynamics, quantity)
     if times.max() == 0 and not dynamics.has_random_start:
         raise ValueError("at time 0 all probability is at the start, which has no density: ask for a later time")

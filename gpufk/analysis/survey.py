@@ -61,6 +61,8 @@ class Survey:
 @lru_cache(maxsize=64)
 def survey(dynamics: Motion, horizon: float) -> Survey:
     """Survey the motion up to `horizon`. For `inf`, raise ValueError unless it settles."""
+    if dynamics.like is not None:
+        return survey(dynamics.like, horizon)
     with np.errstate(all="ignore"):
         if math.isinf(horizon):
             require_stationary(dynamics)

@@ -27,6 +27,13 @@ from .passages import PassageQuantity, bind_passage
 from .poles import fenced
 
 
+def asks_for_stationarity(dynamics: Motion, quantity: Quantity) -> bool:
+    is_long = np.isinf(getattr(quantity, "times", math.inf)).any() and not isinstance(
+        quantity, PassageQuantity | Decision
+    )
+    return bool(is_long) and not any(functional.discount for functional in functionals_of(dynamics, quantity))
+
+
 def dynamics_for(dynamics: Motion, quantity: Quantity) -> Motion:
     functionals, is_long = functionals_of(dynamics, quantity), np.isinf(getattr(quantity, "times", math.inf)).any()
     read = [node for functional in functionals for node in (functional.final, functional.integral)]

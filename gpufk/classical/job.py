@@ -1,23 +1,20 @@
 """From quantities to one of the classical methods."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.functionals import functionals_of
 from gpufk.analysis.histogram import view_of
 from gpufk.analysis.stationarity import require_stationary
 from gpufk.analysis.support import Case, require_support
-from gpufk.analysis.taming import dynamics_for, with_periods, without_unread_states
+from gpufk.analysis.taming import asks_for_stationarity, dynamics_for, with_periods, without_unread_states
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import Node
 from gpufk.problem.methods import Approximation, PathIntegration, StatisticalLinearization, StochasticAveraging
 from gpufk.problem.motion import Motion
-from gpufk.problem.quantities import Density, ExitTime, Quantity
+from gpufk.problem.quantities import Density, Quantity
 from gpufk.services.context import Context
 
 from . import averaging, integration, linearization, support
@@ -45,11 +42,6 @@ def _for_averaging(dynamics: Dynamics, quantity: Quantity) -> Dynamics:
     return replace(without_unread_states(dynamics, read), finish=None)
 
 
-def _is_stationary(dynamics: Motion, quantity: Quantity) -> bool:
-    is_long = np.isinf(getattr(quantity, "times", math.inf)).any() and not isinstance(quantity, ExitTime)
-    return bool(is_long) and not any(functional.discount for functional in functionals_of(dynamics, quantity))
-
-
 class Job:
     def __init__(
         self,
@@ -65,7 +57,7 @@ class Job:
             own: Any = dynamics if isinstance(method, PathIntegration) else dynamics_for(general, quantity)
             own = _for_averaging(own, quantity) if isinstance(method, StochasticAveraging) else own
             require_support(LIMITS[type(method)], Case(own, quantity, method))
-            if _is_stationary(dynamics, quantity):
+            if asks_for_stationarity(dynamics, quantity):
                 require_stationary(dynamics)
             self._groups.setdefault(own, []).append(number)
 

@@ -4,10 +4,12 @@ job → precision → bias → reading, statistics, steps, rules → batches →
 histories → history_steps, for records with no noise
 rare/, for small probabilities
 
+`slopes` runs the first kind on two models at once, for a Sensitivity.
+
 The step itself comes from oscillator/ or general/.
 """
 
-from .choice import job_for
+from .choice import job_for, slope_job_for
 from .seeds import seeded
 
-__all__ = ["job_for", "seeded"]
+__all__ = ["job_for", "seeded", "slope_job_for"]

@@ -94,6 +94,11 @@ class Run:
     overrun: float = 1.0  # how many times more steps a path takes than its program shows
     largest_batch: float = math.inf  # on a CPU
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether it has no bias at any refinement."""
+        return self.program.variant.is_exact
+
     def batches(self, backend: str) -> Batches:
         scores = sum(
             statistic.size - np.size(statistic.heights) + 1 for statistic in self.statistics if statistic.keeps_scores
@@ -106,17 +111,26 @@ class Run:
         batch = min(_MOST_PATHS[backend], _MOST_NUMBERS[backend] / numbers, by_cores)
         return Batches(self.paths, blocks, max(1, int(batch) // (self.paths // blocks)))
 
+    def _scorer(self, backend: Backend, heartbeat: Callable[[], None]) -> Callable[[int, int, int], Tally]:
+        runner = path_runner(self.program, backend)
+
+        def tally(first: int, blocks: int, size: int) -> Tally:
+            records = Records(
+                runner.run(first, blocks * size, heartbeat), blocks, self.marks, self.program.variant, backend
+            )
+            parts = [statistic.tally(records) for statistic in self.statistics]
+            return Tally.side_by_side([*parts, Tally.of_scores(records.steps(), backend)])
+
+        return tally
+
     def tallier(self, backend: Backend, heartbeat: Callable[[], None]) -> Callable[[int], Tally]:
         """From a batch's number to its tally. The last entry is the steps a path."""
-        runner, batches = path_runner(self.program, backend), self.batches(backend.name)
+        tally_of, batches = self._scorer(backend, heartbeat), self.batches(backend.name)
 
         def tally(number: int) -> Tally:
             first, blocks, size = batches[number]
             with backend.explained_errors(), machine.one_thread(), np.errstate(all="ignore"):
-                raw = runner.run(first, blocks * size, heartbeat)
-                records = Records(raw, blocks, self.marks, self.program.variant, backend)
-                parts = [statistic.tally(records) for statistic in self.statistics]
-                total = Tally.side_by_side([*parts, Tally.of_scores(records.steps(), backend)])
+                total = tally_of(first, blocks, size)
             if not np.isfinite(total.squares).all():
                 raise NotFinite(
                     "an observable is not a finite number on some paths: they blow up, or it divides by zero or takes "

@@ -71,7 +71,7 @@ class Check:
     def run(self, refinement: int = 0) -> Checked:
         """Raises TimeIsUp if no path was finished."""
         best = self._first(refinement)
-        if self.variant.fixed:
+        if self.method.dt:
             return best
         affordable = max(STEP_BUDGET[best.sample.backend], 8 * _work(best.sample))
         setbacks = 0  # refinements that gained nothing, as on a chaotic path
@@ -94,7 +94,7 @@ class Check:
 
     def _first(self, refinement: int) -> Checked:
         """Paths that blow up may only have run into a force that is too steep for their steps."""
-        may_be_steep = self.variant.dynamics.is_nonlinear and not self.variant.fixed
+        may_be_steep = self.variant.dynamics.is_nonlinear and not self.method.dt
         while True:
             try:
                 return self._at(refinement)
@@ -104,7 +104,8 @@ class Check:
                     raise
 
     def _at(self, refinement: int, before: Checked | None = None) -> Checked:
-        run, is_exact = self.plan.run_at(refinement), self.variant.is_exact and self.is_random
+        run = self.plan.run_at(refinement)
+        is_exact = run.is_exact and self.is_random
         run = self._with_measured_steps(run)
         with deadline.share(1 if is_exact else 0.8):
             sample = tally_all(run, self.method.backend, self.context, self._show)
@@ -123,7 +124,7 @@ class Check:
             caution = "no time was left to measure the bias of the steps, which the error leaves out"
             return replace(checked, reading=unknown, cautions=[caution], is_cut_short=True)
         # A narrow miss may be the check's own noise, and a better check costs less than shorter steps.
-        if 1 < measured.reading.shortfall < 2 and self.is_random and not self.variant.fixed:
+        if 1 < measured.reading.shortfall < 2 and self.is_random and not self.method.dt:
             with suppress(NotFinite, deadline.TimeIsUp):
                 return self._measured(checked, before, effort=4)
         return measured
@@ -177,7 +178,7 @@ class Check:
         run, sample = self.plan.run_at(checked.refinement - gap), checked.sample
         if self.is_random:
             share = _SHARE_OF_WORK / _relative_cost(run.program, sample, gap) / (2 if gap >= 3 else 1)
-            share = float(np.clip(share, *_PATHS_FOR_FIXED)) if self.variant.fixed else effort * min(share, 1)
+            share = effort * float(np.clip(share, *_PATHS_FOR_FIXED) if self.variant.fixed else min(share, 1))
             run = replace(run, paths=max(_LEAST_CHECKING_PATHS, round(share * sample.tally.paths)))
         program = replace(run.program, seed=seed_of(self.method, for_check=True))
         # Its batches take no more memory than the run's, and are enough to keep a few cores busy.

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpufk.analysis.estimate import AnyJob, Estimate
 from gpufk.analysis.support import Case, require_support
+from gpufk.analysis.variation import Variation
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.motion import Motion
@@ -16,7 +17,14 @@ from gpufk.services.context import Context
 from .histories import Histories, is_history
 from .job import Job
 from .rare.job import RareJob
+from .slopes import SlopeJob
 from .support import LIMITS, OPTIONS
+
+
+def slope_job_for(variation: Variation, quantities: Sequence[Any], method: MonteCarlo) -> AnyJob:
+    for quantity in quantities:
+        require_support((*LIMITS, *OPTIONS), Case(variation.at(0), quantity, method))
+    return SlopeJob(variation, quantities, method)
 
 
 def job_for(dynamics: Motion, quantities: Sequence[Any], method: MonteCarlo) -> AnyJob:

@@ -1,10 +1,10 @@
 """From quantities to runs of paths, and from their readings to estimates."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ from .batches import Run, tally_all
 from .bias import Check, Checked, Plan
 from .extents import Extent
 from .precision import to_tolerance
+from .program import Variant
 from .reading import Reading, upper_bound
 from .records import Needs
 from .rules import effective_paths, missed_impacts
@@ -37,6 +38,7 @@ from .statistics import Kind, Planner, Statistic, scored
 from .steps import exit_program, horizon_of, timed_program
 
 _Exit = ExitTime | ExitProbability
+Maker = Callable[[Motion, MonteCarlo, int], Run]  # from dynamics, how they step and a refinement
 _MOST_PATIENCE = 32
 _SIGNIFICANT = 5  # standard errors
 _LEAST_WEIGHTY = 100
@@ -46,6 +48,8 @@ _WEAK_NOISE = 100  # effective paths for each true one, from which the scatter n
 
 class Job:
     """Building it checks the quantities; `run` computes them, all but exits from the same paths."""
+
+    _gives_values = True  # or else their derivatives
 
     def __init__(self, dynamics: Motion, quantities: Sequence[Quantity], method: MonteCarlo) -> None:
         self._dynamics, self._quantities, self._method, self._seed = dynamics, quantities, method, seed_of(method)
@@ -72,27 +76,38 @@ class Job:
     def _stage(self, context: Context, paths: int) -> Context:
         return context if paths == self._method.paths else context.within("stage", paths)
 
+    def _stepping(self, paths: int) -> MonteCarlo:
+        """The method by which that many paths move."""
+        return replace(self._method, paths=paths)
+
+    def _run(self, make: Maker, paths: int, refinement: int, asked: int) -> Run:
+        """Of which the first `asked` statistics are the users'."""
+        return make(self._dynamics, self._stepping(paths), refinement)
+
     def _plan(self, paths: int) -> tuple[Plan, float | None]:
         """The plan for the patience of the moment, and its burn-in."""
-        if (paths, self._patience) not in self._plans:
-            method = replace(self._method, paths=paths)
-            planner = Planner(self._dynamics, method, self._patience, self._guesses)
-            statistics = list(map(planner, self._timed))
-            if planner.burn_in is not None:
-                statistics.append(planner.forgetting())
-            needs = planner.needs
-            variant, times = needs.variant(self._dynamics, method), sorted(needs.times)
-            horizon = horizon_of(self._dynamics, times)
-            is_random = onset_of_chance(self._dynamics, horizon) < horizon
+        if (paths, patience := self._patience) not in self._plans:
 
             @cache
-            def run_at(refinement: int) -> Run:
-                program, marks = timed_program(variant, times, method, self._seed, needs.frequency, refinement)
+            def planned(dynamics: Motion, method: MonteCarlo) -> tuple[Planner, list[Statistic], Variant]:
+                planner = Planner(dynamics, method, patience, self._guesses)
+                statistics = list(map(planner, self._timed))
+                statistics += [planner.forgetting()] if planner.burn_in is not None else []
+                return planner, statistics, planner.needs.variant(dynamics, method)
+
+            def make(dynamics: Motion, method: MonteCarlo, refinement: int) -> Run:
+                planner, statistics, variant = planned(dynamics, method)
+                times, frequency = sorted(planner.needs.times), planner.needs.frequency
+                program, marks = timed_program(variant, times, method, self._seed, frequency, refinement)
                 return Run(program, marks, statistics, paths if is_random else _PATHS_ALL_ALIKE)
 
+            planner = planned(self._dynamics, self._stepping(paths))[0]
+            horizon = horizon_of(self._dynamics, sorted(planner.needs.times))
+            is_random = onset_of_chance(self._dynamics, horizon) < horizon
+            run_at = cache(lambda refinement: self._run(make, paths, refinement, len(self._timed)))
             plan = Plan(run_at, len(self._timed), survey(self._dynamics, horizon), is_random)
-            self._plans[paths, self._patience] = plan, planner.burn_in
-        return self._plans[paths, self._patience]
+            self._plans[paths, patience] = plan, planner.burn_in
+        return self._plans[paths, patience]
 
     def _settled(self, paths: int, context: Context) -> Checked:
         """Lengthen the burn-in until the paths show that they have forgotten their start."""
@@ -117,7 +132,7 @@ class Job:
     def _guess_peaks(self, context: Context) -> None:
         """Where their quantiles lie, from a few paths. Those may blow up where the run's shorter steps will not."""
         plan, _ = self._plan(self._method.paths)
-        if not (plan.is_random and any(isinstance(quantity, Peak) for quantity in self._timed)):
+        if not (self._gives_values and plan.is_random and any(isinstance(quantity, Peak) for quantity in self._timed)):
             return
         for refinement in (0, 2, 4):
             with suppress(NotFinite):
@@ -166,6 +181,8 @@ class Job:
     def _peak(self, checked: Checked, own: slice, quantity: Peak, heights: np.ndarray) -> Estimate:
         reading, shares = checked.reading, np.atleast_1d(quantity.probabilities)
         estimate = self._estimate(checked, slice(own.start, own.start + len(heights)))
+        if not self._gives_values:
+            return estimate
         estimate.parts = peaks.parts_of(reading.value[own], reading.error[own], heights, shares, reading.paths)
         estimate.cautions += peaks.caution_about(shares, reading.paths) if reading.by_chance[own].any() else []
         return estimate
@@ -202,37 +219,42 @@ class Job:
 
     def _exit(self, quantity: _Exit, context: Context) -> Estimate:
         """The time at which each level is reached or, for ExitProbability, the side."""
-        dynamics, passage, needs = self._dynamics, bind_passage(self._dynamics, quantity), Needs()
+        dynamics, passage = self._dynamics, bind_passage(self._dynamics, quantity)
         functional, asks_side = passage.functional, isinstance(quantity, ExitProbability)
-        needs.peak(passage, ())
         levels, order = np.unique(passage.levels, return_inverse=True)
         ahead = levels[levels > passage.at_start(dynamics)]
-        at_once = float(asks_side and value_at_start(dynamics, functional.final) > 0)
+        at_once = float(asks_side and self._gives_values and value_at_start(dynamics, functional.final) > 0)
         if not len(ahead):
             ran, zeros = backends.select(self._method.backend, large=False).name, np.zeros(order.size)
             return Estimate(zeros + at_once, zeros, ran, {"seed": self._seed}, step_bias=zeros)
         found = survey(dynamics, 10 / (dynamics.linear_rate or 1))
         is_random = dynamics.has_noise or dynamics.has_random_start
-        is_weak = effective_paths(found, 1) > _WEAK_NOISE
-        variant = replace(needs.variant(dynamics, self._method, exits=True), locates_levels=is_weak)
         kind = (
             Kind.BY_CHANCE if is_random and dynamics.is_random(functional.final + functional.integral) else Kind.CERTAIN
         )
-
         soonest = found.pace
-        clock = scored(len(ahead), lambda records: records.clock(), kind, lambda _: Extent(soonest))
-        side = scored(len(ahead), lambda records: (records.value(functional, None) > 0) + 0 * records.clock(), kind)
 
-        def run_at(pace: float, paths: int, refinement: int, statistic: Statistic = clock) -> Run:
-            method = replace(self._method, paths=paths)
-            program = exit_program(variant, ahead, method, self._seed, found, pace, refinement)
-            return Run(program, np.zeros(1), [statistic], paths if is_random else _PATHS_ALL_ALIKE)
+        @cache
+        def variant_of(own: Motion, scheme: MonteCarlo) -> Variant:
+            (needs := Needs()).peak(bind_passage(own, quantity), ())
+            return replace(
+                needs.variant(own, scheme, exits=True), locates_levels=effective_paths(found, 1) > _WEAK_NOISE
+            )
 
+        def make(pace: float, of_side: bool, own: Motion, method: MonteCarlo, refinement: int) -> Run:
+            watched, size = bind_passage(own, quantity).functional, len(ahead)
+            clock = scored(size, lambda records: records.clock(), kind, lambda _: Extent(soonest))
+            side = scored(size, lambda records: (records.value(watched, None) > 0) + 0 * records.clock(), kind)
+            program = exit_program(variant_of(own, method), ahead, method, self._seed, found, pace, refinement)
+            statistic = replace(side, is_probability=True) if of_side else clock
+            return Run(program, np.zeros(1), [statistic], method.paths if is_random else _PATHS_ALL_ALIKE)
+
+        variant = variant_of(dynamics, few := replace(self._method, paths=_PILOT_PATHS))
         # The steps must also be short beside the exit time itself, which a few paths show.
         pace = 1e9 if dynamics.is_linear and dynamics.linear_rate == 0 and not dynamics.has_walls else found.pace
         for _ in range(0 if variant.fixed else 20):
             pilot = replace(context, checkpoint=Context().checkpoint)
-            means = tally_all(run_at(pace, _PILOT_PATHS, 0), self._method.backend, pilot, None).tally.mean[:-1]
+            means = tally_all(make(pace, False, dynamics, few, 0), self._method.backend, pilot, None).tally.mean[:-1]
             soonest = float(min(means[means > 0], default=pace))  # an uncertain start may lie beyond a level
             short = soonest if variant.steps_exactly else soonest / 2
             pace, settled = min(pace, short), short > pace / 2
@@ -240,13 +262,13 @@ class Job:
                 break
 
         def attempt(paths: int) -> Checked:
-            asked = replace(side, is_probability=True) if asks_side else clock
-            plan = Plan(cache(lambda refinement: run_at(pace, paths, refinement, asked)), 1, found, is_random)
+            maker = partial(make, pace, asks_side)
+            plan = Plan(cache(lambda refinement: self._run(maker, paths, refinement, 1)), 1, found, is_random)
             return Check(plan, self._method, self._stage(context, paths)).run()
 
         checked = to_tolerance(attempt, self._method)
         result, passed = self._estimate(checked, slice(None)), len(levels) - len(ahead)
-        if not asks_side and _rests_on_few_paths(checked.reading):
+        if self._gives_values and not asks_side and _rests_on_few_paths(checked.reading):
             result.cautions.append(
                 "a few very late exits make up this mean, so it may be infinite, and neither it nor its error can be "
                 "trusted: use more paths, or ask for the Crossing by a finite time"

@@ -53,10 +53,13 @@ class Statistic:
     keeps_scores: bool = True  # whether it holds a number for every path
     goal: Callable[[np.ndarray], np.ndarray] = np.abs  # from its values to what rtol is relative to
     heights: Any = None  # of a peak, below which its paths are counted
+    score: Callable[[Records], Array] | None = None  # of each path, if it has one
 
 
 def scored(size: int, score: Callable[[Records], Array], *about: Any) -> Statistic:
-    return Statistic(size, lambda records: Tally.of_scores(score(records), records.backend), *about)
+    return replace(
+        Statistic(size, lambda records: Tally.of_scores(score(records), records.backend), *about), score=score
+    )
 
 
 class Planner:

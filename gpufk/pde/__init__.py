@@ -1,9 +1,10 @@
 """Quantities from the Feynman-Kac equations.
 
-job, decisions → support → quantities → accuracy → evaluation → linear → elements → grids
+slopes → job, decisions → support → quantities → accuracy → evaluation → linear → elements → grids
 """
 
 from .decisions import DecisionJob
 from .job import Job
+from .slopes import SlopeJob
 
-__all__ = ["DecisionJob", "Job"]
+__all__ = ["DecisionJob", "Job", "SlopeJob"]

@@ -35,29 +35,31 @@ def _is_quick(dynamics: Motion) -> bool:
     return is_thin and not dynamics.depends_on_time
 
 
-class Job:
-    """Building it checks the quantities; `run` solves them, sharing grids wherever it can."""
+class Requests:
+    """What some quantities ask of the grids, in groups that can share them. `answers` read what is filled in there."""
 
-    def __init__(self, dynamics: Motion, quantities: Sequence[Quantity], method: PDE, *, quickly: bool = False) -> None:
-        """If it must run `quickly`, three states that may take minutes are left to Monte Carlo."""
+    def __init__(self, dynamics: Motion, quantities: Sequence[Quantity], method: PDE) -> None:
         for quantity in quantities:
             require_support((*LIMITS, *OPTIONS), Case(dynamics, quantity, method))
         translator = Translator(dynamics, method, self._ask)
-        self._dynamics, self._method = translator.dynamics, method
+        self.dynamics, self._method = translator.dynamics, method
         self._groups: dict[object, tuple[Setting, dict[Request, Estimate | None]]] = {}
         self._answers = list(map(translator, quantities))
-        for setting, answers in self._groups.values():
-            problem = self._problem(setting, list(answers))
-            if quickly and axes_of(problem.dynamics) == 3 and not _is_quick(problem.dynamics):
-                raise unsuited("these three states would take the PDE long")
-            require_room(problem)
 
-    def _problem(self, setting: Setting, requests: list[Request]) -> Problem:
-        dynamics = on_its_grid(self._dynamics, setting.region, any(map(self._adds_delta, requests)))
-        return Problem(dynamics, setting, requests, self._method)
+    @property
+    def problems(self) -> list[Problem]:
+        return [
+            Problem(
+                on_its_grid(self.dynamics, setting.region, any(map(self._adds_delta, own))),
+                setting,
+                list(own),
+                self._method,
+            )
+            for setting, own in self._groups.values()
+        ]
 
     def _adds_delta(self, request: Request) -> bool:
-        dynamics = self._dynamics
+        dynamics = self.dynamics
         return isinstance(dynamics, Oscillator) and not dynamics.feels_delta and "delta" in states_read(request)
 
     def _ask(self, setting: Setting, request: Request) -> Later:
@@ -74,16 +76,40 @@ class Job:
 
         return read
 
-    def run(self, context: Context) -> list[Estimate]:
-        for done, (setting, answers) in enumerate(self._groups.values()):
-            requests = list(answers)
-            with deadline.share(1 / (len(self._groups) - done)):
-                estimates = refine(self._problem(setting, requests), context)
-            if setting.settled and (barrier := wells.barrier_to_other_wells(self._dynamics)) > _HIGHEST_BARRIER:
-                for estimate in estimates:
-                    estimate.cautions.append(wells.caution(barrier))
-            answers.update(zip(requests, estimates, strict=True))
+    def answered(self, found: Sequence[Sequence[Estimate]]) -> list[Estimate]:
+        """From the estimates of each problem's requests to those of the quantities."""
+        for (_, answers), estimates in zip(self._groups.values(), found, strict=True):
+            answers.update(zip(list(answers), estimates, strict=True))
         estimates = [answer() for answer in self._answers]
         for estimate in estimates:  # some need no grid at all
             estimate.backend = estimate.backend or backends.select(self._method.backend, large=False).name
         return estimates
+
+
+class Job:
+    """Building it checks the quantities; `run` solves them, sharing grids wherever it can."""
+
+    def __init__(self, dynamics: Motion, quantities: Sequence[Quantity], method: PDE, *, quickly: bool = False) -> None:
+        """If it must run `quickly`, three states that may take minutes are left to Monte Carlo."""
+        self.requests = Requests(dynamics, quantities, method)
+        self.problems = self.requests.problems
+        for problem in self.problems:
+            if quickly and axes_of(problem.dynamics) == 3 and not _is_quick(problem.dynamics):
+                raise unsuited("these three states would take the PDE long")
+            require_room(problem)
+
+    def solved(self, problems: Sequence[Problem], context: Context) -> list[list[Estimate]]:
+        found = []
+        for done, problem in enumerate(problems):
+            with deadline.share(1 / (len(problems) - done)):
+                found.append(refine(problem, context))
+            if (
+                problem.setting.settled
+                and (barrier := wells.barrier_to_other_wells(self.requests.dynamics)) > _HIGHEST_BARRIER
+            ):
+                for estimate in found[-1]:
+                    estimate.cautions.append(wells.caution(barrier))
+        return found
+
+    def run(self, context: Context) -> list[Estimate]:
+        return self.requests.answered(self.solved(self.problems, context))

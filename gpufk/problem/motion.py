@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -51,6 +51,7 @@ class Motion(ABC):
     # These two come from the quantity that is asked for.
     signals: tuple[Node, ...] = ()  # observables that vary in time, which steps must follow
     finish: Finish | None = None
+    like: "Motion | None" = field(default=None, repr=False)  # whose survey it shares, so that their paths keep in step
 
     @property
     @abstractmethod

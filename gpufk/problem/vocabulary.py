@@ -34,7 +34,13 @@ NOISES: Kinds = _by_name(*_subclasses(loads.Noise)) | {
     "PSDTable.read": loads.PSDTable.read,
 }
 METHODS = _by_name(*get_args(methods.Method))
-QUANTITIES = _by_name(*(cls for cls in _subclasses(quantities.Quantity) if not cls.__name__.startswith("_")))
+QUANTITIES = _by_name(
+    *(
+        cls
+        for cls in _subclasses(quantities.Quantity)
+        if cls.__name__[0] != "_" and cls.__module__ == quantities.__name__
+    )
+)
 _STARTS = _by_name(starts.Normal, starts.Uniform)
 _CONSTRAINTS = _by_name(constraints.Clamp, constraints.Impact, constraints.Angle)
 NAMED_BY_USERS = ("equations", "parameters", "loads", "start")  # tables whose keys keep their letter case

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from gpufk.base.checks import listing, printable
 from gpufk.base.files import replacing, require_writable
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.models import System
+from gpufk.problem.quantities import Density
 
 from .data import ResultData, ResultList
 from .tables import label
@@ -19,6 +21,7 @@ from .tables import label
 _MOST_LABELS = 12
 _MOST_PANELS = 36
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+_COLOURS, _MEANINGS = {"control": "RdBu_r", "stop": "Greys"}, {"control": "force", "stop": "1 where it is best to stop"}
 _AXIS_LABELS = {"frequency": "frequency (rad/s)"}
 
 
@@ -72,7 +75,9 @@ def panels(count: int, columns: int = 3, *, managed: bool = False) -> tuple[Any,
 
 def draw_all(results: ResultList, *, managed: bool = True, ax: Any = None) -> Any:
     groups = [
-        part for group in results._by_quantity() for part in ([[r] for r in group] if _is_field(group[0]) else [group])
+        part
+        for group in results._by_quantity()
+        for part in ([[r] for r in group] if _is_field(_as_shown(group[0])) else [group])
     ]
     if not groups:
         raise ValueError("there are no results to draw")
@@ -92,8 +97,21 @@ def _is_field(result: ResultData) -> bool:
     return len(result._state_axes) == 2
 
 
+def _as_shown(result: ResultData) -> ResultData:
+    """A policy stands for its value, unless that is a curve. Of three states it shows the middle of the third."""
+    policy = result.parts.get("stop") or result.parts.get("control")
+    result = policy if policy and not result.point and not result.axes else result
+    if len(result._state_axes) < 3:
+        return result
+    *_, (name, places) = result.axes.items()
+    value, error = (array[..., len(places) // 2] for array in (result.value, result.error))
+    axes, point = dict(list(result.axes.items())[:-1]), result.point | {name: float(places[len(places) // 2])}
+    return replace(result, value=value, error=error, axes=axes, point=point)
+
+
 def draw(results: Sequence[ResultData], ax: Any = None) -> Any:
     """One quantity, by several methods or at several points of a sweep."""
+    results = list(map(_as_shown, results))
     ax, first = new_axes() if ax is None else ax, results[0]
     ax.set_title(literal(first.name))
     if _is_field(first):
@@ -141,7 +159,7 @@ def _curves(results: Sequence[ResultData]) -> tuple[str, list[tuple[Any, ...]]]:
 
 def _curve(ax: Any, name: str, sampled: bool, x: np.ndarray, value: np.ndarray, error: np.ndarray) -> None:
     """Monte Carlo's bands are two standard errors wide on each side. The long-time limit is a dotted line."""
-    finite, error = np.isfinite(x), error * (2 if sampled else 1)
+    finite, error = np.isfinite(x), np.nan_to_num(error) * (2 if sampled else 1)
     few = finite.sum() < 15
     style = {"linestyle": "--" if sampled else "-", "marker": ("s" if sampled else "o") if few else "", "markersize": 4}
     (line,) = ax.plot(x[finite], value[finite], label=name, **style)
@@ -161,13 +179,12 @@ def _heat_map(result: ResultData, ax: Any) -> None:
     is_phase_plane = "marginal_velocity" in result.parts or (names[1] == "y" and not isinstance(result.model, System))
     labels = [f"{role} " * is_phase_plane + name for role, name in zip(("position", "velocity"), names, strict=True)]
     latest = (int(result.axes["time"].argmax()),) if "time" in result.axes else ()
-    field, is_density = result.value[latest], bool(result.parts)
+    field, is_density = result.value[latest], isinstance(result.quantity, Density)
     # A density is infinite at the corners of an inelastic wall, which must not take all the colours.
     top = np.quantile(field[field > 0], 0.998) if is_density else None
-    mesh = ax.pcolormesh(
-        q, y, field.T, shading="nearest", cmap="Oranges" if is_density else "viridis", vmax=top, rasterized=True
-    )
-    ax.figure.colorbar(mesh, ax=ax, label="density" if is_density else None)
+    colours = "Oranges" if is_density else _COLOURS.get(result.name, "viridis")
+    mesh = ax.pcolormesh(q, y, field.T, shading="nearest", cmap=colours, vmax=top, rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label="density" if is_density else _MEANINGS.get(result.name))
     time = result.axes["time"][latest] if latest else getattr(result.quantity, "times", math.inf)
     where = filter(None, (result.name, result.method_name, label(result.point | {"time": float(time)})))
     ax.set(title=literal(", ".join(where)), xlabel=literal(labels[0]), ylabel=literal(labels[1]))
@@ -175,7 +192,9 @@ def _heat_map(result: ResultData, ax: Any) -> None:
         marginal = list(result.parts.values())[1].value[latest]
         shown = y[marginal > 2e-4 * marginal.max()]
         ax.set_ylim(shown[0] - (y[1] - y[0]), shown[-1] + (y[1] - y[0]))
-    lines = result.parts["plastic_lines"].value[latest] if "plastic_lines" in result.parts else np.zeros(1)
+    lines = (
+        result.parts["plastic_lines"].value[latest] if is_density and "plastic_lines" in result.parts else np.zeros(1)
+    )
     if lines.max() > 0:
         masses, width = result.parts["plastic_mass"].value[latest], 0.2 * np.ptp(q) / lines.max()
         for sign, wall, line, mass in zip((-1, 1), (q[0], q[-1]), lines, masses, strict=True):

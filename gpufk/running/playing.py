@@ -2,13 +2,15 @@
 
 import math
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
 from gpufk import montecarlo, pde
-from gpufk.analysis.estimate import Estimate, end_to_end
+from gpufk.analysis.estimate import AnyJob, Estimate, end_to_end
 from gpufk.analysis.oscillator import Oscillator
 from gpufk.analysis.support import Case, require_support
+from gpufk.analysis.variation import Variation
 from gpufk.base import deadline
 from gpufk.base.errors import Unsuited
 from gpufk.montecarlo.statistics import POLICY
@@ -40,11 +42,17 @@ def under_policy(given: Motion, policy: Node, pushed: str | None) -> Motion:
 
 
 class Playing:
-    def __init__(self, dynamics: Motion, quantity: Decision, method: MonteCarlo) -> None:
+    def __init__(
+        self, dynamics: Motion, quantity: Decision, method: MonteCarlo, variation: Variation | None = None
+    ) -> None:
+        """With a `variation` it gives the derivative. The policy may stay as it is, since it is the best."""
+        self._variation = variation
         require_support((*LIMITS, *OPTIONS), Case(dynamics, quantity, method))
         self._dynamics, self._quantity, self._method = dynamics, quantity, method
         backend = "numpy" if method.backend == "numpy" else "auto"
-        rtol = float(np.clip(min(method.paths**-0.5, method.rtol or 1) / 4, _TIGHTEST, _LOOSEST))
+        rtol = float(
+            np.clip(min(method.paths**-0.5, method.rtol or 1) / 4, _TIGHTEST, _TIGHTEST if variation else _LOOSEST)
+        )
         try:
             self._planner = pde.DecisionJob(
                 dynamics, quantity, PDE(rtol, backend=backend, time_limit=method.time_limit)
@@ -55,6 +63,13 @@ class Playing:
                 f"{type(quantity).__name__} needs the PDE's policy, also by Monte Carlo, and {reason}"
             ) from None
 
+    def _job(self, quantity: Decision, policy: Node) -> AnyJob:
+        variation, play = self._variation, partial(under_policy, policy=policy, pushed=self._planner.pushed)
+        if variation is None:
+            return montecarlo.job_for(play(self._dynamics), [quantity], self._method)
+        played = replace(variation, at=cache(lambda offset: play(variation.at(offset))))
+        return montecarlo.slope_job_for(played, [quantity], self._method)
+
     def run(self, context: Context) -> list[Estimate]:
         with deadline.share(0.5):
             (planned,) = self._planner.run(context)
@@ -63,11 +78,13 @@ class Playing:
             quantity = (
                 replace(self._quantity, times=time) if isinstance(self._quantity, OptimalStopping) else self._quantity
             )
-            dynamics = under_policy(self._dynamics, policy.node(horizon), self._planner.pushed)
             with deadline.share(1 / (len(times) - number)):
-                found += montecarlo.job_for(dynamics, [quantity], self._method).run(context.within(number))
+                found += self._job(quantity, policy.node(horizon)).run(context.within(number))
         order = np.searchsorted(times, np.atleast_1d(getattr(self._quantity, "times", math.inf)))
         whole, bias = end_to_end(found), np.concatenate([own.step_bias for own in found])
+        if self._variation:  # unlike the value, it feels the policy's error to first order
+            doubt = np.sqrt(2 * planned.error.max() / (np.abs(planned.value).max() + 1e-300))
+            whole.error = np.hypot(whole.error, doubt * whole.value)
         info = whole.info | {"planned": planned.value.tolist(), "planned_error": planned.error.tolist()}
         cautions = (
             whole.cautions
@@ -81,6 +98,6 @@ class Playing:
                 step_bias=bias[order],
                 info=info,
                 cautions=cautions,
-                parts=planned.parts,
+                parts={} if self._variation else planned.parts,
             )
         ]

@@ -25,6 +25,19 @@ def in_own_terms(table: dict[str, Any], swept: Mapping[str, Any]) -> dict[str, A
     return table
 
 
+def structural_value(table: Mapping[str, Any], key: str) -> Any:
+    """The present value of a key that `in_own_terms` takes and the model's table lacks, or None."""
+    if "stiffnesses" in table and key == "period":
+        masses = np.atleast_1d(table["masses"])
+        return 2 * math.pi / float(elastic_modes(masses, table["stiffnesses"] * np.ones(len(masses)))[0][0])
+    if table.get("stiffness") and key in ("period", "damping_ratio"):
+        omega = math.sqrt(table["stiffness"])
+        return 2 * math.pi / omega if key == "period" else table["damping"] / (2 * omega)
+    if "stiffnesses" in table:
+        return table.get("bounds") if key == "bound" else None
+    return table.get("bound") if key in _OF_A_BOUND else None
+
+
 def _require_one_of(swept: Mapping[str, Any], *keys: str) -> None:
     if len(given := [key for key in keys if key in swept]) > 1:
         raise ValueError(f"{checks.listing(given)} set the same thing: sweep only one of them")

@@ -45,6 +45,12 @@ def _with_value(part: Any, path: list[str], value: Any, owner: str) -> Any:
     return table | {key: _with_value(table.get(key), rest, value, f"{owner}.{key}" if owner in NAMED_BY_USERS else key)}
 
 
+def model_at(table: Mapping[str, Any], point: Mapping[str, Any]) -> Model:
+    for key, value in point.items():
+        table = _with_value(table, key.split("."), value, "the model")
+    return build(in_own_terms(dict(table), point), MODELS)
+
+
 def _require_parameter(model: Any, name: str, declared: Mapping[str, Any]) -> None:
     """A misspelt one would be swept to no effect."""
     if name not in declared and not any(name in parse(text).variables for text in model.equations.values()):
@@ -94,10 +100,7 @@ class Study:
         return table
 
     def model_at(self, point: Mapping[str, Any]) -> Model:
-        table = self._table
-        for key, value in point.items():
-            table = _with_value(table, key.split("."), value, "the model")
-        model = build(in_own_terms(table, point), MODELS)
+        model = model_at(self._table, point)
         for name in (key.partition(".")[2] for key in point if key.startswith("parameters.")):
             _require_parameter(model, name, lower_keys(self.model, "the model").get("parameters") or {})
         return model

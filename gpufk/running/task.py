@@ -17,7 +17,7 @@ from gpufk.base.errors import NeverSettles, NotFinite, SolverError, TooLargeErro
 from gpufk.problem.methods import PDE, Method, MonteCarlo, PathIntegration
 from gpufk.problem.models import Model
 from gpufk.problem.motion import Motion
-from gpufk.problem.quantities import Decision, Density, Quantity
+from gpufk.problem.quantities import Decision, Density, Quantity, undifferentiated
 from gpufk.results import Result, Results
 from gpufk.results.reading import from_json
 from gpufk.results.records import to_json
@@ -26,7 +26,7 @@ from gpufk.services.context import Context
 
 from .choice import Automatic, Choice
 from .densities import as_density
-from .jobs import job_for, motion_for
+from .jobs import job_for, kind_of_job, motion_for
 
 
 class _Part(NamedTuple):
@@ -63,9 +63,8 @@ class Task:
         groups: dict[tuple[Motion, Hashable], list[str]] = {}
         dynamics = motion_for(self.model, self.method)
         for name, quantity in self.quantities.items():
-            groups.setdefault((dynamics_for(dynamics, quantity), isinstance(quantity, Decision) and name), []).append(
-                name
-            )
+            key = dynamics_for(dynamics, undifferentiated(quantity)), kind_of_job(quantity)
+            groups.setdefault(key, []).append(name)
         return [part for (own, _), names in groups.items() for part in self._plan(own, names)]
 
     def _part(self, dynamics: Motion, names: list[str], method: Method) -> _Part:
@@ -106,7 +105,7 @@ class Task:
 
     def _run(self, part: _Part, context: Context) -> dict[str, tuple[Method, Estimate]]:
         """Some of the PDE's limits show only on its grids, and a choice that is ours may still be changed then."""
-        is_planned = isinstance(self.quantities[part.names[0]], Decision)  # paths would need the same policy
+        is_planned = isinstance(undifferentiated(self.quantities[part.names[0]]), Decision)  # paths need a policy too
         may_change = isinstance(self.method, Automatic) and isinstance(part.method, PDE) and not is_planned
         try:
             found = {name: (part.method, e) for name, e in zip(part.names, part.job.run(context), strict=True)}
@@ -125,7 +124,8 @@ class Task:
         if isinstance(self.method, Automatic) and isinstance(method, MonteCarlo):
             method_name = self.method.fallback_name
         axes = {axis: np.array(values) for axis, values in quantity._axes().items() if isinstance(values, tuple)}
-        shape = (*map(len, axes.values()), *[-1] * isinstance(quantity, Density))
+        asked = undifferentiated(quantity)
+        shape = (*map(len, axes.values()), *[-1] * isinstance(asked, Density))
         info = estimate.info | {"seconds": seconds}
         if estimate.step_bias is not None:
             info["step_bias"] = estimate.step_bias.reshape(shape).tolist()
@@ -144,7 +144,7 @@ class Task:
 
         parts = {key: made(key, part, {}) for key, part in estimate.parts.items()}
         result = made(name, Part(estimate.value, estimate.error), parts)
-        return as_density(result, quantity) if isinstance(quantity, Density) else result
+        return as_density(result, asked) if isinstance(asked, Density) else result
 
 
 def load_finished(checkpoint: Checkpoint, method: Choice) -> Results | None:

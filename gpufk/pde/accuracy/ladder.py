@@ -27,9 +27,11 @@ from gpufk.pde.evaluation.requests import (
     Values,
     is_timed,
     takes_time_steps,
+    with_times_of,
 )
 from gpufk.pde.evaluation.stepping import Clock
 from gpufk.pde.evaluation.tolerance import LEAST_PROBABILITY, may_be_rare, rarity
+from gpufk.pde.evaluation.twins import TwinSpace
 from gpufk.pde.grids.domain import Domain
 from gpufk.pde.linear.factored import solver_name
 from gpufk.services.context import Context
@@ -38,7 +40,7 @@ from gpufk.services.threads import side_by_side
 from .fitting import crowded, fitted, layout_for
 from .levels import levels_for
 from .room import VECTORS_PER_DEGREE, backend_for, is_within_reach, is_worth_fitting
-from .steps import settle_steps_of_a_mesh
+from .steps import excess, settle_steps_of_a_mesh
 from .track import Track
 from .verdict import describe_cuts
 
@@ -46,6 +48,7 @@ _TIGHTEST_SOLVE = 1e-12
 _LEAST_TO_STEP_ASIDE = 20_000  # unknowns: the steps of a smaller mesh are mostly Python, which threads only slow
 _MOST_FITS = 8
 _ONE_LEVEL = 20  # about by how much it lowers the error
+_BLIND = 1000  # times the error that a Krylov space leaves in a value, for that in its slope
 _SHARE_OF_KRYLOV = 0.2  # of the tolerance
 _ROUNDING, _LOST_IN_A_LAYER = 1e-12, 1e-12
 _WORK = ("solves", "iterations", "factorings")
@@ -58,7 +61,8 @@ class Ladder:
         self.problem, self.context, self._rtol = problem, context, problem.method.rtol
         self.wider = domain.widened(problem.dynamics, problem.setting.region)
         self._clock = Clock(min(10 * self._rtol, 3e-3), rough=any(isinstance(r, Histogram) for r in problem.requests))
-        self._routes: dict[Any, Any] = {}
+        self._routes, self._routes_of_the_twin = dict[Any, Any](), dict[Any, Any]()
+        self._sharpness = 1.0  # by which the tolerance of Krylov spaces is divided
         self.layout = layout_for(problem, domain)
         is_stepped = problem.in_time and any(is_timed(problem.dynamics, request) for request in problem.requests)
         self._levels, self._level_to_fit = (
@@ -70,14 +74,17 @@ class Ladder:
     def mesh(self, layout: Layout, level: int) -> Mesh:
         return layout.mesh(self._levels[level])
 
+    def _is_refined(self, mesh: Mesh) -> bool:
+        """What rounding loses grows as the thinnest element of the noisy state shrinks."""
+        noisy, twin = mesh.axes[not mesh.domain.is_line].widths, self.problem.twin
+        lever = twin.lever if twin and self.problem.dynamics.depends_on_time else 1  # it has factors of its own then
+        return bool(lever * _LOST_IN_A_LAYER * noisy.max() / noisy.min() > self._rtol)
+
     def _space(self, mesh: Mesh, backend: Backend) -> ElementSpace:
-        # What rounding loses grows as the thinnest element of the noisy state shrinks.
-        noisy = mesh.axes[not mesh.domain.is_line].widths
-        is_refined = _LOST_IN_A_LAYER * noisy.max() / noisy.min() > self._rtol
         tolerance = self.problem.solver_tolerance(self._clock)
         if mesh.domain.is_box:  # it falls with the degree, so that what it leaves shows in the change from mesh to mesh
             tolerance = max(tolerance * math.sqrt(self._rarity) / 2 ** (mesh.degree - 3), _TIGHTEST_SOLVE)
-        return ElementSpace(self.problem.dynamics, mesh, backend, tolerance, is_refined)
+        return ElementSpace(self.problem.dynamics, mesh, backend, tolerance, self._is_refined(mesh))
 
     def _trial(self, layout: Layout, level: int) -> ElementSpace:
         """On the host, where meshes are fitted."""
@@ -91,8 +98,23 @@ class Ladder:
         degree = space.grid.degree
         share = _SHARE_OF_KRYLOV if degree > self._levels[0].degree else 1
         rtol, is_cheap = max(share * self._rtol, 10.0 ** -(degree + 1)), degree <= self._levels[2].degree
-        krylov = Krylov(rtol, VECTORS_PER_DEGREE * degree, is_strict=is_cheap, routes=self._routes)
-        return self.problem.evaluate(space, requests, replace(clock, krylov=krylov), 0.0, context)
+        krylov = Krylov(rtol / self._sharpness, VECTORS_PER_DEGREE * degree, is_strict=is_cheap, routes=self._routes)
+        found = self.problem.evaluate(space, requests, replace(clock, krylov=krylov), 0.0, context)
+        if (twin := self.problem.twin) is None:
+            return found
+        own = [with_times_of(twin.requests[with_times_of(request, None)], request) for request in requests]
+        nearby = TwinSpace(space, self.problem, twin.problem, self._is_refined(space.grid))
+        of_twin = replace(clock, krylov=replace(krylov, routes=self._routes_of_the_twin))
+        changed = twin.problem.evaluate(nearby, own, of_twin, 0.0, context.within("twin"))
+        found = [first.beside(second, twin.lever) for first, second in zip(found, changed, strict=True)]
+        of_values, of_slopes = (
+            excess(self.problem, [np.repeat(v.stacked[2, n::2], 2) for v in found], found) for n in (0, 1)
+        )
+        if self._sharpness == 1 and of_slopes > max(_BLIND * of_values, 10):
+            # A space that stops at the values' tolerance may be blind to the change, as where that breaks a symmetry.
+            self._sharpness = twin.lever
+            return self._evaluate(space, requests, context, clock)
+        return found
 
     def on_mesh(self, layout: Layout, level: int, requests: Sequence[Request]) -> _Found:
         mesh = self.mesh(layout, level)

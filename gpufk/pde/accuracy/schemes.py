@@ -30,6 +30,13 @@ def _suits_elements(problem: Problem) -> bool:
     return not any(len(names) > 1 for names in steady) and not any(names > {"t"} for names in timed)
 
 
+def tries_elements(problem: Problem) -> bool:
+    method = problem.method
+    if axes_of(problem.dynamics) == 3 or method.scheme != "auto":
+        return axes_of(problem.dynamics) == 3 or method.scheme == "spectral"
+    return not method._options_of_a_grid and method.backend != "cuda" and _suits_elements(problem)
+
+
 def _falls_short(problem: Problem, estimate: Estimate) -> bool:
     """A grid may take minutes over a transient, so it is tried there only if the meshes do not agree at all."""
     is_large = (
@@ -40,12 +47,10 @@ def _falls_short(problem: Problem, estimate: Estimate) -> bool:
 
 def refine(problem: Problem, context: Context) -> list[Estimate]:
     method, graded = problem.method, _by("graded", problem)
-    if axes_of(problem.dynamics) == 3:
+    if not tries_elements(problem):
+        return Refinement(graded if method.scheme == "auto" else problem, context).run()
+    if axes_of(problem.dynamics) == 3 or method.scheme == "spectral" or problem.twin:
         return by_elements(_by("spectral", problem), context)
-    if method.scheme != "auto":
-        return by_elements(problem, context) if method.scheme == "spectral" else Refinement(problem, context).run()
-    if method._options_of_a_grid or method.backend == "cuda" or not _suits_elements(problem):
-        return Refinement(graded, context).run()
     try:
         estimates = by_elements(_by("spectral", problem), context)
     except (SolverError, TooLargeError, Unsuited):

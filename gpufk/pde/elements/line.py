@@ -1,6 +1,7 @@
 """Elements along one axis. Each carries a polynomial of its own, by its values at the Lobatto nodes."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -75,6 +76,7 @@ class Line:
     parents: np.ndarray  # the element of the outline that each lies in, or −1 for an inner layer
     is_circle: bool = False
     is_mirrored: bool = False  # about 0, to the last bit
+    unmoved: "Line | None" = None  # of which it is a slightly stretched copy, and whose choices it keeps
 
     def __len__(self) -> int:
         return int(self.firsts[-1])
@@ -142,8 +144,9 @@ class Line:
         Edges take their values from above. On a mirrored line they take them from the middle's side, and the middle
         edge from both.
         """
-        places = self.edges[1 - self.is_circle : -1]
-        slopes = [self._slope(places < 0), self._slope(places <= 0)] if self.is_mirrored else [self.slopes[1]]
+        first = self.unmoved or self
+        places = first.edges[1 - self.is_circle : -1]
+        slopes = [self._slope(places < 0), self._slope(places <= 0)] if first.is_mirrored else [self.slopes[1]]
         stacked = scaled(vstack(slopes, "csr"), np.tile(np.sqrt(self.lengths / len(slopes)), len(slopes)))
         return scaled(stacked.T.tocsr() @ stacked, -1 / self.lengths)
 
@@ -184,6 +187,19 @@ class Line:
         """Places and weights that are exact for two polynomials times anything that is constant between `breaks`."""
         places, weights = gauss(np.union1d(self.edges, np.clip(breaks, *self.edges[[0, -1]])), self.degrees.max() + 1)
         return places.ravel(), weights.ravel()
+
+    def moved(self, marks: Mapping[int, float]) -> "Line":
+        """With some edges at new places, and the elements between them stretched evenly."""
+        places = {0: self.edges[0], len(self.widths): self.edges[-1]} | dict(marks)
+        fixed, after = map(np.array, zip(*sorted(places.items()), strict=True))
+        if not (shifts := after - self.edges[fixed]).any():
+            return self
+        edges = self.edges + np.interp(self.edges, self.edges[fixed], shifts)
+        edges[fixed] = after
+        widths = self.widths * np.repeat(1 + np.diff(shifts) / np.diff(self.edges[fixed]), np.diff(fixed))
+        if is_mirrored := self.is_mirrored and bool(np.abs(edges + edges[::-1]).max() <= 1e-15 * edges[-1]):
+            edges, widths = (edges - edges[::-1]) / 2, (widths + widths[::-1]) / 2
+        return replace(self, edges=edges, widths=widths, is_mirrored=is_mirrored, unmoved=self)
 
     def with_atom(self, place: float) -> "Line":
         """With a single node on the edge that is there, for the probability of a state that has not yet moved."""

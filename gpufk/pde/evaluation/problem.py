@@ -1,9 +1,9 @@
 """Requests that share a domain, and their values on one grid."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,12 +36,22 @@ class Setting:
 STATIONARY = Setting(math.inf, settled=True)
 
 
+class Twin(NamedTuple):
+    """The same problem of a model that differs by a hair. Each value is then followed by itself plus `lever` times
+    what the twin changes, and both are refined alike."""
+
+    problem: "Problem"
+    requests: Mapping[Request, Request]  # its own for each of the first's, with no times
+    lever: float
+
+
 @dataclass(frozen=True)
 class Problem:
     dynamics: Motion
     setting: Setting
     requests: Sequence[Request]
     method: PDE
+    twin: "Twin | None" = None
 
     @property
     def in_time(self) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -25,6 +25,15 @@ class Values(NamedTuple):
     @property
     def stacked(self) -> np.ndarray:
         return np.array(np.broadcast_arrays(*self))
+
+    def beside(self, twin: "Values", lever: float) -> "Values":
+        """Each number, and then itself plus `lever` times what the twin changes."""
+        own = self.stacked
+        change, levered = lever * (twin.stacked - own), own.copy()
+        levered[0] += change[0]
+        levered[1:3] += np.abs(change[1:3])
+        levered[3] = np.maximum(own[3], np.abs(own[0]))
+        return Values(*np.stack([own, levered], axis=-1).reshape(len(own), -1))
 
 
 @dataclass(frozen=True)
@@ -178,3 +187,11 @@ def vectors_needed(dynamics: Motion, requests: Sequence[Request]) -> int:
     carried = {part for moment in products for part in (moment.first, moment.second) if part and part.accumulates}
     futures = sum(len(moment.times) if dynamics.depends_on_time else 1 for moment in moments if moment.lag)
     return 12 * (1 + len(carried)) + 4 * (len(moments) + 2 * len(products) + futures)
+
+
+def with_times_of(request: Request, other: Request | None) -> Request:
+    """And its peak. With no other, it has none."""
+    own = {
+        name: getattr(other, name, empty) for name, empty in (("times", ()), ("peak", 0.0)) if hasattr(request, name)
+    }
+    return replace(request, **own)  # type: ignore[arg-type]

@@ -1,6 +1,7 @@
 """The domain of three states: that of the first two, times a span of the third."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
@@ -49,6 +50,9 @@ class Box(Domain):
     @property
     def charts(self) -> tuple[Chart | None, ...]:
         return *self.face.charts, self.span.chart
+
+    def with_ranges(self, ranges: Sequence[Range]) -> Self:
+        return self.of(self.face.with_ranges(ranges), self.key, replace(self.span, interval=ranges[2]))
 
     def widened(self, dynamics: Any, region: Region) -> Self:
         face = self.face.widened(dynamics, EVERYWHERE if region.key == self.key else region)

@@ -1,6 +1,7 @@
 """The rectangle on which the PDE is solved, and what happens at its two sides."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
@@ -77,6 +78,9 @@ class Domain:
     def is_box(self) -> bool:
         """Whether there are three."""
         return len(self.keys) == 3
+
+    def with_ranges(self, ranges: Sequence[Range]) -> Self:
+        return replace(self, q_range=ranges[0], y_range=ranges[1])
 
     def may_feign_its_order(self, dynamics: Any, coarsest: int) -> bool:
         """Three grids can show an order that they do not yet have: on a chart, whose spacing changes fast, and where

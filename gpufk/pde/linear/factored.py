@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from gpufk.pde.elements.operator import ElementOperator
 from gpufk.pde.grids.kinds import axes_of, third_rests
 from gpufk.problem.motion import Motion
 
-from .factors import Factors
+from .factors import Factors, NearbyFactors, change_between
 from .relaxation import Relaxation
 from .sheets import Sheets
 
@@ -28,11 +28,12 @@ _LOOSEST_LIMIT = 1e-13  # the tolerance of a stationary solve, whose rare events
 _ROUGH = 1e-5  # that of a solve which only shows where a mesh is too coarse
 
 _Map = Callable[[Array], Array]
+_Inverse = Factors | NearbyFactors | Sheets | Relaxation
 
 
 @dataclass
 class _Kept:
-    inverse: Factors | Sheets | Relaxation
+    inverse: _Inverse
     time: float
     varying: list[np.ndarray]  # the coefficients at that time
     wasted: int = 0  # iterations beyond those that the factors took while they were fresh
@@ -79,13 +80,21 @@ class FactoredSolver:
         self.is_iterative = solver_name(operator.dynamics) != "direct"
         self.solves = self.iterations = self.factorings = 0
         self._kept: dict[complex, _Kept] = {}
+        self._lender: tuple[FactoredSolver, Any] | None = None
+
+    def borrow_from(self, other: "FactoredSolver") -> None:
+        """Make no factors, where those of a matrix that differs by a hair will do."""
+        if not isinstance(self.operator, BoxOperator) and not self.operator.varies:
+            self._lender = other, change_between(other.operator, self.operator)
 
     def forget(self) -> None:
         """For when the operator has changed."""
         self._kept.clear()
 
-    def _inverse(self, shift: complex, time: float) -> Factors | Sheets | Relaxation:
+    def _inverse(self, shift: complex, time: float) -> _Inverse:
         operator, backend = self.operator, self.operator.backend
+        if self._lender:
+            return NearbyFactors(cast(Factors, self._lender[0]._factors_for(shift, time).inverse), self._lender[1])
         if not isinstance(operator, BoxOperator):
             return Factors(operator, shift, time, self._is_refined)
         if self.is_iterative:

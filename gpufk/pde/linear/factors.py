@@ -1,7 +1,7 @@
 """The sparse LU factors of a mesh's matrix."""
 
 import numpy as np
-from scipy.sparse import csc_matrix
+from scipy.sparse import csc_matrix, csr_matrix, diags
 
 from gpufk.backends import Backend
 from gpufk.pde.elements.operator import ElementOperator
@@ -23,6 +23,27 @@ class _System:
             residual = rhs - (self._exact.T if transposed else self._exact) @ found
             found += self._lu.solve(residual.astype(self._dtype), way)
         return found
+
+
+class NearbyFactors:
+    """Of a matrix that differs by a hair from a factored one, to first order in that `change`."""
+
+    def __init__(self, factors: "Factors", change: csr_matrix) -> None:
+        self._factors, self._change = factors, change
+
+    def solve(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
+        first = self._factors.solve(rhs, transposed)
+        return first - self._factors.solve((self._change.T if transposed else self._change) @ first, transposed)
+
+
+def change_between(first: ElementOperator, second: ElementOperator) -> csr_matrix:
+    """Of their matrices. Its rows add up to 0 with none of their rounding, which would drown it."""
+    matrices = (
+        csr_matrix((values, places), (first.grid.size,) * 2)
+        for *places, values in (own.entries(0, 0) for own in (second, first))
+    )
+    change = next(matrices) - next(matrices)
+    return change - diags(change @ np.ones(first.grid.size))
 
 
 class Factors:

@@ -1,0 +1,95 @@
+"""Sensitivities from the meshes and the factors at hand, by solving a twin of the model beside it.
+
+The value is refined to rtol, and so is its tangent a little way off.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from gpufk.analysis.estimate import AnyJob, Estimate
+from gpufk.analysis.variation import Variation
+from gpufk.base.errors import SolverError, Unsuited
+from gpufk.problem.methods import PDE
+from gpufk.problem.quantities import ExitTime, Quantity
+from gpufk.services.context import Context
+
+from .accuracy.schemes import tries_elements
+from .evaluation.problem import Problem, Twin
+from .evaluation.requests import with_times_of
+from .grids.kinds import in_general
+from .job import Job, Requests
+
+_REACH = 0.25  # of the scale. Further off, the slope would often take one mesh more than the value does
+_MOST_ELASTICITY = 50
+
+
+def _shape(problem: Problem) -> object:
+    """What a twin must share."""
+    dynamics = in_general(problem.dynamics)
+    states = [(state.key, [wall.kind for wall in state.walls], state.start.is_random) for state in dynamics.states]
+    requests = [(type(request), getattr(request, "times", ())) for request in problem.requests]
+    return states, dynamics.rough, getattr(problem.dynamics, "period", 0), problem.setting.region.key, requests
+
+
+class SlopeJob:
+    """Where no twin can follow, as on a grid, it leaves the work to the job that `otherwise` gives."""
+
+    def __init__(
+        self,
+        variation: Variation,
+        quantities: Sequence[Quantity],
+        method: PDE,
+        otherwise: Callable[[], AnyJob],
+        *,
+        quickly: bool,
+    ) -> None:
+        self._job, self._otherwise = Job(variation.at(0), quantities, method, quickly=quickly), otherwise
+        self._quantities, self._scale = quantities, variation.scale
+        (self._change,) = variation.offsets(float(np.clip(method.rtol / 10, 1e-8, 1e-5)), [[1], [-1]]).tolist()
+        self._lever, self._twins = _REACH * variation.scale / abs(self._change), None
+        with suppress(Unsuited):  # as when the least hardening adds a state
+            self._twins = Requests(variation.at(self._change), quantities, method)
+
+    def _paired(self, twins: Requests) -> list[Problem]:
+        problems, others = self._job.problems, twins.problems
+        if list(map(_shape, problems)) != list(map(_shape, others)) or not all(map(tries_elements, problems)):
+            raise Unsuited
+        pairs = [zip(one.requests, other.requests, strict=True) for one, other in zip(problems, others, strict=True)]
+        requests = [{with_times_of(first, None): second for first, second in own} for own in pairs]
+        return [
+            replace(problem, twin=Twin(other, own, self._lever))
+            for problem, other, own in zip(problems, others, requests, strict=True)
+        ]
+
+    def _slope(self, quantity: Quantity, own: Estimate, twin: Estimate) -> Estimate:
+        slope = (twin.value - own.value) / self._change
+        elasticity = np.minimum(np.abs(slope) * self._scale / (np.abs(own.value) + 1e-300), _MOST_ELASTICITY)
+        of_meshes = own.error / (_REACH * self._scale)
+        if isinstance(quantity, ExitTime):  # one over what was solved for
+            of_meshes = of_meshes * (1 + 2 * _REACH * elasticity)
+        of_change = (np.abs(self._change) / self._scale * (2 + elasticity) * np.abs(slope)) + 1e-15 * np.abs(
+            own.value / self._change
+        )
+        info = {key: item for key, item in own.info.items() if key not in ("errors", "least_density")}
+        return replace(own, value=slope, error=of_meshes + of_change, info=info | {"derivative": "same meshes"})
+
+    def run(self, context: Context) -> list[Estimate]:
+        try:
+            found = self._job.solved(self._paired(self._twins), context) if self._twins else None
+        except (Unsuited, SolverError):
+            found = None
+        if not self._twins or found is None or any(own.is_unsure for group in found for own in group):
+            return self._otherwise().run(context)
+
+        def parted(both: Estimate, share: float) -> Estimate:
+            first, levered = both.value.reshape(-1, 2).T
+            return replace(both, value=first + share * (levered - first), error=both.error.reshape(-1, 2).sum(axis=1))
+
+        own, twins = (
+            requests.answered([[parted(both, share) for both in group] for group in found])
+            for requests, share in ((self._job.requests, 0.0), (self._twins, 1 / self._lever))
+        )
+        return list(map(self._slope, self._quantities, own, twins))
