@@ -12,6 +12,7 @@ from matplotlib import pyplot
 
 import gpufk as fk
 from gpufk.analysis.support import table
+from gpufk.classical import job as classical
 from gpufk.commands import cli
 from gpufk.commands.study_files import read_study
 from gpufk.montecarlo import support as paths
@@ -75,6 +76,12 @@ def test_every_public_name_is_in_the_manual():
 
 def test_the_table_of_what_each_method_takes_is_their_own():
     assert table({"PDE": grids.LIMITS, "Monte Carlo": paths.LIMITS}) in PAGES["methods.md"].read_text("utf-8")
+
+
+def test_so_are_the_lists_of_what_the_classical_methods_refuse():
+    page = PAGES["classical.md"].read_text("utf-8")
+    for limits in classical.LIMITS.values():
+        assert "".join(f"- {limit.what}\n" for limit in limits) in page
 
 
 def run_example(name, monkeypatch):
@@ -144,3 +151,21 @@ def test_the_density_example(monkeypatch):
     assert run_example("density", monkeypatch)["density"].parts["plastic_mass"].value.sum() == pytest.approx(
         0.46469, abs=1e-3
     )
+
+
+@pytest.mark.slow
+def test_the_five_methods_example(monkeypatch):
+    for rows in run_example("five_methods", monkeypatch)["tables"].values():
+        for exact, sampled, stepped, _, _ in rows:
+            assert_agree(exact, sampled)
+            assert abs(stepped.value - exact.value) <= stepped.error
+        assert rows[-1][3].value / rows[-1][0].value < rows[2][3].value / rows[2][0].value
+
+
+@pytest.mark.slow
+def test_the_damper_example(monkeypatch):
+    script = run_example("damper", monkeypatch)
+    assert_agree(script["best"][-1], script["played"])
+    for rivals in script["passive"].values():
+        for best, rival in zip(script["best"], rivals, strict=True):
+            assert best.value - best.error < rival.value < script["bare"].value

@@ -1,15 +1,16 @@
 """The shapes that the path kernel can take, so that they can be compiled and tested ahead of any use."""
 
 import itertools
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
-from gpufk.analysis.oscillator import Y
+from gpufk.analysis.oscillator import Oscillator, Q, Y
 from gpufk.analysis.passages import bind_passage
 from gpufk.analysis.structure import motion_of
 from gpufk.backends.sources import source_of
-from gpufk.problem.expressions import ONE
+from gpufk.problem.expressions import ONE, Table, lookup
 from gpufk.problem.loads import KanaiTajimi, OrnsteinUhlenbeck
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.models import ElastoPlastic, Model, Obstacle, Smooth
@@ -59,6 +60,8 @@ _OTHERS = (
     ("timed", "rough", "adaptive", "double"),
     ("uncertain yield", "signed rough", "fixed", "double"),
     ("uncertain impact", "counts", "adaptive", "single"),
+    ("steered", "state", "adaptive", "double"),
+    ("steered", "state", "fixed", "single"),
 )
 
 
@@ -87,13 +90,20 @@ def _keeping(dynamics: Motion, kept: str, scheme: str, precision: str) -> Varian
     )
 
 
+def _steered() -> Motion:
+    """Under a force from a table, as a policy is."""
+    table = Table(((-1.0, 1.0), (-1.5, 2.0)), np.sin(np.add.outer(np.arange(5), np.arange(7) / 2)))
+    return replace(cast(Oscillator, motion_of(Smooth())), force=lookup(table, Q, Y))
+
+
 def other_variants() -> dict[str, Variant]:
     """A System's kernel is printed from its equations, so no list is complete. These sample the options."""
     models = sample_systems() | {
         "uncertain yield": ElastoPlastic(0.25, start=(Uniform(-0.1, 0.1), Normal(0, 1))),
         "uncertain impact": Obstacle(0.25, 0.5, start=(Normal(0, 0.05), 0)),
     }
-    return {", ".join(choice): _keeping(motion_of(models[choice[0]]), *choice[1:]) for choice in _OTHERS}
+    motions = {name: motion_of(model) for name, model in models.items()} | {"steered": _steered()}
+    return {", ".join(choice): _keeping(motions[choice[0]], *choice[1:]) for choice in _OTHERS}
 
 
 def given_variants() -> dict[str, Variant]:

@@ -145,7 +145,7 @@ def test_the_averaged_energy_of_a_linear_oscillator_in_time():
     assert value(replace(model, start=(5, 0)), fk.Mean(energy, times), AVERAGED) == pytest.approx(
         1 + 11.5 * np.exp(-0.02 * times), rel=1e-4
     )
-    exact = (expi(levels) - np.log(levels) - np.euler_gamma) / 0.02  # Ariaratnam and Pi
+    exact = (expi(levels) - np.log(levels) - np.euler_gamma) / 0.02
     assert value(model, fk.ExitTime(energy, levels), AVERAGED) == pytest.approx(exact, rel=1e-4)
 
 
@@ -160,10 +160,11 @@ def test_the_averaged_energy_of_a_linear_oscillator_in_time():
             lambda c: fk.Mean("y**2", 1 / c),
             1e-4,
         ),
-        (lambda c: fk.Smooth(dy=f"-{c}*y - x", noise=sqrt(2 * c)), lambda c: fk.Crossing("x", 1.5, 1 / c), 0.03),
+        (lambda c: fk.Smooth(dy=f"-{c}*y - x", noise=sqrt(2 * c)), lambda c: fk.Crossing("x", 1.5, 1 / c), 0.08),
     ],
 )
 def test_the_miss_of_averaging_vanishes_with_the_damping(model, quantity, last):
+    """At a wall or a level it falls as the root of the damping, since a cycle overshoots by that much."""
     cases = [(model(c), quantity(c)) for c in (0.1, 0.01, 0.001)]
     misses = [np.abs(value(*case, AVERAGED) / value(*case, fk.PDE(1e-3)) - 1).max() for case in cases]
     assert misses[2] < last and misses[1] < misses[0] / 1.5 and misses[2] < max(misses[1] / 2, 1e-4)

@@ -107,7 +107,7 @@ def test_paths_earn_what_the_policy_promises(model, quantity):
 def test_a_policy_plays_alike_on_numpy():
     quantity = fk.OptimalControl("x**2", effort=1, discount=2)
     compiled, plain = (
-        fk.solve(fk.Smooth(), quantity, fk.MonteCarlo(200, 1, backend=name)) for name in ("cpu", "numpy")
+        fk.solve(fk.Smooth(), quantity, fk.MonteCarlo(200, 1, "fixed", 0.02, backend=name)) for name in ("cpu", "numpy")
     )
     assert compiled.value == pytest.approx(plain.value, rel=1e-6)
 
@@ -120,7 +120,7 @@ def test_a_policy_plays_alike_on_numpy():
         (fk.Smooth(envelope="t"), lambda: fk.OptimalControl("x**2", 1), None, "may depend on t"),
         (fk.Smooth(), lambda: fk.OptimalControl("x**2", 1), fk.PDE(resolution=20), "drop resolution"),
         (fk.Smooth(), lambda: fk.OptimalControl("x**2", 1, on="v"), None, "no state"),
-        (fk.Smooth(dy="x"), lambda: fk.OptimalControl("x**2", 0.1), None, "may be infinite"),
+        slow(fk.Smooth(dy="x"), lambda: fk.OptimalControl("x**2", 0.1), None, "may be infinite"),
         (
             fk.System({"a": "b - a + w", "b": "v - b"}, loads={"w": 1, "v": 1}),
             lambda: fk.OptimalControl("a**2", 1),

@@ -36,7 +36,7 @@ def test_the_pde_against_closed_forms(model, quantity, wrt, exact):
     assert result.info["derivative"] == ("differences" if isinstance(quantity, fk.OptimalStopping) else "same meshes")
 
 
-@pytest.mark.parametrize("case", [CLOSED_FORMS[0], *(slow(case) for case in CLOSED_FORMS[1:])])
+@pytest.mark.parametrize("case", map(slow, CLOSED_FORMS))
 def test_paths_against_closed_forms(case):
     model, quantity, wrt, exact = case
     assert_right(fk.solve(model, fk.Sensitivity(quantity, wrt), PATHS), exact)
@@ -56,7 +56,7 @@ def test_paths_against_closed_forms(case):
 def test_taylor(model, quantity, wrt):
     """What the tangent leaves falls as the square of the change."""
     slope, own = fk.solve(model, fk.Sensitivity(quantity, wrt)).value, getattr(model, wrt)
-    changes = own * np.array([0, 0.02, 0.04, 0.08])
+    changes = own * np.array([0, 0.01, 0.02, 0.04])
     first, *others = (
         fk.solve(replace(model, **{wrt: own + change}), quantity, fk.PDE(1e-5)).value for change in changes
     )

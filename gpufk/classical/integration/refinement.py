@@ -18,6 +18,7 @@ from gpufk.pde.accuracy.extrapolation import error_of_the_last
 from gpufk.pde.grids.domain import Domain
 from gpufk.pde.grids.kinds import in_general
 from gpufk.pde.linear.solver import require_memory
+from gpufk.problem.expressions import switches
 from gpufk.problem.methods import PathIntegration
 from gpufk.problem.motion import Motion
 from gpufk.services.context import Context
@@ -26,7 +27,7 @@ from .evolution import Evolution
 from .nodes import grid_on
 
 _GOAL, _PROMISED, _LEAST_CLAIMED, _UNSURE = 0.009, 0.01, 3e-4, 0.2  # relative errors
-# The corners of walls add an error that falls slowly with the step, and that a faster one of the other sign can hide.
+# Walls and jumps add an error that falls slowly with the step, and that a faster one of the other sign can hide.
 _HIDDEN_AT_WALLS = 0.016
 _NEGLIGIBLE = 1e-4  # of the size that a reading has over the whole grid
 _SLACK_OF_A_DENSITY = 10  # its errors are added over all cells, each with the worst of its neighbours'
@@ -120,7 +121,10 @@ class Refinement:
         by_step = [self._at(level.longer(n), 4 >> n) for n in (2, 1, 0)]
         wider = self._at(level.coarser(2), wider=level.domain.widened(self.dynamics, EVERYWHERE))
         cuts = [2 * np.abs(one[0] - other[0]) for one, other in zip(by_grid[0], wider, strict=True)]
-        hidden = _HIDDEN_AT_WALLS * math.sqrt(level.step / level.domain.pace) * level.domain.has_walls
+        has_edges = level.domain.has_walls or any(
+            own.variables - {"t"} for node in self.dynamics.coefficients for own in switches(node)
+        )
+        hidden = _HIDDEN_AT_WALLS * math.sqrt(level.step / level.domain.pace) * has_edges
         sizes = [
             size if reading.cells is None else value
             for (value, size), reading in zip(by_grid[-1], self.readings, strict=True)
