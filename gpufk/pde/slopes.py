@@ -18,11 +18,12 @@ from gpufk.services.context import Context
 
 from .accuracy.schemes import tries_elements
 from .evaluation.problem import Problem, Twin
-from .evaluation.requests import with_times_of
+from .evaluation.requests import Power, takes_time_steps, with_times_of
 from .grids.kinds import in_general
 from .job import Job, Requests
 
 _REACH = 0.25  # of the scale. Further off, the slope would often take one mesh more than the value does
+_LEAST_CHANGE, _LARGEST_CHANGE = 1e-8, 1e-5
 _MOST_ELASTICITY = 50
 
 
@@ -48,7 +49,13 @@ class SlopeJob:
     ) -> None:
         self._job, self._otherwise = Job(variation.at(0), quantities, method, quickly=quickly), otherwise
         self._quantities, self._scale = quantities, variation.scale
-        (self._change,) = variation.offsets(float(np.clip(method.rtol / 10, 1e-8, 1e-5)), [[1], [-1]]).tolist()
+        is_reduced = any(
+            takes_time_steps(own) or isinstance(own, Power) for p in self._job.problems for own in p.requests
+        )
+        least = _LARGEST_CHANGE if is_reduced else _LEAST_CHANGE  # a Krylov space has more rounding than a solve
+        (self._change,) = variation.offsets(
+            float(np.clip(method.rtol / 10, least, _LARGEST_CHANGE)), [[1], [-1]]
+        ).tolist()
         self._lever, self._twins = _REACH * variation.scale / abs(self._change), None
         with suppress(Unsuited):  # as when the least hardening adds a state
             self._twins = Requests(variation.at(self._change), quantities, method)

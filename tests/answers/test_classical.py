@@ -153,8 +153,8 @@ def test_the_averaged_energy_of_a_linear_oscillator_in_time():
 @pytest.mark.parametrize(
     ("model", "quantity", "last"),
     [
-        (lambda c: fk.ElastoPlastic(1, c, noise=sqrt(2 * c)), lambda c: fk.Mean("y**2", [0.3 / c, inf]), 0.04),
-        (lambda c: fk.Obstacle(1, 0.5, c, noise=sqrt(2 * c)), lambda c: fk.DissipationRate(), 0.01),
+        (lambda c: fk.ElastoPlastic(1, c, noise=sqrt(2 * c)), lambda c: fk.Mean("y**2", [0.3 / c, inf]), 0.005),
+        (lambda c: fk.Obstacle(1, 0.5, c, noise=sqrt(2 * c)), lambda c: fk.Mean("x**2", inf), 0.002),
         (
             lambda c: fk.Smooth(dy=f"-{c}*y*abs(y) - x - x**3", noise=sqrt(2 * c)),
             lambda c: fk.Mean("y**2", 1 / c),
@@ -164,10 +164,10 @@ def test_the_averaged_energy_of_a_linear_oscillator_in_time():
     ],
 )
 def test_the_miss_of_averaging_vanishes_with_the_damping(model, quantity, last):
-    """At a wall or a level it falls as the root of the damping, since a cycle overshoots by that much."""
+    """At a level it falls only as the root of the damping, since a cycle overshoots by that much."""
     cases = [(model(c), quantity(c)) for c in (0.1, 0.01, 0.001)]
     misses = [np.abs(value(*case, AVERAGED) / value(*case, fk.PDE(1e-3)) - 1).max() for case in cases]
-    assert misses[2] < last and misses[1] < misses[0] / 1.5 and misses[2] < max(misses[1] / 2, 1e-4)
+    assert misses[2] < min(last, misses[0] / 4) and misses[1] < misses[0] / 1.5
 
 
 def assert_honest(model, quantity, method=STEPPED, within=0.01):

@@ -1,9 +1,11 @@
 """Integrals over one cycle of the free motion at given energies.
 
-A wall that yields adds a leg on which the spring's constant force brings the mass to rest (Karnopp and Scharton).
-What a wall takes in a cycle is counted as a steady loss (Roberts; Dimentberg).
+What a wall takes in a cycle is counted as a steady loss. The orbit's energy is the mean of those before and after the
+wall, which makes the loss of a yield twice the energy that the orbit has there. So the leg on which a yielding spring's
+constant force brings the mass to rest counts twice.
 """
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -29,6 +31,9 @@ class Orbits:
         self.potential, self.mass, self.energies = potential, potential.mass, energies
         self.ends = potential.turning_points(energies, anchors)
         touches = (self.ends == potential.marks[[0, -1], None]) & np.array(potential.is_walled)[:, None]
+        self._kept = np.array(
+            [0.0 if wall.kind == "clamp" else wall.restitution**2 for wall in self.mass.position.walls]
+        )
         self.speeds_at_walls = self._speed(self.ends.T).T * touches
         self._edges = np.sort(np.hstack([self.ends.T, np.clip(potential.cuts, *self.ends[:, :, None])]))
         self._steady: dict[Node, np.ndarray] = {}
@@ -68,7 +73,11 @@ class Orbits:
             yield x, sign * speeds, durations
             first = self.speeds_at_walls[side, :, None]
             if wall.kind == "clamp" and wall.place == self.potential.marks[-side] and first.any():
-                yield wall.place, sign * first * _SLOWING, first * _SHARES_OF_SLOWING / braking(self.potential, side)
+                yield (
+                    wall.place,
+                    sign * first * _SLOWING,
+                    2 * first * _SHARES_OF_SLOWING / braking(self.potential, side),
+                )
 
     def integral(self, node: Node, time: float = 0.0) -> np.ndarray:
         if node.variables == {"t"}:
@@ -89,13 +98,15 @@ class Orbits:
         found = np.zeros(len(self.energies))
         for wall, sign, speeds in zip(self.mass.position.walls, (-1, 1), self.speeds_at_walls, strict=True):
             if wall.kind == "impact":
-                found += (speeds > 0) * evaluate(jump, {Y.name: sign * speeds, "restitution": wall.restitution})
+                found += (speeds > 0) * evaluate(
+                    jump,
+                    {Y.name: sign * speeds * math.sqrt(2 / (1 + wall.restitution**2)), "restitution": wall.restitution},
+                )
         return found
 
     @property
     def lost_at_walls(self) -> np.ndarray:
-        kept = [0.0 if wall.kind == "clamp" else wall.restitution**2 for wall in self.mass.position.walls]
-        return (1 - np.array(kept)) @ self.speeds_at_walls**2 / 2
+        return ((1 - self._kept) / (1 + self._kept)) @ self.speeds_at_walls**2
 
 
 def braking(potential: Potential, side: int) -> float:

@@ -68,7 +68,7 @@ class Energies(Snapshot):
         ):
             least = potential.heights[-side]
             energies, thickness = map(np.ravel, gauss(least + max(chain.top - least, 0) * _BEYOND_A_YIELD, _POINTS))
-            line = thickness @ self._density(ends[side], energies[:, None] + y * y / 2) / braking(potential, side)
+            line = 2 * thickness @ self._density(ends[side], energies[:, None] + y * y / 2) / braking(potential, side)
             x, masses = np.append(x, ends[side]), np.vstack([masses, line * heights * ((2 * side - 1) * y > 0)])
         turned = {mass.position.key: mass.position.wrapped} if mass.position.has("wrap") else {}
         state = mass.state(x[:, None], y)

@@ -74,7 +74,8 @@ class Span:
         y = self.mass.velocity
         nodes = [substituted(node, {Y.name: y.node}) for node in (self.mass.loss, *self.watched)]
         speeds = np.array(all_roots([s for node in nodes for s in switches(node, kinks=True)], y.key, _SPEEDS))
-        grazing = np.add.outer(self.potential.heights, speeds**2 / 2).ravel()
+        shares = {1.0, *((1 + wall.restitution**2) / 2 for wall in self.mass.position.walls)}  # of an impact's energy
+        grazing = np.add.outer(self.potential.heights, np.outer(list(shares), speeds**2 / 2)).ravel()
         chain = Chain(self.potential, self.top, [*self.breaks, *grazing], fineness)
         if self.barrier is not None:
             chain.absorbs = chain.orbits.highest(self.barrier) >= 0

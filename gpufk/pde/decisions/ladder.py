@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpufk import backends
 from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.passages import EVERYWHERE
 from gpufk.base import deadline
@@ -73,9 +74,11 @@ class Ladder:
         return size <= _MOST_UNKNOWNS[len(layout.outlines)] and size * steps * repeats <= _MOST_WORK_OF_STEPS
 
     def space(self, layout: Layout, level: int = 0) -> ElementSpace:
-        mesh = self._mesh(layout, level)
+        """The first level is on the host, where meshes are fitted."""
+        backend = backend_for(self.problem, mesh := self._mesh(layout, level))
+        backend = backend if level or backend.on_host else backends.on_host()
         self.context.progress.show(f"a policy on {mesh.size:,} nodes")
-        return ElementSpace(self.problem.dynamics, mesh, backend_for(self.problem, mesh), self._rtol / 1e3, False)
+        return ElementSpace(self.problem.dynamics, mesh, backend, self._rtol / 1e3, False)
 
     def _plan(self, space: ElementSpace, earlier: Plan | None) -> Plan:
         with space.backend.explained_errors(), np.errstate(all="ignore"):

@@ -21,7 +21,7 @@ def test_path_integration(cuda, quantity):
     on_both(fk.ElastoPlastic(0.25), quantity, lambda name: fk.PathIntegration(8, 0.25, name))
 
 
-@pytest.mark.parametrize("quantity", [fk.OptimalControl("x**2", effort=1, discount=2), fk.OptimalStopping("x", 1, 1)])
+@pytest.mark.parametrize("quantity", [fk.OptimalControl("x**2", effort=1, discount=2), fk.OptimalStopping("x", 1)])
 def test_paths_play_a_policy(cuda, quantity):
     on_both(fk.Smooth(), quantity, lambda name: fk.MonteCarlo(64, 1, "fixed", 0.05, backend=name))
 
