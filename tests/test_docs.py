@@ -159,7 +159,8 @@ def test_the_five_methods_example(monkeypatch):
         for exact, sampled, stepped, _, _ in rows:
             assert_agree(exact, sampled)
             assert abs(stepped.value - exact.value) <= stepped.error
-        assert rows[-1][3].value / rows[-1][0].value < rows[2][3].value / rows[2][0].value
+        heavy, light = (abs(averaged.value / exact.value - 1) for exact, _, _, averaged, _ in (rows[0], rows[-1]))
+        assert light < heavy / 4
 
 
 @pytest.mark.slow

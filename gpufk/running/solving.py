@@ -69,7 +69,9 @@ def solve(  # type: ignore[misc]
 
 
 def _needs_no_workers() -> ValueError:
-    return ValueError("this method runs in one process: workers serve MonteCarlo(), and the points of a sweep")
+    return ValueError(
+        "one PDE runs in one process, as does a classical method: workers serve MonteCarlo(), and the points of a sweep"
+    )
 
 
 def require_model(model: Any) -> None:

@@ -36,7 +36,7 @@ def test_the_pde_against_closed_forms(model, quantity, wrt, exact):
     assert result.info["derivative"] == ("differences" if isinstance(quantity, fk.OptimalStopping) else "same meshes")
 
 
-@pytest.mark.parametrize("case", map(slow, CLOSED_FORMS))
+@pytest.mark.parametrize("case", list(map(slow, CLOSED_FORMS)))
 def test_paths_against_closed_forms(case):
     model, quantity, wrt, exact = case
     assert_right(fk.solve(model, fk.Sensitivity(quantity, wrt), PATHS), exact)

@@ -59,6 +59,7 @@ def test_an_error_that_is_not_claimed_is_saved_as_null(compared, suffix, tmp_pat
     assert suffix == ".nc" or json.loads(path.read_text())["results"][3]["error"] is None
 
 
+@pytest.mark.slow
 def test_policies_are_saved_and_drawn(tmp_path):
     results = fk.solve(fk.Smooth(), [fk.OptimalControl("x**2", effort=1), fk.OptimalStopping("x", 1)], fk.PDE(1e-3))
     results.save(tmp_path / "best.nc")
@@ -71,6 +72,7 @@ def test_policies_are_saved_and_drawn(tmp_path):
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_a_study_runs_them_and_resumes(tmp_path, capsys):
     (study := tmp_path / "study.toml").write_text(STUDY)
     for _ in range(2):

@@ -7,6 +7,7 @@ Each element's highest Legendre coefficients stand for those two.
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -40,7 +41,11 @@ class Gauge:
 
     def __init__(self, space: ElementSpace, times: np.ndarray) -> None:
         self.space, self.times = space, times
-        self._rates = [self._rates_along(axis) for axis in range(len(space.operator.dynamics.states))]
+
+    @cached_property
+    def _rates(self) -> list[np.ndarray]:
+        """Sampled after the first solve, which names the cause if a coefficient is not finite."""
+        return [self._rates_along(axis) for axis in range(len(self.space.operator.dynamics.states))]
 
     def _along(self, axis: int, values: np.ndarray) -> np.ndarray:
         """[node of that axis, everything else]"""

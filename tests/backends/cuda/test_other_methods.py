@@ -39,7 +39,7 @@ def test_a_sensitivity_by_paths(cuda, quantity):
     "quantity",
     [
         fk.OptimalControl("x**2", effort=1),
-        fk.OptimalStopping("x", 1),
+        fk.OptimalStopping("x", 20),  # A short memory keeps the rounds few: the double is slow.
         fk.Sensitivity(fk.Mean("x**2", inf), "noise.std"),
     ],
 )
