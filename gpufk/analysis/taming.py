@@ -27,15 +27,18 @@ from .passages import PassageQuantity, bind_passage
 from .poles import fenced
 
 
+def asks_for_the_limit(quantity: Quantity | None) -> bool:
+    """Of long times, as one that has no times does."""
+    return bool(np.isinf(getattr(quantity, "times", math.inf)).any())
+
+
 def asks_for_stationarity(dynamics: Motion, quantity: Quantity) -> bool:
-    is_long = np.isinf(getattr(quantity, "times", math.inf)).any() and not isinstance(
-        quantity, PassageQuantity | Decision
-    )
-    return bool(is_long) and not any(functional.discount for functional in functionals_of(dynamics, quantity))
+    is_long = asks_for_the_limit(quantity) and not isinstance(quantity, PassageQuantity | Decision)
+    return is_long and not any(functional.discount for functional in functionals_of(dynamics, quantity))
 
 
 def dynamics_for(dynamics: Motion, quantity: Quantity) -> Motion:
-    functionals, is_long = functionals_of(dynamics, quantity), np.isinf(getattr(quantity, "times", math.inf)).any()
+    functionals, is_long = functionals_of(dynamics, quantity), asks_for_the_limit(quantity)
     read = [node for functional in functionals for node in (functional.final, functional.integral)]
     if isinstance(quantity, ImpactRate | DissipationRate | DissipatedEnergy):
         wall_functional(dynamics, quantity)  # refused before a pole could pass for a wall

@@ -9,6 +9,7 @@ from gpufk.analysis.functionals import bind_functional, functionals_of
 from gpufk.analysis.histogram import view_of
 from gpufk.analysis.structure import oscillator_in
 from gpufk.analysis.support import DENSITY_OF_MANY, Case, Limit
+from gpufk.analysis.taming import asks_for_the_limit
 from gpufk.pde.support import states_needed
 from gpufk.problem import quantities
 from gpufk.problem.dynamics import Dynamics
@@ -100,7 +101,7 @@ _PAIRS = _limit(
 )
 _CONSTANTS = _limit(
     "a long-time limit with a state that never moves",
-    lambda case: np.isinf(getattr(case.quantity, "times", np.inf)).any() and getattr(case.dynamics, "constants", None),
+    lambda case: asks_for_the_limit(case.quantity) and getattr(case.dynamics, "constants", None),
     "a state that never moves leaves this method with many stationary states",
 )
 _NO_NOISE = Limit(

@@ -11,6 +11,7 @@ from gpufk.analysis.estimate import Estimate, approximate
 from gpufk.analysis.functionals import PathFunctional, discounted, functionals_of
 from gpufk.analysis.passages import rising_through
 from gpufk.analysis.structure import oscillator_in
+from gpufk.analysis.taming import asks_for_the_limit
 from gpufk.classical.readings import Reading, Snapshot, is_of_pairs, read_all, reading_of, variance_of
 from gpufk.problem import quantities
 from gpufk.problem.dynamics import Dynamics, State
@@ -123,6 +124,6 @@ def estimates(dynamics: Dynamics, asked: Sequence[tuple[Any, Motion]]) -> list[E
     doubt = max(closure.doubt, closure.means.doubt)
     vague = [f"the Gaussian means of these expressions are uncertain by {doubt:.1%}"] * (doubt > _TOO_MUCH_DOUBT)
     return [
-        approximate(values, vague + closure.cautions * bool(np.isinf(getattr(quantity, "times", math.inf)).any()))
+        approximate(values, vague + closure.cautions * asks_for_the_limit(quantity))
         for values, (quantity, _) in zip(found, asked, strict=True)
     ]
