@@ -66,9 +66,10 @@ _NORMALS_ONLY = """using Scalar = double;
 #include "random.h"
 KERNEL only_normals(int first, int last, int rounds, double* mean_square) {
     Stream stream = {lane_numbers(), splat_word(0), splat_word(0)};
+    const Key key(1);
     Real sum = {}, normals[16];
     for (int round = 0; round < rounds; ++round, stream.round += 1) {
-        draw_normals<4>(stream, 1, 0, normals);
+        draw_normals<4>(stream, key, 0, normals);
         for (int n = 0; n < 16; n += 2) sum += normals[n] * normals[n] + normals[n + 1] * normals[n + 1];
     }
     mean_square[0] = sum[0] / (16.0 * rounds), mean_square[1] = LANES;

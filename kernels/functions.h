@@ -65,34 +65,31 @@ INLINE Real quick_quotient(Real a, Real b) { return a / b; }
 INLINE Real quick_root(Real x) { return square_root(x); }
 #endif
 
-// Series are cut at full precision, or with SHORT at 1e-10, which is all that 32 random bits deserve.
-constexpr bool FULL = false, SHORT = true;
-
 // For |x| <= pi / 4.
-template <bool CUT>
-INLINE Real small_sine(Real x) { return x * factorial_series<SINGLE ? 5 : CUT ? 6 : 8, 1, 2, -1>(x * x); }
-template <bool CUT>
-INLINE Real small_cosine(Real x) { return factorial_series<SINGLE ? 5 : CUT ? 6 : 9, 0, 2, -1>(x * x); }
+INLINE Real small_sine(Real x) { return x * factorial_series<SINGLE ? 5 : 8, 1, 2, -1>(x * x); }
+INLINE Real small_cosine(Real x) { return factorial_series<SINGLE ? 5 : 9, 0, 2, -1>(x * x); }
 // For |x| <= log(2) / 2.
 INLINE Real small_expm1(Real x) { return x * factorial_series<SINGLE ? 7 : 13, 1, 1>(x); }
 
-// factor log(x / 2^scale) for positive, finite x: split off the exponent, then log m = 2 atanh((m - 1) / (m + 1)).
-template <bool CUT>
-INLINE Real scaled_log(Real x, double factor, int scale) {
-    Bits root_half = bits_of(splat(0.70710678118654752440));
-    Bits shifted = bits_of(x) + (ONE_BITS - root_half);
-    Real exponent = to_real(Word(shifted >> MANTISSA)) - Scalar(EXPONENT_BIAS + scale);
-    Real m = from_bits((shifted & ((Unsigned(1) << MANTISSA) - 1)) + root_half);
-    Real s = CUT ? quick_quotient(m - 1, m + 1) : (m - 1) / (m + 1);
-    constexpr int TERMS = SINGLE ? 4 : CUT ? 6 : 10;
-    Real sum = splat(2 * factor / (2 * TERMS - 1));
-    UNROLL for (int k = TERMS - 2; k >= 0; --k) sum = sum * (s * s) + Scalar(2 * factor / (2 * k + 1));
-    return exponent * Scalar(factor * LOG_2) + s * sum;
+// The power of two that is within a factor of root 2 from a positive x, and its exponent less `scale`.
+struct Octave {
+    Real power, exponent;
+};
+INLINE Octave octave_of(Real x, int scale) {
+    Bits shifted = bits_of(x) + (ONE_BITS - bits_of(splat(0.70710678118654752440)));
+    return {from_bits(shifted & bits_of(infinity())),
+            small_to_real(Word(shifted >> MANTISSA)) - Scalar(EXPONENT_BIAS + scale)};
 }
 
+// log(x / p) = 2 atanh((x - p) / (x + p))
 INLINE Real log(Real x) {
+    constexpr int TERMS = SINGLE ? 4 : 10;
+    Octave near = octave_of(x, 0);
+    Real mantissa = from_bits(bits_of(x) - bits_of(near.power) + ONE_BITS);  // x / p, so that no sum leaves the range
+    Real s = (mantissa - 1) / (mantissa + 1), sum = splat(2.0 / (2 * TERMS - 1));
+    UNROLL for (int k = TERMS - 2; k >= 0; --k) sum = sum * (s * s) + Scalar(2.0 / (2 * k + 1));
     Real special = x == 0 ? -infinity() : x < 0 ? not_a_number() : x;
-    return (x > 0) & (x < infinity()) ? scaled_log<FULL>(x, 1, 0) : special;
+    return (x > 0) & (x < infinity()) ? near.exponent * LOG_2 + s * sum : special;
 }
 
 INLINE Real two_to_the(Real integer) { return from_bits((bits_of(integer + ROUNDER) << MANTISSA) + ONE_BITS); }
@@ -114,7 +111,7 @@ INLINE Real turned_sine(Real x, unsigned quarter_turns) {
     constexpr Scalar TAIL = SINGLE ? 7.54978995489188216e-8 : 2.02226624879595063154e-21;
     Real k = nearest_integer(x * (2 / PI)), rest = x - k * HEAD - k * BODY - k * TAIL;
     Bits quadrant = bits_of(k + ROUNDER) + quarter_turns;
-    Real value = (quadrant & 1) != 0 ? small_cosine<FULL>(rest) : small_sine<FULL>(rest);
+    Real value = (quadrant & 1) != 0 ? small_cosine(rest) : small_sine(rest);
     return (quadrant & 2) != 0 ? -value : value;
 }
 

@@ -22,9 +22,14 @@ INLINE void begin_motion(const Run& run, Path& path, Mask fresh, const Real*, St
     if (RANDOM_START) meet_walls(run, path);
 }
 
+// `move` chooses its own length, so there is nothing to plan.
+constexpr int OVERLAPPED = 1;
+struct Plan {};
+INLINE void choose_length(const Run&, const Path&, Real, Plan&) {}
+INLINE void fit_step(const Run&, const Path&, Real, Plan&) {}
 INLINE bool take_whole_step(const Run&, Path&, Real, const Real*, Real&) { return false; }
 
-INLINE Real take_next_step(const Run& run, Path& path, Real remaining, const Real* normals) {
+INLINE Real take_planned_step(const Run& run, Path& path, Real remaining, const Plan&, const Real* normals) {
     constexpr int TOTALS = 5, HEIGHTS = TOTALS + INTEGRALS, NORMALS = HEIGHTS + PEAKS;
     State before = state_of(run, path);
     Real start[KEPT], h;

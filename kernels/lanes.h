@@ -28,10 +28,15 @@ INLINE Real splat(Scalar value) { return value; }
 INLINE Word splat_word(unsigned value) { return value; }
 INLINE Word lane_numbers() { return 0; }
 INLINE bool any(Mask mask) { return mask; }
+INLINE bool any_in_warp(bool flag) { return __any_sync(0xffffffffu, flag); }
+INLINE Word take_numbers(Mask mask, int* counter) { return mask ? advance(counter, 1) : 0; }
 INLINE Real square_root(Real x) { return sqrt(x); }
 INLINE Real to_real(Word word) { return Real(word); }
+INLINE Real small_to_real(Word word) { return Real(word); }
 INLINE Word low_word(Word word) { return word; }
+INLINE Real by_top_bit(Bits bits, Real set, Real clear) { return bits >> (8 * sizeof(Bits) - 1) ? set : clear; }
 INLINE void multiply_wide(Word a, unsigned b, Word& high, Word& low) { high = __umulhi(a, b), low = a * b; }
+INLINE Real one_of(const Scalar* pair, Mask second) { return second ? pair[1] : pair[0]; }
 INLINE Real gather(const Scalar* table, Word index) { return table[index]; }
 INLINE void scatter(Mask mask, double* table, Word index, Real value) {
     if (mask) table[index] = value;
@@ -85,6 +90,16 @@ INLINE bool any(Mask mask) {
 #endif
 }
 
+INLINE bool any_in_warp(bool flag) { return flag; }
+
+// The next numbers of a counter that all threads share, one for each lane of the mask.
+INLINE Word take_numbers(Mask mask, int* counter) {
+    Word numbers = {};
+    int count = 0;
+    for (int lane = 0; lane < LANES; ++lane) numbers[lane] = count, count += mask[lane] != 0;
+    return numbers + unsigned(advance(counter, count));
+}
+
 INLINE Real square_root(Real x) {
 #ifdef X86
     return SINGLE ? (Real)X86(sqrt_ps)((Floats)x) : (Real)X86(sqrt_pd)((Doubles)x);
@@ -97,11 +112,23 @@ INLINE Real square_root(Real x) {
 // In double precision a Word's lanes are 64 bits wide, and multiply_wide leaves junk in their upper halves.
 INLINE Word low_word(Word word) { return word & 0xffffffffu; }
 
+INLINE Real by_top_bit(Bits bits, Real set, Real clear) {
+#if VECTOR_BYTES == 32  // GCC would compare first
+    if (SINGLE) return (Real)_mm256_blendv_ps((Floats)clear, (Floats)set, (Floats)bits);
+    return (Real)_mm256_blendv_pd((Doubles)clear, (Doubles)set, (Doubles)bits);
+#else
+    return (Mask)bits < 0 ? set : clear;
+#endif
+}
+
 INLINE Real to_real(Word word) {
     if (SINGLE || VECTOR_BYTES == 64) return __builtin_convertvector(word, Real);
     Real two_to_52 = splat(0x1p52);  // older CPUs cannot convert 64-bit integers
     return (Real)(word | (Bits)two_to_52) - two_to_52;
 }
+
+// Below 2^31 a word may be taken as signed, which AVX2 converts in one instruction and not in five.
+INLINE Real small_to_real(Word word) { return SINGLE ? __builtin_convertvector((Mask)word, Real) : to_real(word); }
 
 INLINE Unsigned64s multiply_low_halves(Unsigned64s a, unsigned b) {
 #ifdef X86
@@ -126,10 +153,25 @@ INLINE void multiply_wide(Word a, unsigned b, Word& high, Word& low) {
     __m512i odd = (__m512i)multiply_low_halves((Unsigned64s)a >> 32, b);
     high = (Word)_mm512_mask_shuffle_epi32(odd, 0x5555, (__m512i)even, _MM_PERM_CDAB);
     low = (Word)_mm512_mask_shuffle_epi32((__m512i)even, 0xaaaa, odd, _MM_PERM_CDAB);
+#elif VECTOR_BYTES == 32
+    __m256i odd = (__m256i)multiply_low_halves((Unsigned64s)a >> 32, b);
+    high = (Word)_mm256_blend_epi32(_mm256_shuffle_epi32((__m256i)even, 0xf5), odd, 0xaa);
+    low = a * b;
 #else
     Unsigned64s odd = multiply_low_halves((Unsigned64s)a >> 32, b);
     high = (Word)(even >> 32 | (odd & 0xffffffff00000000ull));
     low = (Word)((even & 0xffffffffull) | odd << 32);
+#endif
+}
+
+INLINE Real one_of(const Scalar* pair, Mask second) {
+#if VECTOR_BYTES == 32  // a blend would take turns with the multiplications
+    if (!SINGLE) return (Real)_mm256_permutevar_pd(_mm256_broadcast_pd((const __m128d*)pair), (__m256i)second);
+    double both;
+    __builtin_memcpy(&both, pair, sizeof(both));
+    return (Real)_mm256_permutevar_ps((Floats)_mm256_set1_pd(both), (__m256i)second);
+#else
+    return second ? splat(pair[1]) : splat(pair[0]);
 #endif
 }
 

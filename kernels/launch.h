@@ -9,6 +9,7 @@
 #define KERNEL extern "C" __global__ void
 #define INLINE __device__ __forceinline__
 #define NOT_INLINE __device__ __noinline__
+#define INLINE_ON_GPU INLINE
 #define UNROLL _Pragma("unroll")
 #define UNROLL_ON_GPU UNROLL
 #define DO_NOT_UNROLL _Pragma("unroll 1")
@@ -24,6 +25,7 @@
 constexpr int MOST_THREADS = 256;  // in a thread block; the number launched is a power of two
 
 INLINE void barrier() { __syncthreads(); }
+INLINE int advance(int* counter, int by) { return atomicAdd(counter, by); }  // and return what it held
 
 // The sum of term(j) over 0 <= j < count, in an order that depends on the block's size alone.
 template <class Term>
@@ -44,7 +46,6 @@ INLINE double block_sum(int count, Term term) {
 
 #else
 
-
 #if defined(__SSE2__)
 #include <immintrin.h>
 // Decaying recurrences end in denormal numbers, which cost a hundred cycles each.
@@ -60,6 +61,7 @@ struct FlushDenormals {};
 #define KERNEL extern "C" void
 #define INLINE inline __attribute__((always_inline))
 #define NOT_INLINE static __attribute__((noinline))
+#define INLINE_ON_GPU NOT_INLINE
 #define UNROLL _Pragma("GCC unroll 32")
 #define DO_NOT_UNROLL _Pragma("GCC unroll 1")
 #define UNROLL_ON_GPU DO_NOT_UNROLL
@@ -74,6 +76,7 @@ struct FlushDenormals {};
 #define FOR_ITEMS(item) FOR_BLOCKS(item)
 
 INLINE void barrier() {}
+INLINE int advance(int* counter, int by) { return __atomic_fetch_add(counter, by, __ATOMIC_RELAXED); }
 
 // Separate running sums let the compiler use SIMD without choosing an order of its own.
 template <class Term>

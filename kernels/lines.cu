@@ -2,9 +2,10 @@
 // between grids. gpufk/pde/linear/preconditioners.py describes the arrays, and gpufk/backends/twins.py has the NumPy twins.
 #include "drift.h"
 #include "recurrence.h"
+#include "relay.h"
 
 // Single precision is plenty for a preconditioner, and halves what it reads.
-enum Factor { LOWER, PIVOT, UPPER, WEST, EAST };
+enum Factor { LOWER, PIVOT, UPPER, WEST, EAST, FACTORS };
 enum LineTable { SOUTH = 0, NORTH = 4, LIVE = 8, PINNED, SMEARING, LINE_TABLES };
 
 struct Level {
@@ -87,7 +88,7 @@ INLINE void gather_neighbours(const Level& level, int i, bool west, bool east, c
 }
 
 // Solve line i's equations, holding its neighbours fixed; one that is not asked for counts as zero.
-INLINE void solve_line(const Level& level, const Ties& ties, int i, bool west, bool east, const double* rhs,
+INLINE_ON_GPU void solve_line(const Level& level, const Ties& ties, int i, bool west, bool east, const double* rhs,
                        double* u) {
     double* line = u + (long long)i * level.length;
     gather_neighbours(level, i, west, east, rhs + (long long)i * level.length, u, level, i, line);
@@ -96,15 +97,6 @@ INLINE void solve_line(const Level& level, const Ties& ties, int i, bool west, b
     recurrence<1>(level.length, level.transposed ? upper - 1 : lower, nullptr, line);
     recurrence<-1>(level.length, level.transposed ? lower + 1 : upper, level.at(PIVOT, i), line);
     if (!level.transposed) apply_ties(level, ties, i, line);
-}
-
-// Solve the even lines (parity 0) or the odd ones. Blocks are those lines.
-KERNEL relax_lines(int first, int last, int lines, int length, int transposed, const float* factors,
-                   const long long* tie_starts, const long long* tie_columns, const double* tie_values, int parity,
-                   int from_zero, const double* rhs, double* u) {
-    const Level level = {lines, length, transposed != 0, factors};
-    const Ties ties = {tie_starts, tie_columns, tie_values};
-    FOR_BLOCKS(n) solve_line(level, ties, 2 * n + parity, !from_zero, !from_zero, rhs, u);
 }
 
 // A block incomplete LU in three stages: the lines are solved in turn from the walls inward, then the middle one,
@@ -128,32 +120,64 @@ KERNEL sweep_lines(int first, int last, int lines, int length, int transposed, c
 
 // After the even lines were solved from zero and then the odd ones, the residual is the odd lines' pull on the even.
 // The coarse grid's couplings scale it to the wider spacing; a transposed cycle scales in add_correction instead.
-// Blocks are coarse lines. With an even number of fine lines, the last is on both grids and has no residual.
-KERNEL restrict_residual(int first, int last, int lines, int length, int transposed, const float* factors,
-                         const float* coarse_factors, const double* u, double* coarse_rhs) {
-    const Level level = {lines, length, transposed != 0, factors};
-    const Level coarse = {lines / 2 + 1, length, false, coarse_factors};
-    FOR_BLOCKS(n) {
-        bool even = 2 * n < lines;
-        gather_neighbours(level, even ? 2 * n : lines - 1, even, even, nullptr, u, transposed ? level : coarse,
-                          transposed ? 2 * n : n, coarse_rhs + (long long)n * length);
+// With an even number of fine lines, the last is on both grids and has no residual.
+INLINE void restrict_residual(const Level& level, const Level& coarse, int n, const double* u, double* coarse_rhs) {
+    const bool even = 2 * n < level.lines;
+    gather_neighbours(level, even ? 2 * n : level.lines - 1, even, even, nullptr, u, level.transposed ? level : coarse,
+                      level.transposed ? 2 * n : n, coarse_rhs + (long long)n * level.length);
+}
+
+// Add line n of the coarse solution to line 2 n.
+INLINE void add_correction(const Level& level, const Level& coarse, int n, const double* correction, double* u) {
+    const int length = level.length;
+    double* line = u + 2LL * n * length;
+    const double* change = correction + (long long)n * length;
+    const float *west = level.at(WEST, 2 * n), *east = level.at(EAST, 2 * n);
+    const float *coarse_west = coarse.at(WEST, n), *coarse_east = coarse.at(EAST, n);
+    if (level.transposed) {
+        FOR_THREADS(j, 0, length)
+            line[j] += change[j] * ((coarse_west[j] + coarse_east[j]) / (west[j] + east[j] + 1e-30f));
+    } else {
+        FOR_THREADS(j, 0, length) line[j] += change[j];
     }
 }
 
-// Add the coarse solution to the even lines. Blocks are those lines.
-KERNEL add_correction(int first, int last, int lines, int length, int transposed, const float* factors,
-                      const float* coarse_factors, const double* correction, double* u) {
-    const Level level = {lines, length, false, factors}, coarse = {lines / 2 + 1, length, false, coarse_factors};
-    FOR_BLOCKS(n) {
-        double* line = u + 2LL * n * length;
-        const double* change = correction + (long long)n * length;
-        const float *west = level.at(WEST, 2 * n), *east = level.at(EAST, 2 * n);
-        const float *coarse_west = coarse.at(WEST, n), *coarse_east = coarse.at(EAST, n);
-        if (transposed) {
-            FOR_THREADS(j, 0, length)
-                line[j] += change[j] * ((coarse_west[j] + coarse_east[j]) / (west[j] + east[j] + 1e-30f));
-        } else {
-            FOR_THREADS(j, 0, length) line[j] += change[j];
+// A multigrid cycle, down to the two outer lines and back. Level d has the lines from firsts[d] on of all levels'
+// factors, and all but the finest keep their right sides and solutions in `work`. Any number of blocks will do.
+KERNEL v_cycle(int first, int last, int levels, const long long* firsts, int length, int transposed,
+               const float* factors, const long long* tie_starts, const long long* tie_columns,
+               const double* tie_values, int last_sweeps, const double* rhs, double* u, double* work, int* counters) {
+    const Ties ties = {tie_starts, tie_columns, tie_values};
+    auto level_at = [&](int d) {
+        return Level{int(firsts[d + 1] - firsts[d]), length, transposed != 0, factors + FACTORS * firsts[d] * length};
+    };
+    auto coarse_rhs = [&](int d) { return work + 2 * (firsts[d] - firsts[1]) * length; };
+    auto solution = [&](int d) { return d == 0 ? u : coarse_rhs(d) + (firsts[d + 1] - firsts[d]) * length; };
+    FOR_BLOCKS(block) {
+        Relay relay(counters);
+        // Even and odd lines take turns. The first turn of all starts from zero.
+        auto relax = [&](int d, int first_turn, int turns) {
+            const Level level = level_at(d);
+            DO_NOT_UNROLL for (int turn = first_turn; turn < first_turn + turns; ++turn) {
+                relay.stage((level.lines + 1 - turn % 2) / 2, [&](int n) {
+                    solve_line(level, ties, 2 * n + turn % 2, turn > 0, turn > 0, d ? coarse_rhs(d) : rhs, solution(d));
+                });
+            }
+        };
+        for (int d = 0; d < levels; ++d) {
+            relax(d, 0, d + 1 < levels ? 2 : last_sweeps);
+            if (d + 1 == levels) break;
+            const Level level = level_at(d), coarse = level_at(d + 1);
+            relay.stage(coarse.lines, [&](int n) {
+                restrict_residual(level, coarse, n, solution(d), coarse_rhs(d + 1));
+            });
+        }
+        for (int d = levels - 2; d >= 0; --d) {
+            const Level level = level_at(d), coarse = level_at(d + 1);
+            relay.stage((level.lines + 1) / 2, [&](int n) {
+                add_correction(level, coarse, n, solution(d + 1), solution(d));
+            });
+            relax(d, 1, 3);
         }
     }
 }

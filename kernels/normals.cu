@@ -7,6 +7,7 @@ constexpr unsigned OWN_DRAW = 0x80000000u;  // far from those of the steps and o
 // Each row of 4 `draws` numbers becomes `keep` times itself plus `fresh` times new ones.
 KERNEL mix_normals(int first, int last, unsigned long long seed, unsigned long long first_path, int draws,
                    double keep, double fresh, double* rows) {
+    const Key key(seed);
     FOR_BLOCKS(block) {
         const unsigned long long path = first_path + block;
         double* row = rows + 4ll * draws * block;
@@ -14,7 +15,7 @@ KERNEL mix_normals(int first, int last, unsigned long long seed, unsigned long l
             const Word draw = lane_numbers() + unsigned(j * LANES);
             const Mask inside = draw < unsigned(draws);
             Real normals[4];
-            draw_normals<1>({splat_word(path), splat_word(path >> 32), draw}, seed, OWN_DRAW, normals);
+            draw_normals<1>({splat_word(path), splat_word(path >> 32), draw}, key, OWN_DRAW, normals);
             UNROLL for (int n = 0; n < 4; ++n) {
                 Real mixed = fresh * normals[n];
                 if (keep != 0) mixed += keep * gather(row + n * draws, inside ? draw : splat_word(0));

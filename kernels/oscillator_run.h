@@ -10,7 +10,7 @@ struct Transition {
 struct Run {
     const Settings* settings;
     const Scalar* constants;
-    // A row is ENTRIES numbers for the elastic phase, then as many for the plastic one.
+    // A row has a pair for each entry: its value in the elastic phase, and in the plastic one.
     const Scalar* fixed;         // one row, for a step of dt
     const Scalar* coefficients;  // a row for each power of the step
     int degree;
@@ -30,7 +30,7 @@ struct Tables {
 };
 
 INLINE Real entry_of(const Scalar* row, Mask plastic, int n) {
-    return YIELDS ? (plastic ? splat(row[ENTRIES + n]) : splat(row[n])) : splat(row[n]);
+    return YIELDS ? one_of(row + 2 * n, plastic) : splat(row[2 * n]);
 }
 
 INLINE Transition transition_of(const Scalar* row, Mask plastic) {
@@ -44,7 +44,7 @@ INLINE Transition fitted_transition(const Run& run, Mask plastic, Real h) {
     Real fraction = h * (1 / run.settings->longest_fit), root = square_root(h);
     const Scalar* row = run.coefficients + 2 * ENTRIES * run.degree;
     Transition transition = transition_of(row, plastic);
-    while (row != run.coefficients) {
+    DO_NOT_UNROLL while (row != run.coefficients) {
         row -= 2 * ENTRIES;
         UNROLL for (int n = 0; n < ENTRIES; ++n)
             transition.entry[n] = transition.entry[n] * fraction + entry_of(row, plastic, n);

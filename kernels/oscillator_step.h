@@ -102,18 +102,32 @@ INLINE bool take_whole_step(const Run& run, Path& path, Real remaining, const Re
     return true;
 }
 
-INLINE Real take_next_step(const Run& run, Path& path, Real remaining, const Real* normals) {
+constexpr int OVERLAPPED = 6;
+
+struct Plan {
+    Step step;
+    Transition transition;
+};
+
+INLINE void choose_length(const Run& run, const Path& path, Real remaining, Plan& plan) {
+    Step next = FIXED ? plain_step(splat(run.settings->longest_fit)) : adaptive_step(run, path, state_of(run, path));
+    plan.step.length = next.length * (1 + SLACK) < remaining ? next.length : remaining;
+    if (SURFACES > 0) plan.step.slides = next.slides, plan.step.surface = next.surface;
+}
+
+INLINE void fit_step(const Run& run, const Path& path, Real remaining, Plan& plan) {
     const Settings& s = *run.settings;
-    State state = state_of(run, path);
     Mask plastic = is_plastic(run, path.q, path.y);
-    Step next = FIXED ? plain_step(splat(s.longest_fit)) : adaptive_step(run, path, state);
-    next.length = next.length * (1 + SLACK) < remaining ? next.length : remaining;
-    Transition transition = fitted_transition(run, plastic, next.length);
+    Transition transition = fitted_transition(run, plastic, plan.step.length);
     if (FIXED) {
         Mask whole = remaining > s.dt * (1 - SLACK);
         Transition fixed = transition_of(run.fixed, plastic);
         UNROLL for (int n = 0; n < ENTRIES; ++n) transition.entry[n] = whole ? fixed.entry[n] : transition.entry[n];
-        next.length = whole ? splat(s.dt) : next.length;
+        plan.step.length = whole ? splat(s.dt) : plan.step.length;
     }
-    return take_step(run, path, state, transition, next, normals);
+    UNROLL for (int n = 0; n < ENTRIES; ++n) plan.transition.entry[n] = transition.entry[n];
+}
+
+INLINE Real take_planned_step(const Run& run, Path& path, Real, const Plan& plan, const Real* normals) {
+    return take_step(run, path, state_of(run, path), plan.transition, plan.step, normals);
 }

@@ -1,17 +1,21 @@
-// Monte Carlo paths. Each GPU thread or SIMD lane runs one path after another and records it at every mark.
-// A launch runs a limited number of rounds and leaves the paths in `saved`, so that it is always short.
+// Monte Carlo paths. Each GPU thread or SIMD lane takes one path after another, and records it at every mark.
+// A launch runs a limited number of rounds, so that it is always short, and packs the unfinished paths for the next.
 // What moves a path comes before this file: oscillator_step.h or general_step.h.
+
+// A step is one long chain of arithmetic. A CPU overlaps those of several Path structures, by taking each stage of the
+// step for all of them in turn. A GPU overlaps its warps by itself.
+constexpr int WAYS = LANES > 1 ? OVERLAPPED : 1;
+#define FOR_BUSY(way) DO_NOT_UNROLL for (int way = 0; way < WAYS; ++way) if (busy[way])
 
 constexpr int STEPS_PER_ROUND = 8;
 // A CPU draws a whole round's normals ahead, to keep its multipliers busy. A GPU is short of registers, and draws few.
 constexpr int STEPS_IN_WHOLE_DRAWS = NORMALS_PER_STEP % 4 == 0 ? 1 : NORMALS_PER_STEP % 2 == 0 ? 2 : 4;
 constexpr int STEPS_AT_ONCE = LANES > 1 ? STEPS_PER_ROUND : STEPS_IN_WHOLE_DRAWS;
 constexpr int DRAWS_AT_ONCE = STEPS_AT_ONCE * NORMALS_PER_STEP / 4;
-constexpr int DRAWS_TOGETHER = LANES == 1 ? (DRAWS_AT_ONCE <= 8 ? DRAWS_AT_ONCE : 1) : DRAWS_AT_ONCE % 4 == 0 ? 4 : 2;
 constexpr unsigned STARTING_DRAW = 0xffffffffu;
 enum Channel { ELAPSED, STEPS, FIRST_STATE, FIRST_INTEGRAL = FIRST_STATE + KEPT, FIRST_JUMP = FIRST_INTEGRAL + INTEGRALS,
                FIRST_COUNT = FIRST_JUMP + JUMPS, FIRST_PEAK = FIRST_COUNT + COUNTS, CHANNELS = FIRST_PEAK + PEAKS };
-enum Status { UNFINISHED, OUT_OF_TIME };
+enum Status { TAKEN, SAVED, OUT_OF_TIME };
 
 struct Schedule {
     const Scalar* legs;  // a Leg's four numbers for each mark; the last leg never ends, and idle lanes run on it
@@ -65,17 +69,17 @@ INLINE Real given(const Schedule& schedule, const Path& path, int n) {
 }
 
 // Each state has a draw of its own. Half the squared length of two normal numbers is exponential.
-INLINE Real starting_value(const Schedule& schedule, const Path& path, unsigned long long seed, int n) {
+INLINE Real starting_value(const Schedule& schedule, const Path& path, const Key& key, int n) {
     if (GIVEN) return given(schedule, path, n);
     const Scalar* law = schedule.starts + 3 * n;
     if (!RANDOM_START || law[1] + law[2] == 0) return splat(law[0]);
     Real normals[4];
-    draw_normals<1>(path.stream, seed, STARTING_DRAW - 1 - n, normals);
+    draw_normals<1>(path.stream, key, STARTING_DRAW - 1 - n, normals);
     Real uniform = fk::exp(Scalar(-0.5) * (normals[0] * normals[0] + normals[1] * normals[1]));
     return law[0] + law[1] * normals[0] + law[2] * (2 * uniform - 1);
 }
 
-INLINE void begin_paths(const Run& run, const Schedule& schedule, Path& path, Mask fresh, unsigned long long seed,
+INLINE void begin_paths(const Run& run, const Schedule& schedule, Path& path, Mask fresh, const Key& key,
                         unsigned long long first_path) {
     Word low = low_word(path.index + unsigned(first_path)), high = splat_word(first_path >> 32);
     path.stream = {low, low < path.index ? high + 1 : high, fresh ? splat_word(0) : path.stream.round};
@@ -89,8 +93,8 @@ INLINE void begin_paths(const Run& run, const Schedule& schedule, Path& path, Ma
     UNROLL for (int n = 0; n < JUMPS; ++n) path.jumps[n].set(fresh, splat(0));
     UNROLL for (int n = 0; n < COUNTS; ++n) path.rises[n].set(fresh, splat(0));
     Real normals[4] = {};
-    if (FILTERS > 0) draw_normals<1>(path.stream, seed, STARTING_DRAW, normals);
-    begin_motion(run, path, fresh, normals, [&](int n) { return starting_value(schedule, path, seed, n); });
+    if (FILTERS > 0) draw_normals<1>(path.stream, key, STARTING_DRAW, normals);
+    begin_motion(run, path, fresh, normals, [&](int n) { return starting_value(schedule, path, key, n); });
     load_leg(schedule, path);
     UNROLL for (int n = 0; n < PEAKS; ++n)
         path.peak[n] = fresh ? height(n, watched(n, state_of(run, path), run.constants)) : path.peak[n];
@@ -98,10 +102,14 @@ INLINE void begin_paths(const Run& run, const Schedule& schedule, Path& path, Ma
     if (EXITS && RANDOM_START) pass_levels(schedule, path, splat(0), 0);
 }
 
-INLINE void step(const Run& run, const Schedule& schedule, Path& path, const Real* normals, int steps_in_round) {
-    Real remaining = path.elapsed.short_of(path.leg.duration), h;
+INLINE Real time_to_mark(const Path& path) { return path.elapsed.short_of(path.leg.duration); }
+
+INLINE void finish_step(const Run& run, const Schedule& schedule, Path& path, Plan& plan, const Real* normals,
+                        int steps_in_round) {
+    Real remaining = time_to_mark(path), h;
     if (!take_whole_step(run, path, remaining, normals, h)) {
-        h = take_next_step(run, path, remaining, normals);
+        if (FIXED) choose_length(run, path, remaining, plan), fit_step(run, path, remaining, plan);
+        h = take_planned_step(run, path, remaining, plan, normals);
         // Written so that a step that is not a number arrives too, and shows in the records.
         Mask arrived = !(h * (FIXED ? 1 + 2 * SLACK : 1) < remaining);
         if (RARELY(any(arrived))) {
@@ -113,53 +121,66 @@ INLINE void step(const Run& run, const Schedule& schedule, Path& path, const Rea
     if (EXITS) pass_levels(schedule, path, h, steps_in_round);
 }
 
-// Items are Path structures, each of LANES paths. With `resume` 0 the launch starts afresh.
-KERNEL run_paths(int first, int last, int items, int rounds, int resume, unsigned long long seed,
-                 unsigned long long first_path, int paths, const Scalar* settings, const Scalar* constants,
+INLINE void run_round(const Run& run, const Schedule& schedule, const Key& key, Path* paths, const bool* busy) {
+    DO_NOT_UNROLL for (int done = 0; done < STEPS_PER_ROUND; done += STEPS_AT_ONCE) {
+        Real normals[WAYS][4 * DRAWS_AT_ONCE];
+        FOR_BUSY(way) draw_normals<DRAWS_AT_ONCE>(paths[way].stream, key, done * NORMALS_PER_STEP / 4, normals[way]);
+        UNROLL_ON_GPU for (int n = 0; n < STEPS_AT_ONCE; ++n) {
+            Plan plans[WAYS];
+            if (!FIXED) {
+                FOR_BUSY(way) choose_length(run, paths[way], time_to_mark(paths[way]), plans[way]);
+                FOR_BUSY(way) fit_step(run, paths[way], time_to_mark(paths[way]), plans[way]);
+            }
+            FOR_BUSY(way)
+                finish_step(run, schedule, paths[way], plans[way], normals[way] + n * NORMALS_PER_STEP, done + n + 1);
+        }
+    }
+    FOR_BUSY(way) paths[way].stream.round += 1;
+}
+
+// An item is WAYS Path structures of LANES paths each, and on a GPU the items fill whole warps.
+// Earlier launches began the first `begun` paths, and left `resumed` structures in `before`.
+KERNEL run_paths(int first, int last, int rounds, int begun, int resumed, unsigned long long seed,
+                 unsigned long long first_path, int count, const Scalar* settings, const Scalar* constants,
                  const Scalar* transitions, int degree, const Scalar* legs, const Scalar* starts, int last_mark,
-                 const double* tracks, const Scalar* recorded, const Scalar* drawn, int stride, void* saved,
-                 double* records, int* status) {
+                 const double* tracks, const Scalar* recorded, const Scalar* drawn, int stride, const void* before,
+                 void* after, double* records, int* status) {
     Tables tables;
     const Run run = tables.run(settings, constants, transitions, degree, {tracks, recorded, drawn, unsigned(stride)});
-    const Schedule schedule = {legs, starts, unsigned(last_mark), unsigned(paths), records, status};
+    const Schedule schedule = {legs, starts, unsigned(last_mark), unsigned(count), records, status};
+    const Key key(seed);
     FOR_ITEMS(item) {
-        Path path = {};
-        Word next = lane_numbers() + unsigned(item * LANES);
-        if (resume) {
-            path = ((const Path*)saved)[item];
-            next = path.index + unsigned(items * LANES);
-        } else {
-            path.mark = splat_word(last_mark), path.index = next;
-            load_leg(schedule, path);
+        Path paths[WAYS];
+        bool busy[WAYS], some_wait = begun < count;
+        DO_NOT_UNROLL for (int way = 0; way < WAYS; ++way) {
+            Path& path = paths[way];
+            if (item * WAYS + way < resumed) path = ((const Path*)before)[item * WAYS + way];
+            else path = Path(), path.mark = splat_word(last_mark), load_leg(schedule, path);
         }
-        int round = 0;
-        for (; round < rounds; ++round) {
-            Mask fresh = (path.mark == schedule.last_mark) & (next < schedule.paths);
-            bool begins = any(fresh);
-            if (RARELY(begins)) {
-                path.index = fresh ? next : path.index, next = fresh ? next + unsigned(items * LANES) : next;
-                begin_paths(run, schedule, path, fresh, seed, first_path);
+        for (int round = 0; round < rounds; ++round) {
+            bool some_run = false;
+            DO_NOT_UNROLL for (int way = 0; way < WAYS; ++way) {
+                Path& path = paths[way];
+                Mask idle = path.mark == schedule.last_mark;
+                // A loop, since paths may begin beyond their last level, or be wanted at time 0 alone.
+                for (; RARELY(some_wait && any(idle)); idle = path.mark == schedule.last_mark) {
+                    Word next = take_numbers(idle, status + TAKEN) + unsigned(begun);
+                    Mask fresh = idle & (next < schedule.paths);
+                    some_wait = !any(idle & !fresh);
+                    path.index = fresh ? next : path.index;
+                    begin_paths(run, schedule, path, fresh, key, first_path);
+                }
+                some_run |= busy[way] = any(!idle);
             }
-            if (RARELY(!any(path.mark != schedule.last_mark))) {
-                if (begins) continue;  // they began beyond their last level, or are wanted at time 0 alone
-                break;
-            }
-
-            DO_NOT_UNROLL for (int done = 0; done < STEPS_PER_ROUND; done += STEPS_AT_ONCE) {
-                const int first_draw = done * NORMALS_PER_STEP / 4;
-                Real normals[4 * DRAWS_AT_ONCE];
-                for (int draw = 0; draw < DRAWS_AT_ONCE; draw += DRAWS_TOGETHER)
-                    draw_normals<DRAWS_TOGETHER>(path.stream, seed, first_draw + draw, normals + 4 * draw);
-                UNROLL_ON_GPU for (int n = 0; n < STEPS_AT_ONCE; ++n)
-                    step(run, schedule, path, normals + n * NORMALS_PER_STEP, done + n + 1);
-            }
-            path.stream.round += 1;
+            if (RARELY(!any_in_warp(some_run))) break;
+            run_round(run, schedule, key, paths, busy);
         }
-        if (round == rounds) status[UNFINISHED] = 1;
-        ((Path*)saved)[item] = path;
+        DO_NOT_UNROLL for (int way = 0; way < WAYS; ++way) {
+            if (any(paths[way].mark != schedule.last_mark)) ((Path*)after)[advance(status + SAVED, 1)] = paths[way];
+        }
     }
 }
 
-KERNEL size_of_path(int first, int last, int* bytes) {
-    FOR_ITEMS(item) *bytes = sizeof(Path);
+KERNEL size_of_item(int first, int last, int* sizes) {
+    FOR_ITEMS(item) sizes[0] = WAYS, sizes[1] = sizeof(Path);
 }

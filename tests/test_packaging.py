@@ -41,7 +41,7 @@ def test_from_a_wheel_built_from_the_source_distribution(programs, tmp_path):
     run(sys.executable, "-m", "build", "--outdir", tmp_path / "dist", ROOT)
     run(programs / "pip", "install", *(tmp_path / "dist").glob("*.whl"))
     installed = {package["name"] for package in json.loads(run(programs / "pip", "list", "--format=json"))}
-    assert installed - {"pip", "setuptools"} == {"gpufk", "numpy", "scipy"}
+    assert installed - {"pip", "setuptools"} == {"gpufk", "numpy", "scipy", "threadpoolctl"}
     assert_runs_the_example(programs, tmp_path)
     run(programs / "pip", "install", "matplotlib")
     run(programs / "python", ROOT / "examples/el_centro.py", cwd=tmp_path)  # the one that reads a file

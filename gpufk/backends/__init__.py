@@ -6,8 +6,9 @@ from functools import cache
 from gpufk.base.errors import BackendError
 
 from .base import Backend, Module
+from .costs import SLIGHT, Load
 
-__all__ = ["Backend", "Module", "get", "on_host", "select"]
+__all__ = ["Backend", "Load", "Module", "get", "on_host", "select"]
 
 
 @cache
@@ -36,11 +37,11 @@ def get(name: str) -> Backend:
     return backend
 
 
-def select(name: str, *, large: bool) -> Backend:
-    """The named backend, or for "auto" the fastest that works. Only `large` problems repay a GPU's start-up."""
+def select(name: str, load: Load = SLIGHT) -> Backend:
+    """The named backend, or for "auto" the one that works and should be fastest under that load."""
     if name != "auto":
         return get(name)
-    for candidate in ("cuda", "cpu") if large else ("cpu", "cuda"):
+    for candidate in ("cuda", "cpu") if load.seconds_on_gpu < load.seconds_on_cpu else ("cpu", "cuda"):
         backend = _probe(candidate)
         if not isinstance(backend, str):
             return backend

@@ -78,29 +78,36 @@ class Backend:
         """Turn this backend's own failures into errors that name the fix."""
         yield
 
-    def dots(self, basis: Array, vector: Array) -> np.ndarray:
-        """The inner product of each row of `basis` with `vector`, on the host."""
+    def products(self, basis: Array, vector: Array, out: Array) -> Array:
+        """The inner product of each row of `basis` with `vector`. They stay on the device, so nothing waits."""
         if vector.dtype.kind == "c":  # seen as pairs of real numbers, the basis is read in place and never copied
-            real, imaginary = (self.dots(basis.view(float), part.view(float)) for part in (vector, -1j * vector))
-            return real + 1j * imaginary
+            real, imaginary = (
+                self.products(basis.view(float), part.view(float), self.xp.empty(len(basis)))
+                for part in (vector, -1j * vector)
+            )
+            out[:] = real + 1j * imaginary
+            return out
         chunks = -(-vector.size // _CHUNK)
         partial = self.xp.empty((chunks, len(basis)))
         self._vector_kernel("dot_products", chunks, basis, vector, partial)
-        return self.to_host(partial.sum(axis=0))
+        return partial.sum(axis=0, out=out)
+
+    def dots(self, basis: Array, vector: Array) -> np.ndarray:
+        """Those products, on the host."""
+        return self.to_host(self.products(basis, vector, self.xp.empty(len(basis), vector.dtype)))
 
     def norm(self, vector: Array) -> float:
         return float(np.sqrt(self.dots(vector[None], vector)[0].real))
 
     def combine(self, weights: Any, basis: Array, vector: Array, keep: float = 1.0) -> None:
-        """vector = keep × vector + weights · basis."""
-        if vector.dtype.kind != "c":
-            weights = self.to_device(weights, float)
-            self._vector_kernel("combine", -(-vector.size // _CHUNK), basis, weights, keep, vector)
-            return
-        self.combine(np.real(weights), basis.view(float), vector.view(float), keep)
-        if np.imag(weights).any():
-            turned = self.xp.empty(vector.size, complex)
-            self.combine(np.imag(weights), basis.view(float), turned.view(float), keep=0)
+        """vector = keep × vector + weights · basis. The weights may be on the host or on the device."""
+        xp = self.xp
+        weights = weights if isinstance(weights, xp.ndarray) else self.to_device(weights)
+        real, chunks = xp.ascontiguousarray(weights.real, dtype=float), -(-vector.view(float).size // _CHUNK)
+        self._vector_kernel("combine", chunks, basis.view(float), real, keep, vector.view(float))
+        if weights.dtype.kind == "c":
+            turned = xp.empty(vector.size, complex)
+            self.combine(weights.imag, basis, turned, keep=0)
             turned *= 1j
             vector += turned
 

@@ -7,7 +7,7 @@ from scipy.sparse import csc_matrix, csr_matrix, identity
 from scipy.sparse.linalg import spsolve_triangular
 
 _PAD = 2
-_LOWER, _PIVOT, _UPPER, _WEST, _EAST = range(5)
+_LOWER, _PIVOT, _UPPER, _WEST, _EAST, _FACTORS = range(6)
 _SOUTH, _NORTH, _LIVE, _PINNED, _SMEARING = 0, 4, 8, 9, 10
 
 
@@ -141,14 +141,6 @@ def _solve_lines(
     u[rows] = x
 
 
-def relax_lines(
-    lines: int, length: int, transposed: int, factors: ndarray, starts: ndarray, columns: ndarray, values: ndarray,
-    parity: int, from_zero: int, rhs: ndarray, u: ndarray,
-) -> None:  # fmt: skip
-    sides = () if from_zero else (-1, 1)
-    _solve_lines(factors, transposed, (values, columns, starts), np.arange(parity, lines, 2), sides, rhs, u)
-
-
 def sweep_lines(
     lines: int, length: int, transposed: int, factors: ndarray, starts: ndarray, columns: ndarray, values: ndarray,
     stage: int, rhs: ndarray, u: ndarray,
@@ -160,20 +152,30 @@ def sweep_lines(
             _solve_lines(factors, transposed, (values, columns, starts), np.array([line]), sides, rhs, u)
 
 
-def restrict_residual(
-    lines: int, length: int, transposed: int, factors: ndarray, coarse_factors: ndarray, u: ndarray, coarse_rhs: ndarray
-) -> None:
-    even = np.arange(0, lines, 2)
-    weights, weight_rows = (factors, even) if transposed else (coarse_factors, even // 2)
-    coarse_rhs[:] = 0
-    coarse_rhs[: len(even) * length] = _pull(weights, transposed, u.reshape(lines, -1), even, weight_rows, (-1, 1)).flat
+def v_cycle(
+    levels: int, firsts: ndarray, length: int, transposed: int, factors: ndarray, starts: ndarray, columns: ndarray,
+    values: ndarray, last_sweeps: int, rhs: ndarray, u: ndarray, work: ndarray, counters: ndarray,
+) -> None:  # fmt: skip
+    def cycle(levels: list[ndarray], rhs: ndarray, u: ndarray) -> ndarray:
+        def relax(turns: range) -> None:
+            for turn in turns:
+                rows, sides = np.arange(turn % 2, len(u), 2), (-1, 1) if turn else ()
+                _solve_lines(levels[0], transposed, (values, columns, starts), rows, sides, rhs, u)
 
+        if len(levels) == 1:
+            relax(range(last_sweeps))
+            return u
+        (fine, coarse), even = levels[:2], np.arange(0, len(u), 2)
+        relax(range(2))
+        residual = np.zeros(coarse.shape[1:])
+        weights, weight_rows = (fine, even) if transposed else (coarse, even // 2)
+        residual[: len(even)] = _pull(weights, transposed, u, even, weight_rows, (-1, 1))
+        change = cycle(levels[1:], residual, np.empty_like(residual))[: len(even)]
+        if transposed:
+            change *= coarse[_WEST:, : len(even)].sum(axis=0) / (fine[_WEST:, ::2].sum(axis=0) + 1e-30)
+        u[::2] += change
+        relax(range(1, 4))
+        return u
 
-def add_correction(
-    lines: int, length: int, transposed: int, factors: ndarray, coarse_factors: ndarray, correction: ndarray, u: ndarray
-) -> None:
-    even = u.reshape(lines, length)[::2]
-    change = correction.reshape(-1, length)[: len(even)]
-    if transposed:
-        change = change * (coarse_factors[_WEST:, : len(even)].sum(axis=0) / (factors[_WEST:, ::2].sum(axis=0) + 1e-30))
-    even += change
+    parts = np.split(factors, _FACTORS * length * firsts[1:-1])
+    cycle([part.reshape(_FACTORS, -1, length) for part in parts], rhs, u.reshape(-1, length))

@@ -113,7 +113,7 @@ def compile_for_gpus() -> bool:
                 print(f"{name} FAILED: {error}")
                 passed = False
                 continue
-            for kernel in sorted(set(usages[0]) - {"size_of_path"}):
+            for kernel in sorted(set(usages[0]) - {"size_of_item"}):
                 spills = any(usage[kernel].spilled_bytes for usage in usages)
                 registers = "".join(f"{usage[kernel].registers:8}" for usage in usages)
                 print(f"{f'{name} {kernel}':78}{registers}{'  SPILLS' * spills}", flush=True)

@@ -15,7 +15,7 @@ from typing import Protocol
 import numpy as np
 
 from gpufk import backends
-from gpufk.backends import Backend, machine
+from gpufk.backends import Backend, Load, machine
 from gpufk.base import deadline
 from gpufk.base.errors import NotFinite
 from gpufk.services.cluster import in_order, on_workers
@@ -29,14 +29,15 @@ from .statistics import Statistic
 from .tally import Tally
 
 _STEPS_PER_BATCH = 8e6  # some tens of milliseconds on a core
-_STEPS_FOR_GPU = 2e8  # fewer are done on the CPU before a GPU has started
+_LAUNCHES_ON_GPU = 100
 _BATCHES_PER_TASK = 8
 _MOST_PATHS = {"cpu": 2**15, "numpy": 2**14, "cuda": 2**20}
 _MOST_NUMBERS = {"cpu": 2**21, "numpy": 2**22, "cuda": 2**25}  # in a batch's records and scores
 
 
 def choose_backend(name: str, program: Program, paths: int) -> Backend:
-    backend = backends.select(name, large=paths >= 10_000 and paths * program.work_per_path > _STEPS_FOR_GPU)
+    steps = program.work_per_path
+    backend = backends.select(name, Load(_LAUNCHES_ON_GPU, links=steps, path_steps=paths * steps))
     if program.variant.single and not backend.compiles:
         raise ValueError('the numpy backend computes in double precision only: drop precision="single"')
     return backend

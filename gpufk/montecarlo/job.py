@@ -225,7 +225,7 @@ class Job:
         ahead = levels[levels > passage.at_start(dynamics)]
         at_once = float(asks_side and self._gives_values and value_at_start(dynamics, functional.final) > 0)
         if not len(ahead):
-            ran, zeros = backends.select(self._method.backend, large=False).name, np.zeros(order.size)
+            ran, zeros = backends.select(self._method.backend).name, np.zeros(order.size)
             return Estimate(zeros + at_once, zeros, ran, {"seed": self._seed}, step_bias=zeros)
         found = survey(dynamics, 10 / (dynamics.linear_rate or 1))
         is_random = dynamics.has_noise or dynamics.has_random_start

@@ -6,27 +6,31 @@ import numpy as np
 
 from gpufk.backends import Backend, machine
 from gpufk.backends.base import Array
+from gpufk.backends.cuda import WARP
 
 from .feeds import Inputs
 from .program import Program, exit_too_late
 from .source import prelude
 
 # A launch lasts some tens of milliseconds, well inside a display's watchdog, and Ctrl-C is heard between launches.
-_ROUNDS_ON_CPU = 2**15
-_ALIGNMENT = 64  # bytes of the widest SIMD register
-_ITEMS_A_THREAD, _WORK_OF_AN_ITEM = 4, 10**6
-_THREADS_ON_GPU = 2**17
+_ROUNDS_ON_CPU = 2**15  # shared between the structures of an item
 _ROUNDS_ON_GPU = 2**23  # shared between the threads of a launch
 _MOST_ROUNDS_A_THREAD = 2**12
+_ALIGNMENT = 64  # bytes of the widest SIMD register
+_WORK_OF_AN_ITEM = 10**6
+_THREADS_ON_GPU = 2**17
+# A thread that finds no new path idles until its launch ends, and the next one packs the warps again. So a launch lasts
+# only this share of its paths' age, half of which is lost for each path.
+_SHARE_OF_AGE, _LEAST_ROUNDS_A_THREAD = 1 / 8, 2
 
 
 class KernelPaths:
     def __init__(self, program: Program, backend: Backend) -> None:
         source, constants = prelude(program.variant)
         self.program, self.backend, self.kernels = program, backend, backend.module("paths.cu", source)
-        size = backend.xp.zeros(1, np.int32)
-        self.kernels.launch("size_of_path", 1, 1, size)
-        self.path_bytes = int(backend.to_host(size)[0])
+        sizes = backend.xp.zeros(2, np.int32)
+        self.kernels.launch("size_of_item", 1, 1, sizes)
+        self.ways, self.path_bytes = backend.to_host(sizes).tolist()
         self.scalar = scalar = np.float32 if program.variant.single else np.float64
         transitions, feeds = program.tables.transitions, program.feeds
         arrays = [program.tables.flat(), [*constants, 0.0], transitions, program.legs]
@@ -41,25 +45,37 @@ class KernelPaths:
         starts, drawn = inputs or program.feeds.for_paths(program.seed, first_path, paths, backend)
         starts = self.starts if starts is None else starts
         drawn = self.feeds[1][None] if drawn is None else xp.ascontiguousarray(drawn, dtype=self.scalar)
-        if backend.on_host:  # batches that run side by side have one thread each
-            items = 1 if machine.threads() == 1 else _ITEMS_A_THREAD * machine.threads()
-            rounds = max(1, _ROUNDS_ON_CPU // program.variant.weight)
-        else:
-            items = min(paths, _THREADS_ON_GPU)
-            rounds = max(1, min(_ROUNDS_ON_GPU // items, _MOST_ROUNDS_A_THREAD) // program.variant.weight)
         records = xp.empty((len(program.legs), program.variant.channels, paths))
-        saved = xp.empty(items * self.path_bytes + _ALIGNMENT, np.uint8)
-        if backend.on_host:
-            saved = saved[-saved.ctypes.data % _ALIGNMENT :]
-        resume, unfinished = False, True
-        while unfinished:
+        before, after = (self._room_for(self._items(paths)) for _ in range(2))
+        begun, resumed, thread_rounds = 0, 0, 0
+        while resumed or begun < paths:
             heartbeat()
-            status = xp.zeros(2, np.int32)
+            items, status = self._items(resumed + paths - begun), xp.zeros(3, np.int32)
+            rounds = self._rounds(items, age=thread_rounds / max(begun, 1))
             self.kernels.launch(
-                "run_paths", items, _WORK_OF_AN_ITEM, items, rounds, resume, program.seed, first_path, paths,
-                *self.tables, starts, len(program.legs) - 1, *self.feeds, drawn, drawn.shape[1], saved, records, status,
+                "run_paths", items, _WORK_OF_AN_ITEM, rounds, begun, resumed, program.seed, first_path, paths,
+                *self.tables, starts, len(program.legs) - 1, *self.feeds, drawn, drawn.shape[1], before, after,
+                records, status,
             )  # fmt: skip
-            resume, (unfinished, out_of_time) = True, backend.to_host(status)
+            taken, resumed, out_of_time = backend.to_host(status).tolist()
             if out_of_time and program.variant.exits:
                 raise exit_too_late()
+            begun, before, after = min(begun + taken, paths), after, before
+            thread_rounds += rounds * min(paths, _THREADS_ON_GPU)
         return records
+
+    def _items(self, unfinished: int) -> int:
+        if self.backend.on_host:
+            return machine.threads()  # batches that run side by side have one each
+        return -(-min(unfinished, _THREADS_ON_GPU) // WARP) * WARP
+
+    def _rounds(self, items: int, age: float) -> int:
+        weight = self.program.variant.weight
+        if self.backend.on_host:
+            return max(1, _ROUNDS_ON_CPU // (weight * self.ways))
+        most = min(_ROUNDS_ON_GPU // items, _MOST_ROUNDS_A_THREAD) // weight
+        return max(1, min(most, max(_LEAST_ROUNDS_A_THREAD, int(_SHARE_OF_AGE * age))))
+
+    def _room_for(self, items: int) -> Array:
+        room = self.backend.xp.empty(items * self.ways * self.path_bytes + _ALIGNMENT, np.uint8)
+        return room[-room.ctypes.data % _ALIGNMENT :] if self.backend.on_host else room

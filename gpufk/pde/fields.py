@@ -56,7 +56,7 @@ def operator_for(dynamics: Motion, horizon: float, method: PDE) -> GridOperator:
     dynamics = with_grid_keys(dynamics)
     if method.dt or method.discount or method.time_limit or method.solver != "auto":
         raise ValueError("dt, discount, solver and time_limit have no part in the generator: drop them")
-    resolution, backend = method.resolution or _DEFAULT_RESOLUTION, backends.select(method.backend, large=False)
+    resolution, backend = method.resolution or _DEFAULT_RESOLUTION, backends.select(method.backend)
     require_memory(
         backend, resolution, "ilu", high_order=True, vectors=20, axes=axes_of(dynamics)
     )  # about as much as the assembly takes

@@ -82,7 +82,7 @@ class Requests:
             answers.update(zip(list(answers), estimates, strict=True))
         estimates = [answer() for answer in self._answers]
         for estimate in estimates:  # some need no grid at all
-            estimate.backend = estimate.backend or backends.select(self._method.backend, large=False).name
+            estimate.backend = estimate.backend or backends.select(self._method.backend).name
         return estimates
 
 

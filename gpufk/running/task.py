@@ -21,6 +21,7 @@ from gpufk.problem.quantities import Decision, Density, Quantity, undifferentiat
 from gpufk.results import Result, Results
 from gpufk.results.reading import from_json
 from gpufk.results.records import to_json
+from gpufk.services import blas
 from gpufk.services.checkpoint import Checkpoint
 from gpufk.services.context import Context
 
@@ -40,11 +41,11 @@ class _Part(NamedTuple):
 
 @contextmanager
 def as_users_see_it(method: Choice) -> Iterator[None]:
-    """Under the method's time limit, and with no error of a private class."""
+    """Under the method's time limit, with the cores to itself, and with no error of a private class."""
     advices = {MonteCarlo: ", or ask for fewer paths", PathIntegration: ", or use the PDE"}
     advice = advices.get(type(method), ", loosen rtol, or use MonteCarlo")
     try:
-        with deadline.limit(getattr(method, "time_limit", None), advice):
+        with deadline.limit(getattr(method, "time_limit", None), advice), blas.on_one_thread():
             yield
     except (NeverSettles, NotFinite, Unsuited) as error:
         raise ValueError(*error.args) from None

@@ -32,7 +32,7 @@ PHILOX_KERNEL = """#include "random.h"
 KERNEL known_answer(int first, int last, long long* numbers) {
     Word words[1][4];
     for (int n = 0; n < 4; ++n) words[0][n] = splat_word(numbers[n]);
-    philox(words, numbers[4], numbers[5]);
+    philox(words, Key(numbers[4] | (unsigned long long)numbers[5] << 32));
     for (int n = 0; n < 4; ++n) numbers[n] = low_word(words[0][n])[0];
     for (int n = 0; n < 4; ++n) numbers[4 + n] = low_word(words[0][n])[LANES - 1];
 }

@@ -36,7 +36,7 @@ _FIRST_STEP = 1 / 16  # of the pace
 _MOST_WORK = 2e8  # nodes times steps
 _MEMORIES_OF_A_LIMIT, _STEPS_FOR_A_NEW_MATRIX, _NODES_OF_A_LAUNCH = 8, 10, 2000
 _MOST_WIDENINGS = 4
-_LEAST_FOR_A_GPU = 150
+_LAUNCHES_A_STEP, _BYTES_A_NODE = 6, 1000
 
 _Found = list[tuple[np.ndarray, np.ndarray]]  # the values of each reading, and what their errors are relative to
 
@@ -89,7 +89,10 @@ class Refinement:
     _found: dict[tuple[Any, ...], _Found] = field(default_factory=dict)
 
     def _backend(self, level: _Level) -> backends.Backend:
-        return backends.select(self.method.backend, large=level.resolution > _LEAST_FOR_A_GPU)
+        nodes = (2 * level.resolution + 1) ** (2 - level.domain.is_line)
+        steps = min(self.horizon, _MEMORIES_OF_A_LIMIT * level.domain.memory) / level.step
+        load = backends.Load(steps * _LAUNCHES_A_STEP, bytes=steps * _BYTES_A_NODE * nodes)
+        return backends.select(self.method.backend, load)
 
     def _at(self, level: _Level, splits: int = 4, wider: Domain | None = None) -> _Found:
         times = np.unique(np.concatenate([[0], *(reading.times for reading in self.readings)]))

@@ -40,12 +40,12 @@ class OscillatorBatch(Batch):
     def transition(self, h: ndarray, whole: ndarray) -> ndarray:
         """[entry, path]"""
         table, plastic = self.tables.transitions, self.is_plastic()
-        fixed = np.where(plastic, table[0, 1, :, None], table[0, 0, :, None]) if self.variant.fixed else 0.0
+        fixed = np.where(plastic, table[0, :, 1:], table[0, :, :1]) if self.variant.fixed else 0.0
         if whole.all():
             return np.asarray(fixed)
-        fraction, fitted = h / self.settings.longest_fit, np.empty((table.shape[2], len(h)))
+        fraction, fitted = h / self.settings.longest_fit, np.empty((table.shape[1], len(h)))
         for phase, chosen in enumerate((~plastic, plastic)):
-            fitted[:, chosen] = np.polynomial.polynomial.polyval(fraction[chosen], table[1:, phase])
+            fitted[:, chosen] = np.polynomial.polynomial.polyval(fraction[chosen], table[1:, :, phase])
         factors = {1: h, 2: h * h, 0.5: np.sqrt(h)}
         return np.where(whole, fixed, fitted * [factors[power] for power in powers_of_step(len(self.filter))])
 

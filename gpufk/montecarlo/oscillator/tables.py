@@ -59,7 +59,7 @@ class Switching(NamedTuple):
 class OscillatorTables(NamedTuple):
     settings: Settings
     switching: Switching
-    transitions: np.ndarray  # [row][phase][entry], see transition.py
+    transitions: np.ndarray  # [row][entry][phase], see transition.py
     reads_switching: bool
 
     def flat(self) -> np.ndarray:
@@ -104,4 +104,5 @@ def tables_for(variant: Variant, dynamics: Oscillator, lengths: Lengths, found: 
         floors=lengths.floors,
     )
     reads_switching = bool(variant.switches) or variant.has_bends or variant.has_smooth_peaks
-    return OscillatorTables(settings, switching, tabulate(dynamics, lengths.longest, lengths.dt), reads_switching)
+    transitions = tabulate(dynamics, lengths.longest, lengths.dt, variant.single)
+    return OscillatorTables(settings, switching, transitions, reads_switching)

@@ -7,7 +7,8 @@ independent normals. The entries of a step are, in order:
 - the change of each state for each filter state, row by row;
 - a lower-triangular factor of the noise's covariance, row by row.
 
-Each is h, h² or √h times an analytic function of h, which a short polynomial gives to eleven digits.
+Each is h, h² or √h times an analytic function of h, which a short polynomial gives to eleven digits, or to eight
+for single precision.
 """
 
 from functools import cache
@@ -19,7 +20,7 @@ from scipy.linalg import expm
 from gpufk.analysis.oscillator import Oscillator
 from gpufk.problem.loads import Load
 
-_FIT_ERROR = 1e-11
+_FIT_ERROR, _FIT_ERROR_IN_SINGLE = 1e-11, 1e-8
 _MOST_DEGREE = 12
 _NODES, _WEIGHTS = legendre.leggauss(10)
 
@@ -65,8 +66,8 @@ def _to_powers(degree: int) -> np.ndarray:
     return matrix
 
 
-def tabulate(dynamics: Oscillator, longest: float, dt: float) -> np.ndarray:
-    """[row][elastic, plastic][entry]. Row 0 is the step dt, and row 1 + k the coefficients of (h / longest)^k."""
+def tabulate(dynamics: Oscillator, longest: float, dt: float, single: bool) -> np.ndarray:
+    """[row][entry][elastic, plastic]. Row 0 is the step dt, and row 1 + k the coefficients of (h / longest)^k."""
     load, powers = dynamics.load, powers_of_step(dynamics.load.filters)
     stiffnesses = [dynamics.stiffness] + [dynamics.stiffness * dynamics.hardening] * (dynamics.wall == "yield")
 
@@ -81,6 +82,8 @@ def tabulate(dynamics: Oscillator, longest: float, dt: float) -> np.ndarray:
     rows = np.tril_indices(load.filters + 2)[0]
     noise = sizes[:, -len(rows) :]
     noise[:] = np.array([noise[:, rows == row].max(axis=1) for row in rows]).T
-    degree = int(np.flatnonzero((np.abs(series) > _FIT_ERROR * sizes.ravel()).any(axis=1)).max())
+    allowed = (_FIT_ERROR_IN_SINGLE if single else _FIT_ERROR) * sizes.ravel()
+    degree = int(np.flatnonzero((np.abs(series) > allowed).any(axis=1)).max())
     whole = phases(dt, int(np.ceil(np.log2(max(dt / longest, 1))))) if dt else np.zeros((2, len(powers)))
-    return np.concatenate([whole[None], (_to_powers(degree) @ series[: degree + 1]).reshape(degree + 1, 2, -1)])
+    fitted = (_to_powers(degree) @ series[: degree + 1]).reshape(degree + 1, 2, -1)
+    return np.concatenate([whole[None], fitted]).swapaxes(1, 2)

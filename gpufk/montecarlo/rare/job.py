@@ -100,7 +100,7 @@ class RareJob:
         is_open = (passage.levels > passage.at_start(dynamics)) & (passage.levels <= passage.highest(dynamics))
         value, error, bias = np.zeros((3, len(passage.levels), len(times)))
         value[passage.levels <= passage.at_start(dynamics)] = 1
-        backend = backends.select(self._method.backend, large=False).name if context.client is None else "cpu"
+        backend = backends.select(self._method.backend).name if context.client is None else "cpu"
         info: dict[str, Any] = {"seed": seed_of(self._method), "paths": 0}
         cautions, is_cut_short = list[str](), False
         left = np.flatnonzero((times > 0) | dynamics.has_random_start) if is_open.any() else order[:0]

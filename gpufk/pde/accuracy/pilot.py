@@ -36,7 +36,7 @@ class Pilot:
 
     def __init__(self, problem: Problem, backend: Backend, progress: Progress) -> None:
         self._problem, self._context, method = problem, Context(progress=progress), problem.method
-        self._backend = backend if backend.on_host else backends.select("auto", large=False)
+        self._backend = backend if backend.on_host else backends.select("auto")
         rough = any(isinstance(r, Histogram) or is_rough(problem.dynamics, r, False) for r in problem.requests)
         self.clock = Clock(tolerance=min(3 * method.rtol, 3e-3), rough=rough and method.scheme == "graded")
         self.domain = problem.first_domain()

@@ -2,7 +2,7 @@
 
 from gpufk import backends
 from gpufk.analysis.oscillator import Oscillator
-from gpufk.backends import Backend, machine
+from gpufk.backends import Backend, Load, machine
 from gpufk.base.errors import TooLargeError
 from gpufk.pde.elements.bell import BellLine
 from gpufk.pde.elements.mesh import Mesh
@@ -19,13 +19,23 @@ _MOST_UNKNOWNS = 250_000
 _BYTES_PER_UNKNOWN = 12_000  # for two meshes at once, each with a few factors and a Krylov space
 _MOST_ENTRIES = 3e8  # in the factors of three states, which then take minutes
 _SAVED_BY_LIKE_PLANES = 8  # they share one set of factors, and most of what is left is the sheets'
-_LEAST_FOR_A_GPU = 3e7  # entries
+_SOLVES, _LAUNCHES_A_SOLVE, _BYTES_AN_ENTRY = 200, 25, 12
+
+
+def _thickness(problem: Problem, mesh: Mesh) -> int:
+    """The planes that are factored as one."""
+    return 1 if third_rests(problem.dynamics) or isinstance(mesh.third, BellLine) else mesh.degree + 1
 
 
 def _entries(problem: Problem, mesh: Mesh) -> float:
     """Of the factors of three states, if no two planes were alike."""
-    thickness = 1 if third_rests(problem.dynamics) or isinstance(mesh.third, BellLine) else mesh.degree + 1
-    return mesh.size * thickness * 16 * (mesh.degree + 1)
+    return mesh.size * _thickness(problem, mesh) * 16 * (mesh.degree + 1)
+
+
+def _load(problem: Problem, mesh: Mesh) -> Load:
+    """A block goes through the columns of both triangles one by one, for each half of the planes."""
+    columns = 4 * _thickness(problem, mesh) * mesh.shape[0] * mesh.shape[1]
+    return Load(_SOLVES * _LAUNCHES_A_SOLVE, _SOLVES * columns, _SOLVES * _BYTES_AN_ENTRY * _entries(problem, mesh))
 
 
 def is_within_reach(problem: Problem, mesh: Mesh) -> bool:
@@ -53,7 +63,7 @@ def bytes_needed(problem: Problem, mesh: Mesh) -> float:
 def backend_for(problem: Problem, mesh: Mesh) -> Backend:
     """Factors are made on the host, so it needs the memory too."""
     name, needed = problem.method.backend, bytes_needed(problem, mesh)
-    backend = backends.select(name, large=mesh.domain.is_box and _entries(problem, mesh) > _LEAST_FOR_A_GPU)
+    backend = backends.select(name, _load(problem, mesh) if mesh.domain.is_box else Load())
     if not backend.on_host and name == "auto" and (not mesh.domain.is_box or needed > backend.free_memory()):
         backend = backends.on_host()
     free, advice = min(backend.free_memory(), machine.free_memory()), 'scheme="graded" or ' * (not mesh.domain.is_box)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -27,7 +28,7 @@ class Gmres:
     def __init__(self, backend: Backend, size: int, restart: int, dtype: type) -> None:
         self.backend, self.restart = backend, restart
         self._basis = backend.xp.empty((restart + 1, size), dtype)
-        self._work = backend.xp.empty(size, dtype)
+        self._work, self._products = backend.xp.empty(size, dtype), backend.xp.empty(restart + 1, dtype)
 
     def solve(
         self, matrix: Map, preconditioner: Map, rhs: Array, x: Array, tolerance: float, margin: float = 0.0
@@ -81,11 +82,8 @@ class Gmres:
             deadline.check()
             matrix(basis[k], self._work)
             preconditioner(self._work, basis[k + 1])
-            overlaps = backend.dots(basis[: k + 1], basis[k + 1]) / lengths / lengths[k]
-            backend.combine(-overlaps / lengths, basis[: k + 1], basis[k + 1], keep=1 / lengths[k])
-            lengths.append(backend.norm(basis[k + 1]))
-
-            column = [*overlaps.tolist(), lengths[-1]]
+            column = self._orthogonalize(lengths)
+            lengths.append(column[-1])
             for n, (cosine, sine) in enumerate(rotations):
                 upper, lower = column[n : n + 2]
                 column[n : n + 2] = cosine.conjugate() * upper + sine * lower, cosine * lower - sine * upper
@@ -104,3 +102,16 @@ class Gmres:
         weights = solve_triangular(triangle[:count, :count], target[:count], check_finite=False)
         backend.combine(weights / lengths[:count], basis[:count], x)
         return count
+
+    def _orthogonalize(self, lengths: list[float]) -> list[Any]:
+        """Take the known vectors out of the new one, and return its column of the Hessenberg matrix.
+
+        That column is all that an iteration waits for.
+        """
+        backend, count = self.backend, len(lengths)
+        known, new, scales = self._basis[:count], self._basis[count], 1 / lengths[-1] / np.array(lengths)
+        products = backend.products(known, new, self._products[:count])
+        backend.combine(products * backend.to_device(-scales / lengths), known, new, keep=1 / lengths[-1])
+        backend.products(new[None], new, self._products[count : count + 1])
+        found = backend.to_host(self._products[: count + 1])
+        return [*(found[:-1] * scales).tolist(), float(np.sqrt(found[-1].real))]

@@ -6,15 +6,13 @@ from typing import Any
 import numpy as np
 from scipy.sparse import vstack
 
-from gpufk import backends
 from gpufk.backends.base import Array
 from gpufk.pde.grids.constraints import build_constraints
-from gpufk.pde.grids.grid import Axis
 from gpufk.pde.grids.kernel_operator import KernelOperator
 from gpufk.pde.grids.operator import GridOperator
 from gpufk.pde.grids.stencils import REACH, velocity_weights
 
-_COARSEST_LINES = 5
+_LAST_SWEEPS = 8  # of the coarsest two lines, in turn. An exact solve there was measured to save few iterations
 _FACTORS = 5  # lower, pivot, upper, west and east, as in kernels/lines.cu
 
 
@@ -54,32 +52,36 @@ class Direct(Preconditioner):
 
 
 class _Level:
-    """Some of the grid's lines, and the factors of the first-order operator on them."""
+    """Some of the grid's lines, and room for the factors of the first-order operator on them."""
 
-    def __init__(self, operator: KernelOperator, lines: np.ndarray) -> None:
+    def __init__(self, operator: KernelOperator, lines: np.ndarray, room: Array) -> None:
         backend = operator.backend
-        self.axis: Axis = operator.grid.q.subset(lines)
         self.fine_lines = backend.to_device(lines, np.int64)
-        self.inverse_gaps = backend.to_device(np.pad(1 / self.axis.gaps, 1))
+        self.inverse_gaps = backend.to_device(np.pad(1 / operator.grid.q.subset(lines).gaps, 1))
         self.shape = len(lines), len(operator.grid.y)
-        self.factors = backend.xp.empty((_FACTORS, *self.shape), np.float32)
+        self.factors = room.reshape(_FACTORS, *self.shape)
 
 
 class _LineSolver(Preconditioner):
-    """Exact solves along lines of constant position, each a tridiagonal system."""
+    """Exact solves along lines of constant position, each a tridiagonal system, on one or more levels."""
 
     operator: KernelOperator
 
-    def __init__(self, operator: KernelOperator) -> None:
+    def __init__(self, operator: KernelOperator, coarsest: int) -> None:
         super().__init__(operator)
-        self.kernels = self.backend.module("lines.cu")
-        self.first_order = replace(operator.grid, high_order=False)
-        self.levels = [_Level(operator, np.arange(len(operator.grid.q)))]
+        self.kernels, (count, length) = self.backend.module("lines.cu"), operator.grid.shape
+        subsets = [np.arange(count)]
+        while len(subsets[-1]) > coarsest:
+            subsets.append(np.union1d(subsets[-1][::2], subsets[-1][-1:]))
+        self.firsts = np.cumsum([0, *map(len, subsets)], dtype=np.int64)
+        ends = (_FACTORS * length * self.firsts).tolist()
+        self.factors = self.backend.xp.empty(ends[-1], np.float32)
+        self.levels = [_Level(operator, lines, self.factors[ends[n] : ends[n + 1]]) for n, lines in enumerate(subsets)]
         self._describe_lines()
 
     def _describe_lines(self) -> None:
         """The tables of kernels/lines.cu: for each kind of line, the rates to the south and north, and the masks."""
-        grid = self.first_order
+        grid = replace(self.operator.grid, high_order=False)
         constraints = build_constraints(grid, self.operator.dynamics.restitution)
         weights = velocity_weights(grid.y, high_order=False)
         rates = np.zeros((3, 2, 4, len(grid.y)))  # [kind of line][south, north][rising, falling, diffusion, constant]
@@ -107,61 +109,34 @@ class _LineSolver(Preconditioner):
             tables = level.fine_lines, level.inverse_gaps, self._tables, level.factors
             self.kernels.launch("factor_lines", *level.shape, *level.shape, abs(shift), *drift.arguments, *tables)
 
-    def _arguments(self, level: _Level, transposed: bool) -> tuple[Any, ...]:
-        return *level.shape, transposed, level.factors, *self._ties[transposed]
-
 
 class IncompleteLU(_LineSolver):
     """A block incomplete LU: the lines are solved in turn from both walls to the middle, and back."""
 
+    def __init__(self, operator: KernelOperator) -> None:
+        super().__init__(operator, coarsest=len(operator.grid.q))
+
     def apply(self, transposed: bool, rhs: Array, out: Array) -> None:
-        (lines, length), arguments = self.levels[0].shape, self._arguments(self.levels[0], transposed)
+        lines, length = self.operator.grid.shape
+        arguments = lines, length, transposed, self.levels[0].factors, *self._ties[transposed]
         for stage, blocks in enumerate((2, 1, 2)):
             self.kernels.launch("sweep_lines", blocks, lines * length // 2, *arguments, stage, rhs, out)
 
 
 class Multigrid(_LineSolver):
-    """A V-cycle that relaxes even and odd lines in turn, and coarsens in position only."""
+    """A V-cycle that relaxes even and odd lines in turn, and coarsens in position only. It is a single launch."""
 
     def __init__(self, operator: KernelOperator) -> None:
-        super().__init__(operator)
-        lines = np.arange(len(operator.grid.q))
-        while len(lines) > _COARSEST_LINES:
-            lines = np.union1d(lines[::2], lines[-1:])
-            self.levels.append(_Level(operator, lines))
-        self._work = [self.backend.xp.empty((2, level.shape[0] * level.shape[1])) for level in self.levels[1:]]
-        coarsest = replace(self.first_order, q=self.levels[-1].axis)
-        # These few lines are solved on the host: cuSPARSE would analyse their factors anew in every cycle.
-        self._coarsest = Direct(KernelOperator(operator.dynamics, coarsest, backends.get("numpy")))
-
-    def factor(self, shift: complex, time: float) -> None:
-        super().factor(shift, time)
-        self._coarsest.factor(abs(shift), time)
+        super().__init__(operator, coarsest=2)
+        self._firsts = self.backend.to_device(self.firsts)
+        self._work = self.backend.xp.empty(2 * len(operator.grid.y) * int(self.firsts[-1] - self.firsts[1]))
 
     def apply(self, transposed: bool, rhs: Array, out: Array) -> None:
-        self._cycle(0, transposed, rhs, out)
-
-    def _cycle(self, depth: int, transposed: bool, rhs: Array, u: Array) -> None:
-        if depth == len(self.levels) - 1:
-            solution = np.empty(u.size)
-            self._coarsest.apply(transposed, self.backend.to_host(rhs), solution)
-            u[:] = self.backend.to_device(solution)
-            return
-        level, coarse = self.levels[depth : depth + 2]
-        (lines, length), (coarse_rhs, correction) = level.shape, self._work[depth]
-        arguments = self._arguments(level, transposed)
-        transfer = lines, length, transposed, level.factors, coarse.factors
-
-        def relax(parity: int, from_zero: bool = False) -> None:
-            self.kernels.launch("relax_lines", (lines + 1 - parity) // 2, length, *arguments, parity, from_zero, rhs, u)
-
-        relax(0, from_zero=True)
-        relax(1)
-        self.kernels.launch("restrict_residual", coarse.shape[0], length // 2, *transfer, u, coarse_rhs)
-        self._cycle(depth + 1, transposed, coarse_rhs, correction)
-        self.kernels.launch("add_correction", (lines + 1) // 2, length // 2, *transfer, correction, u)
-        for parity in (1, 0, 1):
-            relax(parity)
+        (lines, length), counters = self.operator.grid.shape, self.backend.xp.zeros(2, np.int32)
+        self.kernels.launch(
+            "v_cycle", (lines + 1) // 2, length, len(self.levels), self._firsts, length, transposed, self.factors,
+            *self._ties[transposed], _LAST_SWEEPS, rhs, out, self._work, counters,
+        )  # fmt: skip
 
 
 PRECONDITIONERS: dict[str, Any] = {"direct": Direct, "ilu": IncompleteLU, "multigrid": Multigrid}

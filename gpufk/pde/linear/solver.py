@@ -5,7 +5,7 @@ from typing import Any
 
 from gpufk import backends
 from gpufk.analysis.oscillator import Oscillator
-from gpufk.backends import Backend, machine
+from gpufk.backends import Backend, Load, machine
 from gpufk.backends.base import Array
 from gpufk.base import deadline
 from gpufk.base.errors import TooLargeError
@@ -21,7 +21,9 @@ from .preconditioners import PRECONDITIONERS
 _LARGEST_DIRECT = 3_000
 _LARGEST_DIRECT_WITH_NUMPY = 700_000
 _LARGEST_STATIONARY_ILU = 1_000_000  # here multigrid draws level on two cores, and it can use more
-_LEAST_FOR_GPU = 100  # the resolution from which a GPU repays its start-up
+# An iteration of GMRES with multigrid, and how many a solve on all its grids takes.
+_LAUNCHES, _LINKS_A_LEVEL, _BYTES_AN_UNKNOWN = 14, 140, 500
+_ITERATIONS = {"upwind": 12, "graded": 30, "in time": 1000}
 _MOST_UNKNOWNS = 2**31 - 1
 
 
@@ -72,6 +74,12 @@ def require_memory(
             )
 
 
+def _load(method: PDE, resolution: int, transient: bool) -> Load:
+    lines = 2 * resolution + 1
+    count = _ITERATIONS["in time" if transient else "upwind" if method.scheme == "upwind" else "graded"]
+    return Load(count * _LAUNCHES, count * _LINKS_A_LEVEL * math.log2(lines), count * _BYTES_AN_UNKNOWN * lines**2)
+
+
 def choose_solver(dynamics: Motion, method: PDE, resolution: int, transient: bool, vectors: int) -> tuple[Backend, str]:
     """The backend and the solver that were asked for, or the fastest, if the grid fits in memory."""
 
@@ -83,8 +91,8 @@ def choose_solver(dynamics: Motion, method: PDE, resolution: int, transient: boo
         return backend, solver
 
     # The coarser grids of a fixed resolution run where it does, so that one run reports one backend.
-    is_large = isinstance(dynamics, Oscillator) and max(resolution, method.resolution or 0) >= _LEAST_FOR_GPU
-    fastest = backends.select(method.backend, large=is_large)
+    load = _load(method, max(resolution, method.resolution or 0), transient)
+    fastest = backends.select(method.backend, load if isinstance(dynamics, Oscillator) else Load())
     try:
         return fitted(fastest)
     except TooLargeError:
@@ -137,7 +145,8 @@ class LinearSolver:
         def real_matrix(vector: Array, result: Array) -> None:
             operator.apply(shift.real, time, transposed, vector, result)
             if rank_one is not None:
-                backend.combine(backend.dots(rank_one[1][None], vector), rank_one[0][None], result)
+                weight = backend.products(rank_one[1][None], vector, backend.xp.empty(1))
+                backend.combine(weight, rank_one[0][None], result)
 
         def complex_matrix(vector: Array, result: Array) -> None:
             self._by_parts(real_matrix)(vector, result)

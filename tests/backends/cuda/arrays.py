@@ -8,6 +8,7 @@ from collections import Counter
 import numpy as np
 
 transfers = Counter()  # bytes "to host" and "to device"
+work = Counter()  # "launches" of any kernel, fill or copy to the device, and "waits" for the device
 
 
 class RealCuPy:
@@ -49,13 +50,22 @@ def on_device(function, module, path, *first):
     def call(*arguments, **keywords):
         RealCuPy.check(module, path, *first, *arguments, **keywords)
         with np.errstate(all="ignore"):
-            return wrap(function(*unwrap(arguments), **{key: unwrap(value) for key, value in keywords.items()}))
+            found = function(*unwrap(arguments), **{key: unwrap(value) for key, value in keywords.items()})
+        work["launches"] += path != "empty" and _is_computed(found, unwrap((*first, *arguments)))
+        return wrap(found)
 
     return call
 
 
+def _is_computed(found, arguments):
+    """Views cost nothing."""
+    arrays = [argument for argument in arguments if isinstance(argument, np.ndarray)]
+    return isinstance(found, np.ndarray | np.generic) and not any(np.may_share_memory(found, own) for own in arrays)
+
+
 def to_host(array):
     transfers["to host"] += array.hidden.nbytes
+    work["waits"] += 1
     return array.hidden.copy()
 
 
@@ -80,11 +90,14 @@ class ndarray:
         )
 
     def __getitem__(self, index):
-        return wrap(self.hidden[unwrap(index)])
+        found = self.hidden[unwrap(index)]
+        work["launches"] += isinstance(found, np.ndarray) and _is_computed(found, [self.hidden])
+        return wrap(found)
 
     def __setitem__(self, index, value):
         if isinstance(value, list | tuple):
             raise TypeError("a host sequence was assigned to a device array")
+        work["launches"] += 1
         self.hidden[unwrap(index)] = unwrap(value)
 
     def __len__(self):
@@ -107,6 +120,7 @@ def _operator(name):
     def method(self, *others):
         if any(isinstance(other, list | tuple) for other in others):
             raise TypeError("a host sequence was mixed with device arrays")
+        work["launches"] += 1
         with np.errstate(all="ignore"):
             return wrap(getattr(self.hidden, name)(*unwrap(others)))
 

@@ -14,7 +14,7 @@ def double(fresh_backends, monkeypatch):
     """Puts the double in CuPy's place, and gives its device."""
     for name, module in cupy_double.modules().items():
         monkeypatch.setitem(sys.modules, name, module)
-    for name, value in (("order", 0), ("launches", []), ("free_bytes", 8 * 2**30)):
+    for name, value in (("order", 0), ("launches", []), ("lanes", []), ("free_bytes", 8 * 2**30)):
         monkeypatch.setattr(cupy_double.device, name, value)
     transfers.clear()
     return cupy_double.device

@@ -14,9 +14,9 @@ import scipy.sparse.linalg
 
 from gpufk.backends.compiler import Compiler
 
-from .arrays import RealCuPy, ndarray, on_device, to_host, transfers, unwrap, wrap
+from .arrays import RealCuPy, ndarray, on_device, to_host, transfers, unwrap, work, wrap
 
-device = SimpleNamespace(order=0, free_bytes=8 * 2**30, launches=[])
+device = SimpleNamespace(order=0, free_bytes=8 * 2**30, launches=[], lanes=[])
 _OUTCOMES = {1: "the arguments do not match the parameters", 2: "only some threads reached a barrier"}
 
 
@@ -59,7 +59,8 @@ class RawModule:
 
     def get_function(self, name):
         RealCuPy.check("cupy", "RawModule.get_function", self, name)
-        function = getattr(_host_build(self._source), f"shim_{name}")
+        library = _host_build(self._source)
+        function, lanes = getattr(library, f"shim_{name}"), (ctypes.c_longlong * 2).in_dll(library, "shim_lanes")
 
         def launch(grid, block, arguments):
             assert all(type(part) is tuple for part in (grid, block, arguments))
@@ -69,10 +70,13 @@ class RawModule:
             values, codes = zip(*map(_as_parameter, arguments), strict=True)
             device.launches.append((self._source, name, codes))
             addresses = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
+            work["launches"] += 1
+            lanes[:] = 0, 0
             outcome = function(
                 blocks, threads, device.order, len(values), (ctypes.c_int * len(codes))(*codes), addresses
             )
             assert outcome == 0, f"{name}: {_OUTCOMES[outcome]}"
+            device.lanes.append(lanes[:])
 
         return launch
 
@@ -92,6 +96,7 @@ def _empty(*arguments, **keywords):
 def _asarray(array):
     RealCuPy.check("cupy", "asarray", array)
     transfers["to device"] += array.nbytes
+    work["launches"] += 1
     return ndarray(array.copy())
 
 
@@ -113,6 +118,7 @@ class _Sparse:
 
     def __matmul__(self, vector):
         assert isinstance(vector, ndarray), "products of sparse matrices are unsafe on the device"
+        work["launches"] += 1
         return wrap(self.hidden @ vector.hidden)
 
     def get(self):

@@ -1,4 +1,5 @@
-// Runs the GPU side of the kernels on the host. Each thread of a block is a fibre that runs until its next barrier.
+// Runs the GPU side of the kernels on the host. Each thread of a block is a fibre that runs until its next barrier,
+// or until its warp votes.
 // The order of threads and of blocks is a parameter, so that a missing barrier shows as a wrong answer.
 #include <math.h>
 #include <setjmp.h>
@@ -17,16 +18,21 @@
 
 static struct { unsigned x; } threadIdx, blockIdx, blockDim, gridDim;
 static unsigned __umulhi(unsigned a, unsigned b) { return (unsigned long long)a * b >> 32; }
+static void __threadfence() {}
+static int atomicAdd(int* counter, int by) { return std::exchange(*counter, *counter + by); }
+
+// Of the lanes of all warps that voted to go on: those that had work, and all.
+long long shim_lanes[2];
 
 namespace shim {
 
 enum Outcome { RAN, WRONG_ARGUMENTS, DIVERGENT_BARRIER };
-constexpr int MOST_THREADS = 1024, STACK_BYTES = 1 << 18;
+constexpr int MOST_THREADS = 1024, STACK_BYTES = 1 << 18, WARP = 32;
 
 struct Fibre {
     ucontext_t context;
     jmp_buf jump;
-    bool created, started, finished;
+    bool created, started, finished, votes, vote, outcome;
 };
 static Fibre scheduler, fibres[MOST_THREADS];
 static void (*kernel)(void*);
@@ -53,7 +59,7 @@ static void serve() {
 }
 
 static void prepare(Fibre& fibre) {
-    fibre.finished = false;
+    fibre.finished = fibre.votes = false;
     if (fibre.created) return;
     getcontext(&fibre.context);
     fibre.context.uc_stack = {malloc(STACK_BYTES), 0, STACK_BYTES};
@@ -66,6 +72,20 @@ static unsigned nth(unsigned n, unsigned count, int order) {
     return order == 0 ? n : order == 1 ? count - 1 - n : n < count / 2 ? 2 * n + 1 : 2 * (n - count / 2);
 }
 
+// Each thread has finished or waits. Warps that vote go their own ways, but a barrier needs the whole block.
+static bool settle(unsigned threads, unsigned finished) {
+    for (unsigned first = 0; first < threads; first += WARP) {
+        Fibre* warp = fibres + first;
+        int voters = 0, ayes = 0, left = 0;
+        for (int n = 0; n < WARP && first + n < threads; ++n) left += !warp[n].finished, voters += warp[n].votes;
+        if (voters ? voters != WARP : left && finished) return false;
+        for (int n = 0; n < voters; ++n) ayes += warp[n].vote;
+        for (int n = 0; n < voters; ++n) warp[n].votes = false, warp[n].outcome = ayes;
+        shim_lanes[0] += ayes, shim_lanes[1] += ayes ? WARP : 0;
+    }
+    return true;
+}
+
 static Outcome run(unsigned blocks, unsigned threads, int order) {
     gridDim.x = blocks, blockDim.x = threads;
     for (unsigned block = 0; block < blocks; ++block) {
@@ -74,10 +94,11 @@ static Outcome run(unsigned blocks, unsigned threads, int order) {
         for (unsigned finished = 0; finished < threads;) {
             for (unsigned n = 0; n < threads; ++n) {
                 threadIdx.x = nth(n, threads, order);
+                if (fibres[threadIdx.x].finished) continue;
                 pass(scheduler, fibres[threadIdx.x]);
                 finished += fibres[threadIdx.x].finished;
             }
-            if (finished > 0 && finished < threads) return DIVERGENT_BARRIER;
+            if (!settle(threads, finished)) return DIVERGENT_BARRIER;
         }
     }
     return RAN;
@@ -105,6 +126,13 @@ int launch(void (*function)(Parameters...), int blocks, int threads, int order, 
 }  // namespace shim
 
 static void __syncthreads() { shim::pass(shim::fibres[threadIdx.x], shim::scheduler); }
+
+static bool __any_sync(unsigned, bool vote) {
+    shim::Fibre& fibre = shim::fibres[threadIdx.x];
+    fibre.votes = true, fibre.vote = vote;
+    __syncthreads();
+    return fibre.outcome;
+}
 
 #define EXPORT(name)                                                                                        \
     extern "C" int shim_##name(int blocks, int threads, int order, int count, const int* codes, void** values) { \

@@ -15,14 +15,16 @@ from gpufk.backends.cuda import explain
 from gpufk.commands import selftest
 from gpufk.commands.cli import main
 from gpufk.montecarlo.general.samples import SHAKE
+from gpufk.pde.linear.krylov import Gmres
 from gpufk.pde.linear.solver import choose_solver
 from gpufk.services import cluster
 
-from .arrays import RealCuPy, transfers
+from .arrays import RealCuPy, transfers, work
 
 YIELDING, OBSTACLE = fk.ElastoPlastic(0.25), fk.Obstacle(0.25, 0.5)
 LINE = fk.System({"a": "-a + w"}, {}, {"w": 1}, {"a": fk.Uniform(0, 0.3)}, [fk.Clamp("a", (0, inf))])
 PLANE = fk.System({"x": "y", "y": "-y - x*(1 + p) + w"}, loads={"w": 1, "p": 0.2})
+HEAVY = backends.Load(bytes=1e12)
 TINY = fk.PDE(0.05, resolution=4)
 LIMITS = [
     fk.Mean("plastic + (z > 0.1)", inf),
@@ -138,8 +140,44 @@ def test_no_grid_function_and_no_path_comes_back_to_the_host(double, monkeypatch
     assert 0 < transfers["to host"] + transfers["to device"] < 2000
 
 
-def test_auto_keeps_small_problems_on_the_cpu(double):
-    assert [backends.select("auto", large=large).name for large in (False, True)] == ["cpu", "cuda"]
+@pytest.mark.parametrize(
+    ("quantity", "method", "most"),
+    [
+        (fk.Mean("y**2", inf), TINY, 15),
+        (fk.Mean("y**2", inf), fk.PDE(0.05, "upwind", 16), 15),
+        (fk.GrowthRate("y"), TINY, 15),
+        (fk.Spectrum("y", 1), TINY, 51),
+    ],
+)
+def test_a_gmres_iteration_takes_few_launches_and_one_wait(double, monkeypatch, quantity, method, most):
+    """From one iteration's end to the next one's. Complex vectors pass through the real kernels twice."""
+    counts, original = [], Gmres._orthogonalize
+
+    def counted(self, lengths):
+        column = original(self, lengths)
+        if len(lengths) > 1 and not self.backend.on_host:
+            counts.append((work["launches"], work["waits"]))
+        work.clear()
+        return column
+
+    monkeypatch.setattr(Gmres, "_orthogonalize", counted)
+    fk.solve(YIELDING, quantity, replace(method, backend="cuda"))
+    launches, waits = np.max(counts, axis=0)
+    assert 5 <= launches <= most and waits == 1
+
+
+@pytest.mark.parametrize(
+    ("cores", "in_time", "on_cpu", "on_gpu"), [(2, False, 380, 460), (16, False, 650, 800), (2, True, 70, 110)]
+)
+def test_auto_takes_a_grid_to_the_gpu_where_the_manual_says(double, monkeypatch, cores, in_time, on_cpu, on_gpu):
+    monkeypatch.setattr("gpufk.backends.machine.cores", lambda: cores)
+    chosen = [choose_solver(motion_of(YIELDING), fk.PDE(scheme="upwind"), n, in_time, 12)[0] for n in (on_cpu, on_gpu)]
+    assert [backend.name for backend in chosen] == ["cpu", "cuda"]
+
+
+def test_auto_keeps_small_work_and_long_chains_on_the_cpu(double):
+    one_long_path = backends.Load(links=1e10, path_steps=1e10)
+    assert [backends.select("auto", load).name for load in (one_long_path, HEAVY)] == ["cpu", "cuda"]
     assert fk.solve(YIELDING, fk.Mean("y**2", 1), fk.MonteCarlo(1000, 1)).backend == "cpu"
 
 
@@ -148,9 +186,9 @@ def test_auto_does_not_trust_a_device_that_cannot_launch(double, monkeypatch):
         raise RuntimeError("cudaErrorInsufficientDriver")
 
     monkeypatch.setattr("tests.backends.cuda.double.RawModule.get_function", fail)
-    assert backends.select("auto", large=True).name == "cpu"
+    assert backends.select("auto", HEAVY).name == "cpu"
     with pytest.raises(fk.BackendError, match="needs 525 or later"):
-        backends.select("cuda", large=True)
+        backends.select("cuda")
 
 
 def test_out_of_memory_names_the_fix(double):
@@ -162,7 +200,8 @@ def test_out_of_memory_names_the_fix(double):
 
 
 @pytest.mark.slow
-def test_auto_takes_a_grid_that_is_too_large_for_the_gpu_to_the_host(double):
+def test_auto_takes_a_grid_that_is_too_large_for_the_gpu_to_the_host(double, monkeypatch):
+    monkeypatch.setattr("gpufk.pde.linear.solver._load", lambda *_: HEAVY)
     double.free_bytes = 10**7
     result = fk.solve(YIELDING, fk.Mean("y**2", inf), fk.PDE(resolution=100))
     assert (result.backend, result.value) == ("cpu", pytest.approx(0.42076346, abs=result.error))

@@ -19,7 +19,10 @@ from gpufk.backends import nvrtc
 from gpufk.backends.cuda import OPTIONS
 from gpufk.backends.sources import DIRECTORY
 from gpufk.commands import selftest
+from gpufk.montecarlo.job import Job
+from gpufk.montecarlo.kernel_paths import KernelPaths
 from gpufk.montecarlo.normals import drawn_rows, mix_rows
+from gpufk.montecarlo.program import STEPS, STEPS_PER_ROUND
 from gpufk.montecarlo.variants import all_variants, source_of_variant
 from gpufk.pde.grids.domain import choose_domain
 from gpufk.pde.grids.grid import build_grid
@@ -114,7 +117,7 @@ def test_wide_blocks_scan_long_lines(cuda, length, monkeypatch):
         )
         ties = [backend.to_device(np.zeros(2 * length + 1), kind) for kind in (np.int64, np.int64, float)]
         backend.module("lines.cu").launch(
-            "relax_lines", 2, length, 3, length, 0, factors, *ties, 0, 1, rhs, u := backend.xp.zeros(3 * length)
+            "sweep_lines", 2, length, 3, length, 0, factors, *ties, 0, rhs, u := backend.xp.zeros(3 * length)
         )
         return backend.to_host(u)
 
@@ -132,6 +135,33 @@ def test_path_kernels_match_the_cpu(cuda, name, monkeypatch):
     for order in (0, 1):
         monkeypatch.setattr(device, "order", order)
         assert_same_paths(records_of(variant, cuda, 77), records_of(variant, backends.get("cpu"), 77), variant.single)
+
+
+def test_the_order_of_work_changes_no_bit_of_a_path(double, monkeypatch):
+    cuda, variant = backends.get("cuda"), VARIANTS[QUICK_VARIANTS[0]]
+    expected = records_of(variant, cuda, 150)
+    for threads, rounds, double.order in (32, 1, 1), (64, 1000, 2):
+        monkeypatch.setattr("gpufk.montecarlo.kernel_paths._THREADS_ON_GPU", threads)
+        monkeypatch.setattr("gpufk.montecarlo.kernel_paths._LEAST_ROUNDS_A_THREAD", rounds)
+        np.testing.assert_array_equal(records_of(variant, cuda, 150), expected)
+
+
+@pytest.mark.parametrize(
+    ("model", "quantity", "paths"),
+    [
+        (fk.ElastoPlastic(0.25), fk.Mean("plastic", 4), 4000),
+        pytest.param(fk.ElastoPlastic(0.25), fk.Mean("plastic", 4), 100_000, marks=pytest.mark.slow),
+        pytest.param(fk.Obstacle(0.25, 0.5), fk.Mean("y**2", 4), 100_000, marks=pytest.mark.slow),
+    ],
+)
+def test_warps_stay_full(double, model, quantity, paths):
+    """The steps that paths took, over those that their warps ran. The steps are those of 100,000 paths."""
+    run = Job(motion_of(model), [quantity], fk.MonteCarlo(100_000, 1))._plan(100_000)[0].run_at(0)
+    cuda = backends.get("cuda")
+    steps = cuda.to_host(KernelPaths(run.program, cuda).run(0, paths, lambda: None))[-1, STEPS].sum()
+    share = steps / (STEPS_PER_ROUND * np.sum(double.lanes, axis=0)[1])
+    print(f"{share:.1%} of the lanes are busy, in {len(double.launches)} launches")
+    assert 0.9 <= share <= 1
 
 
 def test_the_shim_shows_a_missing_barrier_and_a_wrong_argument(double):

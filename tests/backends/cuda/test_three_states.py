@@ -75,7 +75,7 @@ def test_auto_takes_large_meshes_to_the_device_if_they_fit(double, monkeypatch):
         return fk.solve(HARDENING, ENERGY, fk.PDE(0.1)).backend
 
     assert backend() == "cpu"
-    monkeypatch.setattr(room, "_LEAST_FOR_A_GPU", 0)
+    monkeypatch.setattr(room, "_BYTES_AN_ENTRY", 1e6)
     assert backend() == "cuda"
     double.free_bytes = 10**5
     assert backend() == "cpu"

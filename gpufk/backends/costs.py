@@ -1,0 +1,37 @@
+"""The model by which "auto" chooses between a GPU and the CPU. docs/gpu.md states it.
+
+The CPU's figures were measured. The GPU's are assumptions for a card of the middle class.
+"""
+
+from typing import NamedTuple
+
+from . import machine
+
+_GPU_START = 0.25  # seconds, for its context and its kernels
+_LAUNCH, _LINK = 1e-5, 5e-7  # seconds. Half of a launch is Python's
+_BYTES_ON_GPU, _BYTES_ON_A_CORE, _BYTES_ON_ALL_CORES = 4e11, 7.5e9, 4e10  # a second
+_STEPS_ON_GPU, _STEPS_ON_A_CORE = 1e10, 1e8  # a second
+
+
+class Load(NamedTuple):
+    """Rough counts of a piece of work."""
+
+    launches: float = 0.0
+    links: float = 0.0  # of the longest chains in those launches, in which each waits for the one before
+    bytes: float = 0.0  # to or from memory
+    path_steps: float = 0.0  # each as dear as an oscillator's
+
+    @property
+    def seconds_on_gpu(self) -> float:
+        busy = self.bytes / _BYTES_ON_GPU + self.path_steps / _STEPS_ON_GPU
+        return _GPU_START + self.launches * _LAUNCH + max(self.links * _LINK, busy)
+
+    @property
+    def seconds_on_cpu(self) -> float:
+        """By the cores, and not by GPUFK_THREADS, which must change no bit of a result."""
+        cores = machine.cores()
+        bandwidth = min(cores * _BYTES_ON_A_CORE, _BYTES_ON_ALL_CORES)
+        return self.bytes / bandwidth + self.path_steps / (cores * _STEPS_ON_A_CORE)
+
+
+SLIGHT = Load()
