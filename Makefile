@@ -5,7 +5,7 @@ EXTRAS ?= test
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest
 
-.PHONY: demo test test-slow test-cuda12 lint bench
+.PHONY: demo test test-slow test-cuda12 test-aarch64 lint docs bench
 
 demo: $(VENV)/with-core
 	$(BIN)/gpufk run examples/yielding.toml
@@ -15,6 +15,10 @@ test: $(VENV)/with-$(EXTRAS)
 
 test-slow: $(VENV)/with-$(EXTRAS)
 	$(PYTEST) -n auto --maxprocesses 8 --dist worksteal -m slow $(ARGS)
+
+# On Debian or Ubuntu it needs the packages g++-aarch64-linux-gnu and qemu-user.
+test-aarch64: $(VENV)/with-$(EXTRAS)
+	$(PYTEST) -n auto --maxprocesses 8 --dist worksteal -m aarch64 tests/backends/aarch64 $(ARGS)
 
 # The oldest NVRTC that gpufk supports. CuPy for CUDA 12 cannot share an environment with CuPy for 13.
 test-cuda12: $(VENV)-cuda12/ready

@@ -54,6 +54,8 @@ INLINE void scatter(Mask mask, double* table, Word index, Real value) {
 #define VECTOR_BYTES 16
 #if defined(__SSE2__)
 #define X86(operation) _mm_##operation
+#elif defined(__ARM_NEON)
+#include <arm_neon.h>
 #endif
 #endif
 
@@ -133,6 +135,8 @@ INLINE Real small_to_real(Word word) { return SINGLE ? __builtin_convertvector((
 INLINE Unsigned64s multiply_low_halves(Unsigned64s a, unsigned b) {
 #ifdef X86
     return (Unsigned64s)X86(mul_epu32)((Integer64s)a, Integer64s() + b);
+#elif defined(__ARM_NEON)
+    return (Unsigned64s)vmull_n_u32(vmovn_u64((uint64x2_t)a), b);
 #else
     return (a & 0xffffffffu) * b;
 #endif

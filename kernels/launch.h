@@ -47,7 +47,7 @@ INLINE double block_sum(int count, Term term) {
 #else
 
 #if defined(__SSE2__)
-#include <immintrin.h>
+#include "x86.h"
 // Decaying recurrences end in denormal numbers, which cost a hundred cycles each.
 struct FlushDenormals {
     unsigned saved = _mm_getcsr();
@@ -70,7 +70,7 @@ struct FlushDenormals {};
     [[maybe_unused]] FlushDenormals flush; \
     for (int block = first; block < last; ++block)
 #define FOR_THREADS(j, begin, end) _Pragma("omp simd") for (int j = (begin); j < (end); ++j)
-#define FOR_FEW_THREADS(j, begin, end) UNROLL for (int j = (begin); j < (end); ++j)  // too few for SIMD
+#define FOR_FEW_THREADS(j, begin, end) DO_NOT_UNROLL for (int j = (begin); j < (end); ++j)  // too few for SIMD
 // For writes to scattered places, which SIMD makes slower.
 #define FOR_SCATTERED_THREADS(j, begin, end) _Pragma("GCC unroll 4") for (int j = (begin); j < (end); ++j)
 #define FOR_ITEMS(item) FOR_BLOCKS(item)

@@ -93,13 +93,3 @@ KERNEL apply_operator(int first, int last, int lines, int length, int reach, int
         else apply_line<2, false>(s, shift, u, out, i);
     }
 }
-
-// out += C u, for a matrix with few rows, given in CSR form. Items are its rows.
-KERNEL add_sparse_rows(int first, int last, const long long* rows, const long long* starts, const long long* columns,
-                       const double* values, const double* u, double* out) {
-    FOR_ITEMS(row) {
-        double sum = 0;
-        for (long long n = starts[row]; n < starts[row + 1]; ++n) sum += values[n] * u[columns[n]];
-        out[rows[row]] += sum;
-    }
-}

@@ -1,4 +1,5 @@
-// Solves with the sparse LU factors of many planes at once. Blocks are planes.
+// Solves with the sparse LU factors of many planes at once. Blocks are pairs of planes that share their factors, as
+// mirror images do: reading the factors is most of the work.
 #include "launch.h"
 
 struct Complex {
@@ -9,41 +10,53 @@ INLINE Complex operator*(Complex a, Complex b) {
 }
 INLINE Complex operator-(Complex a, Complex b) { return {a.real - b.real, a.imaginary - b.imaginary}; }
 
+template <class Number>
+struct Pair {
+    Number one, other;
+};
+
 // `starts` has the columns of a lower triangle and then those of an upper one, both with ones on the diagonal left out.
 template <class Number>
-INLINE void solve_plane(int length, const long long* starts, const int* rows, const Number* values, const int* sources,
-                        const Number* before, const int* targets, const Number* after, const Number* rhs, Number* x,
-                        Number* out) {
-    FOR_THREADS(j, 0, length) x[j] = before[j] * rhs[sources[j]];
+INLINE void solve_pair(int length, const long long* starts, const int* rows, const Number* values,
+                       const Pair<int>* sources, const Number* before, const Pair<int>* targets, const Number* after,
+                       const Number* rhs, Pair<Number>* x, Number* out) {
+    FOR_THREADS(j, 0, length) x[j] = {before[j] * rhs[sources[j].one], before[j] * rhs[sources[j].other]};
     barrier();
     for (int step = 0; step < 2 * length; ++step) {
         int j = step < length ? step : 2 * length - 1 - step, column = step < length ? j : length + j;
         const int* own_rows = rows + starts[column];
         const Number* own_values = values + starts[column];
         int count = int(starts[column + 1] - starts[column]);
-        Number known = x[j];
-        FOR_SCATTERED_THREADS(n, 0, count) x[own_rows[n]] = x[own_rows[n]] - own_values[n] * known;
+        const Pair<Number> known = x[j];
+        FOR_SCATTERED_THREADS(n, 0, count) {
+            const Number value = own_values[n];
+            Pair<Number>& row = x[own_rows[n]];
+            row = {row.one - value * known.one, row.other - value * known.other};
+        }
         barrier();
     }
-    FOR_THREADS(j, 0, length) out[targets[j]] = after[j] * x[j];
+    FOR_SCATTERED_THREADS(j, 0, length)
+        out[targets[j].one] = after[j] * x[j].one, out[targets[j].other] = after[j] * x[j].other;
 }
 
-// Plane n has the entries from firsts[n] on of `sources`, `targets` and `work`, and from shared[n] on of `before` and
-// `after`, which other planes may have too. It gathers its right side from sources, and scatters its solution to targets.
+// Pair n has the entries from firsts[n] on of `sources`, `targets` and `work`, and from shared[n] on of `before` and
+// `after`, which other pairs may have too. It gathers its right sides from sources, and scatters its solutions to
+// targets. A plane with no like is paired with itself.
 KERNEL solve_planes(int first, int last, int is_complex, const long long* firsts, const long long* shared,
                     const long long* starts, const int* rows, const double* values, const int* sources,
                     const double* before, const int* targets, const double* after, const double* rhs, double* work,
                     double* out) {
-    FOR_BLOCKS(plane) {
-        long long own = firsts[plane], factors = shared[plane];
-        int length = int(firsts[plane + 1] - own);
+    FOR_BLOCKS(pair) {
+        const long long own = firsts[pair], factors = shared[pair];
+        const int length = int(firsts[pair + 1] - own);
+        const Pair<int>*from = (const Pair<int>*)sources + own, *to = (const Pair<int>*)targets + own;
         if (is_complex) {
-            solve_plane(length, starts + 2 * factors, rows, (const Complex*)values, sources + own,
-                        (const Complex*)before + factors, targets + own, (const Complex*)after + factors,
-                        (const Complex*)rhs, (Complex*)work + own, (Complex*)out);
+            solve_pair(length, starts + 2 * factors, rows, (const Complex*)values, from, (const Complex*)before + factors,
+                       to, (const Complex*)after + factors, (const Complex*)rhs, (Pair<Complex>*)work + own,
+                       (Complex*)out);
         } else {
-            solve_plane(length, starts + 2 * factors, rows, values, sources + own, before + factors, targets + own,
-                        after + factors, rhs, work + own, out);
+            solve_pair(length, starts + 2 * factors, rows, values, from, before + factors, to, after + factors, rhs,
+                       (Pair<double>*)work + own, out);
         }
     }
 }

@@ -48,3 +48,13 @@ KERNEL moments(int first, int last, int length, const double* scores, double* me
         FOR_FEW_THREADS(only, 0, 1) means[block] = origin + offset, squares[block] = square;
     }
 }
+
+// out += C u, for a matrix with few rows, given in CSR form. Items are its rows.
+KERNEL add_sparse_rows(int first, int last, const long long* rows, const long long* starts, const long long* columns,
+                       const double* values, const double* u, double* out) {
+    FOR_ITEMS(row) {
+        double sum = 0;
+        for (long long n = starts[row]; n < starts[row + 1]; ++n) sum += values[n] * u[columns[n]];
+        out[rows[row]] += sum;
+    }
+}

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.fft import next_fast_len
+import scipy
 
 from gpufk.problem.dynamics import Track
 
@@ -25,7 +25,7 @@ class MeanLoad:
             return
         self.spacing = 1 / (LEAST_OVERSAMPLING * track.source.frequencies[-1])
         wanted = np.clip(math.ceil(_WIDTHS * track.source.memory / self.spacing), *_WINDOW)
-        self.synthesis = Synthesis(track.source, self.spacing, next_fast_len(int(wanted), real=True))
+        self.synthesis = Synthesis(track.source, self.spacing, scipy.fft.next_fast_len(int(wanted), real=True))
         self._draw()
 
     def _draw(self) -> None:

@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
-from scipy.fft import next_fast_len
+import scipy
 
 from gpufk.problem.loads import PowerSpectrum
 
@@ -58,7 +58,7 @@ def synthesis_for(spectrum: PowerSpectrum, horizon: float, modes: Sequence[compl
     ample = math.pi * horizon / tolerance  # within the horizon, no run could tell closer lines apart
     period = max(_LEAST_PERIOD * horizon, min(_LEAST_LINES * spectrum.memory, max(ample, 4 / spectrum.frequencies[0])))
     while rate * period <= LONGEST_PERIOD:
-        samples = next_fast_len(math.ceil(rate * period), real=True)
+        samples = scipy.fft.next_fast_len(math.ceil(rate * period), real=True)
         if _error_of_lines(spectrum, samples / rate, horizon, modes) > tolerance:
             period *= 1.25
         elif _error_of_images(spectrum, samples / rate, rate, horizon, modes) > tolerance:

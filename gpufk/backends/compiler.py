@@ -41,7 +41,7 @@ class Compiler:
 
     def load(self, source: str, *, interleaved: bool = False) -> ctypes.CDLL:
         """`interleaved` is for code made of long independent chains of arithmetic."""
-        extra = _INTERLEAVING if interleaved and "__clang__" not in self.identity else ()
+        extra = ("-DFEW_HEADERS", *_INTERLEAVING * (interleaved and "__clang__" not in self.identity))
         key = hashlib.sha256(" ".join([self.identity, *extra, source]).encode()).hexdigest()
         path = cache_directory() / f"{key[:32]}.so"
         if not _is_whole(path):
@@ -56,7 +56,7 @@ class Compiler:
         # Built aside and renamed, so that processes can share the cache.
         with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
             built = Path(scratch) / path.name
-            for flags in dict.fromkeys([extra, ()]):  # tuning must never be why a kernel does not build
+            for flags in extra, ():  # tuning must never be why a kernel does not build
                 outcome = _run([*self.command, *flags, "-x", "c++", "-", "-o", str(built)], source)
                 if outcome.returncode == 0:
                     break

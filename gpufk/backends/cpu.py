@@ -3,19 +3,29 @@
 import ctypes
 import os
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
 import numpy as np
 
+from gpufk.base import deadline
+
 from . import machine
 from .base import Backend, Module
 from .compiler import Compiler
-from .sources import Signature, signatures, source_of
+from .sources import INTERLEAVE, Signature, signatures, source_of
 
 _LEAST_WORK_PER_SHARE = 4000  # elements
 _SHARES_PER_THREAD = 4  # so that a thread that falls behind holds up little
-_LONGEST_INTERLEAVED = 1800  # lines. In longer kernels it was measured to spill, and to double the compile time
+# What a solve will ask for next is compiled at the same time, on another core.
+_NEEDED_WITH = {
+    "paths.cu": ("vectors.cu",),
+    "planes.cu": ("vectors.cu",),
+    "normals.cu": ("vectors.cu",),
+    "lines.cu": ("operator.cu", "vectors.cu"),
+    "operator.cu": ("lines.cu", "vectors.cu"),
+}
 _NO_BYTES = ctypes.c_char * 0
 
 
@@ -47,8 +57,7 @@ class CpuModule:
         declared = signatures(source)
         entry_points = "".join(_entry_point(*kernel) for kernel in declared.items())
         whole = source + source_of("threads.h") + entry_points
-        interleaved = "draw_normals" in source and source.count("\n") <= _LONGEST_INTERLEAVED
-        self.library = backend.compiler.load(whole, interleaved=interleaved)
+        self.library = backend.compiler.load(whole, interleaved=INTERLEAVE in source)
         self._backend, self._kernels = backend, {}
         for name, signature in declared.items():
             function = getattr(self.library, f"launch_{name}")
@@ -79,13 +88,17 @@ class CpuBackend(Backend):
         self.compiler = Compiler()
         self._modules: dict[tuple[str, str], CpuModule] = {}
         self._building = threading.Lock()
-        self.module("vectors.cu")  # a compiler that cannot link is found out now, while "auto" can still choose
+        # A compiler that cannot link is found out now, while "auto" can still choose.
+        self._teams = self.compiler.load(source_of("threads.h"))
 
     def team(self, threads: int) -> int:
-        return _team(self._modules["vectors.cu", ""].library, threads)
+        return _team(self._teams, threads)
 
     def module(self, file: str, prelude: str = "") -> Module:
         if (file, prelude) not in self._modules:
-            with self._building:
-                self._modules[file, prelude] = CpuModule(self, source_of(file, prelude))
+            with deadline.paused(), self._building, ThreadPoolExecutor(machine.cores()) as pool:
+                wanted = [(file, prelude), *((other, "") for other in _NEEDED_WITH.get(file, ()))]
+                missing = [key for key in wanted if key not in self._modules]
+                built = pool.map(lambda key: CpuModule(self, source_of(*key)), missing)
+                self._modules |= zip(missing, built, strict=True)
         return self._modules[file, prelude]

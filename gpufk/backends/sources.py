@@ -11,6 +11,7 @@ import numpy as np
 _PACKAGE = Path(__file__).parent.parent
 # A wheel carries the kernels inside the package; a checkout has them beside it.
 DIRECTORY = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent / "kernels"
+INTERLEAVE = "// interleave"  # in a prelude: a CPU's compiler should mix the independent chains of arithmetic
 _TYPES = {
     "int": np.int32,
     "long long": np.int64,

@@ -63,16 +63,16 @@ def solve_planes(
     kind = complex if is_complex else float
     values, before, after, rhs, out = (array.view(kind) for array in (values, before, after, rhs, out))
     for first in np.unique(shared).tolist():
-        planes = np.flatnonzero(shared == first)
-        length = firsts[planes[0] + 1] - firsts[planes[0]]
-        own = firsts[planes] + np.arange(length)[:, None]
-        x = before[first : first + length, None] * rhs[sources[own]]
+        pairs = np.flatnonzero(shared == first)
+        length = firsts[pairs[0] + 1] - firsts[pairs[0]]
+        own = firsts[pairs] + np.arange(length)[:, None]
+        x = before[first : first + length, None] * rhs[sources[own].reshape(length, -1)]
         for half in (0, 1):
             ends = starts[2 * first + half * length :][: length + 1]
             entries = values[ends[0] : ends[-1]], rows[ends[0] : ends[-1]], ends - ends[0]
             triangle = csc_matrix(entries, (length, length)) + identity(length, format="csc")
             x = spsolve_triangular(triangle, x, lower=not half, overwrite_A=True, unit_diagonal=True)
-        out[targets[own]] = after[first : first + length, None] * x
+        out[targets[own].reshape(length, -1)] = after[first : first + length, None] * x
 
 
 def factor_lines(

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from functools import lru_cache
 
+from gpufk.backends.sources import INTERLEAVE
 from gpufk.problem.expressions import ONE, ZERO, CppPrinter, Node
 
 from .program import Variant
 
 _ARGUMENTS = "const State& state, const Scalar* constants"
+_MOST_STATES_INTERLEAVED, _MOST_LINES_INTERLEAVED = 7, 600  # larger steps were measured to spill
 
 
 class Printer(CppPrinter):
@@ -57,4 +59,6 @@ def prelude(variant: Variant) -> tuple[str, list[float]]:
         printer.functions("variance_slope", variant.variance_slopes),
         f'#include "{variant.header}_step.h"',
     ]
-    return "\n".join(lines), printer.constants
+    source = "\n".join(lines)
+    is_small = options["KEPT"] <= _MOST_STATES_INTERLEAVED and source.count("\n") <= _MOST_LINES_INTERLEAVED
+    return f"{INTERLEAVE * is_small}\n{source}", printer.constants

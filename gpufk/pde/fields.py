@@ -4,8 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.interpolate import RegularGridInterpolator, make_interp_spline
-from scipy.ndimage import maximum_filter
+import scipy
 
 from gpufk import backends
 from gpufk.analysis.estimate import Estimate
@@ -109,8 +108,8 @@ def mean_from_every_start(
 
     def on_grid(other: Grid, field: np.ndarray) -> np.ndarray:
         if domain.is_line:
-            return make_interp_spline(other.q.nodes, field, k=1)(grid.q.nodes)
-        interpolate = RegularGridInterpolator(
+            return scipy.interpolate.make_interp_spline(other.q.nodes, field, k=1)(grid.q.nodes)
+        interpolate = scipy.interpolate.RegularGridInterpolator(
             (other.q.nodes, other.y.nodes), field, bounds_error=False, fill_value=None
         )
         return interpolate((grid.q.nodes[:, None], grid.y.nodes))
@@ -118,4 +117,4 @@ def mean_from_every_start(
     base = on_grid(*coarse)
     changes = np.abs(value - base) + np.abs(on_grid(*wider) - base) + np.abs(on_grid(*exact_in_time) - base)
     info = {"resolution": resolution, "grid": list(grid.shape), "solver": solver}
-    return grid, Estimate(value, 2 * maximum_filter(changes, 3), backend.name, info)
+    return grid, Estimate(value, 2 * scipy.ndimage.maximum_filter(changes, 3), backend.name, info)

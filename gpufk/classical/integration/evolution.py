@@ -41,7 +41,7 @@ class _Factor:
 
     def __call__(self, weights: Array) -> Array:
         out = self._backend.xp.zeros(len(weights))
-        self._backend.module("operator.cu").launch("add_sparse_rows", *self._size, *self._arrays, weights, out)
+        self._backend.module("vectors.cu").launch("add_sparse_rows", *self._size, *self._arrays, weights, out)
         return out
 
 

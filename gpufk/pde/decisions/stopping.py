@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from gpufk.analysis.functionals import PathFunctional
 from gpufk.pde.elements.projection import sample
@@ -105,7 +105,7 @@ class Stopping:
                 else run
             )
             left, found, futures, stops = run
-            values.append(CubicSpline(np.sqrt(left), found)(math.sqrt(horizon)))
+            values.append(scipy.interpolate.CubicSpline(np.sqrt(left), found)(math.sqrt(horizon)))
             times = np.linspace(0, horizon, _KEPT_TIMES)
             nearest = np.abs(left[1:] - (horizon - times[:, None])).argmin(axis=1) + 1
             policies.append((times, np.unpackbits(stops[nearest], axis=1, count=space.grid.size)))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import distance_transform_edt
+import scipy
 
 from gpufk.pde.elements.mesh import Mesh
 from gpufk.problem.expressions import Node, Table, call, lookup, variable
@@ -35,7 +35,9 @@ def _signed_distance(stops: np.ndarray) -> np.ndarray:
     """In cells, to the edge of the region: positive inside."""
     if stops.all() or not stops.any():
         return (2.0 * stops - 1) * max(stops.shape)
-    return np.where(stops, distance_transform_edt(stops) - 0.5, 0.5 - distance_transform_edt(~stops))
+    return np.where(
+        stops, scipy.ndimage.distance_transform_edt(stops) - 0.5, 0.5 - scipy.ndimage.distance_transform_edt(~stops)
+    )
 
 
 @dataclass(frozen=True)

@@ -106,7 +106,7 @@ class AssembledOperator(GridOperator):
             )
             self._rows[transposed] = *places, self.backend.to_device(matrix.data)
         out[:] = self.mask(shift * vector)
-        self.backend.module("operator.cu").launch(
+        self.backend.module("vectors.cu").launch(
             "add_sparse_rows", self.grid.size, 10, *self._rows[transposed], vector, out
         )
 

@@ -7,8 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
-from scipy.interpolate import CubicHermiteSpline
+import scipy
 
 from gpufk.analysis.oscillator import Oscillator
 from gpufk.analysis.survey import Survey
@@ -33,10 +32,10 @@ class Chart:
     units: np.ndarray
 
     @cached_property
-    def _splines(self) -> tuple[CubicHermiteSpline, CubicHermiteSpline]:
-        coordinates = cumulative_trapezoid(1 / self.units, self.positions, initial=0)
-        there = CubicHermiteSpline(self.positions, coordinates, 1 / self.units)
-        return there, CubicHermiteSpline(coordinates, self.positions, self.units)
+    def _splines(self) -> tuple[Any, Any]:
+        coordinates = scipy.integrate.cumulative_trapezoid(1 / self.units, self.positions, initial=0)
+        there = scipy.interpolate.CubicHermiteSpline(self.positions, coordinates, 1 / self.units)
+        return there, scipy.interpolate.CubicHermiteSpline(coordinates, self.positions, self.units)
 
     def coordinate(self, position: Any) -> Any:
         return _continued(self._splines[0], position)
@@ -52,7 +51,7 @@ class Chart:
         return low, high
 
 
-def _continued(spline: CubicHermiteSpline, points: Any) -> Any:
+def _continued(spline: Any, points: Any) -> Any:
     inside = np.clip(points, spline.x[0], spline.x[-1])
     return spline(inside) + (points - inside) * spline(inside, 1)
 
@@ -107,7 +106,7 @@ def chart_for(dynamics: Oscillator, found: Survey, cuts: Range, room: Range) -> 
         beyond = np.flatnonzero(outward * (q - usual) > 0)[::outward]
         if len(beyond) < 2:
             continue
-        potential = -cumulative_trapezoid(push[beyond], q[beyond], initial=0)
+        potential = -scipy.integrate.cumulative_trapezoid(push[beyond], q[beyond], initial=0)
         climb = np.maximum.accumulate(potential - np.minimum.accumulate(potential))
         is_near = outward * (q[beyond] - near[side]) <= 0
         if climb[-1] > 0 and np.max(-outward * push[beyond][is_near], initial=0) * width > _STEEP * energy:

@@ -111,7 +111,7 @@ class KernelOperator(GridOperator):
         stencil = *self.drift(time).arguments, self._live, self._q_weights, self._y_weights
         kernels.launch("apply_operator", lines, length, lines, length, reach, transposed, shift, *stencil, vector, out)
         rows = self._constraint_rows[transposed]
-        kernels.launch("add_sparse_rows", len(rows[0]), 1, *rows, vector, out)
+        self.backend.module("vectors.cu").launch("add_sparse_rows", len(rows[0]), 1, *rows, vector, out)
 
     def matrix(self, shift: complex, time: float) -> Any:
         xp, (lines, length), drift = self.backend.xp, self.grid.shape, self.drift(time)

@@ -43,6 +43,15 @@ def _factored(make: Callable[[], csr_matrix], is_rough: bool) -> _Factors:
     return _Factors(rows, scales[rows].astype(after.dtype), lower, upper, after, np.argsort(lu.perm_c))
 
 
+def _paired(which: Sequence[int], places: Sequence[np.ndarray]) -> list[tuple[int, np.ndarray]]:
+    """The systems of each matrix two by two: its number, and their places side by side."""
+    pairs = []
+    for number in sorted(set(which)):
+        alike = [own for n, own in zip(which, places, strict=True) if n == number]
+        pairs += [(number, np.column_stack(two)) for two in zip(alike[::2], alike[1::2] + alike[-1:], strict=False)]
+    return pairs
+
+
 class Batch:
     """System n has the matrix that makers[which[n]] returns, and its unknowns stand at places[n] of a long vector.
 
@@ -57,10 +66,10 @@ class Batch:
         places: Sequence[np.ndarray],
         is_rough: bool = False,
     ) -> None:
-        self._backend, self._systems = backend, list(zip(which, places, strict=True))
+        self._backend, self._pairs = backend, _paired(which, places)
         self._factors = all_side_by_side([partial(_factored, make, is_rough) for make in makers])
         self._dtype, self._arguments = self._factors[0].after.dtype, dict[bool, list[Array]]()
-        self._work = backend.xp.empty(sum(map(len, places)), self._dtype).view(float)
+        self._work = backend.xp.empty(sum(both.size for _, both in self._pairs), self._dtype).view(float)
         self._width = sum(factors.lower.nnz + factors.upper.nnz for factors in self._factors) // len(makers)
 
     @classmethod
@@ -88,14 +97,14 @@ class Batch:
             *all_side_by_side([partial(pack, n) for n in range(len(factors))]), strict=True
         )
         arrays = (
-            np.cumsum([0] + [len(places) for _, places in self._systems], dtype=np.int64),
-            np.array([offsets[n] for n, _ in self._systems], np.int64),
+            np.cumsum([0] + [len(places) for _, places in self._pairs], dtype=np.int64),
+            np.array([offsets[n] for n, _ in self._pairs], np.int64),
             starts,
             rows,
             values.view(float),
-            joined([places[sources[n]] for n, places in self._systems], dtype=np.int32),
+            joined([places[sources[n]] for n, places in self._pairs], dtype=np.int32),
             joined(before).view(float),
-            joined([places[targets[n]] for n, places in self._systems], dtype=np.int32),
+            joined([places[targets[n]] for n, places in self._pairs], dtype=np.int32),
             joined(after).view(float),
         )
         return list(map(self._backend.to_device, arrays))
@@ -107,7 +116,7 @@ class Batch:
             self._arguments[transposed] = self._packed(transposed)
             self._factors *= len(self._arguments) < 2  # they are of no more use
         self._backend.module("planes.cu").launch(
-            "solve_planes", len(self._systems), self._width, int(self._dtype.kind == "c"),
+            "solve_planes", len(self._pairs), self._width, int(self._dtype.kind == "c"),
             *self._arguments[transposed], rhs.view(float), self._work, out.view(float),
         )  # fmt: skip
         return out
