@@ -36,6 +36,13 @@ lint: $(VENV)/with-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/hadolint docker/Dockerfile
+	$(BIN)/check-jsonschema --builtin-schema vendor.github-workflows .github/workflows/ci.yml
+	$(BIN)/check-jsonschema --builtin-schema vendor.citation-file-format --force-filetype yaml CITATION.cff
+
+# The site is then in build/site.
+docs: $(VENV)/with-docs
+	$(BIN)/python docs/site/pages.py build/pages
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs/site build/pages build/site
 
 bench: $(VENV)/with-bench
 	$(PYTEST) benchmarks --benchmark-columns=min,rounds $(ARGS)

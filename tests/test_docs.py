@@ -170,3 +170,7 @@ def test_the_damper_example(monkeypatch):
     for rivals in script["passive"].values():
         for best, rival in zip(script["best"], rivals, strict=True):
             assert best.value - best.error < rival.value < script["bare"].value
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {fk.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")

@@ -1,8 +1,7 @@
 """Compiling kernels for a GPU that need not be there."""
 
 import re
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpufk.base.errors import BackendError
 
@@ -11,8 +10,7 @@ from .cuda import OPTIONS, explain, import_cupy
 ARCHITECTURES = (75, 80, 90, 120)
 
 
-@dataclass(frozen=True)
-class Usage:
+class Usage(NamedTuple):
     registers: int
     spilled_bytes: int
 

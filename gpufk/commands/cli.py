@@ -105,7 +105,8 @@ def _paper(options: argparse.Namespace) -> int:
 
 
 def _check(options: argparse.Namespace) -> int:
-    from .selftest import check_backends, compile_for_gpus
+    from .check.answers import check_backends
+    from .check.registers import compile_for_gpus
 
     return 0 if (compile_for_gpus() if options.compile_only else check_backends()) else FAILED
 

@@ -18,7 +18,7 @@ from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import Crossing, Peak
 from gpufk.problem.starts import Normal, Uniform
 
-from .general.samples import SHAKE, sample_systems
+from .general.samples import SHAKE, chain, sample_systems
 from .histories import Histories, with_lanes
 from .program import Variant
 from .rare.target import Target
@@ -113,6 +113,16 @@ def given_variants() -> dict[str, Variant]:
     return {
         "histories": Histories(shaken, [Peak("x", 1)], MonteCarlo(), np.ones((2, 2))).variant,
         "rare": Target(noisy, bind_passage(noisy, Crossing("x", 1, 1)), np.ones(1), MonteCarlo()).variant,
+    }
+
+
+def large_variants() -> dict[str, Variant]:
+    return {
+        f"a chain of {2 * masses} states, {precision}": _keeping(
+            motion_of(chain(masses)), "state", "adaptive", precision
+        )
+        for masses in (4, 32)
+        for precision in ("double", "single")
     }
 
 

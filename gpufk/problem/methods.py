@@ -29,6 +29,7 @@ class PDE(checks.Description):
     velocity_limit: where the velocity axis is cut.
     discount: take long-time limits as λ times the integral discounted by this small λ, as in the paper.
     solver: "direct", "ilu" or "multigrid".
+    backend: "cuda", "cpu" or "numpy". "auto" takes the one that should be fastest.
     time_limit: seconds, after which the best answer so far comes back with an AccuracyWarning.
     brownian_limit: take crossings of the elasto-plastic x or delta in the paper's limit of high levels and long times.
 
@@ -81,6 +82,7 @@ class MonteCarlo(checks.Description):
     seed: with none, one is drawn and recorded in `Result.info`.
     scheme: "adaptive" shortens its steps near yields and impacts; "fixed" takes the paper's steps of length `dt`.
     precision: "single" moves paths in 32-bit floats; sums over paths are always in double.
+    backend: "cuda", "cpu" or "numpy". "auto" takes the one that should be fastest.
     rtol: paths are added, beyond `paths`, until the standard error is under this share of the value.
     time_limit: seconds, after which the paths so far give the answer, with an AccuracyWarning.
     rare: estimate a small Crossing by splitting, with no bias. `paths` are then those of each level on the way; with
@@ -150,6 +152,7 @@ class PathIntegration(checks.Description):
 
     resolution: n fixes 2n + 1 nodes an axis.
     dt: fixes the longest step. Whichever of the two is not given is refined, for an error under 1%.
+    backend: "cuda", "cpu" or "numpy". "auto" takes the one that should be fastest.
     time_limit: seconds, after which the best answer so far comes back with an AccuracyWarning.
     """
 

@@ -43,7 +43,11 @@ def _levels_on(side: Any, name: str, value: Any) -> Numbers:
 
 @dataclass(frozen=True)
 class Functional(checks.Description):
-    """e^(−λT) final(state at T) + ∫₀ᵀ e^(−λt) integral(state at t) dt, where λ is `discount`."""
+    """e^(−λT) final(state at T) + ∫₀ᵀ e^(−λt) integral(state at t) dt.
+
+    final, integral: expressions. Either may be left out.
+    discount: λ.
+    """
 
     final: str | None = None
     integral: str | None = None
@@ -78,17 +82,29 @@ class _Moment(Quantity):
 
 @dataclass(frozen=True)
 class Mean(_Moment):
-    """E of(T). At `inf`: the stationary mean, or the whole discounted integral."""
+    """E of(T). At `inf`: the stationary mean, or the whole discounted integral.
+
+    of: an expression, or a Functional.
+    times: one T or several, in any order.
+    """
 
 
 @dataclass(frozen=True)
 class Variance(_Moment):
-    """The variance of of(T)."""
+    """The variance of of(T).
+
+    of: an expression, or a Functional.
+    times: one T or several, in any order. `inf` is the long-time limit.
+    """
 
 
 @dataclass(frozen=True)
 class Correlation(_Moment):
-    """E of(T) other(T + lag), not centred. `other` defaults to `of`."""
+    """E of(T) other(T + lag), not centred. `other` defaults to `of`.
+
+    times: one T or several, in any order. `inf` is the long-time limit.
+    lag: by which `other` comes later.
+    """
 
     other: str | Functional | None = None
     lag: float = 0.0
@@ -118,6 +134,10 @@ class Crossing(Quantity):
     """P(max over t ≤ T of |of(t)| ≥ level). Several levels give one row each.
 
     With `side` "above" the event is of ≥ level, and with "below" of ≤ level, for a level of either sign.
+
+    of: an expression, or a Functional.
+    level: one or several.
+    times: one T or several, in any order.
     """
 
     of: str | Functional
@@ -133,9 +153,11 @@ class Crossing(Quantity):
 
 @dataclass(frozen=True)
 class Peak(Quantity):
-    """E max over t ≤ T of |of(t)|, in continuous time.
+    """E max over t ≤ T of |of(t)|, in continuous time. `Result.parts` has its standard deviation "std" too.
 
-    `Result.parts` has its standard deviation "std", and its "quantiles" at the "probabilities".
+    of: an expression, or a Functional.
+    times: one T or several, in any order.
+    probabilities: those of the "quantiles" in `Result.parts`.
     """
 
     of: str | Functional
@@ -163,7 +185,7 @@ def _probabilities(name: str, value: Any) -> tuple[float, ...]:
 
 @dataclass(frozen=True)
 class ExitTime(Quantity):
-    """The mean time until |of| first reaches `level`. `side` is as for Crossing."""
+    """The mean time until the expression `of` first reaches `level`, in absolute value. `side` is as for Crossing."""
 
     of: str | Functional
     level: Numbers
@@ -176,7 +198,7 @@ class ExitTime(Quantity):
 
 @dataclass(frozen=True)
 class ExitProbability(Quantity):
-    """P(`of` reaches +level before −level)."""
+    """P(`of` reaches +`level` before −`level`)."""
 
     of: str | Functional
     level: Numbers
@@ -200,7 +222,11 @@ class CrossingRate(Quantity):
 
 @dataclass(frozen=True)
 class Spectrum(Quantity):
-    """lim E|∫(of − mean) e^(−iωt) dt|² / T at ω in rad/s. Two-sided: the variance is ∫S dω / 2π over all ω."""
+    """lim E|∫(of − mean) e^(−iωt) dt|² / T. Two-sided: the variance is ∫S dω / 2π over all ω.
+
+    of: an expression.
+    frequencies: one ω or several, in rad/s.
+    """
 
     of: str
     frequencies: Numbers
@@ -226,6 +252,8 @@ class Density(Quantity):
 
     `states` names any one or two others, such as "delta" or ("x", "y"), of a model with any number.
     `Result.parts` has the marginals and what lies on the plastic lines.
+
+    times: one T or several, in any order. `inf` is the long-time limit.
     """
 
     times: Numbers
@@ -241,7 +269,10 @@ class Density(Quantity):
 
 @dataclass(frozen=True)
 class ImpactRate(Quantity):
-    """The mean number of impacts faster than `min_speed` per unit time, over [0, T]."""
+    """The mean number of impacts faster than `min_speed` per unit time, over [0, T].
+
+    times: one T or several, in any order. `inf` is the long-time limit.
+    """
 
     times: Numbers = math.inf
     min_speed: float = 0.0
@@ -253,7 +284,10 @@ class ImpactRate(Quantity):
 
 @dataclass(frozen=True)
 class DissipationRate(Quantity):
-    """The mean power per unit mass lost to impacts or yielding (not to damping), over [0, T]."""
+    """The mean power per unit mass lost to impacts or yielding (not to damping), over [0, T].
+
+    times: one T or several, in any order. `inf` is the long-time limit.
+    """
 
     times: Numbers = math.inf
 
@@ -263,7 +297,10 @@ class DissipationRate(Quantity):
 
 @dataclass(frozen=True)
 class DissipatedEnergy(Quantity):
-    """The mean energy per unit mass lost to impacts or yielding (not to damping) by time T."""
+    """The mean energy per unit mass lost to impacts or yielding (not to damping) by time T.
+
+    times: one T or several, in any order.
+    """
 
     times: Numbers
 
@@ -276,6 +313,9 @@ class OptimalStopping(Quantity):
     """The most, over stopping times τ ≤ T, of E[e^(−λτ) reward(τ) + ∫ e^(−λt) integral dt up to τ].
 
     λ is `discount`. `Result.parts["stop"]` is 1 at the states where it is best to stop at once, and 0 elsewhere.
+
+    reward, integral: expressions.
+    times: one horizon T or several. With `inf` there is none.
     """
 
     reward: str
@@ -296,6 +336,9 @@ class OptimalControl(Quantity):
     """The least E ∫ e^(−λt) (cost + effort u²) dt, for a force |u| ≤ `limit` that joins the acceleration.
 
     λ is `discount`. With none it is the least long-run average. `Result.parts["control"]` is u over the states.
+
+    cost: an expression in the states.
+    effort: the weight of u².
     on: the state whose rate u joins. By default it is the one velocity, or else the one state that a load drives.
     """
 

@@ -42,7 +42,7 @@ class Law(NamedTuple):
 
 @dataclass(frozen=True)
 class Normal(checks.Description):
-    """A start with a normal distribution. `std` is its standard deviation."""
+    """A start with a normal distribution, of that `mean` and the standard deviation `std`."""
 
     mean: float
     std: float

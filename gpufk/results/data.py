@@ -35,7 +35,13 @@ class ResultData:
 
 @dataclass(frozen=True)
 class Failure:
-    """A point of a sweep, or a method of a study, that gave no results."""
+    """A point of a sweep, or a method of a study, that gave no results.
+
+    point: the swept arguments and their values.
+    method_name: as in a Result.
+    message: the cause, and the fix.
+    is_bad_input: whether the input was refused, or else the solve failed.
+    """
 
     point: dict[str, Any]
     method_name: str

@@ -69,7 +69,7 @@ def from_json(text: str | bytes) -> Results:
 
 
 def load(path: str | os.PathLike[str]) -> Results:
-    """Read back, whole, the results that were saved as NetCDF or JSON."""
+    """Read back, whole, the results that were saved at `path` as NetCDF or JSON."""
     try:
         if Path(path).suffix.lower() == ".csv":
             raise ValueError("CSV is for spreadsheets; save as .nc or .json to read results back")

@@ -16,6 +16,11 @@ class Result(ResultData):
     For the PDE, `error` estimates a bound on the absolute error. For Monte Carlo it is one standard error.
     Linearisation and averaging claim none: it is NaN, and `info["approximate"]` is true.
     `info` holds the grid, iterations, seed, steps and seconds. A density has its marginals in `parts`.
+
+    backend: what ran.
+    model, quantity, method: what was asked.
+    name, method_name: what tables and files call the quantity and the method.
+    point: the swept arguments and their values.
     """
 
     def __repr__(self) -> str:
@@ -25,7 +30,7 @@ class Result(ResultData):
         return Results([self])._repr_html_()
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw on Matplotlib axes, new ones by default, and return them. Curves get error bands."""
+        """Draw on Matplotlib's axes `ax`, new ones by default, and return them. Curves get error bands."""
         return draw([self], ax)
 
     def to_xarray(self) -> Any:
@@ -33,12 +38,16 @@ class Result(ResultData):
         return single_dataset(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write NetCDF (.nc), JSON or CSV, by extension. `load` gives back a list of one."""
+        """Write NetCDF (.nc), JSON or CSV, by the extension of `path`. `load` gives back a list of one."""
         Results([self]).save(path)
 
 
 class Results(ResultList[Result]):
-    """A list of results, with the axes of its sweep and the points that failed."""
+    """A list of `results`, which prints as a table.
+
+    sweep: the values of each argument that was swept.
+    failures: a Failure for each point or method that gave none.
+    """
 
     def __repr__(self) -> str:
         return as_text(self)
@@ -47,8 +56,10 @@ class Results(ResultList[Result]):
         return as_html(self)
 
     def plot(self, ax: Any = None) -> Any:
-        """A Matplotlib figure with a panel for each quantity, its methods overlaid. One quantity may be drawn on given
-        axes instead, which are then returned."""
+        """A Matplotlib figure with a panel for each quantity, its methods overlaid.
+
+        One quantity may be drawn on the axes `ax` instead, which are then returned.
+        """
         return draw_all(self, ax=ax)
 
     def to_xarray(self) -> Any:
@@ -56,5 +67,5 @@ class Results(ResultList[Result]):
         return dataset(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write NetCDF (.nc), JSON or CSV, by extension. The file appears whole or not at all."""
+        """Write NetCDF (.nc), JSON or CSV, by the extension of `path`. The file appears whole or not at all."""
         save(self, path)

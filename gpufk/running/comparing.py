@@ -33,10 +33,12 @@ def compare(
     *,
     progress: bool = True,
 ) -> Results:
-    """Solve by several methods, by default all five. The results print side by side, each approximation with its miss.
+    """Solve by several methods. The results print side by side, each approximation with its miss.
 
     What a method cannot give stands in `Results.failures` with the reason, and costs nothing else.
-    progress: as for `solve`.
+
+    model, quantity, progress: as for `solve`.
+    methods: a list, or a mapping from names. By default, all five.
     """
     require_model(model)
     quantities, chosen = named_quantities(quantity), named(methods, lambda method: type(method).__name__)

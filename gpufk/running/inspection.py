@@ -40,7 +40,12 @@ def _require(method: Any, kind: type) -> None:
 def solution(model: Model, of: str | Functional, time: float, method: PDE = PDE()) -> Result:  # noqa: B008
     """E of(time) from every starting point of a grid, whose nodes are in `Result.axes`.
 
-    The grid has `method.resolution`, or 48. The error is given node by node, and is large near the cuts.
+    The error is given node by node, and is large near the cuts.
+
+    model: of one or two states.
+    of: an expression, or a Functional.
+    time: one time, or `inf` for a discounted integral.
+    method: a PDE. The grid has its resolution, or 48.
     """
     require_model(model)
     _require(method, PDE)
@@ -69,6 +74,7 @@ def solution(model: Model, of: str | Functional, time: float, method: PDE = PDE(
 class Generator:
     """The backward equation  mass × u′ = matrix @ u,  where u[i × len(velocity) + j] is at position[i], velocity[j].
 
+    `matrix` is in SciPy's CSR form.
     `mass` is 1 on ordinary rows, and 0 on the rows that state an impact or an oscillator's cut in velocity.
     For a System, `position` and `velocity` are its states in the order of a Density's axes. With one state,
     `velocity` is [0].
@@ -81,7 +87,12 @@ class Generator:
 
 
 def generator(model: Model, method: PDE = PDE(), *, horizon: float = math.inf, time: float = 0.0) -> Generator:  # noqa: B008
-    """The generator as a SciPy CSR matrix, with the loads of `time`, on a grid that holds the motion to `horizon`."""
+    """The generator of a `model` as a SciPy CSR matrix.
+
+    method: a PDE, for its scheme, resolution and cuts.
+    horizon: the grid holds the motion up to this time.
+    time: at which the loads are taken.
+    """
     require_model(model)
     _require(method, PDE)
     with as_users_see_it(method):
@@ -93,7 +104,12 @@ def generator(model: Model, method: PDE = PDE(), *, horizon: float = math.inf, t
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SamplePaths:
-    """`paths["y"]` is an array [path, time]. The keys are the names of the model's state."""
+    """`paths["y"]` is an array [path, time].
+
+    model, times: what was asked.
+    states: those arrays, by the names of the model's states.
+    seed: which gives the same paths again.
+    """
 
     model: Model
     times: np.ndarray
@@ -108,7 +124,11 @@ class SamplePaths:
         return f"{paths} paths of {checks.listing(self.states)} at {len(self.times)} times (seed {self.seed})"
 
     def plot(self, ax: Any = None, name: str | None = None) -> Any:
-        """Draw one state against time, by default x, the roof or else the first, and return the axes."""
+        """Draw one state against time, and return the axes.
+
+        ax: Matplotlib's axes, new ones by default.
+        name: the state. By default it is x, the roof or else the first.
+        """
         name = name or next(name for name in ("x", "roof", *self.states) if name in self.states)
         ax = new_axes() if ax is None else ax
         ax.plot(np.sort(self.times), self._curves(self[name]), linewidth=0.8)
@@ -120,7 +140,11 @@ class SamplePaths:
         return ax
 
     def plot_hysteresis(self, ax: Any = None, storey: int = 1) -> Any:
-        """Draw the restoring force against the deformation, and return the axes. Storeys count from the ground up."""
+        """Draw the restoring force against the deformation, and return the axes.
+
+        ax: Matplotlib's axes, new ones by default.
+        storey: counted from the ground up.
+        """
         if not (loops := self.model._loops(self.states)):
             raise ValueError("only an ElastoPlastic, a BoucWen and a ShearBuilding have hysteresis loops")
         deformation, force, labels = loops[checks.whole("storey", storey, 1, len(loops)) - 1]
@@ -136,7 +160,10 @@ class SamplePaths:
 
 
 def sample_paths(model: Model, times: Any, method: MonteCarlo = MonteCarlo(paths=3)) -> SamplePaths:  # noqa: B008
-    """All `method.paths` paths of a small Monte Carlo run, at the given times. With no noise they are alike."""
+    """All paths of a small Monte Carlo run of a `model`, at the given `times`. With no noise they are alike.
+
+    method: a MonteCarlo, for the number of paths, the seed and the steps.
+    """
     require_model(model)
     _require(method, MonteCarlo)
     times = np.atleast_1d(checks.one_or_many("times", times, checks.non_negative))

@@ -42,6 +42,8 @@ def solve(  # type: ignore[misc]
 ) -> Result | Results:
     """Compute a quantity of a model. A list of quantities gives a list, and shares factorisations and paths.
 
+    model: such as ElastoPlastic(0.25) or System(...).
+    quantity: such as Mean("y**2", times=4), or a list of them.
     method: with none, the PDE where it suits the quantity, and otherwise Monte Carlo. `Result.method` says which.
     checkpoint: a directory where the work is saved as it goes. The same call resumes from it.
     client, workers: a Dask client to run blocks of paths on, or the size of a local cluster to start.

@@ -44,12 +44,15 @@ def sweep(
     workers: int | None = None,
     progress: bool = True,
 ) -> Results:
-    """Solve for every combination of the model arguments in `over`, such as {"bound": [0.1, 0.25]}.
+    """Solve for every combination of some of a model's arguments.
 
-    A structure may also be swept by its "period", which keeps its damping ratio, and a record by "noise.scale".
-    Quantities and methods may be lists, or mappings from names; with no method, each point gets one that suits it.
-    Points that fail give a warning and stand in `Results.failures`. The other options are those of `solve`;
-    workers take whole points.
+    Points that fail give a warning and stand in `Results.failures`.
+
+    model: which has the other arguments.
+    quantity, method: one, a list, or a mapping from names. With no method, each point gets one that suits it.
+    over: such as {"bound": [0.1, 0.25]}. A structure may also be swept by its "period", which keeps its damping
+        ratio, and a record by "noise.scale".
+    checkpoint, client, workers, progress: as for `solve`. Workers take whole points.
     """
     require_model(model)
     methods = {"PDE": Automatic()} if method is None else named(method, lambda item: type(item).__name__)

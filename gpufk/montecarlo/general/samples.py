@@ -11,9 +11,20 @@ _SECOND_MASS = {"u": "v", "v": "-v - 2*u + x"}
 SHAKE = Record([0.5, -1, 2, 0.3, -1.5, 1], 0.17)
 
 
+def chain(masses: int) -> System:
+    """Unit masses, springs and dashpots, with noise on the first."""
+    names = ["", *map(str, range(1, masses))]
+    places = ["0", *(f"x{name}" for name in names), "0"]
+    equations: dict[str, str] = {}
+    for n, name in enumerate(names):
+        pull = f"{places[n]} - 2*x{name} + {places[n + 2]}"
+        equations |= {f"x{name}": f"y{name}", f"y{name}": f"{pull} - y{name}" + " + w" * (n == 0)}
+    return System(equations, loads={"w": 1})
+
+
 def sample_systems() -> dict[str, System]:
     return {
-        "chain": System({"x": "y", "y": "-y - 2*x + u + w", **_SECOND_MASS}, loads={"w": 1}),
+        "chain": chain(2),
         "multiplied": System(
             {"x": "y", "y": "-y - k*x*(1 + p) - x**3 + w*sqrt(1 + y**2)", "k": "0"},
             loads={"w": 0.7, "p": 0.3},

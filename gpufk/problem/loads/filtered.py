@@ -35,7 +35,7 @@ class WhiteNoise(Noise):
 
 @dataclass(frozen=True)
 class OrnsteinUhlenbeck(Noise):
-    """A stationary Gaussian load with autocorrelation std² exp(−|τ| / correlation_time)."""
+    """A stationary Gaussian load with autocorrelation `std`² exp(−|τ| / `correlation_time`)."""
 
     std: float
     correlation_time: float
@@ -76,8 +76,8 @@ class KanaiTajimi(Noise):
 class CloughPenzien(Noise):
     """Kanai-Tajimi's ground acceleration through a high-pass, which keeps the ground from drifting.
 
-    The first three arguments are those of KanaiTajimi. The high-pass, with `filter_frequency` ω in rad/s and
-    `filter_damping_ratio` ζ, multiplies the density at Ω by Ω⁴ / ((ω² − Ω²)² + (2ζωΩ)²).
+    `s0`, `frequency` and `damping_ratio` are those of KanaiTajimi. The high-pass, with `filter_frequency` ω in rad/s
+    and `filter_damping_ratio` ζ, multiplies the density at Ω by Ω⁴ / ((ω² − Ω²)² + (2ζωΩ)²).
     """
 
     s0: float

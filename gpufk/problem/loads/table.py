@@ -77,7 +77,10 @@ class PSDTable(Noise):
 
     @classmethod
     def read(cls, path: str | os.PathLike[str], unit: str | None = None, g: float = STANDARD_GRAVITY) -> Self:
-        """From text with two columns: hertz and density. `unit` is needed unless the file states it, as in g²/Hz."""
+        """From the text file at `path`, with two columns: hertz and density.
+
+        `unit` is needed unless the file states it, as in g²/Hz. `g` is the acceleration of gravity in m/s².
+        """
         unit, g = None if unit is None else checked_unit("unit", unit), checks.positive("g", g)
         with text_of(path) as text:
             columns = columns_of(text)

@@ -33,6 +33,12 @@ class BoucWen(Modal, Hysteretic):
 
     z saturates at `bound` if beta + gamma = 1. Expressions may use `x`, `y` and `z`. `start` is (x, y), with z = 0, or
     (x, y, z). `periods` and `mode_shapes` are those of a small motion.
+
+    beta, gamma: the shape of the loops.
+    damping, stiffness: c and k, per unit mass.
+    noise: σ of white noise, any other load, or a list of loads.
+    envelope: an expression in `t` that multiplies the noise.
+    force: an expression in the state and `t`, which joins the acceleration.
     """
 
     bound: float

@@ -20,6 +20,13 @@ class ElastoPlastic(Hysteretic):
 
     Expressions may use `z`, `y`, `plastic` (1 on a bound and moving outward), the total deformation `x`, and
     `delta` = x − z. α is `hardening`. The motion starts with x = z.
+
+    bound: the yield displacement.
+    damping, stiffness: c and k, per unit mass.
+    noise: σ of white noise, any other load, or a list of loads.
+    envelope: an expression in `t` that multiplies the noise.
+    force: an expression in the state and `t`, which joins the acceleration.
+    start: the position and the velocity, each a number, a Normal or a Uniform.
     """
 
     bound: float

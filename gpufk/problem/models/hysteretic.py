@@ -21,7 +21,12 @@ class Hysteretic(OneMass):
     def from_structure(
         cls, period: float, damping_ratio: float, yield_displacement: float, noise: Loading, **others: Any
     ) -> Self:
-        """With ω = 2π / period: stiffness ω² and damping 2ζω. `noise` is an acceleration."""
+        """With ω = 2π / `period` and the `damping_ratio` ζ: stiffness ω² and damping 2ζω.
+
+        yield_displacement: the bound.
+        noise: an acceleration.
+        others: any other arguments of the model.
+        """
         own = {"bound": checks.positive("yield_displacement", yield_displacement), "noise": noise}
         return cls(**own, **coefficients_of(period, damping_ratio), **others)
 

@@ -21,6 +21,14 @@ class Obstacle(OneMass):
     """dy = −(c y + k x) dt + force dt + envelope σ dW, and y → −restitution y at a wall.
 
     The walls stand at ±bound, or at bound = (low, high), where one may be infinite. Expressions may use `x` and `y`.
+
+    bound: the walls.
+    restitution: from 0, for a mass that stops dead, to 1.
+    damping, stiffness: c and k, per unit mass.
+    noise: σ of white noise, any other load, or a list of loads.
+    envelope: an expression in `t` that multiplies the noise.
+    force: an expression in the state and `t`, which joins the acceleration.
+    start: the position and the velocity, each a number, a Normal or a Uniform.
     """
 
     bound: Bound
@@ -48,7 +56,11 @@ class Obstacle(OneMass):
         noise: Loading,
         **others: Any,
     ) -> Self:
-        """With ω = 2π / period: stiffness ω² and damping 2ζω. `gap` is the distance from rest to each wall."""
+        """With ω = 2π / `period` and the `damping_ratio` ζ: stiffness ω² and damping 2ζω.
+
+        gap: the distance from rest to each wall.
+        restitution, noise, others: as the model itself takes them.
+        """
         coefficients = coefficients_of(period, damping_ratio)
         return cls(bound=_walls("gap", gap), restitution=restitution, noise=noise, **coefficients, **others)
 

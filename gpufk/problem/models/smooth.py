@@ -11,7 +11,12 @@ from .base import OneMass, Template, formula
 
 @dataclass(frozen=True)
 class Smooth(OneMass):
-    """x′ = `dx` and y′ = `dy` + envelope σ W′, with no walls. Both are expressions in `x`, `y` and `t`."""
+    """x′ = `dx` and y′ = `dy` + envelope σ W′, with no walls. Both are expressions in `x`, `y` and `t`.
+
+    noise: σ of white noise, any other load, or a list of loads.
+    envelope: an expression in `t` that multiplies the noise.
+    start: the position and the velocity, each a number, a Normal or a Uniform.
+    """
 
     dx: str = "y"
     dy: str = "-y - x"

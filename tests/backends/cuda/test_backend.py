@@ -1,6 +1,7 @@
 """The cuda backend's own Python code, end to end."""
 
 import pickle
+import re
 import tracemalloc
 from dataclasses import replace
 from math import inf
@@ -11,8 +12,10 @@ import pytest
 import gpufk as fk
 from gpufk import backends
 from gpufk.analysis.structure import motion_of
+from gpufk.backends.cpu import CpuModule
 from gpufk.backends.cuda import explain
-from gpufk.commands import selftest
+from gpufk.backends.sources import DIRECTORY
+from gpufk.commands.check import answers, speed
 from gpufk.commands.cli import main
 from gpufk.montecarlo.general.samples import SHAKE
 from gpufk.pde.linear.krylov import Gmres
@@ -283,9 +286,26 @@ def test_the_double_is_strict(double):
 
 
 def test_check_reports_each_backend_and_fails_on_a_wrong_number(cuda, monkeypatch, capsys):
-    right = ("linear", fk.Smooth(), fk.Mean("y**2", 1), fk.MonteCarlo(3000, 1), selftest._LINEAR_AT_1)
+    right = ("linear", fk.Smooth(), fk.Mean("y**2", 1), fk.MonteCarlo(3000, 1), answers._LINEAR_AT_1)
+    monkeypatch.setattr(speed, "WORK", {"steps": (("paths", (100, 200)), speed.WORK["adaptive steps"][1])})
     for case, status in ((right, 0), ((*right[:4], 0.5), 1)):
-        monkeypatch.setattr(selftest, "KNOWN_VALUES", [case])
+        monkeypatch.setattr(answers, "KNOWN_VALUES", [case])
         assert main(["check"]) == status
         printed = capsys.readouterr().out
         assert (printed.count("works"), printed.count(" ok "), printed.count("from cpu")) == (3, 0 if status else 3, 2)
+        assert printed.count("cpu / cuda") == (0 if status else 1)
+
+
+@pytest.mark.slow
+def test_check_launches_every_kernel_and_times_each_kind_of_work(double, monkeypatch, capsys):
+    monkeypatch.setattr(speed, "_ENOUGH", 0)
+    speed.print_ratios()
+    assert capsys.readouterr().out.count("cpu / cuda") == len(speed.WORK)
+    launched, original = set(), CpuModule.launch
+    monkeypatch.setattr(
+        CpuModule, "launch", lambda self, name, *rest: launched.add(name) or original(self, name, *rest)
+    )
+    assert all(answers._check_known_values("cpu", {}))
+    assert launched == {
+        name for file in DIRECTORY.glob("*.cu") for name in re.findall(r"KERNEL (\w+)", file.read_text())
+    }

@@ -17,8 +17,8 @@ from gpufk import backends
 from gpufk.analysis.structure import motion_of
 from gpufk.backends import nvrtc
 from gpufk.backends.cuda import OPTIONS
-from gpufk.backends.sources import DIRECTORY
-from gpufk.commands import selftest
+from gpufk.backends.sources import DIRECTORY, source_of
+from gpufk.commands.check import registers
 from gpufk.montecarlo.job import Job
 from gpufk.montecarlo.kernel_paths import KernelPaths
 from gpufk.montecarlo.normals import drawn_rows, mix_rows
@@ -174,8 +174,6 @@ KERNEL racy(int first, int last, double* out) {
     if (threadIdx.x == 1) out[1] = value;
 }
 """
-    from gpufk.backends.sources import source_of
-
     racy, seen = cupy.RawModule(code=source_of("launch.h", source), options=()).get_function("racy"), []
     for double.order, start in ((0, 1.0), (1, 5.0)):
         racy((1,), (2,), (np.int32(0), np.int32(1), out := cupy.asarray(np.array([start, 0]))))
@@ -237,9 +235,9 @@ def test_every_launch_matches_the_parameters_in_nvrtcs_ptx(needs_nvrtc, double, 
 def test_compile_only_passes_a_good_kernel_and_fails_a_broken_one(needs_nvrtc, monkeypatch, capsys):
     from gpufk.commands.cli import main
 
-    good = {"vectors.cu": selftest.gpu_sources()["vectors.cu"]}
+    good = {"vectors.cu": registers.gpu_sources()["vectors.cu"]}
     for sources, status in ((good, 0), (good | {"broken": "#include <cstdint>"}, 1)):
-        monkeypatch.setattr(selftest, "gpu_sources", sources.copy)
+        monkeypatch.setattr(registers, "gpu_sources", sources.copy)
         assert main(["check", "--compile-only"]) == status
     assert "broken FAILED" in capsys.readouterr().out
 
@@ -273,9 +271,9 @@ EVERY_VARIANT = all_variants()
 
 @pytest.mark.slow
 @pytest.mark.parametrize("half", [0, 1], ids=["first_half", "second_half"])
-@pytest.mark.parametrize("name", [*selftest.FIXED_KERNELS, *EVERY_VARIANT])
+@pytest.mark.parametrize("name", [*registers.FIXED_KERNELS, *EVERY_VARIANT])
 def test_every_variant_compiles_without_spills(needs_nvrtc, name, half):
     """Each half has two of the architectures. Which two changes from variant to variant."""
-    source = source_of_variant(EVERY_VARIANT[name]) if name in EVERY_VARIANT else selftest.source_of(name)
+    source = source_of_variant(EVERY_VARIANT[name]) if name in EVERY_VARIANT else source_of(name)
     for architecture in nvrtc.architectures()[(zlib.crc32(name.encode()) + half) % 2 :: 2]:
         assert not any(usage.spilled_bytes for usage in nvrtc.usage(source, architecture).values()), architecture

@@ -1,0 +1,1 @@
+"""`gpufk check`: what works on this machine, and how fast."""
