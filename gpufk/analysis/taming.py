@@ -37,9 +37,21 @@ def asks_for_stationarity(dynamics: Motion, quantity: Quantity) -> bool:
     return is_long and not any(functional.discount for functional in functionals_of(dynamics, quantity))
 
 
+def _read_by(dynamics: Motion, quantity: Quantity) -> list[Node]:
+    return [node for own in functionals_of(dynamics, quantity) for node in (own.final, own.integral)]
+
+
+def reduced_to(dynamics: Dynamics, quantity: Quantity) -> Dynamics:
+    """Without the states that do not bear on the quantity, and with those that are periodic in it as angles."""
+    if isinstance(quantity, Density):
+        return _without_unread_states(dynamics, list(view_of(dynamics, quantity).nodes))
+    read = _read_by(dynamics, quantity)
+    walled = [state.node for state in dynamics.states if state.has("impact") or state.has("clamp")]
+    return _without_unread_states(_with_periods(dynamics, read), read or walled)
+
+
 def dynamics_for(dynamics: Motion, quantity: Quantity) -> Motion:
-    functionals, is_long = functionals_of(dynamics, quantity), asks_for_the_limit(quantity)
-    read = [node for functional in functionals for node in (functional.final, functional.integral)]
+    read, is_long = _read_by(dynamics, quantity), asks_for_the_limit(quantity)
     if isinstance(quantity, ImpactRate | DissipationRate | DissipatedEnergy):
         wall_functional(dynamics, quantity)  # refused before a pole could pass for a wall
     dynamics = replace(fenced(dynamics), signals=tuple(node for node in read if "t" in node.variables))
@@ -49,11 +61,8 @@ def dynamics_for(dynamics: Motion, quantity: Quantity) -> Motion:
         dynamics = _with_finish(dynamics, quantity)
     elif isinstance(dynamics, Oscillator) and dynamics.wall == "none" and not isinstance(quantity, Density):
         dynamics = _with_position_held(dynamics, read, bool(is_long))
-    if isinstance(dynamics, Dynamics) and is_long and not isinstance(quantity, Density):
-        walled = [state.node for state in dynamics.states if state.has("impact") or state.has("clamp")]
-        dynamics = without_unread_states(with_periods(dynamics, read), read or walled)
-    elif isinstance(dynamics, Dynamics) and is_long and dynamics.phase_plane and isinstance(quantity, Density):
-        dynamics = without_unread_states(dynamics, list(view_of(dynamics, quantity).nodes))
+    if isinstance(dynamics, Dynamics) and is_long and (dynamics.phase_plane or not isinstance(quantity, Density)):
+        dynamics = reduced_to(dynamics, quantity)
     if is_long and not isinstance(quantity, PassageQuantity):  # a limit that does not exist is no method's fault
         for functional in functionals_of(dynamics, quantity):
             require_limit(dynamics, functional)
@@ -65,11 +74,11 @@ def dynamics_for(dynamics: Motion, quantity: Quantity) -> Motion:
 def _for_a_policy(dynamics: Motion, read: list[Node]) -> Motion:
     """It needs only the states that bear on what it earns. Whether they settle is up to the policy."""
     if isinstance(dynamics, Dynamics):
-        return without_unread_states(with_periods(dynamics, read), read)
+        return _without_unread_states(_with_periods(dynamics, read), read)
     assert isinstance(dynamics, Oscillator)
     if dynamics.wall != "none" or dynamics.state_count > 3:
         return dynamics
-    needed = without_unread_states(dynamics.in_general(), read)
+    needed = _without_unread_states(dynamics.in_general(), read)
     return needed if needed.left_out else _with_position_held(dynamics, read, is_long=False)
 
 
@@ -82,7 +91,7 @@ def _with_position_held(dynamics: Oscillator, read: list[Node], is_long: bool) -
     return replace(dynamics, period=common_period([dynamics.velocity, *read], "q"))
 
 
-def with_periods(dynamics: Dynamics, read: list[Node]) -> Dynamics:
+def _with_periods(dynamics: Dynamics, read: list[Node]) -> Dynamics:
     """A state that is read only through sines and cosines is an angle, and so can settle."""
     nodes = [node for node in (*dynamics.coefficients, *read) if node.variables]
     for state in dynamics.states:
@@ -92,7 +101,7 @@ def with_periods(dynamics: Dynamics, read: list[Node]) -> Dynamics:
     return dynamics
 
 
-def without_unread_states(dynamics: Dynamics, read: list[Node]) -> Dynamics:
+def _without_unread_states(dynamics: Dynamics, read: list[Node]) -> Dynamics:
     """They need not settle, and may even blow up."""
     needed = dynamics.ancestors(key for node in read for key in node.variables)
     kept = [key for key in dynamics.by_key if key in needed]

@@ -15,7 +15,17 @@ from .survey import survey
 _LEAST_WEIGHT = 1e-6
 
 
-def barrier_to_other_wells(dynamics: Motion) -> float:
+def cautions(dynamics: Motion, highest: float) -> list[str]:
+    """For a long-time value by a method that sees the flow over barriers up to that height."""
+    if (barrier := _barrier_to_other_wells(dynamics)) <= highest:
+        return []
+    return [
+        f"the model has another potential well behind a barrier that takes about 1e{barrier / math.log(10):.0f} "
+        "periods to cross: this long-time value may describe only the well that it starts in"
+    ]
+
+
+def _barrier_to_other_wells(dynamics: Motion) -> float:
     """The highest barrier between the start and a place of some stationary weight, in units of the noise's energy.
 
     Crossing it takes about e^barrier periods. It is 0 with one well, and where the model has no potential.
@@ -75,10 +85,3 @@ def _highest_barrier(q: np.ndarray, slope: Any, origin: float) -> float:
         before, beyond = np.minimum.accumulate(way), np.minimum.accumulate(weighty[::-1])[::-1]
         barrier = max(barrier, float((way - np.maximum(before, beyond)).max()))  # a crest stands above both sides
     return barrier
-
-
-def caution(barrier: float) -> str:
-    return (
-        f"the model has another potential well behind a barrier that takes about 1e{barrier / math.log(10):.0f} "
-        "periods to cross: this long-time value may describe only the well that it starts in"
-    )

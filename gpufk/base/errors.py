@@ -1,5 +1,7 @@
 """What gpufk raises and warns about, beyond plain ValueError and TypeError."""
 
+USE_PATHS = ": use Monte Carlo, method MonteCarlo()"
+
 
 class AccuracyWarning(UserWarning):
     """A tolerance was missed, or an asymptotic formula was used outside its range."""
@@ -18,7 +20,7 @@ class TooLargeError(ValueError, MemoryError):
 
 
 class NotFinite(ValueError):
-    """Paths blew up, which shorter steps may cure. Users get it as a plain ValueError."""
+    """Paths blew up, which shorter steps may cure, or an observable did on a grid. Users get a plain ValueError."""
 
 
 class NeverSettles(ValueError):
@@ -28,6 +30,11 @@ class NeverSettles(ValueError):
 class Unsuited(ValueError):
     """The PDE cannot do what Monte Carlo can. Users get it as a plain ValueError, or get Monte Carlo's answer."""
 
+    @property
+    def reason(self) -> str:
+        """Without that advice, for where Monte Carlo itself needs the PDE."""
+        return str(self).removesuffix(USE_PATHS)
+
 
 def unsuited(reason: str) -> Unsuited:
-    return Unsuited(f"{reason}: use Monte Carlo, method MonteCarlo()")
+    return Unsuited(reason + USE_PATHS)

@@ -5,16 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 from gpufk.analysis.estimate import Estimate
-from gpufk.analysis.functionals import functionals_of
-from gpufk.analysis.histogram import view_of
 from gpufk.analysis.stationarity import require_stationary
 from gpufk.analysis.support import Case, require_support
-from gpufk.analysis.taming import asks_for_stationarity, dynamics_for, with_periods, without_unread_states
+from gpufk.analysis.taming import asks_for_stationarity, dynamics_for, reduced_to
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import Node
 from gpufk.problem.methods import Approximation, PathIntegration, StatisticalLinearization, StochasticAveraging
 from gpufk.problem.motion import Motion
-from gpufk.problem.quantities import Density, Quantity
+from gpufk.problem.quantities import Quantity
 from gpufk.services.context import Context
 
 from . import averaging, integration, linearization, support
@@ -24,22 +21,6 @@ LIMITS = {
     StochasticAveraging: support.OF_AVERAGING,
     PathIntegration: support.OF_INTEGRATION,
 }
-
-
-def _read_by(dynamics: Dynamics, quantity: Quantity) -> list[Node]:
-    if isinstance(quantity, Density):
-        return list(view_of(dynamics, quantity).nodes)
-    read = [
-        node for functional in functionals_of(dynamics, quantity) for node in (functional.final, functional.integral)
-    ]
-    return read or [state.node for state in dynamics.states if state.has("impact") or state.has("clamp")]
-
-
-def _for_averaging(dynamics: Dynamics, quantity: Quantity) -> Dynamics:
-    """At any time, it leaves out a deformation that nothing reads, and takes a periodic position as an angle."""
-    read = _read_by(dynamics, quantity)
-    dynamics = dynamics if isinstance(quantity, Density) else with_periods(dynamics, read)
-    return replace(without_unread_states(dynamics, read), finish=None)
 
 
 class Job:
@@ -55,7 +36,8 @@ class Job:
         self._groups: dict[Any, list[int]] = {}
         for number, quantity in enumerate(quantities):
             own: Any = dynamics if isinstance(method, PathIntegration) else dynamics_for(general, quantity)
-            own = _for_averaging(own, quantity) if isinstance(method, StochasticAveraging) else own
+            if isinstance(method, StochasticAveraging):  # at any time, as the others are in the limit
+                own = replace(reduced_to(own, quantity), finish=None)
             require_support(LIMITS[type(method)], Case(own, quantity, method))
             if asks_for_stationarity(dynamics, quantity):
                 require_stationary(dynamics)

@@ -18,6 +18,8 @@ from gpufk import backends
 from gpufk.backends import Backend, Load, machine
 from gpufk.base import deadline
 from gpufk.base.errors import NotFinite
+from gpufk.problem.methods import MonteCarlo
+from gpufk.problem.motion import Motion
 from gpufk.services.cluster import in_order, on_workers
 from gpufk.services.context import Context
 
@@ -28,6 +30,7 @@ from .records import Records
 from .statistics import Statistic
 from .tally import Tally
 
+PATHS_ALL_ALIKE = 2  # enough where nothing is random
 _STEPS_PER_BATCH = 8e6  # some tens of milliseconds on a core
 _LAUNCHES_ON_GPU = 100
 _BATCHES_PER_TASK = 8
@@ -140,6 +143,9 @@ class Run:
             return total
 
         return tally
+
+
+Maker = Callable[[Motion, MonteCarlo, int], Run]  # from dynamics, how they step and a refinement
 
 
 @dataclass(frozen=True, eq=False)

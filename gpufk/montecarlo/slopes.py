@@ -18,9 +18,9 @@ from gpufk.problem.expressions import ONE
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.quantities import Quantity
 
-from .batches import Run, path_runner
+from .batches import Maker, Run, path_runner
 from .extents import Extent, stiffest_rate
-from .job import Job, Maker
+from .job import Job
 from .records import Records
 from .statistics import Kind, Statistic
 from .tally import Tally

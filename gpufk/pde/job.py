@@ -103,12 +103,9 @@ class Job:
         for done, problem in enumerate(problems):
             with deadline.share(1 / (len(problems) - done)):
                 found.append(refine(problem, context))
-            if (
-                problem.setting.settled
-                and (barrier := wells.barrier_to_other_wells(self.requests.dynamics)) > _HIGHEST_BARRIER
-            ):
-                for estimate in found[-1]:
-                    estimate.cautions.append(wells.caution(barrier))
+            cautions = wells.cautions(self.requests.dynamics, _HIGHEST_BARRIER) if problem.setting.settled else []
+            for estimate in found[-1]:
+                estimate.cautions += cautions
         return found
 
     def run(self, context: Context) -> list[Estimate]:

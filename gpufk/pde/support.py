@@ -7,6 +7,7 @@ from gpufk.analysis.histogram import view_of
 from gpufk.analysis.oscillator import Oscillator
 from gpufk.analysis.passages import EVERYWHERE, PassageQuantity, Region, bind_passage
 from gpufk.analysis.support import DENSITY_OF_MANY, EXITS_UNDER_A_TABLE, TIMED_CONTROL, Case, Limit
+from gpufk.base.errors import USE_PATHS
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import CrossingRate, Decision, Density, ExitProbability, Peak
@@ -15,8 +16,6 @@ from .grids.kinds import axes_of, on_its_grid, third_rests, with_grid_keys
 from .quantities.crossing_rate import surfaces_of
 from .quantities.deformation import without_deformation
 from .quantities.passage import exact_regions, has_brownian_limit
-
-_USE_PATHS = ": use Monte Carlo, method MonteCarlo()"
 
 
 def _reads_deformation(case: Case) -> bool:
@@ -113,42 +112,42 @@ LIMITS = (
     Limit(
         "a `Record` or a `PSDTable`",
         lambda case: case.dynamics.has_records or case.dynamics.has_spectra,
-        "the PDE takes neither a Record nor a PSDTable" + _USE_PATHS,
+        "the PDE takes neither a Record nor a PSDTable" + USE_PATHS,
     ),
-    Limit("`Peak`", lambda case: isinstance(case.quantity, Peak), "the PDE gives Crossing, but no Peak" + _USE_PATHS),
+    Limit("`Peak`", lambda case: isinstance(case.quantity, Peak), "the PDE gives Crossing, but no Peak" + USE_PATHS),
     Limit(
         "more than three states, counting a load's filter, and the plastic deformation where that is one",
         _fourth_state,
-        "the PDE has at most three states, and this problem has {found}" + _USE_PATHS,
+        "the PDE has at most three states, and this problem has {found}" + USE_PATHS,
     ),
-    Limit("impacts of two positions", _has_two_impacts, "the PDE takes the impacts of one position only" + _USE_PATHS),
+    Limit("impacts of two positions", _has_two_impacts, "the PDE takes the impacts of one position only" + USE_PATHS),
     Limit(
         "no noise",
         lambda case: not case.dynamics.has_noise,
-        "the PDE needs noise, and this model has none" + _USE_PATHS,
+        "the PDE needs noise, and this model has none" + USE_PATHS,
     ),
     Limit(
         "the joint `Density` of the elasto-plastic `x` with `z` or `delta`",
         _is_slanted_twice,
         'the PDE gives the density of x alone or with y, and that of ("z", "delta") holds the same as this one'
-        + _USE_PATHS,
+        + USE_PATHS,
     ),
     Limit(
         "crossings and exits of anything but a·state + b or an undiscounted integral",
         lambda case: not _regions(case) and not case.method.brownian_limit and not _is_brownian(case),
         "the PDE gives crossings only of a·state + b, exactly, and of an undiscounted integral, in the Brownian limit. "
-        "The levels of the elasto-plastic x must be both within its bounds, or both beyond them" + _USE_PATHS,
+        "The levels of the elasto-plastic x must be both within its bounds, or both beyond them" + USE_PATHS,
     ),
     Limit(
         "`side` or `ExitProbability` for an integral, or one level of the elasto-plastic `x` within its bound",
         lambda case: not _regions(case) and _has_sides(case),
         "the PDE has the Brownian limit of an integral only for both sides together, and one side of the "
-        "elasto-plastic x only beyond its bound, by the spectral scheme" + _USE_PATHS,
+        "elasto-plastic x only beyond its bound, by the spectral scheme" + USE_PATHS,
     ),
     Limit(
         "crossings of a state with no white noise of its own, if its rate depends on `t`",
         _has_turning_outflow,
-        "the PDE needs to know for all times where this state can leave, and its rate depends on t" + _USE_PATHS,
+        "the PDE needs to know for all times where this state can leave, and its rate depends on t" + USE_PATHS,
     ),
     Limit(
         "`CrossingRate` of anything but a·state + b",
@@ -156,12 +155,12 @@ LIMITS = (
             isinstance(case.quantity, CrossingRate)
             and not surfaces_of(case.dynamics, case.dynamics.observable(case.quantity.of))
         ),
-        "the PDE gives the CrossingRate only of a·state + b" + _USE_PATHS,
+        "the PDE gives the CrossingRate only of a·state + b" + USE_PATHS,
     ),
     Limit(
         "a long-time limit with a state that never moves",
         _is_a_limit_with_constants,
-        "a state that never moves leaves the PDE with many stationary states" + _USE_PATHS,
+        "a state that never moves leaves the PDE with many stationary states" + USE_PATHS,
     ),
     TIMED_CONTROL,
 )

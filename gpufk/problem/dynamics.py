@@ -33,6 +33,10 @@ def key_of(index: int) -> str:
     return f"s[{index}]"
 
 
+def wrapped(angle: Node, low: float, high: float) -> Node:
+    return angle - call("rint", (angle - (low + high) / 2) * (1 / (high - low))) * (high - low)
+
+
 class Wall(NamedTuple):
     place: float
     kind: Literal["none", "clamp", "impact", "wrap"] = "none"
@@ -99,8 +103,7 @@ class State:
     @property
     def wrapped(self) -> Node:
         """An angle, from its value after any number of turns."""
-        low, high = (wall.place for wall in self.walls)
-        return self.node - call("rint", (self.node - (low + high) / 2) * (1 / (high - low))) * (high - low)
+        return wrapped(self.node, *(wall.place for wall in self.walls))
 
     @cached_property
     def is_held(self) -> Node:

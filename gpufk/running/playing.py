@@ -13,7 +13,7 @@ from gpufk.analysis.support import Case, require_support
 from gpufk.analysis.variation import Variation
 from gpufk.base import deadline
 from gpufk.base.errors import Unsuited
-from gpufk.montecarlo.statistics import POLICY
+from gpufk.montecarlo.planner import POLICY
 from gpufk.montecarlo.support import LIMITS, OPTIONS
 from gpufk.pde.decisions.guess import pushed_by
 from gpufk.pde.grids.kinds import in_general, with_grid_keys
@@ -58,9 +58,8 @@ class Playing:
                 dynamics, quantity, PDE(rtol, backend=backend, time_limit=method.time_limit)
             )
         except Unsuited as error:
-            reason = str(error).removesuffix(": use Monte Carlo, method MonteCarlo()")
             raise ValueError(
-                f"{type(quantity).__name__} needs the PDE's policy, also by Monte Carlo, and {reason}"
+                f"{type(quantity).__name__} needs the PDE's policy, also by Monte Carlo, and {error.reason}"
             ) from None
 
     def _job(self, quantity: Decision, policy: Node) -> AnyJob:

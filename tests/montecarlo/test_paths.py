@@ -186,7 +186,7 @@ def test_tallies_merge_to_the_moments_of_the_whole():
 
 
 def test_too_short_a_burn_in_is_noticed_and_lengthened(monkeypatch):
-    monkeypatch.setattr("gpufk.montecarlo.statistics.Planner._e_folds", 1.0)
+    monkeypatch.setattr("gpufk.montecarlo.planner.Planner._e_folds", 1.0)
     result = fk.solve(fk.Smooth(start=(3, 0)), fk.Mean("x**2", math.inf), fk.MonteCarlo(20_000, 1))
     assert_right(result, 0.5)
 

@@ -42,9 +42,8 @@ def estimates(given: Motion, quantities: Sequence[Any], method: PathIntegration,
         with deadline.share(1 / (len(kinds) - done)):
             refinement = Refinement(dynamics, list(own.values()), method, context, horizon)
             found |= zip(own, refinement.run(domain_for(dynamics, horizon, settled=is_limit)), strict=True)
-        if is_limit and (barrier := wells.barrier_to_other_wells(dynamics)) > _HIGHEST_BARRIER:
-            for key in own:
-                found[key].cautions.append(wells.caution(barrier))
+        for key in own if is_limit else ():
+            found[key].cautions += wells.cautions(dynamics, _HIGHEST_BARRIER)
 
     def joined(n: int) -> Estimate:
         whole, order = end_to_end([found[key] for key in parts if key[0] == n]), split[n][1]

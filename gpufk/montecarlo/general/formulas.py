@@ -20,7 +20,7 @@ def _operation(name: str, *operands: Node | float) -> Node:
 absolute, sign, where = (partial(_operation, name) for name in ("abs", "sign", "where"))
 sqrt, exp, log = (partial(_operation, name) for name in ("sqrt", "exp", "log"))
 less, at_most, greater = (partial(_operation, name) for name in ("less", "less_equal", "greater"))
-either, negation = partial(_operation, "logical_or"), partial(_operation, "logical_not")
+either = partial(_operation, "logical_or")
 # These give the second operand if the first is not a number.
 smaller, larger = partial(_operation, "fmin"), partial(_operation, "fmax")
 

@@ -11,7 +11,7 @@ from gpufk import backends
 from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.passages import EVERYWHERE
 from gpufk.base import deadline
-from gpufk.base.errors import SolverError, TooLargeError
+from gpufk.base.errors import NotFinite, SolverError, TooLargeError
 from gpufk.pde.accuracy.extrapolation import error_of_the_last
 from gpufk.pde.accuracy.fitting import halved, layout_for
 from gpufk.pde.accuracy.indicators import Gauge
@@ -113,7 +113,7 @@ class Ladder:
         """They move out while that changes the value by much, beside the tolerance or what a finer mesh does."""
         dynamics, plan = self.problem.dynamics, None
         for widenings in range(_MOST_WIDENINGS):
-            with suppress(*[ValueError] * (widenings > 2)):  # what is earned has grown beyond any number
+            with suppress(*[NotFinite] * (widenings > 2)):  # what is earned has grown beyond any number
                 layout, plan = self._fitted(layout_for(self.problem, domain), plan)
                 wider = domain.widened(dynamics, EVERYWHERE)
                 change = np.abs(self._plan(self.space(widened_layout(layout, wider)), plan).value - plan.value)

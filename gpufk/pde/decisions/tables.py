@@ -6,7 +6,8 @@ import numpy as np
 import scipy
 
 from gpufk.pde.elements.mesh import Mesh
-from gpufk.problem.expressions import Node, Table, call, lookup, variable
+from gpufk.problem.dynamics import wrapped
+from gpufk.problem.expressions import Node, Table, lookup, variable
 from gpufk.problem.motion import TIME, Range
 
 from .control import Control
@@ -64,10 +65,11 @@ class Policy:
 
     def node(self, horizon: int = 0) -> Node:
         """The force, or what is positive where it is best to stop."""
-        (times, nodal), domain, coordinates = self.plan.policies[horizon], self.plan.mesh.domain, []
-        for key, (low, high), sides in zip(domain.keys, self.ranges, domain.all_sides, strict=False):
-            turns = call("rint", (variable(key) - (low + high) / 2) * (1 / (high - low)))
-            coordinates.append(variable(key) - turns * ((high - low) * ("wrap" in sides)))
+        (times, nodal), domain = self.plan.policies[horizon], self.plan.mesh.domain
+        coordinates = [
+            wrapped(variable(key), *ends) if "wrap" in sides else variable(key)
+            for key, ends, sides in zip(domain.keys, self.ranges, domain.all_sides, strict=False)
+        ]
         values = self._on(self.places(_PLAYED[len(coordinates) + (len(times) > 1)]), nodal)
         values = values if isinstance(self.decider, Control) else np.array(list(map(_signed_distance, values)))
         if len(times) == 1:

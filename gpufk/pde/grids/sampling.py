@@ -7,6 +7,7 @@ import numpy as np
 
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
+from gpufk.base.errors import NotFinite
 from gpufk.problem.expressions import Node, all_roots, evaluate, switches
 
 from .grid import Axis, Grid, Nodes
@@ -43,7 +44,7 @@ def sample(node: Node, grid: Grid, backend: Backend) -> Array:
 def require_finite(values: Array, grid: Nodes, xp: Any = np) -> None:
     if not xp.isfinite(values).all():
         places = list(grid.places_at(int(xp.argmin(xp.isfinite(values)))).values())[: 1 if grid.domain.is_line else 3]
-        raise ValueError(
+        raise NotFinite(
             f"an observable is not a finite number where the state is {' and '.join(f'{p:.4g}' for p in places)}: "
             "check its divisions, and the arguments of sqrt, log and powers"
         )

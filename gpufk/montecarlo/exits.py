@@ -1,0 +1,109 @@
+"""Paths that run until they reach some levels: when they do or, for ExitProbability, on which side."""
+
+from dataclasses import replace
+from functools import cache, cached_property, partial
+
+import numpy as np
+
+from gpufk import backends
+from gpufk.analysis.estimate import Estimate
+from gpufk.analysis.functionals import value_at_start
+from gpufk.analysis.passages import bind_passage
+from gpufk.analysis.survey import Survey, survey
+from gpufk.problem.methods import MonteCarlo
+from gpufk.problem.motion import Motion
+from gpufk.problem.quantities import ExitProbability, ExitTime
+from gpufk.services.context import Context
+
+from .batches import PATHS_ALL_ALIKE, Maker, Run, tally_all
+from .bias import Checked
+from .estimates import estimate_of
+from .extents import Extent
+from .program import Variant
+from .reading import Reading
+from .records import Needs
+from .rules import effective_paths
+from .statistics import Kind, scored
+from .steps import exit_program
+
+ExitQuantity = ExitTime | ExitProbability
+_PILOT_PATHS, _MOST_PILOTS, _LEAST_WEIGHTY = 32, 20, 100
+_WEAK_NOISE = 100  # effective paths for each true one, from which the scatter no longer evens out where a step ends
+
+
+class Exits:
+    """Of the levels that lie `ahead` of the start. The others are reached at once."""
+
+    def __init__(self, dynamics: Motion, quantity: ExitQuantity, seed: int) -> None:
+        self._dynamics, self._quantity, self._seed = dynamics, quantity, seed
+        passage, self._asks_side = bind_passage(dynamics, quantity), isinstance(quantity, ExitProbability)
+        passage.require_reachable(dynamics, float(passage.levels.max()))
+        self._functional, (self._levels, self._order) = (
+            passage.functional,
+            np.unique(passage.levels, return_inverse=True),
+        )
+        self.ahead = self._levels[self._levels > passage.at_start(dynamics)]
+        self.is_random = dynamics.has_noise or dynamics.has_random_start
+        self._variant = cache(self._variant_of)
+
+    @cached_property
+    def found(self) -> Survey:
+        return survey(self._dynamics, 10 / (self._dynamics.linear_rate or 1))
+
+    def _variant_of(self, dynamics: Motion, method: MonteCarlo) -> Variant:
+        (needs := Needs()).peak(bind_passage(dynamics, self._quantity), ())
+        is_weak = effective_paths(self.found, 1) > _WEAK_NOISE
+        return replace(needs.variant(dynamics, method, exits=True), locates_levels=is_weak)
+
+    def _run(
+        self, pace: float, soonest: float, of_side: bool, dynamics: Motion, method: MonteCarlo, refinement: int
+    ) -> Run:
+        watched, size = bind_passage(dynamics, self._quantity).functional, len(self.ahead)
+        by_chance = self.is_random and self._dynamics.is_random(self._functional.final + self._functional.integral)
+        kind = Kind.BY_CHANCE if by_chance else Kind.CERTAIN
+        clock = scored(size, lambda records: records.clock(), kind, lambda _: Extent(soonest))
+        side = scored(size, lambda records: (records.value(watched, None) > 0) + 0 * records.clock(), kind)
+        variant = self._variant(dynamics, method)
+        program = exit_program(variant, self.ahead, method, self._seed, self.found, pace, refinement)
+        statistic = replace(side, is_probability=True) if of_side else clock
+        return Run(program, np.zeros(1), [statistic], method.paths if self.is_random else PATHS_ALL_ALIKE)
+
+    def maker(self, method: MonteCarlo, context: Context) -> Maker:
+        """The steps must also be short beside the exit time itself, which a few paths show."""
+        dynamics, few, soonest = self._dynamics, replace(method, paths=_PILOT_PATHS), self.found.pace
+        variant, unsaved = self._variant(dynamics, few), replace(context, checkpoint=Context().checkpoint)
+        pace = 1e9 if dynamics.is_linear and dynamics.linear_rate == 0 and not dynamics.has_walls else soonest
+        for _ in range(0 if variant.fixed else _MOST_PILOTS):
+            pilot = self._run(pace, soonest, False, dynamics, few, 0)
+            means = tally_all(pilot, method.backend, unsaved, None).tally.mean[:-1]
+            soonest = float(min(means[means > 0], default=pace))  # an uncertain start may lie beyond a level
+            short = soonest if variant.steps_exactly else soonest / 2
+            pace, settled = min(pace, short), short > pace / 2
+            if settled:
+                break
+        return partial(self._run, pace, soonest, self._asks_side)
+
+    def estimate(self, checked: Checked | None, method: MonteCarlo, gives_values: bool) -> Estimate:
+        """For all levels, in the order in which they were asked. With none ahead, nothing was run."""
+        at_once = float(self._asks_side and gives_values and value_at_start(self._dynamics, self._functional.final) > 0)
+        if checked is None:
+            ran, zeros = backends.select(method.backend).name, np.zeros(self._order.size)
+            return Estimate(zeros + at_once, zeros, ran, {"seed": self._seed}, step_bias=zeros)
+        result, passed = estimate_of(checked, slice(None), method), len(self._levels) - len(self.ahead)
+        if gives_values and not self._asks_side and _rests_on_few_paths(checked.reading):
+            result.cautions.append(
+                "a few very late exits make up this mean, so it may be infinite, and neither it nor its error can be "
+                "trusted: use more paths, or ask for the Crossing by a finite time"
+            )
+        value, error, bias = (
+            np.pad(part, (passed, 0), constant_values=known)[self._order.ravel()]
+            for part, known in ((result.value, at_once), (result.error, 0), (checked.reading.bias, 0))
+        )
+        return replace(result, value=value, error=error, step_bias=bias)
+
+
+def _rests_on_few_paths(reading: Reading) -> bool:
+    """(Σ time)² / Σ time² counts the paths that matter. Where there is no mean, it does not grow with their number."""
+    scatter = reading.error**2 * reading.paths
+    weighty = reading.paths * reading.value**2 / (reading.value**2 + scatter + 1e-300)
+    return bool(((reading.value > 0) & (weighty < min(_LEAST_WEIGHTY, reading.paths / 10))).any())
