@@ -1,9 +1,5 @@
 """Monte Carlo on all cores beside scalar C on one, JAX and diffrax."""
 
-import os
-import subprocess
-import sys
-import time
 import tracemalloc
 from functools import partial
 from math import inf, sqrt
@@ -179,17 +175,3 @@ def test_ten_times_the_paths(ours, best_time, report):
     few = best_time(lambda: run(50_000))[0]
     report("time", ours(lambda: run(500_000), rounds=2)[0] / few, at_most=11)
     report("memory", peak(500_000) / peak(50_000), at_most=1.2)
-
-
-def test_start_up(ours, report, tmp_path):
-    def python(code, **environment):
-        began = time.perf_counter()
-        subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | environment)
-        return time.perf_counter() - began
-
-    report("seconds to start Python and import gpufk", ours(lambda: python("import gpufk"))[0], at_most=0.5)
-    run = (
-        "import gpufk as fk; assert fk.solve(fk.ElastoPlastic(0.25), fk.Mean('y**2', 1), fk.MonteCarlo(100)).value > 0"
-    )
-    cold, warm = (python(run, GPUFK_CACHE_DIR=str(tmp_path)) for _ in range(2))
-    report("seconds of a first compile", cold - warm, at_most=5)

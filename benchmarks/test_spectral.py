@@ -1,53 +1,32 @@
 """The spectral scheme against the clock, and against the graded scheme of the first release."""
 
-import json
 import subprocess
-import sys
 from math import inf, pi
 
 import numpy as np
 import pytest
+from processes import timed_in
 
 import gpufk as fk
-from tests.support import ROOT, assert_agree, spectral_cases
+from tests.support import assert_agree, spectral_cases
 
-FIRST_RELEASE, PATIENCE = "087963c", 120  # seconds
+PATIENCE = 120  # seconds
 FRAME = fk.ElastoPlastic(bound=0.02, damping=1.25664, stiffness=157.914, noise=0.398437)
 YIELDING, OBSTACLE = fk.ElastoPlastic(0.25), fk.Obstacle(0.25, 0.5)
 GOALS = {"eight digits": 1e-8, "light damping": 1e-5}
 CASES = {f"{group} {n}": (rtol, *case) for group, rtol in GOALS.items() for n, case in enumerate(spectral_cases(group))}
 
 
-@pytest.fixture(scope="module")
-def first_release(tmp_path_factory):
+@pytest.fixture
+def first_release(released_tree):
     """Times a call under that commit: the best seconds and the value, or None if it outlasts the patience."""
-    archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        pytest.skip(f"this copy has no commit {FIRST_RELEASE}")
-    tree = tmp_path_factory.mktemp("release")
-    subprocess.run(["tar", "x"], input=archive.stdout, cwd=tree, check=True)
 
     def timed(model, quantity, rounds):
-        script = f"""
-import json, time, gpufk as fk
-from math import inf
-from gpufk import *
-assert fk.__file__.startswith({str(tree)!r})
-fk.solve(fk.ElastoPlastic(0.25), fk.Mean("y**2", inf))  # compiles
-seconds = []
-for _ in range({rounds}):
-    began = time.perf_counter()
-    value = fk.solve({model!r}, {quantity!r}).value
-    seconds.append(time.perf_counter() - began)
-print(json.dumps([min(seconds), value]))
-"""
+        warm_up = 'solve(ElastoPlastic(0.25), Mean("y**2", inf))'
         try:
-            run = subprocess.run(
-                [sys.executable, "-c", script], cwd=tree, capture_output=True, check=True, timeout=PATIENCE
-            )
+            return timed_in(released_tree, f"solve({model!r}, {quantity!r})", warm_up, rounds, patience=PATIENCE)[:2]
         except subprocess.TimeoutExpired:
             return None
-        return json.loads(run.stdout)
 
     return timed
 

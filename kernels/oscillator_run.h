@@ -42,12 +42,18 @@ INLINE Transition transition_of(const Scalar* row, Mask plastic) {
 // Polynomials allow a step of any length, and cost less than looking up a table in every lane.
 INLINE Transition fitted_transition(const Run& run, Mask plastic, Real h) {
     Real fraction = h * (1 / run.settings->longest_fit), root = square_root(h);
-    const Scalar* row = run.coefficients + 2 * ENTRIES * run.degree;
-    Transition transition = transition_of(row, plastic);
-    DO_NOT_UNROLL while (row != run.coefficients) {
-        row -= 2 * ENTRIES;
-        UNROLL for (int n = 0; n < ENTRIES; ++n)
-            transition.entry[n] = transition.entry[n] * fraction + entry_of(row, plastic, n);
+    constexpr int AT_ONCE = LANES > 1 ? 7 : ENTRIES;  // as many as a CPU keeps in registers
+    Transition transition;
+    UNROLL for (int first = 0; first < ENTRIES; first += AT_ONCE) {
+        const int count = ENTRIES - first < AT_ONCE ? ENTRIES - first : AT_ONCE;
+        const Scalar* row = run.coefficients + 2 * (ENTRIES * run.degree + first);
+        Real sums[AT_ONCE];
+        UNROLL for (int n = 0; n < count; ++n) sums[n] = entry_of(row, plastic, n);
+        DO_NOT_UNROLL for (int power = run.degree; power > 0; --power) {
+            row -= 2 * ENTRIES;
+            UNROLL for (int n = 0; n < count; ++n) sums[n] = sums[n] * fraction + entry_of(row, plastic, n);
+        }
+        UNROLL for (int n = 0; n < count; ++n) transition.entry[first + n] = sums[n];
     }
     UNROLL for (int n = 0; n < ENTRIES; ++n)
         transition.entry[n] *= n == 1 ? h * h : n < 2 + STATES * FILTERS ? h : root;

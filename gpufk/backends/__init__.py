@@ -1,5 +1,7 @@
 """Where arrays live and kernels run. Only this package knows CuPy, ctypes or a compiler."""
 
+import ctypes
+import sys
 import warnings
 from functools import cache
 
@@ -42,10 +44,17 @@ def select(name: str, load: Load = SLIGHT) -> Backend:
     if name != "auto":
         return get(name)
     for candidate in ("cuda", "cpu") if load.seconds_on_gpu < load.seconds_on_cpu else ("cpu", "cuda"):
-        backend = _probe(candidate)
-        if not isinstance(backend, str):
+        if (candidate == "cpu" or _may_have_a_gpu()) and not isinstance(backend := _probe(candidate), str):
             return backend
     return _fall_back()
+
+
+def _may_have_a_gpu() -> bool:
+    """Without NVIDIA's driver, importing CuPy would spend a second to find none."""
+    try:
+        return "cupy" in sys.modules or bool(ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"))
+    except OSError:
+        return False
 
 
 def on_host() -> Backend:

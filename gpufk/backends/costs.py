@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from . import machine
 
-_GPU_START = 0.25  # seconds, for its context and its kernels
+_GPU_START = 0.25  # seconds: each solve's share of what a process pays once, to import CuPy and make a context
 _LAUNCH, _LINK = 1e-5, 5e-7  # seconds. Half of a launch is Python's
 _BYTES_ON_GPU, _BYTES_ON_A_CORE, _BYTES_ON_ALL_CORES = 4e11, 7.5e9, 4e10  # a second
 _STEPS_ON_GPU, _STEPS_ON_A_CORE = 1e10, 1e8  # a second

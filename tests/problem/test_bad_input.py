@@ -167,3 +167,12 @@ def test_importing_brings_in_nothing_heavy():
         in_use.split()
     )  # they load when they are used
     assert not {"cupy", "matplotlib", "xarray", "distributed"} & set(in_use.split())
+
+
+def test_with_no_driver_auto_does_not_import_cupy():
+    code = """import ctypes, sys
+from gpufk import backends
+load = ctypes.CDLL
+ctypes.CDLL = lambda name: load("no driver" if "cuda" in name.rpartition("/")[2] else name)
+print(backends.select("auto", backends.Load(bytes=1e12)).name, "cupy" in sys.modules)"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["cpu", "False"]
