@@ -139,7 +139,11 @@ def test_memory_bandwidth(ours, best_time, report):
     operator.mask(basis[0])  # (E − L)⁻¹ E 1 = 1
     # On two grids' worth of nodes: 2.5 line sweeps of 52 bytes a node, and 36 bytes for the transfers.
     cycle, _ = ours(lambda: multigrid.apply(False, basis[0], out), rounds=9)
-    assert np.median(out) == pytest.approx(1, rel=0.1)
+    for _ in range(8):  # cycles on the residual converge
+        operator.apply(1.0, 0.0, False, out, basis[1])
+        multigrid.apply(False, basis[0] - basis[1], basis[2])
+        out += basis[2]
+    assert np.median(out) == pytest.approx(1, rel=1e-3)
     shares = {
         "multigrid cycle": 2 * (2.5 * 52 + 36) / cycle,
         "operator": 24 / best_time(lambda: operator.apply(1.0, 0.0, False, basis[0], out), rounds=9)[0],

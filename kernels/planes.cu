@@ -51,9 +51,9 @@ KERNEL solve_planes(int first, int last, int is_complex, const long long* firsts
         const int length = int(firsts[pair + 1] - own);
         const Pair<int>*from = (const Pair<int>*)sources + own, *to = (const Pair<int>*)targets + own;
         if (is_complex) {
-            solve_pair(length, starts + 2 * factors, rows, (const Complex*)values, from, (const Complex*)before + factors,
-                       to, (const Complex*)after + factors, (const Complex*)rhs, (Pair<Complex>*)work + own,
-                       (Complex*)out);
+            solve_pair(length, starts + 2 * factors, rows, (const Complex*)values, from,
+                       (const Complex*)before + factors, to, (const Complex*)after + factors, (const Complex*)rhs,
+                       (Pair<Complex>*)work + own, (Complex*)out);
         } else {
             solve_pair(length, starts + 2 * factors, rows, values, from, before + factors, to, after + factors, rhs,
                        (Pair<double>*)work + own, out);

@@ -1,4 +1,5 @@
 // Sums and combinations of long vectors, in an order that no thread count changes. Blocks are chunks of the vectors.
+// At the end stands the product with a sparse matrix.
 #include "launch.h"
 
 INLINE int chunk_length(long long size, int chunk, int block) {

@@ -12,7 +12,7 @@ from gpufk.pde.grids.kernel_operator import KernelOperator
 from gpufk.pde.grids.operator import GridOperator
 from gpufk.pde.grids.stencils import REACH, velocity_weights
 
-_LAST_SWEEPS = 8  # of the coarsest two lines, in turn. An exact solve there was measured to save few iterations
+_LAST_SWEEPS = 12  # of the coarsest two lines, in turn. An exact solve there was measured to save few iterations
 _FACTORS = 5  # lower, pivot, upper, west and east, as in kernels/lines.cu
 
 

@@ -170,7 +170,7 @@ def test_a_gmres_iteration_takes_few_launches_and_one_wait(double, monkeypatch, 
 
 
 @pytest.mark.parametrize(
-    ("cores", "in_time", "on_cpu", "on_gpu"), [(2, False, 380, 460), (16, False, 650, 800), (2, True, 70, 110)]
+    ("cores", "in_time", "on_cpu", "on_gpu"), [(2, False, 390, 410), (16, False, 670, 690), (2, True, 75, 85)]
 )
 def test_auto_takes_a_grid_to_the_gpu_where_the_manual_says(double, monkeypatch, cores, in_time, on_cpu, on_gpu):
     monkeypatch.setattr("gpufk.backends.machine.cores", lambda: cores)
