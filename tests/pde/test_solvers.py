@@ -102,6 +102,14 @@ def test_gmres_survives_an_exact_preconditioner_and_a_tiny_right_side():
     np.testing.assert_allclose(x, rhs)
 
 
+@pytest.mark.parametrize("size", [1e-130, 1e130])
+def test_gmres_takes_any_size_whose_square_is_a_number(size):
+    diagonal, x = np.arange(1.0, 6), np.zeros(5)
+    solver = krylov.Gmres(backends.get("numpy"), 5, 5, float)
+    solver.solve(lambda u, out: np.multiply(diagonal, u, out), lambda u, out: np.copyto(out, u), size + x, x, 1e-10)
+    np.testing.assert_allclose(x, size / diagonal)
+
+
 def test_a_stall_names_its_residual_and_what_to_try(monkeypatch):
     monkeypatch.setattr(PRECONDITIONERS["ilu"], "apply", lambda self, transposed, rhs, out: np.copyto(out, rhs))
     with pytest.raises(fk.SolverError, match=r'stalled at a relative residual of \d.*solver="direct"'):

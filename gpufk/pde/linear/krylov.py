@@ -109,9 +109,11 @@ class Gmres:
         That column is all that an iteration waits for.
         """
         backend, count = self.backend, len(lengths)
-        known, new, scales = self._basis[:count], self._basis[count], 1 / lengths[-1] / np.array(lengths)
+        known, new, inverses = self._basis[:count], self._basis[count], 1 / np.array(lengths)
         products = backend.products(known, new, self._products[:count])
-        backend.combine(products * backend.to_device(-scales / lengths), known, new, keep=1 / lengths[-1])
+        # In two steps, because the cube of a tiny length's inverse would overflow.
+        weights = products * backend.to_device(-(inverses**2)) * float(inverses[-1])
+        backend.combine(weights, known, new, keep=inverses[-1])
         backend.products(new[None], new, self._products[count : count + 1])
         found = backend.to_host(self._products[: count + 1])
-        return [*(found[:-1] * scales).tolist(), float(np.sqrt(found[-1].real))]
+        return [*(found[:-1] * inverses * inverses[-1]).tolist(), float(np.sqrt(found[-1].real))]

@@ -22,7 +22,7 @@ _LARGEST_DIRECT = 3_000
 _LARGEST_DIRECT_WITH_NUMPY = 700_000
 _LARGEST_STATIONARY_ILU = 1_000_000  # here multigrid draws level on two cores, and it can use more
 # An iteration of GMRES with multigrid, and how many a solve on all its grids takes.
-_LAUNCHES, _LINKS_A_LEVEL, _BYTES_AN_UNKNOWN = 14, 140, 500
+_LAUNCHES, _LINKS_A_LEVEL, _BYTES_AN_UNKNOWN = 15, 140, 500
 _ITERATIONS = {"upwind": 12, "graded": 30, "in time": 1000}
 _MOST_UNKNOWNS = 2**31 - 1
 

@@ -149,7 +149,7 @@ def test_no_grid_function_and_no_path_comes_back_to_the_host(double, monkeypatch
         (fk.Mean("y**2", inf), TINY, 15),
         (fk.Mean("y**2", inf), fk.PDE(0.05, "upwind", 16), 15),
         (fk.GrowthRate("y"), TINY, 15),
-        (fk.Spectrum("y", 1), TINY, 51),
+        (fk.Spectrum("y", 1), TINY, 52),
     ],
 )
 def test_a_gmres_iteration_takes_few_launches_and_one_wait(double, monkeypatch, quantity, method, most):
