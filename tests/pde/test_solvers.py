@@ -110,6 +110,13 @@ def test_gmres_takes_any_size_whose_square_is_a_number(size):
     np.testing.assert_allclose(x, size / diagonal)
 
 
+@pytest.mark.parametrize("damping", [0.01, 0.02])
+def test_multigrid_gets_through_light_damping_between_elastic_walls(damping):
+    model, energy = fk.Obstacle(1, 1, damping, 1, (2 * damping) ** 0.5), fk.Mean("y**2", inf)
+    found, exact = (fk.solve(model, energy, fk.PDE(1e-3, "upwind", 128, solver=s)) for s in ("multigrid", "direct"))
+    assert found.value == pytest.approx(exact.value, rel=1e-4)
+
+
 def test_a_stall_names_its_residual_and_what_to_try(monkeypatch):
     monkeypatch.setattr(PRECONDITIONERS["ilu"], "apply", lambda self, transposed, rhs, out: np.copyto(out, rhs))
     with pytest.raises(fk.SolverError, match=r'stalled at a relative residual of \d.*solver="direct"'):

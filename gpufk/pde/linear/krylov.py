@@ -16,7 +16,7 @@ Map = Callable[[Array, Array], None]  # (vector, out)
 
 # One pass of Gram-Schmidt stays orthogonal for about this much progress; then the cycle restarts.
 _GAIN_PER_CYCLE = 5e-9
-_MOST_ITERATIONS = 1500
+_MOST_ITERATIONS, _LONGEST_BASIS = 1500, 170
 # Where rounding stops all progress this near to the tolerance, the solve is as good as it can be.
 _ROUNDING_ALLOWANCE = 30
 _GOOD_GAIN = 0.05
@@ -38,7 +38,7 @@ class Gmres:
 
         `margin` is by how much the matrix is diagonally dominant, if it is. A residual over it then bounds the error.
         """
-        backend, correction = self.backend, self._basis[0]
+        backend = self.backend
         iterations, stalls, best, last, plain = 0, 0, math.inf, math.inf, True
         size = backend.norm(x)
         while True:
@@ -47,8 +47,8 @@ class Gmres:
                 backend.combine([1.0], rhs[None], self._work, keep=-1.0)
                 if plain and iterations and backend.norm(self._work) <= margin * tolerance * size:
                     return iterations
-            preconditioner(self._work if size else rhs, correction)
-            residual = backend.norm(correction)
+            preconditioner(self._work if size else rhs, self._basis[0])
+            residual = backend.norm(self._basis[0])
             if residual <= tolerance * size:
                 return iterations
             stalls, best = (0, residual) if residual < 0.7 * best else (stalls + 1, best)
@@ -59,15 +59,27 @@ class Gmres:
                     f"the linear solver stalled at a relative residual of {residual / (size or 1):.1e} after "
                     f"{iterations} iterations, short of {tolerance:.0e}"
                 )
+            if stalls >= 2 and self._lengthen():
+                stalls = 0
             # While the preconditioner alone gains digits quickly, as in a short time step, it needs no Krylov basis.
             plain, last = plain and margin > 0 and residual < _GOOD_GAIN * last, residual
             if plain:
-                backend.combine([1.0], correction[None], x)
+                backend.combine([1.0], self._basis[:1], x)
                 iterations += 1
             else:
                 iterations += self._cycle(matrix, preconditioner, x, residual, size, tolerance)
             if not plain or residual > 0.1 * size:
                 size = backend.norm(x)
+
+    def _lengthen(self) -> bool:
+        """A lightly damped mass between elastic walls has more slow modes than a short cycle can hold."""
+        xp, rows = self.backend.xp, 2 * self.restart + 1
+        if rows > _LONGEST_BASIS or 2 * rows * self._work.nbytes > self.backend.free_memory():
+            return False
+        first, self.restart = self._basis[0], rows - 1
+        self._basis, self._products = xp.empty((rows, first.size), first.dtype), xp.empty(rows, first.dtype)
+        self._basis[0] = first
+        return True
 
     def _cycle(self, matrix: Map, preconditioner: Map, x: Array, residual: float, size: float, tolerance: float) -> int:
         """The basis is never normalised, which saves a pass over memory: `lengths` holds its norms."""
