@@ -1,6 +1,6 @@
 """The model by which "auto" chooses between a GPU and the CPU. docs/gpu.md states it.
 
-The CPU's figures were measured. The GPU's are assumptions for a card of the middle class.
+A core's figures are rounded from measurements. That of all cores, and the GPU's, are assumptions.
 """
 
 from typing import NamedTuple

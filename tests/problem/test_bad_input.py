@@ -163,9 +163,7 @@ def test_importing_brings_in_nothing_heavy():
     )
     at_import, in_use = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
     assert "scipy" not in at_import.split()
-    assert not {"scipy.optimize", "scipy.interpolate", "scipy.fft"} & set(
-        in_use.split()
-    )  # they load when they are used
+    assert not {"scipy.optimize", "scipy.interpolate", "scipy.fft"} & set(in_use.split())
     assert not {"cupy", "matplotlib", "xarray", "distributed"} & set(in_use.split())
 
 

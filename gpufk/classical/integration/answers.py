@@ -42,8 +42,9 @@ def estimates(given: Motion, quantities: Sequence[Any], method: PathIntegration,
         with deadline.share(1 / (len(kinds) - done)):
             refinement = Refinement(dynamics, list(own.values()), method, context, horizon)
             found |= zip(own, refinement.run(domain_for(dynamics, horizon, settled=is_limit)), strict=True)
-        for key in own if is_limit else ():
-            found[key].cautions += wells.cautions(dynamics, _HIGHEST_BARRIER)
+        cautions = wells.cautions(dynamics, _HIGHEST_BARRIER) if is_limit else []
+        for key in own:
+            found[key].cautions += cautions
 
     def joined(n: int) -> Estimate:
         whole, order = end_to_end([found[key] for key in parts if key[0] == n]), split[n][1]
