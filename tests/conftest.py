@@ -1,9 +1,13 @@
 import os
+from contextlib import ExitStack
+from dataclasses import replace
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from gpufk import backends
+from gpufk.base import budget
+from tests.hunts import count_work_as_time
 
 os.environ["MPLBACKEND"] = "Agg"
 if "PYTEST_XDIST_WORKER" in os.environ:  # the other test processes have the other cores
@@ -11,6 +15,18 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the other test processes have the oth
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck)
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def set_budget():
+    """A function that changes some limits of `Budget` for the rest of the test."""
+    with ExitStack() as stack:
+        yield lambda **limits: stack.enter_context(budget.applied(replace(budget.current(), **limits)))
+
+
+@pytest.fixture
+def work_clock(monkeypatch):
+    count_work_as_time(monkeypatch)
 
 
 @pytest.fixture

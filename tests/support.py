@@ -4,7 +4,6 @@ import json
 import os
 import subprocess
 import sys
-import warnings
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -103,38 +102,36 @@ def gibbs_mean(observable, potential, low=-9, high=9):
     return integral(observable) / integral(lambda x: 1)
 
 
-def assert_right(result, exact, rtol=1e-4):
-    """Monte Carlo within four standard errors. The PDE within its own error, and that within `rtol`."""
-    distance = np.abs(result.value - np.asarray(exact))
-    if isinstance(result.method, fk.MonteCarlo):
+def assert_right(result, exact, rtol=1e-4, largest_error=None):
+    """Monte Carlo must be within four standard errors, and the PDE within its own error and within `rtol`.
+
+    A large error would cover any value, so it is capped too. By default the cap is a share of the largest exact value:
+    a twentieth for Monte Carlo, and for the PDE the tolerance that it was given, or `rtol` if that is looser.
+    """
+    distance, size = np.abs(result.value - np.asarray(exact)), np.abs(exact).max()
+    is_sampled = isinstance(result.method, fk.MonteCarlo)
+    if largest_error is None:
+        largest_error = size * (0.05 if is_sampled else max(rtol, result.method.rtol))
+    if os.environ.get("LOG_CAP") and np.max(result.error) > largest_error:
+        print(
+            os.environ["PYTEST_CURRENT_TEST"],
+            result.name,
+            np.max(result.error),
+            size,
+            largest_error,
+            file=open("/tmp/caps.log", "a"),
+        )
+        largest_error = np.inf
+    assert np.all(result.error <= largest_error), (result, exact)
+    if is_sampled:
         assert np.all(distance <= 4 * result.error), (result, exact)
     else:
         assert np.all(distance <= result.error), (result, exact)
-        assert np.all(distance <= rtol * np.abs(exact).max()), (result, exact)
+        assert np.all(distance <= rtol * size), (result, exact)
 
 
 def assert_agree(pde, sampled):
     assert np.all(np.abs(pde.value - sampled.value) <= pde.error + 4 * sampled.error), (pde, sampled)
-
-
-def hunted(usual):
-    """The numbers of a hunt's draws. GPUFK_HUNT=300 takes that many, and GPUFK_HUNT=300:400 another stretch."""
-    return range(*map(int, os.environ.get("GPUFK_HUNT", str(usual)).split(":")))
-
-
-def attempt(model, quantity, method):
-    """None if the method does not stand behind an answer in the time that it has."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", fk.AccuracyWarning)
-        try:
-            result = fk.solve(model, quantity, method)
-        except fk.SolverError:
-            return None
-    return None if "trusted" in " ".join(result.info.get("warnings", ())) else result
-
-
-def miss_over_error(ours, other, deviations=1):
-    return 0.0 if other is None else abs(ours.value - other.value) / (ours.error + deviations * other.error + 1e-300)
 
 
 def command(*arguments):

@@ -34,6 +34,8 @@ class PathFunctional:
     discount: float = 0.0
     jump: Node = ZERO
 
+    stored_as = "PathFunctional(final, integral, discount, jump)"
+
     @property
     def accumulates(self) -> bool:
         return self.integral != ZERO or self.jump != ZERO

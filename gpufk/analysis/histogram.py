@@ -1,7 +1,7 @@
 """The cells on which both methods report a density, and the order of the numbers that they hand back."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +26,9 @@ class Cells:
     q_range: Range
     y_range: Range
     bins: int
-    is_line: bool = field(default=False, repr=False)  # one state, so that y has a single cell
+    is_line: bool = False  # one state, so that y has a single cell
+
+    stored_as = "Cells(q_range, y_range, bins)"
 
     @property
     def y_bins(self) -> int:
@@ -93,6 +95,8 @@ class View(NamedTuple):
     nodes: tuple[Node, ...]  # each a sum of states and a number
     is_phase_plane: bool  # a position and its velocity
     held: Node = ZERO  # 1 on the plastic lines, if they are shown apart
+
+    stored_as = "View(names, nodes, is_phase_plane, held)"
 
     @property
     def coordinates(self) -> tuple[Node, Node, Node]:

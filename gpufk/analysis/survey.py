@@ -10,6 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from gpufk.base import budget
 from gpufk.base.errors import NeverSettles, NotFinite
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.loads import Load
@@ -22,8 +23,6 @@ from .oscillator_ensemble import OscillatorEnsemble
 from .stationarity import is_held_by_hardening, known_memory, require_stationary
 from .timeline import pieces
 
-# Half of the paths feel this much more noise, which takes them as far as a true path goes once in about 1e10.
-_HEAT = 2.0
 _FAST_LOAD = 3
 _LONGEST_WAIT = 2.0**100  # first steps. Where nothing sets a pace the steps grow with the time, and never run out
 
@@ -67,7 +66,11 @@ def survey(dynamics: Motion, horizon: float) -> Survey:
         if math.isinf(horizon):
             require_stationary(dynamics)
         # A softening spring may hold the true paths and lose the hot ones, and crude steps may lose either.
-        for heat, turn in ((_HEAT, TURN_PER_STEP), (1.0, TURN_PER_STEP), (1.0, TURN_PER_STEP / 8)):
+        for heat, turn in (
+            (budget.current().noise_inflation, TURN_PER_STEP),
+            (1.0, TURN_PER_STEP),
+            (1.0, TURN_PER_STEP / 8),
+        ):
             try:
                 return _follow(_ensemble(dynamics, heat, turn), horizon)
             except NotFinite as error:

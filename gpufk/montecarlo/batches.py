@@ -8,6 +8,7 @@ import threading
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
+from contextvars import copy_context
 from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
@@ -182,7 +183,7 @@ def _here(run: Work, backend: Backend, numbers: range) -> Generator[Tally, None,
         return
     with ThreadPoolExecutor(threads, thread_name_prefix="gpufk") as pool:
         try:
-            yield from in_order(lambda number: pool.submit(tally, number), numbers, 3 * threads)
+            yield from in_order(lambda number: pool.submit(copy_context().run, tally, number), numbers, 3 * threads)
         finally:
             stop.set()
 

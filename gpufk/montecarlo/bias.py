@@ -14,7 +14,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gpufk.analysis.survey import Survey
-from gpufk.base import deadline
+from gpufk.base import budget, deadline
 from gpufk.base.errors import NotFinite
 from gpufk.problem.methods import MonteCarlo
 from gpufk.services.checkpoint import Checkpoint
@@ -33,7 +33,7 @@ _FIRST_ORDER_UP_TO = 0.125  # of the pace: beyond it the bias of a step across a
 _CHECKING_BATCHES = 6
 _STEPS_PER_MARK, _STEPS_PER_EXIT = 6, 50  # what recording and scoring a mark costs, and lanes that end out of step
 _LEAST_CHECKING_PATHS, _LEAST_FOR_A_TRIAL = 32, 1000
-_MOST_REFINEMENT, _MOST_AFTER_BLOWING_UP, _MOST_SETBACKS = 12, 4, 2
+_MOST_AFTER_BLOWING_UP, _MOST_SETBACKS = 4, 2
 # The steps that a refinement may take: about a minute's worth. Fewer paths than the width cost no less.
 STEP_BUDGET = {"numpy": 2e8, "cpu": 5e9, "cuda": 2e11}
 _LEAST_WIDTH = {"numpy": 2000, "cpu": 64, "cuda": 4000}
@@ -78,7 +78,7 @@ class Check:
         while best.reading.shortfall > 1 and not best.is_cut_short and setbacks < _MOST_SETBACKS:
             # After two refinements these paths are the next check, for nothing.
             jump = 1 if best.reading.shortfall < 3 and self.is_random else 2
-            if best.refinement + jump > _MOST_REFINEMENT or _work(best.sample) * 2**jump > affordable:
+            if best.refinement + jump > budget.current().step_refinements or _work(best.sample) * 2**jump > affordable:
                 break
             try:
                 finer = self._at(best.refinement + jump, best)

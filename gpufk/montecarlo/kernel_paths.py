@@ -7,27 +7,25 @@ import numpy as np
 from gpufk.backends import Backend, machine
 from gpufk.backends.base import Array
 from gpufk.backends.cuda import WARP
+from gpufk.base import budget
 
 from .feeds import Inputs
 from .program import Program, exit_too_late
 from .source import prelude
 
-# A launch lasts some tens of milliseconds, well inside a display's watchdog, and Ctrl-C is heard between launches.
-_ROUNDS_ON_CPU = 2**15  # shared between the structures of an item
 _ROUNDS_ON_GPU = 2**23  # shared between the threads of a launch
-_MOST_ROUNDS_A_THREAD = 2**12
 _ALIGNMENT = 64  # bytes of the widest SIMD register
 _WORK_OF_AN_ITEM = 10**6
-_THREADS_ON_GPU = 2**17
 # A thread that finds no new path idles until its launch ends, and the next one packs the warps again. So a launch lasts
 # only this share of its paths' age, half of which is lost for each path.
-_SHARE_OF_AGE, _LEAST_ROUNDS_A_THREAD = 1 / 8, 2
+_SHARE_OF_AGE = 1 / 8
 
 
 class KernelPaths:
     def __init__(self, program: Program, backend: Backend) -> None:
         source, constants = prelude(program.variant)
         self.program, self.backend, self.kernels = program, backend, backend.module("paths.cu", source)
+        self.budget = budget.current()
         sizes = backend.xp.zeros(2, np.int32)
         self.kernels.launch("size_of_item", 1, 1, sizes)
         self.ways, self.path_bytes = backend.to_host(sizes).tolist()
@@ -61,20 +59,20 @@ class KernelPaths:
             if out_of_time and program.variant.exits:
                 raise exit_too_late()
             begun, before, after = min(begun + taken, paths), after, before
-            thread_rounds += rounds * min(paths, _THREADS_ON_GPU)
+            thread_rounds += rounds * min(paths, self.budget.threads_on_a_gpu)
         return records
 
     def _items(self, unfinished: int) -> int:
         if self.backend.on_host:
             return machine.threads()  # batches that run side by side have one each
-        return -(-min(unfinished, _THREADS_ON_GPU) // WARP) * WARP
+        return -(-min(unfinished, self.budget.threads_on_a_gpu) // WARP) * WARP
 
     def _rounds(self, items: int, age: float) -> int:
         weight = self.program.variant.weight
         if self.backend.on_host:
-            return max(1, _ROUNDS_ON_CPU // (weight * self.ways))
-        most = min(_ROUNDS_ON_GPU // items, _MOST_ROUNDS_A_THREAD) // weight
-        return max(1, min(most, max(_LEAST_ROUNDS_A_THREAD, int(_SHARE_OF_AGE * age))))
+            return max(1, self.budget.rounds_on_a_cpu // (weight * self.ways))
+        most = min(_ROUNDS_ON_GPU // items, self.budget.most_rounds_a_thread) // weight
+        return max(1, min(most, max(self.budget.least_rounds_a_thread, int(_SHARE_OF_AGE * age))))
 
     def _room_for(self, items: int) -> Array:
         room = self.backend.xp.empty(items * self.ways * self.path_bytes + _ALIGNMENT, np.uint8)

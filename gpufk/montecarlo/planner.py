@@ -19,6 +19,7 @@ from gpufk.analysis.passages import Passage, bind_passage, rising_through
 from gpufk.analysis.survey import Survey, memory_of, survey
 from gpufk.analysis.timeline import onset_of_chance
 from gpufk.backends.base import Array
+from gpufk.base import budget
 from gpufk.problem import quantities
 from gpufk.problem.expressions import ZERO, parameter, total
 from gpufk.problem.methods import MonteCarlo
@@ -57,7 +58,9 @@ class Planner:
     def settled(self) -> float:
         if self.burn_in is None:
             memory = memory_of(self.dynamics)
-            self.burn_in = self._on_steps(1.25 * self._e_folds * memory * self.patience)
+            self.burn_in = self._on_steps(
+                1.25 * self._e_folds * memory * self.patience * budget.current().burn_in_share
+            )
         return self.burn_in
 
     def _times(self, times: Any, *functionals: PathFunctional) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from gpufk.analysis.oscillator import Oscillator
 from gpufk.analysis.survey import Survey, moment_after_start, survey
 from gpufk.analysis.timeline import onset_of_noise, pieces
+from gpufk.base import budget
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.motion import Motion
 
@@ -18,7 +19,6 @@ from .rules import LONGEST_TURN, SMALLEST_FLOOR, Rules, rules_for, true_paths
 
 _MOST_STEPS = 1e10
 _MOST_BRIDGES = 2**15
-_MOST_STEPS_TO_EXIT = 2e7
 
 
 def horizon_of(dynamics: Motion, times: Sequence[float]) -> float:
@@ -73,7 +73,8 @@ def exit_program(
     rules = rules_for(variant, method, found, refinement)
     first_guess = method.dt or rules_for(variant, method, found, 0).longest * pace
     # Longer steps get the time that the first guess has, or they would wait much longer for an exit that never comes.
-    legs = np.array([(0, _MOST_STEPS_TO_EXIT * first_guess, rules.longest * pace, level) for level in levels])
+    longest_wait = budget.current().steps_to_an_exit * first_guess
+    legs = np.array([(0, longest_wait, rules.longest * pace, level) for level in levels])
     return _program(variant, legs, rules, found, pace, (pace, pace), method, seed, Feeds())
 
 

@@ -16,6 +16,8 @@ class Law(NamedTuple):
     std: float = 0.0
     half_width: float = 0.0
 
+    stored_as = "Law(centre, std, half_width)"
+
     @property
     def is_random(self) -> bool:
         return self.std + self.half_width > 0

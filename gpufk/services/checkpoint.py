@@ -16,6 +16,8 @@ import numpy as np
 from gpufk.base import checks
 from gpufk.base.files import PARTIAL_SUFFIX, replacing, require_writable
 
+from .keys import key_text
+
 FORMAT = 1
 _MANIFEST = "checkpoint.json"
 
@@ -70,7 +72,7 @@ class Checkpoint:
         if not self.is_kept:
             return self
         inner = copy.copy(self)
-        inner._scope = _digest(self._scope + repr(names))
+        inner._scope = _digest(self._scope + key_text(names))
         inner._next_save = time.monotonic() + self._interval
         return inner
 

@@ -7,7 +7,8 @@ import threading
 import time
 from typing import Any, Self
 
-_QUIET_SECONDS = 1.0
+from gpufk.base import budget
+
 _SECONDS_BETWEEN_DRAWS = 0.25
 _CELLS = 12
 
@@ -60,7 +61,7 @@ class Progress:
 
     def _draw(self) -> None:
         """Spaces wipe the line, since a notebook knows the carriage return and no other control."""
-        began, width, pause = time.monotonic(), 0, _QUIET_SECONDS
+        began, width, pause = time.monotonic(), 0, budget.current().seconds_before_progress
         while not self._done.wait(pause):
             line = self._line(time.monotonic() - began)[: shutil.get_terminal_size().columns - 1]
             print("\r" + line.ljust(width), end="", file=sys.stderr, flush=True)

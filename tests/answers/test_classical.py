@@ -11,7 +11,8 @@ from scipy.special import expi, i0, i1
 
 import gpufk as fk
 
-from ..support import chain, chain_covariance, coloured_moments, frame, gibbs_mean, hunted, linear_moments, slow
+from ..hunts import hunted
+from ..support import chain, chain_covariance, coloured_moments, frame, gibbs_mean, linear_moments, slow
 
 LINEARIZED, AVERAGED, STEPPED = fk.StatisticalLinearization(), fk.StochasticAveraging(), fk.PathIntegration()
 

@@ -1,17 +1,14 @@
 """Random damping, bounds and restitution: the spectral scheme against itself, the graded scheme and Monte Carlo.
 
-GPUFK_HUNT=300 runs that many. Each records its miss over its reported error as the property "ratios".
+GPUFK_HUNT=300 runs that many. With `-rP` pytest prints the misses over the reported errors.
 """
 
 from math import inf
 
 import numpy as np
-import pytest
 
 import gpufk as fk
-from tests.support import attempt, hunted, miss_over_error
-
-DEVIATIONS = 4.5
+from tests.hunts import Comparisons, attempt, in_blocks
 
 
 def draw(number):
@@ -39,25 +36,23 @@ def draw(number):
     return model, questions[random.integers(len(questions))]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("number", hunted(10))
-def test_the_error_is_honest(number, record_property):
-    model, quantity = draw(number)
-    loose, usual = (fk.solve(model, quantity, fk.PDE(rtol, "spectral")) for rtol in (1e-2, 1e-4))
-    tight, graded, sampled = (
-        attempt(model, quantity, method)
-        for method in (
-            fk.PDE(1e-6, "spectral", time_limit=5),
-            fk.PDE(1e-3, "graded", time_limit=2),
-            fk.MonteCarlo(10_000, number, time_limit=2),
-        )
-    )
+def hunt(numbers):
+    comparisons = Comparisons()
+    for number in numbers:
+        model, quantity = draw(number)
+        loose = fk.solve(model, quantity, fk.PDE(1e-2, "spectral"))
+        usual = fk.solve(model, quantity, fk.PDE(1e-4, "spectral"))
+        tight = attempt(model, quantity, fk.PDE(1e-6, "spectral", time_limit=5))
+        graded = attempt(model, quantity, fk.PDE(1e-3, "graded", time_limit=2), may_refuse=True)
+        sampled = attempt(model, quantity, fk.MonteCarlo(10_000, number, time_limit=2))
+        comparisons.check("loose", loose, tight or usual)
+        comparisons.check("usual", usual, tight)
+        comparisons.check("graded", usual, graded)
+        comparisons.check("sampled", usual, sampled)
+    count = len(numbers)
+    comparisons.require(loose=count * 4 // 5, usual=count * 3 // 5, graded=count // 5, sampled=count * 2 // 5)
 
-    ratios = {
-        "loose": miss_over_error(loose, tight or usual),
-        "usual": miss_over_error(usual, tight),
-        "graded": miss_over_error(usual, graded),
-        "sampled": miss_over_error(usual, sampled, DEVIATIONS),
-    }
-    record_property("ratios", ratios)
-    assert max(ratios.values()) <= 1, (model, quantity, ratios)
+
+@in_blocks(20, size=5)
+def test_the_error_is_honest(numbers, work_clock):
+    hunt(numbers)

@@ -88,8 +88,8 @@ def test_a_very_long_time_is_the_limit():
     assert_right(fk.solve(fk.Smooth(), fk.Mean("x**2", 1e7)), 0.5)
 
 
-def test_cuts_that_start_too_close_move_out(monkeypatch):
-    monkeypatch.setattr("gpufk.analysis.survey._HEAT", 0.5)
+def test_cuts_that_start_too_close_move_out(set_budget):
+    set_budget(noise_inflation=0.5)
     result = fk.solve(fk.Smooth(noise=1.01), fk.Mean("y**4", inf))
     assert_right(result, 3 / 4 * 1.01**4)
     assert result.info["velocity_range"][1] > 3.5

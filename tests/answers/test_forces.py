@@ -311,10 +311,8 @@ def test_monte_carlo_takes_the_weak_noise():
     assert result.value == pytest.approx(without_noise.y[0, -1], abs=0.01)
 
 
-def test_grids_that_do_not_agree_are_not_vouched_for(monkeypatch):
-    monkeypatch.setattr("gpufk.pde.accuracy.refinement._LADDERS", {"graded": (4, 6, 8)})
-    monkeypatch.setattr("gpufk.pde.accuracy.levels._LEVELS", ((1, 1), (1, 1), (2, 1), (3, 1)))
-    monkeypatch.setattr("gpufk.pde.accuracy.ladder._MOST_FITS", 0)
+def test_grids_that_do_not_agree_are_not_vouched_for(set_budget):
+    set_budget(graded_resolutions=(4, 6, 8), element_levels=((1, 1), (1, 1), (2, 1), (3, 1)), mesh_adaptations=0)
     with pytest.warns(fk.AccuracyWarning, match="neither the value nor its error can be trusted"):
         fk.solve(STIFF_STOP, fk.Mean("y**2", inf), fk.PDE())
     assert type(fk.solve(STIFF_STOP, fk.Mean("y**2", inf)).method) is fk.MonteCarlo

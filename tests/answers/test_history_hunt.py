@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import gpufk as fk
-from tests.support import hunted
+from tests.hunts import hunted
 
 LAWS = {"linear": {}, "yielding": {}, "Bouc-Wen": {"beta": 0.7, "gamma": 0.3}}
 

@@ -3,8 +3,6 @@
 Each draw comes from its number alone. GPUFK_HUNT=300 runs that many, and GPUFK_HUNT=300:400 another stretch.
 """
 
-import re
-import warnings
 from dataclasses import dataclass
 from math import inf
 
@@ -12,18 +10,14 @@ import numpy as np
 import pytest
 
 import gpufk as fk
-from tests.support import hunted
-
-QUICK, DRAWS = 1, hunted(16)
-NUMBERS = sorted({*DRAWS, 178})  # this one found a ripple that the coarser grids did not resolve
-DEVIATIONS = 4.5  # one false alarm in 150,000 comparisons
+from tests.hunts import Comparisons, attempt, in_blocks
 
 
 @dataclass
 class Draw:
     model: object
-    quantities: list
-    exact: dict  # by a quantity's place
+    quantity: object
+    exact: float | None
     pde: object
     sampled: object
 
@@ -85,44 +79,42 @@ def draw(number):
         fk.Mean(fk.Functional(integral=f"{position} > {level / 2}"), time),
         fk.Crossing(position, level, time),
     ]
-    exact = {}
+    exact = None
     if not is_weak and "t <" not in force:
         questions += [fk.Mean(f"{position}**2", inf), fk.ExitTime(position, level / 2), *[fk.Mean("y**2", inf)] * 3]
     quantity = questions[random.integers(len(questions))]
     if quantity == fk.Mean("y**2", inf) and has_potential and walls in ("none", "elastic"):
-        exact[0] = noise**2 / (2 * damping)  # equipartition
-    return Draw(model, [quantity], exact, fk.PDE(3e-3, time_limit=10), fk.MonteCarlo(20_000, number))
+        exact = noise**2 / (2 * damping)  # equipartition
+    return Draw(model, quantity, exact, fk.PDE(3e-3, time_limit=10), fk.MonteCarlo(20_000, number))
 
 
-def attempt(drawn, method):
-    """The results that the method stands behind, or None if it says why there are none."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", fk.AccuracyWarning)
-        try:
-            results = fk.solve(drawn.model, drawn.quantities, method)
-        except (ValueError, fk.SolverError) as error:
-            assert type(error) in (ValueError, fk.SolverError) and not re.search(r"\b_[A-Za-z]", str(error))
-            assert isinstance(method, fk.PDE) and "MonteCarlo" in str(error), error
-            return None
-    cautions = " ".join(text for result in results for text in result.info.get("warnings", ()))
-    return None if re.search("trusted|leaves it out|another potential well", cautions) else results
-
-
-@pytest.mark.parametrize("number", [n if n < QUICK else pytest.param(n, marks=pytest.mark.slow) for n in NUMBERS])
-def test_the_methods_and_the_identities_agree(number, record_property):
-    assert_consistent(draw(number), record_property)
-
-
-def assert_consistent(drawn, record_property):
-    by_pde, sampled = attempt(drawn, drawn.pde), attempt(drawn, drawn.sampled)
-    record_property("answered", (by_pde is not None, sampled is not None, bool(drawn.exact)))
+def compare(drawn, comparisons):
+    by_pde = attempt(drawn.model, drawn.quantity, drawn.pde, may_refuse=True)
+    sampled = attempt(drawn.model, drawn.quantity, drawn.sampled)
     assert sampled is not None, drawn
-    for place, result in enumerate(sampled):
-        assert np.all(result.error > 0)
-        assert np.all(np.abs(result.info["step_bias"]) <= result.error / 3)
-        if by_pde is not None:
-            apart = np.abs(result.value - by_pde[place].value)
-            assert np.all(apart <= by_pde[place].error + DEVIATIONS * result.error), (drawn, by_pde, sampled)
-    for place, value in drawn.exact.items():
-        assert abs(sampled[place].value - value) <= DEVIATIONS * sampled[place].error, (drawn, sampled)
-        assert by_pde is None or abs(by_pde[place].value - value) <= by_pde[place].error, (drawn, by_pde)
+    assert np.all(sampled.error > 0)
+    assert np.all(np.abs(sampled.info["step_bias"]) <= sampled.error / 3)
+    comparisons.check("methods", by_pde, sampled)
+    for result in (by_pde, sampled):
+        comparisons.check("identity", result, drawn.exact)
+
+
+def hunt(numbers):
+    comparisons = Comparisons()
+    for number in numbers:
+        compare(draw(number), comparisons)
+    comparisons.require(methods=-(-len(numbers) // 3))
+
+
+@in_blocks(32, size=8)
+def test_the_methods_and_the_identities_agree(numbers, work_clock):
+    hunt(numbers)
+
+
+@pytest.mark.slow
+def test_a_ripple_that_the_coarser_grids_do_not_resolve(work_clock):
+    hunt([178])
+
+
+def test_one_draw(work_clock):
+    hunt([0])

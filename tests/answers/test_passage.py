@@ -86,8 +86,8 @@ def test_levels_already_reached_or_behind_the_walls(method):
         fk.solve(model, fk.ExitTime("x", 0.3), method)
 
 
-def test_an_exit_that_never_comes_is_an_error(monkeypatch):
-    monkeypatch.setattr("gpufk.montecarlo.steps._MOST_STEPS_TO_EXIT", 1000)
+def test_an_exit_that_never_comes_is_an_error(set_budget):
+    set_budget(steps_to_an_exit=1000)
     for backend in ("cpu", "numpy"):
         with pytest.raises(ValueError, match="too long to simulate"):
             fk.solve(fk.Smooth(), fk.ExitTime("x", 6), fk.MonteCarlo(100, 1, backend=backend))

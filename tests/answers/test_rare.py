@@ -7,7 +7,8 @@ import pytest
 from scipy.stats import norm
 
 import gpufk as fk
-from tests.support import AU_AND_BECK, assert_agree, assert_right, hunted, slow
+from tests.hunts import hunted
+from tests.support import AU_AND_BECK, assert_agree, assert_right, slow
 
 BROWNIAN = fk.System({"b": "w"}, loads={"w": 1})
 FAR = fk.Crossing("b", 5, 1, "above")
@@ -78,16 +79,19 @@ def test_au_and_becks_oscillator():
     ids=["Brownian", "oscillator"],
 )
 def test_coverage_over_many_seeds(model, crossing, step_bias):
-    """The oscillator's steps add 1.0 ± 0.3%, a tenth of an error. With 14 times as many, -0.3 ± 0.5% is left."""
+    """To ask for no bias at all would be wrong for the oscillator, whose steps may add a third of one run's error.
+
+    They add 1.0 ± 0.3%, a tenth of an error, which many seeds resolve. With 14 times the steps, -0.3 ± 0.5% is left.
+    """
     exact = fk.solve(model, crossing, fk.PDE(1e-3)).value
     runs = [fk.solve(model, crossing, rare(seed=seed)) for seed in hunted(80)]
     values, errors = np.array([(run.value, run.error) for run in runs]).T
     covered = [float(np.mean(np.abs(values - exact) < width * errors)) for width in (1, 2, 3)]
     scatter = values.std() / sqrt(len(runs))
     print(f"{exact:.2g}: {covered} within 1, 2 and 3 errors; mean {values.mean() / exact:.3f} ± {scatter / exact:.3f}")
-    assert abs(values.mean() - exact * (1 + step_bias)) < 3.5 * scatter
+    assert abs(values.mean() - exact * (1 + step_bias)) < 3 * scatter
     for found, share in zip(covered, (0.683, 0.954), strict=False):
-        assert abs(found - share) < 3.5 * sqrt(share * (1 - share) / len(runs))
+        assert abs(found - share) < 3 * sqrt(share * (1 - share) / len(runs))
 
 
 @pytest.mark.slow

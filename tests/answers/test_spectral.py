@@ -107,7 +107,7 @@ def test_an_envelope_that_dies_away():
 def test_the_drift_of_a_frame_in_an_earthquake():
     frame = fk.ElastoPlastic(0.02, 0.754, 157.914, 0.4, envelope="(t/2)*exp(1 - t/2)")
     drift = fk.Variance("delta", 10)
-    assert_agree(fk.solve(frame, drift, fk.PDE(1e-3, "spectral")), fk.solve(frame, drift, fk.MonteCarlo(20_000, 1)))
+    assert_agree(fk.solve(frame, drift, fk.PDE(1e-3, "spectral")), fk.solve(frame, drift, fk.MonteCarlo(200_000, 1)))
 
 
 @pytest.mark.parametrize(
@@ -159,8 +159,8 @@ def test_a_force_that_jumps_along_a_curve_goes_to_the_graded_scheme():
     assert abs(chosen.value - by_elements.value) <= chosen.error + by_elements.error
 
 
-def test_the_graded_scheme_takes_over_where_elements_fall_short(monkeypatch):
-    monkeypatch.setattr("gpufk.pde.accuracy.levels._LEVELS", ((1, 1), (1, 1), (2, 1), (3, 1)))
+def test_the_graded_scheme_takes_over_where_elements_fall_short(set_budget):
+    set_budget(element_levels=((1, 1), (1, 1), (2, 1), (3, 1)))
     with pytest.warns(fk.AccuracyWarning, match="was missed"):
         fk.solve(YIELDING, ENERGY, fk.PDE(scheme="spectral"))
     result = fk.solve(YIELDING, ENERGY)

@@ -6,11 +6,11 @@ GPUFK_HUNT chooses the draws, as in test_hunt.py.
 from math import inf
 
 import numpy as np
-import pytest
 
 import gpufk as fk
+from tests.hunts import Comparisons, in_blocks
 
-from .test_hunt import DRAWS, Draw, assert_consistent
+from .test_hunt import Draw, compare
 
 
 class Chance:
@@ -78,7 +78,7 @@ def small(chance, number):
         fk.ExitTime(watched, level, chance.one_of("both", "above")),
         fk.ExitProbability(f"{watched} - {0.05 * size}", 0.22 * size),
     )
-    return Draw(model, [quantity], {}, fk.PDE(3e-3, time_limit=15), fk.MonteCarlo(20_000, number))
+    return Draw(model, quantity, None, fk.PDE(3e-3, time_limit=15), fk.MonteCarlo(20_000, number))
 
 
 def in_equilibrium(chance, number):
@@ -94,10 +94,16 @@ def in_equilibrium(chance, number):
     loads = {f"w{n}": chance.size * (2 * chance.omega**3) ** 0.5 for n in range(count)}
     model = fk.System(equations, {"W": chance.omega, "L": chance.size}, loads, constraints=walls)
     quantity = fk.Mean(f"v{chance.one_of(*range(count))}**2", inf)
-    return Draw(model, [quantity], {0: (chance.omega * chance.size) ** 2}, fk.PDE(), fk.MonteCarlo(5000, number))
+    return Draw(model, quantity, (chance.omega * chance.size) ** 2, fk.PDE(), fk.MonteCarlo(5000, number))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("number", DRAWS)
-def test_the_methods_and_equipartition_agree(number, record_property):
-    assert_consistent((in_equilibrium if number % 4 == 3 else small)(Chance(number), number), record_property)
+def hunt(numbers):
+    comparisons = Comparisons()
+    for number in numbers:
+        compare((in_equilibrium if number % 4 == 3 else small)(Chance(number), number), comparisons)
+    comparisons.require(methods=-(-len(numbers) // 3), identity=len(numbers) // 4)
+
+
+@in_blocks(32, size=8)
+def test_the_methods_and_equipartition_agree(numbers, work_clock):
+    hunt(numbers)

@@ -1,17 +1,14 @@
 """Random problems of three states, in random units: each tolerance against a tighter one, and against Monte Carlo.
 
-GPUFK_HUNT=200 runs that many. Each records its miss over its reported error as the property "ratios".
+GPUFK_HUNT=200 runs that many. With `-rP` pytest prints the misses over the reported errors.
 """
 
 from math import inf
 
 import numpy as np
-import pytest
 
 import gpufk as fk
-from tests.support import attempt, hunted, miss_over_error
-
-DEVIATIONS = 4.5
+from tests.hunts import Comparisons, attempt, in_blocks
 
 
 def draw(number):
@@ -44,23 +41,20 @@ def draw(number):
     return model, questions[random.integers(len(questions))]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("number", hunted(6))
-def test_the_error_is_honest(number, record_property):
-    model, quantity = draw(number)
-    loose = fk.solve(model, quantity, fk.PDE(1e-2))
-    usual, tight, sampled = (
-        attempt(model, quantity, method)
-        for method in (
-            fk.PDE(1e-3, time_limit=10),
-            fk.PDE(3e-5, time_limit=10),
-            fk.MonteCarlo(20_000, number, time_limit=2),
-        )
-    )
-    ratios = {
-        "loose": miss_over_error(loose, tight or usual),
-        "usual": miss_over_error(usual or loose, tight),
-        "sampled": miss_over_error(usual or loose, sampled, DEVIATIONS),
-    }
-    record_property("ratios", ratios)
-    assert max(ratios.values()) <= 1, (model, quantity, ratios)
+def hunt(numbers):
+    comparisons = Comparisons()
+    for number in numbers:
+        model, quantity = draw(number)
+        loose = fk.solve(model, quantity, fk.PDE(1e-2))
+        usual = attempt(model, quantity, fk.PDE(1e-3, time_limit=10))
+        tight = attempt(model, quantity, fk.PDE(3e-5, time_limit=10))
+        sampled = attempt(model, quantity, fk.MonteCarlo(20_000, number, time_limit=2))
+        comparisons.check("loose", loose, tight or usual)
+        comparisons.check("usual", usual, tight)
+        comparisons.check("sampled", usual or loose, sampled)
+    comparisons.require(loose=len(numbers) * 2 // 3, usual=len(numbers) // 3, sampled=len(numbers) // 3)
+
+
+@in_blocks(12, size=3)
+def test_the_error_is_honest(numbers, work_clock):
+    hunt(numbers)

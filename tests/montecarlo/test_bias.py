@@ -83,8 +83,8 @@ def test_the_measurement_alone_finds_a_stop(blind_rules):
     assert abs(result.info["step_bias"]) <= result.error / 3
 
 
-def test_a_bias_that_cannot_be_brought_down_is_a_warning(blind_rules, monkeypatch):
-    monkeypatch.setattr(bias, "_MOST_REFINEMENT", 0)
+def test_a_bias_that_cannot_be_brought_down_is_a_warning(blind_rules, set_budget):
+    set_budget(step_refinements=0)
     with pytest.warns(fk.AccuracyWarning, match="leaves it out"):
         fk.solve(STOP, ENERGY, fk.MonteCarlo(5000, 1))
 
@@ -158,16 +158,22 @@ def test_only_what_is_exact_has_no_error():
     model = fk.Obstacle(0.25, 0.5, start=(0.2, 0), envelope="t > 0.5")
     *exact, before_the_noise = fk.solve(model, [*quantities, fk.Mean("y", 0.5)], fk.MonteCarlo(50, 1, backend="numpy"))
     assert [np.max(result.error) for result in exact] == [0] * 5
-    assert 0 < before_the_noise.error < 1e-3
+    assert 0 < before_the_noise.error < 1e-5
 
 
-def test_a_state_that_no_noise_reaches_has_the_error_of_its_steps():
-    model = fk.Smooth(dx="-x**3", dy="-y", start=(1, 0))
+@pytest.mark.parametrize(("noise", "largest_error"), [(0, 1e-5), (1, 1e-3)])
+def test_a_state_that_no_noise_reaches_has_the_error_of_its_steps(noise, largest_error):
+    """Beside a noisy state it is held to 1e-3 by design, or all paths would take the steps that one path can afford.
+
+    The value must be within 1e-5 all the same.
+    """
+    model = fk.Smooth(dx="-x**3", dy="-y", noise=noise, start=(1, 0))
     result, spread = fk.solve(
         model, [fk.Mean("x", 0.25), fk.Variance("x", 0.25)], fk.MonteCarlo(50, 1, backend="numpy")
     )
     assert spread.value < 1e-25
-    assert 0 < abs(result.value - 1 / sqrt(1.5)) <= result.error < 1e-3
+    assert 0 < abs(result.value - 1 / sqrt(1.5)) <= min(result.error, 1e-5)
+    assert result.error < largest_error
 
 
 def test_exact_steps_need_no_check(monkeypatch):

@@ -91,10 +91,10 @@ def test_the_kernel_draws_the_same_paths_as_its_twin(name):
 
 
 @pytest.mark.slow
-def test_a_drift_too_long_to_merge_into_the_step_is_called(monkeypatch):
+def test_a_drift_too_long_to_merge_into_the_step_is_called(monkeypatch, set_budget):
     merged = next(variant for variant in other_variants().values() if variant.header == "general")
     expected = records_of(merged, backends.get("numpy"))
-    monkeypatch.setattr("gpufk.montecarlo.general.routine._MOST_MERGED", 0)
+    set_budget(inlined_operations=0)
     monkeypatch.setattr("gpufk.montecarlo.kernel_paths.prelude", source.prelude.__wrapped__)
     called = replace(merged)
     assert called.step.move.called and not merged.step.move.called
@@ -102,10 +102,10 @@ def test_a_drift_too_long_to_merge_into_the_step_is_called(monkeypatch):
         assert_same_paths(records_of(called, backends.get(name)), expected)
 
 
-def test_short_launches_resume_where_they_stopped(monkeypatch):
+def test_short_launches_resume_where_they_stopped(set_budget):
     variant, cpu = VARIANTS[QUICK_VARIANTS[0]], backends.get("cpu")
     whole = records_of(variant, cpu)
-    monkeypatch.setattr("gpufk.montecarlo.kernel_paths._ROUNDS_ON_CPU", 3)
+    set_budget(rounds_on_a_cpu=3)
     np.testing.assert_array_equal(records_of(variant, cpu), whole)
 
 
@@ -185,8 +185,8 @@ def test_tallies_merge_to_the_moments_of_the_whole():
     assert merged.standard_error[0] == pytest.approx(stats.sem(scores.ravel()), rel=1e-9)
 
 
-def test_too_short_a_burn_in_is_noticed_and_lengthened(monkeypatch):
-    monkeypatch.setattr("gpufk.montecarlo.planner.Planner._e_folds", 1.0)
+def test_too_short_a_burn_in_is_noticed_and_lengthened(set_budget):
+    set_budget(burn_in_share=0.12)
     result = fk.solve(fk.Smooth(start=(3, 0)), fk.Mean("x**2", math.inf), fk.MonteCarlo(20_000, 1))
     assert_right(result, 0.5)
 

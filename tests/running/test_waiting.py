@@ -180,7 +180,7 @@ class Screen(io.StringIO):
     [(0, fk.PDE()), (0, fk.MonteCarlo(1000, 1)), (0.1, fk.PDE(1e-2))],
     ids=["pde", "mc", "three states"],
 )
-def test_long_work_shows_its_error_so_far(place, hardening, method, monkeypatch):
+def test_long_work_shows_its_error_so_far(place, hardening, method, monkeypatch, set_budget):
     screen, so_far = Screen(place == "terminal"), progress.Progress.so_far
 
     def long_work(*arguments):
@@ -188,7 +188,7 @@ def test_long_work_shows_its_error_so_far(place, hardening, method, monkeypatch)
         assert screen.shows_an_error.wait(60)
 
     monkeypatch.setattr(sys, "stderr", screen)
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0.01)
+    set_budget(seconds_before_progress=0.01)
     monkeypatch.setattr(progress.Progress, "so_far", long_work)
     if place == "notebook":
         monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: SimpleNamespace(kernel=1)))
@@ -199,8 +199,8 @@ def test_long_work_shows_its_error_so_far(place, hardening, method, monkeypatch)
 
 
 @pytest.mark.parametrize(("is_terminal", "wanted"), [(False, True), (True, False)])
-def test_a_log_gets_no_progress_and_it_can_be_switched_off(is_terminal, wanted, monkeypatch):
+def test_a_log_gets_no_progress_and_it_can_be_switched_off(is_terminal, wanted, monkeypatch, set_budget):
     monkeypatch.setattr(sys, "stderr", screen := Screen(is_terminal))
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    set_budget(seconds_before_progress=0)
     fk.solve(YIELDING, ENERGY, progress=wanted)
     assert screen.getvalue() == ""

@@ -4,9 +4,8 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from gpufk.base import budget
 from gpufk.problem.expressions import Node, call, evaluate, variable
-
-_MOST_MERGED = 16_000  # lines in all copies of a routine. With more it stays a call, which compiles much faster
 
 
 class Line(NamedTuple):
@@ -54,7 +53,7 @@ class Routine:
 
     def call(self, other: "Routine", arguments: Sequence[Node], copies: int) -> list[Node]:
         operands = tuple(map(self.let, arguments))
-        if copies * len(other.lines) <= _MOST_MERGED:
+        if copies * len(other.lines) <= budget.current().inlined_operations:
             meanings = dict(zip(other.inputs, operands, strict=True))
             for (result,), _, operation in other.lines:
                 assert isinstance(operation, Node)

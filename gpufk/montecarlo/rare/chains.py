@@ -28,6 +28,8 @@ class Rung(NamedTuple):
     level: float
     share: float
 
+    stored_as = "Rung(level, share)"
+
 
 class Paths(NamedTuple):
     normals: Array  # [path, number]: those of the feeds, and then two for each uncertain start

@@ -23,6 +23,7 @@ from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.quantities import Crossing
 from gpufk.services.cluster import on_workers
 from gpufk.services.context import Context
+from gpufk.services.keys import key_text
 
 from .chains import CHAIN, Chains
 from .ladder import Ladder, ladder_for
@@ -142,7 +143,7 @@ class RareJob:
         numbers, planned = range(max(climb.tally.paths // 2, _LEAST_REPLICAS)), target.program(refinement - gap)
         replicas = replace(climb.replicas, planned=planned, numbers=numbers, is_check=True)
         try:
-            other = tally_all(replicas, climb.backend, context.within(repr(replicas.rungs), numbers), None).tally
+            other = tally_all(replicas, climb.backend, context.within(key_text(replicas.rungs), numbers), None).tally
         except NotFinite:
             return climb._replace(bias=math.inf)
         except deadline.TimeIsUp:
@@ -173,7 +174,7 @@ class RareJob:
         climb = None
         while replicas.numbers:
             try:
-                own = context.within(repr(ladder.rungs), replicas.numbers)
+                own = context.within(key_text(ladder.rungs), replicas.numbers)
                 sample = tally_all(replicas, self._method.backend, own, partial(_show, context))
             except deadline.TimeIsUp:
                 if climb is None:

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpufk.base import budget
 from gpufk.pde.elements.layout import first_layout
 from gpufk.pde.elements.mesh import Layout, Mesh
 from gpufk.pde.evaluation.element_space import ElementSpace
@@ -29,7 +30,6 @@ _LEFT_TO_THE_DEGREE = 5e-5  # an error on the coarsest mesh that halving element
 _CHEAP = 5000  # unknowns of a plane
 _BESIDE_LAYERS = 0.1  # in a plain problem, halving does little for an element that ends in a singularity
 _TIGHT = 3e-6
-_MOST_CROWDING = 4
 _TOO_LITTLE_TO_DOUBLE, _ENOUGH_WHEN_DOUBLED = 0.5, 3  # changes, over the tolerance
 
 
@@ -97,7 +97,7 @@ def crowded(problem: Problem, layout: Layout, run: Callable[[Layout], list[Value
     if not load.bell:
         return layout
     values, change = run(layout), math.inf
-    while change > _ENOUGH_WHEN_DOUBLED and load.crowding < _MOST_CROWDING:
+    while change > _ENOUGH_WHEN_DOUBLED and load.crowding < budget.current().hermite_multiplier:
         load = replace(load, crowding=2 * load.crowding)
         better = run(doubled := replace(layout, outlines=(*plane, load)))
         if (change := excess(problem, changes(values, better, 1), better)) > _TOO_LITTLE_TO_DOUBLE:

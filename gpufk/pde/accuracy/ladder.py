@@ -14,7 +14,7 @@ import numpy as np
 
 from gpufk import backends
 from gpufk.backends import Backend
-from gpufk.base import deadline
+from gpufk.base import budget, deadline
 from gpufk.base.errors import SolverError, TooLargeError
 from gpufk.pde.elements.layout import widened_layout
 from gpufk.pde.elements.mesh import Layout, Mesh
@@ -46,7 +46,6 @@ from .verdict import describe_cuts
 
 _TIGHTEST_SOLVE = 1e-12
 _LEAST_TO_STEP_ASIDE = 20_000  # unknowns: the steps of a smaller mesh are mostly Python, which threads only slow
-_MOST_FITS = 8
 _ONE_LEVEL = 20  # about by how much it lowers the error
 _BLIND = 1000  # times the error that a Krylov space leaves in a value, for that in its slope
 _SHARE_OF_KRYLOV = 0.2  # of the tolerance
@@ -136,7 +135,7 @@ class Ladder:
     def _fit(self) -> ElementSpace:
         """Improve the layout, and return its coarsest mesh."""
         problem, space = self.problem, self._trial(self.layout, self._level_to_fit)
-        for _ in range(_MOST_FITS):
+        for _ in range(budget.current().mesh_adaptations):
             better, goes_on = fitted(problem, self.layout, space)
             if better == self.layout or not is_worth_fitting(problem, self.mesh(better, self._level_to_fit)):
                 break

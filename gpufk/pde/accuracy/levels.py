@@ -2,17 +2,14 @@
 
 from collections.abc import Sequence
 
+from gpufk.base import budget
 from gpufk.pde.elements.mesh import Level
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.requests import counts, feels_corners
 from gpufk.pde.grids.domain import Domain
 
-# The degree, and the pieces into which each element of the outline is cut.
-_LEVELS = (3, 1), (4, 1), (5, 1), (6, 1), (8, 1), (10, 1), (12, 1), (10, 2), (12, 2), (12, 3), (12, 4)
 _MANY_DIGITS = 1e-7  # a tolerance below which the odd degrees get there with a smaller last mesh
 _LEVELS_FOR_MANY = ((4, 1), (5, 1), (7, 1), (9, 1), (11, 1), (13, 1), (12, 2), (12, 3), (12, 4))
-_DEGREES_OF_A_BOX = 3, 4, 5, 6, 7, 8, 10, 12
-_LAYERS_OF_A_BOX = 0.7  # more with each level
 
 
 def levels_for(problem: Problem, domain: Domain, is_stepped: bool) -> Sequence[Level]:
@@ -22,10 +19,13 @@ def levels_for(problem: Problem, domain: Domain, is_stepped: bool) -> Sequence[L
     # Ever smaller impacts pile up in a corner, the more so the less elastic they are.
     is_inelastic = any(restitution < 0.9 for _, restitution in problem.dynamics.impacts)
     deepening = 2.5 if is_inelastic and not domain.absorbs and any(map(counts, requests)) else 1
+    limits = budget.current()
     if domain.is_box:
         return [
-            Level(degree, (first_depth + n * _LAYERS_OF_A_BOX) * deepening, is_gradual=True)
-            for n, degree in enumerate(_DEGREES_OF_A_BOX)
+            Level(degree, (first_depth + n * limits.layers_in_three_states) * deepening, is_gradual=True)
+            for n, degree in enumerate(limits.degrees_in_three_states)
         ]
-    pairs = _LEVELS if is_stepped else _LEVELS_FOR_MANY if rtol < _MANY_DIGITS else _LEVELS[1:]
+    pairs = (
+        limits.element_levels if is_stepped else _LEVELS_FOR_MANY if rtol < _MANY_DIGITS else limits.element_levels[1:]
+    )
     return [Level(degree, (first_depth + n) * deepening, pieces) for n, (degree, pieces) in enumerate(pairs)]

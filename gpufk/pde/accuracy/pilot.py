@@ -10,6 +10,7 @@ import numpy as np
 
 from gpufk import backends
 from gpufk.backends import Backend
+from gpufk.base import budget
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.reduction import Krylov
 from gpufk.pde.evaluation.requests import Histogram, Power, Values, is_rough, takes_time_steps
@@ -22,11 +23,9 @@ from gpufk.services.progress import Progress
 from .steps import SHARE_OF_CUTS, Errors, changes, excess, settle_steps
 
 _RESOLUTION, _RESOLUTION_FOR_RARE_EVENTS, _RESOLUTION_OF_A_LINE = 16, 36, 192
-_MOST_WIDENINGS = 8
 _GROSS_ERROR = 0.1
 KRYLOV_VECTORS = 100
 _LONG, _EARLIEST = 40, 4  # in the time of the typical motion
-_MANY_FREQUENCIES = 12
 _FINEST_WITH_KRYLOV = 200  # of the resolutions that users name: finer ones may not have the memory
 _DOUBTFUL_DEVIATIONS = 80  # a cloud this narrow suits the grids only for a quantity that hardly feels its shape
 
@@ -63,7 +62,10 @@ class Pilot:
         is_long = (
             problem.in_time and problem.setting.horizon > _LONG * domain.pace and not problem.dynamics.depends_on_time
         )
-        is_wide = sum(isinstance(request, Power) for request in problem.requests) > _MANY_FREQUENCIES
+        is_wide = (
+            sum(isinstance(request, Power) for request in problem.requests)
+            > budget.current().frequencies_solved_directly
+        )
         is_named = method.dt or method.discount or (method.resolution or 0) > (0 if is_long else _FINEST_WITH_KRYLOV)
         if is_named or method.scheme != "graded" or not (is_long or is_wide):
             return None
@@ -90,7 +92,8 @@ class Pilot:
     def _settle_cuts(self) -> tuple[list[Values], Errors]:
         """Move the cuts out until more nodes beyond them change nothing, or moving them stops helping."""
         last = None
-        for widenings in range(_MOST_WIDENINGS + 1):
+        most_widenings = budget.current().widenings
+        for widenings in range(most_widenings + 1):
             self.clock.chosen = {}
             values = self._run(self.domain, self.clock)
             errors = changes(values, self._run(self.domain, self.clock, extended=True), 2)
@@ -103,7 +106,7 @@ class Pilot:
                     _, self.domain, self.clock.chosen, values, errors = last
                     break
             wider = self.domain.widened(self._problem.dynamics, self._problem.setting.region)
-            if ratio <= SHARE_OF_CUTS or wider == self.domain or widenings == _MOST_WIDENINGS:
+            if ratio <= SHARE_OF_CUTS or wider == self.domain or widenings == most_widenings:
                 break
             last, self.domain = (ratio, self.domain, self.clock.chosen, values, errors), wider
         return values, errors

@@ -11,7 +11,7 @@ import numpy as np
 from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.oscillator import Oscillator
 from gpufk.backends import Backend
-from gpufk.base import deadline
+from gpufk.base import budget, deadline
 from gpufk.base.errors import SolverError, TooLargeError
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.requests import Histogram, Request, Values, is_rough, takes_time_steps, vectors_needed
@@ -26,7 +26,6 @@ from .pilot import KRYLOV_VECTORS, Pilot
 from .steps import SHARE_OF_CUTS, changes
 from .verdict import MARGIN, cut_short, describe_cuts, shortfall, verdict
 
-_LADDERS = {"graded": (12, 24, 48, 96, 192, 384, 768), "upwind": (25, 50, 100, 200, 400, 800)}
 _SHOWS_ITS_ORDER = {"graded": 16, "upwind": 12}  # the graded error changes sign below that
 _FINEST_BY_LU = 384, 192  # for two states that are no oscillator: in a limit, and with time steps
 _LADDER_OF_A_LINE = (48, 96, 192, 384, 768, 1536, 3072, 6144, 12288)
@@ -92,7 +91,9 @@ class Refinement:
             finest = (
                 (math.inf, 1.05 * FINEST_IN_TIME) if isinstance(self.problem.dynamics, Oscillator) else _FINEST_BY_LU
             )
-            return [size for size in _LADDERS[self.method.scheme] if size <= finest[self.problem.in_time]]
+            limits = budget.current()
+            sizes = limits.graded_resolutions if self.method.scheme == "graded" else limits.upwind_resolutions
+            return [size for size in sizes if size <= finest[self.problem.in_time]]
         # Grids too coarse to show their order are judged from finer ones.
         least = _SHOWS_ITS_ORDER[self.method.scheme]
         return (n, 2 * n, 4 * n) if n < 2 * least else (n // 2, n, 2 * n) if n < 4 * least else (n // 4, n // 2, n)

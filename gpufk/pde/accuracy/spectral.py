@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from gpufk.analysis.estimate import Estimate, end_to_end
 from gpufk.analysis.survey import moment_after_start
-from gpufk.base import deadline
+from gpufk.base import budget, deadline
 from gpufk.base.errors import SolverError, TooLargeError, Unsuited
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.services.context import Context
@@ -12,7 +12,6 @@ from gpufk.services.context import Context
 from .ladder import Ladder
 from .track import Track
 
-_MOST_WIDENINGS = 8
 _GROSS_ERROR = 0.1
 _FAILURES = SolverError, TooLargeError, Unsuited, deadline.TimeIsUp
 
@@ -39,7 +38,7 @@ def by_elements(problem: Problem, context: Context) -> list[Estimate]:
 def _with_settled_cuts(problem: Problem, context: Context) -> list[Track]:
     """The cuts move out, and the work starts again, for as long as they are to blame and that helps."""
     best = (ladder := Ladder(problem, problem.first_domain(), context)).run()
-    for _ in range(_MOST_WIDENINGS):
+    for _ in range(budget.current().widenings):
         if not (blame := max(track.blame for track in best)) or any(track.is_cut_short for track in best):
             break
         try:

@@ -10,7 +10,7 @@ import numpy as np
 from gpufk import backends
 from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.passages import EVERYWHERE
-from gpufk.base import deadline
+from gpufk.base import budget, deadline
 from gpufk.base.errors import NotFinite, SolverError, TooLargeError
 from gpufk.pde.accuracy.extrapolation import error_of_the_last
 from gpufk.pde.accuracy.fitting import halved, layout_for
@@ -33,7 +33,7 @@ _OF_A_LINE = (4, 1), (4, 4), (4, 16), (4, 48), (4, 128)
 _OF_A_PLANE = (4, 1), (6, 1), (4, 2), (6, 2), (6, 3), (6, 4), (6, 6)
 # By the count of states: the most unknowns of the first mesh, and of any.
 _MOST_TO_FIT, _MOST_UNKNOWNS = {1: 400, 2: 7000, 3: 30_000}, {1: 60_000, 2: 130_000, 3: 250_000}
-_MOST_FITS, _MOST_WIDENINGS, _MORE_IN_NEED = 40, 24, 5
+_MOST_WIDENINGS, _MORE_IN_NEED = 24, 5
 _NEAR_THE_WORST = 0.1, 0.5, 0.99  # the next counts where the one before would make too large a mesh
 _FEWEST_STEPS, _MOST_STEPS, _MOST_WORK_OF_STEPS = 16, 2048, 3e7  # the last in solves times unknowns
 _SOLVES_OF_A_TIMED_STEP = 4
@@ -88,7 +88,7 @@ class Ladder:
         return plan
 
     def _fitted(self, layout: Layout, plan: Plan | None) -> tuple[Layout, Plan]:
-        for _ in range(_MOST_FITS):
+        for _ in range(budget.current().mesh_adaptations_for_a_policy):
             plan, fitted = self._plan(space := self.space(layout), plan), layout
             gauge, is_sound = Gauge(space, np.zeros(1)), plan.left < math.inf
             shares = (

@@ -34,6 +34,8 @@ class Focus(NamedTuple):
     layers: float  # for each unit of a level's depth
     innermost: int = 2  # the degree there
 
+    stored_as = "Focus(place, ratio, layers, innermost)"
+
     def at_degree(self, degree: int) -> "Focus":
         """High degrees gain more from gentler layers, of which it then takes more to reach as deep."""
         ratio = max(self.ratio, _GENTLE * (degree >= 7))
@@ -53,6 +55,8 @@ class Outline:
     atom: float | None = None  # where the state starts, if it may stay there for a while
     bell: Law | None = None  # the stationary law of a state that needs no elements
     crowding: int = 1  # by which its nodes are multiplied
+
+    stored_as = "Outline(edges, foci, guards, is_circle, is_mirrored, atom, bell, crowding)"
 
     def with_edges(self, more: np.ndarray) -> Self:
         return replace(self, edges=tuple(np.union1d(self.edges, np.abs(more) if self.is_mirrored else more).tolist()))
@@ -107,6 +111,8 @@ class Layout:
 
     domain: Domain
     outlines: tuple[Outline, ...]  # one for each state
+
+    stored_as = "Layout(domain, outlines)"
 
     def mesh(self, level: Level) -> Mesh:
         lines = [outline.line(level) for outline in self.outlines]

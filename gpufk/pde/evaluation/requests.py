@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -45,7 +45,9 @@ class Moment:
     lag: float = 0.0
     centred: bool = False
     times: tuple[float, ...] = ()
-    peak: float = field(default=0.0, repr=False)  # of its curve at later times, which another request has
+    peak: float = 0.0  # of its curve at later times, which another request has
+
+    stored_as = "Moment(first, second, lag, centred, times)"
 
 
 @dataclass(frozen=True)
@@ -56,12 +58,16 @@ class Histogram:
     view: View
     times: tuple[float, ...] = ()
 
+    stored_as = "Histogram(cells, view, times)"
+
 
 @dataclass(frozen=True)
 class Rate:
     """The stationary rate at which a functional accumulates."""
 
     functional: PathFunctional
+
+    stored_as = "Rate(functional)"
 
 
 @dataclass(frozen=True)
@@ -72,6 +78,8 @@ class Power:
     second: Node
     frequencies: tuple[float, ...] = (0.0,)
 
+    stored_as = "Power(first, second, frequencies)"
+
 
 @dataclass(frozen=True)
 class Wander:
@@ -79,10 +87,14 @@ class Wander:
 
     integrand: Node
 
+    stored_as = "Wander(integrand)"
+
 
 @dataclass(frozen=True)
 class Exit:
     """One over the mean time until absorption. Unlike the time, it is linear in the grid's error."""
+
+    stored_as = "Exit()"
 
 
 @dataclass(frozen=True)
@@ -90,6 +102,8 @@ class Escape:
     """The probability that `side` is 1 where a path is absorbed."""
 
     side: Node
+
+    stored_as = "Escape(side)"
 
 
 @dataclass(frozen=True)
@@ -100,6 +114,8 @@ class Flux:
     place: float
     key: str = "q"
     offset: Node = ZERO  # of the other states
+
+    stored_as = "Flux(speed, place, key, offset)"
 
     @property
     def gap(self) -> Node:

@@ -64,7 +64,9 @@ class Clock:
     splits: int = 1
     rough: bool = False  # whether what is read has detail that only a fine grid shows, such as a density or a jump
     chosen: dict[Any, Steps] = field(default_factory=dict)
-    krylov: Krylov | None = field(default=None, repr=False)  # takes the place of steps where nothing varies in time
+    krylov: Krylov | None = None  # takes the place of steps where nothing varies in time
+
+    stored_as = "Clock(tolerance, dt, splits, rough, chosen)"
 
     @property
     def steps_taken(self) -> int:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -23,9 +23,11 @@ _LEAST_DEFORMATION = 0.02  # of the position's range, for walls that no surveyed
 
 @dataclass(frozen=True, kw_only=True)
 class Box(Domain):
-    face: Domain = field(repr=False)
+    face: Domain
     key: str
     span: Span
+
+    stored_as = "Box(q_range, y_range, sides, pace, memory, velocity_is_given, walls_are_far, key, span)"
 
     @classmethod
     def of(cls, face: Domain, key: str, span: Span) -> Self:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -38,8 +38,10 @@ class Domain:
     memory: float
     velocity_is_given: bool
     walls_are_far: bool  # so far that their corners matter less than the way there
-    chart: Chart | None = field(default=None, repr=False)  # a checkpoint knows a domain by its repr
-    deviations: float = field(default=0.0, repr=False)  # of the cloud of paths, that the motion spans
+    chart: Chart | None = None
+    deviations: float = 0.0  # of the cloud of paths, that the motion spans
+
+    stored_as = "Domain(q_range, y_range, sides, pace, memory, velocity_is_given, walls_are_far)"
 
     @property
     def has_walls(self) -> bool:

@@ -1,7 +1,7 @@
 """The domain and the nodes for any system of one or two states, which are called q and y."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -38,9 +38,11 @@ class Span:
 
     interval: Range
     sides: tuple[Side, Side]
-    ends: tuple[End, End] = field(repr=False)
-    chart: Chart | None = field(default=None, repr=False)
+    ends: tuple[End, End]
+    chart: Chart | None = None
     narrowest: float = math.inf  # shape of the coefficients; 0 if the chart follows one
+
+    stored_as = "Span(interval, sides, narrowest)"
 
     def in_chart(self, interval: Any) -> Range:
         low, high = self.chart.coordinate(np.array(interval)) if self.chart else interval
@@ -75,6 +77,8 @@ _NO_SPAN = Span((-0.5, 0.5), ("reflect", "reflect"), (End(-0.5, "reflect"), End(
 @dataclass(frozen=True, kw_only=True)
 class Plane(Domain):
     spans: tuple[Span, Span]
+
+    stored_as = "Plane(q_range, y_range, sides, pace, memory, velocity_is_given, walls_are_far, spans)"
 
     @property
     def y_sides(self) -> tuple[Side, Side]:

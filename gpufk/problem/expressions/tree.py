@@ -31,6 +31,8 @@ class Node:
     origin: "Node | None" = field(default=None, compare=False, repr=False)  # of a parameter that others make
     table: Table | None = field(default=None, compare=False, repr=False)  # of a parameter that stands for one
 
+    stored_as = "Node(operation, operands, value, name)"
+
     @property
     def is_number(self) -> bool:
         return self.operation == "number"

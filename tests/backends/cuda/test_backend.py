@@ -70,10 +70,10 @@ def test_pde_quantities(cuda, model, quantities, method):
 
 
 @pytest.mark.slow
-def test_krylov_spaces_of_the_graded_scheme(cuda, monkeypatch):
-    monkeypatch.setattr("gpufk.pde.accuracy.pilot._MANY_FREQUENCIES", 2)
+def test_krylov_spaces_of_the_graded_scheme(cuda, set_budget):
+    set_budget(frequencies_solved_directly=2)
     assert_same_as_cpu(OBSTACLE, [fk.Spectrum("x", [1, 2, 3])], replace(TINY, solver="direct"))
-    monkeypatch.setattr("gpufk.pde.accuracy.refinement._LADDERS", {"graded": (12, 16, 24)})
+    set_budget(graded_resolutions=(12, 16, 24))
     quantities = [fk.Variance(fk.Functional(integral="y", discount=discount), 60) for discount in (0, 0.01)]
     assert_same_as_cpu(fk.Smooth(), quantities, fk.PDE(0.5, "graded", solver="direct"))
 

@@ -127,22 +127,20 @@ def test_wide_blocks_scan_long_lines(cuda, length, monkeypatch):
 @pytest.mark.parametrize(
     "name", [n if n in QUICK_VARIANTS[:3] else pytest.param(n, marks=pytest.mark.slow) for n in VARIANTS]
 )
-def test_path_kernels_match_the_cpu(cuda, name, monkeypatch):
+def test_path_kernels_match_the_cpu(cuda, name, monkeypatch, set_budget):
     """Fewer threads than paths, and launches so short that every path is put aside and resumed."""
-    monkeypatch.setattr("gpufk.montecarlo.kernel_paths._THREADS_ON_GPU", 35)
-    monkeypatch.setattr("gpufk.montecarlo.kernel_paths._MOST_ROUNDS_A_THREAD", 3)
+    set_budget(threads_on_a_gpu=35, most_rounds_a_thread=3)
     variant = VARIANTS[name]
     for order in (0, 1):
         monkeypatch.setattr(device, "order", order)
         assert_same_paths(records_of(variant, cuda, 77), records_of(variant, backends.get("cpu"), 77), variant.single)
 
 
-def test_the_order_of_work_changes_no_bit_of_a_path(double, monkeypatch):
+def test_the_order_of_work_changes_no_bit_of_a_path(double, set_budget):
     cuda, variant = backends.get("cuda"), VARIANTS[QUICK_VARIANTS[0]]
     expected = records_of(variant, cuda, 150)
     for threads, rounds, double.order in (32, 1, 1), (64, 1000, 2):
-        monkeypatch.setattr("gpufk.montecarlo.kernel_paths._THREADS_ON_GPU", threads)
-        monkeypatch.setattr("gpufk.montecarlo.kernel_paths._LEAST_ROUNDS_A_THREAD", rounds)
+        set_budget(threads_on_a_gpu=threads, least_rounds_a_thread=rounds)
         np.testing.assert_array_equal(records_of(variant, cuda, 150), expected)
 
 

@@ -43,9 +43,8 @@ def test_a_sensitivity_by_paths(cuda, quantity):
         fk.Sensitivity(fk.Mean("x**2", inf), "noise.std"),
     ],
 )
-def test_three_states(cuda, quantity, monkeypatch):
-    monkeypatch.setattr("gpufk.pde.accuracy.levels._DEGREES_OF_A_BOX", (2, 2, 2))
-    monkeypatch.setattr("gpufk.pde.accuracy.ladder._MOST_FITS", 0)
-    monkeypatch.setattr("gpufk.pde.decisions.ladder._MOST_FITS", 1)
-    monkeypatch.setattr("gpufk.pde.accuracy.fitting._MOST_CROWDING", 1)
+def test_three_states(cuda, quantity, set_budget):
+    set_budget(
+        degrees_in_three_states=(2, 2, 2), mesh_adaptations=0, mesh_adaptations_for_a_policy=1, hermite_multiplier=1
+    )
     on_both(fk.Smooth(noise=fk.OrnsteinUhlenbeck(1, 0.5)), quantity, lambda name: fk.PDE(0.3, backend=name))

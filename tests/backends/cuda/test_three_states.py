@@ -20,12 +20,14 @@ ENERGY = fk.Mean("y**2", inf)
 
 
 @pytest.fixture(autouse=True)
-def tiny_meshes(monkeypatch):
-    monkeypatch.setattr("gpufk.pde.accuracy.levels._DEGREES_OF_A_BOX", (1, 1, 2))
-    monkeypatch.setattr("gpufk.pde.accuracy.levels._LAYERS_OF_A_BOX", 0)
-    monkeypatch.setattr("gpufk.pde.accuracy.ladder._MOST_FITS", 0)
-    monkeypatch.setattr("gpufk.pde.accuracy.fitting._MOST_CROWDING", 1)
-    monkeypatch.setattr("gpufk.pde.accuracy.spectral._MOST_WIDENINGS", 0)
+def tiny_meshes(set_budget):
+    set_budget(
+        degrees_in_three_states=(1, 1, 2),
+        layers_in_three_states=0,
+        mesh_adaptations=0,
+        hermite_multiplier=1,
+        widenings=0,
+    )
 
 
 @pytest.mark.parametrize(
