@@ -11,7 +11,7 @@ import pytest
 import gpufk as fk
 from gpufk import backends
 from gpufk.analysis.structure import motion_of
-from gpufk.montecarlo import bias, program
+from gpufk.montecarlo import bias, program, variant
 from gpufk.montecarlo.job import Job
 from gpufk.montecarlo.kernel_paths import KernelPaths
 
@@ -151,9 +151,9 @@ def test_idle_lanes(ours, report):
     (_, blocks, size), lanes = run.batches("cpu")[0], 8
     runner = KernelPaths(run.program, backends.get("cpu"))
     _, records = ours(lambda: runner.run(0, blocks * size // lanes * lanes, lambda: None))
-    steps = records[-1, program.STEPS].reshape(-1, lanes)
+    steps = records[-1, variant.STEPS].reshape(-1, lanes)
     rounds = np.ceil(steps / program.STEPS_PER_ROUND).sum(axis=0).max()
-    assert np.mean(np.abs(records[-1, program.FIRST_STATE]) == 0.25) == pytest.approx(PLASTIC_AT_4, abs=0.03)
+    assert np.mean(np.abs(records[-1, variant.FIRST_VARIABLE]) == 0.25) == pytest.approx(PLASTIC_AT_4, abs=0.03)
     report("share of eight lanes idle", 1 - steps.sum() / (rounds * program.STEPS_PER_ROUND * lanes))
 
 

@@ -126,7 +126,9 @@ def test_limit_of_the_general_step(name, peak, ours, report):
     seconds, records = ours(lambda: runner.run(0, 4000, lambda: None), rounds=9)
     assert np.isfinite(records).all() and records[-1, 2:].std() > 0
     step = seconds / records[-1, 1].sum()
-    report("share of the peak", program.variant.step.move.operations / step / peak, note=f"{step * 1e9:.1f} ns a step")
+    report(
+        "share of the peak", program.variant.routines.step.operations / step / peak, note=f"{step * 1e9:.1f} ns a step"
+    )
 
 
 SOLVES = {

@@ -140,7 +140,7 @@ INLINE Real integer_power(Real x) {
     else return integer_power<N / 2>(x * x);
 }
 
-INLINE Real negative(Real x) { return -x; }
+INLINE Real copysign(Real x, Real other) { return times_sign_of(abs(x), other); }
 INLINE Real sign(Real x) { return x > 0 ? splat(1) : x < 0 ? splat(-1) : x; }
 INLINE Real minimum(Real a, Real b) { return a != a ? a : smaller(a, b); }
 INLINE Real maximum(Real a, Real b) { return a != a ? a : larger(a, b); }
@@ -159,16 +159,5 @@ INLINE Real lookup(const Scalar* table, Real index, Real x, Others... others) {
     Real rise = lookup<SLOPES / 2>(table + 3, index + 1, others...) - low;
     return SLOPES % 2 ? indicator(inside == place) * rise * table[1] : low + (inside - cell) * rise;
 }
-
-INLINE Real where(Real condition, Real a, Real b) { return condition != 0 ? a : b; }
-INLINE Real less(Real a, Real b) { return indicator(a < b); }
-INLINE Real less_equal(Real a, Real b) { return indicator(a <= b); }
-INLINE Real greater(Real a, Real b) { return indicator(a > b); }
-INLINE Real greater_equal(Real a, Real b) { return indicator(a >= b); }
-INLINE Real equal(Real a, Real b) { return indicator(a == b); }
-INLINE Real not_equal(Real a, Real b) { return indicator(a != b); }
-INLINE Real logical_and(Real a, Real b) { return indicator((a != 0) & (b != 0)); }
-INLINE Real logical_or(Real a, Real b) { return indicator((a != 0) | (b != 0)); }
-INLINE Real logical_not(Real a) { return indicator(a == 0); }
 
 }  // namespace fk

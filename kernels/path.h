@@ -1,15 +1,19 @@
-// What every path carries, whatever moves it.
-// gpufk/montecarlo/source.py defines Scalar and the upper-case options before this file, and the expressions after it.
+// What a path carries, and what its generated step may read.
+// gpufk/montecarlo/source.py defines Scalar and the upper-case options before this file, and the step after it.
 #pragma once
 #include "random.h"
 
 using fk::larger;
 using fk::smaller;
 
-constexpr int room_for(int count) { return count > 0 ? count : 1; }
-constexpr Scalar SLACK = SINGLE ? 1e-4 : 1e-7;  // a mark this near to the end of a step is on it
+// The numbers that all paths of a launch share.
+struct Run {
+    const Scalar *settings, *constants;
+    const Scalar* coefficients;  // of `polynomials`
+    int degree;
+};
 
-// A running total. In single precision it keeps what rounding drops, since steps can be a millionth of it.
+// Kahan's compensated sum. It is needed in single precision only, where a step can be a millionth of the total.
 struct Total {
     Real sum, dropped;
 
@@ -26,24 +30,50 @@ struct Total {
     INLINE Real short_of(Real goal) const { return SINGLE ? (goal - sum) - dropped : goal - sum; }
 };
 
-// A path goes from mark to mark, and at each its state is recorded. A leg is the stretch to the next mark,
-// which comes after `duration`, or, where levels are watched, as soon as the first peak reaches `level`.
-struct Leg {
+// The time from one output to the next. It ends after `duration` or, where levels are watched, as soon as the first
+// running maximum reaches `level`.
+struct Interval {
     Real start, duration, longest_step, level;
 };
 
-struct Account {
-    Total elapsed;  // since the last mark
-    Total integral[room_for(INTEGRALS)], jumps[room_for(JUMPS)], rises[room_for(COUNTS)];
-    Real peak[room_for(PEAKS)];
-    Leg leg;
-    Stream stream;
-    Word index, mark;  // its column in the records, and the last mark that it passed
+// A path's place in one sampled input.
+struct Cursor {
+    Total until_next;
+    Word at, end;
 };
 
-// What the paths of a launch read as they go. Only general_tracks.h has any use for it.
-struct Data {
-    const double* tracks;
-    const Scalar *recorded, *drawn;
-    unsigned stride;  // from one path's drawn samples to the next one's
+struct Path {
+    Real variables[VARIABLES];  // the states and the accumulators
+    Total elapsed;              // since the last output
+    Interval interval;
+    Stream stream;
+    Word index, output;  // its column in the records, and the last output that it passed
+#if SAMPLED_INPUTS
+    Cursor cursors[SAMPLED_INPUTS];
+#endif
 };
+
+// The inputs of a step besides the path's variables. gpufk/montecarlo/step.py explains them.
+struct Clock {
+    Real t, level, longest, remaining, until_pinned;
+};
+
+// COUNT polynomials in in[0], by Horner's rule. Each power has a row with a pair of coefficients for each polynomial.
+// With PAIRED, lanes where in[1] is not 0 take the second of each pair. This costs less than a table in every lane.
+template <int COUNT, bool PAIRED>
+INLINE void polynomials(const Run& run, const Real* in, Real* out) {
+    constexpr int AT_ONCE = LANES > 1 ? 7 : COUNT;  // as many as a CPU keeps in registers
+    const Mask second = in[1] != 0;
+    auto coefficient = [&](const Scalar* pair) { return PAIRED ? one_of(pair, second) : splat(*pair); };
+    UNROLL for (int first = 0; first < COUNT; first += AT_ONCE) {
+        const int count = COUNT - first < AT_ONCE ? COUNT - first : AT_ONCE;
+        const Scalar* row = run.coefficients + 2 * (COUNT * run.degree + first);
+        Real sums[AT_ONCE];
+        UNROLL for (int n = 0; n < count; ++n) sums[n] = coefficient(row + 2 * n);
+        DO_NOT_UNROLL for (int power = run.degree; power > 0; --power) {
+            row -= 2 * COUNT;
+            UNROLL for (int n = 0; n < count; ++n) sums[n] = sums[n] * in[0] + coefficient(row + 2 * n);
+        }
+        UNROLL for (int n = 0; n < count; ++n) out[first + n] = sums[n];
+    }
+}

@@ -12,7 +12,7 @@ import gpufk as fk
 from gpufk.backends.base import Backend
 from gpufk.base import deadline
 from gpufk.montecarlo.kernel_paths import KernelPaths
-from gpufk.montecarlo.program import STEPS
+from gpufk.montecarlo.variant import STEPS
 from gpufk.pde.linear.factored import FactoredSolver
 from gpufk.pde.linear.solver import LinearSolver
 

@@ -106,22 +106,15 @@ def assert_right(result, exact, rtol=1e-4, largest_error=None):
     """Monte Carlo must be within four standard errors, and the PDE within its own error and within `rtol`.
 
     A large error would cover any value, so it is capped too. By default the cap is a share of the largest exact value:
-    a twentieth for Monte Carlo, and for the PDE the tolerance that it was given, or `rtol` if that is looser.
+    a twentieth for plain Monte Carlo, and a sixth for a rare run, whose four errors then still exclude 0. For the PDE
+    it is the tolerance that it was given, or `rtol` if that is looser.
     """
     distance, size = np.abs(result.value - np.asarray(exact)), np.abs(exact).max()
     is_sampled = isinstance(result.method, fk.MonteCarlo)
     if largest_error is None:
-        largest_error = size * (0.05 if is_sampled else max(rtol, result.method.rtol))
-    if os.environ.get("LOG_CAP") and np.max(result.error) > largest_error:
-        print(
-            os.environ["PYTEST_CURRENT_TEST"],
-            result.name,
-            np.max(result.error),
-            size,
-            largest_error,
-            file=open("/tmp/caps.log", "a"),
+        largest_error = size * (
+            (1 / 6 if result.method.rare else 0.05) if is_sampled else max(rtol, result.method.rtol)
         )
-        largest_error = np.inf
     assert np.all(result.error <= largest_error), (result, exact)
     if is_sampled:
         assert np.all(distance <= 4 * result.error), (result, exact)

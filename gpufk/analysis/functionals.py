@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpufk.base.keys import stored_as
 from gpufk.problem.expressions import ONE, ZERO, Node, call, evaluate, number, variable
 from gpufk.problem.motion import TIME, Motion
 from gpufk.problem.quantities import (
@@ -25,6 +26,7 @@ COLLAPSE_RESTITUTION = math.exp(-math.pi / math.sqrt(3))
 RESTITUTION = variable("restitution")
 
 
+@stored_as("PathFunctional(final, integral, discount, jump)")
 @dataclass(frozen=True)
 class PathFunctional:
     """A Functional as trees, plus `jump`, which each impact adds, given its `restitution` and the velocity y before."""
@@ -33,8 +35,6 @@ class PathFunctional:
     integral: Node = ZERO
     discount: float = 0.0
     jump: Node = ZERO
-
-    stored_as = "PathFunctional(final, integral, discount, jump)"
 
     @property
     def accumulates(self) -> bool:

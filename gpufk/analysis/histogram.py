@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufk.base import checks
+from gpufk.base.keys import stored_as
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, evaluate, linear_terms
 from gpufk.problem.motion import Motion, Range
@@ -21,14 +22,13 @@ _SHOWN = 0.75
 _BEYOND_USUAL_DEFORMATIONS = 2
 
 
+@stored_as("Cells(q_range, y_range, bins)")
 @dataclass(frozen=True)
 class Cells:
     q_range: Range
     y_range: Range
     bins: int
     is_line: bool = False  # one state, so that y has a single cell
-
-    stored_as = "Cells(q_range, y_range, bins)"
 
     @property
     def y_bins(self) -> int:
@@ -88,6 +88,7 @@ class DensityOnCells(Density):
     cells: Cells | None = None
 
 
+@stored_as("View(names, nodes, is_phase_plane, held)")
 class View(NamedTuple):
     """What a density is of."""
 
@@ -95,8 +96,6 @@ class View(NamedTuple):
     nodes: tuple[Node, ...]  # each a sum of states and a number
     is_phase_plane: bool  # a position and its velocity
     held: Node = ZERO  # 1 on the plastic lines, if they are shown apart
-
-    stored_as = "View(names, nodes, is_phase_plane, held)"
 
     @property
     def coordinates(self) -> tuple[Node, Node, Node]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
-from gpufk.problem.dynamics import Dynamics, Filter, State, Wall
+from gpufk.problem.dynamics import Dynamics, Filter, State, Wall, wall_names
 from gpufk.problem.expressions import (
     ONE,
     ZERO,
@@ -19,6 +19,7 @@ from gpufk.problem.expressions import (
     variable,
 )
 from gpufk.problem.loads import Load
+from gpufk.problem.lowering import filter_of, states_of
 from gpufk.problem.motion import Motion, Range
 from gpufk.problem.starts import Law
 
@@ -104,10 +105,31 @@ class Oscillator(Motion):
         return self.force - Y * self.damping - (Q + DELTA * self.hardening) * self.stiffness
 
     @cached_property
-    def printed_acceleration(self) -> Node:
-        """The same in a form that no value of the linear part changes, so that a kernel serves them all."""
+    def spring(self) -> Node:
+        """The spring's acceleration, in a form that no value of its numbers changes, so that a kernel serves all."""
         position = Q + DELTA * parameter(self.hardening, "hardening") if self.yields else Q
-        return self.force - Y * parameter(self.damping, "damping") - position * parameter(self.stiffness, "stiffness")
+        return position * -parameter(self.stiffness, "stiffness")
+
+    @property
+    def is_on_a_plastic_line(self) -> Node:
+        """Whether it is on a bound and not moving inward. The two bounds lie at ±high."""
+        outward = Q * call("copysign", ONE, Y)
+        return call("greater_equal", outward, parameter(self.high, wall_names("q", 1)[0])) if self.yields else ZERO
+
+    def equations(self) -> Dynamics:
+        """The general form, with the states q, y, delta if it yields, and those of the filter."""
+        kind: Literal["clamp", "impact"] = "clamp" if self.yields else "impact"
+        low, high = (Wall(p, kind, self.restitution) if math.isfinite(p) else Wall(p) for p in (self.low, self.high))
+        acceleration = self.force + self.spring - Y * parameter(self.damping, "damping")
+        others, filters, noise = [State("delta", Y * PLASTIC, Law(0.0))] * self.yields, [], ("y", self.white_noise)
+        if self.load.filters:
+            filters = [filter_of(self.load, tuple(f"load {n}" for n in range(self.load.filters)))]
+            acceleration += self.envelope * filters[0].output
+            others, noise = others + states_of(filters[0]), ("load 0", parameter(self.load.sigma, "noise"))
+        states = State("q", self.velocity, self.starts[0], (low, high)), State("y", acceleration, self.starts[1])
+        plastic = call("logical_and", self.is_on_a_plastic_line, call("not_equal", Y, ZERO)) if self.yields else ZERO
+        noises = ((noise,),) if noise[1] != ZERO else ()
+        return Dynamics((*states, *others), noises, tuple(filters), definitions=(("plastic", plastic),), names=())
 
     @property
     def is_linear(self) -> bool:
@@ -148,11 +170,6 @@ class Oscillator(Motion):
     def white_noise(self) -> Node:
         """The strength with which it kicks the velocity. A filter leaves none."""
         return ZERO if self.load.filters or not self.load.sigma else self.envelope * parameter(self.load.sigma, "noise")
-
-    @cached_property
-    def drag(self) -> Node:
-        """How steeply the acceleration depends on the velocity."""
-        return call("abs", derivative(self.printed_acceleration, "y"))
 
     @cached_property
     def local_rate(self) -> Node:

@@ -1,5 +1,4 @@
-"""Motion at a surface where the force jumps with the velocity, as dry friction does. The NumPy twin of
-kernels/oscillator_slide.h, which explains it."""
+"""Motion at a surface where the force jumps with the velocity, as dry friction does."""
 
 from typing import Any
 
@@ -9,8 +8,6 @@ from numpy import ndarray
 from gpufk.problem.expressions import ZERO, Node, derivative, switches
 
 from .oscillator import Oscillator
-
-_SHARE_OF_CHANCE = 0.75
 
 
 def surfaces(dynamics: Oscillator) -> list[Node]:
@@ -23,23 +20,3 @@ def reaches(drift: Any, diffusion: Any, h: Any) -> tuple[ndarray, ndarray]:
     along = h * (np.sqrt(drift * drift + 4 * diffusion / h) + np.abs(drift)) / 2
     against = diffusion * h / along
     return np.where(drift > 0, along, against), np.where(drift > 0, against, along)
-
-
-def slide_by_chance(
-    gap: ndarray, away: ndarray, beyond: ndarray, diffusion: Any, h: ndarray, first: ndarray, second: ndarray
-) -> tuple[ndarray, ndarray]:
-    """The distance from the surface after a step, and its mean over the step. The last two are exponential numbers."""
-    (rise, fall), past = reaches(away, diffusion, h), reaches(beyond, diffusion, h)[0]
-    lowest = gap - fall * first
-    crosses = np.exp(np.minimum(lowest / fall, 0)) * (rise + past) > rise
-    end = np.where(lowest > 0, lowest + rise * second, np.where(crosses, -past, rise) * second)
-    expected = gap + rise - fall + np.exp(-gap / fall) * (fall - past)
-    return end, expected + _SHARE_OF_CHANCE * (end - expected)
-
-
-def slide_surely(gap: ndarray, away: ndarray, beyond: ndarray, h: ndarray) -> tuple[ndarray, ndarray]:
-    """The same with no white noise."""
-    free = gap + away * h
-    before = np.where(free < 0, gap / -away, h)
-    end = np.where(free < 0, -np.maximum(beyond, 0) * (h - before), free)
-    return end, np.where(free < 0, (gap * before + end * (h - before)) / h, gap + free) / 2

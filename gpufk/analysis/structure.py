@@ -18,7 +18,7 @@ def motion_of(model: Model) -> Motion:
 
 def oscillator_in(dynamics: Dynamics) -> Oscillator | None:
     own = [dynamics.by_key[key] for key in dynamics.plane]
-    if len(own) not in (2, 3) or dynamics.keeps_its_start or dynamics.tracks:
+    if len(own) not in (2, 3) or dynamics.keeps_its_start or dynamics.tracks or dynamics.events:
         return None
     pairs = [(q, y) for q in own for y in own if q is not y and _may_be_walled_so(dynamics, q, y)]
     # A true position and its velocity come first.

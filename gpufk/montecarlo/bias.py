@@ -157,13 +157,13 @@ class Check:
     def _gap(self, run: Run) -> int:
         """How many refinements back the check stands. It can go further where nothing but walls calls for steps."""
         variant, lengths = self.variant, run.program.lengths
-        is_plain = variant.steps_exactly and not (variant.switches or variant.watched)
+        is_plain = variant.steps_exactly and not (variant.switches or variant.maxima)
         room = min(8 * lengths.longest, _FIRST_ORDER_UP_TO * self.plan.found.pace)
         return 3 if is_plain and self.is_random and 64 * lengths.shortest < room else 2
 
     def _fixed_gap(self, run: Run) -> tuple[int, float]:
         """That, and the gain of a halving. A step too long to be lengthened is checked against a shorter one."""
-        is_smooth = not (self.variant.watched or self.variant.reflects or replace(self.variant, fixed=False).has_events)
+        is_smooth = min(self.variant.orders, default=2) >= 2 and not replace(self.variant, fixed=False).has_events
         gain, most = (4.0, 3) if is_smooth else (2.0, 5)
         pace = self.plan.found.pace * (0.5 if is_smooth else _FIRST_ORDER_UP_TO)
         fastest = max(1 / pace, stiffest_rate(self.variant, self.plan.found))

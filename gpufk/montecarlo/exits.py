@@ -19,12 +19,12 @@ from .batches import PATHS_ALL_ALIKE, Maker, Run, tally_all
 from .bias import Checked
 from .estimates import estimate_of
 from .extents import Extent
-from .program import Variant
 from .reading import Reading
 from .records import Needs
 from .rules import effective_paths
 from .statistics import Kind, scored
 from .steps import exit_program
+from .variant import Variant
 
 ExitQuantity = ExitTime | ExitProbability
 _PILOT_PATHS, _MOST_PILOTS, _LEAST_WEIGHTY = 32, 20, 100

@@ -11,7 +11,7 @@ from gpufk.analysis.survey import Survey
 from gpufk.problem.expressions import ZERO, Node, bends, derivative, divisors, evaluate, switches, total
 from gpufk.problem.motion import Motion
 
-from .program import Variant
+from .variant import Variant
 
 _POINTS = 25
 _MOST_DOUBLINGS = 12
@@ -75,6 +75,7 @@ def rates_near(variant: Variant, found: Survey) -> dict[Node, float]:
     if dynamics.local_rate == ZERO:
         return {}
     lattice = _lattice(dynamics, found, 1.5, found.memory)
+    lattice = dict.fromkeys(variant.system.by_key, 0 * lattice["t"]) | lattice
     states, owners, drift = [lattice], [ZERO], total(dynamics.coefficients)
     places = [(switch, (-1e-3, 1e-3)) for switch in switches(drift, kinks=True)]
     poles = set(divisors(drift))

@@ -25,11 +25,11 @@ from gpufk.problem.quantities import Crossing, DissipatedEnergy, DissipationRate
 
 from .batches import choose_backend, path_runner
 from .feeds import Inputs
-from .general.variant import GeneralVariant
 from .halvings import Halvings
 from .history_steps import history_program, nudges_of
 from .peaks import parts_of_one_path
 from .records import Needs, Records
+from .schemes.splitting import SplittingVariant
 
 _TOLERANCE = 1e-6  # of the largest size that an observable takes
 _FINEST, _FINEST_WITH_JUMPS = 1e-10, 1e-7  # the tolerances that rounding allows
@@ -234,7 +234,7 @@ class Histories:
 
 
 @lru_cache(maxsize=16)
-def _known(variant: Any) -> GeneralVariant:
+def _known(variant: Any) -> SplittingVariant:
     """An equal variant that has built its step already."""
     return variant
 

@@ -13,8 +13,9 @@ from gpufk.problem.expressions import switches
 from gpufk.problem.starts import Law
 
 from .feeds import feeds_for
-from .general.variant import GeneralVariant
-from .program import NEVER, Lengths, Program
+from .lengths import NEVER, Lengths
+from .program import Program
+from .schemes.splitting import SplittingVariant
 from .steps import require_few_steps
 
 _TURN = 1.2  # a step times the fastest rate. At order 8 it errs by about 5e-7
@@ -25,7 +26,7 @@ _ROOM_FOR_OTHER_LANES = 30
 
 
 def history_program(
-    variant: GeneralVariant, dynamics: Dynamics, times: Sequence[float], nudges: Sequence[float], refinement: int
+    variant: SplittingVariant, dynamics: Dynamics, times: Sequence[float], nudges: Sequence[float], refinement: int
 ) -> tuple[Program, np.ndarray]:
     """With its marks. Each refinement halves every step."""
     horizon, share = max(times) or moment_after_start(dynamics), 0.5**refinement
@@ -47,11 +48,11 @@ def history_program(
     floor = max(_FLOOR * (horizon if may_rest else min(feeds.finest, horizon)) * share**3, _LEAST_FLOOR * horizon)
     floors, most = (floor,) * len(variant.switches), float(longest.max())
     lengths = Lengths(0.0, most, floor, turn, 0.0, most, floor, most, 0.0, floors, horizon, horizon)
-    tables = variant.tables_with(lengths, nudges)
-    return Program(variant, lengths, tables, np.vstack([legs, (0, NEVER, most, math.inf)]), 0, feeds), marks
+    settings = variant.settings(lengths, nudges)
+    return Program(variant, lengths, settings, np.vstack([legs, (0, NEVER, most, math.inf)]), 0, feeds), marks
 
 
-def nudges_of(variant: GeneralVariant, dynamics: Dynamics, start: np.ndarray, horizon: float) -> list[float]:
+def nudges_of(variant: SplittingVariant, dynamics: Dynamics, start: np.ndarray, horizon: float) -> list[float]:
     """The rounding of each state. Only a surface must know it, to tell whether it holds them."""
     if not any(switch.role == "surface" for switch in variant.switches):
         return [_NUDGE] * len(dynamics.states)

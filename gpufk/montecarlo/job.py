@@ -15,7 +15,6 @@ from gpufk.analysis.taming import asks_for_the_limit
 from gpufk.analysis.timeline import onset_of_chance
 from gpufk.base import deadline
 from gpufk.base.errors import NotFinite
-from gpufk.problem.expressions import ONE
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import Density, ImpactRate, Peak, Quantity
@@ -28,11 +27,11 @@ from .estimates import estimate_of
 from .exits import ExitQuantity, Exits
 from .planner import Planner
 from .precision import to_tolerance
-from .program import Variant
 from .rules import missed_impacts
 from .seeds import seed_of
 from .statistics import Statistic
 from .steps import horizon_of, timed_program
+from .variant import Variant
 
 _MOST_PATIENCE = 32
 _SIGNIFICANT = 5  # standard errors
@@ -160,7 +159,7 @@ class Job:
                 estimate.info["burn_in"] = burn_in
                 paces = burn_in / survey(self._dynamics, math.inf).pace
                 estimate.cautions += wells.cautions(self._dynamics, highest=math.log(paces))
-            if isinstance(quantity, ImpactRate) and ONE in checked.sample.program.variant.jumps:
+            if isinstance(quantity, ImpactRate) and checked.sample.program.variant.counts_every_impact:
                 missed = 0 if quantity.min_speed or self._method.dt else missed_impacts(self._dynamics)
                 if (missed * estimate.value > estimate.error).any():
                     estimate.cautions.append(

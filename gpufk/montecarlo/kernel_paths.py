@@ -23,18 +23,23 @@ _SHARE_OF_AGE = 1 / 8
 
 class KernelPaths:
     def __init__(self, program: Program, backend: Backend) -> None:
-        source, constants = prelude(program.variant)
+        source, constants, setting_names = prelude(program.variant)
         self.program, self.backend, self.kernels = program, backend, backend.module("paths.cu", source)
         self.budget = budget.current()
         sizes = backend.xp.zeros(2, np.int32)
         self.kernels.launch("size_of_item", 1, 1, sizes)
         self.ways, self.path_bytes = backend.to_host(sizes).tolist()
         self.scalar = scalar = np.float32 if program.variant.single else np.float64
-        transitions, feeds = program.tables.transitions, program.feeds
-        arrays = [program.tables.flat(), [*constants, 0.0], transitions, program.legs]
-        self.tables = [backend.to_device(array, scalar) for array in arrays]
-        self.tables.insert(3, len(transitions) - 2)  # their degree
-        self.starts = backend.to_device(program.variant.starts, scalar)
+        settings, feeds = program.settings, program.feeds
+        coefficients = settings.get("coefficients", np.zeros(1))
+        self.tables = [
+            backend.to_device([*(settings[name] for name in setting_names), 0.0], scalar),
+            backend.to_device([*constants, 0.0], scalar),
+            backend.to_device(coefficients, scalar),
+            len(coefficients) - 1,
+            backend.to_device(program.legs, scalar),
+        ]
+        self.starts = backend.to_device(list(program.variant.system.laws.values()), scalar)
         self.feeds = backend.to_device([*feeds.tracks.flat, 0.0], float), backend.to_device(feeds.recorded, scalar)
 
     def run(self, first_path: int, paths: int, heartbeat: Callable[[], None], inputs: Inputs | None = None) -> Array:

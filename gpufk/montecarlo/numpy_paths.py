@@ -1,6 +1,5 @@
-"""The NumPy twin of kernels/paths.cu and path_observe.h, which explain it. It draws the same paths."""
+"""What kernels/paths.cu and sampled_inputs.h do, on NumPy arrays. It runs the same routines on the same numbers."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -8,162 +7,133 @@ import numpy as np
 from numpy import ndarray
 
 from gpufk.backends import Backend
-from gpufk.problem.expressions import ZERO, evaluate
+from gpufk.codegen.interpreter import Interpreter
 
 from .feeds import Inputs
+from .lengths import NEVER
 from .numpy_random import normals
-from .program import ELAPSED, FIRST_STATE, STEPS, STEPS_PER_ROUND, Program, exit_too_late
+from .program import STEPS_PER_ROUND, Program, exit_too_late
+from .variant import ELAPSED, FIRST_VARIABLE, STEPS
 
-State = dict[str, Any]
-SLACK = 1e-7
-_STARTING_DRAW = 0xFFFFFFFF
+_SLACK, _SAMPLE_SLACK = 1e-7, 1e-9
+_FIRST_STARTING_DRAW = 0xFFFFFFFE
 
 
 class NumpyPaths:
     def __init__(self, program: Program, backend: Backend) -> None:
-        self.program, self.backend = program, backend
+        self.program = program
+        self.backend = backend
+        self.begin = Interpreter(program.variant.routines.begin, program.settings)
+        self.step = Interpreter(program.variant.routines.step, program.settings)
 
     def run(self, first_path: int, paths: int, heartbeat: Callable[[], None], inputs: Inputs | None = None) -> ndarray:
-        """records[mark, channel, path]."""
+        """The records of these paths, as [output, channel, path]."""
         inputs = inputs or self.program.feeds.for_paths(self.program.seed, first_path, paths, self.backend)
         with np.errstate(all="ignore"):
-            batch = self.program.variant.numpy_batch(self.program, first_path, paths, inputs)
+            batch = _Batch(self, first_path, paths, inputs)
             while batch.drop_finished():
                 heartbeat()
                 batch.run_round()
         return batch.records
 
 
-class Batch(ABC):
-    """`live` holds the unfinished paths, in the layout of a record. A subclass moves them."""
+class _Batch:
+    """`live` holds the unfinished paths as [channel, path], with their unrecorded variables at the end."""
 
-    normals_per_step: int
-    first_peak_normal: int
+    def __init__(self, runner: NumpyPaths, first_path: int, paths: int, inputs: Inputs) -> None:
+        self.runner, self.program, self.variant = runner, runner.program, runner.program.variant
+        variant = self.variant
+        self.drawn, self.round = inputs.drawn, 0
+        self.records = np.empty((len(self.program.legs), variant.channels, paths))
+        self.live = np.zeros((FIRST_VARIABLE + variant.routines.variables, paths))
+        self.rows = {f"path[{n}]": FIRST_VARIABLE + n for n in range(variant.routines.variables)}
+        self.index = np.arange(paths, dtype=np.uint64)
+        self.output = np.zeros(paths, dtype=int)
+        self.numbers = inputs.starts[:, -1].astype(np.uint64) if variant.given else np.uint64(first_path) + self.index
+        self.until_sample, self.sample = np.zeros((2, len(variant.system.tracks), paths))
 
-    def __init__(self, program: Program, first_path: int, paths: int, inputs: Inputs) -> None:
-        self.program, self.drawn, self.round = program, inputs.drawn, 0
-        self.variant: Any = program.variant
-        self.tables: Any = program.tables
-        self.dynamics: Any = self.variant.dynamics
-        self.firsts = self.variant.firsts
-        self.records = np.empty((len(program.legs), self.variant.channels, paths))
-        self.index, self.mark = np.arange(paths, dtype=np.uint64), np.zeros(paths, dtype=int)
-        self.live = np.zeros((self.variant.channels, paths))
-        self.numbers = (
-            inputs.starts[:, -1].astype(np.uint64) if self.variant.given else np.uint64(first_path) + self.index
-        )
-        for n, law in enumerate(self.dynamics.laws.values()):
-            start = law.drawn(*self.starting_normals(1 + n)[:2]) if law.is_random else law.centre
-            self.live[FIRST_STATE + n] = inputs.starts[:, n] if self.variant.given else start
-        self.begin()
-        for n, node in enumerate(self.variant.watched):
-            self.live[self.firsts["peak"] + n] = self.height(n, evaluate(node, self.state()))
-        self.records[0] = self.live
-        if self.variant.watches_levels and self.variant.starts_at_random:
-            self.pass_levels(np.zeros(paths))
-
-    @abstractmethod
-    def begin(self) -> None: ...
-
-    @abstractmethod
-    def move(self, remaining: ndarray, drawn: list[ndarray]) -> ndarray:
-        """Take a step, call `observe`, and return its length."""
-
-    def starting_normals(self, draw: int) -> ndarray:
-        return np.array(normals(self.program.seed, self.numbers[self.index], 0, _STARTING_DRAW - draw))
-
-    def keep(self, going: ndarray) -> None:
-        self.index, self.mark, self.live = self.index[going], self.mark[going], self.live[:, going]
+        for n, law in enumerate(variant.system.laws.values()):
+            if variant.given:
+                self.live[FIRST_VARIABLE + n] = inputs.starts[:, n]
+            else:
+                pair = normals(self.program.seed, self.numbers, 0, _FIRST_STARTING_DRAW - n)[:2]
+                self.live[FIRST_VARIABLE + n] = law.drawn(*pair)
+        self._pass_samples(0.0)
+        self._apply(runner.begin, {"is_fresh": 1.0})
+        self.records[0] = self.live[: variant.channels]
+        if variant.watches_levels and variant.starts_at_random:
+            self._pass_levels(np.zeros(paths))
 
     def drop_finished(self) -> bool:
-        if not (going := self.mark < len(self.program.legs) - 1).all():
-            self.keep(going)
+        """Forget the paths that have passed their last output, and return whether any is left."""
+        if not (going := self.output < len(self.program.legs) - 1).all():
+            self.index, self.output, self.live = self.index[going], self.output[going], self.live[:, going]
+            self.until_sample, self.sample = self.until_sample[:, going], self.sample[:, going]
         return len(self.index) > 0
 
     def run_round(self) -> None:
-        each, paths = self.normals_per_step, self.numbers[self.index]
-        draws = range(STEPS_PER_ROUND * each // 4)
+        count, paths = self.variant.routines.normals, self.numbers[self.index]
+        draws = range(STEPS_PER_ROUND * count // 4)
         drawn = [row for draw in draws for row in normals(self.program.seed, paths, self.round, draw)]
-        for n in range(STEPS_PER_ROUND):
-            self.step(drawn[n * each : (n + 1) * each])
+        for first in range(0, len(drawn), count):
+            self._step({f"normals[{n}]": drawn[first + n] for n in range(count)})
         self.round += 1
 
-    def state(self) -> State:
-        names = [*self.dynamics.laws, *(f"integral[{n}]" for n in range(len(self.variant.integrands)))]
-        start, _, _, level = self.program.legs[self.mark].T
-        values = self.live[FIRST_STATE : self.firsts["jump"]].copy()
-        return dict(zip(names, values, strict=True)) | {"t": start + self.live[ELAPSED], "level": level}
+    def _apply(self, routine: Interpreter, inputs: dict[str, Any]) -> Any:
+        """Run a routine on the paths' variables, and return its length of step if it has one."""
+        start, duration, longest, level = self.program.legs[self.output].T
+        clock = {
+            "clock.t": start + self.live[ELAPSED],
+            "clock.level": level,
+            "clock.longest": longest,
+            "clock.remaining": np.minimum(duration - self.live[ELAPSED], self.until_sample.min(axis=0, initial=np.inf)),
+            "clock.until_pinned": self.until_sample[-1] if len(self.until_sample) else 0.0,
+        }
+        outputs = routine(inputs | clock | {name: self.live[row].copy() for name, row in self.rows.items()})
+        h = outputs.pop("h", None)
+        for name, values in outputs.items():
+            self.live[self.rows[name]] = values
+        return h
 
-    def step(self, drawn: list[ndarray]) -> None:
-        remaining = self.program.legs[self.mark, 1] - self.live[ELAPSED]
-        h = self.move(remaining, drawn)
+    def _step(self, drawn: dict[str, ndarray]) -> None:
+        remaining = self.program.legs[self.output, 1] - self.live[ELAPSED]
+        h = self._apply(self.runner.step, drawn)
+        self.live[ELAPSED] += h
         self.live[STEPS] += 1
-        if self.pass_marks(~(h * (1 + 2 * SLACK * self.variant.fixed) < remaining)) and self.variant.exits:
+        self._pass_samples(h)
+        if self._pass_outputs(~(h * (1 + 2 * _SLACK * self.variant.fixed) < remaining)) and self.variant.exits:
             raise exit_too_late()
         if self.variant.watches_levels:
-            self.pass_levels(h)
+            self._pass_levels(h)
 
-    def height(self, n: int, value: Any) -> Any:
-        return value if n in self.variant.signed else np.abs(value)
+    def _pass_samples(self, h: ndarray | float) -> None:
+        self.until_sample -= h
+        for k, (track, row) in enumerate(zip(self.variant.system.tracks, self.program.feeds.tracks, strict=True)):
+            spacing, intervals, offset, scale = row
+            due = np.flatnonzero(self.until_sample[k] <= _SAMPLE_SLACK * spacing)
+            has_more, is_line = self.sample[k, due] < intervals, track.kind != "bridge"
+            at = ((offset + self.sample[k, due]) * has_more).astype(int) + np.array([[0], [is_line]])
+            ends = self.program.feeds.recorded[at] if track.kind == "record" else self.drawn[self.index[due], at]
+            first = FIRST_VARIABLE + self.variant.recorded.index(track.keys[0])
+            self.live[first, due] = ends[0] * scale * has_more
+            if is_line:
+                self.live[first + 1, due] = (ends[1] - ends[0]) * (scale / spacing) * has_more
+            self.until_sample[k, due] += np.where(has_more, spacing, NEVER)
+            self.sample[k, due] += 1
 
-    def observe(self, before: State, h: ndarray, drawn: list[ndarray]) -> None:
-        variant = self.variant
-        if not (variant.integrands or variant.watched or variant.counted):
-            return
-        after = self.state()
-        first, last = (state | {"t": before["t"] + h / 2} for state in (before, after))
-        for n, node in enumerate(variant.integrands):
-            self.live[self.firsts["integral"] + n] += h / 2 * (evaluate(node, first) + evaluate(node, last))
-            after[f"integral[{n}]"] = self.live[self.firsts["integral"] + n]
-        for n, node in enumerate(variant.watched):
-            a, b = evaluate(node, before), evaluate(node, after)
-            peak = np.maximum(self.height(n, a), self.height(n, b))
-            if variant.watched_rates[n] != ZERO:
-                peak = self.smooth_peak(n, before, after, a, b, h, peak)
-            if variant.has_rough_peaks:
-                peak = peak + self.rough_lift(n, first, last, a, b, h, drawn[self.first_peak_normal :])
-            self.live[self.firsts["peak"] + n] = np.maximum(self.live[self.firsts["peak"] + n], peak)
-        for n, node in enumerate(variant.counted):
-            self.live[self.firsts["count"] + n] += (evaluate(node, before) < 0) & (evaluate(node, after) >= 0)
-
-    def smooth_peak(self, n: int, before: State, after: State, a: Any, b: Any, h: ndarray, peak: Any) -> ndarray:
-        first, last = (h * evaluate(self.variant.watched_rates[n], state) for state in (before, after))
-        cubic = first + last - 2 * (b - a)
-        square = (b - a) - first - cubic
-        root = -(square + np.copysign(np.sqrt(np.fmax(square * square - 3 * cubic * first, 0)), square))
-        at = np.fmin(np.fmax([root / (3 * cubic), first / root], 0), 1)
-        turning = self.height(n, a + at * (first + at * (square + at * cubic))).max(axis=0)
-        lift = self.variant.lift * np.abs(evaluate(self.variant.rate_roughness[n], before)) * h**1.5
-        may_turn = (first * last < 0) | ((b - a) * (first + last) * 3 < (first + last) ** 2)
-        return np.where(may_turn, np.maximum(turning + lift * (first * last < 0), peak), peak)
-
-    def rough_lift(
-        self, n: int, before: State, after: State, a: Any, b: Any, h: ndarray, drawn: list[ndarray]
-    ) -> ndarray:
-        spread = h * (drawn[0] ** 2 + drawn[1] ** 2)
-        variance = sum(evaluate(self.variant.roughness[n], state) ** 2 for state in (before, after)) / 2
-        width = np.sqrt((b - a) ** 2 + variance * spread)
-        if self.variant.has_uneven_peaks:
-            slope = evaluate(self.variant.variance_slopes[n], before) / 4
-            slope = slope if n in self.variant.signed else slope * np.copysign(1, a + b)
-            width = np.sqrt(
-                (b - a) ** 2 + (variance + np.fmin(np.fmax(slope * width, -variance / 2), variance)) * spread
-            )
-        return (width - np.abs(b - a)) / 2
-
-    def pass_marks(self, arrived: ndarray) -> bool:
-        arrived = np.flatnonzero(arrived & (self.mark < len(self.program.legs) - 1))
-        self.mark[arrived] += 1
-        self.records[self.mark[arrived], :, self.index[arrived]] = self.live[:, arrived].T
+    def _pass_outputs(self, arrived: ndarray) -> bool:
+        arrived = np.flatnonzero(arrived & (self.output < len(self.program.legs) - 1))
+        self.output[arrived] += 1
+        self.records[self.output[arrived], :, self.index[arrived]] = self.live[: self.variant.channels, arrived].T
         self.live[ELAPSED, arrived] = 0
         return len(arrived) > 0
 
-    def pass_levels(self, h: ndarray) -> None:
+    def _pass_levels(self, h: ndarray) -> None:
         def reached() -> ndarray:
-            return ~(self.live[self.firsts["peak"]] < self.program.legs[self.mark, 3])
+            return ~(self.live[FIRST_VARIABLE + self.variant.first_maximum] < self.program.legs[self.output, 3])
 
         half = reached() * h / 2
         self.live[ELAPSED] -= half
-        while self.pass_marks(reached()):
+        while self._pass_outputs(reached()):
             pass
         self.live[ELAPSED] += half

@@ -26,6 +26,7 @@ from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.motion import Motion
 
 from . import peaks
+from .accumulators import Upcrossings
 from .extents import Extent, extent_of
 from .records import Needs, Records, without_exact_integrals
 from .statistics import Kind, Statistic, scored
@@ -253,16 +254,17 @@ class Planner:
     def _crossing_rate(self, quantity: quantities.CrossingRate) -> Statistic:
         (node, is_inside), span = rising_through(self.dynamics, quantity), self._stationary_span()
         # As parameters, so that other levels take the same kernel.
-        gaps = [node - parameter(level, f"level {n}") for n, level in enumerate(np.atleast_1d(quantity.level))]
-        for gap in gaps:
-            self.needs.count(gap, span)
+        levels = np.atleast_1d(quantity.level)
+        counters = [Upcrossings(node - parameter(level, f"level {n}")) for n, level in enumerate(levels)]
+        for counter in counters:
+            self.needs.accumulated(counter, span)
 
         def score(records: Records) -> Array:
-            counts = (records.count(gap, span) for gap in gaps)
+            counts = (records.accumulated(counter, span) for counter in counters)
             return records.xp.stack([(late - early) / float(np.ptp(span)) for early, late in counts])
 
         kinds = np.where(is_inside, Kind.BY_CHANCE, Kind.EXACT)
-        return scored(len(gaps), score, kinds, lambda _: Extent(1 / float(np.ptp(span))))
+        return scored(len(levels), score, kinds, lambda _: Extent(1 / float(np.ptp(span))))
 
     def _density(self, quantity: quantities.Density) -> Statistic:
         cells, times = cells_for(self.dynamics, quantity), self._times(quantity.times, PathFunctional())

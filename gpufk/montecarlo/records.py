@@ -1,7 +1,7 @@
 """What the paths must record, and reading it back as functionals."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,13 +13,14 @@ from gpufk.analysis.passages import Passage
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
 from gpufk.base.errors import NotFinite
-from gpufk.problem.expressions import ZERO, Node, evaluate, switches, variable
+from gpufk.problem.expressions import ZERO, Node, evaluate, substituted, switches
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.motion import Motion
 
-from .general.variant import GeneralVariant
-from .oscillator.variant import OscillatorVariant
-from .program import ELAPSED, FIRST_STATE, STEPS, Variant
+from .accumulators import Accumulator, ImpactSum, Integral, RunningMaximum, value_of
+from .schemes.linear import LinearVariant
+from .schemes.splitting import SplittingVariant
+from .variant import ELAPSED, FIRST_VARIABLE, STEPS, Variant
 
 
 def without_exact_integrals(dynamics: Motion, functional: PathFunctional) -> PathFunctional:
@@ -36,7 +37,7 @@ def without_exact_integrals(dynamics: Motion, functional: PathFunctional) -> Pat
 
 
 def kind_of_variant(dynamics: Motion) -> type[Variant]:
-    return OscillatorVariant if isinstance(dynamics, Oscillator) else GeneralVariant
+    return LinearVariant if isinstance(dynamics, Oscillator) else SplittingVariant
 
 
 class Needs:
@@ -45,40 +46,30 @@ class Needs:
     def __init__(self) -> None:
         self.times: set[float] = set()
         self.frequency = 0.0  # the highest that the steps must follow
-        self.sharp: set[str] = set()
-        self._integrands: list[Node] = []
-        self._jumps: list[Node] = []
-        self._watched: list[tuple[Node, bool]] = []
-        self._counted: list[Node] = []
+        self.sharp: set[str] = set()  # states in which a score jumps
+        self.accumulators: list[Accumulator] = []
+
+    def accumulated(self, accumulator: Accumulator, times: Iterable[float]) -> Node:
+        """Ask for an accumulator at some times, and return the variable that holds its value."""
+        self.times.update(map(float, times))
+        if accumulator not in self.accumulators:
+            self.accumulators.append(accumulator)
+        return value_of(self.accumulators.index(accumulator))
 
     def value(self, functional: PathFunctional, times: Iterable[float]) -> None:
         self.times.update(map(float, times))
         self.sharp.update(key for switch in switches(functional.final) for key in switch.variables)
-        for node, known in (
-            (discounted(functional.integral, functional.discount), self._integrands),
-            (functional.jump, self._jumps),
-        ):
-            if node != ZERO and node not in known:
-                known.append(node)
+        for accumulator in _sums_in(functional):
+            self.accumulated(accumulator, ())
 
-    def peak(self, passage: Passage, times: Iterable[float]) -> None:
+    def peak(self, passage: Passage, times: Iterable[float]) -> Node:
         self.value(passage.functional, times)
-        if (watch := (_running_value(passage.functional, self._integrands), passage.signed)) not in self._watched:
-            self._watched.append(watch)
-
-    def count(self, node: Node, times: Iterable[float]) -> None:
-        self.times.update(map(float, times))
-        if node not in self._counted:
-            self._counted.append(node)
+        return self.accumulated(_maximum_of(passage, self.accumulators), ())
 
     def variant(self, dynamics: Motion, method: MonteCarlo, exits: bool = False) -> Variant:
         return kind_of_variant(dynamics)(
             dynamics,
-            tuple(self._integrands),
-            tuple(self._jumps),
-            tuple(node for node, _ in self._watched),
-            frozenset(n for n, (_, signed) in enumerate(self._watched) if signed),
-            tuple(self._counted),
+            tuple(self.accumulators),
             exits,
             sharp=frozenset(self.sharp),
             fixed=method.scheme == "fixed",
@@ -86,11 +77,19 @@ class Needs:
         )
 
 
-def _running_value(functional: PathFunctional, integrands: Any) -> Node:
-    node = discounted(functional.final, functional.discount)
-    if functional.integral == ZERO:
-        return node
-    return node + variable(f"integral[{integrands.index(discounted(functional.integral, functional.discount))}]")
+def _sums_in(functional: PathFunctional) -> list[Accumulator]:
+    sums = Integral(discounted(functional.integral, functional.discount)), ImpactSum(functional.jump)
+    return [accumulator for accumulator in sums if accumulator.of != ZERO]
+
+
+def _running_value(functional: PathFunctional, accumulators: Sequence[Accumulator]) -> Node:
+    """A functional as an expression in the states, the time and the values of accumulators."""
+    sums = (value_of(accumulators.index(accumulator)) for accumulator in _sums_in(functional))
+    return sum(sums, discounted(functional.final, functional.discount))
+
+
+def _maximum_of(passage: Passage, accumulators: Sequence[Accumulator]) -> RunningMaximum:
+    return RunningMaximum(_running_value(passage.functional, accumulators), passage.signed)
 
 
 class Records:
@@ -102,7 +101,7 @@ class Records:
     def __init__(self, raw: Array, blocks: int, marks: np.ndarray, variant: Variant, backend: Backend) -> None:
         self._raw, self._marks, self._variant = raw.reshape(*raw.shape[:2], blocks, -1), marks, variant
         self.backend, self.xp, self.paths = backend, backend.xp, raw.shape[-1]
-        if not variant.given and not self.xp.isfinite(raw[-1, : variant.firsts["integral"]]).all():
+        if not variant.given and not self.xp.isfinite(raw[-1, : FIRST_VARIABLE + len(variant.system.states)]).all():
             advice = ", or shorten dt" * variant.fixed
             raise NotFinite(
                 f"a path blew up, or its drift was not a number: {variant.dynamics.advice_on_blowing_up}{advice}"
@@ -116,42 +115,38 @@ class Records:
 
     def value(self, functional: PathFunctional, times: Any, clock: Array | None = None) -> Array:
         """`clock` is the time of each path, where that may be earlier than its mark's."""
-        variant, dynamics = self._variant, self._variant.dynamics
-        node = _running_value(functional, variant.integrands)
-        read = node.variables | ({"q", "y"} if "plastic" in node.variables else set())
-        names = [*dynamics.laws, *(f"integral[{n}]" for n in range(len(variant.integrands)))]
-        state = {name: self._channel(FIRST_STATE + n, times) for n, name in enumerate(names) if name in read}
-        for key in (key for key in dynamics.laws if key in read and variant.single):
-            for wall in filter(math.isfinite, dynamics.bounds(key)):  # `abs(z) >= bound` must hold on the bound
+        variant, system = self._variant, self._variant.system
+        node = substituted(_running_value(functional, variant.accumulators), dict(system.definitions))
+        state = {
+            name: self._channel(FIRST_VARIABLE + n, times)
+            for n, name in enumerate(variant.recorded)
+            if name in node.variables
+        }
+        for key in system.by_key.keys() & state.keys() if variant.single else ():
+            for wall in filter(math.isfinite, system.bounds(key)):  # `abs(z) >= bound` must hold on the bound
                 state[key] = self.xp.where(state[key] == self.rounded(wall), wall, state[key])
-        if "t" in read:
+        if "t" in node.variables:
             state["t"] = self.backend.to_device(times, float)[:, None, None] if clock is None else clock
-        if "plastic" in read:
-            (low, high), q, y = dynamics.bounds("q"), state["q"], state["y"]
-            state["plastic"] = (((q == high) & (y > 0)) | ((q == low) & (y < 0))) * float(dynamics.yields)
-        values = evaluate(node, state, self.xp) + self.xp.zeros(
-            (len(self._raw) - 1 if times is None else len(times), *self._raw.shape[2:])
-        )
-        if functional.jump != ZERO:
-            values += self._channel(variant.firsts["jump"] + variant.jumps.index(functional.jump), times)
-        return values
+        outputs = len(self._raw) - 1 if times is None else len(times)
+        return evaluate(node, state, self.xp) + self.xp.zeros((outputs, *self._raw.shape[2:]))
 
     def rounded(self, value: float) -> float:
         """A wall or a level, as the paths saw it."""
         return float(np.float32(min(max(value, -1e38), 1e38))) if self._variant.single else value
 
-    def peak(self, passage: Passage, times: Any) -> Array:
-        variant = self._variant
-        watches = [(node, n in variant.signed) for n, node in enumerate(variant.watched)]
-        number = watches.index((_running_value(passage.functional, variant.integrands), passage.signed))
-        return self._channel(variant.firsts["peak"] + number, times)
+    def accumulated(self, accumulator: Accumulator, times: Any) -> Array:
+        name = value_of(self._variant.accumulators.index(accumulator)).name
+        return self._channel(FIRST_VARIABLE + self._variant.recorded.index(name), times)
 
-    def count(self, node: Node, times: Any) -> Array:
-        return self._channel(self._variant.firsts["count"] + self._variant.counted.index(node), times)
+    def peak(self, passage: Passage, times: Any) -> Array:
+        return self.accumulated(_maximum_of(passage, self._variant.accumulators), times)
 
     def clock(self) -> Array:
         """When each path passed each mark after the start. A peak that is not a number passes them all at once."""
-        return self.xp.cumsum(self._raw[1:, ELAPSED], axis=0) + 0 * self._raw[1:, -1]
+        return (
+            self.xp.cumsum(self._raw[1:, ELAPSED], axis=0)
+            + 0 * self._raw[1:, FIRST_VARIABLE + self._variant.first_maximum]
+        )
 
     def steps(self) -> Array:
         return self._raw[-1:, STEPS]

@@ -9,11 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpufk.analysis.survey import Survey
-from gpufk.problem.expressions import ONE
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.motion import Motion
 
-from .program import Variant
+from .variant import Variant
 
 LONGEST_TURN = 0.25  # a step times the fastest rate of the linear part
 _LONGEST_COARSE_TURN = 1.0
@@ -63,18 +62,19 @@ def rules_for(variant: Variant, method: MonteCarlo, found: Survey, refinement: i
     dynamics, paths = variant.dynamics, effective_paths(found, method.paths)
     rules = Rules(math.inf, 0.0, 0.0, 0.0, paths, refinement)
     longest, smooth = math.inf, min(paths, _MOST_FOR_LONGEST)
-    most = min(LONGEST_TURN, variant.longest_undamping(smooth))
-    if variant.integrands or not variant.steps_exactly:
+    most = min(LONGEST_TURN, variant.longest_turn(smooth))
+    if 2 in variant.orders or not variant.steps_exactly:
         count = true_paths(variant, method) if variant.steps_exactly_between_switches else smooth
         longest = rules.of_order(2, min(most, 0.8 * variant.leniency * count**-0.25))
-    if variant.watched or variant.reflects:  # a peak or a reflection between steps
-        longest = min(longest, rules.of_order(1.5, min(most, 1.5 * (variant.leniency**4 / smooth) ** (1 / 3))))
+    if (order := min(variant.orders, default=2)) < 2:  # as of a peak or a reflection between steps
+        first_guess = min(most, 1.5 * (variant.leniency**4 / smooth) ** (1 / (2 * order)))
+        longest = min(longest, rules.of_order(order, first_guess))
     turn = min(rules.of_order(2, LONGEST_TURN), LONGEST_TURN if math.isinf(longest) else _LONGEST_COARSE_TURN)
 
     shortest = rules.of_order(
         1, max((0.3 if dynamics.yields and not dynamics.impacts else 0.03) / math.sqrt(paths), SMALLEST_FLOOR)
     )
-    if ONE in variant.jumps:  # impacts slower than the root of the step are missed
+    if variant.counts_every_impact:  # impacts slower than the root of the step are missed
         order = max(impact_count_exponent(dynamics), 0.1) / 2
         shortest = min(shortest, max(rules.of_order(order, (0.1 / math.sqrt(paths)) ** (1 / order)), SMALLEST_FLOOR))
     deviations = max(3.5, 0.3 + math.sqrt(math.log(paths)))

@@ -14,7 +14,6 @@ import numpy as np
 from gpufk.analysis.survey import Survey, survey
 from gpufk.analysis.variation import Variation, slope_weights
 from gpufk.backends import Backend
-from gpufk.problem.expressions import ONE
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.quantities import Quantity
 
@@ -116,7 +115,9 @@ class SlopeJob(Job):
         """Steps that close in on events fall differently in two models, and their paths then part. Fixed ones keep
         them together, and serve unless they would miss what only a touch or the slightest impact shows."""
         variant, lengths = plain.program.variant, plain.program.lengths
-        is_subtle = ONE in variant.jumps or any(own.role == "threshold" and own.is_rough for own in variant.switches)
+        is_subtle = variant.counts_every_impact or any(
+            own.role == "threshold" and own.is_rough for own in variant.switches
+        )
         if variant.fixed or is_subtle or not (variant.has_events or variant.has_bends):
             return self._method.dt
         found = survey(self._dynamics, 10 * lengths.horizon if variant.exits else lengths.horizon)
@@ -145,6 +146,5 @@ def _in_step_with(plain: Run, run: Run) -> Run:
         return run
     legs, found = program.legs.copy(), survey(program.variant.dynamics, lengths.horizon)
     legs[:, 2] = plain.program.legs[:, 2]
-    return replace(
-        run, program=replace(program, lengths=lengths, legs=legs, tables=program.variant.tables(lengths, found))
-    )
+    settings = program.variant.settings(lengths, program.variant.nudges(found))
+    return replace(run, program=replace(program, lengths=lengths, legs=legs, settings=settings))

@@ -1,64 +1,65 @@
-"""The C++ that goes before kernels/paths.cu: a variant's options and its expressions."""
+"""The C++ that goes before kernels/paths.cu: a variant's options and its routines."""
 
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 from gpufk.backends.sources import INTERLEAVE
-from gpufk.problem.expressions import ONE, ZERO, CppPrinter, Node
+from gpufk.codegen.cpp import Printer, function
 
-from .program import Variant
+from .variant import Variant
 
-_ARGUMENTS = "const State& state, const Scalar* constants"
-_MOST_STATES_INTERLEAVED, _MOST_LINES_INTERLEAVED = 7, 600  # larger steps were measured to spill
+_MOST_STATES_INTERLEAVED, _MOST_LINES_INTERLEAVED = 7, 700  # larger steps were measured to spill
+_PATH = "Real* __restrict__ path"
 
 
-class Printer(CppPrinter):
-    def _expression(self, node: Node) -> str:
-        # 0 and 1 stand for "no force" and "no envelope", and cost nothing if the compiler sees them.
-        return f"splat({node.value:.0f})" if node in (ZERO, ONE) else self(node)
+class Prelude(NamedTuple):
+    """The source, and what it reads at run time: these constants, and the settings of these names."""
 
-    def function(self, name: str, node: Node) -> str:
-        return f"INLINE Real {name}({_ARGUMENTS}) {{ return {self._expression(node)}; }}"
-
-    def functions(self, name: str, nodes: Sequence[Node]) -> str:
-        cases = "".join(f"\n    if (n == {n}) return {self._expression(node)};" for n, node in enumerate(nodes))
-        return f"INLINE Real {name}(int n, {_ARGUMENTS}) {{{cases}\n    return splat(0);\n}}"
+    source: str
+    constants: list[float]
+    settings: list[str]
 
 
 @lru_cache(maxsize=16)
-def prelude(variant: Variant) -> tuple[str, list[float]]:
-    """The source, and the constants that it reads at run time."""
-    printer, signed = Printer(), " || ".join(f"n == {n}" for n in sorted(variant.signed)) or "false"
-    options = variant.options() | {
+def prelude(variant: Variant) -> Prelude:
+    printer, routines, system = Printer(), variant.routines, variant.system
+    (*planning, moving), members = printer.stages(routines.step)
+    (beginning,), _ = printer.stages(routines.begin)
+    options = {
         "FIXED": variant.fixed,
         "EXITS": variant.watches_levels,
         "RANDOM_START": variant.starts_at_random,
         "GIVEN": variant.given,
-        "ROUGH_PEAKS": variant.has_rough_peaks,
-        "UNEVEN_PEAKS": variant.has_uneven_peaks,
-        "SMOOTH_PEAKS": variant.has_smooth_peaks,
-        "KEPT": len(variant.dynamics.laws),
-        "INTEGRALS": len(variant.integrands),
-        "JUMPS": len(variant.jumps),
-        "COUNTS": len(variant.counted),
-        "PEAKS": len(variant.watched),
+        "STATES": len(system.states),
+        "RECORDED": len(variant.recorded),
+        "VARIABLES": routines.variables,
+        "FIRST_MAXIMUM": variant.first_maximum,
+        "NORMALS_PER_STEP": routines.normals,
+        "PLANNING_STAGES": len(planning),
+        "OVERLAPPED": variant.overlapped,
+        "SAMPLED_INPUTS": len(system.tracks),
     }
+    by_stage = [line for n, stage in enumerate(planning) for line in (f"if (stage == {n}) {{", *stage, "}")]
     lines = [
         f"using Scalar = {'float' if variant.single else 'double'};",
-        *(f"constexpr {type(value).__name__} {name} = {str(value).lower()};" for name, value in options.items()),
-        f"constexpr Scalar LIFT = {variant.lift};",
-        f'#include "{variant.header}_state.h"',
-        f"INLINE bool is_signed(int n) {{ return {signed}; }}",
-        *variant.functions(printer),
-        printer.functions("integrand", variant.integrands),
-        printer.functions("counted", variant.counted),
-        printer.functions("watched", variant.watched),
-        printer.functions("watched_rate", variant.watched_rates),
-        printer.functions("rate_roughness", variant.rate_roughness),
-        printer.functions("roughness", variant.roughness),
-        printer.functions("variance_slope", variant.variance_slopes),
-        f'#include "{variant.header}_step.h"',
+        *(f"#define {name} {value:d}" for name, value in options.items()),
+        '#include "path.h"',
+        _by_input("int first_state_of", [variant.recorded.index(track.keys[0]) for track in system.tracks]),
+        _by_input("bool is_drawn", [track.kind != "record" for track in system.tracks]),
+        _by_input("bool is_bridge", [track.kind == "bridge" for track in system.tracks]),
+        f"struct Plan {{ {' '.join(members)} }};",
+        *map(printer.function, routines.step.callees),
+        function("begin_path", f"const Clock& clock, Real is_fresh, {_PATH}", beginning),
+        function("plan_step", "int stage, const Clock& clock, const Real* path, Plan& plan", by_stage),
+        function("take_step", f"const Clock& clock, const Plan& plan, const Real* normals, {_PATH}, Real& h", moving),
     ]
     source = "\n".join(lines)
-    is_small = options["KEPT"] <= _MOST_STATES_INTERLEAVED and source.count("\n") <= _MOST_LINES_INTERLEAVED
-    return f"{INTERLEAVE * is_small}\n{source}", printer.constants
+    is_small = len(system.states) <= _MOST_STATES_INTERLEAVED and source.count("\n") <= _MOST_LINES_INTERLEAVED
+    return Prelude(f"{INTERLEAVE * is_small}\n{source}", printer.constants, list(printer.settings))
+
+
+def _by_input(heading: str, values: Sequence[int]) -> str:
+    """A C++ function of the number of a sampled input."""
+    cases = "".join(f"k == {k} ? {value:d} : " for k, value in enumerate(values))
+    return f"INLINE {heading}(int k) {{ return {cases}0; }}"

@@ -9,13 +9,17 @@ from gpufk.analysis.oscillator import Oscillator
 from gpufk.analysis.survey import Survey, moment_after_start, survey
 from gpufk.analysis.timeline import onset_of_noise, pieces
 from gpufk.base import budget
+from gpufk.problem.expressions import ZERO
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.motion import Motion
 
 from .extents import rates_near, stiffest_rate
 from .feeds import Feeds, feeds_for
-from .program import NEVER, Event, Lengths, Program, Variant
+from .lengths import NEVER, Lengths
+from .program import Program
 from .rules import LONGEST_TURN, SMALLEST_FLOOR, Rules, rules_for, true_paths
+from .schemes.switches import Switch
+from .variant import Variant
 
 _MOST_STEPS = 1e10
 _MOST_BRIDGES = 2**15
@@ -62,7 +66,7 @@ def _share_of_a_sample(variant: Variant, rules: Rules, first_guess: float) -> fl
     """No step straddles a sample, so samples too must leave room for the longer steps that measure the bias. They need
     not where the rules would allow those longer steps and more, or where a step has only Runge-Kutta's error."""
     dynamics = variant.dynamics
-    is_plain = dynamics.is_linear and not dynamics.has_walls and not (dynamics.strengths or variant.integrands)
+    is_plain = dynamics.is_linear and not dynamics.has_walls and not (dynamics.strengths or 2 in variant.orders)
     return 1 if dynamics.has_noise and (is_plain or first_guess >= 4) else min(1, rules.of_order(2, 0.25))
 
 
@@ -108,7 +112,7 @@ def _program(
     shortest = min(max(min(shortest, stiff_step), 1e-2 * SMALLEST_FLOOR * pace), longest)
     rough_step = rules.of_order(1, 0.6 / math.sqrt(rules.paths)) * pace
 
-    def floor(switch: Event) -> float:
+    def floor(switch: Switch) -> float:
         """A smooth switch is closed in on in a few steps, but noise makes a path linger near a rough one."""
         if switch.role == "kink" and variant.passes_kinks:
             beside = rates_near(variant, found).get(switch.value) or stiffest_rate(variant, found)
@@ -120,7 +124,8 @@ def _program(
         return max(min(turn * pace / 2 if switch.role in ("corner", "kink") else rough_step, stiff_step), shortest)
 
     # A long step of a held body would hide the peaks of its jitter.
-    watches_jitter = variant.has_rough_peaks or any(node.is_truth_value for node in variant.watched)
+    watched = [maximum.of for maximum in variant.maxima.values()]
+    watches_jitter = any(node.is_truth_value or variant.system.roughness(node) != ZERO for node in watched)
     held_step = rules.of_order(1, min(LONGEST_TURN, 0.8 * true_paths(variant, method) ** -0.25)) * pace
     lengths = Lengths(
         dt,
@@ -137,7 +142,7 @@ def _program(
         horizon=horizon,
     )
     legs = np.vstack([legs, (0, NEVER, longest, np.inf)])
-    return Program(variant, lengths, variant.tables(lengths, found), legs, seed, feeds)
+    return Program(variant, lengths, variant.settings(lengths, variant.nudges(found)), legs, seed, feeds)
 
 
 def require_few_steps(legs: np.ndarray, advice: str = "") -> None:

@@ -18,12 +18,13 @@ from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import Crossing, Peak
 from gpufk.problem.starts import Normal, Uniform
 
-from .general.samples import SHAKE, chain, sample_systems
+from .accumulators import Accumulator, ImpactSum, Integral, RunningMaximum, Upcrossings
 from .histories import Histories, with_lanes
-from .program import Variant
 from .rare.target import Target
 from .records import kind_of_variant
+from .sample_systems import SHAKE, chain, sample_systems
 from .source import prelude
+from .variant import Variant
 
 _NOISES: dict[str, Any] = {"white": 1.0, "OU": OrnsteinUhlenbeck(1, 0.5), "KT": KanaiTajimi(0.1, 5, 0.6)}
 # Between them, the loads use every function that an expression may have.
@@ -77,13 +78,16 @@ def _variant(wall: str, noise: str, load: str, kept: str, scheme: str, precision
 
 def _keeping(dynamics: Motion, kept: str, scheme: str, precision: str) -> Variant:
     x, y = dynamics.observable("x"), dynamics.observable("y")
+    accumulators: list[Accumulator] = []
+    if kept == "totals":
+        accumulators = [Integral(y * y), Integral(x), *[ImpactSum(ONE), ImpactSum(Y * Y)] * bool(dynamics.impacts)]
+    elif kept == "counts":
+        accumulators = [Upcrossings(x - 0.05)]
+    elif kept != "state":
+        accumulators = [RunningMaximum(y if "rough" in kept else x, signed="signed" in kept)]
     return kind_of_variant(dynamics)(
         dynamics,
-        integrands=(y * y, x) if kept == "totals" else (),
-        jumps=(ONE, Y * Y) if kept == "totals" and dynamics.impacts else (),
-        watched=() if kept in ("state", "totals", "counts") else (y,) if "rough" in kept else (x,),
-        signed=frozenset([0] if "signed" in kept else []),
-        counted=(x - 0.05,) if kept == "counts" else (),
+        tuple(accumulators),
         exits="exit" in kept,
         fixed=scheme == "fixed",
         single=precision == "single",
@@ -137,11 +141,6 @@ def _choices() -> list[tuple[str, ...]]:
     ]
 
 
-def all_variants() -> dict[str, Variant]:
-    """Every combination of an oscillator's main options that a run can ask for, and the others."""
-    return {", ".join(choice): _variant(*choice) for choice in _choices()} | other_variants() | given_variants()
-
-
 def covering_variants() -> dict[str, Variant]:
     """A few variants in which every two options meet, after the plain ones that most runs use, and the others."""
 
@@ -162,4 +161,4 @@ def covering_variants() -> dict[str, Variant]:
 
 
 def source_of_variant(variant: Variant) -> str:
-    return source_of("paths.cu", prelude(variant)[0])
+    return source_of("paths.cu", prelude(variant).source)

@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 
 from .expressions import (
+    ONE,
     ZERO,
     Node,
     along,
@@ -47,6 +48,20 @@ class Wall(NamedTuple):
 def wall_names(key: str, side: int) -> tuple[str, str]:
     """Of the parameters that are a wall's place and its restitution."""
     return f"wall {side} of {key}", f"rebound {side} of {key}"
+
+
+class Event(NamedTuple):
+    """Where `guard` is true at the end of a step, each state in `reset` takes the value of its expression.
+
+    Steps close in on the switches of the guard, so an event happens within the shortest step of its true time.
+    """
+
+    guard: Node
+    reset: tuple[tuple[str, Node], ...]
+    restitution: Node | None = None  # if it is an impact
+
+    def with_nodes(self, change: Callable[[Node], Node]) -> "Event":
+        return self._replace(guard=change(self.guard), reset=tuple((key, change(node)) for key, node in self.reset))
 
 
 class Track(NamedTuple):
@@ -105,6 +120,28 @@ class State:
         """An angle, from its value after any number of turns."""
         return wrapped(self.node, *(wall.place for wall in self.walls))
 
+    def confined(self, value: Node) -> Node:
+        """A value, put within this state's clamps and impacts. One that is not a number stays so."""
+        for side, bounded in enumerate(("fmax", "fmin")):
+            if self.walls[side].kind in ("clamp", "impact"):
+                value = call(bounded, self.place(side), value)
+        return value
+
+    @property
+    def events(self) -> list[Event]:
+        """What its walls do besides confining it: an angle wraps round, and a velocity rebounds."""
+        if self.has("wrap"):
+            period = self.place(1) - self.place(0)
+            inside = call("where", call("less", self.wrapped, self.place(1)), self.wrapped, self.wrapped - period)
+            return [Event(ONE, ((self.key, inside),))]
+        return [
+            Event(
+                self.pushes_on(side), ((self.drift.name, self.drift * -self.restitution(side)),), self.restitution(side)
+            )
+            for side, wall in enumerate(self.walls)
+            if wall.kind == "impact"
+        ]
+
     @cached_property
     def is_held(self) -> Node:
         """1 while it yields."""
@@ -121,6 +158,12 @@ class Dynamics(Motion):
     filters: tuple[Filter, ...] = ()
     left_out: int = 0  # states that the quantity does not depend on
     tracks: tuple[Track, ...] = ()
+    events: tuple[Event, ...] = ()  # besides those of the walls
+    definitions: tuple[tuple[str, Node], ...] = ()  # variables that follow from the states, and have no slope
+
+    @cached_property
+    def all_events(self) -> list[Event]:
+        return [*(event for state in self.states for event in state.events), *self.events]
 
     @cached_property
     def by_key(self) -> dict[str, State]:
@@ -237,6 +280,9 @@ class Dynamics(Motion):
             found[key] |= strength.variables
         for state in (state for state in self.states if state.has("impact")):
             found[state.drift.name].add(state.key)
+        for event in self.events:
+            for key, value in event.reset:
+                found[key] |= event.guard.variables | value.variables
         return {key: keys & found.keys() for key, keys in found.items()}
 
     def ancestors(self, keys: Iterable[str]) -> set[str]:
@@ -255,7 +301,8 @@ class Dynamics(Motion):
     @cached_property
     def constants(self) -> frozenset[str]:
         """The states that never move."""
-        return frozenset(state.key for state in self.states if state.drift.is_zero) - self.rough - self.fed
+        reset = {key for event in self.all_events for key, _ in event.reset}
+        return frozenset(state.key for state in self.states if state.drift.is_zero) - self.rough - self.fed - reset
 
     @property
     def keeps_its_start(self) -> bool:
@@ -294,11 +341,11 @@ class Dynamics(Motion):
 
     @property
     def is_linear(self) -> bool:
-        return all(node.is_number for node in (*self.linear_part[1], *self.strengths))
+        return not self.events and all(node.is_number for node in (*self.linear_part[1], *self.strengths))
 
     @property
     def is_nonlinear(self) -> bool:
-        return any(node.variables - {"t"} for node in (*self.linear_part[1], *self.strengths))
+        return bool(self.events) or any(node.variables - {"t"} for node in (*self.linear_part[1], *self.strengths))
 
     @cached_property
     def local_rate(self) -> Node:
@@ -345,6 +392,7 @@ class Dynamics(Motion):
             states=tuple(map(changed, self.states)),
             noises=tuple(tuple((key, change(node)) for key, node in column) for column in self.noises),
             filters=tuple(found._replace(output=change(found.output)) for found in self.filters),
+            events=tuple(event.with_nodes(change) for event in self.events),
             names=tuple((name, change(node)) for name, node in self.names),
             power=self.power and change(self.power),
             signals=tuple(map(change, self.signals)),
@@ -366,8 +414,13 @@ class Dynamics(Motion):
             return tuple(keys[key] for key in own)
 
         columns = (tuple((keys[key], node) for key, node in column if key in keys) for column in self.noises)
+        events = (
+            event._replace(reset=tuple((keys[key], node) for key, node in event.reset if key in keys))
+            for event in self.events
+        )
         return replace(
             self,
+            events=tuple(event for event in events if event.reset),
             states=tuple(replace(self.by_key[old], key=new) for old, new in keys.items()),
             noises=tuple(filter(None, columns)),
             filters=tuple(found._replace(keys=moved(found.keys)) for found in self.filters if is_kept(found.output)),

@@ -45,7 +45,7 @@ def lower(
                 tracks.append(Track("record" if isinstance(load.source, Samples) else "spectrum", own, load.source))
                 parts.append(variable(own[0]) * parameter(load.scale, _scale_name(name, number)))
             elif load.filters:
-                filters.append(_filter(load, tuple(itertools.islice(free_keys, load.filters))))
+                filters.append(filter_of(load, tuple(itertools.islice(free_keys, load.filters))))
                 parts.append(filters[-1].output)
             else:
                 white[symbol], sigmas[symbol] = name, load.sigma
@@ -75,7 +75,7 @@ def lower(
         for name, s in states.items()
     ]
     for found in filters:
-        by_ito += _states_of(found)
+        by_ito += states_of(found)
         noises.append(((found.keys[0], parameter(found.load.sigma, f"noise of {found.keys[0]}")),))
     for value, slope in (track.keys for track in tracks):
         by_ito += [State(value, variable(slope), Law(0.0)), State(slope, ZERO, Law(0.0))]
@@ -120,11 +120,11 @@ def _combination(weights: Iterable[float], keys: Sequence[str], name: str) -> No
     return total(variable(key) * parameter(weight, name + key) for key, weight in terms if weight)
 
 
-def _filter(load: Load, keys: tuple[str, ...]) -> Filter:
+def filter_of(load: Load, keys: tuple[str, ...]) -> Filter:
     return Filter(load, keys, _combination(load.output, keys, "output of "))
 
 
-def _states_of(found: Filter) -> list[State]:
+def states_of(found: Filter) -> list[State]:
     rows = zip(found.keys, found.load.drift, found.load.spread, strict=True)
     return [State(key, _combination(row, found.keys, f"{key} from "), Law(0.0, spread)) for key, row, spread in rows]
 

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufk.base import checks
+from gpufk.base.keys import stored_as
 
 
+@stored_as("Law(centre, std, half_width)")
 class Law(NamedTuple):
     """How solvers see any start: normal, uniform or, with neither spread, certain."""
 
     centre: float
     std: float = 0.0
     half_width: float = 0.0
-
-    stored_as = "Law(centre, std, half_width)"
 
     @property
     def is_random(self) -> bool:

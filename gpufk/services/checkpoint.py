@@ -15,8 +15,7 @@ import numpy as np
 
 from gpufk.base import checks
 from gpufk.base.files import PARTIAL_SUFFIX, replacing, require_writable
-
-from .keys import key_text
+from gpufk.base.keys import key_text
 
 FORMAT = 1
 _MANIFEST = "checkpoint.json"

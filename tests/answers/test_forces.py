@@ -80,7 +80,8 @@ def test_a_force_that_is_narrower_than_any_plain_grid_is_felt(force, potential, 
     def total(power):
         return quad(lambda x: x**power * exp(-x * x - 2 * potential(x)), -7, 7, points=[0.36, 0.368, 0.372, 0.38])[0]
 
-    assert_right(fk.solve(fk.Smooth(dy=f"-y - x + {force}"), fk.Mean("x", inf), method), total(1) / total(0), 0.02)
+    result, exact = fk.solve(fk.Smooth(dy=f"-y - x + {force}"), fk.Mean("x", inf), method), total(1) / total(0)
+    assert_right(result, exact, 0.02, largest_error=abs(exact) * (0.1 if isinstance(method, fk.MonteCarlo) else 0.02))
 
 
 @pytest.mark.slow

@@ -117,4 +117,4 @@ def test_a_ripple_that_the_coarser_grids_do_not_resolve(work_clock):
 
 
 def test_one_draw(work_clock):
-    hunt([0])
+    hunt([1])

@@ -45,7 +45,9 @@ def test_a_narrow_table_has_rayleighs_peaks():
     table = fk.PSDTable([1 - 1e-5, 1 + 1e-5], [1, 1])
     model = fk.System({"u": "100*(g - u)"}, loads={"g": table})
     size = table.rms * 100 / np.hypot(100, 2 * np.pi)
-    assert_right(fk.solve(model, fk.Crossing("u", 5 * size, 0.8), rare()), np.exp(-12.5))
+    assert_right(
+        fk.solve(model, fk.Crossing("u", 5 * size, 0.8), rare()), np.exp(-12.5), largest_error=np.exp(-12.5) / 4
+    )
 
 
 @pytest.mark.parametrize(

@@ -133,7 +133,7 @@ def test_the_spectrum_of_a_response_to_a_table():
 def test_tables_in_one_system_are_independent():
     pair = fk.System({"a": "g - a", "b": "h - b"}, loads={"g": BAND, "h": BAND})
     product, square = fk.solve(pair, [fk.Mean("a*b", inf), fk.Mean("b*b", inf)], PATHS)
-    assert_right(product, 0)
+    assert_right(product, 0, largest_error=0.05 * square.value)
     assert_right(square, over_the_table(BAND, lambda w: 1 / (1 + w**2)))
 
 

@@ -31,15 +31,16 @@ CLOSED_FORMS = [
 @pytest.mark.parametrize(("model", "quantity", "wrt", "exact"), CLOSED_FORMS)
 def test_the_pde_against_closed_forms(model, quantity, wrt, exact):
     result = fk.solve(model, fk.Sensitivity(quantity, wrt))
-    assert_right(result, exact, rtol=1e-3)
-    assert np.all(result.error < 0.01 * np.abs(exact).max())
+    assert_right(result, exact, rtol=1e-3, largest_error=0.01 * np.abs(exact).max())
     assert result.info["derivative"] == ("differences" if isinstance(quantity, fk.OptimalStopping) else "same meshes")
 
 
 @pytest.mark.parametrize("case", list(map(slow, CLOSED_FORMS)))
 def test_paths_against_closed_forms(case):
     model, quantity, wrt, exact = case
-    assert_right(fk.solve(model, fk.Sensitivity(quantity, wrt), PATHS), exact)
+    # Paths part at impacts, so the slope by the restitution is the noisiest: its error is a fifth of it.
+    largest_error = 0.22 * abs(exact) if wrt == "restitution" else None
+    assert_right(fk.solve(model, fk.Sensitivity(quantity, wrt), PATHS), exact, largest_error=largest_error)
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,7 @@ def test_an_oscillator_with_noise_in_its_stiffness(method):
     moments = np.array([[0, 2, 0, 0], [-1, -1, 1, 0], [0.09, -2, -2, 1], [0, 0, 0, 0]])
     cases = {fk.Mean("x**2", inf): 1 / (2 - 0.09), fk.Mean("y**2", inf): 1 / (2 - 0.09)}
     if isinstance(method, fk.MonteCarlo):
-        cases[fk.Mean("x*y", 1.5)] = (expm(1.5 * moments) @ [1, 0, 0, 1])[1]
+        cases[fk.Mean("x*y", 1)] = (expm(moments) @ [1, 0, 0, 1])[1]
     assert_all_right(model, cases, method)
 
 

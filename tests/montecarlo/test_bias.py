@@ -27,7 +27,7 @@ def beside_another(dy, dx, *constraints):
 @pytest.fixture
 def blind_rules(monkeypatch):
     """Steps that know of no switch, so that only the measurement can find a stop."""
-    monkeypatch.setattr("gpufk.montecarlo.oscillator.variant.switches_of", lambda *_: ())
+    monkeypatch.setattr("gpufk.montecarlo.variant.switches_of", lambda *_: ())
 
 
 @pytest.mark.parametrize(

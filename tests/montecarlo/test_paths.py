@@ -13,13 +13,17 @@ from scipy import stats
 
 import gpufk as fk
 from gpufk import backends
+from gpufk.analysis.functionals import PathFunctional
+from gpufk.analysis.structure import motion_of
 from gpufk.analysis.survey import survey
 from gpufk.montecarlo import numpy_random, source
 from gpufk.montecarlo.batches import Batches, path_runner
+from gpufk.montecarlo.records import Needs
+from gpufk.montecarlo.schemes.splitting import SplittingVariant
 from gpufk.montecarlo.steps import exit_program, timed_program
 from gpufk.montecarlo.tally import Tally
 from gpufk.montecarlo.variants import covering_variants, other_variants
-from tests.support import ROOT, assert_right, linear_moments
+from tests.support import ROOT, assert_right, gibbs_mean, linear_moments, slow
 
 YIELDING, PLASTIC, PLASTIC_AT_4 = fk.ElastoPlastic(0.25), fk.Mean("plastic", 4), 0.46464463
 # From Random123's kat_vectors: counter, key, output.
@@ -92,12 +96,12 @@ def test_the_kernel_draws_the_same_paths_as_its_twin(name):
 
 @pytest.mark.slow
 def test_a_drift_too_long_to_merge_into_the_step_is_called(monkeypatch, set_budget):
-    merged = next(variant for variant in other_variants().values() if variant.header == "general")
+    merged = next(variant for variant in other_variants().values() if isinstance(variant, SplittingVariant))
     expected = records_of(merged, backends.get("numpy"))
     set_budget(inlined_operations=0)
     monkeypatch.setattr("gpufk.montecarlo.kernel_paths.prelude", source.prelude.__wrapped__)
     called = replace(merged)
-    assert called.step.move.called and not merged.step.move.called
+    assert called.routines.step.callees and not merged.routines.step.callees
     for name in ("cpu", "numpy"):
         assert_same_paths(records_of(called, backends.get(name)), expected)
 
@@ -116,7 +120,7 @@ def test_a_gaussian_step_of_any_length_is_exact(damping, stiffness, dt):
     quantities = [fk.Mean(of, 1.7) for of in ("x*x", "x*y", "y*y")]
     exact = linear_moments(1.7, damping, stiffness, start=model.start).flat[[0, 1, 3]]
     for result, value in zip(fk.solve(model, quantities, fk.MonteCarlo(100_000, 1, "fixed", dt)), exact, strict=True):
-        assert_right(result, value)
+        assert_right(result, value, largest_error=0.01 * exact.max())
 
 
 def test_a_seed_gives_the_same_bits_for_any_number_of_threads(monkeypatch):
@@ -218,3 +222,31 @@ def test_other_compilers_and_instruction_sets(compiler, flags):
         text=True,
     )
     assert run.returncode == 0, run.stdout[-3000:]
+
+
+@pytest.mark.parametrize("is_alone", [True, slow(False)], ids=["linear step", "splitting"])
+@pytest.mark.parametrize(
+    ("force", "potential"),
+    [
+        ("-0.8*sign(y) - 0.8*sign(y - 0.5)", lambda y: 0.8 * (abs(y) + abs(y - 0.5))),
+        slow("-0.5*sign(y) - 0.7*sign(2*y)", lambda y: 1.2 * abs(y)),
+    ],
+    ids=["two surfaces", "one surface in two ways"],
+)
+def test_several_surfaces_on_one_noisy_velocity_have_the_closed_step(force, potential, is_alone):
+    equations = {"x": "0", "y": f"{force} + w"} | ({} if is_alone else {"other": "w2 - other"})
+    model = fk.System(equations, loads={"w": 1} if is_alone else {"w": 1, "w2": 1})
+    result = fk.solve(model, fk.Mean("y**2", 12), fk.MonteCarlo(20_000, 1))
+    assert_right(result, gibbs_mean(lambda y: y * y, potential))
+    variant = Needs().variant(motion_of(model), fk.MonteCarlo())
+    assert isinstance(variant, SplittingVariant) != is_alone
+    assert [switch.role for switch in variant.switches] == ["surface"] * 2
+
+
+def test_other_numbers_in_expressions_take_the_same_kernel():
+    def kernel(number):
+        dynamics, needs = motion_of(fk.Smooth(dy=f"-{number}*y - x - {number + 1}*x**3")), Needs()
+        needs.value(PathFunctional(integral=dynamics.observable(f"x > {number}")), [1])
+        return source.prelude(needs.variant(dynamics, fk.MonteCarlo())).source
+
+    assert kernel(0.3) == kernel(0.5) == kernel(7)

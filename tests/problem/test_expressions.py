@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 
 import gpufk as fk
 from gpufk import backends
-from gpufk.problem.expressions import CppPrinter, Tape, bind, derivative, evaluate, variable
+from gpufk.codegen.cpp import Printer
+from gpufk.codegen.routine import Routine
+from gpufk.problem.expressions import Tape, bind, derivative, evaluate, variable
 
 NAMES = {"x": variable("q"), "y": variable("y")}
 POINTS = {
@@ -96,17 +98,19 @@ def test_any_text_is_read_or_refused_clearly(text):
 
 
 def compiled_values(texts, scalar, points):
-    printer = CppPrinter()
-    lines = [f"scatter(all, out + {n} * size, index, {printer(bind(text, NAMES))});" for n, text in enumerate(texts)]
+    printer, routine = Printer(), Routine.function("values", ["q", "y"])
+    function = printer.function(routine.returns(bind(text, NAMES) for text in texts))
     source = f"""using Scalar = {scalar};
 #include "functions.h"
+struct Run {{ const Scalar* constants; }};
+{function}
 KERNEL formulas(int first, int last, int size, const Scalar* constants,
                 const Scalar* q, const Scalar* y, double* out) {{
     for (int n = 0; n < size; n += LANES) {{
         Word index = lane_numbers() + n;
-        Mask all = index == index;
-        struct {{ Real q, y; }} state = {{gather(q, index), gather(y, index)}};
-        {" ".join(lines)}
+        Real state[] = {{gather(q, index), gather(y, index)}}, results[{len(texts)}];
+        values({{constants}}, state, results);
+        for (int k = 0; k < {len(texts)}; ++k) scatter(index == index, out + k * size, index, results[k]);
     }}
 }}
 """

@@ -111,7 +111,7 @@ def test_paths_are_added_until_the_tolerance_is_met():
 def test_paths_are_added_until_a_rare_event_is_seen():
     result = fk.solve(fk.Smooth(), fk.Mean("x > 2.5", inf), fk.MonteCarlo(100, 1, rtol=0.2))
     assert 0 < result.error <= 0.2 * result.value
-    assert_right(result, 2.0348e-4)
+    assert_right(result, 2.0348e-4, largest_error=0.2 * result.value)
 
 
 def test_a_mean_of_zero_is_not_chased_for_ever():

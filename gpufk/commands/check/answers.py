@@ -12,7 +12,7 @@ import scipy
 from gpufk import backends
 from gpufk.backends import machine
 from gpufk.base.errors import BackendError
-from gpufk.montecarlo.general.samples import chain
+from gpufk.montecarlo.sample_systems import chain
 from gpufk.problem.loads import Record
 from gpufk.problem.methods import PDE, MonteCarlo, PathIntegration
 from gpufk.problem.models import ElastoPlastic, Model, Obstacle, Smooth, System

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from gpufk.base.errors import AccuracyWarning, TooLargeError
-from gpufk.montecarlo.general.samples import chain
+from gpufk.montecarlo.sample_systems import chain
 from gpufk.problem.methods import PDE, MonteCarlo
 from gpufk.problem.models import ElastoPlastic, Model, Obstacle
 from gpufk.problem.quantities import Mean, Quantity

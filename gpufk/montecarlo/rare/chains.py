@@ -6,29 +6,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpufk.analysis.functionals import PathFunctional
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
 from gpufk.base.errors import NotFinite
+from gpufk.base.keys import stored_as
 from gpufk.montecarlo.batches import path_runner
 from gpufk.montecarlo.feeds import Inputs
 from gpufk.montecarlo.normals import drawn_rows, mix_rows
 from gpufk.montecarlo.program import Program
 from gpufk.montecarlo.records import Records
-from gpufk.problem.expressions import variable
 
 from .target import Target
 
 CHAIN = 5  # the paths that each survivor's chain holds. About one in so many passes the next level
 
 
+@stored_as("Rung(level, share)")
 class Rung(NamedTuple):
     """A move mixes a `share` of new numbers into all of a path's. With 0 it draws anew what follows the level."""
 
     level: float
     share: float
-
-    stored_as = "Rung(level, share)"
 
 
 class Paths(NamedTuple):
@@ -74,7 +72,7 @@ class Chains:
         backend, target = self.backend, self.target
         numbers = self._new_numbers(len(normals)) if numbers is None else numbers
         starts = np.tile([*(law.centre for law in self.laws), 0.0], (len(normals), 1))
-        starts[:, -3], starts[:, -1] = level, numbers
+        starts[:, -2], starts[:, -1] = level, numbers
         for place, n in zip(range(self.feeds.normals, normals.shape[1], 2), self.uncertain, strict=False):
             starts[:, n] = self.laws[n].drawn(*backend.to_host(normals[:, place : place + 2]).T)
         inputs = Inputs(backend.to_device(starts), self.feeds.drawn(normals, backend))
@@ -95,8 +93,7 @@ class Chains:
         if target.helper:
             lack = 1 - read(records.peak(target.helper, target.times))[:, -1]
             scores = np.where(scores > target.at_start, scores, target.at_start - np.maximum(lack, 0))
-        assert target.variant.stopwatch
-        reached = read(records.value(PathFunctional(variable(target.variant.stopwatch[1])), target.times))[:, -1]
+        reached = read(records.accumulated(target.variant.accumulators[-1], target.times))[:, -1]
         return Paths(normals, numbers, scores, peaks, reached)
 
     def taken(self, paths: Paths, which: np.ndarray) -> Paths:

@@ -14,6 +14,7 @@ from gpufk.analysis.passages import bind_passage
 from gpufk.analysis.timeline import onset_of_chance
 from gpufk.base import deadline
 from gpufk.base.errors import NotFinite
+from gpufk.base.keys import key_text
 from gpufk.montecarlo.batches import choose_backend, tally_all
 from gpufk.montecarlo.bias import STEP_BUDGET
 from gpufk.montecarlo.seeds import seed_of
@@ -23,7 +24,6 @@ from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.quantities import Crossing
 from gpufk.services.cluster import on_workers
 from gpufk.services.context import Context
-from gpufk.services.keys import key_text
 
 from .chains import CHAIN, Chains
 from .ladder import Ladder, ladder_for

@@ -7,10 +7,12 @@ import numpy as np
 
 from gpufk.analysis.functionals import PathFunctional
 from gpufk.analysis.passages import Passage
-from gpufk.montecarlo.program import Program, Variant
+from gpufk.montecarlo.accumulators import PassageTime
+from gpufk.montecarlo.program import Program
 from gpufk.montecarlo.records import Needs
 from gpufk.montecarlo.seeds import seed_of
 from gpufk.montecarlo.steps import timed_program
+from gpufk.montecarlo.variant import Variant
 from gpufk.problem.dynamics import Dynamics, Track
 from gpufk.problem.expressions import Node, call, joined
 from gpufk.problem.methods import MonteCarlo
@@ -72,16 +74,18 @@ class Target:
 
     @cached_property
     def variant(self) -> Variant:
-        """Each white noise is pinned at even times by given numbers. The last two states are the stopwatch."""
+        """Each white noise is pinned at even times by given numbers. The last state is the level that is timed."""
         noises = tuple(column for column in self.dynamics.noises if not all(node.is_zero for _, node in column))
-        dynamics, added = self.dynamics.with_constants([0.0] * (len(noises) + 2))
-        bridges = (Track("bridge", (node.name,)) for node in added[:-2])
+        dynamics, added = self.dynamics.with_constants([0.0] * (len(noises) + 1))
+        bridges = (Track("bridge", (node.name,)) for node in added[:-1])
         finish = dynamics.finish and self.passage.finish(self.top)
         dynamics = replace(dynamics, noises=noises, tracks=(*dynamics.tracks, *bridges), finish=finish)
         needs = Needs()
-        for passage in filter(None, (self.passage, self.helper)):
-            needs.peak(passage, self.times)
-        return replace(needs.variant(dynamics, self.method), given=True, stopwatch=(added[-2].name, added[-1].name))
+        peak = needs.peak(self.passage, self.times)
+        if self.helper:
+            needs.peak(self.helper, self.times)
+        needs.accumulated(PassageTime(peak, added[-1]), self.times)
+        return replace(needs.variant(dynamics, self.method), given=True, is_rare=True)
 
     def program(self, refinement: int) -> tuple[Program, np.ndarray]:
         """With its marks."""

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from gpufk.base.keys import stored_as
 from gpufk.pde.grids.domain import Domain
 from gpufk.pde.grids.grid import Nodes
 from gpufk.problem.starts import Law
@@ -26,6 +27,7 @@ class Level(NamedTuple):
     is_gradual: bool = False
 
 
+@stored_as("Focus(place, ratio, layers, innermost)")
 class Focus(NamedTuple):
     """An edge at which the solution is singular. Layers shrink toward it by `ratio`, and their degree falls."""
 
@@ -34,14 +36,13 @@ class Focus(NamedTuple):
     layers: float  # for each unit of a level's depth
     innermost: int = 2  # the degree there
 
-    stored_as = "Focus(place, ratio, layers, innermost)"
-
     def at_degree(self, degree: int) -> "Focus":
         """High degrees gain more from gentler layers, of which it then takes more to reach as deep."""
         ratio = max(self.ratio, _GENTLE * (degree >= 7))
         return self._replace(ratio=ratio, layers=self.layers * math.log(self.ratio) / math.log(ratio))
 
 
+@stored_as("Outline(edges, foci, guards, is_circle, is_mirrored, atom, bell, crowding)")
 @dataclass(frozen=True)
 class Outline:
     """The elements of one axis that have the full degree."""
@@ -55,8 +56,6 @@ class Outline:
     atom: float | None = None  # where the state starts, if it may stay there for a while
     bell: Law | None = None  # the stationary law of a state that needs no elements
     crowding: int = 1  # by which its nodes are multiplied
-
-    stored_as = "Outline(edges, foci, guards, is_circle, is_mirrored, atom, bell, crowding)"
 
     def with_edges(self, more: np.ndarray) -> Self:
         return replace(self, edges=tuple(np.union1d(self.edges, np.abs(more) if self.is_mirrored else more).tolist()))
@@ -105,14 +104,13 @@ class Mesh(Nodes):
         return int(max(self.q.degrees.max(), self.y.degrees.max()))
 
 
+@stored_as("Layout(domain, outlines)")
 @dataclass(frozen=True)
 class Layout:
     """All that the meshes of one refinement share."""
 
     domain: Domain
     outlines: tuple[Outline, ...]  # one for each state
-
-    stored_as = "Layout(domain, outlines)"
 
     def mesh(self, level: Level) -> Mesh:
         lines = [outline.line(level) for outline in self.outlines]

@@ -11,6 +11,7 @@ import numpy as np
 from gpufk.analysis.functionals import PathFunctional
 from gpufk.analysis.histogram import Cells, View
 from gpufk.analysis.oscillator import Y
+from gpufk.base.keys import stored_as
 from gpufk.problem.expressions import ONE, ZERO, Node, all_roots, roots, switches, variable
 from gpufk.problem.expressions.tree import COMPARISONS
 from gpufk.problem.motion import Motion, stretch
@@ -36,6 +37,7 @@ class Values(NamedTuple):
         return Values(*np.stack([own, levered], axis=-1).reshape(len(own), -1))
 
 
+@stored_as("Moment(first, second, lag, centred, times)")
 @dataclass(frozen=True)
 class Moment:
     """E first(T), or E first(T) second(T + lag), or with `centred` the variance of first(T). No times: the limit."""
@@ -47,9 +49,8 @@ class Moment:
     times: tuple[float, ...] = ()
     peak: float = 0.0  # of its curve at later times, which another request has
 
-    stored_as = "Moment(first, second, lag, centred, times)"
 
-
+@stored_as("Histogram(cells, view, times)")
 @dataclass(frozen=True)
 class Histogram:
     """The probabilities of a density's cells. No times: the stationary ones."""
@@ -58,18 +59,16 @@ class Histogram:
     view: View
     times: tuple[float, ...] = ()
 
-    stored_as = "Histogram(cells, view, times)"
 
-
+@stored_as("Rate(functional)")
 @dataclass(frozen=True)
 class Rate:
     """The stationary rate at which a functional accumulates."""
 
     functional: PathFunctional
 
-    stored_as = "Rate(functional)"
 
-
+@stored_as("Power(first, second, frequencies)")
 @dataclass(frozen=True)
 class Power:
     """The cross spectrum of two observables, which at frequency 0 is their growth rate."""
@@ -78,34 +77,30 @@ class Power:
     second: Node
     frequencies: tuple[float, ...] = (0.0,)
 
-    stored_as = "Power(first, second, frequencies)"
 
-
+@stored_as("Wander(integrand)")
 @dataclass(frozen=True)
 class Wander:
     """For ∫g dt = Brownian motion + U(start) − U(now): the mean of g, the growth rate, and the size of U."""
 
     integrand: Node
 
-    stored_as = "Wander(integrand)"
 
-
+@stored_as("Exit()")
 @dataclass(frozen=True)
 class Exit:
     """One over the mean time until absorption. Unlike the time, it is linear in the grid's error."""
 
-    stored_as = "Exit()"
 
-
+@stored_as("Escape(side)")
 @dataclass(frozen=True)
 class Escape:
     """The probability that `side` is 1 where a path is absorbed."""
 
     side: Node
 
-    stored_as = "Escape(side)"
 
-
+@stored_as("Flux(speed, place, key, offset)")
 @dataclass(frozen=True)
 class Flux:
     """The stationary mean of `speed` where a state plus `offset` is `place`, per unit of it. Rice's formula is one."""
@@ -114,8 +109,6 @@ class Flux:
     place: float
     key: str = "q"
     offset: Node = ZERO  # of the other states
-
-    stored_as = "Flux(speed, place, key, offset)"
 
     @property
     def gap(self) -> Node:

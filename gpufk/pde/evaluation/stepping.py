@@ -10,6 +10,7 @@ import numpy as np
 
 from gpufk.backends.base import Array
 from gpufk.base.errors import SolverError
+from gpufk.base.keys import stored_as
 from gpufk.services.checkpoint import Checkpoint
 from gpufk.services.context import Context
 
@@ -54,6 +55,7 @@ class System(Protocol):
         """Rows whose products with the first grid function are of order 1, and show its error."""
 
 
+@stored_as("Clock(tolerance, dt, splits, rough, chosen)")
 @dataclass
 class Clock:
     """How to step. The first march of each name chooses its steps by local error, and later ones repeat them, so
@@ -65,8 +67,6 @@ class Clock:
     rough: bool = False  # whether what is read has detail that only a fine grid shows, such as a density or a jump
     chosen: dict[Any, Steps] = field(default_factory=dict)
     krylov: Krylov | None = None  # takes the place of steps where nothing varies in time
-
-    stored_as = "Clock(tolerance, dt, splits, rough, chosen)"
 
     @property
     def steps_taken(self) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 from gpufk.analysis.oscillator import Oscillator
 from gpufk.analysis.passages import EVERYWHERE, Region
 from gpufk.analysis.survey import Survey, with_fast_load_white
+from gpufk.base.keys import stored_as
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.motion import Range
 
@@ -21,13 +22,12 @@ _DEVIATIONS_OF_A_LOAD = 7
 _LEAST_DEFORMATION = 0.02  # of the position's range, for walls that no surveyed path has reached
 
 
+@stored_as("Box(q_range, y_range, sides, pace, memory, velocity_is_given, walls_are_far, key, span)")
 @dataclass(frozen=True, kw_only=True)
 class Box(Domain):
     face: Domain
     key: str
     span: Span
-
-    stored_as = "Box(q_range, y_range, sides, pace, memory, velocity_is_given, walls_are_far, key, span)"
 
     @classmethod
     def of(cls, face: Domain, key: str, span: Span) -> Self:

@@ -11,6 +11,7 @@ from gpufk.analysis.oscillator import Oscillator
 from gpufk.analysis.passages import EVERYWHERE, Region
 from gpufk.analysis.survey import Survey, survey
 from gpufk.base.errors import Unsuited, unsuited
+from gpufk.base.keys import stored_as
 from gpufk.problem.expressions import ZERO
 from gpufk.problem.motion import Range, stretch
 
@@ -29,6 +30,7 @@ _MOST_DEVIATIONS = 150
 FINEST_IN_TIME = 384
 
 
+@stored_as("Domain(q_range, y_range, sides, pace, memory, velocity_is_given, walls_are_far)")
 @dataclass(frozen=True)
 class Domain:
     q_range: Range
@@ -40,8 +42,6 @@ class Domain:
     walls_are_far: bool  # so far that their corners matter less than the way there
     chart: Chart | None = None
     deviations: float = 0.0  # of the cloud of paths, that the motion spans
-
-    stored_as = "Domain(q_range, y_range, sides, pace, memory, velocity_is_given, walls_are_far)"
 
     @property
     def has_walls(self) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from gpufk.analysis.oscillator import Oscillator, Q, Y
 from gpufk.analysis.passages import EVERYWHERE, Region
 from gpufk.analysis.survey import Survey, survey
+from gpufk.base.keys import stored_as
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ONE, ZERO, number, roots, substituted, total, variable
 from gpufk.problem.expressions.features import factors
@@ -32,6 +33,7 @@ class End(NamedTuple):
     side: Side
 
 
+@stored_as("Span(interval, sides, narrowest)")
 @dataclass(frozen=True)
 class Span:
     """One axis of the domain."""
@@ -41,8 +43,6 @@ class Span:
     ends: tuple[End, End]
     chart: Chart | None = None
     narrowest: float = math.inf  # shape of the coefficients; 0 if the chart follows one
-
-    stored_as = "Span(interval, sides, narrowest)"
 
     def in_chart(self, interval: Any) -> Range:
         low, high = self.chart.coordinate(np.array(interval)) if self.chart else interval
@@ -74,11 +74,10 @@ class Span:
 _NO_SPAN = Span((-0.5, 0.5), ("reflect", "reflect"), (End(-0.5, "reflect"), End(0.5, "reflect")))
 
 
+@stored_as("Plane(q_range, y_range, sides, pace, memory, velocity_is_given, walls_are_far, spans)")
 @dataclass(frozen=True, kw_only=True)
 class Plane(Domain):
     spans: tuple[Span, Span]
-
-    stored_as = "Plane(q_range, y_range, sides, pace, memory, velocity_is_given, walls_are_far, spans)"
 
     @property
     def y_sides(self) -> tuple[Side, Side]:

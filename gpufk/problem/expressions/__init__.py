@@ -1,19 +1,17 @@
 """Users' formulas: parsed into a tree, then evaluated on arrays or printed as C++. Never executed."""
 
-from .algebra import affine, at_time, freed, linear_terms, on_side, orientation, rewritten, substituted
+from .algebra import affine, at_time, freed, linear_terms, on_side, orientation, rewritten, substituted, with_parameters
 from .calculus import all_roots, along, derivative, roots, switches, zeros_in_rows
-from .cpp import CppPrinter
 from .features import bends, common_period, divisors, with_signs
 from .parser import FUNCTIONS, bind, parse
 from .table import Table
 from .tape import Tape
-from .tree import ONE, ZERO, Node, call, evaluate, joined, lookup, number, parameter, total, variable
+from .tree import ONE, ZERO, Node, call, evaluate, joined, lookup, number, operation_of, parameter, total, variable
 
 __all__ = [
     "FUNCTIONS",
     "ONE",
     "ZERO",
-    "CppPrinter",
     "Node",
     "Table",
     "Tape",
@@ -34,6 +32,7 @@ __all__ = [
     "lookup",
     "number",
     "on_side",
+    "operation_of",
     "orientation",
     "parameter",
     "parse",
@@ -43,6 +42,7 @@ __all__ = [
     "switches",
     "total",
     "variable",
+    "with_parameters",
     "with_signs",
     "zeros_in_rows",
 ]

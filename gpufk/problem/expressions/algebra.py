@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 
-from .tree import COMPARISONS, ONE, ZERO, Node, call, number
+from .tree import COMPARISONS, ONE, ZERO, Node, call, number, parameter
 
 Terms = dict[str, Node]  # the coefficient of each name
 
@@ -35,6 +35,22 @@ def freed(node: Node, meanings: Mapping[str, Node]) -> Node:
         if part.origin is None:
             return meanings.get(part.name, part)
         return part if (opened := freed(part.origin, meanings)) is part.origin else opened
+
+    return rewritten(node, rule)
+
+
+def with_parameters(node: Node) -> Node:
+    """The tree with its plain numbers as parameters, which a kernel reads at run time. 0, ±1 and whole exponents stay,
+    since they shape the arithmetic."""
+
+    def rule(part: Node) -> Node | None:
+        if part.is_number:
+            return part if part.name or part.value in (0, 1, -1) else parameter(part.value, repr(part.value))
+        if part.operation == "lookup":
+            return call("lookup", *part.operands[:2], *map(with_parameters, part.operands[2:]))
+        if part.operation == "power" and part.operands[1].is_number and part.operands[1].value.is_integer():
+            return call("power", with_parameters(part.operands[0]), part.operands[1])
+        return None
 
     return rewritten(node, rule)
 

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from gpufk.base.keys import stored_as
+
 from .rough_roots import ROUGH_ROOTS
 from .table import Table
 
@@ -17,6 +19,7 @@ _TRUTH_VALUED = COMPARISONS | {"logical_and", "logical_or", "logical_not"}
 LONGEST_CHAIN = 8
 
 
+@stored_as("Node(operation, operands, value, name)")
 @dataclass(frozen=True)
 class Node:
     """An operation on other nodes, or a leaf: a "number" with its value or a "variable" with its name.
@@ -30,8 +33,6 @@ class Node:
     name: str = ""
     origin: "Node | None" = field(default=None, compare=False, repr=False)  # of a parameter that others make
     table: Table | None = field(default=None, compare=False, repr=False)  # of a parameter that stands for one
-
-    stored_as = "Node(operation, operands, value, name)"
 
     @property
     def is_number(self) -> bool:

@@ -17,7 +17,7 @@ from gpufk.backends.cuda import explain
 from gpufk.backends.sources import DIRECTORY
 from gpufk.commands.check import answers, speed
 from gpufk.commands.cli import main
-from gpufk.montecarlo.general.samples import SHAKE
+from gpufk.montecarlo.sample_systems import SHAKE
 from gpufk.pde.linear.krylov import Gmres
 from gpufk.pde.linear.solver import choose_solver
 from gpufk.services import cluster

@@ -4,7 +4,6 @@ import os
 import re
 import subprocess
 import sys
-import zlib
 from math import inf
 
 import numpy as np
@@ -22,8 +21,8 @@ from gpufk.commands.check import registers
 from gpufk.montecarlo.job import Job
 from gpufk.montecarlo.kernel_paths import KernelPaths
 from gpufk.montecarlo.normals import drawn_rows, mix_rows
-from gpufk.montecarlo.program import STEPS, STEPS_PER_ROUND
-from gpufk.montecarlo.variants import all_variants, source_of_variant
+from gpufk.montecarlo.program import STEPS_PER_ROUND
+from gpufk.montecarlo.variant import STEPS
 from gpufk.pde.grids.domain import choose_domain
 from gpufk.pde.grids.grid import build_grid
 from gpufk.pde.grids.kernel_operator import KernelOperator
@@ -264,14 +263,6 @@ def test_cupy_is_imported_where_its_cache_cannot_be_made(needs_nvrtc, tmp_path):
     assert subprocess.check_output([sys.executable, "-c", code], env=environment, text=True).strip() == nvrtc.version()
 
 
-EVERY_VARIANT = all_variants()
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("half", [0, 1], ids=["first_half", "second_half"])
-@pytest.mark.parametrize("name", [*registers.FIXED_KERNELS, *EVERY_VARIANT])
-def test_every_variant_compiles_without_spills(needs_nvrtc, name, half):
-    """Each half has two of the architectures. Which two changes from variant to variant."""
-    source = source_of_variant(EVERY_VARIANT[name]) if name in EVERY_VARIANT else source_of(name)
-    for architecture in nvrtc.architectures()[(zlib.crc32(name.encode()) + half) % 2 :: 2]:
-        assert not any(usage.spilled_bytes for usage in nvrtc.usage(source, architecture).values()), architecture
+def test_the_covering_set_of_kernels_compiles_without_spills(needs_nvrtc):
+    assert registers.compile_for_gpus()

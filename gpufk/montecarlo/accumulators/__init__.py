@@ -1,0 +1,7 @@
+"""What paths add up as they go. Each kind is written once, and runs on every backend and with every scheme."""
+
+from .base import Accumulator, Role, value_of
+from .maximum import PassageTime, RunningMaximum
+from .sums import ImpactSum, Integral, Upcrossings
+
+__all__ = ["Accumulator", "ImpactSum", "Integral", "PassageTime", "Role", "RunningMaximum", "Upcrossings", "value_of"]

@@ -1,0 +1,132 @@
+"""The running maximum of an observable in continuous time, and the time at which it reaches a level."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+from gpufk.codegen.operations import (
+    absolute,
+    both,
+    copysign,
+    either,
+    greater,
+    larger,
+    less,
+    maximum,
+    smaller,
+    sqrt,
+    where,
+)
+from gpufk.montecarlo.step import Step
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import ZERO, Node, switches
+
+from .base import Accumulator, Role
+
+_CUBIC_OVERSHOOT = 0.15  # a Hermite cubic rises above its ends by at most 4/27 of the sum of their slopes
+
+
+@dataclass(frozen=True)
+class RunningMaximum(Accumulator):
+    """The largest value so far of `of` or, unless `signed`, of its absolute value.
+
+    Within a step, a smooth observable is taken as the Hermite cubic through the ends. For one that white noise moves,
+    the maximum is drawn from the Brownian bridge (Glasserman 2004, section 6.4). Either leaves a bias of order 1.5.
+    """
+
+    signed: bool = False
+
+    order = 1.5
+    role_of_jumps = "threshold"
+
+    def start(self) -> Sequence[Node]:
+        return [self._height(self.of)]
+
+    def update(self, step: Step, slots: Sequence[Node]) -> Sequence[Node]:
+        first, last = step.let(self.of), step.let(self.of, step.after)
+        peak = step.let(maximum(self._height(first), self._height(last)))
+        if step.variant.system.roughness(self.of) != ZERO:
+            peak += self._bridge_excess(step, first, last)
+        elif (rate := step.variant.rate_within_steps(self.of)) != ZERO:
+            peak = self._top_of_cubic(step, rate, first, last, peak, slots[0])
+        return [maximum(slots[0], peak)]
+
+    def switches(self, system: Dynamics) -> Iterable[tuple[Role, Node]]:
+        yield from super().switches(system)
+        for crest in self.crests:
+            for switch in switches(crest, kinks=True):
+                yield "corner", switch
+
+    @property
+    def unfolded(self) -> Node:
+        """The observable without an outer `abs`, whose kink is never a maximum."""
+        return self.of.operands[0] if self.of.operation == "abs" else self.of
+
+    @property
+    def crests(self) -> list[Node]:
+        """The parts of an outer `max`, one of which has the maximum. The kinks between them are valleys."""
+        node = self.unfolded
+        return list(_parts_of_maximum(node)) if self.signed or all(map(_is_absolute, node.operands)) else [node]
+
+    def _height(self, value: Node) -> Node:
+        return value if self.signed else absolute(value)
+
+    def _top_of_cubic(self, step: Step, rate: Node, first: Node, last: Node, peak: Node, so_far: Node) -> Node:
+        let, h, rise = step.let, step.length, last - first
+        first_slope, last_slope = let(h * rate), let(h * rate, step.after)
+        slopes = first_slope + last_slope
+        noise = step.variant.system.roughness(rate) * step.variant.peak_lift
+        lift = ZERO if noise == ZERO else let(absolute(noise) * h * sqrt(h))
+        turns = less(first_slope * last_slope, 0)
+        may_turn = either(turns, less(rise * slopes * 3, slopes * slopes))
+        may_be_highest = greater(
+            peak + (absolute(first_slope) + absolute(last_slope)) * _CUBIC_OVERSHOOT + lift, so_far
+        )
+
+        cubic = let(slopes - rise * 2)
+        square = let(rise - first_slope - cubic)
+        root = let(-(square + copysign(sqrt(larger(square * square - cubic * 3 * first_slope, 0)), square)))
+
+        def height_at(share: Node) -> Node:
+            share = let(smaller(larger(share, 0), 1))
+            return self._height(first + share * (first_slope + share * (square + share * cubic)))
+
+        top = larger(height_at(root / (cubic * 3)), height_at(first_slope / root)) + lift * turns
+        return step.routine.when(both(may_turn, may_be_highest), [larger(top, peak)], [peak])[0]
+
+    def _bridge_excess(self, step: Step, first: Node, last: Node) -> Node:
+        """By how much the bridge's maximum lies above both ends."""
+        let, system = step.let, step.variant.system
+        spread, distance = let(step.length * 2 * step.shared_exponential), let(absolute(last - first))
+        first_noise, last_noise = step.at_ends(system.roughness(self.of))
+        variance = let((first_noise * first_noise + last_noise * last_noise) * 0.5)
+        width = let(sqrt(distance * distance + variance * spread))
+        if (slope := system.variance_slope(self.of)) != ZERO:  # the noise that counts is that half-way up
+            slope = step.at_ends(slope)[0] * 0.25
+            slope = slope if self.signed else slope * copysign(1, first + last)
+            change = smaller(larger(slope * width, variance * -0.5), variance)
+            width = sqrt(distance * distance + (variance + change) * spread)
+        return (width - distance) * 0.5
+
+
+@dataclass(frozen=True)
+class PassageTime(Accumulator):
+    """The end of the step in which `of`, the value of a running maximum, reaches the state `level`."""
+
+    level: Node
+
+    order = math.inf
+
+    def update(self, step: Step, slots: Sequence[Node]) -> Sequence[Node]:
+        return [where(step.let(less(self.of, self.level)), step.after["t"], slots[0])]
+
+
+def _parts_of_maximum(node: Node) -> Iterator[Node]:
+    if node.operation == "maximum":
+        yield from (part for operand in node.operands for part in _parts_of_maximum(operand))
+    else:
+        yield node.operands[0] if node.operation == "abs" else node
+
+
+def _is_absolute(node: Node) -> bool:
+    return node.operation == "abs" or (node.operation == "maximum" and all(map(_is_absolute, node.operands)))

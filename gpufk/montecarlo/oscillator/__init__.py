@@ -1,1 +1,0 @@
-"""Steps for one oscillator, whose linear part is stepped exactly."""

@@ -1,0 +1,100 @@
+"""What else limits the steps of a history, whose order of 8 is lost wherever one passes a corner unseen."""
+
+from typing import NamedTuple
+
+from gpufk.codegen.operations import absolute, both, greater, larger, less, setting, sign, smaller, where
+from gpufk.codegen.routine import Values
+from gpufk.montecarlo.lengths import NEVER
+from gpufk.montecarlo.step import LONGEST, REMAINING
+from gpufk.problem.expressions import ZERO, Node, along, derivative, joined, parameter, total, variable
+
+from .step_length import STOP_SHORT, StepChooser
+
+_NEAR_A_PEAK = 1 / 12, 1 / 4  # of the steps that the motion and the samples allow elsewhere
+_LAST_STRETCH, _MOMENT = 1 / 64, 1e-4  # of the longest step
+_ROUNDING = 1e-13
+
+
+class _Soon(NamedTuple):
+    """The states and their rates a moment on, along the surfaces that hold. No expression gives how those change."""
+
+    moment: Node
+    at: Values
+    rates: Values
+
+
+class HistoryStepChooser(StepChooser):
+    _soon: _Soon | None = None
+
+    def _limits(self, holds: list[Node], rates: Values) -> list[Node]:
+        limits = [*super()._limits(holds, rates), self._let(self._refined(REMAINING)), *self._near_peaks(rates)]
+        if not holds:
+            return limits
+        moment = self._let(LONGEST * _MOMENT)
+        at = {key: self.routine.let(value + rates.get(key, ZERO) * moment) for key, value in self.at.items()}
+        self._soon = soon = _Soon(moment, at, {**rates, **self.surfaces.rates(self.routine, at, holds)})
+        return limits + self._before_slips(holds, soon) + self._before_crests(rates, soon)
+
+    def _until(self, node: Node, rates: Values) -> Node:
+        return self._refined(super()._until(node, rates))
+
+    def _curving(self, node: Node, rates: Values) -> Node:
+        curving = super()._curving(node, rates)
+        return curving + absolute(self._change_of_rate(node, rates, self._soon)) if self._soon else curving
+
+    def _rounding(self, node: Node) -> Node:
+        """The rounding of a switch, from the states as they are, since no pilot run gives their size. A storey's
+        speed is a difference, and is nothing but rounding until the shaking has climbed to it."""
+        moving = sorted(key for key in node.variables if self.system.drifts.get(key, ZERO) != ZERO)
+        sizes = total(absolute(derivative(node, key) * variable(key)) for key in moving if len(moving) > 1)
+        return super()._rounding(node) + sizes * _ROUNDING
+
+    def _refined(self, until: Node) -> Node:
+        """A share of the time to an event or a sample. The error is the change when all steps are halved, so where the
+        rates vary within a step, those steps must shrink too, but for the last and shortest."""
+        if not self.system.has_varying_rates:
+            return until
+        return larger(until * smaller(setting("turn"), 1), smaller(until, LONGEST * _LAST_STRETCH))
+
+    def _near_peaks(self, rates: Values) -> list[Node]:
+        """The limit near a new maximum. A long step of high order is far better than the cubic that gives its top."""
+        if not self.variant.maxima:
+            return []
+        rate = larger(self.system.local_rate, parameter(max(self.system.linear_rate, 1 / NEVER), "linear rate"))
+        turning = self._let(setting("turn") / rate)
+        h, near = self._let(smaller(turning, LONGEST)), []
+        for so_far, maximum in self.variant.maxima.items():
+            for node in maximum.crests:
+                speed, change = along(node, rates), along(along(node, self.variant.rates), rates)
+                height = node if maximum.signed and node == maximum.of else absolute(node)
+                near.append(greater(height + h * (absolute(speed) + h * absolute(change)), so_far))
+        short = larger(smaller(turning * _NEAR_A_PEAK[0], LONGEST * _NEAR_A_PEAK[1]), setting("least"))
+        return [self._let(where(joined("logical_or", near), short, NEVER))]
+
+    def _change_of_rate(self, node: Node, rates: Values, soon: _Soon) -> Node:
+        later = self.routine.let(along(node, soon.rates), soon.at)
+        return self.routine.let((later - self._let(along(node, rates))) / soon.moment)
+
+    def _before_slips(self, holds: list[Node], soon: _Soon) -> list[Node]:
+        """The limits before surfaces let go. A slip that begins inside a step costs it all orders but the second."""
+        limits = []
+        loads = (self.surfaces.loads(self.routine, at, holds) for at in (self.at, soon.at))
+        for k, (now, later) in enumerate(zip(*loads, strict=True)):
+            slips = _time_to_close(-now * sign(later - now) + 0.5, (later - now) / soon.moment)
+            limits.append(self.routine.let(where(holds[k], larger(slips, setting(f"floor {k}")), NEVER)))
+        return limits
+
+    def _before_crests(self, rates: Values, soon: _Soon) -> list[Node]:
+        """The limits that end a step at a maximum for which there is no cubic."""
+        limits = []
+        for maximum in self.variant.maxima.values():
+            for node in maximum.crests if self.variant.rate_within_steps(maximum.of) == ZERO else ():
+                speed, change = self._let(along(node, rates)), self._change_of_rate(node, rates, soon)
+                turns = self.routine.let(_time_to_close(absolute(speed), change))
+                rises = greater(turns * absolute(speed), self._let(self._rounding(node)))
+                limits.append(self.routine.let(where(both(less(speed * change, 0), rises), turns, NEVER)))
+        return limits
+
+
+def _time_to_close(gap: Node, speed: Node) -> Node:
+    return gap / (absolute(speed) * STOP_SHORT + 1e-300)

@@ -1,0 +1,236 @@
+"""What shapes the path kernel: the equations, the scheme and the accumulators. Numbers are passed at run time."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from gpufk.analysis.survey import Survey
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import ONE, ZERO, Node, along, variable
+from gpufk.problem.motion import Motion
+
+from .accumulators import Accumulator, ImpactSum, RunningMaximum, value_of
+from .lengths import Lengths
+from .schemes.switches import Switch, bend_rates, is_stopped_by, surfaces_of, switches_of
+from .step import Routines, Step, routines_of
+
+# The first channels of a record, as in kernels/paths.cu. The variant's `recorded` variables follow.
+ELAPSED, STEPS, FIRST_VARIABLE = range(3)
+LEVEL = variable("level")
+Settings = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Variant(ABC):
+    """One path kernel. Each subclass, in schemes/, moves the states in its own way."""
+
+    dynamics: Motion
+    accumulators: tuple[Accumulator, ...] = ()
+    exits: bool = False  # outputs come when the first running maximum reaches a level, and not at a time
+    fixed: bool = False
+    single: bool = False
+    locates_levels: bool = False  # whether steps close in on the level of an exit
+    sharp: frozenset[str] = frozenset()  # states in which a score jumps
+    is_precise: bool = False  # whether steps have order 8, for a motion with no noise
+    is_rare: bool = False  # whether it serves subset simulation
+    given: bool = False  # whether each path is handed its start, and its number
+
+    # The mean height of a smooth maximum above the cubic through a step's ends, over h^1.5 × the noise in its rate.
+    peak_lift: ClassVar[float] = 0.0
+    overlapped: ClassVar[int] = 1  # the groups of paths whose steps a CPU interleaves
+
+    # What a scheme must say.
+
+    @property
+    @abstractmethod
+    def system(self) -> Dynamics:
+        """The equations that it steps."""
+
+    @abstractmethod
+    def move(self, step: Step) -> None:
+        """Write the choice of a length and the move of the states into a step, and call its `arrive`."""
+
+    @abstractmethod
+    def settings(self, lengths: Lengths, nudges: Sequence[float]) -> Settings:
+        """The value of each setting that its routines read."""
+
+    @abstractmethod
+    def identity(self, settings: Settings, intervals: np.ndarray) -> Sequence[float]:
+        """The numbers by which a checkpoint knows its paths. Their order is part of the stored format."""
+
+    def wall_switches(self) -> Iterable[Switch]:
+        """The switches by which it closes in on walls, unless it has a way of its own."""
+        return ()
+
+    # What it may say, to get better first guesses at its steps.
+
+    @property
+    def steps_exactly(self) -> bool:
+        """Whether a step between events has no error."""
+        return False
+
+    @property
+    def steps_exactly_between_switches(self) -> bool:
+        return False
+
+    @property
+    def leniency(self) -> float:
+        """How many times longer than usual the first guess of a step may be."""
+        return 1.0
+
+    def longest_turn(self, paths: float) -> float:
+        """The largest product of a step and the fastest rate at which the scheme's own damping does not show."""
+        return math.inf
+
+    @property
+    def passes_kinks(self) -> bool:
+        """Whether a kink is crossed in a step as long as the force beside it allows."""
+        return False
+
+    @property
+    def weight(self) -> int:
+        """About how many exact linear steps cost as much as one of these."""
+        return 1
+
+    # A path's variables.
+
+    @cached_property
+    def slots(self) -> list[list[str]]:
+        """The names of each accumulator's slots."""
+        return [
+            [value_of(n).name + "'" * slot for slot in range(len(accumulator.start()))]
+            for n, accumulator in enumerate(self.accumulators)
+        ]
+
+    @cached_property
+    def recorded(self) -> list[str]:
+        return [*self.system.by_key, *(slots[0] for slots in self.slots)]
+
+    @cached_property
+    def variables(self) -> list[str]:
+        return self.recorded + [slot for slots in self.slots for slot in slots[1:]]
+
+    @property
+    def channels(self) -> int:
+        return FIRST_VARIABLE + len(self.recorded)
+
+    @cached_property
+    def maxima(self) -> dict[Node, RunningMaximum]:
+        """The running maxima among the accumulators, each under the variable that holds it."""
+        return {value_of(n): one for n, one in enumerate(self.accumulators) if isinstance(one, RunningMaximum)}
+
+    @property
+    def first_maximum(self) -> int:
+        """The place among the variables of the running maximum that levels are held against."""
+        return min((self.recorded.index(node.name) for node in self.maxima), default=0)
+
+    @cached_property
+    def routines(self) -> Routines:
+        return routines_of(self)
+
+    # What steps must heed.
+
+    @cached_property
+    def rates(self) -> dict[str, Node]:
+        """How fast each variable changes with no noise."""
+        of_accumulators = {value_of(n).name: one.rate for n, one in enumerate(self.accumulators) if one.rate != ZERO}
+        return self.system.rates | {"t": ONE} | of_accumulators
+
+    @property
+    def local_rate(self) -> Node:
+        """How fast the motion turns at a given state, beyond what the longest step allows for."""
+        return self.system.local_rate
+
+    @property
+    def surfaces(self) -> list[Node]:
+        """The switches on which the motion may slide."""
+        return surfaces_of(self.system)
+
+    @cached_property
+    def switches(self) -> tuple[Switch, ...]:
+        """What steps close in on. A fixed step knows none."""
+        return () if self.fixed else switches_of(self)
+
+    @cached_property
+    def bend_rates(self) -> tuple[Node, Node]:
+        return (ZERO, ZERO) if self.fixed else bend_rates(self)
+
+    @property
+    def levels(self) -> list[Node]:
+        """The switches at which the first running maximum meets the level of an exit, if steps close in on that."""
+        if not self.locates_levels:
+            return []
+        first = next(iter(self.maxima.values()))
+        if self.system.roughness(first.unfolded) != ZERO:
+            return []
+        is_two_sided = not first.signed or first.unfolded != first.of
+        return [first.unfolded - LEVEL] + [first.unfolded + LEVEL] * is_two_sided
+
+    def rate_within_steps(self, node: Node) -> Node:
+        """How fast an observable changes, or 0 if the drift does not tell. The paper's fixed step uses no rate."""
+        held = [switch.value for switch in self.switches if switch.role == "surface"]
+        if self.fixed or self.system.roughness(node) != ZERO or is_stopped_by(held, self.system, node):
+            return ZERO
+        return along(node, self.rates)
+
+    @property
+    def observed(self) -> list[Node]:
+        """The expressions that accumulators follow between events."""
+        return [accumulator.of for accumulator in self.accumulators if accumulator.follows_the_path]
+
+    @property
+    def orders(self) -> set[float]:
+        """The orders of the biases that accumulators and reflections add to that of the scheme."""
+        return {accumulator.order for accumulator in self.accumulators} | ({1.5} if self.system.reflected else set())
+
+    @property
+    def counts_every_impact(self) -> bool:
+        return ImpactSum(ONE) in self.accumulators
+
+    @property
+    def watches_levels(self) -> bool:
+        return self.exits or (self.dynamics.finish is not None and bool(self.maxima))
+
+    @property
+    def has_events(self) -> bool:
+        """Whether steps close in on anything."""
+        return bool(self.switches)
+
+    @property
+    def has_bends(self) -> bool:
+        return self.bend_rates != (ZERO, ZERO)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether steps of any length have no bias."""
+        return self.steps_exactly and not (self.system.has_walls or self.observed)
+
+    @property
+    def starts_at_random(self) -> bool:
+        return any(law.is_random for law in self.system.laws.values())
+
+    def nudges(self, pilot: Survey) -> list[float]:
+        """The least change of each state that rounding does not hide."""
+        return [(5e-7 if self.single else 1e-14) * (max(-low, high) or 1.0) for low, high in pilot.reach]
+
+    def shared_settings(self, lengths: Lengths, nudges: Sequence[float]) -> Settings:
+        """The settings that the choice of a step reads in any scheme."""
+        return {
+            "dt": lengths.dt,
+            "least": lengths.shortest,
+            "turn": lengths.turn,
+            "deviations": lengths.deviations,
+            "rough": lengths.rough,
+            "held": lengths.held,
+            "held tolerance": lengths.held_tolerance,
+            "least spring": self.dynamics.linear_rate**2 + lengths.earliest**-2,
+            "slack": 1 + (1e-4 if self.single else 1e-7),
+            "tick": 3e-7 if self.single else 1e-13,
+            **{f"floor {n}": floor for n, floor in enumerate(lengths.floors)},
+            **{f"nudge {key}": nudge for key, nudge in zip(self.system.by_key, nudges, strict=False)},
+        }

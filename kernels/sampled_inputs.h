@@ -1,0 +1,69 @@
+// States that are set from data at even times, which no step straddles. gpufk/montecarlo/feeds.py lays the data out.
+#pragma once
+
+struct Samples {
+    const double* layout;  // a row of SampleColumn for each input
+    const Scalar *recorded, *drawn;
+    unsigned stride;  // from one path's drawn samples to the next one's
+};
+
+#if SAMPLED_INPUTS
+
+enum SampleColumn { SPACING, INTERVALS, OFFSET, SCALE, SAMPLE_COLUMNS };
+constexpr Scalar SAMPLE_SLACK = SINGLE ? 1e-4 : 1e-9;  // of the spacing: a sample this near is reached
+constexpr Scalar NEVER = 1e30;
+
+// A load becomes its sample and its slope to the next, and a bridge its Brownian motion's rise until the next.
+INLINE void read_sample(const Samples& samples, Path& path, int k, Mask due) {
+    const double* row = samples.layout + SAMPLE_COLUMNS * k;
+    const Scalar* values = is_drawn(k) ? samples.drawn : samples.recorded;
+    Cursor& cursor = path.cursors[k];
+    Mask has_more = cursor.at < cursor.end;
+    Word at = has_more ? cursor.at : splat_word(0);
+    Real sample = gather(values, at);
+    Real* states = path.variables + first_state_of(k);
+    states[0] = due ? (has_more ? sample * Scalar(row[SCALE]) : splat(0)) : states[0];
+    if (!is_bridge(k)) {
+        Real slope = (gather(values + 1, at) - sample) * Scalar(row[SCALE] / row[SPACING]);
+        states[1] = due ? (has_more ? slope : splat(0)) : states[1];
+    }
+    cursor.until_next.add(due ? (has_more ? splat(row[SPACING]) : splat(NEVER)) : splat(0));
+    cursor.at = due & has_more ? cursor.at + 1 : cursor.at;
+}
+
+INLINE void begin_samples(const Samples& samples, Path& path, Mask fresh) {
+    UNROLL for (int k = 0; k < SAMPLED_INPUTS; ++k) {
+        const double* row = samples.layout + SAMPLE_COLUMNS * k;
+        Cursor& cursor = path.cursors[k];
+        Word first = path.index * (is_drawn(k) ? samples.stride : 0) + unsigned(row[OFFSET]);
+        cursor.at = fresh ? first : cursor.at;
+        cursor.end = fresh ? first + unsigned(row[INTERVALS]) : cursor.end;
+        cursor.until_next.set(fresh, splat(0));
+        read_sample(samples, path, k, fresh);
+    }
+}
+
+// Bridges come last, and all are pinned at the same times.
+INLINE void heed_samples(const Path& path, Clock& clock) {
+    UNROLL for (int k = 0; k < SAMPLED_INPUTS; ++k) {
+        clock.until_pinned = path.cursors[k].until_next.sum;
+        clock.remaining = smaller(clock.until_pinned, clock.remaining);
+    }
+}
+
+INLINE void pass_samples(const Samples& samples, Path& path, Real h) {
+    UNROLL for (int k = 0; k < SAMPLED_INPUTS; ++k) {
+        Total& until_next = path.cursors[k].until_next;
+        until_next.add(-h);
+        Mask due = until_next.sum <= SAMPLE_SLACK * Scalar(samples.layout[SAMPLE_COLUMNS * k + SPACING]);
+        if (any(due)) read_sample(samples, path, k, due);
+    }
+}
+
+#else
+
+INLINE void begin_samples(const Samples&, Path&, Mask) {}
+INLINE void heed_samples(const Path&, Clock&) {}
+INLINE void pass_samples(const Samples&, Path&, Real) {}
+
+#endif
