@@ -16,7 +16,7 @@ from scipy.sparse.linalg import splu
 
 import gpufk as fk
 from gpufk import backends
-from gpufk.analysis.structure import motion_of
+from gpufk.analysis.structure import dynamics_of
 from gpufk.backends import machine
 from gpufk.pde.fields import operator_for
 from gpufk.pde.linear.preconditioners import Multigrid
@@ -132,7 +132,7 @@ def test_memory_bandwidth(ours, best_time, report):
     with ThreadPoolExecutor(len(arrays)) as pool:
         seconds, _ = best_time(lambda: list(pool.map(lambda pair: np.add(*pair, out=pair[0]), arrays)), rounds=7)
     stream = 1.5 * arrays.nbytes / seconds
-    operator = operator_for(motion_of(MODELS["obstacle"]), inf, fk.PDE(**GRID))
+    operator = operator_for(dynamics_of(MODELS["obstacle"]), inf, fk.PDE(**GRID))
     multigrid, size = Multigrid(operator), operator.grid.size
     multigrid.factor(1.0, 0.0)
     basis, out = np.ones((8, size)), np.ones(size)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpufk.base import deadline
 from gpufk.base.errors import NotFinite
-from gpufk.problem.motion import Motion
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.starts import Law
 
 MOST_STEPS = 15_000
@@ -18,7 +18,7 @@ _USUAL_DEVIATIONS = 2.75
 class Ensemble(ABC):
     """The first `paths` paths are true ones, and as many more feel `heat` times the noise."""
 
-    dynamics: Motion
+    dynamics: Dynamics
     paths = 256
     # The lowest and the highest `delta` of an oscillator so far: of all paths, and of the true ones.
     deformations = usual_deformations = 0.0, 0.0

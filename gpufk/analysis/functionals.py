@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpufk.base.keys import stored_as
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ONE, ZERO, Node, call, evaluate, number, variable
-from gpufk.problem.motion import TIME, Motion
+from gpufk.problem.oscillator import DELTA, PLASTIC, Y
 from gpufk.problem.quantities import (
     DissipatedEnergy,
     DissipationRate,
@@ -17,8 +18,8 @@ from gpufk.problem.quantities import (
     OptimalStopping,
     Quantity,
 )
+from gpufk.problem.states import TIME
 
-from .oscillator import DELTA, PLASTIC, Y
 from .stationarity import has_infinite_variance
 
 # Below this restitution, white noise makes infinitely many impacts in a finite time.
@@ -50,14 +51,14 @@ class PathFunctional:
         return not (self.accumulates or self.discount) and (self.final == PLASTIC or self.final.is_truth_value)
 
 
-def bind_functional(dynamics: Motion, of: str | Functional) -> PathFunctional:
+def bind_functional(dynamics: Dynamics, of: str | Functional) -> PathFunctional:
     if isinstance(of, str):
         return PathFunctional(dynamics.observable(of))
     final, integral = (ZERO if text is None else dynamics.observable(text) for text in (of.final, of.integral))
     return PathFunctional(final, integral, of.discount)
 
 
-def functionals_of(dynamics: Motion, quantity: Quantity) -> list[PathFunctional]:
+def functionals_of(dynamics: Dynamics, quantity: Quantity) -> list[PathFunctional]:
     if isinstance(quantity, OptimalStopping):
         return [bind_functional(dynamics, Functional(quantity.reward, quantity.integral, quantity.discount))]
     if isinstance(quantity, OptimalControl):
@@ -65,7 +66,7 @@ def functionals_of(dynamics: Motion, quantity: Quantity) -> list[PathFunctional]
     return [bind_functional(dynamics, of) for name in ("of", "other") if (of := getattr(quantity, name, None))]
 
 
-def wall_functional(dynamics: Motion, quantity: ImpactRate | DissipationRate | DissipatedEnergy) -> PathFunctional:
+def wall_functional(dynamics: Dynamics, quantity: ImpactRate | DissipationRate | DissipatedEnergy) -> PathFunctional:
     """The count of impacts, or the energy that the walls have taken."""
     impacts, name = dynamics.impacts, type(quantity).__name__
     if isinstance(quantity, ImpactRate):
@@ -101,11 +102,11 @@ def discounted(node: Node, discount: float) -> Node:
     return node * call("exp", TIME * -discount) if discount else node
 
 
-def value_at_start(dynamics: Motion, node: Node) -> float:
+def value_at_start(dynamics: Dynamics, node: Node) -> float:
     return float(evaluate(node, dynamics.at_start))
 
 
-def require_limit(dynamics: Motion, functional: PathFunctional) -> None:
+def require_limit(dynamics: Dynamics, functional: PathFunctional) -> None:
     """Refuse a functional that does not settle as T grows, whether or not the state does."""
     if functional.discount > 0:
         return
@@ -126,7 +127,7 @@ def require_limit(dynamics: Motion, functional: PathFunctional) -> None:
         )
 
 
-def require_ergodic(dynamics: Motion, quantity: Quantity) -> None:
+def require_ergodic(dynamics: Dynamics, quantity: Quantity) -> None:
     if dynamics.keeps_its_start:
         raise ValueError(
             f"{type(quantity).__name__} needs paths that forget their start, and an uncertain constant never does: "

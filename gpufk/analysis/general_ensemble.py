@@ -18,8 +18,6 @@ _ROUGH_CROSSING = 4  # times the variance that noise brings, over the width squa
 
 
 class GeneralEnsemble(Ensemble):
-    dynamics: Dynamics
-
     def __init__(self, dynamics: Dynamics, heat: float, turn: float) -> None:
         self.paths *= 1 + dynamics.keeps_its_start
         # Noise that grows with the state would take hot paths out of all proportion.
@@ -149,12 +147,10 @@ class GeneralEnsemble(Ensemble):
         return values + change, fastest[0]
 
     def _confined(self, values: np.ndarray) -> np.ndarray:
-        for row, state in enumerate(self.dynamics.states):
-            low, high = state.walls
-            if state.has("wrap"):
-                values[row] = low.place + (values[row] - low.place) % (high.place - low.place)
-            for wall, outward in ((low, -1), (high, 1)) if state.has("impact") else ():
-                velocity = values[self.row[state.drift.name]]
-                hits = (outward * (values[row] - wall.place) >= 0) & (outward * velocity > 0) & (wall.kind == "impact")
-                velocity[hits] *= -wall.restitution
+        """The states after their events, and within their walls."""
+        for guard, reset, _ in self.dynamics.all_events:
+            state = self._state(values, self.time)
+            happens = evaluate(guard, state) != 0
+            for key, value in [(key, np.where(happens, evaluate(node, state), state[key])) for key, node in reset]:
+                values[self.row[key]] = value
         return np.clip(values, self.low, self.high)

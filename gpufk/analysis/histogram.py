@@ -10,11 +10,11 @@ from gpufk.base import checks
 from gpufk.base.keys import stored_as
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, evaluate, linear_terms
-from gpufk.problem.motion import Motion, Range
+from gpufk.problem.oscillator import PLASTIC
 from gpufk.problem.quantities import Density
+from gpufk.problem.states import Range
 
 from .functionals import PathFunctional, require_limit
-from .oscillator import PLASTIC, Oscillator
 from .survey import moment_after_start, survey
 
 # Of the surveyed reach, which is about seven standard deviations. The outermost cells take in what lies beyond.
@@ -74,7 +74,7 @@ class Cells:
         row = xp.where(plastic > 0, self.bins + (y > 0), cell(q, *self.q_range, self.bins))
         return row * self.y_bins + cell(y, *self.y_range, self.y_bins)
 
-    def at_start(self, dynamics: Motion, view: "View") -> np.ndarray:
+    def at_start(self, dynamics: Dynamics, view: "View") -> np.ndarray:
         """For a start that is certain."""
         masses = np.zeros((self.bins + 2, self.y_bins))
         masses.flat[self.index(*np.array([[evaluate(node, dynamics.at_start)] for node in view.coordinates]))] = 1
@@ -103,13 +103,13 @@ class View(NamedTuple):
         return self.nodes[0], (*self.nodes, ZERO)[1], self.held
 
 
-def has_velocity(dynamics: Motion) -> bool:
+def has_velocity(dynamics: Dynamics) -> bool:
     """Whether its own states are a position and its velocity."""
     plane = dynamics.plane
-    return not isinstance(dynamics, Dynamics) or (len(plane) == 2 and dynamics.velocities.get(plane[0]) == plane[1])
+    return bool(dynamics.oscillator) or (len(plane) == 2 and dynamics.velocities.get(plane[0]) == plane[1])
 
 
-def view_of(dynamics: Motion, quantity: Density) -> View:
+def view_of(dynamics: Dynamics, quantity: Density) -> View:
     own = dynamics.phase_plane or tuple(map(dynamics.name_of, dynamics.plane))
     names, meanings = tuple(quantity.states or own), dict(dynamics.names)
     states = [name for name, node in meanings.items() if terms_of(dynamics, node)]
@@ -120,17 +120,17 @@ def view_of(dynamics: Motion, quantity: Density) -> View:
     nodes = tuple(meanings[name] for name in names)
     if names != own or not (dynamics.phase_plane or has_velocity(dynamics)):
         return View(names, nodes, False)
-    held = dynamics.by_key[nodes[0].name].is_held if isinstance(dynamics, Dynamics) else PLASTIC
+    held = PLASTIC if dynamics.oscillator else dynamics.by_key[nodes[0].name].is_held
     return View(names, nodes, True, held if dynamics.yields else ZERO)
 
 
-def terms_of(dynamics: Motion, node: Node) -> tuple[list[str], float] | None:
+def terms_of(dynamics: Dynamics, node: Node) -> tuple[list[str], float] | None:
     """The states and the number of which it is the sum, as the total deformation is, if it is such a sum."""
     terms, rest = linear_terms(node, dynamics.laws.keys())
     return (list(terms), rest.value) if terms and rest.is_number and all(t.value == 1 for t in terms.values()) else None
 
 
-def cells_for(dynamics: Motion, quantity: Density) -> Cells:
+def cells_for(dynamics: Dynamics, quantity: Density) -> Cells:
     if isinstance(quantity, DensityOnCells) and quantity.cells:
         return quantity.cells
     times, view = np.atleast_1d(quantity.times), view_of(dynamics, quantity)
@@ -145,19 +145,19 @@ def cells_for(dynamics: Motion, quantity: Density) -> Cells:
     return Cells(ranges[0], (*ranges, (-0.5, 0.5))[1], quantity.bins, len(ranges) == 1)
 
 
-def _shown(dynamics: Motion, node: Node, times: np.ndarray, bins: int) -> Range:
+def _shown(dynamics: Dynamics, node: Node, times: np.ndarray, bins: int) -> Range:
     horizon, only_stationary = float(times.max()) or moment_after_start(dynamics), np.isinf(times).all()
     found, (keys, offset) = survey(dynamics, horizon), terms_of(dynamics, node) or ([], 0.0)
     reach = dict(zip(dynamics.laws, found.settled_reach if only_stationary else found.reach, strict=False))
-    if isinstance(dynamics, Oscillator) and "delta" in keys:
+    if dynamics.oscillator and "delta" in keys:
         if math.isinf(horizon):
             require_limit(dynamics, PathFunctional(node))
-        reach["delta"] = found.deformations_by(dynamics, horizon, _BEYOND_USUAL_DEFORMATIONS)
+        reach["delta"] = found.deformations_by(dynamics.oscillator, horizon, _BEYOND_USUAL_DEFORMATIONS)
     low, high = np.sum([reach[key] for key in keys], axis=0).tolist()
     floor, ceiling = np.sum([dynamics.bounds(key) for key in keys], axis=0).tolist()
     # A transient may run right to the end of the reach, so only a stationary picture is trimmed.
     trim = (high - low) * (1 - _SHOWN) / 2 * (only_stationary and found.is_heated)
-    near = 0.02 * (high - low) * isinstance(dynamics, Dynamics)  # a path is seldom seen right on a reflecting wall
+    near = 0.02 * (high - low) * (not dynamics.oscillator)  # a path is seldom seen right on a reflecting wall
     low, high = floor if low <= floor + near else low + trim, ceiling if high >= ceiling - near else high - trim
     if keys == ["delta"]:  # paths that have not yet yielded are in the middle of a cell
         width = (high - low or 0.1 * np.ptp(reach["q"])) / bins

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy
 
-from gpufk.problem.dynamics import Track
+from gpufk.problem.states import Track
 
 from .synthesis import LEAST_OVERSAMPLING, Synthesis
 

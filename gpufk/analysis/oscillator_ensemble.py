@@ -5,35 +5,36 @@ from typing import Any
 
 import numpy as np
 
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, derivative, evaluate
+from gpufk.problem.oscillator import DELTA, Y
 
 from . import sliding
 from .ensemble import MOST_OVER_TYPICAL, Ensemble, rounded
-from .oscillator import DELTA, Oscillator
 
 _STIFF_TURN = 1.5  # a step times the rate of a spring that it can no longer follow
 _MOST_REBOUNDS = 0.1  # of the paths, in one step
 
 
 class OscillatorEnsemble(Ensemble):
-    dynamics: Oscillator
-
-    def __init__(self, dynamics: Oscillator, heat: float, turn: float) -> None:
+    def __init__(self, dynamics: Dynamics, heat: float, turn: float) -> None:
         super().__init__(heat, turn)
+        assert dynamics.mass is not None
         self.dynamics = dynamics
+        self.mass = mass = dynamics.mass
         self.q, self.y = (
-            np.clip(self._drawn(dynamics.starts[0]), dynamics.low, dynamics.high),
-            self._drawn(dynamics.starts[1]),
+            np.clip(self._drawn(mass.starts[0]), mass.low, mass.high),
+            self._drawn(mass.starts[1]),
         )
         self.delta, self.integral = np.zeros((2, 2 * self.paths))
         self.start = np.array([self.q, self.y, self.delta, self.integral])
-        spread = np.array(dynamics.load.spread)[:, None]
+        spread = np.array(mass.load.spread)[:, None]
         self.filter = spread * self.heat * self.random.standard_normal((len(spread), 2 * self.paths))
         self._begin()
-        self.friction = -derivative(dynamics.acceleration, "y")
+        self.friction = -derivative(mass.acceleration, "y")
         self.longest_for_rebounds = math.inf
-        self.stiffening = -derivative(dynamics.force, "q")
-        self.surfaces = [(surface, derivative(surface, "y")) for surface in sliding.surfaces(dynamics)]
+        self.stiffening = -derivative(mass.force, "q") * mass.per_y
+        self.surfaces = [(surface, derivative(surface, "y")) for surface in sliding.surfaces(mass)]
 
     @property
     def states(self) -> np.ndarray:
@@ -44,17 +45,17 @@ class OscillatorEnsemble(Ensemble):
         return np.nan_to_num(evaluate(node, self.state(time)) + 0 * self.q, posinf=0, neginf=0)
 
     def state(self, time: float) -> dict:
-        outward = np.where(self.y > 0, self.q >= self.dynamics.high, self.q <= self.dynamics.low)
+        outward = np.where(self.y > 0, self.q >= self.mass.high, self.q <= self.mass.low)
         return {"q": self.q, "y": self.y, "delta": self.delta, "plastic": outward * 1.0, "t": time}
 
     def features(self) -> np.ndarray:
         """Position, velocity, and their distances from the mean."""
-        rows = {node: evaluate(node, self.state(self.time))[: self.paths] for node in self.dynamics.settling}
+        rows = {node: evaluate(node, self.state(self.time))[: self.paths] for node in self.mass.settling}
         return np.array([*rows.values(), *(np.abs(row - row.mean()) for node, row in rows.items() if node != DELTA)])
 
     def _local_rates(self, at_least: float) -> np.ndarray:
         """How fast the force turns each path. The few that are in a stiff place must not set the pace for all."""
-        rates = self._everywhere(self.dynamics.local_rate, self.time)
+        rates = self._everywhere(self.mass.local_rate, self.time)
         usual = max(
             at_least, float(np.partition(rates, 3 * self.paths // 2)[3 * self.paths // 2]), 1 / (self.time or 1e-300)
         )
@@ -64,21 +65,21 @@ class OscillatorEnsemble(Ensemble):
         return math.sqrt(self.integrals[1:, 1].sum() / self.time)
 
     def rates(self) -> tuple[float, float]:
-        typical = float(self._local_rates(self.dynamics.linear_rate)[: self.paths].mean())
-        return typical, self._speed() / (self.dynamics.high - self.dynamics.low) / 2
+        typical = float(self._local_rates(self.mass.linear_rate)[: self.paths].mean())
+        return typical, self.mass.mobility * self._speed() / (self.mass.high - self.mass.low) / 2
 
     def weakness(self) -> float:
         return rounded(self._speed()) / rounded(self.scatters[1]) if self.scatters[1] else math.inf
 
     def rate(self) -> float:
-        dynamics = self.dynamics
-        rate = max(math.sqrt(abs(dynamics.stiffness)), abs(dynamics.damping) / 6, dynamics.load.rate)
-        return rate if dynamics.local_rate == ZERO else rate + float(self._local_rates(rate).max()) / 2
+        mass = self.mass
+        rate = max(math.sqrt(abs(mass.squared_frequency)), abs(mass.damping) / 6, mass.load.rate)
+        return rate if mass.local_rate == ZERO else rate + float(self._local_rates(rate).max()) / 2
 
     def step_length(self, longest: float) -> float:
-        dynamics, rate = self.dynamics, self.rate()
-        width, sigma = dynamics.high - dynamics.low, dynamics.load.sigma
-        if dynamics.wall == "impact" or rate == 0:
+        mass, rate = self.mass, self.rate()
+        width, sigma = (mass.high - mass.low) / mass.mobility, mass.load.sigma
+        if mass.wall == "impact" or rate == 0:
             rate = max(rate, float(np.abs(self.y).mean()) / width, (sigma / width) ** (2 / 3))
         step = min(longest, self.longest_for_rebounds, self.turn / rate if rate else math.inf)
         # With no rate at the start (a purely cubic spring, say), begin small and let the doubling find the scale.
@@ -86,7 +87,7 @@ class OscillatorEnsemble(Ensemble):
 
     def _step(self, step: float) -> None:
         """Drift, kick, drift: it keeps an undamped oscillator's energy, and the right variance at any damping."""
-        dynamics, load, middle = self.dynamics, self.dynamics.load, self.time + step / 2
+        mass, load, middle = self.mass, self.mass.load, self.time + step / 2
         kick = load.sigma * math.sqrt(step) * self.heat * self.random.standard_normal(2 * self.paths)
         if load.filters:
             half = np.array(load.drift) * step / 2
@@ -97,9 +98,9 @@ class OscillatorEnsemble(Ensemble):
         before, stiffness_before = (self.q, self.y, self.delta), self._stiffness(step, middle)
         self._drift(step / 2, middle)
         state, stiffness = self.state(middle), self._stiffness(step, middle)
-        kick = kick * evaluate(dynamics.envelope, state)
+        kick = kick * evaluate(mass.envelope, state)
         resistance = 1 + step / 2 * np.fmax(evaluate(self.friction, state), 0) + stiffness / 4
-        self.y = self.y + (kick + step * evaluate(dynamics.acceleration, state)) / resistance
+        self.y = self.y + (kick + step * evaluate(mass.acceleration, state)) / resistance
         for surface in self.surfaces:
             self._stick(*surface, state, step, kick / step if load.filters else 0.0)
         self._drift(step / 2, middle)
@@ -110,16 +111,16 @@ class OscillatorEnsemble(Ensemble):
             self.longest_for_rebounds = (
                 step / 2 if rebounds.mean() > _MOST_REBOUNDS else 1.1 * self.longest_for_rebounds
             )
-        if dynamics.poles:  # one that repels stiffens the spring, and only a crude step gets past it
+        if self.dynamics.poles:  # one that repels stiffens the spring, and only a crude step gets past it
             repels = evaluate(self.stiffening, state | dict(zip(("q", "y", "delta"), before, strict=True))) > 0
-            self._rebound(repels & np.isnan(evaluate(dynamics.force, self.state(self.time + step))), *before)
+            self._rebound(repels & np.isnan(evaluate(mass.force, self.state(self.time + step))), *before)
         self._note(step)
-        if dynamics.yields:
+        if mass.yields:
             lowest, highest = self.deformations
             self.deformations = self.delta.min(initial=lowest), self.delta.max(initial=highest)
             (lowest, highest), true = self.usual_deformations, self.delta[: self.paths]
             self.usual_deformations = true.min(initial=lowest), true.max(initial=highest)
-        if dynamics.finish is not None:
+        if self.dynamics.finish is not None:
             self._start_again_when_finished(step)
 
     def _stiffness(self, step: float, time: float) -> Any:
@@ -136,15 +137,14 @@ class OscillatorEnsemble(Ensemble):
 
     def _stick(self, surface: Node, slope: Node, before: dict, step: float, load: Any) -> None:
         """A kick that crosses a surface which holds the body ends in that surface's layer."""
-        dynamics = self.dynamics
+        mass = self.mass
         on_surface = before["y"] - evaluate(surface, before) / evaluate(slope, before)
         nudge = 1e-9 * (np.abs(self.y) + np.abs(on_surface))
         above, below = (
-            side * (evaluate(dynamics.acceleration, before | {"y": on_surface + side * nudge}) + load)
-            for side in (1, -1)
+            side * (evaluate(mass.acceleration, before | {"y": on_surface + side * nudge}) + load) for side in (1, -1)
         )
         sticks = ((before["y"] - on_surface) * (self.y - on_surface) <= 0) & (above < 0) & (below < 0)
-        strength = evaluate(dynamics.white_noise, before) * self.heat
+        strength = evaluate(mass.white_noise, before) * self.heat
         rise, fall = (sliding.reaches(drift, strength**2 / 2, step)[0] for drift in (above, below))
         jitter = np.where(self.random.random(2 * self.paths) * (rise + fall) < rise, rise, -fall)
         self.y = np.where(sticks, on_surface + jitter * self.random.exponential(size=2 * self.paths), self.y)
@@ -158,10 +158,10 @@ class OscillatorEnsemble(Ensemble):
             self.q, self.y, self.delta, self.integral = np.where(finished, self.start, now)
 
     def _drift(self, step: float, time: float) -> None:
-        dynamics = self.dynamics
-        free = self.q + step * (self.y if dynamics.slip == ZERO else evaluate(dynamics.velocity, self.state(time)))
-        self.q = np.minimum(np.maximum(free, dynamics.low), dynamics.high)
-        if dynamics.wall == "yield":
+        mass = self.mass
+        free = self.q + step * (self.y if mass.velocity == Y else evaluate(mass.velocity, self.state(time)))
+        self.q = np.minimum(np.maximum(free, mass.low), mass.high)
+        if mass.wall == "yield":
             self.delta = self.delta + (free - self.q)
-        elif dynamics.wall == "impact":
-            self.y = np.where(free != self.q, -dynamics.restitution * self.y, self.y)
+        elif mass.wall == "impact":
+            self.y = np.where(free != self.q, -mass.restitution * self.y, self.y)

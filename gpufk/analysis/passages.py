@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, affine, all_roots, call, evaluate, number, switches, variable
-from gpufk.problem.motion import Finish, Motion
 from gpufk.problem.quantities import Crossing, CrossingRate, ExitProbability, ExitTime, Peak
+from gpufk.problem.states import Finish
 
 from .functionals import PathFunctional, bind_functional, discounted, value_at_start
 
@@ -40,7 +41,7 @@ class Passage(NamedTuple):
     levels: np.ndarray
     signed: bool
 
-    def at_start(self, dynamics: Motion) -> float:
+    def at_start(self, dynamics: Dynamics) -> float:
         """The least that it can be there."""
         final = self.functional.final
         if not dynamics.starts_at_random(final):
@@ -63,7 +64,7 @@ class Passage(NamedTuple):
         key, slope, offset = line
         return Region(key, *sorted((end - offset) / slope for end in (-math.inf if signed else -level, level)))
 
-    def highest(self, dynamics: Motion) -> float:
+    def highest(self, dynamics: Dynamics) -> float:
         """The most that the walls let it be."""
         final = self.functional.final
         if self.functional.accumulates or len(final.variables) > 1 or not final.variables <= dynamics.laws.keys():
@@ -81,13 +82,13 @@ class Passage(NamedTuple):
         top = max(top, 0.0) if self.functional.discount else top
         return top + abs(top) * (1e-12 if not key or affine(final) else 1e-6)
 
-    def require_reachable(self, dynamics: Motion, level: float) -> None:
+    def require_reachable(self, dynamics: Dynamics, level: float) -> None:
         """Refuse an exit that the walls make impossible."""
         if self.highest(dynamics) < level:
             raise ValueError("the walls keep the observable from reaching that level, so the exit time is infinite")
 
 
-def bind_passage(dynamics: Motion, quantity: PassageQuantity | Peak) -> Passage:
+def bind_passage(dynamics: Dynamics, quantity: PassageQuantity | Peak) -> Passage:
     """A Peak has no level."""
     functional, levels = bind_functional(dynamics, quantity.of), np.atleast_1d(getattr(quantity, "level", ()))
     side = getattr(quantity, "side", "both")
@@ -102,7 +103,7 @@ def bind_passage(dynamics: Motion, quantity: PassageQuantity | Peak) -> Passage:
     return Passage(functional, levels, side != "both")
 
 
-def rising_through(dynamics: Motion, quantity: CrossingRate) -> tuple[Node, np.ndarray]:
+def rising_through(dynamics: Dynamics, quantity: CrossingRate) -> tuple[Node, np.ndarray]:
     """The observable, and which of the levels lie between its walls."""
     node, levels = dynamics.observable(quantity.of), np.atleast_1d(quantity.level)
     if not all(dynamics.roughness(part).is_zero for part in (node, *switches(node))):

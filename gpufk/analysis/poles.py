@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufk.problem.dynamics import Dynamics, Wall
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, call, divisors, evaluate, number, roots, substituted
-from gpufk.problem.motion import Motion, Pole
-
-from .oscillator import Oscillator
+from gpufk.problem.oscillator import Oscillator, Y
+from gpufk.problem.states import Pole, Wall
 
 # Of the way from the pole to the start. So little time is spent nearer that a wall there changes no printed digit.
 _STAND_OFF = 1e-7
@@ -26,7 +25,9 @@ class _Found(NamedTuple):
     repels: bool
 
 
-def _nearest_pole(dynamics: Motion, drifts: Iterable[Node], key: str, side: int, beside: str = "") -> Iterator[_Found]:
+def _nearest_pole(
+    dynamics: Dynamics, drifts: Iterable[Node], key: str, side: int, beside: str = ""
+) -> Iterator[_Found]:
     """Along one state from the start, leaving out divisors that read the state `beside`.
 
     Only a drift whose integral is infinite counts, since the motion passes a weaker one.
@@ -49,17 +50,17 @@ def _nearest_pole(dynamics: Motion, drifts: Iterable[Node], key: str, side: int,
             return
 
 
-def _before(dynamics: Motion, pole: Pole) -> float:
+def _before(dynamics: Dynamics, pole: Pole) -> float:
     return pole.place + _STAND_OFF * (dynamics.at_start[pole.state] - pole.place)
 
 
-def _fence(dynamics: Motion, divisor: Node) -> Node:
+def _fence(dynamics: Dynamics, divisor: Node) -> Node:
     """0 on the start's side, and not a number on the other."""
     return call("multiply", ZERO, call("sqrt", divisor * float(np.sign(evaluate(divisor, dynamics.at_start)))))
 
 
 @lru_cache(maxsize=64)
-def fenced(dynamics: Motion) -> Motion:
+def fenced(dynamics: Dynamics) -> Dynamics:
     """With an elastic or reflecting wall before a fixed pole that repels. Past any other pole the drift is not a
     number, so that a path or a grid that gets there is noticed."""
     start = dynamics.at_start
@@ -69,23 +70,23 @@ def fenced(dynamics: Motion) -> Motion:
             read = (key for key in dynamics.plane if len(dynamics.plane) <= 2 or key in drift.variables)
             where = ", ".join(f"{dynamics.name_of(key)} = {start[key]:g}" for key in read)
             raise ValueError(f"the drift has a pole, or is 0/0, at the start {where}, t = 0: give another start")
-    if isinstance(dynamics, Oscillator):
-        return _fenced_oscillator(dynamics)
-    assert isinstance(dynamics, Dynamics)
+    if dynamics.oscillator:
+        return _fenced_oscillator(dynamics, dynamics.oscillator)
     return _walled_where_noise_dies(_fenced_states(dynamics))
 
 
-def _fenced_oscillator(dynamics: Oscillator) -> Oscillator:
-    can_rebound = dynamics.wall != "yield" and dynamics.restitution == 1 and dynamics.slip == ZERO
-    drifts, ways = (dynamics.force, dynamics.slip), (("q", 0, ""), ("q", 1, ""), ("y", 0, "q"), ("y", 1, "q"))
-    for pole, side, divisor, repels in [found for way in ways for found in _nearest_pole(dynamics, drifts, *way)]:
+def _fenced_oscillator(dynamics: Dynamics, mass: Oscillator) -> Dynamics:
+    can_rebound = not mass.yields and mass.restitution == 1 and mass.velocity == Y
+    ways = ("q", 0, ""), ("q", 1, ""), ("y", 0, "q"), ("y", 1, "q")
+    nearest = [pole for way in ways for pole in _nearest_pole(dynamics, (mass.force, mass.slip), *way)]
+    for pole, side, divisor, repels in nearest:
         dynamics = replace(dynamics, poles=(*dynamics.poles, pole))
         if pole.state == "q" and pole.is_fixed and repels and can_rebound:
             wall: dict[str, Any] = {("low", "high")[side]: _before(dynamics, pole)}
-            dynamics = replace(dynamics, wall="impact", **wall)
+            mass = replace(mass, wall="impact", **wall)
         else:
-            dynamics = replace(dynamics, force=dynamics.force + _fence(dynamics, divisor))
-    return dynamics
+            mass = replace(mass, force=mass.force + _fence(dynamics, divisor))
+    return dynamics.with_oscillator(mass)
 
 
 def _fenced_states(dynamics: Dynamics) -> Dynamics:

@@ -6,13 +6,12 @@ import numpy as np
 from numpy import ndarray
 
 from gpufk.problem.expressions import ZERO, Node, derivative, switches
+from gpufk.problem.oscillator import Oscillator
 
-from .oscillator import Oscillator
 
-
-def surfaces(dynamics: Oscillator) -> list[Node]:
+def surfaces(mass: Oscillator) -> list[Node]:
     """Expressions that are zero where the force jumps with the velocity."""
-    return [surface for surface in switches(dynamics.force) if derivative(surface, "y") != ZERO]
+    return [surface for surface in switches(mass.force) if derivative(surface, "y") != ZERO]
 
 
 def reaches(drift: Any, diffusion: Any, h: Any) -> tuple[ndarray, ndarray]:

@@ -1,31 +1,39 @@
-"""Finding an oscillator in the general form, under any names and in any order."""
+"""Finding one mass with additive noise in the equations, under any names, in any order and in any units."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
-from gpufk.problem.dynamics import Dynamics, State
-from gpufk.problem.expressions import ONE, ZERO, Node, linear_terms, number, rewritten
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import ONE, ZERO, Node, linear_terms, number, rewritten, variable
 from gpufk.problem.loads import Load
 from gpufk.problem.models import Model
-from gpufk.problem.motion import Motion
+from gpufk.problem.oscillator import DELTA, PLASTIC, Oscillator, Q, Y
+from gpufk.problem.states import State
 
-from .oscillator import DELTA, LOAD, PLASTIC, Oscillator, Q, Y
-
-
-def motion_of(model: Model) -> Motion:
-    dynamics = model._dynamics()
-    return oscillator_in(dynamics) or dynamics
+_LOAD = variable("load")
 
 
-def oscillator_in(dynamics: Dynamics) -> Oscillator | None:
+def dynamics_of(model: Model) -> Dynamics:
+    return with_structure(model._dynamics())
+
+
+def with_structure(dynamics: Dynamics) -> Dynamics:
+    """The same dynamics with their `oscillator` and under its keys, if they have one."""
     own = [dynamics.by_key[key] for key in dynamics.plane]
     if len(own) not in (2, 3) or dynamics.keeps_its_start or dynamics.tracks or dynamics.events:
-        return None
+        return dynamics
     pairs = [(q, y) for q in own for y in own if q is not y and _may_be_walled_so(dynamics, q, y)]
-    # A true position and its velocity come first.
-    for q, y in sorted(pairs, key=lambda pair: dynamics.velocities.get(pair[0].key) != pair[1].key):
+    # A true position and its velocity come first, and then a position and its momentum.
+    for q, y in sorted(pairs, key=lambda pair: (pair[0].drift != pair[1].node, not _mobility(*pair))):
         if found := _as_oscillator(dynamics, q, y, *(state for state in own if state is not q and state is not y)):
             return found
-    return None
+    return dynamics
+
+
+def _mobility(q: State, y: State) -> float:
+    """The factor of y in the rate of q, or 0 unless that is a positive number and the only way in which y enters."""
+    terms, rest = linear_terms(q.drift, [y.key])
+    return max(terms[y.key].value, 0.0) if terms and y.key not in rest.variables else 0.0
 
 
 def _may_be_walled_so(dynamics: Dynamics, q: State, y: State) -> bool:
@@ -37,8 +45,8 @@ def _may_be_walled_so(dynamics: Dynamics, q: State, y: State) -> bool:
     return not walls or dynamics.velocities.get(q.key) == y.key
 
 
-def _as_oscillator(dynamics: Dynamics, q: State, y: State, third: State | None = None) -> Oscillator | None:
-    meanings = {q.node: Q, y.node: Y} | {found.output: LOAD for found in dynamics.filters}
+def _as_oscillator(dynamics: Dynamics, q: State, y: State, third: State | None = None) -> Dynamics | None:
+    meanings = {q.node: Q, y.node: Y} | {found.output: _LOAD for found in dynamics.filters}
     if q.has("clamp"):
         meanings[_plain(q.is_held)] = PLASTIC
     rename = _renaming(meanings)
@@ -58,17 +66,19 @@ def _as_oscillator(dynamics: Dynamics, q: State, y: State, third: State | None =
     load, envelope, acceleration = loading
 
     # Linear terms are taken out of the force, because Monte Carlo steps them exactly.
-    slip = rename(q.drift) - Y
-    terms, force = linear_terms(acceleration, ("y", "q", "delta") if slip == ZERO else ("y",))
+    mobility = _mobility(q, y)
+    slip = linear_terms(rename(q.drift), ["y"] if mobility else [])[1]
+    terms, force = linear_terms(acceleration, ("y", "q", "delta") if mobility and slip == ZERO else ("y",))
     damping, stiffness, pull = (0.0 - terms.get(name, ZERO).value for name in ("y", "q", "delta"))
     if pull and not stiffness:
         force += DELTA * terms["delta"]
-    return Oscillator(
+    oscillator = Oscillator(
         load,
         (q.start, y.start),
         damping,
         stiffness,
         force,
+        mobility,
         slip,
         envelope,
         wall="yield" if q.has("clamp") else "impact" if q.has("impact") else "none",
@@ -76,10 +86,10 @@ def _as_oscillator(dynamics: Dynamics, q: State, y: State, third: State | None =
         high=q.walls[1].place,
         restitution=min(wall.restitution for wall in q.walls),
         hardening=pull / stiffness if stiffness else 0.0,
-        names=tuple((name, rename(node)) for name, node in dynamics.names),
-        hint=dynamics.hint,
-        power=dynamics.power and rename(dynamics.power),
     )
+    names = tuple((name, rename(node)) for name, node in dynamics.names)
+    power = dynamics.power and rename(dynamics.power)
+    return replace(dynamics, names=names, power=power, phase_plane=()).with_oscillator(oscillator)
 
 
 def _plain(node: Node) -> Node:

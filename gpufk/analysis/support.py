@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from gpufk.base.errors import Unsuited
-from gpufk.problem.motion import Motion
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.quantities import Density, ExitProbability, ExitTime, OptimalControl, Quantity
 
 
 class Case(NamedTuple):
-    dynamics: Motion
+    dynamics: Dynamics
     quantity: Quantity | None  # none for a look at the generator
     method: Any
 

@@ -14,11 +14,11 @@ from gpufk.base import budget
 from gpufk.base.errors import NeverSettles, NotFinite
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.loads import Load
-from gpufk.problem.motion import Motion, Range
+from gpufk.problem.oscillator import Oscillator
+from gpufk.problem.states import Range
 
 from .ensemble import MOST_STEPS, TURN_PER_STEP, Ensemble, rounded
 from .general_ensemble import GeneralEnsemble
-from .oscillator import Oscillator
 from .oscillator_ensemble import OscillatorEnsemble
 from .stationarity import is_held_by_hardening, known_memory, require_stationary
 from .timeline import pieces
@@ -45,20 +45,20 @@ class Survey:
     duration: float  # for which the paths were followed
     is_unsettled: bool = False  # though it will settle: `memory` is then only the least that it can be
 
-    def deformations_by(self, dynamics: Oscillator, horizon: float, beyond_usual: float = math.inf) -> Range:
+    def deformations_by(self, mass: Oscillator, horizon: float, beyond_usual: float = math.inf) -> Range:
         """The survey ends once the motion has settled, but a `delta` that nothing holds back wanders on.
 
         Heat takes it much further than it does the other states, so the reach may be cut at a multiple of the usual.
         """
         most = beyond_usual * (max(map(abs, self.usual_deformations)) or math.inf)
         low, high = np.clip(self.deformations, -most, most).tolist()
-        longer = 1.0 if dynamics.feels_delta or math.isinf(horizon) else max(horizon / self.duration, 1.0)
+        longer = 1.0 if mass.feels_delta or math.isinf(horizon) else max(horizon / self.duration, 1.0)
         drift = 0.0 if 0.5 * -low < high < 2 * -low else (low + high) * (longer - math.sqrt(longer))
         return low * math.sqrt(longer) + min(drift, 0), high * math.sqrt(longer) + max(drift, 0)
 
 
 @lru_cache(maxsize=64)
-def survey(dynamics: Motion, horizon: float) -> Survey:
+def survey(dynamics: Dynamics, horizon: float) -> Survey:
     """Survey the motion up to `horizon`. For `inf`, raise ValueError unless it settles."""
     if dynamics.like is not None:
         return survey(dynamics.like, horizon)
@@ -78,24 +78,21 @@ def survey(dynamics: Motion, horizon: float) -> Survey:
     raise refusal
 
 
-def with_fast_load_white(dynamics: Oscillator) -> Oscillator:
+def with_fast_load_white(mass: Oscillator) -> Oscillator:
     """With white noise for a load that is much faster than the motion, and would set the pace and the steps."""
-    load, plain = dynamics.load, replace(dynamics, load=Load(0.0))
+    load, plain = mass.load, replace(mass, load=Load(0.0))
     if load.filters == 1 and load.rate > _FAST_LOAD * plain.linear_rate > 0:
-        return replace(dynamics, load=Load(load.sigma * load.output[0] / load.rate))
-    return dynamics
+        return replace(mass, load=Load(load.sigma * load.output[0] / load.rate))
+    return mass
 
 
-def moment_after_start(dynamics: Motion) -> float:
+def moment_after_start(dynamics: Dynamics) -> float:
     """A horizon for a question about an uncertain start alone."""
     return 0.1 / (dynamics.linear_rate or 1.0)
 
 
-def _ensemble(dynamics: Motion, heat: float, turn: float) -> Ensemble:
-    if isinstance(dynamics, Oscillator):
-        return OscillatorEnsemble(dynamics, heat, turn)
-    assert isinstance(dynamics, Dynamics)
-    return GeneralEnsemble(dynamics, heat, turn)
+def _ensemble(dynamics: Dynamics, heat: float, turn: float) -> Ensemble:
+    return (OscillatorEnsemble if dynamics.mass else GeneralEnsemble)(dynamics, heat, turn)
 
 
 def _follow(ensemble: Ensemble, horizon: float) -> Survey:
@@ -137,7 +134,7 @@ def _settle(ensemble: Ensemble, horizon: float) -> Survey:
     )
 
 
-def memory_of(dynamics: Motion) -> float:
+def memory_of(dynamics: Dynamics) -> float:
     """For a run of paths that must outlast it."""
     if (found := survey(dynamics, math.inf)).is_unsettled:
         raise NeverSettles(
@@ -147,11 +144,10 @@ def memory_of(dynamics: Motion) -> float:
     return found.memory
 
 
-def _least_memory(dynamics: Motion) -> float:
+def _least_memory(dynamics: Dynamics) -> float:
     """What a few hundred paths can overlook: a filter's memory, and a slow mode among many."""
-    if isinstance(dynamics, Oscillator):
-        return dynamics.load.memory
-    assert isinstance(dynamics, Dynamics)
+    if dynamics.oscillator:
+        return dynamics.oscillator.load.memory
     return max([known_memory(dynamics), *(track.source.memory for track in dynamics.tracks_of("spectrum"))])
 
 

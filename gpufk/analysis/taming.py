@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpufk.problem.dynamics import Dynamics, Wall, key_of
-from gpufk.problem.expressions import Node, common_period, switches
-from gpufk.problem.motion import Motion
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import Node, common_period, number, substituted, switches, variable
+from gpufk.problem.oscillator import Oscillator, Q, Y
 from gpufk.problem.quantities import (
     Decision,
     Density,
@@ -19,10 +19,10 @@ from gpufk.problem.quantities import (
     Spectrum,
 )
 from gpufk.problem.starts import Law
+from gpufk.problem.states import Filter, State, Wall, key_of
 
 from .functionals import functionals_of, require_ergodic, require_limit, wall_functional
 from .histogram import view_of
-from .oscillator import Oscillator, Q
 from .passages import PassageQuantity, bind_passage
 from .poles import fenced
 
@@ -32,12 +32,12 @@ def asks_for_the_limit(quantity: Quantity | None) -> bool:
     return bool(np.isinf(getattr(quantity, "times", math.inf)).any())
 
 
-def asks_for_stationarity(dynamics: Motion, quantity: Quantity) -> bool:
+def asks_for_stationarity(dynamics: Dynamics, quantity: Quantity) -> bool:
     is_long = asks_for_the_limit(quantity) and not isinstance(quantity, PassageQuantity | Decision)
     return is_long and not any(functional.discount for functional in functionals_of(dynamics, quantity))
 
 
-def _read_by(dynamics: Motion, quantity: Quantity) -> list[Node]:
+def _read_by(dynamics: Dynamics, quantity: Quantity) -> list[Node]:
     return [node for own in functionals_of(dynamics, quantity) for node in (own.final, own.integral)]
 
 
@@ -50,7 +50,7 @@ def reduced_to(dynamics: Dynamics, quantity: Quantity) -> Dynamics:
     return _without_unread_states(_with_periods(dynamics, read), read or walled)
 
 
-def dynamics_for(dynamics: Motion, quantity: Quantity) -> Motion:
+def dynamics_for(dynamics: Dynamics, quantity: Quantity) -> Dynamics:
     read, is_long = _read_by(dynamics, quantity), asks_for_the_limit(quantity)
     if isinstance(quantity, ImpactRate | DissipationRate | DissipatedEnergy):
         wall_functional(dynamics, quantity)  # refused before a pole could pass for a wall
@@ -59,9 +59,9 @@ def dynamics_for(dynamics: Motion, quantity: Quantity) -> Motion:
         return _for_a_policy(dynamics, read)
     if isinstance(quantity, PassageQuantity):
         dynamics = _with_finish(dynamics, quantity)
-    elif isinstance(dynamics, Oscillator) and dynamics.wall == "none" and not isinstance(quantity, Density):
-        dynamics = _with_position_held(dynamics, read, bool(is_long))
-    if isinstance(dynamics, Dynamics) and is_long and (dynamics.phase_plane or not isinstance(quantity, Density)):
+    elif dynamics.oscillator and not dynamics.has_walls and not isinstance(quantity, Density):
+        dynamics = dynamics.with_oscillator(_with_position_held(dynamics.oscillator, read, is_long))
+    if not dynamics.oscillator and is_long and (dynamics.phase_plane or not isinstance(quantity, Density)):
         dynamics = reduced_to(dynamics, quantity)
     if is_long and not isinstance(quantity, PassageQuantity):  # a limit that does not exist is no method's fault
         for functional in functionals_of(dynamics, quantity):
@@ -71,24 +71,43 @@ def dynamics_for(dynamics: Motion, quantity: Quantity) -> Motion:
     return dynamics
 
 
-def _for_a_policy(dynamics: Motion, read: list[Node]) -> Motion:
+def _for_a_policy(dynamics: Dynamics, read: list[Node]) -> Dynamics:
     """It needs only the states that bear on what it earns. Whether they settle is up to the policy."""
-    if isinstance(dynamics, Dynamics):
+    if not (mass := dynamics.oscillator):
         return _without_unread_states(_with_periods(dynamics, read), read)
-    assert isinstance(dynamics, Oscillator)
-    if dynamics.wall != "none" or dynamics.state_count > 3:
+    if dynamics.has_walls or mass.state_count > 3:
         return dynamics
-    needed = _without_unread_states(dynamics.in_general(), read)
-    return needed if needed.left_out else _with_position_held(dynamics, read, is_long=False)
+    needed = _without_unread_states(in_general(dynamics), read)
+    return needed if needed.left_out else dynamics.with_oscillator(_with_position_held(mass, read, is_long=False))
 
 
-def _with_position_held(dynamics: Oscillator, read: list[Node], is_long: bool) -> Oscillator:
-    if "q" in dynamics.acceleration.variables:
-        return replace(dynamics, period=common_period([dynamics.acceleration, dynamics.velocity, *read], "q"))
+def in_general(dynamics: Dynamics) -> Dynamics:
+    """The equations with no structure, no definitions and no deformation that nothing needs, as a grid takes them."""
+    if not (mass := dynamics.oscillator):
+        return dynamics
+    held = mass.position.is_held
+    acceleration = substituted(mass.acceleration, {"plastic": held})
+    others = [State("delta", Y * held, Law(0.0))] * mass.needs_delta
+    noise = "y", mass.strength
+    filters: tuple[Filter, ...] = ()
+    if mass.load.filters:
+        assert mass.state_count == 3
+        acceleration += mass.envelope * (variable("load") * mass.load.output[0])
+        others = [State("load", variable("load") * mass.load.drift[0][0], Law(0.0, mass.load.spread[0]))]
+        noise, filters = ("load", number(mass.load.sigma)), (Filter(mass.load, ("load",)),)
+    states = mass.position, State("y", acceleration, mass.starts[1]), *others
+    return Dynamics(states, ((noise,),), filters, names=dynamics.names, poles=dynamics.poles, signals=dynamics.signals)
+
+
+def _with_position_held(mass: Oscillator, read: list[Node], is_long: bool) -> Oscillator:
+    if "q" in mass.acceleration.variables:
+        return replace(mass, period=common_period([mass.acceleration, mass.velocity, *read], "q"))
     if is_long and not any("q" in node.variables for node in read):
         # A free position drifts away while the velocity settles. As nothing reads it, it can be held back.
-        return replace(dynamics, slip=Q * -(abs(dynamics.damping) or 1.0), starts=(Law(0.0), dynamics.starts[1]))
-    return replace(dynamics, period=common_period([dynamics.velocity, *read], "q"))
+        return replace(
+            mass, mobility=mass.mobility or 1.0, slip=Q * -(abs(mass.damping) or 1.0), starts=(Law(0.0), mass.starts[1])
+        )
+    return replace(mass, period=common_period([mass.velocity, *read], "q"))
 
 
 def _with_periods(dynamics: Dynamics, read: list[Node]) -> Dynamics:
@@ -110,14 +129,13 @@ def _without_unread_states(dynamics: Dynamics, read: list[Node]) -> Dynamics:
     return dynamics.with_keys({key: key_of(index) for index, key in enumerate(kept)})
 
 
-def _with_finish(dynamics: Motion, quantity: PassageQuantity) -> Motion:
+def _with_finish(dynamics: Dynamics, quantity: PassageQuantity) -> Dynamics:
     """What a path does after the last level is of no account. It might blow up, or hover about a switch."""
     passage = bind_passage(dynamics, quantity)
     reachable = passage.levels[passage.levels <= passage.highest(dynamics)]
-    if isinstance(dynamics, Oscillator):
-        is_stable = dynamics.damping >= 0 and dynamics.stiffness >= 0
+    if mass := dynamics.oscillator:
+        is_stable = mass.damping >= 0 and mass.stiffness >= 0
     else:
-        assert isinstance(dynamics, Dynamics)
         is_stable = dynamics.eigenvalues.real.max() <= 1e-9 * dynamics.linear_rate
         if len(reachable) == len(passage.levels) and (region := passage.region(reachable.max())):
             # A reflection would hide that a step has touched a level which lies on the wall.

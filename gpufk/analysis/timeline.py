@@ -4,17 +4,17 @@ import itertools
 
 import numpy as np
 
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import Node, all_roots, evaluate, switches
-from gpufk.problem.motion import Motion
 
 _SAMPLES = 20_001
 
 
-def _timed(dynamics: Motion) -> list[Node]:
+def _timed(dynamics: Dynamics) -> list[Node]:
     return [node for node in (*dynamics.coefficients, *dynamics.signals) if "t" in node.variables]
 
 
-def breakpoints(dynamics: Motion, horizon: float) -> list[float]:
+def breakpoints(dynamics: Dynamics, horizon: float) -> list[float]:
     """The times in (0, horizon) at which a load jumps or kinks. No step may straddle one."""
     changes = dict.fromkeys(switch for node in _timed(dynamics) for switch in switches(node, kinks=True))
     found = all_roots(changes, "t", np.linspace(0, horizon, _SAMPLES))
@@ -23,7 +23,7 @@ def breakpoints(dynamics: Motion, horizon: float) -> list[float]:
     return [float(time) for time in distinct if time < horizon * (1 - 1e-12)]
 
 
-def pieces(dynamics: Motion, horizon: float) -> list[tuple[float, float, float]]:
+def pieces(dynamics: Dynamics, horizon: float) -> list[tuple[float, float, float]]:
     """(start, end, rate) for each stretch between breakpoints; `rate` is like the frequency of its loads."""
     edges = [0.0, *breakpoints(dynamics, horizon), horizon]
     signals = {signal for node in _timed(dynamics) for signal in _signals(node)}
@@ -61,9 +61,10 @@ def _rate(signal: Node, start: float, end: float) -> float:
     return float(rate) if np.isfinite(rate) else 0.0
 
 
-def onset_of_noise(dynamics: Motion, horizon: float) -> float:
+def onset_of_noise(dynamics: Dynamics, horizon: float) -> float:
     """The time up to which there is none, or `horizon`."""
-    strengths = [strength for strength in dynamics.strengths if not strength.is_zero]
+    mass = dynamics.oscillator  # whose envelope counts under a filtered load too
+    strengths = [strength for strength in ([mass.strength] if mass else dynamics.strengths) if not strength.is_zero]
     if dynamics.has_spectra:
         return 0.0
     if not strengths:
@@ -77,6 +78,6 @@ def onset_of_noise(dynamics: Motion, horizon: float) -> float:
     return horizon
 
 
-def onset_of_chance(dynamics: Motion, horizon: float) -> float:
+def onset_of_chance(dynamics: Dynamics, horizon: float) -> float:
     """The time up to which all paths are the same, or `horizon`."""
     return 0.0 if dynamics.has_random_start else onset_of_noise(dynamics, horizon)

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpufk.problem.motion import Motion
+from gpufk.problem.dynamics import Dynamics
 
 
 @dataclass(frozen=True)
 class Variation:
     name: str
     scale: float  # a change of the number that is large: the number itself, unless that is 0
-    at: Callable[[float], Motion]  # from a change to the dynamics. It raises ValueError beyond the number's range
+    at: Callable[[float], Dynamics]  # from a change to the dynamics. It raises ValueError beyond the number's range
 
     def offsets(self, step: float, patterns: Sequence[Sequence[float]]) -> np.ndarray:
         """The first pattern, times `step` of the scale, that stays within the number's range."""

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ZERO, derivative, evaluate, variable
-from gpufk.problem.motion import Motion, Range, stretch
+from gpufk.problem.expressions import derivative, evaluate, variable
+from gpufk.problem.oscillator import Oscillator
+from gpufk.problem.states import Range, stretch
 
-from .oscillator import Oscillator
 from .survey import survey
 
 _LEAST_WEIGHT = 1e-6
 
 
-def cautions(dynamics: Motion, highest: float) -> list[str]:
+def cautions(dynamics: Dynamics, highest: float) -> list[str]:
     """For a long-time value by a method that sees the flow over barriers up to that height."""
     if (barrier := _barrier_to_other_wells(dynamics)) <= highest:
         return []
@@ -25,14 +25,13 @@ def cautions(dynamics: Motion, highest: float) -> list[str]:
     ]
 
 
-def _barrier_to_other_wells(dynamics: Motion) -> float:
+def _barrier_to_other_wells(dynamics: Dynamics) -> float:
     """The highest barrier between the start and a place of some stationary weight, in units of the noise's energy.
 
     Crossing it takes about e^barrier periods. It is 0 with one well, and where the model has no potential.
     """
-    if isinstance(dynamics, Oscillator):
-        return _of_an_oscillator(dynamics)
-    assert isinstance(dynamics, Dynamics)
+    if dynamics.oscillator:
+        return _of_an_oscillator(dynamics, dynamics.oscillator)
     return max(_along_a_state(dynamics, key) for key in dynamics.by_key)
 
 
@@ -59,17 +58,17 @@ def _along_a_state(dynamics: Dynamics, key: str) -> float:
         return _highest_barrier(q, -evaluate(push, state) / heat, usual[key])
 
 
-def _of_an_oscillator(dynamics: Oscillator) -> float:
-    if dynamics.force.variables <= {"y"} or dynamics.slip != ZERO or dynamics.load.filters:
+def _of_an_oscillator(dynamics: Dynamics, mass: Oscillator) -> float:
+    if mass.force.variables <= {"y"} or mass.slips or mass.load.filters:
         return 0.0
-    start, half = dynamics.start[0], dynamics.period / 2  # the wells beyond a period are the same ones again
+    start, half = mass.start[0], mass.period / 2  # the wells beyond a period are the same ones again
     q = _around(survey(dynamics, math.inf).reach[0], dynamics.bounds("q"))
     q = np.linspace(start - half, start + half, len(q)) if half else q
     at_rest = {"q": q, "y": 0.0, "delta": 0.0, "plastic": 0.0}
-    friction = -evaluate(derivative(dynamics.acceleration, "y"), at_rest)
-    heat = (dynamics.load.sigma * dynamics.envelope.value) ** 2 / 2
+    friction = -evaluate(derivative(mass.acceleration, "y"), at_rest)
+    heat = mass.mobility * (mass.load.sigma * mass.envelope.value) ** 2 / 2
     with np.errstate(all="ignore"):
-        slope = -evaluate(dynamics.acceleration, at_rest) * friction / heat
+        slope = -evaluate(mass.acceleration, at_rest) * friction / heat
         return _highest_barrier(q, slope, start) if np.min(friction) > 0 else 0.0
 
 

@@ -1,13 +1,20 @@
 """The text by which a checkpoint knows a part of a run. It is part of the stored format, so no rename may change it."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 _PLAIN = (str, int, float, range, type(None), np.number, np.bool_)
 _Class = TypeVar("_Class", bound=type)
 SPELLINGS: dict[type, tuple[str, dict[str, str]]] = {}  # the stored name, and the attribute of each stored field
+
+
+class Spelled(NamedTuple):
+    """The spelling of an object whose `stored` property chooses it."""
+
+    name: str
+    fields: dict[str, Any]
 
 
 def stored_as(text: str) -> Callable[[_Class], _Class]:
@@ -35,8 +42,11 @@ def key_text(value: Any) -> str:
         return f"[{', '.join(map(key_text, value))}]"
     if type(value) is dict:
         return "{" + ", ".join(f"{key_text(key)}: {key_text(item)}" for key, item in value.items()) + "}"
-    if type(value) not in SPELLINGS:
+    if type(value) in SPELLINGS:
+        name, attributes = SPELLINGS[type(value)]
+        fields = {stored: getattr(value, attribute) for stored, attribute in attributes.items()}
+    elif hasattr(value, "stored"):
+        name, fields = value.stored
+    else:
         raise TypeError(f"{type(value).__name__} has no stored_as, so it cannot name a part of a checkpoint")
-    name, attributes = SPELLINGS[type(value)]
-    fields = (f"{stored}={key_text(getattr(value, attribute))}" for stored, attribute in attributes.items())
-    return f"{name}({', '.join(fields)})"
+    return f"{name}({', '.join(f'{stored}={key_text(item)}' for stored, item in fields.items())})"

@@ -10,7 +10,6 @@ from gpufk.analysis.support import Case, require_support
 from gpufk.analysis.taming import asks_for_stationarity, dynamics_for, reduced_to
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import Approximation, PathIntegration, StatisticalLinearization, StochasticAveraging
-from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import Quantity
 from gpufk.services.context import Context
 
@@ -27,7 +26,7 @@ class Job:
     def __init__(
         self,
         general: Dynamics,
-        dynamics: Motion,
+        dynamics: Dynamics,
         quantities: Sequence[Quantity],
         method: Approximation | PathIntegration,
     ) -> None:

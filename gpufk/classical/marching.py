@@ -7,13 +7,13 @@ import numpy as np
 
 from gpufk.analysis.timeline import pieces
 from gpufk.base.errors import SolverError
-from gpufk.problem.motion import Motion
+from gpufk.problem.dynamics import Dynamics
 
 Rates = Callable[[float, np.ndarray], np.ndarray]
 
 
 def march(
-    dynamics: Motion,
+    dynamics: Dynamics,
     solver: Any,
     rates: Rates,
     state: np.ndarray,

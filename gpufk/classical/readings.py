@@ -12,7 +12,6 @@ from gpufk.analysis.histogram import Cells, View, cells_for, view_of
 from gpufk.problem import quantities
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, call
-from gpufk.problem.motion import Motion
 
 OF_WALLS = quantities.ImpactRate | quantities.DissipationRate | quantities.DissipatedEnergy
 
@@ -89,20 +88,20 @@ def _sizes(reading: Reading, value: np.ndarray, uncancelled: np.ndarray) -> np.n
     return sizes
 
 
-def is_of_pairs(dynamics: Motion, quantity: Any) -> bool:
+def is_of_pairs(dynamics: Dynamics, quantity: Any) -> bool:
     """Whether it needs the joint distribution at two times."""
     is_product = isinstance(quantity, quantities.Variance | quantities.Correlation)
     accumulates = is_product and any(functional.accumulates for functional in functionals_of(dynamics, quantity))
     return bool(accumulates or getattr(quantity, "lag", 0))
 
 
-def reading_of(dynamics: Motion, quantity: Any, shown: Motion, e_folds: float) -> Reading:
+def reading_of(dynamics: Dynamics, quantity: Any, shown: Dynamics, e_folds: float) -> Reading:
     """`shown` sets a density's cells, as it does for every method. A discounted limit is read after `e_folds`."""
     times = np.atleast_1d(quantity.times)
     if isinstance(quantity, quantities.Density):
         cells, view = cells_for(shown, quantity), view_of(shown, quantity)
         view = view._replace(nodes=tuple(map(dynamics.observable, view.names)))
-        if view.held != ZERO and isinstance(dynamics, Dynamics):
+        if view.held != ZERO and not dynamics.oscillator:
             view = view._replace(held=dynamics.by_key[view.nodes[0].name].is_held)
         return Reading(times, lambda snapshot: cells.flatten(snapshot.masses(view, cells)), cells=cells)
     if isinstance(quantity, OF_WALLS):
@@ -134,7 +133,7 @@ def mean_of(functional: PathFunctional, times: np.ndarray, e_folds: float) -> Re
     return Reading(times, reader(functional.final, functional), reader(size, of_sizes), totals)
 
 
-def variance_of(dynamics: Motion, functional: PathFunctional, times: np.ndarray) -> Reading:
+def variance_of(dynamics: Dynamics, functional: PathFunctional, times: np.ndarray) -> Reading:
     offset = value_at_start(dynamics, functional.final)  # which would cancel, and take digits with it
     node = functional.final - (offset if math.isfinite(offset) else 0.0)
     square = node * node

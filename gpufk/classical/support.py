@@ -7,12 +7,11 @@ import numpy as np
 
 from gpufk.analysis.functionals import bind_functional, functionals_of
 from gpufk.analysis.histogram import view_of
-from gpufk.analysis.structure import oscillator_in
+from gpufk.analysis.structure import with_structure
 from gpufk.analysis.support import DENSITY_OF_MANY, Case, Limit
 from gpufk.analysis.taming import asks_for_the_limit
 from gpufk.pde.support import states_needed
 from gpufk.problem import quantities
-from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import Node, affine, linear_terms
 
 from .averaging.mass import mass_in
@@ -21,10 +20,6 @@ from .readings import OF_WALLS, is_of_pairs
 _ELSE = ": use the PDE or MonteCarlo"
 _OF_ALL = quantities.Mean | quantities.Variance | quantities.Correlation | quantities.Density | OF_WALLS
 _OF_RATES = quantities.Spectrum | quantities.GrowthRate | quantities.CrossingRate
-
-
-def _general(case: Case) -> Dynamics:
-    return cast(Dynamics, case.dynamics)
 
 
 def _only(what: str, kinds: Any, method: str) -> Limit:
@@ -54,7 +49,7 @@ def _needs_more_than_a_slope(case: Case) -> bool:
 def _has_no_closure_for_impacts(case: Case) -> bool:
     if not case.dynamics.impacts:
         return False
-    one, quantity = oscillator_in(_general(case)), case.quantity
+    one, quantity = with_structure(case.dynamics).oscillator, case.quantity
     is_plain = one and one.is_linear and one.stiffness > 0 and not one.load.filters and len(case.dynamics.laws) == 2
     functionals = functionals_of(case.dynamics, cast(quantities.Quantity, quantity))
     is_limit = np.isinf(getattr(quantity, "times", np.inf)).all() and not any(own.discount for own in functionals)
@@ -66,11 +61,11 @@ def _has_no_closure_for_impacts(case: Case) -> bool:
 
 def _is_density_of_an_angle(case: Case) -> bool:
     nodes = view_of(case.dynamics, case.quantity).nodes if isinstance(case.quantity, quantities.Density) else ()
-    return any(state.has("wrap") and state.node in nodes for state in _general(case).states)
+    return any(state.has("wrap") and state.node in nodes for state in case.dynamics.states)
 
 
 def _is_of_no_position(case: Case) -> bool:
-    mass, quantity = mass_in(_general(case)), case.quantity
+    mass, quantity = mass_in(case.dynamics), case.quantity
     if not mass or not isinstance(quantity, quantities.CrossingRate):
         return False
     line = affine(case.dynamics.observable(quantity.of))
@@ -101,7 +96,7 @@ _PAIRS = _limit(
 )
 _CONSTANTS = _limit(
     "a long-time limit with a state that never moves",
-    lambda case: asks_for_the_limit(case.quantity) and getattr(case.dynamics, "constants", None),
+    lambda case: asks_for_the_limit(case.quantity) and case.dynamics.constants and not case.dynamics.oscillator,
     "a state that never moves leaves this method with many stationary states",
 )
 _NO_NOISE = Limit(
@@ -128,7 +123,7 @@ OF_LINEARIZATION = (
     ),
     _limit(
         "a `Clamp` on a state that white noise drives",
-        lambda case: _general(case).reflected,
+        lambda case: case.dynamics.reflected,
         "statistical linearisation has no closure for a wall that reflects noise",
     ),
     _limit(
@@ -149,13 +144,13 @@ OF_AVERAGING = (
     _PAIRS,
     _limit(
         "anything but one position and its velocity under white noise: no filter, hardening or plastic deformation",
-        lambda case: not mass_in(_general(case)),
+        lambda case: not mass_in(case.dynamics),
         "stochastic averaging takes one position and its velocity, with white noise on that. A load's filter, "
         "hardening and the x or delta of a spring that yields are more states",
     ),
     _limit(
         "a restoring force that depends on `t`",
-        lambda case: (mass := mass_in(_general(case))) and "t" in mass.push.variables,
+        lambda case: (mass := mass_in(case.dynamics)) and "t" in mass.push.variables,
         "stochastic averaging needs orbits that stay the same, and this force at rest depends on t",
     ),
     _limit(

@@ -19,8 +19,8 @@ from gpufk import backends
 from gpufk.backends import Backend, Load, machine
 from gpufk.base import deadline
 from gpufk.base.errors import NotFinite
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import MonteCarlo
-from gpufk.problem.motion import Motion
 from gpufk.services.cluster import in_order, on_workers
 from gpufk.services.context import Context
 
@@ -146,7 +146,7 @@ class Run:
         return tally
 
 
-Maker = Callable[[Motion, MonteCarlo, int], Run]  # from dynamics, how they step and a refinement
+Maker = Callable[[Dynamics, MonteCarlo, int], Run]  # from dynamics, how they step and a refinement
 
 
 @dataclass(frozen=True, eq=False)

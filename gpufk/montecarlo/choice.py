@@ -10,7 +10,6 @@ from gpufk.analysis.support import Case, require_support
 from gpufk.analysis.variation import Variation
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import MonteCarlo
-from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import Quantity
 from gpufk.services.context import Context
 
@@ -27,13 +26,13 @@ def slope_job_for(variation: Variation, quantities: Sequence[Any], method: Monte
     return SlopeJob(variation, quantities, method)
 
 
-def job_for(dynamics: Motion, quantities: Sequence[Any], method: MonteCarlo) -> AnyJob:
+def job_for(dynamics: Dynamics, quantities: Sequence[Any], method: MonteCarlo) -> AnyJob:
     """Raises whatever can be known to be wrong before the work begins. With `rare`, the dynamics are general."""
     for quantity in quantities:
         require_support((*LIMITS, *OPTIONS), Case(dynamics, quantity, method))
-    if isinstance(dynamics, Dynamics) and is_history(dynamics, quantities, method):
+    if is_history(dynamics, quantities, method):
         return _OneHistory(dynamics, quantities, method)
-    if isinstance(dynamics, Dynamics) and method.rare and (dynamics.has_noise or dynamics.has_random_start):
+    if method.rare and (dynamics.has_noise or dynamics.has_random_start):
         return RareJob(dynamics, quantities, method)
     return Job(dynamics, quantities, method)
 
@@ -41,7 +40,7 @@ def job_for(dynamics: Motion, quantities: Sequence[Any], method: MonteCarlo) -> 
 class _OneHistory:
     def __init__(self, dynamics: Dynamics, quantities: Sequence[Quantity], method: MonteCarlo) -> None:
         self._arguments = dynamics, quantities, method
-        self._histories = Histories(*self._arguments, np.empty((1, 0)))
+        self._histories = Histories(*self._arguments)
 
     def run(self, context: Context) -> list[Estimate]:
         """A path that blows up goes to the plain run, which stops at a crossing's last level, or names the cause."""

@@ -10,8 +10,8 @@ from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.functionals import value_at_start
 from gpufk.analysis.passages import bind_passage
 from gpufk.analysis.survey import Survey, survey
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import MonteCarlo
-from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import ExitProbability, ExitTime
 from gpufk.services.context import Context
 
@@ -34,7 +34,7 @@ _WEAK_NOISE = 100  # effective paths for each true one, from which the scatter n
 class Exits:
     """Of the levels that lie `ahead` of the start. The others are reached at once."""
 
-    def __init__(self, dynamics: Motion, quantity: ExitQuantity, seed: int) -> None:
+    def __init__(self, dynamics: Dynamics, quantity: ExitQuantity, seed: int) -> None:
         self._dynamics, self._quantity, self._seed = dynamics, quantity, seed
         passage, self._asks_side = bind_passage(dynamics, quantity), isinstance(quantity, ExitProbability)
         passage.require_reachable(dynamics, float(passage.levels.max()))
@@ -50,13 +50,13 @@ class Exits:
     def found(self) -> Survey:
         return survey(self._dynamics, 10 / (self._dynamics.linear_rate or 1))
 
-    def _variant_of(self, dynamics: Motion, method: MonteCarlo) -> Variant:
+    def _variant_of(self, dynamics: Dynamics, method: MonteCarlo) -> Variant:
         (needs := Needs()).peak(bind_passage(dynamics, self._quantity), ())
         is_weak = effective_paths(self.found, 1) > _WEAK_NOISE
         return replace(needs.variant(dynamics, method, exits=True), locates_levels=is_weak)
 
     def _run(
-        self, pace: float, soonest: float, of_side: bool, dynamics: Motion, method: MonteCarlo, refinement: int
+        self, pace: float, soonest: float, of_side: bool, dynamics: Dynamics, method: MonteCarlo, refinement: int
     ) -> Run:
         watched, size = bind_passage(dynamics, self._quantity).functional, len(self.ahead)
         by_chance = self.is_random and self._dynamics.is_random(self._functional.final + self._functional.integral)

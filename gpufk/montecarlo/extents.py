@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufk.analysis.functionals import PathFunctional
-from gpufk.analysis.oscillator import Oscillator
 from gpufk.analysis.survey import Survey
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, bends, derivative, divisors, evaluate, switches, total
-from gpufk.problem.motion import Motion
 
 from .variant import Variant
 
@@ -24,11 +23,11 @@ class Extent(NamedTuple):
     has_both_signs: bool = False
 
 
-def _lattice(dynamics: Motion, found: Survey, stretch: float, horizon: float) -> dict[str, Any]:
+def _lattice(dynamics: Dynamics, found: Survey, stretch: float, horizon: float) -> dict[str, Any]:
     """States all over the surveyed reach, stretched about its middle."""
     middles, halves = np.array([((low + high) / 2, (high - low) / 2 or abs(high) or 1) for low, high in found.reach]).T
     times = np.linspace(0, horizon, 7 if dynamics.depends_on_time else 1)
-    if isinstance(dynamics, Oscillator):
+    if dynamics.mass:
         q, y = middles[:, None] + stretch * halves[:, None] * np.linspace(-1, 1, _POINTS)
         axes = {"q": q, "y": y, "plastic": np.array([0.0, 1.0])[: 1 + dynamics.yields], "t": times}
         state = dict(zip(axes, map(np.ravel, np.meshgrid(*axes.values())), strict=True))
@@ -38,7 +37,7 @@ def _lattice(dynamics: Motion, found: Survey, stretch: float, horizon: float) ->
         spots = np.random.default_rng(0).uniform(-1, 1, (len(middles), count))
         state = dict(zip(dynamics.laws, middles[:, None] + stretch * halves[:, None] * spots, strict=True))
         state["t"] = np.resize(times, count)
-    return state | {key: np.clip(state[key], *dynamics.bounds(key)) for key in dynamics.laws}
+    return state | {key: np.clip(state[key], *dynamics.bounds(key)) for key in dynamics.laws if key in state}
 
 
 def _finite(node: Node, state: dict[str, Any]) -> np.ndarray:
@@ -46,7 +45,7 @@ def _finite(node: Node, state: dict[str, Any]) -> np.ndarray:
     return values[np.isfinite(values)]
 
 
-def extent_of(dynamics: Motion, found: Survey, functional: PathFunctional, horizon: float) -> Extent:
+def extent_of(dynamics: Dynamics, found: Survey, functional: PathFunctional, horizon: float) -> Extent:
     """Where a functional is the same all over the reach, this is its extent at the nearest states where it is not."""
     duration = min(horizon, 1 / functional.discount) if functional.discount else horizon
     for doublings in range(_MOST_DOUBLINGS):

@@ -10,7 +10,6 @@ from gpufk.analysis.synthesis import Synthesis, synthesis_for
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.motion import Motion
 
 from .normals import drawn_rows
 
@@ -60,9 +59,9 @@ class Feeds:
         return Inputs(drawn=self.drawn(drawn_rows(backend, seed, first_path, paths, self.normals), backend))
 
 
-def feeds_for(dynamics: Motion, horizon: float, paths: float = 1, bridges: int = 1) -> Feeds:
+def feeds_for(dynamics: Dynamics, horizon: float, paths: float = 1, bridges: int = 1) -> Feeds:
     """A bridge is pinned at so many times."""
-    if not isinstance(dynamics, Dynamics) or not dynamics.tracks:
+    if not dynamics.tracks:
         return Feeds()
     rows, recorded, syntheses, drawn = [], [np.zeros(2)], [], 0
     for track in dynamics.tracks:

@@ -17,10 +17,10 @@ from gpufk.analysis.functionals import PathFunctional, bind_functional, discount
 from gpufk.analysis.passages import Passage, bind_passage
 from gpufk.base import deadline
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ZERO, evaluate, freed, switches
+from gpufk.problem.expressions import ZERO, evaluate, switches
 from gpufk.problem.expressions.features import branch_points
 from gpufk.problem.methods import MonteCarlo
-from gpufk.problem.motion import Motion
+from gpufk.problem.parameters import ONE_POINT
 from gpufk.problem.quantities import Crossing, DissipatedEnergy, DissipationRate, ImpactRate, Mean, Peak, Quantity
 
 from .batches import choose_backend, path_runner
@@ -39,7 +39,7 @@ _MOST_REFINEMENT = 8
 _MOST_STEPS = {"numpy": 3e5, "cpu": 1e8, "cuda": 1e8}  # of a path, times their weight
 
 
-def is_history(dynamics: Motion, quantities: Sequence[Quantity], method: MonteCarlo) -> bool:
+def is_history(dynamics: Dynamics, quantities: Sequence[Quantity], method: MonteCarlo) -> bool:
     def suits(quantity: Any) -> bool:
         is_known = isinstance(quantity, Mean | Peak | Crossing | DissipatedEnergy | DissipationRate | ImpactRate)
         return is_known and bool(np.isfinite(quantity.times).all()) and getattr(quantity, "min_speed", 1) > 0
@@ -47,13 +47,6 @@ def is_history(dynamics: Motion, quantities: Sequence[Quantity], method: MonteCa
     is_certain = not (dynamics.has_noise or dynamics.has_random_start)
     is_plain = method.scheme == "adaptive" and method.precision == "double"
     return dynamics.has_records and is_certain and is_plain and not dynamics.poles and all(map(suits, quantities))
-
-
-def with_lanes(dynamics: Dynamics, names: Sequence[str]) -> Dynamics:
-    """With each of these parameters as a last state that never moves, so that every path can be given its own."""
-    widened, nodes = dynamics.with_constants([0.0] * len(names))
-    meanings = dict(zip(names, nodes, strict=True))
-    return widened.with_nodes(lambda node: freed(node, meanings)) if names else dynamics
 
 
 class Outcome(NamedTuple):
@@ -80,20 +73,19 @@ class _Reading(NamedTuple):
 
 
 class Histories:
-    """`dynamics` are `with_lanes`, and `values` are those of its last states, as [lane, state]."""
+    """One path for each point of the dynamics' table, each in a lane of the kernel."""
 
-    def __init__(
-        self, dynamics: Dynamics, quantities: Sequence[Quantity], method: MonteCarlo, values: np.ndarray
-    ) -> None:
+    def __init__(self, dynamics: Dynamics, quantities: Sequence[Quantity], method: MonteCarlo) -> None:
         self._quantities, self._method, self._given = quantities, method, dynamics
         self._dynamics = replace(dynamics, noises=(), finish=None, signals=())
         needs = Needs()
         self._readings = [self._reading(quantity, needs) for quantity in quantities]
         self._times = sorted(needs.times)
-        self._starts = np.tile([*(law.centre for law in self._dynamics.laws.values()), 0.0], (len(values), 1))
-        self._starts[:, len(dynamics.states) - values.shape[1] : len(dynamics.states)] = values
+        self._starts = np.column_stack([*self._dynamics.starts.values(), np.zeros(len(dynamics.table.rows))])
         # Without its records' numbers, so that the step which is built for one record serves the next.
-        bare = replace(self._dynamics, tracks=tuple(track._replace(source=None) for track in dynamics.tracks))
+        bare = replace(
+            self._dynamics, table=ONE_POINT, tracks=tuple(track._replace(source=None) for track in dynamics.tracks)
+        )
         self.variant = _known(replace(needs.variant(bare, method), is_precise=True, given=True))
 
     def _reading(self, quantity: Any, needs: Needs) -> _Reading:

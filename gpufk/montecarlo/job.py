@@ -15,8 +15,8 @@ from gpufk.analysis.taming import asks_for_the_limit
 from gpufk.analysis.timeline import onset_of_chance
 from gpufk.base import deadline
 from gpufk.base.errors import NotFinite
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import MonteCarlo
-from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import Density, ImpactRate, Peak, Quantity
 from gpufk.services.context import Context
 
@@ -43,7 +43,7 @@ class Job:
 
     _gives_values = True  # or else their derivatives
 
-    def __init__(self, dynamics: Motion, quantities: Sequence[Quantity], method: MonteCarlo) -> None:
+    def __init__(self, dynamics: Dynamics, quantities: Sequence[Quantity], method: MonteCarlo) -> None:
         self._dynamics, self._quantities, self._method, self._seed = dynamics, quantities, method, seed_of(method)
         self._timed = [quantity for quantity in quantities if not isinstance(quantity, ExitQuantity)]
         self._plans: dict[tuple[int, float], tuple[Plan, float | None]] = {}
@@ -80,13 +80,13 @@ class Job:
         if (paths, patience := self._patience) not in self._plans:
 
             @cache
-            def planned(dynamics: Motion, method: MonteCarlo) -> tuple[Planner, list[Statistic], Variant]:
+            def planned(dynamics: Dynamics, method: MonteCarlo) -> tuple[Planner, list[Statistic], Variant]:
                 planner = Planner(dynamics, method, patience, self._guesses)
                 statistics = list(map(planner, self._timed))
                 statistics += [planner.forgetting()] if planner.burn_in is not None else []
                 return planner, statistics, planner.needs.variant(dynamics, method)
 
-            def make(dynamics: Motion, method: MonteCarlo, refinement: int) -> Run:
+            def make(dynamics: Dynamics, method: MonteCarlo, refinement: int) -> Run:
                 planner, statistics, variant = planned(dynamics, method)
                 times, frequency = sorted(planner.needs.times), planner.needs.frequency
                 program, marks = timed_program(variant, times, method, self._seed, frequency, refinement)

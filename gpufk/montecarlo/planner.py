@@ -21,9 +21,9 @@ from gpufk.analysis.timeline import onset_of_chance
 from gpufk.backends.base import Array
 from gpufk.base import budget
 from gpufk.problem import quantities
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, parameter, total
 from gpufk.problem.methods import MonteCarlo
-from gpufk.problem.motion import Motion
 
 from . import peaks
 from .accumulators import Upcrossings
@@ -41,7 +41,7 @@ class Planner:
     """Builds the statistics of one run. `patience` multiplies the time that paths get to forget their start."""
 
     def __init__(
-        self, dynamics: Motion, method: MonteCarlo, patience: float, guesses: Mapping[Any, peaks.Guess] = {}
+        self, dynamics: Dynamics, method: MonteCarlo, patience: float, guesses: Mapping[Any, peaks.Guess] = {}
     ) -> None:
         self.dynamics, self.method, self.patience, self.guesses = dynamics, method, patience, guesses
         self.needs = Needs()

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from gpufk.analysis.functionals import PathFunctional, discounted
-from gpufk.analysis.oscillator import DELTA, PLASTIC, Oscillator, Q, Y
 from gpufk.analysis.passages import Passage
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
 from gpufk.base.errors import NotFinite
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, evaluate, substituted, switches
 from gpufk.problem.methods import MonteCarlo
-from gpufk.problem.motion import Motion
+from gpufk.problem.oscillator import DELTA, PLASTIC, Q, Y
 
 from .accumulators import Accumulator, ImpactSum, Integral, RunningMaximum, value_of
 from .schemes.linear import LinearVariant
@@ -23,21 +23,22 @@ from .schemes.splitting import SplittingVariant
 from .variant import ELAPSED, FIRST_VARIABLE, STEPS, Variant
 
 
-def without_exact_integrals(dynamics: Motion, functional: PathFunctional) -> PathFunctional:
+def without_exact_integrals(dynamics: Dynamics, functional: PathFunctional) -> PathFunctional:
     """An oscillator's integrals of y and of y*plastic are part of its state, which knows them with no step error."""
-    if not isinstance(dynamics, Oscillator) or functional.discount or dynamics.slip != ZERO:
+    mass = dynamics.oscillator
+    if not mass or functional.discount or mass.slips:
         return functional
-    slid = DELTA if dynamics.yields else ZERO
+    slid = DELTA if mass.yields else ZERO
     exact = {Y * PLASTIC: slid, PLASTIC * Y: slid}
-    if not dynamics.starts[0].is_random:
-        exact[Y] = Q + slid - dynamics.start[0]
+    if not mass.starts[0].is_random:
+        exact[Y] = (Q + slid - mass.start[0]) * (1 / mass.mobility)
     if functional.integral not in exact:
         return functional
     return replace(functional, final=functional.final + exact[functional.integral], integral=ZERO)
 
 
-def kind_of_variant(dynamics: Motion) -> type[Variant]:
-    return LinearVariant if isinstance(dynamics, Oscillator) else SplittingVariant
+def kind_of_variant(dynamics: Dynamics) -> type[Variant]:
+    return LinearVariant if dynamics.mass else SplittingVariant
 
 
 class Needs:
@@ -66,7 +67,7 @@ class Needs:
         self.value(passage.functional, times)
         return self.accumulated(_maximum_of(passage, self.accumulators), ())
 
-    def variant(self, dynamics: Motion, method: MonteCarlo, exits: bool = False) -> Variant:
+    def variant(self, dynamics: Dynamics, method: MonteCarlo, exits: bool = False) -> Variant:
         return kind_of_variant(dynamics)(
             dynamics,
             tuple(self.accumulators),

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpufk.analysis.survey import Survey
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import MonteCarlo
-from gpufk.problem.motion import Motion
 
 from .variant import Variant
 
@@ -38,13 +38,13 @@ class Rules:
         return step * 4 ** (-self.refinement / order)
 
 
-def impact_count_exponent(dynamics: Motion) -> float:
+def impact_count_exponent(dynamics: Dynamics) -> float:
     """β, where the rate of impacts slower than v is proportional to v^β: it solves e^(−β) = 2 cos(π(1 − β)/3)."""
     beta, restitution = np.linspace(1e-3, 2, 2000), min(restitution for _, restitution in dynamics.impacts)
     return float(beta[restitution**-beta <= 2 * np.cos(np.pi * (1 - beta) / 3) + 1e-12].max(initial=0))
 
 
-def missed_impacts(dynamics: Motion) -> float:
+def missed_impacts(dynamics: Dynamics) -> float:
     """About the share of impacts that even the shortest steps miss."""
     return SMALLEST_FLOOR ** (impact_count_exponent(dynamics) / 2)
 

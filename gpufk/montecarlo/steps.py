@@ -5,13 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpufk.analysis.oscillator import Oscillator
 from gpufk.analysis.survey import Survey, moment_after_start, survey
 from gpufk.analysis.timeline import onset_of_noise, pieces
 from gpufk.base import budget
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO
 from gpufk.problem.methods import MonteCarlo
-from gpufk.problem.motion import Motion
 
 from .extents import rates_near, stiffest_rate
 from .feeds import Feeds, feeds_for
@@ -25,7 +24,7 @@ _MOST_STEPS = 1e10
 _MOST_BRIDGES = 2**15
 
 
-def horizon_of(dynamics: Motion, times: Sequence[float]) -> float:
+def horizon_of(dynamics: Dynamics, times: Sequence[float]) -> float:
     return max(times) or moment_after_start(dynamics)
 
 
@@ -38,7 +37,7 @@ def timed_program(
     rules = rules_for(variant, method, found, refinement)
     marks = np.unique([0.0, *times, *(stretches[:, 1] if max(times) else ())])
     load_rates = stretches[np.searchsorted(stretches[:, 1], (marks[:-1] + marks[1:]) / 2), 2]
-    pace = found.free_pace if isinstance(dynamics, Oscillator) and dynamics.yields else found.pace
+    pace = found.free_pace if dynamics.oscillator and dynamics.yields else found.pace
     # An early output needs steps that are short beside its own time, however slow the model.
     rates = np.maximum(max(1 / pace, frequency), np.maximum(load_rates, 1 / marks[1:]))
     # Where the rules may overlook something, close marks must leave room for the longer steps that would show it.

@@ -12,7 +12,6 @@ import numpy as np
 from gpufk.analysis.survey import Survey
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ONE, ZERO, Node, along, variable
-from gpufk.problem.motion import Motion
 
 from .accumulators import Accumulator, ImpactSum, RunningMaximum, value_of
 from .lengths import Lengths
@@ -29,7 +28,7 @@ Settings = dict[str, Any]
 class Variant(ABC):
     """One path kernel. Each subclass, in schemes/, moves the states in its own way."""
 
-    dynamics: Motion
+    dynamics: Dynamics
     accumulators: tuple[Accumulator, ...] = ()
     exits: bool = False  # outputs come when the first running maximum reaches a level, and not at a time
     fixed: bool = False
@@ -140,11 +139,6 @@ class Variant(ABC):
         """How fast each variable changes with no noise."""
         of_accumulators = {value_of(n).name: one.rate for n, one in enumerate(self.accumulators) if one.rate != ZERO}
         return self.system.rates | {"t": ONE} | of_accumulators
-
-    @property
-    def local_rate(self) -> Node:
-        """How fast the motion turns at a given state, beyond what the longest step allows for."""
-        return self.system.local_rate
 
     @property
     def surfaces(self) -> list[Node]:

@@ -1,25 +1,25 @@
 """The shapes that the path kernel can take, so that they can be compiled and tested ahead of any use."""
 
 import itertools
-from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from gpufk.analysis.oscillator import Oscillator, Q, Y
 from gpufk.analysis.passages import bind_passage
-from gpufk.analysis.structure import motion_of
+from gpufk.analysis.structure import dynamics_of
 from gpufk.backends.sources import source_of
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ONE, Table, lookup
 from gpufk.problem.loads import KanaiTajimi, OrnsteinUhlenbeck
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.models import ElastoPlastic, Model, Obstacle, Smooth
-from gpufk.problem.motion import Motion
+from gpufk.problem.oscillator import Q, Y
+from gpufk.problem.parameters import ParameterTable
 from gpufk.problem.quantities import Crossing, Peak
 from gpufk.problem.starts import Normal, Uniform
 
 from .accumulators import Accumulator, ImpactSum, Integral, RunningMaximum, Upcrossings
-from .histories import Histories, with_lanes
+from .histories import Histories
 from .rare.target import Target
 from .records import kind_of_variant
 from .sample_systems import SHAKE, chain, sample_systems
@@ -73,10 +73,10 @@ def _variant(wall: str, noise: str, load: str, kept: str, scheme: str, precision
         model: Model = Smooth(dx, f"-y - x + {force}", **options)
     else:
         model = ElastoPlastic(0.25, hardening=0.1, **options) if wall == "yield" else Obstacle(0.25, 0.5, **options)
-    return _keeping(motion_of(model), kept, scheme, precision)
+    return _keeping(dynamics_of(model), kept, scheme, precision)
 
 
-def _keeping(dynamics: Motion, kept: str, scheme: str, precision: str) -> Variant:
+def _keeping(dynamics: Dynamics, kept: str, scheme: str, precision: str) -> Variant:
     x, y = dynamics.observable("x"), dynamics.observable("y")
     accumulators: list[Accumulator] = []
     if kept == "totals":
@@ -94,10 +94,10 @@ def _keeping(dynamics: Motion, kept: str, scheme: str, precision: str) -> Varian
     )
 
 
-def _steered() -> Motion:
+def _steered() -> Dynamics:
     """Under a force from a table, as a policy is."""
     table = Table(((-1.0, 1.0), (-1.5, 2.0)), np.sin(np.add.outer(np.arange(5), np.arange(7) / 2)))
-    return replace(cast(Oscillator, motion_of(Smooth())), force=lookup(table, Q, Y))
+    return dynamics_of(Smooth()).with_oscillator(force=lookup(table, Q, Y))
 
 
 def other_variants() -> dict[str, Variant]:
@@ -106,16 +106,20 @@ def other_variants() -> dict[str, Variant]:
         "uncertain yield": ElastoPlastic(0.25, start=(Uniform(-0.1, 0.1), Normal(0, 1))),
         "uncertain impact": Obstacle(0.25, 0.5, start=(Normal(0, 0.05), 0)),
     }
-    motions = {name: motion_of(model) for name, model in models.items()} | {"steered": _steered()}
+    motions = {name: dynamics_of(model) for name, model in models.items()} | {"steered": _steered()}
     return {", ".join(choice): _keeping(motions[choice[0]], *choice[1:]) for choice in _OTHERS}
 
 
 def given_variants() -> dict[str, Variant]:
     """Those whose paths are handed their starts: the lanes of a sweep under a record, and the chains of a rare run."""
-    shaken = with_lanes(ElastoPlastic(0.25, noise=SHAKE)._dynamics(), ["damping", "stiffness"])
+    shaken = (
+        ElastoPlastic(0.25, noise=SHAKE)
+        ._dynamics()
+        .with_table(ParameterTable(("damping", "stiffness"), np.ones((2, 2))))
+    )
     noisy = Smooth()._dynamics()
     return {
-        "histories": Histories(shaken, [Peak("x", 1)], MonteCarlo(), np.ones((2, 2))).variant,
+        "histories": Histories(shaken, [Peak("x", 1)], MonteCarlo()).variant,
         "rare": Target(noisy, bind_passage(noisy, Crossing("x", 1, 1)), np.ones(1), MonteCarlo()).variant,
     }
 
@@ -123,7 +127,7 @@ def given_variants() -> dict[str, Variant]:
 def large_variants() -> dict[str, Variant]:
     return {
         f"a chain of {2 * masses} states, {precision}": _keeping(
-            motion_of(chain(masses)), "state", "adaptive", precision
+            dynamics_of(chain(masses)), "state", "adaptive", precision
         )
         for masses in (4, 32)
         for precision in ("double", "single")

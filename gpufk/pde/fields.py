@@ -9,10 +9,12 @@ import scipy
 from gpufk import backends
 from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.functionals import bind_functional, require_limit
-from gpufk.analysis.passages import EVERYWHERE
 from gpufk.analysis.support import Case, Limit, require_support
+from gpufk.pde.domain.choice import axes_of, domain_for, with_grid_keys
+from gpufk.pde.evaluation.grid_space import operator_on
+from gpufk.pde.grids.grid import build_grid
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import PDE
-from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import Functional, Mean
 from gpufk.services.context import Context
 from gpufk.services.progress import Progress
@@ -21,7 +23,6 @@ from .evaluation.backward import expected_future
 from .evaluation.grid_space import GridSpace
 from .evaluation.stepping import Clock
 from .grids.grid import Grid
-from .grids.kinds import axes_of, domain_for, grid_for, operator_on, with_grid_keys
 from .grids.operator import GridOperator
 from .linear.solver import choose_solver, require_memory
 from .quantities.deformation import without_deformation
@@ -49,7 +50,7 @@ def _on_a_grid(method: PDE) -> PDE:
     return replace(method, scheme="graded") if method.scheme == "auto" else method
 
 
-def operator_for(dynamics: Motion, horizon: float, method: PDE) -> GridOperator:
+def operator_for(dynamics: Dynamics, horizon: float, method: PDE) -> GridOperator:
     require_support(_LIMITS, Case(dynamics, None, method))
     method = _on_a_grid(method)
     dynamics = with_grid_keys(dynamics)
@@ -60,11 +61,11 @@ def operator_for(dynamics: Motion, horizon: float, method: PDE) -> GridOperator:
         backend, resolution, "ilu", high_order=True, vectors=20, axes=axes_of(dynamics)
     )  # about as much as the assembly takes
     domain = domain_for(dynamics, horizon, velocity_limit=method.velocity_limit, any_cloud=True)
-    return operator_on(dynamics, grid_for(dynamics, domain, method.scheme, resolution), backend)
+    return operator_on(dynamics, build_grid(dynamics, domain, method.scheme, resolution), backend)
 
 
 def mean_from_every_start(
-    dynamics: Motion, of: str | Functional, time: float, method: PDE, progress: Progress
+    dynamics: Dynamics, of: str | Functional, time: float, method: PDE, progress: Progress
 ) -> tuple[Grid, Estimate]:
     """The error adds the changes from halving the resolution, from moving the cuts, and from halving the steps."""
     require_support(_LIMITS, Case(dynamics, Mean(of, time), method))
@@ -91,8 +92,8 @@ def mean_from_every_start(
 
     def solved(size: int, clock: Clock, extended: bool = False) -> tuple[Grid, np.ndarray]:
         progress.show(f"resolution {size}")
-        region = domain.widened(dynamics, EVERYWHERE) if extended else domain
-        grid = grid_for(dynamics, region, method.scheme, size, extended=extended)
+        region = domain.widened() if extended else domain
+        grid = build_grid(dynamics, region, method.scheme, size, extended=extended)
         space = GridSpace(dynamics, grid, backend, solver, 1e-9)
         if in_time:
             field = expected_future(space, functional, 0.0, horizon, clock, Context(progress=progress)).values
@@ -107,7 +108,7 @@ def mean_from_every_start(
         grid, value = solved(resolution, clock)
 
     def on_grid(other: Grid, field: np.ndarray) -> np.ndarray:
-        if domain.is_line:
+        if domain.dimension == 1:
             return scipy.interpolate.make_interp_spline(other.q.nodes, field, k=1)(grid.q.nodes)
         interpolate = scipy.interpolate.RegularGridInterpolator(
             (other.q.nodes, other.y.nodes), field, bounds_error=False, fill_value=None

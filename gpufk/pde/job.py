@@ -6,12 +6,13 @@ from dataclasses import replace
 from gpufk import backends
 from gpufk.analysis import wells
 from gpufk.analysis.estimate import Estimate
-from gpufk.analysis.oscillator import Oscillator
 from gpufk.analysis.support import Case, require_support
+from gpufk.analysis.taming import in_general
 from gpufk.base import deadline
 from gpufk.base.errors import unsuited
+from gpufk.pde.domain.choice import axes_of, on_its_grid, third_rests
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import PDE
-from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import Quantity
 from gpufk.services.context import Context
 
@@ -20,7 +21,6 @@ from .accuracy.schemes import refine
 from .elements.bell import stationary_law
 from .evaluation.problem import Problem, Setting
 from .evaluation.requests import Request, is_transient, states_read
-from .grids.kinds import axes_of, in_general, on_its_grid, third_rests
 from .quantities.answers import Later
 from .quantities.translation import Translator
 from .support import LIMITS, OPTIONS
@@ -28,7 +28,7 @@ from .support import LIMITS, OPTIONS
 _HIGHEST_BARRIER = 14  # the flow over a higher one is lost in the tolerance of the linear solves
 
 
-def _is_quick(dynamics: Motion) -> bool:
+def _is_quick(dynamics: Dynamics) -> bool:
     """Whether three states need neither time steps nor slabs."""
     general = in_general(dynamics)
     is_thin = third_rests(dynamics) or stationary_law(general, general.states[2].key) is not None
@@ -38,7 +38,7 @@ def _is_quick(dynamics: Motion) -> bool:
 class Requests:
     """What some quantities ask of the grids, in groups that can share them. `answers` read what is filled in there."""
 
-    def __init__(self, dynamics: Motion, quantities: Sequence[Quantity], method: PDE) -> None:
+    def __init__(self, dynamics: Dynamics, quantities: Sequence[Quantity], method: PDE) -> None:
         for quantity in quantities:
             require_support((*LIMITS, *OPTIONS), Case(dynamics, quantity, method))
         translator = Translator(dynamics, method, self._ask)
@@ -59,8 +59,8 @@ class Requests:
         ]
 
     def _adds_delta(self, request: Request) -> bool:
-        dynamics = self.dynamics
-        return isinstance(dynamics, Oscillator) and not dynamics.feels_delta and "delta" in states_read(request)
+        mass = self.dynamics.oscillator
+        return mass is not None and not mass.feels_delta and "delta" in states_read(request)
 
     def _ask(self, setting: Setting, request: Request) -> Later:
         # All finite times share one run, to the longest horizon.
@@ -89,7 +89,9 @@ class Requests:
 class Job:
     """Building it checks the quantities; `run` solves them, sharing grids wherever it can."""
 
-    def __init__(self, dynamics: Motion, quantities: Sequence[Quantity], method: PDE, *, quickly: bool = False) -> None:
+    def __init__(
+        self, dynamics: Dynamics, quantities: Sequence[Quantity], method: PDE, *, quickly: bool = False
+    ) -> None:
         """If it must run `quickly`, three states that may take minutes are left to Monte Carlo."""
         self.requests = Requests(dynamics, quantities, method)
         self.problems = self.requests.problems

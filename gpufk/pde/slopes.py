@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpufk.analysis.estimate import AnyJob, Estimate
+from gpufk.analysis.taming import in_general
 from gpufk.analysis.variation import Variation
 from gpufk.base.errors import SolverError, Unsuited
 from gpufk.problem.methods import PDE
@@ -19,7 +20,6 @@ from gpufk.services.context import Context
 from .accuracy.schemes import tries_elements
 from .evaluation.problem import Problem, Twin
 from .evaluation.requests import Power, takes_time_steps, with_times_of
-from .grids.kinds import in_general
 from .job import Job, Requests
 
 _REACH = 0.25  # of the scale. Further off, the slope would often take one mesh more than the value does
@@ -32,7 +32,13 @@ def _shape(problem: Problem) -> object:
     dynamics = in_general(problem.dynamics)
     states = [(state.key, [wall.kind for wall in state.walls], state.start.is_random) for state in dynamics.states]
     requests = [(type(request), getattr(request, "times", ())) for request in problem.requests]
-    return states, dynamics.rough, getattr(problem.dynamics, "period", 0), problem.setting.region.key, requests
+    return (
+        states,
+        dynamics.rough,
+        getattr(problem.dynamics.oscillator, "period", 0),
+        problem.setting.region.key,
+        requests,
+    )
 
 
 class SlopeJob:

@@ -4,15 +4,13 @@ import numpy as np
 
 from gpufk.analysis.functionals import functionals_of
 from gpufk.analysis.histogram import view_of
-from gpufk.analysis.oscillator import Oscillator
 from gpufk.analysis.passages import EVERYWHERE, PassageQuantity, Region, bind_passage
 from gpufk.analysis.support import DENSITY_OF_MANY, EXITS_UNDER_A_TABLE, TIMED_CONTROL, Case, Limit
 from gpufk.base.errors import USE_PATHS
+from gpufk.pde.domain.choice import axes_of, on_its_grid, third_rests, with_grid_keys
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import CrossingRate, Decision, Density, ExitProbability, Peak
 
-from .grids.kinds import axes_of, on_its_grid, third_rests, with_grid_keys
 from .quantities.crossing_rate import surfaces_of
 from .quantities.deformation import without_deformation
 from .quantities.passage import exact_regions, has_brownian_limit
@@ -37,19 +35,18 @@ def _regions(case: Case) -> list[Region]:
     return [region for region, _ in found or ()]
 
 
-def on_grids(case: Case) -> list[Motion]:
+def on_grids(case: Case) -> list[Dynamics]:
     return [on_its_grid(case.dynamics, region, _reads_deformation(case)) for region in _regions(case) or [EVERYWHERE]]
 
 
 def states_needed(case: Case) -> int:
-    return max(axes_of(dynamics) + getattr(dynamics, "left_out", 0) for dynamics in on_grids(case))
+    return max(axes_of(dynamics) + dynamics.left_out for dynamics in on_grids(case))
 
 
 def _fourth_state(case: Case) -> str:
     dynamics, count = case.dynamics, states_needed(case)
-    filters = dynamics.load.filters if isinstance(dynamics, Oscillator) else getattr(dynamics, "filters", ())
-    counted = ["those of its loads' filters"] * bool(filters)
-    counted += ["the plastic deformation"] * (isinstance(dynamics, Oscillator) and count > 2 + dynamics.load.filters)
+    counted = ["those of its loads' filters"] * bool(dynamics.filters)
+    counted += ["the plastic deformation"] * bool(dynamics.oscillator and count > 2 + dynamics.oscillator.load.filters)
     return f"{count}{', with ' * bool(counted)}{' and '.join(counted)}" * (count > 3)
 
 
@@ -63,7 +60,7 @@ def _options_of_two_states(case: Case) -> str:
 
 
 def _has_two_impacts(case: Case) -> bool:
-    return isinstance(case.dynamics, Dynamics) and sum(state.has("impact") for state in case.dynamics.states) > 1
+    return sum(state.has("impact") for state in case.dynamics.states) > 1
 
 
 def _is_slanted_twice(case: Case) -> bool:
@@ -83,8 +80,7 @@ def _has_sides(case: Case) -> bool:
 def _has_turning_outflow(case: Case) -> bool:
     grids = ((region.key, on_its_grid(case.dynamics, region)) for region in _regions(case) if region != EVERYWHERE)
     return any(
-        isinstance(grid, Dynamics) and key not in grid.rough and "t" in grid.drifts[key].variables
-        for key, grid in grids
+        not grid.oscillator and key not in grid.rough and "t" in grid.drifts[key].variables for key, grid in grids
     )
 
 
@@ -96,13 +92,13 @@ def _oscillator_options(case: Case) -> str:
         "velocity_limit": method.velocity_limit,
         "discount": method.discount,
     }
-    is_general = any(isinstance(dynamics, Dynamics) for dynamics in on_grids(case))
+    is_general = any(not dynamics.oscillator for dynamics in on_grids(case))
     return " and ".join(option for option, is_given in given.items() if is_given and is_general)
 
 
 def _is_a_limit_with_constants(case: Case) -> bool:
     is_long = case.quantity and np.isinf(getattr(case.quantity, "times", np.inf)).any()
-    is_stuck = isinstance(case.dynamics, Dynamics) and case.dynamics.constants
+    is_stuck = not case.dynamics.oscillator and case.dynamics.constants
     return bool(is_long and is_stuck and (not isinstance(case.quantity, PassageQuantity) or not _regions(case)))
 
 

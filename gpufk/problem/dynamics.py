@@ -1,165 +1,90 @@
-"""The one form to which every model is lowered: N states, a drift, a noise matrix and walls."""
+"""The one form to which every model is lowered: N states, a drift, a noise matrix, walls and events."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
 from .expressions import (
-    ONE,
     ZERO,
     Node,
     along,
+    bind,
     call,
     derivative,
+    evaluate,
+    freed,
     joined,
     linear_terms,
-    parameter,
     substituted,
     total,
     variable,
 )
-from .loads import Load
-from .motion import Motion, Range
+from .oscillator import Oscillator
+from .parameters import ONE_POINT, ParameterTable
 from .starts import Law
-
-Column = tuple[tuple[str, Node], ...]  # the states that one Brownian motion drives, and how strongly
-
-
-def key_of(index: int) -> str:
-    """As kernels know a state."""
-    return f"s[{index}]"
-
-
-def wrapped(angle: Node, low: float, high: float) -> Node:
-    return angle - call("rint", (angle - (low + high) / 2) * (1 / (high - low))) * (high - low)
-
-
-class Wall(NamedTuple):
-    place: float
-    kind: Literal["none", "clamp", "impact", "wrap"] = "none"
-    restitution: float = 1.0
-    nodes: tuple[Node, Node] | None = None  # the place and the restitution, where they differ from path to path
-
-
-def wall_names(key: str, side: int) -> tuple[str, str]:
-    """Of the parameters that are a wall's place and its restitution."""
-    return f"wall {side} of {key}", f"rebound {side} of {key}"
-
-
-class Event(NamedTuple):
-    """Where `guard` is true at the end of a step, each state in `reset` takes the value of its expression.
-
-    Steps close in on the switches of the guard, so an event happens within the shortest step of its true time.
-    """
-
-    guard: Node
-    reset: tuple[tuple[str, Node], ...]
-    restitution: Node | None = None  # if it is an impact
-
-    def with_nodes(self, change: Callable[[Node], Node]) -> "Event":
-        return self._replace(guard=change(self.guard), reset=tuple((key, change(node)) for key, node in self.reset))
-
-
-class Track(NamedTuple):
-    """States that are set from data, again and again, at even times.
-
-    For a record or a spectrum they are the load and its slope. For a bridge the one state is what a Brownian motion
-    has still to rise until the next of those times.
-    """
-
-    kind: Literal["record", "spectrum", "bridge"]
-    keys: tuple[str, ...]
-    source: Any = None  # Samples, or a PowerSpectrum
-
-
-class Filter(NamedTuple):
-    """States that are a load's own, and the load in terms of them."""
-
-    load: Load
-    keys: tuple[str, ...]
-    output: Node
+from .states import TIME, Column, Event, Filter, Finish, Pole, Range, State, Track, Wall, key_of
 
 
 @dataclass(frozen=True)
-class State:
-    """At an impact the state that is this one's `drift` rebounds."""
+class Dynamics:
+    """d state = drift dt + Σ column dW by Itô, between walls and events. The states of the loads come last.
 
-    key: str
-    drift: Node
-    start: Law
-    walls: tuple[Wall, Wall] = (Wall(-math.inf), Wall(math.inf))
-
-    @property
-    def node(self) -> Node:
-        return variable(self.key)
-
-    def has(self, kind: str) -> bool:
-        return kind in (self.walls[0].kind, self.walls[1].kind)
-
-    def wall_nodes(self, side: int) -> tuple[Node, Node]:
-        wall, names = self.walls[side], wall_names(self.key, side)
-        return wall.nodes or (parameter(wall.place, names[0]), parameter(wall.restitution, names[1]))
-
-    def place(self, side: int) -> Node:
-        return self.wall_nodes(side)[0]
-
-    def restitution(self, side: int) -> Node:
-        return self.wall_nodes(side)[1]
-
-    def pushes_on(self, side: int) -> Node:
-        """1 on that wall while the drift is outward."""
-        on, outward = ("greater_equal", "greater") if side else ("less_equal", "less")
-        return call("logical_and", call(on, self.node, self.place(side)), call(outward, self.drift, ZERO))
-
-    @property
-    def wrapped(self) -> Node:
-        """An angle, from its value after any number of turns."""
-        return wrapped(self.node, *(wall.place for wall in self.walls))
-
-    def confined(self, value: Node) -> Node:
-        """A value, put within this state's clamps and impacts. One that is not a number stays so."""
-        for side, bounded in enumerate(("fmax", "fmin")):
-            if self.walls[side].kind in ("clamp", "impact"):
-                value = call(bounded, self.place(side), value)
-        return value
-
-    @property
-    def events(self) -> list[Event]:
-        """What its walls do besides confining it: an angle wraps round, and a velocity rebounds."""
-        if self.has("wrap"):
-            period = self.place(1) - self.place(0)
-            inside = call("where", call("less", self.wrapped, self.place(1)), self.wrapped, self.wrapped - period)
-            return [Event(ONE, ((self.key, inside),))]
-        return [
-            Event(
-                self.pushes_on(side), ((self.drift.name, self.drift * -self.restitution(side)),), self.restitution(side)
-            )
-            for side, wall in enumerate(self.walls)
-            if wall.kind == "impact"
-        ]
-
-    @cached_property
-    def is_held(self) -> Node:
-        """1 while it yields."""
-        sides = [self.pushes_on(side) for side, wall in enumerate(self.walls) if wall.kind == "clamp"]
-        return joined("logical_or", sides or [ZERO])
-
-
-@dataclass(frozen=True)
-class Dynamics(Motion):
-    """d state = drift dt + Σ column dW by Itô, between walls. The states of the loads come after its own."""
+    Expressions know a state by a *key* of our own choosing. Users' names stand only in `names`.
+    """
 
     states: tuple[State, ...]
     noises: tuple[Column, ...]
     filters: tuple[Filter, ...] = ()
-    left_out: int = 0  # states that the quantity does not depend on
     tracks: tuple[Track, ...] = ()
     events: tuple[Event, ...] = ()  # besides those of the walls
     definitions: tuple[tuple[str, Node], ...] = ()  # variables that follow from the states, and have no slope
+    table: ParameterTable = field(default=ONE_POINT, compare=False)  # the numbers that differ between points
+    names: tuple[tuple[str, Node], ...] = ()  # what an observable may use
+    hint: str = ""  # for a user who wrote another name
+    power: Node | None = None  # that yielding takes, per unit mass, if that is known
+    phase_plane: tuple[str, ...] = ()  # the names of the position and velocity that a Density shows, among more states
+    # What the analysis has found.
+    oscillator: Oscillator | None = None  # if the equations are those of one mass with additive noise
+    poles: tuple[Pole, ...] = ()  # the nearest on each side of the start
+    # What comes from the quantity that is asked for.
+    left_out: int = 0  # states that it does not depend on
+    signals: tuple[Node, ...] = ()  # observables that vary in time, which steps must follow
+    finish: Finish | None = None
+    like: "Dynamics | None" = field(default=None, repr=False)  # whose survey it shares, to keep their paths in step
+
+    # Names and the start.
+
+    def observable(self, text: str) -> Node:
+        return bind(text, dict(self.names) | {"t": TIME}, self.hint)
+
+    def name_of(self, key: str) -> str:
+        return next((name for name, meaning in self.names if meaning == variable(key)), "the load")
+
+    @property
+    def at_start(self) -> dict[str, float]:
+        """Every variable at time 0, or in the middle of an uncertain start."""
+        start = {key: law.centre for key, law in self.laws.items()} | {"t": 0.0}
+        return start | {name: float(evaluate(node, start)) for name, node in self.definitions}
+
+    def starts_at_random(self, node: Node) -> bool:
+        starts_on_a_bound = any(law.centre in self.bounds(key) for key, law in self.laws.items())
+        read = self.states_in(node) if starts_on_a_bound else node.variables
+        return any(law.is_random and key in read for key, law in self.laws.items())
+
+    @property
+    def has_random_start(self) -> bool:
+        return any(self.laws[key].is_random for key in self.plane)
+
+    def states_in(self, node: Node) -> frozenset[str]:
+        """The states that an expression reads, directly or through a definition."""
+        return frozenset(substituted(node, dict(self.definitions)).variables & self.by_key.keys())
+
+    # States, walls and noise.
 
     @cached_property
     def all_events(self) -> list[Event]:
@@ -178,11 +103,17 @@ class Dynamics(Motion):
         return low.place, high.place
 
     @property
+    def has_walls(self) -> bool:
+        return any(math.isfinite(wall.place) for state in self.states for wall in state.walls)
+
+    @property
     def impacts(self) -> list[tuple[str, float]]:
+        """For each wall at which a mass rebounds, its velocity and the restitution."""
         return [(s.drift.name, wall.restitution) for s in self.states for wall in s.walls if wall.kind == "impact"]
 
     @property
     def yields(self) -> bool:
+        """Whether a wall holds a state that white noise does not drive."""
         return self.rates != self.drifts
 
     @cached_property
@@ -206,9 +137,17 @@ class Dynamics(Motion):
     def has_spectra(self) -> bool:
         return bool(self.tracks_of("spectrum"))
 
+    @property
+    def has_noise(self) -> bool:
+        return self.has_spectra or not all(strength.is_zero for strength in self.strengths)
+
+    @cached_property
+    def depends_on_time(self) -> bool:
+        return self.has_records or any("t" in node.variables for node in (*self.coefficients, *self.signals))
+
     @cached_property
     def reflected(self) -> tuple[State, ...]:
-        """Those of them that meet a clamp."""
+        """Noise-driven states with a reflecting boundary."""
         return tuple(state for state in self.states if state.has("clamp") and state.key in self.rough)
 
     @cached_property
@@ -219,6 +158,9 @@ class Dynamics(Motion):
 
     @cached_property
     def plane(self) -> tuple[str, ...]:
+        """The states that users see. Of two, a position, or one that white noise does not drive, comes first."""
+        if self.oscillator:
+            return "q", "y"
         of_loads = {key for found in self.filters for key in found.keys} | self.fed
         own = tuple(key for key in self.by_key if key not in of_loads)
         return (
@@ -239,6 +181,7 @@ class Dynamics(Motion):
 
     @cached_property
     def coefficients(self) -> tuple[Node, ...]:
+        """All of the equations that may switch, bend or vary in time."""
         return *self.drifts.values(), *self.strengths
 
     @cached_property
@@ -258,6 +201,7 @@ class Dynamics(Motion):
         return total(a * b for a, b in zip(self.kicks(first), self.kicks(second), strict=True))
 
     def roughness(self, node: Node) -> Node:
+        """The coefficient of white noise in the rate of an expression, up to its sign."""
         kicks = [kick for kick in self.kicks(node) if kick != ZERO]
         return call("sqrt", total(kick * kick for kick in kicks)) if len(kicks) > 1 else total(kicks)
 
@@ -269,13 +213,16 @@ class Dynamics(Motion):
         return all(substituted(kick, {key: state.place(side)}).is_zero for kick in self.kicks(state.node))
 
     def variance_slope(self, node: Node) -> Node:
+        """How the variance rate of an expression grows as the noise raises that expression."""
         variance = self.covariance(node, node)
         return self.covariance(variance, node) / variance
+
+    # What depends on what.
 
     @cached_property
     def sources(self) -> dict[str, set[str]]:
         """The states that each one's change depends on."""
-        found = {state.key: set(state.drift.variables) for state in self.states}
+        found = {state.key: set(self.states_in(state.drift)) for state in self.states}
         for key, strength in (entry for column in self.noises for entry in column):
             found[key] |= strength.variables
         for state in (state for state in self.states if state.has("impact")):
@@ -294,9 +241,10 @@ class Dynamics(Motion):
         return found
 
     def is_random(self, node: Node) -> bool:
+        """Whether the noise or an uncertain start can reach an expression."""
         driven = {key for column in self.noises for key, strength in column if not strength.is_zero}
         driven.update(key for track in self.tracks_of("spectrum") for key in track.keys)
-        return any(key in driven or self.laws[key].is_random for key in self.ancestors(node.variables))
+        return any(key in driven or self.laws[key].is_random for key in self.ancestors(self.states_in(node)))
 
     @cached_property
     def constants(self) -> frozenset[str]:
@@ -306,11 +254,14 @@ class Dynamics(Motion):
 
     @property
     def keeps_its_start(self) -> bool:
+        """Whether an uncertain state never moves, as an uncertain parameter does."""
         return any(self.laws[key].is_random for key in self.constants)
 
     @cached_property
     def settling(self) -> list[Node]:
-        """An angle counts only by its phase."""
+        """What must have settled in a stationary state. An angle counts only by its phase."""
+        if self.oscillator:
+            return self.oscillator.settling
         found = []
         for state in (state for state in self.states if state.key not in self.constants | self.fed):
             phase = state.node * (2 * math.pi / (state.walls[1].place - state.walls[0].place))
@@ -319,10 +270,22 @@ class Dynamics(Motion):
 
     @property
     def echoes(self) -> list[tuple[Node, Node]]:
-        """All pairs would grow as the square of the states, so these are each with itself and with its velocity."""
+        """Pairs from `settling` whose lagged covariance shows that the start is still remembered.
+
+        All pairs would grow as the square of the states, so a system has each with itself and with its velocity.
+        """
+        if self.oscillator:
+            return list(itertools.product(self.settling, self.settling))
         pairs = [(variable(position), variable(velocity)) for position, velocity in self.velocities.items()]
         own, settling = [(node, node) for node in self.settling], set(self.settling)
         return [] if self.keeps_its_start else own + [pair for pair in pairs if settling.issuperset(pair)]
+
+    # Rates. An oscillator knows its own more sharply, and in either phase of a yield.
+
+    @property
+    def mass(self) -> Oscillator | None:
+        """The oscillator, if it obeys Newton's law: its position's rate is in proportion to `y`, but for a slip."""
+        return self.oscillator if self.oscillator and self.oscillator.mobility else None
 
     @cached_property
     def linear_part(self) -> tuple[np.ndarray, list[Node]]:
@@ -337,22 +300,34 @@ class Dynamics(Motion):
 
     @property
     def linear_rate(self) -> float:
+        """About the largest eigenvalue of the linear part."""
+        if self.mass:
+            return self.mass.linear_rate
         return float(f"{np.abs(self.eigenvalues).max():.4g}")  # rounded, so that every machine makes the same plan
 
     @property
     def is_linear(self) -> bool:
+        """Whether the motion between walls is Gaussian, with constant coefficients."""
+        if self.oscillator:
+            return self.oscillator.is_linear
         return not self.events and all(node.is_number for node in (*self.linear_part[1], *self.strengths))
 
     @property
     def is_nonlinear(self) -> bool:
+        """Whether the rest of the equations reads a state. With a load that depends on time alone, they are neither."""
+        if self.oscillator:
+            return self.oscillator.is_nonlinear
         return bool(self.events) or any(node.variables - {"t"} for node in (*self.linear_part[1], *self.strengths))
 
     @cached_property
     def local_rate(self) -> Node:
-        """The fastest state's: by its own slope, by its exchanges with one other, and by noise that grows with it.
+        """How fast the nonlinear terms turn the motion at a given state.
 
-        Unlike a norm of the Jacobian, this does not depend on the states' units.
+        It is the fastest state's rate: by its own slope, by its exchanges with one other, and by noise that grows with
+        it. Unlike a norm of the Jacobian, this does not depend on the states' units.
         """
+        if self.mass:
+            return self.mass.local_rate
         rates = []
         for key, drift in self.drifts.items():
             partners = [other for other in self.by_key if other in drift.variables and other != key]
@@ -367,16 +342,51 @@ class Dynamics(Motion):
     def has_varying_rates(self) -> bool:
         return not self.local_rate.variables <= {key for key, drift in self.drifts.items() if drift == ZERO}
 
+    @property
+    def pole_places(self) -> str:
+        return " or ".join(f"{self.name_of(pole.state)} = {pole.place:g}" for pole in self.poles)
+
+    @property
+    def advice_on_blowing_up(self) -> str:
+        if not self.poles:
+            return "check the signs in the drift, and the arguments of sqrt, log and powers"
+        return (
+            f"the drift has a pole at {self.pole_places}, which the motion reaches or comes too near: "
+            "smooth it, or stop short of it with a wall or a level"
+        )
+
+    # Changed copies. Only `with_oscillator` keeps that structure, which any other change may break.
+
+    def with_oscillator(self, given: Oscillator | None = None, **changes: Any) -> Self:
+        """A copy whose equations are those of the given oscillator, or of its own, after some changes."""
+        oscillator = given or self.oscillator
+        assert oscillator is not None
+        oscillator = replace(oscillator, **changes)
+        return replace(self, oscillator=oscillator, **oscillator.equations())
+
+    def with_table(self, table: ParameterTable) -> Self:
+        """A copy for many points. Each column becomes a state that never moves, so that a path can be given its row."""
+        widened, columns = self.with_constants([0.0] * len(table.names))
+        meanings = dict(zip(table.names, columns, strict=True))
+        widened = replace(widened, table=table._replace(names=tuple(column.name for column in columns)))
+        return widened.with_nodes(lambda node: freed(node, meanings)) if meanings else widened
+
+    @property
+    def starts(self) -> dict[str, np.ndarray]:
+        """Each state at time 0, for every point of the table."""
+        shared = {key: np.full(len(self.table.rows), law.centre) for key, law in self.laws.items()}
+        return shared | dict(zip(self.table.names, self.table.rows.T, strict=True))
+
     def with_state(self, state: State) -> Self:
-        return replace(self, states=tuple((self.by_key | {state.key: state}).values()))
+        return replace(self, oscillator=None, states=tuple((self.by_key | {state.key: state}).values()))
 
     def with_constants(self, values: Iterable[float]) -> tuple[Self, list[Node]]:
-        """With more states, which have no drift, and those."""
+        """A copy with more states that have no drift, and the variables of those."""
         added = [State(key_of(n), ZERO, Law(value)) for n, value in enumerate(values, len(self.states))]
-        return replace(self, states=(*self.states, *added)), [state.node for state in added]
+        return replace(self, oscillator=None, states=(*self.states, *added)), [state.node for state in added]
 
     def with_nodes(self, change: Callable[[Node], Node]) -> Self:
-        """With every expression changed."""
+        """A copy with every expression changed."""
 
         def changed(state: State) -> State:
             walls = list(state.walls)
@@ -391,7 +401,8 @@ class Dynamics(Motion):
             self,
             states=tuple(map(changed, self.states)),
             noises=tuple(tuple((key, change(node)) for key, node in column) for column in self.noises),
-            filters=tuple(found._replace(output=change(found.output)) for found in self.filters),
+            oscillator=None,
+            definitions=tuple((name, change(node)) for name, node in self.definitions),
             events=tuple(event.with_nodes(change) for event in self.events),
             names=tuple((name, change(node)) for name, node in self.names),
             power=self.power and change(self.power),
@@ -404,7 +415,7 @@ class Dynamics(Motion):
         return self.with_state(replace(self.by_key[key], walls=(low, wall) if side else (wall, high)))
 
     def with_keys(self, keys: Mapping[str, str]) -> Self:
-        """Only these states, in this order, under new keys."""
+        """A copy with only these states, in this order, under new keys."""
         meanings = {old: variable(new) for old, new in keys.items()}
 
         def is_kept(node: Node) -> bool:

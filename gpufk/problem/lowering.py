@@ -8,10 +8,11 @@ from dataclasses import replace
 from gpufk.base import checks
 
 from .constraints import Angle, Clamp, Constraint, Impact
-from .dynamics import Column, Dynamics, Filter, State, Track, Wall, key_of, wall_names
+from .dynamics import Dynamics
 from .expressions import ONE, ZERO, Node, along, linear_terms, parameter, substituted, switches, total, variable
-from .loads import Load, Sampled, Samples, Terms
+from .loads import Sampled, Samples, Terms
 from .starts import Law, Start, law_of
+from .states import Column, Event, Filter, State, Track, Wall, key_of, wall_names
 
 _MOST_OUTSIDE = 1e-4  # the share of a Normal start that may lie beyond a bound. It starts on the bound
 
@@ -31,6 +32,7 @@ def lower(
     start: Mapping[str, Start],
     constraints: Sequence[Constraint] = (),
     calculus: str | None = None,
+    events: Sequence[Event] = (),
 ) -> Dynamics:
     """`rates` are in terms of `state_names(rates)` and `load_names(loads)`. `names` is what observables may use."""
     keys, symbols = {name: node.name for name, node in state_names(rates).items()}, load_names(loads)
@@ -45,7 +47,7 @@ def lower(
                 tracks.append(Track("record" if isinstance(load.source, Samples) else "spectrum", own, load.source))
                 parts.append(variable(own[0]) * parameter(load.scale, _scale_name(name, number)))
             elif load.filters:
-                filters.append(filter_of(load, tuple(itertools.islice(free_keys, load.filters))))
+                filters.append(Filter(load, tuple(itertools.islice(free_keys, load.filters))))
                 parts.append(filters[-1].output)
             else:
                 white[symbol], sigmas[symbol] = name, load.sigma
@@ -75,12 +77,19 @@ def lower(
         for name, s in states.items()
     ]
     for found in filters:
-        by_ito += states_of(found)
+        by_ito += found.states
         noises.append(((found.keys[0], parameter(found.load.sigma, f"noise of {found.keys[0]}")),))
     for value, slope in (track.keys for track in tracks):
         by_ito += [State(value, variable(slope), Law(0.0)), State(slope, ZERO, Law(0.0))]
     by_ito.sort(key=lambda state: (len(state.key), state.key))
-    return Dynamics(tuple(by_ito), tuple(noises), tuple(filters), tracks=tuple(tracks), names=tuple(names.items()))
+    return Dynamics(
+        tuple(by_ito),
+        tuple(noises),
+        tuple(filters),
+        tracks=tuple(tracks),
+        events=tuple(events),
+        names=tuple(names.items()),
+    )
 
 
 def _scale_name(load: str, number: int) -> str:
@@ -113,20 +122,6 @@ def _plainly(drift: Node) -> Node:
     """So that "1*y" is seen to be a velocity."""
     terms, rest = linear_terms(drift, drift.variables - {"t"})
     return variable(*terms) if list(terms.values()) == [ONE] and rest == ZERO else drift
-
-
-def _combination(weights: Iterable[float], keys: Sequence[str], name: str) -> Node:
-    terms = zip(keys, weights, strict=True)
-    return total(variable(key) * parameter(weight, name + key) for key, weight in terms if weight)
-
-
-def filter_of(load: Load, keys: tuple[str, ...]) -> Filter:
-    return Filter(load, keys, _combination(load.output, keys, "output of "))
-
-
-def states_of(found: Filter) -> list[State]:
-    rows = zip(found.keys, found.load.drift, found.load.spread, strict=True)
-    return [State(key, _combination(row, found.keys, f"{key} from "), Law(0.0, spread)) for key, row, spread in rows]
 
 
 def _constrain(states: dict[str, State], constraint: Constraint, rough: set[str]) -> None:

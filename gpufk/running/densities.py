@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpufk.analysis.histogram import cells_for, view_of
-from gpufk.analysis.structure import motion_of
+from gpufk.analysis.structure import dynamics_of
 from gpufk.analysis.taming import dynamics_for
 from gpufk.problem.expressions import ZERO
 from gpufk.problem.quantities import Density
@@ -13,7 +13,7 @@ from gpufk.results import Result
 
 
 def as_density(flat: Result, quantity: Density) -> Result:
-    dynamics = dynamics_for(motion_of(flat.model), quantity)
+    dynamics = dynamics_for(dynamics_of(flat.model), quantity)
     cells, view = cells_for(dynamics, quantity), view_of(dynamics, quantity)
     q, y = (
         {name: (edges[1:] + edges[:-1]) / 2}

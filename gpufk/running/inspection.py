@@ -8,19 +8,19 @@ import numpy as np
 
 from gpufk.analysis.functionals import PathFunctional
 from gpufk.analysis.poles import fenced
-from gpufk.analysis.structure import motion_of
+from gpufk.analysis.structure import dynamics_of
 from gpufk.base import checks
 from gpufk.montecarlo.batches import choose_backend, path_runner
 from gpufk.montecarlo.histories import is_history
 from gpufk.montecarlo.records import Needs, Records
 from gpufk.montecarlo.seeds import seed_of, seeded
 from gpufk.montecarlo.steps import timed_program
+from gpufk.pde.domain.choice import with_grid_keys
 from gpufk.pde.fields import mean_from_every_start, operator_for
-from gpufk.pde.grids.kinds import with_grid_keys
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import evaluate
 from gpufk.problem.methods import PDE, MonteCarlo
 from gpufk.problem.models import Model
-from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import Functional, Mean
 from gpufk.results import Result
 from gpufk.results.plots import new_axes
@@ -51,8 +51,8 @@ def solution(model: Model, of: str | Functional, time: float, method: PDE = PDE(
     _require(method, PDE)
     quantity = Mean(of, checks.positive("time", time, infinite=True))
     with Progress() as progress, as_users_see_it(method):
-        grid, estimate = mean_from_every_start(fenced(motion_of(model)), of, time, method, progress)
-    dynamics = with_grid_keys(motion_of(model))
+        grid, estimate = mean_from_every_start(fenced(dynamics_of(model)), of, time, method, progress)
+    dynamics = with_grid_keys(dynamics_of(model))
     axes = {dynamics.name_of(key): axis.nodes for key, axis in (("q", grid.q), ("y", grid.y)) if key in dynamics.laws}
     shape = tuple(map(len, axes.values()))
     return Result(
@@ -96,7 +96,7 @@ def generator(model: Model, method: PDE = PDE(), *, horizon: float = math.inf, t
     require_model(model)
     _require(method, PDE)
     with as_users_see_it(method):
-        operator = operator_for(fenced(motion_of(model)), checks.positive("horizon", horizon, infinite=True), method)
+        operator = operator_for(fenced(dynamics_of(model)), checks.positive("horizon", horizon, infinite=True), method)
         matrix, grid = operator.matrix(0.0, checks.non_negative("time", time)), operator.grid
     mass = operator.backend.to_host(operator.mask(operator.backend.xp.ones(grid.size)))
     return Generator(-(matrix if operator.backend.on_host else matrix.get()), mass, grid.q.nodes, grid.y.nodes)
@@ -175,7 +175,7 @@ def sample_paths(model: Model, times: Any, method: MonteCarlo = MonteCarlo(paths
         raise ValueError("sample paths are few, and have no error to reach or to report: drop rtol and time_limit")
     if method.rare:
         raise ValueError("sample paths are ordinary ones: drop rare=True")
-    dynamics, seed = fenced(motion_of(model)), seed_of(seeded(method))
+    dynamics, seed = fenced(dynamics_of(model)), seed_of(seeded(method))
     if is_history(dynamics, [Mean("t", tuple(times))], method):
         return SamplePaths(model, times, _history(model, dynamics, times, replace(method, seed=seed)), seed)
     variant = Needs().variant(dynamics, method)
@@ -192,7 +192,7 @@ def sample_paths(model: Model, times: Any, method: MonteCarlo = MonteCarlo(paths
     return SamplePaths(model, times, states, seed)
 
 
-def _history(model: Model, dynamics: Motion, times: np.ndarray, method: MonteCarlo) -> dict[str, np.ndarray]:
+def _history(model: Model, dynamics: Dynamics, times: np.ndarray, method: MonteCarlo) -> dict[str, np.ndarray]:
     """The one path under records, with steps that are known to have converged."""
     own = {node.name: name for name, node in reversed(dynamics.names) if node.name in dynamics.laws}
     results = solve(model, [Mean(name, tuple(times)) for name in own.values()], method)

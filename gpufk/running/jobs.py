@@ -8,12 +8,12 @@ from gpufk import montecarlo, pde
 from gpufk.analysis.estimate import AnyJob
 from gpufk.analysis.histogram import DensityOnCells, cells_for
 from gpufk.analysis.stationarity import require_stationary
-from gpufk.analysis.structure import motion_of
+from gpufk.analysis.structure import dynamics_of
 from gpufk.analysis.taming import asks_for_stationarity, dynamics_for
 from gpufk.analysis.variation import Variation
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import PDE, Method, MonteCarlo, PathIntegration
 from gpufk.problem.models import Model
-from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import Decision, Density, Quantity, Sensitivity, undifferentiated
 
 from .differences import Differences
@@ -25,9 +25,9 @@ _CHANGES = {MonteCarlo: 0.005, PathIntegration: 0.12}
 _OF_AN_APPROXIMATION, _LARGEST_CHANGE = 0.01, 0.1
 
 
-def motion_for(model: Model, method: Any) -> Motion:
+def motion_for(model: Model, method: Any) -> Dynamics:
     """Splitting has no faster code for an oscillator."""
-    return model._dynamics() if getattr(method, "rare", False) else motion_of(model)
+    return model._dynamics() if getattr(method, "rare", False) else dynamics_of(model)
 
 
 def kind_of_job(quantity: Quantity) -> Hashable:
@@ -36,7 +36,9 @@ def kind_of_job(quantity: Quantity) -> Hashable:
     return getattr(quantity, "wrt", None), isinstance(own, Decision) and own
 
 
-def job_for(model: Model, dynamics: Motion, quantities: Sequence[Any], method: Method, quickly: bool = False) -> AnyJob:
+def job_for(
+    model: Model, dynamics: Dynamics, quantities: Sequence[Any], method: Method, quickly: bool = False
+) -> AnyJob:
     """The quantities share those dynamics and their kind. If the PDE must run `quickly`, it refuses
     what would take it long."""
     if isinstance(quantities[0], Sensitivity):
@@ -52,7 +54,7 @@ def job_for(model: Model, dynamics: Motion, quantities: Sequence[Any], method: M
     return pde.Job(dynamics, quantities, method, quickly=quickly)
 
 
-def _slope_job(model: Model, dynamics: Motion, asked: Sequence[Sensitivity], method: Method, quickly: bool) -> AnyJob:
+def _slope_job(model: Model, dynamics: Dynamics, asked: Sequence[Sensitivity], method: Method, quickly: bool) -> AnyJob:
     if getattr(method, "rare", False):
         raise ValueError("rare=True serves only Crossing: ask for Sensitivity in a run without it, or by the PDE")
     argument, own = Argument(model, asked[0].wrt), [quantity.quantity for quantity in asked]
@@ -61,8 +63,8 @@ def _slope_job(model: Model, dynamics: Motion, asked: Sequence[Sensitivity], met
     ]
 
     @cache
-    def at(offset: float) -> Motion:
-        changed = dynamics_for(motion_of(argument.changed(offset)), own[0]) if offset else dynamics
+    def at(offset: float) -> Dynamics:
+        changed = dynamics_for(dynamics_of(argument.changed(offset)), own[0]) if offset else dynamics
         if any(asks_for_stationarity(dynamics, quantity) for quantity in own):
             require_stationary(changed)
         return changed

@@ -2,19 +2,20 @@
 
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gpufk.base import deadline
-from gpufk.montecarlo.histories import Histories, Outcome, is_history, with_lanes
+from gpufk.montecarlo.histories import Histories, Outcome, is_history
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import divisors, evaluate
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.models import Model
 from gpufk.problem.models.base import unlowered
+from gpufk.problem.parameters import ParameterTable
 from gpufk.results import Results
 
 from .choice import Automatic
@@ -27,18 +28,17 @@ _LANES, _MOST_NUMBERS = 512, 2**23  # of a bundle, and in its records
 
 @dataclass(frozen=True, eq=False)
 class Bundle:
-    """Points whose models have one shape. `values` are [point, parameter], for those that differ."""
+    """Points whose models have one shape. Each is a row in the table of the dynamics."""
 
     name: str  # of the method
     numbers: list[int]
     dynamics: Dynamics
     quantities: list[Any]
     method: MonteCarlo
-    values: np.ndarray
 
     @cached_property
     def histories(self) -> Histories:
-        return Histories(self.dynamics, self.quantities, self.method, self.values)
+        return Histories(self.dynamics, self.quantities, self.method)
 
     def outcome(self) -> Outcome | None:
         """None if anything goes wrong. Each point then runs alone, and says for itself what is wrong with it."""
@@ -77,28 +77,26 @@ def bundles_of(study: Study) -> tuple[list[Bundle], dict[int, Model]]:
 def _bundled(
     first: Model, group: dict[int, dict[str, float]], quantities: list[Any], methods: Mapping[str, Any]
 ) -> Iterator[Bundle]:
-    table = np.array([list(numbers.values()) for numbers in group.values()])
-    differs = (table != table[0]).any(axis=0)
     plain = first._dynamics()
     # Where a pole lies depends on the parameters, and must be found for each model.
     if any(node.variables - {"t"} for drift in plain.coefficients for node in divisors(drift)):
         return
-    dynamics = with_lanes(plain, [name for name, own in zip(next(iter(group.values())), differs, strict=True) if own])
-    is_sound = _starts_inside(dynamics, table[:, differs])
-    numbers, values = np.array(list(group))[is_sound], table[is_sound][:, differs]
+    dynamics = plain.with_table(ParameterTable.of(list(group.values())))
+    sound = np.flatnonzero(_starts_inside(dynamics))
+    numbers = np.array(list(group))
     marks = sum(np.size(quantity.times) + 20 for quantity in quantities if hasattr(quantity, "times"))
     for name, method in methods.items():
         if is_history(dynamics, quantities, method):
             size = max(1, min(_MOST_LANES.get(method.backend, _LANES), _MOST_NUMBERS // (marks * len(dynamics.states))))
-            for own in (slice(start, start + size) for start in range(0, len(numbers), size)):
-                yield Bundle(name, numbers[own].tolist(), dynamics, quantities, method, values[own])
+            for rows in (sound[start : start + size] for start in range(0, len(sound), size)):
+                table = dynamics.table._replace(rows=dynamics.table.rows[rows])
+                yield Bundle(name, numbers[rows].tolist(), replace(dynamics, table=table), quantities, method)
 
 
-def _starts_inside(dynamics: Dynamics, values: np.ndarray) -> np.ndarray:
-    """For each lane, since its model was not lowered."""
-    keys = list(dynamics.by_key)
-    start = dynamics.at_start | dict(zip(keys[len(keys) - values.shape[1] :], values.T, strict=True))
-    inside = np.ones(len(values), bool)
+def _starts_inside(dynamics: Dynamics) -> np.ndarray:
+    """Whether each point starts within its walls, which was not checked, since its model was not lowered."""
+    start = dynamics.starts
+    inside = np.ones(len(dynamics.table.rows), bool)
     for state in dynamics.states:
         low, high = (evaluate(state.place(side), start) for side in (0, 1))
         inside &= (low <= start[state.key]) & (start[state.key] <= high) & (low < high)

@@ -8,42 +8,42 @@ import numpy as np
 
 from gpufk import montecarlo, pde
 from gpufk.analysis.estimate import AnyJob, Estimate, end_to_end
-from gpufk.analysis.oscillator import Oscillator
 from gpufk.analysis.support import Case, require_support
+from gpufk.analysis.taming import in_general
 from gpufk.analysis.variation import Variation
 from gpufk.base import deadline
 from gpufk.base.errors import Unsuited
 from gpufk.montecarlo.planner import POLICY
 from gpufk.montecarlo.support import LIMITS, OPTIONS
 from gpufk.pde.decisions.guess import pushed_by
-from gpufk.pde.grids.kinds import in_general, with_grid_keys
-from gpufk.problem.dynamics import key_of
+from gpufk.pde.domain.choice import with_grid_keys
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, call, substituted
 from gpufk.problem.methods import PDE, MonteCarlo
-from gpufk.problem.motion import Finish, Motion
 from gpufk.problem.quantities import Decision, OptimalStopping
+from gpufk.problem.states import Finish, key_of
 from gpufk.services.context import Context
 
 _LOOSEST, _TIGHTEST = 1e-3, 1e-4  # tolerances of a policy, which loses about that share of its value
 
 
-def under_policy(given: Motion, policy: Node, pushed: str | None) -> Motion:
+def under_policy(given: Dynamics, policy: Node, pushed: str | None) -> Dynamics:
     """With a force on that state or, with none, ending where the policy is positive."""
     dynamics = with_grid_keys(given)
     node = policy if pushed else call("greater", policy, ZERO)
     finish = None if pushed else Finish(node, ZERO, 1.0, signed=True)
     dynamics = replace(dynamics, names=(*dynamics.names, (POLICY, node)), finish=finish)
-    if isinstance(dynamics, Oscillator) and not dynamics.load.filters:
+    if dynamics.oscillator and not dynamics.filters:
         return pushed_by(dynamics, pushed, policy) if pushed else dynamics
     general = replace(in_general(dynamics), finish=finish)
     general = general.with_nodes(lambda own: substituted(own, {"plastic": general.states[0].is_held}))
-    general = in_general(pushed_by(general, pushed, policy)) if pushed else general
+    general = pushed_by(general, pushed, policy) if pushed else general
     return general.with_keys({key: key_of(n) for n, key in enumerate(general.by_key)})
 
 
 class Playing:
     def __init__(
-        self, dynamics: Motion, quantity: Decision, method: MonteCarlo, variation: Variation | None = None
+        self, dynamics: Dynamics, quantity: Decision, method: MonteCarlo, variation: Variation | None = None
     ) -> None:
         """With a `variation` it gives the derivative. The policy may stay as it is, since it is the best."""
         self._variation = variation

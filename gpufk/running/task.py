@@ -14,9 +14,9 @@ from gpufk.analysis.estimate import AnyJob, Estimate, Part
 from gpufk.analysis.taming import dynamics_for
 from gpufk.base import deadline
 from gpufk.base.errors import NeverSettles, NotFinite, SolverError, TooLargeError, Unsuited
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import PDE, Method, MonteCarlo, PathIntegration
 from gpufk.problem.models import Model
-from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import Decision, Density, Quantity, undifferentiated
 from gpufk.results import Result, Results
 from gpufk.results.reading import from_json
@@ -34,7 +34,7 @@ class _Part(NamedTuple):
     """Quantities that share their dynamics and their method."""
 
     names: list[str]
-    dynamics: Motion
+    dynamics: Dynamics
     method: Method
     job: AnyJob
 
@@ -61,18 +61,18 @@ class Task:
     @cached_property
     def parts(self) -> list[_Part]:
         """Raises whatever can be known to be wrong before the work begins."""
-        groups: dict[tuple[Motion, Hashable], list[str]] = {}
+        groups: dict[tuple[Dynamics, Hashable], list[str]] = {}
         dynamics = motion_for(self.model, self.method)
         for name, quantity in self.quantities.items():
             key = dynamics_for(dynamics, undifferentiated(quantity)), kind_of_job(quantity)
             groups.setdefault(key, []).append(name)
         return [part for (own, _), names in groups.items() for part in self._plan(own, names)]
 
-    def _part(self, dynamics: Motion, names: list[str], method: Method) -> _Part:
+    def _part(self, dynamics: Dynamics, names: list[str], method: Method) -> _Part:
         quantities, quickly = [self.quantities[name] for name in names], isinstance(self.method, Automatic)
         return _Part(names, dynamics, method, job_for(self.model, dynamics, quantities, method, quickly))
 
-    def _plan(self, dynamics: Motion, names: list[str]) -> list[_Part]:
+    def _plan(self, dynamics: Dynamics, names: list[str]) -> list[_Part]:
         if not isinstance(self.method, Automatic):
             return [self._part(dynamics, names, self.method)]
         by_pde, by_paths = self.method.methods

@@ -14,7 +14,7 @@ from scipy import stats
 import gpufk as fk
 from gpufk import backends
 from gpufk.analysis.functionals import PathFunctional
-from gpufk.analysis.structure import motion_of
+from gpufk.analysis.structure import dynamics_of
 from gpufk.analysis.survey import survey
 from gpufk.montecarlo import numpy_random, source
 from gpufk.montecarlo.batches import Batches, path_runner
@@ -238,14 +238,14 @@ def test_several_surfaces_on_one_noisy_velocity_have_the_closed_step(force, pote
     model = fk.System(equations, loads={"w": 1} if is_alone else {"w": 1, "w2": 1})
     result = fk.solve(model, fk.Mean("y**2", 12), fk.MonteCarlo(20_000, 1))
     assert_right(result, gibbs_mean(lambda y: y * y, potential))
-    variant = Needs().variant(motion_of(model), fk.MonteCarlo())
+    variant = Needs().variant(dynamics_of(model), fk.MonteCarlo())
     assert isinstance(variant, SplittingVariant) != is_alone
     assert [switch.role for switch in variant.switches] == ["surface"] * 2
 
 
 def test_other_numbers_in_expressions_take_the_same_kernel():
     def kernel(number):
-        dynamics, needs = motion_of(fk.Smooth(dy=f"-{number}*y - x - {number + 1}*x**3")), Needs()
+        dynamics, needs = dynamics_of(fk.Smooth(dy=f"-{number}*y - x - {number + 1}*x**3")), Needs()
         needs.value(PathFunctional(integral=dynamics.observable(f"x > {number}")), [1])
         return source.prelude(needs.variant(dynamics, fk.MonteCarlo())).source
 

@@ -9,11 +9,12 @@ from hypothesis import strategies as st
 
 import gpufk as fk
 from gpufk import backends
-from gpufk.analysis.structure import motion_of
+from gpufk.analysis.structure import dynamics_of
+from gpufk.analysis.taming import in_general
+from gpufk.pde.domain.choice import domain_for
 from gpufk.pde.elements.layout import first_layout
 from gpufk.pde.elements.mesh import Focus, Level, Outline
 from gpufk.pde.evaluation.element_space import ElementSpace
-from gpufk.pde.grids.domain import choose_domain
 from gpufk.pde.linear.factors import Factors
 
 YIELDING, OBSTACLE = fk.ElastoPlastic(0.25), fk.Obstacle(0.25, 0.5)
@@ -21,8 +22,8 @@ ENERGIES = {YIELDING: 0.4207635558, OBSTACLE: 0.2753012574}
 
 
 def space_of(model, degree, depth, is_refined=False):
-    dynamics = motion_of(model)
-    layout = first_layout(dynamics.in_general(), choose_domain(dynamics, inf, settled=True), [], inf, is_plain=False)
+    dynamics = dynamics_of(model)
+    layout = first_layout(in_general(dynamics), domain_for(dynamics, inf, settled=True), [], inf, is_plain=False)
     return ElementSpace(dynamics, layout.mesh(Level(degree, depth)), backends.get("numpy"), 1e-13, is_refined)
 
 

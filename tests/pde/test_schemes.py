@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpufk as fk
-from gpufk.analysis.structure import motion_of
+from gpufk.analysis.structure import dynamics_of
 from gpufk.pde.accuracy.extrapolation import extrapolate
 from tests.support import gibbs_mean, linear_moments
 
@@ -45,17 +45,17 @@ def test_implicit_euler_is_of_first_order_and_says_so():
 def test_default_time_steps_are_of_fourth_order():
     from gpufk import backends
     from gpufk.analysis.functionals import PathFunctional
+    from gpufk.pde.domain.choice import domain_for
     from gpufk.pde.evaluation.grid_space import GridSpace
     from gpufk.pde.evaluation.requests import Moment
     from gpufk.pde.evaluation.stepping import Clock
     from gpufk.pde.evaluation.transient import evaluate_transient
-    from gpufk.pde.grids.domain import choose_domain
     from gpufk.pde.grids.grid import build_grid
     from gpufk.services.context import Context
 
-    dynamics = motion_of(fk.Smooth())
+    dynamics = dynamics_of(fk.Smooth())
     space = GridSpace(
-        dynamics, build_grid(choose_domain(dynamics, 8), "graded", 16), backends.get("numpy"), "direct", 1e-12
+        dynamics, build_grid(dynamics, domain_for(dynamics, 8), "graded", 16), backends.get("numpy"), "direct", 1e-12
     )
     request = Moment(PathFunctional(dynamics.observable("y**2")), times=(1.0,))
     clocks = [Clock(1, splits=splits, chosen={"forward": [(0.0, 0.25, 4)]}) for splits in (1, 2, 4)]

@@ -9,10 +9,10 @@ from scipy.sparse.linalg import spsolve
 
 import gpufk as fk
 from gpufk import backends
-from gpufk.analysis.structure import motion_of
+from gpufk.analysis.structure import dynamics_of
 from gpufk.backends import machine
+from gpufk.pde.domain.choice import domain_for
 from gpufk.pde.evaluation.grid_space import GridSpace
-from gpufk.pde.grids.domain import choose_domain
 from gpufk.pde.grids.grid import build_grid
 from gpufk.pde.linear import krylov
 from gpufk.pde.linear.preconditioners import PRECONDITIONERS
@@ -28,8 +28,8 @@ SCHEMES = pytest.mark.parametrize("scheme", ["graded", "upwind"])
 
 
 def space_for(name, scheme, resolution, solver="direct", backend="cpu"):
-    dynamics = motion_of(MODELS[name])
-    grid = build_grid(choose_domain(dynamics, inf), scheme, resolution)
+    dynamics = dynamics_of(MODELS[name])
+    grid = build_grid(dynamics, domain_for(dynamics, inf), scheme, resolution)
     return GridSpace(dynamics, grid, backends.get(backend), solver, 1e-10)
 
 

@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 
 import gpufk as fk
+from gpufk.analysis.structure import dynamics_of
 from gpufk.base import keys
 from gpufk.base.keys import key_text
 from gpufk.montecarlo.kernel_paths import KernelPaths
+from gpufk.pde.domain.choice import domain_for, with_grid_keys
 from gpufk.services import checkpoint
 from tests.support import DATA
 
@@ -40,7 +42,9 @@ def test_work_that_the_last_release_finished_is_not_redone(name, tmp_path, monke
 
 def test_parts_are_named_by_the_classes_and_fields_of_format_1():
     """A mesh is known by its every digit, which differ between processors. So the words alone are compared."""
-    spellings = (spelling for cls, spelling in keys.SPELLINGS.items() if cls.__module__.startswith("gpufk"))
+    spellings = [spelling for cls, spelling in keys.SPELLINGS.items() if cls.__module__.startswith("gpufk")]
+    for model in (WALLS, fk.System({"a": "-a + w"}, loads={"w": 1}), fk.ElastoPlastic(0.5, hardening=0.2)):
+        spellings.append(domain_for(with_grid_keys(dynamics_of(model)), 1).stored)
     spelled = sorted(f"{name}({', '.join(fields)})" for name, fields in spellings)
     assert spelled == (SAVED / "keys.txt").read_text().splitlines()
 

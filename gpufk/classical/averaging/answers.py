@@ -14,7 +14,6 @@ from gpufk.classical.readings import OF_WALLS, Reading, apart, read_with_sizes, 
 from gpufk.problem import quantities
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import Node, affine, call
-from gpufk.problem.motion import Motion
 
 from .chain import Chain
 from .mass import Mass, mass_in
@@ -93,7 +92,7 @@ def _rises(mass: Mass, quantity: quantities.CrossingRate) -> tuple[np.ndarray, f
     return _over_times(mass, Reading(np.array([math.inf]), read), [call("sign", node - level) for level in levels])
 
 
-def _estimate(mass: Mass, quantity: Any, shown: Motion) -> Estimate:
+def _estimate(mass: Mass, quantity: Any, shown: Dynamics) -> Estimate:
     dynamics = mass.dynamics
     if isinstance(quantity, quantities.Crossing | quantities.ExitTime):
         parts = [_passage(mass, quantity, level) for level in bind_passage(dynamics, quantity).levels.tolist()]
@@ -112,7 +111,7 @@ def _estimate(mass: Mass, quantity: Any, shown: Motion) -> Estimate:
     return approximate(values, [vague] * (doubt > _TOO_MUCH_DOUBT))
 
 
-def estimates(dynamics: Dynamics, asked: Sequence[tuple[Any, Motion]]) -> list[Estimate]:
+def estimates(dynamics: Dynamics, asked: Sequence[tuple[Any, Dynamics]]) -> list[Estimate]:
     """Each quantity comes with the motion that sets its cells."""
     mass = mass_in(dynamics)
     assert mass is not None, "support.py refuses it"

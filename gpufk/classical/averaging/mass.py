@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from gpufk.problem.dynamics import Dynamics, State
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, derivative, rewritten, substituted
+from gpufk.problem.states import State
 
 
 @dataclass(frozen=True)

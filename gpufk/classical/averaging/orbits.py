@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from gpufk.analysis.oscillator import Y
 from gpufk.base.errors import unsuited
 from gpufk.pde.elements.line import gauss
 from gpufk.problem.expressions import ONE, Node, evaluate, substituted, switches, zeros_in_rows
+from gpufk.problem.oscillator import Y
 
 from .potential import Potential
 

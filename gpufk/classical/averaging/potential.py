@@ -10,7 +10,7 @@ from scipy.interpolate import PPoly
 from gpufk.base.errors import unsuited
 from gpufk.pde.elements.line import gauss
 from gpufk.problem.expressions import Node, all_roots, evaluate, roots, substituted, switches
-from gpufk.problem.motion import Range
+from gpufk.problem.states import Range
 
 from .mass import Mass
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gpufk.analysis.oscillator import Y
 from gpufk.base.errors import NeverSettles, unsuited
 from gpufk.pde.elements.line import gauss
 from gpufk.problem.expressions import Node, all_roots, evaluate, substituted, switches
-from gpufk.problem.motion import Range
+from gpufk.problem.oscillator import Y
 from gpufk.problem.starts import Law
+from gpufk.problem.states import Range
 
 from .chain import Chain
 from .mass import Mass

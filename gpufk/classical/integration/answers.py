@@ -11,10 +11,10 @@ from gpufk.analysis.functionals import bind_functional
 from gpufk.analysis.survey import moment_after_start
 from gpufk.base import deadline
 from gpufk.classical.readings import Reading, apart, mean_of, reading_of
-from gpufk.pde.grids.kinds import domain_for, with_grid_keys
+from gpufk.pde.domain.choice import domain_for, with_grid_keys
 from gpufk.pde.quantities.deformation import without_deformation
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import PathIntegration
-from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import Mean
 from gpufk.services.context import Context
 
@@ -24,14 +24,14 @@ _E_FOLDS = 11
 _HIGHEST_BARRIER = 10  # the flow over a higher one is lost in the tolerance of GMRES
 
 
-def _reading(dynamics: Motion, quantity: Any, shown: Motion) -> Reading:
+def _reading(dynamics: Dynamics, quantity: Any, shown: Dynamics) -> Reading:
     reading = reading_of(dynamics, quantity, shown, _E_FOLDS)
     if isinstance(quantity, Mean) and (own := without_deformation(dynamics, bind_functional(dynamics, quantity.of))):
         return mean_of(own, reading.times, _E_FOLDS)
     return reading
 
 
-def estimates(given: Motion, quantities: Sequence[Any], method: PathIntegration, context: Context) -> list[Estimate]:
+def estimates(given: Dynamics, quantities: Sequence[Any], method: PathIntegration, context: Context) -> list[Estimate]:
     dynamics, found = with_grid_keys(given), dict[tuple[int, bool], Estimate]()
     split = [apart(_reading(dynamics, quantity, given)) for quantity in quantities]
     parts = {(n, math.isinf(own.times[0])): own for n, (readings, _) in enumerate(split) for own in readings}

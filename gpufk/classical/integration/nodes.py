@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from gpufk.pde.grids.domain import Domain
-from gpufk.pde.grids.grid import Axis, Grid, on_a_circle, through
-from gpufk.problem.motion import Range
+from gpufk.pde.domain.domain import Domain
+from gpufk.pde.grids.grid import ONE_NODE, Axis, Grid, on_a_circle, through
+from gpufk.problem.states import Range
 
 _TABLE = np.linspace(-1.25, 1.25, 20_001)  # of the index, which runs from −1 to 1 within the cuts
 _CUBIC_SHARE = 0.6
@@ -26,7 +26,7 @@ def _profile(s: np.ndarray, interval: Range, has_walls: tuple[bool, bool], has_c
 
 
 def _axis(domain: Domain, number: int, n: int, wider: Domain) -> Axis:
-    interval, sides, chart = domain.ranges[number], domain.all_sides[number], domain.charts[number]
+    interval, sides, chart = domain.ranges[number], domain.sides[number], domain.axes[number].chart
     own, room = (tuple(chart.coordinate(np.array(r))) if chart else r for r in (interval, wider.ranges[number]))
     if "wrap" in sides:
         axis = on_a_circle(own, n)
@@ -45,5 +45,5 @@ def _axis(domain: Domain, number: int, n: int, wider: Domain) -> Axis:
 def grid_on(domain: Domain, n: int, wider: Domain | None = None) -> Grid:
     """2n + 1 nodes an axis, and more beyond the cuts as far as a `wider` domain has room."""
     q = _axis(domain, 0, n, wider or domain)
-    y = Axis(np.zeros(1), np.zeros(0), np.zeros_like) if domain.is_line else _axis(domain, 1, n, wider or domain)
+    y = ONE_NODE if (domain.dimension == 1) else _axis(domain, 1, n, wider or domain)
     return Grid(domain, True, q, y)

@@ -10,17 +10,16 @@ from scipy.ndimage import maximum_filter
 
 from gpufk import backends
 from gpufk.analysis.estimate import Estimate
-from gpufk.analysis.passages import EVERYWHERE
+from gpufk.analysis.taming import in_general
 from gpufk.analysis.timeline import pieces
 from gpufk.base import deadline
 from gpufk.classical.readings import Reading, read_with_sizes
 from gpufk.pde.accuracy.extrapolation import error_of_the_last
-from gpufk.pde.grids.domain import Domain
-from gpufk.pde.grids.kinds import in_general
+from gpufk.pde.domain.domain import Domain
 from gpufk.pde.linear.solver import require_memory
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import switches
 from gpufk.problem.methods import PathIntegration
-from gpufk.problem.motion import Motion
 from gpufk.services.context import Context
 
 from .evolution import Evolution
@@ -81,7 +80,7 @@ def _relative(reading: Reading, error: np.ndarray, size: np.ndarray) -> float:
 class Refinement:
     """Of readings that are all at finite times, or all in the limit."""
 
-    dynamics: Motion
+    dynamics: Dynamics
     readings: Sequence[Reading]
     method: PathIntegration
     context: Context
@@ -89,7 +88,7 @@ class Refinement:
     _found: dict[tuple[Any, ...], _Found] = field(default_factory=dict)
 
     def _backend(self, level: _Level) -> backends.Backend:
-        nodes = (2 * level.resolution + 1) ** (2 - level.domain.is_line)
+        nodes = (2 * level.resolution + 1) ** (level.domain.dimension)
         steps = min(self.horizon, _MEMORIES_OF_A_LIMIT * level.domain.memory) / level.step
         load = backends.Load(steps * _LAUNCHES_A_STEP, bytes=steps * _BYTES_A_NODE * nodes)
         return backends.select(self.method.backend, load)
@@ -103,7 +102,7 @@ class Refinement:
         if (key := (level.domain, resolution, level.step, wider, *counts)) not in self._found:
             self.context.progress.show(f"resolution {resolution}, steps of {level.step:.2g}")
             backend, grid = self._backend(level), grid_on(level.domain, resolution, wider)
-            require_memory(backend, resolution, "ilu", high_order=True, vectors=600, axes=2 - level.domain.is_line)
+            require_memory(backend, resolution, "ilu", high_order=True, vectors=600, axes=level.domain.dimension)
             with backend.explained_errors():
                 evolution = Evolution(in_general(self.dynamics), grid, level.step, splits, backend)
                 found = read_with_sizes(self.readings, evolution)
@@ -122,7 +121,7 @@ class Refinement:
 
         by_grid = [self._at(level.coarser(n)) for n in (2, 1, 0)]
         by_step = [self._at(level.longer(n), 4 >> n) for n in (2, 1, 0)]
-        wider = self._at(level.coarser(2), wider=level.domain.widened(self.dynamics, EVERYWHERE))
+        wider = self._at(level.coarser(2), wider=level.domain.widened())
         cuts = [2 * np.abs(one[0] - other[0]) for one, other in zip(by_grid[0], wider, strict=True)]
         has_edges = level.domain.has_walls or any(
             own.variables - {"t"} for node in self.dynamics.coefficients for own in switches(node)
@@ -139,7 +138,7 @@ class Refinement:
         )
 
     def _work(self, level: _Level) -> float:
-        nodes = (2 * level.resolution + 1) ** (2 - level.domain.is_line) + _NODES_OF_A_LAUNCH
+        nodes = (2 * level.resolution + 1) ** (level.domain.dimension) + _NODES_OF_A_LAUNCH
         span = self.horizon if self.horizon < math.inf else _MEMORIES_OF_A_LIMIT * level.domain.memory
         return nodes * span / level.step * (_STEPS_FOR_A_NEW_MATRIX if self.dynamics.depends_on_time else 1)
 
@@ -159,7 +158,7 @@ class Refinement:
         """What the user has fixed stays, and the rest need only be small beside its error."""
         level, sizes = judged.level, [size for _, size in judged.found]
         shares = {cause: max(map(_relative, self.readings, own, sizes)) for cause, own in judged.errors.items()}
-        wider = level._replace(domain=level.domain.widened(self.dynamics, EVERYWHERE))
+        wider = level._replace(domain=level.domain.widened())
         ways = {
             "grid": not self.method.resolution and level.coarser(-1),
             "time steps": not self.method.dt and level.longer(-1),

@@ -14,8 +14,9 @@ from scipy.sparse import csr_matrix, identity, kron
 from gpufk.base.errors import unsuited
 from gpufk.pde.grids.grid import Axis, Grid
 from gpufk.pde.grids.stencils import lagrange, places_of_start
-from gpufk.problem.dynamics import Column, Dynamics
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import evaluate
+from gpufk.problem.states import Column
 
 from .flow import Flow
 
@@ -67,7 +68,7 @@ class Transitions:
     def start(self) -> np.ndarray:
         domain, along = self.grid.domain, []
         for state, axis, interval, sides in zip(
-            self.dynamics.states, self.grid.axes, domain.ranges, domain.all_sides, strict=False
+            self.dynamics.states, self.grid.axes, domain.ranges, domain.sides, strict=False
         ):
             places, masses = places_of_start(state.start, axis.nodes, interval, sides)
             nodes, weights = _shares(axis, places)

@@ -10,13 +10,13 @@ import numpy as np
 from gpufk.analysis.estimate import Estimate, approximate
 from gpufk.analysis.functionals import PathFunctional, discounted, functionals_of
 from gpufk.analysis.passages import rising_through
-from gpufk.analysis.structure import oscillator_in
+from gpufk.analysis.structure import with_structure
 from gpufk.analysis.taming import asks_for_the_limit
 from gpufk.classical.readings import Reading, Snapshot, is_of_pairs, read_all, reading_of, variance_of
 from gpufk.problem import quantities
-from gpufk.problem.dynamics import Dynamics, State
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import Node, common_period, substituted
-from gpufk.problem.motion import Motion
+from gpufk.problem.states import State
 
 from .moments import MOST_FINENESS, Moments
 from .pairs import Lagged, with_integrals
@@ -41,8 +41,8 @@ class _Closure:
 
     @cached_property
     def settled(self) -> Bell:
-        oscillator = oscillator_in(self.dynamics)
-        if oscillator and oscillator.impacts:
+        oscillator = with_structure(self.dynamics).oscillator
+        if oscillator and self.dynamics.impacts:
             return between_walls(self.dynamics, oscillator)
         laws = stationary_laws(self.moments)
         self.cautions += [caution_about(self.moments, laws)] if len(laws) > 1 else []
@@ -92,7 +92,7 @@ class _Closure:
         self.doubt = max(self.doubt, own.doubt)
         return values
 
-    def reading(self, quantity: Any, shown: Motion) -> Reading:
+    def reading(self, quantity: Any, shown: Dynamics) -> Reading:
         """Those that make a run of their own need no snapshot but the first."""
         match quantity:
             case quantities.Spectrum():
@@ -112,7 +112,7 @@ def _modulo_a_turn(angle: State, node: Node) -> Node:
     return node if common_period([node], angle.key) else substituted(node, {angle.key: angle.wrapped})
 
 
-def estimates(dynamics: Dynamics, asked: Sequence[tuple[Any, Motion]]) -> list[Estimate]:
+def estimates(dynamics: Dynamics, asked: Sequence[tuple[Any, Dynamics]]) -> list[Estimate]:
     """Each quantity comes with the motion that sets its cells. The quadrature is refined until it no longer matters."""
     for state in (state for state in dynamics.states if state.has("wrap")):
         dynamics = dynamics.with_nodes(partial(_modulo_a_turn, state))

@@ -13,10 +13,11 @@ from scipy.special import ndtr
 
 from gpufk.analysis.functionals import PathFunctional
 from gpufk.analysis.histogram import Cells, View
-from gpufk.analysis.oscillator import Oscillator, Y
 from gpufk.base.errors import SolverError
-from gpufk.problem.dynamics import Dynamics, State
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ONE, ZERO, Node, call, number, substituted, variable
+from gpufk.problem.oscillator import Oscillator, Y
+from gpufk.problem.states import State
 
 from .snapshots import Bell, Means
 from .terms import Gaussian
@@ -58,7 +59,7 @@ class CutBell(Bell):
 
 
 def between_walls(dynamics: Dynamics, oscillator: Oscillator) -> CutBell:
-    damping, stiffness, noise = oscillator.damping, oscillator.stiffness, oscillator.strengths[0].value ** 2
+    damping, stiffness, noise = oscillator.damping, oscillator.stiffness, oscillator.strength.value**2
     middle, walls = oscillator.force.value / stiffness, np.array([oscillator.low, oscillator.high])
 
     def cut(variance: float) -> tuple[float, np.ndarray]:

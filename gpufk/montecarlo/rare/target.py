@@ -13,9 +13,10 @@ from gpufk.montecarlo.records import Needs
 from gpufk.montecarlo.seeds import seed_of
 from gpufk.montecarlo.steps import timed_program
 from gpufk.montecarlo.variant import Variant
-from gpufk.problem.dynamics import Dynamics, Track
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import Node, call, joined
 from gpufk.problem.methods import MonteCarlo
+from gpufk.problem.states import Track
 
 _TINY = 1e-300
 

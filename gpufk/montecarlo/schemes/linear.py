@@ -12,7 +12,6 @@ from functools import cached_property
 
 import numpy as np
 
-from gpufk.analysis.oscillator import DELTA, Oscillator, Q, Y
 from gpufk.codegen.operations import (
     absolute,
     at_most,
@@ -34,7 +33,8 @@ from gpufk.montecarlo.step import REMAINING, Step
 from gpufk.montecarlo.variant import Settings, Variant
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, evaluate, total, with_parameters
-from gpufk.problem.motion import TIME
+from gpufk.problem.oscillator import DELTA, Oscillator, Q, Y
+from gpufk.problem.states import TIME
 
 from .sliding import Surfaces
 from .step_length import Choice, StepChooser, up_to_the_next_output
@@ -44,8 +44,6 @@ from .transition import Transition, fitted_entries, fixed_entries, transition_se
 
 @dataclass(frozen=True)
 class LinearVariant(Variant):
-    dynamics: Oscillator
-
     # An integrated Brownian motion's is 0.0404 ± 0.0004 on 20,000 finely stepped paths. 96% of peaks show as a turn.
     peak_lift = 0.042
     overlapped = 6
@@ -53,17 +51,14 @@ class LinearVariant(Variant):
     @cached_property
     def mass(self) -> Oscillator:
         """The oscillator with the numbers in its expressions as parameters, so that other numbers take one kernel."""
-        mass = self.dynamics
+        mass = self.dynamics.mass
+        assert mass is not None
         force, slip, envelope = map(with_parameters, (mass.force, mass.slip, mass.envelope))
         return replace(mass, force=force, slip=slip, envelope=envelope)
 
     @cached_property
     def system(self) -> Dynamics:
-        return self.mass.equations()
-
-    @property
-    def local_rate(self) -> Node:
-        return self.mass.local_rate
+        return self.dynamics.with_oscillator(self.mass)
 
     @property
     def surfaces(self) -> list[Node]:
@@ -73,7 +68,7 @@ class LinearVariant(Variant):
         _LinearStep(step, self.mass).write()
 
     def settings(self, lengths: Lengths, nudges: Sequence[float]) -> Settings:
-        mass, load = self.dynamics, self.dynamics.load
+        mass, load = self.mass, self.mass.load
         times = (np.arange(20_000) + 0.5) * (lengths.horizon / 20_000)
         noise = lengths.deviations * load.sigma * float(np.abs(evaluate(mass.envelope, {"t": times})).max())
         margin = 0.0 if load.filters else noise
@@ -83,9 +78,9 @@ class LinearVariant(Variant):
             "low": max(mass.low, -NEVER),
             "high": min(mass.high, NEVER),
             "damping": mass.damping,
-            "stiffness": mass.stiffness,
-            "plastic stiffness": mass.stiffness * mass.hardening,
-            "least spring": abs(mass.stiffness) + lengths.earliest**-2,
+            "stiffness": mass.squared_frequency,
+            "plastic stiffness": mass.squared_frequency * mass.hardening,
+            "least spring": abs(mass.squared_frequency) + lengths.earliest**-2,
             "velocity margin": margin,  # how far the noise is taken to move the velocity, per root of time
             "position margin": (margin / math.sqrt(3)) ** (2 / 3),
             "load margin": noise * math.hypot(*load.output) * math.sqrt(lengths.longest),  # a filter's change in a step
@@ -97,7 +92,7 @@ class LinearVariant(Variant):
         def named(*names: str) -> list[float]:
             return [settings[name] for name in names]
 
-        mass, load = self.dynamics, self.dynamics.load
+        mass, load = self.mass, self.mass.load
         numbers = [*mass.start, *named("low", "high"), mass.restitution, mass.damping, mass.stiffness, mass.hardening]
         numbers += named("velocity margin", "position margin", "load margin", "turn", "least", "longest elastic")
         numbers += [*named("longest fitted", "dt"), *(*load.output, 0, 0)[:2], *(*load.spread, 0, 0)[:2]]
@@ -114,8 +109,7 @@ class LinearVariant(Variant):
 
     @property
     def steps_exactly_between_switches(self) -> bool:
-        mass = self.dynamics
-        return mass.local_rate == ZERO and mass.slip == ZERO and not mass.depends_on_time and not self.observed
+        return self.mass.local_rate == ZERO and not (self.mass.slips or self.dynamics.depends_on_time or self.observed)
 
     @property
     def has_events(self) -> bool:
@@ -209,15 +203,16 @@ class _LinearStep:
         push = let(force + mass.spring)
         stiffness = where(self.is_plastic, setting("plastic stiffness"), setting("stiffness"))
         loss = setting("damping") * transition.impulse_response + stiffness * transition.step_response
-        dq = let(envelope * of_position + transition.impulse_response * Y + transition.step_response * push)
+        dq = let(
+            (envelope * of_position + transition.impulse_response * Y + transition.step_response * push) * mass.per_y
+        )
         dy = let(envelope * of_velocity - loss * Y + transition.impulse_response * push)
         if mass.is_nonlinear:
             slip = let(mass.slip, middle)
-            dq = let((dq if mass.follows_velocity else h * Y) + h * slip)
+            dq = let(dq + h * slip)
             predicted = middle | self._displaced(dq) | {"y": let(Y + dy)}
             gain = let(mass.force, predicted) - force
-            # A position that ignores the velocity takes it by the very rule by which the slip takes it away again.
-            by_velocity = h * (1 / 6) * gain if mass.follows_velocity else dy * 0.5
+            by_velocity = h * (1 / 6) * gain * mass.per_y
             dq = let(dq + h * ((let(mass.slip, predicted) - slip) * 0.5 + by_velocity))
             dy = let(dy + h * 0.5 * gain)
         return dict(zip(self.filters, map(let, of_filters), strict=True)) | {"q": dq, "y": dy}

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 from gpufk.codegen.operations import absolute, greater, larger, less, log, sqrt, where
 from gpufk.codegen.routine import Routine
-from gpufk.problem.dynamics import Dynamics, State
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ONE, Node
+from gpufk.problem.states import State
 
 _CLEAR = 1 / 25  # a kick's variance over the square of the gap, below which the wall is out of its reach
 _ATOM_FROM = 1.5

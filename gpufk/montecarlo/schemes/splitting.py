@@ -17,9 +17,9 @@ from gpufk.codegen.routine import Routine, Values
 from gpufk.montecarlo.lengths import Lengths
 from gpufk.montecarlo.step import UNTIL_PINNED, Step
 from gpufk.montecarlo.variant import Settings, Variant
-from gpufk.problem.dynamics import Column, Dynamics
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, total, variable
-from gpufk.problem.motion import TIME
+from gpufk.problem.states import TIME, Column
 
 from .history_length import HistoryStepChooser
 from .reflection import Kick, kick_at_walls
@@ -38,8 +38,6 @@ _NEAR_A_POLE = 1e-7  # of the shortest step: a drift that has no limit must be f
 @dataclass(frozen=True)
 class SplittingVariant(Variant):
     """Its `peak_lift` is 0, because a drift between two kicks overshoots a maximum by about as much as noise would."""
-
-    dynamics: Dynamics
 
     @property
     def system(self) -> Dynamics:

@@ -87,7 +87,7 @@ class StepChooser:
     def _limits(self, holds: list[Node], rates: Values) -> list[Node]:
         """All limits but those of the switches: a step times any rate of the drift is at most the setting "turn"."""
         smooth, rough = self.variant.bend_rates
-        floors = (self.variant.local_rate, "least"), (smooth, "least"), (rough, "rough")
+        floors = (self.variant.system.local_rate, "least"), (smooth, "least"), (rough, "rough")
         # A rate that is not a number, as of a root at 0, asks for nothing.
         return [
             self._let(larger(setting("turn") / larger(rate, 1 / NEVER), setting(floor)))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple, get_args
 
 from gpufk.codegen.operations import absolute, setting
 from gpufk.montecarlo.accumulators import Role
-from gpufk.problem.dynamics import Dynamics, State
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import (
     ONE,
     ZERO,
@@ -22,6 +22,7 @@ from gpufk.problem.expressions import (
     total,
     with_parameters,
 )
+from gpufk.problem.states import State
 
 if TYPE_CHECKING:
     from gpufk.montecarlo.variant import Variant

@@ -14,12 +14,12 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial, legendre
 from scipy.linalg import expm
 
-from gpufk.analysis.oscillator import Oscillator
 from gpufk.codegen.lines import Builtin
 from gpufk.codegen.operations import setting, sqrt, where
 from gpufk.codegen.routine import Routine
 from gpufk.problem.expressions import Node, total
 from gpufk.problem.loads import Load
+from gpufk.problem.oscillator import Oscillator
 
 _FIT_ERROR, _FIT_ERROR_IN_SINGLE = 1e-11, 1e-8
 _MOST_DEGREE = 12
@@ -115,13 +115,13 @@ def _to_powers(degree: int) -> np.ndarray:
     return matrix
 
 
-def transition_settings(dynamics: Oscillator, longest: float, dt: float, single: bool) -> dict[str, Any]:
+def transition_settings(mass: Oscillator, longest: float, dt: float, single: bool) -> dict[str, Any]:
     """The settings that the entries read. "coefficients" is [power of h / longest, entry, elastic or plastic]."""
-    load, powers = dynamics.load, powers_of_step(dynamics.load.filters)
-    stiffnesses = [dynamics.stiffness] + [dynamics.stiffness * dynamics.hardening] * (dynamics.wall == "yield")
+    load, powers = mass.load, powers_of_step(mass.load.filters)
+    stiffnesses = [mass.squared_frequency] + [mass.squared_frequency * mass.hardening] * mass.yields
 
     def phases(h: float, doublings: int = 0) -> np.ndarray:
-        return np.array([_exact_step(load, dynamics.damping, k, h, doublings) for k in stiffnesses])[[0, -1]]
+        return np.array([_exact_step(load, mass.damping, k, h, doublings) for k in stiffnesses])[[0, -1]]
 
     fractions = (1 + np.polynomial.chebyshev.chebpts1(_MOST_DEGREE + 1)) / 2
     samples = np.array([(phases(longest * u) / (longest * u) ** powers).ravel() for u in fractions])

@@ -10,14 +10,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpufk.analysis.taming import in_general
 from gpufk.base import budget
+from gpufk.pde.domain.domain import Domain
 from gpufk.pde.elements.layout import first_layout
 from gpufk.pde.elements.mesh import Layout, Mesh
 from gpufk.pde.evaluation.element_space import ElementSpace
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.requests import Flux, Histogram, Values, observables, states_read
-from gpufk.pde.grids.domain import Domain
-from gpufk.pde.grids.kinds import in_general
 from gpufk.pde.linear.factored import solver_name
 from gpufk.problem.expressions import call
 

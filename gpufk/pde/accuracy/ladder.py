@@ -16,6 +16,7 @@ from gpufk import backends
 from gpufk.backends import Backend
 from gpufk.base import budget, deadline
 from gpufk.base.errors import SolverError, TooLargeError
+from gpufk.pde.domain.domain import Domain
 from gpufk.pde.elements.layout import widened_layout
 from gpufk.pde.elements.mesh import Layout, Mesh
 from gpufk.pde.evaluation.element_space import ElementSpace
@@ -32,7 +33,6 @@ from gpufk.pde.evaluation.requests import (
 from gpufk.pde.evaluation.stepping import Clock
 from gpufk.pde.evaluation.tolerance import LEAST_PROBABILITY, may_be_rare, rarity
 from gpufk.pde.evaluation.twins import TwinSpace
-from gpufk.pde.grids.domain import Domain
 from gpufk.pde.linear.factored import solver_name
 from gpufk.services.context import Context
 from gpufk.services.threads import side_by_side
@@ -58,7 +58,7 @@ _Found = tuple[list[Values], dict[str, Any]]
 class Ladder:
     def __init__(self, problem: Problem, domain: Domain, context: Context) -> None:
         self.problem, self.context, self._rtol = problem, context, problem.method.rtol
-        self.wider = domain.widened(problem.dynamics, problem.setting.region)
+        self.wider = domain.widened()
         self._clock = Clock(min(10 * self._rtol, 3e-3), rough=any(isinstance(r, Histogram) for r in problem.requests))
         self._routes, self._routes_of_the_twin = dict[Any, Any](), dict[Any, Any]()
         self._sharpness = 1.0  # by which the tolerance of Krylov spaces is divided
@@ -66,7 +66,7 @@ class Ladder:
         is_stepped = problem.in_time and any(is_timed(problem.dynamics, request) for request in problem.requests)
         self._levels, self._level_to_fit = (
             levels_for(problem, domain, is_stepped),
-            int(is_stepped and not domain.is_box),
+            int(is_stepped and domain.dimension < 3),
         )
         self._rarity = LEAST_PROBABILITY if any(map(may_be_rare, problem.requests)) else 1.0
 
@@ -75,13 +75,15 @@ class Ladder:
 
     def _is_refined(self, mesh: Mesh) -> bool:
         """What rounding loses grows as the thinnest element of the noisy state shrinks."""
-        noisy, twin = mesh.axes[not mesh.domain.is_line].widths, self.problem.twin
+        noisy, twin = mesh.axes[mesh.domain.dimension > 1].widths, self.problem.twin
         lever = twin.lever if twin and self.problem.dynamics.depends_on_time else 1  # it has factors of its own then
         return bool(lever * _LOST_IN_A_LAYER * noisy.max() / noisy.min() > self._rtol)
 
     def _space(self, mesh: Mesh, backend: Backend) -> ElementSpace:
         tolerance = self.problem.solver_tolerance(self._clock)
-        if mesh.domain.is_box:  # it falls with the degree, so that what it leaves shows in the change from mesh to mesh
+        if (
+            mesh.domain.dimension == 3
+        ):  # it falls with the degree, so that what it leaves shows in the change from mesh to mesh
             tolerance = max(tolerance * math.sqrt(self._rarity) / 2 ** (mesh.degree - 3), _TIGHTEST_SOLVE)
         return ElementSpace(self.problem.dynamics, mesh, backend, tolerance, self._is_refined(mesh))
 
@@ -164,7 +166,7 @@ class Ladder:
 
     def run(self) -> list[Track]:
         tracks = pending = self.begin()
-        is_box = self.layout.domain.is_box
+        is_box = self.layout.domain.dimension == 3
         self._climb(tracks, [1, 2], cuts_level=0)
         while pending := [track for track in pending if track.lack > 1 or track.doubts_cuts]:
             done, lack = len(pending[0].values), max(track.lack for track in pending)
@@ -185,7 +187,7 @@ class Ladder:
         left = sum(
             is_within_reach(self.problem, self.mesh(self.layout, level)) for level in range(done, len(self._levels))
         )
-        return done > 4 and not self.layout.domain.is_line and lack > _ONE_LEVEL**left
+        return done > 4 and self.layout.domain.dimension > 1 and lack > _ONE_LEVEL**left
 
     def _climb(self, tracks: list[Track], levels: list[int], cuts_level: int | None) -> None:
         """Solve at those levels, and at `cuts_level` with elements beyond the cuts, side by side."""
@@ -195,7 +197,9 @@ class Ladder:
         works = [partial(self.on_mesh, *mesh, requests) for mesh in meshes]
         is_python = self._clock.chosen and self.mesh(*meshes[-1]).size < _LEAST_TO_STEP_ASIDE
         # The planes of a box have the threads to themselves.
-        outcomes = (work() for work in works) if is_python or self.layout.domain.is_box else side_by_side(works)
+        outcomes = (
+            (work() for work in works) if is_python or (self.layout.domain.dimension == 3) else side_by_side(works)
+        )
         for (layout, level), outcome in zip(meshes, outcomes, strict=True):
             if isinstance(outcome, Exception):
                 raise outcome

@@ -11,12 +11,11 @@ import numpy as np
 from gpufk import backends
 from gpufk.backends import Backend
 from gpufk.base import budget
+from gpufk.pde.domain.domain import Domain, too_weak
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.reduction import Krylov
 from gpufk.pde.evaluation.requests import Histogram, Power, Values, is_rough, takes_time_steps
 from gpufk.pde.evaluation.stepping import Clock
-from gpufk.pde.grids.domain import Domain, too_weak
-from gpufk.pde.grids.plane import Plane
 from gpufk.services.context import Context
 from gpufk.services.progress import Progress
 
@@ -79,9 +78,9 @@ class Pilot:
         """Always graded, because the upwind scheme would damp the very motion that the steps must follow."""
         resolution, solver = (
             _RESOLUTION,
-            "direct" if self._backend.on_host or isinstance(domain, Plane) else "multigrid",
+            "direct" if self._backend.on_host or not domain.of_oscillator else "multigrid",
         )
-        if domain.is_line:
+        if domain.dimension == 1:
             resolution = _RESOLUTION_OF_A_LINE
         elif domain.has_walls and domain.walls_are_far:
             resolution = _RESOLUTION_FOR_RARE_EVENTS
@@ -105,7 +104,7 @@ class Pilot:
                 if ratio > last[0] * (2 if was_gross else 0.2):
                     _, self.domain, self.clock.chosen, values, errors = last
                     break
-            wider = self.domain.widened(self._problem.dynamics, self._problem.setting.region)
+            wider = self.domain.widened()
             if ratio <= SHARE_OF_CUTS or wider == self.domain or widenings == most_widenings:
                 break
             last, self.domain = (ratio, self.domain, self.clock.chosen, values, errors), wider

@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 
 from gpufk.analysis.estimate import Estimate
-from gpufk.analysis.oscillator import Oscillator
 from gpufk.backends import Backend
 from gpufk.base import budget, deadline
 from gpufk.base.errors import SolverError, TooLargeError
+from gpufk.pde.domain.choice import axes_of
+from gpufk.pde.domain.domain import FINEST_IN_TIME
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.requests import Histogram, Request, Values, is_rough, takes_time_steps, vectors_needed
 from gpufk.pde.evaluation.tolerance import allowed_error
-from gpufk.pde.grids.domain import FINEST_IN_TIME
-from gpufk.pde.grids.kinds import axes_of
 from gpufk.pde.linear.solver import choose_solver, require_memory
 from gpufk.services.context import Context
 
@@ -88,9 +87,7 @@ class Refinement:
         if n is None and axes_of(self.problem.dynamics) == 1:
             return _LADDER_OF_A_LINE
         if n is None:
-            finest = (
-                (math.inf, 1.05 * FINEST_IN_TIME) if isinstance(self.problem.dynamics, Oscillator) else _FINEST_BY_LU
-            )
+            finest = (math.inf, 1.05 * FINEST_IN_TIME) if self.problem.dynamics.oscillator else _FINEST_BY_LU
             limits = budget.current()
             sizes = limits.graded_resolutions if self.method.scheme == "graded" else limits.upwind_resolutions
             return [size for size in sizes if size <= finest[self.problem.in_time]]
@@ -141,9 +138,7 @@ class Refinement:
             else:
                 context.checkpoint.save({f"values{n}": values.stacked for n, values in enumerate(found)} | work)
                 return found, work | {"backend": backend.name}
-        other = f'solver="{"multigrid" if name == "direct" else "direct"}", ' * isinstance(
-            self.problem.dynamics, Oscillator
-        )
+        other = f'solver="{"multigrid" if name == "direct" else "direct"}", ' * bool(self.problem.dynamics.oscillator)
         raise SolverError(f"{stall}. Try {other}a looser rtol, another resolution or MonteCarlo")
 
     def _solve(
@@ -175,9 +170,9 @@ class Refinement:
         """Estimate from the three finest grids so far, and say whether to stop refining."""
         method, sizes, graded = self.method, list(track.values)[-3:], self.method.scheme == "graded"
         rows = np.array([track.values[size].value for size in sizes])
-        centred = all(low == -high for low, high in (self.pilot.domain.q_range, self.pilot.domain.y_range))
+        centred = all(low == -high for low, high in self.pilot.domain.ranges)
         rough = is_rough(self.problem.dynamics, track.request, centred) or self.pilot.domain.may_feign_its_order(
-            self.problem.dynamics, sizes[0]
+            sizes[0]
         )
         value, spatial = extrapolate(sizes, rows, graded, graded and rough)
         resolution = method.resolution or sizes[-1]

@@ -1,14 +1,13 @@
 """How large a mesh may be, and where it is solved. Memory is estimated before anything is allocated."""
 
 from gpufk import backends
-from gpufk.analysis.oscillator import Oscillator
 from gpufk.backends import Backend, Load, machine
 from gpufk.base.errors import TooLargeError
+from gpufk.pde.domain.choice import third_rests
 from gpufk.pde.elements.bell import BellLine
 from gpufk.pde.elements.mesh import Mesh
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.requests import Power, takes_time_steps
-from gpufk.pde.grids.kinds import third_rests
 from gpufk.pde.linear.relaxation import RESTART
 
 from .fitting import layout_for
@@ -39,16 +38,20 @@ def _load(problem: Problem, mesh: Mesh) -> Load:
 
 
 def is_within_reach(problem: Problem, mesh: Mesh) -> bool:
-    return _entries(problem, mesh) <= _MOST_ENTRIES if mesh.domain.is_box else mesh.size <= _MOST_UNKNOWNS
+    return _entries(problem, mesh) <= _MOST_ENTRIES if (mesh.domain.dimension == 3) else mesh.size <= _MOST_UNKNOWNS
 
 
 def is_worth_fitting(problem: Problem, mesh: Mesh) -> bool:
     """Whether a coarsest mesh leaves room for a few finer ones."""
-    return _entries(problem, mesh) <= _MOST_ENTRIES / 12 if mesh.domain.is_box else mesh.size <= _MOST_UNKNOWNS / 10
+    return (
+        _entries(problem, mesh) <= _MOST_ENTRIES / 12
+        if (mesh.domain.dimension == 3)
+        else mesh.size <= _MOST_UNKNOWNS / 10
+    )
 
 
 def bytes_needed(problem: Problem, mesh: Mesh) -> float:
-    if not mesh.domain.is_box:
+    if mesh.domain.dimension < 3:
         return mesh.size * _BYTES_PER_UNKNOWN
     dynamics = problem.dynamics
     is_complex = any(isinstance(request, Power) and any(request.frequencies) for request in problem.requests)
@@ -56,17 +59,20 @@ def bytes_needed(problem: Problem, mesh: Mesh) -> float:
     vectors = 60 + (250 + RESTART) * (not third_rests(dynamics)) + 3 * VECTORS_PER_DEGREE * mesh.degree * is_reduced
     # Each entry is kept with its row, for both ways of solving, and a run may keep the factors of a few shifts.
     factors = 24 * _entries(problem, mesh) * (3 if dynamics.depends_on_time or is_complex else 1.5)
-    are_alike = isinstance(dynamics, Oscillator) and third_rests(dynamics) and not dynamics.feels_delta
+    are_alike = dynamics.oscillator and third_rests(dynamics) and not dynamics.oscillator.feels_delta
     return factors / (_SAVED_BY_LIKE_PLANES if are_alike else 1) + 8 * vectors * mesh.size
 
 
 def backend_for(problem: Problem, mesh: Mesh) -> Backend:
     """Factors are made on the host, so it needs the memory too."""
     name, needed = problem.method.backend, bytes_needed(problem, mesh)
-    backend = backends.select(name, _load(problem, mesh) if mesh.domain.is_box else Load())
-    if not backend.on_host and name == "auto" and (not mesh.domain.is_box or needed > backend.free_memory()):
+    backend = backends.select(name, _load(problem, mesh) if (mesh.domain.dimension == 3) else Load())
+    if not backend.on_host and name == "auto" and (mesh.domain.dimension < 3 or needed > backend.free_memory()):
         backend = backends.on_host()
-    free, advice = min(backend.free_memory(), machine.free_memory()), 'scheme="graded" or ' * (not mesh.domain.is_box)
+    free, advice = (
+        min(backend.free_memory(), machine.free_memory()),
+        'scheme="graded" or ' * (mesh.domain.dimension < 3),
+    )
     if needed > free or not is_within_reach(problem, mesh):
         cause = (
             f"needs about {needed / 1e9:.2g} GB, and {free / 1e9:.2g} GB is free" if needed > free else "is too large"
@@ -77,5 +83,5 @@ def backend_for(problem: Problem, mesh: Mesh) -> Backend:
 
 def require_room(problem: Problem) -> None:
     """Raises if no domain can hold the motion, or if the three meshes of any answer in three states cannot fit."""
-    if (domain := problem.first_domain()).is_box:
+    if (domain := problem.first_domain()).dimension == 3:
         backend_for(problem, layout_for(problem, domain).mesh(levels_for(problem, domain, False)[2]))

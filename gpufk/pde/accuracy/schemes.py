@@ -7,9 +7,9 @@ import numpy as np
 from gpufk.analysis.estimate import Estimate
 from gpufk.base import deadline
 from gpufk.base.errors import SolverError, TooLargeError, Unsuited
+from gpufk.pde.domain.choice import axes_of
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.requests import observables
-from gpufk.pde.grids.kinds import axes_of
 from gpufk.problem.expressions import switches
 from gpufk.services.context import Context
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from gpufk.analysis.estimate import Estimate
+from gpufk.pde.domain.domain import Domain
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.reduction import are_late
 from gpufk.pde.evaluation.requests import Histogram, Moment, Request, Values
 from gpufk.pde.evaluation.tolerance import allowed_error, is_few
-from gpufk.pde.grids.domain import Domain
 from gpufk.services.progress import Progress
 
 from .extrapolation import error_of_the_last

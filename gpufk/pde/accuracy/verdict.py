@@ -6,11 +6,11 @@ import numpy as np
 
 from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.histogram import has_velocity
+from gpufk.pde.domain.choice import axes_of
+from gpufk.pde.domain.domain import Domain
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.requests import Histogram, Request, Values
 from gpufk.pde.evaluation.tolerance import allowed_error
-from gpufk.pde.grids.domain import Domain
-from gpufk.pde.grids.kinds import axes_of
 from gpufk.services.progress import Progress
 
 MARGIN = 0.1  # of the tolerance. Three grids can hide a slow term under a fast one, so no run claims far more
@@ -20,7 +20,7 @@ _LARGEST_SURE_ERROR = 0.05  # of the values' size
 def describe_cuts(problem: Problem, domain: Domain) -> dict[str, Any]:
     dynamics = problem.dynamics
     ranges = dict(zip(domain.keys[: axes_of(dynamics)], map(list, domain.ranges), strict=False))
-    if has_velocity(dynamics) and not domain.is_box:
+    if has_velocity(dynamics) and domain.dimension < 3:
         return {"position_range": ranges["q"], "velocity_range": ranges["y"]}
     return {"ranges": {dynamics.name_of(key): interval for key, interval in ranges.items()}}
 

@@ -9,14 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpufk.analysis.oscillator import Oscillator
+from gpufk.analysis.taming import in_general
 from gpufk.base import checks
 from gpufk.pde.elements.mesh import Mesh
 from gpufk.pde.evaluation.element_space import ElementSpace
-from gpufk.pde.grids.kinds import in_general
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import Node
-from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import OptimalControl
 
 from .plan import MOST_ROUNDS, Plan, carried, clear_of_cuts
@@ -25,20 +23,19 @@ _MOST_RIPPLES = 0.3  # by which the sizes of the probabilities may add up to mor
 _BOLD_ROUNDS = 8
 
 
-def pushed_state(dynamics: Motion, name: str | None) -> str:
+def pushed_state(dynamics: Dynamics, name: str | None) -> str:
     """The key of the state whose rate the force joins."""
     states = {own: node.name for own, node in dynamics.names if node.name in dynamics.laws and not node.is_number}
     if name is not None:
-        if name not in states or (isinstance(dynamics, Oscillator) and states[name] == "delta"):
+        if name not in states or (dynamics.oscillator and states[name] == "delta"):
             raise ValueError(
                 f"on={checks.brief(name)} is no state that bears on the cost: take {checks.listing(states, 'or')}"
             )
         if states[name] in in_general(dynamics).velocities and dynamics.has_walls:
             raise ValueError(f"the rate of {name!r} must stay its velocity at the walls: let the force act on that")
         return states[name]
-    if isinstance(dynamics, Oscillator):
+    if dynamics.oscillator:
         return "y"
-    assert isinstance(dynamics, Dynamics)
     of_loads = {key for found in dynamics.filters for key in found.keys}
     driven = {key for key in dynamics.plane if key in dynamics.rough or dynamics.sources[key] & of_loads}
     candidates = set(dynamics.velocities.values()) - of_loads or driven

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import solve_continuous_are, solve_sylvester
 
-from gpufk.analysis.oscillator import Oscillator
 from gpufk.analysis.survey import survey
+from gpufk.analysis.taming import in_general
 from gpufk.base.errors import NeverSettles
-from gpufk.pde.grids.domain import Domain
-from gpufk.pde.grids.kinds import domain_for, in_general
+from gpufk.pde.domain.choice import domain_for
+from gpufk.pde.domain.domain import Domain
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, call, derivative, evaluate, number, total
-from gpufk.problem.motion import Motion
 from gpufk.problem.quantities import OptimalControl
 
 from .plan import E_FOLDS
@@ -22,18 +22,15 @@ _ROUNDS = 16
 _SPOTS = np.linspace(-3, 3, 13)  # deviations
 
 
-def pushed_by(dynamics: Motion, key: str, force: Node) -> Motion:
-    if isinstance(dynamics, Oscillator):
-        return (
-            replace(dynamics, force=dynamics.force + force)
-            if key == "y"
-            else replace(dynamics, slip=dynamics.slip + force)
-        )
-    general = in_general(dynamics)
-    return general.with_state(replace(general.by_key[key], drift=general.drifts[key] + force))
+def pushed_by(dynamics: Dynamics, key: str, force: Node) -> Dynamics:
+    if not (mass := dynamics.oscillator):
+        return dynamics.with_state(replace(dynamics.by_key[key], drift=dynamics.drifts[key] + force))
+    return dynamics.with_oscillator(
+        replace(mass, force=mass.force + force) if key == "y" else replace(mass, slip=mass.slip + force)
+    )
 
 
-def _regulator(dynamics: Motion, asked: OptimalControl, cost: Node, key: str) -> Node:
+def _regulator(dynamics: Dynamics, asked: OptimalControl, cost: Node, key: str) -> Node:
     """Riccati's, for the equations as they are at the start and the parabolas through the cost at the motion's size.
     Effort is made dearer until the force is about within its limit."""
     general = in_general(dynamics)
@@ -71,11 +68,9 @@ def _regulator(dynamics: Motion, asked: OptimalControl, cost: Node, key: str) ->
     return force if math.isinf(asked.limit) else call("tanh", force * (1 / asked.limit)) * asked.limit
 
 
-def first_guess(dynamics: Motion, asked: OptimalControl, cost: Node, key: str) -> tuple[Node, Domain]:
+def first_guess(dynamics: Dynamics, asked: OptimalControl, cost: Node, key: str) -> tuple[Node, Domain]:
     """Howard's iteration must begin with a force that holds the motion, on a domain of the size that it then has."""
-    is_periodic = (
-        dynamics.period if isinstance(dynamics, Oscillator) else any(s.has("wrap") for s in in_general(dynamics).states)
-    )
+    is_periodic = dynamics.oscillator.period if dynamics.oscillator else any(s.has("wrap") for s in dynamics.states)
     for is_regulated in (True, False)[bool(is_periodic) :]:
         with suppress(ValueError), np.errstate(all="ignore"):
             force = _regulator(dynamics, asked, cost, key) if is_regulated else ZERO

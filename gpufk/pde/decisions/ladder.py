@@ -9,7 +9,6 @@ import numpy as np
 
 from gpufk import backends
 from gpufk.analysis.estimate import Estimate
-from gpufk.analysis.passages import EVERYWHERE
 from gpufk.base import budget, deadline
 from gpufk.base.errors import NotFinite, SolverError, TooLargeError
 from gpufk.pde.accuracy.extrapolation import error_of_the_last
@@ -18,12 +17,12 @@ from gpufk.pde.accuracy.indicators import Gauge
 from gpufk.pde.accuracy.levels import levels_for
 from gpufk.pde.accuracy.room import backend_for
 from gpufk.pde.accuracy.verdict import MARGIN, cut_short, describe_cuts, verdict
+from gpufk.pde.domain.domain import Domain
 from gpufk.pde.elements.layout import widened_layout
 from gpufk.pde.elements.mesh import Layout, Level, Mesh
 from gpufk.pde.evaluation.element_space import ElementSpace
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.requests import Values
-from gpufk.pde.grids.domain import Domain
 from gpufk.services.context import Context
 
 from .plan import Decider, Plan
@@ -60,8 +59,12 @@ class Ladder:
 
     def _levels(self, domain: Domain) -> list[Level]:
         usual = levels_for(self.problem, domain, is_stepped=False)
-        own = zip(_OF_A_LINE if domain.is_line else _OF_A_PLANE, usual, strict=False)
-        return list(usual) if domain.is_box else [Level(degree, level.depth, pieces) for (degree, pieces), level in own]
+        own = zip(_OF_A_LINE if (domain.dimension == 1) else _OF_A_PLANE, usual, strict=False)
+        return (
+            list(usual)
+            if (domain.dimension == 3)
+            else [Level(degree, level.depth, pieces) for (degree, pieces), level in own]
+        )
 
     def _mesh(self, layout: Layout, level: int = 0) -> Mesh:
         return layout.mesh(self._levels(layout.domain)[level])
@@ -111,17 +114,17 @@ class Ladder:
 
     def _with_settled_cuts(self, domain: Domain) -> tuple[Layout, Plan, np.ndarray | None]:
         """They move out while that changes the value by much, beside the tolerance or what a finer mesh does."""
-        dynamics, plan = self.problem.dynamics, None
+        plan = None
         for widenings in range(_MOST_WIDENINGS):
             with suppress(*[NotFinite] * (widenings > 2)):  # what is earned has grown beyond any number
                 layout, plan = self._fitted(layout_for(self.problem, domain), plan)
-                wider = domain.widened(dynamics, EVERYWHERE)
+                wider = domain.widened()
                 change = np.abs(self._plan(self.space(widened_layout(layout, wider)), plan).value - plan.value)
                 if (2 * change <= _SHARE_OF_CUTS * self._rtol * plan.size).all():
                     return layout, plan, 2 * change
                 if (change < 0.1 * np.abs(self._plan(self.space(layout, 1), plan).value - plan.value)).all():
                     return layout, plan, None
-                domain = wider.widened(dynamics, EVERYWHERE)
+                domain = wider.widened()
                 continue
             break
         raise SolverError(
@@ -160,7 +163,7 @@ class Ladder:
                 if len(plans) < 3:
                     continue
                 if of_cuts is None:  # the ripples of the first mesh hid it
-                    wider = widened_layout(layout, layout.domain.widened(self.problem.dynamics, EVERYWHERE))
+                    wider = widened_layout(layout, layout.domain.widened())
                     of_cuts = 2 * np.abs(self._plan(self.space(wider, 2), plan).value - plan.value)
                 values = np.array([own.value for own in plans[-3:]])
                 # Where the edge of a policy falls among the nodes adds an error that has no order.

@@ -10,7 +10,7 @@ from gpufk.pde.elements.bell import BellLine
 from gpufk.pde.elements.line import Line
 from gpufk.pde.elements.mesh import Mesh
 from gpufk.pde.evaluation.element_space import ElementSpace
-from gpufk.problem.motion import Range, stretch
+from gpufk.problem.states import Range, stretch
 
 _CLEAR_OF_CUTS = 0.75
 E_FOLDS = 4  # of the discount: paths that get beyond their reach by then count for next to nothing
@@ -37,11 +37,9 @@ class Decider(Protocol):
 
 def clear_of_cuts(mesh: Mesh) -> list[Range]:
     found = []
-    for line, interval, chart, sides in zip(
-        mesh.axes, mesh.domain.ranges, mesh.domain.charts, mesh.domain.all_sides, strict=True
-    ):
-        inner = (chart.stretch if chart else stretch)(interval, _CLEAR_OF_CUTS)
-        is_cut = [side == "cut" and not isinstance(line, BellLine) for side in sides]
+    for line, axis in zip(mesh.axes, mesh.domain.axes, strict=True):
+        inner = (axis.chart.stretch if axis.chart else stretch)(axis.interval, _CLEAR_OF_CUTS)
+        is_cut = [side == "cut" and not isinstance(line, BellLine) for side in axis.sides]
         found.append((inner[0] if is_cut[0] else -math.inf, inner[1] if is_cut[1] else math.inf))
     return found
 

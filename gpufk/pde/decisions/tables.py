@@ -6,9 +6,8 @@ import numpy as np
 import scipy
 
 from gpufk.pde.elements.mesh import Mesh
-from gpufk.problem.dynamics import wrapped
 from gpufk.problem.expressions import Node, Table, lookup, variable
-from gpufk.problem.motion import TIME, Range
+from gpufk.problem.states import TIME, Range, wrapped
 
 from .control import Control
 from .plan import Decider, Plan, clear_of_cuts, resampled
@@ -25,7 +24,7 @@ def ranges_of(mesh: Mesh, weights: np.ndarray, axes: int) -> tuple[Range, ...]:
         along = np.abs(np.moveaxis(weights.reshape(mesh.shape), axis, 0).reshape(len(line), -1).sum(axis=1))
         ends = np.interp([_TAIL, 1 - _TAIL], (along.cumsum() - along / 2) / along.sum(), line.nodes)
         ends = (ends - ends[::-1]) / 2 if abs(ends.sum()) < 0.1 * np.ptp(ends) else ends  # which puts a point at 0
-        walls, sides = np.array(mesh.domain.ranges[axis]), np.array(mesh.domain.all_sides[axis])
+        walls, sides = np.array(mesh.domain.ranges[axis]), np.array(mesh.domain.sides[axis])
         reaches = (sides == "wrap") | ((sides != "cut") & (np.abs(ends - walls) < 0.1 * np.ptp(ends)))
         low, high = np.where(reaches, walls, ends.clip(*walls).clip(*clear)).tolist()
         found.append((low, high) if low < high else mesh.domain.ranges[axis])
@@ -68,7 +67,7 @@ class Policy:
         (times, nodal), domain = self.plan.policies[horizon], self.plan.mesh.domain
         coordinates = [
             wrapped(variable(key), *ends) if "wrap" in sides else variable(key)
-            for key, ends, sides in zip(domain.keys, self.ranges, domain.all_sides, strict=False)
+            for key, ends, sides in zip(domain.keys, self.ranges, domain.sides, strict=False)
         ]
         values = self._on(self.places(_PLAYED[len(coordinates) + (len(times) > 1)]), nodal)
         values = values if isinstance(self.decider, Control) else np.array(list(map(_signed_distance, values)))

@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from gpufk.analysis.oscillator import Q
-from gpufk.pde.grids.chart import Chart, shape_widths
-from gpufk.pde.grids.domain import Domain, Side
-from gpufk.pde.grids.kinds import rests_inside
+from gpufk.pde.domain.chart import Chart, shape_widths
+from gpufk.pde.domain.choice import rests_inside
+from gpufk.pde.domain.domain import Domain, Side
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import (
     Node,
@@ -25,8 +24,9 @@ from gpufk.problem.expressions import (
     variable,
 )
 from gpufk.problem.expressions.features import branch_points
-from gpufk.problem.motion import Range
+from gpufk.problem.oscillator import Q
 from gpufk.problem.starts import Law
+from gpufk.problem.states import Range
 
 from .bell import stationary_law
 from .mesh import Focus, Layout, Outline
@@ -100,15 +100,15 @@ def first_layout(
 
     A density is asked of the `binned` states.
     """
-    sketches = [_Sketch(*axis) for axis in zip(dynamics.by_key, domain.ranges, domain.charts, strict=False)]
-    if domain.is_box:
+    sketches = [_Sketch(axis.key, axis.interval, axis.chart) for axis in domain.axes[: domain.dimension]]
+    if domain.dimension == 3:
         _mark_third(dynamics, domain, sketches, observables, binned)
     times = np.linspace(0, horizon if math.isfinite(horizon) else 0, 65)
     _mark_walls(dynamics, domain, sketches, times)
     for sketch in sketches:
         _mark_jumps(dynamics, domain, sketch, observables, times)
     nodes = [*dynamics.coefficients, *observables]
-    sketches[0].is_narrow = is_plain and not (domain.walls_are_far or {"cut", "wrap"} & set(domain.sides))
+    sketches[0].is_narrow = is_plain and not (domain.walls_are_far or {"cut", "wrap"} & set(domain.sides[0]))
     if _is_odd(dynamics, domain, times):
         for sketch in sketches:
             sketch.is_mirrored = True
@@ -119,12 +119,12 @@ def first_layout(
 def widened_layout(layout: Layout, wider: Domain) -> Layout:
     """With more elements beyond the cuts, and the same within them."""
     outlines = []
-    for outline, interval, chart in zip(layout.outlines, wider.ranges, wider.charts, strict=False):
+    for outline, axis in zip(layout.outlines, wider.axes, strict=False):
         if outline.bell:
             outlines.append(outline)
             continue
-        ends = [end for end in interval[outline.is_mirrored :] if not outline.edges[0] <= end <= outline.edges[-1]]
-        edges = _within_units(np.union1d(outline.edges, ends), chart)
+        ends = [end for end in axis.interval[outline.is_mirrored :] if not outline.edges[0] <= end <= outline.edges[-1]]
+        edges = _within_units(np.union1d(outline.edges, ends), axis.chart)
         added = (edges < outline.edges[0]).sum(), (edges > outline.edges[-1]).sum()
         low, high = np.add(outline.guards, added).tolist()
         outlines.append(
@@ -137,7 +137,7 @@ def widened_layout(layout: Layout, wider: Domain) -> Layout:
 
 def _is_odd(dynamics: Dynamics, domain: Domain, times: np.ndarray) -> bool:
     """Whether the problem looks the same with the sign of every state changed. The solver checks it at every node."""
-    if domain.is_line or any(low != -high for low, high in domain.ranges) or "wrap" in sum(domain.all_sides, ()):
+    if (domain.dimension == 1) or any(low != -high for low, high in domain.ranges) or "wrap" in sum(domain.sides, ()):
         return False
     axes = zip(domain.keys, domain.ranges, (1, 2.5, 4.1), strict=False)
     states = {key: high * np.sin(turn * np.arange(1, 30)) for key, (_, high), turn in axes}
@@ -148,7 +148,9 @@ def _is_odd(dynamics: Dynamics, domain: Domain, times: np.ndarray) -> bool:
         ]
         for s in (1, -1)
     )
-    is_centred = not domain.is_box or dynamics.states[2].start.centre == 0 or not rests_inside(dynamics, domain.keys[2])
+    is_centred = (
+        domain.dimension < 3 or dynamics.states[2].start.centre == 0 or not rests_inside(dynamics, domain.keys[2])
+    )
     return is_centred and all(np.array_equal(one, -other) for one, other in zip(here, there, strict=True))
 
 
@@ -159,7 +161,7 @@ def _mark_third(
     nodes = *dynamics.coefficients, *observables
     shapes = [part for node in nodes for part in (*switches(node, kinks=True), *branch_points(node))]
     is_smooth = sketch.key not in binned and not any(sketch.key in shape.variables for shape in shapes)
-    if is_smooth and domain.all_sides[2] == ("cut", "cut"):
+    if is_smooth and domain.sides[2] == ("cut", "cut"):
         sketch.bell = stationary_law(dynamics, sketch.key)
     sketch.rests = rests_inside(dynamics, sketch.key)
     if sketch.rests and not start.is_random and sketch.interval[0] < start.centre < sketch.interval[1]:
@@ -170,7 +172,7 @@ def _mark_third(
         # A jump along a slant is sharp in the atom's plane, and on a wall, which hold probability of their own.
         for own in sketches[:2]:
             own.fixed += own.zeros(substituted(shape, {sketch.key: number(start.centre)}) for shape in shapes)
-    for wall, kind in zip(domain.q_range, domain.sides, strict=True):
+    for wall, kind in zip(domain.ranges[0], domain.sides[0], strict=True):
         if kind in ("yield", "hold"):
             sketch.fixed += sketch.zeros(substituted(shape, {"q": number(wall)}) for shape in shapes)
 
@@ -196,12 +198,12 @@ def _across(domain: Domain, key: str, places: Any) -> dict[str, Any]:
 def _one_move(dynamics: Dynamics, domain: Domain, times: np.ndarray) -> float:
     """How far a resting state gets in one visit to a wall. Its own walls have layers that wide, however far apart they
     are, and meshes that all miss such a layer agree on a wrong value."""
-    on_walls = _across(domain, "q", domain.q_range) | {"plastic": 1.0}
+    on_walls = _across(domain, "q", domain.ranges[0]) | {"plastic": 1.0}
     return _largest(dynamics.states[2].drift, on_walls, times) * domain.pace or math.inf
 
 
 def _mark_walls(dynamics: Dynamics, domain: Domain, sketches: list[_Sketch], times: np.ndarray) -> None:
-    for sketch, sides in zip(sketches, domain.all_sides, strict=False):
+    for sketch, sides in zip(sketches, domain.sides, strict=False):
         for wall, kind in zip(sketch.interval, sides, strict=True):
             if kind in ("cut", "wrap") or sketch.key in dynamics.constants:
                 continue
@@ -226,7 +228,7 @@ def _mark_walls(dynamics: Dynamics, domain: Domain, sketches: list[_Sketch], tim
 
 def _foci_of_a_corner(dynamics: Dynamics, domain: Domain, key: str, speed: Node) -> tuple[Focus, Focus]:
     """Across the wall, and along it."""
-    if not domain.is_box or not speed.variables.isdisjoint(dynamics.rough):
+    if domain.dimension < 3 or not speed.variables.isdisjoint(dynamics.rough):
         return _ACROSS_A_WALL, _ALONG_A_WALL
     is_inelastic = dynamics.by_key[key].has("impact") and any(restitution < 1 for _, restitution in dynamics.impacts)
     return _WHERE_A_MASS_RESTS if is_inelastic else (_ACROSS_SMOOTH_PATHS, _ALONG_A_WALL)
@@ -251,11 +253,11 @@ def _mark_jumps(
         return list(dict.fromkeys(switch for node in nodes for switch in switches(node, kinks=True)))
 
     of_drift, of_observables = sketch.zeros(breaks(dynamics.coefficients)), sketch.zeros(breaks(observables))
-    for wall, kind in zip(domain.q_range, domain.sides, strict=True):
+    for wall, kind in zip(domain.ranges[0], domain.sides[0], strict=True):
         if sketch.key == "y" and kind in ("yield", "hold"):  # a line that holds probability of its own
             on_wall = {"q": number(wall), "plastic": number(1)}
             of_observables += sketch.zeros(substituted(node, on_wall) for node in breaks(observables))
-    most = _MOST_JUMPS[domain.is_line]
+    most = _MOST_JUMPS[(domain.dimension == 1)]
     sketch.fixed += of_observables * (len(set(of_observables)) <= most)
     sketch.fixed += of_drift * (len(set(of_drift)) <= most)
     for place in of_drift if sketch.key in dynamics.rough and len(of_drift) <= most else ():
@@ -272,7 +274,7 @@ def _first_edges(sketch: _Sketch, domain: Domain, sides: tuple[Side, Side], star
     (low, high), fixed = sketch.interval, map(sketch.folded, sketch.fixed)
     count = math.ceil(domain.deviations / _DEVIATIONS_PER_ELEMENT)
     bulk = _BULK if domain.walls_are_far or "cut" in sides else np.linspace(-1, 1, 3 if sketch.is_narrow else 5)
-    bulk = _BULK_OF_A_BOX if domain.is_box and bulk is _BULK else bulk
+    bulk = _BULK_OF_A_BOX if (domain.dimension == 3) and bulk is _BULK else bulk
     bulk = np.array([-1.0, 0, 1]) if sketch.rests and "cut" not in sides else bulk
     bulk = sketch.spread(np.linspace(-1, 1, count + 1) if count >= len(_BULK) and not sketch.rests else bulk)
     rooms = np.minimum(np.diff(bulk)[1:], np.diff(bulk)[:-1]) / 3
@@ -289,7 +291,7 @@ def _first_edges(sketch: _Sketch, domain: Domain, sides: tuple[Side, Side], star
 def _outline(dynamics: Dynamics, domain: Domain, axis: int, sketch: _Sketch, nodes: Sequence[Node]) -> Outline:
     if sketch.bell:
         return Outline(sketch.interval, bell=sketch.bell)
-    sides = domain.all_sides[axis]
+    sides = domain.sides[axis]
     edges = _first_edges(sketch, domain, sides, dynamics.laws[sketch.key])
     guards = int(sides[0] == "cut" and not sketch.is_mirrored), int(sides[1] == "cut")
     for side in np.flatnonzero(guards):

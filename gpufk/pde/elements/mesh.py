@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from gpufk.base.keys import stored_as
-from gpufk.pde.grids.domain import Domain
+from gpufk.pde.domain.domain import Domain
 from gpufk.pde.grids.grid import Nodes
 from gpufk.problem.starts import Law
 
@@ -114,4 +114,4 @@ class Layout:
 
     def mesh(self, level: Level) -> Mesh:
         lines = [outline.line(level) for outline in self.outlines]
-        return Mesh(self.domain, *lines, *[POINT] * self.domain.is_line)
+        return Mesh(self.domain, *lines, *[POINT] * (self.domain.dimension == 1))

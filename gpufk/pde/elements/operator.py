@@ -97,7 +97,7 @@ class ElementOperator(Operator):
     def held(self) -> Held:
         mesh, domain, held = self.grid, self.grid.domain, {}
         for axis, state in enumerate(self.dynamics.states):
-            for side in np.flatnonzero(np.isin(domain.all_sides[axis], ("yield", "hold"))).tolist():
+            for side in np.flatnonzero(np.isin(domain.sides[axis], ("yield", "hold"))).tolist():
                 speed = evaluate(state.drift, mesh.places | {state.key: domain.ranges[axis][side], "t": 0.0})
                 held[axis, side] = ((speed > 0) == side) | ("t" in state.drift.variables)
         return held
@@ -145,9 +145,7 @@ class ElementOperator(Operator):
         values = (coefficient * self._live).reshape(mesh.shape)
         if term.sign:  # motion out of the mesh is dropped, unless noise reflects it
             values *= term.sign * values > 0
-            if mesh.domain.all_sides[axis][side] not in ("wrap", "reflect") and not isinstance(
-                mesh.axes[axis], BellLine
-            ):
+            if mesh.domain.sides[axis][side] not in ("wrap", "reflect") and not isinstance(mesh.axes[axis], BellLine):
                 values[mesh.side(axis, side)] = 0
         return values
 
@@ -182,7 +180,7 @@ class ElementOperator(Operator):
     def is_odd(self, time: float) -> bool:
         """Whether the matrix stays the same with the nodes counted backward, which changes every state's sign."""
         mesh, dynamics = self.grid, self.dynamics
-        if not all(line.is_mirrored for line in mesh.axes) or any(low != high for low, high in mesh.domain.all_sides):
+        if not all(line.is_mirrored for line in mesh.axes) or any(low != high for low, high in mesh.domain.sides):
             return False
         pairs = ((self.sample(term.coefficient, time), -1 if term.sign else 1) for term in self._terms)
         is_even = len({restitution for _, restitution in dynamics.impacts}) <= 1

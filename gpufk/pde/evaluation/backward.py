@@ -51,7 +51,9 @@ class _Stepped:
         space, domain = self.space, self.space.grid.domain
         around = np.array([0.37, 0.5, 0.6])
         points = [
-            (q, y) for q in np.interp(around, (0, 1), domain.q_range) for y in np.interp(around, (0, 1), domain.y_range)
+            (q, y)
+            for q in np.interp(around, (0, 1), domain.ranges[0])
+            for y in np.interp(around, (0, 1), domain.ranges[1])
         ]
         rows = space.backend.xp.stack([space.point_weights(*point) for point in points])
         sizes = abs(self.initial()[0][0]) + abs(self._source) * self._end

@@ -33,7 +33,8 @@ class Binning:
         parts = map(partial(_shares, grid), request.view.coordinates, (cells.q_edges, cells.y_edges))
         self._first, self._second = ((letters, backend.to_device(shares)) for letters, shares in parts)
         plastic = [
-            (grid.outward(side) + 0.5 * (grid.y.nodes == 0)) * (grid.domain.sides[side] == "yield") for side in (0, 1)
+            (grid.outward(side) + 0.5 * (grid.y.nodes == 0)) * (grid.domain.sides[0][side] == "yield")
+            for side in (0, 1)
         ]
         self._plastic = None if request.view.held == ZERO else backend.to_device(np.array(plastic))
         self._cells, self.size = cells, sum(map(math.prod, cells.shapes.values()))

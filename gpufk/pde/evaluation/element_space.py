@@ -4,17 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gpufk.analysis.taming import in_general
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
+from gpufk.pde.domain.choice import third_rests
 from gpufk.pde.elements.bell import BellLine
 from gpufk.pde.elements.box_operator import BoxOperator
 from gpufk.pde.elements.mesh import Mesh
 from gpufk.pde.elements.operator import ElementOperator
-from gpufk.pde.grids.kinds import in_general, third_rests
 from gpufk.pde.grids.stencils import places_of_start
 from gpufk.pde.linear.factored import FactoredSolver
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import Node, evaluate, number, substituted
-from gpufk.problem.motion import Motion
 from gpufk.problem.starts import Law
 
 from .requests import Flux
@@ -31,8 +32,10 @@ class ElementSpace(Space):
 
     _LIFT = 2e-3  # factors are exact, so the nearer they are to the true matrix, the fewer solves it takes
 
-    def __init__(self, dynamics: Motion, mesh: Mesh, backend: Backend, tolerance: float, is_refined: bool) -> None:
-        operator = (BoxOperator if mesh.domain.is_box else ElementOperator)(in_general(dynamics), mesh, backend)
+    def __init__(self, dynamics: Dynamics, mesh: Mesh, backend: Backend, tolerance: float, is_refined: bool) -> None:
+        operator = (BoxOperator if (mesh.domain.dimension == 3) else ElementOperator)(
+            in_general(dynamics), mesh, backend
+        )
         super().__init__(dynamics, operator, FactoredSolver(operator, tolerance, is_refined))
         if self.solver.is_iterative:  # a steeper bell would misjudge corners so badly that GMRES stalls
             self.solver.weights = backend.to_host(self._bell(3))
@@ -40,7 +43,7 @@ class ElementSpace(Space):
     @property
     def lift(self) -> float:
         """A state that moves only on walls may wander for far longer than the others remember."""
-        is_slow = self.grid.domain.is_box and third_rests(self.dynamics)
+        is_slow = (self.grid.domain.dimension == 3) and third_rests(self.dynamics)
         return _LIFT_OF_A_REST / self.grid.domain.pace if is_slow else super().lift
 
     def steer(self, force: np.ndarray | None = None, killing: np.ndarray | None = None) -> None:
@@ -66,7 +69,7 @@ class ElementSpace(Space):
         mesh, domain, dynamics, found = self.grid, self.grid.domain, self.operator.dynamics, []
         state = {key: law.centre for key, law in zip(domain.keys, laws, strict=True)} | {"t": 0.0}
         for key, line, law, interval, ends in zip(
-            domain.keys, mesh.axes, laws, domain.ranges, domain.all_sides, strict=True
+            domain.keys, mesh.axes, laws, domain.ranges, domain.sides, strict=True
         ):
             if isinstance(line, BellLine):
                 found.append(line.mean_of(law))
@@ -75,9 +78,9 @@ class ElementSpace(Space):
             if key in dynamics.drifts and key not in dynamics.rough:
                 side = (1 + float(np.sign(evaluate(dynamics.drifts[key], state)))) / 2
             if (
-                key == "y" and state["q"] in domain.q_range
+                key == "y" and state["q"] in domain.ranges[0]
             ):  # in a corner, it is the element that leads away from the wall
-                side = float(state["q"] == domain.q_range[0])
+                side = float(state["q"] == domain.ranges[0][0])
             places, masses = places_of_start(law, line.nodes, interval, ends)
             found.append(line.mean_over(places, masses, 1))
             if places[0] in line.edges and side < 1:

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from gpufk.analysis.functionals import PathFunctional
-from gpufk.analysis.oscillator import Q, Y
 from gpufk.backends.base import Array
 from gpufk.problem.expressions import ZERO
+from gpufk.problem.oscillator import Q, Y
 
 from .binning import Binning
 from .space import Space
@@ -118,8 +118,8 @@ class Forward:
         q, y = (
             (state - sum(interval) / 2) * (spreads / (interval[1] - interval[0]))
             for state, interval, spreads in (
-                (Q, domain.q_range, 3 if domain.has_walls else 10),
-                (Y, domain.y_range, 10),
+                (Q, domain.ranges[0], 3 if domain.has_walls else 10),
+                (Y, domain.ranges[1], 10),
             )
         )
         return self.space.backend.xp.stack([self.space.values(node) for node in (q, y, q * q, q * y, y * y)])

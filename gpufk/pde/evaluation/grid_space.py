@@ -6,23 +6,29 @@ import numpy as np
 
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
+from gpufk.pde.grids.assembled_operator import AssembledOperator
 from gpufk.pde.grids.grid import Grid
-from gpufk.pde.grids.kinds import operator_on
+from gpufk.pde.grids.kernel_operator import KernelOperator
+from gpufk.pde.grids.operator import GridOperator
 from gpufk.pde.grids.sampling import projected, sample
 from gpufk.pde.grids.stencils import interpolation, places_of_start
 from gpufk.pde.linear.solver import LinearSolver
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import Node, number, substituted
-from gpufk.problem.motion import Motion
 from gpufk.problem.starts import Law
 
 from .requests import Flux
 from .space import Space
 
 
+def operator_on(dynamics: Dynamics, grid: Grid, backend: Backend) -> GridOperator:
+    return (KernelOperator if dynamics.oscillator else AssembledOperator)(dynamics, grid, backend)
+
+
 class GridSpace(Space):
     grid: Grid
 
-    def __init__(self, dynamics: Motion, grid: Grid, backend: Backend, solver: str, tolerance: float) -> None:
+    def __init__(self, dynamics: Dynamics, grid: Grid, backend: Backend, solver: str, tolerance: float) -> None:
         operator = operator_on(dynamics, grid, backend)
         super().__init__(dynamics, operator, LinearSolver(operator, solver, tolerance))
 
@@ -39,7 +45,7 @@ class GridSpace(Space):
 
     def _mean_over(self, laws: Sequence[Law]) -> list[np.ndarray]:
         grid, domain, found = self.grid, self.grid.domain, []
-        for axis, law, interval, sides in zip(grid.axes, laws, domain.ranges, domain.all_sides, strict=True):
+        for axis, law, interval, sides in zip(grid.axes, laws, domain.ranges, domain.sides, strict=True):
             places, masses = places_of_start(law, axis.nodes, interval, sides)
             nodes, weights = interpolation(axis, places, grid.high_order)
             found.append(np.bincount(nodes.ravel(), (weights * masses[:, None]).ravel(), len(axis)))
@@ -50,6 +56,6 @@ class GridSpace(Space):
         axis, along_q, place = self.grid.q, np.zeros(len(self.grid.q)), flux.place
         if axis.cell_edges[0] <= place <= axis.cell_edges[-1]:
             nodes, weights = interpolation(axis, np.array([place]), self.grid.high_order)
-            nudge = 1e-7 * np.ptp(self.grid.domain.q_range)
+            nudge = 1e-7 * np.ptp(self.grid.domain.ranges[0])
             along_q[nodes] = weights * np.diff(axis.index_of(place + np.array([-nudge, nudge]))) / (2 * nudge)
         return along_q[:, None], projected(substituted(flux.speed, {"q": number(place)}), self.grid.y)

@@ -10,10 +10,11 @@ import numpy as np
 from gpufk.analysis.passages import EVERYWHERE, Region
 from gpufk.backends import Backend
 from gpufk.base.errors import SolverError
-from gpufk.pde.grids.domain import Domain
-from gpufk.pde.grids.kinds import domain_for, grid_for
+from gpufk.pde.domain.choice import domain_for
+from gpufk.pde.domain.domain import Domain
+from gpufk.pde.grids.grid import build_grid
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import PDE
-from gpufk.problem.motion import Motion
 from gpufk.services.context import Context
 
 from .grid_space import GridSpace
@@ -47,7 +48,7 @@ class Twin(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    dynamics: Motion
+    dynamics: Dynamics
     setting: Setting
     requests: Sequence[Request]
     method: PDE
@@ -88,7 +89,7 @@ class Problem:
     def space(
         self, domain: Domain, clock: Clock, scheme: str, resolution: int, backend: Backend, solver: str, extended: bool
     ) -> Space:
-        grid = grid_for(self.dynamics, domain, scheme, resolution, extended=extended, region=self.setting.region)
+        grid = build_grid(self.dynamics, domain, scheme, resolution, extended=extended)
         return GridSpace(self.dynamics, grid, backend, solver, self.solver_tolerance(clock))
 
     def evaluate(

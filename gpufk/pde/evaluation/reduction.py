@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from gpufk.backends.base import Array
-from gpufk.pde.grids.domain import Domain
+from gpufk.pde.domain.domain import Domain
 from gpufk.pde.linear.arnoldi import Arnoldi
 from gpufk.pde.linear.small import SmallMotion, in_time, motion_of
 

@@ -10,11 +10,12 @@ import numpy as np
 
 from gpufk.analysis.functionals import PathFunctional
 from gpufk.analysis.histogram import Cells, View
-from gpufk.analysis.oscillator import Y
 from gpufk.base.keys import stored_as
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ONE, ZERO, Node, all_roots, roots, switches, variable
 from gpufk.problem.expressions.tree import COMPARISONS
-from gpufk.problem.motion import Motion, stretch
+from gpufk.problem.oscillator import Y
+from gpufk.problem.states import stretch
 
 
 class Values(NamedTuple):
@@ -126,7 +127,7 @@ def takes_time_steps(request: Request) -> bool:
     return is_transient(request) or (isinstance(request, Moment) and request.lag > 0)
 
 
-def is_timed(dynamics: Motion, request: Request) -> bool:
+def is_timed(dynamics: Dynamics, request: Request) -> bool:
     """Whether its equations vary in time, which only steps can follow."""
     return any("t" in node.variables for node in (*dynamics.coefficients, *observables(request)))
 
@@ -170,7 +171,7 @@ def _breaks(node: Node) -> Iterator[Node]:
     yield from (found for operand in node.operands for found in _breaks(operand))
 
 
-def is_rough(dynamics: Motion, request: Request, grid_has_zeros: bool) -> bool:
+def is_rough(dynamics: Dynamics, request: Request, grid_has_zeros: bool) -> bool:
     """Whether an observable or the drift jumps or kinks between nodes. A wall, or a node at 0, is no trouble."""
 
     def is_on_nodes(switch: Node) -> bool:
@@ -186,7 +187,7 @@ def is_rough(dynamics: Motion, request: Request, grid_has_zeros: bool) -> bool:
     return not all(is_on_nodes(switch) for node in nodes for switch in _breaks(node))
 
 
-def vectors_needed(dynamics: Motion, requests: Sequence[Request]) -> int:
+def vectors_needed(dynamics: Dynamics, requests: Sequence[Request]) -> int:
     """An upper estimate of the grid functions that are held at once, the solver's own aside."""
     if not any(map(takes_time_steps, requests)):
         is_complex = any(isinstance(request, Power) and any(request.frequencies) for request in requests)

@@ -14,8 +14,8 @@ from gpufk.backends.base import Array
 from gpufk.pde.grids.operator import Operator
 from gpufk.pde.linear.factored import FactoredSolver
 from gpufk.pde.linear.solver import LinearSolver
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ONE, ZERO, Node, at_time, evaluate
-from gpufk.problem.motion import Motion
 from gpufk.problem.starts import Law
 
 from .requests import Flux
@@ -29,7 +29,7 @@ class Space(ABC):
 
     _LIFT = 0.2  # of the slowest rate at which the model forgets
 
-    def __init__(self, dynamics: Motion, operator: Operator, solver: LinearSolver | FactoredSolver) -> None:
+    def __init__(self, dynamics: Dynamics, operator: Operator, solver: LinearSolver | FactoredSolver) -> None:
         self.dynamics, self.operator, self.solver = dynamics, operator, solver
         self.grid, self.backend = operator.grid, operator.backend
         self._weights: dict[float, Array] = {}
@@ -120,7 +120,7 @@ class Space(ABC):
     def _bell_along(self, axis: int, folds: float) -> np.ndarray:
         """Each node's share of the axis, times a bell that falls by that many e-folds toward cuts and far walls."""
         domain, along = self.grid.domain, self.grid.axes[axis]
-        chart, sides, places = domain.charts[axis], domain.all_sides[axis], np.append(along.nodes, domain.ranges[axis])
+        chart, sides, places = domain.axes[axis].chart, domain.sides[axis], np.append(along.nodes, domain.ranges[axis])
         places = chart.coordinate(places) if chart else places
         offsets = (2 * places[:-2] - places[-2:].sum()) / (places[-1] - places[-2])
         is_rare = [kind == "cut" or (domain.walls_are_far and kind != "wrap") for kind in sides]

@@ -40,7 +40,7 @@ def _routes(space: Space, requests: Sequence[Transient]) -> list[_Route]:
     """The likeliest first. That is backward for a curve, whose early times find the weights still narrow, and for a
     start on a wall, from which they pass through the thinnest elements."""
     is_curve = len(requests) == 1 and len(requests[0].times) > 5 and not counts(requests[0])
-    is_on_a_wall = space.dynamics.laws["q"].centre in space.grid.domain.q_range
+    is_on_a_wall = space.dynamics.laws["q"].centre in space.grid.domain.ranges[0]
     order = (False, True) if is_curve or is_on_a_wall else (True, False)
     return [_Route(is_forward, shift) for shift in ("usual", "steep", "calm") for is_forward in order]
 

@@ -4,17 +4,18 @@ Every choice on it then falls as on the first, so that the difference of their v
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from gpufk.analysis.taming import in_general
 from gpufk.base.errors import Unsuited
 from gpufk.pde.elements.bell import BellLine, stationary_law
 from gpufk.pde.elements.line import Line
 from gpufk.pde.elements.mesh import Mesh
-from gpufk.pde.grids.kinds import in_general
 from gpufk.problem.expressions import Node, all_roots, switches
-from gpufk.problem.motion import Range
 from gpufk.problem.starts import Law
+from gpufk.problem.states import Range
 
 from .element_space import ElementSpace
 from .problem import Problem
@@ -75,8 +76,9 @@ class TwinSpace(ElementSpace):
         domain = first.grid.domain
         ranges = [_ends(problem, twin, *axis) for axis in zip(domain.keys, domain.ranges, strict=True)]
         lines = [_moved(problem, twin, *axis) for axis in zip(domain.keys, first.grid.axes, ranges, strict=True)]
+        axes = tuple(replace(axis, interval=interval) for axis, interval in zip(domain.axes, ranges, strict=True))
         super().__init__(
-            twin.dynamics, Mesh(domain.with_ranges(ranges), *lines), first.backend, first.solver.tolerance, is_refined
+            twin.dynamics, Mesh(replace(domain, axes=axes), *lines), first.backend, first.solver.tolerance, is_refined
         )
         if not np.array_equal(self.operator.constraints.nodes, first.operator.constraints.nodes):
             raise Unsuited("the change moves where the motion turns on a wall")

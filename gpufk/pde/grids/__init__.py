@@ -1,1 +1,1 @@
-"""The domain, its nodes, and the generator on them."""
+"""Finite differences: the nodes of a domain, and the generator on them."""

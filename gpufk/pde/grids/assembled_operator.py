@@ -7,11 +7,11 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from gpufk import backends
-from gpufk.analysis.oscillator import Q, Y
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, at_time
+from gpufk.problem.oscillator import Q, Y
 
 from .constraints import plane_constraints
 from .grid import Axis, Grid

@@ -46,7 +46,7 @@ def build_constraints(grid: Grid, restitution: float) -> LineConstraints:
     lines, length = grid.shape
     pinned = np.zeros((3, length), dtype=bool)
     ties = []
-    for side, kind in enumerate(grid.domain.sides):
+    for side, kind in enumerate(grid.domain.sides[0]):
         outward = np.flatnonzero(grid.outward(side))
         # A path at rest on an absorbing wall leaves at once, so the corner absorbs too.
         pinned[2 * side] = (kind in ("impact", "wrap")) * grid.outward(side) | (kind == "absorb") * ~grid.outward(
@@ -68,11 +68,11 @@ def build_constraints(grid: Grid, restitution: float) -> LineConstraints:
     for side, tied in enumerate(map(coo_matrix, ties)):
         first = np.int64(side * (lines - 1) * length)
         parts.append((first + tied.row, first + tied.col, tied.data, first + np.flatnonzero(pinned[2 * side])))
-        if grid.domain.sides[side] == "wrap":  # what leaves by one side comes in by the other
+        if grid.domain.sides[0][side] == "wrap":  # what leaves by one side comes in by the other
             leaving, none = np.flatnonzero(pinned[2 * side]), np.zeros(0, int)
             parts.append((first + leaving, (lines - 1) * length - first + leaving, np.ones(len(leaving)), none))
     rows, columns, weights, nodes = map(np.concatenate, zip(*parts, strict=True))
-    collects = np.equal(grid.domain.sides, "absorb" if grid.domain.absorbs else "impact")
+    collects = np.equal(grid.domain.sides[0], "absorb" if grid.domain.absorbs else "impact")
     wall, velocity = np.nonzero(pinned[::2] & collects[:, None])
     collectors = wall * (lines - 1) * length + velocity, np.full(len(wall), restitution)
     return LineConstraints(
@@ -84,14 +84,14 @@ def _absorbing(dynamics: Dynamics, grid: Nodes) -> np.ndarray:
     """A path at rest on a wall leaves at once, unless that state rests in much of the domain, as `delta` does."""
     domain, absorbs = grid.domain, np.zeros(grid.shape, bool)
     for axis, state in enumerate(dynamics.states):
-        for side in np.flatnonzero(np.equal(domain.all_sides[axis], "absorb")).tolist():
+        for side in np.flatnonzero(np.equal(domain.sides[axis], "absorb")).tolist():
             if state.key in dynamics.rough or state.key in dynamics.constants:
                 absorbs[grid.side(axis, side)] = True
                 continue
             places = grid.places | {state.key: domain.ranges[axis][side]}
-            if axis and domain.sides != ("cut", "cut"):  # a wall's nodes stand just inside it
+            if axis and domain.sides[0] != ("cut", "cut"):  # a wall's nodes stand just inside it
                 places["q"] = grid.spread(
-                    0, np.concatenate([domain.q_range[:1], grid.q.nodes[1:-1], domain.q_range[1:]])
+                    0, np.concatenate([domain.ranges[0][:1], grid.q.nodes[1:-1], domain.ranges[0][1:]])
                 )
             speed = (2 * side - 1) * evaluate(state.drift, places)
             absorbs[grid.side(axis, side)] |= speed > 0 if axis else speed >= -1e-12 * np.abs(speed).max()
@@ -103,10 +103,10 @@ def plane_constraints(dynamics: Dynamics, grid: Nodes, tie: Rebounds) -> Constra
     domain, y, shape = grid.domain, grid.y.nodes, (*grid.shape[:2], -1)  # the last axis has the planes
     index, absorbs = np.arange(grid.size).reshape(shape), _absorbing(dynamics, grid).reshape(shape)
     restitutions, ties = np.full(index.shape, np.nan), [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
-    for side in (side for side in (0, 1) if domain.sides[side] == "impact"):
+    for side in (side for side in (0, 1) if domain.sides[0][side] == "impact"):
         restitution = dynamics.by_key["q"].walls[side].restitution
         beyond = (-restitution * y <= y[0], -restitution * y >= y[-1])
-        for is_beyond, kind in zip(beyond, domain.y_sides, strict=True):
+        for is_beyond, kind in zip(beyond, domain.sides[1], strict=True):
             absorbs[-side, grid.outward(side) & is_beyond] |= kind == "absorb"
         rebounds = grid.outward(side)[:, None] & ~absorbs[-side]
         if rebounds.any():

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from gpufk.problem.motion import Range
-
-from .chart import Chart
-from .domain import Domain, Side
+from gpufk.pde.domain.chart import Chart
+from gpufk.pde.domain.domain import Domain, DomainAxis, Side
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import roots
+from gpufk.problem.states import Range, stretch
 
 _LAYER = 0.3
 
@@ -41,6 +43,9 @@ class Axis:
             return np.interp(self.index_of(values), kept, np.arange(len(kept)))
 
         return Axis(self.nodes[kept], np.add.reduceat(self.gaps, kept[:-1]), index_of)
+
+
+ONE_NODE = Axis(np.zeros(1), np.zeros(0), np.zeros_like)  # the second axis of a problem with one state
 
 
 class Nodes:
@@ -92,27 +97,58 @@ class Grid(Nodes):
     y: Axis
 
 
-def build_grid(domain: Domain, scheme: str, resolution: int, *, extended: bool = False, room: Range = (0, 0)) -> Grid:
-    """2 × resolution + 1 nodes an axis. `extended` adds nodes beyond each cut, in position as far as `room` allows."""
-    if (chart := domain.chart) is not None:
-        (low, high), room = (tuple(chart.coordinate(np.array(interval))) for interval in (domain.q_range, room))
-        plain = build_grid(
-            replace(domain, q_range=(low, high), chart=None), scheme, resolution, extended=extended, room=room
-        )
-        return replace(plain, domain=domain, q=through(chart, plain.q, domain.q_range, domain.sides))
-    graded, n = scheme == "graded", resolution
-    extra = math.ceil(n / 4) if extended else 0
-    cut = [side == "cut" for side in domain.sides]
-    low, high = domain.q_range
-    widest_gap = (high - low) / n * (1.25 if graded and domain.has_walls else 0.5)
-    free = (low - room[0], room[1] - high)
+def build_grid(dynamics: Dynamics, domain: Domain, scheme: str, resolution: int, *, extended: bool = False) -> Grid:
+    """A grid of 2 × resolution + 1 nodes an axis. `extended` adds nodes beyond each cut, as far as there is room."""
+    q, y = domain.axes
+    is_graded = scheme == "graded"
+    has_corners = is_graded and domain.has_walls and "q" not in dynamics.rough | dynamics.constants
+    # An oscillator's period ends in constraint rows instead of a seam.
+    nodes = partial(_axis, n=resolution, extended=extended, has_seam=not dynamics.oscillator)
+    along_q = nodes(q, walls_are_far=domain.walls_are_far if has_corners else None)
+    if domain.dimension == 1:
+        return Grid(domain, is_graded, along_q, ONE_NODE)
+    return Grid(domain, is_graded, along_q, nodes(y, turning=_turning(dynamics, domain) if has_corners else None))
+
+
+def _turning(dynamics: Dynamics, domain: Domain) -> float | None:
+    """The y at which q turns round on its walls, if that is the same for both."""
+    low, high = stretch(domain.ranges[1], 0.98)
+    if "wrap" in domain.sides[1] or "t" in dynamics.drifts["q"].variables:
+        return None
+    walls = [place for place, side in zip(domain.ranges[0], domain.sides[0], strict=True) if side != "cut"]
+    found = (
+        [0.0]
+        if dynamics.oscillator or "q" in dynamics.velocities
+        else [y for q in walls for y in roots(dynamics.drifts["q"], "y", np.linspace(low, high, 1001), {"q": q})]
+    )
+    return found[0] if found and np.ptp(found) < 1e-9 * (high - low) and low < found[0] < high else None
+
+
+def _axis(
+    span: DomainAxis,
+    n: int,
+    extended: bool,
+    has_seam: bool,
+    turning: float | None = None,
+    walls_are_far: bool | None = None,
+) -> Axis:
+    interval, room = span.in_chart(span.interval), span.in_chart(span.room)
+    cut, is_crowded = [side == "cut" for side in span.sides], turning is not None or walls_are_far is not None
+    widest_gap = (interval[1] - interval[0]) / n * (2.5 if turning is not None else 1.25 if is_crowded else 0.5)
+    extra, free = (
+        extended * math.ceil(n / (4 if turning is None else 8)),
+        (interval[0] - room[0], room[1] - interval[1]),
+    )
     below, above = (int(min(extra, max(0, free[side]) / widest_gap)) * cut[side] for side in (0, 1))
-    if graded and domain.has_walls:
-        q = crowded_at_walls(domain.q_range, cut, domain.walls_are_far, n, below, above)
-        y = crowded_at(0.0, domain.y_range, n, *[math.ceil(extra / 2)] * 2)
+    if "wrap" in span.sides and has_seam:
+        axis = on_a_circle(interval, n)
+    elif walls_are_far is not None:
+        axis = crowded_at_walls(interval, cut, walls_are_far, n, below, above)
+    elif turning is not None:
+        axis = crowded_at(span.in_chart((turning, turning))[0], interval, n, below, above)
     else:
-        q, y = uniform(domain.q_range, n, below, above), uniform(domain.y_range, n, extra, extra)
-    return Grid(domain, graded, q, y)
+        axis = uniform(interval, n, below, above)
+    return through(span.chart, axis, span.interval, span.sides) if span.chart else axis
 
 
 def through(chart: Chart, axis: Axis, interval: Range, sides: tuple[Side, Side]) -> Axis:

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from gpufk.analysis.oscillator import Oscillator, Q, Y
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import Node, evaluate
+from gpufk.problem.oscillator import Q, Y
 
 from .constraints import LineConstraints, build_constraints
 from .grid import Grid
@@ -37,11 +38,12 @@ class Drift:
 
 
 class KernelOperator(GridOperator):
-    dynamics: Oscillator
     constraints: LineConstraints
 
-    def __init__(self, dynamics: Oscillator, grid: Grid, backend: Backend) -> None:
-        super().__init__(dynamics, grid, backend, build_constraints(grid, dynamics.restitution))
+    def __init__(self, dynamics: Dynamics, grid: Grid, backend: Backend) -> None:
+        assert dynamics.oscillator is not None
+        self.mass = mass = dynamics.oscillator
+        super().__init__(dynamics, grid, backend, build_constraints(grid, mass.restitution))
         padding = ((0, 0), (0, 0), (REACH, REACH))
         self._q_weights = backend.to_device(np.pad(position_weights(grid.q, grid.high_order), padding))
         self._y_weights = backend.to_device(np.pad(velocity_weights(grid.y, grid.high_order), padding))
@@ -59,15 +61,13 @@ class KernelOperator(GridOperator):
     def _split_cells(self) -> list[tuple[str, int, np.ndarray, np.ndarray]]:
         """Where the force jumps it is averaged over the cell. Its value at the node would move the jump."""
         axes = {"q": self.grid.q, "y": self.grid.y} if self.grid.high_order else {}
-        return [(name, *cell) for name, axis in axes.items() for cell in split_cells(self.dynamics.force, name, axis)]
+        return [(name, *cell) for name, axis in axes.items() for cell in split_cells(self.mass.force, name, axis)]
 
     def _sample_drift(self, time: float) -> Drift:
-        dynamics, xp = self.dynamics, self.backend.xp
+        mass, xp = self.mass, self.backend.xp
         state = {"q": self._q, "y": self._y, "t": time}
-        if "plastic" in dynamics.force.variables:
-            state["plastic"] = (
-                (self._q >= dynamics.high) & (self._y > 0) | (self._q <= dynamics.low) & (self._y < 0)
-            ) * 1.0
+        if "plastic" in mass.force.variables:
+            state["plastic"] = ((self._q >= mass.high) & (self._y > 0) | (self._q <= mass.low) & (self._y < 0)) * 1.0
 
         def sample(node: Node, width: int) -> Array:
             values = evaluate(node, state, xp) + xp.zeros((1, width))
@@ -80,17 +80,17 @@ class KernelOperator(GridOperator):
                 raise self._not_finite(time)
             return values
 
-        along, across = -(Y * dynamics.damping), -(Q * dynamics.stiffness)
-        if dynamics.force.variables <= {"q", "t"}:
-            across += dynamics.force
+        along, across = -(Y * mass.damping), -(Q * mass.stiffness)
+        if mass.force.variables <= {"q", "t"}:
+            across += mass.force
         else:
-            along += dynamics.force
+            along += mass.force
         lines, length = self.grid.shape
         spring = (sample(across, 1) + xp.zeros((lines, 1))).ravel()
-        strength = dynamics.load.sigma * float(evaluate(dynamics.envelope, {"t": time}))
+        strength = mass.load.sigma * float(evaluate(mass.envelope, {"t": time}))
         if not np.isfinite(strength):
             raise ValueError(f"the envelope is not a finite number at t = {time:g}")
-        return Drift(sample(dynamics.velocity, length), sample(along, length), spring, strength**2 / 2)
+        return Drift(sample(mass.velocity, length), sample(along, length), spring, strength**2 / 2)
 
     @cached_property
     def _constraint_rows(self) -> list[tuple[Array, ...]]:

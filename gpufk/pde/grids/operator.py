@@ -6,7 +6,7 @@ from typing import Any
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
 from gpufk.base.errors import Unsuited, unsuited
-from gpufk.problem.motion import Motion
+from gpufk.problem.dynamics import Dynamics
 
 from .constraints import Constraints
 from .grid import Grid, Nodes
@@ -15,7 +15,7 @@ from .grid import Grid, Nodes
 class Operator:
     """The matrices `shift` E − L at any time."""
 
-    def __init__(self, dynamics: Motion, grid: Nodes, backend: Backend, constraints: Constraints) -> None:
+    def __init__(self, dynamics: Dynamics, grid: Nodes, backend: Backend, constraints: Constraints) -> None:
         self.dynamics, self.grid, self.backend, self.constraints = dynamics, grid, backend, constraints
         self.varies = any("t" in node.variables for node in dynamics.coefficients)
         self._constraint_nodes = backend.to_device(constraints.nodes)

@@ -30,7 +30,7 @@ def sample(node: Node, grid: Grid, backend: Backend) -> Array:
     if grid.high_order and switches(node):
         cells, averages = _averages_at_jumps(node, grid)
         values.reshape(-1)[backend.to_device(cells)] = backend.to_device(averages)
-    for side, kind in enumerate(grid.domain.sides):
+    for side, kind in enumerate(grid.domain.sides[0]):
         if kind in ("yield", "hold"):
             # The corner's cell is half on the plastic line and half off it. A wall holds next to nothing else.
             share = grid.outward(side) + 0.5 * (grid.y.nodes == 0) if kind == "yield" else np.ones(length)
@@ -43,7 +43,9 @@ def sample(node: Node, grid: Grid, backend: Backend) -> Array:
 
 def require_finite(values: Array, grid: Nodes, xp: Any = np) -> None:
     if not xp.isfinite(values).all():
-        places = list(grid.places_at(int(xp.argmin(xp.isfinite(values)))).values())[: 1 if grid.domain.is_line else 3]
+        places = list(grid.places_at(int(xp.argmin(xp.isfinite(values)))).values())[
+            : 1 if (grid.domain.dimension == 1) else 3
+        ]
         raise NotFinite(
             f"an observable is not a finite number where the state is {' and '.join(f'{p:.4g}' for p in places)}: "
             "check its divisions, and the arguments of sqrt, log and powers"
@@ -74,11 +76,11 @@ def split_cells(node: Node, name: str, axis: Axis) -> Iterator[tuple[int, np.nda
 
 
 def _along_plastic_line(node: Node, grid: Grid, side: int) -> Any:
-    state: dict[str, Any] = {"q": grid.domain.q_range[side], "y": grid.y.nodes, "plastic": 1.0}
+    state: dict[str, Any] = {"q": grid.domain.ranges[0][side], "y": grid.y.nodes, "plastic": 1.0}
     values = np.zeros(len(grid.y)) + evaluate(node, state)
     if grid.high_order and switches(node):
         edges = grid.y.cell_edges
-        if grid.domain.sides[side] == "yield":
+        if grid.domain.sides[0][side] == "yield":
             edges = np.maximum(edges, 0) if side else np.minimum(edges, 0)
         state["y"] = edges[:-1, None] + np.diff(edges)[:, None] * _Q_FRACTIONS
         jumps = np.zeros(len(grid.y), dtype=bool)

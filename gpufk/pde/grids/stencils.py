@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from gpufk.problem.motion import Range
+from gpufk.pde.domain.domain import Side
 from gpufk.problem.starts import Law
+from gpufk.problem.states import Range
 
-from .domain import Side
 from .grid import Axis, Grid
 
 REACH = 2
@@ -145,7 +145,7 @@ def places_of_start(
 
 def cell_shares(grid: Grid, axis: int, edges: np.ndarray) -> np.ndarray:
     """[cell, node]: how each node's probability spreads over cells, by interpolating the cumulative one."""
-    along, sides = grid.axes[axis], grid.domain.all_sides[axis]
+    along, sides = grid.axes[axis], grid.domain.sides[axis]
     count, (first, last) = len(along), along.cell_edges[[0, -1]]
     if len(edges) == 2:
         return np.ones((1, count))

@@ -12,10 +12,10 @@ from gpufk.backends import Backend
 from gpufk.backends.base import Array
 from gpufk.base import deadline
 from gpufk.base.errors import SolverError
+from gpufk.pde.domain.choice import axes_of, third_rests
 from gpufk.pde.elements.box_operator import BoxOperator
 from gpufk.pde.elements.operator import ElementOperator
-from gpufk.pde.grids.kinds import axes_of, third_rests
-from gpufk.problem.motion import Motion
+from gpufk.problem.dynamics import Dynamics
 
 from .factors import Factors, NearbyFactors, change_between
 from .relaxation import Relaxation
@@ -65,7 +65,7 @@ def _gmres(backend: Backend, inverse: _Map, change: _Map, rhs: Array, x: Array, 
     return len(directions), len(directions) < _MOST_ITERATIONS
 
 
-def solver_name(dynamics: Motion) -> str:
+def solver_name(dynamics: Dynamics) -> str:
     return "planes" if axes_of(dynamics) == 3 and not third_rests(dynamics) else "direct"
 
 

@@ -82,7 +82,7 @@ class _LineSolver(Preconditioner):
     def _describe_lines(self) -> None:
         """The tables of kernels/lines.cu: for each kind of line, the rates to the south and north, and the masks."""
         grid = replace(self.operator.grid, high_order=False)
-        constraints = build_constraints(grid, self.operator.dynamics.restitution)
+        constraints = build_constraints(grid, self.operator.mass.restitution)
         weights = velocity_weights(grid.y, high_order=False)
         rates = np.zeros((3, 2, 4, len(grid.y)))  # [kind of line][south, north][rising, falling, diffusion, constant]
         rates[:, 0, :3], rates[:, 1, :3] = weights[:, REACH - 1], weights[:, REACH + 1]
@@ -90,7 +90,7 @@ class _LineSolver(Preconditioner):
         rates[:, 1, 3, 0], rates[:, 0, 3, -1] = (constraints.rate * ~constraints.pinned[:, end] for end in (0, -1))
         corner = len(grid.y) // 2
         for side, outward in enumerate((-1, 1)):
-            if grid.domain.sides[side] == "impact":
+            if grid.domain.sides[0][side] == "impact":
                 # The corner's outward neighbour is tied to its inward one, so the inward half stands alone.
                 line = rates[2 * side, :, :, corner]
                 line[1 - side] += constraints.ties[side][corner + outward, corner - outward] * line[side]

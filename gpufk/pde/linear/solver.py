@@ -4,15 +4,14 @@ import math
 from typing import Any
 
 from gpufk import backends
-from gpufk.analysis.oscillator import Oscillator
 from gpufk.backends import Backend, Load, machine
 from gpufk.backends.base import Array
 from gpufk.base import deadline
 from gpufk.base.errors import TooLargeError
-from gpufk.pde.grids.kinds import axes_of
+from gpufk.pde.domain.choice import axes_of
 from gpufk.pde.grids.operator import GridOperator
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import PDE
-from gpufk.problem.motion import Motion
 
 from .krylov import Gmres, Map
 from .preconditioners import PRECONDITIONERS
@@ -27,15 +26,15 @@ _ITERATIONS = {"upwind": 12, "graded": 30, "in time": 1000}
 _MOST_UNKNOWNS = 2**31 - 1
 
 
-def _fastest_solver(backend: Backend, dynamics: Motion, unknowns: int, transient: bool) -> str:
-    if not isinstance(dynamics, Oscillator):
+def _fastest_solver(backend: Backend, dynamics: Dynamics, unknowns: int, transient: bool) -> str:
+    if not (mass := dynamics.oscillator):
         return "direct"
     if not backend.on_host:
         return "multigrid"
     if unknowns <= (_LARGEST_DIRECT if backend.compiles else _LARGEST_DIRECT_WITH_NUMPY):
         return "direct"
     # An ILU sweep carries the solution through one rebound, and a nearly elastic mass remembers many.
-    rebounds_last = dynamics.wall == "impact" and dynamics.restitution > 0.9
+    rebounds_last = mass.wall == "impact" and mass.restitution > 0.9
     small_or_stepping = transient or unknowns <= _LARGEST_STATIONARY_ILU
     return "ilu" if backend.compiles and small_or_stepping and not rebounds_last else "multigrid"
 
@@ -80,7 +79,9 @@ def _load(method: PDE, resolution: int, transient: bool) -> Load:
     return Load(count * _LAUNCHES, count * _LINKS_A_LEVEL * math.log2(lines), count * _BYTES_AN_UNKNOWN * lines**2)
 
 
-def choose_solver(dynamics: Motion, method: PDE, resolution: int, transient: bool, vectors: int) -> tuple[Backend, str]:
+def choose_solver(
+    dynamics: Dynamics, method: PDE, resolution: int, transient: bool, vectors: int
+) -> tuple[Backend, str]:
     """The backend and the solver that were asked for, or the fastest, if the grid fits in memory."""
 
     def fitted(backend: Backend) -> tuple[Backend, str]:
@@ -92,7 +93,7 @@ def choose_solver(dynamics: Motion, method: PDE, resolution: int, transient: boo
 
     # The coarser grids of a fixed resolution run where it does, so that one run reports one backend.
     load = _load(method, max(resolution, method.resolution or 0), transient)
-    fastest = backends.select(method.backend, load if isinstance(dynamics, Oscillator) else Load())
+    fastest = backends.select(method.backend, load if dynamics.oscillator else Load())
     try:
         return fitted(fastest)
     except TooLargeError:

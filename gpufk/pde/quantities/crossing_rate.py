@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpufk.analysis.oscillator import Oscillator, Q, Y
 from gpufk.analysis.passages import rising_through
+from gpufk.analysis.taming import in_general
 from gpufk.pde.evaluation.problem import STATIONARY
 from gpufk.pde.evaluation.requests import Flux
-from gpufk.pde.grids.kinds import in_general
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, affine, call
-from gpufk.problem.motion import Motion
+from gpufk.problem.oscillator import Q, Y
 from gpufk.problem.quantities import CrossingRate
 
 from .answers import Ask, Later, clipped, joined, known
@@ -26,13 +26,13 @@ class Surfaces(NamedTuple):
     offset: Node = ZERO
 
 
-def surfaces_of(dynamics: Motion, node: Node) -> Surfaces | None:
-    if isinstance(dynamics, Oscillator) and (total := of_the_total(node)) and (line := affine(total)):
+def surfaces_of(dynamics: Dynamics, node: Node) -> Surfaces | None:
+    if dynamics.oscillator and (total := of_the_total(node)) and (line := affine(total)):
         return Surfaces("delta", *line[1:], Q)
     return Surfaces(*line) if (line := affine(node)) else None
 
 
-def crossing_rate(dynamics: Motion, ask: Ask, quantity: CrossingRate) -> Later:
+def crossing_rate(dynamics: Dynamics, ask: Ask, quantity: CrossingRate) -> Later:
     node, is_inside = rising_through(dynamics, quantity)
     surfaces = surfaces_of(dynamics, node)
     assert surfaces is not None, "support.py refuses it"

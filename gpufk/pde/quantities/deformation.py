@@ -3,19 +3,19 @@
 from dataclasses import replace
 
 from gpufk.analysis.functionals import PathFunctional
-from gpufk.analysis.oscillator import DELTA, PLASTIC, Oscillator, Q, Y
 from gpufk.analysis.passages import Passage, Region
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ONE, ZERO, Node, affine, call, linear_terms, substituted
-from gpufk.problem.motion import Motion
+from gpufk.problem.oscillator import DELTA, PLASTIC, Q, Y
 
 
 def without_deformation(
-    dynamics: Motion, functional: PathFunctional, *, from_every_start: bool = False
+    dynamics: Dynamics, functional: PathFunctional, *, from_every_start: bool = False
 ) -> PathFunctional | None:
     """The functional in terms of position and velocity alone, if it can be."""
     if "delta" not in functional.final.variables | functional.integral.variables:
         return functional
-    if isinstance(dynamics, Oscillator) and dynamics.feels_delta:
+    if dynamics.oscillator and dynamics.oscillator.feels_delta:
         return None
     terms, rest = linear_terms(functional.final, ("q", "delta"))
     if functional.discount or "delta" in rest.variables | functional.integral.variables:
@@ -33,7 +33,7 @@ def of_the_total(node: Node) -> Node | None:
     return substituted(node, {"delta": ZERO}) if is_total else None
 
 
-def _as_a_final(dynamics: Oscillator, passage: Passage) -> Passage:
+def _as_a_final(dynamics: Dynamics, passage: Passage) -> Passage:
     """An integral of y is the total deformation, and one of y × plastic the plastic one."""
     functional, start = passage.functional, dynamics.laws["q"]
     sliding = substituted(functional.integral, {"plastic": ZERO}) != functional.integral
@@ -46,13 +46,13 @@ def _as_a_final(dynamics: Oscillator, passage: Passage) -> Passage:
     return passage._replace(functional=PathFunctional(final))
 
 
-def as_a_region(dynamics: Motion, passage: Passage, level: float) -> tuple[Region, Node] | None:
+def as_a_region(dynamics: Dynamics, passage: Passage, level: float) -> tuple[Region, Node] | None:
     """The values of one state at which the level has not been reached, and the observable at their two ends.
 
     Beyond the bound, x sets a record only while the spring yields. It then reaches a level just as delta reaches that
     level less the bound. Within both bounds, it is z until then.
     """
-    if not isinstance(dynamics, Oscillator) or not dynamics.yields:
+    if not (mass := dynamics.oscillator) or not mass.yields:
         region = passage.region(level)
         return (region, passage.functional.final) if region else None
     passage = _as_a_final(dynamics, passage)
@@ -62,9 +62,9 @@ def as_a_region(dynamics: Motion, passage: Passage, level: float) -> tuple[Regio
     if not (region := passage._replace(functional=replace(passage.functional, final=total)).region(level)):
         return None
     is_over = not start.is_random and not region.low < start.centre < region.high
-    if is_over or (dynamics.low <= region.low and region.high <= dynamics.high):
+    if is_over or (mass.low <= region.low and region.high <= mass.high):
         return region, total
-    if region.low < dynamics.low and dynamics.high < region.high:
-        beyond = Region("delta", region.low - dynamics.low, region.high - dynamics.high)
-        return beyond, substituted(final, {"q": call("sign", DELTA) * dynamics.high})
+    if region.low < mass.low and mass.high < region.high:
+        beyond = Region("delta", region.low - mass.low, region.high - mass.high)
+        return beyond, substituted(final, {"q": call("sign", DELTA) * mass.high})
     return None

@@ -8,18 +8,16 @@ import numpy as np
 
 from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.functionals import PathFunctional
-from gpufk.analysis.oscillator import Oscillator
 from gpufk.analysis.passages import Passage, PassageQuantity, Region, bind_passage
 from gpufk.analysis.survey import survey
 from gpufk.base.errors import NeverSettles, unsuited
+from gpufk.pde.domain.choice import domain_for, on_its_grid
 from gpufk.pde.evaluation.problem import Setting
 from gpufk.pde.evaluation.requests import Escape, Exit, Moment, Wander
-from gpufk.pde.grids.kinds import domain_for, on_its_grid
 from gpufk.problem import quantities
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ONE, Node, call, evaluate
 from gpufk.problem.methods import PDE
-from gpufk.problem.motion import Motion
 
 from .answers import Ask, Later, changed, clipped, joined, known, noted, over_times
 from .brownian import crossing_probability
@@ -29,21 +27,21 @@ _BEYOND_REACH = 1e-15  # bounds the probability of a level that an oscillator's 
 _BEYOND_LONG_TAILS = 1e-9  # and that any other does, where tails need not be Gaussian
 
 
-def exact_regions(dynamics: Motion, method: PDE, bound: Passage) -> list[tuple[Region, Node]] | None:
+def exact_regions(dynamics: Dynamics, method: PDE, bound: Passage) -> list[tuple[Region, Node]] | None:
     """One for each level, unless the Brownian limit is asked for or is all that the method's options can give."""
     found = [region for level in bound.levels.tolist() if (region := as_a_region(dynamics, bound, level))]
-    has_a_limit = isinstance(dynamics, Oscillator) and not dynamics.feels_delta
+    has_a_limit = dynamics.oscillator and not dynamics.oscillator.feels_delta
     is_beyond_a_grid = method._needs_a_grid and has_a_limit and any(region.key == "delta" for region, _ in found)
     return None if len(found) < len(bound.levels) or method.brownian_limit or is_beyond_a_grid else found
 
 
-def has_brownian_limit(dynamics: Motion, bound: Passage) -> bool:
+def has_brownian_limit(dynamics: Dynamics, bound: Passage) -> bool:
     """Whether the crossing is one of an undiscounted integral."""
     functional = without_deformation(dynamics, bound.functional)
     return bool(functional and functional.accumulates and functional.final.is_number and not functional.discount)
 
 
-def passage(dynamics: Motion, method: PDE, ask: Ask, quantity: PassageQuantity) -> Later:
+def passage(dynamics: Dynamics, method: PDE, ask: Ask, quantity: PassageQuantity) -> Later:
     bound = bind_passage(dynamics, quantity)
     times = np.atleast_1d(quantity.times) if isinstance(quantity, quantities.Crossing) else None
     if regions := exact_regions(dynamics, method, bound):
@@ -59,7 +57,7 @@ def passage(dynamics: Motion, method: PDE, ask: Ask, quantity: PassageQuantity) 
     return lambda: _brownian_limit(wander(), offset, bound.levels, times, survey(dynamics, math.inf).memory)
 
 
-def _exactly(dynamics: Motion, ask: Ask, region: Region, final: Node, quantity: PassageQuantity) -> Later:
+def _exactly(dynamics: Dynamics, ask: Ask, region: Region, final: Node, quantity: PassageQuantity) -> Later:
     """The grid takes the part of the start that lies inside the region."""
     law, (low, high) = dynamics.laws[region.key], dynamics.bounds(region.key)
     below, above = (
@@ -92,7 +90,7 @@ def _exactly(dynamics: Motion, ask: Ask, region: Region, final: Node, quantity: 
             "some paths move ever further off before they exit, which no grid can hold, and the mean time may be "
             "infinite. Ask for the Crossing by a finite time; if every path does exit"
         ) from None
-    unseen = _BEYOND_LONG_TAILS if isinstance(on_grid, Dynamics) or domain.is_box else _BEYOND_REACH
+    unseen = _BEYOND_LONG_TAILS if not on_grid.oscillator or (domain.dimension == 3) else _BEYOND_REACH
     _require_one_way_round(on_grid, region, quantity)
     if not domain.absorbs and times is None:
         raise ValueError("that level is so far out that the exit time is beyond any grid: take a nearer one")
@@ -113,9 +111,9 @@ def _exactly(dynamics: Motion, ask: Ask, region: Region, final: Node, quantity: 
     return clipped(changed(later, lambda rest: (at_once + inside * rest.value, inside * rest.error + unseen)), 1)
 
 
-def _require_one_way_round(dynamics: Motion, region: Region, quantity: PassageQuantity) -> None:
+def _require_one_way_round(dynamics: Dynamics, region: Region, quantity: PassageQuantity) -> None:
     """An angle that passes its seam lands beyond the other level, on which the grid's side would not tell."""
-    if isinstance(dynamics, Dynamics) and dynamics.by_key[region.key].has("wrap"):
+    if dynamics.by_key[region.key].has("wrap"):
         low, high = dynamics.bounds(region.key)
         has_one_level = (region.low < low) != (high < region.high)
         is_wrapped = dynamics.laws[region.key].below(low) + dynamics.laws[region.key].above(high) > _BEYOND_LONG_TAILS

@@ -9,13 +9,13 @@ from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.functionals import PathFunctional, bind_functional, value_at_start, wall_functional
 from gpufk.analysis.histogram import cells_for, view_of
 from gpufk.analysis.survey import moment_after_start
+from gpufk.pde.domain.choice import with_grid_keys
 from gpufk.pde.evaluation.problem import STATIONARY, Setting
 from gpufk.pde.evaluation.requests import Histogram, Moment, Power, Rate
-from gpufk.pde.grids.kinds import with_grid_keys
 from gpufk.problem import quantities
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import at_time
 from gpufk.problem.methods import PDE
-from gpufk.problem.motion import Motion
 
 from .answers import Ask, Later, changed, clipped, joined, known, over_times
 from .crossing_rate import crossing_rate
@@ -25,13 +25,13 @@ from .passage import passage
 DISCOUNT_HORIZON = 30  # e^(−30) is below any tolerance
 
 
-def state_functional(dynamics: Motion, of: str | quantities.Functional) -> PathFunctional:
+def state_functional(dynamics: Dynamics, of: str | quantities.Functional) -> PathFunctional:
     functional = bind_functional(dynamics, of)
     return without_deformation(dynamics, functional) or functional
 
 
 class Translator:
-    def __init__(self, given: Motion, method: PDE, ask: Ask) -> None:
+    def __init__(self, given: Dynamics, method: PDE, ask: Ask) -> None:
         self.given, self.dynamics, self.method, self.ask = given, with_grid_keys(given), method, ask
 
     def __call__(self, quantity: quantities.Quantity) -> Later:

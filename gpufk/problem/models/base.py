@@ -16,8 +16,8 @@ from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ONE, ZERO, Node, bind, parameter, parse, with_signs
 from gpufk.problem.loads import Loading, Terms, WhiteNoise, checked_noise, terms_of
 from gpufk.problem.lowering import load_names, lower, state_names, template_of
-from gpufk.problem.motion import TIME
 from gpufk.problem.starts import Start, checked_start
+from gpufk.problem.states import TIME, Event
 
 _HINT = " (y is the velocity)"
 _checks_the_form = ContextVar("checks the form", default=True)
@@ -106,8 +106,13 @@ class OneMass(Model):
         constraints: Sequence[Constraint] = (),
         derived: Mapping[str, Node] = {},
         start: Mapping[str, Start] = {},
+        events: Mapping[str, Mapping[str, str]] = {},
     ) -> Dynamics:
-        """The first equation is the position's. `derived` are more names for expressions, and `start` more starts."""
+        """The dynamics of these equations, of which the first is the position's.
+
+        `derived` are more names for expressions, and `start` more starts. `events` has for each guard the states that
+        it resets, and their new values.
+        """
 
         def read(text: str | None, names: Mapping[str, Node], otherwise: Node = ZERO) -> Node:
             known = {**names, "t": TIME, **self._arguments()}
@@ -117,7 +122,11 @@ class OneMass(Model):
         rates = {state: read(text, names) for state, text in equations.items()}
         rates["y"] += read(getattr(self, "force", None), names) + read(self.envelope, {}, ONE) * load_names("w")["w"]
         start = dict(zip(equations, self.start, strict=False)) | dict(start)
-        dynamics = lower(rates, names | self._arguments(), self._loads(), start, constraints)
+        resets = [
+            Event(read(guard, names), tuple((names[state].name, read(value, names)) for state, value in reset.items()))
+            for guard, reset in events.items()
+        ]
+        dynamics = lower(rates, names | self._arguments(), self._loads(), start, constraints, events=resets)
         return replace(dynamics, hint=_HINT)
 
 

@@ -13,8 +13,8 @@ from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import FUNCTIONS, Node, bind, linear_terms, parameter, parse, total, with_signs
 from gpufk.problem.loads import Loading, Terms, checked_noise, terms_of
 from gpufk.problem.lowering import load_names, lower, state_names, template_of
-from gpufk.problem.motion import TIME
 from gpufk.problem.starts import Start, checked_start
+from gpufk.problem.states import TIME
 
 from .base import Model, Template, formula
 

@@ -11,7 +11,7 @@ import pytest
 
 import gpufk as fk
 from gpufk import backends
-from gpufk.analysis.structure import motion_of
+from gpufk.analysis.structure import dynamics_of
 from gpufk.backends.cpu import CpuModule
 from gpufk.backends.cuda import explain
 from gpufk.backends.sources import DIRECTORY
@@ -174,7 +174,9 @@ def test_a_gmres_iteration_takes_few_launches_and_one_wait(double, monkeypatch, 
 )
 def test_auto_takes_a_grid_to_the_gpu_where_the_manual_says(double, monkeypatch, cores, in_time, on_cpu, on_gpu):
     monkeypatch.setattr("gpufk.backends.machine.cores", lambda: cores)
-    chosen = [choose_solver(motion_of(YIELDING), fk.PDE(scheme="upwind"), n, in_time, 12)[0] for n in (on_cpu, on_gpu)]
+    chosen = [
+        choose_solver(dynamics_of(YIELDING), fk.PDE(scheme="upwind"), n, in_time, 12)[0] for n in (on_cpu, on_gpu)
+    ]
     assert [backend.name for backend in chosen] == ["cpu", "cuda"]
 
 
@@ -213,7 +215,7 @@ def test_auto_takes_a_grid_that_is_too_large_for_the_gpu_to_the_host(double, mon
 def test_lu_on_the_gpu_needs_the_hosts_memory_too(double, monkeypatch):
     monkeypatch.setattr("gpufk.backends.machine.free_memory", lambda: 10**7)
     with pytest.raises(fk.TooLargeError, match="the host's memory"):
-        choose_solver(motion_of(YIELDING), fk.PDE(solver="direct", backend="cuda"), 100, False, 12)
+        choose_solver(dynamics_of(YIELDING), fk.PDE(solver="direct", backend="cuda"), 100, False, 12)
 
 
 def test_multigrid_makes_no_triangular_solve_on_the_device(double, monkeypatch):

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import spsolve
 
 import gpufk as fk
 from gpufk import backends
-from gpufk.analysis.structure import motion_of
+from gpufk.analysis.structure import dynamics_of
 from gpufk.backends import nvrtc
 from gpufk.backends.cuda import OPTIONS
 from gpufk.backends.sources import DIRECTORY, source_of
@@ -23,7 +23,7 @@ from gpufk.montecarlo.kernel_paths import KernelPaths
 from gpufk.montecarlo.normals import drawn_rows, mix_rows
 from gpufk.montecarlo.program import STEPS_PER_ROUND
 from gpufk.montecarlo.variant import STEPS
-from gpufk.pde.grids.domain import choose_domain
+from gpufk.pde.domain.choice import domain_for
 from gpufk.pde.grids.grid import build_grid
 from gpufk.pde.grids.kernel_operator import KernelOperator
 from gpufk.pde.linear.batch import Batch
@@ -38,8 +38,8 @@ ORDERS = pytest.mark.parametrize("order", [0, 1, 2], ids=["ascending", "descendi
 
 def grid_outputs(backend, model, scheme, resolution):
     """Of every grid kernel. Lines of 2 × resolution + 1 nodes are never a multiple of the block."""
-    dynamics, random = motion_of(model), np.random.default_rng(0)
-    operator = KernelOperator(dynamics, build_grid(choose_domain(dynamics, inf), scheme, resolution), backend)
+    dynamics, random = dynamics_of(model), np.random.default_rng(0)
+    operator = KernelOperator(dynamics, build_grid(dynamics, domain_for(dynamics, inf), scheme, resolution), backend)
     vector, outputs = backend.to_device(random.random(operator.grid.size)), []
     maps = [lambda transposed, u, out: operator.apply(0.5, 0.0, transposed, u, out)]
     for preconditioner in (IncompleteLU(operator), Multigrid(operator)):
@@ -153,7 +153,7 @@ def test_the_order_of_work_changes_no_bit_of_a_path(double, set_budget):
 )
 def test_warps_stay_full(double, model, quantity, paths):
     """The steps that paths took, over those that their warps ran. The steps are those of 100,000 paths."""
-    run = Job(motion_of(model), [quantity], fk.MonteCarlo(100_000, 1))._plan(100_000)[0].run_at(0)
+    run = Job(dynamics_of(model), [quantity], fk.MonteCarlo(100_000, 1))._plan(100_000)[0].run_at(0)
     cuda = backends.get("cuda")
     steps = cuda.to_host(KernelPaths(run.program, cuda).run(0, paths, lambda: None))[-1, STEPS].sum()
     share = steps / (STEPS_PER_ROUND * np.sum(double.lanes, axis=0)[1])

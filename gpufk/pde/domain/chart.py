@@ -4,15 +4,13 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
-from gpufk.analysis.oscillator import Oscillator
-from gpufk.analysis.survey import Survey
-from gpufk.problem.expressions import ZERO, Node, all_roots, bends, derivative, evaluate, switches
-from gpufk.problem.motion import Pole, Range, stretch
+from gpufk.problem.expressions import Node, all_roots, bends, derivative, evaluate, switches
+from gpufk.problem.states import Pole, Range, stretch
 
 # The restoring force times the motion's width, over its most kinetic energy: 6 for a linear spring, 27 for a cubic.
 _STEEP = 60
@@ -79,30 +77,41 @@ def shape_widths(
     return q, widths
 
 
-def narrowest_shape(dynamics: Oscillator, interval: Range) -> float:
-    """The width of the narrowest bend or band that the force has there."""
-    return float(shape_widths(dynamics.force, dynamics.poles, *interval)[1].min())
+class Terrain(NamedTuple):
+    """What decides the chart of an axis. Expressions call its state q, and the state that is its rate y."""
+
+    force: Node  # whose bends and jumps the nodes must follow
+    poles: Sequence[Pole]
+    acceleration: Node | None  # if that of the state at rest has a potential
+    speed: float  # the highest that the state has
+    usual: Range  # where it is not rare
 
 
-def chart_for(dynamics: Oscillator, found: Survey, cuts: Range, room: Range) -> tuple[Chart | None, Range]:
-    """None where the force is mild. Otherwise also the cuts, moved up each steep side as far as a path can climb."""
-    if "q" not in dynamics.force.variables:
+def narrowest_shape(terrain: Terrain, interval: Range) -> float:
+    """The width of the narrowest bend or band that the force has in an interval."""
+    return float(shape_widths(terrain.force, terrain.poles, *interval)[1].min())
+
+
+def chart_for(terrain: Terrain, cuts: Range, room: Range) -> tuple[Chart | None, Range]:
+    """A chart, unless the force is mild, and the cuts moved up each steep side as far as a path can climb."""
+    force, poles, acceleration, speed, _ = terrain
+    if "q" not in force.variables:
         return None, cuts
     far, near, width = stretch(cuts, 6), stretch(cuts, 1.5), cuts[1] - cuts[0]
-    q, widths = shape_widths(dynamics.force, dynamics.poles, max(far[0], room[0]), min(far[1], room[1]))
-    speed = np.abs(found.reach[1]).max()
+    q, widths = shape_widths(force, poles, max(far[0], room[0]), min(far[1], room[1]))
     at_rest, energy = {"q": q, "y": 0.0, "delta": 0.0, "plastic": 0.0, "t": 0.0}, speed**2 / 2
     push, spring = (
         np.clip(evaluate(node, at_rest) + 0 * q, -1e150, 1e150)
-        for node in (dynamics.acceleration, -derivative(dynamics.acceleration, "q"))
+        for node in (acceleration or force, -derivative(acceleration or force, "q"))
     )
     if np.isnan(push).any():
         return None, cuts
+
     # Every grid would step over a narrow shape, and so all of them would agree on the wrong answer.
     is_needed = bool(widths[(cuts[0] <= q) & (q <= cuts[1])].min(initial=np.inf) < _NARROW * width)
-    ends, kept, has_potential = list(cuts), np.ones(len(q), bool), dynamics.slip == ZERO and not dynamics.period
+    ends, kept, has_potential = list(cuts), np.ones(len(q), bool), acceleration is not None
     for side, outward in enumerate((-1, 1) if has_potential else ()):
-        usual = np.clip(found.usual_reach[0][side], *stretch(cuts, 0.9))
+        usual = np.clip(terrain.usual[side], *stretch(cuts, 0.9))
         beyond = np.flatnonzero(outward * (q - usual) > 0)[::outward]
         if len(beyond) < 2:
             continue
@@ -110,7 +119,7 @@ def chart_for(dynamics: Oscillator, found: Survey, cuts: Range, room: Range) -> 
         climb = np.maximum.accumulate(potential - np.minimum.accumulate(potential))
         is_near = outward * (q[beyond] - near[side]) <= 0
         if climb[-1] > 0 and np.max(-outward * push[beyond][is_near], initial=0) * width > _STEEP * energy:
-            top = q[beyond[min(np.searchsorted(climb, energy), len(beyond) - 1)]]
+            top = q[beyond[min(int(np.searchsorted(climb, energy)), len(beyond) - 1)]]
             ends[side], is_needed = outward * max(outward * top, outward * cuts[side]), True
         kept[beyond[(climb > _ENERGIES_CHARTED * energy) & (outward * (q[beyond] - ends[side]) > 0)][1:]] = False
     if not is_needed:

@@ -1,29 +1,23 @@
-"""Which axes a problem has, and which kind of domain: an oscillator's, that of any other system, or a box."""
+"""Which axes a problem has, in which order, and their first domain."""
 
 from dataclasses import replace
-from typing import Any, cast
 
-from gpufk.analysis.oscillator import Oscillator
 from gpufk.analysis.passages import EVERYWHERE, Region
+from gpufk.analysis.survey import Survey
+from gpufk.analysis.taming import in_general
 from gpufk.analysis.timeline import onset_of_noise
-from gpufk.backends import Backend
 from gpufk.base.errors import unsuited
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, rewritten, substituted
-from gpufk.problem.motion import Motion
 
-from .assembled_operator import AssembledOperator
-from .box import choose_box
-from .domain import Domain, choose_domain, room_for_cuts
-from .grid import Grid, build_grid
-from .kernel_operator import KernelOperator
-from .operator import GridOperator
-from .plane import Plane, choose_plane, plane_grid
+from .domain import Domain, deviations_spanned
+from .general import general_domain
+from .oscillator import oscillator_domain
 
 
-def with_grid_keys(dynamics: Motion) -> Motion:
+def with_grid_keys(dynamics: Dynamics) -> Dynamics:
     """With its states called q, y and w. Absorbing walls will end its paths, so it has no finish."""
-    if isinstance(dynamics, Dynamics):
+    if not dynamics.oscillator:
         dynamics = dynamics.with_keys(dict(zip(order_of_axes(dynamics), "qyw", strict=False)))
     return replace(dynamics, finish=None)
 
@@ -79,11 +73,9 @@ def rests_inside(dynamics: Dynamics, key: str) -> bool:
     return key not in dynamics.rough and _vanishes(inside)
 
 
-def third_rests(dynamics: Motion) -> bool:
+def third_rests(dynamics: Dynamics) -> bool:
     """For three states, on their grid."""
-    if isinstance(dynamics, Oscillator):
-        return not dynamics.load.filters
-    return rests_inside(cast(Dynamics, dynamics), list(dynamics.laws)[2])
+    return not dynamics.filters if dynamics.oscillator else rests_inside(dynamics, dynamics.states[2].key)
 
 
 def _vanishes(node: Node) -> bool:
@@ -94,24 +86,22 @@ def _vanishes(node: Node) -> bool:
     return all(map(_vanishes, node.operands)) if node.operation in ("add", "subtract", "logical_or") else node.is_zero
 
 
-def on_its_grid(dynamics: Motion, region: Region, reads_delta: bool = False) -> Motion:
+def on_its_grid(dynamics: Dynamics, region: Region, reads_delta: bool = False) -> Dynamics:
     """An oscillator's grid absorbs only a position, where its velocity points outward, or its deformation."""
-    if isinstance(dynamics, Oscillator) and (reads_delta or region.key == "delta"):
-        return replace(dynamics, reads_delta=True)
-    if not isinstance(dynamics, Oscillator) or region == EVERYWHERE:
+    mass = dynamics.oscillator
+    if mass and (reads_delta or region.key == "delta"):
+        return dynamics.with_oscillator(reads_delta=True)
+    if not mass or region == EVERYWHERE:
         return dynamics
-    if region.key == "q" and dynamics.low <= region.low and region.high <= dynamics.high:  # it ends before any yield
-        dynamics = replace(dynamics, hardening=0.0, force=substituted(dynamics.force, {"delta": ZERO}))
-    is_plain = region.key == "q" and dynamics.slip == ZERO and not dynamics.feels_delta
-    return dynamics if is_plain or dynamics.state_count > 3 else dynamics.in_general()
-
-
-def in_general(dynamics: Motion) -> Dynamics:
-    return dynamics.in_general() if isinstance(dynamics, Oscillator) else cast(Dynamics, dynamics)
+    if region.key == "q" and mass.low <= region.low and region.high <= mass.high:  # it ends before any yield
+        mass = replace(mass, hardening=0.0, force=substituted(mass.force, {"delta": ZERO}))
+    is_plain = region.key == "q" and not mass.slips and not mass.feels_delta
+    dynamics = dynamics.with_oscillator(mass)
+    return dynamics if is_plain or mass.state_count > 3 else in_general(dynamics)
 
 
 def domain_for(
-    dynamics: Motion,
+    dynamics: Dynamics,
     horizon: float,
     *,
     settled: bool = False,
@@ -120,29 +110,21 @@ def domain_for(
     resolution: int | None = None,
     any_cloud: bool = False,
 ) -> Domain:
-    """`any_cloud` is for a backward solution, which is smooth however narrow the cloud from one start is."""
+    """A first domain for the motion up to `horizon`, or once `settled`, which is absorbed where it leaves `region`.
+
+    `any_cloud` is for a backward solution, which is smooth however narrow the cloud from one start is.
+    """
     if not settled and onset_of_noise(dynamics, min(horizon, 1e9)) >= min(horizon, 1e9):
         raise unsuited("the PDE needs noise, and this model has none up to the last time")
-    if axes_of(dynamics) == 3:
-        return choose_box(dynamics, horizon, settled=settled, region=region)
-    options: dict[str, Any] = {"settled": settled, "region": region, "resolution": resolution, "any_cloud": any_cloud}
-    if isinstance(dynamics, Oscillator):
-        return choose_domain(dynamics, horizon, velocity_limit=velocity_limit, **options)
-    assert isinstance(dynamics, Dynamics)
-    return choose_plane(dynamics, horizon, **options)
+    is_box = axes_of(dynamics) == 3
+
+    def spanned(found: Survey) -> float:
+        return 0.0 if settled or (any_cloud and not is_box) else deviations_spanned(found, resolution)
+
+    if dynamics.oscillator:
+        return oscillator_domain(dynamics, dynamics.oscillator, horizon, region, settled, spanned, velocity_limit)
+    return general_domain(dynamics, horizon, region, settled, spanned)
 
 
-def grid_for(
-    dynamics: Any, domain: Domain, scheme: str, resolution: int, *, extended: bool = False, region: Region = EVERYWHERE
-) -> Grid:
-    if isinstance(domain, Plane):
-        return plane_grid(dynamics, domain, resolution, extended)
-    return build_grid(domain, scheme, resolution, extended=extended, room=room_for_cuts(dynamics, region))
-
-
-def operator_on(dynamics: Any, grid: Grid, backend: Backend) -> GridOperator:
-    return (AssembledOperator if isinstance(grid.domain, Plane) else KernelOperator)(dynamics, grid, backend)
-
-
-def axes_of(dynamics: Motion) -> int:
-    return dynamics.state_count if isinstance(dynamics, Oscillator) else len(dynamics.laws)
+def axes_of(dynamics: Dynamics) -> int:
+    return dynamics.oscillator.state_count if dynamics.oscillator else len(dynamics.states)

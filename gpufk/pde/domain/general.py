@@ -1,0 +1,125 @@
+"""The first domain of any system of up to three states."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from gpufk.analysis.passages import EVERYWHERE, Region
+from gpufk.analysis.survey import Survey, survey
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import ZERO, number, roots, substituted, total, variable
+from gpufk.problem.expressions.features import factors
+from gpufk.problem.oscillator import Q, Y
+from gpufk.problem.states import Range
+
+from .chart import Chart, Terrain, chart_for, narrowest_shape
+from .domain import POINT_AXIS, Domain, DomainAxis, End, domain_of, ends_of, reach_of_walls
+
+_WITHOUT_HOT_PATHS = 1.8  # from the reach of a few hundred paths to that of one in 1e10
+_DEVIATIONS_OF_A_CONSTANT = 6.5
+_EVEN_DEVIATIONS = 2.0  # of a state with long tails, within which its nodes are about evenly spaced
+_NEAREST_TO_A_BARRIER = 1e-40  # of the way to the start, if the barrier is at 0
+
+
+def general_domain(
+    dynamics: Dynamics, horizon: float, region: Region, settled: bool, spanned: Callable[[Survey], float]
+) -> Domain:
+    """The domain for `domain_for`. In the survey, a path that is absorbed starts again."""
+    found = survey(dynamics if region == EVERYWHERE else replace(dynamics, finish=region.finish), horizon)
+    deviations = 0.0 if math.isinf(horizon) else spanned(found)
+    axes = [_axis_of(dynamics, key, found, region, settled) for key in dynamics.by_key]
+    domain = domain_of(axes + [POINT_AXIS] * (len(axes) == 1), found, deviations, of_oscillator=False)
+    return domain.with_axes(*(axis.centred() for axis in domain.axes)) if len(axes) == 3 else domain
+
+
+def _axis_of(dynamics: Dynamics, key: str, found: Survey, region: Region, settled: bool) -> DomainAxis:
+    row, state = list(dynamics.by_key).index(key), dynamics.by_key[key]
+    if key in dynamics.constants:
+        low, high = state.start.extent(_DEVIATIONS_OF_A_CONSTANT)
+        low, high = (low, high) if low < high else (low - 1e-6 * (abs(low) or 1), high + 1e-6 * (abs(low) or 1))
+        walls = ends_of(dynamics, key, region)
+        ends = max(End(low, "reflect"), walls[0]), min(End(high, "reflect"), walls[1])
+        return DomainAxis(key, (ends[0].place, ends[1].place), (ends[0].side, ends[1].side), ends)
+    ends, barriers = ends_of(dynamics, key, region), _barriers(dynamics, key)
+    ends = (
+        max(ends[0], End(_beside(barriers[0], state.start.centre), "cut")),
+        min(ends[1], End(_beside(barriers[1], state.start.centre), "cut")),
+    )
+    room = ends[0].place, ends[1].place
+    low, high = np.clip((found.settled_reach if settled else found.reach)[row], *room).tolist()
+    if state.has("wrap"):
+        low, high = room
+    elif high - low <= 1e-9 * abs(high):  # it never moves, or comes to rest
+        low, high = np.clip((low - 0.5 * (abs(low) or 1), high + 0.5 * (abs(low) or 1)), *room).tolist()
+
+    terrain = _terrain(dynamics, key, found)
+    chart, cuts = chart_for(terrain, (low, high), room)
+    narrowest = 0.0 if chart else narrowest_shape(terrain, cuts)
+    if not chart and not state.has("wrap") and (not found.is_heated or np.isfinite(barriers).any()):
+        chart = _for_long_tails(found, row, barriers, state.start.centre)
+        # Crude steps may pass a barrier, or come absurdly near to it.
+        near = [
+            barrier + 1e-8 * (state.start.centre - barrier) if math.isfinite(barrier) else barrier
+            for barrier in barriers
+        ]
+        cuts = max(cuts[0], near[0]), min(cuts[1], near[1])
+    axis = DomainAxis(key, cuts, ("cut", "cut"), ends, chart, narrowest)
+    return axis.stretched(1.05 if found.is_heated else _WITHOUT_HOT_PATHS, reach_of_walls(region))
+
+
+def _barriers(dynamics: Dynamics, key: str) -> Range:
+    """The nearest places that a state never gets to: poles, and where its noise and its outward drift both die."""
+    start, state = dynamics.laws[key].centre, variable(key)
+    way = start + np.concatenate([-np.geomspace(1e15, 1e-15, 3000), np.geomspace(1e-15, 1e15, 3000)])
+    places = [pole.place for pole in dynamics.poles if pole.state == key and pole.is_fixed]
+    strengths = [kick for kick in dynamics.kicks(state) if kick != ZERO]
+    for part in (part for strength in strengths for part in factors(strength) if part.variables == {key}):
+        for zero in roots(part, key, way):
+            zero = float(f"{zero:.13g}") if abs(zero) > 1e-15 else 0.0
+            drift, *noises = (substituted(node, {key: number(zero)}) for node in (dynamics.drifts[key], *strengths))
+            is_inward = drift.is_zero or (drift.is_number and not drift.value * (start - zero) < 0)
+            is_wall = zero in dynamics.bounds(key)
+            places += [zero] * (is_inward and not is_wall and all(noise.is_zero for noise in noises))
+    return max((p for p in places if p < start), default=-math.inf), min(
+        (p for p in places if p > start), default=math.inf
+    )
+
+
+def _beside(barrier: float, start: float) -> float:
+    if math.isinf(barrier):
+        return barrier
+    return barrier + math.copysign(
+        max(_NEAREST_TO_A_BARRIER * abs(start - barrier), 1e-10 * abs(barrier)), start - barrier
+    )
+
+
+def _for_long_tails(found: Survey, row: int, barriers: Range, start: float) -> Chart:
+    """Nodes that spread out in proportion to the distance from the middle, or to that from a barrier."""
+    middle, scale = sum(found.usual_reach[row]) / 2, _EVEN_DEVIATIONS * found.scatters[row] or 1.0
+    middle = 0.0 if abs(middle) < scale else middle
+    finite = [barrier for barrier in barriers if math.isfinite(barrier)]
+    steps = np.geomspace(_NEAREST_TO_A_BARRIER, 1e40, 20_000)
+    places = np.concatenate(
+        [b + (start - b) * steps for b in finite] or [middle + scale * np.sinh(np.linspace(-60, 60, 12_001))]
+    )
+    low, high = (_beside(barrier, start) for barrier in barriers)
+    places = np.unique(places[(low <= places) & (places <= high)])
+    places = places[np.diff(places, prepend=-np.inf) > 1e-13 * np.abs(places)]
+    if not finite:
+        return Chart(places, np.hypot(places - middle, scale))
+    return Chart(places, 1 / (1 / np.abs(places[:, None] - finite)).sum(axis=1))
+
+
+def _terrain(dynamics: Dynamics, key: str, found: Survey) -> Terrain:
+    """The force on a position, or for any other state the shapes of all coefficients."""
+    row = list(dynamics.by_key).index(key)
+    is_position = key in dynamics.velocities
+    partner = dynamics.velocities.get(key, "y" if key == "q" else "q")
+    swap = {other: number(law.centre) for other, law in dynamics.laws.items()} | {key: Q, partner: Y}
+    force = substituted(dynamics.drifts[partner] if is_position else total(dynamics.coefficients), swap)
+    poles = [pole for pole in dynamics.poles if pole.state == key]
+    has_potential = is_position and not dynamics.by_key[key].has("wrap")
+    speed = np.abs(found.reach[int(row == 0 and len(found.reach) > 1)]).max()
+    return Terrain(force, poles, force if has_potential else None, speed, found.usual_reach[row])
