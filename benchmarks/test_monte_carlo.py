@@ -12,7 +12,7 @@ import gpufk as fk
 from gpufk import backends
 from gpufk.analysis.structure import dynamics_of
 from gpufk.montecarlo import bias, program, variant
-from gpufk.montecarlo.job import Job
+from gpufk.montecarlo.job import MonteCarloJob
 from gpufk.montecarlo.kernel_paths import KernelPaths
 
 OBSTACLE, ENERGY, ENERGY_AT_4, ENERGY_SPREAD = fk.Obstacle(0.25, 0.5), fk.Mean("y**2", 4), 0.27530217, 0.385
@@ -147,7 +147,7 @@ def test_cost_of_the_bias_check(case, ours, best_time, report, monkeypatch):
 
 def test_idle_lanes(ours, report):
     """A lane waits for the end of its round after each path, and for the other lanes after its last."""
-    run = Job(dynamics_of(YIELDING), [PLASTIC], fk.MonteCarlo(10**6, 1))._plan(10**6)[0].run_at(0)
+    run = MonteCarloJob(dynamics_of(YIELDING), [PLASTIC], fk.MonteCarlo(10**6, 1))._plan(10**6)[0].run_at(0)
     (_, blocks, size), lanes = run.batches("cpu")[0], 8
     runner = KernelPaths(run.program, backends.get("cpu"))
     _, records = ours(lambda: runner.run(0, blocks * size // lanes * lanes, lambda: None))

@@ -14,7 +14,7 @@ from gpufk.base import deadline
 from gpufk.montecarlo.kernel_paths import KernelPaths
 from gpufk.montecarlo.variant import STEPS
 from gpufk.pde.linear.factored import FactoredSolver
-from gpufk.pde.linear.solver import LinearSolver
+from gpufk.pde.linear.solver import GridSolver
 
 DEVIATIONS = 4.5  # one false alarm in 150,000 comparisons
 WIDEST = 0.25  # of the reference's size: two values whose errors add up to more would agree on nearly anything
@@ -65,7 +65,7 @@ def count_work_as_time(monkeypatch):
     monkeypatch.setattr(deadline, "time", clock)
     monkeypatch.setattr(KernelPaths, "run", counted_paths)
     monkeypatch.setattr(Backend, "factor", counted_factor)
-    for solver in (FactoredSolver, LinearSolver):
+    for solver in (FactoredSolver, GridSolver):
         monkeypatch.setattr(solver, "solve", counted(solver.solve))
 
 

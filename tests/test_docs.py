@@ -11,12 +11,13 @@ import pytest
 from matplotlib import pyplot
 
 import gpufk as fk
-from gpufk.analysis.support import table
-from gpufk.classical import job as classical
+from gpufk.analysis.support import FEATURES, IMPOSSIBLE
+from gpufk.classical import support as classical
 from gpufk.commands import cli
 from gpufk.commands.study_files import read_study
 from gpufk.montecarlo import support as paths
 from gpufk.pde import support as grids
+from gpufk.problem.vocabulary import QUANTITIES
 
 from .support import ROOT, assert_agree, record_file
 
@@ -75,13 +76,18 @@ def test_every_public_name_is_in_the_manual():
 
 
 def test_the_table_of_what_each_method_takes_is_their_own():
-    assert table({"PDE": grids.LIMITS, "Monte Carlo": paths.LIMITS}) in PAGES["methods.md"].read_text("utf-8")
+    supports = [grids.SUPPORT, paths.SUPPORT, *classical.SUPPORTS.values()]
+    kinds = [kind for kind in QUANTITIES.values() if kind is not fk.Sensitivity]
+    rows = [(f"`{kind.__name__}`", [kind in support.quantities for support in supports]) for kind in kinds]
+    rows += [(feature.what, [feature in support.features for support in supports]) for feature in FEATURES]
+    lines = (f"| {what} | {' | '.join('yes' if taken else 'no' for taken in row)} |\n" for what, row in rows)
+    assert "".join(lines) in PAGES["methods.md"].read_text("utf-8")
 
 
-def test_so_are_the_lists_of_what_the_classical_methods_refuse():
-    page = PAGES["classical.md"].read_text("utf-8")
-    for limits in classical.LIMITS.values():
-        assert "".join(f"- {limit.what}\n" for limit in limits) in page
+def test_so_are_the_lists_of_what_they_refuse_besides():
+    lists = [("methods.md", IMPOSSIBLE), ("methods.md", grids.SUPPORT.limits)]
+    for page, limits in lists + [("classical.md", support.limits) for support in classical.SUPPORTS.values()]:
+        assert "".join(f"- {limit.what}\n" for limit in limits) in PAGES[page].read_text("utf-8")
 
 
 def run_example(name, monkeypatch):

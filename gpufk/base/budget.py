@@ -32,6 +32,7 @@ class Budget:
     mesh_adaptations_for_a_policy: int = 40
     hermite_multiplier: int = 4  # the most by which the nodes of a coloured load's axis are multiplied
     widenings: int = 8  # of the domain
+    widenings_for_a_policy: int = 23  # each of which is double, so that a value with no limit shows
 
     # Monte Carlo.
     step_refinements: int = 12  # each divides the bias by four

@@ -3,6 +3,6 @@
 job → support → linearization | averaging | integration → readings
 """
 
-from .job import Job
+from .job import ClassicalJob
 
-__all__ = ["Job"]
+__all__ = ["ClassicalJob"]

@@ -6,23 +6,18 @@ from typing import Any
 
 from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.stationarity import require_stationary
-from gpufk.analysis.support import Case, require_support
+from gpufk.analysis.support import Case
 from gpufk.analysis.taming import asks_for_stationarity, dynamics_for, reduced_to
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.methods import Approximation, PathIntegration, StatisticalLinearization, StochasticAveraging
+from gpufk.problem.methods import Approximation, PathIntegration, StochasticAveraging
 from gpufk.problem.quantities import Quantity
 from gpufk.services.context import Context
 
-from . import averaging, integration, linearization, support
-
-LIMITS = {
-    StatisticalLinearization: support.OF_LINEARIZATION,
-    StochasticAveraging: support.OF_AVERAGING,
-    PathIntegration: support.OF_INTEGRATION,
-}
+from . import averaging, integration, linearization
+from .support import SUPPORTS
 
 
-class Job:
+class ClassicalJob:
     def __init__(
         self,
         general: Dynamics,
@@ -37,7 +32,7 @@ class Job:
             own: Any = dynamics if isinstance(method, PathIntegration) else dynamics_for(general, quantity)
             if isinstance(method, StochasticAveraging):  # at any time, as the others are in the limit
                 own = replace(reduced_to(own, quantity), finish=None)
-            require_support(LIMITS[type(method)], Case(own, quantity, method))
+            SUPPORTS[type(method)].require(Case(own, quantity, method))
             if asks_for_stationarity(dynamics, quantity):
                 require_stationary(dynamics)
             self._groups.setdefault(own, []).append(number)

@@ -12,8 +12,7 @@ from gpufk.analysis.histogram import Cells, View, cells_for, view_of
 from gpufk.problem import quantities
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, call
-
-OF_WALLS = quantities.ImpactRate | quantities.DissipationRate | quantities.DissipatedEnergy
+from gpufk.problem.quantities import OF_WALLS
 
 
 class Snapshot(ABC):

@@ -1,37 +1,29 @@
-"""What each classical method cannot take."""
+"""What each classical method takes."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
 from gpufk.analysis.functionals import bind_functional, functionals_of
 from gpufk.analysis.histogram import view_of
 from gpufk.analysis.structure import with_structure
-from gpufk.analysis.support import DENSITY_OF_MANY, Case, Limit
+from gpufk.analysis.support import ANGLES, IMPACTS, REFLECTION, USE_OTHERS, YIELDING, Case, Limit, Support
 from gpufk.analysis.taming import asks_for_the_limit
 from gpufk.pde.support import states_needed
 from gpufk.problem import quantities
 from gpufk.problem.expressions import Node, affine, linear_terms
+from gpufk.problem.methods import PathIntegration, StatisticalLinearization, StochasticAveraging
+from gpufk.problem.quantities import OF_WALLS
 
 from .averaging.mass import mass_in
-from .readings import OF_WALLS, is_of_pairs
+from .readings import is_of_pairs
 
-_ELSE = ": use the PDE or MonteCarlo"
-_OF_ALL = quantities.Mean | quantities.Variance | quantities.Correlation | quantities.Density | OF_WALLS
-_OF_RATES = quantities.Spectrum | quantities.GrowthRate | quantities.CrossingRate
-
-
-def _only(what: str, kinds: Any, method: str) -> Limit:
-    return Limit(
-        what,
-        lambda case: not isinstance(case.quantity, kinds) and type(case.quantity).__name__,
-        f"{method} gives no {{found}}" + _ELSE,
-    )
+_OF_ALL = *quantities.MOMENTS, *quantities.OF_WALLS, quantities.Density
 
 
 def _limit(what: str, applies: Callable[[Case], object], refusal: str) -> Limit:
-    return Limit(what, applies, refusal + _ELSE)
+    return Limit(what, applies, refusal + USE_OTHERS)
 
 
 def _is_nonlinear(case: Case, node: Node) -> bool:
@@ -41,7 +33,7 @@ def _is_nonlinear(case: Case, node: Node) -> bool:
 def _needs_more_than_a_slope(case: Case) -> bool:
     assert case.quantity is not None
     functionals = functionals_of(case.dynamics, case.quantity)
-    if isinstance(case.quantity, _OF_RATES):
+    if isinstance(case.quantity, quantities.OF_STATIONARY_PATHS):
         return any(_is_nonlinear(case, functional.final) for functional in functionals)
     return is_of_pairs(case.dynamics, case.quantity) and any(_is_nonlinear(case, own.integral) for own in functionals)
 
@@ -84,11 +76,6 @@ def _reads_deformation(case: Case) -> bool:
     return not isinstance(case.quantity, quantities.Mean) and any("delta" in own.final.variables for own in functionals)
 
 
-_SAMPLED = Limit(
-    "a `Record` or a `PSDTable`",
-    lambda case: case.dynamics.has_records or case.dynamics.has_spectra,
-    "the classical methods take neither a Record nor a PSDTable: use MonteCarlo",
-)
 _PAIRS = _limit(
     "a `Correlation` with a lag, or the `Variance` or `Correlation` of an integral",
     lambda case: is_of_pairs(case.dynamics, case.quantity),
@@ -99,17 +86,8 @@ _CONSTANTS = _limit(
     lambda case: asks_for_the_limit(case.quantity) and case.dynamics.constants and not case.dynamics.oscillator,
     "a state that never moves leaves this method with many stationary states",
 )
-_NO_NOISE = Limit(
-    "no noise",
-    lambda case: not case.dynamics.has_noise,
-    "the classical methods need noise, and this model has none: use MonteCarlo",
-)
 
-OF_LINEARIZATION = (
-    _only("crossings by a time, exits, `Peak`, stopping and control", _OF_ALL | _OF_RATES, "statistical linearisation"),
-    DENSITY_OF_MANY,
-    _SAMPLED,
-    _NO_NOISE,
+_OF_LINEARIZATION = (
     _CONSTANTS,
     _limit(
         "`Spectrum`, `GrowthRate`, `CrossingRate` or the scatter of an integral, of what is not linear in the states",
@@ -122,25 +100,13 @@ OF_LINEARIZATION = (
         "statistical linearisation gives no density of an angle",
     ),
     _limit(
-        "a `Clamp` on a state that white noise drives",
-        lambda case: case.dynamics.reflected,
-        "statistical linearisation has no closure for a wall that reflects noise",
-    ),
-    _limit(
         "impacts, but for the stationary state of one linear oscillator under white noise",
         _has_no_closure_for_impacts,
         "statistical linearisation has a closure for impacts only in the stationary state of one linear oscillator "
         "under white noise, at one time",
     ),
 )
-OF_AVERAGING = (
-    _only(
-        "`Spectrum`, `GrowthRate`, `ExitProbability`, `Peak`, stopping and control",
-        _OF_ALL | quantities.Crossing | quantities.ExitTime | quantities.CrossingRate,
-        "stochastic averaging",
-    ),
-    _SAMPLED,
-    _NO_NOISE,
+_OF_AVERAGING = (
     _PAIRS,
     _limit(
         "anything but one position and its velocity under white noise: no filter, hardening or plastic deformation",
@@ -160,11 +126,7 @@ OF_AVERAGING = (
         "those of a·position + b",
     ),
 )
-OF_INTEGRATION = (
-    _only("anything but moments, `Density` and the loss to yielding", _OF_ALL, "path integration"),
-    DENSITY_OF_MANY,
-    _SAMPLED,
-    _NO_NOISE,
+_OF_INTEGRATION = (
     _PAIRS,
     _CONSTANTS,
     _limit(
@@ -181,3 +143,13 @@ OF_INTEGRATION = (
         "path integration steps over impacts without counting them, and takes those of one position",
     ),
 )
+
+_WALLS = YIELDING, IMPACTS, ANGLES
+_PASSAGES = quantities.Crossing, quantities.ExitTime, quantities.CrossingRate
+SUPPORTS = {
+    StatisticalLinearization: Support(
+        "statistical linearisation", (*_OF_ALL, *quantities.OF_STATIONARY_PATHS), _WALLS, _OF_LINEARIZATION
+    ),
+    StochasticAveraging: Support("stochastic averaging", (*_OF_ALL, *_PASSAGES), _WALLS, _OF_AVERAGING),
+    PathIntegration: Support("path integration", _OF_ALL, (*_WALLS, REFLECTION), _OF_INTEGRATION),
+}

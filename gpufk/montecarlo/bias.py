@@ -14,13 +14,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gpufk.analysis.survey import Survey
-from gpufk.base import budget, deadline
+from gpufk.base import deadline
 from gpufk.base.errors import NotFinite
 from gpufk.problem.methods import MonteCarlo
 from gpufk.services.checkpoint import Checkpoint
 from gpufk.services.context import Context
 
 from .batches import Run, Sample, tally_all
+from .bias_control import STEP_BUDGET, Sampler, control_bias
 from .extents import stiffest_rate
 from .program import Program
 from .reading import Reader, Reading
@@ -33,9 +34,8 @@ _FIRST_ORDER_UP_TO = 0.125  # of the pace: beyond it the bias of a step across a
 _CHECKING_BATCHES = 6
 _STEPS_PER_MARK, _STEPS_PER_EXIT = 6, 50  # what recording and scoring a mark costs, and lanes that end out of step
 _LEAST_CHECKING_PATHS, _LEAST_FOR_A_TRIAL = 32, 1000
-_MOST_AFTER_BLOWING_UP, _MOST_SETBACKS = 4, 2
-# The steps that a refinement may take: about a minute's worth. Fewer paths than the width cost no less.
-STEP_BUDGET = {"numpy": 2e8, "cpu": 5e9, "cuda": 2e11}
+_MOST_SETBACKS = 2
+# Fewer paths than these cost no less.
 _LEAST_WIDTH = {"numpy": 2000, "cpu": 64, "cuda": 4000}
 
 
@@ -58,7 +58,9 @@ class Checked:
     is_cut_short: bool = False
 
 
-class Check:
+class Check(Sampler[Checked]):
+    """Plain Monte Carlo, with a control run of longer steps."""
+
     def __init__(self, plan: Plan, method: MonteCarlo, context: Context) -> None:
         self.plan, self.method, self.context = plan, method, context
         first = plan.run_at(0)
@@ -66,44 +68,33 @@ class Check:
         tolerance, rounding = (1e-4, 1e-6) if self.variant.single else (1e-6, 1e-10)
         tolerance = tolerance if self.is_random or method.rtol is None else max(min(tolerance, method.rtol), rounding)
         self.read = Reader(first.statistics[: plan.asked], plan.found, tolerance, rounding, self.is_random)
+        self.may_be_steep = self.variant.dynamics.is_nonlinear and not method.dt
         self._samples: dict[int, Sample] = {}
+        self._affordable = 0.0
+        self._setbacks = 0  # refinements that gained nothing, as on a chaotic path
+        self._was_cut_short = False
 
     def run(self, refinement: int = 0) -> Checked:
         """Raises TimeIsUp if no path was finished."""
-        best = self._first(refinement)
-        if self.method.dt:
-            return best
-        affordable = max(STEP_BUDGET[best.sample.backend], 8 * _work(best.sample))
-        setbacks = 0  # refinements that gained nothing, as on a chaotic path
-        while best.reading.shortfall > 1 and not best.is_cut_short and setbacks < _MOST_SETBACKS:
-            # After two refinements these paths are the next check, for nothing.
-            jump = 1 if best.reading.shortfall < 3 and self.is_random else 2
-            if best.refinement + jump > budget.current().step_refinements or _work(best.sample) * 2**jump > affordable:
-                break
-            try:
-                finer = self._at(best.refinement + jump, best)
-            except deadline.TimeIsUp:
-                finer = replace(best, is_cut_short=True)
-            if finer.is_cut_short and _total_error(finer) > _total_error(best):
-                finer = replace(best, is_cut_short=True)
-            setbacks += not self.is_random and finer.reading.shortfall > best.reading.shortfall / 2
-            best = finer
-        if best.reading.shortfall > 1:
-            return replace(best, cautions=[*best.cautions, self._caution(best.reading)])
-        return best
+        best, is_cut_short = control_bias(self, refinement)
+        cautions = [self._caution(best.reading)] if best.reading.shortfall > 1 and not self.method.dt else []
+        is_cut_short = is_cut_short or self._was_cut_short or best.is_cut_short
+        return replace(best, cautions=best.cautions + cautions, is_cut_short=is_cut_short)
 
-    def _first(self, refinement: int) -> Checked:
-        """Paths that blow up may only have run into a force that is too steep for their steps."""
-        may_be_steep = self.variant.dynamics.is_nonlinear and not self.method.dt
-        while True:
-            try:
-                return self._at(refinement)
-            except NotFinite:
-                refinement += 2
-                if refinement > _MOST_AFTER_BLOWING_UP or not may_be_steep:
-                    raise
+    def refinements_needed(self, sample: Checked, refinement: int) -> int:
+        if self.method.dt or sample.reading.shortfall <= 1 or sample.is_cut_short or self._setbacks >= _MOST_SETBACKS:
+            return 0
+        self._affordable = self._affordable or max(STEP_BUDGET[sample.sample.backend], 8 * _work(sample.sample))
+        # After two refinements these paths are the next check, for nothing.
+        more = 1 if sample.reading.shortfall < 3 and self.is_random else 2
+        return more if _work(sample.sample) * 2**more <= self._affordable else 0
 
-    def _at(self, refinement: int, before: Checked | None = None) -> Checked:
+    def improves(self, previous: Checked, finer: Checked) -> bool:
+        self._setbacks += not self.is_random and finer.reading.shortfall > previous.reading.shortfall / 2
+        self._was_cut_short = finer.is_cut_short
+        return not (finer.is_cut_short and _total_error(finer) > _total_error(previous))
+
+    def sample(self, refinement: int, previous: Checked | None) -> Checked:
         run = self.plan.run_at(refinement)
         is_exact = run.is_exact and self.is_random
         run = self._with_measured_steps(run)
@@ -115,7 +106,7 @@ class Check:
             return checked
         unknown = replace(checked.reading, bias=np.full(len(checked.reading.value), np.nan))
         try:
-            measured = self._measured(checked, before, effort=1)
+            measured = self._measured(checked, previous, effort=1)
         except NotFinite:
             return replace(checked, reading=replace(unknown, shortfall=math.inf))
         except deadline.TimeIsUp:
@@ -126,7 +117,7 @@ class Check:
         # A narrow miss may be the check's own noise, and a better check costs less than shorter steps.
         if 1 < measured.reading.shortfall < 2 and self.is_random and not self.method.dt:
             with suppress(NotFinite, deadline.TimeIsUp):
-                return self._measured(checked, before, effort=4)
+                return self._measured(checked, previous, effort=4)
         return measured
 
     def _with_measured_steps(self, run: Run) -> Run:

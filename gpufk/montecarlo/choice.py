@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpufk.analysis.estimate import AnyJob, Estimate
-from gpufk.analysis.support import Case, require_support
+from gpufk.analysis.support import Case
 from gpufk.analysis.variation import Variation
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import MonteCarlo
@@ -14,27 +14,27 @@ from gpufk.problem.quantities import Quantity
 from gpufk.services.context import Context
 
 from .histories import Histories, is_history
-from .job import Job
+from .job import MonteCarloJob
 from .rare.job import RareJob
-from .slopes import SlopeJob
-from .support import LIMITS, OPTIONS
+from .slopes import MonteCarloSensitivityJob
+from .support import SUPPORT
 
 
 def slope_job_for(variation: Variation, quantities: Sequence[Any], method: MonteCarlo) -> AnyJob:
     for quantity in quantities:
-        require_support((*LIMITS, *OPTIONS), Case(variation.at(0), quantity, method))
-    return SlopeJob(variation, quantities, method)
+        SUPPORT.require(Case(variation.at(0), quantity, method))
+    return MonteCarloSensitivityJob(variation, quantities, method)
 
 
 def job_for(dynamics: Dynamics, quantities: Sequence[Any], method: MonteCarlo) -> AnyJob:
     """Raises whatever can be known to be wrong before the work begins. With `rare`, the dynamics are general."""
     for quantity in quantities:
-        require_support((*LIMITS, *OPTIONS), Case(dynamics, quantity, method))
+        SUPPORT.require(Case(dynamics, quantity, method))
     if is_history(dynamics, quantities, method):
         return _OneHistory(dynamics, quantities, method)
     if method.rare and (dynamics.has_noise or dynamics.has_random_start):
         return RareJob(dynamics, quantities, method)
-    return Job(dynamics, quantities, method)
+    return MonteCarloJob(dynamics, quantities, method)
 
 
 class _OneHistory:
@@ -48,4 +48,4 @@ class _OneHistory:
         outcome = self._histories.outcome()
         if np.isfinite(outcome.value).all():
             return self._histories.estimates(outcome, 0)
-        return Job(*self._arguments).run(context)
+        return MonteCarloJob(*self._arguments).run(context)

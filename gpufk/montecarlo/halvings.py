@@ -10,15 +10,19 @@ _MOST_SETBACKS = 3
 class Halvings:
     """Numbers are [lane, number]. `gain` is the least by which a halving divides an error."""
 
-    def __init__(self, value: np.ndarray, steps: np.ndarray, tolerance: float, gain: float, is_uneven: bool) -> None:
-        self.value, self.steps = value, steps
+    def __init__(
+        self, value: np.ndarray, steps: np.ndarray, backend: str, tolerance: float, gain: float, is_uneven: bool
+    ) -> None:
+        self.value, self.steps, self.backend = value, steps, backend
+        self.lanes = np.arange(len(value))  # that are still being refined
         self.error, self.bias = np.full(value.shape, np.inf), np.zeros(value.shape)
         self._tolerance, self._gain, self._safety = tolerance, gain, _SAFETY if is_uneven else 1
         self._change, self._shortfall = np.zeros(value.shape), np.full(len(value), np.inf)
         self._setbacks, self._growth = np.zeros(len(value)), np.ones(len(value))
 
-    def add(self, lanes: np.ndarray, finer: np.ndarray, sizes: np.ndarray, steps: np.ndarray) -> None:
+    def add(self, finer: np.ndarray, sizes: np.ndarray, steps: np.ndarray) -> None:
         """Steps that blew up may have been too long, so they count only as far from converged."""
+        lanes = self.lanes
         with np.errstate(all="ignore"):
             change = np.nan_to_num(np.abs(finer - self.value[lanes]), nan=np.inf, posinf=np.inf)
             # The change before the last guards against a chance agreement.

@@ -24,6 +24,7 @@ from gpufk.problem.parameters import ONE_POINT
 from gpufk.problem.quantities import Crossing, DissipatedEnergy, DissipationRate, ImpactRate, Mean, Peak, Quantity
 
 from .batches import choose_backend, path_runner
+from .bias_control import Sampler, control_bias
 from .feeds import Inputs
 from .halvings import Halvings
 from .history_steps import history_program, nudges_of
@@ -72,7 +73,7 @@ class _Reading(NamedTuple):
     spans: Any = 1.0
 
 
-class Histories:
+class Histories(Sampler[Halvings]):
     """One path for each point of the dynamics' table, each in a lane of the kernel."""
 
     def __init__(self, dynamics: Dynamics, quantities: Sequence[Quantity], method: MonteCarlo) -> None:
@@ -161,25 +162,27 @@ class Histories:
         ends = [evaluate(final, {state.key: evaluate(state.place(side), known)}) for side in (0, 1)]
         return np.maximum(*(ends if passage.signed else map(np.abs, ends)))
 
+    def sample(self, refinement: int, previous: Halvings | None) -> Halvings:
+        if (halvings := previous) is None:
+            value, _, steps, backend = self._run(np.arange(len(self._starts)), refinement - 1)
+            halvings = Halvings(
+                value, steps, backend, self._tolerance, self._gain, self.variant.dynamics.has_varying_rates
+            )
+        halvings.add(*self._run(halvings.lanes, refinement)[:3])
+        return halvings
+
+    def refinements_needed(self, sample: Halvings, refinement: int) -> int:
+        is_open = ~sample.is_converged | (refinement == 1 and not self._keeps_its_order)
+        goes_on = is_open & sample.may_go_on(_MOST_STEPS[sample.backend] / self.variant.weight)
+        sample.lanes = sample.lanes[goes_on[sample.lanes]]
+        return int(len(sample.lanes) > 0 and refinement < _MOST_REFINEMENT)
+
     def outcome(self) -> Outcome:
         """A lane that blows up has values that are not finite."""
-        began, lanes, is_cut_short = time.perf_counter(), np.arange(len(self._starts)), False
-        value, _, steps, backend = self._run(lanes, 0)
-        halvings = Halvings(value, steps, self._tolerance, self._gain, self.variant.dynamics.has_varying_rates)
-        for refinement in range(1, _MOST_REFINEMENT + 1):
-            try:
-                halvings.add(lanes, *self._run(lanes, refinement)[:3])
-            except deadline.TimeIsUp:
-                if refinement == 1:
-                    raise
-                is_cut_short = True
-                break
-            is_open = ~halvings.is_converged | (refinement == 1 and not self._keeps_its_order)
-            goes_on = is_open & halvings.may_go_on(_MOST_STEPS[backend] / self.variant.weight)
-            if not len(lanes := lanes[goes_on[lanes]]):
-                break
-        numbers, count = (halvings.value, halvings.error, halvings.bias, halvings.steps), len(value)
-        each = np.full(count, backend), np.full(count, (time.perf_counter() - began) / count)
+        began = time.perf_counter()
+        halvings, is_cut_short = control_bias(self, refinement=1)
+        numbers, count = (halvings.value, halvings.error, halvings.bias, halvings.steps), len(self._starts)
+        each = np.full(count, halvings.backend), np.full(count, (time.perf_counter() - began) / count)
         return Outcome(*numbers, halvings.is_converged, is_cut_short & ~halvings.is_converged, *each)
 
     @property

@@ -38,7 +38,7 @@ _SIGNIFICANT = 5  # standard errors
 _PATHS_FOR_A_GUESS = 200
 
 
-class Job:
+class MonteCarloJob:
     """Building it checks the quantities; `run` computes them, all but exits from the same paths."""
 
     _gives_values = True  # or else their derivatives

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -35,6 +35,20 @@ from .tally import Tally
 _MOST_SAMPLES, _MOST_PEAK_TIMES = 200_000, 10_000
 _END_OF_RATES = 1.5  # times the burn-in
 POLICY = "the policy"  # among the names of dynamics that play one: the force, or 1 where paths stop
+
+
+_Builder = TypeVar("_Builder", bound=Callable[..., Statistic])
+STATISTICS: dict[type[quantities.Quantity], Any] = {}  # for each kind, from a planner and a quantity to its statistic
+
+
+def statistic_of(*kinds: type[quantities.Quantity]) -> Callable[[_Builder], _Builder]:
+    """Register how these quantities are estimated. Monte Carlo then takes them."""
+
+    def register(build: _Builder) -> _Builder:
+        STATISTICS.update(dict.fromkeys(kinds, build))
+        return build
+
+    return register
 
 
 class Planner:
@@ -72,7 +86,8 @@ class Planner:
             late = max(late, self._on_steps((self._e_folds + 4) / discount) if discount else self.settled())
         return np.where(np.isinf(times), late, times)
 
-    def _kinds(self, times: np.ndarray, *functionals: PathFunctional) -> np.ndarray:
+    def kinds(self, times: np.ndarray, *functionals: PathFunctional) -> np.ndarray:
+        """For each time, what it would mean if all paths gave the same value of these functionals."""
         dynamics, nodes = self.dynamics, [node for f in functionals for node in (f.final, f.integral)]
         is_random = any(map(dynamics.is_random, nodes)) or any(f.jump != ZERO for f in functionals)
         by_chance = is_random & (times > onset_of_chance(dynamics, float(times.max())))
@@ -94,29 +109,9 @@ class Planner:
         return extent
 
     def __call__(self, quantity: quantities.Quantity) -> Statistic:
-        match quantity:
-            case quantities.Mean() | quantities.Variance() | quantities.Correlation():
-                return self._moment(quantity)
-            case quantities.GrowthRate():
-                return self._growth_rate(quantity)
-            case quantities.Spectrum():
-                return self._spectrum(quantity)
-            case quantities.Crossing():
-                return self._crossing(quantity)
-            case quantities.Peak():
-                return self._peak(quantity)
-            case quantities.CrossingRate():
-                return self._crossing_rate(quantity)
-            case quantities.Density():
-                return self._density(quantity)
-            case quantities.ImpactRate() | quantities.DissipationRate() | quantities.DissipatedEnergy():
-                return self._at_walls(quantity)
-            case quantities.OptimalControl():
-                return self._control(quantity)
-            case quantities.OptimalStopping():
-                return self._stopping(quantity)
-        raise TypeError(f"Monte Carlo cannot compute {type(quantity).__name__}")
+        return next(STATISTICS[kind] for kind in type(quantity).__mro__ if kind in STATISTICS)(self, quantity)
 
+    @statistic_of(*quantities.MOMENTS)
     def _moment(self, quantity: quantities.Mean | quantities.Variance | quantities.Correlation) -> Statistic:
         first = bind_functional(self.dynamics, quantity.of)
         second = bind_functional(self.dynamics, getattr(quantity, "other", None) or quantity.of)
@@ -125,7 +120,7 @@ class Planner:
         later = times + getattr(quantity, "lag", 0.0)
         self.needs.value(first, times)
         self.needs.value(second, later)
-        kinds, is_probability = self._kinds(later, first, second), first.is_indicator and second.is_indicator
+        kinds, is_probability = self.kinds(later, first, second), first.is_indicator and second.is_indicator
         factors = (first,) if isinstance(quantity, quantities.Mean) else (first, second)
         extent = self._extent(float(later.max()), *factors)
 
@@ -154,6 +149,7 @@ class Planner:
         is_random = all(self.dynamics.is_random(functional.final + functional.integral) for functional in pair)
         return Kind.BY_CHANCE if is_random else Kind.CERTAIN, self._extent(memory, *pair, per=memory)
 
+    @statistic_of(quantities.GrowthRate)
     def _growth_rate(self, quantity: quantities.GrowthRate) -> Statistic:
         """The covariance is rate × T + constant, so the difference of two horizons has no 1/T bias."""
         pair = self._integral(quantity.of), self._integral(quantity.other or quantity.of)
@@ -167,6 +163,7 @@ class Planner:
 
         return scored(1, score, *self._about_power(*pair))
 
+    @statistic_of(quantities.Spectrum)
     def _spectrum(self, quantity: quantities.Spectrum) -> Statistic:
         """As for a growth rate, from the Fourier sums of the integral's increments."""
         functional, omega = self._integral(quantity.of), np.abs(np.atleast_1d(quantity.frequencies))
@@ -207,6 +204,7 @@ class Planner:
 
         return scored(len(omega), score, *self._about_power(functional, functional))
 
+    @statistic_of(quantities.Crossing)
     def _crossing(self, quantity: quantities.Crossing) -> Statistic:
         passage, times = bind_passage(self.dynamics, quantity), np.atleast_1d(quantity.times)
         passage = passage._replace(functional=without_exact_integrals(self.dynamics, passage.functional))
@@ -220,9 +218,10 @@ class Planner:
             return Tally.of_counts(records.backend.to_host(counts + 0 * highs.sum(axis=1)).ravel(), records.paths)
 
         is_settled = (passage.levels <= passage.at_start(self.dynamics)) | np.isinf(reachable)
-        kinds = np.where(is_settled[:, None], Kind.EXACT, self._kinds(times, passage.functional)).ravel()
+        kinds = np.where(is_settled[:, None], Kind.EXACT, self.kinds(times, passage.functional)).ravel()
         return Statistic(kinds.size, tally, kinds, is_probability=True, keeps_scores=False)
 
+    @statistic_of(quantities.Peak)
     def _peak(self, quantity: quantities.Peak) -> Statistic:
         """Only its mean is held to rtol, and only that and its variance have their bias measured."""
         passage, times = bind_passage(self.dynamics, quantity), np.atleast_1d(quantity.times)
@@ -232,7 +231,7 @@ class Planner:
         self.needs.peak(passage, times)
         guess = self.guesses.get(quantity, peaks.Guess(np.ones(len(times)), np.ones(len(times))))
         floor, ceiling = max(passage.at_start(self.dynamics), 0.0), passage.highest(self.dynamics)
-        heights, kinds = peaks.heights_for(guess, floor, ceiling), self._kinds(times, passage.functional)
+        heights, kinds = peaks.heights_for(guess, floor, ceiling), self.kinds(times, passage.functional)
         kinds = np.concatenate([kinds, np.where(kinds == Kind.BY_CHANCE, kinds, Kind.EXACT), np.zeros(heights.size)])
         powers = np.repeat([1, 2, 0], [len(times), len(times), heights.size])
 
@@ -251,6 +250,7 @@ class Planner:
         """A stretch of time over which a stationary rate is taken."""
         return self.settled() * np.array([1.0, _END_OF_RATES])
 
+    @statistic_of(quantities.CrossingRate)
     def _crossing_rate(self, quantity: quantities.CrossingRate) -> Statistic:
         (node, is_inside), span = rising_through(self.dynamics, quantity), self._stationary_span()
         # As parameters, so that other levels take the same kernel.
@@ -266,6 +266,7 @@ class Planner:
         kinds = np.where(is_inside, Kind.BY_CHANCE, Kind.EXACT)
         return scored(len(levels), score, kinds, lambda _: Extent(1 / float(np.ptp(span))))
 
+    @statistic_of(quantities.Density)
     def _density(self, quantity: quantities.Density) -> Statistic:
         cells, times = cells_for(self.dynamics, quantity), self._times(quantity.times, PathFunctional())
         view = view_of(self.dynamics, quantity)
@@ -292,17 +293,19 @@ class Planner:
         possible[:, -2:] *= view.held != ZERO
         kinds = np.where(
             cells.flatten(possible) > 0,
-            self._kinds(times, PathFunctional(total(view.coordinates)))[:, None],
+            self.kinds(times, PathFunctional(total(view.coordinates)))[:, None],
             Kind.EXACT,
         ).ravel()
         return Statistic(kinds.size, tally, kinds, is_probability=True, keeps_scores=False, goal=goal_of)
 
+    @statistic_of(*quantities.OF_WALLS)
     def _at_walls(
         self, quantity: quantities.ImpactRate | quantities.DissipationRate | quantities.DissipatedEnergy
     ) -> Statistic:
         functional, asked = wall_functional(self.dynamics, quantity), np.atleast_1d(quantity.times)
         return self._gained(functional, asked, isinstance(quantity, quantities.DissipatedEnergy))
 
+    @statistic_of(quantities.OptimalControl)
     def _control(self, quantity: quantities.OptimalControl) -> Statistic:
         (cost,), force = functionals_of(self.dynamics, quantity), dict(self.dynamics.names)[POLICY]
         cost = replace(cost, integral=cost.integral + force * force * quantity.effort)
@@ -310,6 +313,7 @@ class Planner:
             cost, self._times(math.inf, cost) if cost.discount else np.array([math.inf]), bool(cost.discount)
         )
 
+    @statistic_of(quantities.OptimalStopping)
     def _stopping(self, quantity: quantities.OptimalStopping) -> Statistic:
         """A path ends where it stops, so its last record is of that moment."""
         (earned,), stops = functionals_of(self.dynamics, quantity), PathFunctional(dict(self.dynamics.names)[POLICY])
@@ -337,7 +341,7 @@ class Planner:
             return gained / records.backend.to_device(spans)[:, None, None]
 
         extent = self._extent(float(ends.max()), functional, per=spans)
-        return scored(len(asked), score, self._kinds(ends, functional), extent)
+        return scored(len(asked), score, self.kinds(ends, functional), extent)
 
     def forgetting(self) -> Statistic:
         """Numbers that are 0 if, half-way through the burn-in, the paths had settled and have since been reshuffled."""

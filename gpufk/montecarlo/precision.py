@@ -12,7 +12,8 @@ import numpy as np
 from gpufk.base import deadline
 from gpufk.problem.methods import MOST_PATHS, MonteCarlo
 
-from .bias import STEP_BUDGET, Checked
+from .bias import Checked
+from .bias_control import STEP_BUDGET
 
 _MOST_GROWTH, _GROWTH_IN_THE_DARK = 100, 10
 _SPARE = 1.15  # so that the scatter of the next stage seldom calls for yet another

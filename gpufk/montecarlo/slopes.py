@@ -19,7 +19,7 @@ from gpufk.problem.quantities import Quantity
 
 from .batches import Maker, Run, path_runner
 from .extents import Extent, stiffest_rate
-from .job import Job
+from .job import MonteCarloJob
 from .records import Records
 from .statistics import Kind, Statistic
 from .tally import Tally
@@ -103,7 +103,7 @@ def _as_a_slope(statistic: Statistic, scale: float) -> Statistic:
     return replace(statistic, kinds=kinds, extent=extent, is_probability=False)
 
 
-class SlopeJob(Job):
+class MonteCarloSensitivityJob(MonteCarloJob):
     _gives_values = False
 
     def __init__(self, variation: Variation, quantities: Sequence[Quantity], method: MonteCarlo) -> None:

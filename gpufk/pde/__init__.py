@@ -4,7 +4,7 @@ slopes → job, decisions → support → quantities → accuracy → evaluation
 """
 
 from .decisions import DecisionJob
-from .job import Job
-from .slopes import SlopeJob
+from .job import PDEJob
+from .slopes import PDESensitivityJob
 
-__all__ = ["DecisionJob", "Job", "SlopeJob"]
+__all__ = ["DecisionJob", "PDEJob", "PDESensitivityJob"]

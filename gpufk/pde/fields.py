@@ -9,7 +9,7 @@ import scipy
 from gpufk import backends
 from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.functionals import bind_functional, require_limit
-from gpufk.analysis.support import Case, Limit, require_support
+from gpufk.analysis.support import Case, Limit
 from gpufk.pde.domain.choice import axes_of, domain_for, with_grid_keys
 from gpufk.pde.evaluation.grid_space import operator_on
 from gpufk.pde.grids.grid import build_grid
@@ -27,19 +27,16 @@ from .grids.operator import GridOperator
 from .linear.solver import choose_solver, require_memory
 from .quantities.deformation import without_deformation
 from .quantities.translation import DISCOUNT_HORIZON
-from .support import LIMITS, OPTIONS, states_needed
+from .support import SUPPORT, states_needed
 
 _DEFAULT_RESOLUTION = 48
-_LIMITS = (
-    Limit(
-        "three states",
-        lambda case: states_needed(case) > 2,
-        "solution and generator are given on a grid of two states, and this problem has more, counting a load's "
-        "filter and the plastic deformation: use solve, for one start at a time, or Monte Carlo",
-    ),
-    *LIMITS,
-    *OPTIONS,
+_TWO_STATES = Limit(
+    "three states",
+    lambda case: states_needed(case) > 2,
+    "solution and generator are given on a grid of two states, and this problem has more, counting a load's "
+    "filter and the plastic deformation: use solve, for one start at a time, or Monte Carlo",
 )
+_SUPPORT = replace(SUPPORT, limits=(_TWO_STATES, *SUPPORT.limits))
 
 
 def _on_a_grid(method: PDE) -> PDE:
@@ -51,7 +48,7 @@ def _on_a_grid(method: PDE) -> PDE:
 
 
 def operator_for(dynamics: Dynamics, horizon: float, method: PDE) -> GridOperator:
-    require_support(_LIMITS, Case(dynamics, None, method))
+    _SUPPORT.require(Case(dynamics, None, method))
     method = _on_a_grid(method)
     dynamics = with_grid_keys(dynamics)
     if method.dt or method.discount or method.time_limit or method.solver != "auto":
@@ -68,7 +65,7 @@ def mean_from_every_start(
     dynamics: Dynamics, of: str | Functional, time: float, method: PDE, progress: Progress
 ) -> tuple[Grid, Estimate]:
     """The error adds the changes from halving the resolution, from moving the cuts, and from halving the steps."""
-    require_support(_LIMITS, Case(dynamics, Mean(of, time), method))
+    _SUPPORT.require(Case(dynamics, Mean(of, time), method))
     method = _on_a_grid(method)
     dynamics = with_grid_keys(dynamics)
     given = bind_functional(dynamics, of)

@@ -6,10 +6,11 @@ from dataclasses import replace
 from gpufk import backends
 from gpufk.analysis import wells
 from gpufk.analysis.estimate import Estimate
-from gpufk.analysis.support import Case, require_support
+from gpufk.analysis.support import Case
 from gpufk.analysis.taming import in_general
 from gpufk.base import deadline
 from gpufk.base.errors import unsuited
+from gpufk.pde.accuracy.schemes import solve_problem
 from gpufk.pde.domain.choice import axes_of, on_its_grid, third_rests
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import PDE
@@ -17,13 +18,12 @@ from gpufk.problem.quantities import Quantity
 from gpufk.services.context import Context
 
 from .accuracy.room import require_room
-from .accuracy.schemes import refine
 from .elements.bell import stationary_law
 from .evaluation.problem import Problem, Setting
 from .evaluation.requests import Request, is_transient, states_read
 from .quantities.answers import Later
 from .quantities.translation import Translator
-from .support import LIMITS, OPTIONS
+from .support import SUPPORT
 
 _HIGHEST_BARRIER = 14  # the flow over a higher one is lost in the tolerance of the linear solves
 
@@ -40,7 +40,7 @@ class Requests:
 
     def __init__(self, dynamics: Dynamics, quantities: Sequence[Quantity], method: PDE) -> None:
         for quantity in quantities:
-            require_support((*LIMITS, *OPTIONS), Case(dynamics, quantity, method))
+            SUPPORT.require(Case(dynamics, quantity, method))
         translator = Translator(dynamics, method, self._ask)
         self.dynamics, self._method = translator.dynamics, method
         self._groups: dict[object, tuple[Setting, dict[Request, Estimate | None]]] = {}
@@ -86,7 +86,7 @@ class Requests:
         return estimates
 
 
-class Job:
+class PDEJob:
     """Building it checks the quantities; `run` solves them, sharing grids wherever it can."""
 
     def __init__(
@@ -104,7 +104,7 @@ class Job:
         found = []
         for done, problem in enumerate(problems):
             with deadline.share(1 / (len(problems) - done)):
-                found.append(refine(problem, context))
+                found.append(solve_problem(problem, context))
             cautions = wells.cautions(self.requests.dynamics, _HIGHEST_BARRIER) if problem.setting.settled else []
             for estimate in found[-1]:
                 estimate.cautions += cautions

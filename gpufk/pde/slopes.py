@@ -20,7 +20,7 @@ from gpufk.services.context import Context
 from .accuracy.schemes import tries_elements
 from .evaluation.problem import Problem, Twin
 from .evaluation.requests import Power, takes_time_steps, with_times_of
-from .job import Job, Requests
+from .job import PDEJob, Requests
 
 _REACH = 0.25  # of the scale. Further off, the slope would often take one mesh more than the value does
 _LEAST_CHANGE, _LARGEST_CHANGE = 1e-8, 1e-5
@@ -41,7 +41,7 @@ def _shape(problem: Problem) -> object:
     )
 
 
-class SlopeJob:
+class PDESensitivityJob:
     """Where no twin can follow, as on a grid, it leaves the work to the job that `otherwise` gives."""
 
     def __init__(
@@ -53,7 +53,7 @@ class SlopeJob:
         *,
         quickly: bool,
     ) -> None:
-        self._job, self._otherwise = Job(variation.at(0), quantities, method, quickly=quickly), otherwise
+        self._job, self._otherwise = PDEJob(variation.at(0), quantities, method, quickly=quickly), otherwise
         self._quantities, self._scale = quantities, variation.scale
         is_reduced = any(
             takes_time_steps(own) or isinstance(own, Power) for p in self._job.problems for own in p.requests

@@ -1,15 +1,25 @@
-"""What the PDE cannot take. Beyond these, it refuses noise that its survey finds too weak for a grid."""
+"""What the PDE takes. Beyond these limits, it refuses noise that its survey finds too weak for a grid."""
+
+from typing import get_args
 
 import numpy as np
 
 from gpufk.analysis.functionals import functionals_of
 from gpufk.analysis.histogram import view_of
 from gpufk.analysis.passages import EVERYWHERE, PassageQuantity, Region, bind_passage
-from gpufk.analysis.support import DENSITY_OF_MANY, EXITS_UNDER_A_TABLE, TIMED_CONTROL, Case, Limit
+from gpufk.analysis.support import ANGLES, IMPACTS, REFLECTION, YIELDING, Case, Limit, Support
 from gpufk.base.errors import USE_PATHS
 from gpufk.pde.domain.choice import axes_of, on_its_grid, third_rests, with_grid_keys
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.quantities import CrossingRate, Decision, Density, ExitProbability, Peak
+from gpufk.problem.quantities import (
+    MOMENTS,
+    OF_STATIONARY_PATHS,
+    OF_WALLS,
+    CrossingRate,
+    Decision,
+    Density,
+    ExitProbability,
+)
 
 from .quantities.crossing_rate import surfaces_of
 from .quantities.deformation import without_deformation
@@ -102,26 +112,13 @@ def _is_a_limit_with_constants(case: Case) -> bool:
     return bool(is_long and is_stuck and (not isinstance(case.quantity, PassageQuantity) or not _regions(case)))
 
 
-LIMITS = (
-    DENSITY_OF_MANY,
-    EXITS_UNDER_A_TABLE,
-    Limit(
-        "a `Record` or a `PSDTable`",
-        lambda case: case.dynamics.has_records or case.dynamics.has_spectra,
-        "the PDE takes neither a Record nor a PSDTable" + USE_PATHS,
-    ),
-    Limit("`Peak`", lambda case: isinstance(case.quantity, Peak), "the PDE gives Crossing, but no Peak" + USE_PATHS),
+_LIMITS = (
     Limit(
         "more than three states, counting a load's filter, and the plastic deformation where that is one",
         _fourth_state,
         "the PDE has at most three states, and this problem has {found}" + USE_PATHS,
     ),
     Limit("impacts of two positions", _has_two_impacts, "the PDE takes the impacts of one position only" + USE_PATHS),
-    Limit(
-        "no noise",
-        lambda case: not case.dynamics.has_noise,
-        "the PDE needs noise, and this model has none" + USE_PATHS,
-    ),
     Limit(
         "the joint `Density` of the elasto-plastic `x` with `z` or `delta`",
         _is_slanted_twice,
@@ -158,9 +155,8 @@ LIMITS = (
         _is_a_limit_with_constants,
         "a state that never moves leaves the PDE with many stationary states" + USE_PATHS,
     ),
-    TIMED_CONTROL,
 )
-OPTIONS = (
+_OPTIONS = (
     Limit(
         "the options of a grid, for a policy",
         lambda case: isinstance(case.quantity, Decision) and " and ".join(case.method._needs_a_grid),
@@ -199,4 +195,13 @@ OPTIONS = (
         "only an undiscounted integral has a Brownian limit, as x and delta are with no hardening: drop brownian_limit",
         ValueError,
     ),
+)
+
+SUPPORT = Support(
+    "the PDE",
+    (*MOMENTS, *OF_STATIONARY_PATHS, *OF_WALLS, *get_args(PassageQuantity), *get_args(Decision), Density),
+    (YIELDING, IMPACTS, ANGLES, REFLECTION),
+    _LIMITS,
+    _OPTIONS,
+    USE_PATHS,
 )

@@ -385,6 +385,9 @@ class Sensitivity(Quantity):
 
 
 Decision = OptimalStopping | OptimalControl
+MOMENTS = Mean, Variance, Correlation
+OF_STATIONARY_PATHS = Spectrum, GrowthRate, CrossingRate
+OF_WALLS = ImpactRate, DissipationRate, DissipatedEnergy
 
 
 def undifferentiated(quantity: Quantity) -> Quantity:

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from gpufk.accuracy.refinement import refine
 from gpufk.analysis.estimate import AnyJob, Estimate
 from gpufk.analysis.variation import Variation, slope_weights
 from gpufk.base import deadline
@@ -60,12 +62,10 @@ class Differences:
         return [self._slope(offsets, own) for own in zip(*found, strict=True)]
 
     def run(self, context: Context) -> list[Estimate]:
-        found = self._at(self._step, context)
-        for shortenings in range(1, _MOST_SHORTENINGS + 1):
-            if not any(is_long for _, is_long in found):
-                break
-            try:
-                found = self._at(self._step / 4**shortenings, context)
-            except deadline.TimeIsUp:
-                break
+        steps = (self._step / 4**shortenings for shortenings in range(1, _MOST_SHORTENINGS + 1))
+
+        def mark(slopes: list[tuple[Estimate, bool]]) -> float | None:
+            return next(steps, None) if any(is_long for _, is_long in slopes) else None
+
+        found = refine(partial(self._at, context=context), self._step, mark, failures=()).best
         return [estimate for estimate, _ in found]

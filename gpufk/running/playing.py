@@ -8,13 +8,13 @@ import numpy as np
 
 from gpufk import montecarlo, pde
 from gpufk.analysis.estimate import AnyJob, Estimate, end_to_end
-from gpufk.analysis.support import Case, require_support
+from gpufk.analysis.support import Case
 from gpufk.analysis.taming import in_general
 from gpufk.analysis.variation import Variation
 from gpufk.base import deadline
 from gpufk.base.errors import Unsuited
 from gpufk.montecarlo.planner import POLICY
-from gpufk.montecarlo.support import LIMITS, OPTIONS
+from gpufk.montecarlo.support import SUPPORT
 from gpufk.pde.decisions.guess import pushed_by
 from gpufk.pde.domain.choice import with_grid_keys
 from gpufk.problem.dynamics import Dynamics
@@ -47,7 +47,7 @@ class Playing:
     ) -> None:
         """With a `variation` it gives the derivative. The policy may stay as it is, since it is the best."""
         self._variation = variation
-        require_support((*LIMITS, *OPTIONS), Case(dynamics, quantity, method))
+        SUPPORT.require(Case(dynamics, quantity, method))
         self._dynamics, self._quantity, self._method = dynamics, quantity, method
         backend = "numpy" if method.backend == "numpy" else "auto"
         rtol = float(

@@ -15,7 +15,7 @@ from gpufk.analysis.taming import dynamics_for
 from gpufk.base import deadline
 from gpufk.base.errors import NeverSettles, NotFinite, SolverError, TooLargeError, Unsuited
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.methods import PDE, Method, MonteCarlo, PathIntegration
+from gpufk.problem.methods import PDE, Method, MonteCarlo
 from gpufk.problem.models import Model
 from gpufk.problem.quantities import Decision, Density, Quantity, undifferentiated
 from gpufk.results import Result, Results
@@ -27,7 +27,7 @@ from gpufk.services.context import Context
 
 from .choice import Automatic, Choice
 from .densities import as_density
-from .jobs import job_for, kind_of_job, motion_for
+from .methods import Assignment, entry_of, job_for, kind_of_job, motion_for
 
 
 class _Part(NamedTuple):
@@ -42,8 +42,7 @@ class _Part(NamedTuple):
 @contextmanager
 def as_users_see_it(method: Choice) -> Iterator[None]:
     """Under the method's time limit, with the cores to itself, and with no error of a private class."""
-    advices = {MonteCarlo: ", or ask for fewer paths", PathIntegration: ", or use the PDE"}
-    advice = advices.get(type(method), ", loosen rtol, or use MonteCarlo")
+    advice = entry_of(method).when_time_is_up
     try:
         with deadline.limit(getattr(method, "time_limit", None), advice), blas.on_one_thread():
             yield
@@ -70,7 +69,7 @@ class Task:
 
     def _part(self, dynamics: Dynamics, names: list[str], method: Method) -> _Part:
         quantities, quickly = [self.quantities[name] for name in names], isinstance(self.method, Automatic)
-        return _Part(names, dynamics, method, job_for(self.model, dynamics, quantities, method, quickly))
+        return _Part(names, dynamics, method, job_for(Assignment(self.model, dynamics, quantities, method, quickly)))
 
     def _plan(self, dynamics: Dynamics, names: list[str]) -> list[_Part]:
         if not isinstance(self.method, Automatic):

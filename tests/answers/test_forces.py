@@ -299,7 +299,7 @@ WEAKLY_SHAKEN = fk.Smooth(dy="-10*y + 100*x - 100*x**3 + 42*cos(t)", noise=0.123
     ],
 )
 def test_the_pde_refuses_no_noise_and_weak_noise_before_any_grid(model, quantity, reason, monkeypatch):
-    monkeypatch.setattr("gpufk.pde.job.refine", lambda *_: pytest.fail("a grid was begun"))
+    monkeypatch.setattr("gpufk.pde.job.solve_problem", lambda *_: pytest.fail("a grid was begun"))
     with pytest.raises(ValueError, match=rf"{reason}.*MonteCarlo") as refusal:
         fk.solve(model, quantity, fk.PDE(1e-2))
     assert type(refusal.value) is ValueError

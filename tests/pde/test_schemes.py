@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import gpufk as fk
+from gpufk.accuracy.extrapolation import extrapolate
 from gpufk.analysis.structure import dynamics_of
-from gpufk.pde.accuracy.extrapolation import extrapolate
 from tests.support import gibbs_mean, linear_moments
 
 YIELDING = fk.ElastoPlastic(0.25)

@@ -141,7 +141,7 @@ def test_a_checkpoint_of_format_1_still_resumes(tmp_path, capsys, monkeypatch):
     shutil.copytree(DATA / "format1/checkpoint", tmp_path / "saved")
     run, batches = KernelPaths.run, []
     monkeypatch.setattr(KernelPaths, "run", lambda self, *rest: batches.append(self.program.seed) or run(self, *rest))
-    monkeypatch.setattr("gpufk.pde.Job.run", lambda *_: pytest.fail("the PDE ran again"))
+    monkeypatch.setattr("gpufk.pde.PDEJob.run", lambda *_: pytest.fail("the PDE ran again"))
     found = run_here(capsys, DATA / "format1/study.toml", "--checkpoint", tmp_path / "saved")
     assert batches.count(1) == 1  # the others check the steps
     for (value, _), (stored, error) in zip(found, numbers_in((DATA / "format1/results.json").read_text()), strict=True):

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from gpufk.accuracy.refinement import refine
 from gpufk.analysis.estimate import Estimate, approximate
 from gpufk.analysis.functionals import functionals_of, wall_functional
 from gpufk.analysis.passages import bind_passage, rising_through
-from gpufk.classical.readings import OF_WALLS, Reading, apart, read_with_sizes, reading_of
+from gpufk.classical.readings import Reading, apart, read_with_sizes, reading_of
 from gpufk.problem import quantities
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import Node, affine, call
+from gpufk.problem.quantities import OF_WALLS
 
 from .chain import Chain
 from .mass import Mass, mass_in
@@ -21,7 +23,7 @@ from .snapshots import Energies, evolve
 from .span import Span
 
 _E_FOLDS = 20
-_FINENESSES, _MOST_CELLS = (8, 16, 32, 64, 128, 256), 3000
+_FIRST_FINENESS, _MOST_FINENESS, _MOST_CELLS = 8, 256, 3000
 _ENOUGH, _TOO_MUCH_DOUBT = 3e-4, 1e-2  # changes between two chains, before extrapolation
 _RTOL_OF_STEPS = 1e-6
 
@@ -30,11 +32,19 @@ _Found = tuple[np.ndarray, np.ndarray]  # values, and what their errors are rela
 
 def _refined(span: Span, on_chain: Callable[[Chain], _Found]) -> tuple[np.ndarray, float]:
     """The extrapolated values, and the last relative change."""
-    value = on_chain(span.chain(_FINENESSES[0]))[0]
-    for fineness in _FINENESSES[1:]:
-        before, (value, size) = value, on_chain(chain := span.chain(fineness))
-        if (doubt := float((np.abs(value - before) / size).max())) < _ENOUGH or len(chain) > _MOST_CELLS:
-            break
+    values = [on_chain(span.chain(_FIRST_FINENESS))[0]]
+
+    def solve(fineness: int) -> tuple[int, int, float]:
+        value, size = on_chain(chain := span.chain(fineness))
+        values.append(value)
+        return fineness, len(chain), float((np.abs(value - values[-2]) / size).max())
+
+    def mark(solved: tuple[int, int, float]) -> int | None:
+        fineness, cells, change = solved
+        return None if change < _ENOUGH or cells > _MOST_CELLS or fineness >= _MOST_FINENESS else 2 * fineness
+
+    *_, doubt = refine(solve, 2 * _FIRST_FINENESS, mark, failures=()).best
+    before, value = values[-2:]
     extrapolated = value + (value - before) / 3
     return np.where(extrapolated * value > 0, extrapolated, value), doubt
 

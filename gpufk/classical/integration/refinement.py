@@ -9,12 +9,13 @@ import numpy as np
 from scipy.ndimage import maximum_filter
 
 from gpufk import backends
+from gpufk.accuracy.extrapolation import error_of_the_last
+from gpufk.accuracy.refinement import refine
 from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.taming import in_general
 from gpufk.analysis.timeline import pieces
-from gpufk.base import deadline
+from gpufk.base import budget
 from gpufk.classical.readings import Reading, read_with_sizes
-from gpufk.pde.accuracy.extrapolation import error_of_the_last
 from gpufk.pde.domain.domain import Domain
 from gpufk.pde.linear.solver import require_memory
 from gpufk.problem.dynamics import Dynamics
@@ -34,7 +35,6 @@ _FIRST_RESOLUTION, _GROWTH = 27, 1.5
 _FIRST_STEP = 1 / 16  # of the pace
 _MOST_WORK = 2e8  # nodes times steps
 _MEMORIES_OF_A_LIMIT, _STEPS_FOR_A_NEW_MATRIX, _NODES_OF_A_LAUNCH = 8, 10, 2000
-_MOST_WIDENINGS = 4
 _LAUNCHES_A_STEP, _BYTES_A_NODE = 6, 1000
 
 _Found = list[tuple[np.ndarray, np.ndarray]]  # the values of each reading, and what their errors are relative to
@@ -44,6 +44,7 @@ class _Level(NamedTuple):
     domain: Domain
     resolution: float
     step: float
+    widenings: int = 0
 
     def coarser(self, times: int) -> "_Level":
         return self._replace(resolution=self.resolution / _GROWTH**times)
@@ -154,15 +155,15 @@ class Refinement:
             )
         return level
 
-    def _next(self, judged: _Judged, may_widen: bool) -> _Level | None:
+    def _next(self, judged: _Judged) -> _Level | None:
         """What the user has fixed stays, and the rest need only be small beside its error."""
         level, sizes = judged.level, [size for _, size in judged.found]
         shares = {cause: max(map(_relative, self.readings, own, sizes)) for cause, own in judged.errors.items()}
-        wider = level._replace(domain=level.domain.widened())
+        wider = level._replace(domain=level.domain.widened(), widenings=level.widenings + 1)
         ways = {
             "grid": not self.method.resolution and level.coarser(-1),
             "time steps": not self.method.dt and level.longer(-1),
-            "cuts": may_widen and wider,
+            "cuts": level.widenings < budget.current().widenings and wider.domain != level.domain and wider,
         }
         lacking = {cause: share for cause, share in shares.items() if ways[cause]}
         fixed = sum(shares.values()) - sum(lacking.values())
@@ -172,13 +173,7 @@ class Refinement:
         return finer if finer and self._work(finer) <= _MOST_WORK else None
 
     def run(self, domain: Domain) -> list[Estimate]:
-        judged, domains, is_cut_short = self._judged(self._first(domain)), {domain}, False
-        try:
-            while finer := self._next(judged, len(domains) <= _MOST_WIDENINGS):
-                judged = self._judged(finer)
-                domains.add(finer.domain)
-        except deadline.TimeIsUp:
-            is_cut_short = True
+        judged, is_cut_short = refine(self._judged, self._first(domain), self._next, failures=())
         return [self._estimate(judged, n, is_cut_short) for n in range(len(self.readings))]
 
     def _estimate(self, judged: _Judged, n: int, is_cut_short: bool) -> Estimate:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import diags
 from scipy.sparse.linalg import splu
 
-from gpufk.pde.accuracy.extrapolation import extrapolate
+from gpufk.accuracy.extrapolation import extrapolate
 from gpufk.problem.methods import PDE
 from gpufk.problem.models import ElastoPlastic
 from gpufk.problem.quantities import GrowthRate, Mean

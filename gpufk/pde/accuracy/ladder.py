@@ -8,14 +8,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpufk import backends
+from gpufk.accuracy.refinement import refine
 from gpufk.backends import Backend
-from gpufk.base import budget, deadline
-from gpufk.base.errors import SolverError, TooLargeError
+from gpufk.base import budget
 from gpufk.pde.domain.domain import Domain
 from gpufk.pde.elements.layout import widened_layout
 from gpufk.pde.elements.mesh import Layout, Mesh
@@ -53,6 +53,14 @@ _ROUNDING, _LOST_IN_A_LAYER = 1e-12, 1e-12
 _WORK = ("solves", "iterations", "factorings")
 
 _Found = tuple[list[Values], dict[str, Any]]
+
+
+class _Round(NamedTuple):
+    """The meshes that are solved side by side, for some requests."""
+
+    tracks: list[Track]
+    levels: list[int]
+    cuts_level: int | None  # at which the mesh is solved again with elements beyond the cuts
 
 
 class Ladder:
@@ -165,22 +173,24 @@ class Ladder:
         ]
 
     def run(self) -> list[Track]:
-        tracks = pending = self.begin()
-        is_box = self.layout.domain.dimension == 3
-        self._climb(tracks, [1, 2], cuts_level=0)
-        while pending := [track for track in pending if track.lack > 1 or track.doubts_cuts]:
-            done, lack = len(pending[0].values), max(track.lack for track in pending)
-            levels = list(range(done, min(done + (lack > 1) + (lack > _ONE_LEVEL and not is_box), len(self._levels))))
-            doubted = [max(track.cuts) + 1 for track in pending if track.doubts_cuts]
-            if not (levels or doubted) or self._is_hopeless(done, min(track.lack for track in pending)):
-                break
-            try:
-                self._climb(pending, levels, max(min(doubted), done - 1 if levels else 0) if doubted else None)
-            except (TooLargeError, SolverError, deadline.TimeIsUp) as error:
-                for track in pending:  # the estimates so far stand, with their warnings
-                    track.is_cut_short = isinstance(error, deadline.TimeIsUp) and track.lack > 1
-                break
+        tracks = self.begin()
+        is_cut_short = refine(self._climb, _Round(tracks, [1, 2], cuts_level=0), self._mark).is_cut_short
+        for track in tracks:
+            track.is_cut_short = is_cut_short and track.lack > 1
         return tracks
+
+    def _mark(self, tracks: list[Track]) -> _Round | None:
+        """The next round, for the requests whose mesh is too coarse or whose cuts are in doubt."""
+        if not (pending := [track for track in tracks if track.lack > 1 or track.doubts_cuts]):
+            return None
+        done = len(pending[0].values)
+        lack = max(track.lack for track in pending)
+        count = (lack > 1) + (lack > _ONE_LEVEL and self.layout.domain.dimension < 3)
+        levels = list(range(done, min(done + count, len(self._levels))))
+        doubted = [max(track.cuts) + 1 for track in pending if track.doubts_cuts]
+        if not (levels or doubted) or self._is_hopeless(done, min(track.lack for track in pending)):
+            return None
+        return _Round(pending, levels, max(min(doubted), done - 1 if levels else 0) if doubted else None)
 
     def _is_hopeless(self, done: int, lack: float) -> bool:
         """Whether all the costly levels that are left could not make up for it."""
@@ -189,8 +199,8 @@ class Ladder:
         )
         return done > 4 and self.layout.domain.dimension > 1 and lack > _ONE_LEVEL**left
 
-    def _climb(self, tracks: list[Track], levels: list[int], cuts_level: int | None) -> None:
-        """Solve at those levels, and at `cuts_level` with elements beyond the cuts, side by side."""
+    def _climb(self, work: _Round) -> list[Track]:
+        tracks, levels, cuts_level = work
         requests, meshes = [track.request for track in tracks], [(self.layout, level) for level in levels]
         if cuts_level is not None and self.wider != self.layout.domain:
             meshes.insert(0, (widened_layout(self.layout, self.wider), cuts_level))
@@ -214,6 +224,7 @@ class Ladder:
                     self.context.progress.so_far(
                         track.latest.value[-1], np.sum(list(track.errors.values()), axis=0)[-1]
                     )
+        return tracks
 
     def _info(self, request: Request, of_mesh: dict[str, Any]) -> dict[str, Any]:
         steps = {"steps": self._clock.steps_taken or of_mesh["solves"]} if takes_time_steps(request) else {}

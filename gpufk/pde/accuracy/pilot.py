@@ -19,10 +19,10 @@ from gpufk.pde.evaluation.stepping import Clock
 from gpufk.services.context import Context
 from gpufk.services.progress import Progress
 
+from .boundaries import GROSS_ERROR, Trial, settle_boundaries
 from .steps import SHARE_OF_CUTS, Errors, changes, excess, settle_steps
 
 _RESOLUTION, _RESOLUTION_FOR_RARE_EVENTS, _RESOLUTION_OF_A_LINE = 16, 36, 192
-_GROSS_ERROR = 0.1
 KRYLOV_VECTORS = 100
 _LONG, _EARLIEST = 40, 4  # in the time of the typical motion
 _FINEST_WITH_KRYLOV = 200  # of the resolutions that users name: finer ones may not have the memory
@@ -40,7 +40,7 @@ class Pilot:
         self.domain = problem.first_domain()
         self.clock.krylov = self._krylov()
         values, cuts = self._settle_cuts()
-        is_gross = excess(problem, cuts, values) * method.rtol > _GROSS_ERROR
+        is_gross = excess(problem, cuts, values) * method.rtol > GROSS_ERROR
         if is_gross and self.domain.deviations > _DOUBTFUL_DEVIATIONS and method.resolution is None:
             raise too_weak(self.domain.deviations)
         if method.velocity_limit is not None:
@@ -90,24 +90,17 @@ class Pilot:
 
     def _settle_cuts(self) -> tuple[list[Values], Errors]:
         """Move the cuts out until more nodes beyond them change nothing, or moving them stops helping."""
-        last = None
-        most_widenings = budget.current().widenings
-        for widenings in range(most_widenings + 1):
-            self.clock.chosen = {}
-            values = self._run(self.domain, self.clock)
-            errors = changes(values, self._run(self.domain, self.clock, extended=True), 2)
+
+        def solve(domain: Domain) -> Trial[tuple[Domain, Clock, list[Values], Errors]]:
+            clock = replace(self.clock, chosen={})
+            values = self._run(domain, clock)
+            errors = changes(values, self._run(domain, clock, extended=True), 2)
             ratio = excess(self._problem, errors, values)
-            if last:
-                # Ripples of a coarse grid reach any cut, so a change that stops falling is not the cut's own.
-                # A gross error, of tens of percent, may take several widenings before it begins to fall.
-                was_gross = last[0] * self._problem.method.rtol > _GROSS_ERROR
-                if ratio > last[0] * (2 if was_gross else 0.2):
-                    _, self.domain, self.clock.chosen, values, errors = last
-                    break
-            wider = self.domain.widened()
-            if ratio <= SHARE_OF_CUTS or wider == self.domain or widenings == most_widenings:
-                break
-            last, self.domain = (ratio, self.domain, self.clock.chosen, values, errors), wider
+            is_wide_enough = ratio <= SHARE_OF_CUTS or domain.widened() == domain
+            return Trial((domain, clock, values, errors), ratio, None if is_wide_enough else domain.widened())
+
+        trial = settle_boundaries(solve, self.domain, self._problem.method.rtol, least_gain=5).best
+        self.domain, self.clock, values, errors = trial.solution
         return values, errors
 
     def _cost_of_velocity_limit(self, values: list[Values], local: Errors) -> Errors:

@@ -13,7 +13,7 @@ from gpufk.pde.evaluation.requests import observables
 from gpufk.problem.expressions import switches
 from gpufk.services.context import Context
 
-from .refinement import Refinement
+from .graded import GridRefinement
 from .spectral import by_elements
 
 _BEYOND_A_GRID = 1e-4  # a relative error that the graded scheme is unlikely to better where elements fall short
@@ -45,19 +45,19 @@ def _falls_short(problem: Problem, estimate: Estimate) -> bool:
     return bool(estimate.cautions and is_large and not estimate.is_cut_short)
 
 
-def refine(problem: Problem, context: Context) -> list[Estimate]:
+def solve_problem(problem: Problem, context: Context) -> list[Estimate]:
     method, graded = problem.method, _by("graded", problem)
     if not tries_elements(problem):
-        return Refinement(graded if method.scheme == "auto" else problem, context).run()
+        return GridRefinement(graded if method.scheme == "auto" else problem, context).run()
     if axes_of(problem.dynamics) == 3 or method.scheme == "spectral" or problem.twin:
         return by_elements(_by("spectral", problem), context)
     try:
         estimates = by_elements(_by("spectral", problem), context)
     except (SolverError, TooLargeError, Unsuited):
-        return Refinement(graded, context).run()
+        return GridRefinement(graded, context).run()
     if short := [n for n, estimate in enumerate(estimates) if _falls_short(problem, estimate)]:
         try:
-            others = Refinement(replace(graded, requests=[problem.requests[n] for n in short]), context).run()
+            others = GridRefinement(replace(graded, requests=[problem.requests[n] for n in short]), context).run()
         except (SolverError, TooLargeError, Unsuited, deadline.TimeIsUp) as error:
             if isinstance(error, Unsuited) and any(estimates[n].is_unsure for n in short):
                 raise  # it says why no grid suits

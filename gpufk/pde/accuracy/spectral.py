@@ -4,15 +4,16 @@ from dataclasses import replace
 
 from gpufk.analysis.estimate import Estimate, end_to_end
 from gpufk.analysis.survey import moment_after_start
-from gpufk.base import budget, deadline
+from gpufk.base import deadline
 from gpufk.base.errors import SolverError, TooLargeError, Unsuited
+from gpufk.pde.domain.domain import Domain
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.services.context import Context
 
+from .boundaries import Trial, settle_boundaries
 from .ladder import Ladder
 from .track import Track
 
-_GROSS_ERROR = 0.1
 _FAILURES = SolverError, TooLargeError, Unsuited, deadline.TimeIsUp
 
 
@@ -37,18 +38,14 @@ def by_elements(problem: Problem, context: Context) -> list[Estimate]:
 
 def _with_settled_cuts(problem: Problem, context: Context) -> list[Track]:
     """The cuts move out, and the work starts again, for as long as they are to blame and that helps."""
-    best = (ladder := Ladder(problem, problem.first_domain(), context)).run()
-    for _ in range(budget.current().widenings):
-        if not (blame := max(track.blame for track in best)) or any(track.is_cut_short for track in best):
-            break
-        try:
-            tracks = (ladder := Ladder(problem, ladder.wider, context)).run()
-        except _FAILURES as error:
-            for track in best:
-                track.is_cut_short = isinstance(error, deadline.TimeIsUp) and bool(track.blame)
-            break
-        # An error of tens of percent may take several widenings before it begins to fall.
-        if max(track.blame for track in tracks) > blame * (2 if blame * problem.method.rtol > _GROSS_ERROR else 0.5):
-            break
-        best = tracks
-    return best
+
+    def solve(domain: Domain) -> Trial[list[Track]]:
+        tracks = Ladder(problem, domain, context).run()
+        blame = max(track.blame for track in tracks)
+        goes_on = blame and not any(track.is_cut_short for track in tracks)
+        return Trial(tracks, blame, domain.widened() if goes_on else None)
+
+    settled = settle_boundaries(solve, problem.first_domain(), problem.method.rtol, least_gain=2, failures=_FAILURES)
+    for track in settled.best.solution:
+        track.is_cut_short |= settled.is_cut_short and bool(track.blame)
+    return settled.best.solution

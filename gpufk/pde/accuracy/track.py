@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gpufk.accuracy.extrapolation import error_of_the_last
 from gpufk.analysis.estimate import Estimate
 from gpufk.pde.domain.domain import Domain
 from gpufk.pde.evaluation.problem import Problem
@@ -13,7 +14,6 @@ from gpufk.pde.evaluation.requests import Histogram, Moment, Request, Values
 from gpufk.pde.evaluation.tolerance import allowed_error, is_few
 from gpufk.services.progress import Progress
 
-from .extrapolation import error_of_the_last
 from .verdict import MARGIN, cut_short, shortfall, verdict
 
 _STRICT_LEVELS = 3  # on these cheap meshes, even values that are nearly zero are refined to a relative error

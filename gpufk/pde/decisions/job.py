@@ -7,13 +7,13 @@ import numpy as np
 
 from gpufk.analysis.estimate import Estimate, Part, end_to_end
 from gpufk.analysis.functionals import functionals_of, value_at_start
-from gpufk.analysis.support import Case, require_support
+from gpufk.analysis.support import Case
 from gpufk.analysis.taming import in_general
 from gpufk.base import deadline
 from gpufk.pde.domain.choice import axes_of, domain_for, with_grid_keys
 from gpufk.pde.evaluation.problem import Problem, Setting
 from gpufk.pde.evaluation.requests import Moment
-from gpufk.pde.support import LIMITS, OPTIONS, on_grids
+from gpufk.pde.support import SUPPORT, on_grids
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import variable
 from gpufk.problem.methods import PDE
@@ -34,7 +34,7 @@ class DecisionJob:
     """After `run`, `policies` has for each of the distinct times, rising, a policy and its horizon's number there."""
 
     def __init__(self, dynamics: Dynamics, quantity: Decision, method: PDE) -> None:
-        require_support((*LIMITS, *OPTIONS), case := Case(dynamics, quantity, method))
+        SUPPORT.require(case := Case(dynamics, quantity, method))
         self.dynamics, self._quantity = with_grid_keys(on_grids(case)[0]), quantity
         self._method, (self._earned,) = replace(method, scheme="spectral"), functionals_of(self.dynamics, quantity)
         self.times, self._order = np.unique(getattr(quantity, "times", math.inf), return_inverse=True)

@@ -1,17 +1,17 @@
 """Ever finer meshes for a policy. Its edges and kinks lie along curves, where only smaller elements help."""
 
 import math
-from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from gpufk import backends
+from gpufk.accuracy.extrapolation import error_of_the_last
+from gpufk.accuracy.refinement import refine
 from gpufk.analysis.estimate import Estimate
 from gpufk.base import budget, deadline
-from gpufk.base.errors import NotFinite, SolverError, TooLargeError
-from gpufk.pde.accuracy.extrapolation import error_of_the_last
+from gpufk.base.errors import NotFinite, SolverError
+from gpufk.pde.accuracy.boundaries import Trial, settle_boundaries
 from gpufk.pde.accuracy.fitting import halved, layout_for
 from gpufk.pde.accuracy.indicators import Gauge
 from gpufk.pde.accuracy.levels import levels_for
@@ -32,11 +32,15 @@ _OF_A_LINE = (4, 1), (4, 4), (4, 16), (4, 48), (4, 128)
 _OF_A_PLANE = (4, 1), (6, 1), (4, 2), (6, 2), (6, 3), (6, 4), (6, 6)
 # By the count of states: the most unknowns of the first mesh, and of any.
 _MOST_TO_FIT, _MOST_UNKNOWNS = {1: 400, 2: 7000, 3: 30_000}, {1: 60_000, 2: 130_000, 3: 250_000}
-_MOST_WIDENINGS, _MORE_IN_NEED = 24, 5
+_MORE_IN_NEED = 5
 _NEAR_THE_WORST = 0.1, 0.5, 0.99  # the next counts where the one before would make too large a mesh
 _FEWEST_STEPS, _MOST_STEPS, _MOST_WORK_OF_STEPS = 16, 2048, 3e7  # the last in solves times unknowns
 _SOLVES_OF_A_TIMED_STEP = 4
 _SHARE_OF_CUTS, _SHARE_OF_STEPS = 0.1, 0.4  # of the tolerance
+_UNSETTLED = (
+    "the search for the best policy did not converge, because its value keeps changing as the grid reaches further. "
+    "It may be infinite: a limit may be too low to hold the motion, or a reward may outgrow the discount"
+)
 
 
 def _sound(plan: Plan) -> Plan:
@@ -114,24 +118,30 @@ class Ladder:
 
     def _with_settled_cuts(self, domain: Domain) -> tuple[Layout, Plan, np.ndarray | None]:
         """They move out while that changes the value by much, beside the tolerance or what a finer mesh does."""
-        plan = None
-        for widenings in range(_MOST_WIDENINGS):
-            with suppress(*[NotFinite] * (widenings > 2)):  # what is earned has grown beyond any number
-                layout, plan = self._fitted(layout_for(self.problem, domain), plan)
-                wider = domain.widened()
-                change = np.abs(self._plan(self.space(widened_layout(layout, wider)), plan).value - plan.value)
+        plans: list[Plan] = []
+
+        def solve(domain: Domain) -> Trial[tuple[Layout, Plan, np.ndarray | None]]:
+            try:
+                layout, plan = self._fitted(layout_for(self.problem, domain), plans[-1] if plans else None)
+                change = np.abs(
+                    self._plan(self.space(widened_layout(layout, domain.widened())), plan).value - plan.value
+                )
                 if (2 * change <= _SHARE_OF_CUTS * self._rtol * plan.size).all():
-                    return layout, plan, 2 * change
-                if (change < 0.1 * np.abs(self._plan(self.space(layout, 1), plan).value - plan.value)).all():
-                    return layout, plan, None
-                domain = wider.widened()
-                continue
-            break
-        raise SolverError(
-            "the search for the best policy did not converge, because its value keeps changing as the grid reaches "
-            "further. It may be infinite: a limit may be too low to hold the motion, or a reward may outgrow the "
-            "discount"
-        )
+                    return Trial((layout, plan, 2 * change), 0.0, None)
+                is_hidden = (change < 0.1 * np.abs(self._plan(self.space(layout, 1), plan).value - plan.value)).all()
+            except NotFinite:
+                if len(plans) > 2:  # what is earned has grown beyond any number
+                    raise SolverError(_UNSETTLED) from None
+                raise
+            plans.append(plan)
+            return Trial((layout, plan, None), 0.0, None if is_hidden else domain.widened().widened())
+
+        trial, is_cut_short = settle_boundaries(solve, domain, self._rtol, most=budget.current().widenings_for_a_policy)
+        if is_cut_short:
+            raise deadline.TimeIsUp
+        if trial.wider:
+            raise SolverError(_UNSETTLED)
+        return trial.solution
 
     def _with_settled_steps(self, layout: Layout, plan: Plan) -> tuple[Plan, np.ndarray, np.ndarray]:
         """Also what ever shorter steps would add, by the series of the changes so far, and the error of that."""
@@ -147,49 +157,38 @@ class Ladder:
                 break
         return plan, rest, error
 
-    def _finer(self, layout: Layout, plans: list[Plan]) -> Iterator[Plan]:
-        for level in range(1, len(self._levels(layout.domain))):
-            if level > 2 and not self._is_affordable(layout, level, self._steps):
-                return
-            yield _sound(self._plan(self.space(layout, level), plans[-1]))
-
     def run(self, domain: Domain) -> tuple[Estimate, Layout, list[Plan]]:
+        """The estimate, and the layout with the plans of its last two meshes."""
         layout, plan, of_cuts = self._with_settled_cuts(domain)
         plan, correction, of_steps = self._with_settled_steps(layout, plan)
-        plans, errors, is_cut_short = [plan], dict[str, np.ndarray](), False
-        try:
-            for plan in self._finer(layout, plans):
-                plans.append(plan)
-                if len(plans) < 3:
-                    continue
-                if of_cuts is None:  # the ripples of the first mesh hid it
-                    wider = widened_layout(layout, layout.domain.widened())
-                    of_cuts = 2 * np.abs(self._plan(self.space(wider, 2), plan).value - plan.value)
-                values = np.array([own.value for own in plans[-3:]])
-                # Where the edge of a policy falls among the nodes adds an error that has no order.
-                of_grid = np.maximum(error_of_the_last(values), np.abs(values[1] - values[0]) / 4)
-                of_grid += MARGIN * self._rtol * plan.size
-                errors = {
-                    "grid": of_grid,
-                    "cuts": of_cuts,
-                    "time steps": of_steps,
-                    "iteration": 2 * plan.left + 0 * of_grid,
-                }
-                self.context.progress.so_far(plan.value[-1], of_grid[-1])
-                if (
-                    of_grid
-                    <= np.maximum(self._rtol * plan.size - of_cuts - of_steps - 2 * plan.left, (of_cuts + of_steps) / 2)
-                ).all():
-                    break
-        except (TooLargeError, SolverError, deadline.TimeIsUp) as error:
-            if not errors:
-                raise
-            is_cut_short = isinstance(error, deadline.TimeIsUp)
-        return (
-            self._estimate(layout, plans[-1]._replace(value=plans[-1].value + correction), errors, is_cut_short),
-            layout,
-            plans[-2:],
-        )
+        plans = [plan]
+
+        def solve(level: int) -> dict[str, np.ndarray]:
+            nonlocal of_cuts
+            while len(plans) <= level:
+                plans.append(_sound(self._plan(self.space(layout, len(plans)), plans[-1])))
+            plan = plans[-1]
+            if of_cuts is None:  # the ripples of the first mesh hid it
+                wider = widened_layout(layout, layout.domain.widened())
+                of_cuts = 2 * np.abs(self._plan(self.space(wider, 2), plan).value - plan.value)
+            values = np.array([one.value for one in plans[-3:]])
+            # Where the edge of a policy falls among the nodes adds an error that has no order.
+            of_grid = np.maximum(error_of_the_last(values), np.abs(values[1] - values[0]) / 4)
+            of_grid += MARGIN * self._rtol * plan.size
+            self.context.progress.so_far(plan.value[-1], of_grid[-1])
+            return {"grid": of_grid, "cuts": of_cuts, "time steps": of_steps, "iteration": 2 * plan.left + 0 * of_grid}
+
+        def mark(errors: dict[str, np.ndarray]) -> int | None:
+            others = errors["cuts"] + of_steps
+            allowed = np.maximum(self._rtol * plans[-1].size - others - errors["iteration"], others / 2)
+            has_finer = len(plans) < len(self._levels(layout.domain)) and self._is_affordable(
+                layout, len(plans), self._steps
+            )
+            return len(plans) if has_finer and not (errors["grid"] <= allowed).all() else None
+
+        errors, is_cut_short = refine(solve, 2, mark)
+        corrected = plans[-1]._replace(value=plans[-1].value + correction)
+        return self._estimate(layout, corrected, errors, is_cut_short), layout, plans[-2:]
 
     def _estimate(self, layout: Layout, plan: Plan, errors: dict[str, np.ndarray], is_cut_short: bool) -> Estimate:
         problem, shape = self.problem, plan.mesh.shape[: len(layout.outlines)]

@@ -12,7 +12,7 @@ from gpufk.pde.grids.kernel_operator import KernelOperator
 from gpufk.pde.grids.operator import GridOperator
 from gpufk.pde.grids.sampling import projected, sample
 from gpufk.pde.grids.stencils import interpolation, places_of_start
-from gpufk.pde.linear.solver import LinearSolver
+from gpufk.pde.linear.solver import GridSolver
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import Node, number, substituted
 from gpufk.problem.starts import Law
@@ -30,7 +30,7 @@ class GridSpace(Space):
 
     def __init__(self, dynamics: Dynamics, grid: Grid, backend: Backend, solver: str, tolerance: float) -> None:
         operator = operator_on(dynamics, grid, backend)
-        super().__init__(dynamics, operator, LinearSolver(operator, solver, tolerance))
+        super().__init__(dynamics, operator, GridSolver(operator, solver, tolerance))
 
     def _sample(self, node: Node) -> Array:
         return sample(node, self.grid, self.backend)

@@ -61,18 +61,18 @@ class Flow(Protocol):
 
 class Reduced:
     def __init__(self, flow: Flow, shift: float, horizon: float, most: int) -> None:
-        backend, rows = flow.space.backend, list[np.ndarray]()
         metric = flow.metric(shift)
 
-        def resolvent(vector: Array, out: Array) -> None:
+        def resolvent(vector: Array, out: Array) -> np.ndarray:
             out[:] = 0
-            rows.append(flow.resolve(shift, vector / metric, out))
+            readings = flow.resolve(shift, vector / metric, out)
             out *= metric
+            return readings
 
         start, self.at_first = flow.origin()
-        self._flow, self._shift, self._rows, self._metric = flow, shift, rows, metric
+        self._flow, self._shift, self._metric = flow, shift, metric
         self._horizon, self._motions = horizon, dict[int, SmallMotion]()
-        self.arnoldi = Arnoldi(backend, resolvent, start * metric, most)
+        self.arnoldi = Arnoldi.starting_at(start * metric, flow.space.backend, resolvent, most)
 
     def _in_time(self, size: int, rows: Callable[[int], Any], discounts: list[float], times: np.ndarray) -> np.ndarray:
         self.arnoldi.grow(size)
@@ -84,7 +84,7 @@ class Reduced:
     def readings(self, size: int, times: np.ndarray) -> np.ndarray:
         if not self.arnoldi.length:
             return np.zeros((len(times), len(self.at_first)))
-        return self._in_time(size, lambda count: self._rows[:count], self._flow.discounts, times)
+        return self._in_time(size, lambda count: self.arnoldi.readings[:count], self._flow.discounts, times)
 
     def coordinates(self, size: int, times: np.ndarray) -> np.ndarray:
         """Of the whole vector, in the orthonormal basis."""
@@ -102,7 +102,7 @@ class Reduced:
         )
 
     def vector(self, coordinates: np.ndarray) -> Array:
-        return self.arnoldi.combination(coordinates[: self.arnoldi.size + 1]) / self._metric
+        return self.arnoldi.add_to(0 * self._metric, coordinates[: self.arnoldi.size + 1]) / self._metric
 
 
 def shifts_for(domain: Domain, times: np.ndarray) -> dict[str, float]:

@@ -12,8 +12,7 @@ import numpy as np
 from gpufk.analysis.functionals import PathFunctional
 from gpufk.backends.base import Array
 from gpufk.pde.grids.operator import Operator
-from gpufk.pde.linear.factored import FactoredSolver
-from gpufk.pde.linear.solver import LinearSolver
+from gpufk.pde.linear.base import LinearSolver
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ONE, ZERO, Node, at_time, evaluate
 from gpufk.problem.starts import Law
@@ -29,7 +28,7 @@ class Space(ABC):
 
     _LIFT = 0.2  # of the slowest rate at which the model forgets
 
-    def __init__(self, dynamics: Dynamics, operator: Operator, solver: LinearSolver | FactoredSolver) -> None:
+    def __init__(self, dynamics: Dynamics, operator: Operator, solver: LinearSolver) -> None:
         self.dynamics, self.operator, self.solver = dynamics, operator, solver
         self.grid, self.backend = operator.grid, operator.backend
         self._weights: dict[float, Array] = {}

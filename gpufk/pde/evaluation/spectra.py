@@ -36,7 +36,7 @@ def _lags(values: Values, krylov: Krylov) -> np.ndarray:
 def _band(
     space: Space, weights: Array, centred: Array, frequencies: np.ndarray, shift: complex, krylov: Krylov
 ) -> Values:
-    backend, rows = space.backend, []
+    backend = space.backend
     reading = backend.to_host(2 * weights * centred)
     # The size without cancellation is a sum over nodes, which a sample in proportion to its weights gives well enough.
     totals = np.cumsum(np.abs(reading))
@@ -47,19 +47,20 @@ def _band(
     start = (centred * metric).astype(type(shift))
     both = backend.to_device(np.array([reading, backend.to_host(weights * space.ones)]), type(shift))
 
-    def resolvent(vector: Array, out: Array) -> None:
+    def resolvent(vector: Array, out: Array) -> list[complex]:
         out[:] = 0
         space.solver.solve(shift, space.operator.mask(vector / metric), out)
         value, mean = backend.dots(both, out).tolist()
-        rows.append([value, *(backend.to_host(out[sampled]) - mean)])
+        readings = [value, *(backend.to_host(out[sampled]) - mean)]
         out *= metric
+        return readings
 
-    arnoldi, found = Arnoldi(backend, resolvent, start, krylov.most), []
+    arnoldi, found = Arnoldi.starting_at(start, backend, resolvent, krylov.most), []
     values = Values(*np.zeros((3, len(frequencies))))
     for size in krylov.sizes() if arnoldi.length else ():
         arnoldi.grow(size)
         states = in_frequency(arnoldi.hessenberg[: arnoldi.size, : arnoldi.size], shift, frequencies)
-        readings = arnoldi.length * (states @ np.array(rows)).real
+        readings = arnoldi.length * (states @ np.array(arnoldi.readings)).real
         found.append(readings[:, 0])
         if len(found) >= COMPARED:
             scale = totals[-1] * np.abs(readings[:, 1:]).mean(axis=1)

@@ -1,43 +1,78 @@
-"""An orthonormal basis of the vectors that a linear map makes from one, and the map in that basis."""
+"""The Arnoldi process, which GMRES and the Krylov reductions in time and frequency all build on."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 
-from gpufk.backends import Backend
-from gpufk.backends.base import Array
+from gpufk.backends.base import Array, Backend
 from gpufk.base import deadline
 from gpufk.base.errors import SolverError
 
-from .krylov import Map
+Map = Callable[[Array, Array], Any]  # (vector, out). It may return some linear readings of `out`
 
 
 class Arnoldi:
-    """The map takes basis[k] to Σ hessenberg[i, k] basis[i]. The start is `length` times basis[0]."""
+    """An orthogonal basis of a Krylov space, by classical Gram-Schmidt (Saad 2003, section 6.3).
 
-    def __init__(self, backend: Backend, linear_map: Map, start: Array, most: int) -> None:
-        self._backend, self._map, self.length = backend, linear_map, backend.norm(start)
-        self.basis = backend.xp.empty((most + 1, start.size), start.dtype)
-        self.basis[0] = start / (self.length or 1)
-        self.hessenberg = np.zeros((most + 1, most), start.dtype)
-        self.size, self.is_exact = 0, not self.length
+    The map takes unit vector k to Σ hessenberg[i, k] × unit vector i. The rows of `basis` are never normalised, which
+    saves a pass over memory: `lengths` holds their norms. One pass of Gram-Schmidt stays orthogonal until a residual
+    has fallen by about 1e-8, and two passes to rounding (Giraud, Langou and Rozložník 2005).
+    """
+
+    def __init__(self, backend: Backend, linear_map: Map, basis: Array, length: float, passes: int = 2) -> None:
+        """`basis` has room for all vectors, and holds the first, whose norm is `length`."""
+        self._backend, self._map, self._passes = backend, linear_map, passes
+        self.basis, self.length = basis, length
+        self.lengths = [length]
+        self.readings: list[np.ndarray] = []  # of the image of each unit vector
+        self.hessenberg = np.zeros((len(basis), len(basis) - 1), basis.dtype)
+        self.size = 0
+        self.is_exact = not length  # whether the space holds all that the map can make
+        self._products = backend.xp.empty(passes * len(basis), basis.dtype)
+
+    @classmethod
+    def starting_at(cls, start: Array, backend: Backend, linear_map: Map, most: int) -> Self:
+        basis = backend.xp.empty((most + 1, start.size), start.dtype)
+        basis[0] = start
+        return cls(backend, linear_map, basis, backend.norm(start))
+
+    def extend(self) -> np.ndarray:
+        """Add a vector, and return its column of the Hessenberg matrix. That column is all that a GPU is waited for."""
+        deadline.check()
+        backend, count = self._backend, self.size + 1
+        known, new = self.basis[:count], self.basis[count]
+        inverses = 1 / np.array(self.lengths)
+        if (readings := self._map(known[-1], new)) is not None:
+            self.readings.append(np.asarray(readings) * inverses[-1])
+        squares = backend.to_device(-(inverses**2))
+        scales = [float(inverses[-1]), 1.0][: self._passes]  # the first pass also scales the new vector
+        for done, scale in enumerate(scales):
+            products = backend.products(known, new, self._products[done * count : (done + 1) * count])
+            # In two steps, because the cube of a tiny length's inverse would overflow.
+            backend.combine(products * squares * scale, known, new, keep=scale)
+        end = self._passes * count
+        backend.products(new[None], new, self._products[end : end + 1])
+        products = backend.to_host(self._products[: end + 1])
+        column = self.hessenberg[: count + 1, self.size]
+        column[:-1] = sum(
+            row * inverses * scale for row, scale in zip(products[:-1].reshape(-1, count), scales, strict=True)
+        )
+        column[-1] = rest = math.sqrt(products[-1].real)
+        if not math.isfinite(rest):
+            raise SolverError("the linear solver broke down, because its numbers overflowed")
+        self.lengths.append(rest or 1.0)
+        self.size = count
+        self.is_exact = bool(rest <= 1e-15 * np.abs(column).max())
+        return column
 
     def grow(self, size: int) -> None:
-        """To that many vectors, unless fewer hold all that the map can make."""
-        backend = self._backend
+        """Extend the space to that many vectors, unless fewer are exact."""
         while self.size < size and not self.is_exact:
-            deadline.check()
-            known, new, column = self.basis[: self.size + 1], self.basis[self.size + 1], self.hessenberg[:, self.size]
-            self._map(known[-1], new)
-            for _ in range(2):  # one pass of Gram-Schmidt would not stay orthogonal
-                overlaps = backend.dots(known, new)
-                backend.combine(-overlaps, known, new)
-                column[: len(known)] += overlaps
-            column[len(known)] = rest = backend.norm(new)
-            if not np.isfinite(rest):
-                raise SolverError("a linear solve overflowed")
-            new /= rest or 1
-            self.size, self.is_exact = len(known), bool(rest <= 1e-15 * np.abs(column).max())
+            self.extend()
 
-    def combination(self, weights: np.ndarray) -> Array:
-        vector = self._backend.xp.empty(self.basis.shape[1], self.basis.dtype)
-        self._backend.combine(weights, self.basis[: len(weights)], vector, keep=0)
+    def add_to(self, vector: Array, weights: np.ndarray) -> Array:
+        """Add a combination of the first unit vectors to a vector, in place."""
+        self._backend.combine(weights / self.lengths[: len(weights)], self.basis[: len(weights)], vector)
         return vector

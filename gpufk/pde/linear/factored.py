@@ -8,7 +8,6 @@ from typing import Any, cast
 
 import numpy as np
 
-from gpufk.backends import Backend
 from gpufk.backends.base import Array
 from gpufk.base import deadline
 from gpufk.base.errors import SolverError
@@ -17,7 +16,9 @@ from gpufk.pde.elements.box_operator import BoxOperator
 from gpufk.pde.elements.operator import ElementOperator
 from gpufk.problem.dynamics import Dynamics
 
+from .base import LinearSolver
 from .factors import Factors, NearbyFactors, change_between
+from .krylov import gmres_near_identity
 from .relaxation import Relaxation
 from .sheets import Sheets
 
@@ -27,7 +28,6 @@ _MOST_ITERATIONS = 60
 _LOOSEST_LIMIT = 1e-13  # the tolerance of a stationary solve, whose rare events need every digit
 _ROUGH = 1e-5  # that of a solve which only shows where a mesh is too coarse
 
-_Map = Callable[[Array], Array]
 _Inverse = Factors | NearbyFactors | Sheets | Relaxation
 
 
@@ -40,45 +40,26 @@ class _Kept:
     fewest: float = math.inf
 
 
-def _gmres(backend: Backend, inverse: _Map, change: _Map, rhs: Array, x: Array, tolerance: float) -> tuple[int, bool]:
-    """Improve x in x + inverse(change(x)) = inverse(rhs). Return the iterations, and whether they sufficed.
-
-    This is the form known as conjugate residuals. It has the residual at hand, and adding that is a free iteration.
-    """
-
-    def dot(left: Array, right: Array) -> Any:
-        return backend.dots(left[None], right)[0].item()
-
-    residual, directions = inverse(rhs - change(x)) - x, list[tuple[Array, Array]]()
-    while backend.norm(residual) > tolerance * backend.norm(x + residual) and len(directions) < _MOST_ITERATIONS:
-        deadline.check()
-        step, image = residual.copy(), residual + inverse(change(residual))
-        for earlier, its_image in directions:
-            overlap = dot(its_image, image)
-            step -= overlap * earlier
-            image -= overlap * its_image
-        directions.append((step / (length := backend.norm(image)), image / length))
-        share = dot(image, residual) / length**2
-        x += share * step
-        residual -= share * image
-    x += residual
-    return len(directions), len(directions) < _MOST_ITERATIONS
+def _composed(outer: Callable[[Array], Array], inner: Callable[[Array], Array], vector: Array) -> Array:
+    return outer(inner(vector))
 
 
 def solver_name(dynamics: Dynamics) -> str:
     return "planes" if axes_of(dynamics) == 3 and not third_rests(dynamics) else "direct"
 
 
-class FactoredSolver:
-    """With the arguments of `LinearSolver`. The matrix is the factored one plus a change, and only that change is ever
-    applied: the whole matrix, whose thinnest elements have entries of 1e15, would drown a residual in rounding."""
+class FactoredSolver(LinearSolver):
+    """GMRES on a factored matrix plus a change, of which only the change is ever applied.
+
+    The whole matrix, whose thinnest elements have entries of 1e15, would drown a residual in rounding.
+    """
 
     weights: np.ndarray  # by which an iterative solve weighs its residuals
 
     def __init__(self, operator: ElementOperator, tolerance: float, is_refined: bool) -> None:
         self.operator, self.tolerance, self._is_refined = operator, tolerance, is_refined
         self.is_iterative = solver_name(operator.dynamics) != "direct"
-        self.solves = self.iterations = self.factorings = 0
+        self.factorings = 0
         self._kept: dict[complex, _Kept] = {}
         self._lender: tuple[FactoredSolver, Any] | None = None
 
@@ -142,7 +123,10 @@ class FactoredSolver:
                 has_converged = True
             elif is_changed:
                 exact = partial(inverse.solve, transposed=transposed)
-                iterations, has_converged = _gmres(self.operator.backend, exact, change, rhs, out, tolerance)
+                residual = exact(rhs - change(out)) - out
+                iterations, has_converged = gmres_near_identity(
+                    self.operator.backend, partial(_composed, exact, change), residual, out, tolerance, _MOST_ITERATIONS
+                )
             else:
                 out[:] = inverse.solve(rhs, transposed)
                 return out

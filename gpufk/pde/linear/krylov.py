@@ -9,10 +9,9 @@ from scipy.linalg import solve_triangular
 
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
-from gpufk.base import deadline
 from gpufk.base.errors import SolverError
 
-Map = Callable[[Array, Array], None]  # (vector, out)
+from .arnoldi import Arnoldi, Map
 
 # One pass of Gram-Schmidt stays orthogonal for about this much progress; then the cycle restarts.
 _GAIN_PER_CYCLE = 5e-9
@@ -28,7 +27,7 @@ class Gmres:
     def __init__(self, backend: Backend, size: int, restart: int, dtype: type) -> None:
         self.backend, self.restart = backend, restart
         self._basis = backend.xp.empty((restart + 1, size), dtype)
-        self._work, self._products = backend.xp.empty(size, dtype), backend.xp.empty(restart + 1, dtype)
+        self._work = backend.xp.empty(size, dtype)
 
     def solve(
         self, matrix: Map, preconditioner: Map, rhs: Array, x: Array, tolerance: float, margin: float = 0.0
@@ -77,55 +76,65 @@ class Gmres:
         if rows > _LONGEST_BASIS or 2 * rows * self._work.nbytes > self.backend.free_memory():
             return False
         first, self.restart = self._basis[0], rows - 1
-        self._basis, self._products = xp.empty((rows, first.size), first.dtype), xp.empty(rows, first.dtype)
+        self._basis = xp.empty((rows, first.size), first.dtype)
         self._basis[0] = first
         return True
 
     def _cycle(self, matrix: Map, preconditioner: Map, x: Array, residual: float, size: float, tolerance: float) -> int:
-        """The basis is never normalised, which saves a pass over memory: `lengths` holds its norms."""
-        backend, basis = self.backend, self._basis
-        triangle = np.zeros((self.restart, self.restart), basis.dtype)
-        target = np.zeros(self.restart + 1, basis.dtype)
-        target[0] = residual
-        lengths = [residual]
-        rotations: list[tuple[complex, float]] = []
+        def preconditioned(vector: Array, out: Array) -> None:
+            matrix(vector, self._work)
+            preconditioner(self._work, out)
+
+        arnoldi = Arnoldi(self.backend, preconditioned, self._basis, residual, passes=1)
         goal = max(0.5 * tolerance * (size or residual), _GAIN_PER_CYCLE * residual)
-        for k in range(self.restart):
-            deadline.check()
-            matrix(basis[k], self._work)
-            preconditioner(self._work, basis[k + 1])
-            column = self._orthogonalize(lengths)
-            lengths.append(column[-1])
-            for n, (cosine, sine) in enumerate(rotations):
-                upper, lower = column[n : n + 2]
-                column[n : n + 2] = cosine.conjugate() * upper + sine * lower, cosine * lower - sine * upper
-            pivot = math.hypot(abs(column[k]), lengths[-1])
-            if not 0 < pivot < math.inf:
-                raise SolverError(
-                    f"the linear solver broke down at a relative residual of {residual / (size or 1):.1e}"
-                )
-            cosine, sine = column[k] / pivot, lengths[-1] / pivot
-            rotations.append((cosine, sine))
-            triangle[: k + 1, k] = *column[:k], pivot
-            target[k : k + 2] = cosine.conjugate() * target[k], -sine * target[k]
-            if abs(target[k + 1]) <= goal:
-                break
-        count = len(rotations)
-        weights = solve_triangular(triangle[:count, :count], target[:count], check_finite=False)
-        backend.combine(weights / lengths[:count], basis[:count], x)
-        return count
+        arnoldi.add_to(x, _least_residual(arnoldi, goal)[0])
+        return arnoldi.size
 
-    def _orthogonalize(self, lengths: list[float]) -> list[Any]:
-        """Take the known vectors out of the new one, and return its column of the Hessenberg matrix.
 
-        That column is all that an iteration waits for.
-        """
-        backend, count = self.backend, len(lengths)
-        known, new, inverses = self._basis[:count], self._basis[count], 1 / np.array(lengths)
-        products = backend.products(known, new, self._products[:count])
-        # In two steps, because the cube of a tiny length's inverse would overflow.
-        weights = products * backend.to_device(-(inverses**2)) * float(inverses[-1])
-        backend.combine(weights, known, new, keep=inverses[-1])
-        backend.products(new[None], new, self._products[count : count + 1])
-        found = backend.to_host(self._products[: count + 1])
-        return [*(found[:-1] * inverses * inverses[-1]).tolist(), float(np.sqrt(found[-1].real))]
+def _least_residual(arnoldi: Arnoldi, goal: float) -> tuple[np.ndarray, bool]:
+    """Extend a space until its least residual is under a goal. Return the weights that give it, and whether it is.
+
+    Givens rotations keep the least-squares problem triangular (Saad and Schultz 1986).
+    """
+    most = arnoldi.hessenberg.shape[1]
+    triangle = np.zeros((most, most), arnoldi.basis.dtype)
+    target: list[Any] = [arnoldi.length]
+    rotations: list[tuple[complex, float]] = []
+    while arnoldi.size < most and (not rotations or abs(target[-1]) > goal):
+        *column, rest = arnoldi.extend().tolist()
+        for n, (cosine, sine) in enumerate(rotations):
+            upper, lower = column[n : n + 2]
+            column[n : n + 2] = cosine.conjugate() * upper + sine * lower, cosine * lower - sine * upper
+        pivot = math.hypot(abs(column[-1]), rest.real)
+        if not 0 < pivot < math.inf:
+            raise SolverError("the linear solver broke down, because its matrix is singular")
+        cosine, sine = column[-1] / pivot, rest.real / pivot
+        rotations.append((cosine, sine))
+        triangle[: arnoldi.size, arnoldi.size - 1] = *column[:-1], pivot
+        target[-1:] = cosine.conjugate() * target[-1], -sine * target[-1]
+    weights = solve_triangular(triangle[: arnoldi.size, : arnoldi.size], target[:-1], check_finite=False)
+    return weights, abs(target[-1]) <= goal
+
+
+def gmres_near_identity(
+    backend: Backend, change: Callable[[Array], Array], residual: Array, x: Array, tolerance: float, most: int
+) -> tuple[int, bool]:
+    """Improve x in x + change(x) = b, given its residual. Return the iterations, and whether they sufficed.
+
+    The matrix is near the identity, so adding the last residual, which the basis gives for nothing, is one iteration
+    more.
+    """
+
+    def matrix(vector: Array, out: Array) -> None:
+        out[:] = vector + change(vector)
+
+    arnoldi = Arnoldi.starting_at(residual, backend, matrix, most)
+    goal = tolerance * backend.norm(x + residual)
+    if not arnoldi.length > goal:
+        x += residual
+        return 0, True
+    weights, has_converged = _least_residual(arnoldi, goal)
+    steps = np.append(weights, 0) - arnoldi.hessenberg[: arnoldi.size + 1, : arnoldi.size] @ weights
+    steps[0] += arnoldi.length
+    arnoldi.add_to(x, steps)
+    return arnoldi.size, has_converged

@@ -13,7 +13,9 @@ from gpufk.pde.grids.operator import GridOperator
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import PDE
 
-from .krylov import Gmres, Map
+from .arnoldi import Map
+from .base import LinearSolver
+from .krylov import Gmres
 from .preconditioners import PRECONDITIONERS
 
 # Unknowns up to which sparse LU is the fastest; docs/performance.md has the measurements.
@@ -102,12 +104,11 @@ def choose_solver(
     return fitted(backends.on_host())
 
 
-class LinearSolver:
+class GridSolver(LinearSolver):
     """GMRES around a preconditioner, which is factored again only when the shift or the time changes."""
 
     def __init__(self, operator: GridOperator, name: str, tolerance: float) -> None:
         self.operator, self.name, self.tolerance = operator, name, tolerance
-        self.solves = self.iterations = 0
         self._preconditioner = PRECONDITIONERS[name](operator)
         self._factored: tuple[complex, float] | None = None
         self._is_exact = False
@@ -125,11 +126,6 @@ class LinearSolver:
         rank_one: tuple[Array, Array] | None = None,
         lift: float = 0.0,
     ) -> Array:
-        """Solve in place, starting from what `out` holds.
-
-        `rank_one` = (column, row) adds their outer product to the matrix being solved, and `lift` is then added to the
-        preconditioner's shift. The preconditioner may be that of the nearby time `frozen_at`.
-        """
         deadline.check()
         operator, backend = self.operator, self.operator.backend
         moment = (time if frozen_at is None else frozen_at) if operator.varies else 0.0

@@ -18,7 +18,7 @@ from gpufk.backends import nvrtc
 from gpufk.backends.cuda import OPTIONS
 from gpufk.backends.sources import DIRECTORY, source_of
 from gpufk.commands.check import registers
-from gpufk.montecarlo.job import Job
+from gpufk.montecarlo.job import MonteCarloJob
 from gpufk.montecarlo.kernel_paths import KernelPaths
 from gpufk.montecarlo.normals import drawn_rows, mix_rows
 from gpufk.montecarlo.program import STEPS_PER_ROUND
@@ -153,7 +153,7 @@ def test_the_order_of_work_changes_no_bit_of_a_path(double, set_budget):
 )
 def test_warps_stay_full(double, model, quantity, paths):
     """The steps that paths took, over those that their warps ran. The steps are those of 100,000 paths."""
-    run = Job(dynamics_of(model), [quantity], fk.MonteCarlo(100_000, 1))._plan(100_000)[0].run_at(0)
+    run = MonteCarloJob(dynamics_of(model), [quantity], fk.MonteCarlo(100_000, 1))._plan(100_000)[0].run_at(0)
     cuda = backends.get("cuda")
     steps = cuda.to_host(KernelPaths(run.program, cuda).run(0, paths, lambda: None))[-1, STEPS].sum()
     share = steps / (STEPS_PER_ROUND * np.sum(double.lanes, axis=0)[1])

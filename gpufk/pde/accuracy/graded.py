@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from gpufk.accuracy.extrapolation import bound_for_a_field, extrapolate
+from gpufk.accuracy.refinement import refine
 from gpufk.analysis.estimate import Estimate
 from gpufk.backends import Backend
 from gpufk.base import budget, deadline
@@ -20,7 +22,6 @@ from gpufk.pde.evaluation.tolerance import allowed_error
 from gpufk.pde.linear.solver import choose_solver, require_memory
 from gpufk.services.context import Context
 
-from .extrapolation import bound_for_a_field, extrapolate
 from .pilot import KRYLOV_VECTORS, Pilot
 from .steps import SHARE_OF_CUTS, changes
 from .verdict import MARGIN, cut_short, describe_cuts, shortfall, verdict
@@ -44,7 +45,7 @@ class _Track:
     estimate: Estimate | None = None
 
 
-class Refinement:
+class GridRefinement:
     def __init__(self, problem: Problem, context: Context) -> None:
         self.problem, self.method, self.context = problem, problem.method, context
         self.vectors = vectors_needed(problem.dynamics, problem.requests)
@@ -63,23 +64,23 @@ class Refinement:
             _Track(request, {cause: errors[n] for cause, errors in self.pilot.errors.items()})
             for n, request in enumerate(self.problem.requests)
         ]
-        ladder, pending = self._ladder(), tracks
-        for rung, resolution in enumerate(ladder):
-            try:
+        ladder = self._ladder()
+
+        def solve(pending: list[_Track]) -> list[_Track]:
+            """Solve on the next grid, or on the first three, and return the requests that need yet another."""
+            done = max(len(pending[0].values) + 1, 3)
+            for resolution in ladder[len(pending[0].values) : done]:
                 self._climb(pending, resolution)
-            except (TooLargeError, SolverError, deadline.TimeIsUp) as error:
-                if rung < 3:
-                    raise
-                if isinstance(error, deadline.TimeIsUp):
-                    for estimate in filter(None, (track.estimate for track in pending)):
-                        cut_short(estimate, self.method.time_limit)
-                break  # the estimates so far stand, with their warnings
-            if rung >= 2:
-                with suppress(deadline.TimeIsUp):  # the pilot's measure stands
-                    self._measure_cuts_again(pending, ladder[rung - 1])
-                pending = [track for track in pending if not self._judge(track, len(ladder) - 1 - rung)]
-            if not pending:
-                break
+            with suppress(deadline.TimeIsUp):  # the pilot's measure stands
+                self._measure_cuts_again(pending, ladder[done - 2])
+            return [track for track in pending if not self._judge(track, len(ladder) - done)]
+
+        def mark(pending: list[_Track]) -> list[_Track] | None:
+            return pending if pending and len(pending[0].values) < len(ladder) else None
+
+        pending, is_cut_short = refine(solve, tracks, mark)
+        for estimate in (track.estimate for track in pending if track.estimate and is_cut_short):
+            cut_short(estimate, self.method.time_limit)
         return [track.estimate for track in tracks if track.estimate]
 
     def _ladder(self) -> Sequence[int]:

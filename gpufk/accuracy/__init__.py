@@ -1,0 +1,1 @@
+"""What all methods share in reaching a tolerance: the refinement loop, and the error estimators."""

@@ -1,0 +1,143 @@
+"""The table of methods, and the job by which each serves some quantities."""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+from gpufk import montecarlo, pde
+from gpufk.analysis.estimate import AnyJob
+from gpufk.analysis.histogram import DensityOnCells, cells_for
+from gpufk.analysis.stationarity import require_stationary
+from gpufk.analysis.structure import dynamics_of
+from gpufk.analysis.taming import asks_for_stationarity, dynamics_for
+from gpufk.analysis.variation import Variation
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.methods import (
+    PDE,
+    MonteCarlo,
+    PathIntegration,
+    StatisticalLinearization,
+    StochasticAveraging,
+)
+from gpufk.problem.models import Model
+from gpufk.problem.quantities import Decision, Density, Quantity, Sensitivity, undifferentiated
+
+from .differences import Differences
+from .playing import Playing
+from .varying import Argument
+
+_LARGEST_CHANGE = 0.1
+
+
+class Assignment(NamedTuple):
+    """Quantities that share their dynamics and their kind, and so one job."""
+
+    model: Model
+    dynamics: Dynamics
+    quantities: Sequence[Any]
+    method: Any
+    quickly: bool  # whether the PDE should refuse what would take it long
+
+
+class MethodEntry(NamedTuple):
+    job: Callable[[Assignment], AnyJob]
+    # The share of a number's size by which a Sensitivity from whole solves changes it. It suits the method's own error.
+    change: Callable[[Any], float]
+    # A cheaper way to a Sensitivity, given the variation and the job of whole solves.
+    sensitivity: Callable[[Assignment, Variation, Callable[[], AnyJob]], AnyJob] = lambda work, variation, whole: (
+        whole()
+    )
+    when_time_is_up: str = ""  # advice
+
+
+def _pde_job(work: Assignment) -> AnyJob:
+    if isinstance(first := work.quantities[0], Decision):
+        return pde.DecisionJob(work.dynamics, first, work.method)
+    return pde.PDEJob(work.dynamics, work.quantities, work.method, quickly=work.quickly)
+
+
+def _pde_sensitivity(work: Assignment, variation: Variation, whole: Callable[[], AnyJob]) -> AnyJob:
+    if isinstance(work.quantities[0], Decision):
+        return whole()
+    return pde.PDESensitivityJob(variation, work.quantities, work.method, whole, quickly=work.quickly)
+
+
+def _monte_carlo_job(work: Assignment) -> AnyJob:
+    if isinstance(first := work.quantities[0], Decision):
+        return Playing(work.dynamics, first, work.method)
+    return montecarlo.job_for(work.dynamics, work.quantities, work.method)
+
+
+def _monte_carlo_sensitivity(work: Assignment, variation: Variation, whole: Callable[[], AnyJob]) -> AnyJob:
+    if not (work.dynamics.has_noise or work.dynamics.has_random_start):
+        return whole()
+    if isinstance(first := work.quantities[0], Decision):
+        return Playing(work.dynamics, first, work.method, variation)
+    return montecarlo.slope_job_for(variation, work.quantities, work.method)
+
+
+def _classical_job(work: Assignment) -> AnyJob:
+    from gpufk import classical  # which brings in much more of SciPy
+
+    return classical.ClassicalJob(work.model._dynamics(), work.dynamics, work.quantities, work.method)
+
+
+# Each job refuses what the `support` module of its package does not list.
+METHOD_TABLE: dict[type, MethodEntry] = {
+    PDE: MethodEntry(
+        _pde_job,
+        lambda method: min(0.4 * method.rtol ** (1 / 3), _LARGEST_CHANGE),
+        _pde_sensitivity,
+        ", loosen rtol, or use MonteCarlo",
+    ),
+    MonteCarlo: MethodEntry(_monte_carlo_job, lambda _: 0.005, _monte_carlo_sensitivity, ", or ask for fewer paths"),
+    PathIntegration: MethodEntry(_classical_job, lambda _: 0.12, when_time_is_up=", or use the PDE"),
+    StatisticalLinearization: MethodEntry(_classical_job, lambda _: 0.01),
+    StochasticAveraging: MethodEntry(_classical_job, lambda _: 0.01),
+}
+
+
+def entry_of(method: Any) -> MethodEntry:
+    """The table's entry for a method. The automatic choice has the PDE's."""
+    return next((entry for kind, entry in METHOD_TABLE.items() if isinstance(method, kind)), METHOD_TABLE[PDE])
+
+
+def motion_for(model: Model, method: Any) -> Dynamics:
+    """Splitting has no faster code for an oscillator."""
+    return model._dynamics() if getattr(method, "rare", False) else dynamics_of(model)
+
+
+def kind_of_job(quantity: Quantity) -> Hashable:
+    """Quantities of the same dynamics share a job if they are of one kind."""
+    own = undifferentiated(quantity)
+    return getattr(quantity, "wrt", None), isinstance(own, Decision) and own
+
+
+def job_for(work: Assignment) -> AnyJob:
+    return _sensitivity_job(work) if isinstance(work.quantities[0], Sensitivity) else entry_of(work.method).job(work)
+
+
+def _sensitivity_job(work: Assignment) -> AnyJob:
+    model, dynamics, asked, method, _ = work
+    if getattr(method, "rare", False):
+        raise ValueError("rare=True serves only Crossing: ask for Sensitivity in a run without it, or by the PDE")
+    argument, own = Argument(model, asked[0].wrt), [quantity.quantity for quantity in asked]
+    own = [
+        DensityOnCells(q.times, q.bins, q.states, cells_for(dynamics, q)) if isinstance(q, Density) else q for q in own
+    ]
+
+    @cache
+    def at(offset: float) -> Dynamics:
+        changed = dynamics_for(dynamics_of(argument.changed(offset)), own[0]) if offset else dynamics
+        if any(asks_for_stationarity(dynamics, quantity) for quantity in own):
+            require_stationary(changed)
+        return changed
+
+    at(0.0)
+    variation = Variation(argument.name, argument.scale, at)
+    work, entry = work._replace(quantities=own), entry_of(method)
+
+    def job_at(offset: float) -> AnyJob:
+        return job_for(work._replace(model=argument.changed(offset), dynamics=at(offset)))
+
+    return entry.sensitivity(work, variation, partial(Differences, variation, job_at, entry.change(method)))
