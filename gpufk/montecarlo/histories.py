@@ -37,7 +37,7 @@ _FINEST, _FINEST_WITH_JUMPS = 1e-10, 1e-7  # the tolerances that rounding allows
 _OF_ROUNDING = 1e-8  # the most that the rounding of the states is of that size
 _PROBES = 16  # times at which that size is taken
 _MOST_REFINEMENT = 8
-_MOST_STEPS = {"numpy": 3e5, "cpu": 1e8, "cuda": 1e8}  # of a path, times their weight
+_MOST_STEPS = {"numpy": 3e5, "cpu": 1.5e8, "cuda": 1.5e8}  # of a path, times their weight
 
 
 def is_history(dynamics: Dynamics, quantities: Sequence[Quantity], method: MonteCarlo) -> bool:
@@ -123,11 +123,13 @@ class Histories(Sampler[Halvings]):
 
     def _least_size(self, functional: PathFunctional) -> float:
         """What friction holds at 0 is rounding and nothing else, and no step could get its digits right."""
-        if switches(final := functional.final) or not any(own.role == "surface" for own in self.variant.switches):
+        if switches(final := functional.final) or not any(switch.role == "surface" for switch in self.variant.switches):
             return 0.0
         start = self._dynamics.at_start | {"t": 0.0}
         nudged = ({key: start[key] + nudge} for key, nudge in zip(self._dynamics.by_key, self._nudges, strict=True))
-        change = np.nansum([abs(evaluate(final, start | own) - evaluate(final, start)) for own in nudged])
+        change = np.nansum(
+            [abs(evaluate(final, start | change_of_one) - evaluate(final, start)) for change_of_one in nudged]
+        )
         return float(change) / _OF_ROUNDING
 
     def _run(self, lanes: np.ndarray, refinement: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
@@ -143,8 +145,8 @@ class Histories(Sampler[Halvings]):
 
     def _read(self, records: Records, lanes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for functional, times, probes, passage, spans in self._readings:
-            found = records.peak(passage, times) if passage else records.value(functional, times)
-            values = records.backend.to_host(found)[:, 0] / spans
+            recorded = records.peak(passage, times) if passage else records.value(functional, times)
+            values = records.backend.to_host(recorded)[:, 0] / spans
             sizes = np.fmax(np.abs(values), self._least_size(functional))
             if passage is None:
                 yield values[:-probes], sizes.max(axis=0) * (times[:-probes, None] > 0)
@@ -217,8 +219,8 @@ class Histories(Sampler[Halvings]):
         if (self._method.rtol or 1) < self._tolerance:
             cautions.append(f"rounding allows this motion no rtol under {self._tolerance:g}: loosen it")
         for quantity, reading in zip(self._quantities, self._readings, strict=True):
-            own = slice(first, first := first + len(reading.times) - reading.probes)
-            value, error, bias = outcome.value[lane, own], outcome.error[lane, own], outcome.bias[lane, own]
+            part = slice(first, first := first + len(reading.times) - reading.probes)
+            value, error, bias = outcome.value[lane, part], outcome.error[lane, part], outcome.bias[lane, part]
             estimate = Estimate(value, error, str(outcome.backend[lane]), dict(info), [*cautions], bias, is_cut_short)
             if isinstance(quantity, Peak):
                 estimate.parts = parts_of_one_path(value, error, np.atleast_1d(quantity.probabilities))

@@ -162,8 +162,13 @@ def test_a_body_that_friction_holds_sticks(model, time, backend):
             fk.Mean("y", [0.4, 2, 10]),
             [0, cos(pi / 6) - cos(2) - (2 - pi / 6) / 2, 0],
         ),
+        (
+            fk.System({"x": "y", "y": "-x - sign(y - 0.2)", "a": "x - a"}, start={"y": 0.2}),
+            fk.Mean("x", [3.1, 5.7, 6]),
+            [0.62, 1 + 0.2 * sin(0.7), 1 + 0.2 * sin(1)],
+        ),
     ],
-    ids=["on a belt", "sliding block"],
+    ids=["on a belt", "sliding block", "a system on a belt"],
 )
 def test_a_body_slips_when_the_force_outgrows_the_friction(model, quantity, exact):
     assert_within_its_error(fk.solve(model, quantity, SAMPLED), exact, 1e-5)

@@ -1,39 +1,22 @@
 """What else limits the steps of a history, whose order of 8 is lost wherever one passes a corner unseen."""
 
-from typing import NamedTuple
-
-from gpufk.codegen.operations import absolute, both, greater, larger, less, setting, sign, smaller, where
+from gpufk.codegen.operations import absolute, both, greater, larger, less, setting, smaller, where
 from gpufk.codegen.routine import Values
 from gpufk.montecarlo.lengths import NEVER
 from gpufk.montecarlo.step import LONGEST, REMAINING
 from gpufk.problem.expressions import ZERO, Node, along, derivative, joined, parameter, total, variable
 
-from .step_length import STOP_SHORT, StepChooser
+from .step_length import Soon, StepChooser, time_to_close
 
 _NEAR_A_PEAK = 1 / 12, 1 / 4  # of the steps that the motion and the samples allow elsewhere
-_LAST_STRETCH, _MOMENT = 1 / 64, 1e-4  # of the longest step
+_LAST_STRETCH = 1 / 64  # of the longest step
 _ROUNDING = 1e-13
 
 
-class _Soon(NamedTuple):
-    """The states and their rates a moment on, along the surfaces that hold. No expression gives how those change."""
-
-    moment: Node
-    at: Values
-    rates: Values
-
-
 class HistoryStepChooser(StepChooser):
-    _soon: _Soon | None = None
-
     def _limits(self, holds: list[Node], rates: Values) -> list[Node]:
         limits = [*super()._limits(holds, rates), self._let(self._refined(REMAINING)), *self._near_peaks(rates)]
-        if not holds:
-            return limits
-        moment = self._let(LONGEST * _MOMENT)
-        at = {key: self.routine.let(value + rates.get(key, ZERO) * moment) for key, value in self.at.items()}
-        self._soon = soon = _Soon(moment, at, {**rates, **self.surfaces.rates(self.routine, at, holds)})
-        return limits + self._before_slips(holds, soon) + self._before_crests(rates, soon)
+        return limits + (self._before_crests(rates, self._soon) if self._soon else [])
 
     def _until(self, node: Node, rates: Values) -> Node:
         return self._refined(super()._until(node, rates))
@@ -71,30 +54,17 @@ class HistoryStepChooser(StepChooser):
         short = larger(smaller(turning * _NEAR_A_PEAK[0], LONGEST * _NEAR_A_PEAK[1]), setting("least"))
         return [self._let(where(joined("logical_or", near), short, NEVER))]
 
-    def _change_of_rate(self, node: Node, rates: Values, soon: _Soon) -> Node:
+    def _change_of_rate(self, node: Node, rates: Values, soon: Soon) -> Node:
         later = self.routine.let(along(node, soon.rates), soon.at)
         return self.routine.let((later - self._let(along(node, rates))) / soon.moment)
 
-    def _before_slips(self, holds: list[Node], soon: _Soon) -> list[Node]:
-        """The limits before surfaces let go. A slip that begins inside a step costs it all orders but the second."""
-        limits = []
-        loads = (self.surfaces.loads(self.routine, at, holds) for at in (self.at, soon.at))
-        for k, (now, later) in enumerate(zip(*loads, strict=True)):
-            slips = _time_to_close(-now * sign(later - now) + 0.5, (later - now) / soon.moment)
-            limits.append(self.routine.let(where(holds[k], larger(slips, setting(f"floor {k}")), NEVER)))
-        return limits
-
-    def _before_crests(self, rates: Values, soon: _Soon) -> list[Node]:
+    def _before_crests(self, rates: Values, soon: Soon) -> list[Node]:
         """The limits that end a step at a maximum for which there is no cubic."""
         limits = []
         for maximum in self.variant.maxima.values():
             for node in maximum.crests if self.variant.rate_within_steps(maximum.of) == ZERO else ():
                 speed, change = self._let(along(node, rates)), self._change_of_rate(node, rates, soon)
-                turns = self.routine.let(_time_to_close(absolute(speed), change))
+                turns = self.routine.let(time_to_close(absolute(speed), change))
                 rises = greater(turns * absolute(speed), self._let(self._rounding(node)))
                 limits.append(self.routine.let(where(both(less(speed * change, 0), rises), turns, NEVER)))
         return limits
-
-
-def _time_to_close(gap: Node, speed: Node) -> Node:
-    return gap / (absolute(speed) * STOP_SHORT + 1e-300)

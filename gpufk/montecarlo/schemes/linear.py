@@ -166,7 +166,7 @@ class _LinearStep:
             h = up_to_the_next_output(step, choice.length)
             entries = fitted_entries(step.routine, self.mass, h, self.is_plastic)
             step.stages = [[h], entries]
-        changes = self._changes(Transition.of(entries, len(self.filters)), h)
+        changes = self._changes(Transition.of(entries, len(self.filters)), h, surfaces.sided(self.mass.force))
         if choice.holds:
             changes |= self._sliding_changes(surfaces, choice, h, changes)
 
@@ -193,13 +193,13 @@ class _LinearStep:
             [setting("dt"), *fixed_entries(self.mass, self.is_plastic)],
         )
 
-    def _changes(self, transition: Transition, h: Node) -> dict[str, Node]:
+    def _changes(self, transition: Transition, h: Node, force_law: Node) -> dict[str, Node]:
         """What the step adds to the filter's states, the position and the velocity, walls aside."""
         let, mass, before = self.let, self.mass, self.step.before
         *of_filters, of_position, of_velocity = transition.driven(self.normals, [before[key] for key in self.filters])
         # Loads are frozen at mid-step, which is of order 2 and never falls on one of their jumps.
         middle = {"t": let(TIME + h * 0.5)}
-        envelope, force = let(mass.envelope, middle), let(mass.force, middle)
+        envelope, force = let(mass.envelope, middle), let(force_law, middle)
         push = let(force + mass.spring)
         stiffness = where(self.is_plastic, setting("plastic stiffness"), setting("stiffness"))
         loss = setting("damping") * transition.impulse_response + stiffness * transition.step_response
@@ -211,7 +211,7 @@ class _LinearStep:
             slip = let(mass.slip, middle)
             dq = let(dq + h * slip)
             predicted = middle | self._displaced(dq) | {"y": let(Y + dy)}
-            gain = let(mass.force, predicted) - force
+            gain = let(force_law, predicted) - force
             by_velocity = h * (1 / 6) * gain * mass.per_y
             dq = let(dq + h * ((let(mass.slip, predicted) - slip) * 0.5 + by_velocity))
             dy = let(dy + h * 0.5 * gain)

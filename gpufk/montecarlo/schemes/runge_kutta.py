@@ -35,12 +35,12 @@ def advanced(
     def moved(weights: Sequence[float]) -> list[Node]:
         spans = [h * weight for weight in weights]
         ends = []
-        for state, *own in zip(states, *slopes, strict=True):
-            if len(set(own)) == 1:  # as a load's is
-                ends.append(routine.let(state + h * sum(weights) * own[0]))
+        for state, *of_stages in zip(states, *slopes, strict=True):
+            if len(set(of_stages)) == 1:  # as a load's is
+                ends.append(routine.let(state + h * sum(weights) * of_stages[0]))
                 continue
             # The newest slope comes last, so that the sum of the others need not wait for it.
-            terms = [span * slope for span, slope in zip(spans, own, strict=False)]
+            terms = [span * slope for span, slope in zip(spans, of_stages, strict=False)]
             ends.append(routine.let(sum(terms, state)))
         return ends
 

@@ -56,7 +56,11 @@ class Surfaces:
         self.leaps = [leap(dynamics, value) for value in values]
         # [k][l]: how much faster surface k is crossed on the positive side of surface l.
         self.coupling = [
-            {n: along(value, found) for n, found in enumerate(self.leaps) if not value.variables.isdisjoint(found)}
+            {
+                n: along(value, leap_of_one)
+                for n, leap_of_one in enumerate(self.leaps)
+                if not value.variables.isdisjoint(leap_of_one)
+            }
             for value in values
         ]
         # For each, the other surfaces that act on the same states. Under white noise only the nearest may hold.
@@ -64,9 +68,14 @@ class Surfaces:
             [n for n, other in enumerate(self.leaps) if n != k and other.keys() == sizes.keys()]
             for k, sizes in enumerate(self.leaps)
         ]
-        self.drifts = dict(dynamics.drifts)
-        for value, found, is_above in zip(values, self.leaps, self.is_above, strict=True):
-            self.drifts |= {key: on_side(self.drifts[key], value, where(is_above, 1, -1)) for key in found}
+        jumping = {key for jumps in self.leaps for key in jumps}
+        self.drifts = {key: self.sided(drift) if key in jumping else drift for key, drift in dynamics.drifts.items()}
+
+    def sided(self, node: Node) -> Node:
+        """An expression that takes one side's value on each surface, where `sign` would give neither."""
+        for value, is_above in zip(self.values, self.is_above, strict=True):
+            node = on_side(node, value, where(is_above, 1, -1))
+        return node
 
     def shares(self, routine: Routine, at: Values, holds: Sequence[Node], wanted: Sequence[Node]) -> list[Node]:
         """How much of each leap changes the surfaces that hold by `wanted`. Elimination keeps a chain sparse."""
@@ -90,8 +99,8 @@ class Surfaces:
 
     def _leapt(self, routine: Routine, at: Values, start: Values, shares: Sequence[Node]) -> dict[str, Node]:
         moved = dict(start)
-        for found, share in zip(self.leaps, shares, strict=True):
-            moved |= {key: routine.let(moved[key] + share * routine.let(size, at)) for key, size in found.items()}
+        for jumps, share in zip(self.leaps, shares, strict=True):
+            moved |= {key: routine.let(moved[key] + share * routine.let(size, at)) for key, size in jumps.items()}
         return moved
 
     def _crossing_rates(self, routine: Routine, at: Values, rates: Values) -> list[Node]:
@@ -111,13 +120,13 @@ class Surfaces:
     def sticking(self, routine: Routine, at: Values, floors: Sequence[Node]) -> list[Node]:
         """Which surfaces hold, with no white noise: those that are within their shortest step, and can."""
         let = routine.let
-        values, own = (
+        values, pulls = (
             [let(value, at) for value in self.values],
             [let(row[k], at) for k, row in enumerate(self.coupling)],
         )
         near = [
             let(both(less(pull, 0), at_most(absolute(value), let(rounding, at) - pull * floor)))
-            for value, pull, floor, rounding in zip(values, own, floors, self.roundings, strict=True)
+            for value, pull, floor, rounding in zip(values, pulls, floors, self.roundings, strict=True)
         ]
         loads = self.loads(routine, at, near)
         return [let(both(is_near, at_most(absolute(load), 0.5))) for is_near, load in zip(near, loads, strict=True)]

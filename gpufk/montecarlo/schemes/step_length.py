@@ -25,6 +25,15 @@ from .sliding import Layer, Surfaces
 from .switches import rounding_of
 
 STOP_SHORT = 1.1  # a step that ended right on a switch would take the force beyond it for part of its own
+_MOMENT = 1e-4  # of the longest step
+
+
+class Soon(NamedTuple):
+    """The states and their rates a moment on, along the surfaces that hold. No expression gives how those change."""
+
+    moment: Node
+    at: Values
+    rates: Values
 
 
 class Choice(NamedTuple):
@@ -47,6 +56,7 @@ class StepChooser:
         self.routine = step.routine
         self.surfaces = surfaces
         self.at = at
+        self._soon: Soon | None = None
 
     def _let(self, node: Node) -> Node:
         return self.routine.let(node, self.at)
@@ -89,11 +99,27 @@ class StepChooser:
         smooth, rough = self.variant.bend_rates
         floors = (self.variant.system.local_rate, "least"), (smooth, "least"), (rough, "rough")
         # A rate that is not a number, as of a root at 0, asks for nothing.
-        return [
+        limits = [
             self._let(larger(setting("turn") / larger(rate, 1 / NEVER), setting(floor)))
             for rate, floor in floors
             if rate != ZERO
         ]
+        # With no noise, steps of several lengths may all pass a slip alike, and so agree on a wrong value.
+        if holds and not self.system.has_noise:
+            moment = self._let(LONGEST * _MOMENT)
+            at = {key: self.routine.let(value + rates.get(key, ZERO) * moment) for key, value in self.at.items()}
+            self._soon = Soon(moment, at, {**rates, **self.surfaces.rates(self.routine, at, holds)})
+            limits += self._before_slips(holds, self._soon)
+        return limits
+
+    def _before_slips(self, holds: list[Node], soon: Soon) -> list[Node]:
+        """The limits before surfaces let go. A slip that begins inside a step costs it all orders but the second."""
+        limits = []
+        loads = (self.surfaces.loads(self.routine, at, holds) for at in (self.at, soon.at))
+        for k, (now, later) in enumerate(zip(*loads, strict=True)):
+            slips = time_to_close(-now * sign(later - now) + 0.5, (later - now) / soon.moment)
+            limits.append(self.routine.let(where(holds[k], larger(slips, setting(f"floor {k}")), NEVER)))
+        return limits
 
     def _rounding(self, node: Node) -> Node:
         return rounding_of(node, self.system)
@@ -137,3 +163,7 @@ class StepChooser:
             turning = change * change / (rate_jitter * rate_jitter * 0.5 + curving * absolute(change))
             until = where(less(closing, 0), larger(turning, until), until)
         return let(where(greater(absolute(change) + jitter + rate_jitter + curving, 0), until, NEVER))
+
+
+def time_to_close(gap: Node, speed: Node) -> Node:
+    return gap / (absolute(speed) * STOP_SHORT + 1e-300)
