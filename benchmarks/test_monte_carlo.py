@@ -135,7 +135,7 @@ def test_cost_of_the_bias_check(case, ours, best_time, report, monkeypatch):
 
     def unchecked(seed):
         with monkeypatch.context() as patch:
-            patch.setattr(bias.Check, "_measured", lambda self, checked, *_, **__: checked)
+            patch.setattr(bias.PlainSampler, "_measured", lambda self, checked, *_, **__: checked)
             return fk.solve(*CHECKED[case], fk.MonteCarlo(seed=seed))
 
     _, result = ours(lambda: checked(0), rounds=2)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpufk as fk
-from gpufk.analysis.survey import survey
+from gpufk.analysis.pilot import run_pilot
 from tests.support import spectral_cases
 
 YIELDING, OBSTACLE = fk.ElastoPlastic(0.25), fk.Obstacle(0.25, 0.5)
@@ -26,7 +26,7 @@ SLOPES = {
 
 
 def afresh(*arguments):
-    survey.cache_clear()
+    run_pilot.cache_clear()
     return fk.solve(*arguments)
 
 

@@ -40,8 +40,8 @@ def test_a_built_in_model_as_a_system(name, work, ours, best_time, report):
         partial(fk.solve, system, fk.Mean("v**2", time), method),
         partial(fk.solve, built_in, fk.Mean("y**2", time), method),
     )
-    found, expected = ours(runs[0], rounds=1)[1], runs[1]()
-    assert abs(found.value - expected.value) <= 4 * (found.error + expected.error)
+    pilot, expected = ours(runs[0], rounds=1)[1], runs[1]()
+    assert abs(pilot.value - expected.value) <= 4 * (pilot.error + expected.error)
     general, special = np.min([[best_time(run, rounds=1)[0] for run in runs] for _ in range(4)], axis=0)
     report("System / built-in", general / special, at_most=1.25, note=f"{general:.2f} s")
 

@@ -47,7 +47,7 @@ def on_one_mesh(number, pieces):
     """
     script = f"""
 import json, re, time, gpufk as fk
-from gpufk.pde.accuracy.ladder import Ladder
+from gpufk.pde.accuracy.mesh_refinement import Ladder
 from gpufk.pde.elements.mesh import Level
 from tests.support import spectral_cases
 

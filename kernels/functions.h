@@ -145,7 +145,7 @@ INLINE Real sign(Real x) { return x > 0 ? splat(1) : x < 0 ? splat(-1) : x; }
 INLINE Real minimum(Real a, Real b) { return a != a ? a : smaller(a, b); }
 INLINE Real maximum(Real a, Real b) { return a != a ? a : larger(a, b); }
 // A table has three numbers for each axis (its low end, its points per unit and their count), and then its values.
-// Bit n of SLOPES takes the derivative along axis n. gpufk/problem/expressions/table.py is the NumPy twin.
+// Bit n of SLOPES takes the derivative along axis n. gpufk/problem/expressions/table.py is the NumPy reference.
 template <int SLOPES>
 INLINE Real lookup(const Scalar* values, Real index) {
     return gather(values, Word(bits_of(index + ROUNDER)) & 0x3fffffu);

@@ -1,5 +1,5 @@
 // The preconditioners: exact solves of the first-order operator along lines of constant position, and the transfers
-// between grids. gpufk/pde/linear/preconditioners.py describes the arrays, and gpufk/backends/twins.py has the NumPy twins.
+// between grids. gpufk/pde/linear/preconditioners.py describes the arrays, and gpufk/backends/reference.py has the NumPy references.
 #include "drift.h"
 #include "recurrence.h"
 #include "relay.h"

@@ -1,4 +1,4 @@
-// Normal numbers by the row, for what is drawn before a path runs. gpufk/montecarlo/normals.py has the NumPy twin.
+// Normal numbers by the row, for what is drawn before a path runs. gpufk/montecarlo/normals.py has the NumPy reference.
 using Scalar = double;
 #include "random.h"
 

@@ -1,5 +1,5 @@
 // The PDE's operator, applied without a matrix. A grid function is stored line by line, a line being one position q.
-// gpufk/pde/grids/kernel_operator.py describes the arrays, and gpufk/backends/twins.py has the NumPy twins.
+// gpufk/pde/grids/kernel_operator.py describes the arrays, and gpufk/backends/reference.py has the NumPy references.
 #include "drift.h"
 
 constexpr int PAD = 2;  // the weights have this many zeros before and after each axis

@@ -50,6 +50,7 @@ def count_work_as_time(monkeypatch):
 
     def counted_factor(self, matrix, *rest):
         clock.now += ENTRY_SECONDS * matrix.nnz
+        self._last_lu = 1, 0.0  # its real seconds would decide whether this one is begun
         return factor(self, matrix, *rest)
 
     def counted(solve):

@@ -23,10 +23,10 @@ class Ensemble(ABC):
     # The lowest and the highest `delta` of an oscillator so far: of all paths, and of the true ones.
     deformations = usual_deformations = 0.0, 0.0
 
-    def __init__(self, heat: float, turn: float) -> None:
-        self.turn, self.time, self.steps, self.is_heated = turn, 0.0, 0, heat > 1
+    def __init__(self, inflation: float, turn: float) -> None:
+        self.turn, self.time, self.steps, self.is_inflated = turn, 0.0, 0, inflation > 1
         self.random = np.random.default_rng(0)
-        self.heat = np.repeat([1.0, heat], self.paths)
+        self.inflation = np.repeat([1.0, inflation], self.paths)
 
     @property
     @abstractmethod
@@ -52,10 +52,12 @@ class Ensemble(ABC):
     def weakness(self) -> float:
         """How many times the motion is larger than the part of it that differs between paths."""
 
-    def _drawn(self, law: Law, heated: bool = True) -> np.ndarray:
+    def _drawn(self, law: Law, inflated: bool = True) -> np.ndarray:
         if not law.is_random:
             return np.full(2 * self.paths, law.centre)
-        return law.drawn(*self.random.standard_normal((2, 2 * self.paths)) * (self.heat if heated and law.std else 1))
+        return law.drawn(
+            *self.random.standard_normal((2, 2 * self.paths)) * (self.inflation if inflated and law.std else 1)
+        )
 
     def _begin(self) -> None:
         states = self.states
@@ -67,7 +69,8 @@ class Ensemble(ABC):
         states = self.states
         np.minimum(self.lowest, states, out=self.lowest)
         np.maximum(self.highest, states, out=self.highest)
-        mean, variance = states[:, : self.paths].mean(axis=1), states[:, : self.paths].var(axis=1)
+        mean = states[:, : self.paths].mean(axis=1)
+        variance = states[:, : self.paths].var(axis=1)
         self.integrals += step * np.array([mean, mean * mean, variance])
         if self.steps % 4 == 0:
             margin = _USUAL_DEVIATIONS * np.sqrt(variance)
@@ -83,7 +86,8 @@ class Ensemble(ABC):
             remaining = end - self.time
             step = min(self.step_length(longest), remaining)
             self._step(step)
-            self.time, self.steps = (end if step == remaining else self.time + step), self.steps + 1
+            self.time = end if step == remaining else self.time + step
+            self.steps = self.steps + 1
             if not np.abs(self.states).max() < 1e100 or step < 1e-13 * self.time < remaining:
                 raise NotFinite(
                     f"paths blow up, or their drift is not a number, near t = {self.time:.3g}: "

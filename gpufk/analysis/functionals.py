@@ -68,7 +68,8 @@ def functionals_of(dynamics: Dynamics, quantity: Quantity) -> list[PathFunctiona
 
 def wall_functional(dynamics: Dynamics, quantity: ImpactRate | DissipationRate | DissipatedEnergy) -> PathFunctional:
     """The count of impacts, or the energy that the walls have taken."""
-    impacts, name = dynamics.impacts, type(quantity).__name__
+    impacts = dynamics.impacts
+    name = type(quantity).__name__
     if isinstance(quantity, ImpactRate):
         if not impacts:
             raise ValueError("ImpactRate needs an Obstacle or an Impact: this model has no impacts")
@@ -76,7 +77,7 @@ def wall_functional(dynamics: Dynamics, quantity: ImpactRate | DissipationRate |
             return PathFunctional(jump=call("greater", call("abs", Y), number(quantity.min_speed)))
         for velocity, restitution in impacts:
             if restitution <= COLLAPSE_RESTITUTION or (
-                dynamics.roughness(variable(velocity)).is_zero and restitution < 1
+                dynamics.diffusion(variable(velocity)).is_zero and restitution < 1
             ):
                 raise ValueError(
                     "ever smaller impacts pile up without end here (restitution below 0.163, or a load that can "

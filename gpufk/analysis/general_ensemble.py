@@ -18,12 +18,13 @@ _ROUGH_CROSSING = 4  # times the variance that noise brings, over the width squa
 
 
 class GeneralEnsemble(Ensemble):
-    def __init__(self, dynamics: Dynamics, heat: float, turn: float) -> None:
+    def __init__(self, dynamics: Dynamics, inflation: float, turn: float) -> None:
         self.paths *= 1 + dynamics.keeps_its_start
         # Noise that grows with the state would take hot paths out of all proportion.
         is_additive = all(strength.variables <= {"t"} for strength in dynamics.strengths)
-        super().__init__(heat if is_additive else 1.0, turn)
-        self.dynamics, self.row = dynamics, {key: row for row, key in enumerate(dynamics.by_key)}
+        super().__init__(inflation if is_additive else 1.0, turn)
+        self.dynamics = dynamics
+        self.row = {key: row for row, key in enumerate(dynamics.by_key)}
         self.low, self.high = np.array(
             [(-np.inf, np.inf) if s.has("wrap") else dynamics.bounds(s.key) for s in dynamics.states]
         ).T[:, :, None]
@@ -31,18 +32,21 @@ class GeneralEnsemble(Ensemble):
         for row in map(self.row.get, dynamics.constants):  # twins share their constants, so their difference forgets
             self.values[row, 1::2] = self.values[row, ::2]
         self.values = self._confined(self.values)
-        self.start, self.integral = self.values.copy(), np.zeros(2 * self.paths)
+        self.start = self.values.copy()
+        self.integral = np.zeros(2 * self.paths)
         self.matrix = csr_matrix(dynamics.linear_part[0])
         rests = {row: rest for row, rest in enumerate(dynamics.linear_part[1]) if rest != ZERO}
-        self.rest_rows, self.rests, self.local_rate = list(rests), Tape(rests.values()), Tape([dynamics.local_rate])
+        self.rest_rows = list(rests)
+        self.rests = Tape(rests.values())
+        self.local_rate = Tape([dynamics.local_rate])
         self.columns = [[(self.row[key], s, along(s, dict(column))) for key, s in column] for column in dynamics.noises]
         self.between_walls = [
-            (state, dynamics.roughness(state.node), width)
+            (state, dynamics.diffusion(state.node), width)
             for state in dynamics.states
             if math.isfinite(width := state.walls[1].place - state.walls[0].place)
         ]
         self.sizes = np.zeros(1)  # the largest that each feature has been
-        self.loads = {self.row[t.keys[0]]: MeanLoad(t, self.heat) for t in dynamics.tracks if t.kind != "bridge"}
+        self.loads = {self.row[t.keys[0]]: MeanLoad(t, self.inflation) for t in dynamics.inputs if t.kind != "bridge"}
         self._begin()
 
     @property
@@ -70,10 +74,11 @@ class GeneralEnsemble(Ensemble):
     def rates(self) -> tuple[float, float]:
         """The few paths that are in a stiff place must not set the pace for all."""
         true = self.values[:, : self.paths]
-        state, crossings = self._state(true, self.time), [0.0]
-        for confined, roughness, width in self.between_walls:
+        state = self._state(true, self.time)
+        crossings = [0.0]
+        for confined, diffusion, width in self.between_walls:
             speed, spread = (
-                np.nanmean(np.abs(evaluate(node, state)) + 0 * true[0]) for node in (confined.drift, roughness)
+                np.nanmean(np.abs(evaluate(node, state)) + 0 * true[0]) for node in (confined.drift, diffusion)
             )
             crossings.append(float(speed / width / 2 + _ROUGH_CROSSING * (spread / width) ** 2))
         return float(np.quantile(self._local_rates(true, self.time), 0.75)), max(crossings)
@@ -108,8 +113,9 @@ class GeneralEnsemble(Ensemble):
 
     def _kick(self, span: float, time: float) -> None:
         """With Milstein's term, which keeps a state whose noise is in proportion to it from changing sign."""
-        state, values = self._state(self.values, time), self.values.copy()
-        drawn = math.sqrt(span) * self.heat * self.random.standard_normal((len(self.columns), 2 * self.paths))
+        state = self._state(self.values, time)
+        values = self.values.copy()
+        drawn = math.sqrt(span) * self.inflation * self.random.standard_normal((len(self.columns), 2 * self.paths))
         for column, kick in zip(self.columns, drawn, strict=True):
             for row, strength, growth in column:
                 values[row] += evaluate(strength, state) * kick
@@ -138,7 +144,8 @@ class GeneralEnsemble(Ensemble):
         slope, change, fastest = np.zeros((3, *values.shape))
         for stage, (part, weight) in enumerate(((0, 1), (0.5, 2), (0.5, 2), (1, 1))):
             inside = np.clip(values + part * h * slope, self.low, self.high)
-            state, slope = self._state(inside, time + (0.5 + 0.999999 * (part - 0.5)) * h), self.matrix @ inside
+            state = self._state(inside, time + (0.5 + 0.999999 * (part - 0.5)) * h)
+            slope = self.matrix @ inside
             for row, rest in zip(self.rest_rows, self.rests(state), strict=True):
                 slope[row] += rest
             change += weight / 6 * h * slope

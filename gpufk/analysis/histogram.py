@@ -15,7 +15,7 @@ from gpufk.problem.quantities import Density
 from gpufk.problem.states import Range
 
 from .functionals import PathFunctional, require_limit
-from .survey import moment_after_start, survey
+from .pilot import moment_after_start, run_pilot
 
 # Of the surveyed reach, which is about seven standard deviations. The outermost cells take in what lies beyond.
 _SHOWN = 0.75
@@ -110,15 +110,16 @@ def has_velocity(dynamics: Dynamics) -> bool:
 
 
 def view_of(dynamics: Dynamics, quantity: Density) -> View:
-    own = dynamics.phase_plane or tuple(map(dynamics.name_of, dynamics.plane))
-    names, meanings = tuple(quantity.states or own), dict(dynamics.names)
+    usual = dynamics.phase_plane or tuple(map(dynamics.name_of, dynamics.plane))
+    names = tuple(quantity.states or usual)
+    meanings = dict(dynamics.names)
     states = [name for name, node in meanings.items() if terms_of(dynamics, node)]
     for name in (name for name in names if name not in states):
         raise ValueError(f"Density names {checks.brief(name)}, which is no state: take {checks.listing(states, 'or')}")
     if clashes := {"time", "side"}.intersection(names):
         raise ValueError(f"a Density has an axis of its own named {clashes.pop()!r}: rename that state")
     nodes = tuple(meanings[name] for name in names)
-    if names != own or not (dynamics.phase_plane or has_velocity(dynamics)):
+    if names != usual or not (dynamics.phase_plane or has_velocity(dynamics)):
         return View(names, nodes, False)
     held = PLASTIC if dynamics.oscillator else dynamics.by_key[nodes[0].name].is_held
     return View(names, nodes, True, held if dynamics.yields else ZERO)
@@ -133,7 +134,8 @@ def terms_of(dynamics: Dynamics, node: Node) -> tuple[list[str], float] | None:
 def cells_for(dynamics: Dynamics, quantity: Density) -> Cells:
     if isinstance(quantity, DensityOnCells) and quantity.cells:
         return quantity.cells
-    times, view = np.atleast_1d(quantity.times), view_of(dynamics, quantity)
+    times = np.atleast_1d(quantity.times)
+    view = view_of(dynamics, quantity)
     if times.max() == 0 and not dynamics.has_random_start:
         raise ValueError("at time 0 all probability is at the start, which has no density: ask for a later time")
     if len(times) * quantity.bins ** len(view.nodes) > 2e7:
@@ -146,19 +148,22 @@ def cells_for(dynamics: Dynamics, quantity: Density) -> Cells:
 
 
 def _shown(dynamics: Dynamics, node: Node, times: np.ndarray, bins: int) -> Range:
-    horizon, only_stationary = float(times.max()) or moment_after_start(dynamics), np.isinf(times).all()
-    found, (keys, offset) = survey(dynamics, horizon), terms_of(dynamics, node) or ([], 0.0)
-    reach = dict(zip(dynamics.laws, found.settled_reach if only_stationary else found.reach, strict=False))
+    horizon = float(times.max()) or moment_after_start(dynamics)
+    only_stationary = np.isinf(times).all()
+    pilot = run_pilot(dynamics, horizon)
+    (keys, offset) = terms_of(dynamics, node) or ([], 0.0)
+    reach = dict(zip(dynamics.laws, pilot.settled_reach if only_stationary else pilot.reach, strict=False))
     if dynamics.oscillator and "delta" in keys:
         if math.isinf(horizon):
             require_limit(dynamics, PathFunctional(node))
-        reach["delta"] = found.deformations_by(dynamics.oscillator, horizon, _BEYOND_USUAL_DEFORMATIONS)
+        reach["delta"] = pilot.deformations_by(dynamics.oscillator, horizon, _BEYOND_USUAL_DEFORMATIONS)
     low, high = np.sum([reach[key] for key in keys], axis=0).tolist()
     floor, ceiling = np.sum([dynamics.bounds(key) for key in keys], axis=0).tolist()
     # A transient may run right to the end of the reach, so only a stationary picture is trimmed.
-    trim = (high - low) * (1 - _SHOWN) / 2 * (only_stationary and found.is_heated)
+    trim = (high - low) * (1 - _SHOWN) / 2 * (only_stationary and pilot.is_inflated)
     near = 0.02 * (high - low) * (not dynamics.oscillator)  # a path is seldom seen right on a reflecting wall
-    low, high = floor if low <= floor + near else low + trim, ceiling if high >= ceiling - near else high - trim
+    low = floor if low <= floor + near else low + trim
+    high = ceiling if high >= ceiling - near else high - trim
     if keys == ["delta"]:  # paths that have not yet yielded are in the middle of a cell
         width = (high - low or 0.1 * np.ptp(reach["q"])) / bins
         low = -(min(math.floor(-low / width) if high > low else bins // 2, bins - 1) + 0.5) * width

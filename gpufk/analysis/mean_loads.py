@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy
 
-from gpufk.problem.states import Track
+from gpufk.problem.states import SampledInput
 
 from .synthesis import LEAST_OVERSAMPLING, Synthesis
 
@@ -16,22 +16,24 @@ _WIDTHS = 16  # of the load's memory in a window
 class MeanLoad:
     """For every path of an ensemble. A spectrum's samples come window by window, with a jump from one to the next."""
 
-    def __init__(self, track: Track, heat: np.ndarray) -> None:
-        self.heat, self.random, self.begins = heat, np.random.default_rng(int(track.keys[0][2:-1])), 0.0
+    def __init__(self, sampled: SampledInput, inflation: np.ndarray) -> None:
+        self.inflation = inflation
+        self.random = np.random.default_rng(int(sampled.keys[0][2:-1]))
+        self.begins = 0.0
         self.synthesis: Synthesis | None = None
-        if track.kind == "record":
-            self.spacing = track.source.dt
-            self._integrate(track.source.values[None])
+        if sampled.kind == "record":
+            self.spacing = sampled.source.dt
+            self._integrate(sampled.source.values[None])
             return
-        self.spacing = 1 / (LEAST_OVERSAMPLING * track.source.frequencies[-1])
-        wanted = np.clip(math.ceil(_WIDTHS * track.source.memory / self.spacing), *_WINDOW)
-        self.synthesis = Synthesis(track.source, self.spacing, scipy.fft.next_fast_len(int(wanted), real=True))
+        self.spacing = 1 / (LEAST_OVERSAMPLING * sampled.source.frequencies[-1])
+        wanted = np.clip(math.ceil(_WIDTHS * sampled.source.correlation_time / self.spacing), *_WINDOW)
+        self.synthesis = Synthesis(sampled.source, self.spacing, scipy.fft.next_fast_len(int(wanted), real=True))
         self._draw()
 
     def _draw(self) -> None:
         assert self.synthesis is not None
-        normals = self.random.standard_normal((len(self.heat), self.synthesis.normals))
-        self._integrate(self.synthesis.drawn(normals * self.heat[:, None]))
+        normals = self.random.standard_normal((len(self.inflation), self.synthesis.normals))
+        self._integrate(self.synthesis.drawn(normals * self.inflation[:, None]))
 
     def _integrate(self, samples: np.ndarray) -> None:
         self.integral: np.ndarray = np.zeros(samples.shape)

@@ -17,19 +17,17 @@ _MOST_REBOUNDS = 0.1  # of the paths, in one step
 
 
 class OscillatorEnsemble(Ensemble):
-    def __init__(self, dynamics: Dynamics, heat: float, turn: float) -> None:
-        super().__init__(heat, turn)
+    def __init__(self, dynamics: Dynamics, inflation: float, turn: float) -> None:
+        super().__init__(inflation, turn)
         assert dynamics.mass is not None
         self.dynamics = dynamics
         self.mass = mass = dynamics.mass
-        self.q, self.y = (
-            np.clip(self._drawn(mass.starts[0]), mass.low, mass.high),
-            self._drawn(mass.starts[1]),
-        )
+        self.q = np.clip(self._drawn(mass.starts[0]), mass.low, mass.high)
+        self.y = self._drawn(mass.starts[1])
         self.delta, self.integral = np.zeros((2, 2 * self.paths))
         self.start = np.array([self.q, self.y, self.delta, self.integral])
         spread = np.array(mass.load.spread)[:, None]
-        self.filter = spread * self.heat * self.random.standard_normal((len(spread), 2 * self.paths))
+        self.filter = spread * self.inflation * self.random.standard_normal((len(spread), 2 * self.paths))
         self._begin()
         self.friction = -derivative(mass.acceleration, "y")
         self.longest_for_rebounds = math.inf
@@ -77,7 +75,8 @@ class OscillatorEnsemble(Ensemble):
         return rate if mass.local_rate == ZERO else rate + float(self._local_rates(rate).max()) / 2
 
     def step_length(self, longest: float) -> float:
-        mass, rate = self.mass, self.rate()
+        mass = self.mass
+        rate = self.rate()
         width, sigma = (mass.high - mass.low) / mass.mobility, mass.load.sigma
         if mass.wall == "impact" or rate == 0:
             rate = max(rate, float(np.abs(self.y).mean()) / width, (sigma / width) ** (2 / 3))
@@ -88,16 +87,18 @@ class OscillatorEnsemble(Ensemble):
     def _step(self, step: float) -> None:
         """Drift, kick, drift: it keeps an undamped oscillator's energy, and the right variance at any damping."""
         mass, load, middle = self.mass, self.mass.load, self.time + step / 2
-        kick = load.sigma * math.sqrt(step) * self.heat * self.random.standard_normal(2 * self.paths)
+        kick = load.sigma * math.sqrt(step) * self.inflation * self.random.standard_normal(2 * self.paths)
         if load.filters:
             half = np.array(load.drift) * step / 2
             change = 2 * half @ self.filter
             change[0] += kick
             self.filter = self.filter + np.linalg.solve(np.eye(load.filters) - half, change)
             kick = step * np.array(load.output) @ self.filter
-        before, stiffness_before = (self.q, self.y, self.delta), self._stiffness(step, middle)
+        before = self.q, self.y, self.delta
+        stiffness_before = self._stiffness(step, middle)
         self._drift(step / 2, middle)
-        state, stiffness = self.state(middle), self._stiffness(step, middle)
+        state = self.state(middle)
+        stiffness = self._stiffness(step, middle)
         kick = kick * evaluate(mass.envelope, state)
         resistance = 1 + step / 2 * np.fmax(evaluate(self.friction, state), 0) + stiffness / 4
         self.y = self.y + (kick + step * evaluate(mass.acceleration, state)) / resistance
@@ -144,13 +145,14 @@ class OscillatorEnsemble(Ensemble):
             side * (evaluate(mass.acceleration, before | {"y": on_surface + side * nudge}) + load) for side in (1, -1)
         )
         sticks = ((before["y"] - on_surface) * (self.y - on_surface) <= 0) & (above < 0) & (below < 0)
-        strength = evaluate(mass.white_noise, before) * self.heat
+        strength = evaluate(mass.white_noise, before) * self.inflation
         rise, fall = (sliding.reaches(drift, strength**2 / 2, step)[0] for drift in (above, below))
         jitter = np.where(self.random.random(2 * self.paths) * (rise + fall) < rise, rise, -fall)
         self.y = np.where(sticks, on_surface + jitter * self.random.exponential(size=2 * self.paths), self.y)
 
     def _start_again_when_finished(self, step: float) -> None:
-        finish, state = self.dynamics.finish, self.state(self.time + step)
+        finish = self.dynamics.finish
+        state = self.state(self.time + step)
         assert finish is not None
         self.integral = self.integral + step * evaluate(finish.integrand, state)
         if (finished := finish.is_reached(state, self.integral)).any():

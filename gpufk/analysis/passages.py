@@ -27,7 +27,8 @@ class Region(NamedTuple):
     def finish(self) -> Finish:
         """Of a path that leaves it."""
         state = variable(self.key)
-        below, above = call("less_equal", state, number(self.low)), call("greater_equal", state, number(self.high))
+        below = call("less_equal", state, number(self.low))
+        above = call("greater_equal", state, number(self.high))
         return Finish(call("logical_or", below, above), ZERO, 1.0)
 
 
@@ -90,11 +91,13 @@ class Passage(NamedTuple):
 
 def bind_passage(dynamics: Dynamics, quantity: PassageQuantity | Peak) -> Passage:
     """A Peak has no level."""
-    functional, levels = bind_functional(dynamics, quantity.of), np.atleast_1d(getattr(quantity, "level", ()))
+    functional = bind_functional(dynamics, quantity.of)
+    levels = np.atleast_1d(getattr(quantity, "level", ()))
     side = getattr(quantity, "side", "both")
     if side == "below":
         final, integral = (node if node == ZERO else -node for node in (functional.final, functional.integral))
-        functional, levels = replace(functional, final=final, integral=integral), 0.0 - levels
+        functional = replace(functional, final=final, integral=integral)
+        levels = 0.0 - levels
     if not isinstance(quantity, Crossing | Peak) and (dynamics.depends_on_time or functional.discount):
         raise ValueError(
             "with a load or an observable that varies in time, or with a discount, the level may never be reached: "
@@ -106,7 +109,7 @@ def bind_passage(dynamics: Dynamics, quantity: PassageQuantity | Peak) -> Passag
 def rising_through(dynamics: Dynamics, quantity: CrossingRate) -> tuple[Node, np.ndarray]:
     """The observable, and which of the levels lie between its walls."""
     node, levels = dynamics.observable(quantity.of), np.atleast_1d(quantity.level)
-    if not all(dynamics.roughness(part).is_zero for part in (node, *switches(node))):
+    if not all(dynamics.diffusion(part).is_zero for part in (node, *switches(node))):
         raise ValueError(
             "white noise moves this observable directly, so it crosses every level infinitely often: ask for the "
             "CrossingRate of a position, or take a filtered load"

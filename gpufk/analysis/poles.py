@@ -33,7 +33,9 @@ def _nearest_pole(
     Only a drift whose integral is infinite counts, since the motion passes a weaker one.
     """
     start: dict[str, Any] = dynamics.at_start
-    origin, direction, wall = start[key], 2 * side - 1, dynamics.bounds(key)[side]
+    origin = start[key]
+    direction = 2 * side - 1
+    wall = dynamics.bounds(key)[side]
     zeros = [
         (zero, divisor, drift)
         for drift in drifts
@@ -42,7 +44,7 @@ def _nearest_pole(
         for zero in roots(divisor, key, origin + direction * _WAY, start)
         if direction * (zero - wall) <= _STAND_OFF * abs(zero - origin)
     ]
-    for zero, divisor, drift in sorted(zeros, key=lambda found: abs(found[0] - origin)):
+    for zero, divisor, drift in sorted(zeros, key=lambda candidate: abs(candidate[0] - origin)):
         near, nearer = evaluate(drift, start | {key: zero + (origin - zero) * np.array([1e3, 1]) * _STAND_OFF})
         if abs(nearer) > 500 * abs(near):
             place = round(zero, 12 - math.floor(math.log10(abs(zero - origin)))) + 0.0
@@ -90,17 +92,17 @@ def _fenced_oscillator(dynamics: Dynamics, mass: Oscillator) -> Dynamics:
 
 
 def _fenced_states(dynamics: Dynamics) -> Dynamics:
-    found = [
+    nearest = [
         (state.key, one)
         for state in dynamics.states
         for key in sorted(state.drift.variables - {"t"})
         for side in (0, 1)
         for one in _nearest_pole(dynamics, [state.drift], key, side)
     ]
-    for owner, (pole, side, divisor, repels) in found:
+    for owner, (pole, side, divisor, repels) in nearest:
         dynamics = replace(dynamics, poles=tuple(dict.fromkeys([*dynamics.poles, pole])))
         is_position = dynamics.velocities.get(pole.state) == owner
-        if pole.is_fixed and repels and (is_position or (pole.state == owner and owner in dynamics.rough)):
+        if pole.is_fixed and repels and (is_position or (pole.state == owner and owner in dynamics.noisy)):
             wall = Wall(_before(dynamics, pole), "impact" if is_position else "clamp")
             if not dynamics.by_key[pole.state].has("wrap"):
                 dynamics = dynamics.with_wall(pole.state, side, wall)
@@ -113,13 +115,15 @@ def _fenced_states(dynamics: Dynamics) -> Dynamics:
 def _walled_where_noise_dies(dynamics: Dynamics) -> Dynamics:
     """Under noise such as sqrt(x), a state whose drift is inward never passes 0. A step could, so it gets a wall."""
     for key, strength in (entry for column in dynamics.noises for entry in column):
-        origin, (low, high) = dynamics.at_start[key], dynamics.bounds(key)
+        origin = dynamics.at_start[key]
+        (low, high) = dynamics.bounds(key)
         way = origin + np.concatenate([-_WAY[::-1], _WAY])
         is_root = (part for part in strength.walk() if part.operation == "sqrt" or _is_fractional_power(part))
         for base in (part.operands[0] for part in is_root if part.operands[0].variables == {key}):
             base = base.operands[0] if base.operation == "abs" else base
             for zero in roots(base, key, way):
-                place, nudge = float(f"{zero:.14g}") if abs(zero) > _WAY[0] else 0.0, 1e-9 * abs(zero) + _WAY[0]
+                place = float(f"{zero:.14g}") if abs(zero) > _WAY[0] else 0.0
+                nudge = 1e-9 * abs(zero) + _WAY[0]
                 side = int(evaluate(base, {key: place - nudge}) > 0)
                 place = place if evaluate(base, {key: place}) >= 0 else place + (1 - 2 * side) * nudge
                 drift = substituted(dynamics.drifts[key], {key: number(place)})

@@ -46,7 +46,7 @@ def is_held_by_hardening(dynamics: Dynamics) -> bool:
     return bool(mass and mass.yields and mass.is_linear and min(mass.damping, mass.stiffness, mass.hardening) > 0)
 
 
-def known_memory(dynamics: Dynamics) -> float:
+def known_correlation_time(dynamics: Dynamics) -> float:
     """About the time in which it forgets its start, or 0 unless the equations show that it does."""
     if mass := dynamics.oscillator:
         return 2 / mass.damping if is_confined(mass) else 0.0
@@ -56,7 +56,7 @@ def known_memory(dynamics: Dynamics) -> float:
 
 def _slowest_decay(dynamics: Dynamics) -> float | None:
     """Of a linear system with no walls."""
-    moving = [n for n, key in enumerate(dynamics.by_key) if key not in dynamics.constants | dynamics.fed]
+    moving = [n for n, key in enumerate(dynamics.by_key) if key not in dynamics.constants | dynamics.sampled_states]
     if not dynamics.is_linear or dynamics.has_walls or dynamics.finish or not moving:
         return None
     decay = -float(np.linalg.eigvals(dynamics.linear_part[0][np.ix_(moving, moving)]).real.max())
@@ -67,7 +67,8 @@ def has_infinite_variance(dynamics: Dynamics) -> bool:
     """Whether linear noise, as in a stiffness, makes the second moments grow for ever, though every path may settle."""
     if dynamics.oscillator or dynamics.has_walls or dynamics.events or len(dynamics.states) > _MOST_FOR_SECOND_MOMENTS:
         return False
-    (matrix, rests), keys = dynamics.linear_part, list(dynamics.by_key)
+    (matrix, rests) = dynamics.linear_part
+    keys = list(dynamics.by_key)
     columns = [{key: linear_terms(strength, keys) for key, strength in column} for column in dynamics.noises]
     rests = rests + [rest for column in columns for _, rest in column.values()]
     if dynamics.is_linear or not all(rest.is_number for rest in rests):

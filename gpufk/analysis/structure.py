@@ -19,14 +19,16 @@ def dynamics_of(model: Model) -> Dynamics:
 
 def with_structure(dynamics: Dynamics) -> Dynamics:
     """The same dynamics with their `oscillator` and under its keys, if they have one."""
-    own = [dynamics.by_key[key] for key in dynamics.plane]
-    if len(own) not in (2, 3) or dynamics.keeps_its_start or dynamics.tracks or dynamics.events:
+    states = [dynamics.by_key[key] for key in dynamics.plane]
+    if len(states) not in (2, 3) or dynamics.keeps_its_start or dynamics.inputs or dynamics.events:
         return dynamics
-    pairs = [(q, y) for q in own for y in own if q is not y and _may_be_walled_so(dynamics, q, y)]
+    pairs = [(q, y) for q in states for y in states if q is not y and _may_be_walled_so(dynamics, q, y)]
     # A true position and its velocity come first, and then a position and its momentum.
     for q, y in sorted(pairs, key=lambda pair: (pair[0].drift != pair[1].node, not _mobility(*pair))):
-        if found := _as_oscillator(dynamics, q, y, *(state for state in own if state is not q and state is not y)):
-            return found
+        if structured := _as_oscillator(
+            dynamics, q, y, *(state for state in states if state is not q and state is not y)
+        ):
+            return structured
     return dynamics
 
 
@@ -46,7 +48,7 @@ def _may_be_walled_so(dynamics: Dynamics, q: State, y: State) -> bool:
 
 
 def _as_oscillator(dynamics: Dynamics, q: State, y: State, third: State | None = None) -> Dynamics | None:
-    meanings = {q.node: Q, y.node: Y} | {found.output: _LOAD for found in dynamics.filters}
+    meanings = {q.node: Q, y.node: Y} | {load_filter.output: _LOAD for load_filter in dynamics.filters}
     if q.has("clamp"):
         meanings[_plain(q.is_held)] = PLASTIC
     rename = _renaming(meanings)
@@ -107,11 +109,12 @@ def _loading(dynamics: Dynamics, y: State, rename: Callable[[Node], Node]) -> tu
     """The load, its envelope and the rest of the acceleration, if all noise adds up to one load on the velocity."""
     terms, acceleration = linear_terms(rename(y.drift), ["load"], constant=False)
     if dynamics.filters:
-        envelope, load = terms.get("load", ZERO), dynamics.filters[0].load
+        envelope = terms.get("load", ZERO)
+        load = dynamics.filters[0].load
         if len(dynamics.noises) > 1 or load.filters > 2 or "load" in acceleration.variables:
             return None
-    elif dynamics.rough <= {y.key}:
-        strength = dynamics.roughness(y.node)
+    elif dynamics.noisy <= {y.key}:
+        strength = dynamics.diffusion(y.node)
         envelope, sigma = (ONE, strength) if strength.is_number else (strength, ONE)
         if strength.operation == "multiply" and strength.operands[1].is_number:
             envelope, sigma = strength.operands

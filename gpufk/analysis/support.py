@@ -35,7 +35,7 @@ REFLECTION = Feature(
     "has no closure for a wall that reflects noise" + USE_OTHERS,
 )
 SAMPLED_LOADS = Feature(
-    "a `Record` or a `PSDTable`", lambda dynamics: dynamics.tracks, "takes neither a Record nor a PSDTable" + USE_PATHS
+    "a `Record` or a `PSDTable`", lambda dynamics: dynamics.inputs, "takes neither a Record nor a PSDTable" + USE_PATHS
 )
 NO_NOISE = Feature(
     "no noise", lambda dynamics: not dynamics.has_noise, "needs noise, and this model has none" + USE_PATHS
@@ -109,5 +109,5 @@ class Support:
 
 def _require_within(limits: Iterable[Limit], case: Case) -> None:
     for limit in limits:
-        if found := limit.applies(case):
-            raise limit.error(limit.refusal.format(found=found))
+        if detail := limit.applies(case):
+            raise limit.error(limit.refusal.format(found=detail))

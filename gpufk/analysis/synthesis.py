@@ -56,7 +56,9 @@ def synthesis_for(spectrum: PowerSpectrum, horizon: float, modes: Sequence[compl
     load's covariance over that time. A mode is an eigenvalue of the motion."""
     rate = LEAST_OVERSAMPLING * spectrum.frequencies[-1]
     ample = math.pi * horizon / tolerance  # within the horizon, no run could tell closer lines apart
-    period = max(_LEAST_PERIOD * horizon, min(_LEAST_LINES * spectrum.memory, max(ample, 4 / spectrum.frequencies[0])))
+    period = max(
+        _LEAST_PERIOD * horizon, min(_LEAST_LINES * spectrum.correlation_time, max(ample, 4 / spectrum.frequencies[0]))
+    )
     while rate * period <= LONGEST_PERIOD:
         samples = scipy.fft.next_fast_len(math.ceil(rate * period), real=True)
         if _error_of_lines(spectrum, samples / rate, horizon, modes) > tolerance:
@@ -81,7 +83,8 @@ def _error_of_lines(spectrum: PowerSpectrum, period: float, horizon: float, mode
         variances = np.array([powers @ gain for gain in gains]).reshape(-1, 2).sum(axis=1)
         return np.append(variances, powers @ np.cos(omega * horizon))
 
-    coarse, fine = moments(period), moments(3 * period)
+    coarse = moments(period)
+    fine = moments(3 * period)
     return float((np.abs(coarse - fine) / np.append(fine[:-1], spectrum.variance)).max())
 
 
@@ -100,6 +103,6 @@ def _error_of_images(
     faintness = (true / image) ** 2
     errors = [powers @ faintness**2 / spectrum.variance]
     for mode in modes:
-        own, false = (1 / (np.abs(mode - 1j * omega) + 1 / horizon) for omega in (true, image))
-        errors.append(powers @ (false * faintness * (2 * own + false * faintness)) / (powers @ own**2))
+        of_line, false = (1 / (np.abs(mode - 1j * omega) + 1 / horizon) for omega in (true, image))
+        errors.append(powers @ (false * faintness * (2 * of_line + false * faintness)) / (powers @ of_line**2))
     return float(max(errors))

@@ -17,8 +17,8 @@ def _timed(dynamics: Dynamics) -> list[Node]:
 def breakpoints(dynamics: Dynamics, horizon: float) -> list[float]:
     """The times in (0, horizon) at which a load jumps or kinks. No step may straddle one."""
     changes = dict.fromkeys(switch for node in _timed(dynamics) for switch in switches(node, kinks=True))
-    found = all_roots(changes, "t", np.linspace(0, horizon, _SAMPLES))
-    times = np.unique([0.0, *found, horizon])
+    zeros = all_roots(changes, "t", np.linspace(0, horizon, _SAMPLES))
+    times = np.unique([0.0, *zeros, horizon])
     distinct = times[1:][np.diff(times) > 1e-12 * horizon]
     return [float(time) for time in distinct if time < horizon * (1 - 1e-12)]
 

@@ -10,7 +10,7 @@ from gpufk.problem.expressions import derivative, evaluate, variable
 from gpufk.problem.oscillator import Oscillator
 from gpufk.problem.states import Range, stretch
 
-from .survey import survey
+from .pilot import run_pilot
 
 _LEAST_WEIGHT = 1e-6
 
@@ -42,45 +42,50 @@ def _around(reach: Range, bounds: Range) -> np.ndarray:
 
 def _along_a_state(dynamics: Dynamics, key: str) -> float:
     """With the others held in their usual place, which overlooks wells that several states reach only together."""
-    found, velocity = survey(dynamics, math.inf), dynamics.velocities.get(key)
-    push, rows = dynamics.drifts[velocity or key], list(dynamics.by_key)
-    if derivative(push, key).is_number or not (velocity or key in dynamics.rough):
+    pilot = run_pilot(dynamics, math.inf)
+    velocity = dynamics.velocities.get(key)
+    push = dynamics.drifts[velocity or key]
+    rows = list(dynamics.by_key)
+    if derivative(push, key).is_number or not (velocity or key in dynamics.noisy):
         return 0.0
-    usual = {other: sum(reach) / 2 for other, reach in zip(rows, found.settled_reach, strict=True)}
-    q = _around(found.reach[rows.index(key)], dynamics.bounds(key))
+    usual = {other: sum(reach) / 2 for other, reach in zip(rows, pilot.settled_reach, strict=True)}
+    q = _around(pilot.reach[rows.index(key)], dynamics.bounds(key))
     state = usual | dict.fromkeys(dynamics.velocities.values(), 0.0) | {key: q}
-    heat = (
-        found.scatters[rows.index(velocity)] ** 2
+    temperature = (
+        pilot.scatters[rows.index(velocity)] ** 2
         if velocity
-        else evaluate(dynamics.roughness(variable(key)), state) ** 2 / 2
+        else evaluate(dynamics.diffusion(variable(key)), state) ** 2 / 2
     )
     with np.errstate(all="ignore"):
-        return _highest_barrier(q, -evaluate(push, state) / heat, usual[key])
+        return _highest_barrier(q, -evaluate(push, state) / temperature, usual[key])
 
 
 def _of_an_oscillator(dynamics: Dynamics, mass: Oscillator) -> float:
     if mass.force.variables <= {"y"} or mass.slips or mass.load.filters:
         return 0.0
     start, half = mass.start[0], mass.period / 2  # the wells beyond a period are the same ones again
-    q = _around(survey(dynamics, math.inf).reach[0], dynamics.bounds("q"))
+    q = _around(run_pilot(dynamics, math.inf).reach[0], dynamics.bounds("q"))
     q = np.linspace(start - half, start + half, len(q)) if half else q
     at_rest = {"q": q, "y": 0.0, "delta": 0.0, "plastic": 0.0}
     friction = -evaluate(derivative(mass.acceleration, "y"), at_rest)
-    heat = mass.mobility * (mass.load.sigma * mass.envelope.value) ** 2 / 2
+    temperature = mass.mobility * (mass.load.sigma * mass.envelope.value) ** 2 / 2
     with np.errstate(all="ignore"):
-        slope = -evaluate(mass.acceleration, at_rest) * friction / heat
+        slope = -evaluate(mass.acceleration, at_rest) * friction / temperature
         return _highest_barrier(q, slope, start) if np.min(friction) > 0 else 0.0
 
 
 def _highest_barrier(q: np.ndarray, slope: Any, origin: float) -> float:
     """Of a potential with this slope at equally spaced places."""
-    rise, start = np.clip(slope * (q[1] - q[0]) + 0 * q, -1e9, 1e9), int(np.abs(q - origin).argmin())
+    rise = np.clip(slope * (q[1] - q[0]) + 0 * q, -1e9, 1e9)
+    start = int(np.abs(q - origin).argmin())
     if np.isnan(rise).any():
         return 0.0
     # Summed outward from the start, so that a steep wall far away costs the wells no digits.
-    ways, barrier = (np.cumsum(rise[start:]), -np.cumsum(rise[start::-1])), 0.0
+    ways = np.cumsum(rise[start:]), -np.cumsum(rise[start::-1])
+    barrier = 0.0
     for way in ways:
         weighty = np.where(way < min(map(np.min, ways)) - math.log(_LEAST_WEIGHT), way, np.inf)
-        before, beyond = np.minimum.accumulate(way), np.minimum.accumulate(weighty[::-1])[::-1]
+        before = np.minimum.accumulate(way)
+        beyond = np.minimum.accumulate(weighty[::-1])[::-1]
         barrier = max(barrier, float((way - np.maximum(before, beyond)).max()))  # a crest stands above both sides
     return barrier

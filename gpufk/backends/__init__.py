@@ -8,9 +8,9 @@ from functools import cache
 from gpufk.base.errors import BackendError
 
 from .base import Backend, Module
-from .costs import SLIGHT, Load
+from .costs import SLIGHT, Workload
 
-__all__ = ["Backend", "Load", "Module", "get", "on_host", "select"]
+__all__ = ["Backend", "Module", "Workload", "get", "on_host", "select"]
 
 
 @cache
@@ -39,11 +39,11 @@ def get(name: str) -> Backend:
     return backend
 
 
-def select(name: str, load: Load = SLIGHT) -> Backend:
+def select(name: str, workload: Workload = SLIGHT) -> Backend:
     """The named backend, or for "auto" the one that works and should be fastest under that load."""
     if name != "auto":
         return get(name)
-    for candidate in ("cuda", "cpu") if load.seconds_on_gpu < load.seconds_on_cpu else ("cpu", "cuda"):
+    for candidate in ("cuda", "cpu") if workload.seconds_on_gpu < workload.seconds_on_cpu else ("cpu", "cuda"):
         if (candidate == "cpu" or _may_have_a_gpu()) and not isinstance(backend := _probe(candidate), str):
             return backend
     return _fall_back()

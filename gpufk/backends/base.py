@@ -51,7 +51,8 @@ class Backend:
 
     def factor(self, matrix: Any, is_rough: bool = False) -> Any:
         """Sparse LU factors, with SuperLU's `solve(rhs, trans)`. Rough ones give up digits to swap fewer rows."""
-        entries, began = matrix.data.size, time.monotonic()
+        entries = matrix.data.size
+        began = time.monotonic()
         # It cannot be stopped, so it is not begun if the last one shows that it would outlast the time limit.
         deadline.check(deadline.end() - self._last_lu[1] * min(entries / self._last_lu[0], 16) ** 1.25)
         # The pattern is nearly symmetric, and this ordering with few row swaps halves the fill of the default.
@@ -103,7 +104,8 @@ class Backend:
         """vector = keep × vector + weights · basis. The weights may be on the host or on the device."""
         xp = self.xp
         weights = weights if isinstance(weights, xp.ndarray) else self.to_device(weights)
-        real, chunks = xp.ascontiguousarray(weights.real, dtype=float), -(-vector.view(float).size // _CHUNK)
+        real = xp.ascontiguousarray(weights.real, dtype=float)
+        chunks = -(-vector.view(float).size // _CHUNK)
         self._vector_kernel("combine", chunks, basis.view(float), real, keep, vector.view(float))
         if weights.dtype.kind == "c":
             turned = xp.empty(vector.size, complex)
@@ -118,7 +120,8 @@ class Backend:
     def moments(self, scores: Array) -> tuple[np.ndarray, np.ndarray]:
         """The mean along the last axis and the sum of squares about it, on the host."""
         scores = self.xp.ascontiguousarray(scores, dtype=np.float64)
-        means, squares = self.xp.empty(scores.shape[:-1]), self.xp.empty(scores.shape[:-1])
+        means = self.xp.empty(scores.shape[:-1])
+        squares = self.xp.empty(scores.shape[:-1])
         self.module("vectors.cu").launch(
             "moments", means.size, scores.shape[-1], scores.shape[-1], scores, means, squares
         )

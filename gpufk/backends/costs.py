@@ -13,7 +13,7 @@ _BYTES_ON_GPU, _BYTES_ON_A_CORE, _BYTES_ON_ALL_CORES = 4e11, 7.5e9, 4e10  # a se
 _STEPS_ON_GPU, _STEPS_ON_A_CORE = 1e10, 1e8  # a second
 
 
-class Load(NamedTuple):
+class Workload(NamedTuple):
     """Rough counts of a piece of work."""
 
     launches: float = 0.0
@@ -34,4 +34,4 @@ class Load(NamedTuple):
         return self.bytes / bandwidth + self.path_steps / (cores * _STEPS_ON_A_CORE)
 
 
-SLIGHT = Load()
+SLIGHT = Workload()

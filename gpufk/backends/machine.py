@@ -36,8 +36,9 @@ def _control_groups(controller: str = "") -> list[Path]:
     except OSError:
         entries = []
     mine = (entry[1:] for entry in entries if len(entry) == 3 and controller in entry[1].split(","))
-    tree, own = next(mine, (controller, ""))
-    root, inner = _CGROUP / (tree if (_CGROUP / tree).is_dir() else controller), Path(own.lstrip("/"))
+    tree, group = next(mine, (controller, ""))
+    root = _CGROUP / (tree if (_CGROUP / tree).is_dir() else controller)
+    inner = Path(group.lstrip("/"))
     return [root / part for part in (inner, *inner.parents)]
 
 

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from . import twins
+from . import reference
 from .base import Backend, Module
 
 
-class _Twins:
+class _ReferenceKernels:
     def launch(self, kernel: str, count: int, width: int, *arguments: Any) -> None:
-        getattr(twins, kernel)(*arguments)
+        getattr(reference, kernel)(*arguments)
 
 
 class NumpyBackend(Backend):
@@ -16,4 +16,4 @@ class NumpyBackend(Backend):
     compiles = False
 
     def module(self, file: str, prelude: str = "") -> Module:
-        return _Twins()
+        return _ReferenceKernels()

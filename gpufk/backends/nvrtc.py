@@ -68,7 +68,7 @@ def usage(source: str, architecture: int) -> dict[str, Usage]:
     """The registers and spills of each kernel in `source`."""
     log = _compile(source, f"sm_{architecture}")
     pattern = r"entry function '(\w+)'.*?(\d+) bytes spill stores.*?Used (\d+) registers"
-    found = {name: Usage(int(used), int(spilled)) for name, spilled, used in re.findall(pattern, log, re.DOTALL)}
-    if not found:
+    usages = {name: Usage(int(used), int(spilled)) for name, spilled, used in re.findall(pattern, log, re.DOTALL)}
+    if not usages:
         raise RuntimeError(f"NVRTC reported no kernel for sm_{architecture}:\n{log}")
-    return found
+    return usages

@@ -65,7 +65,7 @@ def signatures(source: str) -> dict[str, Signature]:
     """Launches convert and check their arguments by these, since neither ctypes nor CuPy would."""
     scalar = re.search(r"using Scalar = (\w+);", source)
     types = _TYPES | ({"Scalar": _TYPES[scalar[1]]} if scalar else {})
-    found = {}
+    by_kernel = {}
     for name, declared, body in re.findall(r"^KERNEL (\w+)\(([^)]*)\) \{(.*?)^\}", source, re.MULTILINE | re.DOTALL):
         parameters = []
         for declaration in declared.split(",")[2:]:
@@ -73,5 +73,5 @@ def signatures(source: str) -> dict[str, Signature]:
             parameters.append(
                 Parameter(parameter, np.dtype(types[" ".join(words)]), "*" in declaration, declaration.strip())
             )
-        found[name] = Signature(tuple(parameters), "FOR_ITEMS" in body)
-    return found
+        by_kernel[name] = Signature(tuple(parameters), "FOR_ITEMS" in body)
+    return by_kernel

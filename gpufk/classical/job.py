@@ -5,9 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 from gpufk.analysis.estimate import Estimate
+from gpufk.analysis.reduction import asks_for_stationarity, dynamics_for, reduced_to
 from gpufk.analysis.stationarity import require_stationary
 from gpufk.analysis.support import Case
-from gpufk.analysis.taming import asks_for_stationarity, dynamics_for, reduced_to
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import Approximation, PathIntegration, StochasticAveraging
 from gpufk.problem.quantities import Quantity
@@ -29,21 +29,21 @@ class ClassicalJob:
         self._dynamics, self._quantities, self._method = dynamics, quantities, method
         self._groups: dict[Any, list[int]] = {}
         for number, quantity in enumerate(quantities):
-            own: Any = dynamics if isinstance(method, PathIntegration) else dynamics_for(general, quantity)
+            reduced: Any = dynamics if isinstance(method, PathIntegration) else dynamics_for(general, quantity)
             if isinstance(method, StochasticAveraging):  # at any time, as the others are in the limit
-                own = replace(reduced_to(own, quantity), finish=None)
-            SUPPORTS[type(method)].require(Case(own, quantity, method))
+                reduced = replace(reduced_to(reduced, quantity), finish=None)
+            SUPPORTS[type(method)].require(Case(reduced, quantity, method))
             if asks_for_stationarity(dynamics, quantity):
                 require_stationary(dynamics)
-            self._groups.setdefault(own, []).append(number)
+            self._groups.setdefault(reduced, []).append(number)
 
     def run(self, context: Context) -> list[Estimate]:
         if isinstance(self._method, PathIntegration):
             return integration.estimates(self._dynamics, self._quantities, self._method, context)
-        found: dict[int, Estimate] = {}
+        by_number: dict[int, Estimate] = {}
         estimates = averaging.estimates if isinstance(self._method, StochasticAveraging) else linearization.estimates
         for dynamics, numbers in self._groups.items():
             context.progress.show(type(self._method).__name__)
             asked = [(self._quantities[number], self._dynamics) for number in numbers]
-            found |= zip(numbers, estimates(dynamics, asked), strict=True)
-        return [found[number] for number in range(len(found))]
+            by_number |= zip(numbers, estimates(dynamics, asked), strict=True)
+        return [by_number[number] for number in range(len(by_number))]

@@ -48,7 +48,7 @@ class Reading(NamedTuple):
 def apart(reading: Reading) -> tuple[list[Reading], np.ndarray]:
     """At its finite times and in the limit, and the order that puts the rows of the two back."""
     is_finite = np.isfinite(reading.times)
-    parts = [reading._replace(times=reading.times[own]) for own in (is_finite, ~is_finite) if own.any()]
+    parts = [reading._replace(times=reading.times[chosen]) for chosen in (is_finite, ~is_finite) if chosen.any()]
     return parts, np.argsort(np.argsort(~is_finite, kind="stable"))
 
 
@@ -56,12 +56,14 @@ def read_all(readings: Sequence[Reading], evolution: Evolution) -> list[np.ndarr
     """[time, number] for each, from one run."""
     times = np.unique(np.concatenate([reading.times for reading in readings]))
     totals = list(dict.fromkeys(functional for reading in readings for functional in reading.totals))
-    found: list[dict[float, Any]] = [dict.fromkeys(reading.times.tolist()) for reading in readings]
+    by_time: list[dict[float, Any]] = [dict.fromkeys(reading.times.tolist()) for reading in readings]
     for time, snapshot in zip(times.tolist(), evolution(times, totals), strict=True):
-        for reading, own in zip(readings, found, strict=True):
-            if time in own:
-                own[time] = np.atleast_1d(reading.read(snapshot))
-    rows = [np.array([own[t] for t in reading.times.tolist()]) for reading, own in zip(readings, found, strict=True)]
+        for reading, values in zip(readings, by_time, strict=True):
+            if time in values:
+                values[time] = np.atleast_1d(reading.read(snapshot))
+    rows = [
+        np.array([values[t] for t in reading.times.tolist()]) for reading, values in zip(readings, by_time, strict=True)
+    ]
     if not all(np.isfinite(part).all() for part in rows):
         raise ValueError(
             "an observable is not a finite number where this method takes the states to be: check its divisions, and "
@@ -74,8 +76,8 @@ def read_with_sizes(readings: Sequence[Reading], evolution: Evolution) -> list[t
     """Each with what a relative error is relative to: the value, unless that is small by cancellation or beside the
     rest of its curve. For a density it is the peak."""
     sizes = [reading._replace(read=reading.size or (lambda _: 0.0)) for reading in readings]
-    found = read_all([*readings, *sizes], evolution)
-    return list(zip(found, map(_sizes, readings, found, found[len(readings) :]), strict=False))
+    rows = read_all([*readings, *sizes], evolution)
+    return list(zip(rows, map(_sizes, readings, rows, rows[len(readings) :]), strict=False))
 
 
 def _sizes(reading: Reading, value: np.ndarray, uncancelled: np.ndarray) -> np.ndarray:
@@ -121,7 +123,8 @@ def _faded(discount: float, snapshot: Snapshot) -> float:
 
 
 def mean_of(functional: PathFunctional, times: np.ndarray, e_folds: float) -> Reading:
-    discount, size = functional.discount, call("abs", functional.final)
+    discount = functional.discount
+    size = call("abs", functional.final)
     of_sizes = PathFunctional(integral=call("abs", functional.integral), discount=discount)
 
     def reader(final: Node, accumulated: PathFunctional) -> Callable[[Snapshot], float]:

@@ -7,9 +7,9 @@ import numpy as np
 
 from gpufk.analysis.functionals import bind_functional, functionals_of
 from gpufk.analysis.histogram import view_of
+from gpufk.analysis.reduction import asks_for_the_limit
 from gpufk.analysis.structure import with_structure
 from gpufk.analysis.support import ANGLES, IMPACTS, REFLECTION, USE_OTHERS, YIELDING, Case, Limit, Support
-from gpufk.analysis.taming import asks_for_the_limit
 from gpufk.pde.support import states_needed
 from gpufk.problem import quantities
 from gpufk.problem.expressions import Node, affine, linear_terms
@@ -35,16 +35,21 @@ def _needs_more_than_a_slope(case: Case) -> bool:
     functionals = functionals_of(case.dynamics, case.quantity)
     if isinstance(case.quantity, quantities.OF_STATIONARY_PATHS):
         return any(_is_nonlinear(case, functional.final) for functional in functionals)
-    return is_of_pairs(case.dynamics, case.quantity) and any(_is_nonlinear(case, own.integral) for own in functionals)
+    return is_of_pairs(case.dynamics, case.quantity) and any(
+        _is_nonlinear(case, functional.integral) for functional in functionals
+    )
 
 
 def _has_no_closure_for_impacts(case: Case) -> bool:
     if not case.dynamics.impacts:
         return False
-    one, quantity = with_structure(case.dynamics).oscillator, case.quantity
+    one = with_structure(case.dynamics).oscillator
+    quantity = case.quantity
     is_plain = one and one.is_linear and one.stiffness > 0 and not one.load.filters and len(case.dynamics.laws) == 2
     functionals = functionals_of(case.dynamics, cast(quantities.Quantity, quantity))
-    is_limit = np.isinf(getattr(quantity, "times", np.inf)).all() and not any(own.discount for own in functionals)
+    is_limit = np.isinf(getattr(quantity, "times", np.inf)).all() and not any(
+        functional.discount for functional in functionals
+    )
     is_of_two_times = isinstance(quantity, quantities.Spectrum | quantities.GrowthRate) or is_of_pairs(
         case.dynamics, quantity
     )
@@ -57,7 +62,8 @@ def _is_density_of_an_angle(case: Case) -> bool:
 
 
 def _is_of_no_position(case: Case) -> bool:
-    mass, quantity = mass_in(case.dynamics), case.quantity
+    mass = mass_in(case.dynamics)
+    quantity = case.quantity
     if not mass or not isinstance(quantity, quantities.CrossingRate):
         return False
     line = affine(case.dynamics.observable(quantity.of))
@@ -73,7 +79,9 @@ def _is_passage_of_more(case: Case) -> bool:
 
 def _reads_deformation(case: Case) -> bool:
     functionals = functionals_of(case.dynamics, cast(quantities.Quantity, case.quantity))
-    return not isinstance(case.quantity, quantities.Mean) and any("delta" in own.final.variables for own in functionals)
+    return not isinstance(case.quantity, quantities.Mean) and any(
+        "delta" in functional.final.variables for functional in functionals
+    )
 
 
 _PAIRS = _limit(
@@ -95,9 +103,7 @@ _OF_LINEARIZATION = (
         "statistical linearisation gives this only for an observable that is linear in the states",
     ),
     _limit(
-        "the `Density` of an `Angle`",
-        _is_density_of_an_angle,
-        "statistical linearisation gives no density of an angle",
+        "the `Density` of an `Angle`", _is_density_of_an_angle, "statistical linearisation gives no density of an angle"
     ),
     _limit(
         "impacts, but for the stationary state of one linear oscillator under white noise",

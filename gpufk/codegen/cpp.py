@@ -48,7 +48,9 @@ class Printer:
 
     def stages(self, routine: Routine) -> tuple[list[list[str]], list[str]]:
         """The statements of each stage, and the members of the structure `plan` that carries values between them."""
-        stages, members, texts = [], [], dict[str, str]()
+        stages = []
+        members = []
+        texts = dict[str, str]()
         for number, lines in enumerate(routine.stages[:-1]):
             body = _Body(self, texts)
             body.compute(lines)
@@ -145,7 +147,8 @@ class _Body:
         return self.texts.get(node.name, node.name)
 
     def _operation(self, node: Node) -> str:
-        operation, operands = node.operation, list(map(self._text, node.operands))
+        operation = node.operation
+        operands = list(map(self._text, node.operands))
         if operation in _INFIX:
             return f" {_INFIX[operation]} ".join(operands)
         if operation in _PREFIX:

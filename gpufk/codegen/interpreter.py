@@ -56,7 +56,8 @@ class Interpreter:
         return lambda variables: [variables[name] if name else value for name, value in pairs]
 
     def _action(self, line: Line) -> Callable[[_Variables], Iterable[Any]]:
-        read, action = self._reader(line.operands), line.action
+        read = self._reader(line.operands)
+        action = line.action
         if isinstance(action, Node):
             function = _function_of(action)
             return lambda variables: (function(*read(variables)),)

@@ -60,7 +60,8 @@ def scheduled(makers: Mapping[str, Line], stages: Sequence[Sequence[Node]]) -> l
         return line.reads
 
     def depth_first(nodes: Sequence[Node]) -> list[Line]:
-        ordered, waiting = [], names_in(nodes)[::-1]
+        ordered = []
+        waiting = names_in(nodes)[::-1]
         while waiting:
             line = unscheduled.get(waiting[-1])
             if line is None:

@@ -51,7 +51,9 @@ def read_study(path: str | os.PathLike[str]) -> Study:
 
 class _Reader:
     def __init__(self, text: str, directory: Path) -> None:
-        self.text, self.directory, self.digests = text, directory, list[str]()
+        self.text = text
+        self.directory = directory
+        self.digests = list[str]()
         self.tables = lower_keys(parse_toml(text), "a study")
 
     @contextmanager
@@ -66,7 +68,8 @@ class _Reader:
         require_known(self.tables, ("model", "quantity", "method", "sweep"), "a study")
         if "model" not in self.tables:
             raise ValueError('a study needs a [model] table, such as kind = "ElastoPlastic" and bound = 0.25')
-        quantities, methods = self.entries("quantity", QUANTITIES), self.entries("method", METHODS)
+        quantities = self.entries("quantity", QUANTITIES)
+        methods = self.entries("method", METHODS)
         with self.within("sweep"):
             given = self.tables.get("sweep", {})
             if not isinstance(given, dict):

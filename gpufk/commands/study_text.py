@@ -40,7 +40,8 @@ def parse_toml(text: str) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         place = re.search(r" \(at line (\d+), column \d+\)", str(error))
         number = int(place[1]) if place else len(text.rstrip().split("\n"))
-        reason, code = str(error).replace(place[0], "") if place else str(error), lines[number - 1]
+        reason = str(error).replace(place[0], "") if place else str(error)
+        code = lines[number - 1]
         if re.search(r"\d,\d", code):
             reason = f"a comma stands between digits, perhaps a decimal comma: {_COMMA_ADVICE}"
         elif reason.startswith("Invalid value") and re.search(r"=\s*[A-Za-z]", code):
@@ -58,6 +59,6 @@ def line_of(text: str, section: str, message: str) -> int | None:
             heading = heading or (number if inside else None)
         elif inside:
             words = re.findall(r"(?<!\w)(\w++)\s*+=(?!=)", code)[:50] + re.findall(r'"([^"]{2,80})"', code)[:50]
-            found = (re.search(rf"(?<!\w){re.escape(word)}(?!\w)", message.lower()) for word in words)
-            candidates += [(match.start(), number) for match in found if match]
+            matches = (re.search(rf"(?<!\w){re.escape(word)}(?!\w)", message.lower()) for word in words)
+            candidates += [(match.start(), number) for match in matches if match]
     return min(candidates)[1] if candidates else heading

@@ -9,7 +9,7 @@ rare/, for small probabilities
 The step itself comes from oscillator/ or general/.
 """
 
-from .choice import job_for, slope_job_for
+from .choice import job_for, sensitivity_job_for
 from .seeds import seeded
 
-__all__ = ["job_for", "seeded", "slope_job_for"]
+__all__ = ["job_for", "seeded", "sensitivity_job_for"]

@@ -16,7 +16,7 @@ from typing import Protocol
 import numpy as np
 
 from gpufk import backends
-from gpufk.backends import Backend, Load, machine
+from gpufk.backends import Backend, Workload, machine
 from gpufk.base import deadline
 from gpufk.base.errors import NotFinite
 from gpufk.problem.dynamics import Dynamics
@@ -41,7 +41,7 @@ _MOST_NUMBERS = {"cpu": 2**21, "numpy": 2**22, "cuda": 2**25}  # in a batch's re
 
 def choose_backend(name: str, program: Program, paths: int) -> Backend:
     steps = program.work_per_path
-    backend = backends.select(name, Load(_LAUNCHES_ON_GPU, links=steps, path_steps=paths * steps))
+    backend = backends.select(name, Workload(_LAUNCHES_ON_GPU, links=steps, path_steps=paths * steps))
     if program.variant.single and not backend.compiles:
         raise ValueError('the numpy backend computes in double precision only: drop precision="single"')
     return backend
@@ -93,7 +93,7 @@ class Work(Protocol):
 @dataclass(frozen=True, eq=False)
 class Run:
     program: Program
-    marks: np.ndarray
+    output_times: np.ndarray
     statistics: Sequence[Statistic]
     paths: int
     overrun: float = 1.0  # how many times more steps a path takes than its program shows
@@ -108,7 +108,7 @@ class Run:
         scores = sum(
             statistic.size - np.size(statistic.heights) + 1 for statistic in self.statistics if statistic.keeps_scores
         )
-        numbers = len(self.program.legs) * self.program.variant.channels + scores + self.program.feeds.numbers
+        numbers = len(self.program.intervals) * self.program.variant.channels + scores + self.program.samples.numbers
         by_work = _STEPS_PER_BATCH / max(1, self.overrun * self.program.work_per_path)
         size = max(32, int(min(1024, by_work, _MOST_NUMBERS["cpu"] / numbers)))
         blocks = max(1, self.paths // size)
@@ -121,7 +121,7 @@ class Run:
 
         def tally(first: int, blocks: int, size: int) -> Tally:
             records = Records(
-                runner.run(first, blocks * size, heartbeat), blocks, self.marks, self.program.variant, backend
+                runner.run(first, blocks * size, heartbeat), blocks, self.output_times, self.program.variant, backend
             )
             parts = [statistic.tally(records) for statistic in self.statistics]
             return Tally.side_by_side([*parts, Tally.of_scores(records.steps(), backend)])
@@ -130,7 +130,8 @@ class Run:
 
     def tallier(self, backend: Backend, heartbeat: Callable[[], None]) -> Callable[[int], Tally]:
         """From a batch's number to its tally. The last entry is the steps a path."""
-        tally_of, batches = self._scorer(backend, heartbeat), self.batches(backend.name)
+        tally_of = self._scorer(backend, heartbeat)
+        batches = self.batches(backend.name)
 
         def tally(number: int) -> Tally:
             first, blocks, size = batches[number]
@@ -168,7 +169,8 @@ class _Stopped(Exception):
 
 
 def _here(run: Work, backend: Backend, numbers: range) -> Generator[Tally, None, None]:
-    threads, stop = min(machine.threads(), len(numbers)) if backend.name == "cpu" else 1, threading.Event()
+    threads = min(machine.threads(), len(numbers)) if backend.name == "cpu" else 1
+    stop = threading.Event()
 
     def heartbeat() -> None:
         if stop.is_set():
@@ -209,22 +211,26 @@ def tally_all(run: Work, backend_name: str, context: Context, report: Callable[[
     choose = partial(_backend_name, run.program, run.paths)
     # The workers may have GPUs that this machine lacks.
     name = choose(backend_name) if context.client is None else next(on_workers(context.client, choose, [backend_name]))
-    program, batches = run.program, run.batches(name)
+    program = run.program
+    batches = run.batches(name)
     checkpoint = context.checkpoint.within(
         "paths", name, len(batches), batches.blocks, program.seed, program.fingerprint
     )
     total, done = None, 0
     if (saved := checkpoint.load()) is not None:
-        total, done = Tally(int(saved["paths"]), saved["mean"], saved["squares"]), int(saved["batches"])
+        total = Tally(int(saved["paths"]), saved["mean"], saved["squares"])
+        done = int(saved["batches"])
 
-    label, numbers = f"{run.paths:,} paths" if report else "checking the steps", range(done, len(batches))
+    label = f"{run.paths:,} paths" if report else "checking the steps"
+    numbers = range(done, len(batches))
     context.progress.show(label, done / len(batches))
     tallies = (
         _here(run, backends.get(name), numbers) if context.client is None else _on_cluster(run, name, numbers, context)
     )
     with closing(tallies), suppress(deadline.TimeIsUp):
         for tally in tallies:
-            total, done = tally if total is None else total.merged(tally), done + 1
+            total = tally if total is None else total.merged(tally)
+            done = done + 1
             context.progress.show(label, done / len(batches))
             if report and context.progress.wants_news():
                 report(total)

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from gpufk.analysis.survey import Survey
+from gpufk.analysis.pilot import PilotRun
 from gpufk.base import deadline
 from gpufk.base.errors import NotFinite
 from gpufk.problem.methods import MonteCarlo
@@ -23,8 +23,8 @@ from gpufk.services.context import Context
 from .batches import Run, Sample, tally_all
 from .bias_control import STEP_BUDGET, Sampler, control_bias
 from .extents import stiffest_rate
+from .measurement import Estimator, Measurement
 from .program import Program
-from .reading import Reader, Reading
 from .seeds import seed_of
 from .tally import Tally
 
@@ -32,7 +32,7 @@ _SHARE_OF_WORK = 0.11  # that the check may take; half of that where it stands t
 _PATHS_FOR_FIXED = 0.2, 0.5  # the least and the most for each of the run's, where the check only reports
 _FIRST_ORDER_UP_TO = 0.125  # of the pace: beyond it the bias of a step across an event no longer grows with the step
 _CHECKING_BATCHES = 6
-_STEPS_PER_MARK, _STEPS_PER_EXIT = 6, 50  # what recording and scoring a mark costs, and lanes that end out of step
+_STEPS_PER_OUTPUT, _STEPS_PER_EXIT = 6, 50  # what recording and scoring a mark costs, and lanes that end out of step
 _LEAST_CHECKING_PATHS, _LEAST_FOR_A_TRIAL = 32, 1000
 _MOST_SETBACKS = 2
 # Fewer paths than these cost no less.
@@ -40,82 +40,87 @@ _LEAST_WIDTH = {"numpy": 2000, "cpu": 64, "cuda": 4000}
 
 
 @dataclass(frozen=True)
-class Plan:
+class RunPlan:
     """Paths that can be run at any refinement. The first `asked` statistics are the users'."""
 
     run_at: Callable[[int], Run]
     asked: int
-    found: Survey
+    pilot: PilotRun
     is_random: bool  # or else all paths are the same
 
 
 @dataclass(frozen=True)
-class Checked:
+class CheckedSample:
     sample: Sample
-    reading: Reading
+    measurement: Measurement
     refinement: int
     cautions: list[str] = field(default_factory=list)
     is_cut_short: bool = False
 
 
-class Check(Sampler[Checked]):
+class PlainSampler(Sampler[CheckedSample]):
     """Plain Monte Carlo, with a control run of longer steps."""
 
-    def __init__(self, plan: Plan, method: MonteCarlo, context: Context) -> None:
+    def __init__(self, plan: RunPlan, method: MonteCarlo, context: Context) -> None:
         self.plan, self.method, self.context = plan, method, context
         first = plan.run_at(0)
         self.variant, self.is_random = first.program.variant, plan.is_random
         tolerance, rounding = (1e-4, 1e-6) if self.variant.single else (1e-6, 1e-10)
         tolerance = tolerance if self.is_random or method.rtol is None else max(min(tolerance, method.rtol), rounding)
-        self.read = Reader(first.statistics[: plan.asked], plan.found, tolerance, rounding, self.is_random)
+        self.read = Estimator(first.statistics[: plan.asked], plan.pilot, tolerance, rounding, self.is_random)
         self.may_be_steep = self.variant.dynamics.is_nonlinear and not method.dt
         self._samples: dict[int, Sample] = {}
         self._affordable = 0.0
         self._setbacks = 0  # refinements that gained nothing, as on a chaotic path
         self._was_cut_short = False
 
-    def run(self, refinement: int = 0) -> Checked:
+    def run(self, refinement: int = 0) -> CheckedSample:
         """Raises TimeIsUp if no path was finished."""
         best, is_cut_short = control_bias(self, refinement)
-        cautions = [self._caution(best.reading)] if best.reading.shortfall > 1 and not self.method.dt else []
+        cautions = [self._caution(best.measurement)] if best.measurement.bias_ratio > 1 and not self.method.dt else []
         is_cut_short = is_cut_short or self._was_cut_short or best.is_cut_short
         return replace(best, cautions=best.cautions + cautions, is_cut_short=is_cut_short)
 
-    def refinements_needed(self, sample: Checked, refinement: int) -> int:
-        if self.method.dt or sample.reading.shortfall <= 1 or sample.is_cut_short or self._setbacks >= _MOST_SETBACKS:
+    def refinements_needed(self, sample: CheckedSample, refinement: int) -> int:
+        if (
+            self.method.dt
+            or sample.measurement.bias_ratio <= 1
+            or sample.is_cut_short
+            or self._setbacks >= _MOST_SETBACKS
+        ):
             return 0
         self._affordable = self._affordable or max(STEP_BUDGET[sample.sample.backend], 8 * _work(sample.sample))
         # After two refinements these paths are the next check, for nothing.
-        more = 1 if sample.reading.shortfall < 3 and self.is_random else 2
+        more = 1 if sample.measurement.bias_ratio < 3 and self.is_random else 2
         return more if _work(sample.sample) * 2**more <= self._affordable else 0
 
-    def improves(self, previous: Checked, finer: Checked) -> bool:
-        self._setbacks += not self.is_random and finer.reading.shortfall > previous.reading.shortfall / 2
+    def improves(self, previous: CheckedSample, finer: CheckedSample) -> bool:
+        self._setbacks += not self.is_random and finer.measurement.bias_ratio > previous.measurement.bias_ratio / 2
         self._was_cut_short = finer.is_cut_short
         return not (finer.is_cut_short and _total_error(finer) > _total_error(previous))
 
-    def sample(self, refinement: int, previous: Checked | None) -> Checked:
+    def sample(self, refinement: int, previous: CheckedSample | None) -> CheckedSample:
         run = self.plan.run_at(refinement)
         is_exact = run.is_exact and self.is_random
         run = self._with_measured_steps(run)
         with deadline.share(1 if is_exact else 0.8):
             sample = tally_all(run, self.method.backend, self.context, self._show)
         self._samples[refinement] = sample
-        checked = Checked(sample, self.read(sample.tally), refinement, is_cut_short=not sample.is_whole)
+        checked = CheckedSample(sample, self.read(sample.tally), refinement, is_cut_short=not sample.is_whole)
         if is_exact:
             return checked
-        unknown = replace(checked.reading, bias=np.full(len(checked.reading.value), np.nan))
+        unknown = replace(checked.measurement, bias=np.full(len(checked.measurement.value), np.nan))
         try:
             measured = self._measured(checked, previous, effort=1)
         except NotFinite:
-            return replace(checked, reading=replace(unknown, shortfall=math.inf))
+            return replace(checked, measurement=replace(unknown, bias_ratio=math.inf))
         except deadline.TimeIsUp:
             if not self.is_random:  # the check is the only error that it has
                 raise
             caution = "no time was left to measure the bias of the steps, which the error leaves out"
-            return replace(checked, reading=unknown, cautions=[caution], is_cut_short=True)
+            return replace(checked, measurement=unknown, cautions=[caution], is_cut_short=True)
         # A narrow miss may be the check's own noise, and a better check costs less than shorter steps.
-        if 1 < measured.reading.shortfall < 2 and self.is_random and not self.method.dt:
+        if 1 < measured.measurement.bias_ratio < 2 and self.is_random and not self.method.dt:
             with suppress(NotFinite, deadline.TimeIsUp):
                 return self._measured(checked, previous, effort=4)
         return measured
@@ -131,42 +136,44 @@ class Check(Sampler[Checked]):
         steps = tally_all(replace(run, paths=_LEAST_CHECKING_PATHS), self.method.backend, unsaved, None).steps
         return replace(run, overrun=8.0 ** math.floor(math.log(max(steps / max(run.program.steps_per_path, 1), 1), 8)))
 
-    def _measured(self, checked: Checked, before: Checked | None, effort: float) -> Checked:
-        run, refinement = self.plan.run_at(checked.refinement), checked.refinement
+    def _measured(self, checked: CheckedSample, before: CheckedSample | None, effort: float) -> CheckedSample:
+        run = self.plan.run_at(checked.refinement)
+        refinement = checked.refinement
         gap, gain = self._fixed_gap(run) if self.variant.fixed else (self._gap(run), 4.0)
         others = [self._other(checked, n, effort) for n in ((gap,) if self.is_random else (gap, gap // 2))]
         tallies = [other.tally for other in others]
-        reading = self.read.against(checked.reading, tallies, gain**gap)
-        if before is not None and before.reading.change is not None:
+        measurement = self.read.against(checked.measurement, tallies, gain**gap)
+        if before is not None and before.measurement.change is not None:
             # Where two checks in a row are sure of their change, it is known how fast the bias really falls.
             with np.errstate(all="ignore"):
-                seen = np.abs(before.reading.change / reading.change) ** (1 / (refinement - before.refinement))
+                seen = np.abs(before.measurement.change / measurement.change) ** (1 / (refinement - before.refinement))
             gains = np.where(np.isfinite(seen) & (seen > 0), np.clip(seen, 2, gain), gain)
-            reading = self.read.against(checked.reading, tallies, gains**gap)
-        return replace(checked, reading=reading, is_cut_short=checked.is_cut_short or not others[0].is_whole)
+            measurement = self.read.against(checked.measurement, tallies, gains**gap)
+        return replace(checked, measurement=measurement, is_cut_short=checked.is_cut_short or not others[0].is_whole)
 
     def _gap(self, run: Run) -> int:
         """How many refinements back the check stands. It can go further where nothing but walls calls for steps."""
         variant, lengths = self.variant, run.program.lengths
         is_plain = variant.steps_exactly and not (variant.switches or variant.maxima)
-        room = min(8 * lengths.longest, _FIRST_ORDER_UP_TO * self.plan.found.pace)
-        return 3 if is_plain and self.is_random and 64 * lengths.shortest < room else 2
+        longest = min(8 * lengths.longest, _FIRST_ORDER_UP_TO * self.plan.pilot.time_scale)
+        return 3 if is_plain and self.is_random and 64 * lengths.shortest < longest else 2
 
     def _fixed_gap(self, run: Run) -> tuple[int, float]:
         """That, and the gain of a halving. A step too long to be lengthened is checked against a shorter one."""
         is_smooth = min(self.variant.orders, default=2) >= 2 and not replace(self.variant, fixed=False).has_events
         gain, most = (4.0, 3) if is_smooth else (2.0, 5)
-        pace = self.plan.found.pace * (0.5 if is_smooth else _FIRST_ORDER_UP_TO)
-        fastest = max(1 / pace, stiffest_rate(self.variant, self.plan.found))
-        room = min(1 / fastest, run.program.legs[:-1, 1].max(initial=0), run.program.feeds.finest)
-        gap = min(math.floor(math.log2(max(room / run.program.lengths.dt, 1))), most)
+        time_scale = self.plan.pilot.time_scale * (0.5 if is_smooth else _FIRST_ORDER_UP_TO)
+        fastest = max(1 / time_scale, stiffest_rate(self.variant, self.plan.pilot))
+        longest = min(1 / fastest, run.program.intervals[:-1, 1].max(initial=0), run.program.samples.finest)
+        gap = min(math.floor(math.log2(max(longest / run.program.lengths.dt, 1))), most)
         return gap if gap and self.is_random else -2, gain
 
-    def _other(self, checked: Checked, gap: int, effort: float) -> Sample:
+    def _other(self, checked: CheckedSample, gap: int, effort: float) -> Sample:
         """Other paths, `gap` refinements back, and as many as the check's share of the work pays for."""
         if checked.refinement - gap in self._samples:
             return self._samples[checked.refinement - gap]
-        run, sample = self.plan.run_at(checked.refinement - gap), checked.sample
+        run = self.plan.run_at(checked.refinement - gap)
+        sample = checked.sample
         if self.is_random:
             share = _SHARE_OF_WORK / _relative_cost(run.program, sample, gap) / (2 if gap >= 3 else 1)
             share = effort * float(np.clip(share, *_PATHS_FOR_FIXED) if self.variant.fixed else min(share, 1))
@@ -177,36 +184,36 @@ class Check(Sampler[Checked]):
         return tally_all(run, sample.backend, self.context, None)
 
     def _show(self, tally: Tally) -> None:
-        reading = self.read(tally)
-        worst = int(reading.error.argmax())
-        self.context.progress.so_far(reading.value[worst], reading.error[worst])
+        measurement = self.read(tally)
+        worst = int(measurement.error.argmax())
+        self.context.progress.so_far(measurement.value[worst], measurement.error[worst])
 
-    def _caution(self, reading: Reading) -> str:
-        advice = "" if reading.by_chance.any() else ": the motion may be chaotic, or graze an event"
-        if math.isinf(reading.shortfall):
+    def _caution(self, measurement: Measurement) -> str:
+        advice = "" if measurement.by_chance.any() else ": the motion may be chaotic, or graze an event"
+        if math.isinf(measurement.bias_ratio):
             return (
                 f"longer steps blow up, so the bias of these could not be measured, and the error leaves it out{advice}"
             )
-        if not reading.by_chance.any():
+        if not measurement.by_chance.any():
             return f"the steps have not converged, so neither the value nor its error is sure{advice}"
         return (
-            f"the bias of the steps is {reading.shortfall / 3:.2g} standard errors, and shorter steps would take too "
-            'long. The error leaves it out: see info["step_bias"], and use fewer paths or the PDE'
+            f"the bias of the steps is {measurement.bias_ratio / 3:.2g} standard errors, and shorter steps would take "
+            'too long. The error leaves it out: see info["step_bias"], and use fewer paths or the PDE'
         )
 
 
 def _relative_cost(program: Program, sample: Sample, gap: int) -> float:
     """Of one of its paths beside one of the sample's. Steps near events grow more slowly than they shorten."""
-    marks = _STEPS_PER_MARK * len(program.legs) + _STEPS_PER_EXIT * program.variant.exits
+    output_times = _STEPS_PER_OUTPUT * len(program.intervals) + _STEPS_PER_EXIT * program.variant.exits
     least = min(sample.program.least_steps, sample.steps)
     near_events = (sample.steps - least) * (0.7 if program.variant.has_events else 0.5) ** gap
     between = least * program.least_steps / max(sample.program.least_steps, 1)
-    return (between + near_events + marks) / (sample.steps + marks)
+    return (between + near_events + output_times) / (sample.steps + output_times)
 
 
 def _work(sample: Sample) -> float:
     return sample.steps * sample.program.variant.weight * max(sample.tally.paths, _LEAST_WIDTH[sample.backend])
 
 
-def _total_error(checked: Checked) -> float:
-    return float(np.hypot(checked.reading.error, np.nan_to_num(checked.reading.bias)).max())
+def _total_error(checked: CheckedSample) -> float:
+    return float(np.hypot(checked.measurement.error, np.nan_to_num(checked.measurement.bias)).max())

@@ -16,11 +16,11 @@ from gpufk.services.context import Context
 from .histories import Histories, is_history
 from .job import MonteCarloJob
 from .rare.job import RareJob
-from .slopes import MonteCarloSensitivityJob
+from .sensitivities import MonteCarloSensitivityJob
 from .support import SUPPORT
 
 
-def slope_job_for(variation: Variation, quantities: Sequence[Any], method: MonteCarlo) -> AnyJob:
+def sensitivity_job_for(variation: Variation, quantities: Sequence[Any], method: MonteCarlo) -> AnyJob:
     for quantity in quantities:
         SUPPORT.require(Case(variation.at(0), quantity, method))
     return MonteCarloSensitivityJob(variation, quantities, method)

@@ -5,21 +5,23 @@ from typing import Any
 from gpufk.analysis.estimate import Estimate
 from gpufk.problem.methods import MonteCarlo
 
-from .bias import Checked
-from .reading import upper_bound
+from .bias import CheckedSample
+from .measurement import upper_bound
 
 
-def estimate_of(checked: Checked, part: slice, method: MonteCarlo, has_empty_cells: bool = False) -> Estimate:
-    sample, reading, cautions = checked.sample, checked.reading, list(checked.cautions)
-    paths = reading.paths if reading.by_chance.any() or not sample.is_whole else method.paths
+def estimate_of(checked: CheckedSample, part: slice, method: MonteCarlo, has_empty_cells: bool = False) -> Estimate:
+    sample = checked.sample
+    measurement = checked.measurement
+    cautions = list(checked.cautions)
+    paths = measurement.paths if measurement.by_chance.any() or not sample.is_whole else method.paths
     info: dict[str, Any] = {"seed": sample.program.seed, "paths": paths, "steps": sample.steps}
     if method.dt is None:
         info["shortest_step"] = float(sample.program.lengths.shortest)
     else:
-        info["step_bias_error"] = float(reading.bias_error[part].max())
-    if method.dt is not None and reading.is_biased[part].any():
+        info["step_bias_error"] = float(measurement.bias_error[part].max())
+    if method.dt is not None and measurement.is_biased[part].any():
         info["advice"] = 'the bias of dt, in info["step_bias"], is not small beside the error: shorten dt'
-    is_unseen = reading.is_unseen[part]
+    is_unseen = measurement.is_unseen[part]
     if is_unseen.any():
         info["upper_bound"] = upper_bound(paths)
     if is_unseen.any() and not has_empty_cells:
@@ -28,7 +30,7 @@ def estimate_of(checked: Checked, part: slice, method: MonteCarlo, has_empty_cel
             f"{info['upper_bound']:.2g} (at 95%) for the probability of any other. To resolve so rare an event, "
             "use more paths, a level nearer to the usual motion, or the PDE if it takes this problem"
         )
-        if (is_unseen == reading.by_chance[part]).all():
+        if (is_unseen == measurement.by_chance[part]).all():
             cautions.append(advice)
         else:
             info["advice"] = f"for some of these numbers, {advice}"
@@ -36,5 +38,5 @@ def estimate_of(checked: Checked, part: slice, method: MonteCarlo, has_empty_cel
         goal = f", short of rtol={method.rtol:g}" if method.rtol else f" of {method.paths:,}"
         where = f"after {paths:,} paths{goal}" if method.rtol or paths < method.paths else "before its checks"
         cautions.append(f"time_limit={method.time_limit:g} s ended the run {where}")
-    value, error, bias = reading.value[part], reading.error[part], reading.bias[part]
+    value, error, bias = measurement.value[part], measurement.error[part], measurement.bias[part]
     return Estimate(value, error, sample.backend, info, cautions, bias, checked.is_cut_short)

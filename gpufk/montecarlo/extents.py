@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufk.analysis.functionals import PathFunctional
-from gpufk.analysis.survey import Survey
+from gpufk.analysis.pilot import PilotRun
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, bends, derivative, divisors, evaluate, switches, total
 
@@ -23,9 +23,9 @@ class Extent(NamedTuple):
     has_both_signs: bool = False
 
 
-def _lattice(dynamics: Dynamics, found: Survey, stretch: float, horizon: float) -> dict[str, Any]:
+def _lattice(dynamics: Dynamics, pilot: PilotRun, stretch: float, horizon: float) -> dict[str, Any]:
     """States all over the surveyed reach, stretched about its middle."""
-    middles, halves = np.array([((low + high) / 2, (high - low) / 2 or abs(high) or 1) for low, high in found.reach]).T
+    middles, halves = np.array([((low + high) / 2, (high - low) / 2 or abs(high) or 1) for low, high in pilot.reach]).T
     times = np.linspace(0, horizon, 7 if dynamics.depends_on_time else 1)
     if dynamics.mass:
         q, y = middles[:, None] + stretch * halves[:, None] * np.linspace(-1, 1, _POINTS)
@@ -45,11 +45,11 @@ def _finite(node: Node, state: dict[str, Any]) -> np.ndarray:
     return values[np.isfinite(values)]
 
 
-def extent_of(dynamics: Dynamics, found: Survey, functional: PathFunctional, horizon: float) -> Extent:
+def extent_of(dynamics: Dynamics, pilot: PilotRun, functional: PathFunctional, horizon: float) -> Extent:
     """Where a functional is the same all over the reach, this is its extent at the nearest states where it is not."""
     duration = min(horizon, 1 / functional.discount) if functional.discount else horizon
     for doublings in range(_MOST_DOUBLINGS):
-        state = _lattice(dynamics, found, 2.0**doublings, horizon)
+        state = _lattice(dynamics, pilot, 2.0**doublings, horizon)
         for velocity, restitution in dynamics.impacts[:1]:
             state |= {"y": state[velocity], "restitution": restitution}
         final, integral, jump = (_finite(n, state) for n in (functional.final, functional.integral, functional.jump))
@@ -61,27 +61,30 @@ def extent_of(dynamics: Dynamics, found: Survey, functional: PathFunctional, hor
     return Extent(1.0)
 
 
-def stiffest_rate(variant: Variant, found: Survey) -> float:
+def stiffest_rate(variant: Variant, pilot: PilotRun) -> float:
     """The fastest that the force turns the motion anywhere."""
-    return max(rates_near(variant, found).values(), default=0.0)
+    return max(rates_near(variant, pilot).values(), default=0.0)
 
 
 @lru_cache(maxsize=16)
-def rates_near(variant: Variant, found: Survey) -> dict[Node, float]:
+def rates_near(variant: Variant, pilot: PilotRun) -> dict[Node, float]:
     """The same all over a lattice, under the key ZERO. A narrow place would fall between its states, so they are also
     moved onto each bend, and to either side of each switch."""
     dynamics = variant.dynamics
     if dynamics.local_rate == ZERO:
         return {}
-    lattice = _lattice(dynamics, found, 1.5, found.memory)
+    lattice = _lattice(dynamics, pilot, 1.5, pilot.correlation_time)
     lattice = dict.fromkeys(variant.system.by_key, 0 * lattice["t"]) | lattice
-    states, owners, drift = [lattice], [ZERO], total(dynamics.coefficients)
+    states = [lattice]
+    owners = [ZERO]
+    drift = total(dynamics.coefficients)
     places = [(switch, (-1e-3, 1e-3)) for switch in switches(drift, kinks=True)]
     poles = set(divisors(drift))
     places += [(argument, (0.0, 0.0)) for argument, _ in bends(drift) if argument not in poles]
     for node, offsets in places:
         for name in sorted(node.variables & set(dynamics.laws) - {"delta"}):
-            moved, slope = dict(lattice), derivative(node, name)
+            moved = dict(lattice)
+            slope = derivative(node, name)
             with np.errstate(all="ignore"):
                 for _ in range(_NEWTON_STEPS):
                     moved[name] = moved[name] - np.divide(evaluate(node, moved), evaluate(slope, moved))
@@ -93,6 +96,6 @@ def rates_near(variant: Variant, found: Survey) -> dict[Node, float]:
     merged = ({name: np.concatenate([state[name] for state in group]) for name in lattice} for group in groups)
     values = np.concatenate([np.broadcast_to(evaluate(rate, state), state["t"].shape) for state in merged])
     fastest: dict[Node, float] = {}
-    for owner, own in zip(owners, np.nan_to_num(values, posinf=0).reshape(len(owners), -1), strict=True):
-        fastest[owner] = max(fastest.get(owner, 0.0), float(own.max()))
+    for owner, rates in zip(owners, np.nan_to_num(values, posinf=0).reshape(len(owners), -1), strict=True):
+        fastest[owner] = max(fastest.get(owner, 0.0), float(rates.max()))
     return fastest

@@ -15,9 +15,13 @@ class Halvings:
     ) -> None:
         self.value, self.steps, self.backend = value, steps, backend
         self.lanes = np.arange(len(value))  # that are still being refined
-        self.error, self.bias = np.full(value.shape, np.inf), np.zeros(value.shape)
-        self._tolerance, self._gain, self._safety = tolerance, gain, _SAFETY if is_uneven else 1
-        self._change, self._shortfall = np.zeros(value.shape), np.full(len(value), np.inf)
+        self.error = np.full(value.shape, np.inf)
+        self.bias = np.zeros(value.shape)
+        self._tolerance = tolerance
+        self._gain = gain
+        self._safety = _SAFETY if is_uneven else 1
+        self._change = np.zeros(value.shape)
+        self._error_ratio = np.full(len(value), np.inf)
         self._setbacks, self._growth = np.zeros(len(value)), np.ones(len(value))
 
     def add(self, finer: np.ndarray, sizes: np.ndarray, steps: np.ndarray) -> None:
@@ -29,16 +33,16 @@ class Halvings:
             signs = change, self._change[lanes] / self._gain, _MARGIN * self._tolerance * sizes
             self.error[lanes] = self._safety * np.fmax.reduce(signs)
             self.bias[lanes] = (self.value[lanes] - finer) / (self._gain - 1)
-            shortfall = (self.error[lanes] / (self._tolerance * sizes + 1e-300)).max(axis=1)
-        has_stalled = shortfall > np.maximum(self._shortfall[lanes] / 1.5, 1)
+            bias_ratio = (self.error[lanes] / (self._tolerance * sizes + 1e-300)).max(axis=1)
+        has_stalled = bias_ratio > np.maximum(self._error_ratio[lanes] / 1.5, 1)
         self._setbacks[lanes] += has_stalled | ~np.isfinite(finer).all(axis=1)
         self._growth[lanes] = np.clip(steps / self.steps[lanes], 2, 8)
         self.value[lanes], self.steps[lanes] = finer, steps
-        self._change[lanes], self._shortfall[lanes] = change, shortfall
+        self._change[lanes], self._error_ratio[lanes] = change, bias_ratio
 
     @property
     def is_converged(self) -> np.ndarray:
-        return self._shortfall <= 1
+        return self._error_ratio <= 1
 
     def may_go_on(self, most_steps: float) -> np.ndarray:
         return (self._setbacks < _MOST_SETBACKS) & (self.steps * self._growth < most_steps)

@@ -25,9 +25,9 @@ from gpufk.problem.quantities import Crossing, DissipatedEnergy, DissipationRate
 
 from .batches import choose_backend, path_runner
 from .bias_control import Sampler, control_bias
-from .feeds import Inputs
 from .halvings import Halvings
 from .history_steps import history_program, nudges_of
+from .input_samples import Inputs
 from .peaks import parts_of_one_path
 from .records import Needs, Records
 from .schemes.splitting import SplittingVariant
@@ -63,7 +63,7 @@ class Outcome(NamedTuple):
     seconds: np.ndarray
 
 
-class _Reading(NamedTuple):
+class _Output(NamedTuple):
     """One quantity as a value or a peak at some times, of which the last `probes` only show its size."""
 
     functional: PathFunctional
@@ -80,27 +80,27 @@ class Histories(Sampler[Halvings]):
         self._quantities, self._method, self._given = quantities, method, dynamics
         self._dynamics = replace(dynamics, noises=(), finish=None, signals=())
         needs = Needs()
-        self._readings = [self._reading(quantity, needs) for quantity in quantities]
+        self._outputs = [self._output(quantity, needs) for quantity in quantities]
         self._times = sorted(needs.times)
         self._starts = np.column_stack([*self._dynamics.starts.values(), np.zeros(len(dynamics.table.rows))])
         # Without its records' numbers, so that the step which is built for one record serves the next.
         bare = replace(
-            self._dynamics, table=ONE_POINT, tracks=tuple(track._replace(source=None) for track in dynamics.tracks)
+            self._dynamics, table=ONE_POINT, inputs=tuple(sampled._replace(source=None) for sampled in dynamics.inputs)
         )
         self.variant = _known(replace(needs.variant(bare, method), is_precise=True, given=True))
 
-    def _reading(self, quantity: Any, needs: Needs) -> _Reading:
+    def _output(self, quantity: Any, needs: Needs) -> _Output:
         times = np.atleast_1d(quantity.times)
         if isinstance(quantity, Peak | Crossing):
             passage = bind_passage(self._given, quantity)
             passage = passage._replace(functional=self._as_state(passage.functional))
             needs.peak(passage, times)
-            return _Reading(passage.functional, times, passage=passage)
+            return _Output(passage.functional, times, passage=passage)
         is_mean = isinstance(quantity, Mean)
         functional = bind_functional(self._given, quantity.of) if is_mean else wall_functional(self._given, quantity)
         times = np.append(times, np.linspace(0, times.max(), _PROBES + 1)[1:])
         needs.value(functional := self._as_state(functional), times)
-        return _Reading(
+        return _Output(
             functional,
             times,
             _PROBES,
@@ -113,7 +113,8 @@ class Histories(Sampler[Halvings]):
         if functional.integral != ZERO:
             dynamics, (node,) = self._dynamics.with_constants([0.0])
             drift = discounted(functional.integral, functional.discount)
-            self._dynamics, final = dynamics.with_state(replace(dynamics.states[-1], drift=drift)), final + node
+            self._dynamics = dynamics.with_state(replace(dynamics.states[-1], drift=drift))
+            final = final + node
         self._dynamics = replace(self._dynamics, signals=(*self._dynamics.signals, *[final] * ("t" in final.variables)))
         return PathFunctional(final, jump=functional.jump)
 
@@ -134,17 +135,17 @@ class Histories(Sampler[Halvings]):
 
     def _run(self, lanes: np.ndarray, refinement: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
         """The numbers and their sizes, as [lane, number]; each lane's steps; and the backend."""
-        program, marks = history_program(self.variant, self._dynamics, self._times, self._nudges, refinement)
+        program, output_times = history_program(self.variant, self._dynamics, self._times, self._nudges, refinement)
         backend = choose_backend(self._method.backend, program, len(lanes))
         with backend.explained_errors(), np.errstate(all="ignore"):
             inputs = Inputs(backend.to_device(self._starts[lanes]))
             raw = path_runner(program, backend).run(0, len(lanes), deadline.check, inputs)
-            records = Records(raw, 1, marks, program.variant, backend)
+            records = Records(raw, 1, output_times, program.variant, backend)
             values, sizes = zip(*self._read(records, lanes), strict=True)
             return np.vstack(values).T, np.vstack(sizes).T, backend.to_host(records.steps()).ravel(), backend.name
 
     def _read(self, records: Records, lanes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for functional, times, probes, passage, spans in self._readings:
+        for functional, times, probes, passage, spans in self._outputs:
             recorded = records.peak(passage, times) if passage else records.value(functional, times)
             values = records.backend.to_host(recorded)[:, 0] / spans
             sizes = np.fmax(np.abs(values), self._least_size(functional))
@@ -183,7 +184,8 @@ class Histories(Sampler[Halvings]):
         """A lane that blows up has values that are not finite."""
         began = time.perf_counter()
         halvings, is_cut_short = control_bias(self, refinement=1)
-        numbers, count = (halvings.value, halvings.error, halvings.bias, halvings.steps), len(self._starts)
+        numbers = halvings.value, halvings.error, halvings.bias, halvings.steps
+        count = len(self._starts)
         each = np.full(count, halvings.backend), np.full(count, (time.perf_counter() - began) / count)
         return Outcome(*numbers, halvings.is_converged, is_cut_short & ~halvings.is_converged, *each)
 
@@ -208,7 +210,10 @@ class Histories(Sampler[Halvings]):
 
     def estimates(self, outcome: Outcome, lane: int) -> list[Estimate]:
         info = {"seed": self._method.seed, "paths": 1, "steps": float(outcome.steps[lane])}
-        is_cut_short, cautions, estimates, first = bool(outcome.is_cut_short[lane]), [], [], 0
+        is_cut_short = bool(outcome.is_cut_short[lane])
+        cautions = []
+        estimates = []
+        first = 0
         if is_cut_short:
             cautions.append(f"time_limit={self._method.time_limit:g} s ended the run before its steps had converged")
         elif not outcome.is_converged[lane]:
@@ -218,14 +223,14 @@ class Histories(Sampler[Halvings]):
             )
         if (self._method.rtol or 1) < self._tolerance:
             cautions.append(f"rounding allows this motion no rtol under {self._tolerance:g}: loosen it")
-        for quantity, reading in zip(self._quantities, self._readings, strict=True):
-            part = slice(first, first := first + len(reading.times) - reading.probes)
+        for quantity, output in zip(self._quantities, self._outputs, strict=True):
+            part = slice(first, first := first + len(output.times) - output.probes)
             value, error, bias = outcome.value[lane, part], outcome.error[lane, part], outcome.bias[lane, part]
             estimate = Estimate(value, error, str(outcome.backend[lane]), dict(info), [*cautions], bias, is_cut_short)
             if isinstance(quantity, Peak):
                 estimate.parts = parts_of_one_path(value, error, np.atleast_1d(quantity.probabilities))
-            elif reading.passage:
-                estimate = _as_crossing(estimate, reading.passage)
+            elif output.passage:
+                estimate = _as_crossing(estimate, output.passage)
             estimates.append(estimate)
         return estimates
 
@@ -240,5 +245,6 @@ def _as_crossing(peak: Estimate, passage: Passage) -> Estimate:
     gaps = peak.value - passage.levels[:, None]
     is_unsure = (np.abs(gaps) < peak.error) & (not passage.functional.final.is_truth_value)
     cautions = ["the peak is within its error of a level, so either answer may be right"] * bool(is_unsure.any())
-    value, error = (gaps >= 0).ravel() * 1.0, is_unsure.ravel() * 1.0
+    value = (gaps >= 0).ravel() * 1.0
+    error = is_unsure.ravel() * 1.0
     return replace(peak, value=value, error=error, step_bias=0 * value, cautions=peak.cautions + cautions)

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpufk.analysis.survey import moment_after_start, survey
+from gpufk.analysis.pilot import moment_after_start, run_pilot
 from gpufk.analysis.timeline import pieces
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import switches
 from gpufk.problem.starts import Law
 
-from .feeds import feeds_for
+from .input_samples import samples_for
 from .lengths import NEVER, Lengths
 from .program import Program
 from .schemes.splitting import SplittingVariant
@@ -29,27 +29,32 @@ def history_program(
     variant: SplittingVariant, dynamics: Dynamics, times: Sequence[float], nudges: Sequence[float], refinement: int
 ) -> tuple[Program, np.ndarray]:
     """With its marks. Each refinement halves every step."""
-    horizon, share = max(times) or moment_after_start(dynamics), 0.5**refinement
-    feeds, stretches = feeds_for(dynamics, horizon), np.array(pieces(dynamics, horizon))
-    spacings, ends = feeds.tracks[:, 0], feeds.tracks[:, 0] * feeds.tracks[:, 1]
-    marks = np.unique([0.0, *times, *stretches[:, 1], *ends[ends < horizon]])
-    middles, turn = (marks[:-1] + marks[1:]) / 2, _TURN * share
+    horizon = max(times) or moment_after_start(dynamics)
+    share = 0.5**refinement
+    samples = samples_for(dynamics, horizon)
+    stretches = np.array(pieces(dynamics, horizon))
+    spacings, ends = samples.rows[:, 0], samples.rows[:, 0] * samples.rows[:, 1]
+    output_times = np.unique([0.0, *times, *stretches[:, 1], *ends[ends < horizon]])
+    middles, turn = (output_times[:-1] + output_times[1:]) / 2, _TURN * share
     rates = np.maximum(stretches[np.searchsorted(stretches[:, 1], middles), 2], max(dynamics.linear_rate, 1 / NEVER))
     between_samples = np.where(middles[:, None] < ends, spacings, math.inf).min(axis=1)
-    longest = np.minimum(turn / rates, share * np.minimum(between_samples, np.diff(marks)))
-    legs = np.column_stack([marks[:-1], np.diff(marks), longest, np.full(len(longest), math.inf)])
-    require_few_steps(legs)
+    longest = np.minimum(turn / rates, share * np.minimum(between_samples, np.diff(output_times)))
+    intervals = np.column_stack([output_times[:-1], np.diff(output_times), longest, np.full(len(longest), math.inf)])
+    require_few_steps(intervals)
 
     # A mass that rests on a wall, or on a jump that no surface holds, takes the shortest step all the time.
-    own = [state.drift for state in dynamics.states if state.key in dynamics.ancestors(dynamics.velocities.values())]
+    drifts = [state.drift for state in dynamics.states if state.key in dynamics.ancestors(dynamics.velocities.values())]
     may_rest = any(switch.role == "jump" for switch in variant.switches) and (
-        dynamics.impacts or any(map(switches, own))
+        dynamics.impacts or any(map(switches, drifts))
     )
-    floor = max(_FLOOR * (horizon if may_rest else min(feeds.finest, horizon)) * share**3, _LEAST_FLOOR * horizon)
-    floors, most = (floor,) * len(variant.switches), float(longest.max())
+    floor = max(_FLOOR * (horizon if may_rest else min(samples.finest, horizon)) * share**3, _LEAST_FLOOR * horizon)
+    floors = (floor,) * len(variant.switches)
+    most = float(longest.max())
     lengths = Lengths(0.0, most, floor, turn, 0.0, most, floor, most, 0.0, floors, horizon, horizon)
     settings = variant.settings(lengths, nudges)
-    return Program(variant, lengths, settings, np.vstack([legs, (0, NEVER, most, math.inf)]), 0, feeds), marks
+    return Program(
+        variant, lengths, settings, np.vstack([intervals, (0, NEVER, most, math.inf)]), 0, samples
+    ), output_times
 
 
 def nudges_of(variant: SplittingVariant, dynamics: Dynamics, start: np.ndarray, horizon: float) -> list[float]:
@@ -57,5 +62,5 @@ def nudges_of(variant: SplittingVariant, dynamics: Dynamics, start: np.ndarray, 
     if not any(switch.role == "surface" for switch in variant.switches):
         return [_NUDGE] * len(dynamics.states)
     states = (replace(state, start=Law(float(value))) for state, value in zip(dynamics.states, start, strict=False))
-    found = survey(replace(dynamics, states=tuple(states)), horizon or moment_after_start(dynamics))
-    return [_ROOM_FOR_OTHER_LANES * nudge for nudge in variant.nudges(found)]
+    pilot = run_pilot(replace(dynamics, states=tuple(states)), horizon or moment_after_start(dynamics))
+    return [_ROOM_FOR_OTHER_LANES * nudge for nudge in variant.nudges(pilot)]

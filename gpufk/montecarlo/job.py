@@ -10,8 +10,8 @@ import numpy as np
 
 from gpufk.analysis import wells
 from gpufk.analysis.estimate import Estimate
-from gpufk.analysis.survey import survey
-from gpufk.analysis.taming import asks_for_the_limit
+from gpufk.analysis.pilot import run_pilot
+from gpufk.analysis.reduction import asks_for_the_limit
 from gpufk.analysis.timeline import onset_of_chance
 from gpufk.base import deadline
 from gpufk.base.errors import NotFinite
@@ -22,7 +22,7 @@ from gpufk.services.context import Context
 
 from . import peaks
 from .batches import PATHS_ALL_ALIKE, Maker, Run, tally_all
-from .bias import Check, Checked, Plan
+from .bias import CheckedSample, PlainSampler, RunPlan
 from .estimates import estimate_of
 from .exits import ExitQuantity, Exits
 from .planner import Planner
@@ -33,7 +33,7 @@ from .statistics import Statistic
 from .steps import horizon_of, timed_program
 from .variant import Variant
 
-_MOST_PATIENCE = 32
+_MOST_BURN_IN_FACTOR = 32
 _SIGNIFICANT = 5  # standard errors
 _PATHS_FOR_A_GUESS = 200
 
@@ -44,25 +44,31 @@ class MonteCarloJob:
     _gives_values = True  # or else their derivatives
 
     def __init__(self, dynamics: Dynamics, quantities: Sequence[Quantity], method: MonteCarlo) -> None:
-        self._dynamics, self._quantities, self._method, self._seed = dynamics, quantities, method, seed_of(method)
+        self._dynamics = dynamics
+        self._quantities = quantities
+        self._method = method
+        self._seed = seed_of(method)
         self._timed = [quantity for quantity in quantities if not isinstance(quantity, ExitQuantity)]
-        self._plans: dict[tuple[int, float], tuple[Plan, float | None]] = {}
-        self._patience, self._guesses = 1.0, dict[Quantity, peaks.Guess]()
+        self._plans: dict[tuple[int, float], tuple[RunPlan, float | None]] = {}
+        self._burn_in_factor = 1.0
+        self._guesses = dict[Quantity, peaks.Guess]()
         if self._timed:
             self._plan(method.paths)[0].run_at(0)
         self._exits = {
-            n: Exits(dynamics, own, self._seed) for n, own in enumerate(quantities) if isinstance(own, ExitQuantity)
+            n: Exits(dynamics, quantity, self._seed)
+            for n, quantity in enumerate(quantities)
+            if isinstance(quantity, ExitQuantity)
         }
 
     def run(self, context: Context) -> list[Estimate]:
         exits = self._exits
-        found: dict[int, Estimate] = {}
+        by_number: dict[int, Estimate] = {}
         with deadline.share(1 / (1 + len(exits))):
             timed = iter(self._run_timed(context) if self._timed else ())
-        for number, own in exits.items():
-            with deadline.share(1 / (len(exits) - len(found))):
-                found[number] = self._run_exits(own, context.within(number))
-        return [found[number] if number in exits else next(timed) for number in range(len(self._quantities))]
+        for number, one_exit in exits.items():
+            with deadline.share(1 / (len(exits) - len(by_number))):
+                by_number[number] = self._run_exits(one_exit, context.within(number))
+        return [by_number[number] if number in exits else next(timed) for number in range(len(self._quantities))]
 
     def _stage(self, context: Context, paths: int) -> Context:
         return context if paths == self._method.paths else context.within("stage", paths)
@@ -75,47 +81,48 @@ class MonteCarloJob:
         """Of which the first `asked` statistics are the users'."""
         return make(self._dynamics, self._stepping(paths), refinement)
 
-    def _plan(self, paths: int) -> tuple[Plan, float | None]:
+    def _plan(self, paths: int) -> tuple[RunPlan, float | None]:
         """The plan for the patience of the moment, and its burn-in."""
-        if (paths, patience := self._patience) not in self._plans:
+        if (paths, burn_in_factor := self._burn_in_factor) not in self._plans:
 
             @cache
             def planned(dynamics: Dynamics, method: MonteCarlo) -> tuple[Planner, list[Statistic], Variant]:
-                planner = Planner(dynamics, method, patience, self._guesses)
+                planner = Planner(dynamics, method, burn_in_factor, self._guesses)
                 statistics = list(map(planner, self._timed))
                 statistics += [planner.forgetting()] if planner.burn_in is not None else []
                 return planner, statistics, planner.needs.variant(dynamics, method)
 
             def make(dynamics: Dynamics, method: MonteCarlo, refinement: int) -> Run:
                 planner, statistics, variant = planned(dynamics, method)
-                times, frequency = sorted(planner.needs.times), planner.needs.frequency
-                program, marks = timed_program(variant, times, method, self._seed, frequency, refinement)
-                return Run(program, marks, statistics, paths if is_random else PATHS_ALL_ALIKE)
+                times = sorted(planner.needs.times)
+                frequency = planner.needs.frequency
+                program, output_times = timed_program(variant, times, method, self._seed, frequency, refinement)
+                return Run(program, output_times, statistics, paths if is_random else PATHS_ALL_ALIKE)
 
             planner = planned(self._dynamics, self._stepping(paths))[0]
             horizon = horizon_of(self._dynamics, sorted(planner.needs.times))
             is_random = onset_of_chance(self._dynamics, horizon) < horizon
             run_at = cache(lambda refinement: self._run(make, paths, refinement, len(self._timed)))
-            plan = Plan(run_at, len(self._timed), survey(self._dynamics, horizon), is_random)
-            self._plans[paths, patience] = plan, planner.burn_in
-        return self._plans[paths, patience]
+            plan = RunPlan(run_at, len(self._timed), run_pilot(self._dynamics, horizon), is_random)
+            self._plans[paths, burn_in_factor] = plan, planner.burn_in
+        return self._plans[paths, burn_in_factor]
 
-    def _settled(self, paths: int, context: Context) -> Checked:
+    def _settled(self, paths: int, context: Context) -> CheckedSample:
         """Lengthen the burn-in until the paths show that they have forgotten their start."""
         plan, burn_in = self._plan(paths)
-        checked = Check(plan, self._method, context).run()
+        checked = PlainSampler(plan, self._method, context).run()
         while burn_in is not None and not _has_settled(checked):
-            if 2 * self._patience > _MOST_PATIENCE:
+            if 2 * self._burn_in_factor > _MOST_BURN_IN_FACTOR:
                 raise ValueError(
                     f"the paths have not settled by t = {burn_in:.3g}: the model drifts away, or reaches its "
                     "stationary state too slowly to simulate. Ask for finite times, or use the PDE"
                 )
-            self._patience *= 2
+            self._burn_in_factor *= 2
             try:
                 plan, burn_in = self._plan(paths)
-                checked = Check(plan, self._method, context).run(checked.refinement)
+                checked = PlainSampler(plan, self._method, context).run(checked.refinement)
             except deadline.TimeIsUp:
-                self._patience /= 2
+                self._burn_in_factor /= 2
                 caution = "the paths had not yet forgotten their start, which the error leaves out"
                 return replace(checked, cautions=[*checked.cautions, caution], is_cut_short=True)
         return checked
@@ -140,25 +147,26 @@ class MonteCarloJob:
         self._guess_peaks(context)
         burn_ins = {}
 
-        def attempt(paths: int) -> Checked:
+        def attempt(paths: int) -> CheckedSample:
             checked = self._settled(paths, self._stage(context, paths))
-            burn_ins[checked.reading.paths] = self._plan(paths)[1]
+            burn_ins[checked.measurement.paths] = self._plan(paths)[1]
             return checked
 
         checked = to_tolerance(attempt, self._method)
-        burn_in, statistics = burn_ins[checked.reading.paths], self._plan(self._method.paths)[0].run_at(0).statistics
+        burn_in = burn_ins[checked.measurement.paths]
+        statistics = self._plan(self._method.paths)[0].run_at(0).statistics
         ends = np.cumsum([0, *(statistic.size for statistic in statistics)])
         estimates = []
         for number, quantity in enumerate(self._timed):
-            own = slice(*ends[number : number + 2])
+            part = slice(*ends[number : number + 2])
             if isinstance(quantity, Peak):
-                estimates.append(self._peak(checked, own, quantity, statistics[number].heights))
+                estimates.append(self._peak(checked, part, quantity, statistics[number].heights))
                 continue
-            estimate = estimate_of(checked, own, self._method, isinstance(quantity, Density))
+            estimate = estimate_of(checked, part, self._method, isinstance(quantity, Density))
             if burn_in is not None and asks_for_the_limit(quantity):
                 estimate.info["burn_in"] = burn_in
-                paces = burn_in / survey(self._dynamics, math.inf).pace
-                estimate.cautions += wells.cautions(self._dynamics, highest=math.log(paces))
+                time_scales = burn_in / run_pilot(self._dynamics, math.inf).time_scale
+                estimate.cautions += wells.cautions(self._dynamics, highest=math.log(time_scales))
             if isinstance(quantity, ImpactRate) and checked.sample.program.variant.counts_every_impact:
                 missed = 0 if quantity.min_speed or self._method.dt else missed_impacts(self._dynamics)
                 if (missed * estimate.value > estimate.error).any():
@@ -168,13 +176,16 @@ class MonteCarloJob:
             estimates.append(estimate)
         return estimates
 
-    def _peak(self, checked: Checked, own: slice, quantity: Peak, heights: np.ndarray) -> Estimate:
-        reading, shares = checked.reading, np.atleast_1d(quantity.probabilities)
-        estimate = estimate_of(checked, slice(own.start, own.start + len(heights)), self._method)
+    def _peak(self, checked: CheckedSample, part: slice, quantity: Peak, heights: np.ndarray) -> Estimate:
+        measurement = checked.measurement
+        shares = np.atleast_1d(quantity.probabilities)
+        estimate = estimate_of(checked, slice(part.start, part.start + len(heights)), self._method)
         if not self._gives_values:
             return estimate
-        estimate.parts = peaks.parts_of(reading.value[own], reading.error[own], heights, shares, reading.paths)
-        estimate.cautions += peaks.caution_about(shares, reading.paths) if reading.by_chance[own].any() else []
+        estimate.parts = peaks.parts_of(
+            measurement.value[part], measurement.error[part], heights, shares, measurement.paths
+        )
+        estimate.cautions += peaks.caution_about(shares, measurement.paths) if measurement.by_chance[part].any() else []
         return estimate
 
     def _run_exits(self, exits: Exits, context: Context) -> Estimate:
@@ -182,16 +193,17 @@ class MonteCarloJob:
             return exits.estimate(None, self._method, self._gives_values)
         make = exits.maker(self._method, context)
 
-        def attempt(paths: int) -> Checked:
-            plan = Plan(
-                cache(lambda refinement: self._run(make, paths, refinement, 1)), 1, exits.found, exits.is_random
+        def attempt(paths: int) -> CheckedSample:
+            plan = RunPlan(
+                cache(lambda refinement: self._run(make, paths, refinement, 1)), 1, exits.pilot, exits.is_random
             )
-            return Check(plan, self._method, self._stage(context, paths)).run()
+            return PlainSampler(plan, self._method, self._stage(context, paths)).run()
 
         return exits.estimate(to_tolerance(attempt, self._method), self._method, self._gives_values)
 
 
-def _has_settled(checked: Checked) -> bool:
+def _has_settled(checked: CheckedSample) -> bool:
     """By the numbers of `Planner.forgetting`. Few paths give a poor standard error, so they need stronger evidence."""
-    tally, own = checked.sample.tally, slice(len(checked.reading.value), -1)
-    return bool((np.abs(tally.mean[own]) <= _SIGNIFICANT * (1 + 30 / tally.paths) * tally.standard_error[own]).all())
+    tally = checked.sample.tally
+    part = slice(len(checked.measurement.value), -1)
+    return bool((np.abs(tally.mean[part]) <= _SIGNIFICANT * (1 + 30 / tally.paths) * tally.standard_error[part]).all())

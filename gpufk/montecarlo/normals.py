@@ -16,13 +16,14 @@ _WORK_OF_A_NORMAL = 2  # in elements of a vector
 def drawn_rows(backend: Backend, seed: int, first_path: int, paths: int, count: int) -> Array:
     """Each has `count` numbers, or up to three more."""
     rows = backend.xp.empty((paths, 4 * max(1, -(-count // 4))))
-    mix_rows(backend, rows, seed, first_path, share=1.0)
+    pcn_move_rows(backend, rows, seed, first_path, share=1.0)
     return rows
 
 
-def mix_rows(backend: Backend, rows: Array, seed: int, first_path: int, share: float) -> None:
+def pcn_move_rows(backend: Backend, rows: Array, seed: int, first_path: int, share: float) -> None:
     """Add `share` times new numbers to what is kept of the old, so that they stay standard normal."""
-    (paths, count), keep = rows.shape, math.sqrt(1 - share * share)
+    (paths, count) = rows.shape
+    keep = math.sqrt(1 - share * share)
     if backend.compiles:
         arguments = seed, first_path, count // 4, keep, share, rows
         backend.module("normals.cu").launch("mix_normals", paths, _WORK_OF_A_NORMAL * count, *arguments)

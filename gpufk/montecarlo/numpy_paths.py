@@ -9,7 +9,7 @@ from numpy import ndarray
 from gpufk.backends import Backend
 from gpufk.codegen.interpreter import Interpreter
 
-from .feeds import Inputs
+from .input_samples import Inputs
 from .lengths import NEVER
 from .numpy_random import normals
 from .program import STEPS_PER_ROUND, Program, exit_too_late
@@ -28,7 +28,7 @@ class NumpyPaths:
 
     def run(self, first_path: int, paths: int, heartbeat: Callable[[], None], inputs: Inputs | None = None) -> ndarray:
         """The records of these paths, as [output, channel, path]."""
-        inputs = inputs or self.program.feeds.for_paths(self.program.seed, first_path, paths, self.backend)
+        inputs = inputs or self.program.samples.for_paths(self.program.seed, first_path, paths, self.backend)
         with np.errstate(all="ignore"):
             batch = _Batch(self, first_path, paths, inputs)
             while batch.drop_finished():
@@ -44,13 +44,13 @@ class _Batch:
         self.runner, self.program, self.variant = runner, runner.program, runner.program.variant
         variant = self.variant
         self.drawn, self.round = inputs.drawn, 0
-        self.records = np.empty((len(self.program.legs), variant.channels, paths))
+        self.records = np.empty((len(self.program.intervals), variant.channels, paths))
         self.live = np.zeros((FIRST_VARIABLE + variant.routines.variables, paths))
         self.rows = {f"path[{n}]": FIRST_VARIABLE + n for n in range(variant.routines.variables)}
         self.index = np.arange(paths, dtype=np.uint64)
         self.output = np.zeros(paths, dtype=int)
         self.numbers = inputs.starts[:, -1].astype(np.uint64) if variant.given else np.uint64(first_path) + self.index
-        self.until_sample, self.sample = np.zeros((2, len(variant.system.tracks), paths))
+        self.until_sample, self.sample = np.zeros((2, len(variant.system.inputs), paths))
 
         for n, law in enumerate(variant.system.laws.values()):
             if variant.given:
@@ -66,7 +66,7 @@ class _Batch:
 
     def drop_finished(self) -> bool:
         """Forget the paths that have passed their last output, and return whether any is left."""
-        if not (going := self.output < len(self.program.legs) - 1).all():
+        if not (going := self.output < len(self.program.intervals) - 1).all():
             self.index, self.output, self.live = self.index[going], self.output[going], self.live[:, going]
             self.until_sample, self.sample = self.until_sample[:, going], self.sample[:, going]
         return len(self.index) > 0
@@ -81,7 +81,7 @@ class _Batch:
 
     def _apply(self, routine: Interpreter, inputs: dict[str, Any]) -> Any:
         """Run a routine on the paths' variables, and return its length of step if it has one."""
-        start, duration, longest, level = self.program.legs[self.output].T
+        start, duration, longest, level = self.program.intervals[self.output].T
         clock = {
             "clock.t": start + self.live[ELAPSED],
             "clock.level": level,
@@ -96,7 +96,7 @@ class _Batch:
         return h
 
     def _step(self, drawn: dict[str, ndarray]) -> None:
-        remaining = self.program.legs[self.output, 1] - self.live[ELAPSED]
+        remaining = self.program.intervals[self.output, 1] - self.live[ELAPSED]
         h = self._apply(self.runner.step, drawn)
         self.live[ELAPSED] += h
         self.live[STEPS] += 1
@@ -108,13 +108,13 @@ class _Batch:
 
     def _pass_samples(self, h: ndarray | float) -> None:
         self.until_sample -= h
-        for k, (track, row) in enumerate(zip(self.variant.system.tracks, self.program.feeds.tracks, strict=True)):
+        for k, (sampled, row) in enumerate(zip(self.variant.system.inputs, self.program.samples.rows, strict=True)):
             spacing, intervals, offset, scale = row
             due = np.flatnonzero(self.until_sample[k] <= _SAMPLE_SLACK * spacing)
-            has_more, is_line = self.sample[k, due] < intervals, track.kind != "bridge"
+            has_more, is_line = self.sample[k, due] < intervals, sampled.kind != "bridge"
             at = ((offset + self.sample[k, due]) * has_more).astype(int) + np.array([[0], [is_line]])
-            ends = self.program.feeds.recorded[at] if track.kind == "record" else self.drawn[self.index[due], at]
-            first = FIRST_VARIABLE + self.variant.recorded.index(track.keys[0])
+            ends = self.program.samples.recorded[at] if sampled.kind == "record" else self.drawn[self.index[due], at]
+            first = FIRST_VARIABLE + self.variant.recorded.index(sampled.keys[0])
             self.live[first, due] = ends[0] * scale * has_more
             if is_line:
                 self.live[first + 1, due] = (ends[1] - ends[0]) * (scale / spacing) * has_more
@@ -122,7 +122,7 @@ class _Batch:
             self.sample[k, due] += 1
 
     def _pass_outputs(self, arrived: ndarray) -> bool:
-        arrived = np.flatnonzero(arrived & (self.output < len(self.program.legs) - 1))
+        arrived = np.flatnonzero(arrived & (self.output < len(self.program.intervals) - 1))
         self.output[arrived] += 1
         self.records[self.output[arrived], :, self.index[arrived]] = self.live[: self.variant.channels, arrived].T
         self.live[ELAPSED, arrived] = 0
@@ -130,7 +130,7 @@ class _Batch:
 
     def _pass_levels(self, h: ndarray) -> None:
         def reached() -> ndarray:
-            return ~(self.live[FIRST_VARIABLE + self.variant.first_maximum] < self.program.legs[self.output, 3])
+            return ~(self.live[FIRST_VARIABLE + self.variant.first_maximum] < self.program.intervals[self.output, 3])
 
         half = reached() * h / 2
         self.live[ELAPSED] -= half

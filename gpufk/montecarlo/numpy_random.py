@@ -22,7 +22,8 @@ def normals(seed: int, paths: np.ndarray, round_number: int | np.ndarray, draw: 
     for for_radius, for_angle in (words[:2], words[2:]):
         radius = np.sqrt(-2 * np.log((for_radius | 1) * 2.0**-32))
         sine = np.sin((for_angle & 0x3FFFFFFF) * (np.pi * 2.0**-31) - np.pi / 4)
-        along, across = np.where(for_angle >> 31, -radius, radius) * np.sqrt(1 - sine * sine), radius * sine
+        along = np.where(for_angle >> 31, -radius, radius) * np.sqrt(1 - sine * sine)
+        across = radius * sine
         swap = (for_angle & 0x40000000) != 0
         drawn += [np.where(swap, across, along), np.where(swap, along, across)]
     return drawn

@@ -38,7 +38,9 @@ def tally_of(peaks: Array, heights: np.ndarray, records: Records) -> Tally:
     xp, backend = records.xp, records.backend
     moments = Tally.of_scores(xp.concatenate([peaks, records.centred(peaks) ** 2]), backend)
     rising = xp.sort(peaks.reshape(len(heights), -1), axis=1)
-    below = xp.stack([xp.searchsorted(row, own) for row, own in zip(rising, backend.to_device(heights), strict=True)])
+    below = xp.stack(
+        [xp.searchsorted(row, thresholds) for row, thresholds in zip(rising, backend.to_device(heights), strict=True)]
+    )
     return Tally.side_by_side([moments, Tally.of_counts(backend.to_host(below).ravel(), records.paths)])
 
 
@@ -47,22 +49,23 @@ def parts_of(
 ) -> dict[str, Part]:
     """From the numbers of `tally_of`."""
     count = len(heights)
-    means, variances, below = values[:count], values[count : 2 * count], values[2 * count :].reshape(heights.shape)
+    means = values[:count]
+    variances = values[count : 2 * count]
+    below = values[2 * count :].reshape(heights.shape)
     std = np.sqrt(np.maximum(variances, 0))
     std_error = np.sqrt(np.abs(variances) + errors[count : 2 * count]) - std
     quantiles, spreads = np.array(
         [_quantiles(*row, shares, paths) for row in zip(heights, below, strict=True)]
     ).swapaxes(0, 1)
     is_alike = (variances <= 0)[:, None]
-    quantiles, spreads = (
-        np.where(is_alike, means[:, None], quantiles),
-        np.where(is_alike, errors[:count, None], spreads),
-    )
+    quantiles = np.where(is_alike, means[:, None], quantiles)
+    spreads = np.where(is_alike, errors[:count, None], spreads)
     return _named(std, std_error, quantiles, spreads, shares)
 
 
 def parts_of_one_path(value: np.ndarray, error: np.ndarray, shares: np.ndarray) -> dict[str, Part]:
-    count, zeros = len(shares), np.zeros(len(value))
+    count = len(shares)
+    zeros = np.zeros(len(value))
     return _named(zeros, zeros, value.repeat(count), error.repeat(count), shares)
 
 
@@ -90,7 +93,8 @@ def _quantiles(heights: np.ndarray, below: np.ndarray, shares: np.ndarray, paths
         cell = cell_of(share)
         return heights[cell] + widths[cell] * (share - below[cell]) / masses[cell]
 
-    scatter, cell = np.sqrt(shares * (1 - shares) / paths), cell_of(shares)
+    scatter = np.sqrt(shares * (1 - shares) / paths)
+    cell = cell_of(shares)
     densities = np.pad(masses / np.maximum(widths, 1e-200), 1)
     beside = np.minimum(densities[[cell, cell + 2]] / densities[cell + 1], 1.5).mean(axis=0)
     sampling = (quantile(shares + scatter) - quantile(shares - scatter)) / 2

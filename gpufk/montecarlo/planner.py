@@ -7,16 +7,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gpufk.analysis.functionals import (
-    PathFunctional,
-    bind_functional,
-    functionals_of,
-    value_at_start,
-    wall_functional,
-)
+from gpufk.analysis.functionals import PathFunctional, bind_functional, functionals_of, value_at_start, wall_functional
 from gpufk.analysis.histogram import cells_for, view_of
 from gpufk.analysis.passages import Passage, bind_passage, rising_through
-from gpufk.analysis.survey import Survey, memory_of, survey
+from gpufk.analysis.pilot import PilotRun, correlation_time_of, run_pilot
 from gpufk.analysis.timeline import onset_of_chance
 from gpufk.backends.base import Array
 from gpufk.base import budget
@@ -55,9 +49,9 @@ class Planner:
     """Builds the statistics of one run. `patience` multiplies the time that paths get to forget their start."""
 
     def __init__(
-        self, dynamics: Dynamics, method: MonteCarlo, patience: float, guesses: Mapping[Any, peaks.Guess] = {}
+        self, dynamics: Dynamics, method: MonteCarlo, burn_in_factor: float, guesses: Mapping[Any, peaks.Guess] = {}
     ) -> None:
-        self.dynamics, self.method, self.patience, self.guesses = dynamics, method, patience, guesses
+        self.dynamics, self.method, self.burn_in_factor, self.guesses = dynamics, method, burn_in_factor, guesses
         self.needs = Needs()
         self.burn_in: float | None = None
 
@@ -72,15 +66,16 @@ class Planner:
 
     def settled(self) -> float:
         if self.burn_in is None:
-            memory = memory_of(self.dynamics)
+            correlation_time = correlation_time_of(self.dynamics)
             self.burn_in = self._on_steps(
-                1.25 * self._e_folds * memory * self.patience * budget.current().burn_in_share
+                1.25 * self._e_folds * correlation_time * self.burn_in_factor * budget.current().burn_in_share
             )
         return self.burn_in
 
     def _times(self, times: Any, *functionals: PathFunctional) -> np.ndarray:
         """With the limit replaced by a time that is late enough."""
-        times, late = np.atleast_1d(times), 0.0
+        times = np.atleast_1d(times)
+        late = 0.0
         for functional in functionals if np.isinf(times).any() else ():
             discount = functional.discount
             late = max(late, self._on_steps((self._e_folds + 4) / discount) if discount else self.settled())
@@ -88,7 +83,8 @@ class Planner:
 
     def kinds(self, times: np.ndarray, *functionals: PathFunctional) -> np.ndarray:
         """For each time, what it would mean if all paths gave the same value of these functionals."""
-        dynamics, nodes = self.dynamics, [node for f in functionals for node in (f.final, f.integral)]
+        dynamics = self.dynamics
+        nodes = [node for f in functionals for node in (f.final, f.integral)]
         is_random = any(map(dynamics.is_random, nodes)) or any(f.jump != ZERO for f in functionals)
         by_chance = is_random & (times > onset_of_chance(dynamics, float(times.max())))
         is_constant = all(f.final.is_number and not f.accumulates for f in functionals)
@@ -97,11 +93,11 @@ class Planner:
             ((times == 0) & ~by_chance) | is_constant, Kind.EXACT, np.where(by_chance, Kind.BY_CHANCE, Kind.CERTAIN)
         )
 
-    def _extent(self, horizon: float, *factors: PathFunctional, per: Any = 1.0) -> Callable[[Survey], Extent]:
+    def _extent(self, horizon: float, *factors: PathFunctional, per: Any = 1.0) -> Callable[[PilotRun], Extent]:
         """Of a product of functionals, divided by `per`."""
 
-        def extent(found: Survey) -> Extent:
-            parts = [extent_of(self.dynamics, found, factor, horizon) for factor in factors]
+        def extent(pilot: PilotRun) -> Extent:
+            parts = [extent_of(self.dynamics, pilot, factor, horizon) for factor in factors]
             is_square = len(factors) == 2 and factors[0] == factors[1]
             may_cancel = any(part.has_both_signs for part in parts) and not is_square
             return Extent(math.prod(part.size for part in parts) / per, may_cancel)
@@ -120,7 +116,8 @@ class Planner:
         later = times + getattr(quantity, "lag", 0.0)
         self.needs.value(first, times)
         self.needs.value(second, later)
-        kinds, is_probability = self.kinds(later, first, second), first.is_indicator and second.is_indicator
+        kinds = self.kinds(later, first, second)
+        is_probability = first.is_indicator and second.is_indicator
         factors = (first,) if isinstance(quantity, quantities.Mean) else (first, second)
         extent = self._extent(float(later.max()), *factors)
 
@@ -144,10 +141,12 @@ class Planner:
     def _integral(self, text: str) -> PathFunctional:
         return without_exact_integrals(self.dynamics, PathFunctional(integral=self.dynamics.observable(text)))
 
-    def _about_power(self, *pair: PathFunctional) -> tuple[Kind, Callable[[Survey], Extent]]:
-        memory = memory_of(self.dynamics)
+    def _about_power(self, *pair: PathFunctional) -> tuple[Kind, Callable[[PilotRun], Extent]]:
+        correlation_time = correlation_time_of(self.dynamics)
         is_random = all(self.dynamics.is_random(functional.final + functional.integral) for functional in pair)
-        return Kind.BY_CHANCE if is_random else Kind.CERTAIN, self._extent(memory, *pair, per=memory)
+        return Kind.BY_CHANCE if is_random else Kind.CERTAIN, self._extent(
+            correlation_time, *pair, per=correlation_time
+        )
 
     @statistic_of(quantities.GrowthRate)
     def _growth_rate(self, quantity: quantities.GrowthRate) -> Statistic:
@@ -166,9 +165,10 @@ class Planner:
     @statistic_of(quantities.Spectrum)
     def _spectrum(self, quantity: quantities.Spectrum) -> Statistic:
         """As for a growth rate, from the Fourier sums of the integral's increments."""
-        functional, omega = self._integral(quantity.of), np.abs(np.atleast_1d(quantity.frequencies))
+        functional = self._integral(quantity.of)
+        omega = np.abs(np.atleast_1d(quantity.frequencies))
         self.needs.frequency = max(self.needs.frequency, float(omega.max()))
-        spacing = min(survey(self.dynamics, math.inf).pace / 2, 0.2 / max(omega.max(), 1e-300))
+        spacing = min(run_pilot(self.dynamics, math.inf).time_scale / 2, 0.2 / max(omega.max(), 1e-300))
         if self.method.dt is not None:
             if omega.max() * self.method.dt > 0.5:
                 raise ValueError(
@@ -186,7 +186,8 @@ class Planner:
         self.needs.value(functional, times)
 
         def score(records: Records) -> Array:
-            totals, phase = records.value(functional, times), omega[:, None] * times[1:]
+            totals = records.value(functional, times)
+            phase = omega[:, None] * times[1:]
             increments = records.centred(totals[1:] - totals[:-1])
             # An increment averages over its interval, which damps each frequency by a known factor.
             gain = np.sinc(omega * spacing / (2 * np.pi))[:, None] * math.sqrt(times[half])
@@ -206,7 +207,8 @@ class Planner:
 
     @statistic_of(quantities.Crossing)
     def _crossing(self, quantity: quantities.Crossing) -> Statistic:
-        passage, times = bind_passage(self.dynamics, quantity), np.atleast_1d(quantity.times)
+        passage = bind_passage(self.dynamics, quantity)
+        times = np.atleast_1d(quantity.times)
         passage = passage._replace(functional=without_exact_integrals(self.dynamics, passage.functional))
         self.needs.peak(passage, times)
         reachable = np.where(passage.levels > passage.highest(self.dynamics), np.inf, passage.levels)
@@ -224,22 +226,25 @@ class Planner:
     @statistic_of(quantities.Peak)
     def _peak(self, quantity: quantities.Peak) -> Statistic:
         """Only its mean is held to rtol, and only that and its variance have their bias measured."""
-        passage, times = bind_passage(self.dynamics, quantity), np.atleast_1d(quantity.times)
+        passage = bind_passage(self.dynamics, quantity)
+        times = np.atleast_1d(quantity.times)
         if len(times) > _MOST_PEAK_TIMES:
             raise ValueError(f"Peak takes at most {_MOST_PEAK_TIMES:,} times, got {len(times):,}")
         passage = passage._replace(functional=without_exact_integrals(self.dynamics, passage.functional))
         self.needs.peak(passage, times)
         guess = self.guesses.get(quantity, peaks.Guess(np.ones(len(times)), np.ones(len(times))))
-        floor, ceiling = max(passage.at_start(self.dynamics), 0.0), passage.highest(self.dynamics)
-        heights, kinds = peaks.heights_for(guess, floor, ceiling), self.kinds(times, passage.functional)
+        floor = max(passage.at_start(self.dynamics), 0.0)
+        ceiling = passage.highest(self.dynamics)
+        heights = peaks.heights_for(guess, floor, ceiling)
+        kinds = self.kinds(times, passage.functional)
         kinds = np.concatenate([kinds, np.where(kinds == Kind.BY_CHANCE, kinds, Kind.EXACT), np.zeros(heights.size)])
         powers = np.repeat([1, 2, 0], [len(times), len(times), heights.size])
 
         def tally(records: Records) -> Tally:
             return peaks.tally_of(records.xp.minimum(records.peak(passage, times), ceiling), heights, records)
 
-        def extent(found: Survey) -> Extent:
-            return Extent(self._extent(float(times.max()), passage.functional)(found).size ** powers)
+        def extent(pilot: PilotRun) -> Extent:
+            return Extent(self._extent(float(times.max()), passage.functional)(pilot).size ** powers)
 
         def goal(values: np.ndarray) -> np.ndarray:
             return np.where(powers == 1, values, np.inf)
@@ -252,7 +257,8 @@ class Planner:
 
     @statistic_of(quantities.CrossingRate)
     def _crossing_rate(self, quantity: quantities.CrossingRate) -> Statistic:
-        (node, is_inside), span = rising_through(self.dynamics, quantity), self._stationary_span()
+        (node, is_inside) = rising_through(self.dynamics, quantity)
+        span = self._stationary_span()
         # As parameters, so that other levels take the same kernel.
         levels = np.atleast_1d(quantity.level)
         counters = [Upcrossings(node - parameter(level, f"level {n}")) for n, level in enumerate(levels)]
@@ -268,7 +274,8 @@ class Planner:
 
     @statistic_of(quantities.Density)
     def _density(self, quantity: quantities.Density) -> Statistic:
-        cells, times = cells_for(self.dynamics, quantity), self._times(quantity.times, PathFunctional())
+        cells = cells_for(self.dynamics, quantity)
+        times = self._times(quantity.times, PathFunctional())
         view = view_of(self.dynamics, quantity)
         self.needs.value(PathFunctional(), times)
         self.needs.sharp.update(total(view.nodes).variables)
@@ -292,9 +299,7 @@ class Planner:
         possible = np.ones(shape)
         possible[:, -2:] *= view.held != ZERO
         kinds = np.where(
-            cells.flatten(possible) > 0,
-            self.kinds(times, PathFunctional(total(view.coordinates)))[:, None],
-            Kind.EXACT,
+            cells.flatten(possible) > 0, self.kinds(times, PathFunctional(total(view.coordinates)))[:, None], Kind.EXACT
         ).ravel()
         return Statistic(kinds.size, tally, kinds, is_probability=True, keeps_scores=False, goal=goal_of)
 
@@ -302,12 +307,14 @@ class Planner:
     def _at_walls(
         self, quantity: quantities.ImpactRate | quantities.DissipationRate | quantities.DissipatedEnergy
     ) -> Statistic:
-        functional, asked = wall_functional(self.dynamics, quantity), np.atleast_1d(quantity.times)
+        functional = wall_functional(self.dynamics, quantity)
+        asked = np.atleast_1d(quantity.times)
         return self._gained(functional, asked, isinstance(quantity, quantities.DissipatedEnergy))
 
     @statistic_of(quantities.OptimalControl)
     def _control(self, quantity: quantities.OptimalControl) -> Statistic:
-        (cost,), force = functionals_of(self.dynamics, quantity), dict(self.dynamics.names)[POLICY]
+        (cost,) = functionals_of(self.dynamics, quantity)
+        force = dict(self.dynamics.names)[POLICY]
         cost = replace(cost, integral=cost.integral + force * force * quantity.effort)
         return self._gained(
             cost, self._times(math.inf, cost) if cost.discount else np.array([math.inf]), bool(cost.discount)
@@ -316,7 +323,8 @@ class Planner:
     @statistic_of(quantities.OptimalStopping)
     def _stopping(self, quantity: quantities.OptimalStopping) -> Statistic:
         """A path ends where it stops, so its last record is of that moment."""
-        (earned,), stops = functionals_of(self.dynamics, quantity), PathFunctional(dict(self.dynamics.names)[POLICY])
+        (earned,) = functionals_of(self.dynamics, quantity)
+        stops = PathFunctional(dict(self.dynamics.names)[POLICY])
         times = self._times(quantity.times, earned)
         if not self.dynamics.has_random_start and value_at_start(self.dynamics, stops.final):
             times = 0 * times
@@ -347,13 +355,13 @@ class Planner:
         """Numbers that are 0 if, half-way through the burn-in, the paths had settled and have since been reshuffled."""
         times = self.settled() * np.array([0.5, 1.0])
         nodes = self.dynamics.settling
-        echoes = [(nodes.index(early), nodes.index(late)) for early, late in self.dynamics.echoes]
+        lagged_pairs = [(nodes.index(early), nodes.index(late)) for early, late in self.dynamics.lagged_pairs]
         self.needs.value(PathFunctional(), times)
 
         def score(records: Records) -> Array:
             values = [records.value(PathFunctional(node), times) for node in nodes]
             centred = [records.centred(value) for value in values]
             changes = [value[1] - value[0] for value in values] + [c[1] ** 2 - c[0] ** 2 for c in centred]
-            return records.xp.stack(changes + [centred[early][0] * centred[late][1] for early, late in echoes])
+            return records.xp.stack(changes + [centred[early][0] * centred[late][1] for early, late in lagged_pairs])
 
-        return scored(2 * len(nodes) + len(echoes), score)
+        return scored(2 * len(nodes) + len(lagged_pairs), score)

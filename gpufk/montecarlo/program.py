@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .feeds import Feeds
+from .input_samples import InputSamples
 from .lengths import Lengths
 from .variant import Settings, Variant
 
@@ -16,14 +16,14 @@ class Program:
     variant: Variant
     lengths: Lengths
     settings: Settings
-    legs: np.ndarray  # [output] = start, duration, longest step, level; the last never ends
+    intervals: np.ndarray  # [output] = start, duration, longest step, level; the last never ends
     seed: int
-    feeds: Feeds = field(default_factory=Feeds)
+    samples: InputSamples = field(default_factory=InputSamples)
 
     @property
     def least_steps(self) -> float:
         """The steps of a path to the last time, if it meets no event."""
-        _, duration, longest, _ = self.legs[:-1].T
+        _, duration, longest, _ = self.intervals[:-1].T
         return float(np.sum(np.maximum(duration / longest, 1)))
 
     @property
@@ -40,7 +40,7 @@ class Program:
     @property
     def fingerprint(self) -> str:
         """What a checkpoint of these paths is known by, with room for another machine's rounding."""
-        return " ".join(f"{number:.6g}" for number in self.variant.identity(self.settings, self.legs))
+        return " ".join(f"{number:.6g}" for number in self.variant.identity(self.settings, self.intervals))
 
 
 def exit_too_late() -> ValueError:

@@ -99,8 +99,10 @@ class Records:
     Whoever gives paths their starts also decides what it means if some of them are not finite.
     """
 
-    def __init__(self, raw: Array, blocks: int, marks: np.ndarray, variant: Variant, backend: Backend) -> None:
-        self._raw, self._marks, self._variant = raw.reshape(*raw.shape[:2], blocks, -1), marks, variant
+    def __init__(self, raw: Array, blocks: int, output_times: np.ndarray, variant: Variant, backend: Backend) -> None:
+        self._raw = raw.reshape(*raw.shape[:2], blocks, -1)
+        self._output_times = output_times
+        self._variant = variant
         self.backend, self.xp, self.paths = backend, backend.xp, raw.shape[-1]
         if not variant.given and not self.xp.isfinite(raw[-1, : FIRST_VARIABLE + len(variant.system.states)]).all():
             advice = ", or shorten dt" * variant.fixed
@@ -112,7 +114,7 @@ class Records:
         """With no times, at every mark after the start."""
         if times is None:
             return self._raw[1:, channel]
-        return self._raw[:, channel][self.backend.to_device(np.searchsorted(self._marks, times))]
+        return self._raw[:, channel][self.backend.to_device(np.searchsorted(self._output_times, times))]
 
     def value(self, functional: PathFunctional, times: Any, clock: Array | None = None) -> Array:
         """`clock` is the time of each path, where that may be earlier than its mark's."""

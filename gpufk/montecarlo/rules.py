@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpufk.analysis.survey import Survey
+from gpufk.analysis.pilot import PilotRun
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import MonteCarlo
 
@@ -40,7 +40,8 @@ class Rules:
 
 def impact_count_exponent(dynamics: Dynamics) -> float:
     """β, where the rate of impacts slower than v is proportional to v^β: it solves e^(−β) = 2 cos(π(1 − β)/3)."""
-    beta, restitution = np.linspace(1e-3, 2, 2000), min(restitution for _, restitution in dynamics.impacts)
+    beta = np.linspace(1e-3, 2, 2000)
+    restitution = min(restitution for _, restitution in dynamics.impacts)
     return float(beta[restitution**-beta <= 2 * np.cos(np.pi * (1 - beta) / 3) + 1e-12].max(initial=0))
 
 
@@ -49,19 +50,21 @@ def missed_impacts(dynamics: Dynamics) -> float:
     return SMALLEST_FLOOR ** (impact_count_exponent(dynamics) / 2)
 
 
-def effective_paths(found: Survey, paths: int) -> float:
+def effective_paths(pilot: PilotRun, paths: int) -> float:
     """Weak noise makes the standard error small beside the motion, just as more paths would."""
-    return min(_MOST_EFFECTIVE_PATHS, paths * max(1, found.weakness) ** 2)
+    return min(_MOST_EFFECTIVE_PATHS, paths * max(1, pilot.weakness) ** 2)
 
 
 def true_paths(variant: Variant, method: MonteCarlo) -> float:
     return method.paths if variant.dynamics.has_noise or variant.dynamics.has_random_start else _PATHS_WITHOUT_NOISE
 
 
-def rules_for(variant: Variant, method: MonteCarlo, found: Survey, refinement: int) -> Rules:
-    dynamics, paths = variant.dynamics, effective_paths(found, method.paths)
+def rules_for(variant: Variant, method: MonteCarlo, pilot: PilotRun, refinement: int) -> Rules:
+    dynamics = variant.dynamics
+    paths = effective_paths(pilot, method.paths)
     rules = Rules(math.inf, 0.0, 0.0, 0.0, paths, refinement)
-    longest, smooth = math.inf, min(paths, _MOST_FOR_LONGEST)
+    longest = math.inf
+    smooth = min(paths, _MOST_FOR_LONGEST)
     most = min(LONGEST_TURN, variant.longest_turn(smooth))
     if 2 in variant.orders or not variant.steps_exactly:
         count = true_paths(variant, method) if variant.steps_exactly_between_switches else smooth

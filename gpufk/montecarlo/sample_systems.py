@@ -55,7 +55,6 @@ def sample_systems() -> dict[str, System]:
             constraints=[Clamp("z", 0.1)],
         ),
         "timed": System(
-            {"x": "y", "y": "-y - tanh(5*x) + g*min(t, 1) + w*(t < 0.7)"},
-            loads={"g": KanaiTajimi(0.1, 5, 0.6), "w": 1},
+            {"x": "y", "y": "-y - tanh(5*x) + g*min(t, 1) + w*(t < 0.7)"}, loads={"g": KanaiTajimi(0.1, 5, 0.6), "w": 1}
         ),
     }

@@ -23,7 +23,9 @@ class Prelude(NamedTuple):
 
 @lru_cache(maxsize=16)
 def prelude(variant: Variant) -> Prelude:
-    printer, routines, system = Printer(), variant.routines, variant.system
+    printer = Printer()
+    routines = variant.routines
+    system = variant.system
     (*planning, moving), members = printer.stages(routines.step)
     (beginning,), _ = printer.stages(routines.begin)
     options = {
@@ -38,16 +40,16 @@ def prelude(variant: Variant) -> Prelude:
         "NORMALS_PER_STEP": routines.normals,
         "PLANNING_STAGES": len(planning),
         "OVERLAPPED": variant.overlapped,
-        "SAMPLED_INPUTS": len(system.tracks),
+        "SAMPLED_INPUTS": len(system.inputs),
     }
     by_stage = [line for n, stage in enumerate(planning) for line in (f"if (stage == {n}) {{", *stage, "}")]
     lines = [
         f"using Scalar = {'float' if variant.single else 'double'};",
         *(f"#define {name} {value:d}" for name, value in options.items()),
         '#include "path.h"',
-        _by_input("int first_state_of", [variant.recorded.index(track.keys[0]) for track in system.tracks]),
-        _by_input("bool is_drawn", [track.kind != "record" for track in system.tracks]),
-        _by_input("bool is_bridge", [track.kind == "bridge" for track in system.tracks]),
+        _by_input("int first_state_of", [variant.recorded.index(sampled.keys[0]) for sampled in system.inputs]),
+        _by_input("bool is_drawn", [sampled.kind != "record" for sampled in system.inputs]),
+        _by_input("bool is_bridge", [sampled.kind == "bridge" for sampled in system.inputs]),
         f"struct Plan {{ {' '.join(members)} }};",
         *map(printer.function, routines.step.callees),
         function("begin_path", f"const Clock& clock, Real is_fresh, {_PATH}", beginning),

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpufk.analysis.survey import Survey
+from gpufk.analysis.pilot import PilotRun
 from gpufk.backends.base import Array
 
 from .extents import Extent
@@ -28,7 +28,7 @@ class Statistic:
     size: int
     tally: Callable[[Records], Tally]
     kinds: Any = Kind.BY_CHANCE  # for all its numbers, or for each
-    extent: Callable[[Survey], Extent] = lambda _: Extent(1.0)  # of a path's score
+    extent: Callable[[PilotRun], Extent] = lambda _: Extent(1.0)  # of a path's score
     is_probability: bool = False
     keeps_scores: bool = True  # whether it holds a number for every path
     goal: Callable[[np.ndarray], np.ndarray] = np.abs  # from its values to what rtol is relative to

@@ -112,7 +112,8 @@ def routines_of(variant: "Variant") -> Routines:
 
 def _after_events(step: Step) -> dict[str, Node]:
     """The states that events reset, in turn. Each event sees what those before it have done."""
-    system, reset = step.variant.system, dict[str, Node]()
+    system = step.variant.system
+    reset = dict[str, Node]()
     for event in system.all_events:
         at = step.after | reset
         happens = step.let(event.guard, at)
@@ -128,7 +129,9 @@ def _after_events(step: Step) -> dict[str, Node]:
 
 def _beginning(variant: "Variant", variables: int) -> Routine:
     """The routine that puts drawn states within their walls and starts the accumulators, in the fresh lanes alone."""
-    routine, system, at = _routine_of(variant, "begin_path"), variant.system, dict[str, Node]()
+    routine = _routine_of(variant, "begin_path")
+    system = variant.system
+    at = dict[str, Node]()
     for state in system.states if variant.starts_at_random else ():
         at[state.key] = routine.let(state.wrapped if state.has("wrap") else state.confined(state.node))
     at |= {name: routine.let(node, at) for name, node in system.definitions}

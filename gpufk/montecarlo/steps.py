@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpufk.analysis.survey import Survey, moment_after_start, survey
+from gpufk.analysis.pilot import PilotRun, moment_after_start, run_pilot
 from gpufk.analysis.timeline import onset_of_noise, pieces
 from gpufk.base import budget
 from gpufk.problem.dynamics import Dynamics
@@ -13,7 +13,7 @@ from gpufk.problem.expressions import ZERO
 from gpufk.problem.methods import MonteCarlo
 
 from .extents import rates_near, stiffest_rate
-from .feeds import Feeds, feeds_for
+from .input_samples import InputSamples, samples_for
 from .lengths import NEVER, Lengths
 from .program import Program
 from .rules import LONGEST_TURN, SMALLEST_FLOOR, Rules, rules_for, true_paths
@@ -32,27 +32,31 @@ def timed_program(
     variant: Variant, times: Sequence[float], method: MonteCarlo, seed: int, frequency: float = 0, refinement: int = 0
 ) -> tuple[Program, np.ndarray]:
     """A program that records at `times` and at the loads' breakpoints, and all those marks."""
-    dynamics, horizon = variant.dynamics, horizon_of(variant.dynamics, times)
-    found, stretches = survey(dynamics, horizon), np.array(pieces(dynamics, horizon))
-    rules = rules_for(variant, method, found, refinement)
-    marks = np.unique([0.0, *times, *(stretches[:, 1] if max(times) else ())])
-    load_rates = stretches[np.searchsorted(stretches[:, 1], (marks[:-1] + marks[1:]) / 2), 2]
-    pace = found.free_pace if dynamics.oscillator and dynamics.yields else found.pace
+    dynamics = variant.dynamics
+    horizon = horizon_of(variant.dynamics, times)
+    pilot = run_pilot(dynamics, horizon)
+    stretches = np.array(pieces(dynamics, horizon))
+    rules = rules_for(variant, method, pilot, refinement)
+    output_times = np.unique([0.0, *times, *(stretches[:, 1] if max(times) else ())])
+    load_rates = stretches[np.searchsorted(stretches[:, 1], (output_times[:-1] + output_times[1:]) / 2), 2]
+    time_scale = pilot.free_time_scale if dynamics.oscillator and dynamics.yields else pilot.time_scale
     # An early output needs steps that are short beside its own time, however slow the model.
-    rates = np.maximum(max(1 / pace, frequency), np.maximum(load_rates, 1 / marks[1:]))
+    rates = np.maximum(max(1 / time_scale, frequency), np.maximum(load_rates, 1 / output_times[1:]))
     # Where the rules may overlook something, close marks must leave room for the longer steps that would show it.
-    whole = np.diff(marks) * (min(1, rules.of_order(2, 0.25)) if variant.switches or variant.has_bends else 1)
-    usual_rate = rates[np.diff(marks).argmax()] if len(rates) else 1 / pace
-    feeds = feeds_for(dynamics, horizon, method.paths, _bridges(rules, method, horizon, usual_rate))
-    first_guess = min(rules_for(variant, method, found, 0).longest, LONGEST_TURN) / usual_rate
-    whole = np.minimum(whole, feeds.finest * _share_of_a_sample(variant, rules, first_guess / feeds.finest))
+    whole = np.diff(output_times) * (min(1, rules.of_order(2, 0.25)) if variant.switches or variant.has_bends else 1)
+    usual_rate = rates[np.diff(output_times).argmax()] if len(rates) else 1 / time_scale
+    samples = samples_for(dynamics, horizon, method.paths, _bridges(rules, method, horizon, usual_rate))
+    first_guess = min(rules_for(variant, method, pilot, 0).longest, LONGEST_TURN) / usual_rate
+    whole = np.minimum(whole, samples.finest * _share_of_a_sample(variant, rules, first_guess / samples.finest))
     level = dynamics.finish.level if dynamics.finish and variant.watches_levels else np.inf
-    legs = np.column_stack(
-        [marks[:-1], np.diff(marks), np.minimum(rules.longest / rates, whole), np.full(len(rates), level)]
+    intervals = np.column_stack(
+        [output_times[:-1], np.diff(output_times), np.minimum(rules.longest / rates, whole), np.full(len(rates), level)]
     )
-    earliest = marks[1:].min(initial=horizon)
-    pace = min(found.pace, earliest)
-    return _program(variant, legs, rules, found, pace, (earliest, horizon), method, seed, feeds), marks
+    earliest = output_times[1:].min(initial=horizon)
+    time_scale = min(pilot.time_scale, earliest)
+    return _program(
+        variant, intervals, rules, pilot, time_scale, (earliest, horizon), method, seed, samples
+    ), output_times
 
 
 def _bridges(rules: Rules, method: MonteCarlo, horizon: float, rate: float) -> int:
@@ -70,69 +74,79 @@ def _share_of_a_sample(variant: Variant, rules: Rules, first_guess: float) -> fl
 
 
 def exit_program(
-    variant: Variant, levels: np.ndarray, method: MonteCarlo, seed: int, found: Survey, pace: float, refinement: int = 0
+    variant: Variant,
+    levels: np.ndarray,
+    method: MonteCarlo,
+    seed: int,
+    pilot: PilotRun,
+    time_scale: float,
+    refinement: int = 0,
 ) -> Program:
     """A program that records when each of the rising `levels` is reached."""
-    rules = rules_for(variant, method, found, refinement)
-    first_guess = method.dt or rules_for(variant, method, found, 0).longest * pace
+    rules = rules_for(variant, method, pilot, refinement)
+    first_guess = method.dt or rules_for(variant, method, pilot, 0).longest * time_scale
     # Longer steps get the time that the first guess has, or they would wait much longer for an exit that never comes.
     longest_wait = budget.current().steps_to_an_exit * first_guess
-    legs = np.array([(0, longest_wait, rules.longest * pace, level) for level in levels])
-    return _program(variant, legs, rules, found, pace, (pace, pace), method, seed, Feeds())
+    intervals = np.array([(0, longest_wait, rules.longest * time_scale, level) for level in levels])
+    return _program(
+        variant, intervals, rules, pilot, time_scale, (time_scale, time_scale), method, seed, InputSamples()
+    )
 
 
 def _program(
     variant: Variant,
-    legs: np.ndarray,
+    intervals: np.ndarray,
     rules: Rules,
-    found: Survey,
-    pace: float,
+    pilot: PilotRun,
+    time_scale: float,
     outputs: tuple[float, float],
     method: MonteCarlo,
     seed: int,
-    feeds: Feeds,
+    samples: InputSamples,
 ) -> Program:
     """`outputs` are the first time that is asked for, and the last."""
     dynamics, (earliest, horizon) = variant.dynamics, outputs
     if variant.single:
-        _require_single_range(found)
-    dt = rules.of_order(2, min(method.dt or 0.0, feeds.finest))
+        _require_single_range(pilot)
+    dt = rules.of_order(2, min(method.dt or 0.0, samples.finest))
     turn = LONGEST_TURN if dt else rules.turn
-    longest = min(dt or legs[:, 2].max(initial=horizon * 1e-9), turn / (dynamics.linear_rate or 1e-300))
-    legs[:, 2] = dt or np.minimum(legs[:, 2], longest)
+    longest = min(dt or intervals[:, 2].max(initial=horizon * 1e-9), turn / (dynamics.linear_rate or 1e-300))
+    intervals[:, 2] = dt or np.minimum(intervals[:, 2], longest)
     if not variant.exits:
-        require_few_steps(legs, ", or lengthen dt" * variant.fixed)
+        require_few_steps(intervals, ", or lengthen dt" * variant.fixed)
     # Without noise a mass can rest on a wall or a jump, where it takes the shortest step all the time.
     has_stops = bool(dynamics.impacts) or any(switch.role == "jump" for switch in variant.switches)
     may_rest = has_stops and onset_of_noise(dynamics, horizon) >= horizon
-    shortest = max(rules.shortest * pace, rules.of_order(1, 1e-7 * horizon) * may_rest)
+    shortest = max(rules.shortest * time_scale, rules.of_order(1, 1e-7 * horizon) * may_rest)
     turn = min(rules.longest, rules.turn)
-    stiff_step = math.inf if dt else turn / (2 * stiffest_rate(variant, found) or 1e-300)  # for the steepest force
-    shortest = min(max(min(shortest, stiff_step), 1e-2 * SMALLEST_FLOOR * pace), longest)
-    rough_step = rules.of_order(1, 0.6 / math.sqrt(rules.paths)) * pace
+    stiff_step = math.inf if dt else turn / (2 * stiffest_rate(variant, pilot) or 1e-300)  # for the steepest force
+    shortest = min(max(min(shortest, stiff_step), 1e-2 * SMALLEST_FLOOR * time_scale), longest)
+    rough_step = rules.of_order(1, 0.6 / math.sqrt(rules.paths)) * time_scale
 
     def floor(switch: Switch) -> float:
         """A smooth switch is closed in on in a few steps, but noise makes a path linger near a rough one."""
         if switch.role == "kink" and variant.passes_kinks:
-            beside = rates_near(variant, found).get(switch.value) or stiffest_rate(variant, found)
-            return max(turn / max(1 / pace, 2 * beside), shortest)
+            beside = rates_near(variant, pilot).get(switch.value) or stiffest_rate(variant, pilot)
+            return max(turn / max(1 / time_scale, 2 * beside), shortest)
         if not switch.is_rough:
             return shortest
         if switch.role == "threshold":  # a touch between steps is missed, which is of order 1/2
-            return rules.of_order(0.5, 0.01 / rules.paths) * pace + 1e-2 * SMALLEST_FLOOR * pace
-        return max(min(turn * pace / 2 if switch.role in ("corner", "kink") else rough_step, stiff_step), shortest)
+            return rules.of_order(0.5, 0.01 / rules.paths) * time_scale + 1e-2 * SMALLEST_FLOOR * time_scale
+        return max(
+            min(turn * time_scale / 2 if switch.role in ("corner", "kink") else rough_step, stiff_step), shortest
+        )
 
     # A long step of a held body would hide the peaks of its jitter.
     watched = [maximum.of for maximum in variant.maxima.values()]
-    watches_jitter = any(node.is_truth_value or variant.system.roughness(node) != ZERO for node in watched)
-    held_step = rules.of_order(1, min(LONGEST_TURN, 0.8 * true_paths(variant, method) ** -0.25)) * pace
+    watches_jitter = any(node.is_truth_value or variant.system.diffusion(node) != ZERO for node in watched)
+    held_step = rules.of_order(1, min(LONGEST_TURN, 0.8 * true_paths(variant, method) ** -0.25)) * time_scale
     lengths = Lengths(
         dt,
         longest,
         shortest,
         turn,
         rules.deviations,
-        longest_elastic=min(rules.longest * found.pace, longest),
+        longest_elastic=min(rules.longest * pilot.time_scale, longest),
         rough=rough_step,
         held=0.0 if watches_jitter else held_step,
         held_tolerance=rules.of_order(1, 0.3 / math.sqrt(true_paths(variant, method))),
@@ -140,17 +154,17 @@ def _program(
         earliest=earliest,
         horizon=horizon,
     )
-    legs = np.vstack([legs, (0, NEVER, longest, np.inf)])
-    return Program(variant, lengths, variant.settings(lengths, variant.nudges(found)), legs, seed, feeds)
+    intervals = np.vstack([intervals, (0, NEVER, longest, np.inf)])
+    return Program(variant, lengths, variant.settings(lengths, variant.nudges(pilot)), intervals, seed, samples)
 
 
-def require_few_steps(legs: np.ndarray, advice: str = "") -> None:
-    if (steps := np.sum(legs[:, 1] / legs[:, 2])) > _MOST_STEPS:
+def require_few_steps(intervals: np.ndarray, advice: str = "") -> None:
+    if (steps := np.sum(intervals[:, 1] / intervals[:, 2])) > _MOST_STEPS:
         raise ValueError(f"each path would take {steps:.1e} steps: shorten the times{advice}")
 
 
-def _require_single_range(found: Survey) -> None:
-    for low, high in found.reach:
+def _require_single_range(pilot: PilotRun) -> None:
+    for low, high in pilot.reach:
         if high > low and not max(1e-12, 1e-3 * max(-low, high)) < high - low < 1e12:
             raise ValueError(
                 f'single precision cannot resolve a motion between {low:.8g} and {high:.8g}: use precision="double"'

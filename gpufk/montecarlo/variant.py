@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from gpufk.analysis.survey import Survey
+from gpufk.analysis.pilot import PilotRun
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ONE, ZERO, Node, along, variable
 
@@ -160,7 +160,7 @@ class Variant(ABC):
         if not self.locates_levels:
             return []
         first = next(iter(self.maxima.values()))
-        if self.system.roughness(first.unfolded) != ZERO:
+        if self.system.diffusion(first.unfolded) != ZERO:
             return []
         is_two_sided = not first.signed or first.unfolded != first.of
         return [first.unfolded - LEVEL] + [first.unfolded + LEVEL] * is_two_sided
@@ -168,7 +168,7 @@ class Variant(ABC):
     def rate_within_steps(self, node: Node) -> Node:
         """How fast an observable changes, or 0 if the drift does not tell. The paper's fixed step uses no rate."""
         held = [switch.value for switch in self.switches if switch.role == "surface"]
-        if self.fixed or self.system.roughness(node) != ZERO or is_stopped_by(held, self.system, node):
+        if self.fixed or self.system.diffusion(node) != ZERO or is_stopped_by(held, self.system, node):
             return ZERO
         return along(node, self.rates)
 
@@ -208,7 +208,7 @@ class Variant(ABC):
     def starts_at_random(self) -> bool:
         return any(law.is_random for law in self.system.laws.values())
 
-    def nudges(self, pilot: Survey) -> list[float]:
+    def nudges(self, pilot: PilotRun) -> list[float]:
         """The least change of each state that rounding does not hide."""
         return [(5e-7 if self.single else 1e-14) * (max(-low, high) or 1.0) for low, high in pilot.reach]
 

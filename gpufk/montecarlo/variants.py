@@ -69,7 +69,8 @@ _OTHERS = (
 def _variant(wall: str, noise: str, load: str, kept: str, scheme: str, precision: str) -> Variant:
     options = _LOADS[load] | {"noise": _NOISES[noise]}
     if wall == "smooth":
-        dx, force = "y - 0.1*x" if load == "nonlinear" else "y", options.pop("force", "0")
+        dx = "y - 0.1*x" if load == "nonlinear" else "y"
+        force = options.pop("force", "0")
         model: Model = Smooth(dx, f"-y - x + {force}", **options)
     else:
         model = ElastoPlastic(0.25, hardening=0.1, **options) if wall == "yield" else Obstacle(0.25, 0.5, **options)
@@ -86,11 +87,7 @@ def _keeping(dynamics: Dynamics, kept: str, scheme: str, precision: str) -> Vari
     elif kept != "state":
         accumulators = [RunningMaximum(y if "rough" in kept else x, signed="signed" in kept)]
     return kind_of_variant(dynamics)(
-        dynamics,
-        tuple(accumulators),
-        exits="exit" in kept,
-        fixed=scheme == "fixed",
-        single=precision == "single",
+        dynamics, tuple(accumulators), exits="exit" in kept, fixed=scheme == "fixed", single=precision == "single"
     )
 
 

@@ -5,6 +5,6 @@ slopes → job, decisions → support → quantities → accuracy → evaluation
 
 from .decisions import DecisionJob
 from .job import PDEJob
-from .slopes import PDESensitivityJob
+from .sensitivities import PDESensitivityJob
 
 __all__ = ["DecisionJob", "PDEJob", "PDESensitivityJob"]

@@ -19,9 +19,9 @@ from gpufk.problem.quantities import Functional, Mean
 from gpufk.services.context import Context
 from gpufk.services.progress import Progress
 
-from .evaluation.backward import expected_future
+from .evaluation.backward import backward_solution
 from .evaluation.grid_space import GridSpace
-from .evaluation.stepping import Clock
+from .evaluation.stepping import Stepping
 from .grids.grid import Grid
 from .grids.operator import GridOperator
 from .linear.solver import choose_solver, require_memory
@@ -53,7 +53,8 @@ def operator_for(dynamics: Dynamics, horizon: float, method: PDE) -> GridOperato
     dynamics = with_grid_keys(dynamics)
     if method.dt or method.discount or method.time_limit or method.solver != "auto":
         raise ValueError("dt, discount, solver and time_limit have no part in the generator: drop them")
-    resolution, backend = method.resolution or _DEFAULT_RESOLUTION, backends.select(method.backend)
+    resolution = method.resolution or _DEFAULT_RESOLUTION
+    backend = backends.select(method.backend)
     require_memory(
         backend, resolution, "ilu", high_order=True, vectors=20, axes=axes_of(dynamics)
     )  # about as much as the assembly takes
@@ -85,24 +86,25 @@ def mean_from_every_start(
     resolution = method.resolution or _DEFAULT_RESOLUTION
     backend, solver = choose_solver(dynamics, method, resolution, in_time, vectors=20)
     domain = domain_for(dynamics, horizon, velocity_limit=method.velocity_limit, any_cloud=True)
-    clock = Clock(method.rtol, method.dt, rough=True)
+    stepping = Stepping(method.rtol, method.dt, rough=True)
 
-    def solved(size: int, clock: Clock, extended: bool = False) -> tuple[Grid, np.ndarray]:
+    def solved(size: int, stepping: Stepping, extended: bool = False) -> tuple[Grid, np.ndarray]:
         progress.show(f"resolution {size}")
         region = domain.widened() if extended else domain
         grid = build_grid(dynamics, region, method.scheme, size, extended=extended)
         space = GridSpace(dynamics, grid, backend, solver, 1e-9)
         if in_time:
-            field = expected_future(space, functional, 0.0, horizon, clock, Context(progress=progress)).values
+            field = backward_solution(space, functional, 0.0, horizon, stepping, Context(progress=progress)).values
         else:
             field = space.discounted(functional.discount, space.source(functional))
         return grid, backend.to_host(field).reshape(grid.shape)
 
     with backend.explained_errors():
         half = max(4, resolution // 2) if resolution > 4 else 8
-        coarse, wider = solved(half, clock), solved(half, clock, extended=True)
-        exact_in_time = solved(half, replace(clock, dt=None, splits=2)) if in_time else coarse
-        grid, value = solved(resolution, clock)
+        coarse = solved(half, stepping)
+        wider = solved(half, stepping, extended=True)
+        exact_in_time = solved(half, replace(stepping, dt=None, splits=2)) if in_time else coarse
+        grid, value = solved(resolution, stepping)
 
     def on_grid(other: Grid, field: np.ndarray) -> np.ndarray:
         if domain.dimension == 1:

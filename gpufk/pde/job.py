@@ -6,19 +6,19 @@ from dataclasses import replace
 from gpufk import backends
 from gpufk.analysis import wells
 from gpufk.analysis.estimate import Estimate
+from gpufk.analysis.reduction import in_general
 from gpufk.analysis.support import Case
-from gpufk.analysis.taming import in_general
 from gpufk.base import deadline
 from gpufk.base.errors import unsuited
+from gpufk.pde.accuracy.memory import require_memory_budget
 from gpufk.pde.accuracy.schemes import solve_problem
 from gpufk.pde.domain.choice import axes_of, on_its_grid, third_rests
+from gpufk.pde.elements.hermite import stationary_law
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import PDE
 from gpufk.problem.quantities import Quantity
 from gpufk.services.context import Context
 
-from .accuracy.room import require_room
-from .elements.bell import stationary_law
 from .evaluation.problem import Problem, Setting
 from .evaluation.requests import Request, is_transient, states_read
 from .quantities.answers import Later
@@ -50,12 +50,12 @@ class Requests:
     def problems(self) -> list[Problem]:
         return [
             Problem(
-                on_its_grid(self.dynamics, setting.region, any(map(self._adds_delta, own))),
+                on_its_grid(self.dynamics, setting.region, any(map(self._adds_delta, requests))),
                 setting,
-                list(own),
+                list(requests),
                 self._method,
             )
-            for setting, own in self._groups.values()
+            for setting, requests in self._groups.values()
         ]
 
     def _adds_delta(self, request: Request) -> bool:
@@ -76,9 +76,9 @@ class Requests:
 
         return read
 
-    def answered(self, found: Sequence[Sequence[Estimate]]) -> list[Estimate]:
+    def answered(self, solved: Sequence[Sequence[Estimate]]) -> list[Estimate]:
         """From the estimates of each problem's requests to those of the quantities."""
-        for (_, answers), estimates in zip(self._groups.values(), found, strict=True):
+        for (_, answers), estimates in zip(self._groups.values(), solved, strict=True):
             answers.update(zip(list(answers), estimates, strict=True))
         estimates = [answer() for answer in self._answers]
         for estimate in estimates:  # some need no grid at all
@@ -98,17 +98,17 @@ class PDEJob:
         for problem in self.problems:
             if quickly and axes_of(problem.dynamics) == 3 and not _is_quick(problem.dynamics):
                 raise unsuited("these three states would take the PDE long")
-            require_room(problem)
+            require_memory_budget(problem)
 
     def solved(self, problems: Sequence[Problem], context: Context) -> list[list[Estimate]]:
-        found = []
+        by_problem = []
         for done, problem in enumerate(problems):
             with deadline.share(1 / (len(problems) - done)):
-                found.append(solve_problem(problem, context))
+                by_problem.append(solve_problem(problem, context))
             cautions = wells.cautions(self.requests.dynamics, _HIGHEST_BARRIER) if problem.setting.settled else []
-            for estimate in found[-1]:
+            for estimate in by_problem[-1]:
                 estimate.cautions += cautions
-        return found
+        return by_problem
 
     def run(self, context: Context) -> list[Estimate]:
         return self.requests.answered(self.solved(self.problems, context))

@@ -32,7 +32,10 @@ def _reads_deformation(case: Case) -> bool:
     if isinstance(quantity, Density):
         return any("delta" in node.variables for node in view_of(dynamics, quantity).nodes)
     if isinstance(quantity, Decision):
-        return any("delta" in (own.final + own.integral).variables for own in functionals_of(dynamics, quantity))
+        return any(
+            "delta" in (functional.final + functional.integral).variables
+            for functional in functionals_of(dynamics, quantity)
+        )
     functionals = functionals_of(dynamics, quantity) if quantity and not isinstance(quantity, PassageQuantity) else []
     return any(without_deformation(dynamics, functional) is None for functional in functionals)
 
@@ -41,8 +44,8 @@ def _regions(case: Case) -> list[Region]:
     """Empty where a crossing is not exact."""
     if not isinstance(case.quantity, PassageQuantity):
         return [EVERYWHERE]
-    found = exact_regions(case.dynamics, case.method, bind_passage(case.dynamics, case.quantity))
-    return [region for region, _ in found or ()]
+    regions = exact_regions(case.dynamics, case.method, bind_passage(case.dynamics, case.quantity))
+    return [region for region, _ in regions or ()]
 
 
 def on_grids(case: Case) -> list[Dynamics]:
@@ -54,7 +57,8 @@ def states_needed(case: Case) -> int:
 
 
 def _fourth_state(case: Case) -> str:
-    dynamics, count = case.dynamics, states_needed(case)
+    dynamics = case.dynamics
+    count = states_needed(case)
     counted = ["those of its loads' filters"] * bool(dynamics.filters)
     counted += ["the plastic deformation"] * bool(dynamics.oscillator and count > 2 + dynamics.oscillator.load.filters)
     return f"{count}{', with ' * bool(counted)}{' and '.join(counted)}" * (count > 3)
@@ -63,7 +67,7 @@ def _fourth_state(case: Case) -> str:
 def _options_of_two_states(case: Case) -> str:
     if max(map(axes_of, on_grids(case))) < 3:
         return ""
-    is_iterative = not all(third_rests(with_grid_keys(own)) for own in on_grids(case) if axes_of(own) == 3)
+    is_iterative = not all(third_rests(with_grid_keys(on_grid)) for on_grid in on_grids(case) if axes_of(on_grid) == 3)
     return " and ".join(
         case.method._needs_a_grid + ['solver="direct"'] * (case.method.solver == "direct" and is_iterative)
     )
@@ -90,7 +94,7 @@ def _has_sides(case: Case) -> bool:
 def _has_turning_outflow(case: Case) -> bool:
     grids = ((region.key, on_its_grid(case.dynamics, region)) for region in _regions(case) if region != EVERYWHERE)
     return any(
-        not grid.oscillator and key not in grid.rough and "t" in grid.drifts[key].variables for key, grid in grids
+        not grid.oscillator and key not in grid.noisy and "t" in grid.drifts[key].variables for key, grid in grids
     )
 
 

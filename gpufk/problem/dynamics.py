@@ -27,7 +27,7 @@ from .expressions import (
 from .oscillator import Oscillator
 from .parameters import ONE_POINT, ParameterTable
 from .starts import Law
-from .states import TIME, Column, Event, Filter, Finish, Pole, Range, State, Track, Wall, key_of
+from .states import TIME, Column, Event, Filter, Finish, Pole, Range, SampledInput, State, Wall, key_of
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Dynamics:
     states: tuple[State, ...]
     noises: tuple[Column, ...]
     filters: tuple[Filter, ...] = ()
-    tracks: tuple[Track, ...] = ()
+    inputs: tuple[SampledInput, ...] = ()
     events: tuple[Event, ...] = ()  # besides those of the walls
     definitions: tuple[tuple[str, Node], ...] = ()  # variables that follow from the states, and have no slope
     table: ParameterTable = field(default=ONE_POINT, compare=False)  # the numbers that differ between points
@@ -55,7 +55,7 @@ class Dynamics:
     left_out: int = 0  # states that it does not depend on
     signals: tuple[Node, ...] = ()  # observables that vary in time, which steps must follow
     finish: Finish | None = None
-    like: "Dynamics | None" = field(default=None, repr=False)  # whose survey it shares, to keep their paths in step
+    pilot_of: "Dynamics | None" = field(default=None, repr=False)  # whose survey it shares, to keep their paths in step
 
     # Names and the start.
 
@@ -117,25 +117,25 @@ class Dynamics:
         return self.rates != self.drifts
 
     @cached_property
-    def rough(self) -> frozenset[str]:
+    def noisy(self) -> frozenset[str]:
         """The states that white noise drives."""
         return frozenset(key for column in self.noises for key, _ in column)
 
     @cached_property
-    def fed(self) -> frozenset[str]:
+    def sampled_states(self) -> frozenset[str]:
         """The states that are set from data."""
-        return frozenset(key for track in self.tracks for key in track.keys)
+        return frozenset(key for sampled in self.inputs for key in sampled.keys)
 
-    def tracks_of(self, kind: str) -> list[Track]:
-        return [track for track in self.tracks if track.kind == kind]
+    def inputs_of(self, kind: str) -> list[SampledInput]:
+        return [sampled for sampled in self.inputs if sampled.kind == kind]
 
     @property
     def has_records(self) -> bool:
-        return bool(self.tracks_of("record"))
+        return bool(self.inputs_of("record"))
 
     @property
     def has_spectra(self) -> bool:
-        return bool(self.tracks_of("spectrum"))
+        return bool(self.inputs_of("spectrum"))
 
     @property
     def has_noise(self) -> bool:
@@ -148,12 +148,12 @@ class Dynamics:
     @cached_property
     def reflected(self) -> tuple[State, ...]:
         """Noise-driven states with a reflecting boundary."""
-        return tuple(state for state in self.states if state.has("clamp") and state.key in self.rough)
+        return tuple(state for state in self.states if state.has("clamp") and state.key in self.noisy)
 
     @cached_property
     def velocities(self) -> dict[str, str]:
         """From each position to the state that is its rate."""
-        smooth = (state for state in self.states if state.key not in self.rough and state.drift != state.node)
+        smooth = (state for state in self.states if state.key not in self.noisy and state.drift != state.node)
         return {state.key: state.drift.name for state in smooth if state.drift.name in self.by_key}
 
     @cached_property
@@ -161,12 +161,12 @@ class Dynamics:
         """The states that users see. Of two, a position, or one that white noise does not drive, comes first."""
         if self.oscillator:
             return "q", "y"
-        of_loads = {key for found in self.filters for key in found.keys} | self.fed
-        own = tuple(key for key in self.by_key if key not in of_loads)
+        of_loads = {key for load_filter in self.filters for key in load_filter.keys} | self.sampled_states
+        shown = tuple(key for key in self.by_key if key not in of_loads)
         return (
-            tuple(sorted(own, key=lambda key: (key not in self.velocities, key in self.rough)))
-            if len(own) == 2
-            else own
+            tuple(sorted(shown, key=lambda key: (key not in self.velocities, key in self.noisy)))
+            if len(shown) == 2
+            else shown
         )
 
     @cached_property
@@ -176,7 +176,7 @@ class Dynamics:
     @cached_property
     def rates(self) -> dict[str, Node]:
         """The drifts, but 0 while a state yields."""
-        yielding = (state for state in self.states if state.has("clamp") and state.key not in self.rough)
+        yielding = (state for state in self.states if state.has("clamp") and state.key not in self.noisy)
         return self.drifts | {state.key: call("where", state.is_held, ZERO, state.drift) for state in yielding}
 
     @cached_property
@@ -200,7 +200,7 @@ class Dynamics:
         """Of two expressions, per unit time."""
         return total(a * b for a, b in zip(self.kicks(first), self.kicks(second), strict=True))
 
-    def roughness(self, node: Node) -> Node:
+    def diffusion(self, node: Node) -> Node:
         """The coefficient of white noise in the rate of an expression, up to its sign."""
         kicks = [kick for kick in self.kicks(node) if kick != ZERO]
         return call("sqrt", total(kick * kick for kick in kicks)) if len(kicks) > 1 else total(kicks)
@@ -208,7 +208,7 @@ class Dynamics:
     def noise_dies_at(self, key: str, side: int) -> bool:
         """Whether a wall of a state that white noise drives stands where that noise is zero, as sqrt(x) is at 0."""
         state = self.by_key[key]
-        if state.walls[side].kind != "clamp" or key not in self.rough:
+        if state.walls[side].kind != "clamp" or key not in self.noisy:
             return False
         return all(substituted(kick, {key: state.place(side)}).is_zero for kick in self.kicks(state.node))
 
@@ -222,35 +222,41 @@ class Dynamics:
     @cached_property
     def sources(self) -> dict[str, set[str]]:
         """The states that each one's change depends on."""
-        found = {state.key: set(self.states_in(state.drift)) for state in self.states}
+        read = {state.key: set(self.states_in(state.drift)) for state in self.states}
         for key, strength in (entry for column in self.noises for entry in column):
-            found[key] |= strength.variables
+            read[key] |= strength.variables
         for state in (state for state in self.states if state.has("impact")):
-            found[state.drift.name].add(state.key)
+            read[state.drift.name].add(state.key)
         for event in self.events:
             for key, value in event.reset:
-                found[key] |= event.guard.variables | value.variables
-        return {key: keys & found.keys() for key, keys in found.items()}
+                read[key] |= event.guard.variables | value.variables
+        return {key: keys & read.keys() for key, keys in read.items()}
 
     def ancestors(self, keys: Iterable[str]) -> set[str]:
         """Those states, and all that can ever change them."""
-        found, pending = set[str](), set(keys) & self.by_key.keys()
+        reached = set[str]()
+        pending = set(keys) & self.by_key.keys()
         while pending:
-            found |= pending
-            pending = set().union(*(self.sources[key] for key in pending)) - found
-        return found
+            reached |= pending
+            pending = set().union(*(self.sources[key] for key in pending)) - reached
+        return reached
 
     def is_random(self, node: Node) -> bool:
         """Whether the noise or an uncertain start can reach an expression."""
         driven = {key for column in self.noises for key, strength in column if not strength.is_zero}
-        driven.update(key for track in self.tracks_of("spectrum") for key in track.keys)
+        driven.update(key for sampled in self.inputs_of("spectrum") for key in sampled.keys)
         return any(key in driven or self.laws[key].is_random for key in self.ancestors(self.states_in(node)))
 
     @cached_property
     def constants(self) -> frozenset[str]:
         """The states that never move."""
         reset = {key for event in self.all_events for key, _ in event.reset}
-        return frozenset(state.key for state in self.states if state.drift.is_zero) - self.rough - self.fed - reset
+        return (
+            frozenset(state.key for state in self.states if state.drift.is_zero)
+            - self.noisy
+            - self.sampled_states
+            - reset
+        )
 
     @property
     def keeps_its_start(self) -> bool:
@@ -262,14 +268,14 @@ class Dynamics:
         """What must have settled in a stationary state. An angle counts only by its phase."""
         if self.oscillator:
             return self.oscillator.settling
-        found = []
-        for state in (state for state in self.states if state.key not in self.constants | self.fed):
+        nodes = []
+        for state in (state for state in self.states if state.key not in self.constants | self.sampled_states):
             phase = state.node * (2 * math.pi / (state.walls[1].place - state.walls[0].place))
-            found += [call("cos", phase), call("sin", phase)] if state.has("wrap") else [state.node]
-        return found
+            nodes += [call("cos", phase), call("sin", phase)] if state.has("wrap") else [state.node]
+        return nodes
 
     @property
-    def echoes(self) -> list[tuple[Node, Node]]:
+    def lagged_pairs(self) -> list[tuple[Node, Node]]:
         """Pairs from `settling` whose lagged covariance shows that the start is still remembered.
 
         All pairs would grow as the square of the states, so a system has each with itself and with its velocity.
@@ -277,8 +283,9 @@ class Dynamics:
         if self.oscillator:
             return list(itertools.product(self.settling, self.settling))
         pairs = [(variable(position), variable(velocity)) for position, velocity in self.velocities.items()]
-        own, settling = [(node, node) for node in self.settling], set(self.settling)
-        return [] if self.keeps_its_start else own + [pair for pair in pairs if settling.issuperset(pair)]
+        alike = [(node, node) for node in self.settling]
+        settling = set(self.settling)
+        return [] if self.keeps_its_start else alike + [pair for pair in pairs if settling.issuperset(pair)]
 
     # Rates. An oscillator knows its own more sharply, and in either phase of a yield.
 
@@ -332,7 +339,8 @@ class Dynamics:
         for key, drift in self.drifts.items():
             partners = [other for other in self.by_key if other in drift.variables and other != key]
             loops = [derivative(drift, other) * derivative(self.drifts[other], key) for other in partners]
-            slope, spring = derivative(drift, key), total(call("abs", loop) for loop in loops)
+            slope = derivative(drift, key)
+            spring = total(call("abs", loop) for loop in loops)
             growth = derivative(derivative(self.covariance(variable(key), variable(key)), key), key) * 0.5
             parts = (part for part in (call("abs", slope), call("sqrt", spring)) if not part.is_number)
             rates.append(total([*parts, call("abs", growth)]))
@@ -421,8 +429,8 @@ class Dynamics:
         def is_kept(node: Node) -> bool:
             return node.variables & self.by_key.keys() <= keys.keys()
 
-        def moved(own: tuple[str, ...]) -> tuple[str, ...]:
-            return tuple(keys[key] for key in own)
+        def moved(old_keys: tuple[str, ...]) -> tuple[str, ...]:
+            return tuple(keys[key] for key in old_keys)
 
         columns = (tuple((keys[key], node) for key, node in column if key in keys) for column in self.noises)
         events = (
@@ -434,8 +442,14 @@ class Dynamics:
             events=tuple(event for event in events if event.reset),
             states=tuple(replace(self.by_key[old], key=new) for old, new in keys.items()),
             noises=tuple(filter(None, columns)),
-            filters=tuple(found._replace(keys=moved(found.keys)) for found in self.filters if is_kept(found.output)),
-            tracks=tuple(track._replace(keys=moved(track.keys)) for track in self.tracks if track.keys[0] in keys),
+            filters=tuple(
+                load_filter._replace(keys=moved(load_filter.keys))
+                for load_filter in self.filters
+                if is_kept(load_filter.output)
+            ),
+            inputs=tuple(
+                sampled._replace(keys=moved(sampled.keys)) for sampled in self.inputs if sampled.keys[0] in keys
+            ),
             left_out=self.left_out + len(self.states) - len(keys),
             names=tuple((name, node) for name, node in self.names if is_kept(node)),
             power=self.power if self.power and is_kept(self.power) else None,

@@ -12,7 +12,7 @@ from .dynamics import Dynamics
 from .expressions import ONE, ZERO, Node, along, linear_terms, parameter, substituted, switches, total, variable
 from .loads import Sampled, Samples, Terms
 from .starts import Law, Start, law_of
-from .states import Column, Event, Filter, State, Track, Wall, key_of, wall_names
+from .states import Column, Event, Filter, SampledInput, State, Wall, key_of, wall_names
 
 _MOST_OUTSIDE = 1e-4  # the share of a Normal start that may lie beyond a bound. It starts on the bound
 
@@ -35,17 +35,22 @@ def lower(
     events: Sequence[Event] = (),
 ) -> Dynamics:
     """`rates` are in terms of `state_names(rates)` and `load_names(loads)`. `names` is what observables may use."""
-    keys, symbols = {name: node.name for name, node in state_names(rates).items()}, load_names(loads)
+    keys = {name: node.name for name, node in state_names(rates).items()}
+    symbols = load_names(loads)
     free_keys = map(key_of, itertools.count(len(keys)))
-    filters, tracks, outputs = list[Filter](), list[Track](), dict[str, Node]()
+    filters = list[Filter]()
+    inputs = list[SampledInput]()
+    outputs = dict[str, Node]()
     white, sigmas = dict[str, str](), dict[str, float]()
     for name, terms in loads.items():
         symbol, parts = symbols[name].name, []
         for number, load in enumerate(terms):
             if isinstance(load, Sampled):
-                own = next(free_keys), next(free_keys)
-                tracks.append(Track("record" if isinstance(load.source, Samples) else "spectrum", own, load.source))
-                parts.append(variable(own[0]) * parameter(load.scale, _scale_name(name, number)))
+                pair = next(free_keys), next(free_keys)
+                inputs.append(
+                    SampledInput("record" if isinstance(load.source, Samples) else "spectrum", pair, load.source)
+                )
+                parts.append(variable(pair[0]) * parameter(load.scale, _scale_name(name, number)))
             elif load.filters:
                 filters.append(Filter(load, tuple(itertools.islice(free_keys, load.filters))))
                 parts.append(filters[-1].output)
@@ -76,17 +81,17 @@ def lower(
         replace(_with_start_inside(name, s), drift=s.drift + _correction(name, s, noises, calculus))
         for name, s in states.items()
     ]
-    for found in filters:
-        by_ito += found.states
-        noises.append(((found.keys[0], parameter(found.load.sigma, f"noise of {found.keys[0]}")),))
-    for value, slope in (track.keys for track in tracks):
+    for load_filter in filters:
+        by_ito += load_filter.states
+        noises.append(((load_filter.keys[0], parameter(load_filter.load.sigma, f"noise of {load_filter.keys[0]}")),))
+    for value, slope in (sampled.keys for sampled in inputs):
         by_ito += [State(value, variable(slope), Law(0.0)), State(slope, ZERO, Law(0.0))]
     by_ito.sort(key=lambda state: (len(state.key), state.key))
     return Dynamics(
         tuple(by_ito),
         tuple(noises),
         tuple(filters),
-        tracks=tuple(tracks),
+        inputs=tuple(inputs),
         events=tuple(events),
         names=tuple(names.items()),
     )
@@ -100,7 +105,9 @@ def template_of(
     states: Iterable[str], loads: Mapping[str, Terms], constraints: Sequence[Constraint]
 ) -> tuple[Hashable, dict[str, float]]:
     """What these give to the shape of the form, and the parameters that they give it. It lowers nothing."""
-    shape, numbers, order = list[Hashable](), dict[str, float](), list(states)
+    shape = list[Hashable]()
+    numbers = dict[str, float]()
+    order = list(states)
     for name, terms in loads.items():
         shape.append((name, *(load.source if isinstance(load, Sampled) else load for load in terms)))
         numbers |= {_scale_name(name, n): load.scale for n, load in enumerate(terms) if isinstance(load, Sampled)}
@@ -108,8 +115,8 @@ def template_of(
         names = _states_in(constraint)
         for side, wall in enumerate(_walls_of(constraint)):
             if math.isfinite(wall.place) and names[0] in order:
-                own = wall_names(key_of(order.index(names[0])), side)
-                numbers.update(zip(own, (wall.place, wall.restitution), strict=True))
+                of_wall = wall_names(key_of(order.index(names[0])), side)
+                numbers.update(zip(of_wall, (wall.place, wall.restitution), strict=True))
             shape.append((*names, wall.kind, math.isfinite(wall.place)))
     return tuple(shape), numbers
 
@@ -179,9 +186,9 @@ def _with_start_inside(name: str, state: State) -> State:
 
 def _correction(name: str, state: State, noises: list[Column], calculus: str | None) -> Node:
     """What Stratonovich's reading adds to Itô's drift: half the change of the noise along itself."""
-    own = [(column[state.key], column) for column in map(dict, noises) if state.key in column]
-    correction = total(along(strength, column) for strength, column in own) * 0.5
-    jumps = any(along(switch, column) != ZERO for strength, column in own for switch in switches(strength))
+    driving = [(column[state.key], column) for column in map(dict, noises) if state.key in column]
+    correction = total(along(strength, column) for strength, column in driving) * 0.5
+    jumps = any(along(switch, column) != ZERO for strength, column in driving for switch in switches(strength))
     if calculus is None and (correction != ZERO or jumps):
         raise ValueError(
             f"the noise in the equation of {name!r} depends on a state that it drives, so Itô and Stratonovich differ: "

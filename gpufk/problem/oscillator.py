@@ -106,7 +106,8 @@ class Oscillator:
             filters = (Filter(self.load, tuple(f"load {n}" for n in range(self.load.filters))),)
             acceleration += self.envelope * filters[0].output
             others += filters[0].states
-            driven, strength = "load 0", ZERO if self.envelope.is_zero else parameter(self.load.sigma, "noise")
+            driven = "load 0"
+            strength = ZERO if self.envelope.is_zero else parameter(self.load.sigma, "noise")
         plastic = call("logical_and", self.is_on_a_plastic_line, call("not_equal", Y, ZERO)) if self.yields else ZERO
         return {
             "states": (self.position, State("y", acceleration, self.starts[1]), *others),

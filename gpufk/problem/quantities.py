@@ -238,7 +238,7 @@ class Spectrum(Quantity):
 
 def _state_names(name: str, value: Any) -> tuple[str, ...]:
     names = (value,) if isinstance(value, str) else value
-    if not isinstance(names, list | tuple) or not all(isinstance(own, str) for own in names):
+    if not isinstance(names, list | tuple) or not all(isinstance(entry, str) for entry in names):
         raise TypeError(f'{name} must be the name of a state, or two such as ("x", "y"), got {checks.brief(value)}')
     if len(names) not in (1, 2) or len(set(names)) < len(names):
         raise ValueError(f"{name} must name one state or two different ones, got {checks.brief(value)}")

@@ -78,7 +78,7 @@ class Event(NamedTuple):
         return self._replace(guard=change(self.guard), reset=tuple((key, change(node)) for key, node in self.reset))
 
 
-class Track(NamedTuple):
+class SampledInput(NamedTuple):
     """States that are set from data, again and again, at even times.
 
     For a record or a spectrum they are the load and its slope. For a bridge the one state is what a Brownian motion
@@ -127,7 +127,8 @@ class State:
         return kind in (self.walls[0].kind, self.walls[1].kind)
 
     def wall_nodes(self, side: int) -> tuple[Node, Node]:
-        wall, names = self.walls[side], wall_names(self.key, side)
+        wall = self.walls[side]
+        names = wall_names(self.key, side)
         return wall.nodes or (parameter(wall.place, names[0]), parameter(wall.restitution, names[1]))
 
     def place(self, side: int) -> Node:

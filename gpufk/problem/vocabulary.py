@@ -21,7 +21,7 @@ def _by_name(*classes: type) -> dict[str, Callable[..., Any]]:
 
 def _subclasses(base: type) -> list[type]:
     children: list[type] = base.__subclasses__()
-    return [found for child in children for found in (child, *_subclasses(child))]
+    return [descendant for child in children for descendant in (child, *_subclasses(child))]
 
 
 _MODEL_CLASSES = [getattr(models, name) for name in models.__all__ if name != "Model"]

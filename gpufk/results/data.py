@@ -61,7 +61,8 @@ class ResultList(list[Item]):
         self, results: Iterable[Item] = (), sweep: dict[str, list] | None = None, failures: Iterable[Failure] = ()
     ) -> None:
         super().__init__(results)
-        self.sweep, self.failures = sweep or {}, list(failures)
+        self.sweep = sweep or {}
+        self.failures = list(failures)
 
     def _by_quantity(self) -> list[list[Item]]:
         """Groups of one quantity, in none of which a method and a point occur twice."""

@@ -42,7 +42,8 @@ def _provenance(results: ResultList) -> dict[str, Any]:
 
 
 def single_dataset(result: ResultData) -> Any:
-    variables, coordinates = {}, dict[str, np.ndarray]()
+    variables = {}
+    coordinates = dict[str, np.ndarray]()
     for name, part in {"value": result, **result.parts}.items():
         variables[name] = tuple(part.axes), part.value
         variables["error" if part is result else f"{name}_error"] = tuple(part.axes), part.error
@@ -79,7 +80,8 @@ def dataset(results: ResultList) -> Any:
     # Not "method", which xarray's sel takes for its own option.
     coordinates: dict[str, Any] = {names.new("method_name"): methods}
     coordinates |= {names.new(key): _sweep_labels(values) for key, values in results.sweep.items()}
-    outer, outer_shape = list(coordinates), tuple(map(len, coordinates.values()))
+    outer = list(coordinates)
+    outer_shape = tuple(map(len, coordinates.values()))
     places = {key: {_text(value): n for n, value in enumerate(values)} for key, values in results.sweep.items()}
     shared: dict[tuple[str, bytes], str] = {}
 

@@ -86,8 +86,8 @@ def draw_all(results: ResultList, *, managed: bool = True, ax: Any = None) -> An
             raise ValueError(f"these results need {len(groups)} panels: drop ax, or draw one quantity at a time")
         return draw(groups[0], ax)
     figure, axes = panels(min(len(groups), _MOST_PANELS), managed=managed)
-    for group, own in zip(groups, axes, strict=False):
-        draw(group, own)
+    for group, panel in zip(groups, axes, strict=False):
+        draw(group, panel)
     if len(groups) > _MOST_PANELS:
         figure.suptitle(f"the first {_MOST_PANELS} of {len(groups)} panels")
     return figure
@@ -105,14 +105,16 @@ def _as_shown(result: ResultData) -> ResultData:
         return result
     *_, (name, places) = result.axes.items()
     value, error = (array[..., len(places) // 2] for array in (result.value, result.error))
-    axes, point = dict(list(result.axes.items())[:-1]), result.point | {name: float(places[len(places) // 2])}
+    axes = dict(list(result.axes.items())[:-1])
+    point = result.point | {name: float(places[len(places) // 2])}
     return replace(result, value=value, error=error, axes=axes, point=point)
 
 
 def draw(results: Sequence[ResultData], ax: Any = None) -> Any:
     """One quantity, by several methods or at several points of a sweep."""
     results = list(map(_as_shown, results))
-    ax, first = new_axes() if ax is None else ax, results[0]
+    ax = new_axes() if ax is None else ax
+    first = results[0]
     ax.set_title(literal(first.name))
     if _is_field(first):
         _heat_map(first, ax)
@@ -159,7 +161,8 @@ def _curves(results: Sequence[ResultData]) -> tuple[str, list[tuple[Any, ...]]]:
 
 def _curve(ax: Any, name: str, sampled: bool, x: np.ndarray, value: np.ndarray, error: np.ndarray) -> None:
     """Monte Carlo's bands are two standard errors wide on each side. The long-time limit is a dotted line."""
-    finite, error = np.isfinite(x), np.nan_to_num(error) * (2 if sampled else 1)
+    finite = np.isfinite(x)
+    error = np.nan_to_num(error) * (2 if sampled else 1)
     few = finite.sum() < 15
     style = {"linestyle": "--" if sampled else "-", "marker": ("s" if sampled else "o") if few else "", "markersize": 4}
     (line,) = ax.plot(x[finite], value[finite], label=name, **style)
@@ -179,7 +182,8 @@ def _heat_map(result: ResultData, ax: Any) -> None:
     is_phase_plane = "marginal_velocity" in result.parts or (names[1] == "y" and not isinstance(result.model, System))
     labels = [f"{role} " * is_phase_plane + name for role, name in zip(("position", "velocity"), names, strict=True)]
     latest = (int(result.axes["time"].argmax()),) if "time" in result.axes else ()
-    field, is_density = result.value[latest], isinstance(result.quantity, Density)
+    field = result.value[latest]
+    is_density = isinstance(result.quantity, Density)
     # A density is infinite at the corners of an inelastic wall, which must not take all the colours.
     top = np.quantile(field[field > 0], 0.998) if is_density else None
     colours = "Oranges" if is_density else _COLOURS.get(result.name, "viridis")
@@ -196,7 +200,8 @@ def _heat_map(result: ResultData, ax: Any) -> None:
         result.parts["plastic_lines"].value[latest] if is_density and "plastic_lines" in result.parts else np.zeros(1)
     )
     if lines.max() > 0:
-        masses, width = result.parts["plastic_mass"].value[latest], 0.2 * np.ptp(q) / lines.max()
+        masses = result.parts["plastic_mass"].value[latest]
+        width = 0.2 * np.ptp(q) / lines.max()
         for sign, wall, line, mass in zip((-1, 1), (q[0], q[-1]), lines, masses, strict=True):
             wall += sign * (q[1] - q[0]) / 2
             ax.fill_betweenx(

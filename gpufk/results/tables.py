@@ -44,7 +44,9 @@ def _miss(result: ResultData, best: ResultData | None, index: Any) -> str:
 
 def _cells(result: ResultData, best: ResultData | None = None) -> dict[str, str]:
     """From where a number stands to its text."""
-    axes, value, error = dict(result.axes), np.asarray(result.value), np.asarray(result.error)
+    axes = dict(result.axes)
+    value = np.asarray(result.value)
+    error = np.asarray(result.error)
     if result._state_axes:  # a field over the plane does not fit in a table
         size = " × ".join(map(str, value.shape))
         highest = with_error(float(value.max()), float(error.flat[value.argmax()]))

@@ -41,31 +41,32 @@ def compare(
     methods: a list, or a mapping from names. By default, all five.
     """
     require_model(model)
-    quantities, chosen = named_quantities(quantity), named(methods, lambda method: type(method).__name__)
+    quantities = named_quantities(quantity)
+    chosen = named(methods, lambda method: type(method).__name__)
     if not quantities or not chosen:
         raise ValueError("compare needs at least one quantity and one method")
     for method in chosen.values():
         require_method(method)
-    found = Results()
+    results = Results()
     with Progress(progress) as bar:
         for name, method in chosen.items():
             bar.begin(f"{name}, ")
-            _add(found, Task(model, quantities, with_seed(method, name, Checkpoint()), name), Context(progress=bar))
-    if not found:
-        first = found.failures[0]
+            _add(results, Task(model, quantities, with_seed(method, name, Checkpoint()), name), Context(progress=bar))
+    if not results:
+        first = results.failures[0]
         raise (ValueError if first.is_bad_input else SolverError)(f"no method gave a result; the first was {first}")
-    found.sort(key=lambda result: list(quantities).index(result.name))
-    warn_about(found)
-    return found
+    results.sort(key=lambda result: list(quantities).index(result.name))
+    warn_about(results)
+    return results
 
 
-def _add(found: Results, task: Task, context: Context) -> None:
+def _add(results: Results, task: Task, context: Context) -> None:
     """The quantities share their work if they can, and otherwise each is tried alone."""
     try:
-        found.extend(task.run(context))
+        results.extend(task.run(context))
     except (ValueError, SolverError) as error:
         if len(task.quantities) == 1:
-            found.failures.append(
+            results.failures.append(
                 Failure(
                     {"quantity": next(iter(task.quantities))},
                     task.method_name,
@@ -75,4 +76,4 @@ def _add(found: Results, task: Task, context: Context) -> None:
             )
             return
         for name, quantity in task.quantities.items():
-            _add(found, replace(task, quantities={name: quantity}), context)
+            _add(results, replace(task, quantities={name: quantity}), context)

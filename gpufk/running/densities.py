@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from gpufk.analysis.histogram import cells_for, view_of
+from gpufk.analysis.reduction import dynamics_for
 from gpufk.analysis.structure import dynamics_of
-from gpufk.analysis.taming import dynamics_for
 from gpufk.problem.expressions import ZERO
 from gpufk.problem.quantities import Density
 from gpufk.results import Result

@@ -26,40 +26,43 @@ class Differences:
         self._variation, self._job_at, self._step = variation, job_at, step
         job_at(0.0)
 
-    def _slope(self, offsets: np.ndarray, found: Sequence[Estimate]) -> tuple[Estimate, bool]:
+    def _slope(self, offsets: np.ndarray, solved: Sequence[Estimate]) -> tuple[Estimate, bool]:
         """Also whether a shorter step would lower its error."""
-        values, weights = np.array([own.value for own in found]), slope_weights(offsets)
+        values = np.array([one.value for one in solved])
+        weights = slope_weights(offsets)
         errors = np.array(
-            [np.where(np.isnan(own.error), _OF_AN_APPROXIMATION * np.abs(own.value), own.error) for own in found]
+            [np.where(np.isnan(one.error), _OF_AN_APPROXIMATION * np.abs(one.value), one.error) for one in solved]
         )
         fewer = 3 if offsets[0] == 0 else 2
-        slope, of_solves = weights @ values, np.abs(weights) @ errors
+        slope = weights @ values
+        of_solves = np.abs(weights) @ errors
         of_step = np.abs(slope - slope_weights(offsets[:fewer]) @ values[:fewer])
         size = np.maximum(np.abs(slope), np.abs(values).mean(axis=0) / self._variation.scale).max()
-        cautions = list(dict.fromkeys(text for own in found for text in own.cautions))
+        cautions = list(dict.fromkeys(text for one in solved for text in one.cautions))
         if (share := (of_step + of_solves).max() / (size or 1)) > _LARGE:
             cautions.append(
                 f"this derivative is a difference of whole solves, which leaves it uncertain by {share:.0%}"
             )
         estimate = replace(
-            found[0],
+            solved[0],
             value=slope,
-            error=of_step + of_solves + 0 * found[0].error,
-            info=found[0].info | {"derivative": "differences", "difference_step": float(abs(offsets[1]))},
+            error=of_step + of_solves + 0 * solved[0].error,
+            info=solved[0].info | {"derivative": "differences", "difference_step": float(abs(offsets[1]))},
             cautions=cautions,
             step_bias=None,
-            is_cut_short=any(own.is_cut_short for own in found),
+            is_cut_short=any(one.is_cut_short for one in solved),
             parts={},
         )
         estimate.info.pop("errors", None)
         return estimate, bool((of_step > np.maximum(8 * of_solves, _SMALL * size)).any())
 
     def _at(self, step: float, context: Context) -> list[tuple[Estimate, bool]]:
-        offsets, found = self._variation.offsets(step, _PATTERNS), []
+        offsets = self._variation.offsets(step, _PATTERNS)
+        by_offset = []
         for done, offset in enumerate(offsets.tolist()):
             with deadline.share(1 / (len(offsets) - done)):
-                found.append(self._job_at(offset).run(context.within("changed by", offset)))
-        return [self._slope(offsets, own) for own in zip(*found, strict=True)]
+                by_offset.append(self._job_at(offset).run(context.within("changed by", offset)))
+        return [self._slope(offsets, solved) for solved in zip(*by_offset, strict=True)]
 
     def run(self, context: Context) -> list[Estimate]:
         steps = (self._step / 4**shortenings for shortenings in range(1, _MOST_SHORTENINGS + 1))
@@ -67,5 +70,5 @@ class Differences:
         def mark(slopes: list[tuple[Estimate, bool]]) -> float | None:
             return next(steps, None) if any(is_long for _, is_long in slopes) else None
 
-        found = refine(partial(self._at, context=context), self._step, mark, failures=()).best
-        return [estimate for estimate, _ in found]
+        best = refine(partial(self._at, context=context), self._step, mark, failures=()).best
+        return [estimate for estimate, _ in best]

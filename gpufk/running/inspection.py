@@ -97,7 +97,8 @@ def generator(model: Model, method: PDE = PDE(), *, horizon: float = math.inf, t
     _require(method, PDE)
     with as_users_see_it(method):
         operator = operator_for(fenced(dynamics_of(model)), checks.positive("horizon", horizon, infinite=True), method)
-        matrix, grid = operator.matrix(0.0, checks.non_negative("time", time)), operator.grid
+        matrix = operator.matrix(0.0, checks.non_negative("time", time))
+        grid = operator.grid
     mass = operator.backend.to_host(operator.mask(operator.backend.xp.ones(grid.size)))
     return Generator(-(matrix if operator.backend.on_host else matrix.get()), mass, grid.q.nodes, grid.y.nodes)
 
@@ -180,10 +181,14 @@ def sample_paths(model: Model, times: Any, method: MonteCarlo = MonteCarlo(paths
         return SamplePaths(model, times, _history(model, dynamics, times, replace(method, seed=seed)), seed)
     variant = Needs().variant(dynamics, method)
     # Each path is looked at by itself, so it gets the steps of a large run.
-    program, marks = timed_program(variant, times.tolist(), MonteCarlo(10**6, scheme=method.scheme, dt=method.dt), seed)
+    program, output_times = timed_program(
+        variant, times.tolist(), MonteCarlo(10**6, scheme=method.scheme, dt=method.dt), seed
+    )
     backend = choose_backend(method.backend, program, method.paths)
     with Progress(), backend.explained_errors(), as_users_see_it(method):
-        records = Records(path_runner(program, backend).run(0, method.paths, lambda: None), 1, marks, variant, backend)
+        records = Records(
+            path_runner(program, backend).run(0, method.paths, lambda: None), 1, output_times, variant, backend
+        )
         states = {
             name: backend.to_host(records.value(PathFunctional(node), times))[:, 0].T
             for name, node in dynamics.names
@@ -194,7 +199,7 @@ def sample_paths(model: Model, times: Any, method: MonteCarlo = MonteCarlo(paths
 
 def _history(model: Model, dynamics: Dynamics, times: np.ndarray, method: MonteCarlo) -> dict[str, np.ndarray]:
     """The one path under records, with steps that are known to have converged."""
-    own = {node.name: name for name, node in reversed(dynamics.names) if node.name in dynamics.laws}
-    results = solve(model, [Mean(name, tuple(times)) for name in own.values()], method)
-    state = {key: np.tile(result.value, (method.paths, 1)) for key, result in zip(own, results, strict=True)}
+    names = {node.name: name for name, node in reversed(dynamics.names) if node.name in dynamics.laws}
+    results = solve(model, [Mean(name, tuple(times)) for name in names.values()], method)
+    state = {key: np.tile(result.value, (method.paths, 1)) for key, result in zip(names, results, strict=True)}
     return {name: evaluate(node, state) for name, node in dynamics.names if not node.is_number}

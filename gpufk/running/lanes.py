@@ -50,16 +50,22 @@ class Bundle:
     def results(self, outcome: Outcome, study: Study, models: Mapping[int, Model]) -> Iterator[tuple[int, Results]]:
         for lane in np.flatnonzero(np.isfinite(outcome.value).all(axis=1)).tolist():
             task = Task(models[self.numbers[lane]], study.quantities, study.methods[self.name], self.name)
-            estimates, seconds = self.histories.estimates(outcome, lane), float(outcome.seconds[lane])
+            estimates = self.histories.estimates(outcome, lane)
+            seconds = float(outcome.seconds[lane])
             pairs = zip(study.quantities, estimates, strict=True)
-            yield self.numbers[lane], Results(task.result(name, self.method, found, seconds) for name, found in pairs)
+            yield (
+                self.numbers[lane],
+                Results(task.result(name, self.method, estimate, seconds) for name, estimate in pairs),
+            )
 
 
 def bundles_of(study: Study) -> tuple[list[Bundle], dict[int, Model]]:
     """With the model of each point that is in one."""
     methods = {name: m.methods[1] if isinstance(m, Automatic) else m for name, m in study.methods.items()}
     methods = {name: method for name, method in methods.items() if isinstance(method, MonteCarlo) and not method.rare}
-    groups, models, bundles = dict[Hashable, dict[int, dict[str, float]]](), dict[int, Model](), list[Bundle]()
+    groups = dict[Hashable, dict[int, dict[str, float]]]()
+    models = dict[int, Model]()
+    bundles = list[Bundle]()
     with unlowered():
         for number, point in enumerate(study.points() if methods and study.size > 1 else ()):
             with suppress(ValueError, TypeError, RecursionError):

@@ -7,23 +7,17 @@ from typing import Any, NamedTuple
 from gpufk import montecarlo, pde
 from gpufk.analysis.estimate import AnyJob
 from gpufk.analysis.histogram import DensityOnCells, cells_for
+from gpufk.analysis.reduction import asks_for_stationarity, dynamics_for
 from gpufk.analysis.stationarity import require_stationary
 from gpufk.analysis.structure import dynamics_of
-from gpufk.analysis.taming import asks_for_stationarity, dynamics_for
 from gpufk.analysis.variation import Variation
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.methods import (
-    PDE,
-    MonteCarlo,
-    PathIntegration,
-    StatisticalLinearization,
-    StochasticAveraging,
-)
+from gpufk.problem.methods import PDE, MonteCarlo, PathIntegration, StatisticalLinearization, StochasticAveraging
 from gpufk.problem.models import Model
 from gpufk.problem.quantities import Decision, Density, Quantity, Sensitivity, undifferentiated
 
 from .differences import Differences
-from .playing import Playing
+from .policy_simulation import PolicySimulation
 from .varying import Argument
 
 _LARGEST_CHANGE = 0.1
@@ -64,7 +58,7 @@ def _pde_sensitivity(work: Assignment, variation: Variation, whole: Callable[[],
 
 def _monte_carlo_job(work: Assignment) -> AnyJob:
     if isinstance(first := work.quantities[0], Decision):
-        return Playing(work.dynamics, first, work.method)
+        return PolicySimulation(work.dynamics, first, work.method)
     return montecarlo.job_for(work.dynamics, work.quantities, work.method)
 
 
@@ -72,8 +66,8 @@ def _monte_carlo_sensitivity(work: Assignment, variation: Variation, whole: Call
     if not (work.dynamics.has_noise or work.dynamics.has_random_start):
         return whole()
     if isinstance(first := work.quantities[0], Decision):
-        return Playing(work.dynamics, first, work.method, variation)
-    return montecarlo.slope_job_for(variation, work.quantities, work.method)
+        return PolicySimulation(work.dynamics, first, work.method, variation)
+    return montecarlo.sensitivity_job_for(variation, work.quantities, work.method)
 
 
 def _classical_job(work: Assignment) -> AnyJob:
@@ -109,8 +103,8 @@ def motion_for(model: Model, method: Any) -> Dynamics:
 
 def kind_of_job(quantity: Quantity) -> Hashable:
     """Quantities of the same dynamics share a job if they are of one kind."""
-    own = undifferentiated(quantity)
-    return getattr(quantity, "wrt", None), isinstance(own, Decision) and own
+    plain = undifferentiated(quantity)
+    return getattr(quantity, "wrt", None), isinstance(plain, Decision) and plain
 
 
 def job_for(work: Assignment) -> AnyJob:
@@ -121,21 +115,24 @@ def _sensitivity_job(work: Assignment) -> AnyJob:
     model, dynamics, asked, method, _ = work
     if getattr(method, "rare", False):
         raise ValueError("rare=True serves only Crossing: ask for Sensitivity in a run without it, or by the PDE")
-    argument, own = Argument(model, asked[0].wrt), [quantity.quantity for quantity in asked]
-    own = [
-        DensityOnCells(q.times, q.bins, q.states, cells_for(dynamics, q)) if isinstance(q, Density) else q for q in own
+    argument = Argument(model, asked[0].wrt)
+    plain = [quantity.quantity for quantity in asked]
+    plain = [
+        DensityOnCells(q.times, q.bins, q.states, cells_for(dynamics, q)) if isinstance(q, Density) else q
+        for q in plain
     ]
 
     @cache
     def at(offset: float) -> Dynamics:
-        changed = dynamics_for(dynamics_of(argument.changed(offset)), own[0]) if offset else dynamics
-        if any(asks_for_stationarity(dynamics, quantity) for quantity in own):
+        changed = dynamics_for(dynamics_of(argument.changed(offset)), plain[0]) if offset else dynamics
+        if any(asks_for_stationarity(dynamics, quantity) for quantity in plain):
             require_stationary(changed)
         return changed
 
     at(0.0)
     variation = Variation(argument.name, argument.scale, at)
-    work, entry = work._replace(quantities=own), entry_of(method)
+    work = work._replace(quantities=plain)
+    entry = entry_of(method)
 
     def job_at(offset: float) -> AnyJob:
         return job_for(work._replace(model=argument.changed(offset), dynamics=at(offset)))

@@ -53,7 +53,8 @@ def solve(  # type: ignore[misc]
     quantities = named_quantities(quantity)
     if method is not None:
         require_method(method)
-    choice, name = method or Automatic(), type(method or PDE()).__name__
+    choice = method or Automatic()
+    name = type(method or PDE()).__name__
     wants_workers = client is not None or workers is not None
     if wants_workers and not isinstance(method, MonteCarlo | None):
         raise _needs_no_workers()
@@ -110,11 +111,11 @@ def named(items: Any, title: Any) -> dict[str, Any]:
 
 
 def named_quantities(quantities: Any) -> dict[str, Quantity]:
-    found = named(quantities, _title)
-    for quantity in found.values():
+    by_name = named(quantities, _title)
+    for quantity in by_name.values():
         if not isinstance(quantity, Quantity):
             raise TypeError(f'quantity must be such as Mean("y**2", times=4), got {checks.brief(quantity)}')
-    return found
+    return by_name
 
 
 def warn_about(results: Results) -> None:

@@ -20,8 +20,8 @@ def in_own_terms(table: dict[str, Any], swept: Mapping[str, Any]) -> dict[str, A
         return _building(table, swept)
     if "stiffness" in table and swept.keys() & {"period", "damping_ratio", *_OF_A_BOUND}:
         return _one_mass(dict(table), swept)
-    if "bound" in swept and (own := [key for key in _OF_A_BOUND if key in table and key not in swept]):
-        return {key: value for key, value in table.items() if key != "bound"} | {own[0]: table["bound"]}
+    if "bound" in swept and (present := [key for key in _OF_A_BOUND if key in table and key not in swept]):
+        return {key: value for key, value in table.items() if key != "bound"} | {present[0]: table["bound"]}
     return table
 
 

@@ -40,7 +40,8 @@ def _with_value(part: Any, path: list[str], value: Any, owner: str) -> Any:
     if owner in NAMED_BY_USERS and isinstance(part, Mapping | None):
         table = dict(part or {})
     else:
-        table, key = lower_keys(part, checks.brief(owner)), key.lower()
+        table = lower_keys(part, checks.brief(owner))
+        key = key.lower()
     # A user's name for an entry must not pass for the argument of that name.
     return table | {key: _with_value(table.get(key), rest, value, f"{owner}.{key}" if owner in NAMED_BY_USERS else key)}
 

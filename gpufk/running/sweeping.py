@@ -94,15 +94,16 @@ def run_study(study: Study, context: Context) -> Results:
         spread = context.client is not None and study.size > 1
         done = iter(_on_workers(study, alone, context) if spread else list(_here(study, alone, context, planned)))
     outcomes = [shared[number, name] if (number, name) in shared else next(done) for number, _, name in units]
-    order, found = {name: place for place, name in enumerate(study.quantities)}, []
+    order = {name: place for place, name in enumerate(study.quantities)}
+    collected = []
     for (number, point, _), outcome in zip(units, outcomes, strict=True):
         label = abridged(point)
         for result in outcome if isinstance(outcome, Results) else ():
-            for own in (result, *result.parts.values()):
-                own.point.update(label)
-            found.append((number, order[result.name], result))
+            for part in (result, *result.parts.values()):
+                part.point.update(label)
+            collected.append((number, order[result.name], result))
     failures = (replace(f, point=abridged(f.point)) for f in outcomes if isinstance(f, Failure))
-    results = (entry[2] for entry in sorted(found, key=lambda entry: entry[:2]))
+    results = (entry[2] for entry in sorted(collected, key=lambda entry: entry[:2]))
     return Results(results, abridged(study.sweep), failures)
 
 
@@ -114,14 +115,14 @@ def _in_lanes(study: Study, context: Context) -> dict[tuple[int, str], Results]:
     missing = [bundle for bundle, outcome in zip(bundles, outcomes, strict=True) if outcome is None]
     is_spread = context.client is not None and missing
     computed = on_workers(context.client, Bundle.outcome, missing) if is_spread else map(Bundle.outcome, missing)
-    found: dict[tuple[int, str], Results] = {}
+    by_point: dict[tuple[int, str], Results] = {}
     for place, (bundle, outcome, part) in enumerate(zip(bundles, outcomes, saved, strict=True)):
         context.progress.show(f"{len(models):,} histories", place / len(bundles))
         if outcome is None and (outcome := next(computed)) and not outcome.is_cut_short.any():
             part.save(outcome._asdict())
         if outcome:
-            found |= {(number, bundle.name): results for number, results in bundle.results(outcome, study, models)}
-    return found
+            by_point |= {(number, bundle.name): results for number, results in bundle.results(outcome, study, models)}
+    return by_point
 
 
 def _planned(study: Study, context: Context) -> dict[str, Task]:
@@ -140,7 +141,8 @@ def _require_runnable(task: Task) -> None:
     try:
         _ = task.parts
     except ValueError as error:
-        (label, *others), reason = task.quantities, str(error)
+        (label, *others) = task.quantities
+        reason = str(error)
         for label, quantity in task.quantities.items() if others else ():  # to say which of them it is
             _require_runnable(replace(task, quantities={label: quantity}))
         what = "the quantities together" if others else f"quantity {checks.brief(label)}"

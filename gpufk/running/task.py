@@ -11,7 +11,7 @@ import numpy as np
 
 from gpufk import backends
 from gpufk.analysis.estimate import AnyJob, Estimate, Part
-from gpufk.analysis.taming import dynamics_for
+from gpufk.analysis.reduction import dynamics_for
 from gpufk.base import deadline
 from gpufk.base.errors import NeverSettles, NotFinite, SolverError, TooLargeError, Unsuited
 from gpufk.problem.dynamics import Dynamics
@@ -65,10 +65,11 @@ class Task:
         for name, quantity in self.quantities.items():
             key = dynamics_for(dynamics, undifferentiated(quantity)), kind_of_job(quantity)
             groups.setdefault(key, []).append(name)
-        return [part for (own, _), names in groups.items() for part in self._plan(own, names)]
+        return [part for (reduced, _), names in groups.items() for part in self._plan(reduced, names)]
 
     def _part(self, dynamics: Dynamics, names: list[str], method: Method) -> _Part:
-        quantities, quickly = [self.quantities[name] for name in names], isinstance(self.method, Automatic)
+        quantities = [self.quantities[name] for name in names]
+        quickly = isinstance(self.method, Automatic)
         return _Part(names, dynamics, method, job_for(Assignment(self.model, dynamics, quantities, method, quickly)))
 
     def _plan(self, dynamics: Dynamics, names: list[str]) -> list[_Part]:
@@ -93,13 +94,14 @@ class Task:
             return results
         if context.client is None and self.method.backend != "auto":
             backends.get(self.method.backend)
-        began, found = time.perf_counter(), dict[str, tuple[Method, Estimate]]()
+        began = time.perf_counter()
+        answers = dict[str, tuple[Method, Estimate]]()
         with as_users_see_it(self.method):
             for number, part in enumerate(self.parts):
                 with deadline.share(1 / (len(self.parts) - number)):
-                    found |= self._run(part, context.within(number))
+                    answers |= self._run(part, context.within(number))
         seconds = time.perf_counter() - began
-        results = Results(self.result(name, *found[name], seconds) for name in self.quantities)
+        results = Results(self.result(name, *answers[name], seconds) for name in self.quantities)
         save_finished(context.checkpoint, results)
         return results
 
@@ -108,16 +110,18 @@ class Task:
         is_planned = isinstance(undifferentiated(self.quantities[part.names[0]]), Decision)  # paths need a policy too
         may_change = isinstance(self.method, Automatic) and isinstance(part.method, PDE) and not is_planned
         try:
-            found = {name: (part.method, e) for name, e in zip(part.names, part.job.run(context), strict=True)}
+            answers = {name: (part.method, e) for name, e in zip(part.names, part.job.run(context), strict=True)}
         except (Unsuited, SolverError, TooLargeError):
             if not may_change:
                 raise
-            found = {}
-        left = [name for name in part.names if may_change and (name not in found or found[name][1].is_unsure)]
+            answers = {}
+        left = [name for name in part.names if may_change and (name not in answers or answers[name][1].is_unsure)]
         if left and isinstance(self.method, Automatic):
             sampled = self._run(self._part(part.dynamics, left, self.method.methods[1]), context.within("fallback"))
-            found |= {name: answer for name, answer in sampled.items() if name not in found or not answer[1].cautions}
-        return found
+            answers |= {
+                name: answer for name, answer in sampled.items() if name not in answers or not answer[1].cautions
+            }
+        return answers
 
     def result(self, name: str, method: Method, estimate: Estimate, seconds: float) -> Result:
         quantity, method_name = self.quantities[name], self.method_name
@@ -135,11 +139,11 @@ class Task:
             info["warnings"] = list(dict.fromkeys(estimate.cautions))
 
         def made(name: str, part: Part, parts: dict[str, Result]) -> Result:
-            own = ({} if part.has_own_axes_only else axes) | (part.axes or {})
-            size = tuple(map(len, own.values())) if part.axes else shape
+            spanned = ({} if part.has_own_axes_only else axes) | (part.axes or {})
+            size = tuple(map(len, spanned.values())) if part.axes else shape
             value, error = (array.reshape(size) if size else float(array[0]) for array in part[:2])
             return Result(
-                value, error, estimate.backend, self.model, quantity, method, info, own, parts, name, method_name
+                value, error, estimate.backend, self.model, quantity, method, info, spanned, parts, name, method_name
             )
 
         parts = {key: made(key, part, {}) for key, part in estimate.parts.items()}

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpufk.analysis.survey import moment_after_start, survey
+from gpufk.analysis.pilot import moment_after_start, run_pilot
 from gpufk.base import checks
 from gpufk.problem.expressions import evaluate
 from gpufk.problem.models import Model
@@ -31,7 +31,8 @@ def _numbers_in(part: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, fl
 
 class Argument:
     def __init__(self, model: Model, name: str) -> None:
-        self._model, self._table = model, describe(model)
+        self._model = model
+        self._table = describe(model)
         parts = [part.strip() for part in name.split(".")]
         self.name = ".".join(
             part if n == 1 and parts[0].lower() in NAMED_BY_USERS else part.lower() for n, part in enumerate(parts)
@@ -50,7 +51,8 @@ class Argument:
                 f"wrt={checks.brief(name)} is no number of this model{checks.suggestion(name, known) * (not within)}: "
                 f"take {checks.listing((within or list(known))[:12] or ['a model that has one'], 'or')}"
             )
-        self.value, self.changed = value, cache(self._changed)
+        self.value = value
+        self.changed = cache(self._changed)
 
     def _changed(self, offset: float) -> Model:
         return model_at(self._table, {self.name: self.value + offset}) if offset else self._model
@@ -60,14 +62,18 @@ class Argument:
         """The number's own size. At 0, the change that would move the states by their own scatter in one turn."""
         if self.value:
             return abs(self.value)
-        first, second = self._model._dynamics(), self.changed(_TRIAL)._dynamics()
+        first = self._model._dynamics()
+        second = self.changed(_TRIAL)._dynamics()
         span = 10 * moment_after_start(first)
-        found, start = survey(first, 20 * span), first.at_start
+        pilot = run_pilot(first, 20 * span)
+        start = first.at_start
         sizes = np.array(
-            [scatter or high - low or 1.0 for scatter, (low, high) in zip(found.scatters, found.reach, strict=True)]
+            [scatter or high - low or 1.0 for scatter, (low, high) in zip(pilot.scatters, pilot.reach, strict=True)]
         )
         spots = np.random.default_rng(0).normal(size=(len(sizes), 64)) * sizes[:, None]
-        state = {key: np.clip(start[key] + own, *first.bounds(key)) for key, own in zip(first.laws, spots, strict=True)}
+        state = {
+            key: np.clip(start[key] + values, *first.bounds(key)) for key, values in zip(first.laws, spots, strict=True)
+        }
         state["t"] = np.linspace(0, span, 64)
         moves = [0.0]
         for one, other, size in (
@@ -77,7 +83,7 @@ class Argument:
                 np.abs(evaluate(after, state) - evaluate(before, state))
                 for before, after in (
                     (one.drift, other.drift),
-                    (first.roughness(one.node), second.roughness(other.node)),
+                    (first.diffusion(one.node), second.diffusion(other.node)),
                 )
             )
             of_start = np.abs(np.subtract(one.start, other.start)).max()

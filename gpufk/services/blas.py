@@ -20,7 +20,8 @@ class _Limit:
     """The setting is the process's, so the first solve to begin changes it, and the last to end restores it."""
 
     def __init__(self) -> None:
-        self._lock, self._holders = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._holders = 0
         self._limiter: Any = None
 
     @contextmanager

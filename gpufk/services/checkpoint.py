@@ -46,13 +46,15 @@ class Checkpoint:
         require_writable(manifest)
         try:
             stored = json.loads(manifest.read_text(encoding="utf-8"))
-            version, owner = stored["format"], _digest(json.dumps(stored["study"]))
+            version = stored["format"]
+            owner = _digest(json.dumps(stored["study"]))
         except (KeyError, TypeError):
             raise ValueError(f"{manifest} is not gpufk's, and would be overwritten: name another directory") from None
         except (FileNotFoundError, ValueError):
             # With no manifest to read, the parts' names still say whose they are.
             owners = {part.name.split("-")[1] for part in directory.glob("part-*-*.npz")} - {self._study}
-            version, owner = FORMAT, owners.pop() if owners else self._study
+            version = FORMAT
+            owner = owners.pop() if owners else self._study
         if version != FORMAT:
             raise ValueError(f"{directory} holds a checkpoint of format {checks.brief(version)}: upgrade gpufk")
         if owner != self._study:

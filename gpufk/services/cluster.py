@@ -62,7 +62,8 @@ def as_they_finish(client: Any, function: Callable[[Item], Any], items: Iterable
     from distributed import KilledWorker, wait
 
     submit, ahead = _submitter(client, function)
-    remaining, pending = enumerate(items), dict[Any, int]()
+    remaining = enumerate(items)
+    pending = dict[Any, int]()
     try:
         while True:
             pending |= {submit(item): number for number, item in itertools.islice(remaining, ahead - len(pending))}
@@ -117,8 +118,8 @@ def _local_cluster(workers: int) -> Iterator[Any]:
 
     class WithOwnGpu(Nanny):
         def __init__(self, *arguments: Any, name: int, **options: Any) -> None:
-            own = {"CUDA_VISIBLE_DEVICES": devices[name % len(devices)]} if devices else {}
-            super().__init__(*arguments, name=name, env=own, **options)
+            variables = {"CUDA_VISIBLE_DEVICES": devices[name % len(devices)]} if devices else {}
+            super().__init__(*arguments, name=name, env=variables, **options)
 
     # CUDA does not survive a fork, whatever the user's settings for Dask prefer.
     with (

@@ -61,10 +61,14 @@ class Progress:
 
     def _draw(self) -> None:
         """Spaces wipe the line, since a notebook knows the carriage return and no other control."""
-        began, width, pause = time.monotonic(), 0, budget.current().seconds_before_progress
+        began = time.monotonic()
+        width = 0
+        pause = budget.current().seconds_before_progress
         while not self._done.wait(pause):
             line = self._line(time.monotonic() - began)[: shutil.get_terminal_size().columns - 1]
             print("\r" + line.ljust(width), end="", file=sys.stderr, flush=True)
-            width, pause, self._is_stale = len(line), _SECONDS_BETWEEN_DRAWS, True
+            width = len(line)
+            pause = _SECONDS_BETWEEN_DRAWS
+            self._is_stale = True
         if width:
             print("\r" + " " * width + "\r", end="", file=sys.stderr, flush=True)

@@ -15,7 +15,8 @@ T = TypeVar("T")
 def side_by_side(works: Sequence[Callable[[], T]]) -> list[T | Exception]:
     """What each returned or raised. They should come from the shortest to the longest, which helpers begin first."""
     outcomes: dict[int, T | Exception] = {}
-    helping, called_off = min(machine.threads(), len(works)) - 1, threading.Event()
+    helping = min(machine.threads(), len(works)) - 1
+    called_off = threading.Event()
     waiting = iter(list(enumerate(works))[:: -1 if helping else 1])
 
     def work_on() -> None:

@@ -192,6 +192,6 @@ def test_finished_meshes_are_not_solved_again_and_the_graded_scheme_does_not_tak
         patch.setattr(schemes, "by_elements", interrupted)
         fk.solve(YIELDING, ENERGY, checkpoint=tmp_path)
     with monkeypatch.context() as patch:
-        patch.setattr("gpufk.pde.accuracy.room._MOST_UNKNOWNS", 3000)  # room for the trial mesh alone
+        patch.setattr("gpufk.pde.accuracy.memory._MOST_UNKNOWNS", 3000)  # room for the trial mesh alone
         assert fk.solve(YIELDING, ENERGY, checkpoint=tmp_path).value == unbroken.value
     assert fk.solve(YIELDING, ENERGY, fk.PDE(scheme="graded"), checkpoint=tmp_path).info["scheme"] == "graded"

@@ -59,14 +59,14 @@ def blind_rules(monkeypatch):
 )
 def test_the_steps_that_pass_have_a_bias_under_a_third_of_the_error(model, quantity, exact, paths, monkeypatch):
     """Many paths, with the steps of few, resolve the bias to a twentieth of that error."""
-    passed, run = [], bias.Check.run
+    passed, run = [], bias.PlainSampler.run
 
     def note(check, *arguments):
         checked = run(check, *arguments)
         passed.append(check.plan.run_at(checked.refinement))
         return checked
 
-    monkeypatch.setattr(bias.Check, "run", note)
+    monkeypatch.setattr(bias.PlainSampler, "run", note)
     result = fk.solve(model, quantity, fk.MonteCarlo(paths, 1))
     many = tally_all(replace(passed[-1], paths=400 * paths), "cpu", Context(), None).tally
     assert abs(result.info["step_bias"]) <= result.error / 3
@@ -177,5 +177,5 @@ def test_a_state_that_no_noise_reaches_has_the_error_of_its_steps(noise, largest
 
 
 def test_exact_steps_need_no_check(monkeypatch):
-    monkeypatch.setattr(bias.Check, "_measured", lambda *_, **__: pytest.fail("it was checked"))
+    monkeypatch.setattr(bias.PlainSampler, "_measured", lambda *_, **__: pytest.fail("it was checked"))
     assert fk.solve(fk.Smooth(), fk.Mean("y**2", inf), fk.MonteCarlo(100, 1, backend="numpy")).info["step_bias"] == 0

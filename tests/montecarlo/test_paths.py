@@ -14,8 +14,8 @@ from scipy import stats
 import gpufk as fk
 from gpufk import backends
 from gpufk.analysis.functionals import PathFunctional
+from gpufk.analysis.pilot import run_pilot
 from gpufk.analysis.structure import dynamics_of
-from gpufk.analysis.survey import survey
 from gpufk.montecarlo import numpy_random, source
 from gpufk.montecarlo.batches import Batches, path_runner
 from gpufk.montecarlo.records import Needs
@@ -63,7 +63,7 @@ def test_normal_numbers_are_normal_and_independent():
 def small_program(variant):
     method = fk.MonteCarlo(100, scheme="fixed", dt=0.013) if variant.fixed else fk.MonteCarlo(100)
     if variant.exits:
-        return exit_program(variant, np.array([0.05, 0.051, 0.2]), method, 5, survey(variant.dynamics, 1.0), 1.0)
+        return exit_program(variant, np.array([0.05, 0.051, 0.2]), method, 5, run_pilot(variant.dynamics, 1.0), 1.0)
     return timed_program(variant, [0.4, 1.2], method, 5)[0]
 
 
@@ -72,9 +72,9 @@ def records_of(variant, backend, paths=37):
     return backend.to_host(path_runner(small_program(variant), backend).run(2**32 - 9, paths, lambda: None))
 
 
-def assert_same_paths(found, expected, single=False):
+def assert_same_paths(pilot, expected, single=False):
     """Rounding can tip a rare path over a threshold, after which it goes its own way."""
-    close = np.isclose(found, expected, rtol=2e-3 if single else 1e-7, atol=2e-4 if single else 1e-8).all(axis=(0, 1))
+    close = np.isclose(pilot, expected, rtol=2e-3 if single else 1e-7, atol=2e-4 if single else 1e-8).all(axis=(0, 1))
     assert close.mean() >= 0.9
 
 
@@ -124,12 +124,12 @@ def test_a_gaussian_step_of_any_length_is_exact(damping, stiffness, dt):
 
 
 def test_a_seed_gives_the_same_bits_for_any_number_of_threads(monkeypatch):
-    found = set()
+    pilot = set()
     for threads in ("1", "2", "5"):
         monkeypatch.setenv("GPUFK_THREADS", threads)
         results = fk.solve(YIELDING, [fk.Mean("y**2", 4), fk.Variance("x", 4)], fk.MonteCarlo(70_001, seed=9))
-        found.add(tuple(number for result in results for number in (result.value, result.error)))
-    assert len(found) == 1
+        pilot.add(tuple(number for result in results for number in (result.value, result.error)))
+    assert len(pilot) == 1
 
 
 def test_a_drawn_seed_is_recorded_and_repeats_the_run():
@@ -211,7 +211,7 @@ def test_other_compilers_and_instruction_sets(compiler, flags):
     """The last is the portable code that other processors get."""
     if not shutil.which(compiler):
         pytest.skip(f"{compiler} is not installed")
-    chosen = "philox or same_paths or operator_kernel or match_their_twins or compiled_form"
+    chosen = "philox or same_paths or operator_kernel or match_their_references or compiled_form"
     files = ["tests/montecarlo/test_paths.py", "tests/pde/test_solvers.py", "tests/problem/test_expressions.py"]
     environment = os.environ | {"CXX": compiler, "GPUFK_CXXFLAGS": flags}
     run = subprocess.run(
@@ -234,7 +234,7 @@ def test_other_compilers_and_instruction_sets(compiler, flags):
     ids=["two surfaces", "one surface in two ways"],
 )
 def test_several_surfaces_on_one_noisy_velocity_have_the_closed_step(force, potential, is_alone):
-    equations = {"x": "0", "y": f"{force} + w"} | ({} if is_alone else {"other": "w2 - other"})
+    equations = {"x": "y", "y": f"{force} + w"} | ({} if is_alone else {"other": "w2 - other"})
     model = fk.System(equations, loads={"w": 1} if is_alone else {"w": 1, "w2": 1})
     result = fk.solve(model, fk.Mean("y**2", 12), fk.MonteCarlo(20_000, 1))
     assert_right(result, gibbs_mean(lambda y: y * y, potential))

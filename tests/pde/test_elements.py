@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 
 import gpufk as fk
 from gpufk import backends
+from gpufk.analysis.reduction import in_general
 from gpufk.analysis.structure import dynamics_of
-from gpufk.analysis.taming import in_general
 from gpufk.pde.domain.choice import domain_for
-from gpufk.pde.elements.layout import first_layout
-from gpufk.pde.elements.mesh import Focus, Level, Outline
+from gpufk.pde.elements.base_mesh import first_base_mesh
+from gpufk.pde.elements.mesh import BaseAxis, GradingPoint, Level
 from gpufk.pde.evaluation.element_space import ElementSpace
 from gpufk.pde.linear.factors import Factors
 
@@ -23,8 +23,8 @@ ENERGIES = {YIELDING: 0.4207635558, OBSTACLE: 0.2753012574}
 
 def space_of(model, degree, depth, is_refined=False):
     dynamics = dynamics_of(model)
-    layout = first_layout(in_general(dynamics), domain_for(dynamics, inf, settled=True), [], inf, is_plain=False)
-    return ElementSpace(dynamics, layout.mesh(Level(degree, depth)), backends.get("numpy"), 1e-13, is_refined)
+    base = first_base_mesh(in_general(dynamics), domain_for(dynamics, inf, settled=True), [], inf, is_plain=False)
+    return ElementSpace(dynamics, base.mesh(Level(degree, depth)), backends.get("numpy"), 1e-13, is_refined)
 
 
 def stationary_mean(space, text):
@@ -44,7 +44,7 @@ def test_the_error_falls_exponentially_with_the_degree(model):
 
 @given(st.integers(2, 12), st.integers(0, 4), st.booleans(), st.floats(0.1, 0.9))
 def test_a_line_is_exact_for_a_parabola(degree, depth, is_mirrored, edge):
-    line = Outline((0, edge, 1), (Focus(1, 0.3, 1),), is_mirrored=is_mirrored).line(Level(degree, depth))
+    line = BaseAxis((0, edge, 1), (GradingPoint(1, 0.3, 1),), is_mirrored=is_mirrored).line(Level(degree, depth))
     values, places, low = (line.nodes - 2) ** 2, np.linspace(line.edges[0], 1, 9), line.edges[0]
     for slope in line.slopes:
         np.testing.assert_allclose(slope @ values, 2 * line.nodes - 4, atol=1e-6)

@@ -48,7 +48,7 @@ def test_default_time_steps_are_of_fourth_order():
     from gpufk.pde.domain.choice import domain_for
     from gpufk.pde.evaluation.grid_space import GridSpace
     from gpufk.pde.evaluation.requests import Moment
-    from gpufk.pde.evaluation.stepping import Clock
+    from gpufk.pde.evaluation.stepping import Stepping
     from gpufk.pde.evaluation.transient import evaluate_transient
     from gpufk.pde.grids.grid import build_grid
     from gpufk.services.context import Context
@@ -58,8 +58,8 @@ def test_default_time_steps_are_of_fourth_order():
         dynamics, build_grid(dynamics, domain_for(dynamics, 8), "graded", 16), backends.get("numpy"), "direct", 1e-12
     )
     request = Moment(PathFunctional(dynamics.observable("y**2")), times=(1.0,))
-    clocks = [Clock(1, splits=splits, chosen={"forward": [(0.0, 0.25, 4)]}) for splits in (1, 2, 4)]
-    values = [evaluate_transient(space, [request], clock, Context())[0].value[0] for clock in clocks]
+    clocks = [Stepping(1, splits=splits, chosen={"forward": [(0.0, 0.25, 4)]}) for splits in (1, 2, 4)]
+    values = [evaluate_transient(space, [request], stepping, Context())[0].value[0] for stepping in clocks]
     assert order((1, 2, 4), np.array(values) - linear_moments(1)[1, 1]) == pytest.approx(4, abs=0.3)
 
 

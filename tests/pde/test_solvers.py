@@ -48,7 +48,7 @@ def test_the_operator_kernel_is_the_assembled_matrix(backend, name, scheme):
 @SCHEMES
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("solver", ["ilu", "multigrid"])
-def test_preconditioner_kernels_match_their_twins(solver, name, scheme):
+def test_preconditioner_kernels_match_their_references(solver, name, scheme):
     outputs = []
     for backend in ("cpu", "numpy"):
         operator = space_for(name, scheme, 13, backend=backend).operator

@@ -8,7 +8,7 @@ import pytest
 
 import gpufk as fk
 from gpufk.commands.cli import main
-from gpufk.pde.accuracy.ladder import Ladder
+from gpufk.pde.accuracy.mesh_refinement import MeshRefinement
 from gpufk.pde.linear import batch
 
 COLOURED = fk.ElastoPlastic(0.5, noise=fk.OrnsteinUhlenbeck(1, 0.5))
@@ -18,7 +18,7 @@ BOTH_SOLVERS = pytest.mark.parametrize("model", [HARDENING, COLOURED], ids=["she
 
 @pytest.fixture
 def no_mesh(monkeypatch):
-    monkeypatch.setattr(Ladder, "__init__", lambda *_: pytest.fail("the refusal came after work had begun"))
+    monkeypatch.setattr(MeshRefinement, "__init__", lambda *_: pytest.fail("the refusal came after work had begun"))
 
 
 @pytest.mark.parametrize(

@@ -51,31 +51,34 @@ def _refined(span: Span, on_chain: Callable[[Chain], _Found]) -> tuple[np.ndarra
 
 def _read(span: Span, reading: Reading) -> tuple[np.ndarray, float]:
     def on_chain(chain: Chain) -> _Found:
-        (found,) = read_with_sizes([reading], partial(evolve, chain, span.start_on(chain), rtol=_RTOL_OF_STEPS))
-        return found
+        (with_sizes,) = read_with_sizes([reading], partial(evolve, chain, span.start_on(chain), rtol=_RTOL_OF_STEPS))
+        return with_sizes
 
     return _refined(span, on_chain)
 
 
 def _over_times(mass: Mass, reading: Reading, watched: Sequence[Node]) -> tuple[np.ndarray, float]:
     """The finite times and the limit each have a chain of their own."""
-    (readings, order), room = apart(reading), mass.dynamics.bounds(mass.position.key)
-    parts = [_read(Span(mass, own.times.max() or 1.0, watched, room), own) for own in readings]
+    (readings, order), limits = apart(reading), mass.dynamics.bounds(mass.position.key)
+    parts = [_read(Span(mass, part.times.max() or 1.0, watched, limits), part) for part in readings]
     return np.concatenate([values for values, _ in parts])[order], max(doubt for _, doubt in parts)
 
 
 def _passage(mass: Mass, quantity: quantities.Crossing | quantities.ExitTime, level: float) -> tuple[np.ndarray, float]:
     """A level is reached once an orbit reaches it."""
-    dynamics, passage = mass.dynamics, bind_passage(mass.dynamics, quantity)
+    dynamics = mass.dynamics
+    passage = bind_passage(mass.dynamics, quantity)
     times = np.atleast_1d(getattr(quantity, "times", math.inf))
-    is_exit, final = isinstance(quantity, quantities.ExitTime), passage.functional.final
+    is_exit = isinstance(quantity, quantities.ExitTime)
+    final = passage.functional.final
     if is_exit:
         passage.require_reachable(dynamics, level)
     if passage.at_start(dynamics) >= level or passage.highest(dynamics) < level:
         return np.full(len(times), float(passage.at_start(dynamics) >= level and not is_exit)), 0.0
     (low, high), region = dynamics.bounds(mass.position.key), passage.region(level)
     if region and region.key == mass.position.key and not mass.position.has("wrap"):
-        low, high = max(low, region.low), min(high, region.high)  # the force beyond need not hold the mass
+        low = max(low, region.low)
+        high = min(high, region.high)  # the force beyond need not hold the mass
     barrier = (final if passage.signed else call("abs", final)) - (level - 1e-12 * abs(level))
     span = Span(mass, times.max() or 1.0, (), (low, high), barrier)
 
@@ -106,16 +109,19 @@ def _estimate(mass: Mass, quantity: Any, shown: Dynamics) -> Estimate:
     dynamics = mass.dynamics
     if isinstance(quantity, quantities.Crossing | quantities.ExitTime):
         parts = [_passage(mass, quantity, level) for level in bind_passage(dynamics, quantity).levels.tolist()]
-        values, doubt = np.concatenate([part[0] for part in parts]), max(part[1] for part in parts)
+        values = np.concatenate([part[0] for part in parts])
+        doubt = max(part[1] for part in parts)
     elif isinstance(quantity, quantities.CrossingRate):
         values, doubt = _rises(mass, quantity)
     else:
-        own = (
+        functionals = (
             [wall_functional(dynamics, quantity)]
             if isinstance(quantity, OF_WALLS)
             else functionals_of(dynamics, quantity)
         )
-        watched = [node for functional in own for node in (functional.final, functional.integral, functional.jump)]
+        watched = [
+            node for functional in functionals for node in (functional.final, functional.integral, functional.jump)
+        ]
         values, doubt = _over_times(mass, reading_of(dynamics, quantity, shown, _E_FOLDS), watched)
     vague = f"the averaged equation is solved only to {doubt:.1%}: the noise is weak, or the energy's tail long"
     return approximate(values, [vague] * (doubt > _TOO_MUCH_DOUBT))
@@ -125,4 +131,4 @@ def estimates(dynamics: Dynamics, asked: Sequence[tuple[Any, Dynamics]]) -> list
     """Each quantity comes with the motion that sets its cells."""
     mass = mass_in(dynamics)
     assert mass is not None, "support.py refuses it"
-    return [_estimate(mass, *own) for own in asked]
+    return [_estimate(mass, *question) for question in asked]

@@ -28,7 +28,7 @@ class Chain:
     def __init__(self, potential: Potential, top: float, breaks: Sequence[float], fineness: int) -> None:
         """Cells end at the energies in `breaks`, and crowd toward them."""
         self.potential, self.top, heights = potential, top, potential.heights
-        levels = np.unique(np.clip([*heights, *potential(potential.cuts), *breaks, top], heights.min(), top))
+        levels = np.unique(np.clip([*heights, *potential(potential.break_places), *breaks, top], heights.min(), top))
         self.levels = levels[np.append(np.diff(levels) > 1e-10 * np.ptp(levels), True)]
         shares = np.sqrt(np.diff(self.levels) / np.ptp(self.levels))
         self._counts = fineness * np.maximum(np.ceil(_CELLS_OF_THE_WHOLE * shares).astype(int), _FEWEST_CELLS)
@@ -51,7 +51,8 @@ class Chain:
         self.parents[lasts] = self._firsts[stretches[lasts] + 1, self.anchors[lasts]]
         self.orbits = Orbits(potential, self.energies, self.anchors)
         self.periods = self.orbits.integral(ONE)
-        self.areas, self.absorbs = self.periods * thickness, np.zeros(size, bool)
+        self.areas = self.periods * thickness
+        self.absorbs = np.zeros(size, bool)
         self._rates: dict[float, tuple[np.ndarray, np.ndarray]] = {}
 
     def __len__(self) -> int:
@@ -74,8 +75,10 @@ class Chain:
         """Up from each cell but the last, and down to it."""
         time = time if self.potential.mass.dynamics.depends_on_time else 0.0
         if time not in self._rates:
-            (conductance, fall), leaving = self._flows(time), ~self.absorbs / self.areas
-            up, down = conductance / exprel(fall) * leaving[:-1], conductance / exprel(-fall) * leaving[self.parents]
+            (conductance, fall) = self._flows(time)
+            leaving = ~self.absorbs / self.areas
+            up = conductance / exprel(fall) * leaving[:-1]
+            down = conductance / exprel(-fall) * leaving[self.parents]
             self._rates = {time: (up, down)}
         return self._rates[time]
 
@@ -86,14 +89,17 @@ class Chain:
 
     def generator(self, time: float) -> csc_matrix:
         """The matrix of `change`."""
-        (up, down), own, parents = self.rates(time), np.arange(len(self) - 1), self.parents
-        places = np.concatenate([parents, own, own, parents]), np.concatenate([own, own, parents, parents])
+        (up, down) = self.rates(time)
+        cells = np.arange(len(self) - 1)
+        parents = self.parents
+        places = np.concatenate([parents, cells, cells, parents]), np.concatenate([cells, cells, parents, parents])
         return csc_matrix((np.concatenate([up, -up, down, -down]), places), (len(self),) * 2)
 
     @cached_property
     def stationary(self) -> np.ndarray:
         """On a tree, nothing flows."""
-        logarithms, falls = np.zeros(len(self)), self._flows(0.0)[1]
+        logarithms = np.zeros(len(self))
+        falls = self._flows(0.0)[1]
         for cell in range(len(self) - 2, -1, -1):
             logarithms[cell] = logarithms[self.parents[cell]] + falls[cell]
         masses = self.areas * np.exp(logarithms - logarithms.max())
@@ -119,7 +125,8 @@ class Chain:
         stretch = (np.searchsorted(self.levels, energies + 2e-10 * np.ptp(self.levels)) - 1).clip(
             0, len(self._counts) - 1
         )
-        count, within = self._counts[stretch], (energies - self.levels[stretch]) / np.diff(self.levels)[stretch]
+        count = self._counts[stretch]
+        within = (energies - self.levels[stretch]) / np.diff(self.levels)[stretch]
         index = np.arcsin(np.sqrt(within.clip(0, 1))) * 2 / np.pi * count - 0.5
         cells = self._firsts[stretch, anchors] + np.clip(index, 0, count - 2).astype(int)
         return cells, (energies - self.energies[cells]) / (self.energies[cells + 1] - self.energies[cells])

@@ -46,5 +46,5 @@ def mass_in(dynamics: Dynamics) -> Mass | None:
         return None
     position, velocity = map(dynamics.by_key.__getitem__, dynamics.plane)
     is_free = all(wall.kind == "none" for wall in velocity.walls)
-    is_pair = dynamics.velocities.get(position.key) == velocity.key and dynamics.rough == {velocity.key}
+    is_pair = dynamics.velocities.get(position.key) == velocity.key and dynamics.noisy == {velocity.key}
     return Mass(dynamics, position, velocity) if is_free and is_pair else None

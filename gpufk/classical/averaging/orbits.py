@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from gpufk.base.errors import unsuited
-from gpufk.pde.elements.line import gauss
+from gpufk.pde.elements.axis import gauss
 from gpufk.problem.expressions import ONE, Node, evaluate, substituted, switches, zeros_in_rows
 from gpufk.problem.oscillator import Y
 
@@ -21,7 +21,8 @@ from .potential import Potential
 
 # Crowded toward both ends, which takes the root out of a turning point.
 (_ANGLES,), (_WEIGHTS,) = gauss(np.array([0, np.pi]), 20)
-_FRACTIONS, _SHARES = np.sin(_ANGLES / 2) ** 2, np.sin(_ANGLES) / 2 * _WEIGHTS
+_FRACTIONS = np.sin(_ANGLES / 2) ** 2
+_SHARES = np.sin(_ANGLES) / 2 * _WEIGHTS
 _PROBES = np.sin(np.linspace(0, np.pi / 2, 65)) ** 2
 _SLOWING, _SHARES_OF_SLOWING = map(np.ravel, gauss(np.linspace(0, 1, 9), 4))
 
@@ -30,12 +31,12 @@ class Orbits:
     def __init__(self, potential: Potential, energies: np.ndarray, anchors: np.ndarray) -> None:
         self.potential, self.mass, self.energies = potential, potential.mass, energies
         self.ends = potential.turning_points(energies, anchors)
-        touches = (self.ends == potential.marks[[0, -1], None]) & np.array(potential.is_walled)[:, None]
+        touches = (self.ends == potential.extrema[[0, -1], None]) & np.array(potential.is_walled)[:, None]
         self._kept = np.array(
             [0.0 if wall.kind == "clamp" else wall.restitution**2 for wall in self.mass.position.walls]
         )
         self.speeds_at_walls = self._speed(self.ends.T).T * touches
-        self._edges = np.sort(np.hstack([self.ends.T, np.clip(potential.cuts, *self.ends[:, :, None])]))
+        self._edges = np.sort(np.hstack([self.ends.T, np.clip(potential.break_places, *self.ends[:, :, None])]))
         self._steady: dict[Node, np.ndarray] = {}
 
     def _speed(self, x: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
@@ -72,7 +73,7 @@ class Orbits:
             x, speeds, durations = self._sweep(edges) if slanted else self._plain_sweep
             yield x, sign * speeds, durations
             first = self.speeds_at_walls[side, :, None]
-            if wall.kind == "clamp" and wall.place == self.potential.marks[-side] and first.any():
+            if wall.kind == "clamp" and wall.place == self.potential.extrema[-side] and first.any():
                 yield (
                     wall.place,
                     sign * first * _SLOWING,
@@ -95,14 +96,14 @@ class Orbits:
 
     def collected(self, jump: Node) -> np.ndarray:
         """At the impacts of a cycle."""
-        found = np.zeros(len(self.energies))
+        sums = np.zeros(len(self.energies))
         for wall, sign, speeds in zip(self.mass.position.walls, (-1, 1), self.speeds_at_walls, strict=True):
             if wall.kind == "impact":
-                found += (speeds > 0) * evaluate(
+                sums += (speeds > 0) * evaluate(
                     jump,
                     {Y.name: sign * speeds * math.sqrt(2 / (1 + wall.restitution**2)), "restitution": wall.restitution},
                 )
-        return found
+        return sums
 
     @property
     def lost_at_walls(self) -> np.ndarray:
@@ -111,6 +112,6 @@ class Orbits:
 
 def braking(potential: Potential, side: int) -> float:
     """The force that holds back a mass which yields."""
-    if (force := (1 - 2 * side) * float(potential.push(potential.marks[[-side]])[0])) <= 0:
+    if (force := (1 - 2 * side) * float(potential.push(potential.extrema[[-side]])[0])) <= 0:
         raise unsuited("averaging needs a spring that pulls back while it yields, and this one does not")
     return force

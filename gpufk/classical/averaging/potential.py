@@ -8,7 +8,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import PPoly
 
 from gpufk.base.errors import unsuited
-from gpufk.pde.elements.line import gauss
+from gpufk.pde.elements.axis import gauss
 from gpufk.problem.expressions import Node, all_roots, evaluate, roots, substituted, switches
 from gpufk.problem.states import Range
 
@@ -17,29 +17,30 @@ from .mass import Mass
 _WAY = np.concatenate([[0], np.geomspace(1e-15, 1e15, 12_000)])
 _PIECES, _POINTS = 2000, 4
 _BISECTIONS = 56
-_MOST_MARKS = 60
+_MOST_EXTREMA = 60
 
 
 class Potential:
     """It is 0 at `origin`, and monotone between its `marks`, of which the first and the last are its ends."""
 
-    def __init__(self, mass: Mass, room: Range, top: float, watched: Sequence[Node], *, with_far_wells: bool) -> None:
+    def __init__(self, mass: Mass, limits: Range, top: float, watched: Sequence[Node], *, with_far_wells: bool) -> None:
         """`room` has the walls. `watched` expressions may jump, and `cuts` are the places where anything does."""
         self.mass, key = mass, mass.position.key
         self._push = substituted(mass.push, {key: mass.position.wrapped}) if mass.position.has("wrap") else mass.push
-        self.origin = float(np.clip(mass.position.start.centre, *room))
+        self.origin = float(np.clip(mass.position.start.centre, *limits))
         if mass.position.has("wrap"):
-            room = self._one_turn()
-        low, high = (self._end(side, room[side], top, with_far_wells) for side in (0, 1))
-        self.is_walled = low == room[0], high == room[1]
+            limits = self._one_turn()
+        low, high = (self._end(side, limits[side], top, with_far_wells) for side in (0, 1))
+        self.is_walled = low == limits[0], high == limits[1]
         even = np.linspace(low, high, _PIECES + 1)
-        cuts = all_roots([s for node in (self._push, *watched) for s in switches(node, kinks=True)], key, even)
-        self._curve = self._fitted(np.union1d(even, cuts))
+        break_places = all_roots([s for node in (self._push, *watched) for s in switches(node, kinks=True)], key, even)
+        self._curve = self._fitted(np.union1d(even, break_places))
         turning = roots(self._push, key, self._curve.x) if self._push.variables else []
-        self.marks, self.cuts = np.union1d([low, high], turning), np.union1d(turning, cuts)
-        if len(self.marks) > _MOST_MARKS:
-            raise unsuited(f"averaging takes a potential of up to {_MOST_MARKS // 2} wells, and this one has more")
-        self.heights = self(self.marks)
+        self.extrema = np.union1d([low, high], turning)
+        self.break_places = np.union1d(turning, break_places)
+        if len(self.extrema) > _MOST_EXTREMA:
+            raise unsuited(f"averaging takes a potential of up to {_MOST_EXTREMA // 2} wells, and this one has more")
+        self.heights = self(self.extrema)
 
     def push(self, x: np.ndarray) -> np.ndarray:
         return evaluate(self._push, self.mass.state(x, 0.0)) + np.zeros_like(x)
@@ -86,18 +87,21 @@ class Potential:
 
     def turning_points(self, energies: np.ndarray, anchors: np.ndarray) -> np.ndarray:
         """[side, orbit] for the orbits of those energies around those marks."""
-        order, found = np.arange(len(self.marks)), []
+        order = np.arange(len(self.extrema))
+        points = []
         for outward in (-1, 1):
             stops = (self.heights >= energies[:, None]) & (outward * (order - anchors[:, None]) > 0)
             nearest = order[::outward][stops[:, ::outward].argmax(axis=1)]
-            outside, inside = self.marks[nearest], self.marks[np.clip(nearest - outward, 0, order[-1])]
+            outside = self.extrema[nearest]
+            inside = self.extrema[np.clip(nearest - outward, 0, order[-1])]
             for _ in range(_BISECTIONS):
                 is_inside = self(middle := (inside + outside) / 2) < energies
-                inside, outside = np.where(is_inside, middle, inside), np.where(is_inside, outside, middle)
-            found.append(np.where(stops.any(axis=1), inside, self.marks[order[::outward][-1]]))
-        return np.array(found)
+                inside = np.where(is_inside, middle, inside)
+                outside = np.where(is_inside, outside, middle)
+            points.append(np.where(stops.any(axis=1), inside, self.extrema[order[::outward][-1]]))
+        return np.array(points)
 
     def anchors_of(self, x: np.ndarray) -> np.ndarray:
         """The mark that lies downhill of each place."""
-        above = np.searchsorted(self.marks, x).clip(1, len(self.marks) - 1)
+        above = np.searchsorted(self.extrema, x).clip(1, len(self.extrema) - 1)
         return above - (self.heights[above - 1] < self.heights[above])

@@ -12,7 +12,7 @@ from gpufk.analysis.functionals import PathFunctional
 from gpufk.analysis.histogram import Cells, View
 from gpufk.classical.marching import march
 from gpufk.classical.readings import Snapshot
-from gpufk.pde.elements.line import gauss
+from gpufk.pde.elements.axis import gauss
 from gpufk.problem.expressions import ZERO, Node, evaluate, substituted
 
 from .chain import Chain
@@ -57,11 +57,10 @@ class Energies(Snapshot):
             edges = np.concatenate([np.linspace(low, high, _PANELS + 1), shown.get(node, ()), breaks])
             return list(map(np.ravel, gauss(np.unique(edges.clip(low, high)), _POINTS)))
 
-        ends, fastest = potential.marks[[0, -1]], math.sqrt(2 * np.ptp(chain.levels))
-        (x, widths), (y, heights) = (
-            points(mass.position.node, ends, potential.cuts),
-            points(mass.velocity.node, np.array([-fastest, fastest]), np.zeros(1)),
-        )
+        ends = potential.extrema[[0, -1]]
+        fastest = math.sqrt(2 * np.ptp(chain.levels))
+        (x, widths) = points(mass.position.node, ends, potential.break_places)
+        (y, heights) = points(mass.velocity.node, np.array([-fastest, fastest]), np.zeros(1))
         masses = self._density(x[:, None], potential(x)[:, None] + y * y / 2) * widths[:, None] * heights
         for side in (
             side for side in (0, 1) if mass.position.walls[side].kind == "clamp" and potential.is_walled[side]
@@ -69,12 +68,13 @@ class Energies(Snapshot):
             least = potential.heights[-side]
             energies, thickness = map(np.ravel, gauss(least + max(chain.top - least, 0) * _BEYOND_A_YIELD, _POINTS))
             line = 2 * thickness @ self._density(ends[side], energies[:, None] + y * y / 2) / braking(potential, side)
-            x, masses = np.append(x, ends[side]), np.vstack([masses, line * heights * ((2 * side - 1) * y > 0)])
+            x = np.append(x, ends[side])
+            masses = np.vstack([masses, line * heights * ((2 * side - 1) * y > 0)])
         turned = {mass.position.key: mass.position.wrapped} if mass.position.has("wrap") else {}
         state = mass.state(x[:, None], y)
         index = cells.index(*(evaluate(substituted(node, turned), state) + 0 * masses for node in view.coordinates))
-        found = np.bincount(index.ravel(), masses.ravel(), (cells.bins + 2) * cells.y_bins)
-        return found.reshape(-1, cells.y_bins) / found.sum()
+        binned = np.bincount(index.ravel(), masses.ravel(), (cells.bins + 2) * cells.y_bins)
+        return binned.reshape(-1, cells.y_bins) / binned.sum()
 
 
 def evolve(
@@ -84,13 +84,14 @@ def evolve(
     if math.isinf(times[0]):
         yield Energies(chain, chain.stationary)
         return
-    dynamics, count = chain.potential.mass.dynamics, len(chain)
-    is_timed = any(own.is_timed for own in totals)
-    steady = None if is_timed else [_rates_of(chain, own, 0.0) for own in totals]
+    dynamics = chain.potential.mass.dynamics
+    count = len(chain)
+    is_timed = any(total.is_timed for total in totals)
+    steady = None if is_timed else [_rates_of(chain, total, 0.0) for total in totals]
 
     def sources(time: float) -> np.ndarray:
-        rows = [_rates_of(chain, own, time) for own in totals] if steady is None else steady
-        return np.reshape(rows, (-1, count)) * np.exp([-own.discount * time for own in totals])[:, None]
+        rows = [_rates_of(chain, total, time) for total in totals] if steady is None else steady
+        return np.reshape(rows, (-1, count)) * np.exp([-total.discount * time for total in totals])[:, None]
 
     def rates(time: float, state: np.ndarray) -> np.ndarray:
         return np.append(chain.change(state[:count], time), sources(time) @ state[:count])

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gpufk.base.errors import NeverSettles, unsuited
-from gpufk.pde.elements.line import gauss
+from gpufk.pde.elements.axis import gauss
 from gpufk.problem.expressions import Node, all_roots, evaluate, substituted, switches
 from gpufk.problem.oscillator import Y
 from gpufk.problem.starts import Law
@@ -41,14 +41,14 @@ class Span:
     mass: Mass
     horizon: float
     watched: Sequence[Node]
-    room: Range
+    limits: Range
     barrier: Node | None = None
     height: float = 1.0
     breaks: list[float] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         (x, along_x), (y, along_y) = (_points_of(state.start) for state in (self.mass.position, self.mass.velocity))
-        x = x if self.mass.position.has("wrap") else x.clip(*self.room)
+        x = x if self.mass.position.has("wrap") else x.clip(*self.limits)
         self._start = np.repeat(x, len(y)), np.tile(y, len(x)), np.outer(along_x, along_y).ravel()
         variance = float(evaluate(self.mass.variance, self.mass.dynamics.at_start))
         self.height = _USUAL_REACH * variance * min(self.horizon, 1 / (self.mass.dynamics.linear_rate or 1)) or 1.0
@@ -65,7 +65,7 @@ class Span:
         work = -np.cumsum((evaluate(mass.push, mass.state(ways, 0.0)) + 0 * ways) * (ways[1] - ways[0]), axis=0)
         self._base = 1.05 * max(float(work.max()), 0) + float((y * y).max()) / 2
         self.top = self._base + self.height
-        self.potential = Potential(mass, self.room, self.top, self.watched, with_far_wells=self._is_stationary)
+        self.potential = Potential(mass, self.limits, self.top, self.watched, with_far_wells=self._is_stationary)
         hills = self.potential.heights[1:-1].max(initial=-math.inf)
         open_ends = self.potential.heights[[0, -1]][~np.array(self.potential.is_walled)]
         self.top = min(max(self.top, 1.1 * hills), open_ends.min(initial=math.inf))
@@ -82,7 +82,7 @@ class Span:
         return chain
 
     def start_on(self, chain: Chain) -> np.ndarray:
-        (x, y, weights), (low, high) = self._start, self.potential.marks[[0, -1]]
+        (x, y, weights), (low, high) = self._start, self.potential.extrema[[0, -1]]
         if self.mass.position.has("wrap"):
             x = low + (x - low) % (high - low)
             if (
@@ -92,7 +92,7 @@ class Span:
                 raise unsuited("averaging does not tell which way an angle spins, and this one starts with a spin")
         return chain.spread(x, y, weights)
 
-    def _lack(self, chain: Chain) -> int:
+    def _misfit(self, chain: Chain) -> int:
         """1 if more energy is needed, −1 if far less would do, and otherwise 0."""
         upper, middle = (chain.energies > self._base + share * (self.top - self._base) for share in (0.8, 0.3))
         if chain.absorbs[-1]:
@@ -112,13 +112,13 @@ class Span:
         for tries in range(_MOST_TRIES):
             self._prepare()
             chain = self.chain(_TRIAL_FINENESS)
-            lack = self._lack(chain)
-            if not lack or (lack < 0 and (has_grown or tries > _MOST_TRIES / 2)):
+            misfit = self._misfit(chain)
+            if not misfit or (misfit < 0 and (has_grown or tries > _MOST_TRIES / 2)):
                 self.breaks = self.breaks[-4::-4] + self._thresholds(chain)
                 return
-            has_grown = lack > 0
+            has_grown = misfit > 0
             self.breaks += [self.top] * has_grown  # which grades the cells of a long tail
-            self.height *= _GROWTH**lack
+            self.height *= _GROWTH**misfit
         raise NeverSettles("the averaged energy grows without limit, or never reaches that level: ask for finite times")
 
     def _thresholds(self, chain: Chain) -> list[float]:

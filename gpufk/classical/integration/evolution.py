@@ -26,7 +26,7 @@ from gpufk.problem.expressions import Node, at_time
 
 from .transitions import Transitions
 
-_SHARE_OF_THE_MEMORY, _MOST_RUNS = 0.25, 150
+_SHARE_OF_CORRELATION_TIME, _MOST_RUNS = 0.25, 150
 
 
 class _Factor:
@@ -37,7 +37,8 @@ class _Factor:
         reached = np.flatnonzero(np.diff(matrix.indptr))
         places = reached, np.append(matrix.indptr[reached], matrix.nnz), matrix.indices
         self._arrays = *(backend.to_device(part, np.int64) for part in places), backend.to_device(matrix.data)
-        self._backend, self._size = backend, (len(reached), matrix.nnz // len(reached))
+        self._backend = backend
+        self._size = len(reached), matrix.nnz // len(reached)
 
     def __call__(self, weights: Array) -> Array:
         out = self._backend.xp.zeros(len(weights))
@@ -67,7 +68,8 @@ class Evolution:
         """Between two times, the steps are a multiple of `splits`, so that a run with fewer has longer ones."""
         self._splits = splits
         self._dynamics, self._grid, self._step, self._backend = dynamics, grid, step, backend
-        self._transitions, self._samples = Transitions(dynamics, grid), dict[Node, Array]()
+        self._transitions = Transitions(dynamics, grid)
+        self._samples = dict[Node, Array]()
         self._factors: dict[object, tuple[tuple[float, float], _Factor]] = {}
         self._binnings: dict[tuple[View, Cells], Binning] = {}
 
@@ -84,7 +86,7 @@ class Evolution:
     def everywhere(self, time: float, totals: Sequence[PathFunctional]) -> Snapshot:
         """With every node as likely as any other, and all the time."""
         weights = self._backend.xp.ones(self._grid.size) / self._grid.size
-        return _Nodes(self, weights, time, {own: time * self.mean(weights, own.integral, time) for own in totals})
+        return _Nodes(self, weights, time, {total: time * self.mean(weights, total.integral, time) for total in totals})
 
     def _factor(self, part: int | None, time: float, step: float) -> _Factor:
         """Of the drift, or of that column of the noise. It is kept for as long as it stays the same."""
@@ -109,8 +111,10 @@ class Evolution:
 
     def _stationary(self) -> Array:
         """By GMRES on a run of steps. A rank-one term fixes the total at 1."""
-        backend, domain, start = self._backend, self._grid.domain, self._transitions.start()
-        count = math.ceil(max(domain.pace, _SHARE_OF_THE_MEMORY * domain.memory) / self._step)
+        backend = self._backend
+        domain = self._grid.domain
+        start = self._transitions.start()
+        count = math.ceil(max(domain.time_scale, _SHARE_OF_CORRELATION_TIME * domain.correlation_time) / self._step)
 
         def change(given: np.ndarray) -> np.ndarray:
             weights = backend.to_device(given, float)
@@ -118,27 +122,32 @@ class Evolution:
                 weights = self._stepped(weights, 0.0, self._step)
             return given - backend.to_host(weights) + start * given.sum()
 
-        found, failed = gmres(
+        stationary, failed = gmres(
             LinearOperator((len(start),) * 2, change, dtype=float), start, rtol=1e-8, restart=_MOST_RUNS, maxiter=2
         )
         if failed:
             raise SolverError(
                 "path integration did not converge to a stationary state: ask for finite times, or use the PDE"
             )
-        return backend.to_device(found / found.sum())
+        return backend.to_device(stationary / stationary.sum())
 
     def __call__(self, times: np.ndarray, totals: Sequence[PathFunctional]) -> Iterator[Snapshot]:
         def rates(weights: Array, time: float) -> np.ndarray:
-            return np.array([self.mean(weights, own.integral, time) * math.exp(-own.discount * time) for own in totals])
+            return np.array(
+                [self.mean(weights, total.integral, time) * math.exp(-total.discount * time) for total in totals]
+            )
 
         finite = times[np.isfinite(times)].tolist()
-        marks = sorted({*finite, *(breakpoints(self._dynamics, finite[-1]) if any(finite) else ())})
-        weights, sums, asked = self._backend.to_device(self._transitions.start()), np.zeros(len(totals)), set(finite)
-        for begin, end in itertools.pairwise([0.0, *marks]):
+        stops = sorted({*finite, *(breakpoints(self._dynamics, finite[-1]) if any(finite) else ())})
+        weights = self._backend.to_device(self._transitions.start())
+        sums = np.zeros(len(totals))
+        asked = set(finite)
+        for begin, end in itertools.pairwise([0.0, *stops]):
             count = self._splits * math.ceil((end - begin) / (self._splits * self._step) - 1e-9)
             for n in range(count):
                 step = (end - begin) / count
-                before, weights = weights, self._stepped(weights, begin + n * step, step)
+                before = weights
+                weights = self._stepped(weights, begin + n * step, step)
                 sums += step * rates((before + weights) / 2, begin + (n + 0.5) * step) if totals else 0
             if end in asked:
                 yield _Nodes(self, weights, end, dict(zip(totals, sums.tolist(), strict=True)))

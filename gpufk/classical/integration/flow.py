@@ -14,17 +14,19 @@ _ACROSS_A_CELL = (np.arange(24) + 0.5) / 24
 _MOST_BOUNCES = 4  # in a substep. A mass that would need more is at rest on the wall
 
 
-class Flow:
+class DriftFlow:
     def __init__(self, dynamics: Dynamics, grid: Grid) -> None:
-        self._dynamics, self._drifts, count = dynamics, Tape(dynamics.drifts.values()), len(dynamics.states)
+        self._dynamics = dynamics
+        self._drifts = Tape(dynamics.drifts.values())
+        count = len(dynamics.states)
         self.nodes = np.array(list(grid.places_at(np.arange(grid.size)).values()))[:count]  # [state, node]
         self._jumps = [switch for drift in dynamics.drifts.values() for switch in switches(drift)]
         self._grid = grid
-        rooms = [(-math.inf, math.inf) if s.has("wrap") else dynamics.bounds(s.key) for s in dynamics.states]
-        self._room = np.array(rooms).T[:, :, None]
+        limits = [(-math.inf, math.inf) if s.has("wrap") else dynamics.bounds(s.key) for s in dynamics.states]
+        self._limits = np.array(limits).T[:, :, None]
 
     def _rates(self, places: np.ndarray, time: float) -> np.ndarray:
-        state = self._state(places.clip(*self._room), time)
+        state = self._state(places.clip(*self._limits), time)
         return np.array([rate + 0 * places[0] for rate in self._drifts(state)])
 
     def _moved(self, places: np.ndarray, time: float, step: float | np.ndarray) -> np.ndarray:
@@ -36,7 +38,8 @@ class Flow:
 
     def _bounced(self, places: np.ndarray, time: float, step: np.ndarray, bounces: int = _MOST_BOUNCES) -> np.ndarray:
         """The first state is the one that meets walls, and the second its velocity."""
-        after, walls = self._moved(places, time, step), self._dynamics.states[0].walls
+        after = self._moved(places, time, step)
+        walls = self._dynamics.states[0].walls
         for wall, outward in zip(walls, (-1, 1), strict=True):
             hits = np.flatnonzero(outward * (after[0] - wall.place) > 0) if wall.kind == "impact" else ()
             if not len(hits):
@@ -55,7 +58,7 @@ class Flow:
             on_wall[0], on_wall[1] = wall.place, -outward * wall.restitution * np.abs(on_wall[1]) * (bounces > 0)
             left = np.maximum(span - flight, 1e-9 * span)
             after[:, hits] = self._bounced(on_wall, time, left, bounces - 1) if bounces else on_wall
-        return after.clip(*self._room)
+        return after.clip(*self._limits)
 
     def _state(self, places: np.ndarray, time: float) -> dict[str, Any]:
         return dict(zip(self._dynamics.by_key, places, strict=True)) | {"t": time}
@@ -73,15 +76,13 @@ class Flow:
         after = self._followed(self.nodes, time, step)
         for axis, key in enumerate(self._dynamics.by_key):
             jumps = [switch for switch in self._jumps if key in switch.variables]
-            own, edges = (
-                np.unravel_index(np.arange(self._grid.size), self._grid.shape)[axis],
-                self._grid.axes[axis].cell_edges,
-            )
+            cell = np.unravel_index(np.arange(self._grid.size), self._grid.shape)[axis]
+            edges = self._grid.axes[axis].cell_edges
             ends = np.array([self.nodes, self.nodes])
-            ends[:, axis] = edges[own], edges[own + 1]
+            ends[:, axis] = edges[cell], edges[cell + 1]
             signs = np.array([[evaluate(switch, self._state(end, time)) for end in ends] for switch in jumps])
             if jumps and len(cut := np.flatnonzero((signs.prod(axis=1) < 0).any(axis=0))):
                 points = ends[0][:, cut, None] + (ends[1] - ends[0])[:, cut, None] * _ACROSS_A_CELL
                 moves = self._followed(points.reshape(len(after), -1), time, step).reshape(points.shape) - points
-                after[:, cut] = (self.nodes[:, cut] + moves.mean(axis=-1)).clip(*self._room)
+                after[:, cut] = (self.nodes[:, cut] + moves.mean(axis=-1)).clip(*self._limits)
         return after

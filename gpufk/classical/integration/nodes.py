@@ -27,16 +27,18 @@ def _profile(s: np.ndarray, interval: Range, has_walls: tuple[bool, bool], has_c
 
 def _axis(domain: Domain, number: int, n: int, wider: Domain) -> Axis:
     interval, sides, chart = domain.ranges[number], domain.sides[number], domain.axes[number].chart
-    own, room = (tuple(chart.coordinate(np.array(r))) if chart else r for r in (interval, wider.ranges[number]))
+    span, limits = (tuple(chart.coordinate(np.array(r))) if chart else r for r in (interval, wider.ranges[number]))
     if "wrap" in sides:
-        axis = on_a_circle(own, n)
+        axis = on_a_circle(span, n)
     else:
         has_walls = sides[0] != "cut", sides[1] != "cut"
-        has_corners = number == 1 and not any(has_walls) and own[0] < 0 < own[1] and domain.has_walls and not chart
+        has_corners = number == 1 and not any(has_walls) and span[0] < 0 < span[1] and domain.has_walls and not chart
         s = np.arange(-n - n // 4 * (not has_walls[0]), n + n // 4 * (not has_walls[1]) + 1) / n
-        nodes = _profile(s, own, has_walls, has_corners)
-        is_kept = (np.abs(s) <= 1) | ((room[0] <= nodes) & (nodes <= room[1]))
-        nodes, first, table = nodes[is_kept], s[is_kept][0], _profile(_TABLE, own, has_walls, has_corners)
+        nodes = _profile(s, span, has_walls, has_corners)
+        is_kept = (np.abs(s) <= 1) | ((limits[0] <= nodes) & (nodes <= limits[1]))
+        nodes = nodes[is_kept]
+        first = s[is_kept][0]
+        table = _profile(_TABLE, span, has_walls, has_corners)
         shown = (first <= _TABLE + 1e-9) & (s[is_kept][-1] >= _TABLE - 1e-9)
         axis = Axis(nodes, np.diff(nodes), lambda at: (np.interp(at, table[shown], _TABLE[shown]) - first) * n)
     return through(chart, axis, interval, sides) if chart else axis

@@ -12,7 +12,7 @@ from gpufk import backends
 from gpufk.accuracy.extrapolation import error_of_the_last
 from gpufk.accuracy.refinement import refine
 from gpufk.analysis.estimate import Estimate
-from gpufk.analysis.taming import in_general
+from gpufk.analysis.reduction import in_general
 from gpufk.analysis.timeline import pieces
 from gpufk.base import budget
 from gpufk.classical.readings import Reading, read_with_sizes
@@ -34,28 +34,28 @@ _SLACK_OF_A_DENSITY = 10  # its errors are added over all cells, each with the w
 _FIRST_RESOLUTION, _GROWTH = 27, 1.5
 _FIRST_STEP = 1 / 16  # of the pace
 _MOST_WORK = 2e8  # nodes times steps
-_MEMORIES_OF_A_LIMIT, _STEPS_FOR_A_NEW_MATRIX, _NODES_OF_A_LAUNCH = 8, 10, 2000
+_CORRELATION_TIMES_OF_A_LIMIT, _STEPS_FOR_A_NEW_MATRIX, _NODES_OF_A_LAUNCH = 8, 10, 2000
 _LAUNCHES_A_STEP, _BYTES_A_NODE = 6, 1000
 
-_Found = list[tuple[np.ndarray, np.ndarray]]  # the values of each reading, and what their errors are relative to
+_Values = list[tuple[np.ndarray, np.ndarray]]  # the values of each reading, and what their errors are relative to
 
 
-class _Level(NamedTuple):
+class _Discretization(NamedTuple):
     domain: Domain
     resolution: float
     step: float
     widenings: int = 0
 
-    def coarser(self, times: int) -> "_Level":
+    def coarser(self, times: int) -> "_Discretization":
         return self._replace(resolution=self.resolution / _GROWTH**times)
 
-    def longer(self, times: int) -> "_Level":
+    def longer(self, times: int) -> "_Discretization":
         return self._replace(step=self.step * 2**times)
 
 
 class _Judged(NamedTuple):
-    level: _Level
-    found: _Found
+    level: _Discretization
+    values: _Values
     errors: dict[str, list[np.ndarray]]  # by cause, for each reading
 
 
@@ -86,67 +86,72 @@ class Refinement:
     method: PathIntegration
     context: Context
     horizon: float
-    _found: dict[tuple[Any, ...], _Found] = field(default_factory=dict)
+    _solved: dict[tuple[Any, ...], _Values] = field(default_factory=dict)
 
-    def _backend(self, level: _Level) -> backends.Backend:
+    def _backend(self, level: _Discretization) -> backends.Backend:
         nodes = (2 * level.resolution + 1) ** (level.domain.dimension)
-        steps = min(self.horizon, _MEMORIES_OF_A_LIMIT * level.domain.memory) / level.step
-        load = backends.Load(steps * _LAUNCHES_A_STEP, bytes=steps * _BYTES_A_NODE * nodes)
-        return backends.select(self.method.backend, load)
+        steps = min(self.horizon, _CORRELATION_TIMES_OF_A_LIMIT * level.domain.correlation_time) / level.step
+        workload = backends.Workload(steps * _LAUNCHES_A_STEP, bytes=steps * _BYTES_A_NODE * nodes)
+        return backends.select(self.method.backend, workload)
 
-    def _at(self, level: _Level, splits: int = 4, wider: Domain | None = None) -> _Found:
+    def _at(self, level: _Discretization, splits: int = 4, wider: Domain | None = None) -> _Values:
         times = np.unique(np.concatenate([[0], *(reading.times for reading in self.readings)]))
-        resolution, counts = (
-            max(round(level.resolution), 3),
-            splits * np.ceil(np.diff(times) / (splits * level.step) - 1e-9),
-        )
-        if (key := (level.domain, resolution, level.step, wider, *counts)) not in self._found:
+        resolution = max(round(level.resolution), 3)
+        counts = splits * np.ceil(np.diff(times) / (splits * level.step) - 1e-9)
+        if (key := (level.domain, resolution, level.step, wider, *counts)) not in self._solved:
             self.context.progress.show(f"resolution {resolution}, steps of {level.step:.2g}")
-            backend, grid = self._backend(level), grid_on(level.domain, resolution, wider)
+            backend = self._backend(level)
+            grid = grid_on(level.domain, resolution, wider)
             require_memory(backend, resolution, "ilu", high_order=True, vectors=600, axes=level.domain.dimension)
             with backend.explained_errors():
                 evolution = Evolution(in_general(self.dynamics), grid, level.step, splits, backend)
-                found = read_with_sizes(self.readings, evolution)
+                with_sizes = read_with_sizes(self.readings, evolution)
                 floors = [
-                    0 if own.cells else _NEGLIGIBLE * np.abs(own.read(evolution.everywhere(self.horizon, own.totals)))
-                    for own in self.readings
+                    0
+                    if reading.cells
+                    else _NEGLIGIBLE * np.abs(reading.read(evolution.everywhere(self.horizon, reading.totals)))
+                    for reading in self.readings
                 ]
-                self._found[key] = [
-                    (value, np.maximum(size, floor)) for (value, size), floor in zip(found, floors, strict=True)
+                self._solved[key] = [
+                    (value, np.maximum(size, floor)) for (value, size), floor in zip(with_sizes, floors, strict=True)
                 ]
-        return self._found[key]
+        return self._solved[key]
 
-    def _judged(self, level: _Level) -> _Judged:
-        def of_the_last(runs: list[_Found]) -> list[np.ndarray]:
-            return [_of_the_last(np.array([value for value, _ in own])) for own in zip(*runs, strict=True)]
+    def _judged(self, level: _Discretization) -> _Judged:
+        def of_the_last(runs: list[_Values]) -> list[np.ndarray]:
+            return [
+                _of_the_last(np.array([value for value, _ in of_reading])) for of_reading in zip(*runs, strict=True)
+            ]
 
         by_grid = [self._at(level.coarser(n)) for n in (2, 1, 0)]
         by_step = [self._at(level.longer(n), 4 >> n) for n in (2, 1, 0)]
         wider = self._at(level.coarser(2), wider=level.domain.widened())
-        cuts = [2 * np.abs(one[0] - other[0]) for one, other in zip(by_grid[0], wider, strict=True)]
+        of_truncation = [2 * np.abs(one[0] - other[0]) for one, other in zip(by_grid[0], wider, strict=True)]
         has_edges = level.domain.has_walls or any(
-            own.variables - {"t"} for node in self.dynamics.coefficients for own in switches(node)
+            switch.variables - {"t"} for node in self.dynamics.coefficients for switch in switches(node)
         )
-        hidden = _HIDDEN_AT_WALLS * math.sqrt(level.step / level.domain.pace) * has_edges
+        hidden = _HIDDEN_AT_WALLS * math.sqrt(level.step / level.domain.time_scale) * has_edges
         sizes = [
             size if reading.cells is None else value
             for (value, size), reading in zip(by_grid[-1], self.readings, strict=True)
         ]
         of_steps = [error + hidden * size for error, size in zip(of_the_last(by_step), sizes, strict=True)]
-        errors = {"grid": of_the_last(by_grid), "time steps": of_steps, "cuts": cuts}
+        errors = {"grid": of_the_last(by_grid), "time steps": of_steps, "cuts": of_truncation}
         return _Judged(
             level, by_grid[-1], {k: list(map(_among_neighbours, self.readings, v)) for k, v in errors.items()}
         )
 
-    def _work(self, level: _Level) -> float:
+    def _work(self, level: _Discretization) -> float:
         nodes = (2 * level.resolution + 1) ** (level.domain.dimension) + _NODES_OF_A_LAUNCH
-        span = self.horizon if self.horizon < math.inf else _MEMORIES_OF_A_LIMIT * level.domain.memory
+        span = (
+            self.horizon if self.horizon < math.inf else _CORRELATION_TIMES_OF_A_LIMIT * level.domain.correlation_time
+        )
         return nodes * span / level.step * (_STEPS_FOR_A_NEW_MATRIX if self.dynamics.depends_on_time else 1)
 
-    def _first(self, domain: Domain) -> _Level:
+    def _first(self, domain: Domain) -> _Discretization:
         rates = [rate for *_, rate in pieces(self.dynamics, self.horizon)] if self.dynamics.depends_on_time else []
-        step = _FIRST_STEP / max([1 / domain.pace, 1 / self.horizon, *rates])
-        level = _Level(
+        step = _FIRST_STEP / max([1 / domain.time_scale, 1 / self.horizon, *rates])
+        level = _Discretization(
             domain, self.method.resolution or max(_FIRST_RESOLUTION, domain.deviations), self.method.dt or step
         )
         if self._work(level) > 300 * _MOST_WORK:
@@ -155,21 +160,22 @@ class Refinement:
             )
         return level
 
-    def _next(self, judged: _Judged) -> _Level | None:
+    def _next(self, judged: _Judged) -> _Discretization | None:
         """What the user has fixed stays, and the rest need only be small beside its error."""
-        level, sizes = judged.level, [size for _, size in judged.found]
-        shares = {cause: max(map(_relative, self.readings, own, sizes)) for cause, own in judged.errors.items()}
+        level = judged.level
+        sizes = [size for _, size in judged.values]
+        shares = {cause: max(map(_relative, self.readings, errors, sizes)) for cause, errors in judged.errors.items()}
         wider = level._replace(domain=level.domain.widened(), widenings=level.widenings + 1)
         ways = {
             "grid": not self.method.resolution and level.coarser(-1),
             "time steps": not self.method.dt and level.longer(-1),
             "cuts": level.widenings < budget.current().widenings and wider.domain != level.domain and wider,
         }
-        lacking = {cause: share for cause, share in shares.items() if ways[cause]}
-        fixed = sum(shares.values()) - sum(lacking.values())
-        if sum(lacking.values()) <= max(_GOAL - fixed, _GOAL / 2, fixed / 4):
+        reducible = {cause: share for cause, share in shares.items() if ways[cause]}
+        fixed = sum(shares.values()) - sum(reducible.values())
+        if sum(reducible.values()) <= max(_GOAL - fixed, _GOAL / 2, fixed / 4):
             return None
-        finer = ways[max(lacking, key=lacking.__getitem__)]
+        finer = ways[max(reducible, key=reducible.__getitem__)]
         return finer if finer and self._work(finer) <= _MOST_WORK else None
 
     def run(self, domain: Domain) -> list[Estimate]:
@@ -177,8 +183,8 @@ class Refinement:
         return [self._estimate(judged, n, is_cut_short) for n in range(len(self.readings))]
 
     def _estimate(self, judged: _Judged, n: int, is_cut_short: bool) -> Estimate:
-        (value, size), level, reading, method = judged.found[n], judged.level, self.readings[n], self.method
-        errors = {cause: own[n] for cause, own in judged.errors.items()}
+        (value, size), level, reading, method = judged.values[n], judged.level, self.readings[n], self.method
+        errors = {cause: parts[n] for cause, parts in judged.errors.items()}
         error = np.sum(list(errors.values()), axis=0) + _LEAST_CLAIMED * size
         info: dict[str, Any] = {"resolution": round(level.resolution), "dt": level.step}
         info["errors"] = {cause: float(part.max()) for cause, part in errors.items()}

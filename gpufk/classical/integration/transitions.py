@@ -18,7 +18,7 @@ from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import evaluate
 from gpufk.problem.states import Column
 
-from .flow import Flow
+from .flow import DriftFlow
 
 _POINTS_OF_THE_DRIFT, _POINTS_OF_A_KICK = 4, 6  # a kick may be far shorter than a gap, which costs an order
 _DEVIATIONS, _FEWEST_KICKS, _MOST_KICKS = 4.6, 7, 60  # to each side
@@ -32,10 +32,11 @@ def _shares(axis: Axis, places: np.ndarray, points: int = _POINTS_OF_THE_DRIFT) 
     places = places.clip(*axis.nodes[[0, -1]])
     first = np.clip(np.searchsorted(axis.nodes, places) - points // 2, 0, len(axis) - points)
     nodes = first[:, None] + np.arange(points)
-    around, weights = axis.nodes[nodes], np.ones(nodes.shape)
-    for own in range(points):
-        for other in (other for other in range(points) if other != own):
-            weights[:, own] *= (places - around[:, other]) / (around[:, own] - around[:, other])
+    around = axis.nodes[nodes]
+    weights = np.ones(nodes.shape)
+    for point in range(points):
+        for other in (other for other in range(points) if other != point):
+            weights[:, point] *= (places - around[:, other]) / (around[:, point] - around[:, other])
     return nodes, weights
 
 
@@ -52,7 +53,7 @@ class Transitions:
     def __init__(self, dynamics: Dynamics, grid: Grid) -> None:
         self.dynamics, self.grid = dynamics, grid
         self._keys = list(dynamics.by_key)
-        self._flow = Flow(dynamics, grid)
+        self._flow = DriftFlow(dynamics, grid)
 
     def _landing(self, places: np.ndarray, kicked: Collection[str] = ()) -> tuple[np.ndarray, np.ndarray]:
         """Nodes and weights for [state, place]."""
@@ -97,8 +98,8 @@ class Transitions:
         chances = np.exp(-kicks * kicks / 2) / np.exp(-kicks * kicks / 2).sum()
         kicks /= math.sqrt(chances @ kicks**2)
         landed = [
-            self._reflected(key, own[:, None] + spreads.get(key, 0 * own)[:, None] * kicks).ravel()
-            for key, own in state.items()
+            self._reflected(key, places[:, None] + spreads.get(key, 0 * places)[:, None] * kicks).ravel()
+            for key, places in state.items()
         ]
         nodes, weights = (
             _shares(self.grid.y, landed[1], _POINTS_OF_A_KICK)

@@ -10,8 +10,8 @@ import numpy as np
 from gpufk.analysis.estimate import Estimate, approximate
 from gpufk.analysis.functionals import PathFunctional, discounted, functionals_of
 from gpufk.analysis.passages import rising_through
+from gpufk.analysis.reduction import asks_for_the_limit
 from gpufk.analysis.structure import with_structure
-from gpufk.analysis.taming import asks_for_the_limit
 from gpufk.classical.readings import Reading, Snapshot, is_of_pairs, read_all, reading_of, variance_of
 from gpufk.problem import quantities
 from gpufk.problem.dynamics import Dynamics
@@ -20,7 +20,7 @@ from gpufk.problem.states import State
 
 from .moments import MOST_FINENESS, Moments
 from .pairs import Lagged, with_integrals
-from .snapshots import ENOUGH, Bell, Means
+from .snapshots import ENOUGH, GaussianSnapshot, Means
 from .stationary import caution_about, stationary_laws
 from .stops import between_walls
 from .terms import Gaussian, row_of
@@ -32,30 +32,36 @@ _LIMIT = np.array([math.inf])
 
 class _Closure:
     def __init__(self, dynamics: Dynamics, fineness: int) -> None:
-        self.dynamics, self.moments = dynamics, Moments(dynamics)
-        self.moments.fineness, self.means = fineness, Means(self.moments.keys)
-        self.doubt, self.cautions = 0.0, list[str]()
+        self.dynamics = dynamics
+        self.moments = Moments(dynamics)
+        self.moments.fineness = fineness
+        self.means = Means(self.moments.keys)
+        self.doubt = 0.0
+        self.cautions = list[str]()
 
-    def _bell(self, law: Gaussian, time: float, totals: dict[PathFunctional, float]) -> Bell:
-        return Bell(self.means, law, {key: self.dynamics.bounds(key) for key in self.moments.keys}, time, totals)
+    def _snapshot(self, law: Gaussian, time: float, totals: dict[PathFunctional, float]) -> GaussianSnapshot:
+        return GaussianSnapshot(
+            self.means, law, {key: self.dynamics.bounds(key) for key in self.moments.keys}, time, totals
+        )
 
     @cached_property
-    def settled(self) -> Bell:
+    def settled(self) -> GaussianSnapshot:
         oscillator = with_structure(self.dynamics).oscillator
         if oscillator and self.dynamics.impacts:
             return between_walls(self.dynamics, oscillator)
         laws = stationary_laws(self.moments)
         self.cautions += [caution_about(self.moments, laws)] if len(laws) > 1 else []
         self.doubt = max(self.doubt, self.moments.doubt(laws[0]))
-        return self._bell(laws[0], math.inf, {})
+        return self._snapshot(laws[0], math.inf, {})
 
     def evolve(self, times: np.ndarray, totals: Sequence[PathFunctional]) -> Iterator[Snapshot]:
-        finite, integrands = times[np.isfinite(times)], [discounted(own.integral, own.discount) for own in totals]
+        finite = times[np.isfinite(times)]
+        integrands = [discounted(total.integral, total.discount) for total in totals]
         checked = set(finite[:: -math.ceil(len(finite) / 8) or 1].tolist())
-        found = self.moments.evolve(self.moments.start, finite, integrands) if len(finite) else ()
-        for time, (law, integrals) in zip(finite.tolist(), found, strict=True):
+        evolved = self.moments.evolve(self.moments.start, finite, integrands) if len(finite) else ()
+        for time, (law, integrals) in zip(finite.tolist(), evolved, strict=True):
             self.doubt = max(self.doubt, self.moments.doubt(law, time) if time and time in checked else 0)
-            yield self._bell(law, time, dict(zip(totals, integrals.tolist(), strict=True)))
+            yield self._snapshot(law, time, dict(zip(totals, integrals.tolist(), strict=True)))
         if len(finite) < len(times):
             yield self.settled
 
@@ -80,16 +86,17 @@ class _Closure:
     def _of_pairs(self, quantity: quantities.Variance | quantities.Correlation) -> np.ndarray:
         functionals = functionals_of(self.dynamics, quantity)
         dynamics, nodes = with_integrals(self.dynamics, functionals)
-        times, slowest = np.atleast_1d(quantity.times), min(own.discount for own in functionals)
+        times = np.atleast_1d(quantity.times)
+        slowest = min(functional.discount for functional in functionals)
         times = np.where(np.isinf(times), _E_FOLDS / slowest, times) if slowest else times
-        own = self if dynamics == self.dynamics else _Closure(dynamics, self.moments.fineness)
+        closure = self if dynamics == self.dynamics else _Closure(dynamics, self.moments.fineness)
         if isinstance(quantity, quantities.Variance):
             reading = variance_of(dynamics, PathFunctional(nodes[0]), times)
         else:
-            lagged = Lagged(own.moments, nodes[0], nodes[-1])
+            lagged = Lagged(closure.moments, nodes[0], nodes[-1])
             reading = Reading(times, lambda at: lagged(at.law, at.time, quantity.lag))
-        (values,) = read_all([reading], own.evolve)
-        self.doubt = max(self.doubt, own.doubt)
+        (values,) = read_all([reading], closure.evolve)
+        self.doubt = max(self.doubt, closure.doubt)
         return values
 
     def reading(self, quantity: Any, shown: Dynamics) -> Reading:
@@ -118,12 +125,12 @@ def estimates(dynamics: Dynamics, asked: Sequence[tuple[Any, Dynamics]]) -> list
         dynamics = dynamics.with_nodes(partial(_modulo_a_turn, state))
     for fineness in range(MOST_FINENESS):
         closure = _Closure(dynamics, fineness)
-        found = read_all([closure.reading(*own) for own in asked], closure.evolve)
+        all_values = read_all([closure.reading(*question) for question in asked], closure.evolve)
         if closure.doubt < 10 * ENOUGH:
             break
     doubt = max(closure.doubt, closure.means.doubt)
     vague = [f"the Gaussian means of these expressions are uncertain by {doubt:.1%}"] * (doubt > _TOO_MUCH_DOUBT)
     return [
         approximate(values, vague + closure.cautions * asks_for_the_limit(quantity))
-        for values, (quantity, _) in zip(found, asked, strict=True)
+        for values, (quantity, _) in zip(all_values, asked, strict=True)
     ]

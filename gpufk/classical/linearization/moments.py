@@ -38,9 +38,11 @@ class Linear(NamedTuple):
 
     def relaxed(self, law: Gaussian, shift: float) -> Gaussian:
         """After an implicit step of length 1/shift, or one that is short enough for the modes that grow."""
-        shift, one = shift + 4 * max(np.linalg.eigvals(self.matrix).real.max(), 0), np.eye(len(law.mean))
+        shift = shift + 4 * max(np.linalg.eigvals(self.matrix).real.max(), 0)
+        one = np.eye(len(law.mean))
         scales = law.spread if law.spread.all() else np.ones(len(one))
-        matrix, outer = self.matrix * scales / scales[:, None], np.outer(scales, scales)
+        matrix = self.matrix * scales / scales[:, None]
+        outer = np.outer(scales, scales)
         shifted = matrix - shift / 2 * one
         change = solve_sylvester(shifted, shifted.T, -self.rates(law).covariance / outer) * outer
         mean = law.mean + scales * np.linalg.solve(shift * one - matrix, self.drift / scales)
@@ -49,14 +51,17 @@ class Linear(NamedTuple):
 
 class Moments:
     def __init__(self, dynamics: Dynamics) -> None:
-        self.dynamics, self.keys, self.fineness = dynamics, list(dynamics.by_key), 0
+        self.dynamics = dynamics
+        self.keys = list(dynamics.by_key)
+        self.fineness = 0
         self.drifts = Terms(list(dynamics.rates.values()), self.keys)
         index = {key: n for n, key in enumerate(self.keys)}
         pairs = [pair for column in dynamics.noises for pair in itertools.product(column, repeat=2)]
         self._places = np.array([index[one[0]] * len(index) + index[other[0]] for one, other in pairs], int)
         products = [one[1] * other[1] for one, other in pairs]
         distinct = {node: n for n, node in enumerate(dict.fromkeys(products))}
-        self._products, self._which = Terms(list(distinct), self.keys), [distinct[node] for node in products]
+        self._products = Terms(list(distinct), self.keys)
+        self._which = [distinct[node] for node in products]
 
     @property
     def start(self) -> Gaussian:
@@ -64,7 +69,8 @@ class Moments:
         return Gaussian(centres, np.diag(deviations**2 + half_widths**2 / 3))
 
     def at(self, law: Gaussian, time: float = 0.0, finer: int = 0) -> Linear:
-        count, fineness = len(self.keys), self.fineness + finer
+        count = len(self.keys)
+        fineness = self.fineness + finer
         noise = np.bincount(self._places, self._products(law, time, fineness)[0][self._which], count**2)
         return Linear(*self.drifts(law, time, fineness), noise.reshape(count, count))
 
@@ -72,15 +78,17 @@ class Moments:
         """By how much a finer quadrature changes the rates, as a share of the terms that they are sums of."""
         if self.drifts.is_exact and self._products.is_exact:
             return 0.0
-        own, finer = self.at(law, time), self.at(law, time, 1)
-        sizes = np.abs(own.matrix) @ law.spread + np.abs(own.drift) + 1e-300
-        changes = np.abs(own.matrix - finer.matrix) @ law.spread + np.abs(own.drift - finer.drift)
-        of_noise = np.abs(np.diag(own.noise - finer.noise)) / (np.diag(own.noise) + 1e-300)
+        linear = self.at(law, time)
+        finer = self.at(law, time, 1)
+        sizes = np.abs(linear.matrix) @ law.spread + np.abs(linear.drift) + 1e-300
+        changes = np.abs(linear.matrix - finer.matrix) @ law.spread + np.abs(linear.drift - finer.drift)
+        of_noise = np.abs(np.diag(linear.noise - finer.noise)) / (np.diag(linear.noise) + 1e-300)
         return float(max((changes / sizes).max(), of_noise.max()))
 
     def _scales(self, law: Gaussian, begin: float, end: float) -> tuple[Gaussian, float]:
         """Roughly the largest spread and mean of each state on the way, and the fastest rate, from a few long steps."""
-        largest, fastest = Gaussian(np.abs(law.mean), np.diag(law.spread**2)), 0.0
+        largest = Gaussian(np.abs(law.mean), np.diag(law.spread**2))
+        fastest = 0.0
         stretches = [(max(start, begin), stop) for start, stop, _ in pieces(self.dynamics, end) if stop > begin]
         for start, stop in stretches[:: math.ceil(len(stretches) / _STEPS_FOR_SCALES)]:
             step = (stop - start) / _STEPS_FOR_SCALES
@@ -88,7 +96,8 @@ class Moments:
                 linear = self.at(law, time)
                 if not all(np.isfinite(part).all() for part in linear):
                     return largest, fastest
-                law, fastest = linear.relaxed(law, 1 / step), np.abs(np.linalg.eigvals(linear.matrix)).max()
+                law = linear.relaxed(law, 1 / step)
+                fastest = np.abs(np.linalg.eigvals(linear.matrix)).max()
                 largest = Gaussian(*map(np.maximum, largest, (np.abs(law.mean), np.diag(law.spread**2))))
         return largest, fastest
 
@@ -96,7 +105,8 @@ class Moments:
         self, law: Gaussian, times: np.ndarray, integrands: Sequence[Node] = (), begin: float = 0.0
     ) -> Iterator[tuple[Gaussian, np.ndarray]]:
         """At each of the rising times, with the integrals of those means up to then."""
-        count, terms = len(self.keys), Terms(integrands, self.keys)
+        count = len(self.keys)
+        terms = Terms(integrands, self.keys)
 
         def rates(time: float, flat: np.ndarray) -> np.ndarray:
             now = Gaussian.from_flat(flat, count)

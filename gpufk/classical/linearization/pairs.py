@@ -33,7 +33,8 @@ class Lagged:
 
     def __init__(self, moments: Moments, first: Node, second: Node) -> None:
         dynamics, copies = moments.dynamics.with_constants(0.0 for _ in moments.keys)
-        self._moments, self._second = Moments(dynamics), second
+        self._moments = Moments(dynamics)
+        self._second = second
         self._moments.fineness = moments.fineness
         self._first = substituted(first, dict(zip(moments.keys, copies, strict=True)))
         self.means = Means(self._moments.keys)

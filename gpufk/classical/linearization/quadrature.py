@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtri
 
-from gpufk.pde.elements.line import gauss
+from gpufk.pde.elements.axis import gauss
 from gpufk.problem.expressions import Node, Tape, all_roots, bends, evaluate, linear_terms, switches, zeros_in_rows
 
 _REACH, _PANELS, _POINTS = 8.4, 6, 8  # deviations, and what gives a smooth integrand nine digits
@@ -112,13 +112,15 @@ class Quadrature:
             normals = _scattered(len(mean), _FEWEST_SCATTERED + fineness)
             weights = np.full(normals.shape[1], 1 / normals.shape[1])
         else:
-            normals, weights = np.zeros((0, 1)), np.ones(1)
+            normals = np.zeros((0, 1))
+            weights = np.ones(1)
             for _ in self._names:
                 places, shares = self._next_axis(mean, root, time, normals, fineness)
                 shares = weights[:, None] * shares
                 rows, columns = np.nonzero(shares > 1e-22)
                 places = places[rows if len(places) > 1 else 0, columns]
-                normals, weights = np.vstack([normals[:, rows], places]), shares[rows, columns]
+                normals = np.vstack([normals[:, rows], places])
+                weights = shares[rows, columns]
         state = dict(zip(self._names, mean[:, None] + root @ normals, strict=True)) | {"t": time}
         values = np.array([value + 0 * weights for value in self._tape(state)])
         means = values @ weights / weights.sum()
@@ -133,7 +135,8 @@ class Quadrature:
             return _hermite(int(self._degrees[axis] + 3) // 2)
         edges = [np.tile(np.linspace(-_REACH, _REACH, _PANELS * 2**fineness + 1), (count, 1))]
         for slopes, rest in self._straight:  # one of an inner variable shows here too, if the two are much alike
-            turned, offset = slopes @ root, evaluate(rest, {"t": time}) if isinstance(rest, Node) else rest
+            turned = slopes @ root
+            offset = evaluate(rest, {"t": time}) if isinstance(rest, Node) else rest
             if abs(turned[axis]) > np.abs(turned[axis + 1 :]).sum():
                 edges.append(-(slopes @ mean + offset + turned[:axis] @ outer)[:, None] / turned[axis])
         centres = mean[: axis + 1, None] + root[: axis + 1, :axis] @ outer

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from gpufk.analysis.functionals import PathFunctional
 from gpufk.analysis.histogram import Cells, View
 from gpufk.classical.readings import Snapshot
-from gpufk.pde.elements.line import gauss
+from gpufk.pde.elements.axis import gauss
 from gpufk.problem.expressions import ZERO, Node, call
 
 from .moments import MOST_FINENESS
@@ -33,7 +33,9 @@ class Means:
             self._terms[node] = Terms([node], self.keys)
             if not self._terms[node].is_exact:
                 self._terms[node] = Terms([node, call("abs", node)], self.keys)
-        terms, time, doubt = self._terms[node], time if math.isfinite(time) else 0.0, 0.0
+        terms = self._terms[node]
+        time = time if math.isfinite(time) else 0.0
+        doubt = 0.0
         with np.errstate(all="ignore"):
             value = terms(law, time)[0][0]
             for fineness in range(1, 0 if terms.is_exact else MOST_FINENESS + 1):
@@ -45,7 +47,7 @@ class Means:
 
 
 @dataclass
-class Bell(Snapshot):
+class GaussianSnapshot(Snapshot):
     means: Means
     law: Gaussian
     bounds: Mapping[str, tuple[float, float]]
@@ -62,7 +64,7 @@ class Bell(Snapshot):
             matrix @ self.law.mean + [rest.value for rest in rests], matrix @ self.law.covariance @ matrix.T
         )
 
-    def _room(self, view: View) -> tuple[float, float]:
+    def _limits(self, view: View) -> tuple[float, float]:
         """Of the first coordinate."""
         return -math.inf, math.inf
 
@@ -70,25 +72,29 @@ class Bell(Snapshot):
         """The second coordinate exactly, at Gauss points of the first. What lies beyond a yield and moves outward is on
         its plastic line."""
         (first, second), ((variance, shared), (_, other)) = self._of_view(view)
-        spread, slope = math.sqrt(max(variance, 0)), shared / variance if variance > 0 else 0.0
-        q, weights = np.array([first]), np.ones(1)
+        spread = math.sqrt(max(variance, 0))
+        slope = shared / variance if variance > 0 else 0.0
+        q = np.array([first])
+        weights = np.ones(1)
         if spread:
             edges = np.union1d(_DEVIATIONS, np.clip((cells.q_edges - first) / spread, -8, 8))
             normals, weights = map(np.ravel, gauss(edges, 4))
-            q, weights = first + spread * normals, weights * np.exp(-normals * normals / 2)
-        weights = weights * (np.clip(q, *self._room(view)) == q)
+            q = first + spread * normals
+            weights = weights * np.exp(-normals * normals / 2)
+        weights = weights * (np.clip(q, *self._limits(view)) == q)
         inner = (cells.y_edges[1:-1] - (second + slope * (q - first))[:, None]) / math.sqrt(
             max(other - slope * shared, 1e-200)
         )
         shares = np.diff(ndtr(inner), axis=1, prepend=0, append=1) * (weights / weights.sum())[:, None]
-        y, (low, high) = (cells.y_edges[1:] + cells.y_edges[:-1]) / 2, self.bounds.get(view.nodes[0].name, (0, 0))
+        y = (cells.y_edges[1:] + cells.y_edges[:-1]) / 2
+        (low, high) = self.bounds.get(view.nodes[0].name, (0, 0))
         is_plastic = (((q[:, None] >= high) & (y > 0)) | ((q[:, None] <= low) & (y < 0))) & (view.held != ZERO)
         index = cells.index(*np.broadcast_arrays(q[:, None], y, is_plastic))
         return np.bincount(index.ravel(), shares.ravel(), (cells.bins + 2) * cells.y_bins).reshape(-1, cells.y_bins)
 
     def rises(self, row: np.ndarray, drift: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """Rice's rate of upward crossings of row @ states, which changes at the rate drift @ states less its mean."""
-        variance, speed = (own @ self.law.covariance @ own for own in (row, drift))
+        variance, speed = (weights @ self.law.covariance @ weights for weights in (row, drift))
         if variance <= 0:
             return 0 * levels
         return (

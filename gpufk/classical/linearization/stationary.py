@@ -34,7 +34,9 @@ def _distance(moments: Moments, one: Gaussian, other: Gaussian) -> float:
 
 def _approach(moments: Moments, law: Gaussian, known: list[Gaussian]) -> tuple[Gaussian, float] | None:
     """By ever longer implicit steps, which keep to the way that the moments go. Also the fastest rate there."""
-    shift, weight, last = moments.dynamics.linear_rate or 1.0, 1.0, np.zeros(len(law.flat()))
+    shift = moments.dynamics.linear_rate or 1.0
+    weight = 1.0
+    last = np.zeros(len(law.flat()))
     for _ in range(_MOST_STEPS):
         linear = moments.at(law)
         rate = float(np.abs(np.linalg.eigvals(linear.matrix)).max()) or 1.0
@@ -45,7 +47,8 @@ def _approach(moments: Moments, law: Gaussian, known: list[Gaussian]) -> tuple[G
         if _distance(moments, law, after) < _NEAR and shift < 1e-5 * rate:
             break
         change = (after.flat() - law.flat()) / np.maximum(_scales(law), _scales(after))
-        weight, last = weight / 2 if change @ last < 0 else min(1.2 * weight, 1), change  # it overshoots, or not
+        weight = weight / 2 if change @ last < 0 else min(1.2 * weight, 1)
+        last = change  # it overshoots, or not
         law = Gaussian(*(old + weight * (new - old) for old, new in zip(law, after, strict=True)))
     return law, rate
 
@@ -93,12 +96,12 @@ def stationary_laws(moments: Moments) -> list[Gaussian]:
             "when a position is free to wander, or its linearised equations may not: ask for finite times, or use "
             "the PDE or MonteCarlo"
         )
-    found = [first]
+    laws = [first]
     for start in _other_starts(moments, first) if moments.drifts.groups else ():
-        law = _from(moments, start, found)
-        if law and moments.doubt(law) < _NEAR and all(_distance(moments, law, other) > _SAME for other in found):
-            found.append(law)
-    return found
+        law = _from(moments, start, laws)
+        if law and moments.doubt(law) < _NEAR and all(_distance(moments, law, other) > _SAME for other in laws):
+            laws.append(law)
+    return laws
 
 
 def caution_about(moments: Moments, laws: list[Gaussian]) -> str:

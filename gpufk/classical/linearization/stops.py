@@ -19,14 +19,14 @@ from gpufk.problem.expressions import ONE, ZERO, Node, call, number, substituted
 from gpufk.problem.oscillator import Oscillator, Y
 from gpufk.problem.states import State
 
-from .snapshots import Bell, Means
+from .snapshots import GaussianSnapshot, Means
 from .terms import Gaussian
 
 _LEAST_INSIDE = 1e-6  # of the whole Gaussian
 
 
 @dataclass(kw_only=True)
-class CutBell(Bell):
+class TruncatedGaussian(GaussianSnapshot):
     position: State
     inside: float  # the share of the Gaussian that lies between the walls
     on_walls: np.ndarray  # the position's density
@@ -38,15 +38,15 @@ class CutBell(Bell):
         return super().mean(call("where", window, node, ZERO)) / self.inside
 
     def rate(self, functional: PathFunctional) -> float:
-        y, found = self.position.drift, 0.0
+        y, total_rate = self.position.drift, 0.0
         for wall, density, toward in zip(self.position.walls, self.on_walls, (-y, y), strict=True):
             jump = substituted(functional.jump, {Y.name: y, "restitution": number(wall.restitution)})
-            found += density * super().mean(call("maximum", toward, ZERO) * jump)
-        return found
+            total_rate += density * super().mean(call("maximum", toward, ZERO) * jump)
+        return total_rate
 
-    def _room(self, view: View) -> tuple[float, float]:
+    def _limits(self, view: View) -> tuple[float, float]:
         is_position = view.nodes[0] == self.position.node
-        return self.bounds[self.position.key] if is_position else super()._room(view)
+        return self.bounds[self.position.key] if is_position else super()._limits(view)
 
     def masses(self, view: View, cells: Cells) -> np.ndarray:
         if view.nodes[1:] != (self.position.node,):
@@ -58,9 +58,10 @@ class CutBell(Bell):
         return super().rises(row, drift, levels) / self.inside
 
 
-def between_walls(dynamics: Dynamics, oscillator: Oscillator) -> CutBell:
+def between_walls(dynamics: Dynamics, oscillator: Oscillator) -> TruncatedGaussian:
     damping, stiffness, noise = oscillator.damping, oscillator.stiffness, oscillator.strength.value**2
-    middle, walls = oscillator.force.value / stiffness, np.array([oscillator.low, oscillator.high])
+    middle = oscillator.force.value / stiffness
+    walls = np.array([oscillator.low, oscillator.high])
 
     def cut(variance: float) -> tuple[float, np.ndarray]:
         """For that variance of the velocity."""
@@ -83,4 +84,6 @@ def between_walls(dynamics: Dynamics, oscillator: Oscillator) -> CutBell:
     is_position = np.array([variable(key) == position.node for key in dynamics.by_key])
     law = Gaussian(middle * is_position, np.diag(np.where(is_position, variance / stiffness, variance)))
     bounds = {position.key: dynamics.bounds(position.key)}
-    return CutBell(Means(list(dynamics.by_key)), law, bounds, position=position, inside=inside, on_walls=on_walls)
+    return TruncatedGaussian(
+        Means(list(dynamics.by_key)), law, bounds, position=position, inside=inside, on_walls=on_walls
+    )

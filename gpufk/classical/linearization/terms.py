@@ -66,7 +66,8 @@ def _in_combinations(term: Node, keys: Sequence[str]) -> tuple[np.ndarray, Node]
         shares = np.linalg.lstsq(rows.T, row)[0] if len(rows) else np.zeros(0)
         if not np.allclose(shares @ rows, row, rtol=1e-10, atol=1e-14 * np.abs(row).max()):
             first = row[np.flatnonzero(row)[0]]
-            rows, shares = np.vstack([rows, row / first]), np.append(0 * shares, first)
+            rows = np.vstack([rows, row / first])
+            shares = np.append(0 * shares, first)
         is_used = np.abs(shares) > 1e-13 * np.abs(shares).max(initial=0)
         return total(variable(f"v{n}") * float(shares[n]) for n in np.flatnonzero(is_used)) + rest
 
@@ -89,8 +90,11 @@ class Terms:
             (rows, Quadrature(list(terms.values()), [f"u{n}" for n in range(len(rows))]))
             for rows, terms in groups.values()
         ]
-        places = {term: n for n, term in enumerate([*basis, *(term for _, own in groups.values() for term in own)])}
-        self._shape, self._factors = (len(nodes), len(places)), Tape(factor for _, factor, _ in summands)
+        places = {
+            term: n for n, term in enumerate([*basis, *(term for _, members in groups.values() for term in members)])
+        }
+        self._shape = len(nodes), len(places)
+        self._factors = Tape(factor for _, factor, _ in summands)
         self._places = np.array([n * len(places) + places[term] for n, _, term in summands], int)
         self._is_timed = any(factor.variables for _, factor, _ in summands)
         self._weights: np.ndarray = np.zeros(0)
@@ -105,9 +109,10 @@ class Terms:
             factors = np.array(self._factors({"t": time}), float)
             self._weights = np.bincount(self._places, factors, np.prod(self._shape)).reshape(self._shape)
         count = len(law.mean)
-        means, slopes = [law.mean, np.ones(1)], [np.eye(count + 1, count)]
+        means = [law.mean, np.ones(1)]
+        slopes = [np.eye(count + 1, count)]
         for rows, quadrature in self.groups:
-            own, along = quadrature(rows @ law.mean, rows @ law.covariance @ rows.T, time, fineness)
-            means.append(own)
+            of_group, along = quadrature(rows @ law.mean, rows @ law.covariance @ rows.T, time, fineness)
+            means.append(of_group)
             slopes.append(along @ rows)
         return self._weights @ np.concatenate(means), self._weights @ np.vstack(slopes)

@@ -85,7 +85,8 @@ def _check_known_values(backend: str, on_cpu: dict[int, float]) -> Iterator[bool
     for number, (title, model, quantity, method, exact) in enumerate(KNOWN_VALUES):
         if backend == "numpy" and isinstance(method, MonteCarlo) and (method.precision == "single" or method.rare):
             continue  # it has no single precision, and would take long to split
-        began, heading = time.perf_counter(), f"  {type(method).__name__:15} {title:26}"
+        began = time.perf_counter()
+        heading = f"  {type(method).__name__:15} {title:26}"
         try:
             result = solve(model, quantity, replace(method, backend=backend), progress=False)
         except Exception as error:  # this report is for the very cases that nobody foresaw

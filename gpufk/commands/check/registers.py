@@ -24,7 +24,9 @@ def _threads_that_fit(registers: int) -> int:
 
 def compile_for_gpus() -> bool:
     """Print the registers of each kernel on each architecture, and return whether all built without spills."""
-    sources, architectures, passed = gpu_sources(), nvrtc.architectures(), True
+    sources = gpu_sources()
+    architectures = nvrtc.architectures()
+    passed = True
     heading = f"registers a thread, by NVRTC {nvrtc.version()}"
     print(f"{heading:78}" + "".join(f"{f'sm_{architecture}':>8}" for architecture in architectures) + "  threads")
     with ThreadPoolExecutor(machine.threads()) as pool:

@@ -14,7 +14,9 @@ from gpufk.problem.quantities import Mean, Quantity
 from gpufk.running.solving import solve
 
 _Problem = tuple[Model, Quantity, PDE | MonteCarlo]
-_YIELDING, _PLASTIC, _AT_LAST = ElastoPlastic(0.25), Mean("plastic", 4), Mean("plastic", math.inf)
+_YIELDING = ElastoPlastic(0.25)
+_PLASTIC = Mean("plastic", 4)
+_AT_LAST = Mean("plastic", math.inf)
 _PATHS = "paths", (100, 1000, 10_000, 100_000, 1_000_000, 10_000_000)
 _GRIDS = "resolution", (6, 12, 25, 50, 100, 200, 400, 800, 1600)
 _ENOUGH = 1.0  # seconds on either side, after which no larger size is tried

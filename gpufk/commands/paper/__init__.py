@@ -23,7 +23,8 @@ _SECTIONS = (
 
 def write_paper(directory: str | os.PathLike[str], *, full: bool = False, effort: Effort | None = None) -> Path:
     """Write the images, the CSV files and the report, and return the report's path."""
-    report, began = Report(Path(directory), effort or (FULL if full else QUICK)), time.perf_counter()
+    report = Report(Path(directory), effort or (FULL if full else QUICK))
+    began = time.perf_counter()
     report.add(
         "# The results of Mertz, Stadler and Wylie, recomputed",
         "Damping, stiffness and noise are 1, the start is at rest, and the restitution is 0.5. A PDE's ± estimates a "

@@ -31,7 +31,8 @@ def _corners(grid: Generator) -> list[int]:
 
 def _plastic(grid: Generator) -> np.ndarray:
     indicator = np.zeros((len(grid.position), len(grid.velocity)))
-    indicator[0], indicator[-1] = np.heaviside(-grid.velocity, 0.5), np.heaviside(grid.velocity, 0.5)
+    indicator[0] = np.heaviside(-grid.velocity, 0.5)
+    indicator[-1] = np.heaviside(grid.velocity, 0.5)
     return indicator.ravel() * grid.mass
 
 
@@ -61,7 +62,8 @@ def superposition(grid: Generator) -> float:
 
     def at(discount: float) -> float:
         local = _local_problem(grid, discount, corners)
-        v, pi = local(source), np.column_stack([local(0 * source, (1, 0)), local(0 * source, (0, 1))])
+        v = local(source)
+        pi = np.column_stack([local(0 * source, (1, 0)), local(0 * source, (0, 1))])
         joins = (diags(discount * grid.mass) - grid.matrix).tocsr()[corners]
         u = v + pi @ np.linalg.solve(joins @ pi, source[corners] - joins @ v)
         return discount * u[len(u) // 2]

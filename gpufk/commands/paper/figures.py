@@ -85,7 +85,8 @@ def comparisons(report: Report) -> None:
 
 
 def crossings(report: Report) -> None:
-    effort, scaled_times = report.effort, np.linspace(0, 3, 31)
+    effort = report.effort
+    scaled_times = np.linspace(0, 3, 31)
     report.add(
         "## Threshold crossings",
         f"The probability that the integral reaches {_LEVEL}√p by time pΘ, from {effort.long_paths:,} paths, beside "
@@ -96,14 +97,20 @@ def crossings(report: Report) -> None:
         "elasto-plastic, bound 0.25: ∫y dt": (ElastoPlastic(0.25), "x"),
         "obstacle, bound 1: ∫x dt": (Obstacle(1, restitution=0.5), Functional(integral="x")),
     }
-    (figure, axes), results = panels(len(cases)), Results()
+    (figure, axes) = panels(len(cases))
+    results = Results()
     for ax, (title, (model, of)) in zip(axes, cases.items(), strict=True):
         quantities = [Crossing(of, _LEVEL * p**0.5, tuple(p * scaled_times)) for p in effort.crossing_scales]  # type: ignore[arg-type]
         for p, quantity in zip(effort.crossing_scales, quantities, strict=True):
-            found = solve(model, quantity, sampled(effort.long_paths))
-            (line,) = ax.plot(scaled_times, found.value, "--", label=f"p = {p}")
-            ax.fill_between(scaled_times, found.value - 2 * found.error, found.value + 2 * found.error, alpha=0.2)
-            results.append(replace(found, name=f"{title}, p = {p}"))
+            sampled_result = solve(model, quantity, sampled(effort.long_paths))
+            (line,) = ax.plot(scaled_times, sampled_result.value, "--", label=f"p = {p}")
+            ax.fill_between(
+                scaled_times,
+                sampled_result.value - 2 * sampled_result.error,
+                sampled_result.value + 2 * sampled_result.error,
+                alpha=0.2,
+            )
+            results.append(replace(sampled_result, name=f"{title}, p = {p}"))
             if isinstance(model, ElastoPlastic):
                 exact = solve(model, quantity, PDE(effort.rtol))
                 ax.plot(scaled_times, exact.value, color=line.get_color(), linewidth=1, label=f"p = {p}, exact")

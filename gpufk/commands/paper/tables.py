@@ -50,7 +50,8 @@ def matches_print(value: float, printed: str) -> bool:
 
 
 def long_time(report: Report) -> None:
-    effort, printed = report.effort, {(row["model"], row["quantity"], row["bound"]): row for row in printed_rows()}
+    effort = report.effort
+    printed = {(row["model"], row["quantity"], row["bound"]): row for row in printed_rows()}
     bounds = list(dict.fromkeys(bound for _, _, bound in printed))[: effort.table_bounds]
     report.add(
         "## Long-time tables",
@@ -103,7 +104,8 @@ def _explain(kind: str, name: str, row: dict[str, Any]) -> str:
 def _draw_differences(report: Report, tables: dict[tuple[str, str], list[dict[str, Any]]]) -> None:
     figure, axes = panels(len(tables))
     for ax, ((kind, name), rows) in zip(axes, tables.items(), strict=True):
-        bounds, converged = [float(row["bound"]) for row in rows], np.array([row["converged"][0] for row in rows])
+        bounds = [float(row["bound"]) for row in rows]
+        converged = np.array([row["converged"][0] for row in rows])
         for column, style in (("printed PDE", "o"), ("printed Monte Carlo", "x"), ("paper's scheme", "-")):
             values = np.array([float(row[column]) if isinstance(row[column], str) else row[column][0] for row in rows])
             ax.plot(bounds, 100 * (values / converged - 1), style, label=column)
@@ -118,7 +120,8 @@ def _draw_differences(report: Report, tables: dict[tuple[str, str], list[dict[st
 
 
 def time_steps(report: Report) -> None:
-    effort, model = report.effort, ElastoPlastic(0.25)
+    effort = report.effort
+    model = ElastoPlastic(0.25)
     quantities = {
         "P(plastic)": Mean("plastic", (2, 4, 8, 16, 32, 64)),
         "E[Δ²] / T": Correlation("delta", (10, 20, 40, 80, 160, 200)),
@@ -134,8 +137,8 @@ def time_steps(report: Report) -> None:
         for place, time in enumerate(np.atleast_1d(quantity.times)):
             per = time if name.endswith("/ T") else 1
             cells = {
-                key: (found[number].value[place] / per, found[number].error[place] / per)
-                for key, found in columns.items()
+                key: (column[number].value[place] / per, column[number].error[place] / per)
+                for key, column in columns.items()
             }
             rows.append({"quantity": name, "T": f"{time:g}", **cells})
     report.add(

@@ -43,9 +43,10 @@ class RunningMaximum(Accumulator):
         return [self._height(self.of)]
 
     def update(self, step: Step, slots: Sequence[Node]) -> Sequence[Node]:
-        first, last = step.let(self.of), step.let(self.of, step.after)
+        first = step.let(self.of)
+        last = step.let(self.of, step.after)
         peak = step.let(maximum(self._height(first), self._height(last)))
-        if step.variant.system.roughness(self.of) != ZERO:
+        if step.variant.system.diffusion(self.of) != ZERO:
             peak += self._bridge_excess(step, first, last)
         elif (rate := step.variant.rate_within_steps(self.of)) != ZERO:
             peak = self._top_of_cubic(step, rate, first, last, peak, slots[0])
@@ -73,9 +74,10 @@ class RunningMaximum(Accumulator):
 
     def _top_of_cubic(self, step: Step, rate: Node, first: Node, last: Node, peak: Node, so_far: Node) -> Node:
         let, h, rise = step.let, step.length, last - first
-        first_slope, last_slope = let(h * rate), let(h * rate, step.after)
+        first_slope = let(h * rate)
+        last_slope = let(h * rate, step.after)
         slopes = first_slope + last_slope
-        noise = step.variant.system.roughness(rate) * step.variant.peak_lift
+        noise = step.variant.system.diffusion(rate) * step.variant.peak_lift
         lift = ZERO if noise == ZERO else let(absolute(noise) * h * sqrt(h))
         turns = less(first_slope * last_slope, 0)
         may_turn = either(turns, less(rise * slopes * 3, slopes * slopes))
@@ -97,8 +99,9 @@ class RunningMaximum(Accumulator):
     def _bridge_excess(self, step: Step, first: Node, last: Node) -> Node:
         """By how much the bridge's maximum lies above both ends."""
         let, system = step.let, step.variant.system
-        spread, distance = let(step.length * 2 * step.shared_exponential), let(absolute(last - first))
-        first_noise, last_noise = step.at_ends(system.roughness(self.of))
+        spread = let(step.length * 2 * step.shared_exponential)
+        distance = let(absolute(last - first))
+        first_noise, last_noise = step.at_ends(system.diffusion(self.of))
         variance = let((first_noise * first_noise + last_noise * last_noise) * 0.5)
         width = let(sqrt(distance * distance + variance * spread))
         if (slope := system.variance_slope(self.of)) != ZERO:  # the noise that counts is that half-way up

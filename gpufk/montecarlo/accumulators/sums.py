@@ -25,7 +25,7 @@ class Integral(Accumulator):
     def switches(self, system: Dynamics) -> Iterable[tuple[Role, Node]]:
         yield from super().switches(system)
         for switch in switches(self.of, kinks=True):
-            if system.roughness(switch) == ZERO:  # noise smooths a kink, which then costs the rule nothing
+            if system.diffusion(switch) == ZERO:  # noise smooths a kink, which then costs the rule nothing
                 yield "kink", switch
 
 

@@ -11,8 +11,8 @@ from gpufk.backends.base import Array
 from gpufk.base.errors import NotFinite
 from gpufk.base.keys import stored_as
 from gpufk.montecarlo.batches import path_runner
-from gpufk.montecarlo.feeds import Inputs
-from gpufk.montecarlo.normals import drawn_rows, mix_rows
+from gpufk.montecarlo.input_samples import Inputs
+from gpufk.montecarlo.normals import drawn_rows, pcn_move_rows
 from gpufk.montecarlo.program import Program
 from gpufk.montecarlo.records import Records
 
@@ -22,7 +22,7 @@ CHAIN = 5  # the paths that each survivor's chain holds. About one in so many pa
 
 
 @stored_as("Rung(level, share)")
-class Rung(NamedTuple):
+class Subset(NamedTuple):
     """A move mixes a `share` of new numbers into all of a path's. With 0 it draws anew what follows the level."""
 
     level: float
@@ -51,9 +51,10 @@ class Chains:
         self.target, self.backend, self.heartbeat = target, backend, heartbeat
         self.random = np.random.default_rng(entropy)
         self.seed = int(self.random.integers(2**64, dtype=np.uint64))
-        program, self.marks = planned
+        program, self.output_times = planned
         self.runner = path_runner(replace(program, seed=self.seed), backend)
-        self.feeds, self.laws = program.feeds, list(target.variant.dynamics.laws.values())
+        self.samples = program.samples
+        self.laws = list(target.variant.dynamics.laws.values())
         self.uncertain = [n for n, law in enumerate(self.laws) if law.is_random]
         self.drawn, self.runs, self.steps = 0, 0, 0.0
 
@@ -62,7 +63,7 @@ class Chains:
         return np.arange(self.drawn - count, self.drawn)
 
     def _new_normals(self, count: int) -> Array:
-        width = self.feeds.normals + 2 * len(self.uncertain)
+        width = self.samples.normals + 2 * len(self.uncertain)
         return drawn_rows(self.backend, self.seed, int(self._new_numbers(count)[0]), count, width)
 
     def fresh(self, count: int) -> Paths:
@@ -73,16 +74,17 @@ class Chains:
         numbers = self._new_numbers(len(normals)) if numbers is None else numbers
         starts = np.tile([*(law.centre for law in self.laws), 0.0], (len(normals), 1))
         starts[:, -2], starts[:, -1] = level, numbers
-        for place, n in zip(range(self.feeds.normals, normals.shape[1], 2), self.uncertain, strict=False):
+        for place, n in zip(range(self.samples.normals, normals.shape[1], 2), self.uncertain, strict=False):
             starts[:, n] = self.laws[n].drawn(*backend.to_host(normals[:, place : place + 2]).T)
-        inputs = Inputs(backend.to_device(starts), self.feeds.drawn(normals, backend))
+        inputs = Inputs(backend.to_device(starts), self.samples.drawn(normals, backend))
         records = Records(
-            self.runner.run(0, len(normals), self.heartbeat, inputs), 1, self.marks, target.variant, backend
+            self.runner.run(0, len(normals), self.heartbeat, inputs), 1, self.output_times, target.variant, backend
         )
-        self.steps, self.runs = self.steps + float(records.steps().sum()), self.runs + len(normals)
+        self.steps = self.steps + float(records.steps().sum())
+        self.runs = self.runs + len(normals)
 
-        def read(found: Array) -> np.ndarray:
-            return backend.to_host(found)[:, 0].T
+        def read(recorded: Array) -> np.ndarray:
+            return backend.to_host(recorded)[:, 0].T
 
         peaks = read(records.peak(target.passage, target.times))
         if np.isnan(peaks).any():
@@ -91,8 +93,8 @@ class Chains:
             )
         scores = peaks[:, -1]
         if target.helper:
-            lack = 1 - read(records.peak(target.helper, target.times))[:, -1]
-            scores = np.where(scores > target.at_start, scores, target.at_start - np.maximum(lack, 0))
+            distance = 1 - read(records.peak(target.helper, target.times))[:, -1]
+            scores = np.where(scores > target.at_start, scores, target.at_start - np.maximum(distance, 0))
         reached = read(records.accumulated(target.variant.accumulators[-1], target.times))[:, -1]
         return Paths(normals, numbers, scores, peaks, reached)
 
@@ -112,26 +114,26 @@ class Chains:
         """The same paths, with the times at which they reach a level."""
         return self.run(paths.normals, paths.numbers, level)
 
-    def moved(self, paths: Paths, rung: Rung) -> Paths:
+    def moved(self, paths: Paths, subset: Subset) -> Paths:
         """Both moves leave the numbers standard normal. So all that Metropolis's rule asks is that a path stays up."""
-        offered = self._mixed(paths, rung.share) if rung.share else self._branched(paths, rung.level)
-        refused = np.flatnonzero(offered.scores < rung.level)
+        offered = self._pcn_move(paths, subset.share) if subset.share else self._branched(paths, subset.level)
+        refused = np.flatnonzero(offered.scores < subset.level)
         on_device = self.backend.to_device(refused)
         offered.normals[on_device] = paths.normals[on_device]
         for new, old in zip(offered[1:], paths[1:], strict=True):
             new[refused] = old[refused]
         return offered
 
-    def _mixed(self, paths: Paths, share: float) -> Paths:
+    def _pcn_move(self, paths: Paths, share: float) -> Paths:
         normals = paths.normals.copy()
-        mix_rows(self.backend, normals, self.seed, int(self._new_numbers(len(normals))[0]), share)
+        pcn_move_rows(self.backend, normals, self.seed, int(self._new_numbers(len(normals))[0]), share)
         return self.run(normals)
 
     def _branched(self, paths: Paths, level: float) -> Paths:
         """For paths that are `timed`. This one works where neighbouring paths part, as they do after impacts."""
-        spacing, count = self.feeds.tracks[-1, :2]
-        place = np.arange(paths.normals.shape[1]) - (self.feeds.normals - self.feeds.bridged)
-        begins = np.where((place >= 0) & (place < self.feeds.bridged), (place % count + 1e-6) * spacing, -1)
+        spacing, count = self.samples.rows[-1, :2]
+        place = np.arange(paths.normals.shape[1]) - (self.samples.normals - self.samples.bridged)
+        begins = np.where((place >= 0) & (place < self.samples.bridged), (place % count + 1e-6) * spacing, -1)
         is_later = self.backend.to_device(begins) >= self.backend.to_device(paths.reached)[:, None]
         normals = self.backend.xp.where(is_later, self._new_normals(len(paths.scores)), paths.normals)
         return self.run(normals, paths.numbers.copy(), level)

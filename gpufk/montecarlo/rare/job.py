@@ -18,7 +18,7 @@ from gpufk.problem.quantities import Crossing
 from gpufk.services.context import Context
 
 from .chains import CHAIN
-from .replicas import AT_LAST_RUNG, RUNS, STEPS
+from .replicas import IN_LAST_SUBSET, RUNS, STEPS
 from .sampler import SubsetSample, SubsetSampler
 from .target import Target, graded
 
@@ -46,32 +46,33 @@ class RareJob:
         value[passage.levels <= passage.at_start(dynamics)] = 1
         backend = backends.select(self._method.backend).name if context.client is None else "cpu"
         info: dict[str, Any] = {"seed": seed_of(self._method), "paths": 0}
-        cautions, is_cut_short = list[str](), False
+        cautions = list[str]()
+        is_cut_short = False
         left = np.flatnonzero((times > 0) | dynamics.has_random_start) if is_open.any() else order[:0]
         while len(left):
             target = Target(dynamics, passage._replace(levels=passage.levels[is_open]), times[left], self._method)
             with deadline.share(1 / min(len(left), 3)):
-                found = self._read(control_bias(SubsetSampler(target, context.within(len(left)))).best)
-            serves = found.info.pop("serves")
-            for whole, part in ((value, found.value), (error, found.error), (bias, found.step_bias)):
+                estimate = self._read(control_bias(SubsetSampler(target, context.within(len(left)))).best)
+            serves = estimate.info.pop("serves")
+            for whole, part in ((value, estimate.value), (error, estimate.error), (bias, estimate.step_bias)):
                 whole[np.ix_(is_open, left[serves])] = np.asarray(part).reshape(-1, len(left))[:, serves]
-            info = found.info | info | {"paths": info["paths"] + found.info["paths"]}
-            cautions, is_cut_short = cautions + found.cautions, is_cut_short or found.is_cut_short
-            backend, left = found.backend, left[~serves]
+            info = estimate.info | info | {"paths": info["paths"] + estimate.info["paths"]}
+            cautions, is_cut_short = cautions + estimate.cautions, is_cut_short or estimate.is_cut_short
+            backend, left = estimate.backend, left[~serves]
         value, error, bias = (array[:, order.ravel()].ravel() for array in (value, error, bias))
         return Estimate(value, error, backend, info, cautions, bias, is_cut_short)
 
-    def _read(self, climb: SubsetSample) -> Estimate:
-        target = climb.replicas.target
-        tally, method, cautions = climb.tally, self._method, []
-        value, error, worst = climb.value, climb.error, climb.worst_error
-        info = {"replicas": tally.paths, "levels": len(climb.ladder.rungs) + 1, "serves": climb.ladder.serves}
+    def _read(self, sampled: SubsetSample) -> Estimate:
+        target = sampled.replicas.target
+        tally, method, cautions = sampled.tally, self._method, []
+        value, error, worst = sampled.value, sampled.error, sampled.worst_error
+        info = {"replicas": tally.paths, "levels": len(sampled.schedule.subsets) + 1, "serves": sampled.schedule.serves}
         info |= {"paths": round(tally.paths * tally.mean[RUNS]), "steps": float(tally.mean[STEPS])}
         is_sure = np.resize(target.times <= onset_of_chance(self._dynamics, float(target.times[-1])), len(value))
         if (is_unseen := (value == 0) & (~is_sure | self._dynamics.has_random_start)).any():
-            bound = _upper_bound(climb, target)
+            bound = _upper_bound(sampled, target)
             error = np.where(is_unseen, bound, error)
-            if (is_unseen & climb.is_served).any():
+            if (is_unseen & sampled.is_served).any():
                 info["upper_bound"] = bound
                 cautions.append(
                     f"no path reached a level, so its error is a rough upper bound of {bound:.2g}. It may be out of "
@@ -80,19 +81,19 @@ class RareJob:
                 )
         if worst**2 * tally.paths > 5 and not cautions:
             cautions.append("a few replicas make up a value, so neither it nor its error is sure: use more paths")
-        if climb.is_cut_short:
+        if sampled.is_cut_short:
             cautions.append(f"time_limit={method.time_limit:g} s ended the run after {tally.paths} replicas")
         elif method.rtol and worst > method.rtol:
             cautions.append(f"rtol={method.rtol:g} would take too long: loosen it, or set a time_limit")
-        if climb.is_biased:
+        if sampled.is_biased:
             advice = 'the bias of the steps, in info["step_bias"], is not small beside the error, which leaves it out'
             info |= {"advice": f"{advice}: shorten dt"} if method.dt else {}
             cautions += [] if method.dt else [f"{advice}: use fewer paths, or no time_limit"]
-        bias = value * np.where(np.isinf(climb.bias), np.nan, climb.bias)
-        return Estimate(value, error, climb.backend, info, cautions, bias, climb.is_cut_short)
+        bias = value * np.where(np.isinf(sampled.bias), np.nan, sampled.bias)
+        return Estimate(value, error, sampled.backend, info, cautions, bias, sampled.is_cut_short)
 
 
-def _upper_bound(climb: SubsetSample, target: Target) -> float:
+def _upper_bound(sampled: SubsetSample, target: Target) -> float:
     """The rule of three, on the chains of the last rung, if any replica got there."""
-    at_last = climb.tally.mean[AT_LAST_RUNG] or (1 / CHAIN) ** len(climb.ladder.rungs)
-    return float(3 * at_last / (climb.tally.paths * climb.replicas.chains))
+    at_last = sampled.tally.mean[IN_LAST_SUBSET] or (1 / CHAIN) ** len(sampled.schedule.subsets)
+    return float(3 * at_last / (sampled.tally.paths * sampled.replicas.chains))

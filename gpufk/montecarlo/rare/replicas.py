@@ -14,10 +14,10 @@ from gpufk.montecarlo.program import Program
 from gpufk.montecarlo.seeds import seed_of
 from gpufk.montecarlo.tally import Tally
 
-from .chains import CHAIN, Chains, Rung
+from .chains import CHAIN, Chains, Subset
 from .target import Target
 
-AT_LAST_RUNG, RUNS, STEPS = range(-3, 0)  # what follows the probabilities in a replica's tally
+IN_LAST_SUBSET, RUNS, STEPS = range(-3, 0)  # what follows the probabilities in a replica's tally
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class Replicas:
 
     target: Target
     planned: tuple[Program, np.ndarray]
-    rungs: Sequence[Rung]
+    subsets: Sequence[Subset]
     chains: int  # in each
     numbers: range
     is_check: bool = False
@@ -47,31 +47,33 @@ class Replicas:
         def tally(number: int) -> Tally:
             entropy = seed_of(self.target.method), 1 + self.numbers[number], len(self.target.times), self.is_check
             with backend.explained_errors(), machine.one_thread(), np.errstate(all="ignore"):
-                numbers = self._climb(Chains(self.target, self.planned, backend, entropy, heartbeat))
+                numbers = self._simulate(Chains(self.target, self.planned, backend, entropy, heartbeat))
             return Tally(1, numbers, np.zeros(len(numbers)))
 
         Chains(self.target, self.planned, backend, [0], heartbeat)  # compiled before the clock runs
         return tally
 
-    def _climb(self, chains: Chains) -> np.ndarray:
+    def _simulate(self, chains: Chains) -> np.ndarray:
         levels = self.target.passage.levels
-        found, weight = np.zeros((len(levels), len(self.target.times))), 1.0
-        stage_of = np.searchsorted([rung.level for rung in self.rungs], levels)  # the last that lies below each
+        probabilities = np.zeros((len(levels), len(self.target.times)))
+        weight = 1.0
+        stage_of = np.searchsorted([subset.level for subset in self.subsets], levels)  # the last that lies below each
         paths = chains.fresh(self.chains)
-        for stage, rung in enumerate([None, *self.rungs]):
-            is_last, survivors = stage == len(self.rungs), []
+        for stage, subset in enumerate([None, *self.subsets]):
+            is_last = stage == len(self.subsets)
+            survivors = []
             for link in range(CHAIN):
                 if link:
-                    paths = chains.moved(paths, rung) if rung else chains.fresh(self.chains)
-                own = np.flatnonzero(stage_of == stage)
-                found[own] += weight / CHAIN * (paths.peaks >= levels[own, None, None]).mean(axis=1)
+                    paths = chains.moved(paths, subset) if subset else chains.fresh(self.chains)
+                here = np.flatnonzero(stage_of == stage)
+                probabilities[here] += weight / CHAIN * (paths.peaks >= levels[here, None, None]).mean(axis=1)
                 if not is_last:
-                    survivors.append(chains.taken(paths, np.flatnonzero(paths.scores >= self.rungs[stage].level)))
+                    survivors.append(chains.taken(paths, np.flatnonzero(paths.scores >= self.subsets[stage].level)))
             if is_last:
                 break
             passed = chains.joined(survivors)
             if not (weight := weight * len(passed.scores) / (CHAIN * self.chains)):
                 break
             paths = chains.seeds(passed, self.chains)
-            paths = paths if self.rungs[stage].share else chains.timed(paths, self.rungs[stage].level)
-        return np.append(found, [weight, chains.runs, chains.steps / chains.runs])
+            paths = paths if self.subsets[stage].share else chains.timed(paths, self.subsets[stage].level)
+        return np.append(probabilities, [weight, chains.runs, chains.steps / chains.runs])

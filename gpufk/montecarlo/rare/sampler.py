@@ -18,8 +18,8 @@ from gpufk.services.cluster import on_workers
 from gpufk.services.context import Context
 
 from .chains import CHAIN, Chains
-from .ladder import Ladder, ladder_for
-from .replicas import AT_LAST_RUNG, RUNS, STEPS, Replicas
+from .levels import LevelSchedule, choose_levels
+from .replicas import IN_LAST_SUBSET, RUNS, STEPS, Replicas
 from .target import Target, nearness_to_yield
 
 _REPLICAS = 32
@@ -33,7 +33,7 @@ _CHECK, _FIXED_CHECK = (2, 16), (1, 2)  # how many refinements back it stands, a
 
 class SubsetSample(NamedTuple):
     tally: Tally
-    ladder: Ladder
+    schedule: LevelSchedule
     backend: str
     replicas: Replicas
     is_cut_short: bool
@@ -41,18 +41,18 @@ class SubsetSample(NamedTuple):
 
     @property
     def value(self) -> np.ndarray:
-        return self.tally.mean[:AT_LAST_RUNG]
+        return self.tally.mean[:IN_LAST_SUBSET]
 
     @property
     def error(self) -> np.ndarray:
         """With the deviation of Student's t, since it is estimated from few. Replicas that came out low also scatter
         less, so it is scaled to a value that is one error higher."""
-        error = self.tally.standard_error[:AT_LAST_RUNG] * math.sqrt((self.tally.paths - 1) / (self.tally.paths - 3))
+        error = self.tally.standard_error[:IN_LAST_SUBSET] * math.sqrt((self.tally.paths - 1) / (self.tally.paths - 3))
         return error * (1 + error / np.maximum(self.value, 1e-300))
 
     @property
     def is_served(self) -> np.ndarray:
-        return np.resize(self.ladder.serves, len(self.value))
+        return np.resize(self.schedule.serves, len(self.value))
 
     @property
     def worst_error(self) -> float:
@@ -71,11 +71,11 @@ class SubsetSample(NamedTuple):
         return self.tally.paths * self.tally.mean[RUNS] * self.tally.mean[STEPS]
 
 
-def _pilot(target: Target, refinement: int) -> Ladder:
+def _pilot_schedule(target: Target, refinement: int) -> LevelSchedule:
     program = target.program(refinement)
     backend = choose_backend(target.method.backend, program[0], 1)
     with backend.explained_errors(), np.errstate(all="ignore"):
-        return ladder_for(Chains(target, program, backend, (seed_of(target.method), 0), deadline.check))
+        return choose_levels(Chains(target, program, backend, (seed_of(target.method), 0), deadline.check))
 
 
 class SubsetSampler(Sampler[SubsetSample]):
@@ -87,8 +87,8 @@ class SubsetSampler(Sampler[SubsetSample]):
     def sample(self, refinement: int, previous: SubsetSample | None) -> SubsetSample:
         target = previous.replicas.target if previous else self._target
         with deadline.share(0.85):
-            climb = self._climb(target, refinement, self._context.within(refinement))
-        return self._checked(climb, refinement, self._context.within(refinement, "check"))
+            sampled = self._simulate(target, refinement, self._context.within(refinement))
+        return self._checked(sampled, refinement, self._context.within(refinement, "check"))
 
     def refinements_needed(self, sample: SubsetSample, refinement: int) -> int:
         is_affordable = 2 * sample.work * sample.replicas.target.variant.weight < STEP_BUDGET[sample.backend]
@@ -97,66 +97,75 @@ class SubsetSampler(Sampler[SubsetSample]):
         )
         return int(may_refine and sample.is_biased)
 
-    def _checked(self, climb: SubsetSample, refinement: int, context: Context) -> SubsetSample:
+    def _checked(self, sampled: SubsetSample, refinement: int, context: Context) -> SubsetSample:
         """As in any run, other paths take steps that are long enough for many times the bias."""
-        target, (gap, ratio) = climb.replicas.target, _FIXED_CHECK if self._method.dt else _CHECK
-        numbers, planned = range(max(climb.tally.paths // 2, _LEAST_REPLICAS)), target.program(refinement - gap)
-        replicas = replace(climb.replicas, planned=planned, numbers=numbers, is_check=True)
+        target = sampled.replicas.target
+        (gap, ratio) = _FIXED_CHECK if self._method.dt else _CHECK
+        numbers = range(max(sampled.tally.paths // 2, _LEAST_REPLICAS))
+        planned = target.program(refinement - gap)
+        replicas = replace(sampled.replicas, planned=planned, numbers=numbers, is_check=True)
         try:
-            other = tally_all(replicas, climb.backend, context.within(key_text(replicas.rungs), numbers), None).tally
+            other = tally_all(
+                replicas, sampled.backend, context.within(key_text(replicas.subsets), numbers), None
+            ).tally
         except NotFinite:
-            return climb._replace(bias=math.inf)
+            return sampled._replace(bias=math.inf)
         except deadline.TimeIsUp:
-            return climb._replace(is_cut_short=True)
-        value, error, coarse = climb.value, climb.error, other.mean[:AT_LAST_RUNG]
+            return sampled._replace(is_cut_short=True)
+        value, error, coarse = sampled.value, sampled.error, other.mean[:IN_LAST_SUBSET]
         with np.errstate(all="ignore"):
-            noise = error / value * math.sqrt(1 + climb.tally.paths / other.paths)
+            noise = error / value * math.sqrt(1 + sampled.tally.paths / other.paths)
             change = np.log(np.maximum(coarse, 1e-3 * value * (noise < 0.5) + value * (noise >= 0.5)) / value)
         beyond_chance = np.sign(change) * np.maximum(np.abs(change) - noise * math.sqrt(2 * math.log(len(value))), 0)
-        return climb._replace(bias=np.nan_to_num(beyond_chance) / (ratio - 1))
+        return sampled._replace(bias=np.nan_to_num(beyond_chance) / (ratio - 1))
 
-    def _ladder(self, target: Target, refinement: int, context: Context) -> Ladder:
+    def _schedule(self, target: Target, refinement: int, context: Context) -> LevelSchedule:
         context.progress.show("choosing the levels")
         if context.client is None:
-            return _pilot(target, refinement)
-        return next(on_workers(context.client, partial(_pilot, target), [refinement]))
+            return _pilot_schedule(target, refinement)
+        return next(on_workers(context.client, partial(_pilot_schedule, target), [refinement]))
 
-    def _climb(self, target: Target, refinement: int, context: Context) -> SubsetSample:
-        ladder = self._ladder(target, refinement, context)
-        if ladder.is_stuck and not (ladder.rungs or target.helper) and (helper := nearness_to_yield(self._dynamics)):
-            return self._climb(replace(target, helper=helper), refinement, context)
-        planned, paths = target.program(refinement), self._method.paths
-        room = _MOST_NUMBERS["cuda" if self._method.backend == "cuda" else "cpu"]
-        most = min(_CHAINS[1], room // max(planned[0].feeds.numbers, 1))
+    def _simulate(self, target: Target, refinement: int, context: Context) -> SubsetSample:
+        schedule = self._schedule(target, refinement, context)
+        if (
+            schedule.is_stuck
+            and not (schedule.subsets or target.helper)
+            and (helper := nearness_to_yield(self._dynamics))
+        ):
+            return self._simulate(replace(target, helper=helper), refinement, context)
+        planned = target.program(refinement)
+        paths = self._method.paths
+        most_numbers = _MOST_NUMBERS["cuda" if self._method.backend == "cuda" else "cpu"]
+        most = min(_CHAINS[1], most_numbers // max(planned[0].samples.numbers, 1))
         chains = max(_CHAINS[0], min(-(-paths // (_REPLICAS * CHAIN)), most))
         count = _REPLICAS if self._method.rtol else max(_REPLICAS, -(-paths // (chains * CHAIN)))
-        replicas = Replicas(target, planned, ladder.rungs, chains, range(count))
-        climb = None
+        replicas = Replicas(target, planned, schedule.subsets, chains, range(count))
+        sampled = None
         while replicas.numbers:
             try:
-                own = context.within(key_text(ladder.rungs), replicas.numbers)
-                sample = tally_all(replicas, self._method.backend, own, partial(_show, context))
+                scope = context.within(key_text(schedule.subsets), replicas.numbers)
+                sample = tally_all(replicas, self._method.backend, scope, partial(_show, context))
             except deadline.TimeIsUp:
-                if climb is None:
+                if sampled is None:
                     raise
-                return climb._replace(is_cut_short=True)
-            tally = sample.tally if climb is None else climb.tally.merged(sample.tally)
+                return sampled._replace(is_cut_short=True)
+            tally = sample.tally if sampled is None else sampled.tally.merged(sample.tally)
             if tally.paths < _LEAST_REPLICAS:
                 raise deadline.TimeIsUp
-            climb = SubsetSample(tally, ladder, sample.backend, replicas, not sample.is_whole)
-            replicas = replace(replicas, numbers=range(tally.paths, self._replicas_needed(target, climb)))
-        assert climb is not None
-        return climb
+            sampled = SubsetSample(tally, schedule, sample.backend, replicas, not sample.is_whole)
+            replicas = replace(replicas, numbers=range(tally.paths, self._replicas_needed(target, sampled)))
+        assert sampled is not None
+        return sampled
 
-    def _replicas_needed(self, target: Target, climb: SubsetSample) -> int:
-        rtol, worst = self._method.rtol, climb.worst_error
-        if rtol is None or worst <= rtol or climb.is_cut_short:
+    def _replicas_needed(self, target: Target, sampled: SubsetSample) -> int:
+        rtol, worst = self._method.rtol, sampled.worst_error
+        if rtol is None or worst <= rtol or sampled.is_cut_short:
             return 0
-        growth, budget = 1.15 * (worst / rtol) ** 2, _BUDGETS_FOR_A_GOAL * STEP_BUDGET[climb.backend]
-        is_affordable = self._method.time_limit or growth * climb.work * target.variant.weight < budget
-        return math.ceil(climb.tally.paths * min(growth, _MOST_GROWTH)) if is_affordable else 0
+        growth, budget = 1.15 * (worst / rtol) ** 2, _BUDGETS_FOR_A_GOAL * STEP_BUDGET[sampled.backend]
+        is_affordable = self._method.time_limit or growth * sampled.work * target.variant.weight < budget
+        return math.ceil(sampled.tally.paths * min(growth, _MOST_GROWTH)) if is_affordable else 0
 
 
 def _show(context: Context, tally: Tally) -> None:
     if tally.paths > 1:
-        context.progress.so_far(tally.mean[AT_LAST_RUNG - 1], tally.standard_error[AT_LAST_RUNG - 1])
+        context.progress.so_far(tally.mean[IN_LAST_SUBSET - 1], tally.standard_error[IN_LAST_SUBSET - 1])

@@ -16,7 +16,7 @@ from gpufk.montecarlo.variant import Variant
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import Node, call, joined
 from gpufk.problem.methods import MonteCarlo
-from gpufk.problem.states import Track
+from gpufk.problem.states import SampledInput
 
 _TINY = 1e-300
 
@@ -78,9 +78,9 @@ class Target:
         """Each white noise is pinned at even times by given numbers. The last state is the level that is timed."""
         noises = tuple(column for column in self.dynamics.noises if not all(node.is_zero for _, node in column))
         dynamics, added = self.dynamics.with_constants([0.0] * (len(noises) + 1))
-        bridges = (Track("bridge", (node.name,)) for node in added[:-1])
+        bridges = (SampledInput("bridge", (node.name,)) for node in added[:-1])
         finish = dynamics.finish and self.passage.finish(self.top)
-        dynamics = replace(dynamics, noises=noises, tracks=(*dynamics.tracks, *bridges), finish=finish)
+        dynamics = replace(dynamics, noises=noises, inputs=(*dynamics.inputs, *bridges), finish=finish)
         needs = Needs()
         peak = needs.peak(self.passage, self.times)
         if self.helper:

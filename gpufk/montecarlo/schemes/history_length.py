@@ -45,10 +45,12 @@ class HistoryStepChooser(StepChooser):
             return []
         rate = larger(self.system.local_rate, parameter(max(self.system.linear_rate, 1 / NEVER), "linear rate"))
         turning = self._let(setting("turn") / rate)
-        h, near = self._let(smaller(turning, LONGEST)), []
+        h = self._let(smaller(turning, LONGEST))
+        near = []
         for so_far, maximum in self.variant.maxima.items():
             for node in maximum.crests:
-                speed, change = along(node, rates), along(along(node, self.variant.rates), rates)
+                speed = along(node, rates)
+                change = along(along(node, self.variant.rates), rates)
                 height = node if maximum.signed and node == maximum.of else absolute(node)
                 near.append(greater(height + h * (absolute(speed) + h * absolute(change)), so_far))
         short = larger(smaller(turning * _NEAR_A_PEAK[0], LONGEST * _NEAR_A_PEAK[1]), setting("least"))
@@ -63,7 +65,8 @@ class HistoryStepChooser(StepChooser):
         limits = []
         for maximum in self.variant.maxima.values():
             for node in maximum.crests if self.variant.rate_within_steps(maximum.of) == ZERO else ():
-                speed, change = self._let(along(node, rates)), self._change_of_rate(node, rates, soon)
+                speed = self._let(along(node, rates))
+                change = self._change_of_rate(node, rates, soon)
                 turns = self.routine.let(time_to_close(absolute(speed), change))
                 rises = greater(turns * absolute(speed), self._let(self._rounding(node)))
                 limits.append(self.routine.let(where(both(less(speed * change, 0), rises), turns, NEVER)))

@@ -129,7 +129,8 @@ class _WallChooser(StepChooser):
 
     def _until_wall(self) -> Node:
         """The longest step in which the mass is all but sure to meet no wall and, if it is yielding, not to stop."""
-        let, margin = self._let, setting("velocity margin")
+        let = self._let
+        margin = setting("velocity margin")
         push = let(absolute(self.system.drifts["y"]) + setting("load margin"))
         speed = let(absolute(Y))
         until_turning = let(speed * speed / (margin * margin + push * 2 * speed))
@@ -138,8 +139,11 @@ class _WallChooser(StepChooser):
             """The speed at which the noise and the acceleration may close a gap."""
             return setting("position margin") * rough_cube_root(gap) + rough_square_root(push * gap)
 
-        above, below, is_rising = setting("high") - Q, Q - setting("low"), greater(Y, 0)
-        ahead, behind = let(where(is_rising, above, below)), let(where(is_rising, below, above))
+        above = setting("high") - Q
+        below = Q - setting("low")
+        is_rising = greater(Y, 0)
+        ahead = let(where(is_rising, above, below))
+        behind = let(where(is_rising, below, above))
         until_ahead = ahead / (speed + creep(ahead))
         until_behind = larger(behind / creep(behind), until_turning * 2)
         elastic = smaller(smaller(until_behind, until_ahead), setting("longest elastic"))
@@ -160,7 +164,8 @@ class _LinearStep:
         step, let, before = self.step, self.let, self.step.before
         surfaces = Surfaces(self.system, step.variant.switches)
         if step.variant.fixed:
-            choice, (h, *entries) = Choice(ZERO, [], {}), self._fixed_step()
+            choice = Choice(ZERO, [], {})
+            (h, *entries) = self._fixed_step()
         else:
             choice = _WallChooser(step, surfaces, self.is_plastic).choose()
             h = up_to_the_next_output(step, choice.length)

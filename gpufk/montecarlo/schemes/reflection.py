@@ -23,7 +23,9 @@ class Kick(NamedTuple):
 def kick_at_walls(routine: Routine, dynamics: Dynamics, state: State, kick: Kick) -> Node:
     """A wall pushes by as much as the Brownian bridge would go beyond it, which is exact for even noise."""
     let, (a, b, variance, _, exponential) = routine.let, kick
-    middle, half, end = let((a + b) * 0.5), let(sqrt((b - a) * (b - a) + variance * exponential * 2) * 0.5), b
+    middle = let((a + b) * 0.5)
+    half = let(sqrt((b - a) * (b - a) + variance * exponential * 2) * 0.5)
+    end = b
     walls = [(side, outward) for side, outward in enumerate((-1, 1)) if state.walls[side].kind == "clamp"]
     for side, outward in walls:
         if not dynamics.noise_dies_at(state.key, side):

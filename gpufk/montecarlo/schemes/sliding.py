@@ -120,10 +120,8 @@ class Surfaces:
     def sticking(self, routine: Routine, at: Values, floors: Sequence[Node]) -> list[Node]:
         """Which surfaces hold, with no white noise: those that are within their shortest step, and can."""
         let = routine.let
-        values, pulls = (
-            [let(value, at) for value in self.values],
-            [let(row[k], at) for k, row in enumerate(self.coupling)],
-        )
+        values = [let(value, at) for value in self.values]
+        pulls = [let(row[k], at) for k, row in enumerate(self.coupling)]
         near = [
             let(both(less(pull, 0), at_most(absolute(value), let(rounding, at) - pull * floor)))
             for value, pull, floor, rounding in zip(values, pulls, floors, self.roundings, strict=True)
@@ -148,7 +146,8 @@ class Surfaces:
                 mirrored[key] = routine.let(at[key] + shift, at)
             return routine.let(on_side(along(value, rates), value, side), mirrored)
 
-        above, below = rate_on(ONE), rate_on(-ONE)
+        above = rate_on(ONE)
+        below = rate_on(-ONE)
         is_below = routine.let(less(value, 0), at)
         return Layer(
             routine.let(absolute(value), at),
@@ -161,13 +160,16 @@ class Surfaces:
     def held_step(self, routine: Routine, at: Values, k: int, layer: Layer, floor: Node) -> Node:
         """The step of a body that jitters in a thin layer, or else 0. A long step gets the layer right only as far as
         the drift is the same all across it."""
-        value, hold = self.values[k], routine.let(-larger(layer.away, layer.beyond))
+        value = self.values[k]
+        hold = routine.let(-larger(layer.away, layer.beyond))
         drag = along(on_side(along(value, self.dynamics.drifts), value, ONE), self.leaps[k]) / self.coupling[k][k]
-        settling, turning = layer.diffusion * 2 / (hold * hold), routine.let(self.dynamics.local_rate, at)
+        settling = layer.diffusion * 2 / (hold * hold)
+        turning = routine.let(self.dynamics.local_rate, at)
         unevenness = routine.let(
             absolute(routine.let(drag, at)) + (setting("least spring") + turning * turning) * settling
         )
-        flaw, tolerance = unevenness * settling, setting("held tolerance")
+        flaw = unevenness * settling
+        tolerance = setting("held tolerance")
         reach = layer.diffusion * _WIDTHS / -layer.away + routine.let(self.roundings[k], at)
         is_held = both(greater(hold, 0), less(flaw, _THIN), at_most(layer.gap, reach))
         step = where(greater(flaw, tolerance), smaller(tolerance / unevenness, setting("held")), setting("held"))
@@ -215,11 +217,11 @@ class Surfaces:
         at_walls = [
             routine.let(absolute(self.values[k]), {**at, key: routine.let(state.place(side))}) for side in sides
         ]
-        room = routine.let(joined("fmin", at_walls))
+        clearance = routine.let(joined("fmin", at_walls))
         hold = -larger(layer.away, layer.beyond)
         return either(
-            greater(room * hold, layer.diffusion * _WIDTHS),
-            greater(room * room, layer.diffusion * 2 * h * setting("deviations") * setting("deviations")),
+            greater(clearance * hold, layer.diffusion * _WIDTHS),
+            greater(clearance * clearance, layer.diffusion * 2 * h * setting("deviations") * setting("deviations")),
         )
 
 
@@ -236,7 +238,8 @@ def _slide(routine: Routine, layer: Layer, h: Node, first: Node, second: Node) -
         against = let(diffusion * h / with_it)
         return let(where(greater(drift, 0), with_it, against)), let(where(greater(drift, 0), against, with_it))
 
-    (rise, fall), past = reaches(away), reaches(beyond)[0]
+    (rise, fall) = reaches(away)
+    past = reaches(beyond)[0]
     lowest = let(gap - fall * first)
     # A fall that would pass the surface starts afresh on it, and what is left of that fall chooses the side.
     crosses = greater(exp(smaller(lowest / fall, 0)) * (rise + past), rise)

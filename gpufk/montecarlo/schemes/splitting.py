@@ -102,7 +102,10 @@ class _StrangStep:
         self.surfaces = Surfaces(self.system, self.variant.switches)
 
     def write(self) -> None:
-        step, let, routine, tick = self.step, self.let, self.step.routine, setting("tick")
+        step = self.step
+        let = self.let
+        routine = self.step.routine
+        tick = setting("tick")
         # Loads are taken just inside the step, since they may jump at its ends.
         start = {**step.before, "t": let(TIME + TIME * tick + 1e-30)}
         if self.variant.fixed:
@@ -146,7 +149,9 @@ class _StrangStep:
     def _drifted(
         self, at: Values, h: Node, times: Sequence[Node], holds: Sequence[Node], carried: Values
     ) -> dict[str, Node]:
-        routine, states, function = self.step.routine, self.system.states, self._drift_function()
+        routine = self.step.routine
+        states = self.system.states
+        function = self._drift_function()
         tableau = tableau_of_order(8 if self.variant.is_precise else 4)
 
         def slopes_at(stage: list[Node], part: float) -> list[Node]:
@@ -167,12 +172,13 @@ class _StrangStep:
         drift_after: Mapping[str, Node] = {},
     ) -> dict[str, Node]:
         """The variables after the noise of half a step, of which the time `past` is over."""
-        at, span = dict(before), self.let(h * 0.5)
-        euler = dict.fromkeys(self.system.rough, ZERO)  # each state's kick by Euler's rule, per root of time
+        at = dict(before)
+        span = self.let(h * 0.5)
+        euler = dict.fromkeys(self.system.noisy, ZERO)  # each state's kick by Euler's rule, per root of time
         at |= {key: self.let(at[key] + drift * span) for key, drift in drift_before.items()}
         for number, column in columns:
             normal = self.step.normal()
-            for bridge in self.system.tracks_of("bridge")[number : number + 1]:
+            for bridge in self.system.inputs_of("bridge")[number : number + 1]:
                 normal, at[bridge.keys[0]] = self._bridged(at[bridge.keys[0]], span, UNTIL_PINNED - past, normal)
             at |= self._by_column(at, column, self.let(sqrt(span)), normal)
             euler |= {key: euler[key] + self.let(strength, before) * normal for key, strength in column}
@@ -187,7 +193,8 @@ class _StrangStep:
     def _bridged(self, rise: Node, span: Node, left: Node, normal: Node) -> tuple[Node, Node]:
         """The normal number of a kick, given that its Brownian motion is to rise by so much in the time that is left,
         and the rise that then remains. Steps never read the rise, so this number is standard normal too."""
-        left, root = self.let(larger(left, span + 1e-300)), self.let(sqrt(span))
+        left = self.let(larger(left, span + 1e-300))
+        root = self.let(sqrt(span))
         normal = self.let(rise * root / left + sqrt(larger(-(span / left) + 1, 0)) * normal)
         return normal, self.let(rise - root * normal)
 
@@ -210,7 +217,8 @@ class _StrangStep:
         here = strengths({})
         changes = [strength * let(root * normal) for strength in here]
         if not set(driven).isdisjoint(read):
-            second_order, quarter = let(normal * normal - 1), let(root * 0.25)
+            second_order = let(normal * normal - 1)
+            quarter = let(root * 0.25)
             changes = [
                 ((above + below + strength * 2) * normal + (above - below) * second_order) * quarter
                 for strength, above, below in zip(here, supporting(1), supporting(-1), strict=True)

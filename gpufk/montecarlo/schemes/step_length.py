@@ -128,15 +128,15 @@ class StepChooser:
         """How fast the rate of a switch may change. A sampled load's slope shows only one derivative further on."""
         rate = along(node, self.variant.rates)
         curving = absolute(self._let(along(rate, rates)))
-        if not self.system.tracks:
+        if not self.system.inputs:
             return curving
-        slopes = {key: slope for key, slope in rates.items() if key in self.system.fed}
+        slopes = {key: slope for key, slope in rates.items() if key in self.system.sampled_states}
         return curving + absolute(self._let(along(along(rate, self.variant.rates), slopes))) * LONGEST
 
     def _margin(self, node: Node) -> Node:
         """How far white noise is taken to move an expression, per root of time."""
-        roughness = self.system.roughness(node)
-        return ZERO if roughness == ZERO else self._let(absolute(roughness) * setting("deviations"))
+        diffusion = self.system.diffusion(node)
+        return ZERO if diffusion == ZERO else self._let(absolute(diffusion) * setting("deviations"))
 
     def _until(self, node: Node, rates: Values) -> Node:
         """The longest step in which a switch is all but sure to keep its sign.
@@ -146,7 +146,9 @@ class StepChooser:
         the sum of the four speeds that those times imply.
         """
         let = self._let
-        value, change, rounding = let(node), let(along(node, rates)), let(self._rounding(node))
+        value = let(node)
+        change = let(along(node, rates))
+        rounding = let(self._rounding(node))
         rate = along(node, self.variant.rates)
         jitter, rate_jitter = self._margin(node), self._margin(rate)
         curving = self._curving(node, rates)

@@ -70,7 +70,8 @@ def _distinct(nodes: list[Node]) -> list[Node]:
     groups: dict[frozenset[str], list[Node]] = {}
     firsts = []
     for node in dict.fromkeys(nodes):
-        group, written = groups.setdefault(node.variables, []), with_parameters(node)
+        group = groups.setdefault(node.variables, [])
+        written = with_parameters(node)
         if not any(orientation(written, other) for other in group):
             group.append(written)
             firsts.append(node)
@@ -95,7 +96,7 @@ def surfaces_of(system: Dynamics) -> list[Node]:
             moved & other.variables or node.variables & leaps[other].keys() for other in others
         )
 
-    return [node for node in leaps if system.roughness(node) == ZERO or has_closed_step(node)]
+    return [node for node in leaps if system.diffusion(node) == ZERO or has_closed_step(node)]
 
 
 def is_stopped_by(surfaces: Sequence[Node], system: Dynamics, node: Node) -> bool:
@@ -117,19 +118,19 @@ def switches_of(variant: "Variant") -> tuple[Switch, ...]:
     by_role["threshold"] += variant.levels
     roles = {node: role for role, nodes in reversed(by_role.items()) for node in nodes}
     ordered = [node for nodes in by_role.values() for node in nodes if moves_with_the_path(system, node)]
-    of_expressions = [Switch(node, roles[node], system.roughness(node) != ZERO) for node in _distinct(ordered)]
+    of_expressions = [Switch(node, roles[node], system.diffusion(node) != ZERO) for node in _distinct(ordered)]
     return *of_expressions, *variant.wall_switches()
 
 
 def wall_switches(variant: "Variant", state: State) -> Iterator[Switch]:
     """The switches at which a state meets its walls, and at which it stops yielding."""
-    system, is_rough = variant.system, state.key in variant.system.rough
+    system, is_rough = variant.system, state.key in variant.system.noisy
     role: Role | None = "jump"
     if state.has("wrap"):
         role = _role_of_seam(variant, state)
     elif state.has("clamp") and not state.has("impact") and not is_rough:
         role = None if _may_pass_yields(variant, state) else "corner"
-    elif is_rough and system.roughness(state.node).variables <= {"t"}:
+    elif is_rough and system.diffusion(state.node).variables <= {"t"}:
         # A step reflects even noise exactly, but one across a surface knows no wall.
         role = "jump" if any(state.key in surface.variables for surface in variant.surfaces) else None
     if role is None:

@@ -92,9 +92,11 @@ def _exact_step(load: Load, damping: float, stiffness: float, h: float, doubling
 
     # The factor comes from a QR of the noise's responses. A Cholesky of the covariance would lose half the digits.
     responses = expm(drift * (1 + _NODES[:, None, None]) / 2)[:, :states, driven]
-    factor, flow = _triangular(responses * np.sqrt(_WEIGHTS[:, None] / 2)), expm(drift)
+    factor = _triangular(responses * np.sqrt(_WEIGHTS[:, None] / 2))
+    flow = expm(drift)
     for _ in range(doublings):
-        factor, flow = _triangular(np.vstack([factor, factor @ flow[:states, :states].T])), flow @ flow
+        factor = _triangular(np.vstack([factor, factor @ flow[:states, :states].T]))
+        flow = flow @ flow
     lower = factor.T * np.where(np.diag(factor) < 0, -1, 1) * units[:, None] * kick * np.sqrt(h)
     from_filter = (flow - np.eye(states + 1))[:states, :filters] * units[:, None]
     to_impulse_and_push = flow[filters, filters + 1] * h, flow[filters, -1] * h * h
@@ -117,7 +119,8 @@ def _to_powers(degree: int) -> np.ndarray:
 
 def transition_settings(mass: Oscillator, longest: float, dt: float, single: bool) -> dict[str, Any]:
     """The settings that the entries read. "coefficients" is [power of h / longest, entry, elastic or plastic]."""
-    load, powers = mass.load, powers_of_step(mass.load.filters)
+    load = mass.load
+    powers = powers_of_step(mass.load.filters)
     stiffnesses = [mass.squared_frequency] + [mass.squared_frequency * mass.hardening] * mass.yields
 
     def phases(h: float, doublings: int = 0) -> np.ndarray:

@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpufk.analysis.taming import in_general
+from gpufk.analysis.reduction import in_general
 from gpufk.base import budget
 from gpufk.pde.domain.domain import Domain
-from gpufk.pde.elements.layout import first_layout
-from gpufk.pde.elements.mesh import Layout, Mesh
+from gpufk.pde.elements.base_mesh import first_base_mesh
+from gpufk.pde.elements.mesh import BaseMesh, Mesh
 from gpufk.pde.evaluation.element_space import ElementSpace
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.requests import Flux, Histogram, Values, observables, states_read
@@ -22,7 +22,7 @@ from gpufk.pde.linear.factored import solver_name
 from gpufk.problem.expressions import call
 
 from .indicators import error_shares
-from .steps import changes, excess
+from .steps import changes, error_ratio
 
 _NEAR_THE_WORST = 0.05
 _ONE_HALVING = 16  # about by how much it lowers what an element causes
@@ -41,7 +41,7 @@ def is_plain(problem: Problem, domain: Domain) -> bool:
     """
     if problem.in_time:
         has_spread = all(
-            time > 2 * domain.pace for request in problem.requests for time in vars(request)["times"] if time
+            time > 2 * domain.time_scale for request in problem.requests for time in vars(request)["times"] if time
         )
     else:
         has_spread = math.isinf(problem.setting.horizon)
@@ -49,57 +49,59 @@ def is_plain(problem: Problem, domain: Domain) -> bool:
     return has_spread and problem.method.rtol > _TIGHT and not is_narrow
 
 
-def layout_for(problem: Problem, domain: Domain) -> Layout:
+def base_mesh_for(problem: Problem, domain: Domain) -> BaseMesh:
     """The first, from the equations and from what is asked."""
     requests, horizon = problem.requests, problem.setting.horizon
     nodes = list(dict.fromkeys(node for request in requests for node in observables(request)))
     nodes += [call("sign", request.gap) for request in requests if isinstance(request, Flux)]
     binned = {key for request in requests if isinstance(request, Histogram) for key in states_read(request)}
-    return first_layout(
+    return first_base_mesh(
         in_general(problem.dynamics), domain, nodes, horizon, is_plain=is_plain(problem, domain), binned=binned
     )
 
 
-def fitted(problem: Problem, layout: Layout, space: ElementSpace) -> tuple[Layout, bool]:
+def fitted(problem: Problem, base: BaseMesh, space: ElementSpace) -> tuple[BaseMesh, bool]:
     """With the elements that cause most of the error halved, unless higher degrees would do that work more cheaply.
 
     Also whether it is worth looking again, as it always is before costly time steps.
     """
     lines, needs = space.grid.axes, []
-    beside_layers = _BESIDE_LAYERS if is_plain(problem, layout.domain) else 1 if space.operator.varies else 0.4
-    for need, line, outline in zip(error_shares(problem, space), lines, layout.outlines, strict=False):
-        edges = np.isin(outline.edges, [focus.place for focus in outline.foci])
+    beside_layers = _BESIDE_LAYERS if is_plain(problem, base.domain) else 1 if space.operator.varies else 0.4
+    for need, line, base_axis in zip(error_shares(problem, space), lines, base.base_axes, strict=False):
+        edges = np.isin(base_axis.edges, [point.place for point in base_axis.grading_points])
         has_layers = (edges[1:] | edges[:-1])[line.parents]
         needs.append(need * (line.parents >= 0) * np.where(has_layers, beside_layers, 1))
     allowed = max(3 * problem.method.rtol, _LEFT_TO_THE_DEGREE) * max(1, math.prod(space.grid.shape[:2]) / _CHEAP) ** 2
     worst = max(need.max() for need in needs)
-    better = halved(layout, space.grid, [need > max(allowed, _NEAR_THE_WORST * worst) for need in needs])
+    better = halved(base, space.grid, [need > max(allowed, _NEAR_THE_WORST * worst) for need in needs])
     return better, space.operator.varies or worst > _ONE_HALVING * allowed
 
 
-def halved(layout: Layout, mesh: Mesh, marks: list[np.ndarray]) -> Layout:
+def halved(base: BaseMesh, mesh: Mesh, marks: list[np.ndarray]) -> BaseMesh:
     """With the marked elements of each axis of one of its meshes cut in two."""
-    outlines = []
-    for outline, line, marked in zip(layout.outlines, mesh.axes, marks, strict=False):
-        edges, split = np.array(outline.edges), line.parents[marked]
+    base_axes = []
+    for base_axis, line, marked in zip(base.base_axes, mesh.axes, marks, strict=False):
+        edges = np.array(base_axis.edges)
+        split = line.parents[marked]
         split = split[np.diff(edges)[split] > 1e-9 * np.abs(edges[split])]
-        outlines.append(outline.with_edges((edges[split] + edges[split + 1]) / 2))
-    return replace(layout, outlines=tuple(outlines))
+        base_axes.append(base_axis.with_edges((edges[split] + edges[split + 1]) / 2))
+    return replace(base, base_axes=tuple(base_axes))
 
 
-def crowded(problem: Problem, layout: Layout, run: Callable[[Layout], list[Values]]) -> Layout:
+def crowded(problem: Problem, base: BaseMesh, run: Callable[[BaseMesh], list[Values]]) -> BaseMesh:
     """With the nodes of a coloured load doubled for as long as that changes the coarsest mesh's values.
 
     A slow load that presses the mass on a wall needs many. Their error falls so slowly from level to level that another
     of the opposite sign could hide it.
     """
-    *plane, load = layout.outlines
-    if not load.bell:
-        return layout
-    values, change = run(layout), math.inf
+    *plane, load = base.base_axes
+    if not load.gaussian:
+        return base
+    values = run(base)
+    change = math.inf
     while change > _ENOUGH_WHEN_DOUBLED and load.crowding < budget.current().hermite_multiplier:
         load = replace(load, crowding=2 * load.crowding)
-        better = run(doubled := replace(layout, outlines=(*plane, load)))
-        if (change := excess(problem, changes(values, better, 1), better)) > _TOO_LITTLE_TO_DOUBLE:
-            layout, values = doubled, better
-    return layout
+        better = run(doubled := replace(base, base_axes=(*plane, load)))
+        if (change := error_ratio(problem, changes(values, better, 1), better)) > _TOO_LITTLE_TO_DOUBLE:
+            base, values = doubled, better
+    return base

@@ -16,6 +16,7 @@ from gpufk.pde.evaluation.element_space import ElementSpace
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.reduction import are_late
 from gpufk.pde.evaluation.requests import (
+    Corrector,
     Escape,
     Exit,
     Flux,
@@ -23,7 +24,6 @@ from gpufk.pde.evaluation.requests import (
     Moment,
     Power,
     Request,
-    Wander,
     counts,
     observables,
 )
@@ -36,7 +36,7 @@ _FEW_STAGES, _MANY_STAGES = 3, 12
 _MOST_GOALS = 6
 
 
-class Gauge:
+class ErrorIndicator:
     """Of the elements, from weights and futures that have a row for each of `times`."""
 
     def __init__(self, space: ElementSpace, times: np.ndarray) -> None:
@@ -65,12 +65,13 @@ class Gauge:
         return drift + variance / 2 * (line.degrees**2 / line.widths)[:, None]
 
     def _missed(self, axis: int, values: np.ndarray, are_weights: bool = False) -> np.ndarray:
-        line, rows = self.space.grid.axes[axis], self._along(axis, values * self.space.ones if are_weights else values)
+        line = self.space.grid.axes[axis]
+        rows = self._along(axis, values * self.space.ones if are_weights else values)
         return np.abs(line.highest_modes @ (rows / line.lengths[:, None] if are_weights else rows))
 
-    def shares(self, weights: np.ndarray, futures: np.ndarray, size: float) -> Shares:
+    def shares(self, weights: np.ndarray, backward: np.ndarray, size: float) -> Shares:
         return [
-            (self._missed(axis, weights, True) * rates * self._missed(axis, futures)).sum(axis=1) / size
+            (self._missed(axis, weights, True) * rates * self._missed(axis, backward)).sum(axis=1) / size
             for axis, rates in enumerate(self._rates)
         ]
 
@@ -80,14 +81,14 @@ class Gauge:
         return [(self._missed(n, weights, True).sum(axis=1) * line.widths) ** 2 for n, line in enumerate(lines)]
 
 
-class _Stages(Gauge):
+class _Stages(ErrorIndicator):
     """A few implicit steps to a horizon. They are crude in time, but show where the paths go.
 
     Arrays have a row for each stage.
     """
 
     def __init__(self, space: ElementSpace, horizon: float, is_transient: bool) -> None:
-        needs_many = space.operator.varies or (is_transient and horizon < 4 * space.grid.domain.pace)
+        needs_many = space.operator.varies or (is_transient and horizon < 4 * space.grid.domain.time_scale)
         count = 1 if math.isinf(horizon) else _MANY_STAGES if needs_many else _FEW_STAGES
         self.shift = space.lift if math.isinf(horizon) else count / horizon
         super().__init__(space, (np.arange(count) + 0.5) / self.shift)
@@ -95,10 +96,10 @@ class _Stages(Gauge):
         self.weights = self.shift * self.run(np.array([space.start, *[space.zeros()] * (count - 1)]), transposed=True)
 
     def run(self, sources: np.ndarray, transposed: bool = False) -> np.ndarray:
-        found, state = np.empty_like(sources), self.space.zeros()
+        stages, state = np.empty_like(sources), self.space.zeros()
         for n in range(len(sources))[:: 1 if transposed else -1]:
-            found[n] = state = self._solves[n](self.shift * state * self.space.ones + sources[n], transposed)
-        return found
+            stages[n] = state = self._solves[n](self.shift * state * self.space.ones + sources[n], transposed)
+        return stages
 
 
 def _goals(space: ElementSpace, request: Request, times: np.ndarray) -> list[np.ndarray]:
@@ -110,7 +111,7 @@ def _goals(space: ElementSpace, request: Request, times: np.ndarray) -> list[np.
         return [space.outflow[None]]
     parts = [part for part in vars(request).values() if isinstance(part, PathFunctional)]
     finals = [part.final for part in parts] or list(observables(request))
-    if isinstance(request, Power | Wander) or getattr(request, "centred", False):
+    if isinstance(request, Power | Corrector) or getattr(request, "centred", False):
         finals += [node * node for node in finals[:1]]  # which, like a resonance, lasts as long as the energy does
     return [at_the_end * space.values(node) for node in finals if not node.is_number] + [
         np.array([space.source(part, time) for time in times]) for part in parts if part.accumulates
@@ -139,22 +140,25 @@ def _horizons(problem: Problem, space: ElementSpace) -> list[float]:
 
 def _of_spectra(problem: Problem, stages: _Stages) -> Iterator[Shares]:
     """A high frequency sees detail that no mean does."""
-    space, powers = stages.space, [r for r in problem.requests if isinstance(r, Power) and any(r.frequencies)]
+    space = stages.space
+    powers = [r for r in problem.requests if isinstance(r, Power) and any(r.frequencies)]
     for request in sorted(powers, key=lambda request: request.frequencies)[-1:]:
-        weights, values = stages.weights[0] * space.ones, space.values(request.first)
+        weights = stages.weights[0] * space.ones
+        values = space.values(request.first)
         if request.first.is_number:
             return
         values = (values - (weights * values).sum() * space.ones).astype(complex)
         solve = space.solver.at(1j * request.frequencies[0], 0.0)
-        future = solve(values, False)
-        terms = weights * (values * future).real
+        backward = solve(values, False)
+        terms = weights * (values * backward).real
         size = max(abs(terms.sum()), 0.01 * np.abs(terms).sum(), 1e-300)
-        yield stages.shares(solve(weights * values, True), future, size)
+        yield stages.shares(solve(weights * values, True), backward, size)
 
 
 def _of_each_goal(problem: Problem, space: ElementSpace) -> Iterator[Shares]:
     requests = list({replace(r, frequencies=()) if isinstance(r, Power) else r: None for r in problem.requests})
-    requests, peaks = requests[:: math.ceil(len(requests) / _MOST_GOALS)], dict[int, float]()
+    requests = requests[:: math.ceil(len(requests) / _MOST_GOALS)]
+    peaks = dict[int, float]()
     for horizon in _horizons(problem, space):
         stages = _Stages(space, horizon, problem.in_time)
         goals = ((request, goal) for request in requests for goal in _goals(space, request, stages.times))

@@ -13,7 +13,7 @@ from gpufk.pde.evaluation.requests import observables
 from gpufk.problem.expressions import switches
 from gpufk.services.context import Context
 
-from .graded import GridRefinement
+from .grid_refinement import GridRefinement
 from .spectral import by_elements
 
 _BEYOND_A_GRID = 1e-4  # a relative error that the graded scheme is unlikely to better where elements fall short
@@ -46,10 +46,11 @@ def _falls_short(problem: Problem, estimate: Estimate) -> bool:
 
 
 def solve_problem(problem: Problem, context: Context) -> list[Estimate]:
-    method, graded = problem.method, _by("graded", problem)
+    method = problem.method
+    graded = _by("graded", problem)
     if not tries_elements(problem):
         return GridRefinement(graded if method.scheme == "auto" else problem, context).run()
-    if axes_of(problem.dynamics) == 3 or method.scheme == "spectral" or problem.twin:
+    if axes_of(problem.dynamics) == 3 or method.scheme == "spectral" or problem.perturbed:
         return by_elements(_by("spectral", problem), context)
     try:
         estimates = by_elements(_by("spectral", problem), context)

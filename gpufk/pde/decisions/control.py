@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpufk.analysis.taming import in_general
+from gpufk.analysis.reduction import in_general
 from gpufk.base import checks
 from gpufk.pde.elements.mesh import Mesh
 from gpufk.pde.evaluation.element_space import ElementSpace
@@ -17,7 +17,7 @@ from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import Node
 from gpufk.problem.quantities import OptimalControl
 
-from .plan import MOST_ROUNDS, Plan, carried, clear_of_cuts
+from .plan import MOST_ROUNDS, PolicySolution, carried, interior_of
 
 _MOST_RIPPLES = 0.3  # by which the sizes of the probabilities may add up to more than 1
 _BOLD_ROUNDS = 8
@@ -25,7 +25,7 @@ _BOLD_ROUNDS = 8
 
 def pushed_state(dynamics: Dynamics, name: str | None) -> str:
     """The key of the state whose rate the force joins."""
-    states = {own: node.name for own, node in dynamics.names if node.name in dynamics.laws and not node.is_number}
+    states = {label: node.name for label, node in dynamics.names if node.name in dynamics.laws and not node.is_number}
     if name is not None:
         if name not in states or (dynamics.oscillator and states[name] == "delta"):
             raise ValueError(
@@ -36,18 +36,18 @@ def pushed_state(dynamics: Dynamics, name: str | None) -> str:
         return states[name]
     if dynamics.oscillator:
         return "y"
-    of_loads = {key for found in dynamics.filters for key in found.keys}
-    driven = {key for key in dynamics.plane if key in dynamics.rough or dynamics.sources[key] & of_loads}
+    of_loads = {key for load_filter in dynamics.filters for key in load_filter.keys}
+    driven = {key for key in dynamics.plane if key in dynamics.noisy or dynamics.sources[key] & of_loads}
     candidates = set(dynamics.velocities.values()) - of_loads or driven
     if len(candidates) != 1:
         raise ValueError(f'it is not plain which state the force acts on: name it, as in on="{list(states)[-1]}"')
     return candidates.pop()
 
 
-def _near_cuts(mesh: Mesh, of: Mesh) -> np.ndarray:
+def _near_truncation(mesh: Mesh, of: Mesh) -> np.ndarray:
     """The nodes near the cuts `of` a mesh, where its cost to come is false and steep. The guess holds there."""
     near = np.zeros(mesh.shape, bool)
-    for axis, (line, (low, high)) in enumerate(zip(mesh.axes, clear_of_cuts(of), strict=True)):
+    for axis, (line, (low, high)) in enumerate(zip(mesh.axes, interior_of(of), strict=True)):
         near |= mesh.spread(axis, (line.nodes < low) | (high < line.nodes))
     return near.ravel()
 
@@ -74,36 +74,42 @@ class Control:
         is_odd = np.abs(gains[0] - gains[1][::-1]).max() <= 1e-6 * np.abs(gains).max()
         return (force - force[::-1]) / 2 if is_odd else force  # exactly, so that half of the mesh serves
 
-    def _under(self, space: ElementSpace, force: np.ndarray) -> Plan:
+    def _under(self, space: ElementSpace, force: np.ndarray) -> PolicySolution:
         """What follows from this force. Its policy is the slope of the cost to come."""
         backend, discount = space.backend, self.asked.discount
         space.steer(force=force)
         source = space.values(self.cost) + space.ones * backend.to_device(self.asked.effort * force * force)
-        futures, weights = space.potential(discount, source), space.weights(discount) * space.ones / (discount or 1)
-        value = space.dot(space.start, futures) * (1 + space.lift / discount if discount else space.lift)
+        backward = space.potential(discount, source)
+        weights = space.weights(discount) * space.ones / (discount or 1)
+        value = space.dot(space.start, backward) * (1 + space.lift / discount if discount else space.lift)
         size = max(abs(value), 0.01 * abs(space.dot(weights, abs(source))), 1e-300)
-        down, up = space.operator.gains_of_a_push(futures := backend.to_host(futures))
+        down, up = space.operator.gains_of_a_push(backward := backend.to_host(backward))
         slopes = np.where((up == 0) | (down == 0), up - down, (up - down) / 2)  # only one way is open at a wall
         policy = np.zeros(1), slopes[None]
-        return Plan(space.grid, np.array([value]), np.array([size]), futures, backend.to_host(weights), [policy])
+        return PolicySolution(
+            space.grid, np.array([value]), np.array([size]), backward, backend.to_host(weights), [policy]
+        )
 
-    def plan(self, space: ElementSpace, earlier: Plan | None, steps: int) -> Plan:
+    def plan(self, space: ElementSpace, earlier: PolicySolution | None, steps: int) -> PolicySolution:
         """A force that the mesh cannot resolve shows in probabilities below zero. The plan is then unsound, and keeps
         the policy that led to it, for a finer mesh to go on from."""
         space.operator.pushed = self.key
-        guess, near = space.operator.sample(self.guess), _near_cuts(space.grid, space.grid)
+        guess = space.operator.sample(self.guess)
+        near = _near_truncation(space.grid, space.grid)
         force, value, policies = guess, math.inf, []
         if earlier and earlier.policies:
             slopes = carried(earlier, earlier.policies[0][1][0], space, is_smooth=True)
-            force = np.where(near | _near_cuts(space.grid, earlier.mesh), guess, self._best([-slopes, slopes]))
+            force = np.where(near | _near_truncation(space.grid, earlier.mesh), guess, self._best([-slopes, slopes]))
             policies = [(np.zeros(1), slopes[None])] * (earlier.left < math.inf)  # it gets one more chance, not two
         for done in range(MOST_ROUNDS):
             plan = self._under(space, force)
             if not np.abs(plan.weights).sum() * (self.asked.discount or 1) < 1 + _MOST_RIPPLES:
                 return plan._replace(policies=policies, left=math.inf)
-            left, value, policies = abs(float(plan.value[0]) - value), float(plan.value[0]), plan.policies
+            left = abs(float(plan.value[0]) - value)
+            value = float(plan.value[0])
+            policies = plan.policies
             if left <= 0.01 * self.rtol * plan.size[0]:
                 break
-            better = np.where(near, guess, self._best(space.operator.gains_of_a_push(plan.futures)))
+            better = np.where(near, guess, self._best(space.operator.gains_of_a_push(plan.backward)))
             force = better if done < _BOLD_ROUNDS else (force + better) / 2  # which ends a cycle
         return plan._replace(left=left)

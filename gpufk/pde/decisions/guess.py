@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import solve_continuous_are, solve_sylvester
 
-from gpufk.analysis.survey import survey
-from gpufk.analysis.taming import in_general
+from gpufk.analysis.pilot import run_pilot
+from gpufk.analysis.reduction import in_general
 from gpufk.base.errors import NeverSettles
 from gpufk.pde.domain.choice import domain_for
 from gpufk.pde.domain.domain import Domain
@@ -34,19 +34,29 @@ def _regulator(dynamics: Dynamics, asked: OptimalControl, cost: Node, key: str) 
     """Riccati's, for the equations as they are at the start and the parabolas through the cost at the motion's size.
     Effort is made dearer until the force is about within its limit."""
     general = in_general(dynamics)
-    keys, start, nodes = list(general.by_key), general.at_start | {"plastic": 0.0}, [s.node for s in general.states]
+    keys = list(general.by_key)
+    start = general.at_start | {"plastic": 0.0}
+    nodes = [s.node for s in general.states]
     matrix = np.nan_to_num(
-        [[evaluate(derivative(drift, own), start) for own in keys] for drift in general.drifts.values()]
+        [[evaluate(derivative(drift, other), start) for other in keys] for drift in general.drifts.values()]
     )
     noise = np.array([[evaluate(general.covariance(one, other), start) for other in nodes] for one in nodes])
-    span, pushed = 1 / (dynamics.linear_rate or 1.0), keys.index(key)
-    scales = np.array([scatter or 1.0 for scatter in survey(general, span).scatters])
-    column, gains, share = np.eye(len(keys))[:, [pushed]], np.zeros(len(keys)), 1.0
-    target = np.array([start[own] for own in keys])  # where the cost is least, for the states that can rest anywhere
-    is_position = np.array([own in general.velocities or len(keys) == 1 for own in keys]) & (not dynamics.has_walls)
+    span = 1 / (dynamics.linear_rate or 1.0)
+    pushed = keys.index(key)
+    scales = np.array([scatter or 1.0 for scatter in run_pilot(general, span).scatters])
+    column = np.eye(len(keys))[:, [pushed]]
+    gains = np.zeros(len(keys))
+    share = 1.0
+    target = np.array(
+        [start[other] for other in keys]
+    )  # where the cost is least, for the states that can rest anywhere
+    is_position = np.array([other in general.velocities or len(keys) == 1 for other in keys]) & (not dynamics.has_walls)
     for _ in range(_ROUNDS):
         around = np.nan_to_num(
-            [evaluate(cost, start | {own: target[n] + _SPOTS * scales[n]}) + 0 * _SPOTS for n, own in enumerate(keys)]
+            [
+                evaluate(cost, start | {other: target[n] + _SPOTS * scales[n]}) + 0 * _SPOTS
+                for n, other in enumerate(keys)
+            ]
         )
         _, tilts, rises = np.polynomial.polynomial.polyfit(_SPOTS, around.T, 2)
         is_bowl = rises > 1e-3 * np.abs(tilts)
@@ -55,11 +65,14 @@ def _regulator(dynamics: Dynamics, asked: OptimalControl, cost: Node, key: str) 
         rises += 1e-9 * (rises.max() or 1.0)
         effort = asked.effort + share * rises.sum() / asked.limit**2
         # In units of those sizes, with a slight decay for what the force cannot reach.
-        own = matrix * scales / scales[:, None] - 1e-6 / span * np.eye(len(keys))
-        gains = solve_continuous_are(own, column, np.diag(rises / effort) / scales[pushed] ** 2, 1.0)[pushed]
-        spread = solve_sylvester(own - column * gains, (own - column * gains).T, -noise / np.outer(scales, scales))
+        scaled = matrix * scales / scales[:, None] - 1e-6 / span * np.eye(len(keys))
+        gains = solve_continuous_are(scaled, column, np.diag(rises / effort) / scales[pushed] ** 2, 1.0)[pushed]
+        spread = solve_sylvester(
+            scaled - column * gains, (scaled - column * gains).T, -noise / np.outer(scales, scales)
+        )
         share *= np.clip(gains @ spread @ gains * (scales[pushed] / asked.limit) ** 2, 0.1, 10)
-        gains, scales = gains * scales[pushed] / scales, scales * np.sqrt(np.diag(spread).clip(0.1, 10))
+        gains = gains * scales[pushed] / scales
+        scales = scales * np.sqrt(np.diag(spread).clip(0.1, 10))
     force = total(
         (number(at) - node) * float(gain)
         for node, at, gain in zip(nodes, target, gains, strict=True)

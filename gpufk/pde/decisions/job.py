@@ -7,8 +7,8 @@ import numpy as np
 
 from gpufk.analysis.estimate import Estimate, Part, end_to_end
 from gpufk.analysis.functionals import functionals_of, value_at_start
+from gpufk.analysis.reduction import in_general
 from gpufk.analysis.support import Case
-from gpufk.analysis.taming import in_general
 from gpufk.base import deadline
 from gpufk.pde.domain.choice import axes_of, domain_for, with_grid_keys
 from gpufk.pde.evaluation.problem import Problem, Setting
@@ -22,8 +22,8 @@ from gpufk.services.context import Context
 
 from .control import Control, pushed_state
 from .guess import first_guess
-from .ladder import Ladder
 from .plan import E_FOLDS, Decider
+from .refinement import PolicyRefinement
 from .stopping import Stopping
 from .tables import Policy, ranges_of
 
@@ -35,8 +35,10 @@ class DecisionJob:
 
     def __init__(self, dynamics: Dynamics, quantity: Decision, method: PDE) -> None:
         SUPPORT.require(case := Case(dynamics, quantity, method))
-        self.dynamics, self._quantity = with_grid_keys(on_grids(case)[0]), quantity
-        self._method, (self._earned,) = replace(method, scheme="spectral"), functionals_of(self.dynamics, quantity)
+        self.dynamics = with_grid_keys(on_grids(case)[0])
+        self._quantity = quantity
+        self._method = replace(method, scheme="spectral")
+        (self._earned,) = functionals_of(self.dynamics, quantity)
         self.times, self._order = np.unique(getattr(quantity, "times", math.inf), return_inverse=True)
         self.pushed = pushed_state(self.dynamics, quantity.on) if isinstance(quantity, OptimalControl) else None
         self.policies: list[tuple[Policy, int]] = []
@@ -67,15 +69,15 @@ class DecisionJob:
         else:
             domain = domain_for(self.dynamics, horizon, any_cloud=True)
             decider = Stopping(earned, horizons, self.dynamics.depends_on_time, rtol)
-        ladder = Ladder(Problem(self.dynamics, Setting(horizon), [Moment(earned)], self._method), decider, context)
-        estimate, layout, plans = ladder.run(domain)
+        refinement = PolicyRefinement(
+            Problem(self.dynamics, Setting(horizon), [Moment(earned)], self._method), decider, context
+        )
+        estimate, base, plans = refinement.run(domain)
         mesh, weights = plans[-1].mesh, plans[-1].weights
         if isinstance(decider, Stopping):  # the picture shows where paths would go if they went on
-            space = ladder.space(layout, 1)
-            mesh, weights = (
-                space.grid,
-                space.backend.to_host(space.soon(earned.discount + 1 / horizons[-1]) - 1e-3 * space.likely),
-            )
+            space = refinement.space(base, 1)
+            mesh = space.grid
+            weights = space.backend.to_host(space.soon(earned.discount + 1 / horizons[-1]) - 1e-3 * space.likely)
             if not self.dynamics.starts_at_random(earned.final):
                 estimate.value = np.maximum(estimate.value, value_at_start(self.dynamics, earned.final))
         ranges = ranges_of(mesh, weights, axes_of(self.dynamics))
@@ -83,29 +85,27 @@ class DecisionJob:
 
     def run(self, context: Context) -> list[Estimate]:
         groups = [
-            tuple(own.tolist())
-            for own in (self.times[self.times < math.inf], self.times[self.times == math.inf])
-            if len(own)
+            tuple(times.tolist())
+            for times in (self.times[self.times < math.inf], self.times[self.times == math.inf])
+            if len(times)
         ]
-        found = []
+        solved = []
         for done, horizons in enumerate(groups):
             with deadline.share(1 / (len(groups) - done)):
-                found.append(self._solved(horizons, context))
+                solved.append(self._solved(horizons, context))
         self.policies = [
-            (policies[-1], n) for (_, policies), own in zip(found, groups, strict=True) for n in range(len(own))
+            (policies[-1], n) for (_, policies), group in zip(solved, groups, strict=True) for n in range(len(group))
         ]
         # All horizons are shown on the states of the shortest run, which every mesh holds.
-        shown = found[0][1][-1]
+        shown = solved[0][1][-1]
         before, last = (
-            np.concatenate([replace(policies[n], ranges=shown.ranges).shown() for _, policies in found])[
+            np.concatenate([replace(policies[n], ranges=shown.ranges).shown() for _, policies in solved])[
                 self._order.ravel()
             ]
             for n in (0, 1)
         )
-        whole, axes = (
-            end_to_end([estimate for estimate, _ in found]),
-            dict(zip(self._names(), shown.places(), strict=True)),
-        )
+        whole = end_to_end([estimate for estimate, _ in solved])
+        axes = dict(zip(self._names(), shown.places(), strict=True))
         parts = {"stop" if self.pushed is None else "control": Part(last, np.abs(last - before), axes)}
         return [
             replace(whole, value=whole.value[self._order.ravel()], error=whole.error[self._order.ravel()], parts=parts)

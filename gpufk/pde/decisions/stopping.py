@@ -15,7 +15,7 @@ from gpufk.analysis.functionals import PathFunctional
 from gpufk.pde.elements.projection import sample
 from gpufk.pde.evaluation.element_space import ElementSpace
 
-from .plan import MOST_ROUNDS, Plan, carried
+from .plan import MOST_ROUNDS, PolicySolution, carried
 
 _FINAL_RATE, _FIRST_RATES = 1e8, (1.0, 1e2, 1e4, 1e6)  # of ending, over the motion's own
 _INDIFFERENT = 1e-7  # a gain from stopping that is below this share of the reward is only a ripple
@@ -43,26 +43,35 @@ class Stopping:
         self, space: ElementSpace, shift: float, rhs: np.ndarray, guess: np.ndarray, **options: Any
     ) -> np.ndarray:
         backend = space.backend
-        rhs, out = backend.to_device(rhs), backend.to_device(guess.copy())
+        rhs = backend.to_device(rhs)
+        out = backend.to_device(guess.copy())
         return backend.to_host(space.solver.solve(shift, rhs, out, **options))
 
     def _end_where(self, space: ElementSpace, stops: np.ndarray, rate: float) -> np.ndarray:
-        space.steer(killing=stops * rate * (1 / space.grid.domain.pace + self.earned.discount))
+        space.steer(killing=stops * rate * (1 / space.grid.domain.time_scale + self.earned.discount))
         return space.operator.killing
 
-    def _for_ever(self, space: ElementSpace, earlier: Plan | None) -> tuple[float, float, np.ndarray, np.ndarray]:
+    def _for_ever(
+        self, space: ElementSpace, earlier: PolicySolution | None
+    ) -> tuple[float, float, np.ndarray, np.ndarray]:
         """The value, its last change, the futures, and where to stop."""
-        reward, source = self._reward(space, 0.0), space.backend.to_host(space.source(self.earned))
-        start, futures, value = space.backend.to_host(space.start), reward, math.inf
+        reward = self._reward(space, 0.0)
+        source = space.backend.to_host(space.source(self.earned))
+        start = space.backend.to_host(space.start)
+        backward = reward
+        value = math.inf
         stops = carried(earlier, earlier.policies[0][1][0], space, is_smooth=False) > 0.5 if earlier else 0 * start > 0
         for rate in (*_FIRST_RATES[2 * bool(earlier) :], *[_FINAL_RATE] * MOST_ROUNDS):
             killing = self._end_where(space, stops, rate)
-            futures = self._solve(space, self.earned.discount, source + killing * reward, futures)
-            before, value, stopped, stops = value, float(start @ futures), stops, futures < reward
+            backward = self._solve(space, self.earned.discount, source + killing * reward, backward)
+            before = value
+            value = float(start @ backward)
+            stopped = stops
+            stops = backward < reward
             left = abs(value - before) if (stops != stopped).any() else 0.0
             if rate == _FINAL_RATE and left <= 0.003 * self.rtol * abs(value) and (stops != stopped).mean() < 0.01:
                 break
-        return value, left, futures, (reward - futures) * _FINAL_RATE > _INDIFFERENT * self._typical(space, reward)
+        return value, left, backward, (reward - backward) * _FINAL_RATE > _INDIFFERENT * self._typical(space, reward)
 
     def _typical(self, space: ElementSpace, values: np.ndarray) -> float:
         return space.typical(space.backend.to_device(values), space.likely)
@@ -71,14 +80,20 @@ class Stopping:
         self, space: ElementSpace, horizon: float, steps: int
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The time that is left after each step, the values then, the last futures, and in bits where to stop."""
-        start, live, earned = space.backend.to_host(space.start), space.backend.to_host(space.ones), self.earned
+        start = space.backend.to_host(space.start)
+        live = space.backend.to_host(space.ones)
+        earned = self.earned
         lengths = np.repeat(
             2.0 ** np.arange(_DOUBLINGS + 1), steps // 2 ** np.minimum(np.arange(_DOUBLINGS, -1, -1), _DOUBLINGS - 1)
         )
         lengths *= horizon / lengths.sum()
-        reward, source = self._reward(space, horizon), space.backend.to_host(space.source(earned, horizon))
-        history, gain, least = [reward], 0 * reward, _INDIFFERENT * self._typical(space, reward) / horizon
-        values, stops = [start @ reward], [np.packbits(gain == 0)]
+        reward = self._reward(space, horizon)
+        source = space.backend.to_host(space.source(earned, horizon))
+        history = [reward]
+        gain = 0 * reward
+        least = _INDIFFERENT * self._typical(space, reward) / horizon
+        values = [start @ reward]
+        stops = [np.packbits(gain == 0)]
         for n, (step, time) in enumerate(zip(lengths.tolist(), (horizon - lengths.cumsum()).tolist(), strict=True)):
             reward = self._reward(space, time) if "t" in earned.final.variables else reward
             source = space.backend.to_host(space.source(earned, time)) if earned.is_timed else source
@@ -87,7 +102,8 @@ class Stopping:
             rates = np.where(live, rate, space.operator.constraints.rate)  # it may stop just before an impact, too
             rhs = rate * live * past + source + gain
             free = self._solve(space, rate + earned.discount, rhs, history[-1], time=time) - gain / rates
-            history, gain = [*history[-2:], np.maximum(free, reward)], rates * np.maximum(reward - free, 0)
+            history = [*history[-2:], np.maximum(free, reward)]
+            gain = rates * np.maximum(reward - free, 0)
             values.append(start @ history[-1])
             stops.append(np.packbits(gain > least))
         return np.append(0, lengths.cumsum()), np.array(values), history[-1], np.array(stops)
@@ -96,7 +112,7 @@ class Stopping:
         self, space: ElementSpace, steps: int
     ) -> tuple[np.ndarray, np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
         """Where nothing depends on the time, one run serves every horizon."""
-        horizons = [own if math.isfinite(own) else _E_FOLDS / self.earned.discount for own in self.horizons]
+        horizons = [asked if math.isfinite(asked) else _E_FOLDS / self.earned.discount for asked in self.horizons]
         values, policies, run = [], [], None
         for horizon in horizons:
             run = (
@@ -104,20 +120,23 @@ class Stopping:
                 if self.is_timed or run is None
                 else run
             )
-            left, found, futures, stops = run
-            values.append(scipy.interpolate.CubicSpline(np.sqrt(left), found)(math.sqrt(horizon)))
+            left, at_start, backward, stops = run
+            values.append(scipy.interpolate.CubicSpline(np.sqrt(left), at_start)(math.sqrt(horizon)))
             times = np.linspace(0, horizon, _KEPT_TIMES)
             nearest = np.abs(left[1:] - (horizon - times[:, None])).argmin(axis=1) + 1
             policies.append((times, np.unpackbits(stops[nearest], axis=1, count=space.grid.size)))
-        return np.array(values), futures, policies
+        return np.array(values), backward, policies
 
-    def plan(self, space: ElementSpace, earlier: Plan | None, steps: int) -> Plan:
+    def plan(self, space: ElementSpace, earlier: PolicySolution | None, steps: int) -> PolicySolution:
         if self.is_stepped:
-            (values, futures, policies), left = self._stepped(space, steps), 0.0
+            (values, backward, policies) = self._stepped(space, steps)
+            left = 0.0
         else:
-            value, left, futures, stops = self._for_ever(space, earlier)
-            values, policies = np.array([value]), [(np.zeros(1), stops[None] * np.uint8(1))]
-        start, shift = space.backend.to_host(space.start), self.earned.discount + 1 / self.horizons[-1]
+            value, left, backward, stops = self._for_ever(space, earlier)
+            values = np.array([value])
+            policies = [(np.zeros(1), stops[None] * np.uint8(1))]
+        start = space.backend.to_host(space.start)
+        shift = self.earned.discount + 1 / self.horizons[-1]
         self._end_where(space, policies[-1][1][0], _FIRST_RATES[-1])
         weights = self._solve(space, shift, start, 0 * start, transposed=True)
         at_stake = abs(
@@ -125,4 +144,4 @@ class Stopping:
             @ ((shift * space.backend.to_host(space.ones) + space.operator.killing) * np.abs(self._reward(space, 0.0)))
         )
         size = np.full(len(values), max(np.abs(values).max(), 0.01 * at_stake, 1e-300))
-        return Plan(space.grid, values, size, futures, weights, policies, left)
+        return PolicySolution(space.grid, values, size, backward, weights, policies, left)

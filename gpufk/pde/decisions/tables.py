@@ -10,7 +10,7 @@ from gpufk.problem.expressions import Node, Table, lookup, variable
 from gpufk.problem.states import TIME, Range, wrapped
 
 from .control import Control
-from .plan import Decider, Plan, clear_of_cuts, resampled
+from .plan import Decider, PolicySolution, interior_of, resampled
 
 # Points an axis, by the count of axes.
 _SHOWN, _PLAYED = {1: 2001, 2: 151, 3: 41}, {1: 4097, 2: 513, 3: 97, 4: 33}
@@ -19,16 +19,17 @@ _TAIL = 1e-5
 
 def ranges_of(mesh: Mesh, weights: np.ndarray, axes: int) -> tuple[Range, ...]:
     """Those that hold all but the tails of the weights, clear of the cuts, and up to the walls that they come near."""
-    found = []
-    for axis, (line, clear) in enumerate(zip(mesh.axes[:axes], clear_of_cuts(mesh), strict=False)):
+    ranges = []
+    for axis, (line, clear) in enumerate(zip(mesh.axes[:axes], interior_of(mesh), strict=False)):
         along = np.abs(np.moveaxis(weights.reshape(mesh.shape), axis, 0).reshape(len(line), -1).sum(axis=1))
         ends = np.interp([_TAIL, 1 - _TAIL], (along.cumsum() - along / 2) / along.sum(), line.nodes)
         ends = (ends - ends[::-1]) / 2 if abs(ends.sum()) < 0.1 * np.ptp(ends) else ends  # which puts a point at 0
-        walls, sides = np.array(mesh.domain.ranges[axis]), np.array(mesh.domain.sides[axis])
+        walls = np.array(mesh.domain.ranges[axis])
+        sides = np.array(mesh.domain.sides[axis])
         reaches = (sides == "wrap") | ((sides != "cut") & (np.abs(ends - walls) < 0.1 * np.ptp(ends)))
         low, high = np.where(reaches, walls, ends.clip(*walls).clip(*clear)).tolist()
-        found.append((low, high) if low < high else mesh.domain.ranges[axis])
-    return tuple(found)
+        ranges.append((low, high) if low < high else mesh.domain.ranges[axis])
+    return tuple(ranges)
 
 
 def _signed_distance(stops: np.ndarray) -> np.ndarray:
@@ -45,11 +46,11 @@ class Policy:
     """In terms of the states' keys on a grid."""
 
     decider: Decider
-    plan: Plan
+    plan: PolicySolution
     ranges: tuple[Range, ...]
 
     def places(self, count: int = 0) -> list[np.ndarray]:
-        return [np.linspace(*own, count or _SHOWN[len(self.ranges)]) for own in self.ranges]
+        return [np.linspace(*interval, count or _SHOWN[len(self.ranges)]) for interval in self.ranges]
 
     def _on(self, places: list[np.ndarray], nodal: np.ndarray) -> np.ndarray:
         if not isinstance(self.decider, Control):

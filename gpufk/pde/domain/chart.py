@@ -58,7 +58,8 @@ def shape_widths(
     force: Node, poles: Sequence[Pole], low: float, high: float, *, with_bands: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
     """Positions that lie ever closer beside each switch, pole and bend, and the width of the force's shape at each."""
-    even, width = np.linspace(low, high, 4001), high - low
+    even = np.linspace(low, high, 4001)
+    width = high - low
     edges = np.unique(all_roots(switches(force, kinks=True), "q", even))
     edges = edges[np.diff(edges, prepend=-np.inf) > 1e-9 * width]
     shapes = [(u, breadth) for u, breadth in bends(force) if u.variables == {"q"}]
@@ -92,38 +93,43 @@ def narrowest_shape(terrain: Terrain, interval: Range) -> float:
     return float(shape_widths(terrain.force, terrain.poles, *interval)[1].min())
 
 
-def chart_for(terrain: Terrain, cuts: Range, room: Range) -> tuple[Chart | None, Range]:
+def chart_for(terrain: Terrain, interval: Range, limits: Range) -> tuple[Chart | None, Range]:
     """A chart, unless the force is mild, and the cuts moved up each steep side as far as a path can climb."""
     force, poles, acceleration, speed, _ = terrain
     if "q" not in force.variables:
-        return None, cuts
-    far, near, width = stretch(cuts, 6), stretch(cuts, 1.5), cuts[1] - cuts[0]
-    q, widths = shape_widths(force, poles, max(far[0], room[0]), min(far[1], room[1]))
+        return None, interval
+    far = stretch(interval, 6)
+    near = stretch(interval, 1.5)
+    width = interval[1] - interval[0]
+    q, widths = shape_widths(force, poles, max(far[0], limits[0]), min(far[1], limits[1]))
     at_rest, energy = {"q": q, "y": 0.0, "delta": 0.0, "plastic": 0.0, "t": 0.0}, speed**2 / 2
     push, spring = (
         np.clip(evaluate(node, at_rest) + 0 * q, -1e150, 1e150)
         for node in (acceleration or force, -derivative(acceleration or force, "q"))
     )
     if np.isnan(push).any():
-        return None, cuts
+        return None, interval
 
     # Every grid would step over a narrow shape, and so all of them would agree on the wrong answer.
-    is_needed = bool(widths[(cuts[0] <= q) & (q <= cuts[1])].min(initial=np.inf) < _NARROW * width)
-    ends, kept, has_potential = list(cuts), np.ones(len(q), bool), acceleration is not None
+    is_needed = bool(widths[(interval[0] <= q) & (q <= interval[1])].min(initial=np.inf) < _NARROW * width)
+    ends = list(interval)
+    kept = np.ones(len(q), bool)
+    has_potential = acceleration is not None
     for side, outward in enumerate((-1, 1) if has_potential else ()):
-        usual = np.clip(terrain.usual[side], *stretch(cuts, 0.9))
+        usual = np.clip(terrain.usual[side], *stretch(interval, 0.9))
         beyond = np.flatnonzero(outward * (q - usual) > 0)[::outward]
         if len(beyond) < 2:
             continue
         potential = -scipy.integrate.cumulative_trapezoid(push[beyond], q[beyond], initial=0)
-        climb = np.maximum.accumulate(potential - np.minimum.accumulate(potential))
+        rise = np.maximum.accumulate(potential - np.minimum.accumulate(potential))
         is_near = outward * (q[beyond] - near[side]) <= 0
-        if climb[-1] > 0 and np.max(-outward * push[beyond][is_near], initial=0) * width > _STEEP * energy:
-            top = q[beyond[min(int(np.searchsorted(climb, energy)), len(beyond) - 1)]]
-            ends[side], is_needed = outward * max(outward * top, outward * cuts[side]), True
-        kept[beyond[(climb > _ENERGIES_CHARTED * energy) & (outward * (q[beyond] - ends[side]) > 0)][1:]] = False
+        if rise[-1] > 0 and np.max(-outward * push[beyond][is_near], initial=0) * width > _STEEP * energy:
+            top = q[beyond[min(int(np.searchsorted(rise, energy)), len(beyond) - 1)]]
+            ends[side] = outward * max(outward * top, outward * interval[side])
+            is_needed = True
+        kept[beyond[(rise > _ENERGIES_CHARTED * energy) & (outward * (q[beyond] - ends[side]) > 0)][1:]] = False
     if not is_needed:
-        return None, cuts
+        return None, interval
     units = np.minimum(
         speed / np.sqrt(np.fmax(spring * has_potential, (2 * speed / width) ** 2)), _WIDTHS_PER_UNIT * widths
     )

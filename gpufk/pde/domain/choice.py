@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from gpufk.analysis.passages import EVERYWHERE, Region
-from gpufk.analysis.survey import Survey
-from gpufk.analysis.taming import in_general
+from gpufk.analysis.pilot import PilotRun
+from gpufk.analysis.reduction import in_general
 from gpufk.analysis.timeline import onset_of_noise
 from gpufk.base.errors import unsuited
 from gpufk.problem.dynamics import Dynamics
@@ -34,23 +34,25 @@ def order_of_axes(dynamics: Dynamics) -> list[str]:
             key=lambda key: (
                 not dynamics.by_key[key].has("impact"),
                 dynamics.velocities.get(key) not in keys,
-                key in dynamics.rough,
+                key in dynamics.noisy,
                 not dynamics.by_key[key].has("clamp"),
             ),
         )
 
     def merit(key: str) -> tuple[bool, ...]:
-        state, (first, second) = dynamics.by_key[key], others(key)
+        state = dynamics.by_key[key]
+        (first, second) = others(key)
         rebounds = state.has("impact") or key in dict(dynamics.impacts)
         has_walls = state.has("clamp") or state.has("wrap")
-        is_alone, leaves_a_pair = dynamics.sources[key] <= {key}, dynamics.velocities.get(first) == second
+        is_alone = dynamics.sources[key] <= {key}
+        leaves_a_pair = dynamics.velocities.get(first) == second
         return (
             not rebounds,
             rests_inside(dynamics, key),
             is_alone,
             not has_walls,
             leaves_a_pair,
-            key not in dynamics.rough,
+            key not in dynamics.noisy,
         )
 
     third = max(reversed(dynamics.by_key), key=merit)
@@ -70,7 +72,7 @@ def rests_inside(dynamics: Dynamics, key: str) -> bool:
         and comparison.operands[1].value == state.walls[comparison.operation == "greater_equal"].place
     }
     inside = rewritten(dynamics.drifts[key], lambda part: ZERO if part in walls else None)
-    return key not in dynamics.rough and _vanishes(inside)
+    return key not in dynamics.noisy and _vanishes(inside)
 
 
 def third_rests(dynamics: Dynamics) -> bool:
@@ -118,8 +120,8 @@ def domain_for(
         raise unsuited("the PDE needs noise, and this model has none up to the last time")
     is_box = axes_of(dynamics) == 3
 
-    def spanned(found: Survey) -> float:
-        return 0.0 if settled or (any_cloud and not is_box) else deviations_spanned(found, resolution)
+    def spanned(pilot: PilotRun) -> float:
+        return 0.0 if settled or (any_cloud and not is_box) else deviations_spanned(pilot, resolution)
 
     if dynamics.oscillator:
         return oscillator_domain(dynamics, dynamics.oscillator, horizon, region, settled, spanned, velocity_limit)

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 
 from gpufk.analysis.passages import EVERYWHERE, Region
-from gpufk.analysis.survey import Survey
+from gpufk.analysis.pilot import PilotRun
 from gpufk.base.errors import Unsuited, unsuited
 from gpufk.base.keys import Spelled, stored_as
 from gpufk.problem.dynamics import Dynamics
@@ -52,7 +52,7 @@ class DomainAxis:
     is_given: bool = False  # by the user, so that it never widens
 
     @property
-    def room(self) -> Range:
+    def limits(self) -> Range:
         return self.ends[0].place, self.ends[1].place
 
     def in_chart(self, interval: Any) -> Range:
@@ -80,7 +80,9 @@ class DomainAxis:
         reach = max(map(abs, self.interval))
         is_near = self.sides == ("cut", "cut") and reach < 0.6 * np.ptp(self.interval)
         return (
-            self.mirrored() if is_near and not self.chart and self.room[0] < -reach and reach < self.room[1] else self
+            self.mirrored()
+            if is_near and not self.chart and self.limits[0] < -reach and reach < self.limits[1]
+            else self
         )
 
     def mirrored(self) -> Self:
@@ -98,8 +100,8 @@ class Domain:
     """Two or three axes, of which the first two are called q and y, and the scales of the motion within them."""
 
     axes: tuple[DomainAxis, ...]
-    pace: float
-    memory: float
+    time_scale: float
+    correlation_time: float
     walls_are_far: bool  # so far that their corners matter less than the way there
     deviations: float  # of the cloud of paths, that the motion spans
     of_oscillator: bool
@@ -149,22 +151,28 @@ class Domain:
     def stored(self) -> Spelled:
         """The domain as the checkpoints of format 1 spell it."""
         q, y, *third = self.axes
-        fields = {"q_range": q.interval, "y_range": y.interval, "sides": q.sides, "pace": self.pace}
-        fields |= {"memory": self.memory, "velocity_is_given": y.is_given, "walls_are_far": self.walls_are_far}
+        fields = {"q_range": q.interval, "y_range": y.interval, "sides": q.sides, "pace": self.time_scale}
+        fields |= {
+            "memory": self.correlation_time,
+            "velocity_is_given": y.is_given,
+            "walls_are_far": self.walls_are_far,
+        }
         if third:
             return Spelled("Box", fields | {"key": third[0].key, "span": third[0]})
         return Spelled("Domain", fields) if self.of_oscillator else Spelled("Plane", fields | {"spans": self.axes})
 
 
-def domain_of(axes: Sequence[DomainAxis], found: Survey, deviations: float, *, of_oscillator: bool) -> Domain:
-    (low, high), usual = axes[0].interval, found.usual_reach[0]
+def domain_of(axes: Sequence[DomainAxis], pilot: PilotRun, deviations: float, *, of_oscillator: bool) -> Domain:
+    (low, high), usual = axes[0].interval, pilot.usual_reach[0]
     walls_are_far = low < usual[0] and usual[1] < high
-    return Domain((), found.pace, found.memory, walls_are_far, deviations, of_oscillator).with_axes(*axes)
+    return Domain((), pilot.time_scale, pilot.correlation_time, walls_are_far, deviations, of_oscillator).with_axes(
+        *axes
+    )
 
 
 def ends_of(dynamics: Dynamics, key: str, region: Region) -> tuple[End, End]:
     """The walls of a state, or the levels that come before them."""
-    held: Side = "reflect" if key in dynamics.rough else "yield" if key in dynamics.velocities else "hold"
+    held: Side = "reflect" if key in dynamics.noisy else "yield" if key in dynamics.velocities else "hold"
     kinds: dict[str, Side] = {"none": "cut", "clamp": held, "impact": "impact", "wrap": "wrap"}
     low, high = (End(wall.place, kinds[wall.kind]) for wall in dynamics.by_key[key].walls)
     if region.key != key:
@@ -181,9 +189,9 @@ def reach_of_walls(region: Region) -> float:
     return _WALL_IN_REACH if region == EVERYWHERE else _LEVEL_IN_REACH
 
 
-def deviations_spanned(found: Survey, resolution: int | None) -> float:
+def deviations_spanned(pilot: PilotRun, resolution: int | None) -> float:
     """A narrow cloud that travels far needs a fine grid all along its way. A state with no scatter is no cloud."""
-    spans = [(high - low, scatter) for (low, high), scatter in zip(found.reach, found.scatters, strict=True)]
+    spans = [(high - low, scatter) for (low, high), scatter in zip(pilot.reach, pilot.scatters, strict=True)]
     deviations = max((span / scatter for span, scatter in spans if scatter > 1e-9 * span), default=math.inf)
     if deviations > _MOST_DEVIATIONS * max(1, (resolution or 0) / FINEST_IN_TIME):
         raise too_weak(deviations)

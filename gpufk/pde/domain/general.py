@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpufk.analysis.passages import EVERYWHERE, Region
-from gpufk.analysis.survey import Survey, survey
+from gpufk.analysis.pilot import PilotRun, run_pilot
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, number, roots, substituted, total, variable
 from gpufk.problem.expressions.features import factors
@@ -24,54 +24,57 @@ _NEAREST_TO_A_BARRIER = 1e-40  # of the way to the start, if the barrier is at 0
 
 
 def general_domain(
-    dynamics: Dynamics, horizon: float, region: Region, settled: bool, spanned: Callable[[Survey], float]
+    dynamics: Dynamics, horizon: float, region: Region, settled: bool, spanned: Callable[[PilotRun], float]
 ) -> Domain:
     """The domain for `domain_for`. In the survey, a path that is absorbed starts again."""
-    found = survey(dynamics if region == EVERYWHERE else replace(dynamics, finish=region.finish), horizon)
-    deviations = 0.0 if math.isinf(horizon) else spanned(found)
-    axes = [_axis_of(dynamics, key, found, region, settled) for key in dynamics.by_key]
-    domain = domain_of(axes + [POINT_AXIS] * (len(axes) == 1), found, deviations, of_oscillator=False)
+    pilot = run_pilot(dynamics if region == EVERYWHERE else replace(dynamics, finish=region.finish), horizon)
+    deviations = 0.0 if math.isinf(horizon) else spanned(pilot)
+    axes = [_axis_of(dynamics, key, pilot, region, settled) for key in dynamics.by_key]
+    domain = domain_of(axes + [POINT_AXIS] * (len(axes) == 1), pilot, deviations, of_oscillator=False)
     return domain.with_axes(*(axis.centred() for axis in domain.axes)) if len(axes) == 3 else domain
 
 
-def _axis_of(dynamics: Dynamics, key: str, found: Survey, region: Region, settled: bool) -> DomainAxis:
-    row, state = list(dynamics.by_key).index(key), dynamics.by_key[key]
+def _axis_of(dynamics: Dynamics, key: str, pilot: PilotRun, region: Region, settled: bool) -> DomainAxis:
+    row = list(dynamics.by_key).index(key)
+    state = dynamics.by_key[key]
     if key in dynamics.constants:
         low, high = state.start.extent(_DEVIATIONS_OF_A_CONSTANT)
         low, high = (low, high) if low < high else (low - 1e-6 * (abs(low) or 1), high + 1e-6 * (abs(low) or 1))
         walls = ends_of(dynamics, key, region)
         ends = max(End(low, "reflect"), walls[0]), min(End(high, "reflect"), walls[1])
         return DomainAxis(key, (ends[0].place, ends[1].place), (ends[0].side, ends[1].side), ends)
-    ends, barriers = ends_of(dynamics, key, region), _barriers(dynamics, key)
+    ends = ends_of(dynamics, key, region)
+    barriers = _barriers(dynamics, key)
     ends = (
         max(ends[0], End(_beside(barriers[0], state.start.centre), "cut")),
         min(ends[1], End(_beside(barriers[1], state.start.centre), "cut")),
     )
-    room = ends[0].place, ends[1].place
-    low, high = np.clip((found.settled_reach if settled else found.reach)[row], *room).tolist()
+    limits = ends[0].place, ends[1].place
+    low, high = np.clip((pilot.settled_reach if settled else pilot.reach)[row], *limits).tolist()
     if state.has("wrap"):
-        low, high = room
+        low, high = limits
     elif high - low <= 1e-9 * abs(high):  # it never moves, or comes to rest
-        low, high = np.clip((low - 0.5 * (abs(low) or 1), high + 0.5 * (abs(low) or 1)), *room).tolist()
+        low, high = np.clip((low - 0.5 * (abs(low) or 1), high + 0.5 * (abs(low) or 1)), *limits).tolist()
 
-    terrain = _terrain(dynamics, key, found)
-    chart, cuts = chart_for(terrain, (low, high), room)
-    narrowest = 0.0 if chart else narrowest_shape(terrain, cuts)
-    if not chart and not state.has("wrap") and (not found.is_heated or np.isfinite(barriers).any()):
-        chart = _for_long_tails(found, row, barriers, state.start.centre)
+    terrain = _terrain(dynamics, key, pilot)
+    chart, interval = chart_for(terrain, (low, high), limits)
+    narrowest = 0.0 if chart else narrowest_shape(terrain, interval)
+    if not chart and not state.has("wrap") and (not pilot.is_inflated or np.isfinite(barriers).any()):
+        chart = _for_long_tails(pilot, row, barriers, state.start.centre)
         # Crude steps may pass a barrier, or come absurdly near to it.
         near = [
             barrier + 1e-8 * (state.start.centre - barrier) if math.isfinite(barrier) else barrier
             for barrier in barriers
         ]
-        cuts = max(cuts[0], near[0]), min(cuts[1], near[1])
-    axis = DomainAxis(key, cuts, ("cut", "cut"), ends, chart, narrowest)
-    return axis.stretched(1.05 if found.is_heated else _WITHOUT_HOT_PATHS, reach_of_walls(region))
+        interval = max(interval[0], near[0]), min(interval[1], near[1])
+    axis = DomainAxis(key, interval, ("cut", "cut"), ends, chart, narrowest)
+    return axis.stretched(1.05 if pilot.is_inflated else _WITHOUT_HOT_PATHS, reach_of_walls(region))
 
 
 def _barriers(dynamics: Dynamics, key: str) -> Range:
     """The nearest places that a state never gets to: poles, and where its noise and its outward drift both die."""
-    start, state = dynamics.laws[key].centre, variable(key)
+    start = dynamics.laws[key].centre
+    state = variable(key)
     way = start + np.concatenate([-np.geomspace(1e15, 1e-15, 3000), np.geomspace(1e-15, 1e15, 3000)])
     places = [pole.place for pole in dynamics.poles if pole.state == key and pole.is_fixed]
     strengths = [kick for kick in dynamics.kicks(state) if kick != ZERO]
@@ -95,9 +98,10 @@ def _beside(barrier: float, start: float) -> float:
     )
 
 
-def _for_long_tails(found: Survey, row: int, barriers: Range, start: float) -> Chart:
+def _for_long_tails(pilot: PilotRun, row: int, barriers: Range, start: float) -> Chart:
     """Nodes that spread out in proportion to the distance from the middle, or to that from a barrier."""
-    middle, scale = sum(found.usual_reach[row]) / 2, _EVEN_DEVIATIONS * found.scatters[row] or 1.0
+    middle = sum(pilot.usual_reach[row]) / 2
+    scale = _EVEN_DEVIATIONS * pilot.scatters[row] or 1.0
     middle = 0.0 if abs(middle) < scale else middle
     finite = [barrier for barrier in barriers if math.isfinite(barrier)]
     steps = np.geomspace(_NEAREST_TO_A_BARRIER, 1e40, 20_000)
@@ -112,7 +116,7 @@ def _for_long_tails(found: Survey, row: int, barriers: Range, start: float) -> C
     return Chart(places, 1 / (1 / np.abs(places[:, None] - finite)).sum(axis=1))
 
 
-def _terrain(dynamics: Dynamics, key: str, found: Survey) -> Terrain:
+def _terrain(dynamics: Dynamics, key: str, pilot: PilotRun) -> Terrain:
     """The force on a position, or for any other state the shapes of all coefficients."""
     row = list(dynamics.by_key).index(key)
     is_position = key in dynamics.velocities
@@ -121,5 +125,5 @@ def _terrain(dynamics: Dynamics, key: str, found: Survey) -> Terrain:
     force = substituted(dynamics.drifts[partner] if is_position else total(dynamics.coefficients), swap)
     poles = [pole for pole in dynamics.poles if pole.state == key]
     has_potential = is_position and not dynamics.by_key[key].has("wrap")
-    speed = np.abs(found.reach[int(row == 0 and len(found.reach) > 1)]).max()
-    return Terrain(force, poles, force if has_potential else None, speed, found.usual_reach[row])
+    speed = np.abs(pilot.reach[int(row == 0 and len(pilot.reach) > 1)]).max()
+    return Terrain(force, poles, force if has_potential else None, speed, pilot.usual_reach[row])

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpufk.analysis.passages import EVERYWHERE, Region
-from gpufk.analysis.survey import Survey, survey, with_fast_load_white
+from gpufk.analysis.pilot import PilotRun, run_pilot, with_fast_load_white
 from gpufk.base.errors import unsuited
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.oscillator import Oscillator
@@ -28,7 +28,7 @@ def oscillator_domain(
     horizon: float,
     region: Region,
     settled: bool,
-    spanned: Callable[[Survey], float],
+    spanned: Callable[[PilotRun], float],
     velocity_limit: float | None,
 ) -> Domain:
     """The domain for `domain_for`. `spanned` gives the deviations that the motion spans, or refuses it."""
@@ -38,20 +38,20 @@ def oscillator_domain(
     ends_by_delta = region.key == "delta" and (mass.feels_delta or math.isinf(region.high - region.low))
     dynamics = replace(dynamics, finish=region.finish) if ends_by_delta else dynamics
     mass = replace(mass, reads_delta=ends_by_delta)
-    found = survey(dynamics.with_oscillator(_with_dead_stops(mass, in_plane)), horizon)
-    deviations = spanned(found)
-    axes = _plane(dynamics, mass, found, in_plane, settled)
+    pilot = run_pilot(dynamics.with_oscillator(_with_dead_stops(mass, in_plane)), horizon)
+    deviations = spanned(pilot)
+    axes = _plane(dynamics, mass, pilot, in_plane, settled)
     if velocity_limit is not None:
         if abs(mass.start[1]) >= velocity_limit:
             raise ValueError(f"velocity_limit must exceed the starting speed {abs(mass.start[1]):g}")
         axes[1] = DomainAxis("y", (-velocity_limit, velocity_limit), is_given=True)
-    domain = domain_of(axes, found, deviations, of_oscillator=True)
+    domain = domain_of(axes, pilot, deviations, of_oscillator=True)
     q, y = (axis.centred() for axis in domain.axes)
     if given.load.filters:
         reach = _DEVIATIONS_OF_A_LOAD * given.load.spread[0]
         return domain.with_axes(q, y, DomainAxis("load", (-reach, reach)))
     if given.needs_delta:
-        return domain.with_axes(q, y, _deformation(mass, ends_of(dynamics, "delta", region), q, found, horizon, region))
+        return domain.with_axes(q, y, _deformation(mass, ends_of(dynamics, "delta", region), q, pilot, horizon, region))
     return domain.with_axes(q, y)
 
 
@@ -74,20 +74,22 @@ def _ends_short_of_poles(dynamics: Dynamics, region: Region) -> tuple[End, End]:
     return low, high
 
 
-def _plane(dynamics: Dynamics, mass: Oscillator, found: Survey, region: Region, settled: bool) -> list[DomainAxis]:
+def _plane(dynamics: Dynamics, mass: Oscillator, pilot: PilotRun, region: Region, settled: bool) -> list[DomainAxis]:
     """The axes of the position and the velocity."""
-    cuts, velocities = (found.settled_reach if settled else found.reach)[:2]
-    if cuts[0] == cuts[1]:  # the position never moves
-        cuts = cuts[0] - 1, cuts[1] + 1
+    interval, velocities = (pilot.settled_reach if settled else pilot.reach)[:2]
+    if interval[0] == interval[1]:  # the position never moves
+        interval = interval[0] - 1, interval[1] + 1
     ends = _ends_short_of_poles(dynamics, region)
-    speed = mass.mobility * np.abs(found.reach[1]).max() or np.abs(found.reach[1]).max()
+    speed = mass.mobility * np.abs(pilot.reach[1]).max() or np.abs(pilot.reach[1]).max()
     restoring = None if mass.slips or mass.period else mass.acceleration * mass.per_y
-    terrain = Terrain(mass.force, dynamics.poles, restoring, speed, found.usual_reach[0])
-    chart, cuts = chart_for(terrain, cuts, (ends[0].place, ends[1].place))
-    q = DomainAxis("q", cuts, ends=ends, chart=chart).stretched(1.0, reach_of_walls(region))
+    terrain = Terrain(mass.force, dynamics.poles, restoring, speed, pilot.usual_reach[0])
+    chart, interval = chart_for(terrain, interval, (ends[0].place, ends[1].place))
+    q = DomainAxis("q", interval, ends=ends, chart=chart).stretched(1.0, reach_of_walls(region))
     # A path that gets to a far wall has been about that much faster too.
-    y = DomainAxis("y", stretch(velocities, 1.05 * max(1, (q.interval[1] - q.interval[0]) / (cuts[1] - cuts[0]))))
-    if mass.period and cuts[1] - cuts[0] > _WRAPS_FROM * mass.period:
+    y = DomainAxis(
+        "y", stretch(velocities, 1.05 * max(1, (q.interval[1] - q.interval[0]) / (interval[1] - interval[0])))
+    )
+    if mass.period and interval[1] - interval[0] > _WRAPS_FROM * mass.period:
         if not mass.slips:
             middle = round(mass.start[0] / mass.period) * mass.period
             turn = middle - mass.period / 2, middle + mass.period / 2
@@ -98,13 +100,13 @@ def _plane(dynamics: Dynamics, mass: Oscillator, found: Survey, region: Region, 
 
 
 def _deformation(
-    mass: Oscillator, levels: tuple[End, End], q: DomainAxis, found: Survey, horizon: float, region: Region
+    mass: Oscillator, levels: tuple[End, End], q: DomainAxis, pilot: PilotRun, horizon: float, region: Region
 ) -> DomainAxis:
     low, high = levels
     if math.isinf(horizon) and math.isfinite(high.place - low.place) and not mass.feels_delta:
         return DomainAxis("delta", (low.place, high.place), ("absorb", "absorb"), levels)
     least = _LEAST_DEFORMATION * np.ptp(q.interval)
-    below, above = (max(abs(reach), least) for reach in found.deformations_by(mass, horizon))
+    below, above = (max(abs(reach), least) for reach in pilot.deformations_by(mass, horizon))
     if max(below, above) < 1.5 * min(below, above):  # which keeps a symmetric problem symmetric
         below = above = (below + above) / 2
     axis = DomainAxis("delta", (max(-below, low.place), min(above, high.place)), ends=levels)

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import coo_matrix, csr_matrix, diags, identity, kron
 
-from .bell import BellLine
-from .line import scaled
+from .axis import scaled
+from .hermite import HermiteAxis
 from .operator import ElementOperator, Term
 
 
-class Mixing(NamedTuple):
+class DenseCoupling(NamedTuple):
     """A coupling of every plane with every other, which is the same at each node and too dense for a sparse matrix."""
 
     rates: np.ndarray  # [plane, plane]
@@ -32,7 +32,7 @@ class Planes:
     weights: np.ndarray
     coefficients: np.ndarray  # term 0 is the diagonal, and term 1 the rebounds
     coupling: csr_matrix
-    mixing: Mixing | None  # beside that, for a `BellLine`
+    dense: DenseCoupling | None  # beside that, for a `BellLine`
     is_odd: bool  # then plane k is plane −1 − k with its nodes counted backward
 
     @property
@@ -55,9 +55,9 @@ class Planes:
 
     def block(self, rows: np.ndarray, columns: np.ndarray) -> csr_matrix:
         """The entries of all planes from the nodes marked in `rows` to those in `columns`, among all unknowns."""
-        own = np.flatnonzero(rows[self.rows] & columns[self.columns])
-        values = self.weights[own, None] * self.coefficients[self.terms[own], self.rows[own]]
-        places = (self.unknowns(nodes[own])[values != 0] for nodes in (self.rows, self.columns))
+        chosen = np.flatnonzero(rows[self.rows] & columns[self.columns])
+        values = self.weights[chosen, None] * self.coefficients[self.terms[chosen], self.rows[chosen]]
+        places = (self.unknowns(nodes[chosen])[values != 0] for nodes in (self.rows, self.columns))
         return csr_matrix((values[values != 0], tuple(places)), self.coupling.shape)
 
     def whole(self) -> csr_matrix:
@@ -66,15 +66,16 @@ class Planes:
 
     def likenesses(self, nodes: np.ndarray) -> list[tuple[int, bool]]:
         """For each plane, the first that has the same rows at those nodes, and whether as a mirror image."""
-        first, found = self.coefficients[:, nodes, 0], list[tuple[int, bool]]()
+        first = self.coefficients[:, nodes, 0]
+        originals = list[tuple[int, bool]]()
         for k in range(self.count):
             if np.array_equal(self.coefficients[:, nodes, k], first):
-                found.append((0, False))
+                originals.append((0, False))
             elif self.is_odd and (image := self.count - 1 - k) < k:
-                found.append((found[image][0], True))
+                originals.append((originals[image][0], True))
             else:
-                found.append((k, False))
-        return found
+                originals.append((k, False))
+        return originals
 
 
 class BoxOperator(ElementOperator):
@@ -84,9 +85,9 @@ class BoxOperator(ElementOperator):
         ties, count = self.constraints, self.grid.shape[2]
         holds = np.zeros((self.grid.size // count, count))
         holds.flat[ties.rows] = 1
-        own = ties.rows % count == holds.argmax(axis=1)[ties.rows // count]
-        places = ties.rows[own] // count, ties.columns[own] // count
-        return coo_matrix((ties.rate * ties.weights[own], places), (len(holds),) * 2), holds
+        in_first_plane = ties.rows % count == holds.argmax(axis=1)[ties.rows // count]
+        places = ties.rows[in_first_plane] // count, ties.columns[in_first_plane] // count
+        return coo_matrix((ties.rate * ties.weights[in_first_plane], places), (len(holds),) * 2), holds
 
     @cached_property
     def _pattern(self) -> tuple[np.ndarray, ...]:
@@ -105,14 +106,16 @@ class BoxOperator(ElementOperator):
         coefficients = np.array([diagonal.reshape(shape), self._ties[1], *within])
         return Planes(terms, rows, columns, weights, coefficients, *self._between_planes(time), self.is_odd(time))
 
-    def _between_planes(self, time: float) -> tuple[csr_matrix, Mixing | None]:
+    def _between_planes(self, time: float) -> tuple[csr_matrix, DenseCoupling | None]:
         parts = [(-self._coefficient(term, time), term) for term in self._terms if term.axis == 2]
-        if not isinstance(self.grid.third, BellLine):
+        if not isinstance(self.grid.third, HermiteAxis):
             return sum((_times(*part) for part in parts), csr_matrix((self.grid.size,) * 2)), None
         live = self._live.reshape(self._ties[1].shape)
         node = live.all(axis=1).argmax()
         rates = sum(values.reshape(live.shape)[node, :, None] * term.along[2].toarray() for values, term in parts)
-        return diags((live * np.diag(rates)).ravel(), format="csr"), Mixing(rates - np.diag(np.diag(rates)), live)
+        return diags((live * np.diag(rates)).ravel(), format="csr"), DenseCoupling(
+            rates - np.diag(np.diag(rates)), live
+        )
 
 
 def _times(coefficient: np.ndarray, term: Term) -> csr_matrix:

@@ -12,8 +12,8 @@ from gpufk.pde.domain.domain import Domain
 from gpufk.pde.grids.grid import Nodes
 from gpufk.problem.starts import Law
 
-from .bell import BellLine
-from .line import POINT, Line
+from .axis import POINT, ElementAxis
+from .hermite import HermiteAxis
 
 _GENTLE = 0.13
 
@@ -28,7 +28,7 @@ class Level(NamedTuple):
 
 
 @stored_as("Focus(place, ratio, layers, innermost)")
-class Focus(NamedTuple):
+class GradingPoint(NamedTuple):
     """An edge at which the solution is singular. Layers shrink toward it by `ratio`, and their degree falls."""
 
     place: float
@@ -36,67 +36,68 @@ class Focus(NamedTuple):
     layers: float  # for each unit of a level's depth
     innermost: int = 2  # the degree there
 
-    def at_degree(self, degree: int) -> "Focus":
+    def at_degree(self, degree: int) -> "GradingPoint":
         """High degrees gain more from gentler layers, of which it then takes more to reach as deep."""
         ratio = max(self.ratio, _GENTLE * (degree >= 7))
         return self._replace(ratio=ratio, layers=self.layers * math.log(self.ratio) / math.log(ratio))
 
 
-@stored_as("Outline(edges, foci, guards, is_circle, is_mirrored, atom, bell, crowding)")
+@stored_as("Outline(edges, foci=grading_points, guards, is_circle, is_mirrored, atom, bell=gaussian, crowding)")
 @dataclass(frozen=True)
-class Outline:
+class BaseAxis:
     """The elements of one axis that have the full degree."""
 
     edges: tuple[float, ...]
-    foci: tuple[Focus, ...] = ()
+    grading_points: tuple[GradingPoint, ...] = ()
     # How many elements at each end have a low degree. They keep what a cut does to the solution from those that matter.
     guards: tuple[int, int] = (0, 0)
     is_circle: bool = False
     is_mirrored: bool = False  # then the edges and foci are those from 0 up
     atom: float | None = None  # where the state starts, if it may stay there for a while
-    bell: Law | None = None  # the stationary law of a state that needs no elements
+    gaussian: Law | None = None  # the stationary law of a state that needs no elements
     crowding: int = 1  # by which its nodes are multiplied
 
     def with_edges(self, more: np.ndarray) -> Self:
         return replace(self, edges=tuple(np.union1d(self.edges, np.abs(more) if self.is_mirrored else more).tolist()))
 
-    def line(self, level: Level) -> Line:
-        if self.bell:
-            return BellLine.of(self.bell, (2 * level.degree + 2) * self.crowding * level.pieces)
-        foci, elements = {focus.place: focus for focus in self.foci}, []
+    def line(self, level: Level) -> ElementAxis:
+        if self.gaussian:
+            return HermiteAxis.of(self.gaussian, (2 * level.degree + 2) * self.crowding * level.pieces)
+        grading_points = {point.place: point for point in self.grading_points}
+        elements = []
         for parent, ends in enumerate(itertools.pairwise(self.edges)):
             for low, high in itertools.pairwise(np.linspace(*ends, level.pieces + 1).tolist()):
-                focus = foci.get(low) or foci.get(high)
-                focus = focus and focus.at_degree(level.degree)
-                layers = round(focus.layers * level.depth) if focus else 0
-                if not focus or not layers:
+                point = grading_points.get(low) or grading_points.get(high)
+                point = point and point.at_degree(level.degree)
+                layers = round(point.layers * level.depth) if point else 0
+                if not point or not layers:
                     is_guard = not self.guards[0] <= parent < len(self.edges) - 1 - self.guards[1]
                     elements.append((low, high - low, level.degree // 2 + 1 if is_guard else level.degree, parent))
                     continue
-                ratio = focus.ratio ** (focus.layers * level.depth / layers if level.is_gradual else 1)
+                ratio = point.ratio ** (point.layers * level.depth / layers if level.is_gradual else 1)
                 reaches = np.append((high - low) * ratio ** np.arange(layers + 1), 0)
-                lows = low + reaches[1:] if focus.place == low else np.append(low, high - reaches[1:-1])
-                degrees = np.linspace(level.degree, focus.innermost, layers + 1).round().astype(int)
+                lows = low + reaches[1:] if point.place == low else np.append(low, high - reaches[1:-1])
+                degrees = np.linspace(level.degree, point.innermost, layers + 1).round().astype(int)
                 inward = list(zip(lows, -np.diff(reaches), degrees, [parent] + [-1] * layers, strict=True))
-                elements += inward[::-1] if focus.place == low else inward
+                elements += inward[::-1] if point.place == low else inward
         lows, widths, degrees, parents = map(np.array, zip(*elements, strict=True))
         edges = np.append(lows, self.edges[-1])
         if self.is_mirrored:
             edges = np.concatenate([-edges[:0:-1], edges])
             widths, degrees, parents = (np.concatenate([part[::-1], part]) for part in (widths, degrees, parents))
-        line = Line(edges, widths, degrees, parents, self.is_circle, self.is_mirrored)
+        line = ElementAxis(edges, widths, degrees, parents, self.is_circle, self.is_mirrored)
         return line if self.atom is None else line.with_atom(self.atom)
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh(Nodes):
     domain: Domain
-    q: Line
-    y: Line
-    third: Line | None = None
+    q: ElementAxis
+    y: ElementAxis
+    third: ElementAxis | None = None
 
     @property
-    def axes(self) -> tuple[Line, ...]:
+    def axes(self) -> tuple[ElementAxis, ...]:
         return (self.q, self.y) if self.third is None else (self.q, self.y, self.third)
 
     @property
@@ -104,14 +105,14 @@ class Mesh(Nodes):
         return int(max(self.q.degrees.max(), self.y.degrees.max()))
 
 
-@stored_as("Layout(domain, outlines)")
+@stored_as("Layout(domain, outlines=base_axes)")
 @dataclass(frozen=True)
-class Layout:
+class BaseMesh:
     """All that the meshes of one refinement share."""
 
     domain: Domain
-    outlines: tuple[Outline, ...]  # one for each state
+    base_axes: tuple[BaseAxis, ...]  # one for each state
 
     def mesh(self, level: Level) -> Mesh:
-        lines = [outline.line(level) for outline in self.outlines]
+        lines = [base_axis.line(level) for base_axis in self.base_axes]
         return Mesh(self.domain, *lines, *[POINT] * (self.domain.dimension == 1))

@@ -20,8 +20,8 @@ from gpufk.pde.grids.operator import Operator
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, evaluate, variable
 
-from .bell import BellLine
-from .line import Line, scaled
+from .axis import ElementAxis, scaled
+from .hermite import HermiteAxis
 from .mesh import Mesh
 from .projection import Held, sample
 
@@ -55,7 +55,7 @@ def _entries_of(matrix: csr_matrix | None, count: int) -> Entries:
     return np.repeat(np.arange(count), np.diff(matrix.indptr)), matrix.indices, matrix.data
 
 
-def _rebounds(line: Line, restitution: float, outward: np.ndarray) -> Entries:
+def _rebounds(line: ElementAxis, restitution: float, outward: np.ndarray) -> Entries:
     """u(y) = u(−e y) as a projection, which unlike interpolation hands probability back smoothly."""
     places, weights = line.quadrature(-line.edges / restitution if restitution else line.edges)
     is_downward = bool(line.nodes[outward].mean() < 0)
@@ -66,7 +66,7 @@ def _rebounds(line: Line, restitution: float, outward: np.ndarray) -> Entries:
     return rows[kept], columns[kept], values[kept] / np.bincount(rows, values)[rows[kept]]
 
 
-def _rebounds_on(line: Line) -> Rebounds:
+def _rebounds_on(line: ElementAxis) -> Rebounds:
     """On a mirrored line, the second wall's are the mirror image of the first's."""
     known: dict[tuple[float, bytes], Entries] = {}
 
@@ -122,7 +122,7 @@ class ElementOperator(Operator):
             terms += [Term(state.drift, along({axis: line.slopes[side]}), 2 * side - 1) for side in (0, 1)]
             if state.key == self.pushed:
                 terms += [Term(_FORCE, along({axis: line.slopes[side]}), 2 * side - 1) for side in (0, 1)]
-            if state.key in dynamics.rough:
+            if state.key in dynamics.noisy:
                 terms.append(Term(dynamics.covariance(state.node, state.node) * 0.5, along({axis: line.curvature})))
         for (m, first), (n, second) in itertools.combinations(enumerate(dynamics.states), 2):
             if (shared := dynamics.covariance(first.node, second.node) * 0.5) != ZERO:
@@ -145,7 +145,9 @@ class ElementOperator(Operator):
         values = (coefficient * self._live).reshape(mesh.shape)
         if term.sign:  # motion out of the mesh is dropped, unless noise reflects it
             values *= term.sign * values > 0
-            if mesh.domain.sides[axis][side] not in ("wrap", "reflect") and not isinstance(mesh.axes[axis], BellLine):
+            if mesh.domain.sides[axis][side] not in ("wrap", "reflect") and not isinstance(
+                mesh.axes[axis], HermiteAxis
+            ):
                 values[mesh.side(axis, side)] = 0
         return values
 
@@ -195,10 +197,11 @@ class ElementOperator(Operator):
 
     def entries(self, shift: complex, time: float, first_line: int = 0) -> Entries:
         """Of shift E − L, in the rows from that line of constant q on."""
-        (lines, length), first = self.grid.shape, first_line * len(self.grid.y)
+        (lines, length) = self.grid.shape
+        first = first_line * len(self.grid.y)
         rows, columns, values = self.constraints.triplets()
         nodes = np.arange(first, self.grid.size)
-        found = [
+        parts = [
             (rows[rows >= first], columns[rows >= first], values[rows >= first]),
             (nodes, nodes, (shift * self._live + self.killing)[first:]),
         ]
@@ -206,7 +209,7 @@ class ElementOperator(Operator):
             (i, k, along_q), (j, m, along_y) = map(_entries_of, term.along, (lines, length))
             i, k, along_q = (part[i >= first_line] for part in (i, k, along_q))
             values = self._coefficient(term, time)[i][:, j] * np.outer(-along_q, along_y)
-            own, other = np.nonzero(values)
-            found.append(((i * length)[own] + j[other], (k * length)[own] + m[other], values[own, other]))
-        rows, columns, values = map(np.concatenate, zip(*found, strict=True))
+            of_q, other = np.nonzero(values)
+            parts.append(((i * length)[of_q] + j[other], (k * length)[of_q] + m[other], values[of_q, other]))
+        rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
         return rows, columns, values

@@ -16,7 +16,7 @@ from gpufk.base import deadline
 from gpufk.pde.grids.sampling import require_finite
 from gpufk.problem.expressions import Node, at_time, derivative, evaluate, number, substituted, switches, zeros_in_rows
 
-from .line import Line, gauss
+from .axis import ElementAxis, gauss
 from .mesh import Mesh
 
 Held = dict[tuple[int, int], np.ndarray]  # by axis and side, the nodes of a wall on which the state stays
@@ -61,15 +61,16 @@ def _walls(mesh: Mesh, held: Held) -> Iterator[tuple[tuple[slice, ...], dict[str
 def _project_on_planes(node: Node, breaks: list[Node], mesh: Mesh, values: np.ndarray) -> None:
     if not breaks or not len((cut := _cut_elements(breaks, mesh))[0]):
         return
-    planes, key = values.reshape(*mesh.shape[:2], -1), mesh.domain.keys[-1]
+    planes = values.reshape(*mesh.shape[:2], -1)
+    key = mesh.domain.keys[-1]
     parts: list[tuple[slice, Node]] = [(slice(None), node)]
     if mesh.third and key in node.variables:
         parts = [(slice(k, k + 1), substituted(node, {key: number(place)})) for k, place in enumerate(mesh.third.nodes)]
-    for own, part in parts:
+    for chosen, part in parts:
         for i, j, moments in zip(*cut, _moments(part, breaks, mesh, *cut), strict=True):
             along_q, along_y = (rule.modes / rule.weights for rule in (mesh.q.rules[i], mesh.y.rules[j]))
             block = along_q.T @ moments[: len(along_q), : len(along_y)] @ along_y
-            planes[slice(*mesh.q.firsts[i : i + 2]), slice(*mesh.y.firsts[j : j + 2]), own] = block[..., None]
+            planes[slice(*mesh.q.firsts[i : i + 2]), slice(*mesh.y.firsts[j : j + 2]), chosen] = block[..., None]
 
 
 def _project_on_third(node: Node, breaks: list[Node], mesh: Mesh, state: dict[str, Any], values: np.ndarray) -> bool:
@@ -79,7 +80,8 @@ def _project_on_third(node: Node, breaks: list[Node], mesh: Mesh, state: dict[st
         return False
     names = sorted(node.variables - {key})
     *arrays, rows = np.broadcast_arrays(*(state[name] for name in names), np.zeros((1, 1, 1)))
-    others, shape = {name: array.ravel() for name, array in zip(names, arrays, strict=True)}, rows.shape[:2]
+    others = {name: array.ravel() for name, array in zip(names, arrays, strict=True)}
+    shape = rows.shape[:2]
     is_cut = np.zeros((math.prod(shape), len(line.widths)), bool)
     probes = {key: _places(line, np.arange(len(line.widths)), _PROBES[None])}
     for switch in breaks:
@@ -88,16 +90,16 @@ def _project_on_third(node: Node, breaks: list[Node], mesh: Mesh, state: dict[st
     rows, elements = np.nonzero(is_cut)
     if len(rows):
         moments = _along(node, breaks, line, key, {name: array[rows] for name, array in others.items()}, elements)
-        found = np.full((len(is_cut), len(line)), np.nan)
+        projected = np.full((len(is_cut), len(line)), np.nan)
         for element in np.unique(elements).tolist():
-            rule, own = line.rules[element], elements == element
-            block = moments[own, : len(rule.nodes)] @ (rule.modes / rule.weights)
-            found[rows[own], slice(*line.firsts[element : element + 2])] = block
-        np.copyto(values, found.reshape(*shape, -1), where=~np.isnan(found.reshape(*shape, -1)))
+            rule, chosen = line.rules[element], elements == element
+            block = moments[chosen, : len(rule.nodes)] @ (rule.modes / rule.weights)
+            projected[rows[chosen], slice(*line.firsts[element : element + 2])] = block
+        np.copyto(values, projected.reshape(*shape, -1), where=~np.isnan(projected.reshape(*shape, -1)))
     return bool(len(rows))
 
 
-def _places(line: Line, elements: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+def _places(line: ElementAxis, elements: np.ndarray, fractions: np.ndarray) -> np.ndarray:
     """`fractions` has a row, or a block, for each of the elements."""
     shape = (-1,) + (1,) * (fractions.ndim - 1)
     lowest, highest = (line.nodes[ends][elements].reshape(shape) for ends in (line.firsts[:-1], line.firsts[1:] - 1))
@@ -119,7 +121,7 @@ def _cut_elements(breaks: list[Node], mesh: Mesh) -> tuple[np.ndarray, ...]:
 
 
 def _along(
-    node: Node, breaks: list[Node], line: Line, key: str, others: dict[str, np.ndarray], elements: np.ndarray
+    node: Node, breaks: list[Node], line: ElementAxis, key: str, others: dict[str, np.ndarray], elements: np.ndarray
 ) -> np.ndarray:
     """[row, mode]: the Legendre moments across one element for each row of the other states, split at every jump."""
 
@@ -127,15 +129,17 @@ def _along(
         state = {"plastic": 0.0} | {name: array[rows, None] for name, array in others.items()}
         return evaluate(part, state | {key: _places(line, elements[rows], fractions)}) + np.zeros_like(fractions)
 
-    count, degree = len(elements), int(line.degrees.max())
-    points, jumps = np.tile(_PROBES, (count, 1)), [np.tile([0.0, 1.0], (count, 1))]
+    count = len(elements)
+    degree = int(line.degrees.max())
+    points = np.tile(_PROBES, (count, 1))
+    jumps = [np.tile([0.0, 1.0], (count, 1))]
     # Inner switches and turning points go first, which finds both sides of a thin band and of a short chord.
     for switch in reversed([switch for switch in breaks if key in switch.variables]):
         slope = derivative(switch, key)
         for part in [slope] * (key in slope.variables) + [switch]:
-            found = zeros_in_rows(lambda rows, fractions, part=part: values(part, rows, fractions), points)  # type: ignore[misc]
-            points = np.sort(np.hstack([points, found]))
-        jumps.append(found)
+            zeros = zeros_in_rows(lambda rows, fractions, part=part: values(part, rows, fractions), points)  # type: ignore[misc]
+            points = np.sort(np.hstack([points, zeros]))
+        jumps.append(zeros)
     fractions, weights = (part.reshape(count, -1) for part in gauss(np.sort(np.hstack(jumps)), degree // 2 + 4))
     terms = np.where(weights > 0, weights * values(node, np.arange(count), fractions), 0)
     return np.einsum("lp,lpm->lm", terms, legvander(2 * fractions - 1, degree))
@@ -147,7 +151,8 @@ def _moments(node: Node, breaks: list[Node], mesh: Mesh, i: np.ndarray, j: np.nd
     def over_some(owners: np.ndarray, ends: np.ndarray) -> np.ndarray:
         deadline.check()
         fractions, weights = (part[:, 0] for part in gauss(ends, mesh.degree // 2 + 4))
-        q, elements = _places(mesh.q, i[owners], fractions).ravel(), np.repeat(j[owners], fractions.shape[1])
+        q = _places(mesh.q, i[owners], fractions).ravel()
+        elements = np.repeat(j[owners], fractions.shape[1])
         inner = _along(node, breaks, mesh.y, "y", {"q": q}, elements).reshape(*fractions.shape, -1)
         return (weights[..., None] * legvander(2 * fractions - 1, mesh.degree)).swapaxes(1, 2) @ inner
 
@@ -155,15 +160,18 @@ def _moments(node: Node, breaks: list[Node], mesh: Mesh, i: np.ndarray, j: np.nd
         batches = (slice(first, first + _PANELS_AT_ONCE) for first in range(0, len(owners), _PANELS_AT_ONCE))
         return np.concatenate([over_some(owners[batch], ends[batch]) for batch in batches])
 
-    owners, ends = np.repeat(np.arange(len(i)), 2), np.tile([[0, 0.5], [0.5, 1]], (len(i), 1))
-    whole, areas = over(owners, ends), mesh.q.widths[i] * mesh.y.widths[j]
+    owners = np.repeat(np.arange(len(i)), 2)
+    ends = np.tile([[0, 0.5], [0.5, 1]], (len(i), 1))
+    whole = over(owners, ends)
+    areas = mesh.q.widths[i] * mesh.y.widths[j]
     moments = np.zeros((len(i), *whole.shape[1:]))
     # The tolerance falls with the degree, so that what it leaves shows in the change from mesh to mesh.
     sizes = np.abs(whole[:, 0, 0]).reshape(-1, 2).max(axis=1) + np.median(np.abs(whole[:, 0, 0]))
     allowed = 10.0 ** -min(mesh.degree + 1, 11) * sizes * np.median(areas[areas >= areas.mean()]) / areas
     for halvings in range(1, _MOST_HALVINGS + 1):
         middles = ends.mean(axis=1)
-        owners, ends = np.repeat(owners, 2), np.column_stack([ends[:, 0], middles, middles, ends[:, 1]]).reshape(-1, 2)
+        owners = np.repeat(owners, 2)
+        ends = np.column_stack([ends[:, 0], middles, middles, ends[:, 1]]).reshape(-1, 2)
         halves = over(owners, ends)
         change = np.abs(halves[::2] + halves[1::2] - whole).max(axis=(1, 2))
         goes_on = np.repeat(change > allowed[owners[::2]], 2) & (halvings < _MOST_HALVINGS)

@@ -18,10 +18,10 @@ from gpufk.services.context import Context
 from .reduction import COMPARED, Krylov, Reduced, shifts_for
 from .requests import Moment, is_timed
 from .space import Space
-from .stepping import Clock, march
+from .stepping import Stepping, march
 
 
-class Future(NamedTuple):
+class BackwardSolution(NamedTuple):
     """A functional's mean from every node, and its error relative to its size."""
 
     values: Array
@@ -72,10 +72,11 @@ class Backward:
     `second`, and those of the factors come before it. The vector ends in the constant 1, which carries the sources."""
 
     def __init__(
-        self, space: Space, first: PathFunctional, second: PathFunctional | None = None, future: Array | None = None
+        self, space: Space, first: PathFunctional, second: PathFunctional | None = None, backward: Array | None = None
     ) -> None:
         """A `future` takes the place of the second's final value."""
-        self.space, self.discounts = space, list[float]()
+        self.space = space
+        self.discounts = list[float]()
         self._row, self._weights = space.start, None
 
         def mean(of: PathFunctional, initial: Array | None = None) -> _Unknown:
@@ -84,69 +85,76 @@ class Backward:
 
         self._unknowns = [mean(first)]
         if second is not None:
-            self._unknowns += [mean(second, future)] * (second != first or future is not None)
-            product = space.values(first.final * second.final) if future is None else space.values(first.final) * future
+            self._unknowns += [mean(second, backward)] * (second != first or backward is not None)
+            product = (
+                space.values(first.final * second.final) if backward is None else space.values(first.final) * backward
+            )
             pairs = (first, len(self._unknowns) - 1), (second, 0)
-            sources = [(space.source(own), other) for own, other in pairs if own.accumulates]
+            sources = [(space.source(factor), other) for factor, other in pairs if factor.accumulates]
             self._unknowns.append(_Unknown(product, first.discount + second.discount, sources))
 
     def seen_by(self, row: Array, weights: Array) -> Self:
         """Read by that row in place of the start, and accurate where those weights are."""
-        self._row, self._weights = row, abs(weights) + 1e-3 * self.space.likely
+        self._row = row
+        self._weights = abs(weights) + 1e-3 * self.space.likely
         return self
 
     def origin(self) -> tuple[Array, np.ndarray]:
-        xp, initials = self.space.backend.xp, [unknown.initial for unknown in self._unknowns]
+        xp = self.space.backend.xp
+        initials = [unknown.initial for unknown in self._unknowns]
         constant = xp.ones(1) * float(any(unknown.sources for unknown in self._unknowns))
         return xp.concatenate([*initials, constant]), np.array([self.space.dot(self._row, u) for u in initials])
 
     def metric(self, shift: float) -> Array:
-        space, sizes = self.space, list[float]()
+        space = self.space
+        sizes = list[float]()
         weights = space.soon(shift) if self._weights is None else self._weights
-        roots, size = space.backend.xp.sqrt(weights), partial(space.typical, weights=weights)
+        roots = space.backend.xp.sqrt(weights)
+        size = partial(space.typical, weights=weights)
         for unknown in self._unknowns:
             gains = sum(size(values) * (sizes[other] if other >= 0 else 1) for values, other in unknown.sources)
             sizes.append(size(unknown.initial) + gains / (shift + unknown.discount) or 1.0)
         return space.backend.xp.concatenate([*(roots / size for size in sizes), space.backend.xp.ones(1)])
 
     def resolve(self, shift: float, rhs: Array, out: Array) -> np.ndarray:
-        space, shape = self.space, (len(self._unknowns), -1)
+        space = self.space
+        shape = len(self._unknowns), -1
         out[-1:], solved = rhs[-1:] / shift, out[:-1].reshape(shape)
-        for unknown, side, own in zip(self._unknowns, rhs[:-1].reshape(shape), solved, strict=True):
+        for unknown, side, target in zip(self._unknowns, rhs[:-1].reshape(shape), solved, strict=True):
             side = space.operator.mask(side)
             for values, other in unknown.sources:
                 side += values * (solved[other] if other >= 0 else out[-1:])
-            space.solver.solve(shift + unknown.discount, side, own)
+            space.solver.solve(shift + unknown.discount, side, target)
         return space.backend.dots(solved, self._row)
 
 
-def expected_future(
-    space: Space, functional: PathFunctional, begin: float, span: float, clock: Clock, context: Context
-) -> Future:
+def backward_solution(
+    space: Space, functional: PathFunctional, begin: float, span: float, stepping: Stepping, context: Context
+) -> BackwardSolution:
     """E functional(span) from every node, for paths that are there at time `begin`."""
-    if clock.krylov and span >= clock.krylov.earliest and not is_timed(space.dynamics, Moment(functional)):
-        return _reduced_future(Backward(space, functional).seen_by(space.start, space.likely), span, clock.krylov)
+    if stepping.krylov and span >= stepping.krylov.earliest and not is_timed(space.dynamics, Moment(functional)):
+        return _reduced_solution(Backward(space, functional).seen_by(space.start, space.likely), span, stepping.krylov)
     end = begin + span
     stretches = [(max(start, begin), stop, rate) for start, stop, rate in pieces(space.dynamics, end) if stop > begin]
     edges = [(end - stop, end - start, rate) for start, stop, rate in reversed(stretches)]
     name = "backward", functional, begin, span
-    return Future(march(_Stepped(space, functional, end), name, np.array([span]), edges, clock, context)[1][0].copy())
-
-
-def _reduced_future(flow: Backward, span: float, krylov: Krylov) -> Future:
-    reduced, found, sizes = (
-        Reduced(flow, shifts_for(flow.space.grid.domain, np.array([span]))["usual"], span, krylov.most),
-        [],
-        [],
+    return BackwardSolution(
+        march(_Stepped(space, functional, end), name, np.array([span]), edges, stepping, context)[1][0].copy()
     )
+
+
+def _reduced_solution(flow: Backward, span: float, krylov: Krylov) -> BackwardSolution:
+    reduced = Reduced(flow, shifts_for(flow.space.grid.domain, np.array([span]))["usual"], span, krylov.most)
+    coordinates = []
+    sizes = []
     if not reduced.arnoldi.length:
-        return Future(flow.space.zeros())
+        return BackwardSolution(flow.space.zeros())
     for size in krylov.sizes():
         sizes.append(size)
-        found.append(reduced.coordinates(size, np.array([span]))[0])
-        change = np.linalg.norm(np.array(found[-COMPARED:]) - found[-1], axis=1).max()
-        error = 2 * change / max(reduced.arnoldi.length, np.linalg.norm(found[-1]))
+        coordinates.append(reduced.coordinates(size, np.array([span]))[0])
+        change = np.linalg.norm(np.array(coordinates[-COMPARED:]) - coordinates[-1], axis=1).max()
+        error = 2 * change / max(reduced.arnoldi.length, np.linalg.norm(coordinates[-1]))
         # A product is held to 1% of its factors' sizes.
-        if len(found) >= COMPARED and error < 0.01 * krylov.rtol and reduced.agrees_on_the_way(sizes):
+        if len(coordinates) >= COMPARED and error < 0.01 * krylov.rtol and reduced.agrees_on_the_way(sizes):
             break
-    return Future(reduced.vector(found[-1])[:-1], error)
+    return BackwardSolution(reduced.vector(coordinates[-1])[:-1], error)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
-from gpufk.pde.elements.line import shares_of_a_sum
+from gpufk.pde.elements.axis import shares_of_a_sum
 from gpufk.pde.grids.grid import Grid, Nodes
 from gpufk.pde.grids.stencils import cell_shares
 from gpufk.problem.expressions import ZERO, Node, linear_terms
@@ -19,8 +19,10 @@ _Shares = tuple[str, np.ndarray]  # the letters of the axes that make up a coord
 
 def _shares(grid: Nodes, node: Node, edges: np.ndarray) -> _Shares:
     terms, rest = linear_terms(node, grid.domain.keys)
-    axes, edges = sorted(map(grid.domain.keys.index, terms)), edges - rest.value
-    letters, lines = "".join("ijk"[axis] for axis in axes), [grid.axes[axis] for axis in axes]
+    axes = sorted(map(grid.domain.keys.index, terms))
+    edges = edges - rest.value
+    letters = "".join("ijk"[axis] for axis in axes)
+    lines = [grid.axes[axis] for axis in axes]
     if len(axes) != 1:
         return letters, shares_of_a_sum(lines[0], lines[1], edges) if axes else np.ones(1)
     return letters, cell_shares(grid, axes[0], edges) if isinstance(grid, Grid) else lines[0].shares(edges)
@@ -37,14 +39,13 @@ class Binning:
             for side in (0, 1)
         ]
         self._plastic = None if request.view.held == ZERO else backend.to_device(np.array(plastic))
-        self._cells, self.size = cells, sum(map(math.prod, cells.shapes.values()))
+        self._cells = cells
+        self.size = sum(map(math.prod, cells.shapes.values()))
 
     def __call__(self, weights: Array) -> np.ndarray:
-        xp, shape, ((one, first), (other, second)) = (
-            self._backend.xp,
-            self._shape,
-            (self._first, self._second),
-        )
+        xp = self._backend.xp
+        shape = self._shape
+        ((one, first), (other, second)) = self._first, self._second
         masses = xp.einsum(f"{'ijk'[: len(shape)]}->{one}{other}", (weights * self._live).reshape(shape))
         lines = xp.zeros((2, *masses.shape[len(one) :]))
         if self._plastic is not None:

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpufk.analysis.taming import in_general
+from gpufk.analysis.reduction import in_general
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
 from gpufk.pde.domain.choice import third_rests
-from gpufk.pde.elements.bell import BellLine
 from gpufk.pde.elements.box_operator import BoxOperator
+from gpufk.pde.elements.hermite import HermiteAxis
 from gpufk.pde.elements.mesh import Mesh
 from gpufk.pde.elements.operator import ElementOperator
 from gpufk.pde.grids.stencils import places_of_start
@@ -38,18 +38,18 @@ class ElementSpace(Space):
         )
         super().__init__(dynamics, operator, FactoredSolver(operator, tolerance, is_refined))
         if self.solver.is_iterative:  # a steeper bell would misjudge corners so badly that GMRES stalls
-            self.solver.weights = backend.to_host(self._bell(3))
+            self.solver.weights = backend.to_host(self._gaussian_weights(3))
 
     @property
     def lift(self) -> float:
         """A state that moves only on walls may wander for far longer than the others remember."""
         is_slow = (self.grid.domain.dimension == 3) and third_rests(self.dynamics)
-        return _LIFT_OF_A_REST / self.grid.domain.pace if is_slow else super().lift
+        return _LIFT_OF_A_REST / self.grid.domain.time_scale if is_slow else super().lift
 
     def steer(self, force: np.ndarray | None = None, killing: np.ndarray | None = None) -> None:
         """Change a policy's rates, and forget what rested on the old ones."""
         self.operator.force, self.operator.killing = (
-            np.zeros(self.grid.size) if own is None else own for own in (force, killing)
+            np.zeros(self.grid.size) if rates is None else rates for rates in (force, killing)
         )
         self.solver.forget()
         self._weights.clear()
@@ -57,44 +57,43 @@ class ElementSpace(Space):
     def _sample(self, node: Node) -> Array:
         return self.backend.to_device(self.operator.sample(node).copy())
 
-    def _bell_along(self, axis: int, folds: float) -> np.ndarray:
+    def _gaussian_along(self, axis: int, folds: float) -> np.ndarray:
         line = self.grid.axes[axis]
-        if isinstance(line, BellLine):
+        if isinstance(line, HermiteAxis):
             return line.lengths
-        shares = super()._bell_along(axis, folds) + _SHARE_OF_AN_ATOM * (line.degrees[line.owners] == 0)
+        shares = super()._gaussian_along(axis, folds) + _SHARE_OF_AN_ATOM * (line.degrees[line.owners] == 0)
         return shares / shares.sum()
 
     def _mean_over(self, laws: Sequence[Law]) -> list[np.ndarray]:
         """On an edge, a start reads the element that the method itself reads there, which is the more accurate."""
-        mesh, domain, dynamics, found = self.grid, self.grid.domain, self.operator.dynamics, []
+        mesh, domain, dynamics, weights = self.grid, self.grid.domain, self.operator.dynamics, []
         state = {key: law.centre for key, law in zip(domain.keys, laws, strict=True)} | {"t": 0.0}
         for key, line, law, interval, ends in zip(
             domain.keys, mesh.axes, laws, domain.ranges, domain.sides, strict=True
         ):
-            if isinstance(line, BellLine):
-                found.append(line.mean_of(law))
+            if isinstance(line, HermiteAxis):
+                weights.append(line.mean_of(law))
                 continue
             side = line.side_read_at(law.centre)
-            if key in dynamics.drifts and key not in dynamics.rough:
+            if key in dynamics.drifts and key not in dynamics.noisy:
                 side = (1 + float(np.sign(evaluate(dynamics.drifts[key], state)))) / 2
             if (
                 key == "y" and state["q"] in domain.ranges[0]
             ):  # in a corner, it is the element that leads away from the wall
                 side = float(state["q"] == domain.ranges[0][0])
             places, masses = places_of_start(law, line.nodes, interval, ends)
-            found.append(line.mean_over(places, masses, 1))
+            weights.append(line.mean_over(places, masses, 1))
             if places[0] in line.edges and side < 1:
-                found[-1] = side * found[-1] + (1 - side) * line.mean_over(places, masses, 0)
-        return found
+                weights[-1] = side * weights[-1] + (1 - side) * line.mean_over(places, masses, 0)
+        return weights
 
     def across(self, flux: Flux) -> tuple[np.ndarray, np.ndarray]:
         """On an edge, the density is that of the element from which the counted paths come."""
-        mesh, axis = self.grid, self.grid.domain.keys.index(flux.key)
-        line, (low, high), on_it = (
-            mesh.axes[axis],
-            mesh.domain.ranges[axis],
-            {flux.key: number(flux.place) - flux.offset},
-        )
+        mesh = self.grid
+        axis = self.grid.domain.keys.index(flux.key)
+        line = mesh.axes[axis]
+        (low, high) = mesh.domain.ranges[axis]
+        on_it = {flux.key: number(flux.place) - flux.offset}
         speeds = self.operator.sample(substituted(flux.speed, on_it)).reshape(mesh.shape)
         drifts = evaluate(substituted(self.operator.dynamics.drifts[flux.key], on_it), mesh.places)
         places = evaluate(on_it[flux.key], mesh.places) + np.zeros([1] * len(mesh.shape))

@@ -134,7 +134,8 @@ class Forward:
 
     def metric(self, shift: float) -> Array:
         """Densities count relative to their likely size, so that the tails keep their digits."""
-        xp, soon = self.space.backend.xp, self.space.soon(shift)
+        xp = self.space.backend.xp
+        soon = self.space.soon(shift)
         sizes = [1.0] + [self.space.typical(source, soon) / shift or 1.0 for source in self._sources]
         roots = xp.sqrt(soon) + (1 - self.space.ones)  # constraints hold no probability
         return xp.concatenate([1 / (roots * size) for size in sizes])

@@ -44,16 +44,18 @@ class GridSpace(Space):
         return np.clip(beyond / np.diff(edges), 0, 1)[self.operator.constraints.collectors % len(self.grid.y)]
 
     def _mean_over(self, laws: Sequence[Law]) -> list[np.ndarray]:
-        grid, domain, found = self.grid, self.grid.domain, []
+        grid, domain, means = self.grid, self.grid.domain, []
         for axis, law, interval, sides in zip(grid.axes, laws, domain.ranges, domain.sides, strict=True):
             places, masses = places_of_start(law, axis.nodes, interval, sides)
             nodes, weights = interpolation(axis, places, grid.high_order)
-            found.append(np.bincount(nodes.ravel(), (weights * masses[:, None]).ravel(), len(axis)))
-        return found
+            means.append(np.bincount(nodes.ravel(), (weights * masses[:, None]).ravel(), len(axis)))
+        return means
 
     def across(self, flux: Flux) -> tuple[np.ndarray, np.ndarray]:
         """Weights are the density times the local spacing, both of which are smooth in the index."""
-        axis, along_q, place = self.grid.q, np.zeros(len(self.grid.q)), flux.place
+        axis = self.grid.q
+        along_q = np.zeros(len(self.grid.q))
+        place = flux.place
         if axis.cell_edges[0] <= place <= axis.cell_edges[-1]:
             nodes, weights = interpolation(axis, np.array([place]), self.grid.high_order)
             nudge = 1e-7 * np.ptp(self.grid.domain.ranges[0])

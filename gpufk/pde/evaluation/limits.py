@@ -11,13 +11,13 @@ from gpufk.pde.grids.kernel_operator import KernelOperator
 from gpufk.problem.expressions import Node
 from gpufk.services.context import Context
 
-from .backward import Backward, expected_future
+from .backward import Backward, backward_solution
 from .binning import Binning
 from .reduction import Flow, Krylov, Reduced, readings_over, shifts_for, spread
-from .requests import Escape, Exit, Flux, Histogram, Moment, Power, Rate, Request, Values, Wander
+from .requests import Corrector, Escape, Exit, Flux, Histogram, Moment, Power, Rate, Request, Values
 from .space import Space
 from .spectra import spectrum
-from .stepping import Clock
+from .stepping import Stepping
 from .tolerance import allowed_error
 
 _RAREST = 1e-6  # a probability or a share of the flow below this is not held to a relative error
@@ -41,28 +41,30 @@ def _after_a_lag(flow: Flow, request: Moment, scale: np.ndarray, krylov: Krylov)
     return values_of(readings_over(reduced, times, times > 0, lags, krylov.sizes()))
 
 
-class Limits:
+class LongTimeLimits:
     """`discount` is 0, or the paper's small λ, whose discounted weights then stand in for the stationary ones."""
 
-    def __init__(self, space: Space, discount: float, clock: Clock, context: Context) -> None:
-        self.space, self.discount, self.clock, self.context = space, discount, clock, context
+    def __init__(self, space: Space, discount: float, stepping: Stepping, context: Context) -> None:
+        self.space, self.discount, self.stepping, self.context = space, discount, stepping, context
 
     def evaluate(self, requests: Sequence[Request]) -> list[Values]:
         """The frequencies of one observable share a Krylov space, if they are more than a few."""
         spectra: dict[Node, list[Power]] = {}
-        for request in requests if self.clock.krylov and not self.discount else ():
+        for request in requests if self.stepping.krylov and not self.discount else ():
             if isinstance(request, Power) and any(request.frequencies):
                 spectra.setdefault(request.first, []).append(request)
-        found: dict[Request, Values] = {}
-        for node, own in spectra.items():
-            if self.clock.krylov and len(own) > _FEW_FREQUENCIES:
-                frequencies = np.concatenate([request.frequencies for request in own])
+        by_request: dict[Request, Values] = {}
+        for node, powers in spectra.items():
+            if self.stepping.krylov and len(powers) > _FEW_FREQUENCIES:
+                frequencies = np.concatenate([request.frequencies for request in powers])
                 value, scale, error, _ = spectrum(
-                    self.space, self._weights, self._centred(node), frequencies, self.clock.krylov
+                    self.space, self._weights, self._centred(node), frequencies, self.stepping.krylov
                 )
                 columns = np.array([value, np.maximum(scale, self._least_power(node, node)), error]).T
-                found |= {request: Values(*column[:, None]) for request, column in zip(own, columns, strict=True)}
-        return [found.get(request) or self._evaluate(request) for request in requests]
+                by_request |= {
+                    request: Values(*column[:, None]) for request, column in zip(powers, columns, strict=True)
+                }
+        return [by_request.get(request) or self._evaluate(request) for request in requests]
 
     def _evaluate(self, request: Request) -> Values:
         match request:
@@ -78,8 +80,8 @@ class Limits:
             case Power():
                 values = [self._power(request.first, request.second, omega) for omega in request.frequencies]
                 return Values(*np.concatenate([part[:2] for part in values], axis=1))
-            case Wander():
-                return self._wander(request.integrand)
+            case Corrector():
+                return self._corrector(request.integrand)
             case Exit():
                 rate = self.space.exit_rate()
                 return _single(rate, abs(rate))
@@ -114,11 +116,11 @@ class Limits:
         if request.lag == 0:
             return self._mean(space.values(first * second.final))
         scale = self._mean(space.values(first)).scale * self._mean(space.values(second.final)).scale
-        if (krylov := self.clock.krylov) and request.lag >= krylov.earliest:
+        if (krylov := self.stepping.krylov) and request.lag >= krylov.earliest:
             flow = Backward(space, second).seen_by(self._weights * space.values(first), self._weights * space.ones)
             return _after_a_lag(flow, request, scale, krylov)
-        future = expected_future(space, second, 0.0, request.lag, self.clock, self.context).values
-        return Values(self._mean(space.values(first) * future).value, scale)
+        backward = backward_solution(space, second, 0.0, request.lag, self.stepping, self.context).values
+        return Values(self._mean(space.values(first) * backward).value, scale)
 
     def _discounted_moment(self, request: Moment) -> Values:
         """With u and v the two means, the product solves (λ + μ − L) m = g v + ψ u."""
@@ -127,14 +129,15 @@ class Limits:
         def total(discount: float, source: Array) -> Values:
             return self._mean(source / discount, space.weights(discount))
 
-        def future(functional: PathFunctional) -> Array:
+        def backward(functional: PathFunctional) -> Array:
             return space.discounted(functional.discount, space.source(functional))
 
-        first, second = request.first, request.first if request.centred else request.second
+        first = request.first
+        second = request.first if request.centred else request.second
         if second is None:
             return total(first.discount, space.source(first))
-        u = future(first)
-        v = u if second == first else future(second)
+        u = backward(first)
+        v = u if second == first else backward(second)
         product = total(first.discount + second.discount, space.source(first) * v + space.source(second) * u)
         if not request.centred:
             return product
@@ -144,7 +147,8 @@ class Limits:
         space = self.space
         density, speeds = map(space.backend.to_device, space.across(request))
         flows = (self._weights * space.ones).reshape(space.grid.shape) * speeds
-        domain, value = space.grid.domain, float((flows * density).sum())
+        domain = space.grid.domain
+        value = float((flows * density).sum())
         width = np.ptp(domain.ranges[domain.keys.index(request.key)])
         return _single(value, max(value, _RAREST * abs(float(flows.sum())) / width))
 
@@ -167,19 +171,21 @@ class Limits:
     def _least_power(self, first: Node, second: Node) -> float:
         """A constant observable leaves only rounding, which must not be held to a relative error."""
         sizes = (float(self._mean(self.space.values(node)).scale[0]) for node in (first, second))
-        return 1e-12 * self.space.grid.domain.memory * math.prod(sizes)
+        return 1e-12 * self.space.grid.domain.correlation_time * math.prod(sizes)
 
     def _velocity_slope(self, u: Array) -> Array:
         """Central differences, for the paper's growth rate: the mean of (σ ∂u/∂y)²."""
         space = self.space
-        y, lines = space.backend.to_device(space.grid.y.nodes), u.reshape(space.grid.shape)
+        y = space.backend.to_device(space.grid.y.nodes)
+        lines = u.reshape(space.grid.shape)
         slope = space.zeros().reshape(space.grid.shape)
         slope[:, 1:-1] = (lines[:, 2:] - lines[:, :-2]) / (y[2:] - y[:-2])
         return space.operator.mask(slope.reshape(-1))
 
-    def _wander(self, integrand: Node) -> Values:
+    def _corrector(self, integrand: Node) -> Values:
         space = self.space
-        mean, growth = self._mean(space.values(integrand)), self._power(integrand, integrand, 0.0)
+        mean = self._mean(space.values(integrand))
+        growth = self._power(integrand, integrand, 0.0)
         u = space.potential(self.discount, self._centred(integrand)) * space.ones
         u -= space.dot(self._weights, u) * space.ones
         size = 2 * math.sqrt(abs(space.dot(self._weights, u * u))) + abs(space.dot(space.start, u))

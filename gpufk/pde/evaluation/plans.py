@@ -10,13 +10,13 @@ from gpufk.analysis.functionals import PathFunctional, value_at_start
 from gpufk.problem.expressions import ZERO, Node, call
 from gpufk.services.context import Context
 
-from .backward import Backward, expected_future
+from .backward import Backward, backward_solution
 from .binning import Binning
 from .forward import Forward, Reader
 from .reduction import Reduced, shifts_for
 from .requests import Histogram, Moment, Values
 from .space import SIZE, Space
-from .stepping import Clock
+from .stepping import Stepping
 from .tolerance import LEAST_SHARE
 
 Answer = Callable[[np.ndarray, np.ndarray], Values]  # from the readings at some times, and those times
@@ -39,12 +39,15 @@ def absolute(functional: PathFunctional) -> PathFunctional:
     return replace(functional, final=_size(functional.final), integral=_size(functional.integral))
 
 
-class _Plan:
+class _ForwardPlan:
     """Turns requests into readings of one forward run."""
 
-    def __init__(self, space: Space, clock: Clock, context: Context) -> None:
-        self.space, self.clock, self.context, self.system = space, clock, context, Forward(space)
-        self._errors_of_futures: dict[Moment, float] = {}
+    def __init__(self, space: Space, stepping: Stepping, context: Context) -> None:
+        self.space = space
+        self.stepping = stepping
+        self.context = context
+        self.system = Forward(space)
+        self._backward_errors: dict[Moment, float] = {}
 
     def _final(self, block: int, functional: PathFunctional) -> Reader:
         if functional.final == ZERO:
@@ -61,9 +64,9 @@ class _Plan:
     def product(self, first: PathFunctional, second: PathFunctional) -> Reader:
         """E first(T) second(T). The two finals are sampled as one observable, so that a shared jump is kept sharp."""
         terms = [self._final(0, PathFunctional(first.final * second.final, discount=first.discount + second.discount))]
-        for own, other in ((first, second), (second, first)):
-            if own.accumulates and other.final != ZERO:
-                terms.append(self._final(self.system.block(own), other))
+        for factor, other in ((first, second), (second, first)):
+            if factor.accumulates and other.final != ZERO:
+                terms.append(self._final(self.system.block(factor), other))
         if first.accumulates and second.accumulates:
             terms.append(self.system.integral((self.system.block(first), second), (self.system.block(second), first)))
         return _sum(*terms)
@@ -73,21 +76,22 @@ class _Plan:
         first, second, space = request.first, request.second, self.space
         assert second is not None
 
-        def with_future_from(begin: float) -> Reader:
-            future, error = expected_future(space, second, begin, request.lag, self.clock, self.context)
-            future, self._errors_of_futures[request] = space.operator.mask(future), error
+        def with_backward_from(begin: float) -> Reader:
+            backward, error = backward_solution(space, second, begin, request.lag, self.stepping, self.context)
+            backward = space.operator.mask(backward)
+            self._backward_errors[request] = error
             key = request, begin
-            now = self.system.product(0, key, lambda: space.values(first.final) * future)
-            past = self.system.product(self.system.block(first), key, lambda: future) if first.accumulates else _sum()
+            now = self.system.product(0, key, lambda: space.values(first.final) * backward)
+            past = self.system.product(self.system.block(first), key, lambda: backward) if first.accumulates else _sum()
             return _discounted(second.discount, _sum(_discounted(first.discount, now), past))
 
         def each_with_its_own(readings: np.ndarray, times: np.ndarray) -> np.ndarray:
             return np.array([reader(readings, times)[n] for n, reader in enumerate(readers)])
 
         if space.dynamics.depends_on_time:
-            readers = [with_future_from(time) for time in request.times]
-        future_part = each_with_its_own if space.dynamics.depends_on_time else with_future_from(0.0)
-        return _sum(future_part, self.product(first, replace(second, final=ZERO)))
+            readers = [with_backward_from(time) for time in request.times]
+        backward_part = each_with_its_own if space.dynamics.depends_on_time else with_backward_from(0.0)
+        return _sum(backward_part, self.product(first, replace(second, final=ZERO)))
 
     def answer(self, request: Moment | Histogram) -> Answer:
         if isinstance(request, Histogram):
@@ -97,7 +101,8 @@ class _Plan:
         first, second = request.first, request.second
         if request.centred:
             first = _less_its_start(self.space, first)
-            mean, square = self.mean(first), self.product(first, first)
+            mean = self.mean(first)
+            square = self.product(first, first)
             return lambda *at: _variance(mean(*at), square(*at))
         size = self.mean(absolute(first))
         if second is None:
@@ -105,7 +110,7 @@ class _Plan:
             return lambda *at: _with_scale(mean(*at), size(*at))
         other_size = self.mean(absolute(second))
         product = self.lagged_product(request) if request.lag else self.product(first, second)
-        error = self._errors_of_futures.get(request, 0.0)
+        error = self._backward_errors.get(request, 0.0)
         return lambda *at: _with_scale(product(*at), size(*at) * other_size(*at), error)
 
 
@@ -128,31 +133,33 @@ def _floored(space: Space, request: Moment | Histogram, answer: Answer) -> Answe
     nothing. Its tolerance then rests on the size that it has in the domain."""
     if isinstance(request, Histogram):
         return answer
-    pace, halfway = space.grid.domain.pace, request.times[-1] / 2
+    time_scale, halfway = space.grid.domain.time_scale, request.times[-1] / 2
     parts = [request.first, *filter(None, [request.first if request.centred else request.second])]
     least = LEAST_SHARE * math.prod(
-        space.typical(space.values(part.final)) + pace * space.typical(space.source(part, halfway) * space.ones)
+        space.typical(space.values(part.final)) + time_scale * space.typical(space.source(part, halfway) * space.ones)
         for part in (_less_its_start(space, part) if request.centred else part for part in parts)
     )
     return lambda *at: answer(*at)._replace(floor=least)
 
 
 def forward_plan(
-    space: Space, requests: Sequence[Moment | Histogram], clock: Clock, context: Context
+    space: Space, requests: Sequence[Moment | Histogram], stepping: Stepping, context: Context
 ) -> tuple[Forward, list[Answer]]:
-    plan = _Plan(space, clock, context)
+    plan = _ForwardPlan(space, stepping, context)
     answers = [_floored(space, request, plan.answer(request)) for request in requests]
     plan.system.freeze()
     return plan.system, answers
 
 
 def backward_plan(
-    space: Space, requests: Sequence[Moment | Histogram], clock: Clock, context: Context
+    space: Space, requests: Sequence[Moment | Histogram], stepping: Stepping, context: Context
 ) -> tuple[Backward, list[Answer]]:
     """For a single moment."""
     (request,) = requests
     assert isinstance(request, Moment)
-    first, second, times = request.first, request.second, np.array(request.times)
+    first = request.first
+    second = request.second
+    times = np.array(request.times)
     if request.centred:
         first = _less_its_start(space, first)
         return Backward(space, first, first), [
@@ -168,8 +175,8 @@ def backward_plan(
 
     is_own_size = second is None and min(space.values(first.final).min(), space.source(first).min()) >= 0
     sizes = None if is_own_size else math.prod(map(rough_size, filter(None, (first, second))))
-    future, error = (
-        expected_future(space, second, 0.0, request.lag, clock, context) if second and request.lag else (None, 0.0)
+    backward, error = (
+        backward_solution(space, second, 0.0, request.lag, stepping, context) if second and request.lag else (None, 0.0)
     )
     at_once = space.jump_at_start(first.jump)
 
@@ -177,4 +184,4 @@ def backward_plan(
         value = readings[:, -1] + at_once
         return _with_scale(value, value if sizes is None else np.interp(some, times, sizes), error)
 
-    return Backward(space, first, second, future), [_floored(space, request, answer)]
+    return Backward(space, first, second, backward), [_floored(space, request, answer)]

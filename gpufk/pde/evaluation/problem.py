@@ -18,10 +18,10 @@ from gpufk.problem.methods import PDE
 from gpufk.services.context import Context
 
 from .grid_space import GridSpace
-from .limits import Limits
+from .limits import LongTimeLimits
 from .requests import Request, Values, is_transient
 from .space import Space
-from .stepping import Clock
+from .stepping import Stepping
 from .transient import evaluate_transient
 
 
@@ -37,7 +37,7 @@ class Setting:
 STATIONARY = Setting(math.inf, settled=True)
 
 
-class Twin(NamedTuple):
+class Perturbation(NamedTuple):
     """The same problem of a model that differs by a hair. Each value is then followed by itself plus `lever` times
     what the twin changes, and both are refined alike."""
 
@@ -52,7 +52,7 @@ class Problem:
     setting: Setting
     requests: Sequence[Request]
     method: PDE
-    twin: "Twin | None" = None
+    perturbed: "Perturbation | None" = None
 
     @property
     def in_time(self) -> bool:
@@ -72,14 +72,14 @@ class Problem:
             resolution=method.resolution,
         )
 
-    def solver_tolerance(self, clock: Clock) -> float:
+    def solver_tolerance(self, stepping: Stepping) -> float:
         """Errors of successive solves add up, and all together may take a small share of the tolerance."""
         if self.method.scheme == "spectral":
-            return self.method.rtol / 20 / math.sqrt(max(clock.steps_taken, 30))  # there they mostly cancel
+            return self.method.rtol / 20 / math.sqrt(max(stepping.steps_taken, 30))  # there they mostly cancel
         graded = self.method.scheme == "graded"
         solves = (
-            clock.steps_taken * (1 if clock.dt else 5)
-            if self.in_time and not clock.krylov
+            stepping.steps_taken * (1 if stepping.dt else 5)
+            if self.in_time and not stepping.krylov
             else 5000
             if graded
             else 1000
@@ -87,22 +87,29 @@ class Problem:
         return float(np.clip(self.method.rtol / (50 if graded else 10) / max(solves, 100), 1e-11, 1e-7))
 
     def space(
-        self, domain: Domain, clock: Clock, scheme: str, resolution: int, backend: Backend, solver: str, extended: bool
+        self,
+        domain: Domain,
+        stepping: Stepping,
+        scheme: str,
+        resolution: int,
+        backend: Backend,
+        solver: str,
+        extended: bool,
     ) -> Space:
         grid = build_grid(self.dynamics, domain, scheme, resolution, extended=extended)
-        return GridSpace(self.dynamics, grid, backend, solver, self.solver_tolerance(clock))
+        return GridSpace(self.dynamics, grid, backend, solver, self.solver_tolerance(stepping))
 
     def evaluate(
-        self, space: Space, requests: Sequence[Any], clock: Clock, discount: float, context: Context
+        self, space: Space, requests: Sequence[Any], stepping: Stepping, discount: float, context: Context
     ) -> list[Values]:
         with space.backend.explained_errors(), np.errstate(all="ignore"):
             if self.in_time:
-                found = evaluate_transient(space, requests, clock, context)
+                solved = evaluate_transient(space, requests, stepping, context)
             else:
-                found = Limits(space, discount, clock, context).evaluate(requests)
-        if not all(np.isfinite(part).all() for values in found for part in values):
+                solved = LongTimeLimits(space, discount, stepping, context).evaluate(requests)
+        if not all(np.isfinite(part).all() for values in solved for part in values):
             raise SolverError(
                 "the solution overflowed: the grid cannot follow this model, or an observable is too large. "
                 "Try MonteCarlo"
             )
-        return found
+        return solved

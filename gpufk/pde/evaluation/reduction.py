@@ -71,7 +71,8 @@ class Reduced:
 
         start, self.at_first = flow.origin()
         self._flow, self._shift, self._metric = flow, shift, metric
-        self._horizon, self._motions = horizon, dict[int, SmallMotion]()
+        self._horizon = horizon
+        self._motions = dict[int, SmallMotion]()
         self.arnoldi = Arnoldi.starting_at(start * metric, flow.space.backend, resolvent, most)
 
     def _in_time(self, size: int, rows: Callable[[int], Any], discounts: list[float], times: np.ndarray) -> np.ndarray:
@@ -112,9 +113,9 @@ def shifts_for(domain: Domain, times: np.ndarray) -> dict[str, float]:
     """
     times = times[times > 0]
     shifts = {name: product / times.max() for name, product in _SHIFT_TIMES_HORIZON.items()}
-    if times.min() > 20 * domain.memory or times.max() > 2000 * domain.memory:
+    if times.min() > 20 * domain.correlation_time or times.max() > 2000 * domain.correlation_time:
         return {"usual": shifts["calm"]}
-    usual = max(shifts.pop("usual"), (1 if times.min() > 20 * domain.pace else 2) / domain.pace)
+    usual = max(shifts.pop("usual"), (1 if times.min() > 20 * domain.time_scale else 2) / domain.time_scale)
     differ = {"calm": 4 * shifts["calm"] < usual, "steep": shifts["steep"] > 2 * usual}
     return {"usual": usual} | {name: shift for name, shift in shifts.items() if differ[name]}
 
@@ -124,9 +125,9 @@ def are_late(domain: Domain, times: np.ndarray) -> np.ndarray:
     return times >= min(times.max() / 4, 8 / shifts_for(domain, times)["usual"])
 
 
-def spread(found: np.ndarray) -> np.ndarray:
+def spread(by_size: np.ndarray) -> np.ndarray:
     """The error of the last of a few values, along the first axis, from ever larger spaces."""
-    return np.nan_to_num(1.5 * np.abs(found[:-1] - found[-1]).max(axis=0), nan=np.inf, posinf=np.inf)
+    return np.nan_to_num(1.5 * np.abs(by_size[:-1] - by_size[-1]).max(axis=0), nan=np.inf, posinf=np.inf)
 
 
 def readings_over(
@@ -141,17 +142,21 @@ def readings_over(
     Growth is judged at the `watched` times alone. From such an array, `lag` tells whether any late time is short of its
     goal, and whether any at all is.
     """
-    found, sizes, enough = np.tile(reduced.at_first, (COMPARED, len(times), 1)), [], planned[-1]
+    readings = np.tile(reduced.at_first, (COMPARED, len(times), 1))
+    sizes = []
+    enough = planned[-1]
     watched, others = watched & (times > 0), ~watched & (times > 0)
     for size in planned if watched.any() else ():
         sizes.append(size)
-        found[:, watched] = np.array([*found[1:, watched], reduced.readings(size, times[watched])])
+        readings[:, watched] = np.array([*readings[1:, watched], reduced.readings(size, times[watched])])
         if len(sizes) >= COMPARED:
-            late_lags, any_lags = lag(found)
+            late_lags, any_lags = lag(readings)
             enough = planned[-1] if late_lags else min(enough, size + max(size // 3, 8))
             if (not any_lags or size >= enough) and reduced.agrees_on_the_way(sizes):
                 break
     if others.any():
         # Of the smaller spaces the smallest differs most, so it stands for them all.
-        found[:-1, others], found[-1, others] = (reduced.readings(sizes[n], times[others]) for n in (-COMPARED, -1))
-    return found
+        readings[:-1, others], readings[-1, others] = (
+            reduced.readings(sizes[n], times[others]) for n in (-COMPARED, -1)
+        )
+    return readings

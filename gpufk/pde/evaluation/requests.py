@@ -28,14 +28,15 @@ class Values(NamedTuple):
     def stacked(self) -> np.ndarray:
         return np.array(np.broadcast_arrays(*self))
 
-    def beside(self, twin: "Values", lever: float) -> "Values":
+    def beside(self, perturbed: "Values", lever: float) -> "Values":
         """Each number, and then itself plus `lever` times what the twin changes."""
-        own = self.stacked
-        change, levered = lever * (twin.stacked - own), own.copy()
+        base = self.stacked
+        change = lever * (perturbed.stacked - base)
+        levered = base.copy()
         levered[0] += change[0]
         levered[1:3] += np.abs(change[1:3])
-        levered[3] = np.maximum(own[3], np.abs(own[0]))
-        return Values(*np.stack([own, levered], axis=-1).reshape(len(own), -1))
+        levered[3] = np.maximum(base[3], np.abs(base[0]))
+        return Values(*np.stack([base, levered], axis=-1).reshape(len(base), -1))
 
 
 @stored_as("Moment(first, second, lag, centred, times)")
@@ -81,7 +82,7 @@ class Power:
 
 @stored_as("Wander(integrand)")
 @dataclass(frozen=True)
-class Wander:
+class Corrector:
     """For ∫g dt = Brownian motion + U(start) − U(now): the mean of g, the growth rate, and the size of U."""
 
     integrand: Node
@@ -116,7 +117,7 @@ class Flux:
         return variable(self.key) + self.offset - self.place
 
 
-Request = Moment | Histogram | Rate | Power | Wander | Exit | Escape | Flux
+Request = Moment | Histogram | Rate | Power | Corrector | Exit | Escape | Flux
 
 
 def is_transient(request: Request) -> bool:
@@ -168,7 +169,7 @@ def _breaks(node: Node) -> Iterator[Node]:
         return
     if node.operation in ("abs", "minimum", "maximum"):
         yield reduce(Node.__sub__, node.operands)
-    yield from (found for operand in node.operands for found in _breaks(operand))
+    yield from (switch for operand in node.operands for switch in _breaks(operand))
 
 
 def is_rough(dynamics: Dynamics, request: Request, grid_has_zeros: bool) -> bool:
@@ -195,13 +196,13 @@ def vectors_needed(dynamics: Dynamics, requests: Sequence[Request]) -> int:
     moments = [request for request in requests if isinstance(request, Moment)]
     products = [moment for moment in moments if moment.centred or moment.second]
     carried = {part for moment in products for part in (moment.first, moment.second) if part and part.accumulates}
-    futures = sum(len(moment.times) if dynamics.depends_on_time else 1 for moment in moments if moment.lag)
-    return 12 * (1 + len(carried)) + 4 * (len(moments) + 2 * len(products) + futures)
+    backward = sum(len(moment.times) if dynamics.depends_on_time else 1 for moment in moments if moment.lag)
+    return 12 * (1 + len(carried)) + 4 * (len(moments) + 2 * len(products) + backward)
 
 
 def with_times_of(request: Request, other: Request | None) -> Request:
     """And its peak. With no other, it has none."""
-    own = {
+    changes = {
         name: getattr(other, name, empty) for name, empty in (("times", ()), ("peak", 0.0)) if hasattr(request, name)
     }
-    return replace(request, **own)  # type: ignore[arg-type]
+    return replace(request, **changes)  # type: ignore[arg-type]

@@ -33,7 +33,7 @@ class Space(ABC):
         self.grid, self.backend = operator.grid, operator.backend
         self._weights: dict[float, Array] = {}
         self._soon: dict[float, Array] = {}
-        self._bells: dict[float, Array] = {}
+        self._gaussians: dict[float, Array] = {}
 
     @abstractmethod
     def _sample(self, node: Node) -> Array:
@@ -76,21 +76,23 @@ class Space(ABC):
 
     def source(self, functional: PathFunctional, time: float = 0.0) -> Array:
         """The rate at which a functional accumulates, when multiplied by weights."""
-        source, constraints = self.values(at_time(functional.integral, time)), self.operator.constraints
+        source = self.values(at_time(functional.integral, time))
+        constraints = self.operator.constraints
         if functional.jump == ZERO:
             return source
         return self._scatter(constraints.collectors, constraints.rate * self._collected(functional.jump), source)
 
     def _spread(self, laws: Sequence[Law]) -> tuple[np.ndarray, np.ndarray]:
         """Nodes and weights that read a solution over a start. What passes through a constraint is on its row too."""
-        constraints, along = self.operator.constraints, self._mean_over(laws)
+        constraints = self.operator.constraints
+        along = self._mean_over(laws)
         used = np.ix_(*map(np.flatnonzero, along))
-        weights: Any = math.prod(own[nodes] for own, nodes in zip(along, used, strict=True))
+        weights: Any = math.prod(on_axis[nodes] for on_axis, nodes in zip(along, used, strict=True))
         waves = [(np.ravel_multi_index(used, self.grid.shape).ravel(), weights.ravel())]
         while len(nodes := waves[-1][0]):
             tied = np.flatnonzero(np.isin(nodes, constraints.rows))
-            own, entry = np.nonzero(nodes[tied, None] == constraints.rows)
-            waves.append((constraints.columns[entry], waves[-1][1][tied[own]] * constraints.weights[entry]))
+            tied_node, entry = np.nonzero(nodes[tied, None] == constraints.rows)
+            waves.append((constraints.columns[entry], waves[-1][1][tied[tied_node]] * constraints.weights[entry]))
         nodes, places = np.unique(np.concatenate([nodes for nodes, _ in waves]), return_inverse=True)
         return nodes, np.bincount(places, np.concatenate([weights for _, weights in waves]))
 
@@ -116,10 +118,12 @@ class Space(ABC):
         _, on_wall, collector = np.intersect1d(nodes, self.operator.constraints.collectors, return_indices=True)
         return float((weights[on_wall] * self._collected(jump)[collector]).sum())
 
-    def _bell_along(self, axis: int, folds: float) -> np.ndarray:
+    def _gaussian_along(self, axis: int, folds: float) -> np.ndarray:
         """Each node's share of the axis, times a bell that falls by that many e-folds toward cuts and far walls."""
         domain, along = self.grid.domain, self.grid.axes[axis]
-        chart, sides, places = domain.axes[axis].chart, domain.sides[axis], np.append(along.nodes, domain.ranges[axis])
+        chart = domain.axes[axis].chart
+        sides = domain.sides[axis]
+        places = np.append(along.nodes, domain.ranges[axis])
         places = chart.coordinate(places) if chart else places
         offsets = (2 * places[:-2] - places[-2:].sum()) / (places[-1] - places[-2])
         is_rare = [kind == "cut" or (domain.walls_are_far and kind != "wrap") for kind in sides]
@@ -128,16 +132,16 @@ class Space(ABC):
         shares *= np.exp(-folds * np.minimum(offsets**2, 1) * np.where(offsets < 0, *is_rare))
         return shares / shares.sum()
 
-    def _bell(self, folds: float) -> Array:
-        if folds not in self._bells:
-            parts = (self.grid.spread(axis, self._bell_along(axis, folds)) for axis in range(len(self.grid.axes)))
-            self._bells[folds] = reduce(mul, map(self.backend.to_device, parts)).reshape(-1)
-        return self._bells[folds]
+    def _gaussian_weights(self, folds: float) -> Array:
+        if folds not in self._gaussians:
+            parts = (self.grid.spread(axis, self._gaussian_along(axis, folds)) for axis in range(len(self.grid.axes)))
+            self._gaussians[folds] = reduce(mul, map(self.backend.to_device, parts)).reshape(-1)
+        return self._gaussians[folds]
 
     @property
     def likely(self) -> Array:
         """A guess at the weights, with the cuts at six deviations."""
-        return self._bell(18)
+        return self._gaussian_weights(18)
 
     def soon(self, shift: float) -> Array:
         """The weights up to a time of about 1/shift, and a little of that guess for all later times."""
@@ -148,11 +152,11 @@ class Space(ABC):
 
     def typical(self, values: Array, weights: Array | None = None) -> float:
         """The root mean square, by default over most of the domain."""
-        return math.sqrt(self.dot(self._bell(3) if weights is None else weights, values * values))
+        return math.sqrt(self.dot(self._gaussian_weights(3) if weights is None else weights, values * values))
 
     @property
     def lift(self) -> float:
-        return self._LIFT / self.grid.domain.memory
+        return self._LIFT / self.grid.domain.correlation_time
 
     def weights(self, discount: float = 0.0) -> Array:
         """λ ∫ e^(−λt) p(t) dt, which for λ = 0 is the stationary distribution.

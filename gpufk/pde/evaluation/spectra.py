@@ -17,16 +17,16 @@ _OFF_THE_AXIS = 0.1  # of its frequency, for a shift that serves a band
 
 def spectrum(space: Space, weights: Array, centred: Array, frequencies: np.ndarray, krylov: Krylov) -> Values:
     """2 Re E[g (iω − L)⁻¹ g]. A real shift serves the main peaks, and what it leaves gets a shift in its midst."""
-    found = np.array([0 * frequencies, 0 * frequencies, np.inf + frequencies])
-    shift: complex = 1 / space.grid.domain.pace
+    best = np.array([0 * frequencies, 0 * frequencies, np.inf + frequencies])
+    shift: complex = 1 / space.grid.domain.time_scale
     left = np.ones(len(frequencies), bool)
     for _ in range(_MOST_SHIFTS):
         band = np.array(_band(space, weights, centred, frequencies[left], shift, krylov)[:3])
-        found[:, left] = np.where(band[2] < found[2, left], band, found[:, left])
-        if not (left := _lags(Values(*found), krylov)).any():
+        best[:, left] = np.where(band[2] < best[2, left], band, best[:, left])
+        if not (left := _lags(Values(*best), krylov)).any():
             break
         shift = complex(_OFF_THE_AXIS, 1) * float(np.sort(frequencies[left])[left.sum() // 2])
-    return Values(*found)
+    return Values(*best)
 
 
 def _lags(values: Values, krylov: Krylov) -> np.ndarray:
@@ -55,16 +55,17 @@ def _band(
         out *= metric
         return readings
 
-    arnoldi, found = Arnoldi.starting_at(start, backend, resolvent, krylov.most), []
+    arnoldi = Arnoldi.starting_at(start, backend, resolvent, krylov.most)
+    by_size = []
     values = Values(*np.zeros((3, len(frequencies))))
     for size in krylov.sizes() if arnoldi.length else ():
         arnoldi.grow(size)
         states = in_frequency(arnoldi.hessenberg[: arnoldi.size, : arnoldi.size], shift, frequencies)
         readings = arnoldi.length * (states @ np.array(arnoldi.readings)).real
-        found.append(readings[:, 0])
-        if len(found) >= COMPARED:
+        by_size.append(readings[:, 0])
+        if len(by_size) >= COMPARED:
             scale = totals[-1] * np.abs(readings[:, 1:]).mean(axis=1)
-            values = Values(found[-1], scale, spread(np.array(found[-COMPARED:])))
+            values = Values(by_size[-1], scale, spread(np.array(by_size[-COMPARED:])))
             if not _lags(values, krylov).any():
                 break
     return values

@@ -36,7 +36,7 @@ _EULER = np.ones((1, 1))
 _MOST_CHOSEN_STEPS = 200_000
 
 
-class System(Protocol):
+class SteppedSystem(Protocol):
     """Grid functions that evolve, and a few *readings* of them: linear functions, then time integrals of such."""
 
     space: Space
@@ -57,7 +57,7 @@ class System(Protocol):
 
 @stored_as("Clock(tolerance, dt, splits, rough, chosen)")
 @dataclass
-class Clock:
+class Stepping:
     """How to step. The first march of each name chooses its steps by local error, and later ones repeat them, so
     that grids differ in space alone. Splitting every step then shows the error that reaches the results."""
 
@@ -77,7 +77,7 @@ class Clock:
 
 
 class _Stepper:
-    def __init__(self, system: System, tableau: np.ndarray) -> None:
+    def __init__(self, system: SteppedSystem, tableau: np.ndarray) -> None:
         self.system, self.tableau, self.backend = system, tableau, system.space.backend
         state, self.readings = system.initial()
         self._shape = state.shape
@@ -97,7 +97,8 @@ class _Stepper:
 
     def attempt(self, time: float, length: float) -> tuple[np.ndarray, np.ndarray]:
         """Compute a step's stages, and return the readings and their slopes at its end."""
-        diagonal, linear = self.tableau[0, 0], len(self.readings) - self.system.integrals
+        diagonal = self.tableau[0, 0]
+        linear = len(self.readings) - self.system.integrals
         shift = 1 / (diagonal * length)
         nearby = (math.floor(time / length / 4 + 1e-6) * 4 + 0.5) * length  # four steps share a preconditioner
         slopes = np.zeros((len(self.tableau), len(self.readings)))
@@ -115,11 +116,11 @@ class _Stepper:
             # The last stage stays just short of the step's end, where a load may jump.
             moment = time + length * min(weights.sum(), 1 - 1e-9)
             shaped = self._rhs.reshape(self._shape), stage.reshape(self._shape)
-            found = self.system.solve_stage(moment, nearby, shift, *shaped)
+            solved = self.system.solve_stage(moment, nearby, shift, *shaped)
             base = self.readings + length * np.einsum("s,sr->r", weights[:i], slopes[:i])
-            slopes[i, :linear] = (found[:linear] - base[:linear]) / (diagonal * length)
-            slopes[i, linear:] = found[linear:]
-        return np.concatenate([found[:linear], (base + diagonal * length * slopes[-1])[linear:]]), slopes[-1]
+            slopes[i, :linear] = (solved[:linear] - base[:linear]) / (diagonal * length)
+            slopes[i, linear:] = solved[linear:]
+        return np.concatenate([solved[:linear], (base + diagonal * length * slopes[-1])[linear:]]), slopes[-1]
 
     def local_error(self, probes: Array) -> float:
         size = self._shape[1]
@@ -141,19 +142,22 @@ class _Stepper:
         return straight + fraction * (1 - fraction) * bend
 
 
-def _choosing(stepper: _Stepper, times: np.ndarray, edges: Stretches, clock: Clock, steps: Steps) -> Iterator[_Step]:
+def _choosing(
+    stepper: _Stepper, times: np.ndarray, edges: Stretches, stepping: Stepping, steps: Steps
+) -> Iterator[_Step]:
     """Steps of a stretch's length over a power of two, so that few factorisations serve them all. `steps` gets them."""
     system = stepper.system
     probes = system.probes()
     # Steps that stay well below the time elapsed damp each fine detail when it should, whatever the grid.
-    tolerance, head_start, before_doubling = clock.tolerance, *((64, 6) if clock.rough else (4, 2))
+    tolerance, head_start, before_doubling = stepping.tolerance, *((64, 6) if stepping.rough else (4, 2))
     for start, end, load_rate in edges:
         # The first step has no slope to interpolate with, so it ends well before the first output.
         first_output = times[times > start * (1 + 1e-9)].min(initial=end) - start
-        first = min(first_output, end - start, system.space.grid.domain.pace) / (4 if start else head_start)
+        first = min(first_output, end - start, system.space.grid.domain.time_scale) / (4 if start else head_start)
         finest = math.ceil(math.log2((end - start) / first))
         coarsest = math.ceil(math.log2(max(1, (end - start) * load_rate)))
-        depth, done = max(finest, coarsest), 0
+        depth = max(finest, coarsest)
+        done = 0
         finest = depth + 10  # a start on a corner is singular, and no step is short enough
         while done < 2**depth:
             length = (end - start) / 2**depth
@@ -197,37 +201,32 @@ def _repeating(stepper: _Stepper, steps: Steps, splits: int, taken: int) -> Iter
 
 
 def march(
-    system: System,
-    name: Any,
-    times: np.ndarray,
-    edges: Stretches,
-    clock: Clock,
-    context: Context,
+    system: SteppedSystem, name: Any, times: np.ndarray, edges: Stretches, stepping: Stepping, context: Context
 ) -> tuple[np.ndarray, Array]:
     """The readings at each of the sorted `times`, and the grid functions after the step that reached the last.
 
     `edges` are the stretches between the loads' breakpoints, as `timeline.pieces` gives them.
     """
-    stepper, is_new = (
-        _Stepper(system, _SDIRK if clock.dt is None else _EULER),
-        clock.dt is None and name not in clock.chosen,
-    )
+    stepper = _Stepper(system, _SDIRK if stepping.dt is None else _EULER)
+    is_new = stepping.dt is None and name not in stepping.chosen
     steps, splits = (
-        (clock.chosen.setdefault(name, []), clock.splits) if clock.dt is None else (_euler_steps(edges, clock.dt), 1)
+        (stepping.chosen.setdefault(name, []), stepping.splits)
+        if stepping.dt is None
+        else (_euler_steps(edges, stepping.dt), 1)
     )
     if is_new and splits > 1:
-        march(system, name, times, edges, unsplit := replace(clock, splits=1, chosen={}), context)
+        march(system, name, times, edges, unsplit := replace(stepping, splits=1, chosen={}), context)
         steps[:], is_new = unsplit.chosen[name], False
-    backend, checkpoint = (
-        system.space.backend,
-        Checkpoint() if is_new else context.checkpoint.within("march", name, steps, splits),
-    )
+    backend = system.space.backend
+    checkpoint = Checkpoint() if is_new else context.checkpoint.within("march", name, steps, splits)
     outputs, taken = [], 0
     if (saved := checkpoint.load()) is not None:
         stepper.rows[:2] = backend.to_device(saved["rows"])
         stepper.readings, stepper.slope = saved["readings"]
-        outputs, taken, stepper.last_length = list(saved["outputs"]), int(saved["taken"]), float(saved["length"])
-    taking = _choosing(stepper, times, edges, clock, steps) if is_new else _repeating(stepper, steps, splits, taken)
+        outputs = list(saved["outputs"])
+        taken = int(saved["taken"])
+        stepper.last_length = float(saved["length"])
+    taking = _choosing(stepper, times, edges, stepping, steps) if is_new else _repeating(stepper, steps, splits, taken)
     for number, (time, length, outcome) in enumerate(taking, taken + 1):
         is_last = time + length * (1 + 1e-5) >= edges[-1][1]
         while len(outputs) < len(times) and (times[len(outputs)] <= time + length * (1 + 1e-6) or is_last):

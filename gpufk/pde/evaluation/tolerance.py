@@ -44,7 +44,7 @@ def may_be_rare(request: Request) -> bool:
     )
 
 
-def rarity(request: Request, values: Values, pace: float) -> float:
+def rarity(request: Request, values: Values, time_scale: float) -> float:
     """How small it is beside certainty, or beside an event in every swing."""
-    size = np.abs(values.value).max() * (pace if isinstance(request, Exit | Flux) else 1)
+    size = np.abs(values.value).max() * (time_scale if isinstance(request, Exit | Flux) else 1)
     return float(np.clip(size, LEAST_PROBABILITY, 1)) if may_be_rare(request) else 1.0

@@ -15,7 +15,7 @@ from .plans import Answer, backward_plan, forward_plan
 from .reduction import Flow, Krylov, Reduced, are_late, readings_over, shifts_for, spread
 from .requests import Histogram, Moment, Values, counts, is_timed
 from .space import Space
-from .stepping import Clock, march
+from .stepping import Stepping, march
 from .tolerance import allowed_error, is_few
 
 Transient = Moment | Histogram
@@ -49,26 +49,29 @@ def times_of(requests: Sequence[Transient]) -> np.ndarray:
     return np.unique(np.concatenate([request.times for request in requests]))
 
 
-def evaluate_transient(space: Space, requests: Sequence[Transient], clock: Clock, context: Context) -> list[Values]:
+def evaluate_transient(
+    space: Space, requests: Sequence[Transient], stepping: Stepping, context: Context
+) -> list[Values]:
     def parts(request: Transient) -> list[Transient]:
         """Its times that take steps, and the others."""
-        earliest = clock.krylov.earliest if clock.krylov and not is_timed(space.dynamics, request) else math.inf
+        earliest = stepping.krylov.earliest if stepping.krylov and not is_timed(space.dynamics, request) else math.inf
         count = bisect_left(request.times, earliest)
         return [replace(request, times=request.times[:count]), replace(request, times=request.times[count:])]
 
     split = list(map(parts, requests))
-    stepped, reduced = ([own[n] for own in split if own[n].times] for n in (0, 1))
-    found = dict(zip(stepped, _by_steps(space, stepped, clock, context) if stepped else [], strict=True))
-    found |= _by_routes(space, reduced, clock.krylov, clock, context) if clock.krylov else {}
-    return [Values(*np.hstack([found[part].stacked for part in own if part.times])) for own in split]
+    stepped, reduced = ([pair[n] for pair in split if pair[n].times] for n in (0, 1))
+    by_request = dict(zip(stepped, _by_steps(space, stepped, stepping, context) if stepped else [], strict=True))
+    by_request |= _by_routes(space, reduced, stepping.krylov, stepping, context) if stepping.krylov else {}
+    return [Values(*np.hstack([by_request[part].stacked for part in pair if part.times])) for pair in split]
 
 
-def _by_steps(space: Space, requests: Sequence[Transient], clock: Clock, context: Context) -> list[Values]:
-    (system, answers), times = forward_plan(space, requests, clock, context), times_of(requests)
+def _by_steps(space: Space, requests: Sequence[Transient], stepping: Stepping, context: Context) -> list[Values]:
+    (system, answers) = forward_plan(space, requests, stepping, context)
+    times = times_of(requests)
     if times[-1] == 0:  # only a lag takes time
         readings = system.initial()[1][None]
     else:
-        readings = march(system, "forward", times, pieces(space.dynamics, times[-1]), clock, context)[0]
+        readings = march(system, "forward", times, pieces(space.dynamics, times[-1]), stepping, context)[0]
     return [
         answer(readings[np.searchsorted(times, request.times)], np.array(request.times))
         for answer, request in zip(answers, requests, strict=True)
@@ -76,7 +79,7 @@ def _by_steps(space: Space, requests: Sequence[Transient], clock: Clock, context
 
 
 def _by_routes(
-    space: Space, requests: Sequence[Transient], krylov: Krylov, clock: Clock, context: Context
+    space: Space, requests: Sequence[Transient], krylov: Krylov, stepping: Stepping, context: Context
 ) -> dict[Transient, Values]:
     """A new request tries one route after another until one is quick, and keeps to the best from then on."""
     best: dict[Transient, tuple[float, _Route, int, Values]] = {}
@@ -90,11 +93,11 @@ def _by_routes(
         return (is_new or route.shift == "usual") and route.takes(request)
 
     for route in _routes(space, requests):
-        own = [request for request in requests if tries(route, request)]
-        for group in filter(None, [own] if route.is_forward else [[request] for request in own]):
-            flow, answers = (forward_plan if route.is_forward else backward_plan)(space, group, clock, context)
-            found, size = _reduced(flow, answers, group, krylov, route.shift)
-            for request, values in zip(group, found, strict=True):
+        takers = [request for request in requests if tries(route, request)]
+        for group in filter(None, [takers] if route.is_forward else [[request] for request in takers]):
+            flow, answers = (forward_plan if route.is_forward else backward_plan)(space, group, stepping, context)
+            solved, size = _reduced(flow, answers, group, krylov, route.shift)
+            for request, values in zip(group, solved, strict=True):
                 late, at_all = _excess(space, request, values, np.array(request.times), krylov)
                 cost = size / len(group) + krylov.most * (math.log(max(late, 1)) + (late > 1) + (at_all > 1) / 2)
                 if request not in best or cost < best[request][0]:
@@ -118,16 +121,16 @@ def _reduced(
     times = times_of(requests)
     places = [np.searchsorted(times, request.times) for request in requests]
     fractions = np.union1d(np.linspace(0, 1, _WATCHED), np.geomspace(1e-3, 1, _WATCHED))
-    thinned = [own[np.unique((fractions * (len(own) - 1)).round().astype(int))] for own in places]
+    thinned = [indices[np.unique((fractions * (len(indices) - 1)).round().astype(int))] for indices in places]
 
-    def values_of(answer: Answer, readings: np.ndarray, own: np.ndarray) -> Values:
-        found = [answer(part[own], times[own]) for part in readings]
-        return found[-1]._replace(error=found[-1].error + spread(np.array([values.value for values in found])))
+    def values_of(answer: Answer, readings: np.ndarray, indices: np.ndarray) -> Values:
+        by_size = [answer(part[indices], times[indices]) for part in readings]
+        return by_size[-1]._replace(error=by_size[-1].error + spread(np.array([values.value for values in by_size])))
 
     def lag(readings: np.ndarray) -> tuple[bool, bool]:
         excesses = [
-            _excess(flow.space, request, values_of(answer, readings, own), times[own], krylov)
-            for request, answer, own in zip(requests, answers, thinned, strict=True)
+            _excess(flow.space, request, values_of(answer, readings, indices), times[indices], krylov)
+            for request, answer, indices in zip(requests, answers, thinned, strict=True)
         ]
         late, at_all = np.max(excesses, axis=0) > 1
         return late, at_all
@@ -137,4 +140,6 @@ def _reduced(
     # A finer mesh is unlikely to do with fewer vectors, so looking at them would be wasted.
     sizes = krylov.sizes(min(krylov.routes.get(request, (None, 0))[1] for request in requests))
     readings = readings_over(reduced, times, np.isin(np.arange(len(times)), np.concatenate(thinned)), lag, sizes)
-    return [values_of(answer, readings, own) for answer, own in zip(answers, places, strict=True)], reduced.arnoldi.size
+    return [
+        values_of(answer, readings, indices) for answer, indices in zip(answers, places, strict=True)
+    ], reduced.arnoldi.size

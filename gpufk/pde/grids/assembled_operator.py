@@ -24,8 +24,9 @@ _EVEN_BLEND = 4  # the cell's Péclet number at which upwind and central differe
 
 def _rebounds(axis: Axis, restitution: float, outward: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     nodes, weights = interpolation(axis, -restitution * axis.nodes[outward], high_order=True)
-    own, used = np.broadcast_to(np.flatnonzero(outward)[:, None], nodes.shape), weights != 0
-    return own[used], nodes[used], weights[used]
+    rows = np.broadcast_to(np.flatnonzero(outward)[:, None], nodes.shape)
+    used = weights != 0
+    return rows[used], nodes[used], weights[used]
 
 
 class AssembledOperator(GridOperator):
@@ -58,10 +59,8 @@ class AssembledOperator(GridOperator):
         rates: dict[tuple[int, int], np.ndarray] = {}
         widths = np.diff(grid.q.cell_edges)[:, None], np.diff(grid.y.cell_edges)
         for axis, state in enumerate(dynamics.states):
-            drift, diffusion = (
-                self._sample(state.drift, time),
-                self._sample(dynamics.covariance(state.node, state.node), time) / 2,
-            )
+            drift = self._sample(state.drift, time)
+            diffusion = self._sample(dynamics.covariance(state.node, state.node), time) / 2
             transport = (drift * widths[axis]) ** 2
             upwind = transport / np.maximum(transport + (_EVEN_BLEND * diffusion) ** 2, 1e-300)
             for offset, (rising, falling, central, spreading) in zip(
@@ -90,11 +89,9 @@ class AssembledOperator(GridOperator):
                 used = rate != 0
                 entries.append((self._index[used], np.roll(self._index, (-i, -j), (0, 1))[used], -rate[used]))
             rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
-            self._matrix, self._time, self._rows = (
-                csr_matrix((values, (rows, columns)), (self.grid.size,) * 2),
-                time,
-                {},
-            )
+            self._matrix = csr_matrix((values, (rows, columns)), (self.grid.size,) * 2)
+            self._time = time
+            self._rows = {}
         return self._matrix
 
     def apply(self, shift: float, time: float, transposed: bool, vector: Array, out: Array) -> None:

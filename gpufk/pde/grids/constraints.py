@@ -69,23 +69,25 @@ def build_constraints(grid: Grid, restitution: float) -> LineConstraints:
         first = np.int64(side * (lines - 1) * length)
         parts.append((first + tied.row, first + tied.col, tied.data, first + np.flatnonzero(pinned[2 * side])))
         if grid.domain.sides[0][side] == "wrap":  # what leaves by one side comes in by the other
-            leaving, none = np.flatnonzero(pinned[2 * side]), np.zeros(0, int)
+            leaving = np.flatnonzero(pinned[2 * side])
+            none = np.zeros(0, int)
             parts.append((first + leaving, (lines - 1) * length - first + leaving, np.ones(len(leaving)), none))
     rows, columns, weights, nodes = map(np.concatenate, zip(*parts, strict=True))
     collects = np.equal(grid.domain.sides[0], "absorb" if grid.domain.absorbs else "impact")
     wall, velocity = np.nonzero(pinned[::2] & collects[:, None])
     collectors = wall * (lines - 1) * length + velocity, np.full(len(wall), restitution)
     return LineConstraints(
-        1 / grid.domain.pace, rows, columns, weights, nodes, *collectors, live, pinned, (ties[0], ties[1])
+        1 / grid.domain.time_scale, rows, columns, weights, nodes, *collectors, live, pinned, (ties[0], ties[1])
     )
 
 
 def _absorbing(dynamics: Dynamics, grid: Nodes) -> np.ndarray:
     """A path at rest on a wall leaves at once, unless that state rests in much of the domain, as `delta` does."""
-    domain, absorbs = grid.domain, np.zeros(grid.shape, bool)
+    domain = grid.domain
+    absorbs = np.zeros(grid.shape, bool)
     for axis, state in enumerate(dynamics.states):
         for side in np.flatnonzero(np.equal(domain.sides[axis], "absorb")).tolist():
-            if state.key in dynamics.rough or state.key in dynamics.constants:
+            if state.key in dynamics.noisy or state.key in dynamics.constants:
                 absorbs[grid.side(axis, side)] = True
                 continue
             places = grid.places | {state.key: domain.ranges[axis][side]}
@@ -101,8 +103,10 @@ def _absorbing(dynamics: Dynamics, grid: Nodes) -> np.ndarray:
 def plane_constraints(dynamics: Dynamics, grid: Nodes, tie: Rebounds) -> Constraints:
     """For any system. Its cuts and reflecting walls are ordinary rows."""
     domain, y, shape = grid.domain, grid.y.nodes, (*grid.shape[:2], -1)  # the last axis has the planes
-    index, absorbs = np.arange(grid.size).reshape(shape), _absorbing(dynamics, grid).reshape(shape)
-    restitutions, ties = np.full(index.shape, np.nan), [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+    index = np.arange(grid.size).reshape(shape)
+    absorbs = _absorbing(dynamics, grid).reshape(shape)
+    restitutions = np.full(index.shape, np.nan)
+    ties = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
     for side in (side for side in (0, 1) if domain.sides[0][side] == "impact"):
         restitution = dynamics.by_key["q"].walls[side].restitution
         beyond = (-restitution * y <= y[0], -restitution * y >= y[-1])
@@ -110,12 +114,13 @@ def plane_constraints(dynamics: Dynamics, grid: Nodes, tie: Rebounds) -> Constra
             absorbs[-side, grid.outward(side) & is_beyond] |= kind == "absorb"
         rebounds = grid.outward(side)[:, None] & ~absorbs[-side]
         if rebounds.any():
-            own, others, weights = tie(restitution, rebounds.any(axis=1))
-            entry, plane = np.nonzero(rebounds[own])
-            ties.append((index[-side, own[entry], plane], index[-side, others[entry], plane], weights[entry]))
+            tied, others, weights = tie(restitution, rebounds.any(axis=1))
+            entry, plane = np.nonzero(rebounds[tied])
+            ties.append((index[-side, tied[entry], plane], index[-side, others[entry], plane], weights[entry]))
         restitutions[-side, rebounds] = restitution
     rows, columns, weights = map(np.concatenate, zip(*ties, strict=True))
-    collects, is_tied = absorbs if domain.absorbs else restitutions >= 0, restitutions >= 0
+    collects = absorbs if domain.absorbs else restitutions >= 0
+    is_tied = restitutions >= 0
     return Constraints(
-        1 / domain.pace, rows, columns, weights, index[absorbs | is_tied], index[collects], restitutions[collects]
+        1 / domain.time_scale, rows, columns, weights, index[absorbs | is_tied], index[collects], restitutions[collects]
     )

@@ -78,7 +78,7 @@ class Nodes:
 
     def places_at(self, nodes: Any) -> dict[str, Any]:
         indices = np.unravel_index(nodes, self.shape)
-        return {key: axis.nodes[own] for key, axis, own in zip(self.domain.keys, self.axes, indices, strict=True)}
+        return {key: axis.nodes[index] for key, axis, index in zip(self.domain.keys, self.axes, indices, strict=True)}
 
     def side(self, axis: int, side: int) -> tuple[slice, ...]:
         """The index of the nodes at the low (0) or the high (1) end of an axis, which keeps its dimension."""
@@ -101,7 +101,7 @@ def build_grid(dynamics: Dynamics, domain: Domain, scheme: str, resolution: int,
     """A grid of 2 × resolution + 1 nodes an axis. `extended` adds nodes beyond each cut, as far as there is room."""
     q, y = domain.axes
     is_graded = scheme == "graded"
-    has_corners = is_graded and domain.has_walls and "q" not in dynamics.rough | dynamics.constants
+    has_corners = is_graded and domain.has_walls and "q" not in dynamics.noisy | dynamics.constants
     # An oscillator's period ends in constraint rows instead of a seam.
     nodes = partial(_axis, n=resolution, extended=extended, has_seam=not dynamics.oscillator)
     along_q = nodes(q, walls_are_far=domain.walls_are_far if has_corners else None)
@@ -116,12 +116,12 @@ def _turning(dynamics: Dynamics, domain: Domain) -> float | None:
     if "wrap" in domain.sides[1] or "t" in dynamics.drifts["q"].variables:
         return None
     walls = [place for place, side in zip(domain.ranges[0], domain.sides[0], strict=True) if side != "cut"]
-    found = (
+    zeros = (
         [0.0]
         if dynamics.oscillator or "q" in dynamics.velocities
         else [y for q in walls for y in roots(dynamics.drifts["q"], "y", np.linspace(low, high, 1001), {"q": q})]
     )
-    return found[0] if found and np.ptp(found) < 1e-9 * (high - low) and low < found[0] < high else None
+    return zeros[0] if zeros and np.ptp(zeros) < 1e-9 * (high - low) and low < zeros[0] < high else None
 
 
 def _axis(
@@ -132,13 +132,12 @@ def _axis(
     turning: float | None = None,
     walls_are_far: bool | None = None,
 ) -> Axis:
-    interval, room = span.in_chart(span.interval), span.in_chart(span.room)
-    cut, is_crowded = [side == "cut" for side in span.sides], turning is not None or walls_are_far is not None
+    interval, limits = span.in_chart(span.interval), span.in_chart(span.limits)
+    cut = [side == "cut" for side in span.sides]
+    is_crowded = turning is not None or walls_are_far is not None
     widest_gap = (interval[1] - interval[0]) / n * (2.5 if turning is not None else 1.25 if is_crowded else 0.5)
-    extra, free = (
-        extended * math.ceil(n / (4 if turning is None else 8)),
-        (interval[0] - room[0], room[1] - interval[1]),
-    )
+    extra = extended * math.ceil(n / (4 if turning is None else 8))
+    free = interval[0] - limits[0], limits[1] - interval[1]
     below, above = (int(min(extra, max(0, free[side]) / widest_gap)) * cut[side] for side in (0, 1))
     if "wrap" in span.sides and has_seam:
         axis = on_a_circle(interval, n)
@@ -173,7 +172,8 @@ def uniform(interval: Range, n: int, below: int, above: int) -> Axis:
 def crowded_at(middle: float, interval: Range, n: int, below: int, above: int) -> Axis:
     """The distance from `middle` grows like the square of the index. The solution is singular where a wall meets the
     velocity at which the motion turns."""
-    t, (under, over) = np.arange(-n - below, n + above + 1) / n, (middle - interval[0], interval[1] - middle)
+    t = np.arange(-n - below, n + above + 1) / n
+    (under, over) = middle - interval[0], interval[1] - middle
     offsets = np.where(t < 0, under, over) * t * np.abs(t)
 
     def index_of(values: np.ndarray) -> np.ndarray:
@@ -206,13 +206,16 @@ def crowded_at_walls(interval: Range, cut: Sequence[bool], are_far: bool, n: int
 
     The index maps to s from −1 to 1 between two walls, and from 0 where a side is cut.
     """
-    (low, high), profile = interval, _thin_layer if are_far else _double_sine
-    first, last = (0.0 if cut[0] else -1.0), (0.0 if cut[1] else 1.0)
+    (low, high) = interval
+    profile = _thin_layer if are_far else _double_sine
+    first = 0.0 if cut[0] else -1.0
+    last = 0.0 if cut[1] else 1.0
     half = (high - low) / (last - first)
     s = first + (last - first) * (np.arange(-below, 2 * n + above + 1) / (2 * n))
     to_wall = half * profile(1 - np.abs(s))
     middle = low if cut[0] else high if cut[1] else (low + high) / 2
-    lower_wall, upper_wall = middle - half if cut[0] else low, middle + half if cut[1] else high
+    lower_wall = middle - half if cut[0] else low
+    upper_wall = middle + half if cut[1] else high
     nodes = np.where(s < 0, lower_wall + to_wall, np.where(s > 0, upper_wall - to_wall, middle))
 
     def index_of(values: np.ndarray) -> np.ndarray:

@@ -48,7 +48,8 @@ class KernelOperator(GridOperator):
         self._q_weights = backend.to_device(np.pad(position_weights(grid.q, grid.high_order), padding))
         self._y_weights = backend.to_device(np.pad(velocity_weights(grid.y, grid.high_order), padding))
         self._live = backend.to_device(self.constraints.live, np.float64)
-        self._q, self._y = backend.to_device(grid.q.nodes[:, None]), backend.to_device(grid.y.nodes[None, :])
+        self._q = backend.to_device(grid.q.nodes[:, None])
+        self._y = backend.to_device(grid.y.nodes[None, :])
         self._drift: tuple[float, Drift] | None = None
 
     def drift(self, time: float) -> Drift:
@@ -97,10 +98,10 @@ class KernelOperator(GridOperator):
         """The constraints and their transpose, as CSR matrices of only the rows in use."""
         rows, columns, values = self.constraints.triplets()
         both = []
-        for own, other in ((rows, columns), (columns, rows)):
-            order = np.argsort(own, kind="stable")
-            used, starts = np.unique(own[order], return_index=True)
-            arrays = used, np.append(starts, len(own)), other[order], values[order]
+        for keyed, other in ((rows, columns), (columns, rows)):
+            order = np.argsort(keyed, kind="stable")
+            used, starts = np.unique(keyed[order], return_index=True)
+            arrays = used, np.append(starts, len(keyed)), other[order], values[order]
             both.append(tuple(map(self.backend.to_device, arrays)))
         return both
 
@@ -114,7 +115,9 @@ class KernelOperator(GridOperator):
         self.backend.module("vectors.cu").launch("add_sparse_rows", len(rows[0]), 1, *rows, vector, out)
 
     def matrix(self, shift: complex, time: float) -> Any:
-        xp, (lines, length), drift = self.backend.xp, self.grid.shape, self.drift(time)
+        xp = self.backend.xp
+        (lines, length) = self.grid.shape
+        drift = self.drift(time)
         live = xp.concatenate([self._live[:1], xp.broadcast_to(self._live[1], (lines - 2, length)), self._live[2:]])
         acceleration = drift.acceleration + drift.spring[:, None]
         nodes = xp.arange(self.grid.size, dtype=np.int32)

@@ -24,7 +24,8 @@ _PROJECTING_NODES, _PER_CELL = 6, 128
 def sample(node: Node, grid: Grid, backend: Backend) -> Array:
     """The observable at each node. The graded scheme averages it over the cells in which it jumps."""
     xp, (lines, length) = backend.xp, grid.shape
-    q, y = backend.to_device(grid.q.nodes[:, None]), backend.to_device(grid.y.nodes[None, :])
+    q = backend.to_device(grid.q.nodes[:, None])
+    y = backend.to_device(grid.y.nodes[None, :])
     values = xp.empty(grid.shape)
     values[:] = evaluate(node, {"q": q, "y": y, "plastic": 0.0}, xp)
     if grid.high_order and switches(node):
@@ -54,7 +55,8 @@ def require_finite(values: Array, grid: Nodes, xp: Any = np) -> None:
 
 def projected(node: Node, axis: Axis) -> np.ndarray:
     """Values along y whose sum with smooth weights is of high order, though the expression has a kink between nodes."""
-    values, count = evaluate(node, {"y": axis.nodes}) + np.zeros(len(axis)), len(axis)
+    values = evaluate(node, {"y": axis.nodes}) + np.zeros(len(axis))
+    count = len(axis)
     if axis.kink is None and count > 4 * _PROJECTING_NODES:
         nodes, weights = lagrange(
             (np.arange((count - 1) * _PER_CELL) + 0.5) / _PER_CELL, _PROJECTING_NODES, 0, count - 1
@@ -68,9 +70,9 @@ def projected(node: Node, axis: Axis) -> np.ndarray:
 def split_cells(node: Node, name: str, axis: Axis) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """Each cell of an axis in which an expression jumps, with the middles of its pieces and their shares."""
     edges = axis.cell_edges
-    found = all_roots(switches(node, kinks=True) if switches(node) else [], name, edges)
-    for cell in np.unique(np.searchsorted(edges, found) - 1).clip(0, len(axis) - 1).tolist():
-        ends = np.union1d(edges[cell : cell + 2], np.clip(found, *edges[cell : cell + 2]))
+    zeros = all_roots(switches(node, kinks=True) if switches(node) else [], name, edges)
+    for cell in np.unique(np.searchsorted(edges, zeros) - 1).clip(0, len(axis) - 1).tolist():
+        ends = np.union1d(edges[cell : cell + 2], np.clip(zeros, *edges[cell : cell + 2]))
         if len(ends) > 2:
             yield cell, (ends[1:] + ends[:-1]) / 2, np.diff(ends) / (ends[-1] - ends[0])
 

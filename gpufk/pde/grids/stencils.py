@@ -35,10 +35,11 @@ def _derivative_weights(axis: Axis, order: int, behind: np.ndarray, ahead: np.nd
     return weights
 
 
-def _room(axis: Axis) -> tuple[np.ndarray, np.ndarray]:
+def _stencil_reach(axis: Axis) -> tuple[np.ndarray, np.ndarray]:
     """How many nodes each stencil may use on either side."""
     index = np.arange(len(axis))
-    behind, ahead = np.minimum(index, REACH), np.minimum(index[::-1], REACH)
+    behind = np.minimum(index, REACH)
+    ahead = np.minimum(index[::-1], REACH)
     if axis.kink is not None:
         behind[axis.kink : axis.kink + 2] = ahead[axis.kink - 1 : axis.kink + 1] = 1
     return behind, ahead
@@ -65,12 +66,13 @@ def position_weights(axis: Axis, high_order: bool) -> np.ndarray:
 
 def velocity_weights(axis: Axis, high_order: bool) -> np.ndarray:
     """[rising, falling, diffusion]: fourth-order central differences, or upwind and three-point ones."""
-    behind, ahead = _room(axis)
+    behind, ahead = _stencil_reach(axis)
     even = np.minimum(np.minimum(behind, ahead), REACH if high_order else 1)
     upwind = np.minimum(even, 1)
     downwind = even if high_order else 0 * even
     if high_order:
-        downwind, upwind = downwind.copy(), even
+        downwind = downwind.copy()
+        upwind = even
         downwind[[1, -2]] = 0  # beside a cut, central differences would send ripples back in
     return np.array(
         [
@@ -89,9 +91,10 @@ def general_weights(axis: Axis) -> np.ndarray:
     if len(axis) == 1:
         return np.zeros((4, len(OFFSETS), 1))
     if axis.seam:
-        margin, gaps = 2 * REACH, np.pad(np.append(axis.gaps, axis.seam), 2 * REACH, "wrap")[:-1]
+        margin = 2 * REACH
+        gaps = np.pad(np.append(axis.gaps, axis.seam), 2 * REACH, "wrap")[:-1]
         return general_weights(Axis(np.append(0, gaps.cumsum()), gaps, axis.index_of))[..., margin:-margin]
-    even = np.minimum(*_room(axis))
+    even = np.minimum(*_stencil_reach(axis))
     central, diffusion = (_derivative_weights(axis, order, even, even) for order in (1, 2))
     diffusion[REACH + 1, 0], diffusion[REACH - 1, -1] = 2 / axis.gaps[[0, -1]] ** 2
     return np.array([*position_weights(axis, high_order=True), central, diffusion])
@@ -103,16 +106,17 @@ def lagrange(index: np.ndarray, points: int, first: np.ndarray | int, last: np.n
     index = np.where(np.abs(index - nearest) < 1e-11, nearest, index)
     start = np.clip(np.floor(index).astype(int) - (points // 2 - 1), first, last - points + 1)
     weights = np.ones((len(index), points))
-    for own in range(points):
+    for point in range(points):
         for other in range(points):
-            if other != own:
-                weights[:, own] *= (index - start - other) / (own - other)
+            if other != point:
+                weights[:, point] *= (index - start - other) / (point - other)
     return start[:, None] + np.arange(points), weights
 
 
 def interpolation(axis: Axis, values: np.ndarray, high_order: bool) -> tuple[np.ndarray, ...]:
     """Nodes and weights for positions on an axis, each from its own side of the kink."""
-    index, points = axis.index_of(values), min(6, len(axis) // 2 + 1) if high_order else 2
+    index = axis.index_of(values)
+    points = min(6, len(axis) // 2 + 1) if high_order else 2
     if axis.seam:
         nodes, weights = lagrange(index, points, -points, len(axis) + points)
         return nodes % len(axis), weights
@@ -127,7 +131,8 @@ def places_of_start(
     law: Law, nodes: np.ndarray, interval: Range, sides: tuple[Side, Side]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Places and masses that give the mean of a function over the start. What is absorbed at once is left out."""
-    places, masses = np.array([law.centre]), np.ones(1)
+    places = np.array([law.centre])
+    masses = np.ones(1)
     if law.is_random:
         low, high = law.extent(_DEVIATIONS_OF_A_START)
         low, high = (
@@ -146,7 +151,8 @@ def places_of_start(
 def cell_shares(grid: Grid, axis: int, edges: np.ndarray) -> np.ndarray:
     """[cell, node]: how each node's probability spreads over cells, by interpolating the cumulative one."""
     along, sides = grid.axes[axis], grid.domain.sides[axis]
-    count, (first, last) = len(along), along.cell_edges[[0, -1]]
+    count = len(along)
+    (first, last) = along.cell_edges[[0, -1]]
     if len(edges) == 2:
         return np.ones((1, count))
     nodes, weights = lagrange(along.index_of(np.clip(edges, first, last)) + 0.5, 4 if grid.high_order else 2, 0, count)

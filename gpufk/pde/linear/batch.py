@@ -11,7 +11,7 @@ from gpufk import backends
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
 from gpufk.base import deadline
-from gpufk.pde.elements.line import scaled
+from gpufk.pde.elements.axis import scaled
 from gpufk.services.threads import all_side_by_side
 
 
@@ -34,7 +34,9 @@ def _factored(make: Callable[[], csr_matrix], is_rough: bool) -> _Factors:
     # The diagonal is no guide to a row's size, since it is nearly 0 inside an element.
     scales = 1 / np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1])
     lu = backends.get("numpy").factor(scaled(matrix, scales), is_rough)
-    lower, upper, rows = lu.L, lu.U, np.argsort(lu.perm_r)
+    lower = lu.L
+    upper = lu.U
+    rows = np.argsort(lu.perm_r)
     after = 1 / upper.diagonal()
     upper.data *= np.repeat(after, np.diff(upper.indptr))
     for triangle in (lower, upper):
@@ -47,7 +49,7 @@ def _paired(which: Sequence[int], places: Sequence[np.ndarray]) -> list[tuple[in
     """The systems of each matrix two by two: its number, and their places side by side."""
     pairs = []
     for number in sorted(set(which)):
-        alike = [own for n, own in zip(which, places, strict=True) if n == number]
+        alike = [unknowns for n, unknowns in zip(which, places, strict=True) if n == number]
         pairs += [(number, np.column_stack(two)) for two in zip(alike[::2], alike[1::2] + alike[-1:], strict=False)]
     return pairs
 
@@ -66,9 +68,11 @@ class Batch:
         places: Sequence[np.ndarray],
         is_rough: bool = False,
     ) -> None:
-        self._backend, self._pairs = backend, _paired(which, places)
+        self._backend = backend
+        self._pairs = _paired(which, places)
         self._factors = all_side_by_side([partial(_factored, make, is_rough) for make in makers])
-        self._dtype, self._arguments = self._factors[0].after.dtype, dict[bool, list[Array]]()
+        self._dtype = self._factors[0].after.dtype
+        self._arguments = dict[bool, list[Array]]()
         self._work = backend.xp.empty(sum(both.size for _, both in self._pairs), self._dtype).view(float)
         self._width = sum(factors.lower.nnz + factors.upper.nnz for factors in self._factors) // len(makers)
 
@@ -79,19 +83,22 @@ class Batch:
     def _packed(self, transposed: bool) -> list[Array]:
         """As `solve_planes` takes them."""
         factors, joined = self._factors, np.concatenate
-        offsets = np.cumsum([0] + [len(own.rows) for own in factors])
-        firsts = np.cumsum([0] + [own.lower.nnz + own.upper.nnz for own in factors])
+        offsets = np.cumsum([0] + [len(one.rows) for one in factors])
+        firsts = np.cumsum([0] + [one.lower.nnz + one.upper.nnz for one in factors])
         starts = np.full(2 * offsets[-1] + 1, firsts[-1], np.int64)
         rows, values = np.empty(firsts[-1], np.int32), np.empty(firsts[-1], self._dtype)
 
         def pack(n: int) -> tuple[np.ndarray, ...]:
             """On a thread, and with no copy kept: the triangles are most of the memory."""
-            own, column, entry = factors[n].transposed() if transposed else factors[n], 2 * offsets[n], firsts[n]
-            for triangle in (own.lower, own.upper):
-                starts[column:][: len(own.rows)] = entry + triangle.indptr[:-1].astype(np.int64)
+            one = factors[n].transposed() if transposed else factors[n]
+            column = 2 * offsets[n]
+            entry = firsts[n]
+            for triangle in (one.lower, one.upper):
+                starts[column:][: len(one.rows)] = entry + triangle.indptr[:-1].astype(np.int64)
                 rows[entry:][: triangle.nnz], values[entry:][: triangle.nnz] = triangle.indices, triangle.data
-                column, entry = column + len(own.rows), entry + triangle.nnz
-            return own.rows, own.before, own.columns, own.after
+                column = column + len(one.rows)
+                entry = entry + triangle.nnz
+            return one.rows, one.before, one.columns, one.after
 
         sources, before, targets, after = zip(
             *all_side_by_side([partial(pack, n) for n in range(len(factors))]), strict=True

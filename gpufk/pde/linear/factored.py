@@ -18,9 +18,9 @@ from gpufk.problem.dynamics import Dynamics
 
 from .base import LinearSolver
 from .factors import Factors, NearbyFactors, change_between
+from .gauss_seidel import BlockGaussSeidel
 from .krylov import gmres_near_identity
-from .relaxation import Relaxation
-from .sheets import Sheets
+from .schur import SchurComplement
 
 _KEPT = 3  # factors, each of another shift
 _SOLVES_PER_FACTORING = 40  # about what new factors cost
@@ -28,7 +28,7 @@ _MOST_ITERATIONS = 60
 _LOOSEST_LIMIT = 1e-13  # the tolerance of a stationary solve, whose rare events need every digit
 _ROUGH = 1e-5  # that of a solve which only shows where a mesh is too coarse
 
-_Inverse = Factors | NearbyFactors | Sheets | Relaxation
+_Inverse = Factors | NearbyFactors | SchurComplement | BlockGaussSeidel
 
 
 @dataclass
@@ -79,9 +79,11 @@ class FactoredSolver(LinearSolver):
         if not isinstance(operator, BoxOperator):
             return Factors(operator, shift, time, self._is_refined)
         if self.is_iterative:
-            is_noisy = operator.dynamics.states[2].key in operator.dynamics.rough
-            return Relaxation(backend, operator.planes(shift, time), operator.grid.axes[2], is_noisy, self.weights)
-        return Sheets(backend, operator.planes(shift, time))
+            is_noisy = operator.dynamics.states[2].key in operator.dynamics.noisy
+            return BlockGaussSeidel(
+                backend, operator.planes(shift, time), operator.grid.axes[2], is_noisy, self.weights
+            )
+        return SchurComplement(backend, operator.planes(shift, time))
 
     def _factors_for(self, shift: complex, time: float) -> _Kept:
         """New ones are made once the old have wasted as much work as that takes."""
@@ -111,14 +113,15 @@ class FactoredSolver(LinearSolver):
         tolerance = self.tolerance if self.operator.varies else min(self.tolerance, _LOOSEST_LIMIT)
         for _ in range(3):
             kept = self._factors_for(shift + lift, time)
-            inverse, in_time = kept.inverse, self.operator.change(kept.varying, time)
+            inverse = kept.inverse
+            in_time = self.operator.change(kept.varying, time)
 
             def change(vector: Array, in_time: Any = in_time) -> Array:
                 total = self.operator.mask(-lift * vector) - (in_time(vector, transposed) if in_time else 0)
                 return total + (rank_one[1] * vector).sum() * rank_one[0] if rank_one else total
 
             is_changed = bool(in_time or lift or rank_one)
-            if isinstance(inverse, Relaxation):
+            if isinstance(inverse, BlockGaussSeidel):
                 iterations = inverse.solve(rhs, out, transposed, change if is_changed else None, self.tolerance)
                 has_converged = True
             elif is_changed:
@@ -141,7 +144,7 @@ class FactoredSolver(LinearSolver):
     def at(self, shift: complex, time: float) -> Callable[[Array, bool], Array]:
         """Solves for (rhs, transposed), with the factors of that very time."""
         inverse = self._inverse(shift, time) if self.operator.varies else self._factors_for(shift, 0.0).inverse
-        if not isinstance(inverse, Relaxation):
+        if not isinstance(inverse, BlockGaussSeidel):
             return inverse.solve
 
         def solve(rhs: Array, transposed: bool) -> Array:

@@ -18,11 +18,11 @@ class _System:
 
     def solve(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
         way = "T" if transposed else "N"
-        found = self._lu.solve(rhs, way)
+        solution = self._lu.solve(rhs, way)
         if self._exact is not None:
-            residual = rhs - (self._exact.T if transposed else self._exact) @ found
-            found += self._lu.solve(residual.astype(self._dtype), way)
-        return found
+            residual = rhs - (self._exact.T if transposed else self._exact) @ solution
+            solution += self._lu.solve(residual.astype(self._dtype), way)
+        return solution
 
 
 class NearbyFactors:
@@ -40,7 +40,7 @@ def change_between(first: ElementOperator, second: ElementOperator) -> csr_matri
     """Of their matrices. Its rows add up to 0 with none of their rounding, which would drown it."""
     matrices = (
         csr_matrix((values, places), (first.grid.size,) * 2)
-        for *places, values in (own.entries(0, 0) for own in (second, first))
+        for *places, values in (operator.entries(0, 0) for operator in (second, first))
     )
     change = next(matrices) - next(matrices)
     return change - diags(change @ np.ones(first.grid.size))
@@ -60,17 +60,22 @@ class Factors:
         self._backend = operator.backend
         self._first = first = operator.grid.size // 2 if operator.is_odd(time) else 0
         rows, columns, values = operator.entries(shift, time, first // len(operator.grid.y))
-        rows, columns, own = rows - first, columns - first, np.arange(operator.grid.size - first)
+        rows = rows - first
+        columns = columns - first
+        diagonal = np.arange(operator.grid.size - first)
         # The diagonal is no guide to a row's size, since it is nearly 0 inside an element.
-        self._row_sizes = np.zeros(len(own))
+        self._row_sizes = np.zeros(len(diagonal))
         np.maximum.at(self._row_sizes, rows, np.abs(values))
         values = values / self._row_sizes[rows]
         if is_refined:
             values = values * np.ones(1, np.longdouble)
             lacking = (operator.row_sums(shift)[first:] / self._row_sizes).astype(values.dtype)
             np.subtract.at(lacking, rows, values)
-            rows, columns, values = np.append(rows, own), np.append(columns, own), np.append(values, lacking)
-        self._entries, self._by_parity = (rows, columns, values), dict[int, _System]()
+            rows = np.append(rows, diagonal)
+            columns = np.append(columns, diagonal)
+            values = np.append(values, lacking)
+        self._entries = rows, columns, values
+        self._by_parity = dict[int, _System]()
 
     def _solve(self, parity: int, rhs: np.ndarray, transposed: bool) -> np.ndarray:
         if parity not in self._by_parity:
@@ -83,11 +88,13 @@ class Factors:
     def solve(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
         if not self._first:
             return self._solve(1, rhs, transposed)
-        upper, lower, found = rhs[self._first :], rhs[self._first - 1 :: -1], np.zeros_like(rhs)
+        upper = rhs[self._first :]
+        lower = rhs[self._first - 1 :: -1]
+        solution = np.zeros_like(rhs)
         rounding = 1e-12 * np.abs(rhs).max()
         for parity in (1, -1):
             if not np.abs(part := (upper + parity * lower) / 2).max() <= rounding:
                 solved = self._solve(parity, part, transposed)
-                found[self._first :] += solved
-                found[self._first - 1 :: -1] += parity * solved
-        return found
+                solution[self._first :] += solved
+                solution[self._first - 1 :: -1] += parity * solved
+        return solution

@@ -51,15 +51,15 @@ class Direct(Preconditioner):
             out[:] = self._factors.solve(rhs * self._row_scale)
 
 
-class _Level:
+class _GridLevel:
     """Some of the grid's lines, and room for the factors of the first-order operator on them."""
 
-    def __init__(self, operator: KernelOperator, lines: np.ndarray, room: Array) -> None:
+    def __init__(self, operator: KernelOperator, lines: np.ndarray, storage: Array) -> None:
         backend = operator.backend
         self.fine_lines = backend.to_device(lines, np.int64)
         self.inverse_gaps = backend.to_device(np.pad(1 / operator.grid.q.subset(lines).gaps, 1))
         self.shape = len(lines), len(operator.grid.y)
-        self.factors = room.reshape(_FACTORS, *self.shape)
+        self.factors = storage.reshape(_FACTORS, *self.shape)
 
 
 class _LineSolver(Preconditioner):
@@ -69,14 +69,17 @@ class _LineSolver(Preconditioner):
 
     def __init__(self, operator: KernelOperator, coarsest: int) -> None:
         super().__init__(operator)
-        self.kernels, (count, length) = self.backend.module("lines.cu"), operator.grid.shape
+        self.kernels = self.backend.module("lines.cu")
+        (count, length) = operator.grid.shape
         subsets = [np.arange(count)]
         while len(subsets[-1]) > coarsest:
             subsets.append(np.union1d(subsets[-1][::2], subsets[-1][-1:]))
         self.firsts = np.cumsum([0, *map(len, subsets)], dtype=np.int64)
         ends = (_FACTORS * length * self.firsts).tolist()
         self.factors = self.backend.xp.empty(ends[-1], np.float32)
-        self.levels = [_Level(operator, lines, self.factors[ends[n] : ends[n + 1]]) for n, lines in enumerate(subsets)]
+        self.levels = [
+            _GridLevel(operator, lines, self.factors[ends[n] : ends[n + 1]]) for n, lines in enumerate(subsets)
+        ]
         self._describe_lines()
 
     def _describe_lines(self) -> None:
@@ -132,7 +135,8 @@ class Multigrid(_LineSolver):
         self._work = self.backend.xp.empty(2 * len(operator.grid.y) * int(self.firsts[-1] - self.firsts[1]))
 
     def apply(self, transposed: bool, rhs: Array, out: Array) -> None:
-        (lines, length), counters = self.operator.grid.shape, self.backend.xp.zeros(2, np.int32)
+        (lines, length) = self.operator.grid.shape
+        counters = self.backend.xp.zeros(2, np.int32)
         self.kernels.launch(
             "v_cycle", (lines + 1) // 2, length, len(self.levels), self._firsts, length, transposed, self.factors,
             *self._ties[transposed], _LAST_SWEEPS, rhs, out, self._work, counters,

@@ -33,7 +33,8 @@ def motion_of(hessenberg: np.ndarray, shift: float, horizon: float) -> SmallMoti
         triangle, frame, count = schur(hessenberg, sort=grows)
     except np.linalg.LinAlgError:  # rounding has moved a mode across the line
         return motion_of(hessenberg, shift, horizon / 2)
-    kept, inverse = frame[:, count:], np.linalg.inv(triangle[count:, count:])
+    kept = frame[:, count:]
+    inverse = np.linalg.inv(triangle[count:, count:])
     start = inverse @ kept[0]
     if 0 < count < len(triangle):
         blocks = triangle[:count, :count], -triangle[count:, count:], -triangle[:count, count:]
@@ -49,7 +50,9 @@ def exponential(matrix: np.ndarray, start: np.ndarray, times: np.ndarray) -> np.
     digits = math.ceil(math.log2(1 + np.abs(matrix).sum(axis=0).max(initial=0) * times.max() / _TAYLOR_REACH))
     step = times.max() / 2**digits
     counts, rests = np.divmod(times / step, 1)
-    term, change, terms = np.eye(len(matrix)), 0 * matrix, [start]
+    term = np.eye(len(matrix))
+    change = 0 * matrix
+    terms = [start]
     for order in range(1, _TAYLOR_TERMS):
         term = term @ matrix * (step / order)
         change += term
@@ -65,24 +68,28 @@ def exponential(matrix: np.ndarray, start: np.ndarray, times: np.ndarray) -> np.
 def in_time(motion: SmallMotion, rows: np.ndarray, discounts: list[float], times: np.ndarray) -> np.ndarray:
     """[time, reading] = x(t) @ rows. The last readings, one for each of `discounts`, are ∫ e^(−λt) of that."""
     matrix, start, frame = motion
-    rows, size = frame.T @ rows, len(matrix)
-    found, first = np.zeros((len(times), rows.shape[1])), rows.shape[1] - len(discounts)
+    rows = frame.T @ rows
+    size = len(matrix)
+    readings = np.zeros((len(times), rows.shape[1]))
+    first = rows.shape[1] - len(discounts)
     for discount in sorted({0.0, *discounts}):
-        own = first + np.flatnonzero(np.equal(discounts, discount))
-        scales = np.abs(rows[:, own]).max(axis=0, initial=1e-300) * times.max()
-        whole = np.zeros((size + len(own),) * 2)
-        whole[:size, :size], whole[size:, :size] = matrix - discount * np.eye(size), (rows[:, own] / scales).T
+        integrals = first + np.flatnonzero(np.equal(discounts, discount))
+        scales = np.abs(rows[:, integrals]).max(axis=0, initial=1e-300) * times.max()
+        whole = np.zeros((size + len(integrals),) * 2)
+        whole[:size, :size] = matrix - discount * np.eye(size)
+        whole[size:, :size] = (rows[:, integrals] / scales).T
         states = exponential(whole, np.append(start, 0 * scales), times)
-        found[:, own] = states[:, size:] * scales
+        readings[:, integrals] = states[:, size:] * scales
         if not discount:
-            found[:, :first] = states[:, :size] @ rows[:, :first]
-    return found
+            readings[:, :first] = states[:, :size] @ rows[:, :first]
+    return readings
 
 
 def in_frequency(hessenberg: np.ndarray, shift: complex, frequencies: np.ndarray) -> np.ndarray:
     """[frequency, :] = x for (iω − L)⁻¹, by back-substitution for all frequencies at once."""
     triangle, frame = schur(hessenberg, output="complex")
-    gaps, states = 1j * frequencies - shift, np.zeros((len(triangle), len(frequencies)), complex)
+    gaps = 1j * frequencies - shift
+    states = np.zeros((len(triangle), len(frequencies)), complex)
     for row in reversed(range(len(triangle))):
         known = triangle[row, row + 1 :] @ states[row + 1 :]
         states[row] = (frame[0, row].conjugate() - gaps * known) / (1 + gaps * triangle[row, row])

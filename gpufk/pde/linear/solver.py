@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from gpufk import backends
-from gpufk.backends import Backend, Load, machine
+from gpufk.backends import Backend, Workload, machine
 from gpufk.backends.base import Array
 from gpufk.base import deadline
 from gpufk.base.errors import TooLargeError
@@ -75,10 +75,10 @@ def require_memory(
             )
 
 
-def _load(method: PDE, resolution: int, transient: bool) -> Load:
+def _workload(method: PDE, resolution: int, transient: bool) -> Workload:
     lines = 2 * resolution + 1
     count = _ITERATIONS["in time" if transient else "upwind" if method.scheme == "upwind" else "graded"]
-    return Load(count * _LAUNCHES, count * _LINKS_A_LEVEL * math.log2(lines), count * _BYTES_AN_UNKNOWN * lines**2)
+    return Workload(count * _LAUNCHES, count * _LINKS_A_LEVEL * math.log2(lines), count * _BYTES_AN_UNKNOWN * lines**2)
 
 
 def choose_solver(
@@ -94,8 +94,8 @@ def choose_solver(
         return backend, solver
 
     # The coarser grids of a fixed resolution run where it does, so that one run reports one backend.
-    load = _load(method, max(resolution, method.resolution or 0), transient)
-    fastest = backends.select(method.backend, load if dynamics.oscillator else Load())
+    load = _workload(method, max(resolution, method.resolution or 0), transient)
+    fastest = backends.select(method.backend, load if dynamics.oscillator else Workload())
     try:
         return fitted(fastest)
     except TooLargeError:
@@ -133,7 +133,8 @@ class GridSolver(LinearSolver):
         if self._factored != (shift + lift, moment):
             self._factored = None
             self._preconditioner.factor(shift + lift, moment)
-            self._factored, self._is_exact = (shift + lift, moment), may_be_exact and self._inverts(shift)
+            self._factored = shift + lift, moment
+            self._is_exact = may_be_exact and self._inverts(shift)
         self.solves += 1
         if may_be_exact and self._is_exact:
             self._preconditioner.apply(transposed, rhs, out)
@@ -167,10 +168,12 @@ class GridSolver(LinearSolver):
         if isinstance(shift, complex):
             return False
         xp, size = self.operator.backend.xp, self.operator.grid.size
-        known, rhs, found = xp.cos(xp.arange(size) * 0.7), xp.empty(size), xp.empty(size)
+        known = xp.cos(xp.arange(size) * 0.7)
+        rhs = xp.empty(size)
+        solution = xp.empty(size)
         self.operator.apply(shift, 0.0, False, known, rhs)
-        self._preconditioner.apply(False, rhs, found)
-        return bool(abs(found - known).max() < self.tolerance)
+        self._preconditioner.apply(False, rhs, solution)
+        return bool(abs(solution - known).max() < self.tolerance)
 
     def _by_parts(self, real_map: Map) -> Map:
         """The kernels are real, so a complex vector goes through them twice."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpufk.analysis.passages import rising_through
-from gpufk.analysis.taming import in_general
+from gpufk.analysis.reduction import in_general
 from gpufk.pde.evaluation.problem import STATIONARY
 from gpufk.pde.evaluation.requests import Flux
 from gpufk.problem.dynamics import Dynamics
@@ -17,7 +17,7 @@ from .answers import Ask, Later, clipped, joined, known
 from .deformation import of_the_total
 
 
-class Surfaces(NamedTuple):
+class LevelSurfaces(NamedTuple):
     """The observable is slope × (the state `key` + offset) + constant."""
 
     key: str
@@ -26,10 +26,10 @@ class Surfaces(NamedTuple):
     offset: Node = ZERO
 
 
-def surfaces_of(dynamics: Dynamics, node: Node) -> Surfaces | None:
+def surfaces_of(dynamics: Dynamics, node: Node) -> LevelSurfaces | None:
     if dynamics.oscillator and (total := of_the_total(node)) and (line := affine(total)):
-        return Surfaces("delta", *line[1:], Q)
-    return Surfaces(*line) if (line := affine(node)) else None
+        return LevelSurfaces("delta", *line[1:], Q)
+    return LevelSurfaces(*line) if (line := affine(node)) else None
 
 
 def crossing_rate(dynamics: Dynamics, ask: Ask, quantity: CrossingRate) -> Later:

@@ -20,7 +20,9 @@ def without_deformation(
     terms, rest = linear_terms(functional.final, ("q", "delta"))
     if functional.discount or "delta" in rest.variables | functional.integral.variables:
         return None
-    of_position, of_slip, start = terms.get("q", ZERO), terms.get("delta", ZERO), dynamics.laws["q"]
+    of_position = terms.get("q", ZERO)
+    of_slip = terms.get("delta", ZERO)
+    start = dynamics.laws["q"]
     if of_position.value == of_slip.value and not (start.is_random or from_every_start):  # the total deformation
         return replace(functional, final=rest + of_position * start.centre, integral=functional.integral + Y * of_slip)
     return replace(functional, final=rest + Q * of_position, integral=functional.integral + Y * PLASTIC * of_slip)

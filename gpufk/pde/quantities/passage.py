@@ -9,11 +9,11 @@ import numpy as np
 from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.functionals import PathFunctional
 from gpufk.analysis.passages import Passage, PassageQuantity, Region, bind_passage
-from gpufk.analysis.survey import survey
+from gpufk.analysis.pilot import run_pilot
 from gpufk.base.errors import NeverSettles, unsuited
 from gpufk.pde.domain.choice import domain_for, on_its_grid
 from gpufk.pde.evaluation.problem import Setting
-from gpufk.pde.evaluation.requests import Escape, Exit, Moment, Wander
+from gpufk.pde.evaluation.requests import Corrector, Escape, Exit, Moment
 from gpufk.problem import quantities
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ONE, Node, call, evaluate
@@ -29,10 +29,10 @@ _BEYOND_LONG_TAILS = 1e-9  # and that any other does, where tails need not be Ga
 
 def exact_regions(dynamics: Dynamics, method: PDE, bound: Passage) -> list[tuple[Region, Node]] | None:
     """One for each level, unless the Brownian limit is asked for or is all that the method's options can give."""
-    found = [region for level in bound.levels.tolist() if (region := as_a_region(dynamics, bound, level))]
+    regions = [region for level in bound.levels.tolist() if (region := as_a_region(dynamics, bound, level))]
     has_a_limit = dynamics.oscillator and not dynamics.oscillator.feels_delta
-    is_beyond_a_grid = method._needs_a_grid and has_a_limit and any(region.key == "delta" for region, _ in found)
-    return None if len(found) < len(bound.levels) or method.brownian_limit or is_beyond_a_grid else found
+    is_beyond_a_grid = method._needs_a_grid and has_a_limit and any(region.key == "delta" for region, _ in regions)
+    return None if len(regions) < len(bound.levels) or method.brownian_limit or is_beyond_a_grid else regions
 
 
 def has_brownian_limit(dynamics: Dynamics, bound: Passage) -> bool:
@@ -53,13 +53,17 @@ def passage(dynamics: Dynamics, method: PDE, ask: Ask, quantity: PassageQuantity
     assert functional is not None, "support.py refuses it"
     if dynamics.depends_on_time:
         raise unsuited("the Brownian limit of an integral needs loads that do not vary in time")
-    wander, offset = ask(Setting(math.inf), Wander(functional.integral)), abs(functional.final.value)
-    return lambda: _brownian_limit(wander(), offset, bound.levels, times, survey(dynamics, math.inf).memory)
+    corrector = ask(Setting(math.inf), Corrector(functional.integral))
+    offset = abs(functional.final.value)
+    return lambda: _brownian_limit(
+        corrector(), offset, bound.levels, times, run_pilot(dynamics, math.inf).correlation_time
+    )
 
 
 def _exactly(dynamics: Dynamics, ask: Ask, region: Region, final: Node, quantity: PassageQuantity) -> Later:
     """The grid takes the part of the start that lies inside the region."""
-    law, (low, high) = dynamics.laws[region.key], dynamics.bounds(region.key)
+    law = dynamics.laws[region.key]
+    (low, high) = dynamics.bounds(region.key)
     below, above = (
         (law.below(region.low), law.above(region.high))
         if law.is_random
@@ -128,15 +132,15 @@ def _time_from_rate(rate: Estimate) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _brownian_limit(
-    wander: Estimate, offset: float, levels: np.ndarray, times: np.ndarray | None, memory: float
+    corrector: Estimate, offset: float, levels: np.ndarray, times: np.ndarray | None, correlation_time: float
 ) -> Estimate:
     """The integral differs from its Brownian motion by a bounded part. The error is what that part could change."""
-    (mean, growth, bounded), (mean_error, growth_error, _) = wander.value, wander.error
-    if abs(mean) > 2 * mean_error + 1e-7 * math.sqrt(abs(growth) / memory):
+    (mean, growth, bounded), (mean_error, growth_error, _) = corrector.value, corrector.error
+    if abs(mean) > 2 * mean_error + 1e-7 * math.sqrt(abs(growth) / correlation_time):
         raise unsuited(f"the Brownian limit needs an integrand with stationary mean 0, got {mean:.4g}")
     if growth <= 2 * growth_error:
         raise unsuited("this integral stays bounded, so it has no Brownian limit")
-    blur = bounded + offset + math.sqrt(growth * memory) / 2
+    blur = bounded + offset + math.sqrt(growth * correlation_time) / 2
 
     def formula(levels: np.ndarray, rate: float) -> np.ndarray:
         return levels**2 / rate if times is None else crossing_probability(rate * times, levels[:, None]).ravel()
@@ -146,14 +150,14 @@ def _brownian_limit(
         formula(np.maximum(levels - blur, 0), growth + growth_error),
         formula(levels + blur, growth - growth_error),
     )
-    cautions = list(wander.cautions)
+    cautions = list(corrector.cautions)
     shortest = math.inf if times is None else times[times > 0].min(initial=math.inf)
-    if levels.min() < 5 * blur or shortest < 10 * memory:
+    if levels.min() < 5 * blur or shortest < 10 * correlation_time:
         cautions.append(
-            f"the Brownian limit holds for levels above about {5 * blur:.3g} and times above about {10 * memory:.3g}: "
-            "below them, use MonteCarlo"
+            f"the Brownian limit holds for levels above about {5 * blur:.3g} and times above about "
+            f"{10 * correlation_time:.3g}: below them, use MonteCarlo"
         )
-    info = wander.info | {"asymptotic": True, "growth_rate": float(growth)}
+    info = corrector.info | {"asymptotic": True, "growth_rate": float(growth)}
     return replace(
-        wander, value=value, error=np.abs(np.array(extremes) - value).max(axis=0), info=info, cautions=cautions
+        corrector, value=value, error=np.abs(np.array(extremes) - value).max(axis=0), info=info, cautions=cautions
     )

@@ -8,7 +8,7 @@ import numpy as np
 from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.functionals import PathFunctional, bind_functional, value_at_start, wall_functional
 from gpufk.analysis.histogram import cells_for, view_of
-from gpufk.analysis.survey import moment_after_start
+from gpufk.analysis.pilot import moment_after_start
 from gpufk.pde.domain.choice import with_grid_keys
 from gpufk.pde.evaluation.problem import STATIONARY, Setting
 from gpufk.pde.evaluation.requests import Histogram, Moment, Power, Rate
@@ -32,17 +32,18 @@ def state_functional(dynamics: Dynamics, of: str | quantities.Functional) -> Pat
 
 class Translator:
     def __init__(self, given: Dynamics, method: PDE, ask: Ask) -> None:
-        self.given, self.dynamics, self.method, self.ask = given, with_grid_keys(given), method, ask
+        self.given = given
+        self.dynamics = with_grid_keys(given)
+        self.method = method
+        self.ask = ask
 
     def __call__(self, quantity: quantities.Quantity) -> Later:
         match quantity:
             case quantities.Mean() | quantities.Variance() | quantities.Correlation():
                 return self._moment(quantity)
             case quantities.GrowthRate():
-                first, second = (
-                    self.dynamics.observable(quantity.of),
-                    self.dynamics.observable(quantity.other or quantity.of),
-                )
+                first = self.dynamics.observable(quantity.of)
+                second = self.dynamics.observable(quantity.other or quantity.of)
                 rate = self.ask(STATIONARY, Power(first, second))
                 return clipped(rate) if first == second else rate
             case quantities.Spectrum():

@@ -69,8 +69,8 @@ def linear_terms(node: Node, names: Collection[str], *, constant: bool = True) -
         splits = [linear_terms(part, names, constant=constant) for part in parts]
         if not any(terms for terms, _ in splits):
             return {}, node
-        found = dict.fromkeys(name for terms, _ in splits for name in terms)
-        terms = {name: change(*(terms.get(name, ZERO) for terms, _ in splits)) for name in found}
+        present = dict.fromkeys(name for terms, _ in splits for name in terms)
+        terms = {name: change(*(terms.get(name, ZERO) for terms, _ in splits)) for name in present}
         return terms, change(*(rest for _, rest in splits))
 
     if node.variables.isdisjoint(names):

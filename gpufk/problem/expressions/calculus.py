@@ -71,13 +71,13 @@ def _either(condition: Node, first: Node, second: Node) -> Node:
 
 def switches(node: Node, *, kinks: bool = False) -> list[Node]:
     """Expressions that change sign where `node` may jump, or, with `kinks`, where its slope may."""
-    found = []
+    candidates = []
     for part in node.walk():
         if part.operation in COMPARISONS or (kinks and part.operation in ("minimum", "maximum")):
-            found.append(part.operands[0] - part.operands[1])
+            candidates.append(part.operands[0] - part.operands[1])
         elif part.operation == "sign" or (kinks and part.operation == "abs"):
-            found.append(part.operands[0])
-    return [switch for switch in dict.fromkeys(found) if not switch.is_number]
+            candidates.append(part.operands[0])
+    return [switch for switch in dict.fromkeys(candidates) if not switch.is_number]
 
 
 def roots(node: Node, name: str, points: np.ndarray, others: dict[str, float] | None = None) -> list[float]:
@@ -99,10 +99,10 @@ def roots(node: Node, name: str, points: np.ndarray, others: dict[str, float] | 
 def all_roots(nodes: Iterable[Node], name: str, points: np.ndarray) -> list[float]:
     """Of those of `switches` that read this name alone. Inner ones go first, and their roots join the points, which
     finds both ends of `abs(t - 1) < 1e-6`."""
-    found: list[float] = []
+    zeros: list[float] = []
     for node in reversed([node for node in nodes if node.variables == {name}]):
-        found += roots(node, name, np.union1d(points, found))
-    return sorted(found)
+        zeros += roots(node, name, np.union1d(points, zeros))
+    return sorted(zeros)
 
 
 def zeros_in_rows(function: Callable[[np.ndarray, np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
@@ -115,6 +115,6 @@ def zeros_in_rows(function: Callable[[np.ndarray, np.ndarray], np.ndarray], poin
         same = (function(rows, middle) > 0) == signs[rows, columns, None]
         before, after = np.where(same, middle, before), np.where(same, after, middle)
     ranks = np.arange(len(rows)) - np.searchsorted(rows, rows)
-    found = np.repeat(points[:, -1:], ranks.max(initial=-1) + 1, axis=1)
-    found[rows, ranks] = after[:, 0]
-    return found
+    zeros = np.repeat(points[:, -1:], ranks.max(initial=-1) + 1, axis=1)
+    zeros[rows, ranks] = after[:, 0]
+    return zeros

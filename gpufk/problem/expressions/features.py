@@ -45,37 +45,37 @@ def with_signs(node: Node) -> Node:
 
 def divisors(node: Node) -> list[Node]:
     """Expressions at whose zeros `node` may be infinite."""
-    found: list[Node] = []
+    below: list[Node] = []
     for part in node.walk():
         first, last = (*part.operands[:1], ZERO)[0], (ZERO, *part.operands)[-1]
         if part.operation == "divide":
-            found += factors(last)
+            below += factors(last)
         elif part.operation == "log" or (part.operation == "power" and last.is_number and last.value < 0):
-            found += factors(first)
-    return list(dict.fromkeys(found))
+            below += factors(first)
+    return list(dict.fromkeys(below))
 
 
 def branch_points(node: Node) -> list[Node]:
     """Expressions at whose zeros `node` is no polynomial on either side: those under a root or a logarithm."""
-    found: list[Node] = []
+    bases: list[Node] = []
     for part in node.walk():
         is_root = part.operation == "power" and not (part.operands[1].is_number and part.operands[1].value.is_integer())
         if is_root or part.operation in ("sqrt", "log"):
-            found += [*factors(part.operands[0]), *switches(part.operands[0], kinks=True)]
-    return list(dict.fromkeys(found))
+            bases += [*factors(part.operands[0]), *switches(part.operands[0], kinks=True)]
+    return list(dict.fromkeys(bases))
 
 
 def bends(node: Node) -> list[tuple[Node, Node]]:
     """(u, width) for each function that keeps its shape only while its argument u moves by less than the width."""
-    found = [(divisor, call("abs", divisor)) for divisor in divisors(node)]
+    shapes = [(divisor, call("abs", divisor)) for divisor in divisors(node)]
     for part in node.walk():
         if part.operation in ("sin", "cos"):
-            found.append((part.operands[0], ONE))
+            shapes.append((part.operands[0], ONE))
         elif part.operation == "tanh":
-            found.append((part.operands[0], call("abs", part.operands[0]) + 1))
+            shapes.append((part.operands[0], call("abs", part.operands[0]) + 1))
         elif part.operation == "exp":
-            found.append((part.operands[0], call("maximum", -part.operands[0], ONE)))
-    return list(dict.fromkeys(found))
+            shapes.append((part.operands[0], call("maximum", -part.operands[0], ONE)))
+    return list(dict.fromkeys(shapes))
 
 
 def _frequencies(node: Node, name: str) -> Iterator[float]:

@@ -136,11 +136,11 @@ def _convert(syntax: ast.expr, depth: int) -> Node:
 
 def _terms(syntax: ast.expr) -> list[tuple[bool, ast.expr]]:
     """Of a sum, each with whether it is added."""
-    found = []
+    terms = []
     while isinstance(syntax, ast.BinOp) and isinstance(syntax.op, ast.Add | ast.Sub):
-        found.append((isinstance(syntax.op, ast.Add), syntax.right))
+        terms.append((isinstance(syntax.op, ast.Add), syntax.right))
         syntax = syntax.left
-    return [(True, syntax), *reversed(found)]
+    return [(True, syntax), *reversed(terms)]
 
 
 def _function(name: str, arguments: list[Node]) -> Node:

@@ -150,7 +150,7 @@ def _require_no_lost_row(heading: list[Line], width: int, separator: str) -> Non
 
 def _require_one_decimal_mark(rows: list[Line], cells: list[list[str]]) -> None:
     with_comma, with_point = (
-        next((row.number for row, own in zip(rows, cells, strict=True) if any(mark in cell for cell in own)), 0)
+        next((row.number for row, of_row in zip(rows, cells, strict=True) if any(mark in cell for cell in of_row)), 0)
         for mark in ",."
     )
     if with_comma and with_point:

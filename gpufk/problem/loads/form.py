@@ -30,7 +30,7 @@ class Load:
         return float(np.abs(np.linalg.eigvals(self.drift)).max()) if self.filters else 0.0
 
     @property
-    def memory(self) -> float:
+    def correlation_time(self) -> float:
         """The time in which the filter forgets its state."""
         return float(-1 / np.linalg.eigvals(self.drift).real.max()) if self.filters else 0.0
 

@@ -65,16 +65,14 @@ class Record(Noise):
         `unit` is "g", "m/s2", "cm/s2" or "in/s2", and `dt` is in seconds. Each is needed unless the file states it.
         `g` is the acceleration of gravity in m/s², and `scale` multiplies the record.
         """
-        unit, dt = (
-            None if unit is None else checked_unit("unit", unit),
-            None if dt is None else checks.positive("dt", dt),
-        )
+        unit = None if unit is None else checked_unit("unit", unit)
+        dt = None if dt is None else checks.positive("dt", dt)
         g, scale = checks.positive("g", g), checks.real("scale", scale)
         with text_of(path) as text:
-            found = record_in(text, Path(path).suffix.lower(), unit, dt, scale != 1)
-            record = cls(found.values * in_si(found.unit, g), found.dt, scale)
-        if found.first_time:
-            message = f"{os.fspath(path)}: its times begin at {found.first_time:g} s, which is t = 0 of the record"
+            parsed = record_in(text, Path(path).suffix.lower(), unit, dt, scale != 1)
+            record = cls(parsed.values * in_si(parsed.unit, g), parsed.dt, scale)
+        if parsed.first_time:
+            message = f"{os.fspath(path)}: its times begin at {parsed.first_time:g} s, which is t = 0 of the record"
             warnings.warn(checks.printable(message), stacklevel=2)
         return record
 

@@ -25,7 +25,7 @@ _INDEX = re.compile(r"\W*(?:index|idx|step|sample|point|row|no|nr|n|i|k)\b")
 _SLACK = 1e-3  # of a step, by which times may always be uneven
 
 
-class Reading(NamedTuple):
+class ParsedRecord(NamedTuple):
     values: np.ndarray
     unit: str
     dt: float
@@ -33,12 +33,14 @@ class Reading(NamedTuple):
 
 
 @lru_cache(maxsize=4)  # the points of a sweep read the same text
-def record_in(text: str, suffix: str, unit: str | None, dt: float | None, is_rescaled: bool) -> Reading:
+def record_in(text: str, suffix: str, unit: str | None, dt: float | None, is_rescaled: bool) -> ParsedRecord:
     columns = columns_of(text, may_be_single=True)
     heading = [Line(number, plain(line)) for number, line in columns.heading]
     _require_acceleration(heading, suffix)
     count, step = _count_and_step(heading)
-    values, rows, width = columns.numbers(), len(columns.cells), len(columns.cells[0])
+    values = columns.numbers()
+    rows = len(columns.cells)
+    width = len(columns.cells[0])
     first_time = 0.0
     if width == 1 and not count:
         columns.require_width(1, "one, as the rows before it have")
@@ -59,7 +61,7 @@ def record_in(text: str, suffix: str, unit: str | None, dt: float | None, is_res
         raise ValueError(f"line {step[0]}: its step is {step[1]:g} s, but dt={dt:g} was given: drop dt=")
     if not (dt := dt or (step and step[1])):
         raise ValueError("it has no times and states no step: give dt=, in seconds")
-    return Reading(values, unit, dt, first_time)
+    return ParsedRecord(values, unit, dt, first_time)
 
 
 def _require_acceleration(heading: list[Line], suffix: str) -> None:
@@ -68,8 +70,8 @@ def _require_acceleration(heading: list[Line], suffix: str) -> None:
     for number, line in reversed(heading):
         if re.search(r"\bacc", line) or acceleration_units(line):
             break
-        if found := _OTHER_MOTION.search(re.sub(rf"(?<![\w.]){NUMBER} ?(?:cm|mm|m|in|ft)/s", "", line)):
-            raise ValueError(f"line {number}: it holds a {found.lastgroup}, {advice}")
+        if match := _OTHER_MOTION.search(re.sub(rf"(?<![\w.]){NUMBER} ?(?:cm|mm|m|in|ft)/s", "", line)):
+            raise ValueError(f"line {number}: it holds a {match.lastgroup}, {advice}")
     if suffix in _OTHER_MOTIONS:
         raise ValueError(f"a {suffix[1:].upper()} file holds a {_OTHER_MOTIONS[suffix]}, {advice}")
 
@@ -79,12 +81,13 @@ def _count_and_step(heading: list[Line]) -> tuple[tuple[int, int] | None, tuple[
     count, step = None, None
     for number, line in heading:
         if both := _COUNT_AND_STEP.search(line):
-            count, step = (number, int(both[1][:20])), (number, _number(both[2]))
+            count = number, int(both[1][:20])
+            step = number, _number(both[2])
             continue
-        if found := _COUNT.search(line):
-            count = number, int(found[1][:20])
-        if found := _STEP.search(line):
-            step = number, _number(found[2]) * (1e-3 if re.fullmatch(_MILLISECONDS, found[1] or found[3]) else 1)
+        if match := _COUNT.search(line):
+            count = number, int(match[1][:20])
+        if match := _STEP.search(line):
+            step = number, _number(match[2]) * (1e-3 if re.fullmatch(_MILLISECONDS, match[1] or match[3]) else 1)
     if step and not 0 < step[1] < np.inf:
         raise ValueError(f"line {step[0]}: the step must be positive, got {step[1]:g}")
     return count, step
@@ -99,7 +102,8 @@ def _step_of_times(times: np.ndarray, columns: Columns, header: str, known: floa
     if len(times) < 2:
         raise ValueError(f"line {columns.lines[0]}: a record needs two samples or more")
     steps = np.diff(times)
-    usual, step = float(np.median(steps)), float(f"{(times[-1] - times[0]) / len(steps):.12g}")
+    usual = float(np.median(steps))
+    step = float(f"{(times[-1] - times[0]) / len(steps):.12g}")
     # Times that were printed with few digits are uneven by those, unless the step has no more digits.
     digit = 10.0 ** min(int(Decimal(row[0]).as_tuple().exponent) for row in columns.cells[:1000])
     is_rounded = digit < usual / 2.5 and abs(step / digit - round(step / digit)) * len(steps) > 2

@@ -29,7 +29,8 @@ class PowerSpectrum:
 
     def power_below(self, frequency: Any, exponent: int = 1) -> np.ndarray:
         """The integral of the density, or of a power of it, up to each frequency."""
-        rows, logs = np.array(self.frequencies), exponent * np.log(self.densities)
+        rows = np.array(self.frequencies)
+        logs = exponent * np.log(self.densities)
         spans = np.log(rows[1:] / rows[:-1])
         growths = np.diff(logs) / spans + 1
 
@@ -49,7 +50,7 @@ class PowerSpectrum:
         return float(self.power_below(math.inf))
 
     @cached_property
-    def memory(self) -> float:
+    def correlation_time(self) -> float:
         """One over its bandwidth."""
         return float(self.power_below(math.inf, exponent=2)) / self.variance**2
 
@@ -81,7 +82,8 @@ class PSDTable(Noise):
 
         `unit` is needed unless the file states it, as in g²/Hz. `g` is the acceleration of gravity in m/s².
         """
-        unit, g = None if unit is None else checked_unit("unit", unit), checks.positive("g", g)
+        unit = None if unit is None else checked_unit("unit", unit)
+        g = checks.positive("g", g)
         with text_of(path) as text:
             columns = columns_of(text)
             columns.require_width(2, "two: a frequency and a density")
@@ -104,9 +106,9 @@ class PSDTable(Noise):
 
 def _require_density_per_hertz(heading: list[Line]) -> None:
     for number, line in reversed(heading):
-        if found := _OTHER_SCALES.search(line):
+        if match := _OTHER_SCALES.search(line):
             raise ValueError(
-                f"line {number}: it names {found[0]!r}, and a table must be Hz against unit²/Hz: convert it"
+                f"line {number}: it names {match[0]!r}, and a table must be Hz against unit²/Hz: convert it"
             )
         if number == heading[-1].number and re.search(r"2/hz[^,;\t]*[,;\t]\W*(?:freq\w*|f|hz)\b", line):
             raise ValueError(

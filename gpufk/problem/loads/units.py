@@ -41,9 +41,9 @@ def plain(text: str) -> str:
 def checked_unit(name: str, value: Any) -> str:
     """The unit of a density, such as "g2/Hz", stands for that of its acceleration."""
     spelled = plain(value).strip() if isinstance(value, str) else ""
-    found = density_units(spelled) or acceleration_units(spelled)
+    units = density_units(spelled) or acceleration_units(spelled)
     is_whole = _DENSITY.fullmatch(spelled) or _ACCELERATION.fullmatch(spelled)
-    return checks.choice(name, found[0] if is_whole and found[0] in UNITS else value, UNITS)
+    return checks.choice(name, units[0] if is_whole and units[0] in UNITS else value, UNITS)
 
 
 def acceleration_units(line: str) -> list[str]:

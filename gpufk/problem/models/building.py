@@ -115,14 +115,18 @@ class ShearBuilding(Modal, Model):
 
     def _template(self) -> Template:
         shape, numbers = template_of(self._states(), *self._loads_and_clamps())
-        own = tuple(map(bool, self._each("hardening"))), *self._given("dampings", "damping_ratio"), *self._laws()
-        return Template((own, self.envelope, shape), self._numbers() | numbers)
+        options = tuple(map(bool, self._each("hardening"))), *self._given("dampings", "damping_ratio"), *self._laws()
+        return Template((options, self.envelope, shape), self._numbers() | numbers)
 
     def _dynamics(self) -> Dynamics:
         numbers = {name: parameter(value, name) for name, value in self._numbers().items()}
-        names, laws, floors = state_names(self._states()), self._laws(), range(len(self.masses))
+        names = state_names(self._states())
+        laws = self._laws()
+        floors = range(len(self.masses))
         x, y = ([names[f"{name}{n + 1}"] for n in floors] for name in "xy")
-        rates, shears, losses = dict.fromkeys(names, ZERO), [], []
+        rates = dict.fromkeys(names, ZERO)
+        shears = []
+        losses = []
         for n in floors:
             drift, speed = (x[n] - x[n - 1], y[n] - y[n - 1]) if n else (x[0], y[0])
             names[f"d{n + 1}"], z = drift, names.setdefault(f"z{n + 1}", drift)
@@ -131,8 +135,8 @@ class ShearBuilding(Modal, Model):
             spring = stiffness * (z + hardening * (drift - z) if hardening.value else z)
             shears.append(spring if self.dampings is None else spring + numbers[f"dampings.{n}"] * speed)
             if laws:
-                own = {name: numbers[f"{name}.{n}"] for name in _OF_BOUC_WEN} | {"bound": numbers[f"bounds.{n}"]}
-                rates[f"z{n + 1}"] = bind(laws[n], own | {"y": speed, "z": z})
+                of_storey = {name: numbers[f"{name}.{n}"] for name in _OF_BOUC_WEN} | {"bound": numbers[f"bounds.{n}"]}
+                rates[f"z{n + 1}"] = bind(laws[n], of_storey | {"y": speed, "z": z})
                 losses.append((z, speed, stiffness * (ONE - hardening)))
         envelope = ONE if self.envelope is None else with_signs(bind(self.envelope, {"t": TIME}))
         for n, above in zip(floors, [*shears[1:], ZERO], strict=True):

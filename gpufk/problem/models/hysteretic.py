@@ -27,8 +27,8 @@ class Hysteretic(OneMass):
         noise: an acceleration.
         others: any other arguments of the model.
         """
-        own = {"bound": checks.positive("yield_displacement", yield_displacement), "noise": noise}
-        return cls(**own, **coefficients_of(period, damping_ratio), **others)
+        given = {"bound": checks.positive("yield_displacement", yield_displacement), "noise": noise}
+        return cls(**given, **coefficients_of(period, damping_ratio), **others)
 
     def _loops(self, states: Mapping[str, np.ndarray]) -> list[Loop]:
         return [Loop(states["x"], self.stiffness * (self.hardening * states["x"] + (1 - self.hardening) * states["z"]))]

@@ -48,13 +48,7 @@ class Obstacle(OneMass):
 
     @classmethod
     def from_structure(
-        cls,
-        period: float,
-        damping_ratio: float,
-        gap: Bound,
-        restitution: float,
-        noise: Loading,
-        **others: Any,
+        cls, period: float, damping_ratio: float, gap: Bound, restitution: float, noise: Loading, **others: Any
     ) -> Self:
         """With ω = 2π / `period` and the `damping_ratio` ζ: stiffness ω² and damping 2ζω.
 

@@ -77,8 +77,8 @@ class System(Model):
 
     def _template(self) -> Template:
         shape, numbers = template_of(self.equations, self._loads(), self.constraints)
-        own = tuple(self.equations.items()), tuple(self.parameters), self.start, self.calculus
-        return Template((own, shape), {**self.parameters, **numbers})
+        options = tuple(self.equations.items()), tuple(self.parameters), self.start, self.calculus
+        return Template((options, shape), {**self.parameters, **numbers})
 
     def _dynamics(self) -> Dynamics:
         names = state_names(self.equations) | {name: parameter(value, name) for name, value in self.parameters.items()}

@@ -50,17 +50,17 @@ def on_device(function, module, path, *first):
     def call(*arguments, **keywords):
         RealCuPy.check(module, path, *first, *arguments, **keywords)
         with np.errstate(all="ignore"):
-            found = function(*unwrap(arguments), **{key: unwrap(value) for key, value in keywords.items()})
-        work["launches"] += path != "empty" and _is_computed(found, unwrap((*first, *arguments)))
-        return wrap(found)
+            pilot = function(*unwrap(arguments), **{key: unwrap(value) for key, value in keywords.items()})
+        work["launches"] += path != "empty" and _is_computed(pilot, unwrap((*first, *arguments)))
+        return wrap(pilot)
 
     return call
 
 
-def _is_computed(found, arguments):
+def _is_computed(pilot, arguments):
     """Views cost nothing."""
     arrays = [argument for argument in arguments if isinstance(argument, np.ndarray)]
-    return isinstance(found, np.ndarray | np.generic) and not any(np.may_share_memory(found, own) for own in arrays)
+    return isinstance(pilot, np.ndarray | np.generic) and not any(np.may_share_memory(pilot, own) for own in arrays)
 
 
 def to_host(array):
@@ -82,17 +82,17 @@ class ndarray:
         if name.startswith("__") or name in ("ctypes", "flat", "tolist", "item", "get", "tobytes"):
             raise AttributeError(f"{name} would reach device memory from the host")
         RealCuPy.check("cupy", f"ndarray.{name}", call=False)
-        found = getattr(self.hidden, name)
+        pilot = getattr(self.hidden, name)
         return (
-            on_device(found, "cupy", f"ndarray.{name}", self)
-            if isinstance(found, types.BuiltinMethodType)
-            else wrap(found)
+            on_device(pilot, "cupy", f"ndarray.{name}", self)
+            if isinstance(pilot, types.BuiltinMethodType)
+            else wrap(pilot)
         )
 
     def __getitem__(self, index):
-        found = self.hidden[unwrap(index)]
-        work["launches"] += isinstance(found, np.ndarray) and _is_computed(found, [self.hidden])
-        return wrap(found)
+        pilot = self.hidden[unwrap(index)]
+        work["launches"] += isinstance(pilot, np.ndarray) and _is_computed(pilot, [self.hidden])
+        return wrap(pilot)
 
     def __setitem__(self, index, value):
         if isinstance(value, list | tuple):

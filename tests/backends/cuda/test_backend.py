@@ -18,7 +18,7 @@ from gpufk.backends.sources import DIRECTORY
 from gpufk.commands.check import answers, speed
 from gpufk.commands.cli import main
 from gpufk.montecarlo.sample_systems import SHAKE
-from gpufk.pde.linear.krylov import Gmres
+from gpufk.pde.linear.arnoldi import Arnoldi
 from gpufk.pde.linear.solver import choose_solver
 from gpufk.services import cluster
 
@@ -27,7 +27,7 @@ from .arrays import RealCuPy, transfers, work
 YIELDING, OBSTACLE = fk.ElastoPlastic(0.25), fk.Obstacle(0.25, 0.5)
 LINE = fk.System({"a": "-a + w"}, {}, {"w": 1}, {"a": fk.Uniform(0, 0.3)}, [fk.Clamp("a", (0, inf))])
 PLANE = fk.System({"x": "y", "y": "-y - x*(1 + p) + w"}, loads={"w": 1, "p": 0.2})
-HEAVY = backends.Load(bytes=1e12)
+HEAVY = backends.Workload(bytes=1e12)
 TINY = fk.PDE(0.05, resolution=4)
 LIMITS = [
     fk.Mean("plastic + (z > 0.1)", inf),
@@ -39,11 +39,11 @@ LIMITS = [
 
 def assert_same_as_cpu(model, quantities, method):
     on_device, on_host = (fk.solve(model, quantities, replace(method, backend=name)) for name in ("cuda", "cpu"))
-    for found, expected in zip(on_device, on_host, strict=True):
-        assert found.backend == "cuda"
-        assert type(found.value) is type(expected.value)
-        assert np.all(np.abs(found.value - expected.value) <= 0.1 * expected.error + 1e-12), found
-        np.testing.assert_allclose(found.error, expected.error, rtol=0.1, atol=1e-5)
+    for pilot, expected in zip(on_device, on_host, strict=True):
+        assert pilot.backend == "cuda"
+        assert type(pilot.value) is type(expected.value)
+        assert np.all(np.abs(pilot.value - expected.value) <= 0.1 * expected.error + 1e-12), pilot
+        np.testing.assert_allclose(pilot.error, expected.error, rtol=0.1, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -154,16 +154,16 @@ def test_no_grid_function_and_no_path_comes_back_to_the_host(double, monkeypatch
 )
 def test_a_gmres_iteration_takes_few_launches_and_one_wait(double, monkeypatch, quantity, method, most):
     """From one iteration's end to the next one's. Complex vectors pass through the real kernels twice."""
-    counts, original = [], Gmres._orthogonalize
+    counts, original = [], Arnoldi.extend
 
-    def counted(self, lengths):
-        column = original(self, lengths)
-        if len(lengths) > 1 and not self.backend.on_host:
+    def counted(self):
+        column = original(self)
+        if self.size > 1 and not self._backend.on_host:
             counts.append((work["launches"], work["waits"]))
         work.clear()
         return column
 
-    monkeypatch.setattr(Gmres, "_orthogonalize", counted)
+    monkeypatch.setattr(Arnoldi, "extend", counted)
     fk.solve(YIELDING, quantity, replace(method, backend="cuda"))
     launches, waits = np.max(counts, axis=0)
     assert 5 <= launches <= most and waits == 1
@@ -181,8 +181,8 @@ def test_auto_takes_a_grid_to_the_gpu_where_the_manual_says(double, monkeypatch,
 
 
 def test_auto_keeps_small_work_and_long_chains_on_the_cpu(double):
-    one_long_path = backends.Load(links=1e10, path_steps=1e10)
-    assert [backends.select("auto", load).name for load in (one_long_path, HEAVY)] == ["cpu", "cuda"]
+    one_long_path = backends.Workload(links=1e10, path_steps=1e10)
+    assert [backends.select("auto", workload).name for workload in (one_long_path, HEAVY)] == ["cpu", "cuda"]
     assert fk.solve(YIELDING, fk.Mean("y**2", 1), fk.MonteCarlo(1000, 1)).backend == "cpu"
 
 
@@ -206,7 +206,7 @@ def test_out_of_memory_names_the_fix(double):
 
 @pytest.mark.slow
 def test_auto_takes_a_grid_that_is_too_large_for_the_gpu_to_the_host(double, monkeypatch):
-    monkeypatch.setattr("gpufk.pde.linear.solver._load", lambda *_: HEAVY)
+    monkeypatch.setattr("gpufk.pde.linear.solver._workload", lambda *_: HEAVY)
     double.free_bytes = 10**7
     result = fk.solve(YIELDING, fk.Mean("y**2", inf), fk.PDE(resolution=100))
     assert (result.backend, result.value) == ("cpu", pytest.approx(0.42076346, abs=result.error))
@@ -284,7 +284,7 @@ def test_the_double_is_strict(double):
         with pytest.raises(AttributeError):
             cupy.nested_iters()
         with pytest.raises(TypeError):
-            cupy.ones(3, like=None, colour=1)
+            cupy.ones(3, pilot_of=None, colour=1)
 
 
 def test_check_reports_each_backend_and_fails_on_a_wrong_number(cuda, monkeypatch, capsys):

@@ -20,7 +20,7 @@ from gpufk.backends.sources import DIRECTORY, source_of
 from gpufk.commands.check import registers
 from gpufk.montecarlo.job import MonteCarloJob
 from gpufk.montecarlo.kernel_paths import KernelPaths
-from gpufk.montecarlo.normals import drawn_rows, mix_rows
+from gpufk.montecarlo.normals import drawn_rows, pcn_move_rows
 from gpufk.montecarlo.program import STEPS_PER_ROUND
 from gpufk.montecarlo.variant import STEPS
 from gpufk.pde.domain.choice import domain_for
@@ -62,8 +62,8 @@ def grid_outputs(backend, model, scheme, resolution):
 )
 def test_grid_kernels_match_the_cpu(cuda, case, order, monkeypatch):
     monkeypatch.setattr(device, "order", order)
-    for found, expected in zip(grid_outputs(cuda, *case), grid_outputs(backends.get("cpu"), *case), strict=True):
-        np.testing.assert_allclose(found, expected, rtol=1e-6, equal_nan=False)
+    for pilot, expected in zip(grid_outputs(cuda, *case), grid_outputs(backends.get("cpu"), *case), strict=True):
+        np.testing.assert_allclose(pilot, expected, rtol=1e-6, equal_nan=False)
 
 
 def plane_outputs(backend, kind):
@@ -84,14 +84,14 @@ def plane_outputs(backend, kind):
 def test_batched_planes_match_the_cpu_and_scipy(cuda, kind, order, monkeypatch):
     monkeypatch.setattr(device, "order", order)
     for backend in (cuda, backends.get("cpu"), backends.get("numpy")):
-        for found, expected in plane_outputs(backend, kind):
-            np.testing.assert_allclose(found, expected, rtol=1e-8, equal_nan=False)
+        for pilot, expected in plane_outputs(backend, kind):
+            np.testing.assert_allclose(pilot, expected, rtol=1e-8, equal_nan=False)
 
 
 def mixed_normals(backend):
     """For paths whose numbers cross 2³², in rows that are no multiple of any lanes or block."""
     rows = drawn_rows(backend, 2**40 + 7, 2**32 - 2, 5, 4 * 67 - 1)
-    mix_rows(backend, rows, 3, 11, share=0.4)
+    pcn_move_rows(backend, rows, 3, 11, share=0.4)
     return backend.to_host(rows)
 
 

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import gpufk as fk
-from gpufk.pde.accuracy import room
 from gpufk.pde.linear.factored import FactoredSolver
 from tests.support import slow
 
@@ -45,9 +44,9 @@ def tiny_meshes(set_budget):
     ],
 )
 def test_the_device_gives_what_the_cpu_does(cuda, model, quantity):
-    found, expected = (fk.solve(model, quantity, fk.PDE(0.1, backend=name)) for name in ("cuda", "cpu"))
-    assert (found.backend, len(found.info["grid"])) == ("cuda", 3)
-    np.testing.assert_allclose(found.value, expected.value, rtol=1e-5, atol=1e-9)
+    pilot, expected = (fk.solve(model, quantity, fk.PDE(0.1, backend=name)) for name in ("cuda", "cpu"))
+    assert (pilot.backend, len(pilot.info["grid"])) == ("cuda", 3)
+    np.testing.assert_allclose(pilot.value, expected.value, rtol=1e-5, atol=1e-9)
 
 
 @pytest.mark.slow
@@ -77,7 +76,7 @@ def test_auto_takes_large_meshes_to_the_device_if_they_fit(double, monkeypatch):
         return fk.solve(HARDENING, ENERGY, fk.PDE(0.1)).backend
 
     assert backend() == "cpu"
-    monkeypatch.setattr(room, "_BYTES_AN_ENTRY", 1e6)
+    monkeypatch.setattr("gpufk.pde.accuracy.memory._BYTES_AN_ENTRY", 1e6)
     assert backend() == "cuda"
     double.free_bytes = 10**5
     assert backend() == "cpu"

@@ -14,14 +14,14 @@ from gpufk.pde.evaluation.requests import Histogram, Moment, Request, Values
 from gpufk.pde.evaluation.tolerance import allowed_error, is_few
 from gpufk.services.progress import Progress
 
-from .verdict import MARGIN, cut_short, shortfall, verdict
+from .final_estimate import MARGIN, cut_short, final_estimate, grid_error_ratio
 
 _STRICT_LEVELS = 3  # on these cheap meshes, even values that are nearly zero are refined to a relative error
-_SHARE_OF_CUTS = 0.3  # of the tolerance
+_SHARE_OF_TRUNCATION = 0.3  # of the tolerance
 
 
 @dataclass
-class Track:
+class ConvergenceHistory:
     problem: Problem
     domain: Domain
     request: Request
@@ -31,14 +31,14 @@ class Track:
     of_steps: np.ndarray
     of_solves: float
     info: dict[str, Any] = field(default_factory=dict)
-    cuts: dict[int, np.ndarray] = field(default_factory=dict)  # by level, the change from elements beyond them
+    truncation: dict[int, np.ndarray] = field(default_factory=dict)  # by level, the change from elements beyond them
     is_cut_short: bool = False
     # These are set by `judge`.
     errors: dict[str, np.ndarray] = field(default_factory=dict)  # by cause
-    lack: float = np.inf  # how many times too large the error is that a finer mesh lowers
+    grid_ratio: float = np.inf  # how many times too large the error is that a finer mesh lowers
     early: int = 0  # how many of the first times lag behind, and are left to a mesh of their own
-    doubts_cuts: bool = False
-    blame: float = 0.0  # the error from the cuts over what is allowed, if it is too large and no ripple
+    doubts_truncation: bool = False
+    truncation_ratio: float = 0.0  # the error from the cuts over what is allowed, if it is too large and no ripple
 
     @property
     def latest(self) -> Values:
@@ -52,10 +52,10 @@ class Track:
         """The numbers, less those of that many times."""
         return slice(skipped and skipped * len(self.correction) // len(self._times), None)
 
-    def note_cuts(self, level: int, wider: Values) -> None:
+    def note_truncation(self, level: int, wider: Values) -> None:
         """What the Krylov spaces leave open is counted apart."""
-        own = self.values[level]
-        self.cuts[level] = np.maximum(2 * np.abs(wider.value - own.value) - wider.error - own.error, 0)
+        usual = self.values[level]
+        self.truncation[level] = np.maximum(2 * np.abs(wider.value - usual.value) - wider.error - usual.error, 0)
 
     def judge(self) -> None:
         request, rtol, values = self.request, self.problem.method.rtol, self.latest
@@ -65,43 +65,49 @@ class Track:
         least = MARGIN * rtol * np.abs(values.value)
         self.errors = {
             "grid": spatial + np.clip(np.abs(rows[1] - rows[0]) / 3, least, 4 * least),
-            "cuts": self.cuts[max(self.cuts)] if self.cuts else 0 * spatial,
+            "cuts": self.truncation[max(self.truncation)] if self.truncation else 0 * spatial,
             "time steps": self.of_steps + values.error,
             "linear solves": self.of_solves * np.maximum(values.scale, np.abs(values.value)),
         }
-        error, allowed = np.sum(list(self.errors.values()), axis=0), allowed_error(request, values, rtol)
+        error = np.sum(list(self.errors.values()), axis=0)
+        allowed = allowed_error(request, values, rtol)
         wanted = allowed_error(request, values, rtol, strict=len(self.values) <= _STRICT_LEVELS and is_few(values))
-        lacks = shortfall(self.errors["grid"] + values.error, error, wanted)  # a finer mesh has a larger Krylov space
-        self.early = self._lagging(error, lacks)
-        own = self._after(self.early)
-        ripples = self._weigh_cuts(own, allowed[own], (error > allowed)[own].any())
-        self.lack = max(float(lacks[own].max()), float((error / allowed)[own].max()) * ripples)
+        grid_ratios = grid_error_ratio(
+            self.errors["grid"] + values.error, error, wanted
+        )  # a finer mesh has a larger Krylov space
+        self.early = self._lagging(error, grid_ratios)
+        late = self._after(self.early)
+        ripples = self._weigh_truncation(late, allowed[late], (error > allowed)[late].any())
+        self.grid_ratio = max(float(grid_ratios[late].max()), float((error / allowed)[late].max()) * ripples)
 
-    def _lagging(self, error: np.ndarray, lacks: np.ndarray) -> int:
-        times, values = self._times, self.latest._replace(floor=0.0)
+    def _lagging(self, error: np.ndarray, grid_ratios: np.ndarray) -> int:
+        times = self._times
+        values = self.latest._replace(floor=0.0)
         if len(times) < 2:
             return 0
         # A separate number that is small beside the others gets a relative error of its own.
         is_vague = is_few(values) & (error > allowed_error(self.request, values, self.problem.method.rtol, strict=True))
-        lags = ((lacks > 1) | is_vague).reshape(len(times), -1).any(axis=1) & ~are_late(self.domain, times)
+        lags = ((grid_ratios > 1) | is_vague).reshape(len(times), -1).any(axis=1) & ~are_late(self.domain, times)
         return int(np.flatnonzero(lags).max(initial=-1)) + 1
 
-    def _weigh_cuts(self, own: slice, allowed: np.ndarray, is_missed: bool) -> bool:
+    def _weigh_truncation(self, late: slice, allowed: np.ndarray, is_missed: bool) -> bool:
         """The ripples of a coarse mesh reach any cut. They fall from level to level, and a cut's own error does not.
 
         Return whether they matter even on the finest mesh.
         """
-        *earlier, last = [float((self.cuts[level][own] / allowed).max()) for level in sorted(self.cuts)] or [0.0]
-        matters = is_missed and last > _SHARE_OF_CUTS
+        *earlier, last = [
+            float((self.truncation[level][late] / allowed).max()) for level in sorted(self.truncation)
+        ] or [0.0]
+        matters = is_missed and last > _SHARE_OF_TRUNCATION
         is_steady = bool(earlier) and earlier[-1] / 2 < last < 2 * earlier[-1]
-        self.doubts_cuts = matters and not is_steady and max(self.cuts) < len(self.values) - 1
-        self.blame = last * (matters and is_steady)
-        return matters and not is_steady and not self.doubts_cuts
+        self.doubts_truncation = matters and not is_steady and max(self.truncation) < len(self.values) - 1
+        self.truncation_ratio = last * (matters and is_steady)
+        return matters and not is_steady and not self.doubts_truncation
 
-    def _with_peak(self, own: slice) -> Request:
+    def _with_peak(self, late: slice) -> Request:
         if not isinstance(self.request, Moment):
             return self.request
-        return replace(self.request, peak=max(self.request.peak, np.abs(self.latest.value[own]).max()))
+        return replace(self.request, peak=max(self.request.peak, np.abs(self.latest.value[late]).max()))
 
     @property
     def early_part(self) -> Moment | Histogram:
@@ -110,9 +116,10 @@ class Track:
         return replace(request, times=request.times[: self.early])
 
     def estimate(self, progress: Progress, *, with_early: bool) -> Estimate:
-        own = self._after(0 if with_early else self.early)
-        values, errors = Values(*self.latest.stacked[:, own]), {cause: part[own] for cause, part in self.errors.items()}
-        estimate = verdict(self.problem, self._with_peak(slice(None)), values, errors, self.info, progress)
+        kept = self._after(0 if with_early else self.early)
+        values = Values(*self.latest.stacked[:, kept])
+        errors = {cause: part[kept] for cause, part in self.errors.items()}
+        estimate = final_estimate(self.problem, self._with_peak(slice(None)), values, errors, self.info, progress)
         if self.is_cut_short:
             cut_short(estimate, self.problem.method.time_limit)
         return estimate

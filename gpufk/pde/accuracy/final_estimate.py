@@ -17,7 +17,7 @@ MARGIN = 0.1  # of the tolerance. Three grids can hide a slow term under a fast 
 _LARGEST_SURE_ERROR = 0.05  # of the values' size
 
 
-def describe_cuts(problem: Problem, domain: Domain) -> dict[str, Any]:
+def describe_domain(problem: Problem, domain: Domain) -> dict[str, Any]:
     dynamics = problem.dynamics
     ranges = dict(zip(domain.keys[: axes_of(dynamics)], map(list, domain.ranges), strict=False))
     if has_velocity(dynamics) and domain.dimension < 3:
@@ -25,7 +25,7 @@ def describe_cuts(problem: Problem, domain: Domain) -> dict[str, Any]:
     return {"ranges": {dynamics.name_of(key): interval for key, interval in ranges.items()}}
 
 
-def verdict(
+def final_estimate(
     problem: Problem,
     request: Request,
     values: Values,
@@ -34,7 +34,9 @@ def verdict(
     progress: Progress,
 ) -> Estimate:
     """A fixed resolution is held to no tolerance."""
-    method, (value, scale), error = problem.method, values[:2], np.sum(list(errors.values()), axis=0)
+    method = problem.method
+    (value, scale) = values[:2]
+    error = np.sum(list(errors.values()), axis=0)
     info = {"scheme": method.scheme, **info, "errors": {cause: float(part.max()) for cause, part in errors.items()}}
     estimate = Estimate(value, error, info.pop("backend"), info)
     if method.resolution is not None:
@@ -62,7 +64,7 @@ def verdict(
     return estimate
 
 
-def shortfall(spatial: np.ndarray, error: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def grid_error_ratio(spatial: np.ndarray, error: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """How many times too large the grid's error is. Where others have used up the tolerance, it need only be small
     beside them."""
     others = error - spatial

@@ -15,21 +15,20 @@ from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import affine
 from gpufk.problem.starts import Law
 
-from .line import Line
+from .axis import ElementAxis
 
 _FARTHEST_START = 2  # deviations: one polynomial is accurate only in the bulk
 
 
 def stationary_law(dynamics: Dynamics, key: str) -> Law | None:
     """If the state is an Ornstein-Uhlenbeck process on noise of its own, and starts within that law's bulk."""
-    state, (line, variance) = (
-        dynamics.by_key[key],
-        (affine(dynamics.drifts[key]), dynamics.covariance(*[dynamics.by_key[key].node] * 2)),
-    )
+    state = dynamics.by_key[key]
+    (line, variance) = affine(dynamics.drifts[key]), dynamics.covariance(*[dynamics.by_key[key].node] * 2)
     is_shared = any(len(column) > 1 and key in dict(column) for column in dynamics.noises)
     if not line or line[0] != key or line[1] >= 0 or not variance.is_number or variance.is_zero or is_shared:
         return None
-    law, start = Law(-line[2] / line[1] + 0.0, math.sqrt(variance.value / -line[1] / 2)), state.start
+    law = Law(-line[2] / line[1] + 0.0, math.sqrt(variance.value / -line[1] / 2))
+    start = state.start
     is_inside = abs(start.centre - law.centre) + start.half_width <= _FARTHEST_START * law.std
     return (
         law if is_inside and start.std <= 1.001 * law.std and math.isinf(min(map(abs, dynamics.bounds(key)))) else None
@@ -37,11 +36,11 @@ def stationary_law(dynamics: Dynamics, key: str) -> Law | None:
 
 
 @dataclass(frozen=True, eq=False)
-class BellLine(Line):
+class HermiteAxis(ElementAxis):
     law: Law = field(kw_only=True)
 
     @classmethod
-    def of(cls, law: Law, count: int) -> "BellLine":
+    def of(cls, law: Law, count: int) -> "HermiteAxis":
         edges = np.array(law.extent(2 * math.sqrt(count)))
         return cls(edges, np.diff(edges), np.array([count - 1]), np.full(1, -1), False, law.centre == 0, law=law)
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from gpufk import montecarlo, pde
 from gpufk.analysis.estimate import AnyJob, Estimate, end_to_end
+from gpufk.analysis.reduction import in_general
 from gpufk.analysis.support import Case
-from gpufk.analysis.taming import in_general
 from gpufk.analysis.variation import Variation
 from gpufk.base import deadline
 from gpufk.base.errors import Unsuited
@@ -36,12 +36,12 @@ def under_policy(given: Dynamics, policy: Node, pushed: str | None) -> Dynamics:
     if dynamics.oscillator and not dynamics.filters:
         return pushed_by(dynamics, pushed, policy) if pushed else dynamics
     general = replace(in_general(dynamics), finish=finish)
-    general = general.with_nodes(lambda own: substituted(own, {"plastic": general.states[0].is_held}))
+    general = general.with_nodes(lambda part: substituted(part, {"plastic": general.states[0].is_held}))
     general = pushed_by(general, pushed, policy) if pushed else general
     return general.with_keys({key: key_of(n) for n, key in enumerate(general.by_key)})
 
 
-class Playing:
+class PolicySimulation:
     def __init__(
         self, dynamics: Dynamics, quantity: Decision, method: MonteCarlo, variation: Variation | None = None
     ) -> None:
@@ -63,24 +63,27 @@ class Playing:
             ) from None
 
     def _job(self, quantity: Decision, policy: Node) -> AnyJob:
-        variation, play = self._variation, partial(under_policy, policy=policy, pushed=self._planner.pushed)
+        variation = self._variation
+        play = partial(under_policy, policy=policy, pushed=self._planner.pushed)
         if variation is None:
             return montecarlo.job_for(play(self._dynamics), [quantity], self._method)
         played = replace(variation, at=cache(lambda offset: play(variation.at(offset))))
-        return montecarlo.slope_job_for(played, [quantity], self._method)
+        return montecarlo.sensitivity_job_for(played, [quantity], self._method)
 
     def run(self, context: Context) -> list[Estimate]:
         with deadline.share(0.5):
             (planned,) = self._planner.run(context)
-        times, found = self._planner.times.tolist(), []
+        times = self._planner.times.tolist()
+        estimates = []
         for number, (time, (policy, horizon)) in enumerate(zip(times, self._planner.policies, strict=True)):
             quantity = (
                 replace(self._quantity, times=time) if isinstance(self._quantity, OptimalStopping) else self._quantity
             )
             with deadline.share(1 / (len(times) - number)):
-                found += self._job(quantity, policy.node(horizon)).run(context.within(number))
+                estimates += self._job(quantity, policy.node(horizon)).run(context.within(number))
         order = np.searchsorted(times, np.atleast_1d(getattr(self._quantity, "times", math.inf)))
-        whole, bias = end_to_end(found), np.concatenate([own.step_bias for own in found])
+        whole = end_to_end(estimates)
+        bias = np.concatenate([estimate.step_bias for estimate in estimates])
         if self._variation:  # unlike the value, it feels the policy's error to first order
             doubt = np.sqrt(2 * planned.error.max() / (np.abs(planned.value).max() + 1e-300))
             whole.error = np.hypot(whole.error, doubt * whole.value)

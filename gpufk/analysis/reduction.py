@@ -38,7 +38,9 @@ def asks_for_stationarity(dynamics: Dynamics, quantity: Quantity) -> bool:
 
 
 def _read_by(dynamics: Dynamics, quantity: Quantity) -> list[Node]:
-    return [node for own in functionals_of(dynamics, quantity) for node in (own.final, own.integral)]
+    return [
+        node for functional in functionals_of(dynamics, quantity) for node in (functional.final, functional.integral)
+    ]
 
 
 def reduced_to(dynamics: Dynamics, quantity: Quantity) -> Dynamics:
@@ -51,7 +53,8 @@ def reduced_to(dynamics: Dynamics, quantity: Quantity) -> Dynamics:
 
 
 def dynamics_for(dynamics: Dynamics, quantity: Quantity) -> Dynamics:
-    read, is_long = _read_by(dynamics, quantity), asks_for_the_limit(quantity)
+    read = _read_by(dynamics, quantity)
+    is_long = asks_for_the_limit(quantity)
     if isinstance(quantity, ImpactRate | DissipationRate | DissipatedEnergy):
         wall_functional(dynamics, quantity)  # refused before a pole could pass for a wall
     dynamics = replace(fenced(dynamics), signals=tuple(node for node in read if "t" in node.variables))
@@ -94,7 +97,8 @@ def in_general(dynamics: Dynamics) -> Dynamics:
         assert mass.state_count == 3
         acceleration += mass.envelope * (variable("load") * mass.load.output[0])
         others = [State("load", variable("load") * mass.load.drift[0][0], Law(0.0, mass.load.spread[0]))]
-        noise, filters = ("load", number(mass.load.sigma)), (Filter(mass.load, ("load",)),)
+        noise = "load", number(mass.load.sigma)
+        filters = (Filter(mass.load, ("load",)),)
     states = mass.position, State("y", acceleration, mass.starts[1]), *others
     return Dynamics(states, ((noise,),), filters, names=dynamics.names, poles=dynamics.poles, signals=dynamics.signals)
 
@@ -140,7 +144,7 @@ def _with_finish(dynamics: Dynamics, quantity: PassageQuantity) -> Dynamics:
         if len(reachable) == len(passage.levels) and (region := passage.region(reachable.max())):
             # A reflection would hide that a step has touched a level which lies on the wall.
             state = dynamics.by_key.get(region.key)
-            for side, outward in enumerate((-1, 1)) if state and region.key in dynamics.rough else ():
+            for side, outward in enumerate((-1, 1)) if state and region.key in dynamics.noisy else ():
                 wall = dynamics.by_key[region.key].walls[side]
                 if wall.kind == "clamp" and outward * (wall.place - (region.low, region.high)[side]) >= 0:
                     dynamics = dynamics.with_wall(region.key, side, Wall(outward * math.inf))

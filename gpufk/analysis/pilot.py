@@ -20,7 +20,7 @@ from gpufk.problem.states import Range
 from .ensemble import MOST_STEPS, TURN_PER_STEP, Ensemble, rounded
 from .general_ensemble import GeneralEnsemble
 from .oscillator_ensemble import OscillatorEnsemble
-from .stationarity import is_held_by_hardening, known_memory, require_stationary
+from .stationarity import is_held_by_hardening, known_correlation_time, require_stationary
 from .timeline import pieces
 
 _FAST_LOAD = 3
@@ -28,18 +28,18 @@ _LONGEST_WAIT = 2.0**100  # first steps. Where nothing sets a pace the steps gro
 
 
 @dataclass(frozen=True)
-class Survey:
+class PilotRun:
     """Tuples have an entry for each state, which for an oscillator are its position and velocity."""
 
     reach: tuple[Range, ...]
     settled_reach: tuple[Range, ...]  # the same once the start is forgotten
     usual_reach: tuple[Range, ...]  # what is not rare at some time
-    is_heated: bool  # or else the reach is only that of a few hundred true paths
+    is_inflated: bool  # or else the reach is only that of a few hundred true paths
     scatters: tuple[float, ...]  # the root mean square of what differs between paths
     weakness: float  # how many times the motion is larger than that
-    pace: float  # the shortest time in which the typical motion changes
-    free_pace: float  # the same, not counting the time from wall to wall
-    memory: float  # the time in which it forgets its start; the horizon if it has not by then
+    time_scale: float  # the shortest time in which the typical motion changes
+    free_time_scale: float  # the same, not counting the time from wall to wall
+    correlation_time: float  # the time in which it forgets its start; the horizon if it has not by then
     deformations: Range  # the reach of an oscillator's `delta`
     usual_deformations: Range  # that of a few hundred true paths
     duration: float  # for which the paths were followed
@@ -58,21 +58,21 @@ class Survey:
 
 
 @lru_cache(maxsize=64)
-def survey(dynamics: Dynamics, horizon: float) -> Survey:
+def run_pilot(dynamics: Dynamics, horizon: float) -> PilotRun:
     """Survey the motion up to `horizon`. For `inf`, raise ValueError unless it settles."""
-    if dynamics.like is not None:
-        return survey(dynamics.like, horizon)
+    if dynamics.pilot_of is not None:
+        return run_pilot(dynamics.pilot_of, horizon)
     with np.errstate(all="ignore"):
         if math.isinf(horizon):
             require_stationary(dynamics)
         # A softening spring may hold the true paths and lose the hot ones, and crude steps may lose either.
-        for heat, turn in (
+        for inflation, turn in (
             (budget.current().noise_inflation, TURN_PER_STEP),
             (1.0, TURN_PER_STEP),
             (1.0, TURN_PER_STEP / 8),
         ):
             try:
-                return _follow(_ensemble(dynamics, heat, turn), horizon)
+                return _follow(_ensemble(dynamics, inflation, turn), horizon)
             except NotFinite as error:
                 refusal = ValueError(*error.args)
     raise refusal
@@ -80,7 +80,8 @@ def survey(dynamics: Dynamics, horizon: float) -> Survey:
 
 def with_fast_load_white(mass: Oscillator) -> Oscillator:
     """With white noise for a load that is much faster than the motion, and would set the pace and the steps."""
-    load, plain = mass.load, replace(mass, load=Load(0.0))
+    load = mass.load
+    plain = replace(mass, load=Load(0.0))
     if load.filters == 1 and load.rate > _FAST_LOAD * plain.linear_rate > 0:
         return replace(mass, load=Load(load.sigma * load.output[0] / load.rate))
     return mass
@@ -91,11 +92,11 @@ def moment_after_start(dynamics: Dynamics) -> float:
     return 0.1 / (dynamics.linear_rate or 1.0)
 
 
-def _ensemble(dynamics: Dynamics, heat: float, turn: float) -> Ensemble:
-    return (OscillatorEnsemble if dynamics.mass else GeneralEnsemble)(dynamics, heat, turn)
+def _ensemble(dynamics: Dynamics, inflation: float, turn: float) -> Ensemble:
+    return (OscillatorEnsemble if dynamics.mass else GeneralEnsemble)(dynamics, inflation, turn)
 
 
-def _follow(ensemble: Ensemble, horizon: float) -> Survey:
+def _follow(ensemble: Ensemble, horizon: float) -> PilotRun:
     if not ensemble.dynamics.depends_on_time:
         return _settle(ensemble, horizon)
     for start, end, rate in pieces(ensemble.dynamics, horizon):
@@ -103,14 +104,15 @@ def _follow(ensemble: Ensemble, horizon: float) -> Survey:
     return _summary(ensemble, horizon)
 
 
-def _settle(ensemble: Ensemble, horizon: float) -> Survey:
+def _settle(ensemble: Ensemble, horizon: float) -> PilotRun:
     """Double the time until the paths have forgotten where they were half-way, or the horizon comes."""
     dynamics = ensemble.dynamics
     first = min(horizon, 2 * ensemble.step_length(math.inf))
     ensemble.advance(first, first / 8)
     last = horizon if math.isfinite(horizon) else _LONGEST_WAIT * first
     while ensemble.steps < MOST_STEPS and ensemble.time < last:
-        before, span = ensemble.features(), ensemble.time
+        before = ensemble.features()
+        span = ensemble.time
         ensemble.advance(min(2 * span, horizon), span / 4)
         after = ensemble.features()
         spread = after.std(axis=1) + 1e-300
@@ -121,11 +123,11 @@ def _settle(ensemble: Ensemble, horizon: float) -> Survey:
         if 2 * span < horizon and max(moved.max(), grown.max(), np.abs(kept).max()) < max(0.25, by_chance):
             on_the_way = ensemble.restart_reach()
             ensemble.advance(min(4 * span, horizon), span / 4)
-            return _summary(ensemble, max(span / 2, _least_memory(dynamics)), on_the_way)
+            return _summary(ensemble, max(span / 2, _least_correlation_time(dynamics)), on_the_way)
     if math.isfinite(horizon):
         return _summary(ensemble, horizon)
-    if memory := known_memory(dynamics):  # it does settle, but slowly
-        return _summary(ensemble, max(memory, ensemble.time))
+    if correlation_time := known_correlation_time(dynamics):  # it does settle, but slowly
+        return _summary(ensemble, max(correlation_time, ensemble.time))
     if is_held_by_hardening(dynamics):  # where yields are rare, the deformation outlasts any run of paths
         return replace(_summary(ensemble, ensemble.time), is_unsettled=True)
     raise NeverSettles(
@@ -134,39 +136,44 @@ def _settle(ensemble: Ensemble, horizon: float) -> Survey:
     )
 
 
-def memory_of(dynamics: Dynamics) -> float:
+def correlation_time_of(dynamics: Dynamics) -> float:
     """For a run of paths that must outlast it."""
-    if (found := survey(dynamics, math.inf)).is_unsettled:
+    if (pilot := run_pilot(dynamics, math.inf)).is_unsettled:
         raise NeverSettles(
-            f"this model's deformation has not settled by t = {found.duration:.3g}, which is too slow for paths: "
+            f"this model's deformation has not settled by t = {pilot.duration:.3g}, which is too slow for paths: "
             "ask for finite times, or use the PDE"
         )
-    return found.memory
+    return pilot.correlation_time
 
 
-def _least_memory(dynamics: Dynamics) -> float:
+def _least_correlation_time(dynamics: Dynamics) -> float:
     """What a few hundred paths can overlook: a filter's memory, and a slow mode among many."""
     if dynamics.oscillator:
-        return dynamics.oscillator.load.memory
-    return max([known_memory(dynamics), *(track.source.memory for track in dynamics.tracks_of("spectrum"))])
+        return dynamics.oscillator.load.correlation_time
+    return max(
+        [
+            known_correlation_time(dynamics),
+            *(sampled.source.correlation_time for sampled in dynamics.inputs_of("spectrum")),
+        ]
+    )
 
 
-def _summary(ensemble: Ensemble, memory: float, earlier: np.ndarray | None = None) -> Survey:
+def _summary(ensemble: Ensemble, correlation_time: float, earlier: np.ndarray | None = None) -> PilotRun:
     def ranges(*reaches: np.ndarray) -> tuple[Range, ...]:
         return tuple(zip(np.vstack(reaches).min(axis=0).tolist(), np.vstack(reaches).max(axis=0).tolist(), strict=True))
 
     (turning, crossing), late = ensemble.rates(), ensemble.restart_reach()
-    rate = max(ensemble.dynamics.linear_rate, 1 / memory, turning)
-    return Survey(
+    rate = max(ensemble.dynamics.linear_rate, 1 / correlation_time, turning)
+    return PilotRun(
         ranges(late) if earlier is None else ranges(earlier, late),
         ranges(late),
         ranges(ensemble.usual),
-        ensemble.is_heated,
+        ensemble.is_inflated,
         tuple(map(rounded, ensemble.scatters)),
         ensemble.weakness(),
         rounded(1 / max(rate, crossing)),
         rounded(1 / rate),
-        rounded(memory),
+        rounded(correlation_time),
         (float(ensemble.deformations[0]), float(ensemble.deformations[1])),
         (float(ensemble.usual_deformations[0]), float(ensemble.usual_deformations[1])),
         ensemble.time,

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpufk.analysis.survey import Survey
+from gpufk.analysis.pilot import PilotRun
 
 from .statistics import Kind, Statistic
 from .tally import Tally
@@ -22,7 +22,7 @@ def upper_bound(paths: int) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class Measurement:
     """The numbers of all statistics, end to end."""
 
     paths: int
@@ -35,34 +35,37 @@ class Reading:
     is_biased: np.ndarray  # beyond doubt, by more than a third of the error
     is_unseen: np.ndarray  # left to chance, and yet the same on every path
     bias_error: np.ndarray  # the standard error of the bias itself
-    shortfall: float = 0.0  # by how many times the worst bias is too large
+    bias_ratio: float = 0.0  # by how many times the worst bias is too large
     change: np.ndarray | None = None  # from these steps to the longer ones, where that is sure
 
 
-class Reader:
+class Estimator:
     """Where steps err by less than `tolerance` of a number's extent, it need not beat a standard error smaller still.
 
     `rounding` is the share of that extent that no step can get right.
     """
 
     def __init__(
-        self, statistics: Sequence[Statistic], found: Survey, tolerance: float, rounding: float, is_random: bool
+        self, statistics: Sequence[Statistic], pilot: PilotRun, tolerance: float, rounding: float, is_random: bool
     ) -> None:
         def joined(parts: list) -> np.ndarray:
             return np.concatenate([np.broadcast_to(part, s.size) for part, s in zip(parts, statistics, strict=True)])
 
-        extents = [statistic.extent(found) for statistic in statistics]
+        extents = [statistic.extent(pilot) for statistic in statistics]
         self.kind = joined([statistic.kinds for statistic in statistics])
         self.is_probability = joined([statistic.is_probability for statistic in statistics])
-        self.size, self.may_cancel = joined([e.size for e in extents]), joined([e.has_both_signs for e in extents])
+        self.size = joined([e.size for e in extents])
+        self.may_cancel = joined([e.has_both_signs for e in extents])
         self.statistics, self.rounding = statistics, rounding
         # A number that no noise reaches must not make all the paths of a random run take the steps that one path can.
         self.tolerance = np.where(is_random & (self.kind == Kind.CERTAIN), _TOLERANCE_AMONG_PATHS, tolerance)
 
-    def __call__(self, tally: Tally) -> Reading:
+    def __call__(self, tally: Tally) -> Measurement:
         """With standard errors, and no bias yet."""
-        count, by_chance = len(self.kind), self.kind == Kind.BY_CHANCE
-        value, error = tally.mean[:count], np.where(self.kind == Kind.EXACT, 0, tally.standard_error[:count])
+        count = len(self.kind)
+        by_chance = self.kind == Kind.BY_CHANCE
+        value = tally.mean[:count]
+        error = np.where(self.kind == Kind.EXACT, 0, tally.standard_error[:count])
         is_unseen = by_chance & (error == 0)
         # A handful of events that happens to be too few would also understate its own scatter.
         events = np.abs(np.minimum(value, 1 - value)) * tally.paths
@@ -73,29 +76,34 @@ class Reader:
         rounded *= self.rounding * (self.kind != Kind.EXACT) * ~self.is_probability
         parts = np.split(value, np.cumsum([statistic.size for statistic in self.statistics])[:-1])
         goal = np.concatenate([statistic.goal(part) for statistic, part in zip(self.statistics, parts, strict=True)])
-        error, bias = np.maximum(error, rounded), np.zeros(count)
-        return Reading(tally.paths, value, error, bias, goal, self.may_cancel, by_chance, bias != 0, is_unseen, bias)
+        error = np.maximum(error, rounded)
+        bias = np.zeros(count)
+        return Measurement(
+            tally.paths, value, error, bias, goal, self.may_cancel, by_chance, bias != 0, is_unseen, bias
+        )
 
-    def against(self, own: Reading, others: Sequence[Tally], ratio: float | np.ndarray) -> Reading:
+    def against(self, sampled: Measurement, others: Sequence[Tally], ratio: float | np.ndarray) -> Measurement:
         """The first of `others` has `ratio` times the bias. Any more only guard against a chance agreement."""
-        changes = [np.where(self.kind == Kind.EXACT, 0, other.mean[: len(self.kind)] - own.value) for other in others]
+        changes = [
+            np.where(self.kind == Kind.EXACT, 0, other.mean[: len(self.kind)] - sampled.value) for other in others
+        ]
         by_chance, change = self.kind == Kind.BY_CHANCE, changes[0]
-        noise = by_chance * own.error * math.sqrt(1 + own.paths / others[0].paths)
+        noise = by_chance * sampled.error * math.sqrt(1 + sampled.paths / others[0].paths)
         # The largest of many changes is large by chance. Taking that much off each leaves a single one as it is.
         beyond_chance = np.maximum(np.abs(change) - math.sqrt(2 * math.log(max(by_chance.sum(), 1))) * noise, 0)
         bias = np.sign(change) * beyond_chance / (ratio - 1) + 0.0
         # The whole change, which holds even if the bias falls far more slowly than it should.
         step_error = np.abs(changes).max(axis=0) * np.maximum(1, 2 / np.abs(ratio - 1))
         with np.errstate(all="ignore"):
-            beside_noise = np.where(by_chance, 3 * np.abs(bias) / own.error, np.inf)
+            beside_noise = np.where(by_chance, 3 * np.abs(bias) / sampled.error, np.inf)
             beside_size = np.where(by_chance & self.is_probability, np.inf, step_error / (self.tolerance * self.size))
         is_step_error = ~by_chance | ((beside_noise > 1) & (beside_size <= 1))
         return replace(
-            own,
-            error=np.where(is_step_error, np.maximum(own.error, step_error), own.error),
+            sampled,
+            error=np.where(is_step_error, np.maximum(sampled.error, step_error), sampled.error),
             bias=bias,
             bias_error=noise / np.abs(ratio - 1),
-            shortfall=float(np.fmin(beside_noise, beside_size).max()),
+            bias_ratio=float(np.fmin(beside_noise, beside_size).max()),
             change=np.where(beyond_chance > _SIGNIFICANT * noise, change, 0),
             is_biased=(beyond_chance > _SIGNIFICANT * noise) & (beside_noise > 1) & ~is_step_error,
         )

@@ -24,11 +24,11 @@ class Inputs(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Feeds:
+class InputSamples:
     """All paths share `recorded`. Each has a row of drawn samples, which its normal numbers make: first those of each
     synthesis, and then `bridged` numbers as they are."""
 
-    tracks: np.ndarray = field(default_factory=lambda: np.zeros((0, 4)))  # as in kernels/general_tracks.h
+    rows: np.ndarray = field(default_factory=lambda: np.zeros((0, 4)))  # as in kernels/sampled_inputs.h
     recorded: np.ndarray = field(default_factory=lambda: np.zeros(2))
     syntheses: tuple[Synthesis, ...] = ()
     bridged: int = 0
@@ -59,32 +59,39 @@ class Feeds:
         return Inputs(drawn=self.drawn(drawn_rows(backend, seed, first_path, paths, self.normals), backend))
 
 
-def feeds_for(dynamics: Dynamics, horizon: float, paths: float = 1, bridges: int = 1) -> Feeds:
+def samples_for(dynamics: Dynamics, horizon: float, paths: float = 1, bridges: int = 1) -> InputSamples:
     """A bridge is pinned at so many times."""
-    if not dynamics.tracks:
-        return Feeds()
-    rows, recorded, syntheses, drawn = [], [np.zeros(2)], [], 0
-    for track in dynamics.tracks:
-        if track.kind == "record":
-            rows.append((track.source.dt, len(track.source.values) - 1, sum(map(len, recorded)), 1.0))
-            recorded.append(track.source.values)
-        elif track.kind == "spectrum":
+    if not dynamics.inputs:
+        return InputSamples()
+    rows = []
+    recorded = [np.zeros(2)]
+    syntheses = []
+    drawn = 0
+    for sampled in dynamics.inputs:
+        if sampled.kind == "record":
+            rows.append((sampled.source.dt, len(sampled.source.values) - 1, sum(map(len, recorded)), 1.0))
+            recorded.append(sampled.source.values)
+        elif sampled.kind == "spectrum":
             # A fifth of the standard error of a variance.
-            syntheses.append(synthesis_for(track.source, horizon, _modes(dynamics), 0.3 / math.sqrt(max(paths, 1000))))
+            syntheses.append(
+                synthesis_for(sampled.source, horizon, _modes(dynamics), 0.3 / math.sqrt(max(paths, 1000)))
+            )
             rows.append((syntheses[-1].spacing, syntheses[-1].samples - 1, drawn, 1.0))
             drawn += syntheses[-1].samples
         else:
             rows.append((horizon / bridges, bridges, drawn, math.sqrt(horizon / bridges)))
             drawn += bridges
-    loads = [row[0] for row, track in zip(rows, dynamics.tracks, strict=True) if track.kind != "bridge"]
+    loads = [row[0] for row, sampled in zip(rows, dynamics.inputs, strict=True) if sampled.kind != "bridge"]
     bridged = bridges * (len(rows) - len(loads))
-    return Feeds(np.array(rows), np.concatenate(recorded), tuple(syntheses), bridged, min(loads, default=math.inf))
+    return InputSamples(
+        np.array(rows), np.concatenate(recorded), tuple(syntheses), bridged, min(loads, default=math.inf)
+    )
 
 
 def _modes(dynamics: Dynamics) -> tuple[complex, ...]:
     """A few eigenvalues, from the slowest to the fastest, rounded so that every machine makes the same plan."""
-    found = dynamics.eigenvalues[(np.abs(dynamics.eigenvalues) > 1e-6 * dynamics.linear_rate)]
-    found = sorted(
-        {complex(-float(f"{abs(mode.real):.3g}"), float(f"{abs(mode.imag):.3g}")) for mode in found}, key=abs
+    eigenvalues = dynamics.eigenvalues[(np.abs(dynamics.eigenvalues) > 1e-6 * dynamics.linear_rate)]
+    eigenvalues = sorted(
+        {complex(-float(f"{abs(mode.real):.3g}"), float(f"{abs(mode.imag):.3g}")) for mode in eigenvalues}, key=abs
     )
-    return tuple(found[:: -(-len(found) // _MOST_MODES)]) if found else (0j,)
+    return tuple(eigenvalues[:: -(-len(eigenvalues) // _MOST_MODES)]) if eigenvalues else (0j,)

@@ -1,16 +1,16 @@
 """How large a mesh may be, and where it is solved. Memory is estimated before anything is allocated."""
 
 from gpufk import backends
-from gpufk.backends import Backend, Load, machine
+from gpufk.backends import Backend, Workload, machine
 from gpufk.base.errors import TooLargeError
 from gpufk.pde.domain.choice import third_rests
-from gpufk.pde.elements.bell import BellLine
+from gpufk.pde.elements.hermite import HermiteAxis
 from gpufk.pde.elements.mesh import Mesh
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.requests import Power, takes_time_steps
-from gpufk.pde.linear.relaxation import RESTART
+from gpufk.pde.linear.gauss_seidel import RESTART
 
-from .fitting import layout_for
+from .fitting import base_mesh_for
 from .levels import levels_for
 
 VECTORS_PER_DEGREE = 20  # the most in a Krylov space
@@ -23,7 +23,7 @@ _SOLVES, _LAUNCHES_A_SOLVE, _BYTES_AN_ENTRY = 200, 25, 12
 
 def _thickness(problem: Problem, mesh: Mesh) -> int:
     """The planes that are factored as one."""
-    return 1 if third_rests(problem.dynamics) or isinstance(mesh.third, BellLine) else mesh.degree + 1
+    return 1 if third_rests(problem.dynamics) or isinstance(mesh.third, HermiteAxis) else mesh.degree + 1
 
 
 def _entries(problem: Problem, mesh: Mesh) -> float:
@@ -31,10 +31,10 @@ def _entries(problem: Problem, mesh: Mesh) -> float:
     return mesh.size * _thickness(problem, mesh) * 16 * (mesh.degree + 1)
 
 
-def _load(problem: Problem, mesh: Mesh) -> Load:
+def _workload(problem: Problem, mesh: Mesh) -> Workload:
     """A block goes through the columns of both triangles one by one, for each half of the planes."""
     columns = 4 * _thickness(problem, mesh) * mesh.shape[0] * mesh.shape[1]
-    return Load(_SOLVES * _LAUNCHES_A_SOLVE, _SOLVES * columns, _SOLVES * _BYTES_AN_ENTRY * _entries(problem, mesh))
+    return Workload(_SOLVES * _LAUNCHES_A_SOLVE, _SOLVES * columns, _SOLVES * _BYTES_AN_ENTRY * _entries(problem, mesh))
 
 
 def is_within_reach(problem: Problem, mesh: Mesh) -> bool:
@@ -65,14 +65,13 @@ def bytes_needed(problem: Problem, mesh: Mesh) -> float:
 
 def backend_for(problem: Problem, mesh: Mesh) -> Backend:
     """Factors are made on the host, so it needs the memory too."""
-    name, needed = problem.method.backend, bytes_needed(problem, mesh)
-    backend = backends.select(name, _load(problem, mesh) if (mesh.domain.dimension == 3) else Load())
+    name = problem.method.backend
+    needed = bytes_needed(problem, mesh)
+    backend = backends.select(name, _workload(problem, mesh) if (mesh.domain.dimension == 3) else Workload())
     if not backend.on_host and name == "auto" and (mesh.domain.dimension < 3 or needed > backend.free_memory()):
         backend = backends.on_host()
-    free, advice = (
-        min(backend.free_memory(), machine.free_memory()),
-        'scheme="graded" or ' * (mesh.domain.dimension < 3),
-    )
+    free = min(backend.free_memory(), machine.free_memory())
+    advice = 'scheme="graded" or ' * (mesh.domain.dimension < 3)
     if needed > free or not is_within_reach(problem, mesh):
         cause = (
             f"needs about {needed / 1e9:.2g} GB, and {free / 1e9:.2g} GB is free" if needed > free else "is too large"
@@ -81,7 +80,7 @@ def backend_for(problem: Problem, mesh: Mesh) -> Backend:
     return backend
 
 
-def require_room(problem: Problem) -> None:
+def require_memory_budget(problem: Problem) -> None:
     """Raises if no domain can hold the motion, or if the three meshes of any answer in three states cannot fit."""
     if (domain := problem.first_domain()).dimension == 3:
-        backend_for(problem, layout_for(problem, domain).mesh(levels_for(problem, domain, False)[2]))
+        backend_for(problem, base_mesh_for(problem, domain).mesh(levels_for(problem, domain, False)[2]))

@@ -11,7 +11,7 @@ from functools import cache
 
 import numpy as np
 
-from gpufk.analysis.survey import Survey, survey
+from gpufk.analysis.pilot import PilotRun, run_pilot
 from gpufk.analysis.variation import Variation, slope_weights
 from gpufk.backends import Backend
 from gpufk.problem.methods import MonteCarlo
@@ -32,7 +32,7 @@ _UNSEEN_EVENTS = 3
 
 
 @dataclass(frozen=True, eq=False)
-class _Pairs(Run):
+class _PairedRun(Run):
     """The first `asked` statistics are sums over `runs`, times `weights`. The others are the first run's."""
 
     runs: Sequence[Run] = ()
@@ -49,13 +49,13 @@ class _Pairs(Run):
         ends = np.linspace(0, paths, min(count, max(paths // _LEAST_IN_A_GROUP, 2)) + 1).astype(int)
 
         def mean(run: Run, raw: np.ndarray) -> np.ndarray:
-            return run.statistics[number].tally(Records(raw, 1, run.marks, run.program.variant, backend)).mean
+            return run.statistics[number].tally(Records(raw, 1, run.output_times, run.program.variant, backend)).mean
 
         parts = [slice(*pair) for pair in itertools.pairwise(ends.tolist())]
         slopes = np.array(
             [
-                np.dot(self.weights, [mean(run, raw[..., own]) for run, raw in zip(self.runs, raws, strict=True)])
-                for own in parts
+                np.dot(self.weights, [mean(run, raw[..., group]) for run, raw in zip(self.runs, raws, strict=True)])
+                for group in parts
             ]
         )
         whole = np.diff(ends) @ slopes / paths
@@ -68,7 +68,7 @@ class _Pairs(Run):
         def tally(first: int, blocks: int, size: int) -> Tally:
             raws = [runner.run(first, blocks * size, heartbeat) for runner in runners]
             records = [
-                Records(raw, blocks, run.marks, run.program.variant, backend)
+                Records(raw, blocks, run.output_times, run.program.variant, backend)
                 for run, raw in zip(self.runs, raws, strict=True)
             ]
 
@@ -77,16 +77,18 @@ class _Pairs(Run):
                     return statistic.tally(records[0])
                 scores = [run.statistics[number].score for run in self.runs]
                 terms = [
-                    weight * score(own)
-                    for weight, score, own in zip(self.weights, scores, records, strict=True)
+                    weight * score(of_run)
+                    for weight, score, of_run in zip(self.weights, scores, records, strict=True)
                     if score
                 ]
-                found = (
+                tallied = (
                     Tally.of_scores(sum(terms), backend) if terms else self._in_groups(number, raws, groups, backend)
                 )
                 # The few paths on which an event differs would understate their own scatter.
-                unseen = _UNSEEN_EVENTS * statistic.is_probability * max(self.weights) ** 2 * found.paths / self.paths
-                return found._replace(squares=found.squares + unseen * (np.asarray(statistic.kinds) == Kind.BY_CHANCE))
+                unseen = _UNSEEN_EVENTS * statistic.is_probability * max(self.weights) ** 2 * tallied.paths / self.paths
+                return tallied._replace(
+                    squares=tallied.squares + unseen * (np.asarray(statistic.kinds) == Kind.BY_CHANCE)
+                )
 
             parts = itertools.starmap(of, enumerate(self.runs[0].statistics))
             return Tally.side_by_side([*parts, Tally.of_scores(records[0].steps(), backend)])
@@ -94,9 +96,9 @@ class _Pairs(Run):
         return tally
 
 
-def _as_a_slope(statistic: Statistic, scale: float) -> Statistic:
-    def extent(found: Survey) -> Extent:
-        return Extent(statistic.extent(found).size / scale, has_both_signs=True)
+def _as_a_sensitivity(statistic: Statistic, scale: float) -> Statistic:
+    def extent(pilot: PilotRun) -> Extent:
+        return Extent(statistic.extent(pilot).size / scale, has_both_signs=True)
 
     # A value that is exact still has a slope that errs with the change. Counts that are exact are 0 in every model.
     kinds = np.maximum(statistic.kinds, Kind.CERTAIN) if statistic.score else statistic.kinds
@@ -108,7 +110,7 @@ class MonteCarloSensitivityJob(MonteCarloJob):
 
     def __init__(self, variation: Variation, quantities: Sequence[Quantity], method: MonteCarlo) -> None:
         self._variation = variation
-        self._changed = cache(lambda offset: replace(variation.at(offset), like=variation.at(0)))
+        self._changed = cache(lambda offset: replace(variation.at(offset), pilot_of=variation.at(0)))
         super().__init__(variation.at(0), quantities, method)
 
     def _fixed_step(self, plain: Run) -> float | None:
@@ -116,13 +118,13 @@ class MonteCarloSensitivityJob(MonteCarloJob):
         them together, and serve unless they would miss what only a touch or the slightest impact shows."""
         variant, lengths = plain.program.variant, plain.program.lengths
         is_subtle = variant.counts_every_impact or any(
-            own.role == "threshold" and own.is_rough for own in variant.switches
+            switch.role == "threshold" and switch.is_rough for switch in variant.switches
         )
         if variant.fixed or is_subtle or not (variant.has_events or variant.has_bends):
             return self._method.dt
-        found = survey(self._dynamics, 10 * lengths.horizon if variant.exits else lengths.horizon)
-        pace = min(found.pace, lengths.earliest)
-        return min(_FIRST_STEP * pace, 0.25 / (stiffest_rate(variant, found) or 1e-300), lengths.longest)
+        pilot = run_pilot(self._dynamics, 10 * lengths.horizon if variant.exits else lengths.horizon)
+        time_scale = min(pilot.time_scale, lengths.earliest)
+        return min(_FIRST_STEP * time_scale, 0.25 / (stiffest_rate(variant, pilot) or 1e-300), lengths.longest)
 
     def _run(self, make: Maker, paths: int, refinement: int, asked: int) -> Run:
         method = self._stepping(paths)
@@ -133,18 +135,22 @@ class MonteCarloSensitivityJob(MonteCarloJob):
         offsets = self._variation.offsets(min(change, _LARGEST_CHANGE), _PATTERNS)
         runs = [_in_step_with(plain, make(self._changed(offset), method, refinement)) for offset in offsets.tolist()]
         statistics = [
-            _as_a_slope(own, self._variation.scale) if n < asked else own for n, own in enumerate(plain.statistics)
+            _as_a_sensitivity(statistic, self._variation.scale) if n < asked else statistic
+            for n, statistic in enumerate(plain.statistics)
         ]
         weights = slope_weights(offsets).tolist()
-        return _Pairs(plain.program, plain.marks, statistics, plain.paths, runs=runs, weights=weights, asked=asked)
+        return _PairedRun(
+            plain.program, plain.output_times, statistics, plain.paths, runs=runs, weights=weights, asked=asked
+        )
 
 
 def _in_step_with(plain: Run, run: Run) -> Run:
     """With the same steps, which the rules would make a little longer or shorter for another model."""
     program, lengths = run.program, plain.program.lengths
-    if program.legs.shape != plain.program.legs.shape or len(program.lengths.floors) != len(lengths.floors):
+    if program.intervals.shape != plain.program.intervals.shape or len(program.lengths.floors) != len(lengths.floors):
         return run
-    legs, found = program.legs.copy(), survey(program.variant.dynamics, lengths.horizon)
-    legs[:, 2] = plain.program.legs[:, 2]
-    settings = program.variant.settings(lengths, program.variant.nudges(found))
-    return replace(run, program=replace(program, lengths=lengths, legs=legs, settings=settings))
+    intervals = program.intervals.copy()
+    pilot = run_pilot(program.variant.dynamics, lengths.horizon)
+    intervals[:, 2] = plain.program.intervals[:, 2]
+    settings = program.variant.settings(lengths, program.variant.nudges(pilot))
+    return replace(run, program=replace(program, lengths=lengths, intervals=intervals, settings=settings))

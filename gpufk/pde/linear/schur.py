@@ -29,41 +29,45 @@ def _batch_of_planes(backend: Backend, planes: Planes, nodes: np.ndarray) -> Bat
     return Batch(backend, [partial(matrix, plane) for plane in distinct], which.tolist(), list(places))
 
 
-class Sheets:
+class SchurComplement:
     def __init__(self, backend: Backend, planes: Planes) -> None:
         is_tied = np.diff(planes.coupling.indptr).reshape(planes.length, -1).any(axis=1)
         self._xp, self._shape = backend.xp, (planes.length, planes.count)
-        self._inside, self._sheets = _batch_of_planes(backend, planes, np.flatnonzero(~is_tied)), None
+        self._inside = _batch_of_planes(backend, planes, np.flatnonzero(~is_tied))
+        self._on_walls = None
         if not is_tied.any():
             return
-        outward, inward = planes.block(is_tied, ~is_tied), planes.block(~is_tied, is_tied)
+        outward = planes.block(is_tied, ~is_tied)
+        inward = planes.block(~is_tied, is_tied)
         self._inward = backend.sparse_matrix(inward), backend.sparse_matrix(inward.T)
         is_exit = np.diff(outward.indptr).reshape(self._shape).any(axis=1)
         exits, tied = (planes.unknowns(np.flatnonzero(marks)) for marks in (is_exit, is_tied))
         # For each exit, where its paths go in their plane, and then how they come back to the sheets.
         stays = backend.xp.zeros((len(exits), outward.shape[0]), planes.coefficients.dtype)
-        returns, on_sheets = np.zeros((len(exits), *tied.shape), stays.dtype), backend.to_device(tied)
-        for rows, stay, own in zip(exits, stays, returns, strict=True):
+        returns = np.zeros((len(exits), *tied.shape), stays.dtype)
+        wall_unknowns = backend.to_device(tied)
+        for rows, stay, of_exit in zip(exits, stays, returns, strict=True):
             self._inside.solve(backend.to_device(np.ravel(outward[rows].sum(axis=0))), stay, transposed=True)
-            own[:] = backend.to_host((self._inward[1] @ stay)[on_sheets])
+            of_exit[:] = backend.to_host((self._inward[1] @ stay)[wall_unknowns])
         rows, columns = (part.ravel() for part in np.broadcast_arrays(exits[:, None], tied))
         whole = (
             planes.block(is_tied, is_tied)
             + planes.coupling
             - csr_matrix((returns.ravel(), (rows, columns)), outward.shape)
         )
-        self._sheets = Batch.of_one(backend, whole[tied.ravel()][:, tied.ravel()], tied.ravel())
-        self._stays, self._exits = stays.reshape(len(exits), *self._shape), backend.to_device(exits)
+        self._on_walls = Batch.of_one(backend, whole[tied.ravel()][:, tied.ravel()], tied.ravel())
+        self._stays = stays.reshape(len(exits), *self._shape)
+        self._exits = backend.to_device(exits)
 
     def solve(self, rhs: Array, transposed: bool) -> Array:
         out = self._xp.zeros(rhs.size, rhs.dtype)
-        if self._sheets is None:
+        if self._on_walls is None:
             return self._inside.solve(rhs, out, transposed)
         if transposed:
             self._inside.solve(rhs, out, True)
-            self._sheets.solve(rhs - self._inward[1] @ out, out, True)
+            self._on_walls.solve(rhs - self._inward[1] @ out, out, True)
             return out - self._xp.einsum("enk,ek->nk", self._stays, out[self._exits]).reshape(-1)
         side = rhs.copy()
         side[self._exits] -= self._xp.einsum("enk,nk->ek", self._stays, rhs.reshape(self._shape))
-        self._sheets.solve(side, out, False)
+        self._on_walls.solve(side, out, False)
         return self._inside.solve(rhs - self._inward[0] @ out, out, False)

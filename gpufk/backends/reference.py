@@ -37,7 +37,9 @@ def apply_operator(
     velocity: ndarray, velocity_stride: int, acceleration: ndarray, acceleration_stride: int, spring: ndarray,
     diffusion: float, live: ndarray, q_weights: ndarray, y_weights: ndarray, u: ndarray, out: ndarray,
 ) -> None:  # fmt: skip
-    u, out, live = u.reshape(lines, length), out.reshape(lines, length), _by_line(live, lines)
+    u = u.reshape(lines, length)
+    out = out.reshape(lines, length)
+    live = _by_line(live, lines)
     acceleration = acceleration + spring[:, None]
     out[:] = shift * live * u
     for offset in (*range(-reach, 0), *range(1, reach + 1)):
@@ -65,14 +67,14 @@ def solve_planes(
     for first in np.unique(shared).tolist():
         pairs = np.flatnonzero(shared == first)
         length = firsts[pairs[0] + 1] - firsts[pairs[0]]
-        own = firsts[pairs] + np.arange(length)[:, None]
-        x = before[first : first + length, None] * rhs[sources[own].reshape(length, -1)]
+        columns = firsts[pairs] + np.arange(length)[:, None]
+        x = before[first : first + length, None] * rhs[sources[columns].reshape(length, -1)]
         for half in (0, 1):
             ends = starts[2 * first + half * length :][: length + 1]
             entries = values[ends[0] : ends[-1]], rows[ends[0] : ends[-1]], ends - ends[0]
             triangle = csc_matrix(entries, (length, length)) + identity(length, format="csc")
             x = spsolve_triangular(triangle, x, lower=not half, overwrite_A=True, unit_diagonal=True)
-        out[targets[own].reshape(length, -1)] = after[first : first + length, None] * x
+        out[targets[columns].reshape(length, -1)] = after[first : first + length, None] * x
 
 
 def factor_lines(
@@ -85,7 +87,8 @@ def factor_lines(
 
     v = (velocity[fine_lines] if velocity_stride else velocity) * table(_LIVE)
     a = (acceleration[fine_lines] if acceleration_stride else acceleration) + spring[fine_lines, None]
-    west, east = np.maximum(-v, 0) * inverse_gaps[:-1, None], np.maximum(v, 0) * inverse_gaps[1:, None]
+    west = np.maximum(-v, 0) * inverse_gaps[:-1, None]
+    east = np.maximum(v, 0) * inverse_gaps[1:, None]
     spreading = np.maximum(diffusion - np.abs(a) * table(_SMEARING), 0)
     south, north = (
         a * np.where(a > 0, table(side), table(side + 1)) + spreading * table(side + 2) + table(side + 3)
@@ -129,7 +132,8 @@ def _solve_lines(
         """All lines as one unit bidiagonal system: the factors that would join them are zero."""
         band = np.zeros((2, x.size), order="F")
         band[int(factor == _LOWER)] = -np.roll(factors[factor, rows].ravel(), -1 if factor == _LOWER else 1)
-        uplo, trans = "L" if factor == _LOWER else "U", "T" if transposed else "N"
+        uplo = "L" if factor == _LOWER else "U"
+        trans = "T" if transposed else "N"
         return dtbtrs(band, x.reshape(-1, 1), uplo=uplo, trans=trans, diag="U")[0].reshape(x.shape)
 
     if transposed:
@@ -145,8 +149,11 @@ def sweep_lines(
     lines: int, length: int, transposed: int, factors: ndarray, starts: ndarray, columns: ndarray, values: ndarray,
     stage: int, rhs: ndarray, u: ndarray,
 ) -> None:  # fmt: skip
-    lower, middle, upper = range(lines // 2), [lines // 2], range(lines - 1, lines // 2, -1)
-    inward, outward = [(lower, (-1,)), (upper, (1,))], [([*reversed(lower), *reversed(upper)], (-1, 1))]
+    lower = range(lines // 2)
+    middle = [lines // 2]
+    upper = range(lines - 1, lines // 2, -1)
+    inward = [(lower, (-1,)), (upper, (1,))]
+    outward = [([*reversed(lower), *reversed(upper)], (-1, 1))]
     for order, sides in (inward, [(middle, (-1, 1))], outward)[stage]:
         for line in order:
             _solve_lines(factors, transposed, (values, columns, starts), np.array([line]), sides, rhs, u)
@@ -159,13 +166,15 @@ def v_cycle(
     def cycle(levels: list[ndarray], rhs: ndarray, u: ndarray) -> ndarray:
         def relax(turns: range) -> None:
             for turn in turns:
-                rows, sides = np.arange(turn % 2, len(u), 2), (-1, 1) if turn else ()
+                rows = np.arange(turn % 2, len(u), 2)
+                sides = (-1, 1) if turn else ()
                 _solve_lines(levels[0], transposed, (values, columns, starts), rows, sides, rhs, u)
 
         if len(levels) == 1:
             relax(range(last_sweeps))
             return u
-        (fine, coarse), even = levels[:2], np.arange(0, len(u), 2)
+        (fine, coarse) = levels[:2]
+        even = np.arange(0, len(u), 2)
         relax(range(2))
         residual = np.zeros(coarse.shape[1:])
         weights, weight_rows = (fine, even) if transposed else (coarse, even // 2)

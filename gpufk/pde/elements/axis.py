@@ -50,7 +50,8 @@ def _gauss(points: int) -> tuple[np.ndarray, np.ndarray]:
 
 def gauss(edges: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
     """Places and weights, [..., piece, point], for the pieces between edges along the last axis."""
-    (nodes, weights), halves = _gauss(points), np.diff(edges)[..., None] / 2
+    (nodes, weights) = _gauss(points)
+    halves = np.diff(edges)[..., None] / 2
     return edges[..., :-1, None] + halves * (1 + nodes), halves * weights
 
 
@@ -67,7 +68,7 @@ def scaled(matrix: csr_matrix, factors: np.ndarray) -> csr_matrix:
 
 
 @dataclass(frozen=True, eq=False)
-class Line:
+class ElementAxis:
     """Neighbours share no node, so a function may jump at an edge."""
 
     edges: np.ndarray
@@ -76,7 +77,7 @@ class Line:
     parents: np.ndarray  # the element of the outline that each lies in, or −1 for an inner layer
     is_circle: bool = False
     is_mirrored: bool = False  # about 0, to the last bit
-    unmoved: "Line | None" = None  # of which it is a slightly stretched copy, and whose choices it keeps
+    unmoved: "ElementAxis | None" = None  # of which it is a slightly stretched copy, and whose choices it keeps
 
     def __len__(self) -> int:
         return int(self.firsts[-1])
@@ -123,11 +124,12 @@ class Line:
         """The derivative that takes the value on each inner edge from the element above it, or else from below."""
         above = self.firsts[1 - self.is_circle : -1]
         below = (above - 1) % len(self)
-        own, other = np.where(takes_above, below, above), np.where(takes_above, above, below)
-        rates = np.where(takes_above, 1, -1) / self.lengths[own]
-        rows, columns, values = map(np.concatenate, zip(self._inner_slopes, (own, other, rates), strict=True))
+        near = np.where(takes_above, below, above)
+        other = np.where(takes_above, above, below)
+        rates = np.where(takes_above, 1, -1) / self.lengths[near]
+        rows, columns, values = map(np.concatenate, zip(self._inner_slopes, (near, other, rates), strict=True))
         diagonal = np.flatnonzero(rows == columns)[: len(self)]
-        values[diagonal[own]] -= rates
+        values[diagonal[near]] -= rates
         order = np.argsort(rows, kind="stable")
         return _matrix(values[order], columns[order], np.bincount(rows), len(self))
 
@@ -162,12 +164,14 @@ class Line:
 
     def _interpolation(self, places: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The weights and the nodes of each place in turn, and how many each has."""
-        last, (low, high) = len(self.widths) - 1, self.edges[[0, -1]]
-        found = np.searchsorted(self.edges, places, "right" if side else "left") - 1
-        elements = np.where(places <= low, 0, np.where(places >= high, last, found))
+        last = len(self.widths) - 1
+        (low, high) = self.edges[[0, -1]]
+        holding = np.searchsorted(self.edges, places, "right" if side else "left") - 1
+        elements = np.where(places <= low, 0, np.where(places >= high, last, holding))
         within = np.clip((places - self.edges[elements]) / self.widths[elements], 0, 1)
         within[(places >= self.edges[elements + 1]) & (places > low)] = 1
-        degrees, count = self.degrees[elements], self.degrees.max() + 1
+        degrees = self.degrees[elements]
+        count = self.degrees.max() + 1
         values = np.einsum("pm,pmn->pn", legendre.legvander(2 * within - 1, count - 1), _padded_modes(count)[degrees])
         values = np.where(within[:, None] % 1 == 0, values.round(), values)  # which keeps a symmetric start so
         is_own = np.arange(count) <= degrees[:, None]
@@ -188,9 +192,9 @@ class Line:
         places, weights = gauss(np.union1d(self.edges, np.clip(breaks, *self.edges[[0, -1]])), self.degrees.max() + 1)
         return places.ravel(), weights.ravel()
 
-    def moved(self, marks: Mapping[int, float]) -> "Line":
+    def moved(self, anchors: Mapping[int, float]) -> "ElementAxis":
         """With some edges at new places, and the elements between them stretched evenly."""
-        places = {0: self.edges[0], len(self.widths): self.edges[-1]} | dict(marks)
+        places = {0: self.edges[0], len(self.widths): self.edges[-1]} | dict(anchors)
         fixed, after = map(np.array, zip(*sorted(places.items()), strict=True))
         if not (shifts := after - self.edges[fixed]).any():
             return self
@@ -201,7 +205,7 @@ class Line:
             edges, widths = (edges - edges[::-1]) / 2, (widths + widths[::-1]) / 2
         return replace(self, edges=edges, widths=widths, is_mirrored=is_mirrored, unmoved=self)
 
-    def with_atom(self, place: float) -> "Line":
+    def with_atom(self, place: float) -> "ElementAxis":
         """With a single node on the edge that is there, for the probability of a state that has not yet moved."""
         edge = int(np.abs(self.edges - place).argmin())
         half = 2.0 ** math.ceil(math.log2(_ATOM * np.abs(self.edges).max()))
@@ -216,7 +220,8 @@ class Line:
     def shares(self, edges: np.ndarray) -> np.ndarray:
         """[cell, node]: how a node's probability spreads over cells. The outermost take in what lies beyond."""
         places, weights = self.quadrature(edges)
-        cells, whole = np.searchsorted(edges[1:-1], places), np.zeros((len(edges) - 1, len(self)))
+        cells = np.searchsorted(edges[1:-1], places)
+        whole = np.zeros((len(edges) - 1, len(self)))
         spread = csr_matrix((weights, (cells, np.arange(len(places)))), (len(whole), len(places))) @ self.basis(places)
         first, last = (
             np.searchsorted(edges[1:-1], self.nodes[ends]) for ends in (self.firsts[:-1], self.firsts[1:] - 1)
@@ -225,7 +230,7 @@ class Line:
         return np.where((first == last)[self.owners], whole, spread.toarray() / self.lengths)
 
 
-def shares_of_a_sum(first: Line, second: Line, edges: np.ndarray) -> np.ndarray:
+def shares_of_a_sum(first: ElementAxis, second: ElementAxis, edges: np.ndarray) -> np.ndarray:
     """[cell, node, node]: as `Line.shares`, for the sum of two states."""
     below = [np.zeros((len(first), len(second)))]
     for edge in edges[1:-1]:
@@ -236,4 +241,4 @@ def shares_of_a_sum(first: Line, second: Line, edges: np.ndarray) -> np.ndarray:
     return np.diff([*below, np.ones_like(below[0])], axis=0)
 
 
-POINT = Line(np.array([-0.5, 0.5]), np.ones(1), np.zeros(1, int), np.full(1, -1))  # the y axis of one state
+POINT = ElementAxis(np.array([-0.5, 0.5]), np.ones(1), np.zeros(1, int), np.full(1, -1))  # the y axis of one state

@@ -13,9 +13,9 @@ from scipy.sparse import bsr_matrix, csr_matrix, identity, kron
 
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
-from gpufk.pde.elements.bell import BellLine
-from gpufk.pde.elements.box_operator import Mixing, Planes
-from gpufk.pde.elements.line import Line
+from gpufk.pde.elements.axis import ElementAxis
+from gpufk.pde.elements.box_operator import DenseCoupling, Planes
+from gpufk.pde.elements.hermite import HermiteAxis
 
 from .batch import Batch
 from .krylov import Gmres
@@ -24,20 +24,23 @@ RESTART = 100
 _MODES = 2
 
 
-class Relaxation:
+class BlockGaussSeidel:
     """The matrix is M + rest, where M has the slabs and what leads from the second half of them to the first.
 
     Residuals are weighed by `weights`, a rough guess at the probability of each node.
     """
 
-    def __init__(self, backend: Backend, planes: Planes, third: Line, is_noisy: bool, weights: np.ndarray) -> None:
-        whole, slabs = planes.whole(), np.arange(planes.count) if isinstance(third, BellLine) else third.owners
+    def __init__(
+        self, backend: Backend, planes: Planes, third: ElementAxis, is_noisy: bool, weights: np.ndarray
+    ) -> None:
+        whole = planes.whole()
+        slabs = np.arange(planes.count) if isinstance(third, HermiteAxis) else third.owners
         # Counted from the middle, so that mirror images are in the same half.
         halves = np.abs(2 * slabs - slabs[-1]) // 2 % 2
         self._rest = _coupling(backend, planes, (slabs[:, None] != slabs) & (halves[:, None] <= halves))
         self._onward = _coupling(backend, planes, halves[:, None] > halves)
         self._halves = [_batch(backend, planes, whole, slabs, np.unique(slabs[halves == n])) for n in np.unique(halves)]
-        self._smooth = _Smooth(backend, planes, whole, weights) if is_noisy else None
+        self._coarse = _CoarseCorrection(backend, planes, whole, weights) if is_noisy else None
         self._backend = backend
         self._roots = self._with_crowds(backend.to_device(weights), planes) ** 0.5
 
@@ -59,7 +62,8 @@ class Relaxation:
         self, rhs: Array, out: Array, transposed: bool, change: Callable[[Array], Array] | None, tolerance: float
     ) -> int:
         """Improve `out` for the matrix plus a change, and return the iterations."""
-        rest, metric = self._rest[transposed], 1 / self._roots if transposed else self._roots
+        rest = self._rest[transposed]
+        metric = 1 / self._roots if transposed else self._roots
 
         def matrix(vector: Array, image: Array) -> None:
             plain = vector / metric
@@ -69,33 +73,37 @@ class Relaxation:
 
         def preconditioner(residual: Array, step: Array) -> None:
             step[:] = residual
-            if self._smooth:
-                step -= metric * self._smooth.correction(rest @ (residual / metric), transposed)
+            if self._coarse:
+                step -= metric * self._coarse.correction(rest @ (residual / metric), transposed)
 
-        side, weighed = metric * self._swept(rhs, rhs.copy(), transposed), metric * out
+        side = metric * self._swept(rhs, rhs.copy(), transposed)
+        weighed = metric * out
         gmres = Gmres(self._backend, rhs.size, RESTART, rhs.dtype)
         iterations = gmres.solve(matrix, preconditioner, side, weighed, tolerance)
         out[:] = weighed / metric
         return iterations
 
 
-class _Mixer:
+class _DenseProduct:
     """Multiplies by a `Mixing`, or by its transpose."""
 
-    def __init__(self, backend: Backend, mixing: Mixing, transposed: bool) -> None:
-        self._xp, self._transposed, self._live = backend.xp, transposed, backend.to_device(mixing.live)
-        self._rates = backend.to_device(np.ascontiguousarray(mixing.rates if transposed else mixing.rates.T))
+    def __init__(self, backend: Backend, dense: DenseCoupling, transposed: bool) -> None:
+        self._xp = backend.xp
+        self._transposed = transposed
+        self._live = backend.to_device(dense.live)
+        self._rates = backend.to_device(np.ascontiguousarray(dense.rates if transposed else dense.rates.T))
 
     def __matmul__(self, vector: Array) -> Array:
-        rows, matmul = vector.reshape(self._live.shape), self._xp.matmul
+        rows = vector.reshape(self._live.shape)
+        matmul = self._xp.matmul
         mixed = matmul(rows * self._live, self._rates) if self._transposed else matmul(rows, self._rates) * self._live
         return mixed.reshape(-1)
 
 
 def _coupling(backend: Backend, planes: Planes, marked: np.ndarray) -> list[Array]:
     """Its part between the pairs of different planes that are marked, and the transpose of that."""
-    if mixing := planes.mixing:
-        return [_Mixer(backend, mixing._replace(rates=mixing.rates * marked), way) for way in (False, True)]
+    if dense := planes.dense:
+        return [_DenseProduct(backend, dense._replace(rates=dense.rates * marked), way) for way in (False, True)]
     entries = planes.coupling.tocoo()
     kept = marked[entries.row % planes.count, entries.col % planes.count]
     part = csr_matrix((entries.data[kept], (entries.row[kept], entries.col[kept])), entries.shape)
@@ -119,16 +127,18 @@ def _batch(backend: Backend, planes: Planes, whole: csr_matrix, slabs: np.ndarra
 
 def _slowest_modes(planes: Planes, weights: np.ndarray) -> list[np.ndarray]:
     """[plane, mode]: right and left eigenvectors of the third state's own motion, averaged over a plane."""
-    shares, entries, count = weights.reshape(planes.length, -1).sum(axis=1), planes.coupling.tocoo(), planes.count
+    shares = weights.reshape(planes.length, -1).sum(axis=1)
+    entries = planes.coupling.tocoo()
+    count = planes.count
     places = entries.row % count, entries.col % count
     motion = csr_matrix((entries.data.real * shares[entries.row // count], places), (count, count)).toarray()
-    if planes.mixing:
-        motion += (shares @ planes.mixing.live)[:, None] * planes.mixing.rates
+    if planes.dense:
+        motion += (shares @ planes.dense.live)[:, None] * planes.dense.rates
     rates, left, right = eig(motion + np.diag(shares @ planes.coefficients[0].real), left=True)
     return [(modes.real + modes.imag)[:, np.argsort(rates.real)[:_MODES]] for modes in (right, left)]
 
 
-class _Smooth:
+class _CoarseCorrection:
     """Fast noise takes paths from slab to slab many times before they move in any plane.
 
     The slabs alone would then take many rounds to agree, so the system of that noise's slowest modes settles that.
@@ -139,9 +149,9 @@ class _Smooth:
         right, left = _slowest_modes(planes, weights)
         trial, test = (kron(identity(planes.length), modes, "csr") for modes in (right, left))
         system = test.T.tocsr() @ whole @ trial
-        if planes.mixing:
+        if planes.dense:
             blocks = np.einsum(
-                "nk,kmj->nmj", planes.mixing.live, left[..., None] * (planes.mixing.rates @ right)[:, None]
+                "nk,kmj->nmj", planes.dense.live, left[..., None] * (planes.dense.rates @ right)[:, None]
             )
             system += bsr_matrix((blocks, np.arange(planes.length), np.arange(planes.length + 1))).tocsr()
         self._system = Batch.of_one(backend, system, np.arange(trial.shape[1]), is_rough=True)

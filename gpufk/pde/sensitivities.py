@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpufk.analysis.estimate import AnyJob, Estimate
-from gpufk.analysis.taming import in_general
+from gpufk.analysis.reduction import in_general
 from gpufk.analysis.variation import Variation
 from gpufk.base.errors import SolverError, Unsuited
 from gpufk.problem.methods import PDE
@@ -18,7 +18,7 @@ from gpufk.problem.quantities import ExitTime, Quantity
 from gpufk.services.context import Context
 
 from .accuracy.schemes import tries_elements
-from .evaluation.problem import Problem, Twin
+from .evaluation.problem import Perturbation, Problem
 from .evaluation.requests import Power, takes_time_steps, with_times_of
 from .job import PDEJob, Requests
 
@@ -34,7 +34,7 @@ def _shape(problem: Problem) -> object:
     requests = [(type(request), getattr(request, "times", ())) for request in problem.requests]
     return (
         states,
-        dynamics.rough,
+        dynamics.noisy,
         getattr(problem.dynamics.oscillator, "period", 0),
         problem.setting.region.key,
         requests,
@@ -53,56 +53,60 @@ class PDESensitivityJob:
         *,
         quickly: bool,
     ) -> None:
-        self._job, self._otherwise = PDEJob(variation.at(0), quantities, method, quickly=quickly), otherwise
+        self._job = PDEJob(variation.at(0), quantities, method, quickly=quickly)
+        self._otherwise = otherwise
         self._quantities, self._scale = quantities, variation.scale
         is_reduced = any(
-            takes_time_steps(own) or isinstance(own, Power) for p in self._job.problems for own in p.requests
+            takes_time_steps(request) or isinstance(request, Power)
+            for p in self._job.problems
+            for request in p.requests
         )
         least = _LARGEST_CHANGE if is_reduced else _LEAST_CHANGE  # a Krylov space has more rounding than a solve
         (self._change,) = variation.offsets(
             float(np.clip(method.rtol / 10, least, _LARGEST_CHANGE)), [[1], [-1]]
         ).tolist()
-        self._lever, self._twins = _REACH * variation.scale / abs(self._change), None
+        self._lever = _REACH * variation.scale / abs(self._change)
+        self._perturbed = None
         with suppress(Unsuited):  # as when the least hardening adds a state
-            self._twins = Requests(variation.at(self._change), quantities, method)
+            self._perturbed = Requests(variation.at(self._change), quantities, method)
 
-    def _paired(self, twins: Requests) -> list[Problem]:
-        problems, others = self._job.problems, twins.problems
+    def _paired(self, perturbed: Requests) -> list[Problem]:
+        problems, others = self._job.problems, perturbed.problems
         if list(map(_shape, problems)) != list(map(_shape, others)) or not all(map(tries_elements, problems)):
             raise Unsuited
         pairs = [zip(one.requests, other.requests, strict=True) for one, other in zip(problems, others, strict=True)]
-        requests = [{with_times_of(first, None): second for first, second in own} for own in pairs]
+        requests = [{with_times_of(first, None): second for first, second in of_problem} for of_problem in pairs]
         return [
-            replace(problem, twin=Twin(other, own, self._lever))
-            for problem, other, own in zip(problems, others, requests, strict=True)
+            replace(problem, perturbed=Perturbation(other, of_problem, self._lever))
+            for problem, other, of_problem in zip(problems, others, requests, strict=True)
         ]
 
-    def _slope(self, quantity: Quantity, own: Estimate, twin: Estimate) -> Estimate:
-        slope = (twin.value - own.value) / self._change
-        elasticity = np.minimum(np.abs(slope) * self._scale / (np.abs(own.value) + 1e-300), _MOST_ELASTICITY)
-        of_meshes = own.error / (_REACH * self._scale)
+    def _slope(self, quantity: Quantity, base: Estimate, perturbed: Estimate) -> Estimate:
+        slope = (perturbed.value - base.value) / self._change
+        elasticity = np.minimum(np.abs(slope) * self._scale / (np.abs(base.value) + 1e-300), _MOST_ELASTICITY)
+        of_meshes = base.error / (_REACH * self._scale)
         if isinstance(quantity, ExitTime):  # one over what was solved for
             of_meshes = of_meshes * (1 + 2 * _REACH * elasticity)
         of_change = (np.abs(self._change) / self._scale * (2 + elasticity) * np.abs(slope)) + 1e-15 * np.abs(
-            own.value / self._change
+            base.value / self._change
         )
-        info = {key: item for key, item in own.info.items() if key not in ("errors", "least_density")}
-        return replace(own, value=slope, error=of_meshes + of_change, info=info | {"derivative": "same meshes"})
+        info = {key: item for key, item in base.info.items() if key not in ("errors", "least_density")}
+        return replace(base, value=slope, error=of_meshes + of_change, info=info | {"derivative": "same meshes"})
 
     def run(self, context: Context) -> list[Estimate]:
         try:
-            found = self._job.solved(self._paired(self._twins), context) if self._twins else None
+            solved = self._job.solved(self._paired(self._perturbed), context) if self._perturbed else None
         except (Unsuited, SolverError):
-            found = None
-        if not self._twins or found is None or any(own.is_unsure for group in found for own in group):
+            solved = None
+        if not self._perturbed or solved is None or any(estimate.is_unsure for group in solved for estimate in group):
             return self._otherwise().run(context)
 
         def parted(both: Estimate, share: float) -> Estimate:
             first, levered = both.value.reshape(-1, 2).T
             return replace(both, value=first + share * (levered - first), error=both.error.reshape(-1, 2).sum(axis=1))
 
-        own, twins = (
-            requests.answered([[parted(both, share) for both in group] for group in found])
-            for requests, share in ((self._job.requests, 0.0), (self._twins, 1 / self._lever))
+        bases, perturbed = (
+            requests.answered([[parted(both, share) for both in group] for group in solved])
+            for requests, share in ((self._job.requests, 0.0), (self._perturbed, 1 / self._lever))
         )
-        return list(map(self._slope, self._quantities, own, twins))
+        return list(map(self._slope, self._quantities, bases, perturbed))

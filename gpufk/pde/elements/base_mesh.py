@@ -28,16 +28,16 @@ from gpufk.problem.oscillator import Q
 from gpufk.problem.starts import Law
 from gpufk.problem.states import Range
 
-from .bell import stationary_law
-from .mesh import Focus, Layout, Outline
+from .hermite import stationary_law
+from .mesh import BaseAxis, BaseMesh, GradingPoint
 
 # A corner's solution varies with y and with the cube root of the distance from the wall, so layers of q shrink faster.
-_ACROSS_A_WALL, _ALONG_A_WALL = Focus(0, 0.08, 1.4), Focus(0, 0.25, 1.0)
-_ACROSS_SMOOTH_PATHS = Focus(0, 0.13, 0.85)  # where y has no white noise, that root is a square one
+_ACROSS_A_WALL, _ALONG_A_WALL = GradingPoint(0, 0.08, 1.4), GradingPoint(0, 0.25, 1.0)
+_ACROSS_SMOOTH_PATHS = GradingPoint(0, 0.13, 0.85)  # where y has no white noise, that root is a square one
 # A smooth load holds an inelastic mass in the corner. Any polynomial but a constant has growing modes where it rests.
-_WHERE_A_MASS_RESTS = Focus(0, 0.08, 1.1, 0), _ALONG_A_WALL._replace(innermost=0)
-_AT_THE_END_OF_A_REST = Focus(0, 0.15, 0.6)
-_MILD = Focus(0, 0.2, 0.6)
+_WHERE_A_MASS_RESTS = GradingPoint(0, 0.08, 1.1, 0), _ALONG_A_WALL._replace(innermost=0)
+_AT_THE_END_OF_A_REST = GradingPoint(0, 0.15, 0.6)
+_MILD = GradingPoint(0, 0.2, 0.6)
 _BULK = np.array([-1, -0.5, -0.22, 0, 0.22, 0.5, 1])  # of an axis that holds seven deviations each way
 _BULK_OF_A_BOX = np.array([-1, -0.36, 0, 0.36, 1])
 _GUARDED_FROM = 0.82
@@ -59,9 +59,9 @@ class _Sketch:
     is_narrow: bool = False  # between walls that cut off the bell of the density
     rests: bool = False  # but on the walls of another state
     atom: float | None = None
-    bell: Law | None = None
+    gaussian: Law | None = None
     fixed: list[float] = field(default_factory=list)  # edges that must be exactly there
-    foci: list[Focus] = field(default_factory=list)
+    grading_points: list[GradingPoint] = field(default_factory=list)
     scales: list[tuple[float, float, float]] = field(default_factory=list)  # (place, width of the element there, ratio)
 
     @property
@@ -79,15 +79,15 @@ class _Sketch:
         return abs(place) if self.is_mirrored else place
 
     def zeros(self, nodes: Iterable[Node]) -> list[float]:
-        found = all_roots(nodes, self.key, self.points)
-        return [0.0 if abs(zero) < 1e-19 * np.ptp(self.interval) else zero for zero in found]
+        roots = all_roots(nodes, self.key, self.points)
+        return [0.0 if abs(zero) < 1e-19 * np.ptp(self.interval) else zero for zero in roots]
 
-    def focus_on(self, place: float, kind: Focus) -> None:
+    def grade_toward(self, place: float, kind: GradingPoint) -> None:
         self.fixed.append(place)
-        self.foci.append(kind._replace(place=place))
+        self.grading_points.append(kind._replace(place=place))
 
 
-def first_layout(
+def first_base_mesh(
     dynamics: Dynamics,
     domain: Domain,
     observables: Sequence[Node],
@@ -95,7 +95,7 @@ def first_layout(
     *,
     is_plain: bool,
     binned: Collection[str] = (),
-) -> Layout:
+) -> BaseMesh:
     """Only if the problem `is_plain` may a single element reach from the middle to a wall.
 
     A density is asked of the `binned` states.
@@ -112,27 +112,32 @@ def first_layout(
     if _is_odd(dynamics, domain, times):
         for sketch in sketches:
             sketch.is_mirrored = True
-    outlines = (_outline(dynamics, domain, n, sketch, nodes) for n, sketch in enumerate(sketches))
-    return Layout(domain, tuple(outlines))
+    base_axes = (_base_axis(dynamics, domain, n, sketch, nodes) for n, sketch in enumerate(sketches))
+    return BaseMesh(domain, tuple(base_axes))
 
 
-def widened_layout(layout: Layout, wider: Domain) -> Layout:
+def widened_base_mesh(base: BaseMesh, wider: Domain) -> BaseMesh:
     """With more elements beyond the cuts, and the same within them."""
-    outlines = []
-    for outline, axis in zip(layout.outlines, wider.axes, strict=False):
-        if outline.bell:
-            outlines.append(outline)
+    base_axes = []
+    for base_axis, axis in zip(base.base_axes, wider.axes, strict=False):
+        if base_axis.gaussian:
+            base_axes.append(base_axis)
             continue
-        ends = [end for end in axis.interval[outline.is_mirrored :] if not outline.edges[0] <= end <= outline.edges[-1]]
-        edges = _within_units(np.union1d(outline.edges, ends), axis.chart)
-        added = (edges < outline.edges[0]).sum(), (edges > outline.edges[-1]).sum()
-        low, high = np.add(outline.guards, added).tolist()
-        outlines.append(
+        ends = [
+            end
+            for end in axis.interval[base_axis.is_mirrored :]
+            if not base_axis.edges[0] <= end <= base_axis.edges[-1]
+        ]
+        edges = _within_units(np.union1d(base_axis.edges, ends), axis.chart)
+        added = (edges < base_axis.edges[0]).sum(), (edges > base_axis.edges[-1]).sum()
+        low, high = np.add(base_axis.guards, added).tolist()
+        base_axes.append(
             replace(
-                outline.with_edges(edges[(edges < outline.edges[0]) | (edges > outline.edges[-1])]), guards=(low, high)
+                base_axis.with_edges(edges[(edges < base_axis.edges[0]) | (edges > base_axis.edges[-1])]),
+                guards=(low, high),
             )
         )
-    return Layout(wider, tuple(outlines))
+    return BaseMesh(wider, tuple(base_axes))
 
 
 def _is_odd(dynamics: Dynamics, domain: Domain, times: np.ndarray) -> bool:
@@ -143,7 +148,7 @@ def _is_odd(dynamics: Dynamics, domain: Domain, times: np.ndarray) -> bool:
     states = {key: high * np.sin(turn * np.arange(1, 30)) for key, (_, high), turn in axes}
     here, there = (
         [
-            evaluate(d, {key: s * own for key, own in states.items()} | {"t": times[:, None]})
+            evaluate(d, {key: s * values for key, values in states.items()} | {"t": times[:, None]})
             for d in dynamics.drifts.values()
         ]
         for s in (1, -1)
@@ -162,16 +167,16 @@ def _mark_third(
     shapes = [part for node in nodes for part in (*switches(node, kinks=True), *branch_points(node))]
     is_smooth = sketch.key not in binned and not any(sketch.key in shape.variables for shape in shapes)
     if is_smooth and domain.sides[2] == ("cut", "cut"):
-        sketch.bell = stationary_law(dynamics, sketch.key)
+        sketch.gaussian = stationary_law(dynamics, sketch.key)
     sketch.rests = rests_inside(dynamics, sketch.key)
     if sketch.rests and not start.is_random and sketch.interval[0] < start.centre < sketch.interval[1]:
         sketch.atom = start.centre
         sketch.fixed.append(start.centre)
         if sketch.key in binned:  # the density of a short first move is infinite
-            sketch.focus_on(start.centre, _AT_THE_END_OF_A_REST)
+            sketch.grade_toward(start.centre, _AT_THE_END_OF_A_REST)
         # A jump along a slant is sharp in the atom's plane, and on a wall, which hold probability of their own.
-        for own in sketches[:2]:
-            own.fixed += own.zeros(substituted(shape, {sketch.key: number(start.centre)}) for shape in shapes)
+        for in_plane in sketches[:2]:
+            in_plane.fixed += in_plane.zeros(substituted(shape, {sketch.key: number(start.centre)}) for shape in shapes)
     for wall, kind in zip(domain.ranges[0], domain.sides[0], strict=True):
         if kind in ("yield", "hold"):
             sketch.fixed += sketch.zeros(substituted(shape, {"q": number(wall)}) for shape in shapes)
@@ -183,8 +188,10 @@ def _largest(node: Node, state: dict[str, Any], times: np.ndarray) -> float:
 
 def _layer_width(dynamics: Dynamics, key: str, state: dict[str, Any], times: np.ndarray) -> float:
     """The distance over which the noise holds its own against the drift."""
-    own = dynamics.by_key[key]
-    variance, drift = (_largest(node, state, times) for node in (dynamics.covariance(own.node, own.node), own.drift))
+    of_key = dynamics.by_key[key]
+    variance, drift = (
+        _largest(node, state, times) for node in (dynamics.covariance(of_key.node, of_key.node), of_key.drift)
+    )
     return variance / (2 * drift) if variance and drift else math.inf
 
 
@@ -199,7 +206,7 @@ def _one_move(dynamics: Dynamics, domain: Domain, times: np.ndarray) -> float:
     """How far a resting state gets in one visit to a wall. Its own walls have layers that wide, however far apart they
     are, and meshes that all miss such a layer agree on a wrong value."""
     on_walls = _across(domain, "q", domain.ranges[0]) | {"plastic": 1.0}
-    return _largest(dynamics.states[2].drift, on_walls, times) * domain.pace or math.inf
+    return _largest(dynamics.states[2].drift, on_walls, times) * domain.time_scale or math.inf
 
 
 def _mark_walls(dynamics: Dynamics, domain: Domain, sketches: list[_Sketch], times: np.ndarray) -> None:
@@ -207,28 +214,30 @@ def _mark_walls(dynamics: Dynamics, domain: Domain, sketches: list[_Sketch], tim
         for wall, kind in zip(sketch.interval, sides, strict=True):
             if kind in ("cut", "wrap") or sketch.key in dynamics.constants:
                 continue
-            if sketch.key in dynamics.rough:
+            if sketch.key in dynamics.noisy:
                 width = _layer_width(dynamics, sketch.key, _across(domain, sketch.key, wall), times)
-                sketch.focus_on(wall, _MILD)
+                sketch.grade_toward(wall, _MILD)
                 sketch.scales.append((wall, _WIDTHS_PER_ELEMENT * width, _MILD.ratio))
             elif sketch.rests:
-                sketch.focus_on(wall, _AT_THE_END_OF_A_REST)
+                sketch.grade_toward(wall, _AT_THE_END_OF_A_REST)
                 sketch.scales.append((wall, _one_move(dynamics, domain, times), _AT_THE_END_OF_A_REST.ratio))
             else:
                 speed = substituted(dynamics.drifts[sketch.key], {sketch.key: number(wall)})
-                across, along = _foci_of_a_corner(dynamics, domain, sketch.key, speed)
-                sketch.focus_on(wall, across)
-                for other in (other for other in sketches if other is not sketch and not other.bell):
+                across, along = _grading_of_a_corner(dynamics, domain, sketch.key, speed)
+                sketch.grade_toward(wall, across)
+                for other in (other for other in sketches if other is not sketch and not other.gaussian):
                     # A corner is where the state turns round on its wall, if one other state decides that.
                     for turning in [0.0] if speed == variable(other.key) else other.zeros([speed]):
                         corner = dynamics.at_start | {sketch.key: wall, other.key: turning}
-                        other.focus_on(turning, along)
+                        other.grade_toward(turning, along)
                         _mark_corner(dynamics, sketch, other, corner, times)
 
 
-def _foci_of_a_corner(dynamics: Dynamics, domain: Domain, key: str, speed: Node) -> tuple[Focus, Focus]:
+def _grading_of_a_corner(
+    dynamics: Dynamics, domain: Domain, key: str, speed: Node
+) -> tuple[GradingPoint, GradingPoint]:
     """Across the wall, and along it."""
-    if domain.dimension < 3 or not speed.variables.isdisjoint(dynamics.rough):
+    if domain.dimension < 3 or not speed.variables.isdisjoint(dynamics.noisy):
         return _ACROSS_A_WALL, _ALONG_A_WALL
     is_inelastic = dynamics.by_key[key].has("impact") and any(restitution < 1 for _, restitution in dynamics.impacts)
     return _WHERE_A_MASS_RESTS if is_inelastic else (_ACROSS_SMOOTH_PATHS, _ALONG_A_WALL)
@@ -252,7 +261,8 @@ def _mark_jumps(
     def breaks(nodes: Iterable[Node]) -> list[Node]:
         return list(dict.fromkeys(switch for node in nodes for switch in switches(node, kinks=True)))
 
-    of_drift, of_observables = sketch.zeros(breaks(dynamics.coefficients)), sketch.zeros(breaks(observables))
+    of_drift = sketch.zeros(breaks(dynamics.coefficients))
+    of_observables = sketch.zeros(breaks(observables))
     for wall, kind in zip(domain.ranges[0], domain.sides[0], strict=True):
         if sketch.key == "y" and kind in ("yield", "hold"):  # a line that holds probability of its own
             on_wall = {"q": number(wall), "plastic": number(1)}
@@ -260,37 +270,38 @@ def _mark_jumps(
     most = _MOST_JUMPS[(domain.dimension == 1)]
     sketch.fixed += of_observables * (len(set(of_observables)) <= most)
     sketch.fixed += of_drift * (len(set(of_drift)) <= most)
-    for place in of_drift if sketch.key in dynamics.rough and len(of_drift) <= most else ():
+    for place in of_drift if sketch.key in dynamics.noisy and len(of_drift) <= most else ():
         beside = place + 1e-9 * np.ptp(sketch.interval) * np.array([-1, 1])
         width = _layer_width(dynamics, sketch.key, _across(domain, sketch.key, beside), times)
         sketch.scales.append((place, 4 * _WIDTHS_PER_ELEMENT * width, _MILD.ratio))
     singular = [part for node in (*dynamics.coefficients, *observables) for part in branch_points(node)]
     for place in sketch.zeros(singular)[:most]:
-        sketch.focus_on(place, _MILD._replace(layers=1.5))
+        sketch.grade_toward(place, _MILD._replace(layers=1.5))
 
 
 def _first_edges(sketch: _Sketch, domain: Domain, sides: tuple[Side, Side], start: Law) -> np.ndarray:
     """Those that must be there, and those of the bulk."""
-    (low, high), fixed = sketch.interval, map(sketch.folded, sketch.fixed)
+    (low, high) = sketch.interval
+    fixed = map(sketch.folded, sketch.fixed)
     count = math.ceil(domain.deviations / _DEVIATIONS_PER_ELEMENT)
     bulk = _BULK if domain.walls_are_far or "cut" in sides else np.linspace(-1, 1, 3 if sketch.is_narrow else 5)
     bulk = _BULK_OF_A_BOX if (domain.dimension == 3) and bulk is _BULK else bulk
     bulk = np.array([-1.0, 0, 1]) if sketch.rests and "cut" not in sides else bulk
     bulk = sketch.spread(np.linspace(-1, 1, count + 1) if count >= len(_BULK) and not sketch.rests else bulk)
-    rooms = np.minimum(np.diff(bulk)[1:], np.diff(bulk)[:-1]) / 3
+    tolerances = np.minimum(np.diff(bulk)[1:], np.diff(bulk)[:-1]) / 3
     # Each wish gives way to an edge within its room. A solution is most accurate on an edge, so the start has one.
-    wishes = [(place, 1e-13 * abs(place)) for place in fixed]
-    wishes += [(sketch.folded(start.centre), rooms.min() / 2)] * (not start.is_random)
+    candidates = [(place, 1e-13 * abs(place)) for place in fixed]
+    candidates += [(sketch.folded(start.centre), tolerances.min() / 2)] * (not start.is_random)
     edges = np.array([0.0 if sketch.is_mirrored else low, high])
-    for place, room in [*wishes, *zip(bulk[1:-1], rooms, strict=True)]:
-        if edges[0] < place < high and np.abs(edges - place).min() > room:
+    for place, tolerance in [*candidates, *zip(bulk[1:-1], tolerances, strict=True)]:
+        if edges[0] < place < high and np.abs(edges - place).min() > tolerance:
             edges = np.union1d(edges, [place])
     return edges
 
 
-def _outline(dynamics: Dynamics, domain: Domain, axis: int, sketch: _Sketch, nodes: Sequence[Node]) -> Outline:
-    if sketch.bell:
-        return Outline(sketch.interval, bell=sketch.bell)
+def _base_axis(dynamics: Dynamics, domain: Domain, axis: int, sketch: _Sketch, nodes: Sequence[Node]) -> BaseAxis:
+    if sketch.gaussian:
+        return BaseAxis(sketch.interval, gaussian=sketch.gaussian)
     sides = domain.sides[axis]
     edges = _first_edges(sketch, domain, sides, dynamics.laws[sketch.key])
     guards = int(sides[0] == "cut" and not sketch.is_mirrored), int(sides[1] == "cut")
@@ -301,22 +312,22 @@ def _outline(dynamics: Dynamics, domain: Domain, axis: int, sketch: _Sketch, nod
     for place, width, ratio in sketch.scales:
         edges = _graded(edges, sketch.folded(place), max(width, 1e-9 * abs(place), 1e-12 * np.diff(edges).min()), ratio)
     # Of two foci on one edge, the first counts, and no element lies between two.
-    inside = [focus for focus in sketch.foci[::-1] if edges[0] <= sketch.folded(focus.place) <= edges[-1]]
-    foci = {float(edges[np.abs(edges - sketch.folded(focus.place)).argmin()]): focus for focus in inside}
-    is_focus = np.isin(edges, list(foci))
-    edges = np.union1d(edges, ((edges[1:] + edges[:-1]) / 2)[is_focus[1:] & is_focus[:-1]])
-    placed = tuple(focus._replace(place=place) for place, focus in sorted(foci.items()))
-    for focus in placed:
-        edges = _without_leaps(edges, focus)
-    return Outline(tuple(edges.tolist()), placed, guards, "wrap" in sides, sketch.is_mirrored, sketch.atom)
+    inside = [point for point in sketch.grading_points[::-1] if edges[0] <= sketch.folded(point.place) <= edges[-1]]
+    grading_points = {float(edges[np.abs(edges - sketch.folded(point.place)).argmin()]): point for point in inside}
+    is_graded = np.isin(edges, list(grading_points))
+    edges = np.union1d(edges, ((edges[1:] + edges[:-1]) / 2)[is_graded[1:] & is_graded[:-1]])
+    placed = tuple(point._replace(place=place) for place, point in sorted(grading_points.items()))
+    for point in placed:
+        edges = _without_leaps(edges, point)
+    return BaseAxis(tuple(edges.tolist()), placed, guards, "wrap" in sides, sketch.is_mirrored, sketch.atom)
 
 
-def _without_leaps(edges: np.ndarray, focus: Focus) -> np.ndarray:
+def _without_leaps(edges: np.ndarray, point: GradingPoint) -> np.ndarray:
     """A jump that lies very near a singularity must not leave a long element right behind it."""
     more = []
-    for near, far in itertools.pairwise(edges - focus.place):
-        if near * far > 0 and (count := math.ceil(abs(math.log(far / near)) / -math.log(focus.ratio / 2))) > 1:
-            more += list(focus.place + np.geomspace(near, far, count + 1)[1:-1])
+    for near, far in itertools.pairwise(edges - point.place):
+        if near * far > 0 and (count := math.ceil(abs(math.log(far / near)) / -math.log(point.ratio / 2))) > 1:
+            more += list(point.place + np.geomspace(near, far, count + 1)[1:-1])
     return np.union1d(edges, more)
 
 
@@ -349,8 +360,8 @@ def _within_shapes(edges: np.ndarray, dynamics: Dynamics, sketch: _Sketch, nodes
 
 def _graded(edges: np.ndarray, place: float, width: float, ratio: float) -> np.ndarray:
     """With elements that shrink toward an edge, by `ratio` or less, until those beside it have about that width."""
-    own = np.abs(edges - place).argmin()
-    for reach in edges[max(own - 1, 0) : own + 2] - edges[own]:
+    nearest = np.abs(edges - place).argmin()
+    for reach in edges[max(nearest - 1, 0) : nearest + 2] - edges[nearest]:
         if abs(reach) > 1.5 * width:
             count = math.ceil(math.log(width / abs(reach)) / math.log(ratio))
             more = place + reach * (width / abs(reach)) ** (np.arange(1, count + 1) / count)
