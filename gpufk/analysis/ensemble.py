@@ -1,4 +1,4 @@
-"""A few hundred paths with crude steps, which stay stable whatever the force. survey.py reads its scales from them."""
+"""A few hundred paths with crude steps, which stay stable whatever the force. pilot.py reads its scales from them."""
 
 from abc import ABC, abstractmethod
 
@@ -16,9 +16,11 @@ _USUAL_DEVIATIONS = 2.75
 
 
 class Ensemble(ABC):
-    """The first `paths` paths are true ones, and as many more feel `heat` times the noise."""
+    """The paths of a pilot run: `paths` true ones, and as many more under `inflation` times the noise."""
 
     dynamics: Dynamics
+    # A mean or a correlation of so many scatters by 1/16, and a deviation by 4%. That is enough for first guesses, which
+    # each method then checks on its own results.
     paths = 256
     # The lowest and the highest `delta` of an oscillator so far: of all paths, and of the true ones.
     deformations = usual_deformations = 0.0, 0.0
@@ -31,7 +33,7 @@ class Ensemble(ABC):
     @property
     @abstractmethod
     def states(self) -> np.ndarray:
-        """[state, path]"""
+        """The states of all paths, as [state, path]."""
 
     @abstractmethod
     def features(self) -> np.ndarray:
@@ -42,7 +44,7 @@ class Ensemble(ABC):
 
     @abstractmethod
     def _step(self, step: float) -> None:
-        """It calls `_note` once the paths have moved."""
+        """Move the paths, and then call `_note`."""
 
     @abstractmethod
     def rates(self) -> tuple[float, float]:
@@ -102,5 +104,5 @@ class Ensemble(ABC):
 
 
 def rounded(scale: float) -> float:
-    """So that a run that resumes on another machine makes the same plan."""
+    """Round a scale to four digits, so that a run that resumes on another machine makes the same plan."""
     return float(f"{scale:.4g}")

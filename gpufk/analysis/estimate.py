@@ -40,12 +40,12 @@ class AnyJob(Protocol):
 
 
 def approximate(values: np.ndarray, cautions: Sequence[str] = (), **info: Any) -> Estimate:
-    """With no bound claimed."""
+    """An estimate that claims no error bound."""
     return Estimate(values.ravel(), np.full(values.size, np.nan), "numpy", {"approximate": True} | info, list(cautions))
 
 
 def end_to_end(estimates: Sequence[Estimate]) -> Estimate:
-    """As one, which is described as the part with the finest grid is."""
+    """Join estimates into one, with the `info` of the one that had the finest grid."""
     finest = max(estimates, key=lambda estimate: estimate.info.get("resolution", 0))
     return Estimate(
         np.concatenate([estimate.value for estimate in estimates]),

@@ -1,4 +1,4 @@
-"""The crude steps of a survey, for the general form: half a kick, the drift, and half a kick."""
+"""The crude steps of a pilot run, for the general form: half a kick, the drift, and half a kick."""
 
 import math
 from typing import Any
@@ -20,7 +20,7 @@ _ROUGH_CROSSING = 4  # times the variance that noise brings, over the width squa
 class GeneralEnsemble(Ensemble):
     def __init__(self, dynamics: Dynamics, inflation: float, turn: float) -> None:
         self.paths *= 1 + dynamics.keeps_its_start
-        # Noise that grows with the state would take hot paths out of all proportion.
+        # Noise that grows with the state would take inflated paths out of all proportion.
         is_additive = all(strength.variables <= {"t"} for strength in dynamics.strengths)
         super().__init__(inflation if is_additive else 1.0, turn)
         self.dynamics = dynamics
@@ -29,7 +29,7 @@ class GeneralEnsemble(Ensemble):
             [(-np.inf, np.inf) if s.has("wrap") else dynamics.bounds(s.key) for s in dynamics.states]
         ).T[:, :, None]
         self.values = np.array([self._drawn(law, key not in dynamics.constants) for key, law in dynamics.laws.items()])
-        for row in map(self.row.get, dynamics.constants):  # twins share their constants, so their difference forgets
+        for row in map(self.row.get, dynamics.constants):  # pairs share these, so that their difference settles
             self.values[row, 1::2] = self.values[row, ::2]
         self.values = self._confined(self.values)
         self.start = self.values.copy()
@@ -72,7 +72,7 @@ class GeneralEnsemble(Ensemble):
         return np.nan_to_num(rates, posinf=0)
 
     def rates(self) -> tuple[float, float]:
-        """The few paths that are in a stiff place must not set the pace for all."""
+        """The few paths that are in a stiff place must not set the time scale for all."""
         true = self.values[:, : self.paths]
         state = self._state(true, self.time)
         crossings = [0.0]
@@ -84,7 +84,7 @@ class GeneralEnsemble(Ensemble):
         return float(np.quantile(self._local_rates(true, self.time), 0.75)), max(crossings)
 
     def weakness(self) -> float:
-        """Of a middling state, among those that differ between paths. A constant offset is no motion."""
+        """The median over the random states of the motion's size over its scatter. A constant offset is no motion."""
         differs = self.scatters > 1e-13 * np.abs(self.usual).max(axis=0)
         mean, square, variance = self.integrals[:, differs] / self.time
         return rounded(np.median(np.sqrt(1 + np.abs(square - mean**2) / variance))) if len(variance) else math.inf
@@ -112,7 +112,7 @@ class GeneralEnsemble(Ensemble):
             self.values[:, finished], self.integral[finished] = self.start[:, finished], 0
 
     def _kick(self, span: float, time: float) -> None:
-        """With Milstein's term, which keeps a state whose noise is in proportion to it from changing sign."""
+        """Add the noise by Milstein's rule, which keeps a state with proportional noise from changing sign."""
         state = self._state(self.values, time)
         values = self.values.copy()
         drawn = math.sqrt(span) * self.inflation * self.random.standard_normal((len(self.columns), 2 * self.paths))

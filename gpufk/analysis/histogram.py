@@ -17,7 +17,7 @@ from gpufk.problem.states import Range
 from .functionals import PathFunctional, require_limit
 from .pilot import moment_after_start, run_pilot
 
-# Of the surveyed reach, which is about seven standard deviations. The outermost cells take in what lies beyond.
+# Of the pilot's reach, which is about seven standard deviations. The outermost cells take in what lies beyond.
 _SHOWN = 0.75
 _BEYOND_USUAL_DEFORMATIONS = 2
 
@@ -75,7 +75,7 @@ class Cells:
         return row * self.y_bins + cell(y, *self.y_range, self.y_bins)
 
     def at_start(self, dynamics: Dynamics, view: "View") -> np.ndarray:
-        """For a start that is certain."""
+        """The probabilities of the cells at a start that is certain."""
         masses = np.zeros((self.bins + 2, self.y_bins))
         masses.flat[self.index(*np.array([[evaluate(node, dynamics.at_start)] for node in view.coordinates]))] = 1
         return self.flatten(masses)
@@ -83,7 +83,7 @@ class Cells:
 
 @dataclass(frozen=True)
 class DensityOnCells(Density):
-    """Of a changed model, on the cells of the first."""
+    """The density of a perturbed model, on the cells of the unperturbed one."""
 
     cells: Cells | None = None
 

@@ -1,4 +1,4 @@
-"""A sampled load for the crude steps of a survey, each of which takes its mean and may straddle many samples."""
+"""A sampled load for the crude steps of a pilot run, each of which takes its mean and may straddle many samples."""
 
 import math
 
@@ -10,11 +10,11 @@ from gpufk.problem.states import SampledInput
 from .synthesis import LEAST_OVERSAMPLING, Synthesis
 
 _WINDOW = 2**12, 2**15  # the fewest and the most samples that are drawn at once
-_WIDTHS = 16  # of the load's memory in a window
+_WIDTHS = 16  # of the load's correlation time in a window
 
 
 class MeanLoad:
-    """For every path of an ensemble. A spectrum's samples come window by window, with a jump from one to the next."""
+    """The mean of a sampled load over a step, on every pilot path. A spectrum is drawn window by window."""
 
     def __init__(self, sampled: SampledInput, inflation: np.ndarray) -> None:
         self.inflation = inflation

@@ -1,4 +1,4 @@
-"""The crude steps of a survey, for an oscillator."""
+"""The crude steps of a pilot run, for an oscillator."""
 
 import math
 from typing import Any
@@ -39,7 +39,7 @@ class OscillatorEnsemble(Ensemble):
         return np.array([self.q, self.y])
 
     def _everywhere(self, node: Node, time: float) -> np.ndarray:
-        """Its value on each path, with 0 for what is not finite."""
+        """An expression's value on each path, with 0 for what is not finite."""
         return np.nan_to_num(evaluate(node, self.state(time)) + 0 * self.q, posinf=0, neginf=0)
 
     def state(self, time: float) -> dict:
@@ -52,7 +52,7 @@ class OscillatorEnsemble(Ensemble):
         return np.array([*rows.values(), *(np.abs(row - row.mean()) for node, row in rows.items() if node != DELTA)])
 
     def _local_rates(self, at_least: float) -> np.ndarray:
-        """How fast the force turns each path. The few that are in a stiff place must not set the pace for all."""
+        """How fast the force turns each path. The few that are in a stiff place must not set the time scale for all."""
         rates = self._everywhere(self.mass.local_rate, self.time)
         usual = max(
             at_least, float(np.partition(rates, 3 * self.paths // 2)[3 * self.paths // 2]), 1 / (self.time or 1e-300)

@@ -25,7 +25,7 @@ class Region(NamedTuple):
 
     @property
     def finish(self) -> Finish:
-        """Of a path that leaves it."""
+        """The condition that ends a path which leaves the region."""
         state = variable(self.key)
         below = call("less_equal", state, number(self.low))
         above = call("greater_equal", state, number(self.high))
@@ -56,7 +56,7 @@ class Passage(NamedTuple):
         return Finish(final, integrand, level, self.signed)
 
     def region(self, level: float) -> Region | None:
-        """If the functional is a × state + b, or the absolute value of that."""
+        """The region below a level, if the functional is a × state + b or the absolute value of that."""
         final, signed = self.functional.final, self.signed
         if final.operation == "abs" and level > 0:
             final, signed = final.operands[0], False

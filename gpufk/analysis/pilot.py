@@ -1,7 +1,7 @@
 """A rough first look at a model: how far it roams and how long it remembers.
 
-A small ensemble is run with crude steps. The PDE takes its first cuts from it and Monte Carlo its first horizon,
-and each then checks that choice on its own results.
+A small ensemble is run with crude steps. The PDE takes its first truncation boundaries from it and Monte Carlo its
+first horizon, and each then checks that choice on its own results.
 """
 
 import math
@@ -23,8 +23,11 @@ from .oscillator_ensemble import OscillatorEnsemble
 from .stationarity import is_held_by_hardening, known_correlation_time, require_stationary
 from .timeline import pieces
 
+# The largest change of a mean or a deviation, or correlation with the past, that counts as settled: four times the
+# scatter of a correlation. One that has decayed to this within a span has a correlation time under 0.72 of it.
+_SETTLED = 0.25
 _FAST_LOAD = 3
-_LONGEST_WAIT = 2.0**100  # first steps. Where nothing sets a pace the steps grow with the time, and never run out
+_LONGEST_WAIT = 2.0**100  # first steps. Where nothing sets a time scale the steps grow with the time, and never run out
 
 
 @dataclass(frozen=True)
@@ -43,12 +46,12 @@ class PilotRun:
     deformations: Range  # the reach of an oscillator's `delta`
     usual_deformations: Range  # that of a few hundred true paths
     duration: float  # for which the paths were followed
-    is_unsettled: bool = False  # though it will settle: `memory` is then only the least that it can be
+    is_unsettled: bool = False  # though it will settle: `correlation_time` is then only a lower bound
 
     def deformations_by(self, mass: Oscillator, horizon: float, beyond_usual: float = math.inf) -> Range:
-        """The survey ends once the motion has settled, but a `delta` that nothing holds back wanders on.
+        """The range of the plastic deformation by a horizon, which grows like a random walk after the pilot ends.
 
-        Heat takes it much further than it does the other states, so the reach may be cut at a multiple of the usual.
+        Inflated noise takes it much further than the other states, so it may be capped at a multiple of the usual.
         """
         most = beyond_usual * (max(map(abs, self.usual_deformations)) or math.inf)
         low, high = np.clip(self.deformations, -most, most).tolist()
@@ -65,7 +68,7 @@ def run_pilot(dynamics: Dynamics, horizon: float) -> PilotRun:
     with np.errstate(all="ignore"):
         if math.isinf(horizon):
             require_stationary(dynamics)
-        # A softening spring may hold the true paths and lose the hot ones, and crude steps may lose either.
+        # A softening spring may hold the true paths and lose the inflated ones, and crude steps may lose either.
         for inflation, turn in (
             (budget.current().noise_inflation, TURN_PER_STEP),
             (1.0, TURN_PER_STEP),
@@ -79,7 +82,7 @@ def run_pilot(dynamics: Dynamics, horizon: float) -> PilotRun:
 
 
 def with_fast_load_white(mass: Oscillator) -> Oscillator:
-    """With white noise for a load that is much faster than the motion, and would set the pace and the steps."""
+    """The oscillator with white noise in place of a load so fast that it would set the time scale."""
     load = mass.load
     plain = replace(mass, load=Load(0.0))
     if load.filters == 1 and load.rate > _FAST_LOAD * plain.linear_rate > 0:
@@ -120,7 +123,7 @@ def _settle(ensemble: Ensemble, horizon: float) -> PilotRun:
         grown = np.abs(spread - before.std(axis=1)) / spread
         kept = np.nan_to_num(np.corrcoef(before, after)[: len(before), len(before) :])
         by_chance = (1.2 + math.sqrt(2 * math.log(kept.size))) / math.sqrt(after.shape[1])  # the largest of so many
-        if 2 * span < horizon and max(moved.max(), grown.max(), np.abs(kept).max()) < max(0.25, by_chance):
+        if 2 * span < horizon and max(moved.max(), grown.max(), np.abs(kept).max()) < max(_SETTLED, by_chance):
             on_the_way = ensemble.restart_reach()
             ensemble.advance(min(4 * span, horizon), span / 4)
             return _summary(ensemble, max(span / 2, _least_correlation_time(dynamics)), on_the_way)
@@ -137,7 +140,7 @@ def _settle(ensemble: Ensemble, horizon: float) -> PilotRun:
 
 
 def correlation_time_of(dynamics: Dynamics) -> float:
-    """For a run of paths that must outlast it."""
+    """The correlation time that a burn-in must outlast. Raises if the pilot run could not find it."""
     if (pilot := run_pilot(dynamics, math.inf)).is_unsettled:
         raise NeverSettles(
             f"this model's deformation has not settled by t = {pilot.duration:.3g}, which is too slow for paths: "
@@ -147,7 +150,7 @@ def correlation_time_of(dynamics: Dynamics) -> float:
 
 
 def _least_correlation_time(dynamics: Dynamics) -> float:
-    """What a few hundred paths can overlook: a filter's memory, and a slow mode among many."""
+    """The correlation time that a few hundred paths can overlook: a filter's, or that of a slow mode."""
     if dynamics.oscillator:
         return dynamics.oscillator.load.correlation_time
     return max(

@@ -28,7 +28,7 @@ class _Found(NamedTuple):
 def _nearest_pole(
     dynamics: Dynamics, drifts: Iterable[Node], key: str, side: int, beside: str = ""
 ) -> Iterator[_Found]:
-    """Along one state from the start, leaving out divisors that read the state `beside`.
+    """The nearest pole along one state from the start, leaving out divisors that read the state `beside`.
 
     Only a drift whose integral is infinite counts, since the motion passes a weaker one.
     """
@@ -63,8 +63,10 @@ def _fence(dynamics: Dynamics, divisor: Node) -> Node:
 
 @lru_cache(maxsize=64)
 def fenced(dynamics: Dynamics) -> Dynamics:
-    """With an elastic or reflecting wall before a fixed pole that repels. Past any other pole the drift is not a
-    number, so that a path or a grid that gets there is noticed."""
+    """The dynamics with an elastic or reflecting wall before each fixed pole that repels.
+
+    Past any other pole the drift is not a number, so that a path or a grid that gets there is noticed.
+    """
     start = dynamics.at_start
     for drift in (node for node in dynamics.coefficients if not np.isfinite(evaluate(node, start))):
         parts = [part for part in divisors(drift) if part.variables != {"t"}]  # sin(t)/t is never taken at 0
@@ -113,7 +115,7 @@ def _fenced_states(dynamics: Dynamics) -> Dynamics:
 
 
 def _walled_where_noise_dies(dynamics: Dynamics) -> Dynamics:
-    """Under noise such as sqrt(x), a state whose drift is inward never passes 0. A step could, so it gets a wall."""
+    """Add a wall where noise such as sqrt(x) dies and the drift is inward. No path passes it, but a step could."""
     for key, strength in (entry for column in dynamics.noises for entry in column):
         origin = dynamics.at_start[key]
         (low, high) = dynamics.bounds(key)

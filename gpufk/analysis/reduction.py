@@ -1,4 +1,4 @@
-"""For each quantity, the tamest dynamics that give it the same value."""
+"""Model reduction: for each quantity, the simplest dynamics that give it the same value."""
 
 import math
 from dataclasses import replace
@@ -28,7 +28,7 @@ from .poles import fenced
 
 
 def asks_for_the_limit(quantity: Quantity | None) -> bool:
-    """Of long times, as one that has no times does."""
+    """Whether a quantity is asked in the long-time limit, as one that has no times is."""
     return bool(np.isinf(getattr(quantity, "times", math.inf)).any())
 
 
@@ -44,7 +44,7 @@ def _read_by(dynamics: Dynamics, quantity: Quantity) -> list[Node]:
 
 
 def reduced_to(dynamics: Dynamics, quantity: Quantity) -> Dynamics:
-    """Without the states that do not bear on the quantity, and with those that are periodic in it as angles."""
+    """The dynamics without the states that do not bear on a quantity, and with the periodic ones as angles."""
     if isinstance(quantity, Density):
         return _without_unread_states(dynamics, list(view_of(dynamics, quantity).nodes))
     read = _read_by(dynamics, quantity)
@@ -75,7 +75,7 @@ def dynamics_for(dynamics: Dynamics, quantity: Quantity) -> Dynamics:
 
 
 def _for_a_policy(dynamics: Dynamics, read: list[Node]) -> Dynamics:
-    """It needs only the states that bear on what it earns. Whether they settle is up to the policy."""
+    """Keep the states that bear on what a policy earns. Whether they settle is up to the policy."""
     if not (mass := dynamics.oscillator):
         return _without_unread_states(_with_periods(dynamics, read), read)
     if dynamics.has_walls or mass.state_count > 3:
@@ -125,7 +125,7 @@ def _with_periods(dynamics: Dynamics, read: list[Node]) -> Dynamics:
 
 
 def _without_unread_states(dynamics: Dynamics, read: list[Node]) -> Dynamics:
-    """They need not settle, and may even blow up."""
+    """Drop the states that nothing reads. They need not settle, and may even blow up."""
     needed = dynamics.ancestors(key for node in read for key in node.variables)
     kept = [key for key in dynamics.by_key if key in needed]
     if len(kept) in (0, len(dynamics.states)):

@@ -18,7 +18,7 @@ def _refuse_limit(reason: str) -> NeverSettles:
 
 
 def is_confined(mass: Oscillator) -> bool | None:
-    """For a damped model with a potential: whether that rises far above the noise's energy where no wall stands."""
+    """Whether the potential rises far above the noise's energy where no wall stands, or None if there is none."""
     if mass.slips or mass.damping <= 0 or not mass.acceleration.variables <= {"q", "y"}:
         return None
     if not mass.force.variables <= {"q"}:
@@ -55,7 +55,7 @@ def known_correlation_time(dynamics: Dynamics) -> float:
 
 
 def _slowest_decay(dynamics: Dynamics) -> float | None:
-    """Of a linear system with no walls."""
+    """The slowest rate of decay of a linear system with no walls, or None for any other."""
     moving = [n for n, key in enumerate(dynamics.by_key) if key not in dynamics.constants | dynamics.sampled_states]
     if not dynamics.is_linear or dynamics.has_walls or dynamics.finish or not moving:
         return None

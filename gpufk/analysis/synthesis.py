@@ -18,7 +18,7 @@ _LEAST_LINES = 8  # across the bandwidth
 
 
 def _lines(spectrum: PowerSpectrum, period: float) -> tuple[np.ndarray, np.ndarray]:
-    """Their numbers, and for each all the power that lies nearest to it."""
+    """The numbers of the spectral lines of a period, and for each the power that lies nearest to it."""
     numbers = np.arange(round(spectrum.frequencies[0] * period), round(spectrum.frequencies[-1] * period) + 1)
     edges = np.append(numbers - 0.5, numbers[-1] + 0.5) / period
     return numbers, np.maximum(np.diff(spectrum.power_below(edges)), 0)
@@ -34,7 +34,7 @@ class Synthesis:
 
     @cached_property
     def _amplitudes(self) -> tuple[int, np.ndarray]:
-        """With the number of the first. They make up for what a line through samples takes from each frequency."""
+        """The number of the first line, and all amplitudes, corrected for the linear interpolation of samples."""
         numbers, powers = _lines(self.spectrum, self.samples * self.spacing)
         return int(numbers[0]), np.sqrt(powers) / np.sinc(numbers / self.samples) ** 2 / np.where(numbers, 2, 1)
 
@@ -74,7 +74,7 @@ def synthesis_for(spectrum: PowerSpectrum, horizon: float, modes: Sequence[compl
 
 
 def _error_of_lines(spectrum: PowerSpectrum, period: float, horizon: float, modes: Sequence[complex]) -> float:
-    """Against lines that stand three times as close."""
+    """The relative error of the moments, against spectral lines that stand three times as close."""
 
     def moments(period: float) -> np.ndarray:
         numbers, powers = _lines(spectrum, period)

@@ -16,7 +16,7 @@ _LEAST_WEIGHT = 1e-6
 
 
 def cautions(dynamics: Dynamics, highest: float) -> list[str]:
-    """For a long-time value by a method that sees the flow over barriers up to that height."""
+    """A warning if a long-time value lies behind a barrier higher than the method can see across."""
     if (barrier := _barrier_to_other_wells(dynamics)) <= highest:
         return []
     return [
@@ -41,7 +41,7 @@ def _around(reach: Range, bounds: Range) -> np.ndarray:
 
 
 def _along_a_state(dynamics: Dynamics, key: str) -> float:
-    """With the others held in their usual place, which overlooks wells that several states reach only together."""
+    """The barrier along one state. It overlooks wells that several states reach only together."""
     pilot = run_pilot(dynamics, math.inf)
     velocity = dynamics.velocities.get(key)
     push = dynamics.drifts[velocity or key]
@@ -75,7 +75,7 @@ def _of_an_oscillator(dynamics: Dynamics, mass: Oscillator) -> float:
 
 
 def _highest_barrier(q: np.ndarray, slope: Any, origin: float) -> float:
-    """Of a potential with this slope at equally spaced places."""
+    """The highest barrier of a potential with this slope at equally spaced places."""
     rise = np.clip(slope * (q[1] - q[0]) + 0 * q, -1e9, 1e9)
     start = int(np.abs(q - origin).argmin())
     if np.isnan(rise).any():

@@ -50,7 +50,7 @@ def select(name: str, workload: Workload = SLIGHT) -> Backend:
 
 
 def _may_have_a_gpu() -> bool:
-    """Without NVIDIA's driver, importing CuPy would spend a second to find none."""
+    """Whether NVIDIA's driver is there. Without it, importing CuPy would spend a second to find no GPU."""
     try:
         return "cupy" in sys.modules or bool(ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"))
     except OSError:

@@ -94,7 +94,7 @@ class Backend:
         return partial.sum(axis=0, out=out)
 
     def dots(self, basis: Array, vector: Array) -> np.ndarray:
-        """Those products, on the host."""
+        """The inner product of each row of `basis` with `vector`, on the host."""
         return self.to_host(self.products(basis, vector, self.xp.empty(len(basis), vector.dtype)))
 
     def norm(self, vector: Array) -> float:

@@ -77,7 +77,7 @@ def _is_whole(path: Path) -> bool:
 
 
 def _words(text: str, *, escapes: bool) -> list[str]:
-    """As a shell would split them. In a Windows path a backslash escapes nothing."""
+    """Split a text as a shell would. In a Windows path a backslash escapes nothing."""
     reader = shlex.shlex(text, posix=True)
     reader.whitespace_split, reader.commenters, reader.escape = True, "", "\\" * escapes
     return list(reader)
@@ -112,7 +112,7 @@ def cache_directory() -> Path:
 
 
 def is_writable_directory(path: Path) -> bool:
-    """It is made if it is missing."""
+    """Whether files can be written in a directory, which is made if it is missing."""
     try:
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError:

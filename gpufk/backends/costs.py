@@ -28,7 +28,7 @@ class Workload(NamedTuple):
 
     @property
     def seconds_on_cpu(self) -> float:
-        """By the cores, and not by GPUFK_THREADS, which must change no bit of a result."""
+        """The time on this machine's cores. GPUFK_THREADS has no part, since it must change no bit of a result."""
         cores = machine.cores()
         bandwidth = min(cores * _BYTES_ON_A_CORE, _BYTES_ON_ALL_CORES)
         return self.bytes / bandwidth + self.path_steps / (cores * _STEPS_ON_A_CORE)

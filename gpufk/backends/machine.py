@@ -44,7 +44,7 @@ def _control_groups(controller: str = "") -> list[Path]:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """For a task on a worker, whose other tasks keep the other cores busy."""
+    """Run kernels on one thread, for a task on a worker whose other tasks keep the other cores busy."""
     token = _alone.set(True)
     try:
         yield

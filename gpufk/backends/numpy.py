@@ -1,4 +1,4 @@
-"""The fallback that needs no compiler: each kernel is replaced by its twin."""
+"""The fallback that needs no compiler: each kernel is replaced by its reference."""
 
 from typing import Any
 

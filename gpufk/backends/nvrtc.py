@@ -32,7 +32,7 @@ def version() -> str:
 
 
 def architectures() -> list[int]:
-    """Those of ARCHITECTURES that this NVRTC knows: sm_120 came with CUDA 12.8."""
+    """The ARCHITECTURES that this NVRTC knows: sm_120 came with CUDA 12.8."""
     known = _library().getSupportedArchs()
     return [architecture for architecture in ARCHITECTURES if architecture in known]
 

@@ -1,4 +1,6 @@
-"""NumPy twins of the kernels in vectors.cu, operator.cu, lines.cu and planes.cu, with the same names and arguments."""
+"""NumPy references of the kernels in vectors.cu, operator.cu, lines.cu and planes.cu, with the same names and
+arguments.
+"""
 
 import numpy as np
 from numpy import ndarray

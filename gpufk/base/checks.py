@@ -23,7 +23,7 @@ def brief(value: object) -> str:
 
 
 def printable(text: str) -> str:
-    """With control characters spelled out, so that a name cannot drive a terminal."""
+    """The text with its control characters spelled out, so that a name cannot drive a terminal."""
     return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
 
 

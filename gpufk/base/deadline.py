@@ -18,7 +18,7 @@ class TimeIsUp(Exception):
 
 
 def end() -> float:
-    """On the monotonic clock. Another thread needs this to call `check`."""
+    """The end of the time limit on the monotonic clock. Another thread needs this to call `check`."""
     return _end.get()
 
 
@@ -28,7 +28,7 @@ def check(end: float | None = None) -> None:
 
 
 def end_on(event: threading.Event) -> None:
-    """For a helper's own context: its time is also up once the event is set."""
+    """Let the time of a helper's context also be up once the event is set."""
     _called_off.set(event)
 
 
@@ -63,7 +63,7 @@ def share(fraction: float) -> Iterator[None]:
 
 @contextmanager
 def paused() -> Iterator[None]:
-    """For compiling, which cannot be cut short and is done only once."""
+    """Stop the clock while compiling, which cannot be cut short and is done only once."""
     began = time.monotonic()
     try:
         yield

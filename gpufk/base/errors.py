@@ -32,7 +32,7 @@ class Unsuited(ValueError):
 
     @property
     def reason(self) -> str:
-        """Without that advice, for where Monte Carlo itself needs the PDE."""
+        """The message without that advice, for where Monte Carlo itself needs the PDE."""
         return str(self).removesuffix(USE_PATHS)
 
 

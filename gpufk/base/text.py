@@ -26,7 +26,7 @@ class KeptFile(str):
 
 
 def read_text(path: str | os.PathLike[str], largest: int, what: str) -> str:
-    """Of a file of at most `largest` bytes, which messages call `what`."""
+    """The text of a file of at most `largest` bytes, which messages call `what`."""
     if isinstance(path, KeptFile):
         return path.text
     try:

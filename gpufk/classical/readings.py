@@ -26,10 +26,10 @@ class Snapshot(ABC):
 
     @abstractmethod
     def masses(self, view: View, cells: Cells) -> np.ndarray:
-        """As `Cells.flatten` takes them."""
+        """The probabilities of the cells, as `Cells.flatten` takes them."""
 
     def rate(self, functional: PathFunctional) -> float:
-        """At which it accumulates, with no discount."""
+        """The rate at which a functional accumulates, with no discount."""
         return self.mean(functional.integral)
 
 
@@ -46,14 +46,14 @@ class Reading(NamedTuple):
 
 
 def apart(reading: Reading) -> tuple[list[Reading], np.ndarray]:
-    """At its finite times and in the limit, and the order that puts the rows of the two back."""
+    """Split a reading into its finite times and its limit. Also return the order that puts their rows back."""
     is_finite = np.isfinite(reading.times)
     parts = [reading._replace(times=reading.times[chosen]) for chosen in (is_finite, ~is_finite) if chosen.any()]
     return parts, np.argsort(np.argsort(~is_finite, kind="stable"))
 
 
 def read_all(readings: Sequence[Reading], evolution: Evolution) -> list[np.ndarray]:
-    """[time, number] for each, from one run."""
+    """The values of each reading as [time, number], from one run."""
     times = np.unique(np.concatenate([reading.times for reading in readings]))
     totals = list(dict.fromkeys(functional for reading in readings for functional in reading.totals))
     by_time: list[dict[float, Any]] = [dict.fromkeys(reading.times.tolist()) for reading in readings]
@@ -73,8 +73,10 @@ def read_all(readings: Sequence[Reading], evolution: Evolution) -> list[np.ndarr
 
 
 def read_with_sizes(readings: Sequence[Reading], evolution: Evolution) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Each with what a relative error is relative to: the value, unless that is small by cancellation or beside the
-    rest of its curve. For a density it is the peak."""
+    """The values of each reading, with the sizes that their errors are relative to.
+
+    The size is the value, unless that is small by cancellation or beside its curve. For a density it is the peak.
+    """
     sizes = [reading._replace(read=reading.size or (lambda _: 0.0)) for reading in readings]
     rows = read_all([*readings, *sizes], evolution)
     return list(zip(rows, map(_sizes, readings, rows, rows[len(readings) :]), strict=False))

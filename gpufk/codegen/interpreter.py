@@ -78,7 +78,7 @@ class Interpreter:
 
 
 def _function_of(operation: Node) -> Callable[..., Any]:
-    """Unlike a tree, a routine keeps truth values as booleans."""
+    """The NumPy function of an operation. Unlike a tree, a routine keeps truth values as booleans."""
     if operation.operation == "indicator":
         return lambda mask: mask * 1.0
     if operation.is_truth_value or operation.operation == "where":

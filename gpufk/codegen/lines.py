@@ -45,7 +45,7 @@ def names_in(nodes: Iterable[Node]) -> list[str]:
 
 
 def scheduled(makers: Mapping[str, Line], stages: Sequence[Sequence[Node]]) -> list[list[Line]]:
-    """For each stage, the lines that its nodes need and no earlier stage has run. `makers` gives each name's line.
+    """The lines that each stage needs and no earlier stage has run. `makers` gives each name's line.
 
     The order is depth first: each node in turn, with all that it needs. So a step sweeps along a chain of masses once,
     with its Runge-Kutta stages in registers, where one stage after another would pass every state through memory.

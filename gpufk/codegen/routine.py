@@ -48,7 +48,7 @@ class Routine:
         return simple(node)
 
     def when(self, condition: Node, values: Sequence[Node], otherwise: Sequence[Node]) -> list[Node]:
-        """As `where` for each pair, but the work for `values` is skipped unless the condition holds in some lane."""
+        """Choose as `where` does, but skip the work for `values` unless the condition holds in some lane."""
         if condition == ONE:
             return list(map(self.let, values))
         operands = self._as_mask(self.let(condition)), *map(self._let_real, otherwise)

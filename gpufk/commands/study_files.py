@@ -86,7 +86,7 @@ class _Reader:
         return study
 
     def with_files(self, value: Any, keys: list[str]) -> Any:
-        """With each load's `path` read now, relative to the study. `keys` lead from the model to the value."""
+        """A value with each load's `path` read now, relative to the study. `keys` lead from the model to it."""
         if len(keys) > 4 or (keys and keys[0] not in ("noise", "loads")):
             return value
         if isinstance(value, dict):

@@ -1,12 +1,7 @@
 """Quantities from simulated paths. `choice` picks one of three kinds of run:
 
-job → precision → bias → reading, statistics, steps, rules → batches → kernel_paths or numpy_paths → program
-histories → history_steps, for records with no noise
-rare/, for small probabilities
-
-`slopes` runs the first kind on two models at once, for a Sensitivity.
-
-The step itself comes from oscillator/ or general/.
+job → precision → bias, for plain sampling; histories, for records with no noise; and rare/, for subset simulation.
+`bias_control` refines each. All run a `program` in `batches`, with a step from schemes/ and accumulators/.
 """
 
 from .choice import job_for, sensitivity_job_for

@@ -67,7 +67,7 @@ class Batches:
         return sum(-(-count // self.blocks_per_batch) for count in (self._larger, self.blocks - self._larger))
 
     def __getitem__(self, number: int) -> tuple[int, int, int]:
-        """Its first path, its blocks and their size."""
+        """A batch's first path, its blocks and their size."""
         size, of_larger = self.paths // self.blocks, -(-self._larger // self.blocks_per_batch)
         if number < of_larger:
             block = number * self.blocks_per_batch
@@ -160,7 +160,7 @@ class Sample:
 
     @property
     def steps(self) -> float:
-        """Of a path."""
+        """The mean number of steps of a path."""
         return float(self.tally.mean[-1])
 
 

@@ -30,9 +30,14 @@ from .tally import Tally
 
 _SHARE_OF_WORK = 0.11  # that the check may take; half of that where it stands three refinements back, and is sharper
 _PATHS_FOR_FIXED = 0.2, 0.5  # the least and the most for each of the run's, where the check only reports
-_FIRST_ORDER_UP_TO = 0.125  # of the pace: beyond it the bias of a step across an event no longer grows with the step
+_FIRST_ORDER_UP_TO = (
+    0.125  # of the time scale: beyond it the bias of a step across an event no longer grows with the step
+)
 _CHECKING_BATCHES = 6
-_STEPS_PER_OUTPUT, _STEPS_PER_EXIT = 6, 50  # what recording and scoring a mark costs, and lanes that end out of step
+_STEPS_PER_OUTPUT, _STEPS_PER_EXIT = (
+    6,
+    50,
+)  # what recording and scoring an output time costs, and lanes that end out of step
 _LEAST_CHECKING_PATHS, _LEAST_FOR_A_TRIAL = 32, 1000
 _MOST_SETBACKS = 2
 # Fewer paths than these cost no less.
@@ -159,7 +164,7 @@ class PlainSampler(Sampler[CheckedSample]):
         return 3 if is_plain and self.is_random and 64 * lengths.shortest < longest else 2
 
     def _fixed_gap(self, run: Run) -> tuple[int, float]:
-        """That, and the gain of a halving. A step too long to be lengthened is checked against a shorter one."""
+        """The gap of a fixed step, and the gain of a halving. A step too long to double is checked by a shorter."""
         is_smooth = min(self.variant.orders, default=2) >= 2 and not replace(self.variant, fixed=False).has_events
         gain, most = (4.0, 3) if is_smooth else (2.0, 5)
         time_scale = self.plan.pilot.time_scale * (0.5 if is_smooth else _FIRST_ORDER_UP_TO)
@@ -203,7 +208,7 @@ class PlainSampler(Sampler[CheckedSample]):
 
 
 def _relative_cost(program: Program, sample: Sample, gap: int) -> float:
-    """Of one of its paths beside one of the sample's. Steps near events grow more slowly than they shorten."""
+    """The cost of a control path over that of a sample's. Steps near events grow more slowly than they shorten."""
     output_times = _STEPS_PER_OUTPUT * len(program.intervals) + _STEPS_PER_EXIT * program.variant.exits
     least = min(sample.program.least_steps, sample.steps)
     near_events = (sample.steps - least) * (0.7 if program.variant.has_events else 0.5) ** gap

@@ -32,7 +32,7 @@ _WEAK_NOISE = 100  # effective paths for each true one, from which the scatter n
 
 
 class Exits:
-    """Of the levels that lie `ahead` of the start. The others are reached at once."""
+    """The exits at the levels that lie `ahead` of the start. The others are reached at once."""
 
     def __init__(self, dynamics: Dynamics, quantity: ExitQuantity, seed: int) -> None:
         self._dynamics, self._quantity, self._seed = dynamics, quantity, seed
@@ -87,7 +87,7 @@ class Exits:
         return partial(self._run, time_scale, soonest, self._asks_side)
 
     def estimate(self, checked: CheckedSample | None, method: MonteCarlo, gives_values: bool) -> Estimate:
-        """For all levels, in the order in which they were asked. With none ahead, nothing was run."""
+        """The estimate for all levels, in the order in which they were asked. With none ahead, nothing was run."""
         at_once = float(self._asks_side and gives_values and value_at_start(self._dynamics, self._functional.final) > 0)
         if checked is None:
             ran, zeros = backends.select(method.backend).name, np.zeros(self._order.size)

@@ -1,4 +1,4 @@
-"""How large expressions get over the states that a survey says paths may reach."""
+"""How large expressions get over the states that a pilot run says paths may reach."""
 
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -24,7 +24,7 @@ class Extent(NamedTuple):
 
 
 def _lattice(dynamics: Dynamics, pilot: PilotRun, stretch: float, horizon: float) -> dict[str, Any]:
-    """States all over the surveyed reach, stretched about its middle."""
+    """States all over the pilot's reach, stretched about its middle."""
     middles, halves = np.array([((low + high) / 2, (high - low) / 2 or abs(high) or 1) for low, high in pilot.reach]).T
     times = np.linspace(0, horizon, 7 if dynamics.depends_on_time else 1)
     if dynamics.mass:
@@ -68,8 +68,10 @@ def stiffest_rate(variant: Variant, pilot: PilotRun) -> float:
 
 @lru_cache(maxsize=16)
 def rates_near(variant: Variant, pilot: PilotRun) -> dict[Node, float]:
-    """The same all over a lattice, under the key ZERO. A narrow place would fall between its states, so they are also
-    moved onto each bend, and to either side of each switch."""
+    """The fastest local rate near each bend and switch, and under the key ZERO all over a lattice.
+
+    A narrow place would fall between the lattice's states, so they are also moved onto it.
+    """
     dynamics = variant.dynamics
     if dynamics.local_rate == ZERO:
         return {}

@@ -1,4 +1,4 @@
-"""How long the steps of a history are. They need no survey: each lane finds its own from its state as it goes."""
+"""How long the steps of a history are. They need no pilot run: each lane finds its own from its state as it goes."""
 
 import math
 from collections.abc import Sequence
@@ -28,7 +28,7 @@ _ROOM_FOR_OTHER_LANES = 30
 def history_program(
     variant: SplittingVariant, dynamics: Dynamics, times: Sequence[float], nudges: Sequence[float], refinement: int
 ) -> tuple[Program, np.ndarray]:
-    """With its marks. Each refinement halves every step."""
+    """The program of a history, and its output times. Each refinement halves every step."""
     horizon = max(times) or moment_after_start(dynamics)
     share = 0.5**refinement
     samples = samples_for(dynamics, horizon)

@@ -78,7 +78,7 @@ class MonteCarloJob:
         return replace(self._method, paths=paths)
 
     def _run(self, make: Maker, paths: int, refinement: int, asked: int) -> Run:
-        """Of which the first `asked` statistics are the users'."""
+        """A run whose first `asked` statistics are the users'."""
         return make(self._dynamics, self._stepping(paths), refinement)
 
     def _plan(self, paths: int) -> tuple[RunPlan, float | None]:
@@ -203,7 +203,7 @@ class MonteCarloJob:
 
 
 def _has_settled(checked: CheckedSample) -> bool:
-    """By the numbers of `Planner.forgetting`. Few paths give a poor standard error, so they need stronger evidence."""
+    """Whether the scores of `Planner.forgetting` are 0. Few paths give a poor error, so need more evidence."""
     tally = checked.sample.tally
     part = slice(len(checked.measurement.value), -1)
     return bool((np.abs(tally.mean[part]) <= _SIGNIFICANT * (1 + 30 / tally.paths) * tally.standard_error[part]).all())

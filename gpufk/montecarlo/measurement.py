@@ -17,7 +17,7 @@ _SIGNIFICANT = 3  # standard errors
 
 
 def upper_bound(paths: int) -> float:
-    """For the probability of what no path showed, at 95%: the rule of three."""
+    """The 95% bound on the probability of what no path showed: the rule of three."""
     return -math.expm1(math.log(0.05) / paths)
 
 
@@ -61,7 +61,7 @@ class Estimator:
         self.tolerance = np.where(is_random & (self.kind == Kind.CERTAIN), _TOLERANCE_AMONG_PATHS, tolerance)
 
     def __call__(self, tally: Tally) -> Measurement:
-        """With standard errors, and no bias yet."""
+        """The values and standard errors of a tally, with no bias yet."""
         count = len(self.kind)
         by_chance = self.kind == Kind.BY_CHANCE
         value = tally.mean[:count]

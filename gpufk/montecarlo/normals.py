@@ -14,7 +14,7 @@ _WORK_OF_A_NORMAL = 2  # in elements of a vector
 
 
 def drawn_rows(backend: Backend, seed: int, first_path: int, paths: int, count: int) -> Array:
-    """Each has `count` numbers, or up to three more."""
+    """A row for each path, of `count` normal numbers or up to three more."""
     rows = backend.xp.empty((paths, 4 * max(1, -(-count // 4))))
     pcn_move_rows(backend, rows, seed, first_path, share=1.0)
     return rows

@@ -1,4 +1,4 @@
-"""The NumPy twin of kernels/random.h: the same normal numbers for the same seed, path, round and draw."""
+"""The NumPy reference of kernels/random.h: the same normal numbers for the same seed, path, round and draw."""
 
 import numpy as np
 

@@ -18,14 +18,14 @@ _FEW_PATHS = 10
 
 
 class Guess(NamedTuple):
-    """Of a peak's mean and variance at each time, from a few paths."""
+    """A guess at a peak's mean and variance at each time, from a few paths."""
 
     mean: np.ndarray
     variance: np.ndarray
 
 
 def heights_for(guess: Guess, floor: float, ceiling: float) -> np.ndarray:
-    """[time, height]. Many paths may peak at their very start, or on a wall, so those values get cells of their own."""
+    """The heights as [time, height]. Many paths peak at their start or on a wall, so those get their own cells."""
     spread = np.where(guess.variance > 0, np.sqrt(np.abs(guess.variance)), 0.01 * guess.mean + 1e-300)
     heights = np.clip(guess.mean[:, None] + spread[:, None] * _SPAN, floor, ceiling)
     top = np.full_like(spread, ceiling) if math.isfinite(ceiling) else 2 * heights[:, -1]
@@ -80,7 +80,7 @@ def _named(*numbers: np.ndarray) -> dict[str, Part]:
 
 
 def _quantiles(heights: np.ndarray, below: np.ndarray, shares: np.ndarray, paths: int) -> tuple[np.ndarray, np.ndarray]:
-    """With their errors: how far a standard error of the share moves them, and how uneven their cell may be."""
+    """The quantiles, and their errors from the sampling of the share and the unevenness of their cell."""
     heights, first = np.unique(heights, return_index=True)
     below = np.concatenate([[0], below[first][1:-1], [1]])
     masses, widths = np.diff(below), np.diff(heights)

@@ -61,7 +61,7 @@ class Planner:
 
     @property
     def _e_folds(self) -> float:
-        """After these, what is left is far below the standard error."""
+        """The e-folds of decay after which what is left is far below the standard error."""
         return math.log(25 * math.sqrt(max(self.method.paths, 100)))
 
     def settled(self) -> float:
@@ -73,7 +73,7 @@ class Planner:
         return self.burn_in
 
     def _times(self, times: Any, *functionals: PathFunctional) -> np.ndarray:
-        """With the limit replaced by a time that is late enough."""
+        """The times, with the limit replaced by one that is late enough."""
         times = np.atleast_1d(times)
         late = 0.0
         for functional in functionals if np.isinf(times).any() else ():
@@ -82,7 +82,7 @@ class Planner:
         return np.where(np.isinf(times), late, times)
 
     def kinds(self, times: np.ndarray, *functionals: PathFunctional) -> np.ndarray:
-        """For each time, what it would mean if all paths gave the same value of these functionals."""
+        """What it would mean, at each time, if all paths gave the same value of these functionals."""
         dynamics = self.dynamics
         nodes = [node for f in functionals for node in (f.final, f.integral)]
         is_random = any(map(dynamics.is_random, nodes)) or any(f.jump != ZERO for f in functionals)
@@ -94,7 +94,7 @@ class Planner:
         )
 
     def _extent(self, horizon: float, *factors: PathFunctional, per: Any = 1.0) -> Callable[[PilotRun], Extent]:
-        """Of a product of functionals, divided by `per`."""
+        """The extent of a product of functionals, divided by `per`."""
 
         def extent(pilot: PilotRun) -> Extent:
             parts = [extent_of(self.dynamics, pilot, factor, horizon) for factor in factors]
@@ -164,7 +164,7 @@ class Planner:
 
     @statistic_of(quantities.Spectrum)
     def _spectrum(self, quantity: quantities.Spectrum) -> Statistic:
-        """As for a growth rate, from the Fourier sums of the integral's increments."""
+        """The periodogram of the integral's increments, as a difference of two horizons, which has no 1/T bias."""
         functional = self._integral(quantity.of)
         omega = np.abs(np.atleast_1d(quantity.frequencies))
         self.needs.frequency = max(self.needs.frequency, float(omega.max()))
@@ -225,7 +225,7 @@ class Planner:
 
     @statistic_of(quantities.Peak)
     def _peak(self, quantity: quantities.Peak) -> Statistic:
-        """Only its mean is held to rtol, and only that and its variance have their bias measured."""
+        """A peak's mean, which is held to rtol, its variance, and its distribution, whose bias is not measured."""
         passage = bind_passage(self.dynamics, quantity)
         times = np.atleast_1d(quantity.times)
         if len(times) > _MOST_PEAK_TIMES:
@@ -338,7 +338,7 @@ class Planner:
         return scored(1, score, kinds, self._extent(float(times.max()), earned))
 
     def _gained(self, functional: PathFunctional, asked: np.ndarray, is_total: bool) -> Statistic:
-        """Up to each time or, unless `is_total`, per unit of it. In the limit it is a rate over a late stretch."""
+        """What a functional gains up to each time or, unless `is_total`, per unit of time. The limit is a late rate."""
         begins = np.where(np.isinf(asked), self._times(asked, PathFunctional()), 0)
         ends = np.where(np.isinf(asked), _END_OF_RATES * begins, asked)
         spans = np.ones(len(asked)) if is_total else ends - begins

@@ -38,7 +38,7 @@ def to_tolerance(attempt: Callable[[int], CheckedSample], method: MonteCarlo) ->
 
 
 def _next_stage(checked: CheckedSample, rtol: float, has_time_limit: bool) -> tuple[int, str]:
-    """Its paths, or 0 and the reason, if any, why the tolerance stays unmet."""
+    """The paths of the next stage, or 0 and the reason, if any, why the tolerance stays unmet."""
     measurement, paths = checked.measurement, checked.measurement.paths
     is_short = measurement.by_chance & (measurement.error > rtol * measurement.goal)
     if not is_short.any():

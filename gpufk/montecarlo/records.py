@@ -94,7 +94,7 @@ def _maximum_of(passage: Passage, accumulators: Sequence[Accumulator]) -> Runnin
 
 
 class Records:
-    """A batch of paths at its marks. Every array is [time, block, path in the block].
+    """A batch of paths at its output times. Every array is [time, block, path in the block].
 
     Whoever gives paths their starts also decides what it means if some of them are not finite.
     """
@@ -111,13 +111,13 @@ class Records:
             )
 
     def _channel(self, channel: int, times: Any) -> Array:
-        """With no times, at every mark after the start."""
+        """One channel at some times or, with none, at every output time after the start."""
         if times is None:
             return self._raw[1:, channel]
         return self._raw[:, channel][self.backend.to_device(np.searchsorted(self._output_times, times))]
 
     def value(self, functional: PathFunctional, times: Any, clock: Array | None = None) -> Array:
-        """`clock` is the time of each path, where that may be earlier than its mark's."""
+        """`clock` is the time of each path, where that may be earlier than its output time's."""
         variant, system = self._variant, self._variant.system
         node = substituted(_running_value(functional, variant.accumulators), dict(system.definitions))
         state = {
@@ -145,7 +145,10 @@ class Records:
         return self.accumulated(_maximum_of(passage, self._variant.accumulators), times)
 
     def clock(self) -> Array:
-        """When each path passed each mark after the start. A peak that is not a number passes them all at once."""
+        """When each path passed each output time after the start.
+
+        A peak that is not a number passes them all at once.
+        """
         return (
             self.xp.cumsum(self._raw[1:, ELAPSED], axis=0)
             + 0 * self._raw[1:, FIRST_VARIABLE + self._variant.first_maximum]
@@ -155,6 +158,6 @@ class Records:
         return self._raw[-1:, STEPS]
 
     def centred(self, values: Array) -> Array:
-        """Less their block's mean, and scaled so that the product of two has the covariance as its mean."""
+        """Values less their block's mean, scaled so that the product of two has the covariance as its mean."""
         count = values.shape[-1]
         return (values - values.mean(axis=-1, keepdims=True)) * (count / (count - 1)) ** 0.5

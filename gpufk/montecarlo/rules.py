@@ -19,7 +19,7 @@ _LONGEST_COARSE_TURN = 1.0
 _MOST_EFFECTIVE_PATHS = 1e14
 _MOST_FOR_LONGEST = 1e10  # steps finer than for this many paths are left for the measurement to ask for
 _PATHS_WITHOUT_NOISE = 1e5
-SMALLEST_FLOOR = 1e-9  # of the pace; far below it a step moves the position by less than its rounding
+SMALLEST_FLOOR = 1e-9  # of the time scale; far below it a step moves the position by less than its rounding
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from gpufk.services.checkpoint import Checkpoint
 
 
 def seeded(method: MonteCarlo, checkpoint: Checkpoint | None = None) -> MonteCarlo:
-    """With a seed. One that is drawn goes into the checkpoint first, so that a resumed run has the same."""
+    """The method with a seed. One that is drawn is checkpointed first, so that a resumed run has the same."""
     if method.seed is not None:
         return method
     checkpoint = checkpoint or Checkpoint()

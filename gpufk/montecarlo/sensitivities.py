@@ -26,7 +26,7 @@ from .tally import Tally
 
 _PATTERNS = (-1, 1), (-0.5, 0.5), (-0.25, 0.25), (0, 0.5, 1), (0, -0.5, -1)
 _FIRST_CHANGE, _LARGEST_CHANGE = 0.5, 0.25  # of the scale; the first over the fifth root of the paths
-_FIRST_STEP = 1 / 64  # of the pace
+_FIRST_STEP = 1 / 64  # of the time scale
 _GROUPS, _LEAST_IN_A_GROUP = 128, 4
 _UNSEEN_EVENTS = 3
 
@@ -44,7 +44,7 @@ class _PairedRun(Run):
         return False
 
     def _in_groups(self, number: int, raws: list, count: int, backend: Backend) -> Tally:
-        """For counts, of which a path has no score of its own: the scatter between groups stands for that of paths."""
+        """The tally of a count, of which a path has no score: the scatter of groups stands for that of paths."""
         paths = raws[0].shape[-1]
         ends = np.linspace(0, paths, min(count, max(paths // _LEAST_IN_A_GROUP, 2)) + 1).astype(int)
 
@@ -145,7 +145,7 @@ class MonteCarloSensitivityJob(MonteCarloJob):
 
 
 def _in_step_with(plain: Run, run: Run) -> Run:
-    """With the same steps, which the rules would make a little longer or shorter for another model."""
+    """A run with the steps of the plain one, which the rules would make a little longer or shorter for it."""
     program, lengths = run.program, plain.program.lengths
     if program.intervals.shape != plain.program.intervals.shape or len(program.lengths.floors) != len(lengths.floors):
         return run

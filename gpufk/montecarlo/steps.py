@@ -1,4 +1,4 @@
-"""From the rules for steps to a program: its marks, its legs and its settings."""
+"""From the rules for steps to a program: its output times, its intervals and its settings."""
 
 import math
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ def horizon_of(dynamics: Dynamics, times: Sequence[float]) -> float:
 def timed_program(
     variant: Variant, times: Sequence[float], method: MonteCarlo, seed: int, frequency: float = 0, refinement: int = 0
 ) -> tuple[Program, np.ndarray]:
-    """A program that records at `times` and at the loads' breakpoints, and all those marks."""
+    """A program that records at `times` and at the loads' breakpoints, and all those output times."""
     dynamics = variant.dynamics
     horizon = horizon_of(variant.dynamics, times)
     pilot = run_pilot(dynamics, horizon)
@@ -42,7 +42,7 @@ def timed_program(
     time_scale = pilot.free_time_scale if dynamics.oscillator and dynamics.yields else pilot.time_scale
     # An early output needs steps that are short beside its own time, however slow the model.
     rates = np.maximum(max(1 / time_scale, frequency), np.maximum(load_rates, 1 / output_times[1:]))
-    # Where the rules may overlook something, close marks must leave room for the longer steps that would show it.
+    # Where the rules may overlook something, close outputs must leave room for the longer steps that would show it.
     whole = np.diff(output_times) * (min(1, rules.of_order(2, 0.25)) if variant.switches or variant.has_bends else 1)
     usual_rate = rates[np.diff(output_times).argmax()] if len(rates) else 1 / time_scale
     samples = samples_for(dynamics, horizon, method.paths, _bridges(rules, method, horizon, usual_rate))

@@ -92,7 +92,7 @@ def _keeping(dynamics: Dynamics, kept: str, scheme: str, precision: str) -> Vari
 
 
 def _steered() -> Dynamics:
-    """Under a force from a table, as a policy is."""
+    """An oscillator under a force from a table, as a policy is."""
     table = Table(((-1.0, 1.0), (-1.5, 2.0)), np.sin(np.add.outer(np.arange(5), np.arange(7) / 2)))
     return dynamics_of(Smooth()).with_oscillator(force=lookup(table, Q, Y))
 
@@ -108,7 +108,7 @@ def other_variants() -> dict[str, Variant]:
 
 
 def given_variants() -> dict[str, Variant]:
-    """Those whose paths are handed their starts: the lanes of a sweep under a record, and the chains of a rare run."""
+    """The variants whose paths are handed their starts: the lanes of a sweep, and the chains of a rare run."""
     shaken = (
         ElastoPlastic(0.25, noise=SHAKE)
         ._dynamics()
@@ -132,7 +132,7 @@ def large_variants() -> dict[str, Variant]:
 
 
 def _choices() -> list[tuple[str, ...]]:
-    """Only white noise makes a peak rough, exit times need steady loads, and a fixed step sees no friction."""
+    """All options that go together: rough peaks need white noise, exits steady loads, friction adaptive steps."""
     return [
         choice
         for choice in itertools.product(*_OPTIONS.values())

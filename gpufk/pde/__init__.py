@@ -1,6 +1,6 @@
 """Quantities from the Feynman-Kac equations.
 
-slopes → job, decisions → support → quantities → accuracy → evaluation → linear → elements → grids
+sensitivities → job, decisions → support → quantities → accuracy → evaluation → linear → elements → grids → domain
 """
 
 from .decisions import DecisionJob

@@ -65,7 +65,9 @@ def operator_for(dynamics: Dynamics, horizon: float, method: PDE) -> GridOperato
 def mean_from_every_start(
     dynamics: Dynamics, of: str | Functional, time: float, method: PDE, progress: Progress
 ) -> tuple[Grid, Estimate]:
-    """The error adds the changes from halving the resolution, from moving the cuts, and from halving the steps."""
+    """The error adds the changes from halving the resolution, from moving the truncation boundaries, and from halving
+    the steps.
+    """
     _SUPPORT.require(Case(dynamics, Mean(of, time), method))
     method = _on_a_grid(method)
     dynamics = with_grid_keys(dynamics)

@@ -92,7 +92,7 @@ class PDEJob:
     def __init__(
         self, dynamics: Dynamics, quantities: Sequence[Quantity], method: PDE, *, quickly: bool = False
     ) -> None:
-        """If it must run `quickly`, three states that may take minutes are left to Monte Carlo."""
+        """Three states that may take minutes are left to Monte Carlo if the job must run `quickly`."""
         self.requests = Requests(dynamics, quantities, method)
         self.problems = self.requests.problems
         for problem in self.problems:

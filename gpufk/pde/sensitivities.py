@@ -1,4 +1,4 @@
-"""Sensitivities from the meshes and the factors at hand, by solving a twin of the model beside it.
+"""Sensitivities from the meshes and the factors at hand, by solving a perturbed problem of the model beside it.
 
 The value is refined to rtol, and so is its tangent a little way off.
 """
@@ -28,7 +28,7 @@ _MOST_ELASTICITY = 50
 
 
 def _shape(problem: Problem) -> object:
-    """What a twin must share."""
+    """What a perturbed problem must share."""
     dynamics = in_general(problem.dynamics)
     states = [(state.key, [wall.kind for wall in state.walls], state.start.is_random) for state in dynamics.states]
     requests = [(type(request), getattr(request, "times", ())) for request in problem.requests]
@@ -42,7 +42,7 @@ def _shape(problem: Problem) -> object:
 
 
 class PDESensitivityJob:
-    """Where no twin can follow, as on a grid, it leaves the work to the job that `otherwise` gives."""
+    """Where no perturbed problem can follow, as on a grid, it leaves the work to the job that `otherwise` gives."""
 
     def __init__(
         self,

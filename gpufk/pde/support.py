@@ -1,4 +1,4 @@
-"""What the PDE takes. Beyond these limits, it refuses noise that its survey finds too weak for a grid."""
+"""What the PDE takes. Beyond these limits, it refuses noise that its pilot run finds too weak for a grid."""
 
 from typing import get_args
 
@@ -41,7 +41,7 @@ def _reads_deformation(case: Case) -> bool:
 
 
 def _regions(case: Case) -> list[Region]:
-    """Empty where a crossing is not exact."""
+    """The regions outside which paths are absorbed. There are none if a crossing is not exact."""
     if not isinstance(case.quantity, PassageQuantity):
         return [EVERYWHERE]
     regions = exact_regions(case.dynamics, case.method, bind_passage(case.dynamics, case.quantity))

@@ -55,7 +55,9 @@ class Dynamics:
     left_out: int = 0  # states that it does not depend on
     signals: tuple[Node, ...] = ()  # observables that vary in time, which steps must follow
     finish: Finish | None = None
-    pilot_of: "Dynamics | None" = field(default=None, repr=False)  # whose survey it shares, to keep their paths in step
+    pilot_of: "Dynamics | None" = field(
+        default=None, repr=False
+    )  # whose pilot run it shares, to keep their paths in step
 
     # Names and the start.
 
@@ -108,7 +110,7 @@ class Dynamics:
 
     @property
     def impacts(self) -> list[tuple[str, float]]:
-        """For each wall at which a mass rebounds, its velocity and the restitution."""
+        """The velocity and the restitution of each wall at which a mass rebounds."""
         return [(s.drift.name, wall.restitution) for s in self.states for wall in s.walls if wall.kind == "impact"]
 
     @property
@@ -197,7 +199,7 @@ class Dynamics:
         return [along(node, column) for column in self._columns]
 
     def covariance(self, first: Node, second: Node) -> Node:
-        """Of two expressions, per unit time."""
+        """The covariance that two expressions gain per unit time."""
         return total(a * b for a, b in zip(self.kicks(first), self.kicks(second), strict=True))
 
     def diffusion(self, node: Node) -> Node:
@@ -233,7 +235,7 @@ class Dynamics:
         return {key: keys & read.keys() for key, keys in read.items()}
 
     def ancestors(self, keys: Iterable[str]) -> set[str]:
-        """Those states, and all that can ever change them."""
+        """Some states, and all that can ever change them."""
         reached = set[str]()
         pending = set(keys) & self.by_key.keys()
         while pending:

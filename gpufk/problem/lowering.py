@@ -126,7 +126,7 @@ def _states_in(constraint: Constraint) -> list[str]:
 
 
 def _plainly(drift: Node) -> Node:
-    """So that "1*y" is seen to be a velocity."""
+    """Simplify a drift such as "1*y", so that it is seen to be a velocity."""
     terms, rest = linear_terms(drift, drift.variables - {"t"})
     return variable(*terms) if list(terms.values()) == [ONE] and rest == ZERO else drift
 

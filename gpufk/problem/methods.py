@@ -65,13 +65,13 @@ class PDE(checks.Description):
 
     @property
     def _options_of_a_grid(self) -> list[str]:
-        """Those given that only the graded and the upwind scheme can honour."""
+        """The given options that only the graded and the upwind scheme can honour."""
         given = [name for name in ("resolution", "dt", "velocity_limit", "discount") if getattr(self, name) is not None]
         return given + [f'solver="{self.solver}"'] * (self.solver in ("ilu", "multigrid"))
 
     @property
     def _needs_a_grid(self) -> list[str]:
-        """Those, and a scheme that is one of the two."""
+        """The given options that need the graded or the upwind scheme, that choice itself included."""
         return [f'scheme="{self.scheme}"'] * (self.scheme in ("graded", "upwind")) + self._options_of_a_grid
 
 

@@ -44,7 +44,7 @@ Column = tuple[tuple[str, Node], ...]  # the states that one Brownian motion dri
 
 
 def key_of(index: int) -> str:
-    """As kernels know a state."""
+    """The key by which kernels know a state."""
     return f"s[{index}]"
 
 
@@ -60,7 +60,7 @@ class Wall(NamedTuple):
 
 
 def wall_names(key: str, side: int) -> tuple[str, str]:
-    """Of the parameters that are a wall's place and its restitution."""
+    """The names of the parameters that are a wall's place and its restitution."""
     return f"wall {side} of {key}", f"rebound {side} of {key}"
 
 
@@ -112,7 +112,7 @@ class Filter(NamedTuple):
 
 @dataclass(frozen=True)
 class State:
-    """At an impact the state that is this one's `drift` rebounds."""
+    """One state, with its drift, its start and its walls. At an impact, the state that is its `drift` rebounds."""
 
     key: str
     drift: Node

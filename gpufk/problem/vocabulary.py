@@ -177,7 +177,7 @@ def read_entry(key: str, value: Any, label: str) -> Any:
 
 
 def numbers(key: str, value: Any) -> Any:
-    """With numbers in quotes read as numbers."""
+    """A value with the numbers in quotes read as numbers."""
     if isinstance(value, list):
         return [numbers(key, item) for item in value]
     if not isinstance(value, str):

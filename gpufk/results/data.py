@@ -29,7 +29,7 @@ class ResultData:
 
     @property
     def _state_axes(self) -> list[str]:
-        """Those of a density or a solution, as opposed to the quantity's own."""
+        """The axes of a density or a solution, as opposed to the quantity's own."""
         return [axis for axis in self.axes if axis not in self.quantity._axes() and axis not in ("side", "probability")]
 
 

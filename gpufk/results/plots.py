@@ -176,7 +176,7 @@ def _curve(ax: Any, name: str, sampled: bool, x: np.ndarray, value: np.ndarray, 
 
 
 def _heat_map(result: ResultData, ax: Any) -> None:
-    """At the latest time. The plastic lines stand beside the walls as curves of their own density."""
+    """Draw a density at the latest time. The plastic lines stand beside the walls as curves."""
     names = result._state_axes
     q, y = (result.axes[name] for name in names)
     is_phase_plane = "marginal_velocity" in result.parts or (names[1] == "y" and not isinstance(result.model, System))

@@ -19,7 +19,7 @@ NETCDF_ATTRIBUTE = "gpufk_results"
 
 
 def plain(value: Any) -> Any:
-    """Only what JSON has. Infinity becomes the string "inf"."""
+    """A value in the types that JSON has. Infinity becomes the string "inf"."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist() if value.dtype.kind == "f" and np.isfinite(value).all() else plain(value.tolist())
     if isinstance(value, dict):
@@ -49,7 +49,7 @@ def name_of_samples(samples: Any) -> str:
 
 
 def abridged(value: Any) -> Any:
-    """For a label or a cell."""
+    """A value shortened for a label or a cell."""
     return with_samples(value, name_of_samples)
 
 

@@ -15,7 +15,7 @@ _MOST_ROWS = 24  # of one result; a longer curve is thinned
 
 
 def with_error(value: float, error: float) -> str:
-    """Down to the second digit of the error."""
+    """A value with its error, down to the second digit of the error."""
     if math.isnan(error):
         return f"{value:.5g}"
     if error <= 0 or math.isinf(error):
@@ -33,7 +33,7 @@ def label(values: dict[str, Any]) -> str:
 
 
 def _miss(result: ResultData, best: ResultData | None, index: Any) -> str:
-    """Of an approximation, where another method knows the value."""
+    """The miss of an approximation, where another method knows the value."""
     if not result.info.get("approximate"):
         return ""
     truth, error = (np.asarray(array)[index] for array in (best.value, best.error)) if best else (0, 0)

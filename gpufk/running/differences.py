@@ -27,7 +27,7 @@ class Differences:
         job_at(0.0)
 
     def _slope(self, offsets: np.ndarray, solved: Sequence[Estimate]) -> tuple[Estimate, bool]:
-        """Also whether a shorter step would lower its error."""
+        """The derivative, and whether a shorter step would lower its error."""
         values = np.array([one.value for one in solved])
         weights = slope_weights(offsets)
         errors = np.array(

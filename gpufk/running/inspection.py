@@ -155,7 +155,7 @@ class SamplePaths:
         return ax
 
     def _curves(self, values: np.ndarray) -> np.ndarray:
-        """[time, path] in the order of time, with one path for all if they are alike."""
+        """The curves [time, path] in the order of time, with one path for all if they are alike."""
         are_alike = all((state == state[0]).all() for state in self.states.values())
         return values[: 1 if are_alike else None].T[np.argsort(self.times)]
 

@@ -41,7 +41,7 @@ class Bundle:
         return Histories(self.dynamics, self.quantities, self.method)
 
     def outcome(self) -> Outcome | None:
-        """None if anything goes wrong. Each point then runs alone, and says for itself what is wrong with it."""
+        """The outcome, or None if anything goes wrong. Each point then runs alone, and says what is wrong with it."""
         limit = self.method.time_limit and self.method.time_limit * len(self.numbers)
         with suppress(ValueError, TypeError, RuntimeError), deadline.limit(limit):
             return self.histories.outcome()
@@ -60,7 +60,7 @@ class Bundle:
 
 
 def bundles_of(study: Study) -> tuple[list[Bundle], dict[int, Model]]:
-    """With the model of each point that is in one."""
+    """The bundles of a study, and the model of each point that is in one."""
     methods = {name: m.methods[1] if isinstance(m, Automatic) else m for name, m in study.methods.items()}
     methods = {name: method for name, method in methods.items() if isinstance(method, MonteCarlo) and not method.rare}
     groups = dict[Hashable, dict[int, dict[str, float]]]()

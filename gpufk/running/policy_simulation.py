@@ -1,4 +1,4 @@
-"""Monte Carlo for control and stopping: paths play the PDE's policy, and report what it earns."""
+"""Monte Carlo for control and stopping: paths follow the PDE's policy, and report what it earns."""
 
 import math
 from dataclasses import replace
@@ -28,7 +28,7 @@ _LOOSEST, _TIGHTEST = 1e-3, 1e-4  # tolerances of a policy, which loses about th
 
 
 def under_policy(given: Dynamics, policy: Node, pushed: str | None) -> Dynamics:
-    """With a force on that state or, with none, ending where the policy is positive."""
+    """The dynamics with the policy as a force on a state or, with none, ending where the policy is positive."""
     dynamics = with_grid_keys(given)
     node = policy if pushed else call("greater", policy, ZERO)
     finish = None if pushed else Finish(node, ZERO, 1.0, signed=True)
@@ -45,7 +45,7 @@ class PolicySimulation:
     def __init__(
         self, dynamics: Dynamics, quantity: Decision, method: MonteCarlo, variation: Variation | None = None
     ) -> None:
-        """With a `variation` it gives the derivative. The policy may stay as it is, since it is the best."""
+        """A `variation` makes it give the derivative. The policy may stay as it is, since it is the best."""
         self._variation = variation
         SUPPORT.require(Case(dynamics, quantity, method))
         self._dynamics, self._quantity, self._method = dynamics, quantity, method

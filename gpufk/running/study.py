@@ -107,7 +107,7 @@ class Study:
         return model
 
     def identity(self) -> Any:
-        """The same for two files that differ only in how they were typed."""
+        """What a checkpoint knows the study by. Two files that differ only in how they were typed have the same."""
         try:
             model = describe(self.model_at(next(self.points())))
         except (ValueError, TypeError):

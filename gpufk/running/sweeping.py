@@ -126,7 +126,7 @@ def _in_lanes(study: Study, context: Context) -> dict[tuple[int, str], Results]:
 
 
 def _planned(study: Study, context: Context) -> dict[str, Task]:
-    """With no sweep, the task of each method: what the last would refuse is refused before the first has run."""
+    """The task of each method if there is no sweep, so that what the last refuses is refused before any work."""
     tasks = {}
     for name, method in study.methods.items():
         if context.client is None and method.backend != "auto":
@@ -167,7 +167,7 @@ def _here(study: Study, units: list[Unit], context: Context, planned: dict[str, 
 
 
 def _on_workers(study: Study, units: list[Unit], context: Context) -> list[Results | Failure]:
-    """Only this process writes the checkpoint, so workers need no shared disk."""
+    """Run points on workers. Only this process writes the checkpoint, so they need no shared disk."""
     parts = [context.checkpoint.within(number, name) for number, _, name in units]
     outcomes: list[Any] = [load_finished(part, study.methods[unit[2]]) for part, unit in zip(parts, units, strict=True)]
     missing = [place for place, outcome in enumerate(outcomes) if outcome is None]

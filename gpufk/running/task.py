@@ -41,7 +41,7 @@ class _Part(NamedTuple):
 
 @contextmanager
 def as_users_see_it(method: Choice) -> Iterator[None]:
-    """Under the method's time limit, with the cores to itself, and with no error of a private class."""
+    """Run under the method's time limit, with the cores to itself, and with no error of a private class."""
     advice = entry_of(method).when_time_is_up
     try:
         with deadline.limit(getattr(method, "time_limit", None), advice), blas.on_one_thread():

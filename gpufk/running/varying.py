@@ -21,7 +21,7 @@ _FRACTIONS = "hardening", "restitution"
 
 
 def _numbers_in(part: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, float]]:
-    """By the keys of a sweep. A record's samples are data."""
+    """The numbers of a model, by the keys of a sweep. A record's samples are data."""
     if isinstance(part, Mapping | list):
         for key, item in part.items() if isinstance(part, Mapping) else enumerate(part):
             yield from _numbers_in(item, (*path, str(key)))

@@ -26,7 +26,7 @@ def _digest(text: str) -> str:
 
 
 class Checkpoint:
-    """With no directory it saves nothing and finds nothing."""
+    """The saved parts of a run. With no directory it saves nothing and finds nothing."""
 
     def __init__(self, directory: str | os.PathLike[str] | None = None, study: Any = None) -> None:
         self._directory = None if directory is None else Path(directory)

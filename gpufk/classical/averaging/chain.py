@@ -59,7 +59,7 @@ class Chain:
         return len(self.energies)
 
     def _flows(self, time: float) -> tuple[np.ndarray, np.ndarray]:
-        """Between each cell and its parent: the conductance, and the logarithm of f's fall if nothing flows."""
+        """The conductance between each cell and its parent, and the logarithm of f's fall if nothing flows."""
         mass, orbits, parents = self.potential.mass, self.orbits, self.parents
         if mass.variance.variables <= {"t"}:
             gain = evaluate(mass.variance, {"t": time}) * orbits.integral(mass.square) / 2
@@ -72,7 +72,7 @@ class Chain:
         return 1 / (below + above), below * loss[:-1] + above * loss[parents]
 
     def rates(self, time: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-        """Up from each cell but the last, and down to it."""
+        """The rates up from each cell but the last, and down to it."""
         time = time if self.potential.mass.dynamics.depends_on_time else 0.0
         if time not in self._rates:
             (conductance, fall) = self._flows(time)
@@ -97,7 +97,7 @@ class Chain:
 
     @cached_property
     def stationary(self) -> np.ndarray:
-        """On a tree, nothing flows."""
+        """The stationary probabilities, from detailed balance, which holds on a tree."""
         logarithms = np.zeros(len(self))
         falls = self._flows(0.0)[1]
         for cell in range(len(self) - 2, -1, -1):
@@ -119,7 +119,7 @@ class Chain:
         return times
 
     def locate(self, x: np.ndarray, energies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each state, a cell, and how far it is from there to the next."""
+        """The cell of each state, and how far the state is on the way to the next cell."""
         anchors = self.potential.anchors_of(x)
         energies = np.maximum(energies, self.potential.heights[anchors])
         stretch = (np.searchsorted(self.levels, energies + 2e-10 * np.ptp(self.levels)) - 1).clip(

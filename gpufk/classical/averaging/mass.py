@@ -22,7 +22,7 @@ class Mass:
 
     @cached_property
     def variance(self) -> Node:
-        """Of the velocity, per unit time."""
+        """The variance that the velocity gains per unit time."""
         return self.dynamics.covariance(self.velocity.node, self.velocity.node)
 
     @cached_property
@@ -41,7 +41,7 @@ class Mass:
 
 
 def mass_in(dynamics: Dynamics) -> Mass | None:
-    """If it is a position and its velocity, and white noise drives that."""
+    """The mass, if the states are a position and its velocity, and white noise drives the velocity."""
     if len(dynamics.states) != 2 or len(dynamics.plane) != 2:
         return None
     position, velocity = map(dynamics.by_key.__getitem__, dynamics.plane)

@@ -48,7 +48,7 @@ class Orbits:
         return evaluate(node, self.mass.state(x, y, time)) + np.zeros_like(y)
 
     def _sweep(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """[orbit, point]: the positions, speeds and durations of the way from one end to the other."""
+        """The positions, speeds and durations of the way from one end to the other, as [orbit, point]."""
         widths = np.diff(edges)[..., None]
         x, lengths = (
             part.reshape(len(edges), -1) for part in (edges[:, :-1, None] + widths * _FRACTIONS, widths * _SHARES)
@@ -95,7 +95,7 @@ class Orbits:
         return np.max([self._values(node, x, sign * self._speed(x), 0.0).max(axis=1) for sign in (-1, 1)], axis=0)
 
     def collected(self, jump: Node) -> np.ndarray:
-        """At the impacts of a cycle."""
+        """The sum of `jump` over the impacts of a cycle."""
         sums = np.zeros(len(self.energies))
         for wall, sign, speeds in zip(self.mass.position.walls, (-1, 1), self.speeds_at_walls, strict=True):
             if wall.kind == "impact":

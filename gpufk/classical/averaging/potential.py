@@ -21,10 +21,10 @@ _MOST_EXTREMA = 60
 
 
 class Potential:
-    """It is 0 at `origin`, and monotone between its `marks`, of which the first and the last are its ends."""
+    """A potential that is 0 at `origin`, and monotone between its `extrema`, which include its two ends."""
 
     def __init__(self, mass: Mass, limits: Range, top: float, watched: Sequence[Node], *, with_far_wells: bool) -> None:
-        """`room` has the walls. `watched` expressions may jump, and `cuts` are the places where anything does."""
+        """`limits` are the walls. `watched` expressions may jump, and anything does at the `break_places`."""
         self.mass, key = mass, mass.position.key
         self._push = substituted(mass.push, {key: mass.position.wrapped}) if mass.position.has("wrap") else mass.push
         self.origin = float(np.clip(mass.position.start.centre, *limits))
@@ -86,7 +86,7 @@ class Potential:
         return wall
 
     def turning_points(self, energies: np.ndarray, anchors: np.ndarray) -> np.ndarray:
-        """[side, orbit] for the orbits of those energies around those marks."""
+        """The turning points, as [side, orbit], of the orbits of these energies around these extrema."""
         order = np.arange(len(self.extrema))
         points = []
         for outward in (-1, 1):

@@ -80,7 +80,7 @@ class Energies(Snapshot):
 def evolve(
     chain: Chain, start: np.ndarray, times: np.ndarray, totals: Sequence[PathFunctional], rtol: float
 ) -> Iterator[Energies]:
-    """At finite times, or else in the limit alone."""
+    """The distribution of the energy at finite times, or else in the limit alone."""
     if math.isinf(times[0]):
         yield Energies(chain, chain.stationary)
         return

@@ -1,4 +1,4 @@
-"""Which energies a chain must hold, and where its cells must end."""
+"""The range of energies that a chain must hold, and where its cells must end."""
 
 import math
 from collections.abc import Sequence

@@ -65,7 +65,7 @@ class _Nodes(Snapshot):
 
 class Evolution:
     def __init__(self, dynamics: Dynamics, grid: Grid, step: float, splits: int, backend: Backend) -> None:
-        """Between two times, the steps are a multiple of `splits`, so that a run with fewer has longer ones."""
+        """The steps between two times are a multiple of `splits`, so that a run with fewer has longer ones."""
         self._splits = splits
         self._dynamics, self._grid, self._step, self._backend = dynamics, grid, step, backend
         self._transitions = Transitions(dynamics, grid)
@@ -84,12 +84,12 @@ class Evolution:
         return self._binnings[view, cells]
 
     def everywhere(self, time: float, totals: Sequence[PathFunctional]) -> Snapshot:
-        """With every node as likely as any other, and all the time."""
+        """A snapshot in which every node is as likely as any other, all the time."""
         weights = self._backend.xp.ones(self._grid.size) / self._grid.size
         return _Nodes(self, weights, time, {total: time * self.mean(weights, total.integral, time) for total in totals})
 
     def _factor(self, part: int | None, time: float, step: float) -> _Factor:
-        """Of the drift, or of that column of the noise. It is kept for as long as it stays the same."""
+        """The transition matrix of the drift, or of a column of the noise. It is kept while it stays the same."""
         dynamics, transitions = self._dynamics, self._transitions
         nodes = dynamics.drifts.values() if part is None else dict(dynamics.noises[part]).values()
         key = time * any("t" in node.variables for node in nodes), float(f"{step:.11g}")
@@ -110,7 +110,7 @@ class Evolution:
         return weights
 
     def _stationary(self) -> Array:
-        """By GMRES on a run of steps. A rank-one term fixes the total at 1."""
+        """The stationary weights, by GMRES on a run of steps. A rank-one term fixes their total at 1."""
         backend = self._backend
         domain = self._grid.domain
         start = self._transitions.start()

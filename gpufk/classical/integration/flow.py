@@ -30,7 +30,7 @@ class DriftFlow:
         return np.array([rate + 0 * places[0] for rate in self._drifts(state)])
 
     def _moved(self, places: np.ndarray, time: float, step: float | np.ndarray) -> np.ndarray:
-        """By Runge-Kutta's rule of order 4, with the loads of mid-step."""
+        """One classical Runge-Kutta step, of order 4, with the loads of mid-step."""
         first = self._rates(places, time)
         second = self._rates(places + step / 2 * first, time)
         third = self._rates(places + step / 2 * second, time)

@@ -8,7 +8,7 @@ from gpufk.pde.domain.domain import Domain
 from gpufk.pde.grids.grid import ONE_NODE, Axis, Grid, on_a_circle, through
 from gpufk.problem.states import Range
 
-_TABLE = np.linspace(-1.25, 1.25, 20_001)  # of the index, which runs from −1 to 1 within the cuts
+_TABLE = np.linspace(-1.25, 1.25, 20_001)  # of the index, which runs from −1 to 1 within the truncation boundaries
 _CUBIC_SHARE = 0.6
 
 
@@ -45,7 +45,7 @@ def _axis(domain: Domain, number: int, n: int, wider: Domain) -> Axis:
 
 
 def grid_on(domain: Domain, n: int, wider: Domain | None = None) -> Grid:
-    """2n + 1 nodes an axis, and more beyond the cuts as far as a `wider` domain has room."""
+    """2n + 1 nodes an axis, and more beyond the truncation boundaries as far as a `wider` domain has room."""
     q = _axis(domain, 0, n, wider or domain)
     y = ONE_NODE if (domain.dimension == 1) else _axis(domain, 1, n, wider or domain)
     return Grid(domain, True, q, y)

@@ -32,7 +32,7 @@ _HIDDEN_AT_WALLS = 0.016
 _NEGLIGIBLE = 1e-4  # of the size that a reading has over the whole grid
 _SLACK_OF_A_DENSITY = 10  # its errors are added over all cells, each with the worst of its neighbours'
 _FIRST_RESOLUTION, _GROWTH = 27, 1.5
-_FIRST_STEP = 1 / 16  # of the pace
+_FIRST_STEP = 1 / 16  # of the time scale
 _MOST_WORK = 2e8  # nodes times steps
 _CORRELATION_TIMES_OF_A_LIMIT, _STEPS_FOR_A_NEW_MATRIX, _NODES_OF_A_LAUNCH = 8, 10, 2000
 _LAUNCHES_A_STEP, _BYTES_A_NODE = 6, 1000
@@ -79,7 +79,7 @@ def _relative(reading: Reading, error: np.ndarray, size: np.ndarray) -> float:
 
 @dataclass
 class Refinement:
-    """Of readings that are all at finite times, or all in the limit."""
+    """The refinement of readings that are all at finite times, or all in the limit."""
 
     dynamics: Dynamics
     readings: Sequence[Reading]

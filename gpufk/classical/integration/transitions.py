@@ -86,8 +86,10 @@ class Transitions:
         return places
 
     def noise(self, column: Column, time: float, step: float) -> csr_matrix:
-        """Of one Brownian motion, by kicks that are about as dense as the nodes. One that is the same on every line
-        of constant position is worked out for a single line."""
+        """The transition matrix of one Brownian motion, from kicks that are about as dense as the nodes.
+
+        Noise that is the same on every line of constant position is worked out for a single line.
+        """
         strengths, length = dict(column), len(self.grid.y)
         is_alike = strengths.keys() == {"y"} and "q" not in strengths["y"].variables
         state = dict(zip(self._keys, self._flow.nodes[:, : length if is_alike else None], strict=True))

@@ -100,7 +100,7 @@ class _Closure:
         return values
 
     def reading(self, quantity: Any, shown: Dynamics) -> Reading:
-        """Those that make a run of their own need no snapshot but the first."""
+        """The reading of a quantity. One that makes a run of its own needs no snapshot but the first."""
         match quantity:
             case quantities.Spectrum():
                 return Reading(_LIMIT, lambda _: self._spectrum(quantity.of, quantity.of, quantity.frequencies))

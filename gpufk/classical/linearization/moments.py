@@ -37,7 +37,7 @@ class Linear(NamedTuple):
         return Gaussian(self.drift, half + half.T + self.noise)
 
     def relaxed(self, law: Gaussian, shift: float) -> Gaussian:
-        """After an implicit step of length 1/shift, or one that is short enough for the modes that grow."""
+        """The law after an implicit step of length 1/shift, or one that is short enough for the modes that grow."""
         shift = shift + 4 * max(np.linalg.eigvals(self.matrix).real.max(), 0)
         one = np.eye(len(law.mean))
         scales = law.spread if law.spread.all() else np.ones(len(one))
@@ -75,7 +75,7 @@ class Moments:
         return Linear(*self.drifts(law, time, fineness), noise.reshape(count, count))
 
     def doubt(self, law: Gaussian, time: float = 0.0) -> float:
-        """By how much a finer quadrature changes the rates, as a share of the terms that they are sums of."""
+        """The relative change of the rates under a finer quadrature, against the terms that they are sums of."""
         if self.drifts.is_exact and self._products.is_exact:
             return 0.0
         linear = self.at(law, time)
@@ -104,7 +104,7 @@ class Moments:
     def evolve(
         self, law: Gaussian, times: np.ndarray, integrands: Sequence[Node] = (), begin: float = 0.0
     ) -> Iterator[tuple[Gaussian, np.ndarray]]:
-        """At each of the rising times, with the integrals of those means up to then."""
+        """The law at each of the rising times, with the integrals of the integrands' means up to then."""
         count = len(self.keys)
         terms = Terms(integrands, self.keys)
 

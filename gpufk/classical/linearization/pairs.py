@@ -15,7 +15,7 @@ from .terms import Gaussian
 
 
 def with_integrals(dynamics: Dynamics, functionals: list[PathFunctional]) -> tuple[Dynamics, list[Node]]:
-    """With a state for each integral, and the functionals as observables."""
+    """The dynamics with a state for each integral, and the functionals as observables."""
     nodes = []
     for functional in functionals:
         node = discounted(functional.final, functional.discount)

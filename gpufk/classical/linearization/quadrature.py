@@ -25,7 +25,7 @@ _MOST_BREAKS = 64
 
 
 def degree_in(node: Node, names: Collection[str]) -> float:
-    """Infinite unless it is a polynomial in them."""
+    """The degree of an expression as a polynomial in some names, or infinity if it is none."""
     if node.variables.isdisjoint(names):
         return 0
     degrees = [degree_in(operand, names) for operand in node.operands]
@@ -73,7 +73,7 @@ def _root_of(covariance: np.ndarray, mean: np.ndarray) -> np.ndarray:
 
 
 class Quadrature:
-    """For several expressions at once. The `names` in which they are polynomials should come last."""
+    """A quadrature for several expressions at once. The `names` in which they are polynomials should come last."""
 
     def __init__(self, nodes: Sequence[Node], names: Sequence[str]) -> None:
         self._tape, self._names = Tape(nodes), list(names)
@@ -106,7 +106,7 @@ class Quadrature:
         return math.prod(panels if math.isinf(degree) else (degree + 3) // 2 for degree in self._degrees)
 
     def __call__(self, mean: np.ndarray, covariance: np.ndarray, time: float, fineness: int) -> tuple[np.ndarray, ...]:
-        """Their means, and [expression, variable] the slopes of the linear functions that are nearest to them."""
+        """The means of the expressions, and as [expression, variable] the slopes of the nearest linear functions."""
         root = _root_of(covariance, mean)
         if self._count(fineness) > _MOST_POINTS:
             normals = _scattered(len(mean), _FEWEST_SCATTERED + fineness)
@@ -129,7 +129,7 @@ class Quadrature:
     def _next_axis(
         self, mean: np.ndarray, root: np.ndarray, time: float, outer: np.ndarray, fineness: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """[outer point, point]: the places of the next standard normal, and their weights."""
+        """The places of the next standard normal and their weights, as [outer point, point]."""
         axis, count = outer.shape
         if math.isfinite(self._degrees[axis]):
             return _hermite(int(self._degrees[axis] + 3) // 2)

@@ -22,7 +22,7 @@ _DEVIATIONS = np.linspace(-8, 8, 33)
 
 @dataclass
 class Means:
-    """Of observables, each by ever finer quadratures until two agree. `doubt` is the worst that was left."""
+    """Gaussian means of observables, by ever finer quadratures. `doubt` is the worst disagreement that was left."""
 
     keys: Sequence[str]
     doubt: float = 0.0
@@ -65,7 +65,7 @@ class GaussianSnapshot(Snapshot):
         )
 
     def _limits(self, view: View) -> tuple[float, float]:
-        """Of the first coordinate."""
+        """The walls of the first coordinate."""
         return -math.inf, math.inf
 
     def masses(self, view: View, cells: Cells) -> np.ndarray:

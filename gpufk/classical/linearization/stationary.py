@@ -23,7 +23,7 @@ def _scales(law: Gaussian) -> np.ndarray:
 
 
 def _distance(moments: Moments, one: Gaussian, other: Gaussian) -> float:
-    """In deviations. Angles count as the same after a whole turn."""
+    """The distance of two laws, in deviations. Angles count as the same after a whole turn."""
     gap = one.flat() - other.flat()
     for n, state in enumerate(moments.dynamics.states):
         if state.has("wrap"):
@@ -33,7 +33,7 @@ def _distance(moments: Moments, one: Gaussian, other: Gaussian) -> float:
 
 
 def _approach(moments: Moments, law: Gaussian, known: list[Gaussian]) -> tuple[Gaussian, float] | None:
-    """By ever longer implicit steps, which keep to the way that the moments go. Also the fastest rate there."""
+    """Approach a stationary law by pseudo-transient continuation. Return it, and the fastest rate there."""
     shift = moments.dynamics.linear_rate or 1.0
     weight = 1.0
     last = np.zeros(len(law.flat()))

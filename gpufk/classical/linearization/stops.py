@@ -64,7 +64,7 @@ def between_walls(dynamics: Dynamics, oscillator: Oscillator) -> TruncatedGaussi
     walls = np.array([oscillator.low, oscillator.high])
 
     def cut(variance: float) -> tuple[float, np.ndarray]:
-        """For that variance of the velocity."""
+        """The share between the walls and the density on them, for a variance of the velocity."""
         spread = math.sqrt(variance / stiffness)
         ends = (walls - middle) / spread
         inside = float(abs(np.diff(ndtr(ends if ends[0] < 0 else -ends))[0]))

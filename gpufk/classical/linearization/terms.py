@@ -48,7 +48,7 @@ def _summands(node: Node, factor: Node) -> Iterator[tuple[Node, Node]]:
 
 
 def row_of(node: Node, keys: Sequence[str]) -> tuple[np.ndarray, Node] | None:
-    """If it is row @ states + rest, with a rest that reads no state."""
+    """The row and the rest, if an expression is row @ states + rest with a rest that reads no state."""
     terms, rest = linear_terms(node, keys)
     row = np.array([terms[key].value if key in terms else 0.0 for key in keys])
     return (row, rest) if rest.variables <= {"t"} else None

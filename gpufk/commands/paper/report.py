@@ -55,7 +55,7 @@ def measured(result: Result) -> tuple[float, float]:
 
 
 class Report:
-    """It is saved after every addition, so that an interrupted run keeps what it has."""
+    """A report that is saved after every addition, so that an interrupted run keeps what it has."""
 
     def __init__(self, directory: Path, effort: Effort) -> None:
         require_matplotlib()

@@ -44,7 +44,7 @@ def by_paper_scheme(kind: str, bound: str, resolution: int) -> dict[str, Any]:
 
 
 def matches_print(value: float, printed: str) -> bool:
-    """Within 1%, or one unit of the last digit."""
+    """Whether a value matches the printed one within 1%, or one unit of the last digit."""
     unit = 10.0 ** int(Decimal(printed).as_tuple().exponent)
     return abs(value - float(printed)) <= max(0.01 * float(printed), unit)
 

@@ -97,7 +97,7 @@ class RunningMaximum(Accumulator):
         return step.routine.when(both(may_turn, may_be_highest), [larger(top, peak)], [peak])[0]
 
     def _bridge_excess(self, step: Step, first: Node, last: Node) -> Node:
-        """By how much the bridge's maximum lies above both ends."""
+        """The height of the bridge's maximum above both ends."""
         let, system = step.let, step.variant.system
         spread = let(step.length * 2 * step.shared_exponential)
         distance = let(absolute(last - first))

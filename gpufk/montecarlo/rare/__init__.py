@@ -1,4 +1,4 @@
 """Small probabilities by splitting. A path is a function of normal numbers, and chains move those within each level.
 
-job → replicas, ladder → chains → target
+job → sampler → replicas, levels → chains → target
 """

@@ -30,7 +30,7 @@ class Subset(NamedTuple):
 
 
 class Paths(NamedTuple):
-    normals: Array  # [path, number]: those of the feeds, and then two for each uncertain start
+    normals: Array  # [path, number]: those of the sampled inputs, and then two for each uncertain start
     numbers: np.ndarray  # by which each draws the noise between the times where that is pinned
     scores: np.ndarray
     peaks: np.ndarray  # [path, time]
@@ -38,7 +38,7 @@ class Paths(NamedTuple):
 
 
 class Chains:
-    """For one replica, whose random numbers all come from `entropy`."""
+    """The Markov chains of one replica, whose random numbers all come from `entropy`."""
 
     def __init__(
         self,
@@ -115,7 +115,7 @@ class Chains:
         return self.run(paths.normals, paths.numbers, level)
 
     def moved(self, paths: Paths, subset: Subset) -> Paths:
-        """Both moves leave the numbers standard normal. So all that Metropolis's rule asks is that a path stays up."""
+        """A Metropolis step. Both proposals keep the numbers standard normal, so it accepts a path that stays up."""
         offered = self._pcn_move(paths, subset.share) if subset.share else self._branched(paths, subset.level)
         refused = np.flatnonzero(offered.scores < subset.level)
         on_device = self.backend.to_device(refused)
@@ -130,7 +130,7 @@ class Chains:
         return self.run(normals)
 
     def _branched(self, paths: Paths, level: float) -> Paths:
-        """For paths that are `timed`. This one works where neighbouring paths part, as they do after impacts."""
+        """Redraw what follows the level, for `timed` paths. This works where neighbouring paths part, as at impacts."""
         spacing, count = self.samples.rows[-1, :2]
         place = np.arange(paths.normals.shape[1]) - (self.samples.normals - self.samples.bridged)
         begins = np.where((place >= 0) & (place < self.samples.bridged), (place % count + 1e-6) * spacing, -1)

@@ -1,4 +1,4 @@
-"""From a Crossing to ladders and replicas, and from their tallies to an estimate."""
+"""From a Crossing to schedules and replicas, and from their tallies to an estimate."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -38,7 +38,7 @@ class RareJob:
         return estimates
 
     def _crossing(self, number: int, context: Context) -> Estimate:
-        """One ladder serves all levels, and those times at which the top is not much rarer than at the last."""
+        """One schedule serves all levels, and those times at which the top is not much rarer than at the last."""
         dynamics, passage = self._dynamics, self._passages[number]
         times, order = np.unique(self._quantities[number].times, return_inverse=True)
         is_open = (passage.levels > passage.at_start(dynamics)) & (passage.levels <= passage.highest(dynamics))
@@ -94,6 +94,6 @@ class RareJob:
 
 
 def _upper_bound(sampled: SubsetSample, target: Target) -> float:
-    """The rule of three, on the chains of the last rung, if any replica got there."""
+    """The rule of three, on the chains of the last subset, if any replica got there."""
     at_last = sampled.tally.mean[IN_LAST_SUBSET] or (1 / CHAIN) ** len(sampled.schedule.subsets)
     return float(3 * at_last / (sampled.tally.paths * sampled.replicas.chains))

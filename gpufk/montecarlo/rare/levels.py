@@ -12,13 +12,13 @@ _MOST_SUBSETS = 30  # down to about 1e-21
 _FIRST_SHARE, _AMPLE_SHARE, _LEAST_SHARE = 0.6, 0.4, 0.02
 _BEST_ACCEPTANCE = 0.35
 _LEAST_SURVIVORS = 3
-_LAST_SUBSET_FROM = 0.1  # the share of paths at the top from which no other rung pays
-_SERVED_FROM = 0.15  # of the paths at the top: an earlier time with fewer needs a ladder of its own
+_LAST_SUBSET_FROM = 0.1  # the share of paths at the top from which no other subset pays
+_SERVED_FROM = 0.15  # of the paths at the top: an earlier time with fewer needs a schedule of its own
 
 
 class LevelSchedule(NamedTuple):
     subsets: list[Subset]
-    serves: np.ndarray  # for each time, whether this ladder suits it
+    serves: np.ndarray  # for each time, whether this schedule suits it
     is_stuck: bool  # below the top
 
 
@@ -40,13 +40,13 @@ def choose_levels(chains: Chains) -> LevelSchedule:
 
 
 def _next_level(scores: np.ndarray) -> float | None:
-    """It lies above the lowest score, even if most paths have that one."""
+    """The next threshold. It lies above the lowest score, even if most paths have that one."""
     above = np.sort(scores[scores > scores.min()])
     return float(above[-min(len(above), PILOT_CHAINS)]) if len(above) >= _LEAST_SURVIVORS else None
 
 
 def _tuned(chains: Chains, seeds: Paths, level: float, share: float) -> tuple[Subset, Paths, float]:
-    """The move that changes the scores most, the paths that it gives, and the share that mixing ended with."""
+    """The move that changes the scores most, the paths that it gives, and the share that the pCN move ended with."""
     by_pcn = [seeds]
     for _ in range(CHAIN - 1):
         by_pcn.append(chains.moved(by_pcn[-1], Subset(level, share)))

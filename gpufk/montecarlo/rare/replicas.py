@@ -1,4 +1,4 @@
-"""Independent climbs of one ladder, each of which estimates every probability with no bias.
+"""Independent runs of one schedule, each of which estimates every probability with no bias.
 
 This is subset simulation (Au and Beck, 2001) with its levels fixed beforehand and every path of a chain used.
 """
@@ -37,7 +37,7 @@ class Replicas:
 
     @property
     def paths(self) -> int:
-        """Of each level."""
+        """The number of paths in each subset."""
         return len(self.numbers) * self.chains * CHAIN
 
     def batches(self, backend: str) -> Batches:

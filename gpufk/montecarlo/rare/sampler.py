@@ -45,8 +45,10 @@ class SubsetSample(NamedTuple):
 
     @property
     def error(self) -> np.ndarray:
-        """With the deviation of Student's t, since it is estimated from few. Replicas that came out low also scatter
-        less, so it is scaled to a value that is one error higher."""
+        """The standard error, with the deviation of Student's t, since it is estimated from few replicas.
+
+        Replicas that came out low also scatter less, so it is scaled to a value that is one error higher.
+        """
         error = self.tally.standard_error[:IN_LAST_SUBSET] * math.sqrt((self.tally.paths - 1) / (self.tally.paths - 3))
         return error * (1 + error / np.maximum(self.value, 1e-300))
 
@@ -56,7 +58,7 @@ class SubsetSample(NamedTuple):
 
     @property
     def worst_error(self) -> float:
-        """As a share of its value, among those that the ladder serves and that are not 0."""
+        """The largest relative error, among the values that the schedule serves and that are not 0."""
         is_known = (self.value > 0) & self.is_served
         return float((self.error[is_known] / self.value[is_known]).max(initial=0))
 
@@ -98,7 +100,7 @@ class SubsetSampler(Sampler[SubsetSample]):
         return int(may_refine and sample.is_biased)
 
     def _checked(self, sampled: SubsetSample, refinement: int, context: Context) -> SubsetSample:
-        """As in any run, other paths take steps that are long enough for many times the bias."""
+        """The sample with its bias, from a control run whose steps are long enough for many times as much."""
         target = sampled.replicas.target
         (gap, ratio) = _FIXED_CHECK if self._method.dt else _CHECK
         numbers = range(max(sampled.tally.paths // 2, _LEAST_REPLICAS))

@@ -1,4 +1,4 @@
-"""What splitting climbs towards: a crossing as a score for each path, and the program that gives it."""
+"""The target of subset simulation: a crossing as a score for each path, and the program that gives it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,7 +22,7 @@ _TINY = 1e-300
 
 
 def graded(passage: Passage) -> Passage:
-    """An event that is written as a comparison is 0 until it happens. By how much it fails is a score to climb."""
+    """Turn a comparison, which is 0 until it happens, into the margin by which it fails, which can rank paths."""
     functional, levels = passage.functional, passage.levels
     margin = _margin(functional.final) if functional.is_indicator else None
     if margin is None or not ((levels > 0) & (levels <= 1)).all():
@@ -31,7 +31,7 @@ def graded(passage: Passage) -> Passage:
 
 
 def _margin(node: Node) -> Node | None:
-    """At least 0 just where the node is true."""
+    """An expression that is at least 0 just where a condition is true."""
     if node.operation in ("less", "less_equal", "greater", "greater_equal"):
         larger, smaller = node.operands if node.operation.startswith("greater") else node.operands[::-1]
         return larger - smaller - _TINY * (not node.operation.endswith("equal"))
@@ -89,5 +89,5 @@ class Target:
         return replace(needs.variant(dynamics, self.method), given=True, is_rare=True)
 
     def program(self, refinement: int) -> tuple[Program, np.ndarray]:
-        """With its marks."""
+        """The program, and its output times."""
         return timed_program(self.variant, self.times.tolist(), self.method, seed_of(self.method), 0, refinement)

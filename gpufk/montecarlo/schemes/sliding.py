@@ -118,7 +118,7 @@ class Surfaces:
         return self._leapt(routine, at, at, self.shares(routine, at, holds, wanted))
 
     def sticking(self, routine: Routine, at: Values, floors: Sequence[Node]) -> list[Node]:
-        """Which surfaces hold, with no white noise: those that are within their shortest step, and can."""
+        """Whether each surface holds, with no white noise: it must be within its shortest step, and able to."""
         let = routine.let
         values = [let(value, at) for value in self.values]
         pulls = [let(row[k], at) for k, row in enumerate(self.coupling)]

@@ -37,7 +37,7 @@ _NEAR_A_POLE = 1e-7  # of the shortest step: a drift that has no limit must be f
 
 @dataclass(frozen=True)
 class SplittingVariant(Variant):
-    """Its `peak_lift` is 0, because a drift between two kicks overshoots a maximum by about as much as noise would."""
+    """Strang splitting. Its `peak_lift` is 0: a drift between two kicks overshoots about as much as noise does."""
 
     @property
     def system(self) -> Dynamics:

@@ -43,7 +43,7 @@ class Choice(NamedTuple):
 
 
 def up_to_the_next_output(step: Step, length: Node) -> Node:
-    """That length, or all the time that remains if little or none would be left."""
+    """A step's length, or all the time that remains if little or none would be left."""
     return step.let(where(less(length * setting("slack"), REMAINING), length, REMAINING))
 
 

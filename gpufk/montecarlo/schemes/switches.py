@@ -51,7 +51,7 @@ def rounding_of(node: Node, system: Dynamics) -> Node:
 
 
 def leap(system: Dynamics, surface: Node) -> dict[str, Node]:
-    """By how much each drift is larger on the positive side of a surface."""
+    """The jump of each drift from the negative side of a surface to the positive."""
     near = {key: drift for key, drift in system.drifts.items() if surface.variables <= drift.variables}
     sides = {key: (on_side(drift, surface, ONE), on_side(drift, surface, -ONE)) for key, drift in near.items()}
     return {key: _difference(above, below) for key, (above, below) in sides.items() if above != below}
@@ -105,7 +105,7 @@ def is_stopped_by(surfaces: Sequence[Node], system: Dynamics, node: Node) -> boo
 
 
 def switches_of(variant: "Variant") -> tuple[Switch, ...]:
-    """The switches of all expressions, with surfaces first. One that plays several roles keeps the most exacting."""
+    """The switches of all expressions, with surfaces first. One that has several roles keeps the most exacting."""
     system = variant.system
     guards = [event.guard for event in system.events]
     by_role: dict[Role, list[Node]] = {role: [] for role in get_args(Role)}

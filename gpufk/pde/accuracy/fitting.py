@@ -1,4 +1,4 @@
-"""Fitting an outline to what is asked for.
+"""Fitting a base mesh to what is asked for.
 
 Elements go where paths and the quantity meet: along the orbit that touches the corners if the damping is light, and far
 out in the tail if the event is rare.
@@ -61,7 +61,7 @@ def base_mesh_for(problem: Problem, domain: Domain) -> BaseMesh:
 
 
 def fitted(problem: Problem, base: BaseMesh, space: ElementSpace) -> tuple[BaseMesh, bool]:
-    """With the elements that cause most of the error halved, unless higher degrees would do that work more cheaply.
+    """Halve the elements that cause most of the error, unless higher degrees would do that more cheaply.
 
     Also whether it is worth looking again, as it always is before costly time steps.
     """
@@ -78,7 +78,7 @@ def fitted(problem: Problem, base: BaseMesh, space: ElementSpace) -> tuple[BaseM
 
 
 def halved(base: BaseMesh, mesh: Mesh, marks: list[np.ndarray]) -> BaseMesh:
-    """With the marked elements of each axis of one of its meshes cut in two."""
+    """The base mesh with the marked elements of each axis of one of its meshes cut in two."""
     base_axes = []
     for base_axis, line, marked in zip(base.base_axes, mesh.axes, marks, strict=False):
         edges = np.array(base_axis.edges)
@@ -89,7 +89,7 @@ def halved(base: BaseMesh, mesh: Mesh, marks: list[np.ndarray]) -> BaseMesh:
 
 
 def crowded(problem: Problem, base: BaseMesh, run: Callable[[BaseMesh], list[Values]]) -> BaseMesh:
-    """With the nodes of a coloured load doubled for as long as that changes the coarsest mesh's values.
+    """Double the nodes of a coloured load for as long as that changes the coarsest mesh's values.
 
     A slow load that presses the mass on a wall needs many. Their error falls so slowly from level to level that another
     of the opposite sign could hide it.

@@ -1,4 +1,4 @@
-"""Refining the grid to a tolerance, and an error that covers the grid, the cuts and the time steps."""
+"""Refining the grid to a tolerance, and an error that covers the grid, the truncation boundaries and the time steps."""
 
 import math
 from collections.abc import Sequence
@@ -36,7 +36,7 @@ _WORK = ("solver", "solves", "iterations")
 
 @dataclass
 class _GridHistory:
-    """One request on its way up the ladder."""
+    """The convergence history of one request on ever finer grids."""
 
     request: Request
     errors: dict[str, np.ndarray]  # those that a finer grid does not lower
@@ -153,7 +153,10 @@ class GridRefinement:
         return solved, dict(zip(_WORK, (solver, space.solver.solves, space.solver.iterations), strict=True))
 
     def _measure_truncation(self, histories: list[_GridHistory], resolution: int) -> None:
-        """Where the pilot blames the cuts, its own ripples may be the cause. A finer grid knows better."""
+        """Where the pilot blames the truncation boundaries, its own ripples may be the cause.
+
+        A finer grid knows better.
+        """
 
         def in_doubt(history: _GridHistory) -> bool:
             allowed = allowed_error(history.request, history.values[resolution], self.method.rtol)

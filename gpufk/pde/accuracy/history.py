@@ -38,7 +38,9 @@ class ConvergenceHistory:
     grid_ratio: float = np.inf  # how many times too large the error is that a finer mesh lowers
     early: int = 0  # how many of the first times lag behind, and are left to a mesh of their own
     doubts_truncation: bool = False
-    truncation_ratio: float = 0.0  # the error from the cuts over what is allowed, if it is too large and no ripple
+    truncation_ratio: float = (
+        0.0  # the error from the truncation boundaries over what is allowed, if it is too large and no ripple
+    )
 
     @property
     def latest(self) -> Values:
@@ -91,7 +93,8 @@ class ConvergenceHistory:
         return int(np.flatnonzero(lags).max(initial=-1)) + 1
 
     def _weigh_truncation(self, late: slice, allowed: np.ndarray, is_missed: bool) -> bool:
-        """The ripples of a coarse mesh reach any cut. They fall from level to level, and a cut's own error does not.
+        """The ripples of a coarse mesh reach any truncation. They fall from level to level, and a truncation's own
+        error does not.
 
         Return whether they matter even on the finest mesh.
         """

@@ -1,7 +1,7 @@
-"""How much of a quantity's error each element causes, measured on the mesh itself.
+"""Dual-weighted residual indicators: how much of a quantity's error each element causes.
 
-The error of a mean is about what the polynomials miss of the density, times what they miss of the observable's future.
-Each element's highest Legendre coefficients stand for those two.
+The error of a mean is about what the polynomials miss of the density, times what they miss of the backward solution,
+which is its dual. Each element's highest Legendre coefficients stand for those two.
 """
 
 import math
@@ -37,18 +37,18 @@ _MOST_GOALS = 6
 
 
 class ErrorIndicator:
-    """Of the elements, from weights and futures that have a row for each of `times`."""
+    """The elements' shares of the error, from weights and backward solutions with a row for each of `times`."""
 
     def __init__(self, space: ElementSpace, times: np.ndarray) -> None:
         self.space, self.times = space, times
 
     @cached_property
     def _rates(self) -> list[np.ndarray]:
-        """Sampled after the first solve, which names the cause if a coefficient is not finite."""
+        """The rates along each axis. They are sampled after the first solve, which names any that is not finite."""
         return [self._rates_along(axis) for axis in range(len(self.space.operator.dynamics.states))]
 
     def _along(self, axis: int, values: np.ndarray) -> np.ndarray:
-        """[node of that axis, everything else]"""
+        """Values reshaped as [node of that axis, everything else]."""
         shape = self.space.grid.shape
         return np.moveaxis(values.reshape(-1, *shape), 1 + axis, 0).reshape(shape[axis], -1)
 
@@ -103,7 +103,7 @@ class _Stages(ErrorIndicator):
 
 
 def _goals(space: ElementSpace, request: Request, times: np.ndarray) -> list[np.ndarray]:
-    """[stage, node]: what each mean that the request rests on collects in each stage, per unit of probability."""
+    """What each mean that a request rests on collects, per unit of probability, as [stage, node]."""
     at_the_end = (times == times[-1])[:, None]
     if isinstance(request, Flux):
         return [np.multiply(*space.across(request)).reshape(1, -1)]

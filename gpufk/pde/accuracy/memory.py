@@ -17,7 +17,7 @@ VECTORS_PER_DEGREE = 20  # the most in a Krylov space
 _MOST_UNKNOWNS = 250_000
 _BYTES_PER_UNKNOWN = 12_000  # for two meshes at once, each with a few factors and a Krylov space
 _MOST_ENTRIES = 3e8  # in the factors of three states, which then take minutes
-_SAVED_BY_LIKE_PLANES = 8  # they share one set of factors, and most of what is left is the sheets'
+_SAVED_BY_LIKE_PLANES = 8  # they share one set of factors, and most of what is left is on the walls
 _SOLVES, _LAUNCHES_A_SOLVE, _BYTES_AN_ENTRY = 200, 25, 12
 
 
@@ -27,7 +27,7 @@ def _thickness(problem: Problem, mesh: Mesh) -> int:
 
 
 def _entries(problem: Problem, mesh: Mesh) -> float:
-    """Of the factors of three states, if no two planes were alike."""
+    """The entries of the factors of three states, if no two planes were alike."""
     return mesh.size * _thickness(problem, mesh) * 16 * (mesh.degree + 1)
 
 

@@ -1,7 +1,7 @@
 """Ever finer meshes on one domain.
 
-The coarsest fits the outline and settles the time steps. The others raise the degree and add a layer at each corner, so
-that the error falls by a like factor from each to the next.
+The coarsest fits the base mesh and settles the time steps. The others raise the degree and add a layer at each corner,
+so that the error falls by a like factor from each to the next.
 """
 
 import math
@@ -53,7 +53,7 @@ class _Round(NamedTuple):
 
     histories: list[ConvergenceHistory]
     levels: list[int]
-    widened_level: int | None  # at which the mesh is solved again with elements beyond the cuts
+    widened_level: int | None  # at which the mesh is solved again with elements beyond the truncation boundaries
 
 
 class MeshRefinement:
@@ -91,7 +91,7 @@ class MeshRefinement:
         return ElementSpace(self.problem.dynamics, mesh, backend, tolerance, self._is_refined(mesh))
 
     def _trial(self, base: BaseMesh, level: int) -> ElementSpace:
-        """On the host, where meshes are fitted."""
+        """A space on the host, where meshes are fitted."""
         backend = backend_for(self.problem, mesh := self.mesh(base, level))
         return self._space(mesh, backend if backend.on_host else backends.on_host())
 
@@ -141,7 +141,7 @@ class MeshRefinement:
         return solved, sizes | describe_domain(self.problem, base.domain) | how | work
 
     def _fit(self) -> ElementSpace:
-        """Improve the layout, and return its coarsest mesh."""
+        """Improve the base mesh, and return its coarsest mesh."""
         problem = self.problem
         space = self._trial(self.base, self._level_to_fit)
         for _ in range(budget.current().mesh_adaptations):
@@ -157,7 +157,7 @@ class MeshRefinement:
         return self._trial(self.base, 0) if self._level_to_fit or self.base is not fitted_mesh else space
 
     def _try(self, space: ElementSpace, stepping: Stepping) -> list[Values]:
-        """With nothing saved."""
+        """Evaluate all requests with no checkpoint."""
         return self._evaluate(space, self.problem.requests, Context(progress=self.context.progress), stepping)
 
     def begin(self) -> list[ConvergenceHistory]:
@@ -183,7 +183,7 @@ class MeshRefinement:
         return histories
 
     def _mark(self, histories: list[ConvergenceHistory]) -> _Round | None:
-        """The next round, for the requests whose mesh is too coarse or whose cuts are in doubt."""
+        """The next round, for the requests whose mesh is too coarse or whose truncation boundaries are in doubt."""
         if not (pending := [history for history in histories if history.grid_ratio > 1 or history.doubts_truncation]):
             return None
         done = len(pending[0].values)

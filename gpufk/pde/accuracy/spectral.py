@@ -37,7 +37,7 @@ def by_elements(problem: Problem, context: Context) -> list[Estimate]:
 
 
 def _on_settled_domain(problem: Problem, context: Context) -> list[ConvergenceHistory]:
-    """The cuts move out, and the work starts again, for as long as they are to blame and that helps."""
+    """Start again on a wider domain, for as long as the truncation's error is too large and falls."""
 
     def solve(domain: Domain) -> Trial[list[ConvergenceHistory]]:
         histories = MeshRefinement(problem, domain, context).run()

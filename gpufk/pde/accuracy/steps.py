@@ -50,7 +50,7 @@ def settle_steps(
 def settle_steps_of_a_mesh(
     problem: Problem, stepping: Stepping, run: Callable[[Stepping], list[Values]]
 ) -> tuple[list[Values], list[Values], Errors]:
-    """The same with fewer runs, as a mesh's are dear. Return the values by the clock, better ones, and the error.
+    """Settle the steps in fewer runs, as a mesh's are dear. Return their values, better ones, and the error.
 
     Finer meshes are corrected by the difference. The error is all of it, in case their steps err otherwise.
     """

@@ -1,4 +1,4 @@
-"""A small grid that settles the cuts and the time steps, and measures what they cost.
+"""A small grid that settles the truncation boundaries and the time steps, and measures what they cost.
 
 Finer grids then differ from each other in spacing alone, so that their values can be extrapolated.
 """
@@ -30,7 +30,7 @@ _DOUBTFUL_DEVIATIONS = 80  # a cloud this narrow suits the grids only for a quan
 
 
 class TrialGrid:
-    """After it is built, `domain` and `clock` are settled and `errors` holds each cause by name."""
+    """A coarse grid that settles `domain` and `stepping` as it is built. `errors` holds each cause by name."""
 
     def __init__(self, problem: Problem, backend: Backend, progress: Progress) -> None:
         self._problem = problem
@@ -85,7 +85,7 @@ class TrialGrid:
     def _run(
         self, domain: Domain, stepping: Stepping, *, extended: bool = False, discount: float = 0.0
     ) -> list[Values]:
-        """Always graded, because the upwind scheme would damp the very motion that the steps must follow."""
+        """Solve on a graded grid, because the upwind scheme would damp the very motion that the steps must follow."""
         resolution = _RESOLUTION
         solver = "direct" if self._backend.on_host or not domain.of_oscillator else "multigrid"
         if domain.dimension == 1:
@@ -97,7 +97,7 @@ class TrialGrid:
         return self._problem.evaluate(space, self._problem.requests, stepping, discount, self._context)
 
     def _settle_domain(self) -> tuple[list[Values], Errors]:
-        """Move the cuts out until more nodes beyond them change nothing, or moving them stops helping."""
+        """Move the truncation boundaries out until more nodes beyond them change nothing, or moving them stops helping."""
 
         def solve(domain: Domain) -> Trial[tuple[Domain, Stepping, list[Values], Errors]]:
             stepping = replace(self.stepping, chosen={})
@@ -112,10 +112,12 @@ class TrialGrid:
         return values, errors
 
     def _cost_of_velocity_limit(self, values: list[Values], local: Errors) -> Errors:
-        """A few more nodes show only part of what a very close cut costs, so compare with a grid that has none."""
+        """A few more nodes show only part of what a very close truncation boundary costs, so compare with a grid that
+        has none.
+        """
         uncut = self._problem.first_domain(with_velocity_limit=False)
         whole = changes(values, self._run(uncut, self.stepping), 1.25)
-        # That grid has its own error too, which must not be blamed on a cut that costs next to nothing.
+        # That grid has its own error too, which must not be blamed on a truncation boundary that costs next to nothing.
         return [np.clip(total, part, 10 * part) for total, part in zip(whole, local, strict=True)]
 
     def _euler_error(self, dt: float, exact: list[Values]) -> Errors:

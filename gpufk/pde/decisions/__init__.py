@@ -1,6 +1,6 @@
 """Optimal control and stopping, on the spectral scheme's meshes.
 
-job → ladder, tables → control | stopping → plan
+job → refinement, tables → control | stopping → plan
 """
 
 from .job import DecisionJob

@@ -45,7 +45,10 @@ def pushed_state(dynamics: Dynamics, name: str | None) -> str:
 
 
 def _near_truncation(mesh: Mesh, of: Mesh) -> np.ndarray:
-    """The nodes near the cuts `of` a mesh, where its cost to come is false and steep. The guess holds there."""
+    """The nodes near the truncation boundaries `of` a mesh, where its cost to come is false and steep.
+
+    The guess holds there.
+    """
     near = np.zeros(mesh.shape, bool)
     for axis, (line, (low, high)) in enumerate(zip(mesh.axes, interior_of(of), strict=True)):
         near |= mesh.spread(axis, (line.nodes < low) | (high < line.nodes))
@@ -63,7 +66,7 @@ class Control:
     is_stepped = False
 
     def strength(self, gain: np.ndarray) -> np.ndarray:
-        """Of the best force in a direction in which a unit of it adds `gain` to the rate of the cost to come."""
+        """The size of the best force in a direction in which a unit of it adds `gain` to the rate of the cost."""
         limit, effort = self.asked.limit, self.asked.effort
         return np.clip(-gain / (2 * effort), 0, limit) if effort else limit * (gain < 0)
 

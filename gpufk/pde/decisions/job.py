@@ -31,7 +31,7 @@ _MOST_HORIZONS = 200
 
 
 class DecisionJob:
-    """After `run`, `policies` has for each of the distinct times, rising, a policy and its horizon's number there."""
+    """The job of a policy. After `run`, `policies` has for each time, rising, a policy and its horizon's number."""
 
     def __init__(self, dynamics: Dynamics, quantity: Decision, method: PDE) -> None:
         SUPPORT.require(case := Case(dynamics, quantity, method))
@@ -60,7 +60,7 @@ class DecisionJob:
         return names
 
     def _solved(self, horizons: tuple[float, ...], context: Context) -> tuple[Estimate, list[Policy]]:
-        """With the policies of the last two meshes."""
+        """The estimate for some horizons, and the policies of the last two meshes."""
         quantity, earned, rtol = self._quantity, self._earned, self._method.rtol
         horizon = min(horizons[-1], E_FOLDS / (earned.discount or 1e-300))
         if isinstance(quantity, OptimalControl):

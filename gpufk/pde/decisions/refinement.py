@@ -115,7 +115,7 @@ class PolicyRefinement:
         return fitted, _sound(plan)
 
     def _on_settled_domain(self, domain: Domain) -> tuple[BaseMesh, PolicySolution, np.ndarray | None]:
-        """They move out while that changes the value by much, beside the tolerance or what a finer mesh does."""
+        """Widen the domain while that changes the value by much, beside the tolerance or what a finer mesh does."""
         plans: list[PolicySolution] = []
 
         def solve(domain: Domain) -> Trial[tuple[BaseMesh, PolicySolution, np.ndarray | None]]:
@@ -144,7 +144,7 @@ class PolicyRefinement:
     def _with_settled_steps(
         self, base: BaseMesh, plan: PolicySolution
     ) -> tuple[PolicySolution, np.ndarray, np.ndarray]:
-        """Also what ever shorter steps would add, by the series of the changes so far, and the error of that."""
+        """The solution on settled steps, what ever shorter steps would add, and the error of that."""
         change = rest = error = 0 * plan.value
         while self.decider.is_stepped and self._steps < _MOST_STEPS:
             self._steps *= 2
@@ -161,7 +161,7 @@ class PolicyRefinement:
         return plan, rest, error
 
     def run(self, domain: Domain) -> tuple[Estimate, BaseMesh, list[PolicySolution]]:
-        """The estimate, and the layout with the plans of its last two meshes."""
+        """The estimate, and the base mesh with the plans of its last two meshes."""
         base, plan, of_truncation = self._on_settled_domain(domain)
         plan, correction, of_steps = self._with_settled_steps(base, plan)
         plans = [plan]

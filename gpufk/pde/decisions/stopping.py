@@ -36,7 +36,7 @@ class Stopping:
         return self.is_timed or math.isfinite(self.horizons[-1])
 
     def _reward(self, space: ElementSpace, time: float) -> np.ndarray:
-        """At the very nodes: the overshoot of a projection would be harvested."""
+        """The reward at the very nodes, since a policy would exploit the overshoot of a projection."""
         return sample(self.earned.final, space.grid, space.operator.held, time, projects=False)
 
     def _solve(
@@ -54,7 +54,7 @@ class Stopping:
     def _for_ever(
         self, space: ElementSpace, earlier: PolicySolution | None
     ) -> tuple[float, float, np.ndarray, np.ndarray]:
-        """The value, its last change, the futures, and where to stop."""
+        """The value, its last change, the backward solutions, and where to stop."""
         reward = self._reward(space, 0.0)
         source = space.backend.to_host(space.source(self.earned))
         start = space.backend.to_host(space.start)
@@ -79,7 +79,9 @@ class Stopping:
     def _until(
         self, space: ElementSpace, horizon: float, steps: int
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The time that is left after each step, the values then, the last futures, and in bits where to stop."""
+        """The time that is left after each step, the values then, the last backward solutions, and in bits where to
+        stop.
+        """
         start = space.backend.to_host(space.start)
         live = space.backend.to_host(space.ones)
         earned = self.earned

@@ -1,4 +1,4 @@
-"""Policies on even lattices: coarse ones to look at, and fine ones for paths to play."""
+"""Policies on even lattices: coarse ones to look at, and fine ones for paths to follow."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,7 @@ _TAIL = 1e-5
 
 
 def ranges_of(mesh: Mesh, weights: np.ndarray, axes: int) -> tuple[Range, ...]:
-    """Those that hold all but the tails of the weights, clear of the cuts, and up to the walls that they come near."""
+    """The ranges that hold all but the tails of the weights, clear of the truncation, and up to near walls."""
     ranges = []
     for axis, (line, clear) in enumerate(zip(mesh.axes[:axes], interior_of(mesh), strict=False)):
         along = np.abs(np.moveaxis(weights.reshape(mesh.shape), axis, 0).reshape(len(line), -1).sum(axis=1))
@@ -33,7 +33,7 @@ def ranges_of(mesh: Mesh, weights: np.ndarray, axes: int) -> tuple[Range, ...]:
 
 
 def _signed_distance(stops: np.ndarray) -> np.ndarray:
-    """In cells, to the edge of the region: positive inside."""
+    """The distance to the edge of a region, in cells, and positive inside."""
     if stops.all() or not stops.any():
         return (2.0 * stops - 1) * max(stops.shape)
     return np.where(
@@ -43,7 +43,7 @@ def _signed_distance(stops: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Policy:
-    """In terms of the states' keys on a grid."""
+    """A policy in terms of the states' keys on a grid."""
 
     decider: Decider
     plan: PolicySolution
@@ -60,7 +60,7 @@ class Policy:
         return self.decider.strength(slopes) - self.decider.strength(-slopes)
 
     def shown(self) -> np.ndarray:
-        """[horizon, state, ...] at time 0."""
+        """The policy at time 0, as [horizon, state, ...]."""
         return 1.0 * self._on(self.places(), np.array([nodal[0] for _, nodal in self.plan.policies]))
 
     def node(self, horizon: int = 0) -> Node:

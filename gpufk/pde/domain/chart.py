@@ -94,7 +94,7 @@ def narrowest_shape(terrain: Terrain, interval: Range) -> float:
 
 
 def chart_for(terrain: Terrain, interval: Range, limits: Range) -> tuple[Chart | None, Range]:
-    """A chart, unless the force is mild, and the cuts moved up each steep side as far as a path can climb."""
+    """A chart, unless the force is mild, and the interval widened up each steep side as far as a path can get."""
     force, poles, acceleration, speed, _ = terrain
     if "q" not in force.variables:
         return None, interval

@@ -16,7 +16,7 @@ from .oscillator import oscillator_domain
 
 
 def with_grid_keys(dynamics: Dynamics) -> Dynamics:
-    """With its states called q, y and w. Absorbing walls will end its paths, so it has no finish."""
+    """The dynamics with their states called q, y and w, and with no finish, since absorbing walls end paths."""
     if not dynamics.oscillator:
         dynamics = dynamics.with_keys(dict(zip(order_of_axes(dynamics), "qyw", strict=False)))
     return replace(dynamics, finish=None)
@@ -76,7 +76,7 @@ def rests_inside(dynamics: Dynamics, key: str) -> bool:
 
 
 def third_rests(dynamics: Dynamics) -> bool:
-    """For three states, on their grid."""
+    """Whether the third of three states moves only while another is held by a wall."""
     return not dynamics.filters if dynamics.oscillator else rests_inside(dynamics, dynamics.states[2].key)
 
 

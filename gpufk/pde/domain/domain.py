@@ -21,7 +21,7 @@ from .chart import Chart
 # "yields" on if its rate is a velocity.
 Side = Literal["cut", "yield", "impact", "absorb", "wrap", "hold", "reflect"]
 
-# The survey reaches about seven standard deviations. A wall this much further out is as good as absent.
+# The pilot run reaches about seven standard deviations. A wall this much further out is as good as absent.
 _WALL_IN_REACH = 1.4
 _LEVEL_IN_REACH = 2.0
 _WIDENING = 1.3
@@ -31,11 +31,11 @@ FINEST_IN_TIME = 384
 
 
 class End(NamedTuple):
-    """The farthest place to which a cut can move out, and the boundary that it then becomes."""
+    """The farthest place to which a truncation boundary can move out, and the boundary that it then becomes."""
 
     place: float
     side: Side
-    is_shunned: bool = False  # a cut that would get there stays where it is
+    is_shunned: bool = False  # a truncation boundary that would get there stays where it is
 
 
 @stored_as("Span(interval, sides, narrowest)")
@@ -60,7 +60,10 @@ class DomainAxis:
         return low, high
 
     def stretched(self, factor: float, pull: float = 1.0) -> Self:
-        """The axis with its cuts further out. A cut that comes within `pull` times that of its end goes there."""
+        """The axis with its truncation boundaries further out.
+
+        A truncation boundary that comes within `pull` times that of its end goes there.
+        """
         stretched = partial(self.chart.stretch if self.chart else stretch, self.interval)
         wider = self.interval if factor == 1 else stretched(factor)
         pulled = stretched(factor * pull)
@@ -76,7 +79,7 @@ class DomainAxis:
         return replace(self, interval=(low.place, high.place), sides=(low.side, high.side))
 
     def centred(self) -> Self:
-        """The axis with nearly symmetric cuts made so, which keeps a symmetric problem symmetric."""
+        """The axis with nearly symmetric truncation boundaries made so, which keeps a symmetric problem symmetric."""
         reach = max(map(abs, self.interval))
         is_near = self.sides == ("cut", "cut") and reach < 0.6 * np.ptp(self.interval)
         return (
@@ -137,7 +140,7 @@ class Domain:
         return replace(self, axes=(q, y.mirrored() if is_mirrored else y, *third))
 
     def widened(self) -> Self:
-        """The domain with its cuts further out. One that comes to a wall or a level stops there."""
+        """The domain with its truncation boundaries further out. One that comes to a wall or a level stops there."""
         return self.with_axes(*(axis if axis.is_given else axis.stretched(_WIDENING) for axis in self.axes))
 
     def may_feign_its_order(self, coarsest: int) -> bool:

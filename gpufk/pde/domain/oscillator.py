@@ -19,7 +19,7 @@ from .domain import Domain, DomainAxis, End, domain_of, ends_of, reach_of_walls
 _SHORT_OF_A_POLE = 1e-3  # of the way to the start
 _WRAPS_FROM = 0.4  # of a period: a motion that spans less stays in its well
 _DEVIATIONS_OF_A_LOAD = 7
-_LEAST_DEFORMATION = 0.02  # of the position's range, for walls that no surveyed path has reached
+_LEAST_DEFORMATION = 0.02  # of the position's range, for walls that no pilot path has reached
 
 
 def oscillator_domain(

@@ -15,7 +15,7 @@ _ATOM = 1e-11  # of the axis
 
 
 class Rule(NamedTuple):
-    """On the element from 0 to 1."""
+    """A Gauss-Lobatto rule on the element from 0 to 1."""
 
     nodes: np.ndarray
     weights: np.ndarray
@@ -39,7 +39,7 @@ def lobatto(degree: int) -> Rule:
 
 @cache
 def _padded_modes(count: int) -> np.ndarray:
-    """[degree, mode, node]"""
+    """The matrices from values to Legendre coefficients, as [degree, mode, node]."""
     return np.array([np.pad(lobatto(degree).modes, (0, count - 1 - degree)) for degree in range(count)])
 
 
@@ -62,7 +62,7 @@ def _matrix(values: np.ndarray, columns: np.ndarray, counts: np.ndarray, width: 
 
 
 def scaled(matrix: csr_matrix, factors: np.ndarray) -> csr_matrix:
-    """With each row times its factor."""
+    """The matrix with each row times its factor."""
     counts = np.diff(matrix.indptr)
     return _matrix(matrix.data * np.repeat(factors, counts), matrix.indices, counts, matrix.shape[1])
 
@@ -74,7 +74,7 @@ class ElementAxis:
     edges: np.ndarray
     widths: np.ndarray  # kept apart, because the thinnest elements are below the rounding of their places
     degrees: np.ndarray
-    parents: np.ndarray  # the element of the outline that each lies in, or −1 for an inner layer
+    parents: np.ndarray  # the element of the base mesh that each lies in, or −1 for an inner layer
     is_circle: bool = False
     is_mirrored: bool = False  # about 0, to the last bit
     unmoved: "ElementAxis | None" = None  # of which it is a slightly stretched copy, and whose choices it keeps
@@ -98,7 +98,7 @@ class ElementAxis:
 
     @cached_property
     def nodes(self) -> np.ndarray:
-        """Those on an edge stand just inside their element, so that each sees its own side of a jump or a wall."""
+        """The places of the nodes. One on an edge stands just inside its element, to see its own side of a jump."""
         lows, widths = self.edges[self.owners], self.widths[self.owners]
         nudges = np.minimum(_NUDGE * np.abs(self.edges).max(), 1e-9 * widths)
         places = lows + np.clip(widths * np.concatenate([rule.nodes for rule in self.rules]), nudges, widths - nudges)
@@ -135,7 +135,7 @@ class ElementAxis:
 
     @cached_property
     def slopes(self) -> tuple[csr_matrix, csr_matrix]:
-        """For motion down the axis, and up."""
+        """The upwind derivatives for motion down the axis, and up."""
         upward = np.ones(len(self.widths) - 1 + self.is_circle, bool)
         return self._slope(~upward), self._slope(upward)
 
@@ -179,7 +179,7 @@ class ElementAxis:
         return values[is_own], columns[is_own], degrees + 1
 
     def basis(self, places: np.ndarray, side: int = 1) -> csr_matrix:
-        """[place, node]: the weights that interpolate. On an edge they are of the element above it or below it."""
+        """The weights that interpolate, as [place, node]. On an edge they are of the element on that `side`."""
         return _matrix(*self._interpolation(places, side), len(self))
 
     def mean_over(self, places: np.ndarray, masses: np.ndarray, side: int) -> np.ndarray:
@@ -193,7 +193,7 @@ class ElementAxis:
         return places.ravel(), weights.ravel()
 
     def moved(self, anchors: Mapping[int, float]) -> "ElementAxis":
-        """With some edges at new places, and the elements between them stretched evenly."""
+        """The axis with some edges at new places, and the elements between them stretched evenly."""
         places = {0: self.edges[0], len(self.widths): self.edges[-1]} | dict(anchors)
         fixed, after = map(np.array, zip(*sorted(places.items()), strict=True))
         if not (shifts := after - self.edges[fixed]).any():
@@ -206,7 +206,7 @@ class ElementAxis:
         return replace(self, edges=edges, widths=widths, is_mirrored=is_mirrored, unmoved=self)
 
     def with_atom(self, place: float) -> "ElementAxis":
-        """With a single node on the edge that is there, for the probability of a state that has not yet moved."""
+        """The axis with a single node on the edge at a place, for the probability of a state that has not yet moved."""
         edge = int(np.abs(self.edges - place).argmin())
         half = 2.0 ** math.ceil(math.log2(_ATOM * np.abs(self.edges).max()))
         return replace(
@@ -218,7 +218,7 @@ class ElementAxis:
         )
 
     def shares(self, edges: np.ndarray) -> np.ndarray:
-        """[cell, node]: how a node's probability spreads over cells. The outermost take in what lies beyond."""
+        """How each node's probability spreads over cells, as [cell, node]. The outermost take in what lies beyond."""
         places, weights = self.quadrature(edges)
         cells = np.searchsorted(edges[1:-1], places)
         whole = np.zeros((len(edges) - 1, len(self)))
@@ -231,7 +231,7 @@ class ElementAxis:
 
 
 def shares_of_a_sum(first: ElementAxis, second: ElementAxis, edges: np.ndarray) -> np.ndarray:
-    """[cell, node, node]: as `Line.shares`, for the sum of two states."""
+    """How the probability of a pair of nodes spreads over cells of their sum, as [cell, node, node]."""
     below = [np.zeros((len(first), len(second)))]
     for edge in edges[1:-1]:
         places, weights = first.quadrature(edge - second.edges)

@@ -1,4 +1,4 @@
-"""The first outline of a mesh, from what the equations show: walls, corners, jumps and narrow shapes."""
+"""The first base mesh of a mesh, from what the equations show: walls, corners, jumps and narrow shapes."""
 
 import itertools
 import math
@@ -56,7 +56,7 @@ class _Sketch:
     interval: Range
     chart: Chart | None
     is_mirrored: bool = False  # then only the half from 0 up is outlined
-    is_narrow: bool = False  # between walls that cut off the bell of the density
+    is_narrow: bool = False  # between walls that cut off the tails of the density
     rests: bool = False  # but on the walls of another state
     atom: float | None = None
     gaussian: Law | None = None
@@ -96,7 +96,7 @@ def first_base_mesh(
     is_plain: bool,
     binned: Collection[str] = (),
 ) -> BaseMesh:
-    """Only if the problem `is_plain` may a single element reach from the middle to a wall.
+    """The first base mesh. Only if the problem `is_plain` may one element reach from the middle to a wall.
 
     A density is asked of the `binned` states.
     """
@@ -117,7 +117,7 @@ def first_base_mesh(
 
 
 def widened_base_mesh(base: BaseMesh, wider: Domain) -> BaseMesh:
-    """With more elements beyond the cuts, and the same within them."""
+    """The base mesh with more elements beyond its truncation boundaries, and the same within them."""
     base_axes = []
     for base_axis, axis in zip(base.base_axes, wider.axes, strict=False):
         if base_axis.gaussian:
@@ -280,7 +280,7 @@ def _mark_jumps(
 
 
 def _first_edges(sketch: _Sketch, domain: Domain, sides: tuple[Side, Side], start: Law) -> np.ndarray:
-    """Those that must be there, and those of the bulk."""
+    """The edges that must be there, and those of the bulk."""
     (low, high) = sketch.interval
     fixed = map(sketch.folded, sketch.fixed)
     count = math.ceil(domain.deviations / _DEVIATIONS_PER_ELEMENT)
@@ -289,7 +289,7 @@ def _first_edges(sketch: _Sketch, domain: Domain, sides: tuple[Side, Side], star
     bulk = np.array([-1.0, 0, 1]) if sketch.rests and "cut" not in sides else bulk
     bulk = sketch.spread(np.linspace(-1, 1, count + 1) if count >= len(_BULK) and not sketch.rests else bulk)
     tolerances = np.minimum(np.diff(bulk)[1:], np.diff(bulk)[:-1]) / 3
-    # Each wish gives way to an edge within its room. A solution is most accurate on an edge, so the start has one.
+    # Skip a candidate within its tolerance of an edge. A solution is most accurate on an edge, so the start has one.
     candidates = [(place, 1e-13 * abs(place)) for place in fixed]
     candidates += [(sketch.folded(start.centre), tolerances.min() / 2)] * (not start.is_random)
     edges = np.array([0.0 if sketch.is_mirrored else low, high])
@@ -311,7 +311,7 @@ def _base_axis(dynamics: Dynamics, domain: Domain, axis: int, sketch: _Sketch, n
     edges = _within_shapes(_within_units(edges, sketch.chart), dynamics, sketch, nodes)
     for place, width, ratio in sketch.scales:
         edges = _graded(edges, sketch.folded(place), max(width, 1e-9 * abs(place), 1e-12 * np.diff(edges).min()), ratio)
-    # Of two foci on one edge, the first counts, and no element lies between two.
+    # Of two grading points on one edge, the first counts, and no element lies between two.
     inside = [point for point in sketch.grading_points[::-1] if edges[0] <= sketch.folded(point.place) <= edges[-1]]
     grading_points = {float(edges[np.abs(edges - sketch.folded(point.place)).argmin()]): point for point in inside}
     is_graded = np.isin(edges, list(grading_points))
@@ -343,7 +343,7 @@ def _within_units(edges: np.ndarray, chart: Chart | None) -> np.ndarray:
 
 
 def _within_shapes(edges: np.ndarray, dynamics: Dynamics, sketch: _Sketch, nodes: Sequence[Node]) -> np.ndarray:
-    """Halve elements until none could step over a bend or a bell."""
+    """Halve elements until none could step over a bend or a narrow peak."""
     node = substituted(total(nodes), {"q": variable(sketch.key), sketch.key: Q})
     poles = [pole for pole in dynamics.poles if pole.state == sketch.key]
     places, widths = shape_widths(node, poles, *sketch.interval, with_bands=False)
@@ -359,7 +359,7 @@ def _within_shapes(edges: np.ndarray, dynamics: Dynamics, sketch: _Sketch, nodes
 
 
 def _graded(edges: np.ndarray, place: float, width: float, ratio: float) -> np.ndarray:
-    """With elements that shrink toward an edge, by `ratio` or less, until those beside it have about that width."""
+    """Add elements that shrink toward an edge, by `ratio` or less, until those beside it have about that width."""
     nearest = np.abs(edges - place).argmin()
     for reach in edges[max(nearest - 1, 0) : nearest + 2] - edges[nearest]:
         if abs(reach) > 1.5 * width:

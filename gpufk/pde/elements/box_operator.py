@@ -32,7 +32,7 @@ class Planes:
     weights: np.ndarray
     coefficients: np.ndarray  # term 0 is the diagonal, and term 1 the rebounds
     coupling: csr_matrix
-    dense: DenseCoupling | None  # beside that, for a `BellLine`
+    dense: DenseCoupling | None  # beside that, for a `HermiteAxis`
     is_odd: bool  # then plane k is plane −1 − k with its nodes counted backward
 
     @property
@@ -44,7 +44,7 @@ class Planes:
         return self.coefficients.shape[2]
 
     def unknowns(self, nodes: np.ndarray) -> np.ndarray:
-        """[node, plane]"""
+        """The numbers of the unknowns of some nodes, as [node, plane]."""
         return nodes[:, None] * self.count + np.arange(self.count)
 
     def plane(self, coefficients: np.ndarray) -> csr_matrix:
@@ -61,11 +61,11 @@ class Planes:
         return csr_matrix((values[values != 0], tuple(places)), self.coupling.shape)
 
     def whole(self) -> csr_matrix:
-        """But for the mixing."""
+        """The sparse matrix of all planes, without the dense coupling."""
         return self.block(*np.ones((2, self.length), bool)) + self.coupling
 
     def likenesses(self, nodes: np.ndarray) -> list[tuple[int, bool]]:
-        """For each plane, the first that has the same rows at those nodes, and whether as a mirror image."""
+        """The first plane that has the same rows at those nodes as each plane, and whether as a mirror image."""
         first = self.coefficients[:, nodes, 0]
         originals = list[tuple[int, bool]]()
         for k in range(self.count):
@@ -119,7 +119,7 @@ class BoxOperator(ElementOperator):
 
 
 def _times(coefficient: np.ndarray, term: Term) -> csr_matrix:
-    """With rows only for the nodes of a plane at which the coefficient is ever nonzero."""
+    """A term's matrix, with rows only for the nodes of a plane at which its coefficient is ever nonzero."""
     face = scaled(term.matrix(coefficient.shape[:2]), coefficient.any(axis=2).ravel())
     face.eliminate_zeros()
     return scaled(kron(face, term.along[2], "csr"), coefficient.ravel())

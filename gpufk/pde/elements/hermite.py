@@ -1,6 +1,7 @@
 """An axis for an Ornstein-Uhlenbeck state: one polynomial, by its values at the Gauss-Hermite nodes.
 
-The state's own generator is then exact, and its tails need no cut. It takes a third of the nodes that elements would.
+The state's own generator is then exact, and its tails need no truncation. It takes a third of the nodes that elements
+would.
 """
 
 import math
@@ -21,7 +22,7 @@ _FARTHEST_START = 2  # deviations: one polynomial is accurate only in the bulk
 
 
 def stationary_law(dynamics: Dynamics, key: str) -> Law | None:
-    """If the state is an Ornstein-Uhlenbeck process on noise of its own, and starts within that law's bulk."""
+    """The stationary law of an Ornstein-Uhlenbeck state on noise of its own, if it starts within its bulk."""
     state = dynamics.by_key[key]
     (line, variance) = affine(dynamics.drifts[key]), dynamics.covariance(*[dynamics.by_key[key].node] * 2)
     is_shared = any(len(column) > 1 and key in dict(column) for column in dynamics.noises)
@@ -50,7 +51,7 @@ class HermiteAxis(ElementAxis):
         return (nodes - nodes[::-1]) / 2, (weights + weights[::-1]) / (2 * weights.sum())
 
     def polynomials(self, places: np.ndarray) -> np.ndarray:
-        """[place, mode], orthonormal under the law."""
+        """The Hermite polynomials as [place, mode], orthonormal under the law."""
         norms = np.sqrt(np.cumprod(np.maximum(np.arange(len(self), dtype=float), 1)))
         return hermite_e.hermevander((places - self.law.centre) / self.law.std, len(self) - 1) / norms
 
@@ -65,7 +66,7 @@ class HermiteAxis(ElementAxis):
 
     @cached_property
     def lengths(self) -> np.ndarray:
-        """Here the nodes' weights in a mean."""
+        """The nodes' weights in a mean."""
         return self._rule[1]
 
     @cached_property

@@ -1,4 +1,4 @@
-"""From the outline of a mesh to its elements at one level of refinement."""
+"""From the base mesh of a mesh to its elements at one level of refinement."""
 
 import itertools
 import math
@@ -21,7 +21,7 @@ _GENTLE = 0.13
 class Level(NamedTuple):
     degree: int
     depth: float  # about how many layers lead into a corner
-    pieces: int = 1  # into which each element of the outline is cut
+    pieces: int = 1  # into which each element of the base mesh is cut
     # Whether the layers reach exactly that deep. A depth that grows slowly would else leave the innermost element, and
     # its error, the same on three meshes.
     is_gradual: bool = False
@@ -49,10 +49,10 @@ class BaseAxis:
 
     edges: tuple[float, ...]
     grading_points: tuple[GradingPoint, ...] = ()
-    # How many elements at each end have a low degree. They keep what a cut does to the solution from those that matter.
+    # How many elements at each end have a low degree. They keep what a truncation boundary does to the solution from those that matter.
     guards: tuple[int, int] = (0, 0)
     is_circle: bool = False
-    is_mirrored: bool = False  # then the edges and foci are those from 0 up
+    is_mirrored: bool = False  # then the edges and grading points are those from 0 up
     atom: float | None = None  # where the state starts, if it may stay there for a while
     gaussian: Law | None = None  # the stationary law of a state that needs no elements
     crowding: int = 1  # by which its nodes are multiplied

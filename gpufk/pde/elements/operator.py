@@ -67,7 +67,7 @@ def _rebounds(line: ElementAxis, restitution: float, outward: np.ndarray) -> Ent
 
 
 def _rebounds_on(line: ElementAxis) -> Rebounds:
-    """On a mirrored line, the second wall's are the mirror image of the first's."""
+    """The rebounds on an axis. On a mirrored one, the second wall's are the mirror image of the first's."""
     known: dict[tuple[float, bytes], Entries] = {}
 
     def rebounds(restitution: float, outward: np.ndarray) -> Entries:
@@ -103,7 +103,7 @@ class ElementOperator(Operator):
         return held
 
     def sample(self, node: Node, time: float = 0.0) -> np.ndarray:
-        """Not to be changed: it is kept."""
+        """An expression's values at the nodes. They are kept, and must not be changed."""
         if node == _FORCE:
             return self.force
         time = time if "t" in node.variables else 0.0
@@ -190,13 +190,13 @@ class ElementOperator(Operator):
         return is_even and all(np.array_equal(values, parity * values[::-1]) for values, parity in pairs)
 
     def row_sums(self, shift: complex) -> np.ndarray:
-        """Those of shift E − L without rounding. Only an absorbing wall changes a constant."""
+        """The row sums of shift E − L without rounding. Only an absorbing wall changes a constant."""
         sums, constraints = shift * self._live + self.killing, self.constraints
         sums[np.setdiff1d(constraints.nodes, constraints.rows)] = constraints.rate
         return sums
 
     def entries(self, shift: complex, time: float, first_line: int = 0) -> Entries:
-        """Of shift E − L, in the rows from that line of constant q on."""
+        """The entries of shift E − L, in the rows from that line of constant q on."""
         (lines, length) = self.grid.shape
         first = first_line * len(self.grid.y)
         rows, columns, values = self.constraints.triplets()

@@ -74,7 +74,7 @@ def _project_on_planes(node: Node, breaks: list[Node], mesh: Mesh, values: np.nd
 
 
 def _project_on_third(node: Node, breaks: list[Node], mesh: Mesh, state: dict[str, Any], values: np.ndarray) -> bool:
-    """Return whether any element was cut. The other axes need no care then: a mean along this one is smooth in them."""
+    """Project along the third axis, and return whether that was needed. The mean is then smooth in the others."""
     line, key = mesh.third, mesh.domain.keys[-1]
     if line is None or not breaks:
         return False
@@ -123,7 +123,7 @@ def _cut_elements(breaks: list[Node], mesh: Mesh) -> tuple[np.ndarray, ...]:
 def _along(
     node: Node, breaks: list[Node], line: ElementAxis, key: str, others: dict[str, np.ndarray], elements: np.ndarray
 ) -> np.ndarray:
-    """[row, mode]: the Legendre moments across one element for each row of the other states, split at every jump."""
+    """The Legendre moments across one element, split at every jump, as [row of the other states, mode]."""
 
     def values(part: Node, rows: np.ndarray, fractions: np.ndarray) -> np.ndarray:
         state = {"plastic": 0.0} | {name: array[rows, None] for name, array in others.items()}
@@ -146,7 +146,7 @@ def _along(
 
 
 def _moments(node: Node, breaks: list[Node], mesh: Mesh, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-    """[element, mode in q, mode in y], by panels in q that are halved until that changes nothing."""
+    """The Legendre moments as [element, mode in q, mode in y], by adaptive panels in q."""
 
     def over_some(owners: np.ndarray, ends: np.ndarray) -> np.ndarray:
         deadline.check()

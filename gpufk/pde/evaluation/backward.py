@@ -74,7 +74,7 @@ class Backward:
     def __init__(
         self, space: Space, first: PathFunctional, second: PathFunctional | None = None, backward: Array | None = None
     ) -> None:
-        """A `future` takes the place of the second's final value."""
+        """A given `backward` solution takes the place of the second's final value."""
         self.space = space
         self.discounts = list[float]()
         self._row, self._weights = space.start, None

@@ -62,7 +62,7 @@ class Binning:
         return self._cells.flatten(binned)
 
     def as_values(self, masses: np.ndarray) -> Values:
-        """For rows of probabilities. Each part is held to 10 rtol of its peak, since a picture needs no more."""
+        """The values of rows of probabilities. Each part is held to 10 rtol of its peak: a picture needs no more."""
         scale = np.empty_like(masses)
         for part, its_scale in zip(self._cells.split(masses).values(), self._cells.split(scale).values(), strict=True):
             peak = part.max(axis=tuple(range(1, part.ndim)), keepdims=True)

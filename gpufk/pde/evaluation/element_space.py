@@ -37,7 +37,7 @@ class ElementSpace(Space):
             in_general(dynamics), mesh, backend
         )
         super().__init__(dynamics, operator, FactoredSolver(operator, tolerance, is_refined))
-        if self.solver.is_iterative:  # a steeper bell would misjudge corners so badly that GMRES stalls
+        if self.solver.is_iterative:  # a steeper Gaussian would misjudge corners so badly that GMRES stalls
             self.solver.weights = backend.to_host(self._gaussian_weights(3))
 
     @property
@@ -65,7 +65,7 @@ class ElementSpace(Space):
         return shares / shares.sum()
 
     def _mean_over(self, laws: Sequence[Law]) -> list[np.ndarray]:
-        """On an edge, a start reads the element that the method itself reads there, which is the more accurate."""
+        """The weights of a start. On an edge it reads the element that the method reads, which is the more accurate."""
         mesh, domain, dynamics, weights = self.grid, self.grid.domain, self.operator.dynamics, []
         state = {key: law.centre for key, law in zip(domain.keys, laws, strict=True)} | {"t": 0.0}
         for key, line, law, interval, ends in zip(
@@ -88,7 +88,7 @@ class ElementSpace(Space):
         return weights
 
     def across(self, flux: Flux) -> tuple[np.ndarray, np.ndarray]:
-        """On an edge, the density is that of the element from which the counted paths come."""
+        """The density and the speeds on a surface. On an edge, the density is that of the upwind element."""
         mesh = self.grid
         axis = self.grid.domain.keys.index(flux.key)
         line = mesh.axes[axis]

@@ -42,7 +42,7 @@ class Forward:
         return len(self._integrals)
 
     def block(self, functional: PathFunctional) -> int:
-        """Which grid function is the r of this functional's integral."""
+        """The number of the grid function that is the r of this functional's integral."""
         integral = replace(functional, final=ZERO)
         if integral not in self._carried:
             self._carried.append(integral)

@@ -123,7 +123,7 @@ class LongTimeLimits:
         return Values(self._mean(space.values(first) * backward).value, scale)
 
     def _discounted_moment(self, request: Moment) -> Values:
-        """With u and v the two means, the product solves (λ + μ − L) m = g v + ψ u."""
+        """A discounted moment. With u and v the two means, a product solves (λ + μ − L) m = g v + ψ u."""
         space = self.space
 
         def total(discount: float, source: Array) -> Values:

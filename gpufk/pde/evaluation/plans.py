@@ -129,8 +129,10 @@ def _with_scale(value: np.ndarray, size: np.ndarray, relative_error: float = 0.0
 
 
 def _floored(space: Space, request: Moment | Histogram, answer: Answer) -> Answer:
-    """Before paths have got to where an observable lives, or once the load has long died away, its mean is next to
-    nothing. Its tolerance then rests on the size that it has in the domain."""
+    """Give an answer a floor for its tolerance: the size that the observable has in the domain.
+
+    Its mean is next to nothing before paths get to where it lives, or once the load has died away.
+    """
     if isinstance(request, Histogram):
         return answer
     time_scale, halfway = space.grid.domain.time_scale, request.times[-1] / 2
@@ -154,7 +156,7 @@ def forward_plan(
 def backward_plan(
     space: Space, requests: Sequence[Moment | Histogram], stepping: Stepping, context: Context
 ) -> tuple[Backward, list[Answer]]:
-    """For a single moment."""
+    """The backward equations of a single moment, and its answer."""
     (request,) = requests
     assert isinstance(request, Moment)
     first = request.first

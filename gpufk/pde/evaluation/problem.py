@@ -38,8 +38,11 @@ STATIONARY = Setting(math.inf, settled=True)
 
 
 class Perturbation(NamedTuple):
-    """The same problem of a model that differs by a hair. Each value is then followed by itself plus `lever` times
-    what the twin changes, and both are refined alike."""
+    """The same problem of a model that differs by very little.
+
+    Each value is then followed by itself plus `lever` times what the perturbed problem changes, and both are refined
+    alike.
+    """
 
     problem: "Problem"
     requests: Mapping[Request, Request]  # its own for each of the first's, with no times

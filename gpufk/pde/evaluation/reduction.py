@@ -33,7 +33,7 @@ class Krylov:
     )  # for each request, the way that served it best at first, and its size
 
     def sizes(self, expected: int = 0) -> list[int]:
-        """Those to look at, from the first that is needed to judge the one expected."""
+        """The sizes to look at, from the first that is needed to judge the one expected."""
         sizes = [_FIRST_SIZE]
         while sizes[-1] < self.most:
             sizes.append(min(sizes[-1] + max(3, sizes[-1] // 8), self.most))
@@ -47,7 +47,7 @@ class Flow(Protocol):
 
     @property
     def discounts(self) -> list[float]:
-        """Of the readings, at the end, that are integrals over time."""
+        """The discounts of the last readings, which are integrals over time."""
 
     def origin(self) -> tuple[Array, np.ndarray]:
         """The vector at time 0, and its readings."""
@@ -88,7 +88,7 @@ class Reduced:
         return self._in_time(size, lambda count: self.arnoldi.readings[:count], self._flow.discounts, times)
 
     def coordinates(self, size: int, times: np.ndarray) -> np.ndarray:
-        """Of the whole vector, in the orthonormal basis."""
+        """The coordinates of the whole vector in the orthonormal basis."""
         return self._in_time(size, lambda count: self.arnoldi.hessenberg[:, :count].T, [], times)
 
     def agrees_on_the_way(self, sizes: list[int]) -> bool:
@@ -137,7 +137,7 @@ def readings_over(
     lag: Callable[[np.ndarray], tuple[bool, bool]],
     planned: list[int],
 ) -> np.ndarray:
-    """[size, time, reading] for the last few sizes of the space.
+    """The readings of the last few sizes of the space, as [size, time, reading].
 
     Growth is judged at the `watched` times alone. From such an array, `lag` tells whether any late time is short of its
     goal, and whether any at all is.

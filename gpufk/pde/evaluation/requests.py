@@ -29,7 +29,7 @@ class Values(NamedTuple):
         return np.array(np.broadcast_arrays(*self))
 
     def beside(self, perturbed: "Values", lever: float) -> "Values":
-        """Each number, and then itself plus `lever` times what the twin changes."""
+        """Each number, and then itself plus `lever` times what the perturbed problem changes."""
         base = self.stacked
         change = lever * (perturbed.stacked - base)
         levered = base.copy()
@@ -83,7 +83,10 @@ class Power:
 @stored_as("Wander(integrand)")
 @dataclass(frozen=True)
 class Corrector:
-    """For ∫g dt = Brownian motion + U(start) − U(now): the mean of g, the growth rate, and the size of U."""
+    """The corrector U of ∫g dt = Brownian motion + U(start) − U(now), from the Poisson equation −L U = g − E g.
+
+    Its numbers are the mean of g, the growth rate, and the size of U.
+    """
 
     integrand: Node
 
@@ -163,7 +166,7 @@ def feels_corners(request: Request) -> bool:
 
 
 def _breaks(node: Node) -> Iterator[Node]:
-    """Its switches, less those inside a comparison, which show only where that flips."""
+    """An expression's switches, less those inside a comparison, which show only where that flips."""
     if node.operation in COMPARISONS or node.operation == "sign":
         yield from switches(node)
         return
@@ -201,7 +204,7 @@ def vectors_needed(dynamics: Dynamics, requests: Sequence[Request]) -> int:
 
 
 def with_times_of(request: Request, other: Request | None) -> Request:
-    """And its peak. With no other, it has none."""
+    """A request with the times and the peak of another, or with none."""
     changes = {
         name: getattr(other, name, empty) for name, empty in (("times", ()), ("peak", 0.0)) if hasattr(request, name)
     }

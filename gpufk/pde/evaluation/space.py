@@ -41,7 +41,7 @@ class Space(ABC):
 
     @abstractmethod
     def _mean_over(self, laws: Sequence[Law]) -> list[np.ndarray]:
-        """Along each axis, the weights that give the mean of a function over a start."""
+        """The weights along each axis that give the mean of a function over a start."""
 
     @abstractmethod
     def across(self, flux: Flux) -> tuple[np.ndarray, np.ndarray]:
@@ -97,7 +97,7 @@ class Space(ABC):
         return nodes, np.bincount(places, np.concatenate([weights for _, weights in waves]))
 
     def point_weights(self, q: float, y: float) -> Array:
-        """With a third state as it starts."""
+        """The weights that read a solution at a point, with a third state as it starts."""
         return self.operator.mask(self._scatter(*self._spread([Law(q), Law(y), *self._laws[2:]]), self.zeros()))
 
     @property
@@ -119,7 +119,7 @@ class Space(ABC):
         return float((weights[on_wall] * self._collected(jump)[collector]).sum())
 
     def _gaussian_along(self, axis: int, folds: float) -> np.ndarray:
-        """Each node's share of the axis, times a bell that falls by that many e-folds toward cuts and far walls."""
+        """Each node's share of an axis, times a Gaussian that falls by that many e-folds toward far boundaries."""
         domain, along = self.grid.domain, self.grid.axes[axis]
         chart = domain.axes[axis].chart
         sides = domain.sides[axis]
@@ -140,7 +140,7 @@ class Space(ABC):
 
     @property
     def likely(self) -> Array:
-        """A guess at the weights, with the cuts at six deviations."""
+        """A guess at the weights, with the truncation boundaries at six deviations."""
         return self._gaussian_weights(18)
 
     def soon(self, shift: float) -> Array:
@@ -188,8 +188,11 @@ class Space(ABC):
         return self.source(PathFunctional(jump=ONE)) if self.grid.domain.absorbs else self.zeros()
 
     def step_weights(self, shift: float, rhs: Array, out: Array, time: float, nearby: float) -> None:
-        """Solve a time step's transposed system. After a step much longer than the model's memory, a residual would
-        hide an error in the total, so the balance of probability is then added as a rank-one term."""
+        """Solve a time step's transposed system.
+
+        After a step much longer than the correlation time, a residual would hide an error in the total, so the balance
+        of probability is then added as a rank-one term.
+        """
         rank_one, lift = None, self.lift * (shift < self.lift)
         if lift:
             rank_one = lift * self.start, self.ones + self.outflow / shift

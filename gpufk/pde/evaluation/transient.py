@@ -53,7 +53,7 @@ def evaluate_transient(
     space: Space, requests: Sequence[Transient], stepping: Stepping, context: Context
 ) -> list[Values]:
     def parts(request: Transient) -> list[Transient]:
-        """Its times that take steps, and the others."""
+        """The request at the times that take steps, and at the others."""
         earliest = stepping.krylov.earliest if stepping.krylov and not is_timed(space.dynamics, request) else math.inf
         count = bisect_left(request.times, earliest)
         return [replace(request, times=request.times[:count]), replace(request, times=request.times[count:])]
@@ -99,12 +99,21 @@ def _by_routes(
             solved, size = _reduced(flow, answers, group, krylov, route.shift)
             for request, values in zip(group, solved, strict=True):
                 late, at_all = _excess(space, request, values, np.array(request.times), krylov)
-                cost = size / len(group) + krylov.most * (math.log(max(late, 1)) + (late > 1) + (at_all > 1) / 2)
+                cost = size / len(group) + krylov.most * _penalty(late, at_all)
                 if request not in best or cost < best[request][0]:
                     best[request] = cost, route, size, values
     for request, (_, route, size, _) in best.items():
         krylov.routes.setdefault(request, (route, size))
     return {request: values for request, (*_, values) in best.items()}
+
+
+def _penalty(late: float, at_all: float) -> float:
+    """What a route's misses add to its size, in largest spaces. It ranks routes, and is no part of any error.
+
+    A miss at a late time costs a whole space, so any route that has none comes first, and each e-fold of it takes about
+    as many vectors again. A miss at an early time costs half, since a smaller domain can serve that.
+    """
+    return (late > 1) + math.log(max(late, 1)) + (at_all > 1) / 2
 
 
 def _excess(space: Space, request: Transient, values: Values, times: np.ndarray, krylov: Krylov) -> tuple[float, float]:

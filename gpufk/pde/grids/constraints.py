@@ -1,4 +1,6 @@
-"""The rows that hold no time derivative: the cuts in velocity, impacts, absorbing walls and the seam of a period."""
+"""The rows that hold no time derivative: the truncation boundaries in velocity, impacts, absorbing walls and the seam
+of a period.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -62,7 +64,7 @@ def build_constraints(grid: Grid, restitution: float) -> LineConstraints:
     live[:, [0, -1]] = False
 
     parts = []
-    for end, inward in ((0, 1), (length - 1, -1)):  # no flux through a cut
+    for end, inward in ((0, 1), (length - 1, -1)):  # no flux through a truncation
         cut = np.flatnonzero(np.repeat(~pinned[:, end], [1, lines - 2, 1])) * length + end
         parts.append((cut, cut + inward, np.ones(len(cut)), cut))
     for side, tied in enumerate(map(coo_matrix, ties)):
@@ -101,7 +103,7 @@ def _absorbing(dynamics: Dynamics, grid: Nodes) -> np.ndarray:
 
 
 def plane_constraints(dynamics: Dynamics, grid: Nodes, tie: Rebounds) -> Constraints:
-    """For any system. Its cuts and reflecting walls are ordinary rows."""
+    """The constraints of any system. Its truncation boundaries and reflecting walls are ordinary rows."""
     domain, y, shape = grid.domain, grid.y.nodes, (*grid.shape[:2], -1)  # the last axis has the planes
     index = np.arange(grid.size).reshape(shape)
     absorbs = _absorbing(dynamics, grid).reshape(shape)

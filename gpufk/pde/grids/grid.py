@@ -85,7 +85,7 @@ class Nodes:
         return *[slice(None)] * axis, slice(-1, None) if side else slice(1)
 
     def outward(self, side: int) -> np.ndarray:
-        """Which velocities point out of the low (0) or the high (1) side."""
+        """Whether each velocity points out of the low (0) or the high (1) side."""
         return self.y.nodes > 0 if side else self.y.nodes < 0
 
 
@@ -98,7 +98,10 @@ class Grid(Nodes):
 
 
 def build_grid(dynamics: Dynamics, domain: Domain, scheme: str, resolution: int, *, extended: bool = False) -> Grid:
-    """A grid of 2 × resolution + 1 nodes an axis. `extended` adds nodes beyond each cut, as far as there is room."""
+    """A grid of 2 × resolution + 1 nodes an axis.
+
+    `extended` adds nodes beyond each truncation, as far as there is room.
+    """
     q, y = domain.axes
     is_graded = scheme == "graded"
     has_corners = is_graded and domain.has_walls and "q" not in dynamics.noisy | dynamics.constants

@@ -35,7 +35,7 @@ class Operator:
 
 
 class GridOperator(Operator, ABC):
-    """One that iterative solvers can apply."""
+    """An operator that iterative solvers can apply."""
 
     grid: Grid
 

@@ -46,7 +46,7 @@ def _stencil_reach(axis: Axis) -> tuple[np.ndarray, np.ndarray]:
 
 
 def position_weights(axis: Axis, high_order: bool) -> np.ndarray:
-    """[rising, falling]: upwind differences, of third order if `high_order`. Motion out of the grid is dropped.
+    """Upwind differences [rising, falling], of third order if `high_order`. Motion out of the grid is dropped.
 
     They are differences of u over the same differences of q. The two or three nodes beside a wall, where each gap
     is many times the last, keep first order: there a wider stencil leans downwind and slows every iterative solver.
@@ -65,7 +65,7 @@ def position_weights(axis: Axis, high_order: bool) -> np.ndarray:
 
 
 def velocity_weights(axis: Axis, high_order: bool) -> np.ndarray:
-    """[rising, falling, diffusion]: fourth-order central differences, or upwind and three-point ones."""
+    """Weights [rising, falling, diffusion]: central differences of order 4, or upwind and three-point ones."""
     behind, ahead = _stencil_reach(axis)
     even = np.minimum(np.minimum(behind, ahead), REACH if high_order else 1)
     upwind = np.minimum(even, 1)
@@ -73,7 +73,7 @@ def velocity_weights(axis: Axis, high_order: bool) -> np.ndarray:
     if high_order:
         downwind = downwind.copy()
         upwind = even
-        downwind[[1, -2]] = 0  # beside a cut, central differences would send ripples back in
+        downwind[[1, -2]] = 0  # beside a truncation, central differences would send ripples back in
     return np.array(
         [
             _derivative_weights(axis, 1, downwind, upwind),
@@ -84,7 +84,7 @@ def velocity_weights(axis: Axis, high_order: bool) -> np.ndarray:
 
 
 def general_weights(axis: Axis) -> np.ndarray:
-    """[rising, falling, central, diffusion]: upwind and central first differences, and second ones, of high order.
+    """Weights [rising, falling, central, diffusion] of first and second differences of high order.
 
     An end is a mirror: there the slope is 0, and only the upwind differences see a drift that points inward.
     """
@@ -149,7 +149,7 @@ def places_of_start(
 
 
 def cell_shares(grid: Grid, axis: int, edges: np.ndarray) -> np.ndarray:
-    """[cell, node]: how each node's probability spreads over cells, by interpolating the cumulative one."""
+    """How each node's probability spreads over cells, as [cell, node], by interpolating the cumulative one."""
     along, sides = grid.axes[axis], grid.domain.sides[axis]
     count = len(along)
     (first, last) = along.cell_edges[[0, -1]]

@@ -81,7 +81,7 @@ class Batch:
         return cls(backend, [lambda: matrix], [0], [places], is_rough)
 
     def _packed(self, transposed: bool) -> list[Array]:
-        """As `solve_planes` takes them."""
+        """The factors of all systems, as `solve_planes` takes them."""
         factors, joined = self._factors, np.concatenate
         offsets = np.cumsum([0] + [len(one.rows) for one in factors])
         firsts = np.cumsum([0] + [one.lower.nnz + one.upper.nnz for one in factors])
@@ -89,7 +89,7 @@ class Batch:
         rows, values = np.empty(firsts[-1], np.int32), np.empty(firsts[-1], self._dtype)
 
         def pack(n: int) -> tuple[np.ndarray, ...]:
-            """On a thread, and with no copy kept: the triangles are most of the memory."""
+            """Pack one system's factors, on a thread and with no copy kept: the triangles are most of the memory."""
             one = factors[n].transposed() if transposed else factors[n]
             column = 2 * offsets[n]
             entry = firsts[n]

@@ -69,7 +69,7 @@ class FactoredSolver(LinearSolver):
             self._lender = other, change_between(other.operator, self.operator)
 
     def forget(self) -> None:
-        """For when the operator has changed."""
+        """Drop all factors, because the operator has changed."""
         self._kept.clear()
 
     def _inverse(self, shift: complex, time: float) -> _Inverse:

@@ -26,7 +26,7 @@ class _System:
 
 
 class NearbyFactors:
-    """Of a matrix that differs by a hair from a factored one, to first order in that `change`."""
+    """The inverse of a matrix that differs very little from a factored one, to first order in that `change`."""
 
     def __init__(self, factors: "Factors", change: csr_matrix) -> None:
         self._factors, self._change = factors, change
@@ -37,7 +37,7 @@ class NearbyFactors:
 
 
 def change_between(first: ElementOperator, second: ElementOperator) -> csr_matrix:
-    """Of their matrices. Its rows add up to 0 with none of their rounding, which would drown it."""
+    """The difference of two operators. Its rows add up to 0 with none of their rounding, which would drown it."""
     matrices = (
         csr_matrix((values, places), (first.grid.size,) * 2)
         for *places, values in (operator.entries(0, 0) for operator in (second, first))
@@ -47,7 +47,7 @@ def change_between(first: ElementOperator, second: ElementOperator) -> csr_matri
 
 
 class Factors:
-    """Of shift E − L at one time.
+    """The LU factors of shift E − L at one time.
 
     Most models look the same in a mirror. Their even and odd functions then obey separate systems of half the size,
     each of which is factored only if it is needed.

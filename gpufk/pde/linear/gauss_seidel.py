@@ -1,7 +1,7 @@
 """An iterative solve for any three states: GMRES around the factors of *slabs* of planes.
 
 A slab is one element of the third axis, because motion along that axis ties an element's planes closely together.
-Every other slab is solved at once, and then those between. On a `BellLine` each plane is a slab of its own.
+Every other slab is solved at once, and then those between. On a `HermiteAxis` each plane is a slab of its own.
 """
 
 from collections.abc import Callable
@@ -85,7 +85,7 @@ class BlockGaussSeidel:
 
 
 class _DenseProduct:
-    """Multiplies by a `Mixing`, or by its transpose."""
+    """Multiplies by a `DenseCoupling`, or by its transpose."""
 
     def __init__(self, backend: Backend, dense: DenseCoupling, transposed: bool) -> None:
         self._xp = backend.xp
@@ -101,7 +101,7 @@ class _DenseProduct:
 
 
 def _coupling(backend: Backend, planes: Planes, marked: np.ndarray) -> list[Array]:
-    """Its part between the pairs of different planes that are marked, and the transpose of that."""
+    """The coupling between the marked pairs of different planes, and its transpose."""
     if dense := planes.dense:
         return [_DenseProduct(backend, dense._replace(rates=dense.rates * marked), way) for way in (False, True)]
     entries = planes.coupling.tocoo()
@@ -126,7 +126,7 @@ def _batch(backend: Backend, planes: Planes, whole: csr_matrix, slabs: np.ndarra
 
 
 def _slowest_modes(planes: Planes, weights: np.ndarray) -> list[np.ndarray]:
-    """[plane, mode]: right and left eigenvectors of the third state's own motion, averaged over a plane."""
+    """The right and left eigenvectors [plane, mode] of the third state's own motion, averaged over a plane."""
     shares = weights.reshape(planes.length, -1).sum(axis=1)
     entries = planes.coupling.tocoo()
     count = planes.count

@@ -1,7 +1,7 @@
-"""An exact solve for three states, where the third moves only on walls, as the plastic deformation does.
+"""A Schur complement solver for three states, of which the third moves only on walls, as a deformation does.
 
-The walls of all planes together form thin *sheets*. Off them the planes are independent, and a path leaves a sheet only
-at a corner. So a few solves in each plane reduce the problem to the sheets, which have only two dimensions.
+Off the walls the planes are independent, and a path leaves a wall only at a corner. So a few solves in each plane
+eliminate the interior exactly, and leave a system on the walls, which have only two dimensions.
 """
 
 from functools import partial
@@ -42,7 +42,7 @@ class SchurComplement:
         self._inward = backend.sparse_matrix(inward), backend.sparse_matrix(inward.T)
         is_exit = np.diff(outward.indptr).reshape(self._shape).any(axis=1)
         exits, tied = (planes.unknowns(np.flatnonzero(marks)) for marks in (is_exit, is_tied))
-        # For each exit, where its paths go in their plane, and then how they come back to the sheets.
+        # For each exit, where its paths go in their plane, and then how they come back to the walls.
         stays = backend.xp.zeros((len(exits), outward.shape[0]), planes.coefficients.dtype)
         returns = np.zeros((len(exits), *tied.shape), stays.dtype)
         wall_unknowns = backend.to_device(tied)

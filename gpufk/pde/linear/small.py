@@ -43,7 +43,7 @@ def motion_of(hessenberg: np.ndarray, shift: float, horizon: float) -> SmallMoti
 
 
 def exponential(matrix: np.ndarray, start: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """[time, :] = e^(matrix t) start, by the binary digits of t, so that many times cost little more than one.
+    """e^(matrix t) start for each time, by scaling and squaring on the digits of t, so that many cost as one.
 
     The powers are kept less the identity. A slow mode would otherwise lose its digits beside the 1.
     """
@@ -66,7 +66,7 @@ def exponential(matrix: np.ndarray, start: np.ndarray, times: np.ndarray) -> np.
 
 
 def in_time(motion: SmallMotion, rows: np.ndarray, discounts: list[float], times: np.ndarray) -> np.ndarray:
-    """[time, reading] = x(t) @ rows. The last readings, one for each of `discounts`, are ∫ e^(−λt) of that."""
+    """The readings x(t) @ rows at each time. The last, one for each of `discounts`, are ∫ e^(−λt) of that."""
     matrix, start, frame = motion
     rows = frame.T @ rows
     size = len(matrix)
@@ -86,7 +86,7 @@ def in_time(motion: SmallMotion, rows: np.ndarray, discounts: list[float], times
 
 
 def in_frequency(hessenberg: np.ndarray, shift: complex, frequencies: np.ndarray) -> np.ndarray:
-    """[frequency, :] = x for (iω − L)⁻¹, by back-substitution for all frequencies at once."""
+    """The x of (iω − L)⁻¹ for each frequency, by a Schur form and back-substitution for all at once."""
     triangle, frame = schur(hessenberg, output="complex")
     gaps = 1j * frequencies - shift
     states = np.zeros((len(triangle), len(frequencies)), complex)

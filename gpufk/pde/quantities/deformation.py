@@ -29,7 +29,7 @@ def without_deformation(
 
 
 def of_the_total(node: Node) -> Node | None:
-    """If it is a × (q + delta) + b, or the absolute value of that: the same with q for that sum."""
+    """The observable with q in place of q + delta, if it is a × (q + delta) + b or the absolute value of that."""
     terms, rest = linear_terms(node.operands[0] if node.operation == "abs" else node, ("q", "delta"))
     is_total = len(terms) == 2 and terms["q"].value == terms["delta"].value and rest.is_number
     return substituted(node, {"delta": ZERO}) if is_total else None

@@ -28,7 +28,7 @@ _BEYOND_LONG_TAILS = 1e-9  # and that any other does, where tails need not be Ga
 
 
 def exact_regions(dynamics: Dynamics, method: PDE, bound: Passage) -> list[tuple[Region, Node]] | None:
-    """One for each level, unless the Brownian limit is asked for or is all that the method's options can give."""
+    """A region for each level, unless the Brownian limit is asked for or is all that the options can give."""
     regions = [region for level in bound.levels.tolist() if (region := as_a_region(dynamics, bound, level))]
     has_a_limit = dynamics.oscillator and not dynamics.oscillator.feels_delta
     is_beyond_a_grid = method._needs_a_grid and has_a_limit and any(region.key == "delta" for region, _ in regions)

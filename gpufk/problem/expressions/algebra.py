@@ -8,7 +8,7 @@ Terms = dict[str, Node]  # the coefficient of each name
 
 
 def rewritten(node: Node, rule: Callable[[Node], Node | None]) -> Node:
-    """With each outermost part for which `rule` gives a node replaced by that."""
+    """The tree with each outermost part for which `rule` gives a node replaced by that node."""
     if (new := rule(node)) is not None:
         return new
     operands = tuple(rewritten(operand, rule) for operand in node.operands)
@@ -27,7 +27,7 @@ def substituted(node: Node, meanings: Mapping[str, Node]) -> Node:
 
 
 def freed(node: Node, meanings: Mapping[str, Node]) -> Node:
-    """With the parameters of these names replaced, also where they went into other parameters."""
+    """The tree with the parameters of these names replaced, also where they went into other parameters."""
 
     def rule(part: Node) -> Node | None:
         if not part.is_number:
@@ -114,7 +114,7 @@ def orientation(switch: Node, other: Node) -> int:
 
 
 def on_side(node: Node, switch: Node, side: Node) -> Node:
-    """With every jump at the zero of `switch` taken as it is on the `side` that is 1 or −1."""
+    """The tree with every jump at the zero of `switch` taken as it is on the `side` that is 1 or −1."""
 
     def rule(part: Node) -> Node | None:
         if part.operation == "sign" and (turn := orientation(part.operands[0], switch)):

@@ -97,8 +97,10 @@ def roots(node: Node, name: str, points: np.ndarray, others: dict[str, float] | 
 
 
 def all_roots(nodes: Iterable[Node], name: str, points: np.ndarray) -> list[float]:
-    """Of those of `switches` that read this name alone. Inner ones go first, and their roots join the points, which
-    finds both ends of `abs(t - 1) < 1e-6`."""
+    """The roots of the switches that read this name alone.
+
+    Inner ones go first, and their roots join the points, which finds both ends of `abs(t - 1) < 1e-6`.
+    """
     zeros: list[float] = []
     for node in reversed([node for node in nodes if node.variables == {name}]):
         zeros += roots(node, name, np.union1d(points, zeros))
@@ -106,7 +108,7 @@ def all_roots(nodes: Iterable[Node], name: str, points: np.ndarray) -> list[floa
 
 
 def zeros_in_rows(function: Callable[[np.ndarray, np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
-    """For each row of sorted points, where the function of (rows, points) changes sign. Its last point fills it up."""
+    """Where a function of (rows, points) changes sign in each row of sorted points, padded with the last point."""
     signs = function(np.arange(len(points)), points) > 0
     rows, columns = np.nonzero(signs[:, 1:] != signs[:, :-1])
     before, after = points[rows, columns, None], points[rows, columns + 1, None]

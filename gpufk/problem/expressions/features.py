@@ -31,7 +31,7 @@ def _without(product: Node, factor: Node) -> Node | None:
 
 
 def with_signs(node: Node) -> Node:
-    """With u/abs(u) and abs(u)/u as sign(u), which is a switch, and has a value where a body rests."""
+    """The tree with u/abs(u) and abs(u)/u as sign(u), which is a switch, and has a value where a body rests."""
     if not node.operands:
         return node
     node = call(node.operation, *map(with_signs, node.operands))

@@ -135,7 +135,7 @@ def _convert(syntax: ast.expr, depth: int) -> Node:
 
 
 def _terms(syntax: ast.expr) -> list[tuple[bool, ast.expr]]:
-    """Of a sum, each with whether it is added."""
+    """The terms of a sum, each with whether it is added."""
     terms = []
     while isinstance(syntax, ast.BinOp) and isinstance(syntax.op, ast.Add | ast.Sub):
         terms.append((isinstance(syntax.op, ast.Add), syntax.right))

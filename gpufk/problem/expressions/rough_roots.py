@@ -1,4 +1,4 @@
-"""The NumPy twins of the roots in kernels/functions.h that choose a step. Users' expressions cannot call them."""
+"""The NumPy references of the roots in kernels/functions.h that choose a step. Users' expressions cannot call them."""
 
 from typing import Any
 

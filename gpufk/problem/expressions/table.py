@@ -1,4 +1,4 @@
-"""Values on an even lattice, and the NumPy twin of `lookup` in kernels/functions.h. Users cannot call it."""
+"""Values on an even lattice, and the NumPy reference of `lookup` in kernels/functions.h. Users cannot call it."""
 
 from typing import Any, NamedTuple
 

@@ -40,7 +40,7 @@ class Node:
 
     @property
     def is_zero(self) -> bool:
-        """Unlike `== ZERO`, this looks at the values of parameters."""
+        """Whether it is zero. Unlike `== ZERO`, this looks at the values of parameters."""
         if self.operation in ("multiply", "negative"):
             return any(operand.is_zero for operand in self.operands)
         return self.is_number and self.value == 0

@@ -53,7 +53,7 @@ def _checked_term(name: str, value: Any) -> float | Noise:
 
 
 def terms_of(noise: Loading, *, as_ground: bool = False) -> Terms:
-    """With all white noise as one term. The ground's acceleration pushes backwards, which only a record shows."""
+    """The terms of a load, with all white noise as one. The ground pushes backwards, which only a record shows."""
     given = noise if isinstance(noise, tuple) else (noise,)
     loads = [term._load() if isinstance(term, Noise) else Load(term) for term in given]
     white = [load.sigma for load in loads if isinstance(load, Load) and not load.filters]

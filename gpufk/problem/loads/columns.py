@@ -62,7 +62,7 @@ def text_of(path: Any) -> Iterator[str]:
 
 
 def columns_of(text: str, *, may_be_single: bool = False) -> Columns:
-    """Only if it `may_be_single` can a row such as 0,5 be one number."""
+    """The columns of a text. Only if it `may_be_single` can a row such as 0,5 be one number."""
     if text.count("\n") > MOST_LINES:
         raise ValueError(f"it has more than {MOST_LINES:,} lines, which is the limit")
     stripped = enumerate((line.strip() for line in text.translate(_TYPOGRAPHY).split("\n")), 1)
@@ -101,7 +101,7 @@ def _uncommented(number: int, line: str) -> str:
 
 
 def _separator(rows: list[str], may_be_single: bool) -> str:
-    """As a pattern. A comma separates numbers unless something else does."""
+    """The pattern that separates numbers. A comma does unless something else does."""
     sample = "\n".join(rows[:2000])
     for pattern in (";", r"\|", '(?<="),|,(?=")', r"(?<=\d), +(?=[-+.\d])"):
         if re.search(pattern, sample):

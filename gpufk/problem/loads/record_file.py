@@ -77,7 +77,7 @@ def _require_acceleration(heading: list[Line], suffix: str) -> None:
 
 
 def _count_and_step(heading: list[Line]) -> tuple[tuple[int, int] | None, tuple[int, float] | None]:
-    """Each with its line, if the heading states it."""
+    """The count and the step, each with its line, if the heading states it."""
     count, step = None, None
     for number, line in heading:
         if both := _COUNT_AND_STEP.search(line):

@@ -22,7 +22,7 @@ def in_si(unit: str, g: float) -> float:
 
 
 def plain(text: str) -> str:
-    """In lower case, with each unit spelled in one way."""
+    """The text in lower case, with each unit spelled in one way."""
     text = text.lower().replace("²", "2").replace("³", "3").replace("⁴", "4").replace("⁻", "-").replace("_", " ")
     for pattern, replacement in (
         (r"(?:\^|\*\*)\s?(?=-?[1-4](?!\d))", ""),
@@ -51,7 +51,7 @@ def acceleration_units(line: str) -> list[str]:
 
 
 def _states_g(line: str) -> bool:
-    """As opposed to an initial, or the name of a station."""
+    """Whether a g in the text is the unit, as opposed to an initial or the name of a station."""
     after_a_word = r"units of g\b|\b(?:in|of|units?|acc\w*|a)[ :=,]+g\b(?!\. ?\w)"
     return bool(re.search(rf"""{after_a_word}|[(\[{{] ?g ?[)\]}}]|(?:^|[,;\t"]) ?g"?$""", line))
 

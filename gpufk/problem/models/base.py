@@ -31,7 +31,7 @@ class Template(NamedTuple):
 
 
 class Loop(NamedTuple):
-    """Of hysteresis."""
+    """A hysteresis loop."""
 
     deformation: np.ndarray
     force: np.ndarray
@@ -59,11 +59,11 @@ class Model(checks.Description):
             self._dynamics()
 
     def _template(self) -> Template:
-        """Only the points of a sweep that have one shape can share a kernel's lanes."""
+        """The model's shape and numbers. Only the points of a sweep that have one shape can share a kernel's lanes."""
         return Template(self, {})
 
     def _loops(self, states: Mapping[str, np.ndarray]) -> list[Loop]:
-        """One for each spring that yields, from the histories of the states."""
+        """A hysteresis loop for each spring that yields, from the histories of the states."""
         return []
 
 

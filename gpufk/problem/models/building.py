@@ -93,7 +93,7 @@ class ShearBuilding(Modal, Model):
         return Modes(frequencies, shapes / np.copysign(np.abs(shapes).max(axis=1), shapes[:, -1])[:, None], ratios)
 
     def _laws(self) -> list[str]:
-        """For each z that is a state, its rate."""
+        """The rate of each z that is a state."""
         is_smooth = self._given(*_OF_BOUC_WEN)
         return [law_of_bouc_and_wen(n) if is_smooth else "y" for n in self._each("exponent") if self.bounds is not None]
 

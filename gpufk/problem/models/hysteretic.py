@@ -12,7 +12,7 @@ from .base import Loop, OneMass, coefficients_of
 
 
 class Hysteretic(OneMass):
-    """Its restoring force is k (αx + (1 − α) z), where α is `hardening`."""
+    """An oscillator whose restoring force is k (αx + (1 − α) z), where α is `hardening`."""
 
     stiffness: float
     hardening: float
@@ -21,7 +21,7 @@ class Hysteretic(OneMass):
     def from_structure(
         cls, period: float, damping_ratio: float, yield_displacement: float, noise: Loading, **others: Any
     ) -> Self:
-        """With ω = 2π / `period` and the `damping_ratio` ζ: stiffness ω² and damping 2ζω.
+        """The model with stiffness ω² and damping 2ζω, for ω = 2π / `period` and the `damping_ratio` ζ.
 
         yield_displacement: the bound.
         noise: an acceleration.

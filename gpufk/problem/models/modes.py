@@ -28,14 +28,14 @@ class Modes(NamedTuple):
 
 
 class Modal:
-    """For a model that knows its modes."""
+    """A model that knows its elastic modes."""
 
     def _modes(self) -> Modes:
         raise NotImplementedError
 
     @property
     def periods(self) -> np.ndarray:
-        """Of the elastic modes, the longest first."""
+        """The periods of the elastic modes, the longest first."""
         return self._modes().periods
 
     @property

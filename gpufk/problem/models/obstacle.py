@@ -50,7 +50,7 @@ class Obstacle(OneMass):
     def from_structure(
         cls, period: float, damping_ratio: float, gap: Bound, restitution: float, noise: Loading, **others: Any
     ) -> Self:
-        """With ω = 2π / `period` and the `damping_ratio` ζ: stiffness ω² and damping 2ζω.
+        """The model with stiffness ω² and damping 2ζω, for ω = 2π / `period` and the `damping_ratio` ζ.
 
         gap: the distance from rest to each wall.
         restitution, noise, others: as the model itself takes them.

@@ -99,7 +99,7 @@ class System(Model):
 
 
 def _yielding_power(dynamics: Dynamics) -> Node | None:
-    """Known where linear springs yield, all of which hold back the same mass."""
+    """The power that yielding takes, if the springs are linear and all hold back the same mass."""
     springs = [state for state in dynamics.states if state.has("clamp")]
     velocities = {dynamics.velocities.get(state.key, "") for state in springs}
     if len(velocities) != 1 or "" in velocities:
