@@ -1,4 +1,4 @@
-"""The refinement loop: solve, estimate the errors, mark the largest source, refine (Dörfler 1996)."""
+"""The refinement loop: solve, estimate the errors, mark the largest source, refine."""
 
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar

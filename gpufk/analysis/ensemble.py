@@ -19,8 +19,8 @@ class Ensemble(ABC):
     """The paths of a pilot run: `paths` true ones, and as many more under `inflation` times the noise."""
 
     dynamics: Dynamics
-    # A mean or a correlation of so many scatters by 1/16, and a deviation by 4%. That is enough for first guesses, which
-    # each method then checks on its own results.
+    # A mean or a correlation of so many scatters by 1/16, and a deviation by 4%. That is enough for first guesses,
+    # which each method then checks on its own results.
     paths = 256
     # The lowest and the highest `delta` of an oscillator so far: of all paths, and of the true ones.
     deformations = usual_deformations = 0.0, 0.0

@@ -18,9 +18,8 @@ OTHER_METHODS = [fk.PDE(), fk.StatisticalLinearization(), fk.StochasticAveraging
 
 
 @pytest.mark.parametrize("name", ["origin_oriented.py", "range_sum.py"])
-def test_the_manual_shows_the_file_after_its_imports(name):
-    code = (HERE / name).read_text().split("\n\n\n", 1)[1]
-    assert code in (HERE.parents[1] / "docs/architecture.md").read_text("utf-8")
+def test_the_manual_shows_the_whole_file(name):
+    assert (HERE / name).read_text() in (HERE.parents[1] / "docs/architecture.md").read_text("utf-8")
 
 
 @BACKENDS

@@ -1,4 +1,4 @@
-"""The factors of a step, as sparse matrices [from, to]: half of the noise, the drift, and the other half.
+"""Strang splitting of a step into sparse matrices [from, to]: half of the noise, the drift, and the other half.
 
 What lands between nodes is shared among the nearest four or six of each axis, so that its mass and its moments stay.
 Two would keep every share positive, but would add a scatter that swamps a light damping.

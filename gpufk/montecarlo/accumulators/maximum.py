@@ -31,7 +31,7 @@ class RunningMaximum(Accumulator):
     """The largest value so far of `of` or, unless `signed`, of its absolute value.
 
     Within a step, a smooth observable is taken as the Hermite cubic through the ends. For one that white noise moves,
-    the maximum is drawn from the Brownian bridge (Glasserman 2004, section 6.4). Either leaves a bias of order 1.5.
+    the maximum is drawn from the Brownian bridge. Either leaves a bias of order 1.5.
     """
 
     signed: bool = False

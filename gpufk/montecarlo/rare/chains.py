@@ -1,4 +1,7 @@
-"""Paths as rows of normal numbers, and moves that keep their distribution, given that they reach a level."""
+"""Paths as rows of normal numbers, and moves that keep their distribution, given that they reach a level.
+
+The usual proposal is preconditioned Crank-Nicolson, or pCN (Cotter, Roberts, Stuart and White 2013).
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -23,7 +26,7 @@ CHAIN = 5  # the paths that each survivor's chain holds. About one in so many pa
 
 @stored_as("Rung(level, share)")
 class Subset(NamedTuple):
-    """A move mixes a `share` of new numbers into all of a path's. With 0 it draws anew what follows the level."""
+    """The paths that reach `level`. `share` is the size of their pCN step; 0 redraws what follows the level."""
 
     level: float
     share: float

@@ -1,4 +1,4 @@
-"""Strang splitting, for any system: half of the noise, the drift by a Runge-Kutta rule, and the other half.
+"""Strang splitting (1968), for any system: half of the noise, the drift by a Runge-Kutta rule, and the other half.
 
 The Brownian motions act one after another, and in the second half in reverse. That symmetry gives weak order 2 for
 noise of any form with no Lévy areas, as in Ninomiya and Victoir (2008), and the work grows only as the equations do.
@@ -200,7 +200,7 @@ class _StrangStep:
 
     def _by_column(self, at: Values, column: Column, root: Node, normal: Node) -> dict[str, Node]:
         """The states that one Brownian motion drives, after its kick. Noise that reads those states takes Platen's
-        derivative-free rule of weak order 2 (Kloeden and Platen 1992, section 15.1)."""
+        derivative-free rule of weak order 2 (Kloeden and Platen 1992)."""
         let, states = self.let, self.system.by_key
         driven = [key for key, _ in column]
         read = sorted({key for _, strength in column for key in strength.variables if key in states})

@@ -1,4 +1,4 @@
-"""Dual-weighted residual indicators: how much of a quantity's error each element causes.
+"""Dual-weighted residuals (Becker and Rannacher 2001): how much of a quantity's error each element causes.
 
 The error of a mean is about what the polynomials miss of the density, times what they miss of the backward solution,
 which is its dual. Each element's highest Legendre coefficients stand for those two.

@@ -97,7 +97,7 @@ class TrialGrid:
         return self._problem.evaluate(space, self._problem.requests, stepping, discount, self._context)
 
     def _settle_domain(self) -> tuple[list[Values], Errors]:
-        """Move the truncation boundaries out until more nodes beyond them change nothing, or moving them stops helping."""
+        """Widen the domain until more nodes beyond it change nothing, or widening stops helping."""
 
         def solve(domain: Domain) -> Trial[tuple[Domain, Stepping, list[Values], Errors]]:
             stepping = replace(self.stepping, chosen={})

@@ -141,7 +141,7 @@ class ElementAxis:
 
     @cached_property
     def curvature(self) -> csr_matrix:
-        """The second derivative of the local discontinuous Galerkin method, with no slope at the two ends.
+        """The second derivative by local discontinuous Galerkin (Cockburn and Shu 1998), with no slope at the ends.
 
         Edges take their values from above. On a mirrored line they take them from the middle's side, and the middle
         edge from both.

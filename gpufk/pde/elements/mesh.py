@@ -49,7 +49,7 @@ class BaseAxis:
 
     edges: tuple[float, ...]
     grading_points: tuple[GradingPoint, ...] = ()
-    # How many elements at each end have a low degree. They keep what a truncation boundary does to the solution from those that matter.
+    # How many elements at each end have a low degree. They shield the others from the truncation.
     guards: tuple[int, int] = (0, 0)
     is_circle: bool = False
     is_mirrored: bool = False  # then the edges and grading points are those from 0 up

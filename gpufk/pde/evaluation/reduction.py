@@ -1,4 +1,7 @@
-"""Every time from one factorisation: the motion is reduced to a Krylov space of its resolvent (s − L)⁻¹."""
+"""Shift-and-invert Arnoldi (van den Eshof and Hochbruck 2006): every time from one factorisation.
+
+The motion is reduced to a Krylov space of its resolvent (s − L)⁻¹, whose size hardly depends on the mesh.
+"""
 
 import math
 from bisect import bisect_left

@@ -1,4 +1,4 @@
-"""Weights for derivatives and for interpolation along one axis."""
+"""Finite-difference weights and Lagrange interpolation along one axis."""
 
 import math
 

@@ -14,7 +14,7 @@ Map = Callable[[Array, Array], Any]  # (vector, out). It may return some linear 
 
 
 class Arnoldi:
-    """An orthogonal basis of a Krylov space, by classical Gram-Schmidt (Saad 2003, section 6.3).
+    """An orthogonal basis of a Krylov space, by classical Gram-Schmidt.
 
     The map takes unit vector k to Σ hessenberg[i, k] × unit vector i. The rows of `basis` are never normalised, which
     saves a pass over memory: `lengths` holds their norms. One pass of Gram-Schmidt stays orthogonal until a residual

@@ -1,4 +1,4 @@
-"""An iterative solve for any three states: GMRES around the factors of *slabs* of planes.
+"""Red-black block Gauss-Seidel over *slabs* of planes, as the preconditioner of GMRES for any three states.
 
 A slab is one element of the third axis, because motion along that axis ties an element's planes closely together.
 Every other slab is solved at once, and then those between. On a `HermiteAxis` each plane is a slab of its own.

@@ -127,7 +127,7 @@ class IncompleteLU(_LineSolver):
 
 
 class Multigrid(_LineSolver):
-    """A V-cycle that relaxes even and odd lines in turn, and coarsens in position only. It is a single launch."""
+    """A V-cycle with zebra line relaxation and semi-coarsening in position. It is a single launch."""
 
     def __init__(self, operator: KernelOperator) -> None:
         super().__init__(operator, coarsest=2)

@@ -35,7 +35,7 @@ class PowerSpectrum:
         growths = np.diff(logs) / spans + 1
 
         def area(row: Any, span: np.ndarray) -> np.ndarray:
-            """The power of a segment, in a form that holds for a density of 1/f and cannot overflow on a steep slope."""
+            """The power of a segment, in a form that holds for 1/f and cannot overflow on a steep slope."""
             rise = growths[row] * span
             size = np.maximum(np.abs(rise), 1e-300)
             return rows[row] * np.exp(logs[row] + np.maximum(rise, 0)) * span * (-np.expm1(-size) / size)
