@@ -27,7 +27,9 @@ from .evolution import Evolution
 from .nodes import grid_on
 
 _GOAL, _PROMISED, _LEAST_CLAIMED, _UNSURE = 0.009, 0.01, 3e-4, 0.2  # relative errors
-# Walls and jumps add an error that falls slowly with the step, and that a faster one of the other sign can hide.
+# Walls and jumps add an error that falls slowly with the step, and that a faster one of the other sign can hide. This
+# times √(step / time scale) stands for it. In 100 draws of test_path_integration_hunt one needed any, and 0.0056: a
+# third of this.
 _HIDDEN_AT_WALLS = 0.016
 _NEGLIGIBLE = 1e-4  # of the size that a reading has over the whole grid
 _SLACK_OF_A_DENSITY = 10  # its errors are added over all cells, each with the worst of its neighbours'
