@@ -234,7 +234,7 @@ def test_other_compilers_and_instruction_sets(compiler, flags):
     ids=["two surfaces", "one surface in two ways"],
 )
 def test_several_surfaces_on_one_noisy_velocity_have_the_closed_step(force, potential, is_alone):
-    equations = {"x": "y", "y": f"{force} + w"} | ({} if is_alone else {"other": "w2 - other"})
+    equations = {"x": "y - x", "y": f"{force} + w"} | ({} if is_alone else {"other": "w2 - other"})
     model = fk.System(equations, loads={"w": 1} if is_alone else {"w": 1, "w2": 1})
     result = fk.solve(model, fk.Mean("y**2", 12), fk.MonteCarlo(20_000, 1))
     assert_right(result, gibbs_mean(lambda y: y * y, potential))

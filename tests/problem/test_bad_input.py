@@ -172,5 +172,5 @@ def test_with_no_driver_auto_does_not_import_cupy():
 from gpufk import backends
 load = ctypes.CDLL
 ctypes.CDLL = lambda name: load("no driver" if "cuda" in name.rpartition("/")[2] else name)
-print(backends.select("auto", backends.Load(bytes=1e12)).name, "cupy" in sys.modules)"""
+print(backends.select("auto", backends.Workload(bytes=1e12)).name, "cupy" in sys.modules)"""
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["cpu", "False"]
