@@ -3,25 +3,11 @@
 A missed goal is reported, not failed: timings are no test.
 """
 
-import subprocess
 import time
 
 import pytest
 
-from tests.support import ROOT
-
-FIRST_RELEASE = "087963c"
 _LINES = []
-
-
-@pytest.fixture(scope="session")
-def released_tree(tmp_path_factory):
-    archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        pytest.skip(f"this copy has no commit {FIRST_RELEASE}")
-    tree = tmp_path_factory.mktemp("release")
-    subprocess.run(["tar", "x"], input=archive.stdout, cwd=tree, check=True)
-    return tree
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 import pytest
-from processes import timed_in
+from processes import timed_apart
 
 import gpufk as fk
 from gpufk import backends
@@ -15,13 +15,13 @@ from gpufk.backends.compiler import Compiler
 from gpufk.backends.cpu import CpuModule
 from gpufk.montecarlo.kernel_paths import KernelPaths
 from gpufk.running.task import Task
-from tests.support import ROOT, chain, yielding_frame
+from tests.support import chain, yielding_frame
 
-# The flags, the macro that shows them on this machine, and the goal against the first release.
+# The flags, and the macro that shows that this machine has them.
 TARGETS = {
-    "AVX2": ({"GPUFK_CXXFLAGS": "-march=x86-64-v3"}, "__AVX2__", 1.5),
-    "AVX-512": ({"GPUFK_CXXFLAGS": "-march=x86-64-v4 -mprefer-vector-width=512"}, "__AVX512DQ__", 1),
-    "native": ({}, "", 1),
+    "AVX2": ({"GPUFK_CXXFLAGS": "-march=x86-64-v3"}, "__AVX2__"),
+    "AVX-512": ({"GPUFK_CXXFLAGS": "-march=x86-64-v4 -mprefer-vector-width=512"}, "__AVX512DQ__"),
+    "native": ({}, ""),
 }
 PATHS = {
     "fixed": ('Obstacle(0.25, 0.5), Mean("y**2", 4)', '8000, 1, "fixed", 1e-4', 0.27530217),
@@ -31,23 +31,23 @@ PATHS = {
 
 @pytest.mark.parametrize("work", PATHS)
 @pytest.mark.parametrize("target", TARGETS)
-def test_instruction_set(target, work, released_tree, ours, report):
-    """The sides take turns, so that a busy spell of a shared machine falls on all alike."""
-    (flags, macro, goal), (problem, options, exact) = TARGETS[target], PATHS[work]
+def test_instruction_set(target, work, ours, report):
+    """The precisions take turns, so that a busy spell of a shared machine falls on both alike."""
+    flags, macro = TARGETS[target]
+    problem, options, exact = PATHS[work]
     if macro not in Compiler().identity:
         pytest.skip(f"this processor has no {target}")
 
-    def seconds(tree, precision):
+    def seconds(precision):
         call = f"solve({problem}, MonteCarlo({options}, precision={precision!r}))"
-        least, value, error = timed_in(tree, call, rounds=3, **flags)
+        least, value, error = timed_apart(call, rounds=3, **flags)
         assert abs(value - exact) < 4 * error
         return least
 
-    sides, rounds = [(ROOT, "double"), (ROOT, "single"), (released_tree, "double")], []
-    ours(lambda: rounds.append([seconds(*side) for side in sides]), rounds=4)
-    double, single, released = np.min(rounds, axis=0)
-    report("first release / now", released / double, at_least=goal, note=f"{released:.2f} s, {double:.2f} s")
-    report("double / single", double / single, at_least=1.7)
+    rounds = []
+    ours(lambda: rounds.append([seconds("double"), seconds("single")]), rounds=4)
+    double, single = np.min(rounds, axis=0)
+    report("double / single", double / single, at_least=1.7, note=f"{double:.2f} s, {single:.2f} s")
 
 
 YIELDING, FRAME = "ElastoPlastic(0.25)", "ShearBuilding([1] * 3, [400, 350, 300], 1.0, damping_ratio=0.05, bounds=0.02)"
@@ -74,7 +74,7 @@ def test_first_answer(name, ours, best_time, report, tmp_path):
     caches = [tmp_path / str(n) for n in range(3)]
 
     def answer(cache):
-        _, value, error = timed_in(ROOT, f"solve({FIRST_ANSWERS[name]})", GPUFK_CACHE_DIR=str(cache))
+        _, value, error = timed_apart(f"solve({FIRST_ANSWERS[name]})", GPUFK_CACHE_DIR=str(cache))
         assert 0 < np.max(error) < 0.1 * np.max(value)
 
     empty = iter(caches)
@@ -117,7 +117,7 @@ def peak(best_time, monkeypatch):
 
 
 @pytest.mark.parametrize("name", [2, 8, 32, "frame"])
-def test_limit_of_the_general_step(name, peak, ours, report):
+def test_limit_of_the_splitting_step(name, peak, ours, report):
     """Its own operations, without those of its normal numbers."""
     model, horizon = (yielding_frame(), 5) if name == "frame" else (chain(name), 100)
     job = Task(model, {"": fk.Mean("x1**2", horizon)}, fk.MonteCarlo(seed=1), "").parts[0].job

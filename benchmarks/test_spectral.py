@@ -1,34 +1,17 @@
-"""The spectral scheme against the clock, and against the graded scheme of the first release."""
+"""The spectral scheme against the clock, and against the graded scheme."""
 
-import subprocess
 from math import inf, pi
 
 import numpy as np
 import pytest
-from processes import timed_in
 
 import gpufk as fk
 from tests.support import assert_agree, spectral_cases
 
-PATIENCE = 120  # seconds
 FRAME = fk.ElastoPlastic(bound=0.02, damping=1.25664, stiffness=157.914, noise=0.398437)
 YIELDING, OBSTACLE = fk.ElastoPlastic(0.25), fk.Obstacle(0.25, 0.5)
 GOALS = {"eight digits": 1e-8, "light damping": 1e-5}
 CASES = {f"{group} {n}": (rtol, *case) for group, rtol in GOALS.items() for n, case in enumerate(spectral_cases(group))}
-
-
-@pytest.fixture
-def first_release(released_tree):
-    """Times a call under that commit: the best seconds and the value, or None if it outlasts the patience."""
-
-    def timed(model, quantity, rounds):
-        warm_up = 'solve(ElastoPlastic(0.25), Mean("y**2", inf))'
-        try:
-            return timed_in(released_tree, f"solve({model!r}, {quantity!r})", warm_up, rounds, patience=PATIENCE)[:2]
-        except subprocess.TimeoutExpired:
-            return None
-
-    return timed
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -40,13 +23,13 @@ def test_reference_value(name, ours, report):
     report("seconds", seconds, at_most=2, note=f"{result.name}, error {result.error / value:.0e}")
 
 
-def test_drift_over_forty_periods(ours, first_release, report):
-    seconds, result = ours(lambda: fk.solve(FRAME, fk.Variance("delta", 20)))
+def test_drift_over_forty_periods(ours, best_time, report):
+    drift = fk.Variance("delta", 20)
+    seconds, result = ours(lambda: fk.solve(FRAME, drift))
     assert result.value == pytest.approx(0.003459396958, rel=1e-4)
-    theirs = first_release(FRAME, fk.Variance("delta", 20), rounds=1)
-    assert theirs is None or theirs[1] == pytest.approx(result.value, rel=1e-4)
-    note = f"{seconds:.2f} s, " + (f"{theirs[0]:.0f} s" if theirs else f"and no answer in {PATIENCE} s")
-    report("first release / spectral", (theirs[0] if theirs else PATIENCE) / seconds, at_least=100, note=note)
+    theirs, graded = best_time(lambda: fk.solve(FRAME, drift, fk.PDE(scheme="graded")), rounds=1)
+    assert_agree(result, graded)
+    report("graded / spectral", theirs / seconds, at_least=100, note=f"{seconds:.2f} s, {theirs:.0f} s")
 
 
 @pytest.mark.parametrize(
@@ -120,8 +103,8 @@ def test_early_times_and_a_dying_load(envelope, quantity, ours, report):
     ],
     ids=["plastic", "drift", "energy", "integral"],
 )
-def test_entry_of_the_papers_tables(model, quantity, ours, first_release, report):
+def test_entry_of_the_papers_tables(model, quantity, ours, best_time, report):
     seconds, result = ours(lambda: fk.solve(model, quantity), rounds=9)
-    theirs, value = first_release(model, quantity, rounds=9)
-    assert value == pytest.approx(result.value, rel=1e-4)
-    report("spectral / first release", seconds / theirs, at_most=1, note=f"{seconds:.3f} s, {theirs:.3f} s")
+    theirs, graded = best_time(lambda: fk.solve(model, quantity, fk.PDE(scheme="graded")), rounds=9)
+    assert_agree(result, graded)
+    report("spectral / graded", seconds / theirs, at_most=1, note=f"{seconds:.3f} s, {theirs:.3f} s")

@@ -15,7 +15,7 @@ from gpufk.running.task import Task
 from tests.support import chain, chain_covariance
 
 MASS, LOAD = {"v": "-c*v - k*q + w", "q": "v"}, {"w": 1}
-TWINS = {
+PAIRS = {
     "yielding": (fk.ElastoPlastic(0.25), fk.System(MASS, {"c": 1, "k": 1}, LOAD, {}, [fk.Clamp("q", 0.25)])),
     "obstacle": (
         fk.Obstacle(0.25, 0.5),
@@ -33,15 +33,15 @@ MASSES, DT, HORIZON = (2, 8, 32), 0.01, 10
 
 
 @pytest.mark.parametrize("work", WORK)
-@pytest.mark.parametrize("name", TWINS)
+@pytest.mark.parametrize("name", PAIRS)
 def test_a_built_in_model_as_a_system(name, work, ours, best_time, report):
-    (built_in, system), (method, time) = TWINS[name], WORK[work]
+    (built_in, system), (method, time) = PAIRS[name], WORK[work]
     runs = (
         partial(fk.solve, system, fk.Mean("v**2", time), method),
         partial(fk.solve, built_in, fk.Mean("y**2", time), method),
     )
-    pilot, expected = ours(runs[0], rounds=1)[1], runs[1]()
-    assert abs(pilot.value - expected.value) <= 4 * (pilot.error + expected.error)
+    result, expected = ours(runs[0], rounds=1)[1], runs[1]()
+    assert abs(result.value - expected.value) <= 4 * (result.error + expected.error)
     general, special = np.min([[best_time(run, rounds=1)[0] for run in runs] for _ in range(4)], axis=0)
     report("System / built-in", general / special, at_most=1.25, note=f"{general:.2f} s")
 

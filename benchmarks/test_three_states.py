@@ -47,21 +47,21 @@ def on_one_mesh(number, pieces):
     """
     script = f"""
 import json, re, time, gpufk as fk
-from gpufk.pde.accuracy.mesh_refinement import Ladder
+from gpufk.pde.accuracy.mesh_refinement import MeshRefinement
 from gpufk.pde.elements.mesh import Level
 from tests.support import spectral_cases
 
-def run(ladder):
-    ladder._levels, seconds = [*ladder._levels[:3], Level(4, 2, {pieces})], []
+def run(refinement):
+    refinement._levels, seconds = [*refinement._levels[:3], Level(4, 2, {pieces})], []
     for _ in range(3):
         began = time.perf_counter()
-        (values,), _ = ladder.on_mesh(ladder.layout, 3, ladder.problem.requests)
+        (values,), _ = refinement.on_mesh(refinement.base, 3, refinement.problem.requests)
         seconds.append(time.perf_counter() - began)
     peak = 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
-    print(json.dumps([ladder.mesh(ladder.layout, 3).size, min(seconds), peak, values.value[0]]))
+    print(json.dumps([refinement.mesh(refinement.base, 3).size, min(seconds), peak, values.value[0]]))
     raise SystemExit
 
-Ladder.run = run
+MeshRefinement.run = run
 fk.solve(*spectral_cases("three states")[{number}][:2], fk.PDE(1e-3))
 """
     return json.loads(subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, check=True).stdout)
