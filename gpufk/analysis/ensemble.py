@@ -57,9 +57,8 @@ class Ensemble(ABC):
     def _drawn(self, law: Law, inflated: bool = True) -> np.ndarray:
         if not law.is_random:
             return np.full(2 * self.paths, law.centre)
-        return law.drawn(
-            *self.random.standard_normal((2, 2 * self.paths)) * (self.inflation if inflated and law.std else 1)
-        )
+        normals = self.random.standard_normal((2, 2 * self.paths))
+        return law.drawn(*normals * (self.inflation if inflated and law.std else 1))
 
     def _begin(self) -> None:
         states = self.states

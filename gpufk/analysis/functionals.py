@@ -76,9 +76,8 @@ def wall_functional(dynamics: Dynamics, quantity: ImpactRate | DissipationRate |
         if quantity.min_speed > 0:
             return PathFunctional(jump=call("greater", call("abs", Y), number(quantity.min_speed)))
         for velocity, restitution in impacts:
-            if restitution <= COLLAPSE_RESTITUTION or (
-                dynamics.diffusion(variable(velocity)).is_zero and restitution < 1
-            ):
+            is_quiet = dynamics.diffusion(variable(velocity)).is_zero
+            if restitution <= COLLAPSE_RESTITUTION or (is_quiet and restitution < 1):
                 raise ValueError(
                     "ever smaller impacts pile up without end here (restitution below 0.163, or a load that can "
                     "hold the mass against a wall): give ImpactRate a min_speed"

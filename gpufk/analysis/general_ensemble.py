@@ -25,9 +25,8 @@ class GeneralEnsemble(Ensemble):
         super().__init__(inflation if is_additive else 1.0, turn)
         self.dynamics = dynamics
         self.row = {key: row for row, key in enumerate(dynamics.by_key)}
-        self.low, self.high = np.array(
-            [(-np.inf, np.inf) if s.has("wrap") else dynamics.bounds(s.key) for s in dynamics.states]
-        ).T[:, :, None]
+        bounds = [(-np.inf, np.inf) if s.has("wrap") else dynamics.bounds(s.key) for s in dynamics.states]
+        self.low, self.high = np.array(bounds).T[:, :, None]
         self.values = np.array([self._drawn(law, key not in dynamics.constants) for key, law in dynamics.laws.items()])
         for row in map(self.row.get, dynamics.constants):  # pairs share these, so that their difference settles
             self.values[row, 1::2] = self.values[row, ::2]
@@ -77,9 +76,8 @@ class GeneralEnsemble(Ensemble):
         state = self._state(true, self.time)
         crossings = [0.0]
         for confined, diffusion, width in self.between_walls:
-            speed, spread = (
-                np.nanmean(np.abs(evaluate(node, state)) + 0 * true[0]) for node in (confined.drift, diffusion)
-            )
+            nodes = (confined.drift, diffusion)
+            speed, spread = (np.nanmean(np.abs(evaluate(node, state)) + 0 * true[0]) for node in nodes)
             crossings.append(float(speed / width / 2 + _ROUGH_CROSSING * (spread / width) ** 2))
         return float(np.quantile(self._local_rates(true, self.time), 0.75)), max(crossings)
 
@@ -131,9 +129,8 @@ class GeneralEnsemble(Ensemble):
                 return
             h = np.minimum(length[going], left[going])
             moved, rate = self._runge_kutta(self.values[:, going], self.time + step - left[going], h)
-            is_lost = ~np.isfinite(moved).all(axis=0) & (
-                h > 1e-6 * step
-            )  # past a pole or a root, perhaps by the step alone
+            # Past a pole or a root, perhaps by the step alone.
+            is_lost = ~np.isfinite(moved).all(axis=0) & (h > 1e-6 * step)
             taken = (rate * h < _STIFF_TURN) & ~is_lost
             self.values[:, going[taken]] = self._confined(moved[:, taken])
             left[going] -= h * taken

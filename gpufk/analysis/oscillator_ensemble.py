@@ -54,9 +54,8 @@ class OscillatorEnsemble(Ensemble):
     def _local_rates(self, at_least: float) -> np.ndarray:
         """How fast the force turns each path. The few that are in a stiff place must not set the time scale for all."""
         rates = self._everywhere(self.mass.local_rate, self.time)
-        usual = max(
-            at_least, float(np.partition(rates, 3 * self.paths // 2)[3 * self.paths // 2]), 1 / (self.time or 1e-300)
-        )
+        upper_quartile = float(np.partition(rates, 3 * self.paths // 2)[3 * self.paths // 2])
+        usual = max(at_least, upper_quartile, 1 / (self.time or 1e-300))
         return np.minimum(rates, MOST_OVER_TYPICAL * usual)
 
     def _speed(self) -> float:
@@ -109,9 +108,8 @@ class OscillatorEnsemble(Ensemble):
             rebounds = np.maximum(stiffness, self._stiffness(step, middle)) > stiffness_before
             self._rebound(rebounds, *before)
             # A rebound wastes its step, so steps must be short beside the flight between two.
-            self.longest_for_rebounds = (
-                step / 2 if rebounds.mean() > _MOST_REBOUNDS else 1.1 * self.longest_for_rebounds
-            )
+            are_many = rebounds.mean() > _MOST_REBOUNDS
+            self.longest_for_rebounds = step / 2 if are_many else 1.1 * self.longest_for_rebounds
         if self.dynamics.poles:  # one that repels stiffens the spring, and only a crude step gets past it
             repels = evaluate(self.stiffening, state | dict(zip(("q", "y", "delta"), before, strict=True))) > 0
             self._rebound(repels & np.isnan(evaluate(mass.force, self.state(self.time + step))), *before)

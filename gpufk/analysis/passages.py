@@ -50,9 +50,8 @@ class Passage(NamedTuple):
         return -math.inf
 
     def finish(self, level: float) -> Finish:
-        final, integrand = (
-            discounted(n, self.functional.discount) for n in (self.functional.final, self.functional.integral)
-        )
+        parts = (self.functional.final, self.functional.integral)
+        final, integrand = (discounted(n, self.functional.discount) for n in parts)
         return Finish(final, integrand, level, self.signed)
 
     def region(self, level: float) -> Region | None:

@@ -38,9 +38,8 @@ def asks_for_stationarity(dynamics: Dynamics, quantity: Quantity) -> bool:
 
 
 def _read_by(dynamics: Dynamics, quantity: Quantity) -> list[Node]:
-    return [
-        node for functional in functionals_of(dynamics, quantity) for node in (functional.final, functional.integral)
-    ]
+    functionals = functionals_of(dynamics, quantity)
+    return [node for functional in functionals for node in (functional.final, functional.integral)]
 
 
 def reduced_to(dynamics: Dynamics, quantity: Quantity) -> Dynamics:
@@ -108,9 +107,8 @@ def _with_position_held(mass: Oscillator, read: list[Node], is_long: bool) -> Os
         return replace(mass, period=common_period([mass.acceleration, mass.velocity, *read], "q"))
     if is_long and not any("q" in node.variables for node in read):
         # A free position drifts away while the velocity settles. As nothing reads it, it can be held back.
-        return replace(
-            mass, mobility=mass.mobility or 1.0, slip=Q * -(abs(mass.damping) or 1.0), starts=(Law(0.0), mass.starts[1])
-        )
+        decay = Q * -(abs(mass.damping) or 1.0)
+        return replace(mass, mobility=mass.mobility or 1.0, slip=decay, starts=(Law(0.0), mass.starts[1]))
     return replace(mass, period=common_period([mass.velocity, *read], "q"))
 
 

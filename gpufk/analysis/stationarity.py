@@ -108,8 +108,7 @@ def _require_held_and_damped(mass: Oscillator) -> None:
     held_below = math.isfinite(mass.low) or mass.stiffness > 0 or (mass.stiffness == 0 and push > 0)
     if not ((held_above and held_below) or mass.period):
         raise _refuse_limit(_DRIFTS)
-    walls_dissipate = mass.restitution < 1 or (
-        mass.wall == "yield" and mass.hardening < 1 and mass.stiffness * mass.high > abs(push)
-    )
+    yielding_dissipates = mass.wall == "yield" and mass.hardening < 1 and mass.stiffness * mass.high > abs(push)
+    walls_dissipate = mass.restitution < 1 or yielding_dissipates
     if mass.damping < 0 or (mass.damping == 0 and not walls_dissipate):
         raise _refuse_limit("with no damping its energy grows for ever")

@@ -25,9 +25,8 @@ def with_structure(dynamics: Dynamics) -> Dynamics:
     pairs = [(q, y) for q in states for y in states if q is not y and _may_be_walled_so(dynamics, q, y)]
     # A true position and its velocity come first, and then a position and its momentum.
     for q, y in sorted(pairs, key=lambda pair: (pair[0].drift != pair[1].node, not _mobility(*pair))):
-        if structured := _as_oscillator(
-            dynamics, q, y, *(state for state in states if state is not q and state is not y)
-        ):
+        others = (state for state in states if state is not q and state is not y)
+        if structured := _as_oscillator(dynamics, q, y, *others):
             return structured
     return dynamics
 

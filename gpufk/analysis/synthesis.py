@@ -56,9 +56,8 @@ def synthesis_for(spectrum: PowerSpectrum, horizon: float, modes: Sequence[compl
     load's covariance over that time. A mode is an eigenvalue of the motion."""
     rate = LEAST_OVERSAMPLING * spectrum.frequencies[-1]
     ample = math.pi * horizon / tolerance  # within the horizon, no run could tell closer lines apart
-    period = max(
-        _LEAST_PERIOD * horizon, min(_LEAST_LINES * spectrum.correlation_time, max(ample, 4 / spectrum.frequencies[0]))
-    )
+    resolving = min(_LEAST_LINES * spectrum.correlation_time, max(ample, 4 / spectrum.frequencies[0]))
+    period = max(_LEAST_PERIOD * horizon, resolving)
     while rate * period <= LONGEST_PERIOD:
         samples = scipy.fft.next_fast_len(math.ceil(rate * period), real=True)
         if _error_of_lines(spectrum, samples / rate, horizon, modes) > tolerance:

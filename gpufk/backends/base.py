@@ -122,7 +122,6 @@ class Backend:
         scores = self.xp.ascontiguousarray(scores, dtype=np.float64)
         means = self.xp.empty(scores.shape[:-1])
         squares = self.xp.empty(scores.shape[:-1])
-        self.module("vectors.cu").launch(
-            "moments", means.size, scores.shape[-1], scores.shape[-1], scores, means, squares
-        )
+        kernels = self.module("vectors.cu")
+        kernels.launch("moments", means.size, scores.shape[-1], scores.shape[-1], scores, means, squares)
         return self.to_host(means), self.to_host(squares)

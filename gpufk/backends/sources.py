@@ -70,8 +70,7 @@ def signatures(source: str) -> dict[str, Signature]:
         parameters = []
         for declaration in declared.split(",")[2:]:
             *words, parameter = declaration.replace("const ", "").replace("*", "").split()
-            parameters.append(
-                Parameter(parameter, np.dtype(types[" ".join(words)]), "*" in declaration, declaration.strip())
-            )
+            dtype = np.dtype(types[" ".join(words)])
+            parameters.append(Parameter(parameter, dtype, "*" in declaration, declaration.strip()))
         by_kernel[name] = Signature(tuple(parameters), "FOR_ITEMS" in body)
     return by_kernel

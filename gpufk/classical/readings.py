@@ -61,9 +61,8 @@ def read_all(readings: Sequence[Reading], evolution: Evolution) -> list[np.ndarr
         for reading, values in zip(readings, by_time, strict=True):
             if time in values:
                 values[time] = np.atleast_1d(reading.read(snapshot))
-    rows = [
-        np.array([values[t] for t in reading.times.tolist()]) for reading, values in zip(readings, by_time, strict=True)
-    ]
+    pairs = zip(readings, by_time, strict=True)
+    rows = [np.array([values[t] for t in reading.times.tolist()]) for reading, values in pairs]
     if not all(np.isfinite(part).all() for part in rows):
         raise ValueError(
             "an observable is not a finite number where this method takes the states to be: check its divisions, and "
@@ -115,9 +114,8 @@ def reading_of(dynamics: Dynamics, quantity: Any, shown: Dynamics, e_folds: floa
     if isinstance(quantity, quantities.Variance):
         return variance_of(dynamics, first, times)
     second = bind_functional(dynamics, quantity.other or quantity.of)
-    return mean_of(
-        PathFunctional(first.final * second.final, discount=first.discount + second.discount), times, e_folds
-    )
+    product = PathFunctional(first.final * second.final, discount=first.discount + second.discount)
+    return mean_of(product, times, e_folds)
 
 
 def _faded(discount: float, snapshot: Snapshot) -> float:

@@ -35,9 +35,7 @@ def _needs_more_than_a_slope(case: Case) -> bool:
     functionals = functionals_of(case.dynamics, case.quantity)
     if isinstance(case.quantity, quantities.OF_STATIONARY_PATHS):
         return any(_is_nonlinear(case, functional.final) for functional in functionals)
-    return is_of_pairs(case.dynamics, case.quantity) and any(
-        _is_nonlinear(case, functional.integral) for functional in functionals
-    )
+    return is_of_pairs(case.dynamics, case.quantity) and any(_is_nonlinear(case, f.integral) for f in functionals)
 
 
 def _has_no_closure_for_impacts(case: Case) -> bool:
@@ -47,12 +45,10 @@ def _has_no_closure_for_impacts(case: Case) -> bool:
     quantity = case.quantity
     is_plain = one and one.is_linear and one.stiffness > 0 and not one.load.filters and len(case.dynamics.laws) == 2
     functionals = functionals_of(case.dynamics, cast(quantities.Quantity, quantity))
-    is_limit = np.isinf(getattr(quantity, "times", np.inf)).all() and not any(
-        functional.discount for functional in functionals
-    )
-    is_of_two_times = isinstance(quantity, quantities.Spectrum | quantities.GrowthRate) or is_of_pairs(
-        case.dynamics, quantity
-    )
+    is_discounted = any(functional.discount for functional in functionals)
+    is_limit = np.isinf(getattr(quantity, "times", np.inf)).all() and not is_discounted
+    is_spectral = isinstance(quantity, quantities.Spectrum | quantities.GrowthRate)
+    is_of_two_times = is_spectral or is_of_pairs(case.dynamics, quantity)
     return not (is_plain and is_limit) or is_of_two_times
 
 
@@ -79,9 +75,7 @@ def _is_passage_of_more(case: Case) -> bool:
 
 def _reads_deformation(case: Case) -> bool:
     functionals = functionals_of(case.dynamics, cast(quantities.Quantity, case.quantity))
-    return not isinstance(case.quantity, quantities.Mean) and any(
-        "delta" in functional.final.variables for functional in functionals
-    )
+    return not isinstance(case.quantity, quantities.Mean) and any("delta" in f.final.variables for f in functionals)
 
 
 _PAIRS = _limit(

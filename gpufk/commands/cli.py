@@ -23,9 +23,8 @@ _SECONDS_TO_STOP = 1.5
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="gpufk", description="Statistics of oscillators that yield or hit walls under random loads."
-    )
+    about = "Statistics of oscillators that yield or hit walls under random loads."
+    parser = argparse.ArgumentParser(prog="gpufk", description=about)
     parser.add_argument("--version", action="version", version=f"gpufk {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 

@@ -105,9 +105,7 @@ class Run:
         return self.program.variant.is_exact
 
     def batches(self, backend: str) -> Batches:
-        scores = sum(
-            statistic.size - np.size(statistic.heights) + 1 for statistic in self.statistics if statistic.keeps_scores
-        )
+        scores = sum(s.size - np.size(s.heights) + 1 for s in self.statistics if s.keeps_scores)
         numbers = len(self.program.intervals) * self.program.variant.channels + scores + self.program.samples.numbers
         by_work = _STEPS_PER_BATCH / max(1, self.overrun * self.program.work_per_path)
         size = max(32, int(min(1024, by_work, _MOST_NUMBERS["cpu"] / numbers)))
@@ -120,9 +118,8 @@ class Run:
         runner = path_runner(self.program, backend)
 
         def tally(first: int, blocks: int, size: int) -> Tally:
-            records = Records(
-                runner.run(first, blocks * size, heartbeat), blocks, self.output_times, self.program.variant, backend
-            )
+            raw = runner.run(first, blocks * size, heartbeat)
+            records = Records(raw, blocks, self.output_times, self.program.variant, backend)
             parts = [statistic.tally(records) for statistic in self.statistics]
             return Tally.side_by_side([*parts, Tally.of_scores(records.steps(), backend)])
 
@@ -213,9 +210,8 @@ def tally_all(run: Work, backend_name: str, context: Context, report: Callable[[
     name = choose(backend_name) if context.client is None else next(on_workers(context.client, choose, [backend_name]))
     program = run.program
     batches = run.batches(name)
-    checkpoint = context.checkpoint.within(
-        "paths", name, len(batches), batches.blocks, program.seed, program.fingerprint
-    )
+    key = "paths", name, len(batches), batches.blocks, program.seed, program.fingerprint
+    checkpoint = context.checkpoint.within(*key)
     total, done = None, 0
     if (saved := checkpoint.load()) is not None:
         total = Tally(int(saved["paths"]), saved["mean"], saved["squares"])
@@ -224,9 +220,8 @@ def tally_all(run: Work, backend_name: str, context: Context, report: Callable[[
     label = f"{run.paths:,} paths" if report else "checking the steps"
     numbers = range(done, len(batches))
     context.progress.show(label, done / len(batches))
-    tallies = (
-        _here(run, backends.get(name), numbers) if context.client is None else _on_cluster(run, name, numbers, context)
-    )
+    is_local = context.client is None
+    tallies = _here(run, backends.get(name), numbers) if is_local else _on_cluster(run, name, numbers, context)
     with closing(tallies), suppress(deadline.TimeIsUp):
         for tally in tallies:
             total = tally if total is None else total.merged(tally)

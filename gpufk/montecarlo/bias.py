@@ -30,9 +30,8 @@ from .tally import Tally
 
 _SHARE_OF_WORK = 0.11  # that the check may take; half of that where it stands three refinements back, and is sharper
 _PATHS_FOR_FIXED = 0.2, 0.5  # the least and the most for each of the run's, where the check only reports
-_FIRST_ORDER_UP_TO = (
-    0.125  # of the time scale: beyond it the bias of a step across an event no longer grows with the step
-)
+# The share of the time scale beyond which the bias of a step across an event no longer grows with the step.
+_FIRST_ORDER_UP_TO = 0.125
 _CHECKING_BATCHES = 6
 _STEPS_PER_OUTPUT, _STEPS_PER_EXIT = (
     6,
@@ -132,9 +131,8 @@ class PlainSampler(Sampler[CheckedSample]):
 
     def _with_measured_steps(self, run: Run) -> Run:
         """A stiff force or a late exit takes far more steps than the plan shows, which would make batches too long."""
-        is_open = self.variant.exits or (
-            not self.variant.fixed and (self.variant.dynamics.is_nonlinear or self.variant.weight > 1)
-        )
+        may_be_stiff = self.variant.dynamics.is_nonlinear or self.variant.weight > 1
+        is_open = self.variant.exits or (not self.variant.fixed and may_be_stiff)
         if not is_open or run.paths < _LEAST_FOR_A_TRIAL or self.method.backend == "numpy":
             return run
         unsaved = replace(self.context, checkpoint=Checkpoint())

@@ -84,9 +84,8 @@ class Histories(Sampler[Halvings]):
         self._times = sorted(needs.times)
         self._starts = np.column_stack([*self._dynamics.starts.values(), np.zeros(len(dynamics.table.rows))])
         # Without its records' numbers, so that the step which is built for one record serves the next.
-        bare = replace(
-            self._dynamics, table=ONE_POINT, inputs=tuple(sampled._replace(source=None) for sampled in dynamics.inputs)
-        )
+        without_data = tuple(sampled._replace(source=None) for sampled in dynamics.inputs)
+        bare = replace(self._dynamics, table=ONE_POINT, inputs=without_data)
         self.variant = _known(replace(needs.variant(bare, method), is_precise=True, given=True))
 
     def _output(self, quantity: Any, needs: Needs) -> _Output:
@@ -128,9 +127,7 @@ class Histories(Sampler[Halvings]):
             return 0.0
         start = self._dynamics.at_start | {"t": 0.0}
         nudged = ({key: start[key] + nudge} for key, nudge in zip(self._dynamics.by_key, self._nudges, strict=True))
-        change = np.nansum(
-            [abs(evaluate(final, start | change_of_one) - evaluate(final, start)) for change_of_one in nudged]
-        )
+        change = np.nansum([abs(evaluate(final, start | nudge) - evaluate(final, start)) for nudge in nudged])
         return float(change) / _OF_ROUNDING
 
     def _run(self, lanes: np.ndarray, refinement: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
@@ -168,9 +165,8 @@ class Histories(Sampler[Halvings]):
     def sample(self, refinement: int, previous: Halvings | None) -> Halvings:
         if (halvings := previous) is None:
             value, _, steps, backend = self._run(np.arange(len(self._starts)), refinement - 1)
-            halvings = Halvings(
-                value, steps, backend, self._tolerance, self._gain, self.variant.dynamics.has_varying_rates
-            )
+            has_varying_rates = self.variant.dynamics.has_varying_rates
+            halvings = Halvings(value, steps, backend, self._tolerance, self._gain, has_varying_rates)
         halvings.add(*self._run(halvings.lanes, refinement)[:3])
         return halvings
 

@@ -44,17 +44,15 @@ def history_program(
 
     # A mass that rests on a wall, or on a jump that no surface holds, takes the shortest step all the time.
     drifts = [state.drift for state in dynamics.states if state.key in dynamics.ancestors(dynamics.velocities.values())]
-    may_rest = any(switch.role == "jump" for switch in variant.switches) and (
-        dynamics.impacts or any(map(switches, drifts))
-    )
+    has_jumps = any(switch.role == "jump" for switch in variant.switches)
+    may_rest = has_jumps and (dynamics.impacts or any(map(switches, drifts)))
     floor = max(_FLOOR * (horizon if may_rest else min(samples.finest, horizon)) * share**3, _LEAST_FLOOR * horizon)
     floors = (floor,) * len(variant.switches)
     most = float(longest.max())
     lengths = Lengths(0.0, most, floor, turn, 0.0, most, floor, most, 0.0, floors, horizon, horizon)
     settings = variant.settings(lengths, nudges)
-    return Program(
-        variant, lengths, settings, np.vstack([intervals, (0, NEVER, most, math.inf)]), 0, samples
-    ), output_times
+    closed = np.vstack([intervals, (0, NEVER, most, math.inf)])
+    return Program(variant, lengths, settings, closed, 0, samples), output_times
 
 
 def nudges_of(variant: SplittingVariant, dynamics: Dynamics, start: np.ndarray, horizon: float) -> list[float]:

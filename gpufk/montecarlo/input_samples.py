@@ -73,9 +73,8 @@ def samples_for(dynamics: Dynamics, horizon: float, paths: float = 1, bridges: i
             recorded.append(sampled.source.values)
         elif sampled.kind == "spectrum":
             # A fifth of the standard error of a variance.
-            syntheses.append(
-                synthesis_for(sampled.source, horizon, _modes(dynamics), 0.3 / math.sqrt(max(paths, 1000)))
-            )
+            tolerance = 0.3 / math.sqrt(max(paths, 1000))
+            syntheses.append(synthesis_for(sampled.source, horizon, _modes(dynamics), tolerance))
             rows.append((syntheses[-1].spacing, syntheses[-1].samples - 1, drawn, 1.0))
             drawn += syntheses[-1].samples
         else:
@@ -83,15 +82,13 @@ def samples_for(dynamics: Dynamics, horizon: float, paths: float = 1, bridges: i
             drawn += bridges
     loads = [row[0] for row, sampled in zip(rows, dynamics.inputs, strict=True) if sampled.kind != "bridge"]
     bridged = bridges * (len(rows) - len(loads))
-    return InputSamples(
-        np.array(rows), np.concatenate(recorded), tuple(syntheses), bridged, min(loads, default=math.inf)
-    )
+    finest = min(loads, default=math.inf)
+    return InputSamples(np.array(rows), np.concatenate(recorded), tuple(syntheses), bridged, finest)
 
 
 def _modes(dynamics: Dynamics) -> tuple[complex, ...]:
     """A few eigenvalues, from the slowest to the fastest, rounded so that every machine makes the same plan."""
     eigenvalues = dynamics.eigenvalues[(np.abs(dynamics.eigenvalues) > 1e-6 * dynamics.linear_rate)]
-    eigenvalues = sorted(
-        {complex(-float(f"{abs(mode.real):.3g}"), float(f"{abs(mode.imag):.3g}")) for mode in eigenvalues}, key=abs
-    )
+    distinct = {complex(-float(f"{abs(mode.real):.3g}"), float(f"{abs(mode.imag):.3g}")) for mode in eigenvalues}
+    eigenvalues = sorted(distinct, key=abs)
     return tuple(eigenvalues[:: -(-len(eigenvalues) // _MOST_MODES)]) if eigenvalues else (0j,)

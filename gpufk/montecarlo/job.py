@@ -170,9 +170,8 @@ class MonteCarloJob:
             if isinstance(quantity, ImpactRate) and checked.sample.program.variant.counts_every_impact:
                 missed = 0 if quantity.min_speed or self._method.dt else missed_impacts(self._dynamics)
                 if (missed * estimate.value > estimate.error).any():
-                    estimate.cautions.append(
-                        f"about {missed:.1%} of the impacts are too slight for any step to see: give a min_speed"
-                    )
+                    caution = f"about {missed:.1%} of the impacts are too slight for any step to see: give a min_speed"
+                    estimate.cautions.append(caution)
             estimates.append(estimate)
         return estimates
 

@@ -38,9 +38,8 @@ def tally_of(peaks: Array, heights: np.ndarray, records: Records) -> Tally:
     xp, backend = records.xp, records.backend
     moments = Tally.of_scores(xp.concatenate([peaks, records.centred(peaks) ** 2]), backend)
     rising = xp.sort(peaks.reshape(len(heights), -1), axis=1)
-    below = xp.stack(
-        [xp.searchsorted(row, thresholds) for row, thresholds in zip(rising, backend.to_device(heights), strict=True)]
-    )
+    pairs = zip(rising, backend.to_device(heights), strict=True)
+    below = xp.stack([xp.searchsorted(row, thresholds) for row, thresholds in pairs])
     return Tally.side_by_side([moments, Tally.of_counts(backend.to_host(below).ravel(), records.paths)])
 
 
@@ -54,9 +53,8 @@ def parts_of(
     below = values[2 * count :].reshape(heights.shape)
     std = np.sqrt(np.maximum(variances, 0))
     std_error = np.sqrt(np.abs(variances) + errors[count : 2 * count]) - std
-    quantiles, spreads = np.array(
-        [_quantiles(*row, shares, paths) for row in zip(heights, below, strict=True)]
-    ).swapaxes(0, 1)
+    by_time = [_quantiles(*row, shares, paths) for row in zip(heights, below, strict=True)]
+    quantiles, spreads = np.array(by_time).swapaxes(0, 1)
     is_alike = (variances <= 0)[:, None]
     quantiles = np.where(is_alike, means[:, None], quantiles)
     spreads = np.where(is_alike, errors[:count, None], spreads)

@@ -67,9 +67,8 @@ class Planner:
     def settled(self) -> float:
         if self.burn_in is None:
             correlation_time = correlation_time_of(self.dynamics)
-            self.burn_in = self._on_steps(
-                1.25 * self._e_folds * correlation_time * self.burn_in_factor * budget.current().burn_in_share
-            )
+            burn_in = 1.25 * self._e_folds * correlation_time * self.burn_in_factor * budget.current().burn_in_share
+            self.burn_in = self._on_steps(burn_in)
         return self.burn_in
 
     def _times(self, times: Any, *functionals: PathFunctional) -> np.ndarray:
@@ -89,9 +88,8 @@ class Planner:
         by_chance = is_random & (times > onset_of_chance(dynamics, float(times.max())))
         is_constant = all(f.final.is_number and not f.accumulates for f in functionals)
         by_chance |= any(dynamics.starts_at_random(f.final) for f in functionals)
-        return np.where(
-            ((times == 0) & ~by_chance) | is_constant, Kind.EXACT, np.where(by_chance, Kind.BY_CHANCE, Kind.CERTAIN)
-        )
+        is_exact = ((times == 0) & ~by_chance) | is_constant
+        return np.where(is_exact, Kind.EXACT, np.where(by_chance, Kind.BY_CHANCE, Kind.CERTAIN))
 
     def _extent(self, horizon: float, *factors: PathFunctional, per: Any = 1.0) -> Callable[[PilotRun], Extent]:
         """The extent of a product of functionals, divided by `per`."""
@@ -144,9 +142,8 @@ class Planner:
     def _about_power(self, *pair: PathFunctional) -> tuple[Kind, Callable[[PilotRun], Extent]]:
         correlation_time = correlation_time_of(self.dynamics)
         is_random = all(self.dynamics.is_random(functional.final + functional.integral) for functional in pair)
-        return Kind.BY_CHANCE if is_random else Kind.CERTAIN, self._extent(
-            correlation_time, *pair, per=correlation_time
-        )
+        kind = Kind.BY_CHANCE if is_random else Kind.CERTAIN
+        return kind, self._extent(correlation_time, *pair, per=correlation_time)
 
     @statistic_of(quantities.GrowthRate)
     def _growth_rate(self, quantity: quantities.GrowthRate) -> Statistic:
@@ -298,9 +295,8 @@ class Planner:
 
         possible = np.ones(shape)
         possible[:, -2:] *= view.held != ZERO
-        kinds = np.where(
-            cells.flatten(possible) > 0, self.kinds(times, PathFunctional(total(view.coordinates)))[:, None], Kind.EXACT
-        ).ravel()
+        by_time = self.kinds(times, PathFunctional(total(view.coordinates)))
+        kinds = np.where(cells.flatten(possible) > 0, by_time[:, None], Kind.EXACT).ravel()
         return Statistic(kinds.size, tally, kinds, is_probability=True, keeps_scores=False, goal=goal_of)
 
     @statistic_of(*quantities.OF_WALLS)
@@ -316,9 +312,8 @@ class Planner:
         (cost,) = functionals_of(self.dynamics, quantity)
         force = dict(self.dynamics.names)[POLICY]
         cost = replace(cost, integral=cost.integral + force * force * quantity.effort)
-        return self._gained(
-            cost, self._times(math.inf, cost) if cost.discount else np.array([math.inf]), bool(cost.discount)
-        )
+        times = self._times(math.inf, cost) if cost.discount else np.array([math.inf])
+        return self._gained(cost, times, bool(cost.discount))
 
     @statistic_of(quantities.OptimalStopping)
     def _stopping(self, quantity: quantities.OptimalStopping) -> Statistic:

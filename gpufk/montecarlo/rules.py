@@ -74,9 +74,8 @@ def rules_for(variant: Variant, method: MonteCarlo, pilot: PilotRun, refinement:
         longest = min(longest, rules.of_order(order, first_guess))
     turn = min(rules.of_order(2, LONGEST_TURN), LONGEST_TURN if math.isinf(longest) else _LONGEST_COARSE_TURN)
 
-    shortest = rules.of_order(
-        1, max((0.3 if dynamics.yields and not dynamics.impacts else 0.03) / math.sqrt(paths), SMALLEST_FLOOR)
-    )
+    share = 0.3 if dynamics.yields and not dynamics.impacts else 0.03
+    shortest = rules.of_order(1, max(share / math.sqrt(paths), SMALLEST_FLOOR))
     if variant.counts_every_impact:  # impacts slower than the root of the step are missed
         order = max(impact_count_exponent(dynamics), 0.1) / 2
         shortest = min(shortest, max(rules.of_order(order, (0.1 / math.sqrt(paths)) ** (1 / order)), SMALLEST_FLOOR))

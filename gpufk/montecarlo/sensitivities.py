@@ -86,9 +86,8 @@ class _PairedRun(Run):
                 )
                 # The few paths on which an event differs would understate their own scatter.
                 unseen = _UNSEEN_EVENTS * statistic.is_probability * max(self.weights) ** 2 * tallied.paths / self.paths
-                return tallied._replace(
-                    squares=tallied.squares + unseen * (np.asarray(statistic.kinds) == Kind.BY_CHANCE)
-                )
+                by_chance = np.asarray(statistic.kinds) == Kind.BY_CHANCE
+                return tallied._replace(squares=tallied.squares + unseen * by_chance)
 
             parts = itertools.starmap(of, enumerate(self.runs[0].statistics))
             return Tally.side_by_side([*parts, Tally.of_scores(records[0].steps(), backend)])
@@ -117,9 +116,8 @@ class MonteCarloSensitivityJob(MonteCarloJob):
         """Steps that close in on events fall differently in two models, and their paths then part. Fixed ones keep
         them together, and serve unless they would miss what only a touch or the slightest impact shows."""
         variant, lengths = plain.program.variant, plain.program.lengths
-        is_subtle = variant.counts_every_impact or any(
-            switch.role == "threshold" and switch.is_rough for switch in variant.switches
-        )
+        has_rough_threshold = any(switch.role == "threshold" and switch.is_rough for switch in variant.switches)
+        is_subtle = variant.counts_every_impact or has_rough_threshold
         if variant.fixed or is_subtle or not (variant.has_events or variant.has_bends):
             return self._method.dt
         pilot = run_pilot(self._dynamics, 10 * lengths.horizon if variant.exits else lengths.horizon)

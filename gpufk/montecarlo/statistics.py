@@ -37,6 +37,5 @@ class Statistic:
 
 
 def scored(size: int, score: Callable[[Records], Array], *about: Any) -> Statistic:
-    return replace(
-        Statistic(size, lambda records: Tally.of_scores(score(records), records.backend), *about), score=score
-    )
+    statistic = Statistic(size, lambda records: Tally.of_scores(score(records), records.backend), *about)
+    return replace(statistic, score=score)

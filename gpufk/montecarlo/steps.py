@@ -49,14 +49,12 @@ def timed_program(
     first_guess = min(rules_for(variant, method, pilot, 0).longest, LONGEST_TURN) / usual_rate
     whole = np.minimum(whole, samples.finest * _share_of_a_sample(variant, rules, first_guess / samples.finest))
     level = dynamics.finish.level if dynamics.finish and variant.watches_levels else np.inf
-    intervals = np.column_stack(
-        [output_times[:-1], np.diff(output_times), np.minimum(rules.longest / rates, whole), np.full(len(rates), level)]
-    )
+    longest = np.minimum(rules.longest / rates, whole)
+    intervals = np.column_stack([output_times[:-1], np.diff(output_times), longest, np.full(len(rates), level)])
     earliest = output_times[1:].min(initial=horizon)
     time_scale = min(pilot.time_scale, earliest)
-    return _program(
-        variant, intervals, rules, pilot, time_scale, (earliest, horizon), method, seed, samples
-    ), output_times
+    program = _program(variant, intervals, rules, pilot, time_scale, (earliest, horizon), method, seed, samples)
+    return program, output_times
 
 
 def _bridges(rules: Rules, method: MonteCarlo, horizon: float, rate: float) -> int:
@@ -88,9 +86,8 @@ def exit_program(
     # Longer steps get the time that the first guess has, or they would wait much longer for an exit that never comes.
     longest_wait = budget.current().steps_to_an_exit * first_guess
     intervals = np.array([(0, longest_wait, rules.longest * time_scale, level) for level in levels])
-    return _program(
-        variant, intervals, rules, pilot, time_scale, (time_scale, time_scale), method, seed, InputSamples()
-    )
+    span = (time_scale, time_scale)
+    return _program(variant, intervals, rules, pilot, time_scale, span, method, seed, InputSamples())
 
 
 def _program(
@@ -132,9 +129,8 @@ def _program(
             return shortest
         if switch.role == "threshold":  # a touch between steps is missed, which is of order 1/2
             return rules.of_order(0.5, 0.01 / rules.paths) * time_scale + 1e-2 * SMALLEST_FLOOR * time_scale
-        return max(
-            min(turn * time_scale / 2 if switch.role in ("corner", "kink") else rough_step, stiff_step), shortest
-        )
+        by_role = turn * time_scale / 2 if switch.role in ("corner", "kink") else rough_step
+        return max(min(by_role, stiff_step), shortest)
 
     # A long step of a held body would hide the peaks of its jitter.
     watched = [maximum.of for maximum in variant.maxima.values()]

@@ -20,9 +20,8 @@ class Tally(NamedTuple):
         _, blocks, size = scores.shape
         means, squares = backend.moments(scores)
         offsets = means - means[:, :1]
-        return cls(
-            blocks * size, means[:, 0] + offsets.mean(axis=1), squares.sum(axis=1) + size * blocks * offsets.var(axis=1)
-        )
+        pooled = squares.sum(axis=1) + size * blocks * offsets.var(axis=1)
+        return cls(blocks * size, means[:, 0] + offsets.mean(axis=1), pooled)
 
     @classmethod
     def of_counts(cls, counts: np.ndarray, paths: int) -> Self:

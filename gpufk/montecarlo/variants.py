@@ -86,7 +86,8 @@ def _keeping(dynamics: Dynamics, kept: str, scheme: str, precision: str) -> Vari
         accumulators = [Upcrossings(x - 0.05)]
     elif kept != "state":
         accumulators = [RunningMaximum(y if "rough" in kept else x, signed="signed" in kept)]
-    return kind_of_variant(dynamics)(
+    kind = kind_of_variant(dynamics)
+    return kind(
         dynamics, tuple(accumulators), exits="exit" in kept, fixed=scheme == "fixed", single=precision == "single"
     )
 

@@ -55,9 +55,8 @@ def operator_for(dynamics: Dynamics, horizon: float, method: PDE) -> GridOperato
         raise ValueError("dt, discount, solver and time_limit have no part in the generator: drop them")
     resolution = method.resolution or _DEFAULT_RESOLUTION
     backend = backends.select(method.backend)
-    require_memory(
-        backend, resolution, "ilu", high_order=True, vectors=20, axes=axes_of(dynamics)
-    )  # about as much as the assembly takes
+    # These take about as much memory as the assembly does.
+    require_memory(backend, resolution, "ilu", high_order=True, vectors=20, axes=axes_of(dynamics))
     domain = domain_for(dynamics, horizon, velocity_limit=method.velocity_limit, any_cloud=True)
     return operator_on(dynamics, build_grid(dynamics, domain, method.scheme, resolution), backend)
 
@@ -111,9 +110,8 @@ def mean_from_every_start(
     def on_grid(other: Grid, field: np.ndarray) -> np.ndarray:
         if domain.dimension == 1:
             return scipy.interpolate.make_interp_spline(other.q.nodes, field, k=1)(grid.q.nodes)
-        interpolate = scipy.interpolate.RegularGridInterpolator(
-            (other.q.nodes, other.y.nodes), field, bounds_error=False, fill_value=None
-        )
+        nodes = (other.q.nodes, other.y.nodes)
+        interpolate = scipy.interpolate.RegularGridInterpolator(nodes, field, bounds_error=False, fill_value=None)
         return interpolate((grid.q.nodes[:, None], grid.y.nodes))
 
     base = on_grid(*coarse)

@@ -62,9 +62,8 @@ class PDESensitivityJob:
             for request in p.requests
         )
         least = _LARGEST_CHANGE if is_reduced else _LEAST_CHANGE  # a Krylov space has more rounding than a solve
-        (self._change,) = variation.offsets(
-            float(np.clip(method.rtol / 10, least, _LARGEST_CHANGE)), [[1], [-1]]
-        ).tolist()
+        change = float(np.clip(method.rtol / 10, least, _LARGEST_CHANGE))
+        (self._change,) = variation.offsets(change, [[1], [-1]]).tolist()
         self._lever = _REACH * variation.scale / abs(self._change)
         self._perturbed = None
         with suppress(Unsuited):  # as when the least hardening adds a state
@@ -87,9 +86,8 @@ class PDESensitivityJob:
         of_meshes = base.error / (_REACH * self._scale)
         if isinstance(quantity, ExitTime):  # one over what was solved for
             of_meshes = of_meshes * (1 + 2 * _REACH * elasticity)
-        of_change = (np.abs(self._change) / self._scale * (2 + elasticity) * np.abs(slope)) + 1e-15 * np.abs(
-            base.value / self._change
-        )
+        rounding = 1e-15 * np.abs(base.value / self._change)
+        of_change = (np.abs(self._change) / self._scale * (2 + elasticity) * np.abs(slope)) + rounding
         info = {key: item for key, item in base.info.items() if key not in ("errors", "least_density")}
         return replace(base, value=slope, error=of_meshes + of_change, info=info | {"derivative": "same meshes"})
 

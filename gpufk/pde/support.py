@@ -68,9 +68,8 @@ def _options_of_two_states(case: Case) -> str:
     if max(map(axes_of, on_grids(case))) < 3:
         return ""
     is_iterative = not all(third_rests(with_grid_keys(on_grid)) for on_grid in on_grids(case) if axes_of(on_grid) == 3)
-    return " and ".join(
-        case.method._needs_a_grid + ['solver="direct"'] * (case.method.solver == "direct" and is_iterative)
-    )
+    wants_factors = case.method.solver == "direct" and is_iterative
+    return " and ".join(case.method._needs_a_grid + ['solver="direct"'] * wants_factors)
 
 
 def _has_two_impacts(case: Case) -> bool:

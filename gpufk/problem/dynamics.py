@@ -55,9 +55,8 @@ class Dynamics:
     left_out: int = 0  # states that it does not depend on
     signals: tuple[Node, ...] = ()  # observables that vary in time, which steps must follow
     finish: Finish | None = None
-    pilot_of: "Dynamics | None" = field(
-        default=None, repr=False
-    )  # whose pilot run it shares, to keep their paths in step
+    # The dynamics whose pilot run it shares, to keep their paths in step.
+    pilot_of: "Dynamics | None" = field(default=None, repr=False)
 
     # Names and the start.
 

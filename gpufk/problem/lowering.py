@@ -173,9 +173,8 @@ def _walls_of(constraint: Constraint) -> list[Wall]:
 def _with_start_inside(name: str, state: State) -> State:
     law, low, high = state.start, state.walls[0].place, state.walls[1].place
     if state.has("wrap"):
-        return replace(
-            state, start=law._replace(centre=law.centre - (high - low) * math.floor((law.centre - low) / (high - low)))
-        )
+        turns = math.floor((law.centre - low) / (high - low))
+        return replace(state, start=law._replace(centre=law.centre - (high - low) * turns))
     outside = law.below(low) + law.above(high)
     if outside > (_MOST_OUTSIDE if law.std else 1e-12):
         got = f"but {outside:.2%} of it lies outside: narrow it" if law.is_random else f"got {law.centre:g}"

@@ -55,9 +55,8 @@ def _write_csv(results: ResultList, path: Path) -> None:
                 table.writerow([*before, *(place.get(axis, "") for axis in axes), *numbers, *after])
         for failure in results.failures:
             before = [_as_text(cell) for cell in ("", "", failure.method_name, *failure.point.values())]
-            table.writerow(
-                [*before, *[""] * (len(axes) + len(about) - 1), __version__, FORMAT, _as_text(failure.message)]
-            )
+            blanks = [""] * (len(axes) + len(about) - 1)
+            table.writerow([*before, *blanks, __version__, FORMAT, _as_text(failure.message)])
 
 
 _WRITERS = {".nc": _write_netcdf, ".json": _write_json, ".csv": _write_csv}

@@ -94,9 +94,8 @@ def dataset(results: ResultList) -> Any:
 
     def dimension(axis: str, owner: str, members: list[ResultData]) -> str:
         first = members[0].axes[axis]
-        if not all(
-            np.array_equal(member.axes[axis], first) for member in members
-        ):  # a density's cells move with the model
+        # A density's cells move with the model.
+        if not all(np.array_equal(member.axes[axis], first) for member in members):
             name = names.new(f"{owner}_{axis}_cell")
             coordinates[names.new(f"{owner}_{axis}")] = (
                 [*outer, name],

@@ -153,9 +153,8 @@ def _curves(results: Sequence[ResultData]) -> tuple[str, list[tuple[Any, ...]]]:
     for number, (result, place, value, error) in enumerate(points):
         others = label({key: item for key, item in place.items() if key != axis})
         name = ", ".join(filter(None, (result.method_name, others)))
-        curves.setdefault((name, isinstance(result.method, MonteCarlo)), []).append(
-            (place.get(axis, number), value, error)
-        )
+        curve = curves.setdefault((name, isinstance(result.method, MonteCarlo)), [])
+        curve.append((place.get(axis, number), value, error))
     return axis, [(*key, *zip(*sorted(rows), strict=True)) for key, rows in curves.items()]
 
 
@@ -196,17 +195,15 @@ def _heat_map(result: ResultData, ax: Any) -> None:
         marginal = list(result.parts.values())[1].value[latest]
         shown = y[marginal > 2e-4 * marginal.max()]
         ax.set_ylim(shown[0] - (y[1] - y[0]), shown[-1] + (y[1] - y[0]))
-    lines = (
-        result.parts["plastic_lines"].value[latest] if is_density and "plastic_lines" in result.parts else np.zeros(1)
-    )
+    has_lines = is_density and "plastic_lines" in result.parts
+    lines = result.parts["plastic_lines"].value[latest] if has_lines else np.zeros(1)
     if lines.max() > 0:
         masses = result.parts["plastic_mass"].value[latest]
         width = 0.2 * np.ptp(q) / lines.max()
         for sign, wall, line, mass in zip((-1, 1), (q[0], q[-1]), lines, masses, strict=True):
             wall += sign * (q[1] - q[0]) / 2
-            ax.fill_betweenx(
-                y, wall, wall + sign * width * line, where=sign * y >= 0, color="tab:blue", alpha=0.8, linewidth=0
-            )
+            edge = wall + sign * width * line
+            ax.fill_betweenx(y, wall, edge, where=sign * y >= 0, color="tab:blue", alpha=0.8, linewidth=0)
             ax.text(
                 wall + sign * 0.11 * np.ptp(q),
                 -sign * 0.06 * np.ptp(shown),

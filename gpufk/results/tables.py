@@ -27,9 +27,8 @@ def with_error(value: float, error: float) -> str:
 
 
 def label(values: dict[str, Any]) -> str:
-    return ", ".join(
-        f"{key}={value:g}" if isinstance(value, float) else f"{key}={value}" for key, value in values.items()
-    )
+    pairs = (f"{key}={value:g}" if isinstance(value, float) else f"{key}={value}" for key, value in values.items())
+    return ", ".join(pairs)
 
 
 def _miss(result: ResultData, best: ResultData | None, index: Any) -> str:
@@ -58,9 +57,8 @@ def _cells(result: ResultData, best: ResultData | None = None) -> dict[str, str]
         scalars = {axis: given for axis, given in result.quantity._axes().items() if axis not in axes}
         is_bound = value[index] == 0 and error[index] == result.info.get("upper_bound")
         text = f"< {error[index]:.2g}" if is_bound else with_error(float(value[index]), float(error[index]))
-        cells[label(scalars | place)] = (
-            text + " (asymptotic)" * bool(result.info.get("asymptotic")) + _miss(result, best, index)
-        )
+        remark = " (asymptotic)" * bool(result.info.get("asymptotic"))
+        cells[label(scalars | place)] = text + remark + _miss(result, best, index)
     if value.size > _MOST_ROWS:
         cells[f"({_MOST_ROWS} of {value.size})"] = ""
     if "std" in result.parts and value.size == 1 and result.parts["std"].value:  # of a peak that is random
@@ -105,9 +103,8 @@ def as_text(results: ResultList) -> str:
 
 def as_html(results: ResultList) -> str:
     def row(cells: list[str], tag: str) -> str:
-        return (
-            "<tr>" + "".join(f'<{tag} style="text-align: left">{html.escape(cell)}</{tag}>' for cell in cells) + "</tr>"
-        )
+        content = "".join(f'<{tag} style="text-align: left">{html.escape(cell)}</{tag}>' for cell in cells)
+        return "<tr>" + content + "</tr>"
 
     body = "".join(row(cells, "td" if number else "th") for number, cells in enumerate(_rows(results)))
     return f"<table>{body}</table>" + "".join(f"<p>{html.escape(line)}</p>" for line in _notes(results))

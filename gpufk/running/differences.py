@@ -40,9 +40,8 @@ class Differences:
         size = np.maximum(np.abs(slope), np.abs(values).mean(axis=0) / self._variation.scale).max()
         cautions = list(dict.fromkeys(text for one in solved for text in one.cautions))
         if (share := (of_step + of_solves).max() / (size or 1)) > _LARGE:
-            cautions.append(
-                f"this derivative is a difference of whole solves, which leaves it uncertain by {share:.0%}"
-            )
+            caution = f"this derivative is a difference of whole solves, which leaves it uncertain by {share:.0%}"
+            cautions.append(caution)
         estimate = replace(
             solved[0],
             value=slope,

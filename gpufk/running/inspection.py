@@ -181,14 +181,12 @@ def sample_paths(model: Model, times: Any, method: MonteCarlo = MonteCarlo(paths
         return SamplePaths(model, times, _history(model, dynamics, times, replace(method, seed=seed)), seed)
     variant = Needs().variant(dynamics, method)
     # Each path is looked at by itself, so it gets the steps of a large run.
-    program, output_times = timed_program(
-        variant, times.tolist(), MonteCarlo(10**6, scheme=method.scheme, dt=method.dt), seed
-    )
+    fine = MonteCarlo(10**6, scheme=method.scheme, dt=method.dt)
+    program, output_times = timed_program(variant, times.tolist(), fine, seed)
     backend = choose_backend(method.backend, program, method.paths)
     with Progress(), backend.explained_errors(), as_users_see_it(method):
-        records = Records(
-            path_runner(program, backend).run(0, method.paths, lambda: None), 1, output_times, variant, backend
-        )
+        raw = path_runner(program, backend).run(0, method.paths, lambda: None)
+        records = Records(raw, 1, output_times, variant, backend)
         states = {
             name: backend.to_host(records.value(PathFunctional(node), times))[:, 0].T
             for name, node in dynamics.names

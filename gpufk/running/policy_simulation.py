@@ -50,13 +50,11 @@ class PolicySimulation:
         SUPPORT.require(Case(dynamics, quantity, method))
         self._dynamics, self._quantity, self._method = dynamics, quantity, method
         backend = "numpy" if method.backend == "numpy" else "auto"
-        rtol = float(
-            np.clip(min(method.paths**-0.5, method.rtol or 1) / 4, _TIGHTEST, _TIGHTEST if variation else _LOOSEST)
-        )
+        wanted = min(method.paths**-0.5, method.rtol or 1) / 4
+        rtol = float(np.clip(wanted, _TIGHTEST, _TIGHTEST if variation else _LOOSEST))
         try:
-            self._planner = pde.DecisionJob(
-                dynamics, quantity, PDE(rtol, backend=backend, time_limit=method.time_limit)
-            )
+            planning = PDE(rtol, backend=backend, time_limit=method.time_limit)
+            self._planner = pde.DecisionJob(dynamics, quantity, planning)
         except Unsuited as error:
             raise ValueError(
                 f"{type(quantity).__name__} needs the PDE's policy, also by Monte Carlo, and {error.reason}"

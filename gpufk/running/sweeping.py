@@ -84,9 +84,8 @@ def _described(value: Any) -> Any:
 def run_study(study: Study, context: Context) -> Results:
     # One seed serves all points, so that their differences are not blurred by noise.
     study = replace(study, methods={name: with_seed(m, name, context.checkpoint) for name, m in study.methods.items()})
-    units = [
-        (number, point, name) for (number, point), name in itertools.product(enumerate(study.points()), study.methods)
-    ]
+    crossed = itertools.product(enumerate(study.points()), study.methods)
+    units = [(number, point, name) for (number, point), name in crossed]
     with context.progress:
         planned = _planned(study, context)
         shared = _in_lanes(study, context)

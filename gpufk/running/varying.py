@@ -39,9 +39,10 @@ class Argument:
         )
         known = dict(_numbers_in(self._table))
         if parts[0].lower() == "start" and isinstance(self._table.get("start"), Mapping):  # what is left out is 0
-            known = {
+            unstarted = {
                 f"start.{state}": 0.0 for state in self._table["equations"] if state not in self._table["start"]
-            } | known
+            }
+            known = unstarted | known
         value = known.get(self.name, structural_value(self._table, self.name))
         if isinstance(value, list) and len(set(value)) == 1:
             value = value[0]
@@ -67,18 +68,15 @@ class Argument:
         span = 10 * moment_after_start(first)
         pilot = run_pilot(first, 20 * span)
         start = first.at_start
-        sizes = np.array(
-            [scatter or high - low or 1.0 for scatter, (low, high) in zip(pilot.scatters, pilot.reach, strict=True)]
-        )
+        spreads = zip(pilot.scatters, pilot.reach, strict=True)
+        sizes = np.array([scatter or high - low or 1.0 for scatter, (low, high) in spreads])
         spots = np.random.default_rng(0).normal(size=(len(sizes), 64)) * sizes[:, None]
-        state = {
-            key: np.clip(start[key] + values, *first.bounds(key)) for key, values in zip(first.laws, spots, strict=True)
-        }
+        by_key = zip(first.laws, spots, strict=True)
+        state = {key: np.clip(start[key] + values, *first.bounds(key)) for key, values in by_key}
         state["t"] = np.linspace(0, span, 64)
         moves = [0.0]
-        for one, other, size in (
-            zip(first.states, second.states, sizes, strict=False) if len(sizes) == len(second.states) else ()
-        ):
+        paired = zip(first.states, second.states, sizes, strict=False) if len(sizes) == len(second.states) else ()
+        for one, other, size in paired:
             drifts, noises = (
                 np.abs(evaluate(after, state) - evaluate(before, state))
                 for before, after in (

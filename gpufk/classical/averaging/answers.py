@@ -119,9 +119,7 @@ def _estimate(mass: Mass, quantity: Any, shown: Dynamics) -> Estimate:
             if isinstance(quantity, OF_WALLS)
             else functionals_of(dynamics, quantity)
         )
-        watched = [
-            node for functional in functionals for node in (functional.final, functional.integral, functional.jump)
-        ]
+        watched = [node for f in functionals for node in (f.final, f.integral, f.jump)]
         values, doubt = _over_times(mass, reading_of(dynamics, quantity, shown, _E_FOLDS), watched)
     vague = f"the averaged equation is solved only to {doubt:.1%}: the noise is weak, or the energy's tail long"
     return approximate(values, [vague] * (doubt > _TOO_MUCH_DOUBT))

@@ -43,9 +43,8 @@ class Chain:
                 self._firsts[stretch, well], size = size, size + count
                 anchors = np.full(count, well[heights[well].argmin()])
                 branches.append((energies[1::2], energies[2::2], thickness, anchors, np.full(count, stretch)))
-        self.energies, self._faces, thickness, self.anchors, stretches = map(
-            np.concatenate, zip(*branches, strict=True)
-        )
+        columns = zip(*branches, strict=True)
+        self.energies, self._faces, thickness, self.anchors, stretches = map(np.concatenate, columns)
         self.parents = np.arange(1, size)
         lasts = np.cumsum([len(branch[0]) for branch in branches])[:-1] - 1
         self.parents[lasts] = self._firsts[stretches[lasts] + 1, self.anchors[lasts]]
@@ -122,9 +121,8 @@ class Chain:
         """The cell of each state, and how far the state is on the way to the next cell."""
         anchors = self.potential.anchors_of(x)
         energies = np.maximum(energies, self.potential.heights[anchors])
-        stretch = (np.searchsorted(self.levels, energies + 2e-10 * np.ptp(self.levels)) - 1).clip(
-            0, len(self._counts) - 1
-        )
+        nudged = energies + 2e-10 * np.ptp(self.levels)
+        stretch = (np.searchsorted(self.levels, nudged) - 1).clip(0, len(self._counts) - 1)
         count = self._counts[stretch]
         within = (energies - self.levels[stretch]) / np.diff(self.levels)[stretch]
         index = np.arcsin(np.sqrt(within.clip(0, 1))) * 2 / np.pi * count - 0.5

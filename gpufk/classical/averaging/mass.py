@@ -28,9 +28,8 @@ class Mass:
     @cached_property
     def loss(self) -> Node:
         """The power that pulls the energy's density down. Noise that grows with the speed acts as damping does."""
-        return self.velocity.node * (
-            self.push - self.velocity.drift + derivative(self.variance, self.velocity.key) * 0.5
-        )
+        ito_term = derivative(self.variance, self.velocity.key) * 0.5
+        return self.velocity.node * (self.push - self.velocity.drift + ito_term)
 
     @cached_property
     def square(self) -> Node:

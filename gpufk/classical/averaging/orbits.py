@@ -32,9 +32,8 @@ class Orbits:
         self.potential, self.mass, self.energies = potential, potential.mass, energies
         self.ends = potential.turning_points(energies, anchors)
         touches = (self.ends == potential.extrema[[0, -1], None]) & np.array(potential.is_walled)[:, None]
-        self._kept = np.array(
-            [0.0 if wall.kind == "clamp" else wall.restitution**2 for wall in self.mass.position.walls]
-        )
+        walls = self.mass.position.walls
+        self._kept = np.array([0.0 if wall.kind == "clamp" else wall.restitution**2 for wall in walls])
         self.speeds_at_walls = self._speed(self.ends.T).T * touches
         self._edges = np.sort(np.hstack([self.ends.T, np.clip(potential.break_places, *self.ends[:, :, None])]))
         self._steady: dict[Node, np.ndarray] = {}
@@ -50,9 +49,8 @@ class Orbits:
     def _sweep(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The positions, speeds and durations of the way from one end to the other, as [orbit, point]."""
         widths = np.diff(edges)[..., None]
-        x, lengths = (
-            part.reshape(len(edges), -1) for part in (edges[:, :-1, None] + widths * _FRACTIONS, widths * _SHARES)
-        )
+        nodes_and_weights = (edges[:, :-1, None] + widths * _FRACTIONS, widths * _SHARES)
+        x, lengths = (part.reshape(len(edges), -1) for part in nodes_and_weights)
         speeds = self._speed(x)
         return x, speeds, lengths / np.where(speeds > 0, speeds, np.inf)
 
@@ -85,9 +83,8 @@ class Orbits:
             return evaluate(node, {"t": time}) * self.integral(ONE)
         if node not in self._steady or "t" in node.variables:
             legs = self._legs(node, time)
-            self._steady[node] = np.sum(
-                [np.where(dt > 0, self._values(node, x, y, time) * dt, 0).sum(axis=1) for x, y, dt in legs], axis=0
-            )
+            by_leg = [np.where(dt > 0, self._values(node, x, y, time) * dt, 0).sum(axis=1) for x, y, dt in legs]
+            self._steady[node] = np.sum(by_leg, axis=0)
         return self._steady[node]
 
     def highest(self, node: Node) -> np.ndarray:

@@ -62,9 +62,8 @@ class Energies(Snapshot):
         (x, widths) = points(mass.position.node, ends, potential.break_places)
         (y, heights) = points(mass.velocity.node, np.array([-fastest, fastest]), np.zeros(1))
         masses = self._density(x[:, None], potential(x)[:, None] + y * y / 2) * widths[:, None] * heights
-        for side in (
-            side for side in (0, 1) if mass.position.walls[side].kind == "clamp" and potential.is_walled[side]
-        ):
+        clamped = (side for side in (0, 1) if mass.position.walls[side].kind == "clamp" and potential.is_walled[side])
+        for side in clamped:
             least = potential.heights[-side]
             energies, thickness = map(np.ravel, gauss(least + max(chain.top - least, 0) * _BEYOND_A_YIELD, _POINTS))
             line = 2 * thickness @ self._density(ends[side], energies[:, None] + y * y / 2) / braking(potential, side)
@@ -97,17 +96,15 @@ def evolve(
         return np.append(chain.change(state[:count], time), sources(time) @ state[:count])
 
     def jacobian(time: float, _: np.ndarray) -> csc_matrix:
-        return hstack(
-            [vstack([chain.generator(time), sources(time)]), csc_matrix((count + len(totals), len(totals)))], "csc"
-        )
+        by_density = vstack([chain.generator(time), sources(time)])
+        return hstack([by_density, csc_matrix((count + len(totals), len(totals)))], "csc")
 
     # The top keeps its digits, since a small probability there is a crossing.
     sizes = np.append(
         np.where(chain.absorbs, 1e-12, 0.1 / count),
         np.abs([sources(0.0), sources(times[-1] / 3)]).max(axis=(0, 2)) * times[-1] + 1e-100,
     )
-    states = march(
-        dynamics, BDF, rates, np.pad(start, (0, len(totals))), times, jac=jacobian, rtol=rtol, atol=rtol * sizes
-    )
+    padded = np.pad(start, (0, len(totals)))
+    states = march(dynamics, BDF, rates, padded, times, jac=jacobian, rtol=rtol, atol=rtol * sizes)
     for time, state in zip(times.tolist(), states, strict=True):
         yield Energies(chain, state[:count], time, dict(zip(totals, state[count:].tolist(), strict=True)))

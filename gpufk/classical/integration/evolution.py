@@ -122,9 +122,8 @@ class Evolution:
                 weights = self._stepped(weights, 0.0, self._step)
             return given - backend.to_host(weights) + start * given.sum()
 
-        stationary, failed = gmres(
-            LinearOperator((len(start),) * 2, change, dtype=float), start, rtol=1e-8, restart=_MOST_RUNS, maxiter=2
-        )
+        operator = LinearOperator((len(start),) * 2, change, dtype=float)
+        stationary, failed = gmres(operator, start, rtol=1e-8, restart=_MOST_RUNS, maxiter=2)
         if failed:
             raise SolverError(
                 "path integration did not converge to a stationary state: ask for finite times, or use the PDE"

@@ -46,14 +46,12 @@ class DriftFlow:
                 continue
             before, span = places[:, hits], step[hits]
             gap, speed = outward * (wall.place - before[0]), outward * before[1]
-            push = (
-                2 * (outward * (after[0, hits] - before[0]) - speed * span) / span**2
-            )  # the parabola through both ends
+            # The acceleration of the parabola through both ends.
+            push = 2 * (outward * (after[0, hits] - before[0]) - speed * span) / span**2
             fast = np.sqrt(np.maximum(speed**2 + 2 * push * gap, 0))
             with np.errstate(all="ignore"):
-                flight = np.nan_to_num(np.where(speed > 0, 2 * gap / (speed + fast), (fast - speed) / push)).clip(
-                    0, span
-                )
+                until_wall = np.where(speed > 0, 2 * gap / (speed + fast), (fast - speed) / push)
+                flight = np.nan_to_num(until_wall).clip(0, span)
             on_wall = self._moved(before, time, flight)
             on_wall[0], on_wall[1] = wall.place, -outward * wall.restitution * np.abs(on_wall[1]) * (bounces > 0)
             left = np.maximum(span - flight, 1e-9 * span)

@@ -114,24 +114,21 @@ class Refinement:
                     else _NEGLIGIBLE * np.abs(reading.read(evolution.everywhere(self.horizon, reading.totals)))
                     for reading in self.readings
                 ]
-                self._solved[key] = [
-                    (value, np.maximum(size, floor)) for (value, size), floor in zip(with_sizes, floors, strict=True)
-                ]
+                pairs = zip(with_sizes, floors, strict=True)
+                self._solved[key] = [(value, np.maximum(size, floor)) for (value, size), floor in pairs]
         return self._solved[key]
 
     def _judged(self, level: _Discretization) -> _Judged:
         def of_the_last(runs: list[_Values]) -> list[np.ndarray]:
-            return [
-                _of_the_last(np.array([value for value, _ in of_reading])) for of_reading in zip(*runs, strict=True)
-            ]
+            by_reading = zip(*runs, strict=True)
+            return [_of_the_last(np.array([value for value, _ in of_reading])) for of_reading in by_reading]
 
         by_grid = [self._at(level.coarser(n)) for n in (2, 1, 0)]
         by_step = [self._at(level.longer(n), 4 >> n) for n in (2, 1, 0)]
         wider = self._at(level.coarser(2), wider=level.domain.widened())
         of_truncation = [2 * np.abs(one[0] - other[0]) for one, other in zip(by_grid[0], wider, strict=True)]
-        has_edges = level.domain.has_walls or any(
-            switch.variables - {"t"} for node in self.dynamics.coefficients for switch in switches(node)
-        )
+        jumps = (switch.variables - {"t"} for node in self.dynamics.coefficients for switch in switches(node))
+        has_edges = level.domain.has_walls or any(jumps)
         hidden = _HIDDEN_AT_WALLS * math.sqrt(level.step / level.domain.time_scale) * has_edges
         sizes = [
             size if reading.cells is None else value
@@ -139,23 +136,20 @@ class Refinement:
         ]
         of_steps = [error + hidden * size for error, size in zip(of_the_last(by_step), sizes, strict=True)]
         errors = {"grid": of_the_last(by_grid), "time steps": of_steps, "cuts": of_truncation}
-        return _Judged(
-            level, by_grid[-1], {k: list(map(_among_neighbours, self.readings, v)) for k, v in errors.items()}
-        )
+        smoothed = {k: list(map(_among_neighbours, self.readings, v)) for k, v in errors.items()}
+        return _Judged(level, by_grid[-1], smoothed)
 
     def _work(self, level: _Discretization) -> float:
         nodes = (2 * level.resolution + 1) ** (level.domain.dimension) + _NODES_OF_A_LAUNCH
-        span = (
-            self.horizon if self.horizon < math.inf else _CORRELATION_TIMES_OF_A_LIMIT * level.domain.correlation_time
-        )
+        until_settled = _CORRELATION_TIMES_OF_A_LIMIT * level.domain.correlation_time
+        span = self.horizon if self.horizon < math.inf else until_settled
         return nodes * span / level.step * (_STEPS_FOR_A_NEW_MATRIX if self.dynamics.depends_on_time else 1)
 
     def _first(self, domain: Domain) -> _Discretization:
         rates = [rate for *_, rate in pieces(self.dynamics, self.horizon)] if self.dynamics.depends_on_time else []
         step = _FIRST_STEP / max([1 / domain.time_scale, 1 / self.horizon, *rates])
-        level = _Discretization(
-            domain, self.method.resolution or max(_FIRST_RESOLUTION, domain.deviations), self.method.dt or step
-        )
+        resolution = self.method.resolution or max(_FIRST_RESOLUTION, domain.deviations)
+        level = _Discretization(domain, resolution, self.method.dt or step)
         if self._work(level) > 300 * _MOST_WORK:
             raise ValueError(
                 "path integration would take hours here: lengthen dt, ask for earlier times, or use the PDE"
@@ -193,9 +187,8 @@ class Refinement:
         estimate = Estimate(value.ravel(), error.ravel(), self._backend(level).name, info, is_cut_short=is_cut_short)
         relative = _relative(reading, error - _LEAST_CLAIMED * size, size)
         if is_cut_short:
-            estimate.cautions.append(
-                f"time_limit={method.time_limit:g} s ended the run at resolution {info['resolution']}"
-            )
+            caution = f"time_limit={method.time_limit:g} s ended the run at resolution {info['resolution']}"
+            estimate.cautions.append(caution)
         if relative > (_UNSURE if method.resolution or method.dt else _PROMISED):
             cause = max(errors, key=lambda name: _relative(reading, errors[name], size))
             estimate.cautions.append(

@@ -68,9 +68,8 @@ class Transitions:
 
     def start(self) -> np.ndarray:
         domain, along = self.grid.domain, []
-        for state, axis, interval, sides in zip(
-            self.dynamics.states, self.grid.axes, domain.ranges, domain.sides, strict=False
-        ):
+        axes = zip(self.dynamics.states, self.grid.axes, domain.ranges, domain.sides, strict=False)
+        for state, axis, interval, sides in axes:
             places, masses = places_of_start(state.start, axis.nodes, interval, sides)
             nodes, weights = _shares(axis, places)
             along.append(np.bincount(nodes.ravel(), (weights * masses[:, None]).ravel(), len(axis)))

@@ -40,9 +40,8 @@ class _Closure:
         self.cautions = list[str]()
 
     def _snapshot(self, law: Gaussian, time: float, totals: dict[PathFunctional, float]) -> GaussianSnapshot:
-        return GaussianSnapshot(
-            self.means, law, {key: self.dynamics.bounds(key) for key in self.moments.keys}, time, totals
-        )
+        bounds = {key: self.dynamics.bounds(key) for key in self.moments.keys}
+        return GaussianSnapshot(self.means, law, bounds, time, totals)
 
     @cached_property
     def settled(self) -> GaussianSnapshot:
@@ -73,9 +72,8 @@ class _Closure:
     def _spectrum(self, first: str, second: str, frequencies: Any) -> np.ndarray:
         linear = self.moments.at(self.settled.law)
         rows = np.array([self._row(self.dynamics.observable(text))[0] for text in (first, second)]).T
-        gains = (
-            np.linalg.solve(1j * w * np.eye(len(rows)) - linear.matrix.T, rows) for w in np.atleast_1d(frequencies)
-        )
+        identity = np.eye(len(rows))
+        gains = (np.linalg.solve(1j * w * identity - linear.matrix.T, rows) for w in np.atleast_1d(frequencies))
         return np.array([(gain[:, 0] @ linear.noise @ gain[:, 1].conj()).real for gain in gains])
 
     def _rises(self, quantity: quantities.CrossingRate) -> np.ndarray:

@@ -147,10 +147,8 @@ class Quadrature:
                     values = centres[:, rows, None] + root[: axis + 1, axis, None, None] * places
                     return evaluate(node, dict(zip(self._names, values, strict=False)) | {"t": time})
 
-                edges.append(
-                    zeros_in_rows(gap, np.tile(np.linspace(-_REACH, _REACH, _PROBES * 2**fineness + 1), (count, 1)))
-                )
-        places, weights = (
-            a.reshape(count, -1) for a in gauss(np.sort(np.hstack(edges).clip(-_REACH, _REACH)), _POINTS)
-        )
+                probes = np.linspace(-_REACH, _REACH, _PROBES * 2**fineness + 1)
+                edges.append(zeros_in_rows(gap, np.tile(probes, (count, 1))))
+        breaks = np.sort(np.hstack(edges).clip(-_REACH, _REACH))
+        places, weights = (a.reshape(count, -1) for a in gauss(breaks, _POINTS))
         return places, weights * np.exp(-places * places / 2) / math.sqrt(2 * math.pi)

@@ -60,9 +60,8 @@ class GaussianSnapshot(Snapshot):
     def _of_view(self, view: View) -> Gaussian:
         rows, rests = zip(*filter(None, (row_of(node, self.means.keys) for node in view.coordinates[:2])), strict=True)
         matrix = np.array(rows)
-        return Gaussian(
-            matrix @ self.law.mean + [rest.value for rest in rests], matrix @ self.law.covariance @ matrix.T
-        )
+        mean = matrix @ self.law.mean + [rest.value for rest in rests]
+        return Gaussian(mean, matrix @ self.law.covariance @ matrix.T)
 
     def _limits(self, view: View) -> tuple[float, float]:
         """The walls of the first coordinate."""
@@ -82,9 +81,8 @@ class GaussianSnapshot(Snapshot):
             q = first + spread * normals
             weights = weights * np.exp(-normals * normals / 2)
         weights = weights * (np.clip(q, *self._limits(view)) == q)
-        inner = (cells.y_edges[1:-1] - (second + slope * (q - first))[:, None]) / math.sqrt(
-            max(other - slope * shared, 1e-200)
-        )
+        conditional_std = math.sqrt(max(other - slope * shared, 1e-200))
+        inner = (cells.y_edges[1:-1] - (second + slope * (q - first))[:, None]) / conditional_std
         shares = np.diff(ndtr(inner), axis=1, prepend=0, append=1) * (weights / weights.sum())[:, None]
         y = (cells.y_edges[1:] + cells.y_edges[:-1]) / 2
         (low, high) = self.bounds.get(view.nodes[0].name, (0, 0))

@@ -84,6 +84,5 @@ def between_walls(dynamics: Dynamics, oscillator: Oscillator) -> TruncatedGaussi
     is_position = np.array([variable(key) == position.node for key in dynamics.by_key])
     law = Gaussian(middle * is_position, np.diag(np.where(is_position, variance / stiffness, variance)))
     bounds = {position.key: dynamics.bounds(position.key)}
-    return TruncatedGaussian(
-        Means(list(dynamics.by_key)), law, bounds, position=position, inside=inside, on_walls=on_walls
-    )
+    means = Means(list(dynamics.by_key))
+    return TruncatedGaussian(means, law, bounds, position=position, inside=inside, on_walls=on_walls)

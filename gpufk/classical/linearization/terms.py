@@ -90,9 +90,8 @@ class Terms:
             (rows, Quadrature(list(terms.values()), [f"u{n}" for n in range(len(rows))]))
             for rows, terms in groups.values()
         ]
-        places = {
-            term: n for n, term in enumerate([*basis, *(term for _, members in groups.values() for term in members)])
-        }
+        grouped = (term for _, members in groups.values() for term in members)
+        places = {term: n for n, term in enumerate([*basis, *grouped])}
         self._shape = len(nodes), len(places)
         self._factors = Tape(factor for _, factor, _ in summands)
         self._places = np.array([n * len(places) + places[term] for n, _, term in summands], int)

@@ -87,9 +87,10 @@ class Report:
                 for key, cell in rows[0].items()
                 for text in ([key] if isinstance(cell, str) else [key, f"{key} error"])
             )
-            table.writerows(
+            flat = (
                 [item for cell in row.values() for item in ([cell] if isinstance(cell, str) else cell)] for row in rows
             )
+            table.writerows(flat)
 
     def add_figure(self, name: str, figure: Any) -> None:
         save_figure(figure, self.directory / f"{name}.png")

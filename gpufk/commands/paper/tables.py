@@ -95,9 +95,8 @@ def _explain(kind: str, name: str, row: dict[str, Any]) -> str:
     ours = row["paper's scheme"][0]
     cause = "no cause was found"
     if matches_print(ours, row["printed Monte Carlo"]):
-        cause = (
-            f"probably a misprint, since the paper's own Monte Carlo, {row['printed Monte Carlo']}, agrees with ours"
-        )
+        printed = row["printed Monte Carlo"]
+        cause = f"probably a misprint, since the paper's own Monte Carlo, {printed}, agrees with ours"
     return f"- {kind} {name} at bound {row['bound']}: printed {row['printed PDE']}, recomputed {ours:.4g}; {cause}."
 
 
@@ -110,9 +109,8 @@ def _draw_differences(report: Report, tables: dict[tuple[str, str], list[dict[st
             values = np.array([float(row[column]) if isinstance(row[column], str) else row[column][0] for row in rows])
             ax.plot(bounds, 100 * (values / converged - 1), style, label=column)
         value, error = np.array([row["Monte Carlo"] for row in rows]).T
-        ax.errorbar(
-            bounds, 100 * (value / converged - 1), 200 * error / converged, fmt="s", markersize=3, label="Monte Carlo"
-        )
+        percent = 100 * (value / converged - 1)
+        ax.errorbar(bounds, percent, 200 * error / converged, fmt="s", markersize=3, label="Monte Carlo")
         ax.axhline(0, color="black", linewidth=0.8)
         ax.set(title=f"{kind}: {name}", xlabel="bound", ylabel="% above the converged value")
     axes[0].legend(frameon=False, fontsize="small")
@@ -129,9 +127,8 @@ def time_steps(report: Report) -> None:
     methods: dict[str, Any] = {
         f"dt = {dt:g}": sampled(effort.long_paths, scheme="fixed", dt=dt) for dt in effort.time_steps
     }
-    columns = {
-        name: solve(model, list(quantities.values()), m) for name, m in (methods | {"PDE": PDE(effort.rtol)}).items()
-    }
+    all_methods = methods | {"PDE": PDE(effort.rtol)}
+    columns = {name: solve(model, list(quantities.values()), m) for name, m in all_methods.items()}
     rows: list[dict[str, Cell]] = []
     for number, (name, quantity) in enumerate(quantities.items()):
         for place, time in enumerate(np.atleast_1d(quantity.times)):

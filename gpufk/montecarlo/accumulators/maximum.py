@@ -81,9 +81,8 @@ class RunningMaximum(Accumulator):
         lift = ZERO if noise == ZERO else let(absolute(noise) * h * sqrt(h))
         turns = less(first_slope * last_slope, 0)
         may_turn = either(turns, less(rise * slopes * 3, slopes * slopes))
-        may_be_highest = greater(
-            peak + (absolute(first_slope) + absolute(last_slope)) * _CUBIC_OVERSHOOT + lift, so_far
-        )
+        overshoot = (absolute(first_slope) + absolute(last_slope)) * _CUBIC_OVERSHOOT
+        may_be_highest = greater(peak + overshoot + lift, so_far)
 
         cubic = let(slopes - rise * 2)
         square = let(rise - first_slope - cubic)

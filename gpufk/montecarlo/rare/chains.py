@@ -80,9 +80,8 @@ class Chains:
         for place, n in zip(range(self.samples.normals, normals.shape[1], 2), self.uncertain, strict=False):
             starts[:, n] = self.laws[n].drawn(*backend.to_host(normals[:, place : place + 2]).T)
         inputs = Inputs(backend.to_device(starts), self.samples.drawn(normals, backend))
-        records = Records(
-            self.runner.run(0, len(normals), self.heartbeat, inputs), 1, self.output_times, target.variant, backend
-        )
+        raw = self.runner.run(0, len(normals), self.heartbeat, inputs)
+        records = Records(raw, 1, self.output_times, target.variant, backend)
         self.steps = self.steps + float(records.steps().sum())
         self.runs = self.runs + len(normals)
 

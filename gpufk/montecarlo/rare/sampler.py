@@ -94,9 +94,8 @@ class SubsetSampler(Sampler[SubsetSample]):
 
     def refinements_needed(self, sample: SubsetSample, refinement: int) -> int:
         is_affordable = 2 * sample.work * sample.replicas.target.variant.weight < STEP_BUDGET[sample.backend]
-        may_refine = (
-            is_affordable and refinement < _MOST_REFINEMENT and not (self._method.dt or self._method.time_limit)
-        )
+        is_free = not (self._method.dt or self._method.time_limit)
+        may_refine = is_affordable and refinement < _MOST_REFINEMENT and is_free
         return int(may_refine and sample.is_biased)
 
     def _checked(self, sampled: SubsetSample, refinement: int, context: Context) -> SubsetSample:
@@ -107,9 +106,8 @@ class SubsetSampler(Sampler[SubsetSample]):
         planned = target.program(refinement - gap)
         replicas = replace(sampled.replicas, planned=planned, numbers=numbers, is_check=True)
         try:
-            other = tally_all(
-                replicas, sampled.backend, context.within(key_text(replicas.subsets), numbers), None
-            ).tally
+            part = context.within(key_text(replicas.subsets), numbers)
+            other = tally_all(replicas, sampled.backend, part, None).tally
         except NotFinite:
             return sampled._replace(bias=math.inf)
         except deadline.TimeIsUp:

@@ -208,9 +208,8 @@ class _LinearStep:
         push = let(force + mass.spring)
         stiffness = where(self.is_plastic, setting("plastic stiffness"), setting("stiffness"))
         loss = setting("damping") * transition.impulse_response + stiffness * transition.step_response
-        dq = let(
-            (envelope * of_position + transition.impulse_response * Y + transition.step_response * push) * mass.per_y
-        )
+        travel = envelope * of_position + transition.impulse_response * Y + transition.step_response * push
+        dq = let(travel * mass.per_y)
         dy = let(envelope * of_velocity - loss * Y + transition.impulse_response * push)
         if mass.is_nonlinear:
             slip = let(mass.slip, middle)
@@ -254,7 +253,6 @@ class _LinearStep:
         share = where(is_resting, 1, (wall - Q) / changes["q"])
         others = {key: change for key, change in changes.items() if key != "q"}
         whole = [h, *others.values()]
-        q, h, *shortened = self.step.routine.when(
-            self.step.may_meet_events, [wall, *(part * share for part in whole)], [free, *whole]
-        )
+        at_wall = [wall, *(part * share for part in whole)]
+        q, h, *shortened = self.step.routine.when(self.step.may_meet_events, at_wall, [free, *whole])
         return q, h, dict(zip(others, shortened, strict=True))

@@ -165,9 +165,8 @@ class Surfaces:
         drag = along(on_side(along(value, self.dynamics.drifts), value, ONE), self.leaps[k]) / self.coupling[k][k]
         settling = layer.diffusion * 2 / (hold * hold)
         turning = routine.let(self.dynamics.local_rate, at)
-        unevenness = routine.let(
-            absolute(routine.let(drag, at)) + (setting("least spring") + turning * turning) * settling
-        )
+        spring = setting("least spring") + turning * turning
+        unevenness = routine.let(absolute(routine.let(drag, at)) + spring * settling)
         flaw = unevenness * settling
         tolerance = setting("held tolerance")
         reach = layer.diffusion * _WIDTHS / -layer.away + routine.let(self.roundings[k], at)
@@ -214,9 +213,8 @@ class Surfaces:
         sides = [side for side, wall in enumerate(state.walls) if wall.kind == "clamp"]
         if not sides:
             return ONE
-        at_walls = [
-            routine.let(absolute(self.values[k]), {**at, key: routine.let(state.place(side))}) for side in sides
-        ]
+        distance = absolute(self.values[k])
+        at_walls = [routine.let(distance, {**at, key: routine.let(state.place(side))}) for side in sides]
         clearance = routine.let(joined("fmin", at_walls))
         hold = -larger(layer.away, layer.beyond)
         return either(

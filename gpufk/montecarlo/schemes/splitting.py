@@ -210,9 +210,8 @@ class _StrangStep:
             return [let(strength, inside | {"t": at["t"]}) for _, strength in column]
 
         def supporting(side: int) -> list[Node]:
-            return strengths(
-                {key: at[key] + strength * root * side for key, strength in zip(driven, here, strict=True)}
-            )
+            kicked = {key: at[key] + strength * root * side for key, strength in zip(driven, here, strict=True)}
+            return strengths(kicked)
 
         here = strengths({})
         changes = [strength * let(root * normal) for strength in here]

@@ -92,9 +92,8 @@ def surfaces_of(system: Dynamics) -> list[Node]:
         driving = [column for column, kick in zip(system.noises, system.kicks(node), strict=True) if kick != ZERO]
         moved = {key for column in driving for key, _ in column} | leaps[node].keys()
         others = (other for other in leaps if leaps[other].keys() != moved)
-        return len(moved) == 1 and not any(
-            moved & other.variables or node.variables & leaps[other].keys() for other in others
-        )
+        overlaps = (moved & other.variables or node.variables & leaps[other].keys() for other in others)
+        return len(moved) == 1 and not any(overlaps)
 
     return [node for node in leaps if system.diffusion(node) == ZERO or has_closed_step(node)]
 

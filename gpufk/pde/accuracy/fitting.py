@@ -55,9 +55,8 @@ def base_mesh_for(problem: Problem, domain: Domain) -> BaseMesh:
     nodes = list(dict.fromkeys(node for request in requests for node in observables(request)))
     nodes += [call("sign", request.gap) for request in requests if isinstance(request, Flux)]
     binned = {key for request in requests if isinstance(request, Histogram) for key in states_read(request)}
-    return first_base_mesh(
-        in_general(problem.dynamics), domain, nodes, horizon, is_plain=is_plain(problem, domain), binned=binned
-    )
+    general = in_general(problem.dynamics)
+    return first_base_mesh(general, domain, nodes, horizon, is_plain=is_plain(problem, domain), binned=binned)
 
 
 def fitted(problem: Problem, base: BaseMesh, space: ElementSpace) -> tuple[BaseMesh, bool]:

@@ -166,9 +166,8 @@ class GridRefinement:
         doubted = list(filter(in_doubt, histories)) if is_truncated_by_us else []
         if doubted:
             extended, _ = self._on_grid([history.request for history in doubted], resolution, extended=True)
-            for history, error in zip(
-                doubted, changes([t.values[resolution] for t in doubted], extended, 2), strict=True
-            ):
+            errors = changes([t.values[resolution] for t in doubted], extended, 2)
+            for history, error in zip(doubted, errors, strict=True):
                 history.errors["cuts"] = error
 
     def _judge(self, history: _GridHistory, grids_left: int) -> bool:
@@ -178,9 +177,8 @@ class GridRefinement:
         graded = self.method.scheme == "graded"
         rows = np.array([history.values[size].value for size in sizes])
         centred = all(low == -high for low, high in self.trial.domain.ranges)
-        rough = is_rough(self.problem.dynamics, history.request, centred) or self.trial.domain.may_feign_its_order(
-            sizes[0]
-        )
+        may_feign = self.trial.domain.may_feign_its_order(sizes[0])
+        rough = is_rough(self.problem.dynamics, history.request, centred) or may_feign
         value, spatial = extrapolate(sizes, rows, graded, graded and rough)
         resolution = method.resolution or sizes[-1]
         on_grid, scale, reduced, floor = history.values[resolution]

@@ -38,9 +38,8 @@ class ConvergenceHistory:
     grid_ratio: float = np.inf  # how many times too large the error is that a finer mesh lowers
     early: int = 0  # how many of the first times lag behind, and are left to a mesh of their own
     doubts_truncation: bool = False
-    truncation_ratio: float = (
-        0.0  # the error from the truncation boundaries over what is allowed, if it is too large and no ripple
-    )
+    # The error from the truncation boundaries over what is allowed, if it is too large and no ripple.
+    truncation_ratio: float = 0.0
 
     @property
     def latest(self) -> Values:
@@ -74,9 +73,8 @@ class ConvergenceHistory:
         error = np.sum(list(self.errors.values()), axis=0)
         allowed = allowed_error(request, values, rtol)
         wanted = allowed_error(request, values, rtol, strict=len(self.values) <= _STRICT_LEVELS and is_few(values))
-        grid_ratios = grid_error_ratio(
-            self.errors["grid"] + values.error, error, wanted
-        )  # a finer mesh has a larger Krylov space
+        # A finer mesh has a larger Krylov space.
+        grid_ratios = grid_error_ratio(self.errors["grid"] + values.error, error, wanted)
         self.early = self._lagging(error, grid_ratios)
         late = self._after(self.early)
         ripples = self._weigh_truncation(late, allowed[late], (error > allowed)[late].any())
@@ -98,9 +96,8 @@ class ConvergenceHistory:
 
         Return whether they matter even on the finest mesh.
         """
-        *earlier, last = [
-            float((self.truncation[level][late] / allowed).max()) for level in sorted(self.truncation)
-        ] or [0.0]
+        ratios = [float((self.truncation[level][late] / allowed).max()) for level in sorted(self.truncation)]
+        *earlier, last = ratios or [0.0]
         matters = is_missed and last > _SHARE_OF_TRUNCATION
         is_steady = bool(earlier) and earlier[-1] / 2 < last < 2 * earlier[-1]
         self.doubts_truncation = matters and not is_steady and max(self.truncation) < len(self.values) - 1

@@ -113,9 +113,8 @@ def _goals(space: ElementSpace, request: Request, times: np.ndarray) -> list[np.
     finals = [part.final for part in parts] or list(observables(request))
     if isinstance(request, Power | Corrector) or getattr(request, "centred", False):
         finals += [node * node for node in finals[:1]]  # which, like a resonance, lasts as long as the energy does
-    return [at_the_end * space.values(node) for node in finals if not node.is_number] + [
-        np.array([space.source(part, time) for time in times]) for part in parts if part.accumulates
-    ]
+    sources = [np.array([space.source(part, time) for time in times]) for part in parts if part.accumulates]
+    return [at_the_end * space.values(node) for node in finals if not node.is_number] + sources
 
 
 def _size(space: ElementSpace, request: Request, goal: np.ndarray, stages: _Stages) -> float:

@@ -25,7 +25,6 @@ def levels_for(problem: Problem, domain: Domain, is_stepped: bool) -> Sequence[L
             Level(degree, (first_depth + n * limits.layers_in_three_states) * deepening, is_gradual=True)
             for n, degree in enumerate(limits.degrees_in_three_states)
         ]
-    pairs = (
-        limits.element_levels if is_stepped else _LEVELS_FOR_MANY if rtol < _MANY_DIGITS else limits.element_levels[1:]
-    )
+    unstepped = _LEVELS_FOR_MANY if rtol < _MANY_DIGITS else limits.element_levels[1:]
+    pairs = limits.element_levels if is_stepped else unstepped
     return [Level(degree, (first_depth + n) * deepening, pieces) for n, (degree, pieces) in enumerate(pairs)]

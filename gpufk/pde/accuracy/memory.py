@@ -73,9 +73,8 @@ def backend_for(problem: Problem, mesh: Mesh) -> Backend:
     free = min(backend.free_memory(), machine.free_memory())
     advice = 'scheme="graded" or ' * (mesh.domain.dimension < 3)
     if needed > free or not is_within_reach(problem, mesh):
-        cause = (
-            f"needs about {needed / 1e9:.2g} GB, and {free / 1e9:.2g} GB is free" if needed > free else "is too large"
-        )
+        lacking = f"needs about {needed / 1e9:.2g} GB, and {free / 1e9:.2g} GB is free"
+        cause = lacking if needed > free else "is too large"
         raise TooLargeError(f"a mesh of {mesh.size:,} unknowns {cause}: use {advice}Monte Carlo, method MonteCarlo()")
     return backend
 

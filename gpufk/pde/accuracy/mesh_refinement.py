@@ -60,9 +60,8 @@ class MeshRefinement:
     def __init__(self, problem: Problem, domain: Domain, context: Context) -> None:
         self.problem, self.context, self._rtol = problem, context, problem.method.rtol
         self.wider = domain.widened()
-        self._stepping = Stepping(
-            min(10 * self._rtol, 3e-3), rough=any(isinstance(r, Histogram) for r in problem.requests)
-        )
+        is_rough = any(isinstance(r, Histogram) for r in problem.requests)
+        self._stepping = Stepping(min(10 * self._rtol, 3e-3), rough=is_rough)
         self._routes, self._perturbed_routes = dict[Any, Any](), dict[Any, Any]()
         self._sharpness = 1.0  # by which the tolerance of Krylov spaces is divided
         self.base = base_mesh_for(problem, domain)
@@ -77,16 +76,14 @@ class MeshRefinement:
     def _is_refined(self, mesh: Mesh) -> bool:
         """What rounding loses grows as the thinnest element of the noisy state shrinks."""
         noisy, perturbed = mesh.axes[mesh.domain.dimension > 1].widths, self.problem.perturbed
-        lever = (
-            perturbed.lever if perturbed and self.problem.dynamics.depends_on_time else 1
-        )  # it has factors of its own then
+        # Under a load that varies, the perturbed problem has factors of its own.
+        lever = perturbed.lever if perturbed and self.problem.dynamics.depends_on_time else 1
         return bool(lever * _LOST_IN_A_LAYER * noisy.max() / noisy.min() > self._rtol)
 
     def _space(self, mesh: Mesh, backend: Backend) -> ElementSpace:
         tolerance = self.problem.solver_tolerance(self._stepping)
-        if (
-            mesh.domain.dimension == 3
-        ):  # it falls with the degree, so that what it leaves shows in the change from mesh to mesh
+        # The tolerance falls with the degree, so that what it leaves shows in the change from mesh to mesh.
+        if mesh.domain.dimension == 3:
             tolerance = max(tolerance * math.sqrt(self._rarity) / 2 ** (mesh.degree - 3), _TIGHTEST_SOLVE)
         return ElementSpace(self.problem.dynamics, mesh, backend, tolerance, self._is_refined(mesh))
 
@@ -107,9 +104,7 @@ class MeshRefinement:
         solved = self.problem.evaluate(space, requests, replace(stepping, krylov=krylov), 0.0, context)
         if (perturbed := self.problem.perturbed) is None:
             return solved
-        changed_requests = [
-            with_times_of(perturbed.requests[with_times_of(request, None)], request) for request in requests
-        ]
+        changed_requests = [with_times_of(perturbed.requests[with_times_of(r, None)], r) for r in requests]
         nearby = PerturbedSpace(space, self.problem, perturbed.problem, self._is_refined(space.grid))
         of_perturbed = replace(stepping, krylov=replace(krylov, routes=self._perturbed_routes))
         changed = perturbed.problem.evaluate(nearby, changed_requests, of_perturbed, 0.0, context.within("twin"))
@@ -197,9 +192,8 @@ class MeshRefinement:
 
     def _is_hopeless(self, done: int, grid_ratio: float) -> bool:
         """Whether all the costly levels that are left could not make up for it."""
-        left = sum(
-            is_within_reach(self.problem, self.mesh(self.base, level)) for level in range(done, len(self._levels))
-        )
+        levels = range(done, len(self._levels))
+        left = sum(is_within_reach(self.problem, self.mesh(self.base, level)) for level in levels)
         return done > 4 and self.base.domain.dimension > 1 and grid_ratio > _ONE_LEVEL**left
 
     def _solve_level(self, work: _Round) -> list[ConvergenceHistory]:
@@ -223,9 +217,8 @@ class MeshRefinement:
                     history.note_truncation(level, values)
                 if len(history.values) >= 3:
                     history.judge()
-                    self.context.progress.so_far(
-                        history.latest.value[-1], np.sum(list(history.errors.values()), axis=0)[-1]
-                    )
+                    error = np.sum(list(history.errors.values()), axis=0)
+                    self.context.progress.so_far(history.latest.value[-1], error[-1])
         return histories
 
     def _info(self, request: Request, of_mesh: dict[str, Any]) -> dict[str, Any]:

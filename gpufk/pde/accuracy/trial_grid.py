@@ -49,9 +49,8 @@ class TrialGrid:
             truncation = self._cost_of_velocity_limit(values, truncation)
         self.errors = {"cuts": truncation}
         if method.discount and problem.setting.settled:
-            self.errors["discount"] = changes(
-                values, self._run(self.domain, self.stepping, discount=method.discount), 1.5
-            )
+            discounted = self._run(self.domain, self.stepping, discount=method.discount)
+            self.errors["discount"] = changes(values, discounted, 1.5)
         if self.stepping.chosen or (method.dt and any(map(takes_time_steps, problem.requests))):
             run = partial(self._run, self.domain)
             values, self.errors["time steps"] = settle_steps(problem, self.stepping, run, values)

@@ -89,9 +89,8 @@ class Control:
         down, up = space.operator.gains_of_a_push(backward := backend.to_host(backward))
         slopes = np.where((up == 0) | (down == 0), up - down, (up - down) / 2)  # only one way is open at a wall
         policy = np.zeros(1), slopes[None]
-        return PolicySolution(
-            space.grid, np.array([value]), np.array([size]), backward, backend.to_host(weights), [policy]
-        )
+        density = backend.to_host(weights)
+        return PolicySolution(space.grid, np.array([value]), np.array([size]), backward, density, [policy])
 
     def plan(self, space: ElementSpace, earlier: PolicySolution | None, steps: int) -> PolicySolution:
         """A force that the mesh cannot resolve shows in probabilities below zero. The plan is then unsound, and keeps

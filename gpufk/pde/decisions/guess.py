@@ -25,9 +25,8 @@ _SPOTS = np.linspace(-3, 3, 13)  # deviations
 def pushed_by(dynamics: Dynamics, key: str, force: Node) -> Dynamics:
     if not (mass := dynamics.oscillator):
         return dynamics.with_state(replace(dynamics.by_key[key], drift=dynamics.drifts[key] + force))
-    return dynamics.with_oscillator(
-        replace(mass, force=mass.force + force) if key == "y" else replace(mass, slip=mass.slip + force)
-    )
+    pushed = replace(mass, force=mass.force + force) if key == "y" else replace(mass, slip=mass.slip + force)
+    return dynamics.with_oscillator(pushed)
 
 
 def _regulator(dynamics: Dynamics, asked: OptimalControl, cost: Node, key: str) -> Node:
@@ -37,9 +36,8 @@ def _regulator(dynamics: Dynamics, asked: OptimalControl, cost: Node, key: str) 
     keys = list(general.by_key)
     start = general.at_start | {"plastic": 0.0}
     nodes = [s.node for s in general.states]
-    matrix = np.nan_to_num(
-        [[evaluate(derivative(drift, other), start) for other in keys] for drift in general.drifts.values()]
-    )
+    jacobian = [[evaluate(derivative(drift, other), start) for other in keys] for drift in general.drifts.values()]
+    matrix = np.nan_to_num(jacobian)
     noise = np.array([[evaluate(general.covariance(one, other), start) for other in nodes] for one in nodes])
     span = 1 / (dynamics.linear_rate or 1.0)
     pushed = keys.index(key)
@@ -47,9 +45,8 @@ def _regulator(dynamics: Dynamics, asked: OptimalControl, cost: Node, key: str) 
     column = np.eye(len(keys))[:, [pushed]]
     gains = np.zeros(len(keys))
     share = 1.0
-    target = np.array(
-        [start[other] for other in keys]
-    )  # where the cost is least, for the states that can rest anywhere
+    # Where the cost is least, for the states that can rest anywhere.
+    target = np.array([start[other] for other in keys])
     is_position = np.array([other in general.velocities or len(keys) == 1 for other in keys]) & (not dynamics.has_walls)
     for _ in range(_ROUNDS):
         around = np.nan_to_num(
@@ -67,9 +64,8 @@ def _regulator(dynamics: Dynamics, asked: OptimalControl, cost: Node, key: str) 
         # In units of those sizes, with a slight decay for what the force cannot reach.
         scaled = matrix * scales / scales[:, None] - 1e-6 / span * np.eye(len(keys))
         gains = solve_continuous_are(scaled, column, np.diag(rises / effort) / scales[pushed] ** 2, 1.0)[pushed]
-        spread = solve_sylvester(
-            scaled - column * gains, (scaled - column * gains).T, -noise / np.outer(scales, scales)
-        )
+        closed_loop = scaled - column * gains
+        spread = solve_sylvester(closed_loop, closed_loop.T, -noise / np.outer(scales, scales))
         share *= np.clip(gains @ spread @ gains * (scales[pushed] / asked.limit) ** 2, 0.1, 10)
         gains = gains * scales[pushed] / scales
         scales = scales * np.sqrt(np.diag(spread).clip(0.1, 10))

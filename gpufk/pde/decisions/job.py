@@ -69,9 +69,8 @@ class DecisionJob:
         else:
             domain = domain_for(self.dynamics, horizon, any_cloud=True)
             decider = Stopping(earned, horizons, self.dynamics.depends_on_time, rtol)
-        refinement = PolicyRefinement(
-            Problem(self.dynamics, Setting(horizon), [Moment(earned)], self._method), decider, context
-        )
+        problem = Problem(self.dynamics, Setting(horizon), [Moment(earned)], self._method)
+        refinement = PolicyRefinement(problem, decider, context)
         estimate, base, plans = refinement.run(domain)
         mesh, weights = plans[-1].mesh, plans[-1].weights
         if isinstance(decider, Stopping):  # the picture shows where paths would go if they went on
@@ -93,9 +92,8 @@ class DecisionJob:
         for done, horizons in enumerate(groups):
             with deadline.share(1 / (len(groups) - done)):
                 solved.append(self._solved(horizons, context))
-        self.policies = [
-            (policies[-1], n) for (_, policies), group in zip(solved, groups, strict=True) for n in range(len(group))
-        ]
+        by_group = zip(solved, groups, strict=True)
+        self.policies = [(policies[-1], n) for (_, policies), group in by_group for n in range(len(group))]
         # All horizons are shown on the states of the shortest run, which every mesh holds.
         shown = solved[0][1][-1]
         before, last = (
@@ -107,6 +105,5 @@ class DecisionJob:
         whole = end_to_end([estimate for estimate, _ in solved])
         axes = dict(zip(self._names(), shown.places(), strict=True))
         parts = {"stop" if self.pushed is None else "control": Part(last, np.abs(last - before), axes)}
-        return [
-            replace(whole, value=whole.value[self._order.ravel()], error=whole.error[self._order.ravel()], parts=parts)
-        ]
+        order = self._order.ravel()
+        return [replace(whole, value=whole.value[order], error=whole.error[order], parts=parts)]

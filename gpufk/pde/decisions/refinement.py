@@ -121,9 +121,8 @@ class PolicyRefinement:
         def solve(domain: Domain) -> Trial[tuple[BaseMesh, PolicySolution, np.ndarray | None]]:
             try:
                 base, plan = self._fitted(base_mesh_for(self.problem, domain), plans[-1] if plans else None)
-                change = np.abs(
-                    self._plan(self.space(widened_base_mesh(base, domain.widened())), plan).value - plan.value
-                )
+                wider = self.space(widened_base_mesh(base, domain.widened()))
+                change = np.abs(self._plan(wider, plan).value - plan.value)
                 if (2 * change <= _SHARE_OF_TRUNCATION * self._rtol * plan.size).all():
                     return Trial((base, plan, 2 * change), 0.0, None)
                 is_hidden = (change < 0.1 * np.abs(self._plan(self.space(base, 1), plan).value - plan.value)).all()
@@ -189,9 +188,8 @@ class PolicyRefinement:
         def mark(errors: dict[str, np.ndarray]) -> int | None:
             others = errors["cuts"] + of_steps
             allowed = np.maximum(self._rtol * plans[-1].size - others - errors["iteration"], others / 2)
-            has_finer = len(plans) < len(self._levels(base.domain)) and self._is_affordable(
-                base, len(plans), self._steps
-            )
+            has_level = len(plans) < len(self._levels(base.domain))
+            has_finer = has_level and self._is_affordable(base, len(plans), self._steps)
             return len(plans) if has_finer and not (errors["grid"] <= allowed).all() else None
 
         errors, is_cut_short = refine(solve, 2, mark)

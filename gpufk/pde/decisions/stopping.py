@@ -85,9 +85,8 @@ class Stopping:
         start = space.backend.to_host(space.start)
         live = space.backend.to_host(space.ones)
         earned = self.earned
-        lengths = np.repeat(
-            2.0 ** np.arange(_DOUBLINGS + 1), steps // 2 ** np.minimum(np.arange(_DOUBLINGS, -1, -1), _DOUBLINGS - 1)
-        )
+        counts = steps // 2 ** np.minimum(np.arange(_DOUBLINGS, -1, -1), _DOUBLINGS - 1)
+        lengths = np.repeat(2.0 ** np.arange(_DOUBLINGS + 1), counts)
         lengths *= horizon / lengths.sum()
         reward = self._reward(space, horizon)
         source = space.backend.to_host(space.source(earned, horizon))

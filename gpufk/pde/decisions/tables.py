@@ -36,9 +36,8 @@ def _signed_distance(stops: np.ndarray) -> np.ndarray:
     """The distance to the edge of a region, in cells, and positive inside."""
     if stops.all() or not stops.any():
         return (2.0 * stops - 1) * max(stops.shape)
-    return np.where(
-        stops, scipy.ndimage.distance_transform_edt(stops) - 0.5, 0.5 - scipy.ndimage.distance_transform_edt(~stops)
-    )
+    distances = scipy.ndimage.distance_transform_edt
+    return np.where(stops, distances(stops) - 0.5, 0.5 - distances(~stops))
 
 
 @dataclass(frozen=True)

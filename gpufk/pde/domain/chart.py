@@ -130,9 +130,8 @@ def chart_for(terrain: Terrain, interval: Range, limits: Range) -> tuple[Chart |
         kept[beyond[(rise > _ENERGIES_CHARTED * energy) & (outward * (q[beyond] - ends[side]) > 0)][1:]] = False
     if not is_needed:
         return None, interval
-    units = np.minimum(
-        speed / np.sqrt(np.fmax(spring * has_potential, (2 * speed / width) ** 2)), _WIDTHS_PER_UNIT * widths
-    )
+    frequency = np.sqrt(np.fmax(spring * has_potential, (2 * speed / width) ** 2))
+    units = np.minimum(speed / frequency, _WIDTHS_PER_UNIT * widths)
     q, units = q[kept], units[kept]
     units = np.minimum.accumulate(units - _GRADING * q) + _GRADING * q
     units = np.minimum.accumulate((units + _GRADING * q)[::-1])[::-1] - _GRADING * q

@@ -168,9 +168,8 @@ class Domain:
 def domain_of(axes: Sequence[DomainAxis], pilot: PilotRun, deviations: float, *, of_oscillator: bool) -> Domain:
     (low, high), usual = axes[0].interval, pilot.usual_reach[0]
     walls_are_far = low < usual[0] and usual[1] < high
-    return Domain((), pilot.time_scale, pilot.correlation_time, walls_are_far, deviations, of_oscillator).with_axes(
-        *axes
-    )
+    bare = Domain((), pilot.time_scale, pilot.correlation_time, walls_are_far, deviations, of_oscillator)
+    return bare.with_axes(*axes)
 
 
 def ends_of(dynamics: Dynamics, key: str, region: Region) -> tuple[End, End]:

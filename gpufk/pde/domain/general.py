@@ -85,17 +85,15 @@ def _barriers(dynamics: Dynamics, key: str) -> Range:
             is_inward = drift.is_zero or (drift.is_number and not drift.value * (start - zero) < 0)
             is_wall = zero in dynamics.bounds(key)
             places += [zero] * (is_inward and not is_wall and all(noise.is_zero for noise in noises))
-    return max((p for p in places if p < start), default=-math.inf), min(
-        (p for p in places if p > start), default=math.inf
-    )
+    below = max((p for p in places if p < start), default=-math.inf)
+    return below, min((p for p in places if p > start), default=math.inf)
 
 
 def _beside(barrier: float, start: float) -> float:
     if math.isinf(barrier):
         return barrier
-    return barrier + math.copysign(
-        max(_NEAREST_TO_A_BARRIER * abs(start - barrier), 1e-10 * abs(barrier)), start - barrier
-    )
+    gap = max(_NEAREST_TO_A_BARRIER * abs(start - barrier), 1e-10 * abs(barrier))
+    return barrier + math.copysign(gap, start - barrier)
 
 
 def _for_long_tails(pilot: PilotRun, row: int, barriers: Range, start: float) -> Chart:
@@ -105,9 +103,8 @@ def _for_long_tails(pilot: PilotRun, row: int, barriers: Range, start: float) ->
     middle = 0.0 if abs(middle) < scale else middle
     finite = [barrier for barrier in barriers if math.isfinite(barrier)]
     steps = np.geomspace(_NEAREST_TO_A_BARRIER, 1e40, 20_000)
-    places = np.concatenate(
-        [b + (start - b) * steps for b in finite] or [middle + scale * np.sinh(np.linspace(-60, 60, 12_001))]
-    )
+    approaches = [b + (start - b) * steps for b in finite]
+    places = np.concatenate(approaches or [middle + scale * np.sinh(np.linspace(-60, 60, 12_001))])
     low, high = (_beside(barrier, start) for barrier in barriers)
     places = np.unique(places[(low <= places) & (places <= high)])
     places = places[np.diff(places, prepend=-np.inf) > 1e-13 * np.abs(places)]

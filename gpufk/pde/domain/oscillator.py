@@ -86,9 +86,8 @@ def _plane(dynamics: Dynamics, mass: Oscillator, pilot: PilotRun, region: Region
     chart, interval = chart_for(terrain, interval, (ends[0].place, ends[1].place))
     q = DomainAxis("q", interval, ends=ends, chart=chart).stretched(1.0, reach_of_walls(region))
     # A path that gets to a far wall has been about that much faster too.
-    y = DomainAxis(
-        "y", stretch(velocities, 1.05 * max(1, (q.interval[1] - q.interval[0]) / (interval[1] - interval[0])))
-    )
+    widening = max(1, (q.interval[1] - q.interval[0]) / (interval[1] - interval[0]))
+    y = DomainAxis("y", stretch(velocities, 1.05 * widening))
     if mass.period and interval[1] - interval[0] > _WRAPS_FROM * mass.period:
         if not mass.slips:
             middle = round(mass.start[0] / mass.period) * mass.period

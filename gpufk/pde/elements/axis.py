@@ -223,9 +223,8 @@ class ElementAxis:
         cells = np.searchsorted(edges[1:-1], places)
         whole = np.zeros((len(edges) - 1, len(self)))
         spread = csr_matrix((weights, (cells, np.arange(len(places)))), (len(whole), len(places))) @ self.basis(places)
-        first, last = (
-            np.searchsorted(edges[1:-1], self.nodes[ends]) for ends in (self.firsts[:-1], self.firsts[1:] - 1)
-        )
+        end_nodes = (self.firsts[:-1], self.firsts[1:] - 1)
+        first, last = (np.searchsorted(edges[1:-1], self.nodes[ends]) for ends in end_nodes)
         whole[first[self.owners], np.arange(len(self))] = 1
         return np.where((first == last)[self.owners], whole, spread.toarray() / self.lengths)
 

@@ -189,9 +189,8 @@ def _largest(node: Node, state: dict[str, Any], times: np.ndarray) -> float:
 def _layer_width(dynamics: Dynamics, key: str, state: dict[str, Any], times: np.ndarray) -> float:
     """The distance over which the noise holds its own against the drift."""
     of_key = dynamics.by_key[key]
-    variance, drift = (
-        _largest(node, state, times) for node in (dynamics.covariance(of_key.node, of_key.node), of_key.drift)
-    )
+    coefficients = (dynamics.covariance(of_key.node, of_key.node), of_key.drift)
+    variance, drift = (_largest(node, state, times) for node in coefficients)
     return variance / (2 * drift) if variance and drift else math.inf
 
 
@@ -248,9 +247,8 @@ def _mark_corner(dynamics: Dynamics, q: _Sketch, y: _Sketch, corner: dict[str, f
     diffusion = _largest(dynamics.covariance(variable(y.key), variable(y.key)), corner, times) / 2
     shear = _largest(derivative(dynamics.drifts[q.key], y.key), corner, times)
     if diffusion and shear:
-        along = min(
-            8 * _layer_width(dynamics, y.key, corner, times), 2 * (np.ptp(q.interval) * diffusion / shear) ** (1 / 3)
-        )
+        by_shear = 2 * (np.ptp(q.interval) * diffusion / shear) ** (1 / 3)
+        along = min(8 * _layer_width(dynamics, y.key, corner, times), by_shear)
         y.scales.append((corner[y.key], along, _ALONG_A_WALL.ratio))
         q.scales.append((corner[q.key], shear * along**3 / diffusion / 8, _ALONG_A_WALL.ratio**2))
 

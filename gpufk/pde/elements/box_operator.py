@@ -113,9 +113,8 @@ class BoxOperator(ElementOperator):
         live = self._live.reshape(self._ties[1].shape)
         node = live.all(axis=1).argmax()
         rates = sum(values.reshape(live.shape)[node, :, None] * term.along[2].toarray() for values, term in parts)
-        return diags((live * np.diag(rates)).ravel(), format="csr"), DenseCoupling(
-            rates - np.diag(np.diag(rates)), live
-        )
+        diagonal = diags((live * np.diag(rates)).ravel(), format="csr")
+        return diagonal, DenseCoupling(rates - np.diag(np.diag(rates)), live)
 
 
 def _times(coefficient: np.ndarray, term: Term) -> csr_matrix:

@@ -145,9 +145,8 @@ class ElementOperator(Operator):
         values = (coefficient * self._live).reshape(mesh.shape)
         if term.sign:  # motion out of the mesh is dropped, unless noise reflects it
             values *= term.sign * values > 0
-            if mesh.domain.sides[axis][side] not in ("wrap", "reflect") and not isinstance(
-                mesh.axes[axis], HermiteAxis
-            ):
+            is_hermite = isinstance(mesh.axes[axis], HermiteAxis)
+            if mesh.domain.sides[axis][side] not in ("wrap", "reflect") and not is_hermite:
                 values[mesh.side(axis, side)] = 0
         return values
 

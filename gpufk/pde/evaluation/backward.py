@@ -138,9 +138,8 @@ def backward_solution(
     stretches = [(max(start, begin), stop, rate) for start, stop, rate in pieces(space.dynamics, end) if stop > begin]
     edges = [(end - stop, end - start, rate) for start, stop, rate in reversed(stretches)]
     name = "backward", functional, begin, span
-    return BackwardSolution(
-        march(_Stepped(space, functional, end), name, np.array([span]), edges, stepping, context)[1][0].copy()
-    )
+    marched = march(_Stepped(space, functional, end), name, np.array([span]), edges, stepping, context)
+    return BackwardSolution(marched[1][0].copy())
 
 
 def _reduced_solution(flow: Backward, span: float, krylov: Krylov) -> BackwardSolution:

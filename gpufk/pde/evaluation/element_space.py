@@ -33,9 +33,8 @@ class ElementSpace(Space):
     _LIFT = 2e-3  # factors are exact, so the nearer they are to the true matrix, the fewer solves it takes
 
     def __init__(self, dynamics: Dynamics, mesh: Mesh, backend: Backend, tolerance: float, is_refined: bool) -> None:
-        operator = (BoxOperator if (mesh.domain.dimension == 3) else ElementOperator)(
-            in_general(dynamics), mesh, backend
-        )
+        kind = BoxOperator if (mesh.domain.dimension == 3) else ElementOperator
+        operator = kind(in_general(dynamics), mesh, backend)
         super().__init__(dynamics, operator, FactoredSolver(operator, tolerance, is_refined))
         if self.solver.is_iterative:  # a steeper Gaussian would misjudge corners so badly that GMRES stalls
             self.solver.weights = backend.to_host(self._gaussian_weights(3))
@@ -48,9 +47,8 @@ class ElementSpace(Space):
 
     def steer(self, force: np.ndarray | None = None, killing: np.ndarray | None = None) -> None:
         """Change a policy's rates, and forget what rested on the old ones."""
-        self.operator.force, self.operator.killing = (
-            np.zeros(self.grid.size) if rates is None else rates for rates in (force, killing)
-        )
+        given = (np.zeros(self.grid.size) if rates is None else rates for rates in (force, killing))
+        self.operator.force, self.operator.killing = given
         self.solver.forget()
         self._weights.clear()
 
@@ -68,18 +66,16 @@ class ElementSpace(Space):
         """The weights of a start. On an edge it reads the element that the method reads, which is the more accurate."""
         mesh, domain, dynamics, weights = self.grid, self.grid.domain, self.operator.dynamics, []
         state = {key: law.centre for key, law in zip(domain.keys, laws, strict=True)} | {"t": 0.0}
-        for key, line, law, interval, ends in zip(
-            domain.keys, mesh.axes, laws, domain.ranges, domain.sides, strict=True
-        ):
+        axes = zip(domain.keys, mesh.axes, laws, domain.ranges, domain.sides, strict=True)
+        for key, line, law, interval, ends in axes:
             if isinstance(line, HermiteAxis):
                 weights.append(line.mean_of(law))
                 continue
             side = line.side_read_at(law.centre)
             if key in dynamics.drifts and key not in dynamics.noisy:
                 side = (1 + float(np.sign(evaluate(dynamics.drifts[key], state)))) / 2
-            if (
-                key == "y" and state["q"] in domain.ranges[0]
-            ):  # in a corner, it is the element that leads away from the wall
+            # In a corner, it is the element that leads away from the wall.
+            if key == "y" and state["q"] in domain.ranges[0]:
                 side = float(state["q"] == domain.ranges[0][0])
             places, masses = places_of_start(law, line.nodes, interval, ends)
             weights.append(line.mean_over(places, masses, 1))

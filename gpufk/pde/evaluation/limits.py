@@ -57,13 +57,10 @@ class LongTimeLimits:
         for node, powers in spectra.items():
             if self.stepping.krylov and len(powers) > _FEW_FREQUENCIES:
                 frequencies = np.concatenate([request.frequencies for request in powers])
-                value, scale, error, _ = spectrum(
-                    self.space, self._weights, self._centred(node), frequencies, self.stepping.krylov
-                )
+                centred = self._centred(node)
+                value, scale, error, _ = spectrum(self.space, self._weights, centred, frequencies, self.stepping.krylov)
                 columns = np.array([value, np.maximum(scale, self._least_power(node, node)), error]).T
-                by_request |= {
-                    request: Values(*column[:, None]) for request, column in zip(powers, columns, strict=True)
-                }
+                by_request |= {power: Values(*column[:, None]) for power, column in zip(powers, columns, strict=True)}
         return [by_request.get(request) or self._evaluate(request) for request in requests]
 
     def _evaluate(self, request: Request) -> Values:
@@ -161,9 +158,8 @@ class LongTimeLimits:
         v = u if second == first else space.potential(shift, psi).real
         if self.discount and not omega:
             assert isinstance(space.operator, KernelOperator)
-            return self._mean(
-                2 * space.operator.drift(0.0).diffusion * self._velocity_slope(u) * self._velocity_slope(v)
-            )
+            variance_rate = 2 * space.operator.drift(0.0).diffusion
+            return self._mean(variance_rate * self._velocity_slope(u) * self._velocity_slope(v))
         u, v = (w - space.dot(self._weights, w * space.ones) for w in (u, v))
         power = self._mean(g * v + psi * u)
         return Values(power.value, np.maximum(power.scale, self._least_power(first, second)))

@@ -170,9 +170,8 @@ def backward_plan(
 
     def rough_size(functional: PathFunctional) -> np.ndarray:
         later = np.maximum(times, 1e-3 * times.max()) + (times.max() == 0)
-        reduced = Reduced(
-            Backward(space, absolute(functional)), shifts_for(space.grid.domain, later)["usual"], later[-1], _ROUGH_SIZE
-        )
+        shifts = shifts_for(space.grid.domain, later)["usual"]
+        reduced = Reduced(Backward(space, absolute(functional)), shifts, later[-1], _ROUGH_SIZE)
         return np.abs(reduced.readings(_ROUGH_SIZE, later)[:, 0])
 
     is_own_size = second is None and min(space.values(first.final).min(), space.source(first).min()) >= 0

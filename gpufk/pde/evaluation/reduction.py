@@ -31,9 +31,8 @@ class Krylov:
     most: int
     earliest: float = 0.0  # times before this take steps
     is_strict: bool = False  # whether a few separate values are held to a relative error, however small
-    routes: dict[Any, Any] = field(
-        default_factory=dict
-    )  # for each request, the way that served it best at first, and its size
+    # For each request, the way that served it best at first, and its size.
+    routes: dict[Any, Any] = field(default_factory=dict)
 
     def sizes(self, expected: int = 0) -> list[int]:
         """The sizes to look at, from the first that is needed to judge the one expected."""
@@ -159,7 +158,6 @@ def readings_over(
                 break
     if others.any():
         # Of the smaller spaces the smallest differs most, so it stands for them all.
-        readings[:-1, others], readings[-1, others] = (
-            reduced.readings(sizes[n], times[others]) for n in (-COMPARED, -1)
-        )
+        of_others = (reduced.readings(sizes[n], times[others]) for n in (-COMPARED, -1))
+        readings[:-1, others], readings[-1, others] = of_others
     return readings

@@ -205,7 +205,6 @@ def vectors_needed(dynamics: Dynamics, requests: Sequence[Request]) -> int:
 
 def with_times_of(request: Request, other: Request | None) -> Request:
     """A request with the times and the peak of another, or with none."""
-    changes = {
-        name: getattr(other, name, empty) for name, empty in (("times", ()), ("peak", 0.0)) if hasattr(request, name)
-    }
+    defaults = (("times", ()), ("peak", 0.0))
+    changes = {name: getattr(other, name, empty) for name, empty in defaults if hasattr(request, name)}
     return replace(request, **changes)  # type: ignore[arg-type]

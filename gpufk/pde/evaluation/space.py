@@ -205,9 +205,8 @@ class Space(ABC):
         their relative accuracy however rare an exit is."""
         start = self.start / (1 - self.jump_at_start(ONE))
         rank_one = start, self.lift * self.ones - self.outflow
-        return self.solver.solve(
-            0.0, self.lift * start, self.zeros(), transposed=True, rank_one=rank_one, lift=self.lift
-        )
+        rhs = self.lift * start
+        return self.solver.solve(0.0, rhs, self.zeros(), transposed=True, rank_one=rank_one, lift=self.lift)
 
     def exit_rate(self) -> float:
         """One over the mean exit time."""
@@ -215,7 +214,6 @@ class Space(ABC):
         return self.dot(weights, self.outflow) / ((1 - self.jump_at_start(ONE)) * self.dot(weights, self.ones))
 
     def mean_at_exit(self, node: Node) -> float:
-        later = self.dot(self._recycled, self.source(PathFunctional(jump=node))) / self.dot(
-            self._recycled, self.outflow
-        )
+        per_cycle = self.dot(self._recycled, self.source(PathFunctional(jump=node)))
+        later = per_cycle / self.dot(self._recycled, self.outflow)
         return self.jump_at_start(node) + (1 - self.jump_at_start(ONE)) * later

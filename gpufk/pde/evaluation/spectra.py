@@ -40,9 +40,8 @@ def _band(
     reading = backend.to_host(2 * weights * centred)
     # The size without cancellation is a sum over nodes, which a sample in proportion to its weights gives well enough.
     totals = np.cumsum(np.abs(reading))
-    sampled = backend.to_device(
-        np.searchsorted(totals, totals[-1] * (np.arange(_SAMPLED_NODES) + 0.5) / _SAMPLED_NODES)
-    )
+    quantiles = totals[-1] * (np.arange(_SAMPLED_NODES) + 0.5) / _SAMPLED_NODES
+    sampled = backend.to_device(np.searchsorted(totals, quantiles))
     metric = backend.xp.sqrt(abs(weights) + 1e-4 * space.likely)
     start = (centred * metric).astype(type(shift))
     both = backend.to_device(np.array([reading, backend.to_host(weights * space.ones)]), type(shift))

@@ -26,9 +26,8 @@ def allowed_error(request: Request, values: Values, rtol: float, *, strict: bool
         return rtol * values.scale
     peak = max(size.max(), getattr(request, "peak", 0.0))
     is_count = isinstance(request, Moment) and counts(request)
-    floor: Any = (
-        LEAST_PROBABILITY if is_count or (isinstance(request, Moment) and request.first.is_indicator) else 1e-290
-    )
+    is_probability = isinstance(request, Moment) and request.first.is_indicator
+    floor: Any = LEAST_PROBABILITY if is_count or is_probability else 1e-290
     if is_count:  # first passage, whose small values matter most
         return rtol * np.maximum(size, max(floor, 1e-3 * peak * (not strict)))
     floor = np.maximum(floor, values.floor)
@@ -39,9 +38,8 @@ def allowed_error(request: Request, values: Values, rtol: float, *, strict: bool
 
 def may_be_rare(request: Request) -> bool:
     """Whether it is a probability or the rate of an event, and so held to a relative error however small."""
-    return isinstance(request, Exit | Escape | Flux) or (
-        isinstance(request, Moment) and (counts(request) or request.first.is_indicator)
-    )
+    counts_events = isinstance(request, Moment) and (counts(request) or request.first.is_indicator)
+    return isinstance(request, Exit | Escape | Flux) or counts_events
 
 
 def rarity(request: Request, values: Values, time_scale: float) -> float:

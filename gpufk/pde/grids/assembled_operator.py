@@ -46,9 +46,8 @@ class AssembledOperator(GridOperator):
     def _sample(self, node: Node, time: float) -> np.ndarray:
         if node not in self._steady or "t" in node.variables:
             try:
-                self._steady[node] = sample(at_time(node, time), self.grid, backends.get("numpy")).reshape(
-                    self.grid.shape
-                )
+                values = sample(at_time(node, time), self.grid, backends.get("numpy"))
+                self._steady[node] = values.reshape(self.grid.shape)
             except ValueError:
                 raise self._not_finite(time) from None
         return self._steady[node]
@@ -63,15 +62,13 @@ class AssembledOperator(GridOperator):
             diffusion = self._sample(dynamics.covariance(state.node, state.node), time) / 2
             transport = (drift * widths[axis]) ** 2
             upwind = transport / np.maximum(transport + (_EVEN_BLEND * diffusion) ** 2, 1e-300)
-            for offset, (rising, falling, central, spreading) in zip(
-                OFFSETS.tolist(), self._weights[axis].swapaxes(0, 1), strict=True
-            ):
+            by_offset = zip(OFFSETS.tolist(), self._weights[axis].swapaxes(0, 1), strict=True)
+            for offset, (rising, falling, central, spreading) in by_offset:
                 slope = upwind * np.where(drift > 0, rising, falling) + (1 - upwind) * central
                 rates[(0, offset) if axis else (offset, 0)] = drift * slope + diffusion * spreading
         if (shared := dynamics.covariance(Q, Y)) != ZERO:
-            along_q, along_y = (
-                weights[2] - (OFFSETS == 0)[:, None, None] * weights[2].sum(axis=0) for weights in self._weights
-            )
+            is_centre = (OFFSETS == 0)[:, None, None]
+            along_q, along_y = (weights[2] - is_centre * weights[2].sum(axis=0) for weights in self._weights)
             for i, first in zip(OFFSETS.tolist(), along_q, strict=True):
                 for j, second in zip(OFFSETS.tolist(), along_y, strict=True):
                     rates[i, j] = rates.get((i, j), 0) + self._sample(shared, time) * first * second
@@ -98,14 +95,12 @@ class AssembledOperator(GridOperator):
         matrix = self._at(time)
         if transposed not in self._rows:
             matrix = matrix.tocsc() if transposed else matrix
-            places = (
-                self.backend.to_device(part, np.int64) for part in (self._index.ravel(), matrix.indptr, matrix.indices)
-            )
+            parts = (self._index.ravel(), matrix.indptr, matrix.indices)
+            places = (self.backend.to_device(part, np.int64) for part in parts)
             self._rows[transposed] = *places, self.backend.to_device(matrix.data)
         out[:] = self.mask(shift * vector)
-        self.backend.module("vectors.cu").launch(
-            "add_sparse_rows", self.grid.size, 10, *self._rows[transposed], vector, out
-        )
+        kernels = self.backend.module("vectors.cu")
+        kernels.launch("add_sparse_rows", self.grid.size, 10, *self._rows[transposed], vector, out)
 
     def matrix(self, shift: complex, time: float) -> Any:
         entries = self._at(time).tocoo()

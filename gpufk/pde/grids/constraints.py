@@ -51,9 +51,8 @@ def build_constraints(grid: Grid, restitution: float) -> LineConstraints:
     for side, kind in enumerate(grid.domain.sides[0]):
         outward = np.flatnonzero(grid.outward(side))
         # A path at rest on an absorbing wall leaves at once, so the corner absorbs too.
-        pinned[2 * side] = (kind in ("impact", "wrap")) * grid.outward(side) | (kind == "absorb") * ~grid.outward(
-            1 - side
-        )
+        is_tied = (kind in ("impact", "wrap")) * grid.outward(side)
+        pinned[2 * side] = is_tied | (kind == "absorb") * ~grid.outward(1 - side)
         tie = csr_matrix((length, length))
         if kind == "impact":
             nodes, weights = interpolation(grid.y, -restitution * grid.y.nodes[outward], grid.high_order)
@@ -78,9 +77,8 @@ def build_constraints(grid: Grid, restitution: float) -> LineConstraints:
     collects = np.equal(grid.domain.sides[0], "absorb" if grid.domain.absorbs else "impact")
     wall, velocity = np.nonzero(pinned[::2] & collects[:, None])
     collectors = wall * (lines - 1) * length + velocity, np.full(len(wall), restitution)
-    return LineConstraints(
-        1 / grid.domain.time_scale, rows, columns, weights, nodes, *collectors, live, pinned, (ties[0], ties[1])
-    )
+    rate = 1 / grid.domain.time_scale
+    return LineConstraints(rate, rows, columns, weights, nodes, *collectors, live, pinned, (ties[0], ties[1]))
 
 
 def _absorbing(dynamics: Dynamics, grid: Nodes) -> np.ndarray:
@@ -94,9 +92,8 @@ def _absorbing(dynamics: Dynamics, grid: Nodes) -> np.ndarray:
                 continue
             places = grid.places | {state.key: domain.ranges[axis][side]}
             if axis and domain.sides[0] != ("cut", "cut"):  # a wall's nodes stand just inside it
-                places["q"] = grid.spread(
-                    0, np.concatenate([domain.ranges[0][:1], grid.q.nodes[1:-1], domain.ranges[0][1:]])
-                )
+                positions = np.concatenate([domain.ranges[0][:1], grid.q.nodes[1:-1], domain.ranges[0][1:]])
+                places["q"] = grid.spread(0, positions)
             speed = (2 * side - 1) * evaluate(state.drift, places)
             absorbs[grid.side(axis, side)] |= speed > 0 if axis else speed >= -1e-12 * np.abs(speed).max()
     return absorbs
@@ -123,6 +120,5 @@ def plane_constraints(dynamics: Dynamics, grid: Nodes, tie: Rebounds) -> Constra
     rows, columns, weights = map(np.concatenate, zip(*ties, strict=True))
     collects = absorbs if domain.absorbs else restitutions >= 0
     is_tied = restitutions >= 0
-    return Constraints(
-        1 / domain.time_scale, rows, columns, weights, index[absorbs | is_tied], index[collects], restitutions[collects]
-    )
+    pinned = index[absorbs | is_tied]
+    return Constraints(1 / domain.time_scale, rows, columns, weights, pinned, index[collects], restitutions[collects])

@@ -189,9 +189,8 @@ def crowded_at(middle: float, interval: Range, n: int, below: int, above: int) -
 def on_a_circle(interval: Range, n: int) -> Axis:
     """The seam lies half-way between two nodes, so that what jumps there is no trouble."""
     low, gap = interval[0], (interval[1] - interval[0]) / (2 * n)
-    return Axis(
-        low + gap * (np.arange(2 * n) + 0.5), np.full(2 * n - 1, gap), lambda at: (at - low) / gap - 0.5, seam=gap
-    )
+    centres = low + gap * (np.arange(2 * n) + 0.5)
+    return Axis(centres, np.full(2 * n - 1, gap), lambda at: (at - low) / gap - 0.5, seam=gap)
 
 
 def _double_sine(inward: np.ndarray) -> np.ndarray:

@@ -44,9 +44,8 @@ def sample(node: Node, grid: Grid, backend: Backend) -> Array:
 
 def require_finite(values: Array, grid: Nodes, xp: Any = np) -> None:
     if not xp.isfinite(values).all():
-        places = list(grid.places_at(int(xp.argmin(xp.isfinite(values)))).values())[
-            : 1 if (grid.domain.dimension == 1) else 3
-        ]
+        culprit = grid.places_at(int(xp.argmin(xp.isfinite(values))))
+        places = list(culprit.values())[: 1 if (grid.domain.dimension == 1) else 3]
         raise NotFinite(
             f"an observable is not a finite number where the state is {' and '.join(f'{p:.4g}' for p in places)}: "
             "check its divisions, and the arguments of sqrt, log and powers"
@@ -58,9 +57,8 @@ def projected(node: Node, axis: Axis) -> np.ndarray:
     values = evaluate(node, {"y": axis.nodes}) + np.zeros(len(axis))
     count = len(axis)
     if axis.kink is None and count > 4 * _PROJECTING_NODES:
-        nodes, weights = lagrange(
-            (np.arange((count - 1) * _PER_CELL) + 0.5) / _PER_CELL, _PROJECTING_NODES, 0, count - 1
-        )
+        points = (np.arange((count - 1) * _PER_CELL) + 0.5) / _PER_CELL
+        nodes, weights = lagrange(points, _PROJECTING_NODES, 0, count - 1)
         fine = evaluate(node, {"y": (axis.nodes[nodes] * weights).sum(axis=1)}) + np.zeros(len(nodes))
         inner = slice(_PROJECTING_NODES, -_PROJECTING_NODES)
         values[inner] = np.bincount(nodes.ravel(), (weights * fine[:, None]).ravel() / _PER_CELL)[inner]
@@ -109,9 +107,8 @@ def _averages_at_jumps(node: Node, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     for first in range(0, len(cells), _CELLS_AT_ONCE):
         i, j = np.divmod(cells[first : first + _CELLS_AT_ONCE, None], len(grid.y))
         # The lattice is shifted from cell to cell, or its error along a straight jump would add up.
-        shift = (
-            (i - len(grid.q) // 2) * 0.6180339887 + (j - len(grid.y) // 2) * 0.7548776662
-        ) % 1 / _POINTS - 0.5 / _POINTS
+        scattered = ((i - len(grid.q) // 2) * 0.6180339887 + (j - len(grid.y) // 2) * 0.7548776662) % 1
+        shift = scattered / _POINTS - 0.5 / _POINTS
         q = q_edges[i] + (q_edges[i + 1] - q_edges[i]) * (_Q_FRACTIONS + shift)
         y = y_edges[j] + (y_edges[j + 1] - y_edges[j]) * (_Y_FRACTIONS + shift)
         # Rounding must not put a point of a wall's thin cell onto the wall itself.

@@ -135,14 +135,12 @@ def places_of_start(
     masses = np.ones(1)
     if law.is_random:
         low, high = law.extent(_DEVIATIONS_OF_A_START)
-        low, high = (
-            np.clip(end, *interval) if kind == "absorb" else end for end, kind in zip((low, high), sides, strict=True)
-        )
+        ends_and_kinds = zip((low, high), sides, strict=True)
+        low, high = (np.clip(end, *interval) if kind == "absorb" else end for end, kind in ends_and_kinds)
         edges = np.union1d(np.linspace(low, high, _PIECES_OF_A_START), np.clip(nodes, low, high))
         places = (edges[:-1, None] + np.diff(edges)[:, None] * (1 + _GAUSS[0]) / 2).ravel()
-        masses = (np.diff(edges)[:, None] * _GAUSS[1]).ravel() * np.exp(
-            -(((places - law.centre) / (law.std or np.inf)) ** 2) / 2
-        )
+        density = np.exp(-(((places - law.centre) / (law.std or np.inf)) ** 2) / 2)
+        masses = (np.diff(edges)[:, None] * _GAUSS[1]).ravel() * density
     if "wrap" in sides:
         places = interval[0] + (places - interval[0]) % (interval[1] - interval[0])
     return places, masses / masses.sum()

@@ -56,9 +56,8 @@ class Arnoldi:
         backend.products(new[None], new, self._products[end : end + 1])
         products = backend.to_host(self._products[: end + 1])
         column = self.hessenberg[: count + 1, self.size]
-        column[:-1] = sum(
-            row * inverses * scale for row, scale in zip(products[:-1].reshape(-1, count), scales, strict=True)
-        )
+        by_pass = zip(products[:-1].reshape(-1, count), scales, strict=True)
+        column[:-1] = sum(row * inverses * scale for row, scale in by_pass)
         column[-1] = rest = math.sqrt(products[-1].real)
         if not math.isfinite(rest):
             raise SolverError("the linear solver broke down, because its numbers overflowed")

@@ -100,9 +100,8 @@ class Batch:
                 entry = entry + triangle.nnz
             return one.rows, one.before, one.columns, one.after
 
-        sources, before, targets, after = zip(
-            *all_side_by_side([partial(pack, n) for n in range(len(factors))]), strict=True
-        )
+        packed = all_side_by_side([partial(pack, n) for n in range(len(factors))])
+        sources, before, targets, after = zip(*packed, strict=True)
         arrays = (
             np.cumsum([0] + [len(places) for _, places in self._pairs], dtype=np.int64),
             np.array([offsets[n] for n, _ in self._pairs], np.int64),

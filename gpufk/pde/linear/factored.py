@@ -80,9 +80,8 @@ class FactoredSolver(LinearSolver):
             return Factors(operator, shift, time, self._is_refined)
         if self.is_iterative:
             is_noisy = operator.dynamics.states[2].key in operator.dynamics.noisy
-            return BlockGaussSeidel(
-                backend, operator.planes(shift, time), operator.grid.axes[2], is_noisy, self.weights
-            )
+            planes = operator.planes(shift, time)
+            return BlockGaussSeidel(backend, planes, operator.grid.axes[2], is_noisy, self.weights)
         return SchurComplement(backend, operator.planes(shift, time))
 
     def _factors_for(self, shift: complex, time: float) -> _Kept:

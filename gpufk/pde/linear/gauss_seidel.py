@@ -119,9 +119,8 @@ def _batch(backend: Backend, planes: Planes, whole: csr_matrix, slabs: np.ndarra
 
     originals = np.minimum(chosen, slabs[-1] - chosen) if planes.is_odd else chosen
     distinct, which = np.unique(originals, return_inverse=True)
-    places = [
-        unknowns(slab)[:: 1 if slab == original else -1] for slab, original in zip(chosen, originals, strict=True)
-    ]
+    pairs = zip(chosen, originals, strict=True)
+    places = [unknowns(slab)[:: 1 if slab == original else -1] for slab, original in pairs]
     return Batch(backend, [partial(matrix, slab) for slab in distinct], which.tolist(), places)
 
 
@@ -150,9 +149,8 @@ class _CoarseCorrection:
         trial, test = (kron(identity(planes.length), modes, "csr") for modes in (right, left))
         system = test.T.tocsr() @ whole @ trial
         if planes.dense:
-            blocks = np.einsum(
-                "nk,kmj->nmj", planes.dense.live, left[..., None] * (planes.dense.rates @ right)[:, None]
-            )
+            projected = left[..., None] * (planes.dense.rates @ right)[:, None]
+            blocks = np.einsum("nk,kmj->nmj", planes.dense.live, projected)
             system += bsr_matrix((blocks, np.arange(planes.length), np.arange(planes.length + 1))).tocsr()
         self._system = Batch.of_one(backend, system, np.arange(trial.shape[1]), is_rough=True)
         self._down = [backend.sparse_matrix(part.T) for part in (test, trial)]

@@ -49,9 +49,8 @@ class Translator:
             case quantities.Spectrum():
                 node = self.dynamics.observable(quantity.of)
                 distinct, order = np.unique(np.abs(quantity.frequencies), return_inverse=True)
-                return clipped(
-                    joined([self.ask(STATIONARY, Power(node, node, (w,))) for w in distinct.tolist()], order.ravel())
-                )
+                powers = [self.ask(STATIONARY, Power(node, node, (w,))) for w in distinct.tolist()]
+                return clipped(joined(powers, order.ravel()))
             case quantities.Crossing() | quantities.ExitTime() | quantities.ExitProbability():
                 return passage(self.dynamics, self.method, self.ask, quantity)
             case quantities.CrossingRate():
@@ -122,9 +121,8 @@ class Translator:
 
         def finite(times: tuple[float, ...]) -> Later:
             spans = 1 if isinstance(quantity, quantities.DissipatedEnergy) else np.array(times)
-            return changed(
-                self._finite(Moment(functional), times), lambda total: (total.value / spans, total.error / spans)
-            )
+            totals = self._finite(Moment(functional), times)
+            return changed(totals, lambda total: (total.value / spans, total.error / spans))
 
         return clipped(
             over_times(quantity.times, lambda: known(0), finite, lambda: self.ask(STATIONARY, Rate(functional)))

@@ -12,9 +12,8 @@ def rewritten(node: Node, rule: Callable[[Node], Node | None]) -> Node:
     if (new := rule(node)) is not None:
         return new
     operands = tuple(rewritten(operand, rule) for operand in node.operands)
-    return (
-        node if all(a is b for a, b in zip(operands, node.operands, strict=True)) else call(node.operation, *operands)
-    )
+    is_unchanged = all(a is b for a, b in zip(operands, node.operands, strict=True))
+    return node if is_unchanged else call(node.operation, *operands)
 
 
 def substituted(node: Node, meanings: Mapping[str, Node]) -> Node:

@@ -98,9 +98,8 @@ def _parse(text: str) -> Node:
 
 def _convert(syntax: ast.expr, depth: int) -> Node:
     def convert(*children: ast.expr) -> list[Node]:
-        deeper = depth + max(
-            1, min(len(children) - 1, LONGEST_CHAIN - 1 + (len(children) // LONGEST_CHAIN).bit_length())
-        )
+        balanced = LONGEST_CHAIN - 1 + (len(children) // LONGEST_CHAIN).bit_length()
+        deeper = depth + max(1, min(len(children) - 1, balanced))
         if deeper > DEEPEST_NESTING:
             raise ValueError(f"it nests more than {DEEPEST_NESTING} levels deep")
         return [_convert(child, deeper) for child in children]

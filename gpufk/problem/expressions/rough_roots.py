@@ -12,9 +12,8 @@ def rough_square_root(x: Any) -> Any:
 
 
 def rough_cube_root(x: Any) -> Any:
-    return (((np.asarray(x, float).view(np.uint64) >> 32) * 0x55555556 >> 32 << 32) + _ONE_BITS // 3 * 2).view(
-        np.float64
-    )
+    third = (np.asarray(x, float).view(np.uint64) >> 32) * 0x55555556 >> 32 << 32
+    return (third + _ONE_BITS // 3 * 2).view(np.float64)
 
 
 ROUGH_ROOTS = {"rough_square_root": rough_square_root, "rough_cube_root": rough_cube_root}

@@ -87,9 +87,8 @@ class ShearBuilding(Modal, Model):
 
     def _modes(self) -> Modes:
         frequencies, shapes = elastic_modes(self.masses, self._each("stiffnesses"))
-        ratios = np.diff(shapes, prepend=0) ** 2 @ self._each("dampings") / (2 * frequencies) + (
-            self.damping_ratio or 0
-        )
+        of_dashpots = np.diff(shapes, prepend=0) ** 2 @ self._each("dampings") / (2 * frequencies)
+        ratios = of_dashpots + (self.damping_ratio or 0)
         return Modes(frequencies, shapes / np.copysign(np.abs(shapes).max(axis=1), shapes[:, -1])[:, None], ratios)
 
     def _laws(self) -> list[str]:
