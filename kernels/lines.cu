@@ -49,8 +49,8 @@ KERNEL factor_lines(int first, int last, int lines, int length, double shift, co
             };
             double west = v < 0 ? -v * inverse_gaps[i] : 0, east = v > 0 ? v * inverse_gaps[i + 1] : 0;
             double south = rate(SOUTH), north = rate(NORTH);
-            double own = shift * table[LIVE * length + j] + table[PINNED * length + j];
-            double diagonal = own + west + east + south + north;
+            double shifted = shift * table[LIVE * length + j] + table[PINNED * length + j];
+            double diagonal = shifted + west + east + south + north;
             out[LOWER * size + j] = south * pivot;
             pivot = 1 / (diagonal - south * upper), upper = north * pivot;
             out[PIVOT * size + j] = pivot, out[UPPER * size + j] = upper;

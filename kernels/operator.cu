@@ -48,22 +48,22 @@ struct Line {
     // Differences, not values, are weighted: rates near a wall reach 1e12, and constants must still map to zero.
     template <bool NEAR_END>
     INLINE double apply(double shift, int j) const {
-        double here = u[REACH][j], v = velocity[REACH][j], own = shift * here, inflow = 0;
-        if (TRANSPOSED) own += v * (v > 0 ? rising_total : falling_total) * here;
+        double here = u[REACH][j], v = velocity[REACH][j], outflow = shift * here, inflow = 0;
+        if (TRANSPOSED) outflow += v * (v > 0 ? rising_total : falling_total) * here;
         UNROLL for (int n = 0; n < 2 * REACH; ++n) {
             const int offset = n < REACH ? n - REACH : n - REACH + 1, k = REACH + offset;
             const int other = NEAR_END ? clamp(j + offset, length) : j + offset;
             double across = u[k][j], along = u[REACH][other], up = rising[k], down = falling[k];
             if (TRANSPOSED) {
                 double w = velocity[k][j];
-                own += y_rate(j, j, offset) * here;
+                outflow += y_rate(j, j, offset) * here;
                 inflow += live[k][j] * w * (w > 0 ? up : down) * across;
                 inflow += live[REACH][other] * y_rate(other, j + offset, -offset) * along;
             } else {
-                own += v * (v > 0 ? up : down) * (here - across) + y_rate(j, j, offset) * (here - along);
+                outflow += v * (v > 0 ? up : down) * (here - across) + y_rate(j, j, offset) * (here - along);
             }
         }
-        return live[REACH][j] * own - inflow;
+        return live[REACH][j] * outflow - inflow;
     }
 };
 

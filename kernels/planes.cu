@@ -47,16 +47,16 @@ KERNEL solve_planes(int first, int last, int is_complex, const long long* firsts
                     const double* before, const int* targets, const double* after, const double* rhs, double* work,
                     double* out) {
     FOR_BLOCKS(pair) {
-        const long long own = firsts[pair], factors = shared[pair];
-        const int length = int(firsts[pair + 1] - own);
-        const Pair<int>*from = (const Pair<int>*)sources + own, *to = (const Pair<int>*)targets + own;
+        const long long offset = firsts[pair], factors = shared[pair];
+        const int length = int(firsts[pair + 1] - offset);
+        const Pair<int>*from = (const Pair<int>*)sources + offset, *to = (const Pair<int>*)targets + offset;
         if (is_complex) {
             solve_pair(length, starts + 2 * factors, rows, (const Complex*)values, from,
                        (const Complex*)before + factors, to, (const Complex*)after + factors, (const Complex*)rhs,
-                       (Pair<Complex>*)work + own, (Complex*)out);
+                       (Pair<Complex>*)work + offset, (Complex*)out);
         } else {
             solve_pair(length, starts + 2 * factors, rows, values, from, before + factors, to, after + factors, rhs,
-                       (Pair<double>*)work + own, out);
+                       (Pair<double>*)work + offset, out);
         }
     }
 }

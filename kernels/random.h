@@ -81,9 +81,9 @@ INLINE_ON_GPU void draw_together(const Stream& stream, const Key& key, unsigned 
         UNROLL for (int pair = 0; pair < 2; ++pair) squares[n][pair] = squared_radius(words[n][2 * pair]);
     }
     UNROLL_ON_GPU for (int n = 0; n < DRAWS; ++n) {
-        Real* own = normals + 4 * n;
+        Real* four = normals + 4 * n;
         UNROLL for (int pair = 0; pair < 2; ++pair)
-            split_radius(fk::quick_root(squares[n][pair]), words[n][2 * pair + 1], own[2 * pair], own[2 * pair + 1]);
+            split_radius(fk::quick_root(squares[n][pair]), words[n][2 * pair + 1], four[2 * pair], four[2 * pair + 1]);
     }
 }
 

@@ -1,4 +1,4 @@
-// States that are set from data at even times, which no step straddles. gpufk/montecarlo/feeds.py lays the data out.
+// States that are set from data at even times, which no step straddles. montecarlo/input_samples.py lays them out.
 #pragma once
 
 struct Samples {

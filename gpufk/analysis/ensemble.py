@@ -37,7 +37,7 @@ class Ensemble(ABC):
 
     @abstractmethod
     def features(self) -> np.ndarray:
-        """What must settle, on the true paths."""
+        """The functions of the states that must settle, on the true paths."""
 
     @abstractmethod
     def step_length(self, longest: float) -> float: ...
@@ -88,7 +88,7 @@ class Ensemble(ABC):
             step = min(self.step_length(longest), remaining)
             self._step(step)
             self.time = end if step == remaining else self.time + step
-            self.steps = self.steps + 1
+            self.steps += 1
             if not np.abs(self.states).max() < 1e100 or step < 1e-13 * self.time < remaining:
                 raise NotFinite(
                     f"paths blow up, or their drift is not a number, near t = {self.time:.3g}: "

@@ -10,7 +10,7 @@ from gpufk.services.context import Context
 
 
 class Part(NamedTuple):
-    """More that comes with a value. Its numbers span the quantity's axes, and then its own."""
+    """An array that comes with a value, such as a marginal. Its numbers span the quantity's axes, and then its own."""
 
     value: np.ndarray
     error: np.ndarray
@@ -20,7 +20,7 @@ class Part(NamedTuple):
 
 @dataclass
 class Estimate:
-    """`value` and `error` are flat, in the order of the quantity's axes. `cautions` become AccuracyWarnings."""
+    """A quantity's values and errors, flat and in the order of its axes. `cautions` become AccuracyWarnings."""
 
     value: np.ndarray
     error: np.ndarray
@@ -34,7 +34,7 @@ class Estimate:
 
 
 class AnyJob(Protocol):
-    """Building one checks its quantities, and running it gives an estimate of each."""
+    """A computation, which checks its quantities when it is built and estimates each when it is run."""
 
     def run(self, context: Context) -> list[Estimate]: ...
 

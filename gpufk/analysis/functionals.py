@@ -47,7 +47,7 @@ class PathFunctional:
 
     @property
     def is_indicator(self) -> bool:
-        """Whether it is plainly 0 or 1, so that its mean is a probability."""
+        """Whether the functional is plainly 0 or 1, so that its mean is a probability."""
         return not (self.accumulates or self.discount) and (self.final == PLASTIC or self.final.is_truth_value)
 
 

@@ -71,7 +71,7 @@ class GeneralEnsemble(Ensemble):
         return np.nan_to_num(rates, posinf=0)
 
     def rates(self) -> tuple[float, float]:
-        """The few paths that are in a stiff place must not set the time scale for all."""
+        """The rates of turning and of crossing between walls. A few paths in a stiff place must not set them."""
         true = self.values[:, : self.paths]
         state = self._state(true, self.time)
         crossings = [0.0]

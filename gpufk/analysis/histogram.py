@@ -90,7 +90,7 @@ class DensityOnCells(Density):
 
 @stored_as("View(names, nodes, is_phase_plane, held)")
 class View(NamedTuple):
-    """What a density is of."""
+    """The coordinates of which a density is taken."""
 
     names: tuple[str, ...]
     nodes: tuple[Node, ...]  # each a sum of states and a number
@@ -99,12 +99,12 @@ class View(NamedTuple):
 
     @property
     def coordinates(self) -> tuple[Node, Node, Node]:
-        """What `Cells.index` takes."""
+        """The expressions whose values `Cells.index` takes."""
         return self.nodes[0], (*self.nodes, ZERO)[1], self.held
 
 
 def has_velocity(dynamics: Dynamics) -> bool:
-    """Whether its own states are a position and its velocity."""
+    """Whether the model's states are a position and its velocity."""
     plane = dynamics.plane
     return bool(dynamics.oscillator) or (len(plane) == 2 and dynamics.velocities.get(plane[0]) == plane[1])
 
@@ -126,7 +126,7 @@ def view_of(dynamics: Dynamics, quantity: Density) -> View:
 
 
 def terms_of(dynamics: Dynamics, node: Node) -> tuple[list[str], float] | None:
-    """The states and the number of which it is the sum, as the total deformation is, if it is such a sum."""
+    """The states and the constant whose sum an expression is, if it is such a sum, as the total deformation is."""
     terms, rest = linear_terms(node, dynamics.laws.keys())
     return (list(terms), rest.value) if terms and rest.is_number and all(t.value == 1 for t in terms.values()) else None
 
@@ -151,7 +151,7 @@ def _shown(dynamics: Dynamics, node: Node, times: np.ndarray, bins: int) -> Rang
     horizon = float(times.max()) or moment_after_start(dynamics)
     only_stationary = np.isinf(times).all()
     pilot = run_pilot(dynamics, horizon)
-    (keys, offset) = terms_of(dynamics, node) or ([], 0.0)
+    keys, offset = terms_of(dynamics, node) or ([], 0.0)
     reach = dict(zip(dynamics.laws, pilot.settled_reach if only_stationary else pilot.reach, strict=False))
     if dynamics.oscillator and "delta" in keys:
         if math.isinf(horizon):

@@ -36,14 +36,14 @@ EVERYWHERE = Region()
 
 
 class Passage(NamedTuple):
-    """The event is that the functional, or unless `signed` its absolute value, reaches a level from below."""
+    """The event that a functional, or unless `signed` its absolute value, reaches a level from below."""
 
     functional: PathFunctional
     levels: np.ndarray
     signed: bool
 
     def at_start(self, dynamics: Dynamics) -> float:
-        """The least that it can be there."""
+        """The least value that the observable can have at time 0."""
         final = self.functional.final
         if not dynamics.starts_at_random(final):
             return value_at_start(dynamics, final) if self.signed else abs(value_at_start(dynamics, final))
@@ -65,7 +65,7 @@ class Passage(NamedTuple):
         return Region(key, *sorted((end - offset) / slope for end in (-math.inf if signed else -level, level)))
 
     def highest(self, dynamics: Dynamics) -> float:
-        """The most that the walls let it be."""
+        """The largest value that the walls allow the observable."""
         final = self.functional.final
         if self.functional.accumulates or len(final.variables) > 1 or not final.variables <= dynamics.laws.keys():
             return math.inf
@@ -89,7 +89,7 @@ class Passage(NamedTuple):
 
 
 def bind_passage(dynamics: Dynamics, quantity: PassageQuantity | Peak) -> Passage:
-    """A Peak has no level."""
+    """The first passage that a quantity asks about. That of a Peak has no level."""
     functional = bind_functional(dynamics, quantity.of)
     levels = np.atleast_1d(getattr(quantity, "level", ()))
     side = getattr(quantity, "side", "both")

@@ -32,7 +32,7 @@ _LONGEST_WAIT = 2.0**100  # first steps. Where nothing sets a time scale the ste
 
 @dataclass(frozen=True)
 class PilotRun:
-    """Tuples have an entry for each state, which for an oscillator are its position and velocity."""
+    """The scales of a motion. Tuples have an entry for each state, or for an oscillator's position and velocity."""
 
     reach: tuple[Range, ...]
     settled_reach: tuple[Range, ...]  # the same once the start is forgotten
@@ -62,7 +62,7 @@ class PilotRun:
 
 @lru_cache(maxsize=64)
 def run_pilot(dynamics: Dynamics, horizon: float) -> PilotRun:
-    """Survey the motion up to `horizon`. For `inf`, raise ValueError unless it settles."""
+    """Follow a few paths up to `horizon`. For `inf`, raise ValueError unless it settles."""
     if dynamics.pilot_of is not None:
         return run_pilot(dynamics.pilot_of, horizon)
     with np.errstate(all="ignore"):

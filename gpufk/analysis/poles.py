@@ -118,7 +118,7 @@ def _walled_where_noise_dies(dynamics: Dynamics) -> Dynamics:
     """Add a wall where noise such as sqrt(x) dies and the drift is inward. No path passes it, but a step could."""
     for key, strength in (entry for column in dynamics.noises for entry in column):
         origin = dynamics.at_start[key]
-        (low, high) = dynamics.bounds(key)
+        low, high = dynamics.bounds(key)
         way = origin + np.concatenate([-_WAY[::-1], _WAY])
         is_root = (part for part in strength.walk() if part.operation == "sqrt" or _is_fractional_power(part))
         for base in (part.operands[0] for part in is_root if part.operands[0].variables == {key}):

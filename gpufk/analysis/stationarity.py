@@ -41,13 +41,13 @@ def is_confined(mass: Oscillator) -> bool | None:
 
 
 def is_held_by_hardening(dynamics: Dynamics) -> bool:
-    """Whether it is a damped bilinear oscillator, which always settles."""
+    """Whether the model is a damped bilinear oscillator, which always settles."""
     mass = dynamics.oscillator
     return bool(mass and mass.yields and mass.is_linear and min(mass.damping, mass.stiffness, mass.hardening) > 0)
 
 
 def known_correlation_time(dynamics: Dynamics) -> float:
-    """About the time in which it forgets its start, or 0 unless the equations show that it does."""
+    """About the time in which a model forgets its start, or 0 unless the equations show that it does."""
     if mass := dynamics.oscillator:
         return 2 / mass.damping if is_confined(mass) else 0.0
     decay = _slowest_decay(dynamics)
@@ -67,7 +67,7 @@ def has_infinite_variance(dynamics: Dynamics) -> bool:
     """Whether linear noise, as in a stiffness, makes the second moments grow for ever, though every path may settle."""
     if dynamics.oscillator or dynamics.has_walls or dynamics.events or len(dynamics.states) > _MOST_FOR_SECOND_MOMENTS:
         return False
-    (matrix, rests) = dynamics.linear_part
+    matrix, rests = dynamics.linear_part
     keys = list(dynamics.by_key)
     columns = [{key: linear_terms(strength, keys) for key, strength in column} for column in dynamics.noises]
     rests = rests + [rest for column in columns for _, rest in column.values()]

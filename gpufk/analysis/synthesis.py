@@ -52,8 +52,10 @@ class Synthesis:
 
 @lru_cache(maxsize=16)
 def synthesis_for(spectrum: PowerSpectrum, horizon: float, modes: Sequence[complex], tolerance: float) -> Synthesis:
-    """The cheapest that gets right, to `tolerance`, the variance of the load and of each mode at the horizon, and the
-    load's covariance over that time. A mode is an eigenvalue of the motion."""
+    """The cheapest synthesis that is right to `tolerance` for the load and for the `modes`, which are eigenvalues.
+
+    That holds for their variances at the horizon, and for the load's covariance over that time.
+    """
     rate = LEAST_OVERSAMPLING * spectrum.frequencies[-1]
     ample = math.pi * horizon / tolerance  # within the horizon, no run could tell closer lines apart
     resolving = min(_LEAST_LINES * spectrum.correlation_time, max(ample, 4 / spectrum.frequencies[0]))

@@ -62,7 +62,7 @@ def _rate(signal: Node, start: float, end: float) -> float:
 
 
 def onset_of_noise(dynamics: Dynamics, horizon: float) -> float:
-    """The time up to which there is none, or `horizon`."""
+    """The time up to which there is no noise, or `horizon`."""
     mass = dynamics.oscillator  # whose envelope counts under a filtered load too
     strengths = [strength for strength in ([mass.strength] if mass else dynamics.strengths) if not strength.is_zero]
     if dynamics.has_spectra:

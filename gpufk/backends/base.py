@@ -42,7 +42,7 @@ class Backend:
         return np.asarray(array)
 
     def sparse_matrix(self, matrix: Any) -> Any:
-        """One of SciPy's, as a CSR matrix where this backend keeps its arrays."""
+        """A SciPy matrix in CSR form, where this backend keeps its arrays."""
         if self.on_host:
             return matrix.tocsr()
         entries = matrix.tocoo()

@@ -25,7 +25,7 @@ _DIGEST_BYTES = 32
 
 
 class Compiler:
-    """CXX names the compiler, and GPUFK_CXXFLAGS replaces the flags that choose the instruction set."""
+    """The C++ compiler that CXX names. GPUFK_CXXFLAGS replaces the flags that choose the instruction set."""
 
     def __init__(self) -> None:
         program = _find_program()
@@ -40,7 +40,7 @@ class Compiler:
         raise BackendError(f"{shlex.join(self.command)} does not work: {probe.stderr.strip()[-500:]}")
 
     def load(self, source: str, *, interleaved: bool = False) -> ctypes.CDLL:
-        """`interleaved` is for code made of long independent chains of arithmetic."""
+        """Load a source's library, compiled if need be. `interleaved` suits long independent chains of arithmetic."""
         extra = ("-DFEW_HEADERS", *_INTERLEAVING * (interleaved and "__clang__" not in self.identity))
         key = hashlib.sha256(" ".join([self.identity, *extra, source]).encode()).hexdigest()
         path = cache_directory() / f"{key[:32]}.so"

@@ -48,7 +48,7 @@ def explain(error: BaseException) -> str:
 
 
 def import_cupy() -> Any:
-    """CuPy makes its cache directory as it is imported, and fails where it cannot, as in a read-only container."""
+    """Import CuPy with a cache that it can write, since it fails without one, as in a read-only container."""
     if not is_writable_directory(Path(os.environ.get("CUPY_CACHE_DIR", os.path.expanduser("~/.cupy/kernel_cache")))):
         os.environ["CUPY_CACHE_IN_MEMORY"] = "1"
         try:

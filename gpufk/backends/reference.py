@@ -175,7 +175,7 @@ def v_cycle(
         if len(levels) == 1:
             relax(range(last_sweeps))
             return u
-        (fine, coarse) = levels[:2]
+        fine, coarse = levels[:2]
         even = np.arange(0, len(u), 2)
         relax(range(2))
         residual = np.zeros(coarse.shape[1:])

@@ -62,7 +62,7 @@ def source_of(file: str, prelude: str = "") -> str:
 
 
 def signatures(source: str) -> dict[str, Signature]:
-    """Launches convert and check their arguments by these, since neither ctypes nor CuPy would."""
+    """The parameters of each kernel, by which launches check their arguments: neither ctypes nor CuPy would."""
     scalar = re.search(r"using Scalar = (\w+);", source)
     types = _TYPES | ({"Scalar": _TYPES[scalar[1]]} if scalar else {})
     by_kernel = {}

@@ -45,7 +45,7 @@ def _ending_at(moment: float) -> Iterator[None]:
 
 @contextmanager
 def limit(seconds: float | None, advice: str = "") -> Iterator[None]:
-    """Time that is up with no answer becomes a SolverError here."""
+    """Run under a time limit. Time that is up with no answer becomes a SolverError."""
     try:
         with _ending_at(math.inf if seconds is None else time.monotonic() + seconds):
             yield
@@ -55,7 +55,7 @@ def limit(seconds: float | None, advice: str = "") -> Iterator[None]:
 
 @contextmanager
 def share(fraction: float) -> Iterator[None]:
-    """Work that may take this much of the time that is left."""
+    """Let the work within take this share of the time that is left."""
     now = time.monotonic()
     with _ending_at(now + fraction * (_end.get() - now)):
         yield

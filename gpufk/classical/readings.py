@@ -91,14 +91,14 @@ def _sizes(reading: Reading, value: np.ndarray, uncancelled: np.ndarray) -> np.n
 
 
 def is_of_pairs(dynamics: Dynamics, quantity: Any) -> bool:
-    """Whether it needs the joint distribution at two times."""
+    """Whether a quantity needs the joint distribution at two times."""
     is_product = isinstance(quantity, quantities.Variance | quantities.Correlation)
     accumulates = is_product and any(functional.accumulates for functional in functionals_of(dynamics, quantity))
     return bool(accumulates or getattr(quantity, "lag", 0))
 
 
 def reading_of(dynamics: Dynamics, quantity: Any, shown: Dynamics, e_folds: float) -> Reading:
-    """`shown` sets a density's cells, as it does for every method. A discounted limit is read after `e_folds`."""
+    """How snapshots give a quantity. `shown` sets a density's cells, and a discounted limit comes after `e_folds`."""
     times = np.atleast_1d(quantity.times)
     if isinstance(quantity, quantities.Density):
         cells, view = cells_for(shown, quantity), view_of(shown, quantity)

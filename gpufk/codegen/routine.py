@@ -87,7 +87,7 @@ class Routine:
 
     @cached_property
     def operations(self) -> int:
-        """How many it does when it takes no rare branch."""
+        """The count of operations when no rare branch is taken."""
         return sum(line.action.operations if isinstance(line.action, Routine) else 1 for line in self.lines)
 
     def _apply(self, operation: str, operands: list[Node]) -> Node:

@@ -112,7 +112,7 @@ class _Reader:
         return built
 
     def require_one_model(self, study: Study) -> None:
-        """A bad point is a failure among results. If no point gives a model, the file is at fault."""
+        """Refuse a study of which no point gives a model. A single bad point is only a failure among the results."""
         for number, point in enumerate(study.points()):
             with suppress(ValueError, TypeError, RecursionError):
                 study.model_at(point)

@@ -53,7 +53,7 @@ def path_runner(program: Program, backend: Backend) -> KernelPaths | NumpyPaths:
 
 @dataclass(frozen=True)
 class Batches:
-    """Paths are centred in blocks, which differ in size by at most one. A batch is a run of equal blocks."""
+    """A run's batches, each of equal blocks. Paths are centred in blocks, which differ in size by at most one."""
 
     paths: int
     blocks: int
@@ -225,7 +225,7 @@ def tally_all(run: Work, backend_name: str, context: Context, report: Callable[[
     with closing(tallies), suppress(deadline.TimeIsUp):
         for tally in tallies:
             total = tally if total is None else total.merged(tally)
-            done = done + 1
+            done += 1
             context.progress.show(label, done / len(batches))
             if report and context.progress.wants_news():
                 report(total)

@@ -33,10 +33,8 @@ _PATHS_FOR_FIXED = 0.2, 0.5  # the least and the most for each of the run's, whe
 # The share of the time scale beyond which the bias of a step across an event no longer grows with the step.
 _FIRST_ORDER_UP_TO = 0.125
 _CHECKING_BATCHES = 6
-_STEPS_PER_OUTPUT, _STEPS_PER_EXIT = (
-    6,
-    50,
-)  # what recording and scoring an output time costs, and lanes that end out of step
+_STEPS_PER_OUTPUT = 6  # what recording and scoring an output time costs
+_STEPS_PER_EXIT = 50  # what lanes that end out of step cost
 _LEAST_CHECKING_PATHS, _LEAST_FOR_A_TRIAL = 32, 1000
 _MOST_SETBACKS = 2
 # Fewer paths than these cost no less.
@@ -79,7 +77,7 @@ class PlainSampler(Sampler[CheckedSample]):
         self._was_cut_short = False
 
     def run(self, refinement: int = 0) -> CheckedSample:
-        """Raises TimeIsUp if no path was finished."""
+        """The sample whose steps are short enough. Raises TimeIsUp if no path was finished."""
         best, is_cut_short = control_bias(self, refinement)
         cautions = [self._caution(best.measurement)] if best.measurement.bias_ratio > 1 and not self.method.dt else []
         is_cut_short = is_cut_short or self._was_cut_short or best.is_cut_short

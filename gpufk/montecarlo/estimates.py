@@ -1,4 +1,4 @@
-"""From the reading of a run to an estimate, with what users should know of it."""
+"""From the measurement of a run to an estimate, with what users should know of it."""
 
 from typing import Any
 

@@ -40,7 +40,7 @@ class Exits:
         self._asks_side = isinstance(quantity, ExitProbability)
         passage.require_reachable(dynamics, float(passage.levels.max()))
         self._functional = passage.functional
-        (self._levels, self._order) = np.unique(passage.levels, return_inverse=True)
+        self._levels, self._order = np.unique(passage.levels, return_inverse=True)
         self.ahead = self._levels[self._levels > passage.at_start(dynamics)]
         self.is_random = dynamics.has_noise or dynamics.has_random_start
         self._variant = cache(self._variant_of)
@@ -69,7 +69,7 @@ class Exits:
         return Run(program, np.zeros(1), [statistic], method.paths if self.is_random else PATHS_ALL_ALIKE)
 
     def maker(self, method: MonteCarlo, context: Context) -> Maker:
-        """The steps must also be short beside the exit time itself, which a few paths show."""
+        """The maker of runs, whose steps are also short beside the exit time that a few paths show."""
         dynamics = self._dynamics
         few = replace(method, paths=_PILOT_PATHS)
         soonest = self.pilot.time_scale

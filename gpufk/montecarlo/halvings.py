@@ -8,7 +8,7 @@ _MOST_SETBACKS = 3
 
 
 class Halvings:
-    """Numbers are [lane, number]. `gain` is the least by which a halving divides an error."""
+    """Values and errors as [lane, number]. `gain` is the least by which a halving of the steps divides an error."""
 
     def __init__(
         self, value: np.ndarray, steps: np.ndarray, backend: str, tolerance: float, gain: float, is_uneven: bool
@@ -25,7 +25,7 @@ class Halvings:
         self._setbacks, self._growth = np.zeros(len(value)), np.ones(len(value))
 
     def add(self, finer: np.ndarray, sizes: np.ndarray, steps: np.ndarray) -> None:
-        """Steps that blew up may have been too long, so they count only as far from converged."""
+        """Take in a run with halved steps. One that blew up counts only as far from converged."""
         lanes = self.lanes
         with np.errstate(all="ignore"):
             change = np.nan_to_num(np.abs(finer - self.value[lanes]), nan=np.inf, posinf=np.inf)

@@ -51,7 +51,7 @@ def is_history(dynamics: Dynamics, quantities: Sequence[Quantity], method: Monte
 
 
 class Outcome(NamedTuple):
-    """The first three are [lane, number], and the others have an entry for each lane."""
+    """The answers of histories. The first three are [lane, number], and the others have an entry for each lane."""
 
     value: np.ndarray
     error: np.ndarray
@@ -177,7 +177,7 @@ class Histories(Sampler[Halvings]):
         return int(len(sample.lanes) > 0 and refinement < _MOST_REFINEMENT)
 
     def outcome(self) -> Outcome:
-        """A lane that blows up has values that are not finite."""
+        """Run all lanes to their tolerance. One that blows up has values that are not finite."""
         began = time.perf_counter()
         halvings, is_cut_short = control_bias(self, refinement=1)
         numbers = halvings.value, halvings.error, halvings.bias, halvings.steps

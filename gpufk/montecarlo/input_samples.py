@@ -60,7 +60,7 @@ class InputSamples:
 
 
 def samples_for(dynamics: Dynamics, horizon: float, paths: float = 1, bridges: int = 1) -> InputSamples:
-    """A bridge is pinned at so many times."""
+    """The samples of all inputs up to a horizon. Each Brownian bridge is pinned at `bridges` times."""
     if not dynamics.inputs:
         return InputSamples()
     rows = []

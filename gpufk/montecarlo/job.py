@@ -1,4 +1,4 @@
-"""From quantities to runs of paths, and from their readings to estimates."""
+"""From quantities to runs of paths, and from their measurements to estimates."""
 
 import math
 from collections.abc import Sequence
@@ -39,7 +39,7 @@ _PATHS_FOR_A_GUESS = 200
 
 
 class MonteCarloJob:
-    """Building it checks the quantities; `run` computes them, all but exits from the same paths."""
+    """Plain sampling, which checks its quantities when it is built. All but exits come from the same paths."""
 
     _gives_values = True  # or else their derivatives
 
@@ -82,7 +82,7 @@ class MonteCarloJob:
         return make(self._dynamics, self._stepping(paths), refinement)
 
     def _plan(self, paths: int) -> tuple[RunPlan, float | None]:
-        """The plan for the patience of the moment, and its burn-in."""
+        """The plan at the present burn-in factor, and its burn-in."""
         if (paths, burn_in_factor := self._burn_in_factor) not in self._plans:
 
             @cache

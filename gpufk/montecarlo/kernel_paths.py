@@ -45,7 +45,7 @@ class KernelPaths:
         self.samples = backend.to_device([*samples.rows.flat, 0.0], float), backend.to_device(samples.recorded, scalar)
 
     def run(self, first_path: int, paths: int, heartbeat: Callable[[], None], inputs: Inputs | None = None) -> Array:
-        """records[mark, channel, path]. `heartbeat` is called between launches, and may raise to stop them."""
+        """The records, as [output, channel, path]. `heartbeat` is called between launches, and may raise."""
         program, backend, xp = self.program, self.backend, self.backend.xp
         starts, drawn = inputs or program.samples.for_paths(program.seed, first_path, paths, backend)
         starts = self.starts if starts is None else starts

@@ -40,8 +40,9 @@ class Measurement:
 
 
 class Estimator:
-    """Where steps err by less than `tolerance` of a number's extent, it need not beat a standard error smaller still.
+    """Reads values, standard errors and biases from tallies.
 
+    Where steps err by less than `tolerance` of a number's extent, they need not beat a standard error smaller still.
     `rounding` is the share of that extent that no step can get right.
     """
 
@@ -83,7 +84,7 @@ class Estimator:
         )
 
     def against(self, sampled: Measurement, others: Sequence[Tally], ratio: float | np.ndarray) -> Measurement:
-        """The first of `others` has `ratio` times the bias. Any more only guard against a chance agreement."""
+        """Add the bias, of which the first of `others` has `ratio` times as much. More guard against chance."""
         changes = [
             np.where(self.kind == Kind.EXACT, 0, other.mean[: len(self.kind)] - sampled.value) for other in others
         ]

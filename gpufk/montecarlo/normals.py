@@ -22,7 +22,7 @@ def drawn_rows(backend: Backend, seed: int, first_path: int, paths: int, count: 
 
 def pcn_move_rows(backend: Backend, rows: Array, seed: int, first_path: int, share: float) -> None:
     """Add `share` times new numbers to what is kept of the old, so that they stay standard normal."""
-    (paths, count) = rows.shape
+    paths, count = rows.shape
     keep = math.sqrt(1 - share * share)
     if backend.compiles:
         arguments = seed, first_path, count // 4, keep, share, rows

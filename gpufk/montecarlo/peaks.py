@@ -46,7 +46,7 @@ def tally_of(peaks: Array, heights: np.ndarray, records: Records) -> Tally:
 def parts_of(
     values: np.ndarray, errors: np.ndarray, heights: np.ndarray, shares: np.ndarray, paths: int
 ) -> dict[str, Part]:
-    """From the numbers of `tally_of`."""
+    """A peak's deviation and quantiles, from the numbers of `tally_of`."""
     count = len(heights)
     means = values[:count]
     variances = values[count : 2 * count]

@@ -28,7 +28,7 @@ from .tally import Tally
 
 _MOST_SAMPLES, _MOST_PEAK_TIMES = 200_000, 10_000
 _END_OF_RATES = 1.5  # times the burn-in
-POLICY = "the policy"  # among the names of dynamics that play one: the force, or 1 where paths stop
+POLICY = "the policy"  # among the names of dynamics that follow one: the force, or 1 where paths stop
 
 
 _Builder = TypeVar("_Builder", bound=Callable[..., Statistic])
@@ -46,7 +46,7 @@ def statistic_of(*kinds: type[quantities.Quantity]) -> Callable[[_Builder], _Bui
 
 
 class Planner:
-    """Builds the statistics of one run. `patience` multiplies the time that paths get to forget their start."""
+    """Builds the statistics of one run. `burn_in_factor` lengthens the time that paths get to forget their start."""
 
     def __init__(
         self, dynamics: Dynamics, method: MonteCarlo, burn_in_factor: float, guesses: Mapping[Any, peaks.Guess] = {}
@@ -254,7 +254,7 @@ class Planner:
 
     @statistic_of(quantities.CrossingRate)
     def _crossing_rate(self, quantity: quantities.CrossingRate) -> Statistic:
-        (node, is_inside) = rising_through(self.dynamics, quantity)
+        node, is_inside = rising_through(self.dynamics, quantity)
         span = self._stationary_span()
         # As parameters, so that other levels take the same kernel.
         levels = np.atleast_1d(quantity.level)

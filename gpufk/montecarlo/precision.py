@@ -22,7 +22,7 @@ _BUDGETS_FOR_A_KNOWN_GOAL = 1000
 
 
 def to_tolerance(attempt: Callable[[int], CheckedSample], method: MonteCarlo) -> CheckedSample:
-    """`attempt` runs a number of paths."""
+    """Call `attempt` with ever more paths, until the standard error meets the tolerance."""
     best = attempt(method.paths)
     while method.rtol is not None and not best.is_cut_short:
         paths, caution = _next_stage(best, method.rtol, has_time_limit=method.time_limit is not None)

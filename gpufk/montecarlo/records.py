@@ -117,7 +117,7 @@ class Records:
         return self._raw[:, channel][self.backend.to_device(np.searchsorted(self._output_times, times))]
 
     def value(self, functional: PathFunctional, times: Any, clock: Array | None = None) -> Array:
-        """`clock` is the time of each path, where that may be earlier than its output time's."""
+        """A functional at some times. `clock` is each path's time, where that may be earlier than the output time."""
         variant, system = self._variant, self._variant.system
         node = substituted(_running_value(functional, variant.accumulators), dict(system.definitions))
         state = {

@@ -33,7 +33,7 @@ _UNSEEN_EVENTS = 3
 
 @dataclass(frozen=True, eq=False)
 class _PairedRun(Run):
-    """The first `asked` statistics are sums over `runs`, times `weights`. The others are the first run's."""
+    """Runs on common random numbers. The first `asked` statistics are weighted sums, and the rest the first run's."""
 
     runs: Sequence[Run] = ()
     weights: Sequence[float] = ()

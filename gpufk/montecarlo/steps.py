@@ -58,7 +58,7 @@ def timed_program(
 
 
 def _bridges(rules: Rules, method: MonteCarlo, horizon: float, rate: float) -> int:
-    """Where white noise is pinned, that is once a step."""
+    """How many times the Brownian bridges of a rare run are pinned: about once a step."""
     step = rules.of_order(2, method.dt) if method.dt else min(rules.longest, rules.turn) / rate
     return int(np.clip(math.ceil(horizon / step * (1 - 1e-9)), 1, _MOST_BRIDGES))
 
@@ -101,7 +101,7 @@ def _program(
     seed: int,
     samples: InputSamples,
 ) -> Program:
-    """`outputs` are the first time that is asked for, and the last."""
+    """The program of some intervals. `outputs` are the first time that is asked for, and the last."""
     dynamics, (earliest, horizon) = variant.dynamics, outputs
     if variant.single:
         _require_single_range(pilot)

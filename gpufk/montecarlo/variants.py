@@ -104,8 +104,8 @@ def other_variants() -> dict[str, Variant]:
         "uncertain yield": ElastoPlastic(0.25, start=(Uniform(-0.1, 0.1), Normal(0, 1))),
         "uncertain impact": Obstacle(0.25, 0.5, start=(Normal(0, 0.05), 0)),
     }
-    motions = {name: dynamics_of(model) for name, model in models.items()} | {"steered": _steered()}
-    return {", ".join(choice): _keeping(motions[choice[0]], *choice[1:]) for choice in _OTHERS}
+    lowered = {name: dynamics_of(model) for name, model in models.items()} | {"steered": _steered()}
+    return {", ".join(choice): _keeping(lowered[choice[0]], *choice[1:]) for choice in _OTHERS}
 
 
 def given_variants() -> dict[str, Variant]:

@@ -64,8 +64,9 @@ def operator_for(dynamics: Dynamics, horizon: float, method: PDE) -> GridOperato
 def mean_from_every_start(
     dynamics: Dynamics, of: str | Functional, time: float, method: PDE, progress: Progress
 ) -> tuple[Grid, Estimate]:
-    """The error adds the changes from halving the resolution, from moving the truncation boundaries, and from halving
-    the steps.
+    """A functional's mean from every node of a grid.
+
+    Its error adds the changes from halving the resolution, moving the truncation boundaries and halving the steps.
     """
     _SUPPORT.require(Case(dynamics, Mean(of, time), method))
     method = _on_a_grid(method)

@@ -87,7 +87,7 @@ class Requests:
 
 
 class PDEJob:
-    """Building it checks the quantities; `run` solves them, sharing grids wherever it can."""
+    """The PDE's job, which checks its quantities when it is built. `run` solves them, sharing grids wherever it can."""
 
     def __init__(
         self, dynamics: Dynamics, quantities: Sequence[Quantity], method: PDE, *, quickly: bool = False

@@ -42,7 +42,7 @@ def _shape(problem: Problem) -> object:
 
 
 class PDESensitivityJob:
-    """Where no perturbed problem can follow, as on a grid, it leaves the work to the job that `otherwise` gives."""
+    """Sensitivities by a perturbed problem on the same mesh. On a grid, the job `otherwise` does the work."""
 
     def __init__(
         self,

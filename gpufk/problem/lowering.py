@@ -34,7 +34,7 @@ def lower(
     calculus: str | None = None,
     events: Sequence[Event] = (),
 ) -> Dynamics:
-    """`rates` are in terms of `state_names(rates)` and `load_names(loads)`. `names` is what observables may use."""
+    """The dynamics of `rates`, which read `state_names(rates)` and `load_names(loads)`. Observables may use `names`."""
     keys = {name: node.name for name, node in state_names(rates).items()}
     symbols = load_names(loads)
     free_keys = map(key_of, itertools.count(len(keys)))
@@ -104,7 +104,7 @@ def _scale_name(load: str, number: int) -> str:
 def template_of(
     states: Iterable[str], loads: Mapping[str, Terms], constraints: Sequence[Constraint]
 ) -> tuple[Hashable, dict[str, float]]:
-    """What these give to the shape of the form, and the parameters that they give it. It lowers nothing."""
+    """The shape and the parameters that these arguments would give the dynamics, found without lowering them."""
     shape = list[Hashable]()
     numbers = dict[str, float]()
     order = list(states)

@@ -20,7 +20,7 @@ def _tolerance(name: str, value: Any) -> float:
 class PDE(checks.Description):
     """Solve the Feynman-Kac equations on a grid. `Result.error` estimates a bound on the absolute error.
 
-    rtol: the relative error to refine to. With a fixed `resolution` it still governs time steps and cuts.
+    rtol: the relative error to refine to. With a fixed `resolution` it still governs time steps and truncation.
     scheme: "spectral" (elements of high degree), "graded" (differences on a grid that is crowded at the walls) or
         "upwind" (the paper's: uniform, first order). "auto" is spectral where that suits, and otherwise graded, as it
         is with any of the next four options or an iterative solver, and for two states with backend="cuda".

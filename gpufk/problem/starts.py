@@ -38,7 +38,7 @@ class Law(NamedTuple):
         return self._replace(centre=-self.centre).below(-value)
 
     def drawn(self, first: Any, second: Any) -> Any:
-        """From two normal numbers, as in kernels/paths.cu."""
+        """A start drawn from two normal numbers, as in kernels/paths.cu."""
         return self.centre + self.std * first + self.half_width * (2 * np.exp(-(first**2 + second**2) / 2) - 1)
 
 

@@ -28,7 +28,7 @@ class Pole(NamedTuple):
 
 
 class Finish(NamedTuple):
-    """A path is over once final + ∫ integrand dt, or unless `signed` its absolute value, reaches `level`."""
+    """A path's end, once final + ∫ integrand dt, or unless `signed` its absolute value, reaches `level`."""
 
     final: Node
     integrand: Node
@@ -65,7 +65,7 @@ def wall_names(key: str, side: int) -> tuple[str, str]:
 
 
 class Event(NamedTuple):
-    """Where `guard` is true at the end of a step, each state in `reset` takes the value of its expression.
+    """An event: where `guard` is true at the end of a step, each state in `reset` takes its expression's value.
 
     Steps close in on the switches of the guard, so an event happens within the shortest step of its true time.
     """
@@ -156,7 +156,7 @@ class State:
 
     @property
     def events(self) -> list[Event]:
-        """What its walls do besides confining it: an angle wraps round, and a velocity rebounds."""
+        """The events of the state's walls: an angle wraps round, and a velocity rebounds."""
         if self.has("wrap"):
             period = self.place(1) - self.place(0)
             inside = call("where", call("less", self.wrapped, self.place(1)), self.wrapped, self.wrapped - period)
@@ -171,6 +171,6 @@ class State:
 
     @cached_property
     def is_held(self) -> Node:
-        """1 while it yields."""
+        """1 while the state yields."""
         sides = [self.pushes_on(side) for side, wall in enumerate(self.walls) if wall.kind == "clamp"]
         return joined("logical_or", sides or [ZERO])

@@ -140,7 +140,7 @@ def _kind(arguments: dict[str, Any], kinds: Kinds) -> str:
 
 
 def read_argument(key: str, value: Any) -> Any:
-    """What is read already stays as it is."""
+    """An argument from a study file, as its class takes it. One that is read already stays as it is."""
     if isinstance(value, checks.Description) or (type(value) is float and key not in _EXPRESSIONS):
         return value
     if isinstance(value, Mapping) and key in NAMED_BY_USERS:

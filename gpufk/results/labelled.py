@@ -74,7 +74,7 @@ def _sweep_labels(values: list) -> list:
 
 
 def dataset(results: ResultList) -> Any:
-    """Points that failed are NaN. Quantities share an axis where their values on it agree."""
+    """Results as a Dataset, with NaN at points that failed. Quantities share an axis on which they agree."""
     xarray, names = require_xarray(), _Names()
     methods = list(dict.fromkeys(result.method_name for result in results))
     # Not "method", which xarray's sel takes for its own option.

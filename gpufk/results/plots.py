@@ -111,7 +111,7 @@ def _as_shown(result: ResultData) -> ResultData:
 
 
 def draw(results: Sequence[ResultData], ax: Any = None) -> Any:
-    """One quantity, by several methods or at several points of a sweep."""
+    """Draw one quantity, by several methods or at several points of a sweep."""
     results = list(map(_as_shown, results))
     ax = new_axes() if ax is None else ax
     first = results[0]

@@ -76,7 +76,7 @@ def _record(result: ResultData, once: Callable[[Any], Any]) -> dict[str, Any]:
 
 
 def to_json(results: ResultList) -> str:
-    """A record's samples stand in the first model that has them, and their name in all later ones."""
+    """Results as JSON. A record's samples stand in the first model that has them, and their name in later ones."""
     written: set[str] = set()
 
     def once(samples: np.ndarray) -> Any:

@@ -11,7 +11,7 @@ from .tables import as_html, as_text
 
 
 class Result(ResultData):
-    """`value` and `error` are floats, or arrays with one dimension for each of `axes`.
+    """A quantity's `value` and `error`, as floats or as arrays with one dimension for each of `axes`.
 
     For the PDE, `error` estimates a bound on the absolute error. For Monte Carlo it is one standard error.
     Linearisation and averaging claim none: it is NaN, and `info["approximate"]` is true.

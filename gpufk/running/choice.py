@@ -42,7 +42,7 @@ def identity_of(method: Choice) -> Any:
 
 
 def on_backend(methods: Mapping[str, Choice], backend: str) -> dict[str, Choice]:
-    """The approximations have only NumPy, as their results say."""
+    """The method on another backend. The approximations have only NumPy, as their results say."""
     if backend not in ("auto", "numpy") and all(isinstance(method, Approximation) for method in methods.values()):
         raise ValueError(f"linearisation and averaging run on NumPy alone: drop the backend {backend}")
     return {name: m if isinstance(m, Approximation) else replace(m, backend=backend) for name, m in methods.items()}

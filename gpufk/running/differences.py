@@ -20,7 +20,7 @@ _OF_AN_APPROXIMATION = 1e-5  # about the relative error to which its own equatio
 
 
 class Differences:
-    """`job_at` gives the job of the model that is changed by an offset. `step` is a share of the scale."""
+    """Sensitivities by differences of whole solves, each a `job_at` some offset. `step` is a share of the scale."""
 
     def __init__(self, variation: Variation, job_at: Callable[[float], AnyJob], step: float) -> None:
         self._variation, self._job_at, self._step = variation, job_at, step

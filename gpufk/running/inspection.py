@@ -40,7 +40,7 @@ def _require(method: Any, kind: type) -> None:
 def solution(model: Model, of: str | Functional, time: float, method: PDE = PDE()) -> Result:  # noqa: B008
     """E of(time) from every starting point of a grid, whose nodes are in `Result.axes`.
 
-    The error is given node by node, and is large near the cuts.
+    The error is given node by node, and is large near the truncation boundaries.
 
     model: of one or two states.
     of: an expression, or a Functional.
@@ -89,7 +89,7 @@ class Generator:
 def generator(model: Model, method: PDE = PDE(), *, horizon: float = math.inf, time: float = 0.0) -> Generator:  # noqa: B008
     """The generator of a `model` as a SciPy CSR matrix.
 
-    method: a PDE, for its scheme, resolution and cuts.
+    method: a PDE, for its scheme, resolution and truncation.
     horizon: the grid holds the motion up to this time.
     time: at which the loads are taken.
     """

@@ -90,10 +90,12 @@ def _bundled(
     dynamics = plain.with_table(ParameterTable.of(list(group.values())))
     sound = np.flatnonzero(_starts_inside(dynamics))
     numbers = np.array(list(group))
-    marks = sum(np.size(quantity.times) + 20 for quantity in quantities if hasattr(quantity, "times"))
+    outputs = sum(np.size(quantity.times) + 20 for quantity in quantities if hasattr(quantity, "times"))
     for name, method in methods.items():
         if is_history(dynamics, quantities, method):
-            size = max(1, min(_MOST_LANES.get(method.backend, _LANES), _MOST_NUMBERS // (marks * len(dynamics.states))))
+            size = max(
+                1, min(_MOST_LANES.get(method.backend, _LANES), _MOST_NUMBERS // (outputs * len(dynamics.states)))
+            )
             for rows in (sound[start : start + size] for start in range(0, len(sound), size)):
                 table = dynamics.table._replace(rows=dynamics.table.rows[rows])
                 yield Bundle(name, numbers[rows].tolist(), replace(dynamics, table=table), quantities, method)

@@ -96,13 +96,13 @@ def entry_of(method: Any) -> MethodEntry:
     return next((entry for kind, entry in METHOD_TABLE.items() if isinstance(method, kind)), METHOD_TABLE[PDE])
 
 
-def motion_for(model: Model, method: Any) -> Dynamics:
-    """Splitting has no faster code for an oscillator."""
+def dynamics_to_solve(model: Model, method: Any) -> Dynamics:
+    """The dynamics that a method solves. Subset simulation takes no structure, since it has no faster code for it."""
     return model._dynamics() if getattr(method, "rare", False) else dynamics_of(model)
 
 
 def kind_of_job(quantity: Quantity) -> Hashable:
-    """Quantities of the same dynamics share a job if they are of one kind."""
+    """The kind of job that a quantity takes. Those of the same dynamics and kind share one."""
     plain = undifferentiated(quantity)
     return getattr(quantity, "wrt", None), isinstance(plain, Decision) and plain
 

@@ -62,11 +62,11 @@ class PolicySimulation:
 
     def _job(self, quantity: Decision, policy: Node) -> AnyJob:
         variation = self._variation
-        play = partial(under_policy, policy=policy, pushed=self._planner.pushed)
+        steer = partial(under_policy, policy=policy, pushed=self._planner.pushed)
         if variation is None:
-            return montecarlo.job_for(play(self._dynamics), [quantity], self._method)
-        played = replace(variation, at=cache(lambda offset: play(variation.at(offset))))
-        return montecarlo.sensitivity_job_for(played, [quantity], self._method)
+            return montecarlo.job_for(steer(self._dynamics), [quantity], self._method)
+        steered = replace(variation, at=cache(lambda offset: steer(variation.at(offset))))
+        return montecarlo.sensitivity_job_for(steered, [quantity], self._method)
 
     def run(self, context: Context) -> list[Estimate]:
         with deadline.share(0.5):

@@ -140,7 +140,7 @@ def _require_runnable(task: Task) -> None:
     try:
         _ = task.parts
     except ValueError as error:
-        (label, *others) = task.quantities
+        label, *others = task.quantities
         reason = str(error)
         for label, quantity in task.quantities.items() if others else ():  # to say which of them it is
             _require_runnable(replace(task, quantities={label: quantity}))

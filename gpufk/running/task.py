@@ -27,7 +27,7 @@ from gpufk.services.context import Context
 
 from .choice import Automatic, Choice
 from .densities import as_density
-from .methods import Assignment, entry_of, job_for, kind_of_job, motion_for
+from .methods import Assignment, dynamics_to_solve, entry_of, job_for, kind_of_job
 
 
 class _Part(NamedTuple):
@@ -59,9 +59,9 @@ class Task:
 
     @cached_property
     def parts(self) -> list[_Part]:
-        """Raises whatever can be known to be wrong before the work begins."""
+        """The task's jobs. Building them raises whatever can be known to be wrong before the work begins."""
         groups: dict[tuple[Dynamics, Hashable], list[str]] = {}
-        dynamics = motion_for(self.model, self.method)
+        dynamics = dynamics_to_solve(self.model, self.method)
         for name, quantity in self.quantities.items():
             key = dynamics_for(dynamics, undifferentiated(quantity)), kind_of_job(quantity)
             groups.setdefault(key, []).append(name)
@@ -152,7 +152,7 @@ class Task:
 
 
 def load_finished(checkpoint: Checkpoint, method: Choice) -> Results | None:
-    """The default scheme shares its checkpoints with the graded one, which must not get an answer from elements."""
+    """The saved results. The graded scheme shares checkpoints with the default, but takes none from elements."""
     if (saved := checkpoint.within("finished").load()) is None:
         return None
     results = from_json(saved["results"].tobytes())
@@ -161,6 +161,6 @@ def load_finished(checkpoint: Checkpoint, method: Choice) -> Results | None:
 
 
 def save_finished(checkpoint: Checkpoint, results: Results) -> None:
-    """Results that a time limit cut short are not finished: the same call goes on from the parts."""
+    """Save the results, unless a time limit cut them short: the same call then goes on from the parts."""
     if checkpoint.is_kept and not any("time_limit_reached" in result.info for result in results):
         checkpoint.within("finished").save({"results": np.frombuffer(to_json(results).encode(), np.uint8)})

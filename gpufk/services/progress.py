@@ -19,7 +19,7 @@ def _in_notebook() -> bool:
 
 
 class Progress:
-    """Solvers only say where they are. Inside `with`, a thread draws that, so the clock runs on while they are busy."""
+    """A progress line. Inside `with` a thread draws it, so that its clock runs on while solvers are busy."""
 
     def __init__(self, wanted: bool = True) -> None:
         self._shown = wanted and sys.stderr is not None and (sys.stderr.isatty() or _in_notebook())
@@ -27,7 +27,7 @@ class Progress:
         self.begin("")
 
     def begin(self, prefix: str) -> None:
-        """A new piece of work, to which the error so far no longer belongs."""
+        """Begin a new piece of work, to which the error so far no longer belongs."""
         self._prefix, self._answer, self._is_stale = prefix, "", True
         self.show("planning")
 

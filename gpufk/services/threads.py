@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 def side_by_side(works: Sequence[Callable[[], T]]) -> list[T | Exception]:
-    """What each returned or raised. They should come from the shortest to the longest, which helpers begin first."""
+    """Run works on threads, and give what each returned or raised. List the longest last: helpers begin there."""
     outcomes: dict[int, T | Exception] = {}
     helping = min(machine.threads(), len(works)) - 1
     called_off = threading.Event()
@@ -41,7 +41,7 @@ def side_by_side(works: Sequence[Callable[[], T]]) -> list[T | Exception]:
 
 
 def all_side_by_side(works: Sequence[Callable[[], T]]) -> list[T]:
-    """Raises the first error among them."""
+    """Run works on threads, and raise the first error among them."""
     outcomes = side_by_side(works)
     for error in (outcome for outcome in outcomes if isinstance(outcome, Exception)):
         raise error

@@ -126,7 +126,7 @@ def _estimate(mass: Mass, quantity: Any, shown: Dynamics) -> Estimate:
 
 
 def estimates(dynamics: Dynamics, asked: Sequence[tuple[Any, Dynamics]]) -> list[Estimate]:
-    """Each quantity comes with the motion that sets its cells."""
+    """An estimate of each quantity, which comes with the dynamics that set a density's cells."""
     mass = mass_in(dynamics)
     assert mass is not None, "support.py refuses it"
     return [_estimate(mass, *question) for question in asked]

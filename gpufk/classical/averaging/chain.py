@@ -23,7 +23,7 @@ _CELLS_OF_THE_WHOLE, _FEWEST_CELLS = 12, 2  # at a fineness of 1
 
 
 class Chain:
-    """A cell's `parent` is the next above it, and comes later. The last has none."""
+    """A Markov chain on a tree of energy cells. Each but the last has a `parent` above it, which comes later."""
 
     def __init__(self, potential: Potential, top: float, breaks: Sequence[float], fineness: int) -> None:
         """Cells end at the energies in `breaks`, and crowd toward them."""
@@ -32,7 +32,7 @@ class Chain:
         self.levels = levels[np.append(np.diff(levels) > 1e-10 * np.ptp(levels), True)]
         shares = np.sqrt(np.diff(self.levels) / np.ptp(self.levels))
         self._counts = fineness * np.maximum(np.ceil(_CELLS_OF_THE_WHOLE * shares).astype(int), _FEWEST_CELLS)
-        self._firsts = np.zeros((len(shares), len(heights)), int)  # [stretch, mark]: the first cell around it
+        self._firsts = np.zeros((len(shares), len(heights)), int)  # [stretch, extremum]: the first cell around it
         branches, size = [], 0
         for stretch, ((low, high), count) in enumerate(zip(itertools.pairwise(self.levels), self._counts, strict=True)):
             angles = np.pi * np.arange(2 * count + 1) / (2 * count)
@@ -74,7 +74,7 @@ class Chain:
         """The rates up from each cell but the last, and down to it."""
         time = time if self.potential.mass.dynamics.depends_on_time else 0.0
         if time not in self._rates:
-            (conductance, fall) = self._flows(time)
+            conductance, fall = self._flows(time)
             leaving = ~self.absorbs / self.areas
             up = conductance / exprel(fall) * leaving[:-1]
             down = conductance / exprel(-fall) * leaving[self.parents]
@@ -88,7 +88,7 @@ class Chain:
 
     def generator(self, time: float) -> csc_matrix:
         """The matrix of `change`."""
-        (up, down) = self.rates(time)
+        up, down = self.rates(time)
         cells = np.arange(len(self) - 1)
         parents = self.parents
         places = np.concatenate([parents, cells, cells, parents]), np.concatenate([cells, cells, parents, parents])
@@ -105,7 +105,7 @@ class Chain:
         return masses / masses.sum()
 
     def exit_times(self) -> np.ndarray:
-        """From each cell. Eliminating from the leaves subtracts nothing, so a rare exit keeps its digits."""
+        """The mean exit time from each cell. Eliminating from the leaves subtracts nothing, and so keeps its digits."""
         up, down = (np.append(rates, 0.0) for rates in self.rates())
         gained, lost = 1.0 - self.absorbs, self.absorbs * 1.0  # (up + lost) time = gained + up × the parent's time
         for cell, parent in enumerate(self.parents.tolist()):

@@ -16,7 +16,7 @@ class Mass:
 
     @cached_property
     def push(self) -> Node:
-        """The force on it at rest."""
+        """The force on the mass at rest."""
         at_rest = substituted(self.velocity.drift, {self.velocity.key: ZERO})
         return rewritten(at_rest, lambda part: ZERO if part.is_zero else None)
 

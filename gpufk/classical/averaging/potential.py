@@ -102,6 +102,6 @@ class Potential:
         return np.array(points)
 
     def anchors_of(self, x: np.ndarray) -> np.ndarray:
-        """The mark that lies downhill of each place."""
+        """The extremum that lies downhill of each place."""
         above = np.searchsorted(self.extrema, x).clip(1, len(self.extrema) - 1)
         return above - (self.heights[above - 1] < self.heights[above])

@@ -48,7 +48,7 @@ class Energies(Snapshot):
         return np.exp(between) * (energies < chain.top)
 
     def masses(self, view: View, cells: Cells) -> np.ndarray:
-        """From Gauss points in every cell. A plastic line is the potential's straight continuation."""
+        """The cells' probabilities, by Gauss points. A plastic line is the potential's straight continuation."""
         chain, potential, mass = self.chain, self.chain.potential, self.chain.potential.mass
         shown = dict(zip(view.nodes, (cells.q_edges, cells.y_edges), strict=False))
 
@@ -59,8 +59,8 @@ class Energies(Snapshot):
 
         ends = potential.extrema[[0, -1]]
         fastest = math.sqrt(2 * np.ptp(chain.levels))
-        (x, widths) = points(mass.position.node, ends, potential.break_places)
-        (y, heights) = points(mass.velocity.node, np.array([-fastest, fastest]), np.zeros(1))
+        x, widths = points(mass.position.node, ends, potential.break_places)
+        y, heights = points(mass.velocity.node, np.array([-fastest, fastest]), np.zeros(1))
         masses = self._density(x[:, None], potential(x)[:, None] + y * y / 2) * widths[:, None] * heights
         clamped = (side for side in (0, 1) if mass.position.walls[side].kind == "clamp" and potential.is_walled[side])
         for side in clamped:

@@ -36,7 +36,7 @@ def _points_of(law: Law) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass
 class Span:
-    """`height` is the energy above the start's. With a `barrier`, orbits on which that reaches 0 absorb."""
+    """The energies up to `height` above the start's. Orbits on which a `barrier` reaches 0 absorb."""
 
     mass: Mass
     horizon: float

@@ -57,7 +57,7 @@ class _Nodes(Snapshot):
         return self.evolution.mean(self.weights, node, self.time)
 
     def masses(self, view: View, cells: Cells) -> np.ndarray:
-        """The ripples that dip below zero are cut off."""
+        """The cells' probabilities, without the ripples that dip below zero."""
         parts = cells.split(self.evolution.binning(view, cells)(self.weights))
         masses = np.maximum(np.concatenate([parts["joint"], parts["plastic_lines"]]), 0)
         return masses / masses.sum()

@@ -47,5 +47,5 @@ def _axis(domain: Domain, number: int, n: int, wider: Domain) -> Axis:
 def grid_on(domain: Domain, n: int, wider: Domain | None = None) -> Grid:
     """2n + 1 nodes an axis, and more beyond the truncation boundaries as far as a `wider` domain has room."""
     q = _axis(domain, 0, n, wider or domain)
-    y = ONE_NODE if (domain.dimension == 1) else _axis(domain, 1, n, wider or domain)
+    y = ONE_NODE if domain.dimension == 1 else _axis(domain, 1, n, wider or domain)
     return Grid(domain, True, q, y)

@@ -118,7 +118,7 @@ def _modulo_a_turn(angle: State, node: Node) -> Node:
 
 
 def estimates(dynamics: Dynamics, asked: Sequence[tuple[Any, Dynamics]]) -> list[Estimate]:
-    """Each quantity comes with the motion that sets its cells. The quadrature is refined until it no longer matters."""
+    """An estimate of each quantity, by ever finer quadratures. Each comes with the dynamics that set its cells."""
     for state in (state for state in dynamics.states if state.has("wrap")):
         dynamics = dynamics.with_nodes(partial(_modulo_a_turn, state))
     for fineness in range(MOST_FINENESS):

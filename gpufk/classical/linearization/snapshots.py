@@ -85,7 +85,7 @@ class GaussianSnapshot(Snapshot):
         inner = (cells.y_edges[1:-1] - (second + slope * (q - first))[:, None]) / conditional_std
         shares = np.diff(ndtr(inner), axis=1, prepend=0, append=1) * (weights / weights.sum())[:, None]
         y = (cells.y_edges[1:] + cells.y_edges[:-1]) / 2
-        (low, high) = self.bounds.get(view.nodes[0].name, (0, 0))
+        low, high = self.bounds.get(view.nodes[0].name, (0, 0))
         is_plastic = (((q[:, None] >= high) & (y > 0)) | ((q[:, None] <= low) & (y < 0))) & (view.held != ZERO)
         index = cells.index(*np.broadcast_arrays(q[:, None], y, is_plastic))
         return np.bincount(index.ravel(), shares.ravel(), (cells.bins + 2) * cells.y_bins).reshape(-1, cells.y_bins)

@@ -89,7 +89,7 @@ def _other_starts(moments: Moments, law: Gaussian) -> Iterator[Gaussian]:
 
 
 def stationary_laws(moments: Moments) -> list[Gaussian]:
-    """The first is the one that the model's start leads to."""
+    """The stationary Gaussian laws, of which the first is the one that the model's start leads to."""
     if (first := _from(moments, moments.start, [])) is None:
         raise SolverError(
             "statistical linearisation did not converge to a stable stationary state. The model may have none, as "

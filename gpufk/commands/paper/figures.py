@@ -97,7 +97,7 @@ def crossings(report: Report) -> None:
         "elasto-plastic, bound 0.25: ∫y dt": (ElastoPlastic(0.25), "x"),
         "obstacle, bound 1: ∫x dt": (Obstacle(1, restitution=0.5), Functional(integral="x")),
     }
-    (figure, axes) = panels(len(cases))
+    figure, axes = panels(len(cases))
     results = Results()
     for ax, (title, (model, of)) in zip(axes, cases.items(), strict=True):
         quantities = [Crossing(of, _LEVEL * p**0.5, tuple(p * scaled_times)) for p in effort.crossing_scales]  # type: ignore[arg-type]

@@ -73,7 +73,7 @@ class Report:
             partial.write_text("\n\n".join(self._paragraphs) + "\n", encoding="utf-8")
 
     def add_table(self, name: str, rows: Sequence[Mapping[str, Cell]]) -> None:
-        """Into the report and into a CSV file, where each error has its own column."""
+        """Write a table into the report and into a CSV file, where each error has its own column."""
         lines = [list(rows[0]), ["---"] * len(rows[0])]
         lines += [[cell if isinstance(cell, str) else with_error(*cell) for cell in row.values()] for row in rows]
         self.add("\n".join(f"| {' | '.join(line)} |" for line in lines), f"Data: [{name}.csv]({name}.csv)")

@@ -82,8 +82,8 @@ class Chains:
         inputs = Inputs(backend.to_device(starts), self.samples.drawn(normals, backend))
         raw = self.runner.run(0, len(normals), self.heartbeat, inputs)
         records = Records(raw, 1, self.output_times, target.variant, backend)
-        self.steps = self.steps + float(records.steps().sum())
-        self.runs = self.runs + len(normals)
+        self.steps += float(records.steps().sum())
+        self.runs += len(normals)
 
         def read(recorded: Array) -> np.ndarray:
             return backend.to_host(recorded)[:, 0].T

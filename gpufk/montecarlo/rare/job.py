@@ -24,7 +24,7 @@ from .target import Target, graded
 
 
 class RareJob:
-    """Building it checks the quantities, and `run` computes each from paths of its own."""
+    """Subset simulation, which checks its quantities when it is built, and gives each paths of its own."""
 
     def __init__(self, dynamics: Dynamics, quantities: Sequence[Crossing], method: MonteCarlo) -> None:
         self._dynamics, self._quantities, self._method = dynamics, quantities, method

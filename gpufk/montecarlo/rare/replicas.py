@@ -22,7 +22,7 @@ IN_LAST_SUBSET, RUNS, STEPS = range(-3, 0)  # what follows the probabilities in 
 
 @dataclass(frozen=True, eq=False)
 class Replicas:
-    """What `tally_all` takes, with a replica for a batch."""
+    """Independent replicas of subset simulation, each of which is a batch for `tally_all`."""
 
     target: Target
     planned: tuple[Program, np.ndarray]

@@ -101,7 +101,7 @@ class SubsetSampler(Sampler[SubsetSample]):
     def _checked(self, sampled: SubsetSample, refinement: int, context: Context) -> SubsetSample:
         """The sample with its bias, from a control run whose steps are long enough for many times as much."""
         target = sampled.replicas.target
-        (gap, ratio) = _FIXED_CHECK if self._method.dt else _CHECK
+        gap, ratio = _FIXED_CHECK if self._method.dt else _CHECK
         numbers = range(max(sampled.tally.paths // 2, _LEAST_REPLICAS))
         planned = target.program(refinement - gap)
         replicas = replace(sampled.replicas, planned=planned, numbers=numbers, is_check=True)

@@ -46,7 +46,7 @@ def _margin(node: Node) -> Node | None:
 
 
 def nearness_to_yield(dynamics: Dynamics) -> Passage | None:
-    """From 0 in the middle to 1 on a bound. It stands in for a score that does not move until something yields."""
+    """A score from 0 in the middle to 1 on a bound, in place of one that does not move until something yields."""
     shares = [
         call("abs", (state.node * 2 - sum(bounds)) * (1 / (bounds[1] - bounds[0])))
         for state in dynamics.states
@@ -57,7 +57,7 @@ def nearness_to_yield(dynamics: Dynamics) -> Passage | None:
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """The score is the peak by the last of `times`. While that has not moved, the `helper` ranks the paths."""
+    """A crossing, whose score is the peak by the last of `times`. Until that moves, the `helper` ranks the paths."""
 
     dynamics: Dynamics
     passage: Passage
@@ -75,7 +75,7 @@ class Target:
 
     @cached_property
     def variant(self) -> Variant:
-        """Each white noise is pinned at even times by given numbers. The last state is the level that is timed."""
+        """The kernel, in which given numbers pin each white noise at even times. Its last state is a level to time."""
         noises = tuple(column for column in self.dynamics.noises if not all(node.is_zero for _, node in column))
         dynamics, added = self.dynamics.with_constants([0.0] * (len(noises) + 1))
         bridges = (SampledInput("bridge", (node.name,)) for node in added[:-1])

@@ -165,7 +165,7 @@ class _LinearStep:
         surfaces = Surfaces(self.system, step.variant.switches)
         if step.variant.fixed:
             choice = Choice(ZERO, [], {})
-            (h, *entries) = self._fixed_step()
+            h, *entries = self._fixed_step()
         else:
             choice = _WallChooser(step, surfaces, self.is_plastic).choose()
             h = up_to_the_next_output(step, choice.length)

@@ -21,7 +21,7 @@ class Kick(NamedTuple):
 
 
 def kick_at_walls(routine: Routine, dynamics: Dynamics, state: State, kick: Kick) -> Node:
-    """A wall pushes by as much as the Brownian bridge would go beyond it, which is exact for even noise."""
+    """The state after a reflected kick. A wall pushes by the Brownian bridge's overshoot: exact for even noise."""
     let, (a, b, variance, _, exponential) = routine.let, kick
     middle = let((a + b) * 0.5)
     half = let(sqrt((b - a) * (b - a) + variance * exponential * 2) * 0.5)

@@ -236,7 +236,7 @@ def _slide(routine: Routine, layer: Layer, h: Node, first: Node, second: Node) -
         against = let(diffusion * h / with_it)
         return let(where(greater(drift, 0), with_it, against)), let(where(greater(drift, 0), against, with_it))
 
-    (rise, fall) = reaches(away)
+    rise, fall = reaches(away)
     past = reaches(beyond)[0]
     lowest = let(gap - fall * first)
     # A fall that would pass the surface starts afresh on it, and what is left of that fall chooses the side.

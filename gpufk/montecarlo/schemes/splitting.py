@@ -61,7 +61,7 @@ class SplittingVariant(Variant):
 
     @cached_property
     def leniency(self) -> float:
-        """The error comes from the damping and from events, and hardly from the frequency."""
+        """How much longer first steps may be, since the error comes from damping and events and not the frequency."""
         system, roles = self.system, {switch.role for switch in self.switches}
         is_additive = all(strength.variables <= {"t"} for strength in system.strengths)
         if roles - {"kink"} or self.has_bends or system.reflected or 2 in self.orders:
@@ -84,7 +84,7 @@ class SplittingVariant(Variant):
 
     @property
     def passes_kinks(self) -> bool:
-        """A kink costs a step all orders but the second, which is all that it has under noise."""
+        """Whether steps may pass a kink. That leaves them order 2, which is all that they have under noise."""
         return self.system.has_noise
 
     @property

@@ -33,9 +33,9 @@ def final_estimate(
     info: dict[str, Any],
     progress: Progress,
 ) -> Estimate:
-    """A fixed resolution is held to no tolerance."""
+    """The estimate, with a warning if it misses the tolerance. A fixed resolution is held to none."""
     method = problem.method
-    (value, scale) = values[:2]
+    value, scale = values[:2]
     error = np.sum(list(errors.values()), axis=0)
     info = {"scheme": method.scheme, **info, "errors": {cause: float(part.max()) for cause, part in errors.items()}}
     estimate = Estimate(value, error, info.pop("backend"), info)

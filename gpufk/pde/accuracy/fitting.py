@@ -50,7 +50,7 @@ def is_plain(problem: Problem, domain: Domain) -> bool:
 
 
 def base_mesh_for(problem: Problem, domain: Domain) -> BaseMesh:
-    """The first, from the equations and from what is asked."""
+    """The first base mesh, from the equations and from what is asked."""
     requests, horizon = problem.requests, problem.setting.horizon
     nodes = list(dict.fromkeys(node for request in requests for node in observables(request)))
     nodes += [call("sign", request.gap) for request in requests if isinstance(request, Flux)]

@@ -71,7 +71,7 @@ class GridRefinement:
             done = max(len(pending[0].values) + 1, 3)
             for resolution in resolutions[len(pending[0].values) : done]:
                 self._solve_level(pending, resolution)
-            with suppress(deadline.TimeIsUp):  # the pilot's measure stands
+            with suppress(deadline.TimeIsUp):  # the trial grid's measure stands
                 self._measure_truncation(pending, resolutions[done - 2])
             return [history for history in pending if not self._judge(history, len(resolutions) - done)]
 
@@ -108,7 +108,7 @@ class GridRefinement:
         self, requests: list[Request], resolution: int, extended: bool = False
     ) -> tuple[list[Values], dict[str, Any]]:
         trial = self.trial
-        (backend, solver) = self._solver_for(resolution)
+        backend, solver = self._solver_for(resolution)
         self.context.progress.show(f"resolution {resolution}")
         context = self.context.within(backend.name, trial.domain, resolution, extended, requests, trial.stepping)
         if (saved := context.checkpoint.load()) is not None:
@@ -153,10 +153,7 @@ class GridRefinement:
         return solved, dict(zip(_WORK, (solver, space.solver.solves, space.solver.iterations), strict=True))
 
     def _measure_truncation(self, histories: list[_GridHistory], resolution: int) -> None:
-        """Where the pilot blames the truncation boundaries, its own ripples may be the cause.
-
-        A finer grid knows better.
-        """
+        """Measure a large truncation error again on a finer grid, since the trial grid's ripples may be its cause."""
 
         def in_doubt(history: _GridHistory) -> bool:
             allowed = allowed_error(history.request, history.values[resolution], self.method.rtol)

@@ -1,4 +1,4 @@
-"""One request on its way up the levels of a mesh: its errors, and what is left to do for it."""
+"""The convergence history of one request over ever finer meshes: its errors, and what is left to do for it."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -91,10 +91,9 @@ class ConvergenceHistory:
         return int(np.flatnonzero(lags).max(initial=-1)) + 1
 
     def _weigh_truncation(self, late: slice, allowed: np.ndarray, is_missed: bool) -> bool:
-        """The ripples of a coarse mesh reach any truncation. They fall from level to level, and a truncation's own
-        error does not.
+        """Tell a truncation's error from a coarse mesh's ripples, and return whether those matter on the finest mesh.
 
-        Return whether they matter even on the finest mesh.
+        Ripples reach any boundary. They fall from level to level, and a truncation's own error does not.
         """
         ratios = [float((self.truncation[level][late] / allowed).max()) for level in sorted(self.truncation)]
         *earlier, last = ratios or [0.0]

@@ -171,7 +171,7 @@ def _of_each_goal(problem: Problem, space: ElementSpace) -> Iterator[Shares]:
 
 
 def error_shares(problem: Problem, space: ElementSpace) -> Shares:
-    """The largest over all that is asked for."""
+    """Each element's largest share of the error, over all that is asked for."""
     with np.errstate(all="ignore"):
         none = [0 * line.widths for line in space.grid.axes]
         return [np.nan_to_num(each).max(axis=0) for each in zip(none, *_of_each_goal(problem, space), strict=False)]

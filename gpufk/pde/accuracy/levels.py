@@ -13,7 +13,7 @@ _LEVELS_FOR_MANY = ((4, 1), (5, 1), (7, 1), (9, 1), (11, 1), (13, 1), (12, 2), (
 
 
 def levels_for(problem: Problem, domain: Domain, is_stepped: bool) -> Sequence[Level]:
-    """Time steps are dear, so they begin a level lower, as three states do."""
+    """The degree and the layers of each mesh. Time steps are dear, so they begin a level lower, as three states do."""
     rtol, requests = problem.method.rtol, problem.requests
     first_depth = 1 + (rtol < 5e-4 and not is_stepped and domain.dimension < 3) + any(map(feels_corners, requests))
     # Ever smaller impacts pile up in a corner, the more so the less elastic they are.

@@ -38,14 +38,14 @@ def _workload(problem: Problem, mesh: Mesh) -> Workload:
 
 
 def is_within_reach(problem: Problem, mesh: Mesh) -> bool:
-    return _entries(problem, mesh) <= _MOST_ENTRIES if (mesh.domain.dimension == 3) else mesh.size <= _MOST_UNKNOWNS
+    return _entries(problem, mesh) <= _MOST_ENTRIES if mesh.domain.dimension == 3 else mesh.size <= _MOST_UNKNOWNS
 
 
 def is_worth_fitting(problem: Problem, mesh: Mesh) -> bool:
     """Whether a coarsest mesh leaves room for a few finer ones."""
     return (
         _entries(problem, mesh) <= _MOST_ENTRIES / 12
-        if (mesh.domain.dimension == 3)
+        if mesh.domain.dimension == 3
         else mesh.size <= _MOST_UNKNOWNS / 10
     )
 
@@ -64,10 +64,10 @@ def bytes_needed(problem: Problem, mesh: Mesh) -> float:
 
 
 def backend_for(problem: Problem, mesh: Mesh) -> Backend:
-    """Factors are made on the host, so it needs the memory too."""
+    """The backend for a mesh that fits in memory. Factors are made on the host, so it must fit there too."""
     name = problem.method.backend
     needed = bytes_needed(problem, mesh)
-    backend = backends.select(name, _workload(problem, mesh) if (mesh.domain.dimension == 3) else Workload())
+    backend = backends.select(name, _workload(problem, mesh) if mesh.domain.dimension == 3 else Workload())
     if not backend.on_host and name == "auto" and (mesh.domain.dimension < 3 or needed > backend.free_memory()):
         backend = backends.on_host()
     free = min(backend.free_memory(), machine.free_memory())

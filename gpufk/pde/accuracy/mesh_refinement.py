@@ -205,7 +205,7 @@ class MeshRefinement:
         works = [partial(self.on_mesh, *mesh, requests) for mesh in meshes]
         is_python = self._stepping.chosen and self.mesh(*meshes[-1]).size < _LEAST_TO_STEP_ASIDE
         # The planes of a box have the threads to themselves.
-        outcomes = (work() for work in works) if is_python or (self.base.domain.dimension == 3) else side_by_side(works)
+        outcomes = (work() for work in works) if is_python or self.base.domain.dimension == 3 else side_by_side(works)
         for (base, level), outcome in zip(meshes, outcomes, strict=True):
             if isinstance(outcome, Exception):
                 raise outcome

@@ -18,7 +18,7 @@ _FAILURES = SolverError, TooLargeError, Unsuited, deadline.TimeIsUp
 
 
 def by_elements(problem: Problem, context: Context) -> list[Estimate]:
-    """Early times that lag behind are solved anew, on the smaller domain that holds the paths until then."""
+    """Solve by spectral elements. Early times that lag behind are solved anew, on a smaller domain of their own."""
     histories = _on_settled_domain(problem, context)
     estimates = [history.estimate(context.progress, with_early=False) for history in histories]
     if not (early := {n: history.early_part for n, history in enumerate(histories) if history.early}):

@@ -111,9 +111,7 @@ class TrialGrid:
         return values, errors
 
     def _cost_of_velocity_limit(self, values: list[Values], local: Errors) -> Errors:
-        """A few more nodes show only part of what a very close truncation boundary costs, so compare with a grid that
-        has none.
-        """
+        """Compare with a grid that has no velocity limit: a few more nodes show only part of a close one's cost."""
         uncut = self._problem.first_domain(with_velocity_limit=False)
         whole = changes(values, self._run(uncut, self.stepping), 1.25)
         # That grid has its own error too, which must not be blamed on a truncation boundary that costs next to nothing.

@@ -30,8 +30,10 @@ def pushed_by(dynamics: Dynamics, key: str, force: Node) -> Dynamics:
 
 
 def _regulator(dynamics: Dynamics, asked: OptimalControl, cost: Node, key: str) -> Node:
-    """Riccati's, for the equations as they are at the start and the parabolas through the cost at the motion's size.
-    Effort is made dearer until the force is about within its limit."""
+    """The linear-quadratic regulator of the equations at the start, for parabolas through the cost.
+
+    Effort is made dearer until the force is about within its limit.
+    """
     general = in_general(dynamics)
     keys = list(general.by_key)
     start = general.at_start | {"plastic": 0.0}
@@ -78,7 +80,7 @@ def _regulator(dynamics: Dynamics, asked: OptimalControl, cost: Node, key: str) 
 
 
 def first_guess(dynamics: Dynamics, asked: OptimalControl, cost: Node, key: str) -> tuple[Node, Domain]:
-    """Howard's iteration must begin with a force that holds the motion, on a domain of the size that it then has."""
+    """A force that holds the motion, with which Howard's iteration must begin, and the domain under that force."""
     is_periodic = dynamics.oscillator.period if dynamics.oscillator else any(s.has("wrap") for s in dynamics.states)
     for is_regulated in (True, False)[bool(is_periodic) :]:
         with suppress(ValueError), np.errstate(all="ignore"):

@@ -63,10 +63,10 @@ class PolicyRefinement:
 
     def _levels(self, domain: Domain) -> list[Level]:
         usual = levels_for(self.problem, domain, is_stepped=False)
-        pairs = zip(_OF_A_LINE if (domain.dimension == 1) else _OF_A_PLANE, usual, strict=False)
+        pairs = zip(_OF_A_LINE if domain.dimension == 1 else _OF_A_PLANE, usual, strict=False)
         return (
             list(usual)
-            if (domain.dimension == 3)
+            if domain.dimension == 3
             else [Level(degree, level.depth, pieces) for (degree, pieces), level in pairs]
         )
 

@@ -79,9 +79,7 @@ class Stopping:
     def _until(
         self, space: ElementSpace, horizon: float, steps: int
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The time that is left after each step, the values then, the last backward solutions, and in bits where to
-        stop.
-        """
+        """The time left after each step, the values then, the last backward solution, and in bits where to stop."""
         start = space.backend.to_host(space.start)
         live = space.backend.to_host(space.ones)
         earned = self.earned
@@ -112,7 +110,7 @@ class Stopping:
     def _stepped(
         self, space: ElementSpace, steps: int
     ) -> tuple[np.ndarray, np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
-        """Where nothing depends on the time, one run serves every horizon."""
+        """The values and policies by time steps. Where nothing depends on the time, one run serves every horizon."""
         horizons = [asked if math.isfinite(asked) else _E_FOLDS / self.earned.discount for asked in self.horizons]
         values, policies, run = [], [], None
         for horizon in horizons:
@@ -130,7 +128,7 @@ class Stopping:
 
     def plan(self, space: ElementSpace, earlier: PolicySolution | None, steps: int) -> PolicySolution:
         if self.is_stepped:
-            (values, backward, policies) = self._stepped(space, steps)
+            values, backward, policies = self._stepped(space, steps)
             left = 0.0
         else:
             value, left, backward, stops = self._for_ever(space, earlier)

@@ -13,7 +13,7 @@ from .control import Control
 from .plan import Decider, PolicySolution, interior_of, resampled
 
 # Points an axis, by the count of axes.
-_SHOWN, _PLAYED = {1: 2001, 2: 151, 3: 41}, {1: 4097, 2: 513, 3: 97, 4: 33}
+_SHOWN, _SIMULATED = {1: 2001, 2: 151, 3: 41}, {1: 4097, 2: 513, 3: 97, 4: 33}
 _TAIL = 1e-5
 
 
@@ -69,7 +69,7 @@ class Policy:
             wrapped(variable(key), *ends) if "wrap" in sides else variable(key)
             for key, ends, sides in zip(domain.keys, self.ranges, domain.sides, strict=False)
         ]
-        values = self._on(self.places(_PLAYED[len(coordinates) + (len(times) > 1)]), nodal)
+        values = self._on(self.places(_SIMULATED[len(coordinates) + (len(times) > 1)]), nodal)
         values = values if isinstance(self.decider, Control) else np.array(list(map(_signed_distance, values)))
         if len(times) == 1:
             return lookup(Table(self.ranges, np.ascontiguousarray(values[0])), *coordinates)

@@ -23,7 +23,7 @@ def with_grid_keys(dynamics: Dynamics) -> Dynamics:
 
 
 def order_of_axes(dynamics: Dynamics) -> list[str]:
-    """Planes are solved exactly, so the third axis is the state that ties them together least."""
+    """The states in the order of the axes. Planes are solved exactly, so the third is the one that ties them least."""
     if len(dynamics.states) != 3:
         return list(dict.fromkeys([*dynamics.plane, *dynamics.by_key]))
 
@@ -41,7 +41,7 @@ def order_of_axes(dynamics: Dynamics) -> list[str]:
 
     def merit(key: str) -> tuple[bool, ...]:
         state = dynamics.by_key[key]
-        (first, second) = others(key)
+        first, second = others(key)
         rebounds = state.has("impact") or key in dict(dynamics.impacts)
         has_walls = state.has("clamp") or state.has("wrap")
         is_alone = dynamics.sources[key] <= {key}
@@ -89,7 +89,7 @@ def _vanishes(node: Node) -> bool:
 
 
 def on_its_grid(dynamics: Dynamics, region: Region, reads_delta: bool = False) -> Dynamics:
-    """An oscillator's grid absorbs only a position, where its velocity points outward, or its deformation."""
+    """The dynamics as a grid takes them. An oscillator's grid absorbs only at a position or a deformation."""
     mass = dynamics.oscillator
     if mass and (reads_delta or region.key == "delta"):
         return dynamics.with_oscillator(reads_delta=True)

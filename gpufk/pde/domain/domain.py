@@ -192,7 +192,7 @@ def reach_of_walls(region: Region) -> float:
 
 
 def deviations_spanned(pilot: PilotRun, resolution: int | None) -> float:
-    """A narrow cloud that travels far needs a fine grid all along its way. A state with no scatter is no cloud."""
+    """The standard deviations that the motion spans, all of which a grid must resolve. Certain states do not count."""
     spans = [(high - low, scatter) for (low, high), scatter in zip(pilot.reach, pilot.scatters, strict=True)]
     deviations = max((span / scatter for span, scatter in spans if scatter > 1e-9 * span), default=math.inf)
     if deviations > _MOST_DEVIATIONS * max(1, (resolution or 0) / FINEST_IN_TIME):

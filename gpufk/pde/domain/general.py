@@ -26,7 +26,7 @@ _NEAREST_TO_A_BARRIER = 1e-40  # of the way to the start, if the barrier is at 0
 def general_domain(
     dynamics: Dynamics, horizon: float, region: Region, settled: bool, spanned: Callable[[PilotRun], float]
 ) -> Domain:
-    """The domain for `domain_for`. In the pilot run, a path that is absorbed starts again."""
+    """The first domain of any system. In the pilot run, a path that is absorbed starts again."""
     pilot = run_pilot(dynamics if region == EVERYWHERE else replace(dynamics, finish=region.finish), horizon)
     deviations = 0.0 if math.isinf(horizon) else spanned(pilot)
     axes = [_axis_of(dynamics, key, pilot, region, settled) for key in dynamics.by_key]

@@ -31,7 +31,7 @@ def oscillator_domain(
     spanned: Callable[[PilotRun], float],
     velocity_limit: float | None,
 ) -> Domain:
-    """The domain for `domain_for`. `spanned` gives the deviations that the motion spans, or refuses it."""
+    """The first domain of an oscillator. `spanned` gives the deviations that the motion spans, or refuses it."""
     mass = with_fast_load_white(given)
     in_plane = region if region.key == "q" else EVERYWHERE
     # Paths may settle only because they are absorbed, or not even then.

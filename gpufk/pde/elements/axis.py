@@ -50,7 +50,7 @@ def _gauss(points: int) -> tuple[np.ndarray, np.ndarray]:
 
 def gauss(edges: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
     """Places and weights, [..., piece, point], for the pieces between edges along the last axis."""
-    (nodes, weights) = _gauss(points)
+    nodes, weights = _gauss(points)
     halves = np.diff(edges)[..., None] / 2
     return edges[..., :-1, None] + halves * (1 + nodes), halves * weights
 
@@ -69,7 +69,7 @@ def scaled(matrix: csr_matrix, factors: np.ndarray) -> csr_matrix:
 
 @dataclass(frozen=True, eq=False)
 class ElementAxis:
-    """Neighbours share no node, so a function may jump at an edge."""
+    """An axis of discontinuous elements. Neighbours share no node, so a function may jump at an edge."""
 
     edges: np.ndarray
     widths: np.ndarray  # kept apart, because the thinnest elements are below the rounding of their places
@@ -165,7 +165,7 @@ class ElementAxis:
     def _interpolation(self, places: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The weights and the nodes of each place in turn, and how many each has."""
         last = len(self.widths) - 1
-        (low, high) = self.edges[[0, -1]]
+        low, high = self.edges[[0, -1]]
         holding = np.searchsorted(self.edges, places, "right" if side else "left") - 1
         elements = np.where(places <= low, 0, np.where(places >= high, last, holding))
         within = np.clip((places - self.edges[elements]) / self.widths[elements], 0, 1)
@@ -183,7 +183,7 @@ class ElementAxis:
         return _matrix(*self._interpolation(places, side), len(self))
 
     def mean_over(self, places: np.ndarray, masses: np.ndarray, side: int) -> np.ndarray:
-        """masses @ basis"""
+        """The weights that give a function's mean over some places with these masses."""
         values, columns, counts = self._interpolation(places, side)
         return np.bincount(columns, values * np.repeat(masses, counts), len(self))
 

@@ -142,7 +142,7 @@ def widened_base_mesh(base: BaseMesh, wider: Domain) -> BaseMesh:
 
 def _is_odd(dynamics: Dynamics, domain: Domain, times: np.ndarray) -> bool:
     """Whether the problem looks the same with the sign of every state changed. The solver checks it at every node."""
-    if (domain.dimension == 1) or any(low != -high for low, high in domain.ranges) or "wrap" in sum(domain.sides, ()):
+    if domain.dimension == 1 or any(low != -high for low, high in domain.ranges) or "wrap" in sum(domain.sides, ()):
         return False
     axes = zip(domain.keys, domain.ranges, (1, 2.5, 4.1), strict=False)
     states = {key: high * np.sin(turn * np.arange(1, 30)) for key, (_, high), turn in axes}
@@ -279,11 +279,11 @@ def _mark_jumps(
 
 def _first_edges(sketch: _Sketch, domain: Domain, sides: tuple[Side, Side], start: Law) -> np.ndarray:
     """The edges that must be there, and those of the bulk."""
-    (low, high) = sketch.interval
+    low, high = sketch.interval
     fixed = map(sketch.folded, sketch.fixed)
     count = math.ceil(domain.deviations / _DEVIATIONS_PER_ELEMENT)
     bulk = _BULK if domain.walls_are_far or "cut" in sides else np.linspace(-1, 1, 3 if sketch.is_narrow else 5)
-    bulk = _BULK_OF_A_BOX if (domain.dimension == 3) and bulk is _BULK else bulk
+    bulk = _BULK_OF_A_BOX if domain.dimension == 3 and bulk is _BULK else bulk
     bulk = np.array([-1.0, 0, 1]) if sketch.rests and "cut" not in sides else bulk
     bulk = sketch.spread(np.linspace(-1, 1, count + 1) if count >= len(_BULK) and not sketch.rests else bulk)
     tolerances = np.minimum(np.diff(bulk)[1:], np.diff(bulk)[:-1]) / 3

@@ -24,7 +24,7 @@ _FARTHEST_START = 2  # deviations: one polynomial is accurate only in the bulk
 def stationary_law(dynamics: Dynamics, key: str) -> Law | None:
     """The stationary law of an Ornstein-Uhlenbeck state on noise of its own, if it starts within its bulk."""
     state = dynamics.by_key[key]
-    (line, variance) = affine(dynamics.drifts[key]), dynamics.covariance(*[dynamics.by_key[key].node] * 2)
+    line, variance = affine(dynamics.drifts[key]), dynamics.covariance(*[dynamics.by_key[key].node] * 2)
     is_shared = any(len(column) > 1 and key in dict(column) for column in dynamics.noises)
     if not line or line[0] != key or line[1] >= 0 or not variance.is_number or variance.is_zero or is_shared:
         return None

@@ -37,7 +37,7 @@ class GradingPoint(NamedTuple):
     innermost: int = 2  # the degree there
 
     def at_degree(self, degree: int) -> "GradingPoint":
-        """High degrees gain more from gentler layers, of which it then takes more to reach as deep."""
+        """The grading for a degree. High ones gain from gentler layers, of which it takes more to reach as deep."""
         ratio = max(self.ratio, _GENTLE * (degree >= 7))
         return self._replace(ratio=ratio, layers=self.layers * math.log(self.ratio) / math.log(ratio))
 

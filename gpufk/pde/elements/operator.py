@@ -40,7 +40,7 @@ class Term:
 
     @property
     def axis(self) -> int:
-        """The last along which it acts."""
+        """The last axis along which the derivative acts."""
         return max(n for n, matrix in enumerate(self.along) if matrix is not None)
 
     def matrix(self, shape: tuple[int, ...]) -> csr_matrix:
@@ -196,7 +196,7 @@ class ElementOperator(Operator):
 
     def entries(self, shift: complex, time: float, first_line: int = 0) -> Entries:
         """The entries of shift E − L, in the rows from that line of constant q on."""
-        (lines, length) = self.grid.shape
+        lines, length = self.grid.shape
         first = first_line * len(self.grid.y)
         rows, columns, values = self.constraints.triplets()
         nodes = np.arange(first, self.grid.size)

@@ -94,7 +94,7 @@ class Backward:
             self._unknowns.append(_Unknown(product, first.discount + second.discount, sources))
 
     def seen_by(self, row: Array, weights: Array) -> Self:
-        """Read by that row in place of the start, and accurate where those weights are."""
+        """The flow as that row reads it in place of the start, and accurate where those weights are."""
         self._row = row
         self._weights = abs(weights) + 1e-3 * self.space.likely
         return self

@@ -33,7 +33,7 @@ class ElementSpace(Space):
     _LIFT = 2e-3  # factors are exact, so the nearer they are to the true matrix, the fewer solves it takes
 
     def __init__(self, dynamics: Dynamics, mesh: Mesh, backend: Backend, tolerance: float, is_refined: bool) -> None:
-        kind = BoxOperator if (mesh.domain.dimension == 3) else ElementOperator
+        kind = BoxOperator if mesh.domain.dimension == 3 else ElementOperator
         operator = kind(in_general(dynamics), mesh, backend)
         super().__init__(dynamics, operator, FactoredSolver(operator, tolerance, is_refined))
         if self.solver.is_iterative:  # a steeper Gaussian would misjudge corners so badly that GMRES stalls
@@ -41,7 +41,7 @@ class ElementSpace(Space):
 
     @property
     def lift(self) -> float:
-        """A state that moves only on walls may wander for far longer than the others remember."""
+        """A small shift that makes L regular. A state that moves only on walls may settle far later than the others."""
         is_slow = (self.grid.domain.dimension == 3) and third_rests(self.dynamics)
         return _LIFT_OF_A_REST / self.grid.domain.time_scale if is_slow else super().lift
 
@@ -88,7 +88,7 @@ class ElementSpace(Space):
         mesh = self.grid
         axis = self.grid.domain.keys.index(flux.key)
         line = mesh.axes[axis]
-        (low, high) = mesh.domain.ranges[axis]
+        low, high = mesh.domain.ranges[axis]
         on_it = {flux.key: number(flux.place) - flux.offset}
         speeds = self.operator.sample(substituted(flux.speed, on_it)).reshape(mesh.shape)
         drifts = evaluate(substituted(self.operator.dynamics.drifts[flux.key], on_it), mesh.places)

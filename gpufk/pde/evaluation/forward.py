@@ -73,7 +73,7 @@ class Forward:
         return lambda readings, times: readings[:, self._bin_ends[number] : self._bin_ends[number + 1]]
 
     def freeze(self) -> None:
-        """Call once all readings are asked for."""
+        """Fix the list of readings, once all are asked for."""
         keys = [(block, key) for block, rows in enumerate(self._rows) for key in rows]
         self._places = {key: place for place, key in enumerate(keys)}
         xp = self.space.backend.xp
@@ -133,7 +133,7 @@ class Forward:
         return state.reshape(-1), readings
 
     def metric(self, shift: float) -> Array:
-        """Densities count relative to their likely size, so that the tails keep their digits."""
+        """The norm's weights, in which densities count relative to their likely size, so that tails keep digits."""
         xp = self.space.backend.xp
         soon = self.space.soon(shift)
         sizes = [1.0] + [self.space.typical(source, soon) / shift or 1.0 for source in self._sources]

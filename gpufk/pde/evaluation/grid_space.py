@@ -52,7 +52,7 @@ class GridSpace(Space):
         return means
 
     def across(self, flux: Flux) -> tuple[np.ndarray, np.ndarray]:
-        """Weights are the density times the local spacing, both of which are smooth in the index."""
+        """The density and the speeds on a surface. Weights are the density times a spacing, and smooth in the index."""
         axis = self.grid.q
         along_q = np.zeros(len(self.grid.q))
         place = flux.place

@@ -42,13 +42,13 @@ def _after_a_lag(flow: Flow, request: Moment, scale: np.ndarray, krylov: Krylov)
 
 
 class LongTimeLimits:
-    """`discount` is 0, or the paper's small λ, whose discounted weights then stand in for the stationary ones."""
+    """Long-time limits on one grid. With the paper's small `discount`, its weights stand for the stationary ones."""
 
     def __init__(self, space: Space, discount: float, stepping: Stepping, context: Context) -> None:
         self.space, self.discount, self.stepping, self.context = space, discount, stepping, context
 
     def evaluate(self, requests: Sequence[Request]) -> list[Values]:
-        """The frequencies of one observable share a Krylov space, if they are more than a few."""
+        """The values of the requests. The frequencies of one observable share a Krylov space, unless they are few."""
         spectra: dict[Node, list[Power]] = {}
         for request in requests if self.stepping.krylov and not self.discount else ():
             if isinstance(request, Power) and any(request.frequencies):

@@ -62,7 +62,7 @@ class Problem:
         return is_transient(self.requests[0])
 
     def first_domain(self, *, with_velocity_limit: bool = True) -> Domain:
-        """Raises if no grid can hold the motion."""
+        """The first guess at a domain. Raises if no grid can hold the motion."""
         horizon, dynamics, method = self.setting.horizon, self.dynamics, self.method
         if method.scheme == "upwind" and dynamics.has_walls and dynamics.is_linear and dynamics.linear_rate:
             horizon = max(horizon, 4 / dynamics.linear_rate)  # the paper's grid spans the walls, however early T is
@@ -76,7 +76,7 @@ class Problem:
         )
 
     def solver_tolerance(self, stepping: Stepping) -> float:
-        """Errors of successive solves add up, and all together may take a small share of the tolerance."""
+        """The tolerance of one linear solve. Their errors add up, and together may take a small share of rtol."""
         if self.method.scheme == "spectral":
             return self.method.rtol / 20 / math.sqrt(max(stepping.steps_taken, 30))  # there they mostly cancel
         graded = self.method.scheme == "graded"

@@ -25,7 +25,7 @@ _SHIFT_TIMES_HORIZON = {"calm": 8, "usual": 16, "steep": 60}
 
 @dataclass(frozen=True)
 class Krylov:
-    """A space grows until its error is under `rtol`, or it has `most` vectors."""
+    """The limits of a Krylov space, which grows until its error is under `rtol`, or it has `most` vectors."""
 
     rtol: float
     most: int
@@ -94,7 +94,7 @@ class Reduced:
         return self._in_time(size, lambda count: self.arnoldi.hessenberg[:, :count].T, [], times)
 
     def agrees_on_the_way(self, sizes: list[int]) -> bool:
-        """Small spaces may all damp a mode that lasts, and so agree on 0 in the end. They then differ before that."""
+        """Whether the spaces agree at earlier times too. Small ones may all damp a lasting mode, and so agree on 0."""
         times = self._horizon / 4.0 ** np.arange(1, math.log(max(self._horizon * self._shift / 20, 1), 4))
         if not len(times) or not self.arnoldi.length:
             return True

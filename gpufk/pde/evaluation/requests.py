@@ -132,7 +132,7 @@ def takes_time_steps(request: Request) -> bool:
 
 
 def is_timed(dynamics: Dynamics, request: Request) -> bool:
-    """Whether its equations vary in time, which only steps can follow."""
+    """Whether a request's equations vary in time, which only steps can follow."""
     return any("t" in node.variables for node in (*dynamics.coefficients, *observables(request)))
 
 
@@ -150,12 +150,12 @@ def states_read(request: Request) -> set[str]:
 
 
 def counts(request: Request) -> bool:
-    """Whether it counts every impact, or every exit."""
+    """Whether a request counts every impact, or every exit."""
     return any(getattr(part, "jump", ZERO) == ONE for part in vars(request).values())
 
 
 def feels_corners(request: Request) -> bool:
-    """Whether it counts what happens at a wall however slowly, so that the very corner matters."""
+    """Whether a request counts what happens at a wall however slowly, so that the very corner matters."""
 
     def jumps(node: Node) -> bool:
         if node.operation == "multiply" and Y in node.operands:

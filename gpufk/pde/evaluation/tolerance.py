@@ -11,12 +11,12 @@ LEAST_SHARE = 1e-6  # at a finite time, of the size that an observable has in th
 
 
 def is_few(values: Values) -> bool:
-    """A curve is sure to pass near zero, so only a few separate numbers are worth a strict relative error."""
+    """Whether there are few enough values for a strict relative error. A curve is sure to pass near zero."""
     return len(values.value) <= 5
 
 
 def allowed_error(request: Request, values: Values, rtol: float, *, strict: bool = False) -> np.ndarray:
-    """Relative to the value, or to its scale where it is zero by cancellation.
+    """The error that rtol allows: relative to the value, or to its scale where it is zero by cancellation.
 
     A value that is nearly zero, as where a curve starts or changes sign, cannot have a relative error at any
     sensible cost. Unless `strict`, it is held to a floor instead.
@@ -37,12 +37,12 @@ def allowed_error(request: Request, values: Values, rtol: float, *, strict: bool
 
 
 def may_be_rare(request: Request) -> bool:
-    """Whether it is a probability or the rate of an event, and so held to a relative error however small."""
+    """Whether a request is a probability or the rate of an event, and so held to a relative error however small."""
     counts_events = isinstance(request, Moment) and (counts(request) or request.first.is_indicator)
     return isinstance(request, Exit | Escape | Flux) or counts_events
 
 
 def rarity(request: Request, values: Values, time_scale: float) -> float:
-    """How small it is beside certainty, or beside an event in every swing."""
+    """How small a value is beside certainty, or beside an event in every swing."""
     size = np.abs(values.value).max() * (time_scale if isinstance(request, Exit | Flux) else 1)
     return float(np.clip(size, LEAST_PROBABILITY, 1)) if may_be_rare(request) else 1.0

@@ -66,7 +66,7 @@ def evaluate_transient(
 
 
 def _by_steps(space: Space, requests: Sequence[Transient], stepping: Stepping, context: Context) -> list[Values]:
-    (system, answers) = forward_plan(space, requests, stepping, context)
+    system, answers = forward_plan(space, requests, stepping, context)
     times = times_of(requests)
     if times[-1] == 0:  # only a lag takes time
         readings = system.initial()[1][None]

@@ -30,7 +30,7 @@ def _rebounds(axis: Axis, restitution: float, outward: np.ndarray) -> tuple[np.n
 
 
 class AssembledOperator(GridOperator):
-    """First derivatives go over smoothly from central to upwind differences where the drift outweighs the noise."""
+    """Any system's generator, in central differences that blend into upwind ones where drift outweighs noise."""
 
     dynamics: Dynamics
 

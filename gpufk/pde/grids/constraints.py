@@ -20,7 +20,7 @@ Rebounds = Callable[[float, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarra
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """Each such row reads `rate` × (u(node) − Σ weight u(other node)) = 0."""
+    """The rows of boundary conditions, each of which reads `rate` × (u(node) − Σ weight u(other node)) = 0."""
 
     rate: float
     rows: np.ndarray
@@ -37,7 +37,7 @@ class Constraints:
 
 @dataclass(frozen=True, eq=False)
 class LineConstraints(Constraints):
-    """An oscillator's. Its tables have a row for the first line, the inner lines and the last."""
+    """An oscillator's boundary conditions. Its tables have a row for the first line, the inner lines and the last."""
 
     live: np.ndarray  # False on constraint rows
     pinned: np.ndarray  # True where a wall makes the constraint

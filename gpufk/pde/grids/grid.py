@@ -176,7 +176,7 @@ def crowded_at(middle: float, interval: Range, n: int, below: int, above: int) -
     """The distance from `middle` grows like the square of the index. The solution is singular where a wall meets the
     velocity at which the motion turns."""
     t = np.arange(-n - below, n + above + 1) / n
-    (under, over) = middle - interval[0], interval[1] - middle
+    under, over = middle - interval[0], interval[1] - middle
     offsets = np.where(t < 0, under, over) * t * np.abs(t)
 
     def index_of(values: np.ndarray) -> np.ndarray:
@@ -208,7 +208,7 @@ def crowded_at_walls(interval: Range, cut: Sequence[bool], are_far: bool, n: int
 
     The index maps to s from −1 to 1 between two walls, and from 0 where a side is cut.
     """
-    (low, high) = interval
+    low, high = interval
     profile = _thin_layer if are_far else _double_sine
     first = 0.0 if cut[0] else -1.0
     last = 0.0 if cut[1] else 1.0

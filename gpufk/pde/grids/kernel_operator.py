@@ -116,7 +116,7 @@ class KernelOperator(GridOperator):
 
     def matrix(self, shift: complex, time: float) -> Any:
         xp = self.backend.xp
-        (lines, length) = self.grid.shape
+        lines, length = self.grid.shape
         drift = self.drift(time)
         live = xp.concatenate([self._live[:1], xp.broadcast_to(self._live[1], (lines - 2, length)), self._live[2:]])
         acceleration = drift.acceleration + drift.spring[:, None]

@@ -45,7 +45,7 @@ def sample(node: Node, grid: Grid, backend: Backend) -> Array:
 def require_finite(values: Array, grid: Nodes, xp: Any = np) -> None:
     if not xp.isfinite(values).all():
         culprit = grid.places_at(int(xp.argmin(xp.isfinite(values))))
-        places = list(culprit.values())[: 1 if (grid.domain.dimension == 1) else 3]
+        places = list(culprit.values())[: 1 if grid.domain.dimension == 1 else 3]
         raise NotFinite(
             f"an observable is not a finite number where the state is {' and '.join(f'{p:.4g}' for p in places)}: "
             "check its divisions, and the arguments of sqrt, log and powers"

@@ -150,7 +150,7 @@ def cell_shares(grid: Grid, axis: int, edges: np.ndarray) -> np.ndarray:
     """How each node's probability spreads over cells, as [cell, node], by interpolating the cumulative one."""
     along, sides = grid.axes[axis], grid.domain.sides[axis]
     count = len(along)
-    (first, last) = along.cell_edges[[0, -1]]
+    first, last = along.cell_edges[[0, -1]]
     if len(edges) == 2:
         return np.ones((1, count))
     nodes, weights = lagrange(along.index_of(np.clip(edges, first, last)) + 0.5, 4 if grid.high_order else 2, 0, count)

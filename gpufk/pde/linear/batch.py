@@ -55,7 +55,7 @@ def _paired(which: Sequence[int], places: Sequence[np.ndarray]) -> list[tuple[in
 
 
 class Batch:
-    """System n has the matrix that makers[which[n]] returns, and its unknowns stand at places[n] of a long vector.
+    """Many factored systems. The nth has the matrix makers[which[n]](), and its unknowns at places[n] of a vector.
 
     SuperLU factors them on the host's threads. The factors then live where the backend keeps its arrays.
     """
@@ -116,7 +116,7 @@ class Batch:
         return list(map(self._backend.to_device, arrays))
 
     def solve(self, rhs: Array, out: Array, transposed: bool) -> Array:
-        """`out` changes only at the systems' places."""
+        """Solve all systems into `out`, which changes only at their places."""
         deadline.check()
         if transposed not in self._arguments:
             self._arguments[transposed] = self._packed(transposed)

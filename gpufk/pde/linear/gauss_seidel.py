@@ -25,7 +25,7 @@ _MODES = 2
 
 
 class BlockGaussSeidel:
-    """The matrix is M + rest, where M has the slabs and what leads from the second half of them to the first.
+    """Red-black block Gauss-Seidel on M + rest. M has the slabs, and what leads from their second half to the first.
 
     Residuals are weighed by `weights`, a rough guess at the probability of each node.
     """

@@ -22,7 +22,7 @@ _GOOD_GAIN = 0.05
 
 
 class Gmres:
-    """Preconditioned from the left, so that the residual is close to the error, however the rows are scaled."""
+    """GMRES, preconditioned from the left so that the residual is close to the error however the rows are scaled."""
 
     def __init__(self, backend: Backend, size: int, restart: int, dtype: type) -> None:
         self.backend, self.restart = backend, restart

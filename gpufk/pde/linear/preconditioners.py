@@ -70,7 +70,7 @@ class _LineSolver(Preconditioner):
     def __init__(self, operator: KernelOperator, coarsest: int) -> None:
         super().__init__(operator)
         self.kernels = self.backend.module("lines.cu")
-        (count, length) = operator.grid.shape
+        count, length = operator.grid.shape
         subsets = [np.arange(count)]
         while len(subsets[-1]) > coarsest:
             subsets.append(np.union1d(subsets[-1][::2], subsets[-1][-1:]))
@@ -135,7 +135,7 @@ class Multigrid(_LineSolver):
         self._work = self.backend.xp.empty(2 * len(operator.grid.y) * int(self.firsts[-1] - self.firsts[1]))
 
     def apply(self, transposed: bool, rhs: Array, out: Array) -> None:
-        (lines, length) = self.operator.grid.shape
+        lines, length = self.operator.grid.shape
         counters = self.backend.xp.zeros(2, np.int32)
         self.kernels.launch(
             "v_cycle", (lines + 1) // 2, length, len(self.levels), self._firsts, length, transposed, self.factors,

@@ -23,7 +23,7 @@ class SmallMotion(NamedTuple):
 
 
 def motion_of(hessenberg: np.ndarray, shift: float, horizon: float) -> SmallMotion:
-    """Modes that would grow much within the horizon are spurious, and are left out."""
+    """The motion of the reduced model, without the spurious modes that would grow much within the horizon."""
 
     def grows(real: float, imaginary: float) -> bool:
         size = real**2 + imaginary**2

@@ -20,7 +20,7 @@ def known(value: Any, error: float = 0.0) -> Later:
 
 
 def changed(later: Later, change: Callable[[Estimate], Any]) -> Later:
-    """`change` gives the new value and error."""
+    """An answer with the value and the error that `change` makes of another's."""
 
     def read() -> Estimate:
         estimate = later()
@@ -35,7 +35,7 @@ def noted(later: Later, **info: Any) -> Later:
 
 
 def clipped(later: Later, highest: float = math.inf) -> Later:
-    """The graded scheme is not monotone, so it may step over a bound by less than its error."""
+    """An answer within bounds. The graded scheme is not monotone, and may pass one by less than its error."""
     return changed(later, lambda estimate: (np.clip(estimate.value, 0, highest), estimate.error))
 
 
@@ -57,7 +57,7 @@ def over_times(
     limit: Callable[[], Later],
     width: int = 1,
 ) -> Later:
-    """Time 0 is known without a grid, unless `start` is None."""
+    """One answer from those at time 0, at finite times and in the limit. With a `start`, time 0 needs no grid."""
     distinct, order = np.unique(times, return_inverse=True)
     parts = [start()] if start and distinct[0] == 0 else []
     between = tuple(float(time) for time in distinct[len(parts) :] if math.isfinite(time))

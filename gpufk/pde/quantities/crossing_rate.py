@@ -18,7 +18,7 @@ from .deformation import of_the_total
 
 
 class LevelSurfaces(NamedTuple):
-    """The observable is slope × (the state `key` + offset) + constant."""
+    """The level surfaces of an observable that is slope × (the state `key` + offset) + constant."""
 
     key: str
     slope: float

@@ -63,7 +63,7 @@ def passage(dynamics: Dynamics, method: PDE, ask: Ask, quantity: PassageQuantity
 def _exactly(dynamics: Dynamics, ask: Ask, region: Region, final: Node, quantity: PassageQuantity) -> Later:
     """The grid takes the part of the start that lies inside the region."""
     law = dynamics.laws[region.key]
-    (low, high) = dynamics.bounds(region.key)
+    low, high = dynamics.bounds(region.key)
     below, above = (
         (law.below(region.low), law.above(region.high))
         if law.is_random
@@ -94,7 +94,7 @@ def _exactly(dynamics: Dynamics, ask: Ask, region: Region, final: Node, quantity
             "some paths move ever further off before they exit, which no grid can hold, and the mean time may be "
             "infinite. Ask for the Crossing by a finite time; if every path does exit"
         ) from None
-    unseen = _BEYOND_LONG_TAILS if not on_grid.oscillator or (domain.dimension == 3) else _BEYOND_REACH
+    unseen = _BEYOND_LONG_TAILS if not on_grid.oscillator or domain.dimension == 3 else _BEYOND_REACH
     _require_one_way_round(on_grid, region, quantity)
     if not domain.absorbs and times is None:
         raise ValueError("that level is so far out that the exit time is beyond any grid: take a nearer one")

@@ -6,14 +6,14 @@ import numpy as np
 
 
 class Table(NamedTuple):
-    """Straight between its points along every axis, and constant beyond its ends."""
+    """A function on a lattice, straight between its points along every axis, and constant beyond its ends."""
 
     ranges: tuple[tuple[float, float], ...]
     values: np.ndarray
 
     @property
     def axes(self) -> list[tuple[float, float, int]]:
-        """The low end of each, its points per unit, and their count."""
+        """The low end of each axis, its points per unit, and their count."""
         pairs = zip(self.ranges, self.values.shape, strict=True)
         return [(low, (count - 1) / (high - low), count) for (low, high), count in pairs]
 
@@ -21,7 +21,7 @@ class Table(NamedTuple):
         return np.append(self.axes, self.values)
 
     def at(self, _: float, slopes: float, *coordinates: Any) -> Any:
-        """Bit n of `slopes` takes the derivative along axis n."""
+        """The table's value at some places. Bit n of `slopes` takes the derivative along axis n."""
         corners: list[tuple[Any, Any]] = [(0, 1.0)]  # index and weight
         for axis, (x, (low, density, count)) in enumerate(zip(coordinates, self.axes, strict=True)):
             place = (x - low) * density

@@ -40,7 +40,7 @@ class Node:
 
     @property
     def is_zero(self) -> bool:
-        """Whether it is zero. Unlike `== ZERO`, this looks at the values of parameters."""
+        """Whether the node is zero. Unlike `== ZERO`, this looks at the values of parameters."""
         if self.operation in ("multiply", "negative"):
             return any(operand.is_zero for operand in self.operands)
         return self.is_number and self.value == 0
@@ -110,7 +110,7 @@ def lookup(table: Table, *coordinates: Node) -> Node:
 
 
 def joined(operation: str, operands: Sequence[Node]) -> Node:
-    """From the left if they are few. Many make a balanced tree, which stays shallow."""
+    """Nodes joined by one operation: from the left if they are few, and else in a balanced tree."""
     if len(operands) <= LONGEST_CHAIN:
         return reduce(lambda left, right: call(operation, left, right), operands)
     half = len(operands) // 2
@@ -148,7 +148,7 @@ def _evaluate(node: Node, values: Mapping[str, Any], xp: Any) -> Any:
 
 
 def operation_of(node: Node, xp: Any) -> Callable[..., Any]:
-    """From the values of its operands to its own."""
+    """The function from the values of a node's operands to its own."""
     if node.operation == "where":
         return lambda condition, *branches: xp.where(xp.not_equal(condition, 0.0), *branches)
     if (table := node.operands[0].table) is not None:

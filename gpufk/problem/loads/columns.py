@@ -34,7 +34,7 @@ class Columns(NamedTuple):
     cells: list[list[str]]  # numbers as Python reads them
 
     def numbers(self) -> np.ndarray:
-        """All of them, row by row."""
+        """All numbers of the table, row by row."""
         values = np.array([cell for row in self.cells for cell in row], dtype=float)
         for place in np.flatnonzero(np.isinf(values))[:1]:
             row = np.searchsorted(np.cumsum(list(map(len, self.cells))), place, side="right")
@@ -52,7 +52,7 @@ class Columns(NamedTuple):
 
 @contextmanager
 def text_of(path: Any) -> Iterator[str]:
-    """Errors within are led by the file's name."""
+    """The text of a file. Errors that are raised while it is in use begin with the file's name."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the name of a file, got {checks.brief(path)}")
     try:

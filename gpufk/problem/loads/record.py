@@ -60,7 +60,7 @@ class Record(Noise):
         scale: float = 1.0,
         dt: float | None = None,
     ) -> Self:
-        """From the file at `path`: PEER's AT2, or text with a column of accelerations, after one of times or alone.
+        """Read the file at `path`: PEER's AT2, or text with a column of accelerations, after one of times or alone.
 
         `unit` is "g", "m/s2", "cm/s2" or "in/s2", and `dt` is in seconds. Each is needed unless the file states it.
         `g` is the acceleration of gravity in m/s², and `scale` multiplies the record.

@@ -22,7 +22,7 @@ _OTHER_SCALES = re.compile(r"rad/s|\b(?:khz|rpm|cpm)\b|[(\[]db[)\]]|√ ?hz|sqrt
 
 @dataclass(frozen=True)
 class PowerSpectrum:
-    """One-sided, in (m/s²)² per Hz: a power law between each two rows, and 0 outside."""
+    """A one-sided spectral density, in (m/s²)² per Hz: a power law between each two rows, and 0 outside."""
 
     frequencies: tuple[float, ...]
     densities: tuple[float, ...]
@@ -51,7 +51,7 @@ class PowerSpectrum:
 
     @cached_property
     def correlation_time(self) -> float:
-        """One over its bandwidth."""
+        """One over the spectrum's bandwidth."""
         return float(self.power_below(math.inf, exponent=2)) / self.variance**2
 
 
@@ -78,7 +78,7 @@ class PSDTable(Noise):
 
     @classmethod
     def read(cls, path: str | os.PathLike[str], unit: str | None = None, g: float = STANDARD_GRAVITY) -> Self:
-        """From the text file at `path`, with two columns: hertz and density.
+        """Read the text file at `path`, with two columns: hertz and density.
 
         `unit` is needed unless the file states it, as in g²/Hz. `g` is the acceleration of gravity in m/s².
         """

@@ -39,7 +39,7 @@ def plain(text: str) -> str:
 
 
 def checked_unit(name: str, value: Any) -> str:
-    """The unit of a density, such as "g2/Hz", stands for that of its acceleration."""
+    """The unit of acceleration that a user names. That of a density, such as "g2/Hz", stands for its root."""
     spelled = plain(value).strip() if isinstance(value, str) else ""
     units = density_units(spelled) or acceleration_units(spelled)
     is_whole = _DENSITY.fullmatch(spelled) or _ACCELERATION.fullmatch(spelled)
@@ -61,7 +61,7 @@ def density_units(line: str) -> list[str]:
 
 
 def settled_unit(stated: list[tuple[Line, list[str]]], given: str | None, *, is_rescaled: bool = False) -> str:
-    """From the units on each line of a heading, of which the last to name any counts, and from the user's."""
+    """The unit of a file, from the user's and from the last line of its heading that names any."""
     line, units = next(((line, list(dict.fromkeys(units))) for line, units in reversed(stated) if units), (None, []))
     choices = checks.listing((f'"{unit}"' for unit in UNITS), "or")
     if line is None:

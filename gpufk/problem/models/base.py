@@ -24,7 +24,7 @@ _checks_the_form = ContextVar("checks the form", default=True)
 
 
 class Template(NamedTuple):
-    """Models of one `shape` lower to the same form, but for the values of the parameters in `numbers`."""
+    """What a model lowers to. Those of one `shape` differ only in the values of the parameters in `numbers`."""
 
     shape: Hashable
     numbers: dict[str, float]
@@ -40,7 +40,7 @@ class Loop(NamedTuple):
 
 @contextmanager
 def unlowered() -> Iterator[None]:
-    """Models that are made here check each argument, and leave the rest to `_dynamics`, which takes far longer."""
+    """Make models that check each argument, but put off lowering them, which takes far longer."""
     token = _checks_the_form.set(False)
     try:
         yield
