@@ -87,7 +87,7 @@ QUICK_VARIANTS += list(other_variants())[1:3]
 @pytest.mark.parametrize(
     "name", [name if name in QUICK_VARIANTS else pytest.param(name, marks=pytest.mark.slow) for name in VARIANTS]
 )
-def test_the_kernel_draws_the_same_paths_as_its_twin(name):
+def test_the_kernel_draws_the_same_paths_as_numpy(name):
     """The twin computes in double precision, but with the same margins for rounding, which steer the steps."""
     variant = VARIANTS[name]
     twin = records_of(variant, backends.get("numpy"))
