@@ -83,14 +83,14 @@ def test_growth_with_the_states(scheme, ours, best_time, report):
         return seconds / (result.method.paths * result.info["steps"])
 
     def memory(masses):
-        """What one core keeps between steps, for all the lanes of its registers."""
+        """What the paths of one SIMD register keep between steps."""
         job = Task(chain(masses), {"": fk.Mean("x1", HORIZON)}, method(masses), "").parts[0].job
         return KernelPaths(job._plan(1000)[0].run_at(0).program, backends.get("cpu")).path_bytes
 
     ours(lambda: solve_chain(MASSES[0], method(MASSES[0])), rounds=1)
     for what, measure, unit in ("time of a step", step, 1e9), ("memory of a path", memory, 1):
         for (few, less), (many, more) in pairwise((masses, measure(masses)) for masses in MASSES):
-            note = f"{less * unit:.4g}, {more * unit:.4g} {'ns' if unit > 1 else 'bytes a core'}"
+            note = f"{less * unit:.4g}, {more * unit:.4g} {'ns' if unit > 1 else 'bytes a register'}"
             report(f"{what}, {many} / {few} masses", more / less, at_most=many / few, note=note)
 
 
