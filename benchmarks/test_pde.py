@@ -156,7 +156,7 @@ def test_memory_bandwidth(ours, best_time, report):
 @pytest.mark.parametrize(("scheme", "resolution"), [("graded", 24), ("graded", 48), ("graded", 96), ("upwind", 200)])
 @pytest.mark.parametrize("horizon", [1, inf])
 def test_solver_crossover(scheme, resolution, horizon, ours, best_time, report):
-    """What solver="auto" rests on. Times include the pilot and the grids of the error estimate."""
+    """What solver="auto" rests on. Times include the trial grid and the grids of the error estimate."""
 
     def run(solver):
         return fk.solve(MODELS["yielding"], fk.Mean("y**2", horizon), fk.PDE(1e-3, scheme, resolution, solver=solver))

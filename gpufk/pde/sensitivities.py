@@ -1,4 +1,4 @@
-"""Sensitivities from the meshes and the factors at hand, by solving a perturbed problem of the model beside it.
+"""Sensitivities from the meshes and the factors at hand, by solving a perturbed problem beside the given one.
 
 The value is refined to rtol, and so is its tangent a little way off.
 """

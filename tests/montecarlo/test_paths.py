@@ -72,9 +72,9 @@ def records_of(variant, backend, paths=37):
     return backend.to_host(path_runner(small_program(variant), backend).run(2**32 - 9, paths, lambda: None))
 
 
-def assert_same_paths(pilot, expected, single=False):
+def assert_same_paths(actual, expected, single=False):
     """Rounding can tip a rare path over a threshold, after which it goes its own way."""
-    close = np.isclose(pilot, expected, rtol=2e-3 if single else 1e-7, atol=2e-4 if single else 1e-8).all(axis=(0, 1))
+    close = np.isclose(actual, expected, rtol=2e-3 if single else 1e-7, atol=2e-4 if single else 1e-8).all(axis=(0, 1))
     assert close.mean() >= 0.9
 
 
@@ -124,12 +124,12 @@ def test_a_gaussian_step_of_any_length_is_exact(damping, stiffness, dt):
 
 
 def test_a_seed_gives_the_same_bits_for_any_number_of_threads(monkeypatch):
-    pilot = set()
+    distinct = set()
     for threads in ("1", "2", "5"):
         monkeypatch.setenv("GPUFK_THREADS", threads)
         results = fk.solve(YIELDING, [fk.Mean("y**2", 4), fk.Variance("x", 4)], fk.MonteCarlo(70_001, seed=9))
-        pilot.add(tuple(number for result in results for number in (result.value, result.error)))
-    assert len(pilot) == 1
+        distinct.add(tuple(number for result in results for number in (result.value, result.error)))
+    assert len(distinct) == 1
 
 
 def test_a_drawn_seed_is_recorded_and_repeats_the_run():

@@ -17,7 +17,7 @@ from gpufk.problem.states import Range
 from .chart import Chart, Terrain, chart_for, narrowest_shape
 from .domain import POINT_AXIS, Domain, DomainAxis, End, domain_of, ends_of, reach_of_walls
 
-_WITHOUT_HOT_PATHS = 1.8  # from the reach of a few hundred paths to that of one in 1e10
+_WITHOUT_INFLATION = 1.8  # from the reach of a few hundred paths to that of one in 1e10
 _DEVIATIONS_OF_A_CONSTANT = 6.5
 _EVEN_DEVIATIONS = 2.0  # of a state with long tails, within which its nodes are about evenly spaced
 _NEAREST_TO_A_BARRIER = 1e-40  # of the way to the start, if the barrier is at 0
@@ -68,7 +68,7 @@ def _axis_of(dynamics: Dynamics, key: str, pilot: PilotRun, region: Region, sett
         ]
         interval = max(interval[0], near[0]), min(interval[1], near[1])
     axis = DomainAxis(key, interval, ("cut", "cut"), ends, chart, narrowest)
-    return axis.stretched(1.05 if pilot.is_inflated else _WITHOUT_HOT_PATHS, reach_of_walls(region))
+    return axis.stretched(1.05 if pilot.is_inflated else _WITHOUT_INFLATION, reach_of_walls(region))
 
 
 def _barriers(dynamics: Dynamics, key: str) -> Range:

@@ -1,4 +1,4 @@
-"""The first base mesh of a mesh, from what the equations show: walls, corners, jumps and narrow shapes."""
+"""The first base mesh, from what the equations show: walls, corners, jumps and narrow shapes."""
 
 import itertools
 import math

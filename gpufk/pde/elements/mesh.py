@@ -1,4 +1,4 @@
-"""From the base mesh of a mesh to its elements at one level of refinement."""
+"""From a base mesh to its elements at one level of refinement."""
 
 import itertools
 import math

@@ -29,7 +29,7 @@ _OF_BOUC_WEN = {"exponent": 1.0, "beta": 0.5, "gamma": 0.5}
 class ShearBuilding(Modal, Model):
     """Floors of `masses` on storeys of `stiffnesses`, from the ground up, under the ground's acceleration `noise`.
 
-    A storey with the drift d carries k (α d + (1 − α) z) + c d′, where α is `hardening`. Dynamics is relative to the
+    A storey with the drift d carries k (α d + (1 − α) z) + c d′, where α is `hardening`. Motion is relative to the
     ground, and starts from rest.
 
     dampings: the storeys' dashpots c. `damping_ratio` holds in every elastic mode instead. With neither, none.

@@ -24,14 +24,14 @@ def aarch64(tmp_path, monkeypatch):
 
 def test_grids(aarch64):
     for case in (fk.Obstacle(0.25, 0.5), "graded", 19), (fk.ElastoPlastic(0.25, force="-z*y**2"), "upwind", 6):
-        for pilot, expected in zip(grid_outputs(aarch64, *case), grid_outputs(TWINS, *case), strict=True):
-            np.testing.assert_allclose(pilot, expected, rtol=1e-5, equal_nan=False)  # the factors are floats
+        for actual, expected in zip(grid_outputs(aarch64, *case), grid_outputs(TWINS, *case), strict=True):
+            np.testing.assert_allclose(actual, expected, rtol=1e-5, equal_nan=False)  # the factors are floats
 
 
 def test_planes(aarch64):
     for kind in (float, complex):
-        for pilot, expected in plane_outputs(aarch64, kind):
-            np.testing.assert_allclose(pilot, expected, rtol=1e-8, equal_nan=False)
+        for actual, expected in plane_outputs(aarch64, kind):
+            np.testing.assert_allclose(actual, expected, rtol=1e-8, equal_nan=False)
 
 
 def test_normal_numbers(aarch64):

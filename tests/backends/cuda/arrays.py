@@ -50,17 +50,19 @@ def on_device(function, module, path, *first):
     def call(*arguments, **keywords):
         RealCuPy.check(module, path, *first, *arguments, **keywords)
         with np.errstate(all="ignore"):
-            pilot = function(*unwrap(arguments), **{key: unwrap(value) for key, value in keywords.items()})
-        work["launches"] += path != "empty" and _is_computed(pilot, unwrap((*first, *arguments)))
-        return wrap(pilot)
+            returned = function(*unwrap(arguments), **{key: unwrap(value) for key, value in keywords.items()})
+        work["launches"] += path != "empty" and _is_computed(returned, unwrap((*first, *arguments)))
+        return wrap(returned)
 
     return call
 
 
-def _is_computed(pilot, arguments):
+def _is_computed(returned, arguments):
     """Views cost nothing."""
     arrays = [argument for argument in arguments if isinstance(argument, np.ndarray)]
-    return isinstance(pilot, np.ndarray | np.generic) and not any(np.may_share_memory(pilot, own) for own in arrays)
+    return isinstance(returned, np.ndarray | np.generic) and not any(
+        np.may_share_memory(returned, own) for own in arrays
+    )
 
 
 def to_host(array):
@@ -82,17 +84,17 @@ class ndarray:
         if name.startswith("__") or name in ("ctypes", "flat", "tolist", "item", "get", "tobytes"):
             raise AttributeError(f"{name} would reach device memory from the host")
         RealCuPy.check("cupy", f"ndarray.{name}", call=False)
-        pilot = getattr(self.hidden, name)
+        returned = getattr(self.hidden, name)
         return (
-            on_device(pilot, "cupy", f"ndarray.{name}", self)
-            if isinstance(pilot, types.BuiltinMethodType)
-            else wrap(pilot)
+            on_device(returned, "cupy", f"ndarray.{name}", self)
+            if isinstance(returned, types.BuiltinMethodType)
+            else wrap(returned)
         )
 
     def __getitem__(self, index):
-        pilot = self.hidden[unwrap(index)]
-        work["launches"] += isinstance(pilot, np.ndarray) and _is_computed(pilot, [self.hidden])
-        return wrap(pilot)
+        returned = self.hidden[unwrap(index)]
+        work["launches"] += isinstance(returned, np.ndarray) and _is_computed(returned, [self.hidden])
+        return wrap(returned)
 
     def __setitem__(self, index, value):
         if isinstance(value, list | tuple):

@@ -114,7 +114,7 @@ class _Sparse:
         if name in ("data", "row"):  # set on instances, so the class cannot vouch for them
             return wrap(getattr(self.hidden, name))
         method = on_device(getattr(self.hidden, name), "cupyx.scipy.sparse", path, self)
-        return lambda: _Sparse(pilot) if scipy.sparse.issparse(pilot := method()) else pilot
+        return lambda: _Sparse(returned) if scipy.sparse.issparse(returned := method()) else returned
 
     def __matmul__(self, vector):
         assert isinstance(vector, ndarray), "products of sparse matrices are unsafe on the device"

@@ -39,11 +39,11 @@ LIMITS = [
 
 def assert_same_as_cpu(model, quantities, method):
     on_device, on_host = (fk.solve(model, quantities, replace(method, backend=name)) for name in ("cuda", "cpu"))
-    for pilot, expected in zip(on_device, on_host, strict=True):
-        assert pilot.backend == "cuda"
-        assert type(pilot.value) is type(expected.value)
-        assert np.all(np.abs(pilot.value - expected.value) <= 0.1 * expected.error + 1e-12), pilot
-        np.testing.assert_allclose(pilot.error, expected.error, rtol=0.1, atol=1e-5)
+    for actual, expected in zip(on_device, on_host, strict=True):
+        assert actual.backend == "cuda"
+        assert type(actual.value) is type(expected.value)
+        assert np.all(np.abs(actual.value - expected.value) <= 0.1 * expected.error + 1e-12), actual
+        np.testing.assert_allclose(actual.error, expected.error, rtol=0.1, atol=1e-5)
 
 
 @pytest.mark.parametrize(

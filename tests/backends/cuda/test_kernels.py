@@ -62,8 +62,8 @@ def grid_outputs(backend, model, scheme, resolution):
 )
 def test_grid_kernels_match_the_cpu(cuda, case, order, monkeypatch):
     monkeypatch.setattr(device, "order", order)
-    for pilot, expected in zip(grid_outputs(cuda, *case), grid_outputs(backends.get("cpu"), *case), strict=True):
-        np.testing.assert_allclose(pilot, expected, rtol=1e-6, equal_nan=False)
+    for actual, expected in zip(grid_outputs(cuda, *case), grid_outputs(backends.get("cpu"), *case), strict=True):
+        np.testing.assert_allclose(actual, expected, rtol=1e-6, equal_nan=False)
 
 
 def plane_outputs(backend, kind):
@@ -84,8 +84,8 @@ def plane_outputs(backend, kind):
 def test_batched_planes_match_the_cpu_and_scipy(cuda, kind, order, monkeypatch):
     monkeypatch.setattr(device, "order", order)
     for backend in (cuda, backends.get("cpu"), backends.get("numpy")):
-        for pilot, expected in plane_outputs(backend, kind):
-            np.testing.assert_allclose(pilot, expected, rtol=1e-8, equal_nan=False)
+        for actual, expected in plane_outputs(backend, kind):
+            np.testing.assert_allclose(actual, expected, rtol=1e-8, equal_nan=False)
 
 
 def mixed_normals(backend):

@@ -11,9 +11,9 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::gpufk.Accura
 
 
 def on_both(model, quantity, method):
-    pilot, expected = (fk.solve(model, quantity, method(name)) for name in ("cuda", "cpu"))
-    assert pilot.backend == "cuda"
-    np.testing.assert_allclose(pilot.value, expected.value, rtol=1e-5, atol=1e-9)
+    actual, expected = (fk.solve(model, quantity, method(name)) for name in ("cuda", "cpu"))
+    assert actual.backend == "cuda"
+    np.testing.assert_allclose(actual.value, expected.value, rtol=1e-5, atol=1e-9)
 
 
 @pytest.mark.parametrize("quantity", [fk.Mean("plastic", [1, inf]), fk.DissipatedEnergy(1), fk.Density(1, 6)])

@@ -44,9 +44,9 @@ def tiny_meshes(set_budget):
     ],
 )
 def test_the_device_gives_what_the_cpu_does(cuda, model, quantity):
-    pilot, expected = (fk.solve(model, quantity, fk.PDE(0.1, backend=name)) for name in ("cuda", "cpu"))
-    assert (pilot.backend, len(pilot.info["grid"])) == ("cuda", 3)
-    np.testing.assert_allclose(pilot.value, expected.value, rtol=1e-5, atol=1e-9)
+    actual, expected = (fk.solve(model, quantity, fk.PDE(0.1, backend=name)) for name in ("cuda", "cpu"))
+    assert (actual.backend, len(actual.info["grid"])) == ("cuda", 3)
+    np.testing.assert_allclose(actual.value, expected.value, rtol=1e-5, atol=1e-9)
 
 
 @pytest.mark.slow
