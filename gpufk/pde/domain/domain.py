@@ -55,6 +55,11 @@ class DomainAxis:
     def limits(self) -> Range:
         return self.ends[0].place, self.ends[1].place
 
+    @property
+    def has_walls(self) -> bool:
+        """Whether either end is a physical boundary, and neither a truncation nor a seam."""
+        return not {"cut", "wrap"}.issuperset(self.sides)
+
     def in_chart(self, interval: Any) -> Range:
         low, high = self.chart.coordinate(np.array(interval)) if self.chart else interval
         return low, high
@@ -128,7 +133,7 @@ class Domain:
     @property
     def has_walls(self) -> bool:
         """Whether the first axis has a physical boundary."""
-        return not {"cut", "wrap"}.issuperset(self.sides[0])
+        return self.axes[0].has_walls
 
     @property
     def absorbs(self) -> bool:
@@ -136,7 +141,7 @@ class Domain:
 
     def with_axes(self, q: DomainAxis, y: DomainAxis, *third: DomainAxis) -> Self:
         """A copy with these axes. Impacts, and any wall of an oscillator, need each velocity's mirror image."""
-        is_mirrored = "impact" in q.sides or (self.of_oscillator and not {"cut", "wrap"}.issuperset(q.sides))
+        is_mirrored = "impact" in q.sides or (self.of_oscillator and q.has_walls)
         return replace(self, axes=(q, y.mirrored() if is_mirrored else y, *third))
 
     def widened(self) -> Self:
