@@ -14,13 +14,6 @@ from .support import ROOT
 
 pytestmark = pytest.mark.slow
 
-# The grid kernels and a few of paths. Older and newer NVRTCs than the image's compile the whole covering set.
-_COMPILE_A_FEW_KERNELS = """
-from gpufk.commands.check import registers
-registers.gpu_sources = dict(list(registers.gpu_sources().items())[: len(registers.FIXED_KERNELS) + 4]).copy
-registers.compile_for_gpus()
-"""
-
 
 def run(*command, **options):
     finished = subprocess.run([*map(str, command)], capture_output=True, text=True, **options)
@@ -73,7 +66,7 @@ def test_the_docker_images_install_step(programs, tmp_path):
     try:
         run(programs / "python", *shlex.split(install.replace("${CUDA}", cuda)), cwd=context)
         assert_runs_the_example(programs, tmp_path)
-        assert "no spills" in run(programs / "python", "-c", _COMPILE_A_FEW_KERNELS, cwd=tmp_path)
+        assert "no spills" in run(programs / "gpufk", "check", "--compile-only", cwd=tmp_path)
     finally:
         shutil.rmtree(programs.parent)  # gigabytes
 
