@@ -132,6 +132,14 @@ INLINE void finish_step(const Run& run, const Schedule& schedule, Path& path, co
     if (EXITS) pass_levels(schedule, path, h, steps_in_round);
 }
 
+// A path that has overflowed would take the shortest steps for ever. With a clock that is not a number, it arrives.
+INLINE void end_if_lost(const Schedule& schedule, Path& path) {
+    Real zero = path.variables[0] * Scalar(0);
+    UNROLL for (int n = 1; n < STATES; ++n) zero += path.variables[n] * Scalar(0);
+    Mask lost = !(zero < Scalar(1)) & (path.output < schedule.last_output);
+    if (RARELY(any(lost))) path.elapsed.set(lost, zero);
+}
+
 INLINE void run_round(const Run& run, const Schedule& schedule, const Key& key, Path* paths, const bool* busy) {
     DO_NOT_UNROLL for (int done = 0; done < STEPS_PER_ROUND; done += STEPS_AT_ONCE) {
         Real normals[WAYS][4 * DRAWS_AT_ONCE];
@@ -145,7 +153,7 @@ INLINE void run_round(const Run& run, const Schedule& schedule, const Key& key, 
                 finish_step(run, schedule, paths[way], plans[way], normals[way] + n * NORMALS_PER_STEP, done + n + 1);
         }
     }
-    FOR_BUSY(way) paths[way].stream.round += 1;
+    FOR_BUSY(way) paths[way].stream.round += 1, end_if_lost(schedule, paths[way]);
 }
 
 // An item is WAYS Path structures of LANES paths each, and on a GPU the items fill whole warps.

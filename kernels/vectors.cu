@@ -38,15 +38,18 @@ KERNEL combine(int first, int last, long long size, int chunk, int count, const 
     }
 }
 
-// The mean of each row of scores, and the sum of squares about it. Blocks are rows.
-KERNEL moments(int first, int last, int length, const double* scores, double* means, double* squares) {
+// The mean of each row of scores, and the sums of the second and the fourth powers about it. Blocks are rows.
+KERNEL moments(int first, int last, int length, const double* scores, double* means, double* squares,
+               double* fourths) {
     FOR_BLOCKS(block) {
         const double* row = scores + (long long)block * length;
         double origin = row[0];  // so that equal scores have no scatter, not even from rounding
         double offset = block_sum(length, [&](int j) { return row[j] - origin; }) / length;
         auto deviation = [&](int j) { return row[j] - origin - offset; };
-        double square = block_sum(length, [&](int j) { return deviation(j) * deviation(j); });
-        FOR_FEW_THREADS(only, 0, 1) means[block] = origin + offset, squares[block] = square;
+        auto squared = [&](int j) { return deviation(j) * deviation(j); };
+        double square = block_sum(length, squared);
+        double fourth = block_sum(length, [&](int j) { return squared(j) * squared(j); });
+        FOR_FEW_THREADS(only, 0, 1) means[block] = origin + offset, squares[block] = square, fourths[block] = fourth;
     }
 }
 

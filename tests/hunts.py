@@ -107,6 +107,10 @@ class Comparisons:
         if np.max(allowed) < WIDEST * np.abs(expected).max():
             self.misses_over_errors.setdefault(kind, []).append(float(np.max(miss / (allowed + 1e-300))))
 
+    def count(self, kind):
+        """Note a comparison of two verdicts, which have no error."""
+        self.misses_over_errors.setdefault(kind, []).append(0.0)
+
     def require(self, **least):
         """Assert that at least so many real comparisons of each kind were made."""
         for kind, ratios in self.misses_over_errors.items():

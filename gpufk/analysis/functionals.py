@@ -133,3 +133,8 @@ def require_ergodic(dynamics: Dynamics, quantity: Quantity) -> None:
             f"{type(quantity).__name__} needs paths that forget their start, and an uncertain constant never does: "
             "sweep it as a parameter"
         )
+    if dynamics.attracting:
+        raise ValueError(
+            f"{type(quantity).__name__} needs paths that keep moving, and these do not settle to that: they end up "
+            "where their noise dies. Ask for a Variance or a Correlation at finite times"
+        )

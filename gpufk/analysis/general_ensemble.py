@@ -44,7 +44,8 @@ class GeneralEnsemble(Ensemble):
             for state in dynamics.states
             if math.isfinite(width := state.walls[1].place - state.walls[0].place)
         ]
-        self.sizes = np.zeros(1)  # the largest that each feature has been
+        self.first_features = np.array([[evaluate(node, dynamics.at_start)] for node in dynamics.settling] or [[0.0]])
+        self.sizes = np.zeros(1)  # the farthest that each feature has been from there
         self.loads = {self.row[t.keys[0]]: MeanLoad(t, self.inflation) for t in dynamics.inputs if t.kind != "bridge"}
         self._begin()
 
@@ -61,9 +62,11 @@ class GeneralEnsemble(Ensemble):
         if self.dynamics.keeps_its_start:
             return rows[:, ::2] - rows[:, 1::2]
         # A state that no noise reaches has settled once it is at rest, which its scatter of 0 cannot show.
+        rows = rows - self.first_features
         self.sizes = np.maximum(self.sizes, np.abs(rows).max(axis=1, keepdims=True))
-        is_certain = np.ptp(rows, axis=1, keepdims=True) == 0
-        rows = rows + is_certain * 1e-2 * self.sizes * self.random.standard_normal(rows.shape)
+        is_certain = (np.ptp(rows, axis=1, keepdims=True) == 0) | bool(self.dynamics.attracting)
+        jitter = 1e-2 * self.sizes + 1e-12 * np.abs(self.first_features)
+        rows = rows + is_certain * jitter * self.random.standard_normal(rows.shape)
         return np.vstack([rows, np.abs(rows - rows.mean(axis=1, keepdims=True))])
 
     def _local_rates(self, values: np.ndarray, time: Any) -> np.ndarray:

@@ -162,8 +162,11 @@ def _shown(dynamics: Dynamics, node: Node, times: np.ndarray, bins: int) -> Rang
     # A transient may run right to the end of the reach, so only a stationary picture is trimmed.
     trim = (high - low) * (1 - _SHOWN) / 2 * (only_stationary and pilot.is_inflated)
     near = 0.02 * (high - low) * (not dynamics.oscillator)  # a path is seldom seen right on a reflecting wall
-    low = floor if low <= floor + near else low + trim
-    high = ceiling if high >= ceiling - near else high - trim
+    # A motion that keeps near the ends of its reach, as on a limit cycle, has no tails to trim.
+    usual = dict(zip(dynamics.laws, pilot.usual_reach, strict=False))
+    usual_low, usual_high = np.sum([usual.get(key, (0, 0)) for key in keys], axis=0).tolist()
+    low = floor if low <= floor + near else min(low + trim, max(low, usual_low))
+    high = ceiling if high >= ceiling - near else max(high - trim, min(high, usual_high))
     if keys == ["delta"]:  # paths that have not yet yielded are in the middle of a cell
         width = (high - low or 0.1 * np.ptp(reach["q"])) / bins
         low = -(min(math.floor(-low / width) if high > low else bins // 2, bins - 1) + 0.5) * width

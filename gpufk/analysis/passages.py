@@ -71,6 +71,9 @@ class Passage(NamedTuple):
             return math.inf
         key = next(iter(final.variables), "")
         points = np.array(dynamics.bounds(key) if key else [0.0])
+        unreachable = [one for one in dynamics.boundaries if one.state == key and one.kind == "unreachable"]
+        for boundary in unreachable:
+            points[boundary.side] = boundary.place + 1e-9 * (dynamics.at_start[key] - boundary.place)
         if key and np.isfinite(points).all():
             points = np.linspace(points[0], points[1], 10_001)
             points = np.union1d(points, all_roots(switches(final, kinks=True), key, points))  # to miss no narrow band
@@ -85,7 +88,10 @@ class Passage(NamedTuple):
     def require_reachable(self, dynamics: Dynamics, level: float) -> None:
         """Refuse an exit that the walls make impossible."""
         if self.highest(dynamics) < level:
-            raise ValueError("the walls keep the observable from reaching that level, so the exit time is infinite")
+            raise ValueError(
+                "a wall, or a place where the noise dies, keeps the observable from reaching that level, so the exit "
+                "time is infinite"
+            )
 
 
 def bind_passage(dynamics: Dynamics, quantity: PassageQuantity | Peak) -> Passage:

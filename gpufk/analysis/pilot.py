@@ -60,11 +60,24 @@ class PilotRun:
         return low * math.sqrt(longer) + min(drift, 0), high * math.sqrt(longer) + max(drift, 0)
 
 
-@lru_cache(maxsize=64)
 def run_pilot(dynamics: Dynamics, horizon: float) -> PilotRun:
     """Follow a few paths up to `horizon`. For `inf`, raise ValueError unless it settles."""
-    if dynamics.pilot_of is not None:
-        return run_pilot(dynamics.pilot_of, horizon)
+    outcome = _outcome(dynamics.pilot_of or dynamics, horizon)
+    if isinstance(outcome, str):
+        raise NeverSettles(outcome)
+    return outcome
+
+
+@lru_cache(maxsize=64)
+def _outcome(dynamics: Dynamics, horizon: float) -> PilotRun | str:
+    """The run, or why it never settles. That takes longest to find out, and so is kept too."""
+    try:
+        return _first_that_stays_finite(dynamics, horizon)
+    except NeverSettles as error:
+        return str(error)
+
+
+def _first_that_stays_finite(dynamics: Dynamics, horizon: float) -> PilotRun:
     with np.errstate(all="ignore"):
         if math.isinf(horizon):
             require_stationary(dynamics)
@@ -122,6 +135,7 @@ def _settle(ensemble: Ensemble, horizon: float) -> PilotRun:
         moved = np.abs(after.mean(axis=1) - before.mean(axis=1)) / spread
         grown = np.abs(spread - before.std(axis=1)) / spread
         kept = np.nan_to_num(np.corrcoef(before, after)[: len(before), len(before) :])
+        kept *= not dynamics.attracting  # a path never forgets at which boundary it has ended
         by_chance = (1.2 + math.sqrt(2 * math.log(kept.size))) / math.sqrt(after.shape[1])  # the largest of so many
         if 2 * span < horizon and max(moved.max(), grown.max(), np.abs(kept).max()) < max(_SETTLED, by_chance):
             on_the_way = ensemble.restart_reach()

@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ZERO, Node, call, divisors, evaluate, number, roots, substituted
+from gpufk.problem.expressions import ZERO, Node, call, divisors, evaluate, roots
 from gpufk.problem.oscillator import Oscillator, Y
 from gpufk.problem.states import Pole, Wall
+
+from .boundaries import with_boundaries
 
 # Of the way from the pole to the start. So little time is spent nearer that a wall there changes no printed digit.
 _STAND_OFF = 1e-7
@@ -63,7 +65,7 @@ def _fence(dynamics: Dynamics, divisor: Node) -> Node:
 
 @lru_cache(maxsize=64)
 def fenced(dynamics: Dynamics) -> Dynamics:
-    """The dynamics with an elastic or reflecting wall before each fixed pole that repels.
+    """The dynamics with an elastic or reflecting wall before each fixed pole that repels, and their boundaries.
 
     Past any other pole the drift is not a number, so that a path or a grid that gets there is noticed.
     """
@@ -76,7 +78,7 @@ def fenced(dynamics: Dynamics) -> Dynamics:
             raise ValueError(f"the drift has a pole, or is 0/0, at the start {where}, t = 0: give another start")
     if dynamics.oscillator:
         return _fenced_oscillator(dynamics, dynamics.oscillator)
-    return _walled_where_noise_dies(_fenced_states(dynamics))
+    return with_boundaries(_fenced_states(dynamics))
 
 
 def _fenced_oscillator(dynamics: Dynamics, mass: Oscillator) -> Dynamics:
@@ -112,29 +114,3 @@ def _fenced_states(dynamics: Dynamics) -> Dynamics:
         state = dynamics.by_key[owner]
         dynamics = dynamics.with_state(replace(state, drift=state.drift + _fence(dynamics, divisor)))
     return dynamics
-
-
-def _walled_where_noise_dies(dynamics: Dynamics) -> Dynamics:
-    """Add a wall where noise such as sqrt(x) dies and the drift is inward. No path passes it, but a step could."""
-    for key, strength in (entry for column in dynamics.noises for entry in column):
-        origin = dynamics.at_start[key]
-        low, high = dynamics.bounds(key)
-        way = origin + np.concatenate([-_WAY[::-1], _WAY])
-        is_root = (part for part in strength.walk() if part.operation == "sqrt" or _is_fractional_power(part))
-        for base in (part.operands[0] for part in is_root if part.operands[0].variables == {key}):
-            base = base.operands[0] if base.operation == "abs" else base
-            for zero in roots(base, key, way):
-                place = float(f"{zero:.14g}") if abs(zero) > _WAY[0] else 0.0
-                nudge = 1e-9 * abs(zero) + _WAY[0]
-                side = int(evaluate(base, {key: place - nudge}) > 0)
-                place = place if evaluate(base, {key: place}) >= 0 else place + (1 - 2 * side) * nudge
-                drift = substituted(dynamics.drifts[key], {key: number(place)})
-                is_inward = drift.is_zero or (drift.is_number and drift.value * (1 - 2 * side) > 0)
-                if is_inward and (origin <= place < high if side else low < place <= origin):
-                    dynamics = dynamics.with_wall(key, side, Wall(place, "clamp"))
-                    low, high = dynamics.bounds(key)
-    return dynamics
-
-
-def _is_fractional_power(node: Node) -> bool:
-    return node.operation == "power" and node.operands[1].is_number and not node.operands[1].value.is_integer()

@@ -1,6 +1,7 @@
 """Model reduction: for each quantity, the simplest dynamics that give it the same value."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -15,12 +16,14 @@ from gpufk.problem.quantities import (
     DissipationRate,
     GrowthRate,
     ImpactRate,
+    OptimalControl,
     Quantity,
     Spectrum,
 )
 from gpufk.problem.starts import Law
 from gpufk.problem.states import Filter, State, Wall, key_of
 
+from .boundaries import ending_outside
 from .functionals import functionals_of, require_ergodic, require_limit, wall_functional
 from .histogram import view_of
 from .passages import PassageQuantity, bind_passage
@@ -51,6 +54,19 @@ def reduced_to(dynamics: Dynamics, quantity: Quantity) -> Dynamics:
     return _without_unread_states(_with_periods(dynamics, read), read or walled)
 
 
+def read_by_any(dynamics: Dynamics, quantities: Iterable[Quantity]) -> Dynamics:
+    """The dynamics without the states that bear on none of the quantities."""
+    read: list[Node] = []
+    for quantity in quantities:
+        if isinstance(quantity, Density):
+            read += view_of(dynamics, quantity).nodes
+        elif isinstance(quantity, OptimalControl) or not functionals_of(dynamics, quantity):
+            return dynamics
+        else:
+            read += _read_by(dynamics, quantity)
+    return _without_unread_states(dynamics, read)
+
+
 def dynamics_for(dynamics: Dynamics, quantity: Quantity) -> Dynamics:
     read = _read_by(dynamics, quantity)
     is_long = asks_for_the_limit(quantity)
@@ -79,8 +95,9 @@ def _for_a_policy(dynamics: Dynamics, read: list[Node]) -> Dynamics:
         return _without_unread_states(_with_periods(dynamics, read), read)
     if dynamics.has_walls or mass.state_count > 3:
         return dynamics
-    needed = _without_unread_states(in_general(dynamics), read)
-    return needed if needed.left_out else dynamics.with_oscillator(_with_position_held(mass, read, is_long=False))
+    general = in_general(dynamics)
+    needed = _without_unread_states(general, read)
+    return needed if needed is not general else dynamics.with_oscillator(_with_position_held(mass, read, is_long=False))
 
 
 def in_general(dynamics: Dynamics) -> Dynamics:
@@ -134,18 +151,12 @@ def _without_unread_states(dynamics: Dynamics, read: list[Node]) -> Dynamics:
 def _with_finish(dynamics: Dynamics, quantity: PassageQuantity) -> Dynamics:
     """What a path does after the last level is of no account. It might blow up, or hover about a switch."""
     passage = bind_passage(dynamics, quantity)
-    reachable = passage.levels[passage.levels <= passage.highest(dynamics)]
     if mass := dynamics.oscillator:
         is_stable = mass.damping >= 0 and mass.stiffness >= 0
     else:
         is_stable = dynamics.eigenvalues.real.max() <= 1e-9 * dynamics.linear_rate
-        if len(reachable) == len(passage.levels) and (region := passage.region(reachable.max())):
-            # A reflection would hide that a step has touched a level which lies on the wall.
-            state = dynamics.by_key.get(region.key)
-            for side, outward in enumerate((-1, 1)) if state and region.key in dynamics.noisy else ():
-                wall = dynamics.by_key[region.key].walls[side]
-                if wall.kind == "clamp" and outward * (wall.place - (region.low, region.high)[side]) >= 0:
-                    dynamics = dynamics.with_wall(region.key, side, Wall(outward * math.inf))
+        if (region := passage.region(passage.levels.max())) and region.key in dynamics.by_key:
+            dynamics = ending_outside(dynamics, region.key, (region.low, region.high))
     if is_stable and not dynamics.is_nonlinear and not switches(passage.functional.final):
         return dynamics  # so that its paths serve other quantities too
     return replace(dynamics, finish=passage.finish(float(passage.levels.max())))

@@ -9,6 +9,8 @@ from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, common_period, evaluate, linear_terms
 from gpufk.problem.oscillator import Oscillator
 
+from .boundaries import index_far_from
+
 _MOST_FOR_SECOND_MOMENTS = 24  # states: the matrix has their square as its size
 _DRIFTS = "nothing stops it from drifting away"
 
@@ -57,14 +59,17 @@ def known_correlation_time(dynamics: Dynamics) -> float:
 def _slowest_decay(dynamics: Dynamics) -> float | None:
     """The slowest rate of decay of a linear system with no walls, or None for any other."""
     moving = [n for n, key in enumerate(dynamics.by_key) if key not in dynamics.constants | dynamics.sampled_states]
-    if not dynamics.is_linear or dynamics.has_walls or dynamics.finish or not moving:
+    is_linear = all(node.is_number for node in (*dynamics.linear_part[1], *dynamics.strengths)) and not dynamics.events
+    if not is_linear or dynamics.has_walls or dynamics.finish or not moving:
         return None
     decay = -float(np.linalg.eigvals(dynamics.linear_part[0][np.ix_(moving, moving)]).real.max())
     return decay if abs(decay) > 1e-9 * dynamics.linear_rate else 0.0
 
 
 def has_infinite_variance(dynamics: Dynamics) -> bool:
-    """Whether linear noise, as in a stiffness, makes the second moments grow for ever, though every path may settle."""
+    """Whether noise that grows with the states keeps the second moments from settling, though every path may."""
+    if any(index_far_from(dynamics, boundary) >= -1 for boundary in dynamics.attracting):
+        return True
     if dynamics.oscillator or dynamics.has_walls or dynamics.events or len(dynamics.states) > _MOST_FOR_SECOND_MOMENTS:
         return False
     matrix, rests = dynamics.linear_part
@@ -87,10 +92,13 @@ def require_stationary(dynamics: Dynamics) -> None:
         raise _refuse_limit("its force, its envelope or the observable depends on t")
     if not dynamics.has_noise:
         raise _refuse_limit("it has no noise")
-    if dynamics.oscillator:
-        _require_held_and_damped(dynamics.oscillator)
-    elif (decay := _slowest_decay(dynamics)) is not None and decay <= 0:
+    if mass := dynamics.oscillator:
+        _require_held_and_damped(mass)
+    is_open = not mass or (mass.slips and not mass.period)
+    if is_open and (decay := _slowest_decay(dynamics)) is not None and decay <= 0:
         raise _refuse_limit("one of its modes is unstable, undamped or free to drift away")
+    if not dynamics.finish and any(index_far_from(dynamics, one) >= 1 for one in dynamics.attracting):
+        raise _refuse_limit(_DRIFTS)
 
 
 def _require_held_and_damped(mass: Oscillator) -> None:

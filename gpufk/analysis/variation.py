@@ -11,7 +11,7 @@ from gpufk.problem.dynamics import Dynamics
 @dataclass(frozen=True)
 class Variation:
     name: str
-    scale: float  # a change of the number that is large: the number itself, unless that is 0
+    scale: float  # a change of the number that is large for the problem
     at: Callable[[float], Dynamics]  # from a change to the dynamics. It raises ValueError beyond the number's range
 
     def offsets(self, step: float, patterns: Sequence[Sequence[float]]) -> np.ndarray:

@@ -117,11 +117,10 @@ class Backend:
         count, size = basis.shape
         self.module("vectors.cu").launch(kernel, chunks, _CHUNK * count // 4, size, _CHUNK, count, basis, *arguments)
 
-    def moments(self, scores: Array) -> tuple[np.ndarray, np.ndarray]:
-        """The mean along the last axis and the sum of squares about it, on the host."""
+    def moments(self, scores: Array) -> np.ndarray:
+        """The mean along the last axis, and the sums of the second and the fourth powers about it, on the host."""
         scores = self.xp.ascontiguousarray(scores, dtype=np.float64)
-        means = self.xp.empty(scores.shape[:-1])
-        squares = self.xp.empty(scores.shape[:-1])
-        kernels = self.module("vectors.cu")
-        kernels.launch("moments", means.size, scores.shape[-1], scores.shape[-1], scores, means, squares)
-        return self.to_host(means), self.to_host(squares)
+        sums = self.xp.empty((3, *scores.shape[:-1]))
+        length = scores.shape[-1]
+        self.module("vectors.cu").launch("moments", sums[0].size, length, length, scores, sums[0], sums[1], sums[2])
+        return self.to_host(sums)

@@ -23,11 +23,12 @@ def combine(size: int, chunk: int, count: int, basis: ndarray, weights: ndarray,
     vector[:] = keep * vector + total if keep else total
 
 
-def moments(length: int, scores: ndarray, means: ndarray, squares: ndarray) -> None:
+def moments(length: int, scores: ndarray, means: ndarray, squares: ndarray, fourths: ndarray) -> None:
     with np.errstate(all="ignore"):
         offsets = scores - scores[..., :1]
         means[...] = scores[..., 0] + offsets.mean(axis=-1)
         squares[...] = offsets.var(axis=-1) * length
+        fourths[...] = np.square(np.square(scores - means[..., None])).sum(axis=-1)
 
 
 def _by_line(table: ndarray, lines: int) -> ndarray:

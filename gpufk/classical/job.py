@@ -10,10 +10,11 @@ from gpufk.analysis.stationarity import require_stationary
 from gpufk.analysis.support import Case
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import Approximation, PathIntegration, StochasticAveraging
-from gpufk.problem.quantities import Quantity
+from gpufk.problem.quantities import Density, Quantity
 from gpufk.services.context import Context
 
 from . import averaging, integration, linearization
+from .averaging.mass import with_velocity
 from .support import SUPPORTS
 
 
@@ -32,6 +33,7 @@ class ClassicalJob:
             reduced: Any = dynamics if isinstance(method, PathIntegration) else dynamics_for(general, quantity)
             if isinstance(method, StochasticAveraging):  # at any time, as the others are in the limit
                 reduced = replace(reduced_to(reduced, quantity), finish=None)
+                reduced = reduced if isinstance(quantity, Density) else with_velocity(reduced)
             SUPPORTS[type(method)].require(Case(reduced, quantity, method))
             if asks_for_stationarity(dynamics, quantity):
                 require_stationary(dynamics)

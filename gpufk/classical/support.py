@@ -10,7 +10,7 @@ from gpufk.analysis.histogram import view_of
 from gpufk.analysis.reduction import asks_for_the_limit
 from gpufk.analysis.structure import with_structure
 from gpufk.analysis.support import ANGLES, IMPACTS, REFLECTION, USE_OTHERS, YIELDING, Case, Limit, Support
-from gpufk.pde.support import states_needed
+from gpufk.pde.support import ends_at_a_boundary, states_needed
 from gpufk.problem import quantities
 from gpufk.problem.expressions import Node, affine, linear_terms
 from gpufk.problem.methods import PathIntegration, StatisticalLinearization, StochasticAveraging
@@ -89,8 +89,14 @@ _CONSTANTS = _limit(
     "a state that never moves leaves this method with many stationary states",
 )
 
+_BOUNDARIES = _limit(
+    "a long-time limit, if paths may stay for ever at a boundary where the noise dies",
+    ends_at_a_boundary,
+    "a boundary that holds paths for ever leaves this method with many stationary states",
+)
 _OF_LINEARIZATION = (
     _CONSTANTS,
+    _BOUNDARIES,
     _limit(
         "`Spectrum`, `GrowthRate`, `CrossingRate` or the scatter of an integral, of what is not linear in the states",
         _needs_more_than_a_slope,
@@ -129,6 +135,7 @@ _OF_AVERAGING = (
 _OF_INTEGRATION = (
     _PAIRS,
     _CONSTANTS,
+    _BOUNDARIES,
     _limit(
         "more than two states, counting a load's filter, and the plastic deformation but for its mean",
         lambda case: states_needed(case) > 2 or _reads_deformation(case),

@@ -9,9 +9,9 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from contextvars import copy_context
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -104,6 +104,10 @@ class Run:
         """Whether it has no bias at any refinement."""
         return self.program.variant.is_exact
 
+    def in_double(self) -> Self:
+        """The same paths and steps in double precision."""
+        return replace(self, program=replace(self.program, variant=replace(self.program.variant, single=False)))
+
     def batches(self, backend: str) -> Batches:
         scores = sum(s.size - np.size(s.heights) + 1 for s in self.statistics if s.keeps_scores)
         numbers = len(self.program.intervals) * self.program.variant.channels + scores + self.program.samples.numbers
@@ -121,7 +125,7 @@ class Run:
             raw = runner.run(first, blocks * size, heartbeat)
             records = Records(raw, blocks, self.output_times, self.program.variant, backend)
             parts = [statistic.tally(records) for statistic in self.statistics]
-            return Tally.side_by_side([*parts, Tally.of_scores(records.steps(), backend)])
+            return Tally.side_by_side([*parts, Tally.of_scores(records.steps(), backend, is_bounded=True)])
 
         return tally
 
@@ -214,7 +218,7 @@ def tally_all(run: Work, backend_name: str, context: Context, report: Callable[[
     checkpoint = context.checkpoint.within(*key)
     total, done = None, 0
     if (saved := checkpoint.load()) is not None:
-        total = Tally(int(saved["paths"]), saved["mean"], saved["squares"])
+        total = Tally.of_arrays(saved)
         done = int(saved["batches"])
 
     label = f"{run.paths:,} paths" if report else "checking the steps"
@@ -230,9 +234,9 @@ def tally_all(run: Work, backend_name: str, context: Context, report: Callable[[
             if report and context.progress.wants_news():
                 report(total)
             if checkpoint.is_due() and done < len(batches):
-                checkpoint.save(total._asdict() | {"batches": done})
+                checkpoint.save(total.arrays | {"batches": done})
     if total is None:
         raise deadline.TimeIsUp
     if done > numbers.start:
-        checkpoint.save(total._asdict() | {"batches": done})
+        checkpoint.save(total.arrays | {"batches": done})
     return Sample(program, total, name, done == len(batches), batches.blocks_per_batch * (run.paths // batches.blocks))

@@ -1,5 +1,6 @@
 """From the measurement of a run to an estimate, with what users should know of it."""
 
+import math
 from typing import Any
 
 from gpufk.analysis.estimate import Estimate
@@ -34,6 +35,13 @@ def estimate_of(checked: CheckedSample, part: slice, method: MonteCarlo, has_emp
             cautions.append(advice)
         else:
             info["advice"] = f"for some of these numbers, {advice}"
+    if (tail_index := measurement.tail_index[part].min()) < math.inf:
+        info["tail_index"] = float(tail_index)
+        cautions.append(
+            f"a few paths make up this mean, since its observable has a heavy tail, of index about {tail_index:.1f}. "
+            "Rarer paths may add far more, so neither the value nor its error can be trusted: ask for a probability, "
+            "the mean of a logarithm or an earlier time, or use the PDE"
+        )
     if checked.is_cut_short:
         goal = f", short of rtol={method.rtol:g}" if method.rtol else f" of {method.paths:,}"
         where = f"after {paths:,} paths{goal}" if method.rtol or paths < method.paths else "before its checks"

@@ -28,6 +28,7 @@ from .bias_control import Sampler, control_bias
 from .halvings import Halvings
 from .history_steps import history_program, nudges_of
 from .input_samples import Inputs
+from .instability import GROWTH_PROBES, UNBOUNDED, grows_exponentially
 from .peaks import parts_of_one_path
 from .records import Needs, Records
 from .schemes.splitting import SplittingVariant
@@ -61,10 +62,11 @@ class Outcome(NamedTuple):
     is_cut_short: np.ndarray
     backend: np.ndarray
     seconds: np.ndarray
+    is_unbounded: np.ndarray | None = None  # [lane, quantity]: whether a peak grows exponentially at its last time
 
 
 class _Output(NamedTuple):
-    """One quantity as a value or a peak at some times, of which the last `probes` only show its size."""
+    """One quantity as a value or a peak at some times, of which the last `probes` only show its size or its growth."""
 
     functional: PathFunctional
     times: np.ndarray
@@ -83,6 +85,7 @@ class Histories(Sampler[Halvings]):
         self._outputs = [self._output(quantity, needs) for quantity in quantities]
         self._times = sorted(needs.times)
         self._starts = np.column_stack([*self._dynamics.starts.values(), np.zeros(len(dynamics.table.rows))])
+        self._is_unbounded = np.zeros((len(self._starts), len(quantities)), bool)
         # Without its records' numbers, so that the step which is built for one record serves the next.
         without_data = tuple(sampled._replace(source=None) for sampled in dynamics.inputs)
         bare = replace(self._dynamics, table=ONE_POINT, inputs=without_data)
@@ -93,8 +96,9 @@ class Histories(Sampler[Halvings]):
         if isinstance(quantity, Peak | Crossing):
             passage = bind_passage(self._given, quantity)
             passage = passage._replace(functional=self._as_state(passage.functional))
-            needs.peak(passage, times)
-            return _Output(passage.functional, times, passage=passage)
+            probes = times.max() * GROWTH_PROBES if isinstance(quantity, Peak) else times[:0]
+            needs.peak(passage, times := np.append(times, probes))
+            return _Output(passage.functional, times, len(probes), passage)
         is_mean = isinstance(quantity, Mean)
         functional = bind_functional(self._given, quantity.of) if is_mean else wall_functional(self._given, quantity)
         times = np.append(times, np.linspace(0, times.max(), _PROBES + 1)[1:])
@@ -142,13 +146,16 @@ class Histories(Sampler[Halvings]):
             return np.vstack(values).T, np.vstack(sizes).T, backend.to_host(records.steps()).ravel(), backend.name
 
     def _read(self, records: Records, lanes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for functional, times, probes, passage, spans in self._outputs:
+        for number, (functional, times, probes, passage, spans) in enumerate(self._outputs):
             recorded = records.peak(passage, times) if passage else records.value(functional, times)
             values = records.backend.to_host(recorded)[:, 0] / spans
             sizes = np.fmax(np.abs(values), self._least_size(functional))
             if passage is None:
                 yield values[:-probes], sizes.max(axis=0) * (times[:-probes, None] > 0)
                 continue
+            if probes:
+                self._is_unbounded[lanes, number] = grows_exponentially(values[-probes:], values[times.argmax()])
+                values, sizes, times = values[:-probes], sizes[:-probes], times[:-probes]
             ceiling = self._ceiling(passage, lanes)
             yield np.minimum(values, ceiling), sizes * (values < ceiling) * (times[:, None] > 0)
 
@@ -183,7 +190,9 @@ class Histories(Sampler[Halvings]):
         numbers = halvings.value, halvings.error, halvings.bias, halvings.steps
         count = len(self._starts)
         each = np.full(count, halvings.backend), np.full(count, (time.perf_counter() - began) / count)
-        return Outcome(*numbers, halvings.is_converged, is_cut_short & ~halvings.is_converged, *each)
+        return Outcome(
+            *numbers, halvings.is_converged, is_cut_short & ~halvings.is_converged, *each, self._is_unbounded
+        )
 
     @property
     def _has_jumps(self) -> bool:
@@ -219,12 +228,14 @@ class Histories(Sampler[Halvings]):
             )
         if (self._method.rtol or 1) < self._tolerance:
             cautions.append(f"rounding allows this motion no rtol under {self._tolerance:g}: loosen it")
-        for quantity, output in zip(self._quantities, self._outputs, strict=True):
+        for number, (quantity, output) in enumerate(zip(self._quantities, self._outputs, strict=True)):
             part = slice(first, first := first + len(output.times) - output.probes)
             value, error, bias = outcome.value[lane, part], outcome.error[lane, part], outcome.bias[lane, part]
             estimate = Estimate(value, error, str(outcome.backend[lane]), dict(info), [*cautions], bias, is_cut_short)
             if isinstance(quantity, Peak):
                 estimate.parts = parts_of_one_path(value, error, np.atleast_1d(quantity.probabilities))
+                if outcome.is_unbounded is not None and outcome.is_unbounded[lane, number]:
+                    estimate.cautions.append(UNBOUNDED)
             elif output.passage:
                 estimate = _as_crossing(estimate, output.passage)
             estimates.append(estimate)

@@ -20,13 +20,14 @@ from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.quantities import Density, ImpactRate, Peak, Quantity
 from gpufk.services.context import Context
 
-from . import peaks
+from . import burn_in_check, peaks
 from .batches import PATHS_ALL_ALIKE, Maker, Run, tally_all
 from .bias import CheckedSample, PlainSampler, RunPlan
 from .estimates import estimate_of
 from .exits import ExitQuantity, Exits
 from .planner import Planner
 from .precision import to_tolerance
+from .rounding import with_rounding
 from .rules import missed_impacts
 from .seeds import seed_of
 from .statistics import Statistic
@@ -34,7 +35,6 @@ from .steps import horizon_of, timed_program
 from .variant import Variant
 
 _MOST_BURN_IN_FACTOR = 32
-_SIGNIFICANT = 5  # standard errors
 _PATHS_FOR_A_GUESS = 200
 
 
@@ -111,7 +111,7 @@ class MonteCarloJob:
         """Lengthen the burn-in until the paths show that they have forgotten their start."""
         plan, burn_in = self._plan(paths)
         checked = PlainSampler(plan, self._method, context).run()
-        while burn_in is not None and not _has_settled(checked):
+        while burn_in is not None and not burn_in_check.has_settled(checked):
             if 2 * self._burn_in_factor > _MOST_BURN_IN_FACTOR:
                 raise ValueError(
                     f"the paths have not settled by t = {burn_in:.3g}: the model drifts away, or reaches its "
@@ -145,15 +145,16 @@ class MonteCarloJob:
 
     def _run_timed(self, context: Context) -> list[Estimate]:
         self._guess_peaks(context)
-        burn_ins = {}
+        stages: dict[int, tuple[float | None, RunPlan]] = {}
 
         def attempt(paths: int) -> CheckedSample:
             checked = self._settled(paths, self._stage(context, paths))
-            burn_ins[checked.measurement.paths] = self._plan(paths)[1]
+            stages[checked.measurement.paths] = self._plan(paths)[::-1]
             return checked
 
         checked = to_tolerance(attempt, self._method)
-        burn_in = burn_ins[checked.measurement.paths]
+        burn_in, plan = stages[checked.measurement.paths]
+        checked = with_rounding(checked, plan, context)
         statistics = self._plan(self._method.paths)[0].run_at(0).statistics
         ends = np.cumsum([0, *(statistic.size for statistic in statistics)])
         estimates = []
@@ -162,7 +163,10 @@ class MonteCarloJob:
             if isinstance(quantity, Peak):
                 estimates.append(self._peak(checked, part, quantity, statistics[number].heights))
                 continue
-            estimate = estimate_of(checked, part, self._method, isinstance(quantity, Density))
+            sample = checked
+            if burn_in is not None and asks_for_the_limit(quantity):
+                sample = burn_in_check.with_memory(checked, part, quantity, bool(self._dynamics.attracting))
+            estimate = estimate_of(sample, part, self._method, isinstance(quantity, Density))
             if burn_in is not None and asks_for_the_limit(quantity):
                 estimate.info["burn_in"] = burn_in
                 time_scales = burn_in / run_pilot(self._dynamics, math.inf).time_scale
@@ -196,13 +200,7 @@ class MonteCarloJob:
             plan = RunPlan(
                 cache(lambda refinement: self._run(make, paths, refinement, 1)), 1, exits.pilot, exits.is_random
             )
-            return PlainSampler(plan, self._method, self._stage(context, paths)).run()
+            stage = self._stage(context, paths)
+            return with_rounding(PlainSampler(plan, self._method, stage).run(), plan, stage)
 
         return exits.estimate(to_tolerance(attempt, self._method), self._method, self._gives_values)
-
-
-def _has_settled(checked: CheckedSample) -> bool:
-    """Whether the scores of `Planner.forgetting` are 0. Few paths give a poor error, so need more evidence."""
-    tally = checked.sample.tally
-    part = slice(len(checked.measurement.value), -1)
-    return bool((np.abs(tally.mean[part]) <= _SIGNIFICANT * (1 + 30 / tally.paths) * tally.standard_error[part]).all())

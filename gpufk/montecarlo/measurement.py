@@ -9,6 +9,7 @@ import numpy as np
 from gpufk.analysis.pilot import PilotRun
 
 from .statistics import Kind, Statistic
+from .tails import tail_of
 from .tally import Tally
 
 _FEW_EVENTS = 30
@@ -35,6 +36,8 @@ class Measurement:
     is_biased: np.ndarray  # beyond doubt, by more than a third of the error
     is_unseen: np.ndarray  # left to chance, and yet the same on every path
     bias_error: np.ndarray  # the standard error of the bias itself
+    size: np.ndarray  # the extent of a path's score
+    tail_index: np.ndarray  # infinite unless the scores have a heavy tail
     bias_ratio: float = 0.0  # by how many times the worst bias is too large
     change: np.ndarray | None = None  # from these steps to the longer ones, where that is sure
 
@@ -67,6 +70,11 @@ class Estimator:
         by_chance = self.kind == Kind.BY_CHANCE
         value = tally.mean[:count]
         error = np.where(self.kind == Kind.EXACT, 0, tally.standard_error[:count])
+        tail_index = np.full(count, np.inf)
+        for number, distances in tally.outliers.items():
+            if number < count and by_chance[number] and not self.is_probability[number]:
+                widening, tail_index[number] = tail_of(distances, tally.paths, tally.squares[number])
+                error[number] *= widening
         is_unseen = by_chance & (error == 0)
         # A handful of events that happens to be too few would also understate its own scatter.
         events = np.abs(np.minimum(value, 1 - value)) * tally.paths
@@ -79,9 +87,8 @@ class Estimator:
         goal = np.concatenate([statistic.goal(part) for statistic, part in zip(self.statistics, parts, strict=True)])
         error = np.maximum(error, rounded)
         bias = np.zeros(count)
-        return Measurement(
-            tally.paths, value, error, bias, goal, self.may_cancel, by_chance, bias != 0, is_unseen, bias
-        )
+        about = self.may_cancel, by_chance, bias != 0, is_unseen
+        return Measurement(tally.paths, value, error, bias, goal, *about, bias, self.size, tail_index)
 
     def against(self, sampled: Measurement, others: Sequence[Tally], ratio: float | np.ndarray) -> Measurement:
         """Add the bias, of which the first of `others` has `ratio` times as much. More guard against chance."""

@@ -78,6 +78,8 @@ class _Batch:
         for first in range(0, len(drawn), count):
             self._step({f"normals[{n}]": drawn[first + n] for n in range(count)})
         self.round += 1
+        states = self.live[FIRST_VARIABLE : FIRST_VARIABLE + len(self.variant.system.states)]
+        self.live[ELAPSED, ~np.isfinite(states).all(axis=0)] = np.nan
 
     def _apply(self, routine: Interpreter, inputs: dict[str, Any]) -> Any:
         """Run a routine on the paths' variables, and return its length of step if it has one."""

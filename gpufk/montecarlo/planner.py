@@ -16,7 +16,7 @@ from gpufk.backends.base import Array
 from gpufk.base import budget
 from gpufk.problem import quantities
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ZERO, parameter, total
+from gpufk.problem.expressions import ZERO, Node, call, joined, parameter, total
 from gpufk.problem.methods import MonteCarlo
 
 from . import peaks
@@ -352,11 +352,23 @@ class Planner:
         nodes = self.dynamics.settling
         lagged_pairs = [(nodes.index(early), nodes.index(late)) for early, late in self.dynamics.lagged_pairs]
         self.needs.value(PathFunctional(), times)
+        # A path never forgets at which boundary it has ended. In place of that, it must have got to one.
+        gaps = _gaps_to_the_end(self.dynamics)
+        lagged_pairs = [] if gaps else lagged_pairs
 
         def score(records: Records) -> Array:
             values = [records.value(PathFunctional(node), times) for node in nodes]
             centred = [records.centred(value) for value in values]
             changes = [value[1] - value[0] for value in values] + [c[1] ** 2 - c[0] ** 2 for c in centred]
+            changes += [records.value(PathFunctional(gap), times)[1] for gap in gaps]
             return records.xp.stack(changes + [centred[early][0] * centred[late][1] for early, late in lagged_pairs])
 
-        return scored(2 * len(nodes) + len(lagged_pairs), score)
+        return scored(2 * len(nodes) + len(gaps) + len(lagged_pairs), score)
+
+
+def _gaps_to_the_end(dynamics: Dynamics) -> list[Node]:
+    """For each state with boundaries that attract, how far it is from the nearest, beyond what rounding leaves."""
+    by_state: dict[str, list[Node]] = {}
+    for boundary in dynamics.attracting:
+        by_state.setdefault(boundary.state, []).append(boundary.gap - 1e-11 * abs(boundary.place))
+    return [call("maximum", joined("minimum", gaps), ZERO) for gaps in by_state.values()]

@@ -37,5 +37,8 @@ class Statistic:
 
 
 def scored(size: int, score: Callable[[Records], Array], *about: Any) -> Statistic:
-    statistic = Statistic(size, lambda records: Tally.of_scores(score(records), records.backend), *about)
+    def tally(records: Records) -> Tally:
+        return Tally.of_scores(score(records), records.backend, is_bounded=statistic.is_probability)
+
+    statistic = Statistic(size, tally, *about)
     return replace(statistic, score=score)

@@ -1,27 +1,48 @@
 """Means and scatter that can be merged, so that only sums are kept and never paths."""
 
-from collections.abc import Sequence
-from typing import NamedTuple, Self
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
 
+from .tails import Outliers, largest, rests_on_few
+
+_FOR_A_MEDIAN = 255  # scores
+
 
 class Tally(NamedTuple):
     paths: int
     mean: np.ndarray
     squares: np.ndarray  # the sum of squares about the mean
+    outliers: Outliers = {}  # noqa: RUF012, since none is ever changed
 
     @classmethod
-    def of_scores(cls, scores: Array, backend: Backend) -> Self:
-        """From one score for each [number, block, path in the block]."""
+    def of_scores(cls, scores: Array, backend: Backend, *, is_bounded: bool = False) -> Self:
+        """From one score for each [number, block, path in the block]. Scores that are bounded have no tail to watch."""
         _, blocks, size = scores.shape
-        means, squares = backend.moments(scores)
+        means, squares, fourths = backend.moments(scores)
         offsets = means - means[:, :1]
         pooled = squares.sum(axis=1) + size * blocks * offsets.var(axis=1)
-        return cls(blocks * size, means[:, 0] + offsets.mean(axis=1), pooled)
+        outliers = {}
+        for number in () if is_bounded else np.flatnonzero(rests_on_few(blocks * size, pooled, fourths.sum(axis=1))):
+            row = backend.to_host(scores[int(number)]).ravel()
+            outliers[int(number)] = largest(np.abs(row - np.median(row[:_FOR_A_MEDIAN])))
+        return cls(blocks * size, means[:, 0] + offsets.mean(axis=1), pooled, outliers)
+
+    @classmethod
+    def of_arrays(cls, saved: Mapping[str, np.ndarray]) -> Self:
+        outliers = {int(name.split()[1]): array for name, array in saved.items() if name.startswith("outliers ")}
+        return cls(int(saved["paths"]), saved["mean"], saved["squares"], outliers)
+
+    @property
+    def arrays(self) -> dict[str, Any]:
+        """The tally as a checkpoint keeps it."""
+        outliers = {f"outliers {number}": distances for number, distances in self.outliers.items()}
+        return {"paths": self.paths, "mean": self.mean, "squares": self.squares} | outliers
 
     @classmethod
     def of_counts(cls, counts: np.ndarray, paths: int) -> Self:
@@ -29,13 +50,20 @@ class Tally(NamedTuple):
 
     @classmethod
     def side_by_side(cls, parts: Sequence["Tally"]) -> Self:
-        return cls(parts[0].paths, np.concatenate([p.mean for p in parts]), np.concatenate([p.squares for p in parts]))
+        firsts = itertools.accumulate((len(part.mean) for part in parts), initial=0)
+        outliers = {first + n: row for first, p in zip(firsts, parts, strict=False) for n, row in p.outliers.items()}
+        means, squares = np.concatenate([p.mean for p in parts]), np.concatenate([p.squares for p in parts])
+        return cls(parts[0].paths, means, squares, outliers)
 
     def merged(self, other: "Tally") -> "Tally":
         """Chan's update, which loses no digits to a large mean."""
         paths, gap = self.paths + other.paths, other.mean - self.mean
         squares = self.squares + other.squares + gap * gap * (self.paths * other.paths / paths)
-        return Tally(paths, self.mean + gap * (other.paths / paths), squares)
+        outliers = self.outliers | {
+            number: largest(np.append(self.outliers.get(number, []), distances))
+            for number, distances in other.outliers.items()
+        }
+        return Tally(paths, self.mean + gap * (other.paths / paths), squares, outliers)
 
     @property
     def standard_error(self) -> np.ndarray:

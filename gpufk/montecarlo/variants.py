@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpufk.analysis.passages import bind_passage
+from gpufk.analysis.poles import fenced
 from gpufk.analysis.structure import dynamics_of
 from gpufk.backends.sources import source_of
 from gpufk.problem.dynamics import Dynamics
@@ -104,7 +105,7 @@ def other_variants() -> dict[str, Variant]:
         "uncertain yield": ElastoPlastic(0.25, start=(Uniform(-0.1, 0.1), Normal(0, 1))),
         "uncertain impact": Obstacle(0.25, 0.5, start=(Normal(0, 0.05), 0)),
     }
-    lowered = {name: dynamics_of(model) for name, model in models.items()} | {"steered": _steered()}
+    lowered = {name: fenced(dynamics_of(model)) for name, model in models.items()} | {"steered": _steered()}
     return {", ".join(choice): _keeping(lowered[choice[0]], *choice[1:]) for choice in _OTHERS}
 
 

@@ -25,6 +25,7 @@ from .job import PDEJob, Requests
 _REACH = 0.25  # of the scale. Further off, the slope would often take one mesh more than the value does
 _LEAST_CHANGE, _LARGEST_CHANGE = 1e-8, 1e-5
 _MOST_ELASTICITY = 50
+_CURVATURE = 4  # of the value, over the square of the scale
 
 
 def _shape(problem: Problem) -> object:
@@ -87,7 +88,9 @@ class PDESensitivityJob:
         if isinstance(quantity, ExitTime):  # one over what was solved for
             of_meshes = of_meshes * (1 + 2 * _REACH * elasticity)
         rounding = 1e-15 * np.abs(base.value / self._change)
-        of_change = (np.abs(self._change) / self._scale * (2 + elasticity) * np.abs(slope)) + rounding
+        # The difference is one-sided, and where the slope is 0 only the value tells how large the curvature may be.
+        curvature = ((2 + elasticity) * np.abs(slope) + _CURVATURE * np.abs(base.value) / self._scale) / self._scale
+        of_change = np.abs(self._change) * curvature + rounding
         info = {key: item for key, item in base.info.items() if key not in ("errors", "least_density")}
         return replace(base, value=slope, error=of_meshes + of_change, info=info | {"derivative": "same meshes"})
 

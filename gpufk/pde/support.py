@@ -7,6 +7,7 @@ import numpy as np
 from gpufk.analysis.functionals import functionals_of
 from gpufk.analysis.histogram import view_of
 from gpufk.analysis.passages import EVERYWHERE, PassageQuantity, Region, bind_passage
+from gpufk.analysis.reduction import asks_for_stationarity
 from gpufk.analysis.support import ANGLES, IMPACTS, REFLECTION, YIELDING, Case, Limit, Support
 from gpufk.base.errors import USE_PATHS
 from gpufk.pde.domain.choice import axes_of, on_its_grid, third_rests, with_grid_keys
@@ -53,7 +54,7 @@ def on_grids(case: Case) -> list[Dynamics]:
 
 
 def states_needed(case: Case) -> int:
-    return max(axes_of(dynamics) + dynamics.left_out for dynamics in on_grids(case))
+    return max(map(axes_of, on_grids(case)))
 
 
 def _fourth_state(case: Case) -> str:
@@ -115,6 +116,11 @@ def _is_a_limit_with_constants(case: Case) -> bool:
     return bool(is_long and is_stuck and (not isinstance(case.quantity, PassageQuantity) or not _regions(case)))
 
 
+def ends_at_a_boundary(case: Case) -> bool:
+    """Whether a stationary state is asked for, and depends on the boundary at which a path ends."""
+    return bool(case.quantity and case.dynamics.attracting and asks_for_stationarity(case.dynamics, case.quantity))
+
+
 _LIMITS = (
     Limit(
         "more than three states, counting a load's filter, and the plastic deformation where that is one",
@@ -157,6 +163,11 @@ _LIMITS = (
         "a long-time limit with a state that never moves",
         _is_a_limit_with_constants,
         "a state that never moves leaves the PDE with many stationary states" + USE_PATHS,
+    ),
+    Limit(
+        "a long-time limit of several states, if one may stay for ever at a boundary where its noise dies",
+        lambda case: ends_at_a_boundary(case) and len(case.dynamics.states) > 1,
+        "a boundary that holds paths for ever leaves the PDE with many stationary states" + USE_PATHS,
     ),
 )
 _OPTIONS = (

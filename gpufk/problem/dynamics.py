@@ -27,7 +27,7 @@ from .expressions import (
 from .oscillator import Oscillator
 from .parameters import ONE_POINT, ParameterTable
 from .starts import Law
-from .states import TIME, Column, Event, Filter, Finish, Pole, Range, SampledInput, State, Wall, key_of
+from .states import TIME, Boundary, Column, Event, Filter, Finish, Pole, Range, SampledInput, State, Wall, key_of
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,8 @@ class Dynamics:
     # What the analysis has found.
     oscillator: Oscillator | None = None  # if the equations are those of one mass with additive noise
     poles: tuple[Pole, ...] = ()  # the nearest on each side of the start
+    boundaries: tuple[Boundary, ...] = ()  # likewise
     # What comes from the quantity that is asked for.
-    left_out: int = 0  # states that it does not depend on
     signals: tuple[Node, ...] = ()  # observables that vary in time, which steps must follow
     finish: Finish | None = None
     # The dynamics whose pilot run it shares, to keep their paths in step.
@@ -206,12 +206,12 @@ class Dynamics:
         kicks = [kick for kick in self.kicks(node) if kick != ZERO]
         return call("sqrt", total(kick * kick for kick in kicks)) if len(kicks) > 1 else total(kicks)
 
+    def boundary_at(self, key: str, side: int) -> Boundary | None:
+        return next((one for one in self.boundaries if (one.state, one.side) == (key, side)), None)
+
     def noise_dies_at(self, key: str, side: int) -> bool:
         """Whether a wall of a state that white noise drives stands where that noise is zero, as sqrt(x) is at 0."""
-        state = self.by_key[key]
-        if state.walls[side].kind != "clamp" or key not in self.noisy:
-            return False
-        return all(substituted(kick, {key: state.place(side)}).is_zero for kick in self.kicks(state.node))
+        return self.by_key[key].walls[side].kind == "clamp" and self.boundary_at(key, side) is not None
 
     def variance_slope(self, node: Node) -> Node:
         """How the variance rate of an expression grows as the noise raises that expression."""
@@ -273,7 +273,14 @@ class Dynamics:
         for state in (state for state in self.states if state.key not in self.constants | self.sampled_states):
             phase = state.node * (2 * math.pi / (state.walls[1].place - state.walls[0].place))
             nodes += [call("cos", phase), call("sin", phase)] if state.has("wrap") else [state.node]
-        return nodes
+        # Paths that linger at a boundary hardly show in the moments of the state itself.
+        sticky = (one for one in self.boundaries if one.is_sticky and not one.attracts)
+        return nodes + [call("log", one.gap + (1e-13 * abs(one.place) + 1e-300)) for one in sticky]
+
+    @property
+    def attracting(self) -> list[Boundary]:
+        """The boundaries at which paths may stay for ever, so that the long-time limit depends on the start."""
+        return [boundary for boundary in self.boundaries if boundary.attracts]
 
     @property
     def lagged_pairs(self) -> list[tuple[Node, Node]]:
@@ -419,6 +426,15 @@ class Dynamics:
             finish=finish and finish._replace(final=change(finish.final), integrand=change(finish.integrand)),
         )
 
+    def with_unit(self, key: str, scale: float, origin: float) -> Self:
+        """A copy in which a state with no walls stands for scale × what it was + origin."""
+        before = (variable(key) - origin) * (1 / scale)
+        changed = self.with_nodes(lambda node: substituted(node, {key: before}))
+        state = changed.by_key[key]
+        start = Law(scale * state.start.centre + origin, *(abs(scale) * spread for spread in state.start[1:]))
+        noises = tuple(tuple((k, node * scale if k == key else node) for k, node in one) for one in changed.noises)
+        return replace(changed, noises=noises).with_state(replace(state, drift=state.drift * scale, start=start))
+
     def with_wall(self, key: str, side: int, wall: Wall) -> Self:
         low, high = self.by_key[key].walls
         return self.with_state(replace(self.by_key[key], walls=(low, wall) if side else (wall, high)))
@@ -451,8 +467,8 @@ class Dynamics:
             inputs=tuple(
                 sampled._replace(keys=moved(sampled.keys)) for sampled in self.inputs if sampled.keys[0] in keys
             ),
-            left_out=self.left_out + len(self.states) - len(keys),
             names=tuple((name, node) for name, node in self.names if is_kept(node)),
             power=self.power if self.power and is_kept(self.power) else None,
             poles=tuple(pole._replace(state=keys[pole.state]) for pole in self.poles if pole.state in keys),
+            boundaries=tuple(one._replace(state=keys[one.state]) for one in self.boundaries if one.state in keys),
         ).with_nodes(lambda node: substituted(node, meanings))

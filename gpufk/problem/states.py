@@ -27,6 +27,21 @@ class Pole(NamedTuple):
     is_fixed: bool  # at that place, whatever the other states and the time
 
 
+class Boundary(NamedTuple):
+    """A place at which all the noise of a state dies, and which no path passes. Its kind is by Feller's test."""
+
+    state: str
+    side: int
+    place: float
+    kind: Literal["unreachable", "reflecting", "absorbing"]
+    attracts: bool  # whether paths may end at it, or tend to it, for ever
+    is_sticky: bool = False  # whether paths that come near stay for a time that grows as the logarithm of the gap
+
+    @property
+    def gap(self) -> Node:
+        return call("abs", variable(self.state) - parameter(self.place, f"boundary {self.side} of {self.state}"))
+
+
 class Finish(NamedTuple):
     """A path's end, once final + ∫ integrand dt, or unless `signed` its absolute value, reaches `level`."""
 

@@ -5,15 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from gpufk.analysis.histogram import cells_for, view_of
-from gpufk.analysis.reduction import dynamics_for
-from gpufk.analysis.structure import dynamics_of
+from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO
 from gpufk.problem.quantities import Density
 from gpufk.results import Result
 
 
-def as_density(flat: Result, quantity: Density) -> Result:
-    dynamics = dynamics_for(dynamics_of(flat.model), quantity)
+def as_density(flat: Result, dynamics: Dynamics, quantity: Density) -> Result:
     cells, view = cells_for(dynamics, quantity), view_of(dynamics, quantity)
     q, y = (
         {name: (edges[1:] + edges[:-1]) / 2}

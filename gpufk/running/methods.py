@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 from gpufk import montecarlo, pde
 from gpufk.analysis.estimate import AnyJob
 from gpufk.analysis.histogram import DensityOnCells, cells_for
-from gpufk.analysis.reduction import asks_for_stationarity, dynamics_for
+from gpufk.analysis.reduction import asks_for_stationarity, dynamics_for, read_by_any
 from gpufk.analysis.stationarity import require_stationary
-from gpufk.analysis.structure import dynamics_of
+from gpufk.analysis.structure import with_structure
 from gpufk.analysis.variation import Variation
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import PDE, MonteCarlo, PathIntegration, StatisticalLinearization, StochasticAveraging
-from gpufk.problem.models import Model
+from gpufk.problem.models import Model, System
 from gpufk.problem.quantities import Decision, Density, Quantity, Sensitivity, undifferentiated
 
 from .differences import Differences
 from .policy_simulation import PolicySimulation
-from .varying import Argument
+from .varying import Argument, scale_of
 
 _LARGEST_CHANGE = 0.1
 
@@ -29,6 +29,7 @@ class Assignment(NamedTuple):
     model: Model
     dynamics: Dynamics
     quantities: Sequence[Any]
+    asked: Sequence[Quantity]  # these, and all others of the same call
     method: Any
     quickly: bool  # whether the PDE should refuse what would take it long
 
@@ -73,7 +74,7 @@ def _monte_carlo_sensitivity(work: Assignment, variation: Variation, whole: Call
 def _classical_job(work: Assignment) -> AnyJob:
     from gpufk import classical  # which brings in much more of SciPy
 
-    return classical.ClassicalJob(work.model._dynamics(), work.dynamics, work.quantities, work.method)
+    return classical.ClassicalJob(general_dynamics(work.model, work.asked), work.dynamics, work.quantities, work.method)
 
 
 # Each job refuses what the `support` module of its package does not list.
@@ -96,9 +97,18 @@ def entry_of(method: Any) -> MethodEntry:
     return next((entry for kind, entry in METHOD_TABLE.items() if isinstance(method, kind)), METHOD_TABLE[PDE])
 
 
-def dynamics_to_solve(model: Model, method: Any) -> Dynamics:
+def general_dynamics(model: Model, asked: Sequence[Quantity]) -> Dynamics:
+    """A model's equations. A System's lose the states that nothing reads, which may be stiff, or may blow up."""
+    dynamics = model._dynamics()
+    if not isinstance(model, System) or with_structure(dynamics).oscillator:
+        return dynamics
+    return read_by_any(dynamics, map(undifferentiated, asked))
+
+
+def dynamics_to_solve(model: Model, asked: Sequence[Quantity], method: Any) -> Dynamics:
     """The dynamics that a method solves. Subset simulation takes no structure, since it has no faster code for it."""
-    return model._dynamics() if getattr(method, "rare", False) else dynamics_of(model)
+    general = general_dynamics(model, asked)
+    return general if getattr(method, "rare", False) else with_structure(general)
 
 
 def kind_of_job(quantity: Quantity) -> Hashable:
@@ -112,11 +122,11 @@ def job_for(work: Assignment) -> AnyJob:
 
 
 def _sensitivity_job(work: Assignment) -> AnyJob:
-    model, dynamics, asked, method, _ = work
+    model, dynamics, sensitivities, asked, method, _ = work
     if getattr(method, "rare", False):
         raise ValueError("rare=True serves only Crossing: ask for Sensitivity in a run without it, or by the PDE")
-    argument = Argument(model, asked[0].wrt)
-    plain = [quantity.quantity for quantity in asked]
+    argument = Argument(model, sensitivities[0].wrt)
+    plain = [quantity.quantity for quantity in sensitivities]
     plain = [
         DensityOnCells(q.times, q.bins, q.states, cells_for(dynamics, q)) if isinstance(q, Density) else q
         for q in plain
@@ -124,13 +134,14 @@ def _sensitivity_job(work: Assignment) -> AnyJob:
 
     @cache
     def at(offset: float) -> Dynamics:
-        changed = dynamics_for(dynamics_of(argument.changed(offset)), plain[0]) if offset else dynamics
+        changed = dynamics
+        if offset:
+            changed = dynamics_for(dynamics_to_solve(argument.changed(offset), asked, method), plain[0])
         if any(asks_for_stationarity(dynamics, quantity) for quantity in plain):
             require_stationary(changed)
         return changed
 
-    at(0.0)
-    variation = Variation(argument.name, argument.scale, at)
+    variation = Variation(argument.name, scale_of(argument, at, plain), at)
     work = work._replace(quantities=plain)
     entry = entry_of(method)
 

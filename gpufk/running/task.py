@@ -58,19 +58,23 @@ class Task:
     method_name: str
 
     @cached_property
+    def _dynamics(self) -> Dynamics:
+        return dynamics_to_solve(self.model, list(self.quantities.values()), self.method)
+
+    @cached_property
     def parts(self) -> list[_Part]:
         """The task's jobs. Building them raises whatever can be known to be wrong before the work begins."""
         groups: dict[tuple[Dynamics, Hashable], list[str]] = {}
-        dynamics = dynamics_to_solve(self.model, self.method)
         for name, quantity in self.quantities.items():
-            key = dynamics_for(dynamics, undifferentiated(quantity)), kind_of_job(quantity)
+            key = dynamics_for(self._dynamics, undifferentiated(quantity)), kind_of_job(quantity)
             groups.setdefault(key, []).append(name)
         return [part for (reduced, _), names in groups.items() for part in self._plan(reduced, names)]
 
     def _part(self, dynamics: Dynamics, names: list[str], method: Method) -> _Part:
         quantities = [self.quantities[name] for name in names]
         quickly = isinstance(self.method, Automatic)
-        return _Part(names, dynamics, method, job_for(Assignment(self.model, dynamics, quantities, method, quickly)))
+        work = Assignment(self.model, dynamics, quantities, list(self.quantities.values()), method, quickly)
+        return _Part(names, dynamics, method, job_for(work))
 
     def _plan(self, dynamics: Dynamics, names: list[str]) -> list[_Part]:
         if not isinstance(self.method, Automatic):
@@ -148,7 +152,7 @@ class Task:
 
         parts = {key: made(key, part, {}) for key, part in estimate.parts.items()}
         result = made(name, Part(estimate.value, estimate.error), parts)
-        return as_density(result, asked) if isinstance(asked, Density) else result
+        return as_density(result, dynamics_for(self._dynamics, asked), asked) if isinstance(asked, Density) else result
 
 
 def load_finished(checkpoint: Checkpoint, method: Choice) -> Results | None:

@@ -1,22 +1,32 @@
 """The number of a model that a Sensitivity names, and the model with another value of it."""
 
 import math
-from collections.abc import Iterator, Mapping
-from functools import cache, cached_property
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from gpufk.analysis.pilot import moment_after_start, run_pilot
+from gpufk.analysis.functionals import functionals_of
+from gpufk.analysis.passages import PassageQuantity, bind_passage
+from gpufk.analysis.pilot import PilotRun, moment_after_start, run_pilot
+from gpufk.analysis.reduction import asks_for_stationarity
 from gpufk.base import checks
-from gpufk.problem.expressions import evaluate
+from gpufk.base.errors import NeverSettles
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import Node, evaluate, switches
 from gpufk.problem.models import Model
+from gpufk.problem.quantities import Quantity
 from gpufk.problem.vocabulary import NAMED_BY_USERS, describe
 
 from .structural import structural_value
 from .study import model_at
 
-_TRIAL = 1e-9  # a change from 0, in the model's own units
+_TRIAL, _MOST_TRIALS = 1e-6, 6  # a share of the number, by which the change grows until its effect shows
+_NEAR, _FAR = 8, 100  # the most by which a number that is its own scale is above, and below, the natural one
+_SPOTS, _SCATTERS_IN_REACH = 64, 5.5
 _FRACTIONS = "hardening", "restitution"
 
 
@@ -58,32 +68,88 @@ class Argument:
     def _changed(self, offset: float) -> Model:
         return model_at(self._table, {self.name: self.value + offset}) if offset else self._model
 
-    @cached_property
-    def scale(self) -> float:
-        """The number's own size. At 0, the change that would move the states by their own scatter in one turn."""
-        if self.value:
-            return abs(self.value)
-        first = self._model._dynamics()
-        second = self.changed(_TRIAL)._dynamics()
-        span = 10 * moment_after_start(first)
-        pilot = run_pilot(first, 20 * span)
-        start = first.at_start
-        spreads = zip(pilot.scatters, pilot.reach, strict=True)
-        sizes = np.array([scatter or high - low or 1.0 for scatter, (low, high) in spreads])
-        spots = np.random.default_rng(0).normal(size=(len(sizes), 64)) * sizes[:, None]
-        by_key = zip(first.laws, spots, strict=True)
-        state = {key: np.clip(start[key] + values, *first.bounds(key)) for key, values in by_key}
-        state["t"] = np.linspace(0, span, 64)
-        moves = [0.0]
-        paired = zip(first.states, second.states, sizes, strict=False) if len(sizes) == len(second.states) else ()
-        for one, other, size in paired:
-            drifts, noises = (
-                np.abs(evaluate(after, state) - evaluate(before, state))
-                for before, after in (
-                    (one.drift, other.drift),
-                    (first.diffusion(one.node), second.diffusion(other.node)),
-                )
-            )
-            of_start = np.abs(np.subtract(one.start, other.start)).max()
-            moves.append(float(np.nanmax(of_start + drifts * span + noises * math.sqrt(span)) / size))
-        return min(_TRIAL / max(moves), 1.0 if self.name.endswith(_FRACTIONS) else math.inf) if max(moves) else 1.0
+
+def scale_of(argument: Argument, at: Callable[[float], Dynamics], quantities: Sequence[Quantity]) -> float:
+    """A change of the number that is large for these quantities. `at` gives the dynamics after a change.
+
+    It is the number's own size, unless that is far from the change that moves the states by their scatter. A start of
+    293 K with a scatter of 1 K has the scale of the latter, and so has a start or a load that is next to 0.
+    """
+    dynamics, size = at(0.0), abs(argument.value)
+    horizon = _horizon(dynamics, quantities)
+    trial = _TRIAL * size or _TRIAL**2
+    for _ in range(_MOST_TRIALS):
+        try:
+            moves = _moves(dynamics, at, trial, quantities, horizon)
+        except ValueError:  # the number is at the end of its range, or a change makes another model of it
+            moves = 0.0
+        if moves > _TRIAL**2 or (size and not moves) or argument.name.endswith(_FRACTIONS):
+            break
+        trial /= _TRIAL
+    natural = trial / moves if moves else size or 1.0
+    if argument.name.endswith(_FRACTIONS):
+        return size or min(natural, 1.0)
+    # In the limit a light damping counts by its own size, however little it does in one turn.
+    may_grow = not size or math.isfinite(horizon) or argument.name.startswith("start")
+    return size if natural / (_FAR if may_grow else math.inf) < size < _NEAR * natural else natural
+
+
+def _horizon(dynamics: Dynamics, quantities: Sequence[Quantity]) -> float:
+    times = np.concatenate([np.atleast_1d(getattr(quantity, "times", math.inf)) for quantity in quantities])
+    return float(times.max()) or moment_after_start(dynamics)
+
+
+def _moves(
+    first: Dynamics, at: Callable[[float], Dynamics], change: float, quantities: Sequence[Quantity], horizon: float
+) -> float:
+    """By how many of their scatters a change moves the states in one turn, or the walls, or the observables."""
+    try:
+        second = at(change)
+    except ValueError:
+        second = at(-change)
+    if list(first.by_key) != list(second.by_key):
+        return 0.0
+    pilot = _pilot(first, quantities, horizon)
+    state: dict[str, Any] = first.at_start | {"t": np.linspace(0, min(horizon, pilot.duration), _SPOTS)}
+    random = np.random.default_rng(0)
+    sizes = {}
+    for key, scatter, (low, high) in zip(first.by_key, pilot.scatters, pilot.usual_reach, strict=False):
+        sizes[key] = max(scatter, (high - low) / _SCATTERS_IN_REACH) or abs(high) or 1.0
+        state[key] = np.clip((low + high) / 2 + sizes[key] * random.normal(size=_SPOTS), *first.bounds(key))
+
+    def distance(one: Node, other: Node) -> float:
+        return float(np.nan_to_num(np.abs(evaluate(other, state) - evaluate(one, state)), posinf=0).mean())
+
+    span = min(horizon, pilot.free_time_scale)
+    moves = []
+    for key, size in sizes.items():
+        one, other = first.by_key[key], second.by_key[key]
+        of_noise = distance(first.diffusion(one.node), second.diffusion(one.node))
+        walls = [abs(a - b) for a, b in zip(first.bounds(key), second.bounds(key), strict=True) if math.isfinite(a - b)]
+        at_once = max(*np.abs(np.subtract(one.start, other.start)), *walls)
+        moves.append((at_once + distance(one.drift, other.drift) * span + of_noise * math.sqrt(span)) / size)
+    for one, other in zip(*(_shapes(dynamics, quantities) for dynamics in (first, second)), strict=False):
+        if spread := np.nan_to_num(evaluate(one, state), posinf=0, neginf=0).std():
+            moves.append(distance(one, other) / spread)
+    return max(moves)
+
+
+def _pilot(dynamics: Dynamics, quantities: Sequence[Quantity], horizon: float) -> PilotRun:
+    """A pilot run over the time that counts, which an exit or a discount may end before any horizon."""
+    if math.isfinite(horizon) or all(asks_for_stationarity(dynamics, quantity) for quantity in quantities):
+        return run_pilot(dynamics, horizon)
+    if discount := max(one.discount for quantity in quantities for one in functionals_of(dynamics, quantity)):
+        return run_pilot(dynamics, 1 / discount)
+    for quantity in (quantity for quantity in quantities if isinstance(quantity, PassageQuantity)):
+        passage = bind_passage(dynamics, quantity)
+        with suppress(NeverSettles):
+            return run_pilot(replace(dynamics, finish=passage.finish(float(passage.levels.max()))), horizon)
+    return run_pilot(dynamics, 200 * moment_after_start(dynamics))
+
+
+def _shapes(dynamics: Dynamics, quantities: Sequence[Quantity]) -> list[Node]:
+    """The observables, and the expressions at whose zeros they or the equations jump."""
+    functionals = [functional for quantity in quantities for functional in functionals_of(dynamics, quantity)]
+    read = [node for functional in functionals for node in (functional.final, functional.integral)]
+    jumps = [switch for node in (*read, *dynamics.coefficients) for switch in switches(node)]
+    return [node for node in (*read, *jumps) if not node.is_truth_value]

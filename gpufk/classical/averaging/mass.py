@@ -1,10 +1,11 @@
 """One mass, as averaging sees it: x″ = push(x) + drag(x, y, t) + white noise."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ZERO, Node, derivative, rewritten, substituted
+from gpufk.problem.expressions import ZERO, Node, affine, derivative, rewritten, substituted, variable
 from gpufk.problem.states import State
 
 
@@ -47,3 +48,14 @@ def mass_in(dynamics: Dynamics) -> Mass | None:
     is_free = all(wall.kind == "none" for wall in velocity.walls)
     is_pair = dynamics.velocities.get(position.key) == velocity.key and dynamics.noisy == {velocity.key}
     return Mass(dynamics, position, velocity) if is_free and is_pair else None
+
+
+def with_velocity(dynamics: Dynamics) -> Dynamics:
+    """The dynamics with a position's own rate in place of a momentum, or of any other a·velocity + b."""
+    for position in dynamics.states if len(dynamics.states) == 2 and not mass_in(dynamics) else ():
+        if (line := affine(position.drift)) and line[0] in dynamics.noisy - {position.key}:
+            key, scale, origin = line
+            if not any(map(math.isfinite, dynamics.bounds(key))):
+                changed = dynamics.with_unit(key, scale, origin)
+                return changed.with_state(replace(changed.by_key[position.key], drift=variable(key)))
+    return dynamics

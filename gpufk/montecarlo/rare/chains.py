@@ -119,17 +119,24 @@ class Chains:
     def moved(self, paths: Paths, subset: Subset) -> Paths:
         """A Metropolis step. Both proposals keep the numbers standard normal, so it accepts a path that stays up."""
         offered = self._pcn_move(paths, subset.share) if subset.share else self._branched(paths, subset.level)
-        refused = np.flatnonzero(offered.scores < subset.level)
+        return self._accepted(paths, offered, subset.level)
+
+    def moved_under(self, paths: Paths, level: float, share: float, inflation: float) -> Paths:
+        """A pCN step of paths whose numbers have that deviation."""
+        return self._accepted(paths, self._pcn_move(paths, share, inflation), level)
+
+    def _accepted(self, paths: Paths, offered: Paths, level: float) -> Paths:
+        refused = np.flatnonzero(offered.scores < level)
         on_device = self.backend.to_device(refused)
         offered.normals[on_device] = paths.normals[on_device]
         for new, old in zip(offered[1:], paths[1:], strict=True):
             new[refused] = old[refused]
         return offered
 
-    def _pcn_move(self, paths: Paths, share: float) -> Paths:
-        normals = paths.normals.copy()
+    def _pcn_move(self, paths: Paths, share: float, inflation: float = 1.0) -> Paths:
+        normals = paths.normals / inflation
         pcn_move_rows(self.backend, normals, self.seed, int(self._new_numbers(len(normals))[0]), share)
-        return self.run(normals)
+        return self.run(normals if inflation == 1 else normals * inflation)
 
     def _branched(self, paths: Paths, level: float) -> Paths:
         """Redraw what follows the level, for `timed` paths. This works where neighbouring paths part, as at impacts."""

@@ -1,6 +1,7 @@
 """From a Crossing to schedules and replicas, and from their tallies to an estimate."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from gpufk.analysis.timeline import onset_of_chance
 from gpufk.base import deadline
 from gpufk.montecarlo.bias_control import control_bias
 from gpufk.montecarlo.seeds import seed_of
+from gpufk.montecarlo.steps import horizon_of
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.quantities import Crossing
@@ -19,8 +21,10 @@ from gpufk.services.context import Context
 
 from .chains import CHAIN
 from .replicas import IN_LAST_SUBSET, RUNS, STEPS
-from .sampler import SubsetSample, SubsetSampler
+from .sampler import SubsetSample, SubsetSampler, second_opinion
 from .target import Target, graded
+
+_FAR_MORE = 5
 
 
 class RareJob:
@@ -28,7 +32,12 @@ class RareJob:
 
     def __init__(self, dynamics: Dynamics, quantities: Sequence[Crossing], method: MonteCarlo) -> None:
         self._dynamics, self._quantities, self._method = dynamics, quantities, method
-        self._passages = [graded(bind_passage(dynamics, quantity)) for quantity in quantities]
+        self._passages = [
+            graded(
+                dynamics, bind_passage(dynamics, quantity), horizon_of(dynamics, np.atleast_1d(quantity.times).tolist())
+            )
+            for quantity in quantities
+        ]
 
     def run(self, context: Context) -> list[Estimate]:
         estimates = []
@@ -52,7 +61,10 @@ class RareJob:
         while len(left):
             target = Target(dynamics, passage._replace(levels=passage.levels[is_open]), times[left], self._method)
             with deadline.share(1 / min(len(left), 3)):
-                estimate = self._read(control_bias(SubsetSampler(target, context.within(len(left)))).best)
+                sampled = control_bias(SubsetSampler(target, context.within(len(left)))).best
+                estimate = self._read(sampled)
+                with suppress(deadline.TimeIsUp):
+                    _note_lost_modes(estimate, target, second_opinion(sampled, context))
             serves = estimate.info.pop("serves")
             for whole, part in ((value, estimate.value), (error, estimate.error), (bias, estimate.step_bias)):
                 whole[np.ix_(is_open, left[serves])] = np.asarray(part).reshape(-1, len(left))[:, serves]
@@ -91,6 +103,18 @@ class RareJob:
             cautions += [] if method.dt else [f"{advice}: use fewer paths, or no time_limit"]
         bias = value * np.where(np.isinf(sampled.bias), np.nan, sampled.bias)
         return Estimate(value, error, sampled.backend, info, cautions, bias, sampled.is_cut_short)
+
+
+def _note_lost_modes(estimate: Estimate, target: Target, rough: float) -> None:
+    """Warn, and widen the errors, if the top level is far more likely by another way."""
+    place = (target.passage.levels.argmax() + 1) * len(target.times) - 1
+    if rough > _FAR_MORE * (estimate.value[place] + 2 * estimate.error[place]):
+        estimate.error = np.maximum(estimate.error, rough)
+        estimate.cautions.append(
+            f"a mode of failure seems to be lost, since a rough search of another kind puts the probability near "
+            f"{rough:.1g}, so this value cannot be trusted: ask for each mode alone, or for an observable that rises "
+            "steadily towards all of them"
+        )
 
 
 def _upper_bound(sampled: SubsetSample, target: Target) -> float:

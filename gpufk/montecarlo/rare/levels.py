@@ -10,7 +10,7 @@ from .chains import CHAIN, Chains, Paths, Subset
 PILOT_CHAINS = 200
 _MOST_SUBSETS = 30  # down to about 1e-21
 _FIRST_SHARE, _AMPLE_SHARE, _LEAST_SHARE = 0.6, 0.4, 0.02
-_BEST_ACCEPTANCE = 0.35
+BEST_ACCEPTANCE = 0.35
 _LEAST_SURVIVORS = 3
 _LAST_SUBSET_FROM = 0.1  # the share of paths at the top from which no other subset pays
 _SERVED_FROM = 0.15  # of the paths at the top: an earlier time with fewer needs a schedule of its own
@@ -51,7 +51,7 @@ def _tuned(chains: Chains, seeds: Paths, level: float, share: float) -> tuple[Su
     for _ in range(CHAIN - 1):
         by_pcn.append(chains.moved(by_pcn[-1], Subset(level, share)))
         accepted = float((by_pcn[-1].numbers != by_pcn[-2].numbers).mean())
-        share = float(f"{min(max(share * math.exp(1.5 * (accepted - _BEST_ACCEPTANCE)), _LEAST_SHARE), 1):.3g}")
+        share = float(f"{min(max(share * math.exp(1.5 * (accepted - BEST_ACCEPTANCE)), _LEAST_SHARE), 1):.3g}")
     if chains.samples.bridged:
         branched = [chains.timed(seeds, level)]
         branched.append(chains.moved(branched[0], Subset(level, 0)))

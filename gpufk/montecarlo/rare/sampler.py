@@ -1,6 +1,7 @@
 """Subset simulation of one target: its levels, its replicas, and the control run that measures their bias."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ from gpufk.services.context import Context
 
 from .chains import CHAIN, Chains
 from .levels import LevelSchedule, choose_levels
+from .other_modes import by_weakening_loads
 from .replicas import IN_LAST_SUBSET, RUNS, STEPS, Replicas
 from .target import Target, nearness_to_yield
 
@@ -28,6 +30,7 @@ _MOST_NUMBERS = {"cpu": 2**18, "cuda": 2**23}  # in the paths that a replica mov
 _LEAST_REPLICAS = 4  # from which there is an answer, if time is up
 _MOST_REFINEMENT, _MOST_GROWTH = 4, 30
 _BUDGETS_FOR_A_GOAL = 1000
+_LEAST_SUBSETS_TO_LOSE_A_MODE = 3  # with fewer, the first paths would show any that matters
 _CHECK, _FIXED_CHECK = (2, 16), (1, 2)  # how many refinements back it stands, and how many times the bias it has
 
 
@@ -78,6 +81,23 @@ def _pilot_schedule(target: Target, refinement: int) -> LevelSchedule:
     backend = choose_backend(target.method.backend, program[0], 1)
     with backend.explained_errors(), np.errstate(all="ignore"):
         return choose_levels(Chains(target, program, backend, (seed_of(target.method), 0), deadline.check))
+
+
+def _by_weakening_loads(target: Target, refinement: int) -> float:
+    program = target.program(refinement)
+    backend = choose_backend(target.method.backend, program[0], 1)
+    with backend.explained_errors(), np.errstate(all="ignore"), suppress(NotFinite):  # strong loads may blow paths up
+        return by_weakening_loads(Chains(target, program, backend, (seed_of(target.method), 0, 1), deadline.check))
+    return 0.0
+
+
+def second_opinion(sampled: SubsetSample, context: Context) -> float:
+    """A rough probability of the top level by the last time, which does not rest on the score."""
+    if len(sampled.schedule.subsets) < _LEAST_SUBSETS_TO_LOSE_A_MODE:
+        return 0.0
+    context.progress.show("looking for other modes")
+    estimate = partial(_by_weakening_loads, sampled.replicas.target)
+    return estimate(0) if context.client is None else next(on_workers(context.client, estimate, [0]))
 
 
 class SubsetSampler(Sampler[SubsetSample]):

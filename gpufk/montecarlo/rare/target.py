@@ -1,41 +1,69 @@
 """The target of subset simulation: a crossing as a score for each path, and the program that gives it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from gpufk.analysis.ensemble import rounded
 from gpufk.analysis.functionals import PathFunctional
 from gpufk.analysis.passages import Passage
+from gpufk.analysis.pilot import run_pilot
 from gpufk.montecarlo.accumulators import PassageTime
+from gpufk.montecarlo.extents import extent_of
 from gpufk.montecarlo.program import Program
 from gpufk.montecarlo.records import Needs
 from gpufk.montecarlo.seeds import seed_of
 from gpufk.montecarlo.steps import timed_program
 from gpufk.montecarlo.variant import Variant
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import Node, call, joined
+from gpufk.problem.expressions import Node, call, joined, parameter
+from gpufk.problem.expressions.tree import COMPARISONS
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.states import SampledInput
 
 _TINY = 1e-300
 
 
-def graded(passage: Passage) -> Passage:
-    """Turn a comparison, which is 0 until it happens, into the margin by which it fails, which can rank paths."""
+def graded(dynamics: Dynamics, passage: Passage, horizon: float) -> Passage:
+    """Turn a comparison, which is 0 until it happens, into the margin by which it fails, which can rank paths.
+
+    Several comparisons are each measured in their own extent, or the one in the smallest units would rank alone.
+    """
     functional, levels = passage.functional, passage.levels
-    margin = _margin(functional.final) if functional.is_indicator else None
-    if margin is None or not ((levels > 0) & (levels <= 1)).all():
+    condition = functional.final if functional.is_indicator and ((levels > 0) & (levels <= 1)).all() else None
+    parts = _parts_of_maximum(functional.final)
+    is_plain = not (functional.accumulates or functional.discount) and len(set(levels)) == 1
+    if len(parts) > 1 and is_plain and (passage.signed or any(part.operation == "abs" for part in parts)):
+        level = parameter(levels[0], "level")
+        condition = joined("logical_or", [call("greater_equal", part, level) for part in parts])
+    if condition is None or _margin(condition, lambda _: 1.0) is None:
         return passage
+
+    def extent(margin: Node) -> float:
+        return rounded(extent_of(dynamics, run_pilot(dynamics, horizon), PathFunctional(margin), horizon).size)
+
+    is_single = condition.operation in COMPARISONS
+    margin = _margin(condition, (lambda _: 1.0) if is_single else extent)
+    assert margin is not None
     return Passage(PathFunctional(margin), 0 * levels, signed=True)
 
 
-def _margin(node: Node) -> Node | None:
+def _parts_of_maximum(node: Node) -> list[Node]:
+    if node.operation != "maximum":
+        return [node]
+    return [part for operand in node.operands for part in _parts_of_maximum(operand)]
+
+
+def _margin(node: Node, extent: Callable[[Node], float]) -> Node | None:
     """An expression that is at least 0 just where a condition is true."""
     if node.operation in ("less", "less_equal", "greater", "greater_equal"):
         larger, smaller = node.operands if node.operation.startswith("greater") else node.operands[::-1]
-        return larger - smaller - _TINY * (not node.operation.endswith("equal"))
-    parts = list(map(_margin, node.operands)) if node.operation.startswith("logical") else [None]
+        margin, size = larger - smaller, extent(larger - smaller)
+        margin = margin if size == 1 else margin * parameter(1 / size, f"per {size}")
+        return margin - _TINY * (not node.operation.endswith("equal"))
+    parts = [_margin(part, extent) for part in node.operands] if node.operation.startswith("logical") else [None]
     if None in parts:
         return None
     first, last = parts[0], parts[-1]

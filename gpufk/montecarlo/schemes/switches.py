@@ -132,6 +132,10 @@ def wall_switches(variant: "Variant", state: State) -> Iterator[Switch]:
     elif is_rough and system.diffusion(state.node).variables <= {"t"}:
         # A step reflects even noise exactly, but one across a surface knows no wall.
         role = "jump" if any(state.key in surface.variables for surface in variant.surfaces) else None
+    if any(state.key in maximum.of.variables for maximum in variant.maxima.values()):
+        # Whether a path gets to where its noise dies is decided at ever smaller gaps.
+        for side in (side for side in (0, 1) if system.noise_dies_at(state.key, side)):
+            yield Switch(state.node - state.place(side), "threshold", is_rough=True)
     if role is None:
         return
     for side, wall in enumerate(state.walls):

@@ -185,11 +185,20 @@ def ends_of(dynamics: Dynamics, key: str, region: Region) -> tuple[End, End]:
     if region.key != key:
         return low, high
     is_circle = low.side == "wrap"
-    low = End(region.low, "absorb") if -math.inf < region.low >= low.place else low
-    high = End(region.high, "absorb") if math.inf > region.high <= high.place else high
+    if -math.inf < region.low >= low.place and _may_reach(dynamics, key, 0, region.low):
+        low = End(region.low, "absorb")
+    if math.inf > region.high <= high.place and _may_reach(dynamics, key, 1, region.high):
+        high = End(region.high, "absorb")
     if is_circle and "absorb" in (low.side, high.side):  # across the seam lies what is beyond the other level
         return low._replace(side="absorb"), high._replace(side="absorb")
     return low, high
+
+
+def _may_reach(dynamics: Dynamics, key: str, side: int, level: float) -> bool:
+    boundary = dynamics.boundary_at(key, side)
+    if not boundary or boundary.kind != "unreachable":
+        return True
+    return (2 * side - 1) * (boundary.place - level) > 1e-12 * abs(level)
 
 
 def reach_of_walls(region: Region) -> float:

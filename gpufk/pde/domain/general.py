@@ -9,8 +9,7 @@ import numpy as np
 from gpufk.analysis.passages import EVERYWHERE, Region
 from gpufk.analysis.pilot import PilotRun, run_pilot
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ZERO, number, roots, substituted, total, variable
-from gpufk.problem.expressions.features import factors
+from gpufk.problem.expressions import number, substituted, total
 from gpufk.problem.oscillator import Q, Y
 from gpufk.problem.states import Range
 
@@ -72,19 +71,11 @@ def _axis_of(dynamics: Dynamics, key: str, pilot: PilotRun, region: Region, sett
 
 
 def _barriers(dynamics: Dynamics, key: str) -> Range:
-    """The nearest places that a state never gets to: poles, and where its noise and its outward drift both die."""
+    """The nearest places that a state never gets to: poles, and boundaries at which no wall stands."""
     start = dynamics.laws[key].centre
-    state = variable(key)
-    way = start + np.concatenate([-np.geomspace(1e15, 1e-15, 3000), np.geomspace(1e-15, 1e15, 3000)])
     places = [pole.place for pole in dynamics.poles if pole.state == key and pole.is_fixed]
-    strengths = [kick for kick in dynamics.kicks(state) if kick != ZERO]
-    for part in (part for strength in strengths for part in factors(strength) if part.variables == {key}):
-        for zero in roots(part, key, way):
-            zero = float(f"{zero:.13g}") if abs(zero) > 1e-15 else 0.0
-            drift, *noises = (substituted(node, {key: number(zero)}) for node in (dynamics.drifts[key], *strengths))
-            is_inward = drift.is_zero or (drift.is_number and not drift.value * (start - zero) < 0)
-            is_wall = zero in dynamics.bounds(key)
-            places += [zero] * (is_inward and not is_wall and all(noise.is_zero for noise in noises))
+    boundaries = (dynamics.boundary_at(key, side) for side in (0, 1) if not dynamics.noise_dies_at(key, side))
+    places += [boundary.place for boundary in boundaries if boundary]
     below = max((p for p in places if p < start), default=-math.inf)
     return below, min((p for p in places if p > start), default=math.inf)
 

@@ -9,6 +9,7 @@ from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.functionals import PathFunctional, bind_functional, value_at_start, wall_functional
 from gpufk.analysis.histogram import cells_for, view_of
 from gpufk.analysis.pilot import moment_after_start
+from gpufk.analysis.stationarity import require_stationary
 from gpufk.pde.domain.choice import with_grid_keys
 from gpufk.pde.evaluation.problem import STATIONARY, Setting
 from gpufk.pde.evaluation.requests import Histogram, Moment, Power, Rate
@@ -17,6 +18,7 @@ from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import at_time
 from gpufk.problem.methods import PDE
 
+from .absorption import cells_at_the_end, moment_at_the_end
 from .answers import Ask, Later, changed, clipped, joined, known, over_times
 from .crossing_rate import crossing_rate
 from .deformation import without_deformation
@@ -99,11 +101,17 @@ class Translator:
 
         return joined([self.ask(setting, at(time)) for time in times])
 
+    def _is_absorbed(self) -> bool:
+        """Whether every path ends up at a boundary. It raises if some may leave for good."""
+        if self.dynamics.attracting:
+            require_stationary(self.dynamics)
+        return bool(self.dynamics.attracting)
+
     def _limit(self, moment: Moment) -> Later:
         parts = [part for part in (moment.first, moment.second) if part]
         slowest = min(part.discount for part in parts)
         if max(part.discount for part in parts) == 0:
-            return self.ask(STATIONARY, moment)
+            return moment_at_the_end(self.dynamics, moment) if self._is_absorbed() else self.ask(STATIONARY, moment)
         if slowest == 0:  # one is decided early and the other late, so they are independent
             means = joined([self._limit(Moment(part)) for part in parts])
             return changed(
@@ -139,7 +147,11 @@ class Translator:
             lambda times: self.ask(
                 Setting(times[-1] or moment_after_start(self.dynamics)), Histogram(cells, view, times)
             ),
-            lambda: self.ask(STATIONARY, Histogram(cells, view)),
+            lambda: (
+                cells_at_the_end(self.dynamics, cells)
+                if self._is_absorbed()
+                else self.ask(STATIONARY, Histogram(cells, view))
+            ),
             len(at_start),
         )
 

@@ -54,7 +54,7 @@ def along(node: Node, rates: Mapping[str, Node]) -> Node:
             return (ONE - node * node) * du
         case "minimum":
             return _either(call("less", u, v), du, dv)
-        case "maximum":
+        case "maximum" | "fmax":
             return _either(call("greater", u, v), du, dv)
         case "where":
             return _either(u, slopes[1], dv)

@@ -55,12 +55,18 @@ def divisors(node: Node) -> list[Node]:
     return list(dict.fromkeys(below))
 
 
+def is_root(node: Node) -> bool:
+    """Whether the outermost operation is a square root, or a power that is not plainly a whole one."""
+    if node.operation == "power":
+        return not (node.operands[1].is_number and node.operands[1].value.is_integer())
+    return node.operation == "sqrt"
+
+
 def branch_points(node: Node) -> list[Node]:
     """Expressions at whose zeros `node` is no polynomial on either side: those under a root or a logarithm."""
     bases: list[Node] = []
     for part in node.walk():
-        is_root = part.operation == "power" and not (part.operands[1].is_number and part.operands[1].value.is_integer())
-        if is_root or part.operation in ("sqrt", "log"):
+        if is_root(part) or part.operation == "log":
             bases += [*factors(part.operands[0]), *switches(part.operands[0], kinks=True)]
     return list(dict.fromkeys(bases))
 

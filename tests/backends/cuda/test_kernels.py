@@ -204,7 +204,7 @@ from tests.backends.cuda import double
 sys.modules.update(double.modules())
 from gpufk import backends
 cuda = backends.get("cuda")
-cuda.module("vectors.cu").launch("moments", 1, 32, 301, cuda.xp.zeros(300), cuda.xp.zeros(1), cuda.xp.zeros(1))"""
+cuda.module("vectors.cu").launch("moments", 1, 32, 301, cuda.xp.zeros(300), *cuda.xp.zeros((3, 1)))"""
     assert "heap-buffer-overflow" in under_sanitizer("-c", overrun).stderr
 
 
