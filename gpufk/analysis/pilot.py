@@ -63,18 +63,18 @@ class PilotRun:
 def run_pilot(dynamics: Dynamics, horizon: float) -> PilotRun:
     """Follow a few paths up to `horizon`. For `inf`, raise ValueError unless it settles."""
     outcome = _outcome(dynamics.pilot_of or dynamics, horizon)
-    if isinstance(outcome, str):
-        raise NeverSettles(outcome)
+    if isinstance(outcome, ValueError):
+        raise type(outcome)(*outcome.args)
     return outcome
 
 
 @lru_cache(maxsize=64)
-def _outcome(dynamics: Dynamics, horizon: float) -> PilotRun | str:
-    """The run, or why it never settles. That takes longest to find out, and so is kept too."""
+def _outcome(dynamics: Dynamics, horizon: float) -> PilotRun | ValueError:
+    """The run, or why there is none. That takes longest to find out, and so is kept too."""
     try:
         return _first_that_stays_finite(dynamics, horizon)
-    except NeverSettles as error:
-        return str(error)
+    except ValueError as error:
+        return type(error)(*error.args)
 
 
 def _first_that_stays_finite(dynamics: Dynamics, horizon: float) -> PilotRun:

@@ -12,6 +12,7 @@ import numpy as np
 from .expressions import (
     ZERO,
     Node,
+    affine,
     along,
     bind,
     call,
@@ -20,6 +21,7 @@ from .expressions import (
     freed,
     joined,
     linear_terms,
+    rewritten,
     substituted,
     total,
     variable,
@@ -428,8 +430,16 @@ class Dynamics:
 
     def with_unit(self, key: str, scale: float, origin: float) -> Self:
         """A copy in which a state with no walls stands for scale × what it was + origin."""
-        before = (variable(key) - origin) * (1 / scale)
-        changed = self.with_nodes(lambda node: substituted(node, {key: before}))
+
+        def rule(part: Node) -> Node | None:
+            """Each a·state + b is worked out, or rounding would move a switch off the new origin."""
+            if part.variables != {key} or not (line := affine(part)):
+                return None
+            _, slope, offset = line
+            shift = offset - slope * origin / scale
+            return variable(key) * (slope / scale) + (shift if abs(shift) > 1e-13 * abs(offset) else 0.0)
+
+        changed = self.with_nodes(lambda node: rewritten(node, rule))
         state = changed.by_key[key]
         start = Law(scale * state.start.centre + origin, *(abs(scale) * spread for spread in state.start[1:]))
         noises = tuple(tuple((k, node * scale if k == key else node) for k, node in one) for one in changed.noises)

@@ -25,6 +25,7 @@ from gpufk.problem.states import Finish, key_of
 from gpufk.services.context import Context
 
 _LOOSEST, _TIGHTEST = 1e-3, 1e-4  # tolerances of a policy, which loses about that share of its value
+_SIGNIFICANT = 4  # standard errors
 
 
 def under_policy(given: Dynamics, policy: Node, pushed: str | None) -> Dynamics:
@@ -39,6 +40,13 @@ def under_policy(given: Dynamics, policy: Node, pushed: str | None) -> Dynamics:
     general = general.with_nodes(lambda part: substituted(part, {"plastic": general.states[0].is_held}))
     general = pushed_by(general, pushed, policy) if pushed else general
     return general.with_keys({key: key_of(n) for n, key in enumerate(general.by_key)})
+
+
+def _missed_plan(earned: float, planned: float) -> str:
+    return (
+        f"the paths give {earned:.4g} where the PDE planned {planned:.4g}, so this value cannot be trusted: the "
+        "policy's table may be too coarse, or the value may rest on paths too rare to be seen. Use the PDE"
+    )
 
 
 class PolicySimulation:
@@ -90,11 +98,17 @@ class PolicySimulation:
             whole.cautions
             + ["the PDE's meshes do not agree on this policy, so it may be far from the best"] * planned.is_unsure
         )
+        value, error = whole.value[order], whole.error[order]
+        if not self._variation:
+            gap = np.abs(value - planned.value)
+            is_off = gap > _SIGNIFICANT * error + 2 * planned.error + _LOOSEST * np.abs(planned.value)
+            error = np.where(is_off, np.hypot(error, gap), error)
+            cautions += [_missed_plan(value[n], planned.value[n]) for n in np.flatnonzero(is_off)[:1]]
         return [
             replace(
                 whole,
-                value=whole.value[order],
-                error=whole.error[order],
+                value=value,
+                error=error,
                 step_bias=bias[order],
                 info=info,
                 cautions=cautions,

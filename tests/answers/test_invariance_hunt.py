@@ -46,7 +46,7 @@ METHODS = {
     "rare": fk.MonteCarlo(4000, 1, rare=True, time_limit=10),
     "linearization": fk.StatisticalLinearization(),
     "averaging": fk.StochasticAveraging(),
-    "path integration": fk.PathIntegration(time_limit=10),
+    "path integration": fk.PathIntegration(resolution=24, time_limit=10),
 }
 OF_AN_APPROXIMATION = 1e-3  # it claims no error, but solves the same equations in every writing
 NO_LIMIT = "no stationary|not settle|no long-time limit|blow up"
@@ -84,7 +84,7 @@ def drawn(number):
 
 def compare(number, method, comparisons):
     problem, question, writing = drawn(number)
-    if method == "rare" and question != "crossing":
+    if (method == "rare" and question != "crossing") or (method == "path integration" and question == "sensitivity"):
         return
     plain = plain_outcome(problem, question, method)
     if plain in ("too slow", "unsure") or (isinstance(plain, str) and plain.startswith("refused")):

@@ -11,6 +11,7 @@ from gpufk.analysis.reduction import in_general
 from gpufk.analysis.support import Case
 from gpufk.base import deadline
 from gpufk.pde.domain.choice import axes_of, domain_for, with_grid_keys
+from gpufk.pde.domain.far_rewards import reaching_far_rewards
 from gpufk.pde.evaluation.problem import Problem, Setting
 from gpufk.pde.evaluation.requests import Moment
 from gpufk.pde.support import SUPPORT, on_grids
@@ -25,7 +26,7 @@ from .guess import first_guess
 from .plan import E_FOLDS, Decider
 from .refinement import PolicyRefinement
 from .stopping import Stopping
-from .tables import Policy, ranges_of
+from .tables import Policy, marginals_of, ranges_of
 
 _MOST_HORIZONS = 200
 
@@ -69,6 +70,7 @@ class DecisionJob:
         else:
             domain = domain_for(self.dynamics, horizon, any_cloud=True)
             decider = Stopping(earned, horizons, self.dynamics.depends_on_time, rtol)
+        domain = reaching_far_rewards(domain, self.dynamics, (earned.final, earned.integral))
         problem = Problem(self.dynamics, Setting(horizon), [Moment(earned)], self._method)
         refinement = PolicyRefinement(problem, decider, context)
         estimate, base, plans = refinement.run(domain)
@@ -80,7 +82,8 @@ class DecisionJob:
             if not self.dynamics.starts_at_random(earned.final):
                 estimate.value = np.maximum(estimate.value, value_at_start(self.dynamics, earned.final))
         ranges = ranges_of(mesh, weights, axes_of(self.dynamics))
-        return estimate, [Policy(decider, plan, ranges) for plan in plans]
+        marginals = marginals_of(mesh, weights, len(ranges))
+        return estimate, [Policy(decider, plan, ranges, marginals) for plan in plans]
 
     def run(self, context: Context) -> list[Estimate]:
         groups = [

@@ -12,16 +12,38 @@ import numpy as np
 import scipy
 
 from gpufk.analysis.functionals import PathFunctional
+from gpufk.pde.domain.chart import shape_widths
 from gpufk.pde.elements.projection import sample
 from gpufk.pde.evaluation.element_space import ElementSpace
+from gpufk.problem.expressions import Node, substituted, switches, variable
 
 from .plan import MOST_ROUNDS, PolicySolution, carried
 
 _FINAL_RATE, _FIRST_RATES = 1e8, (1.0, 1e2, 1e4, 1e6)  # of ending, over the motion's own
+_NARROW = 1e-3  # of an axis
+_FASTER_THAN_NOISE = 1e4  # a path then gets a hundredth of the way into a narrow reward
 _INDIFFERENT = 1e-7  # a gain from stopping that is below this share of the reward is only a ripple
 _DOUBLINGS = 4  # of the step
 _KEPT_TIMES = 49
 _E_FOLDS = 18  # of the discount, after which nothing counts
+
+
+def _rates_in_narrow_shapes(reward: Node, space: ElementSpace) -> np.ndarray:
+    """The rates of ending at which a path cannot pass through a narrow peak or band of the reward."""
+    mesh, dynamics = space.grid, space.operator.dynamics
+    rates = np.zeros(mesh.shape)
+    for axis, (state, line) in enumerate(zip(dynamics.states, mesh.axes, strict=False)):
+        if state.key not in dynamics.noisy & reward.variables:
+            continue
+        along = substituted(reward, {"q": variable(state.key), state.key: variable("q")})
+        places, widths = shape_widths(along, (), *mesh.domain.ranges[axis])
+        if (width := widths.min()) < _NARROW * np.ptp(places):
+            narrow = np.concatenate([[-np.inf], places[widths < 3 * width], [np.inf]])
+            above = np.searchsorted(narrow, line.nodes)
+            is_near = np.minimum(narrow[above] - line.nodes, line.nodes - narrow[above - 1]) < 2 * width
+            variance = space.operator.sample(dynamics.covariance(state.node, state.node)).reshape(mesh.shape)
+            rates += _FASTER_THAN_NOISE * variance / width**2 * mesh.spread(axis, is_near)
+    return rates.ravel()
 
 
 @dataclass(frozen=True)
@@ -35,6 +57,10 @@ class Stopping:
     def is_stepped(self) -> bool:
         return self.is_timed or math.isfinite(self.horizons[-1])
 
+    @property
+    def has_jumps(self) -> bool:
+        return bool(switches(self.earned.final))
+
     def _reward(self, space: ElementSpace, time: float) -> np.ndarray:
         """The reward at the very nodes, since a policy would exploit the overshoot of a projection."""
         return sample(self.earned.final, space.grid, space.operator.held, time, projects=False)
@@ -47,8 +73,9 @@ class Stopping:
         out = backend.to_device(guess.copy())
         return backend.to_host(space.solver.solve(shift, rhs, out, **options))
 
-    def _end_where(self, space: ElementSpace, stops: np.ndarray, rate: float) -> np.ndarray:
-        space.steer(killing=stops * rate * (1 / space.grid.domain.time_scale + self.earned.discount))
+    def _end_where(self, space: ElementSpace, stops: np.ndarray, rate: float, least: Any = 0.0) -> np.ndarray:
+        rates = rate * (1 / space.grid.domain.time_scale + self.earned.discount)
+        space.steer(killing=stops * np.maximum(rates, least))
         return space.operator.killing
 
     def _for_ever(
@@ -58,11 +85,11 @@ class Stopping:
         reward = self._reward(space, 0.0)
         source = space.backend.to_host(space.source(self.earned))
         start = space.backend.to_host(space.start)
-        backward = reward
+        backward, in_narrow_shapes = reward, _rates_in_narrow_shapes(self.earned.final, space)
         value = math.inf
         stops = carried(earlier, earlier.policies[0][1][0], space, is_smooth=False) > 0.5 if earlier else 0 * start > 0
         for rate in (*_FIRST_RATES[2 * bool(earlier) :], *[_FINAL_RATE] * MOST_ROUNDS):
-            killing = self._end_where(space, stops, rate)
+            killing = self._end_where(space, stops, rate, in_narrow_shapes)
             backward = self._solve(space, self.earned.discount, source + killing * reward, backward)
             before = value
             value = float(start @ backward)
@@ -71,7 +98,8 @@ class Stopping:
             left = abs(value - before) if (stops != stopped).any() else 0.0
             if rate == _FINAL_RATE and left <= 0.003 * self.rtol * abs(value) and (stops != stopped).mean() < 0.01:
                 break
-        return value, left, backward, (reward - backward) * _FINAL_RATE > _INDIFFERENT * self._typical(space, reward)
+        gain = (reward - backward) * killing / (1 / space.grid.domain.time_scale + self.earned.discount)
+        return value, left, backward, gain > _INDIFFERENT * self._typical(space, reward)
 
     def _typical(self, space: ElementSpace, values: np.ndarray) -> float:
         return space.typical(space.backend.to_device(values), space.likely)
@@ -136,7 +164,7 @@ class Stopping:
             policies = [(np.zeros(1), stops[None] * np.uint8(1))]
         start = space.backend.to_host(space.start)
         shift = self.earned.discount + 1 / self.horizons[-1]
-        self._end_where(space, policies[-1][1][0], _FIRST_RATES[-1])
+        self._end_where(space, policies[-1][1][0], _FIRST_RATES[-1], _rates_in_narrow_shapes(self.earned.final, space))
         weights = self._solve(space, shift, start, 0 * start, transposed=True)
         at_stake = abs(
             weights

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpufk.analysis.functionals import PathFunctional, value_at_start
+from gpufk.backends.base import Array
 from gpufk.problem.expressions import ZERO, Node, call
 from gpufk.services.context import Context
 
@@ -137,8 +138,14 @@ def _floored(space: Space, request: Moment | Histogram, answer: Answer) -> Answe
         return answer
     time_scale, halfway = space.grid.domain.time_scale, request.times[-1] / 2
     parts = [request.first, *filter(None, [request.first if request.centred else request.second])]
+
+    def size(values: Array) -> float:
+        """A huge value far out must not make the value in the middle count for nothing."""
+        middle = float(np.median(np.abs(space.backend.to_host(values[:: max(len(values) // 997, 1)]))))
+        return min(space.typical(values), middle / LEAST_SHARE**0.5 or math.inf)
+
     least = LEAST_SHARE * math.prod(
-        space.typical(space.values(part.final)) + time_scale * space.typical(space.source(part, halfway) * space.ones)
+        size(space.values(part.final)) + time_scale * size(space.source(part, halfway) * space.ones)
         for part in (_less_its_start(space, part) if request.centred else part for part in parts)
     )
     return lambda *at: answer(*at)._replace(floor=least)

@@ -12,6 +12,7 @@ from gpufk.backends import Backend
 from gpufk.base.errors import SolverError
 from gpufk.pde.domain.choice import domain_for
 from gpufk.pde.domain.domain import Domain
+from gpufk.pde.domain.far_rewards import reaching_far_rewards
 from gpufk.pde.grids.grid import build_grid
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import PDE
@@ -19,7 +20,7 @@ from gpufk.services.context import Context
 
 from .grid_space import GridSpace
 from .limits import LongTimeLimits
-from .requests import Request, Values, is_transient
+from .requests import Request, Values, is_transient, observables
 from .space import Space
 from .stepping import Stepping
 from .transient import evaluate_transient
@@ -66,7 +67,7 @@ class Problem:
         horizon, dynamics, method = self.setting.horizon, self.dynamics, self.method
         if method.scheme == "upwind" and dynamics.has_walls and dynamics.is_linear and dynamics.linear_rate:
             horizon = max(horizon, 4 / dynamics.linear_rate)  # the paper's grid spans the walls, however early T is
-        return domain_for(
+        domain = domain_for(
             dynamics,
             horizon,
             settled=self.setting.settled and not method.discount and with_velocity_limit,
@@ -74,6 +75,7 @@ class Problem:
             velocity_limit=method.velocity_limit if with_velocity_limit else None,
             resolution=method.resolution,
         )
+        return reaching_far_rewards(domain, dynamics, (node for one in self.requests for node in observables(one)))
 
     def solver_tolerance(self, stepping: Stepping) -> float:
         """The tolerance of one linear solve. Their errors add up, and together may take a small share of rtol."""
