@@ -141,12 +141,92 @@ def test_one_column_an_index_and_other_clocks(saved):
         assert fk.Record.read(saved(rows(TIMES + 0.02, VALUES)), "m/s2") == expected
 
 
+@pytest.mark.parametrize(
+    ("heading", "per_second"),
+    [("Time (us),Acc (g)", 1e6), ("Time [µs],Acc (g)", 1e6), ("time_ns,acc_g", 1e9), ("t (min),a (g)", 1 / 60),
+     ("Time (msecs),Acc (g)", 1e3), ("Time (ms),Acc (g)\nchannel 0,channel 1", 1e3), ("Time,Acc\nms,g", 1e3),
+     ("Time,Acc\n[ms],[g]\nlogger,north", 1e3), ("# times in milliseconds\nt,a (g)", 1e3), ("t/ms,a/g", 1e3),
+     ("Time (10^-3 s),Acc (g)", 1e3), ("Elapsed time (ms since trigger),Acc (g)", 1e3), ("Time,NS (g)", 1),
+     ("Time history (NS), El Centro\nTime,Acc (g)", 1), ("Time (ms),Acc (g)", 1e3), ("Timestamp (ms),Acc (g)", 1e3)],
+)  # fmt: skip
+def test_the_unit_of_time_is_read_wherever_it_stands(heading, per_second, saved):
+    record = fk.Record.read(saved(f"{heading}\n{rows(per_second * TIMES, VALUES)}"), g=1)
+    assert record.dt == pytest.approx(0.02, rel=1e-9) and np.array_equal(record.values, VALUES)
+
+
+@pytest.mark.parametrize(
+    ("unit", "factor"),
+    [("µg", 1e-5), ("mg", 1e-2), ("10^-3 g", 1e-2), ("×10⁻³ g", 1e-2), ("1e-6 g", 1e-5), ("0.01 g", 0.1), ("% g", 0.1),
+     ("g/100", 0.1), ("mm/s²", 1e-3), ("ft/s^2", 0.3048), ("milli-g", 1e-2), ("10^3 cm/s2", 10), ("mGal", 1e-5)],
+)  # fmt: skip
+def test_other_units_are_converted(unit, factor, saved):
+    record = fk.Record.read(saved(f"Time (s),Acc ({unit})\n{rows(TIMES, VALUES)}"), g=10)
+    assert record.values == pytest.approx(factor * VALUES, rel=1e-12)
+
+
+def test_a_scale_of_the_users_own_still_converts(saved):
+    for unit in "mm/s2", "counts":
+        record = fk.Record.read(saved(f"t,a ({unit})\n{rows(TIMES, VALUES)}"), "m/s2", scale=1e-3)
+        assert record == fk.Record(VALUES, 0.02, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("header", "written"),
+    [("PSD (dB re 1e-6 g²/Hz)", lambda v: 10 * np.log10(v / 1e-6)),
+     ("PSD [dB re 1 g^2/Hz]", lambda v: 10 * np.log10(v)),
+     ("dB ref. (1e-3 g)²/Hz", lambda v: 10 * np.log10(v / 1e-6)), ("two-sided PSD (g²/Hz)", lambda v: v / 2),
+     ("one-sided PSD (g²/Hz)", lambda v: v), ("PSD (mg²/Hz)", lambda v: 1e6 * v), ("PSD (µg²/Hz)", lambda v: 1e12 * v),
+     ("PSD (10^-3 g²/Hz)", lambda v: 1e3 * v), ("PSD ((mm/s²)²/Hz)", lambda v: v * 9806.65**2)],
+)  # fmt: skip
+def test_other_densities_are_converted(header, written, saved):
+    title = "flat at 0.04 g²/Hz with 3 dB/oct beside it"
+    table = fk.PSDTable.read(
+        saved(f"{title}\nFrequency (Hz),{header}\n{rows(NAVMAT[0], written(np.array(NAVMAT[1])))}")
+    )
+    assert table.rms == pytest.approx(fk.PSDTable(*NAVMAT, "g").rms, rel=1e-8)
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+def test_a_row_with_a_note_counts(separator, saved):
+    def noted(text):
+        return text.replace("\n", f"{separator}start of the test\n", 2)
+
+    assert fk.Record.read(saved(noted(rows(TIMES, VALUES, separator))), "m/s2") == fk.Record(VALUES, 0.02)
+    assert fk.PSDTable.read(saved(f"Hz{separator}g2/Hz\n{noted(rows(*NAVMAT, separator))}")) == fk.PSDTable(
+        *NAVMAT, "g"
+    )
+
+
+def test_the_numbered_header_of_pandas_is_no_sample(saved):
+    assert fk.Record.read(saved("\n".join(["0", *map(repr, VALUES.tolist())])), "m/s2", dt=0.02) == fk.Record(
+        VALUES, 0.02
+    )
+    assert len(fk.Record.read(saved("0\n0.25\n1\n0.5"), "m/s2", dt=0.02).values) == 4
+    assert fk.Record.read(saved(ESM)) == fk.Record(0.01 * VALUES, 0.02)
+
+
+ESM = "EVENT_NAME: TEST\nVS30_M/S: 400\nSAMPLING_INTERVAL_S: 0.020000\nNDATA: 11\nFULL_SCALE_G: 2\nUNITS: cm/s^2\n"
+ESM += "DATA_TYPE: ACCELERATION\nUSER5:\n" + "\n".join(f"{value:.6f}" for value in VALUES)
 GOOD = "t,a (g)\n" + rows(TIMES, VALUES)
 BAD_RECORDS = [
     (rows(TIMES, VALUES), {}, "does not state its unit"),
     ("PGA 0.32 g\n" + rows(TIMES, VALUES), {}, "does not state its unit"),
     ("From the files of G. Housner\n" + rows(TIMES, VALUES), {}, "does not state its unit"),
-    (GOOD.replace("(g)", "(g/100)"), {}, "does not state its unit"),
+    (GOOD.replace("(g)", "(g/3)"), {"unit": "g"}, "line 1: the unit of .* is not understood"),
+    (GOOD.replace("(g)", "(counts)"), {"unit": "g"}, "line 1: the unit of .* is not understood"),
+    (GOOD.replace("(g)", "x 1000 (g)"), {}, "line 1: the unit of .* is not understood"),
+    (GOOD.replace("(g)", "(µg)"), {"unit": "g"}, 'line 1: it is in ug, but unit="g"'),
+    (GOOD.replace("t,", "Time (ticks),"), {}, "line 1: the unit of .* is not understood.*dt="),
+    ("time in ms\n" + GOOD.replace("t,", "t (s),"), {}, "lines 1 and 2 give the times different units"),
+    (GOOD.replace("t,a (g)", "Period (s),Sa (g)"), {}, "line 1: .* heads a spectrum"),
+    (GOOD.replace("t,a (g)", "T (s)\tPSA (g)").replace(",", "\t"), {}, "line 1: .* heads a spectrum"),
+    (GOOD.replace("t,", "Frequency (Hz),"), {}, "line 1: .* heads a spectrum"),
+    (GOOD.replace(",", " ").replace("0.0063", "0.0063 trigger"), {}, "line 2: 'trigger' is not a number"),
+    ("0,0.5,first\n" + GOOD, {}, "line 1: 'first' is not a number"),
+    ("0\n0.25\n-0.5\n0.125", {"unit": "g", "dt": 1}, "line 1: is '0' a row of the data, or the header"),
+    (ESM, {"dt": 0.01}, "line 3: its step is 0.02 s, but dt=0.01"),
+    (ESM.rpartition("\n")[0], {}, "line 4: NDATA is 11, but 10 values"),
+    ("sampling rate: 50 Hz\na (g)\n0.1\n0.2", {"dt": 0.01}, "line 1: its step is 0.02 s"),
     (GOOD.replace("(g)", "(mm/s2)"), {"unit": "m/s2"}, "line 1: it is in mm/s2"),
     (GOOD, {"unit": "m/s2"}, 'line 1: it is in g, but unit="m/s2"'),
     (GOOD, {"dt": 0.01}, "step is 0.02 s, but dt=0.01"),
@@ -202,9 +282,14 @@ TABLE = "Hz,g^2/Hz\n" + rows(*NAVMAT)
         (TABLE.replace("g^2/Hz", "g/√Hz"), "line 1: it names"),
         (TABLE.replace("2000", "2,000"), "line 5: it has 3 numbers"),
         (GOOD, "line 1: it holds a history"),
+        (TABLE.replace("20,0.01", "20-80,+3 dB/oct"), "line 2: '20-80' is not a number"),
+        (TABLE.replace("g^2/Hz", "PSD (dB)"), "line 1: it is in dB, with no reference"),
+        (TABLE.replace("g^2/Hz", "PSD (V^2/Hz)"), "line 1: the unit of .* is not that of an acceleration"),
+        (TABLE.replace("Hz,", "f (kHz),PSD\n-,"), "line 1: it names 'khz'"),
+        ("one-sided, from a two-sided one\n" + TABLE, "line 1: the heading calls it one-sided and two-sided"),
         ("PSD (g^2/Hz),frequency (Hz)\n0.01,20\n0.04,80", "line 1: it names the density first"),
     ],
-    ids=range(12),
+    ids=range(17),
 )
 def test_a_bad_table_is_refused_with_its_line(text, message, saved):
     with pytest.raises(ValueError, match=message):

@@ -20,6 +20,8 @@ _IS_NUMBER = re.compile(NUMBER, re.ASCII).fullmatch
 _IS_NOT_FINITE = re.compile(r"(?i)[-+]?(?:nan|inf(?:inity)?|na|n/a|null|none)").fullmatch
 _SPREADSHEET_ERROR = re.compile(r"(?i)#(?:N/A|NV|VALUE!|WERT!|DIV/0!|REF!|NUM!|NAME\?|NULL!|#{4,}[,;\t]\s*-?\d)")
 _COMMENT = re.compile(r"#|%|!|//|\*")
+_NOTE = re.compile(r"""[,;|\t][ "']*[^\W\d]{2}.*""")
+_DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d|\d\d?:\d\d")
 _NUMERIC_LINE = re.compile(r"""[-+.,;|\s"'eEdD]*+\d[-+.,;|\s"'eEdD\d]*+""").fullmatch
 
 
@@ -71,8 +73,13 @@ def columns_of(text: str, *, may_be_single: bool = False) -> Columns:
     heading = [Line(number, line[:_LONGEST_HEADING_LINE]) for number, line in lines[:first]]
     rows = [Line(number, row) for number, line in lines[first:] if (row := _uncommented(number, line))]
     separator = _separator([row.text for row in rows], may_be_single)
-    cells = [_cells(row, separator) for row in rows]
-    _require_no_lost_row(heading, len(cells[0]), separator)
+    width = len(_cells(rows[0], separator))
+    while heading and _less_its_note(heading[-1], width, separator) != heading[-1]:
+        rows.insert(0, heading.pop())
+    cells = [_cells(_less_its_note(row, width, separator), separator) for row in rows]
+    _require_no_lost_row(heading, width, separator)
+    if all(_COMMENT.match(line.text) for line in heading) and _is_numbered_header(rows[0], cells):
+        rows, cells = rows[1:], cells[1:]
     _require_one_decimal_mark(rows, cells)
     in_python = str.maketrans(",dD", ".ee")
     return Columns(heading, [row.number for row in rows], [[c.translate(in_python) for c in row] for row in cells])
@@ -134,12 +141,45 @@ def _cells(row: Line, separator: str) -> list[str]:
     return cells
 
 
+def _less_its_note(row: Line, width: int, separator: str) -> Line:
+    """A row without the words in a cell after its numbers. After a blank they might be a unit, and so stay."""
+    if not (note := _NOTE.search(row.text)) or re.search(r"(?i)\bdb\b|^\W*(?:nan|inf)", note[0]):
+        return row
+    cells = _split(numbers := row.text[: note.start()], separator)
+    is_row = (
+        len(cells) == width and all(map(_IS_NUMBER, cells)) and (width > 1 or bool(re.search(r"\d[.,]\d", numbers)))
+    )
+    return Line(row.number, numbers) if is_row else row
+
+
+def _is_numbered_header(first: Line, cells: list[list[str]]) -> bool:
+    """Whether the first row is the names 0, 1 and so on that pandas gives to columns. It never writes a float so."""
+    if cells[0] != [str(n) for n in range(len(cells[0]))] or len(cells) < 3:
+        return False
+    others = [row[-1] for row in cells[1:]]
+    if not all("," not in cell and cell == repr(float(cell.lower().replace("d", "e"))) for cell in others):
+        return False
+    if any(cell.endswith(".0") for row in cells[1:] for cell in row):
+        return True
+    raise ValueError(
+        f"line {first.number}: is {first.text!r} a row of the data, or the header that pandas writes? Write its "
+        "numbers with a decimal point, or delete it"
+    )
+
+
 def _require_no_lost_row(heading: list[Line], width: int, separator: str) -> None:
     """A damaged first row would pass for a heading, and shift all that follows."""
+    after_count = max((number for number, line in heading if "NPTS" in line.upper()), default=0)
     for number, line in heading:
         if _COMMENT.match(line) or "NPTS" in line.upper():
             continue
         cells = _split(line, separator)
+        leading = cells[: min(width, 2)]
+        is_numeric = len(leading) == min(width, 2) and all(re.match(r"[-+]?[.,]?\d", cell) for cell in leading)
+        is_numeric &= width > 1 or bool(re.match(r"[-+]?(?:\d*[.,]\d+|0)\b", line))
+        if number > after_count and is_numeric and not _DATE.match(line):
+            _cells(Line(number, line), separator)
+            raise ValueError(f"line {number}: a row of numbers stands above the heading: move it, or begin it with #")
         begins_as_a_row = _IS_NUMBER(cells[0]) and (len(cells) == width or not re.search(r"[^\W\d]{4}", line))
         is_mistyped = len(cells) == width and all(re.fullmatch(r"[-+.,\d]*\w?[-+.,\d]+\w?", cell) for cell in cells)
         if number == heading[-1].number and (begins_as_a_row or (is_mistyped and re.search(r"[.,]", line))):

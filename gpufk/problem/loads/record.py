@@ -63,6 +63,7 @@ class Record(Noise):
         """Read the file at `path`: PEER's AT2, or text with a column of accelerations, after one of times or alone.
 
         `unit` is "g", "m/s2", "cm/s2" or "in/s2", and `dt` is in seconds. Each is needed unless the file states it.
+        Other units that a file states, such as mg or ms, are converted.
         `g` is the acceleration of gravity in m/s², and `scale` multiplies the record.
         """
         unit = None if unit is None else checked_unit("unit", unit)

@@ -14,10 +14,13 @@ from gpufk.base import checks
 
 from .columns import Line, columns_of, text_of
 from .form import Noise, Sampled
+from .headings import Header, headers_in
 from .units import STANDARD_GRAVITY, acceleration_units, checked_unit, density_units, in_si, plain, settled_unit
 
 MOST_ROWS = 100_000
-_OTHER_SCALES = re.compile(r"rad/s|\b(?:khz|rpm|cpm)\b|[(\[]db[)\]]|√ ?hz|sqrt ?\(?hz|rt ?hz|\bperiod")
+_OTHER_SCALES = re.compile(r"rad/s|\b(?:[km]hz|rpm|cpm)\b|√ ?hz|sqrt ?\(?hz|rt ?hz|\bperiod")
+_DECIBELS = re.compile(r"(?<![\d/])(?<!\d )\bdb\b(?!/oct|/dec)(?P<reference>[ ,(\[]*re[fl]?\w*\b)?")
+_SIDES = re.compile(r"\b(?:(?P<two>two|2|double)|one|1|single)[ -]?sided")
 
 
 @dataclass(frozen=True)
@@ -88,11 +91,12 @@ class PSDTable(Noise):
             columns = columns_of(text)
             columns.require_width(2, "two: a frequency and a density")
             heading = [Line(number, plain(line)) for number, line in columns.heading]
-            _require_density_per_hertz(heading)
+            _require_density_per_hertz(heading, headers_in(columns.heading, 2))
             frequencies, values = columns.numbers().reshape(-1, 2).T
+            values = _as_one_sided_densities(values, heading)
             _require_a_spectrum(frequencies.tolist(), values.tolist(), lambda row: f"line {columns.lines[row]}")
-            unit = settled_unit([(line, density_units(line.text)) for line in heading], unit)
-            return cls(frequencies, values, unit, g)
+            stated = settled_unit([(line, density_units(line.text)) for line in heading], unit)
+            return cls(frequencies, values * stated.factor**2, stated.base, g)
 
     @property
     def rms(self) -> float:
@@ -104,12 +108,44 @@ class PSDTable(Noise):
         return Sampled(PowerSpectrum(tuple(self.frequencies), tuple(factor * value for value in self.values)))
 
 
-def _require_density_per_hertz(heading: list[Line]) -> None:
-    for number, line in reversed(heading):
-        if match := _OTHER_SCALES.search(line):
+def _as_one_sided_densities(values: np.ndarray, heading: list[Line]) -> np.ndarray:
+    """The values, if the heading has them in decibels or on two sides, in the unit that it names."""
+    below_title = heading[max((n for n, line in enumerate(heading) if density_units(line.text)), default=0) :]
+    for number, line in heading[-2:] if len(below_title) < 2 else below_title:
+        if match := _DECIBELS.search(line):
+            if not (match["reference"] and density_units(line[match.start() :])):
+                raise ValueError(
+                    f"line {number}: it is in dB, with no reference that is understood: state one, as in "
+                    "dB re 1e-6 g²/Hz, or convert the values"
+                )
+            with np.errstate(over="ignore"):
+                values = 10 ** (values / 10)
+            break
+    sides = {bool(match["two"]): number for number, line in heading for match in _SIDES.finditer(line)}
+    if len(sides) > 1:
+        raise ValueError(
+            f"line {max(sides.values())}: the heading calls it one-sided and two-sided: keep the right one"
+        )
+    return values * (2 if True in sides else 1)
+
+
+def _require_hertz(number: int, text: str) -> None:
+    if match := _OTHER_SCALES.search(text):
+        raise ValueError(f"line {number}: it names {match[0]!r}, and a table must be Hz against unit²/Hz: convert it")
+
+
+def _require_density_per_hertz(heading: list[Line], headers: list[Header]) -> None:
+    for number, (first, second) in headers[-2:]:
+        if len(first.split()) <= 3 and not re.search(r"[=:]", first):  # or else it is a title with a comma
+            _require_hertz(number, first)
+        if re.search(r"/ ?\(?hz|/hertz|hz-1", second) and not density_units(second):
+            _require_hertz(number, second)
             raise ValueError(
-                f"line {number}: it names {match[0]!r}, and a table must be Hz against unit²/Hz: convert it"
+                f"line {number}: the unit of {checks.brief(second)} is not that of an acceleration's density, such as "
+                "g²/Hz or (m/s²)²/Hz: convert the values, or write it so"
             )
+    for number, line in reversed(heading):
+        _require_hertz(number, line)
         if number == heading[-1].number and re.search(r"2/hz[^,;\t]*[,;\t]\W*(?:freq\w*|f|hz)\b", line):
             raise ValueError(
                 f"line {number}: it names the density first, where the frequency belongs: swap the columns"

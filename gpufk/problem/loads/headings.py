@@ -1,0 +1,102 @@
+"""What the heading of a file says of its columns. A heading that looks like a unit and is none of ours is refused."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from gpufk.base import checks
+
+from .columns import Line
+from .units import TIME_UNIT, acceleration_units, plain, seconds_in
+
+_BRACKET = re.compile(r"[(\[{]([^)\]}]*)")
+_TIME = r"(?:t|time\w*|elapsed|zeit|temps|tempo|tiempo)"
+_TIME_IN_A_TITLE = re.compile(rf"\b{_TIME}(?: units?)?(?: (?:is |are )?in | ?[(\[]| ?[:=] ?)(?=(?:{TIME_UNIT})\b)")
+_NO_TIME = re.compile(r"\W*(?:period|freq|f\b|hz\b|omega|tn\b)|.*[(\[] ?(?:k?hz|rad/s)")
+_NO_HISTORY = re.compile(r"\W*(?:p?s[avd]\b|psd\b|asd\b|fas\b|spectr|pseudo|fourier)|.*2/hz")
+_LIKE_A_UNIT = re.compile(r"/s\d?\b|\b(?:counts?|[mu]?v|volts?|lsb|db|[a-z]?g|[a-z]?gal)\b|\dg\b")
+_AMBIGUOUS_SCALE = re.compile(r"(?:\bx|\*) ?(?:1e[-+]?\d|10+\b|0\.0*1\b)|(?:1e[-+]?\d+|\b10+) ?(?:x\b|\*)")
+
+
+class Header(NamedTuple):
+    """A line of the heading that has a cell for each column, in plain spelling."""
+
+    number: int
+    cells: list[str]
+
+
+def headers_in(heading: list[Line], width: int) -> list[Header]:
+    """The lines of a heading that are as wide as the table. Of a single column, that is only the last."""
+    headers = list[Header]()
+    for number, text in reversed(heading):
+        text = text.lstrip("#%!/* ").strip(",;| \t")
+        outside = r"(?![^(\[]*[)\]])"  # of brackets
+        separators = (r"[,;|\t]", r"  +", r" (?![(\[])")
+        splits = (re.split(separator + outside, text) for separator in separators)
+        cells = next((cells for cells in splits if len(cells) > 1), [text]) if width > 1 else [text]
+        if len(cells) == width:
+            headers.append(Header(number, [plain(cell).strip(" \"'") for cell in cells]))
+        if width == 1:
+            break
+    return headers[::-1]
+
+
+def require_a_history(headers: list[Header]) -> None:
+    for number, cells in headers[-2:]:
+        is_title = any(len(cell.split()) > 4 or re.search(r"[=:]|^\d", cell) for cell in cells)
+        if len(cells) > 1 and not is_title and (_NO_TIME.match(cells[0]) or _NO_HISTORY.match(cells[-1])):
+            raise ValueError(
+                f"line {number}: {checks.brief(', '.join(cells))} heads a spectrum, and a Record is an acceleration "
+                "over time: take the record itself or, for a power spectral density, PSDTable.read"
+            )
+
+
+def require_a_known_acceleration(headers: list[Header], is_rescaled: bool) -> None:
+    """Refuse what may be a unit and is not understood, unless the user's own scale converts it."""
+    for number, cells in () if is_rescaled else headers[-1:]:
+        cell = cells[-1]
+        is_title = len(cells) == 1 and not re.match(r"acc|a\b", cell)
+        units = acceleration_units(cell)
+        rest = cell.replace(units[0].text, "", 1) if units else cell
+        is_unknown = not units and any(map(_LIKE_A_UNIT.search, _BRACKET.findall(cell)))
+        if not is_title and (is_unknown or _AMBIGUOUS_SCALE.search(rest) or (units and re.search(r"\bdb\b", rest))):
+            raise ValueError(
+                f"line {number}: the unit of {checks.brief(cell)} is not understood: write it as in acc (g), (cm/s2) "
+                "or (1e-3 g), or give unit= with the scale= that converts to it"
+            )
+
+
+class Clock(NamedTuple):
+    """What a line says of the unit of the first column."""
+
+    number: int
+    text: str
+    seconds: float | None  # None if that is not understood
+
+
+def _clocks(heading: list[Line], headers: list[Header]) -> Iterator[Clock]:
+    by_number = dict(headers)
+    for number, text in heading:
+        cell = by_number.get(number, [""])[0]
+        named = re.match(rf"(?:\w+ )?{_TIME}\b(?! ?(?:step|incr|hist|series))[ /]?(.*)", cell)
+        inner = bracket[1] if (bracket := _BRACKET.search(cell)) else named[1] if named else cell
+        is_alone = re.fullmatch(rf"[(\[]?(?:{TIME_UNIT})[)\]]?", cell)
+        is_last = bool(headers) and number == headers[-1].number
+        if (named or is_alone or (bracket and is_last)) and (seconds := seconds_in(inner)):
+            yield Clock(number, cell, seconds)
+        elif named and bracket and len(cell.split()) <= 4:
+            yield Clock(number, cell, None)
+        elif match := _TIME_IN_A_TITLE.search(line := plain(text)):
+            yield Clock(number, line, seconds_in(line[match.end() :]))
+        elif number == heading[-1].number and re.match(r"[^,;\t=:]*\b(?:ms|msecs?|millisec\w*)\b", line):
+            yield Clock(number, line, 1e-3)
+
+
+def clock_of(heading: list[Line], headers: list[Header]) -> Clock | None:
+    """The unit of the times, from wherever the heading has it."""
+    clocks = list(_clocks(heading, headers))
+    known = {clock.seconds: clock for clock in clocks if clock.seconds}
+    if len(known) > 1:
+        first, second, *_ = known.values()
+        raise ValueError(f"lines {first.number} and {second.number} give the times different units: keep the right one")
+    return next(iter([*known.values(), *clocks]), None)
