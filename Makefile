@@ -4,8 +4,10 @@ VENV ?= .venv
 EXTRAS ?= test
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest
+FLOORS_SUITE := tests/test_baseline.py tests/results tests/pde/test_solvers.py tests/running/test_clusters.py \
+	tests/running/test_long_runs.py
 
-.PHONY: demo test test-slow test-cuda12 test-aarch64 lint docs bench
+.PHONY: demo test test-slow test-cuda12 test-floors test-aarch64 lint docs bench
 
 demo: $(VENV)/with-core
 	$(BIN)/gpufk run examples/yielding.toml
@@ -28,6 +30,16 @@ $(VENV)-cuda12/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet --editable . "cupy-cuda12x>=14.1" \
 		"nvidia-cuda-nvrtc-cu12==12.0.*" "nvidia-cuda-runtime-cu12==12.0.*"
+	touch "$@"
+
+# The lowest versions that pyproject.toml allows, on a short suite that touches each of them.
+test-floors: $(VENV)-floors/ready
+	$(VENV)-floors/bin/python -m pytest -n auto --maxprocesses 8 --dist worksteal $(FLOORS_SUITE) $(ARGS)
+
+$(VENV)-floors/ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(PYTHON) .ci/floors.py > $(@D)/floors.txt
+	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/floors.txt --editable ".[test]"
 	touch "$@"
 
 lint: $(VENV)/with-lint

@@ -80,13 +80,14 @@ def _classified(dynamics: Dynamics, key: str, side: int, place: float) -> tuple[
     index = 2 * drift[0] * gap / variance[0]
     attracts = index < 1 - 1e-4
     is_reached = attracts & ((p < 2 - _FLAT) | (r < 1 - _FLAT))
+    exponent = round(float(np.minimum(1 - index, 2 - p)[is_reached].min(initial=1)), 2)
     if not is_reached.any():
         is_sticky = bool((np.abs(p - 2) < _FLAT).all() and not pushes.any())
-        boundary = Boundary(key, side, place, "unreachable", bool(attracts.all()), is_sticky)
+        boundary = Boundary(key, side, place, "unreachable", bool(attracts.all()), is_sticky=is_sticky)
     elif pushes.any():
-        boundary = Boundary(key, side, place, "reflecting", attracts=False)
+        boundary = Boundary(key, side, place, "reflecting", attracts=False, exponent=exponent)
     else:
-        boundary = Boundary(key, side, place, "absorbing", attracts=True)
+        boundary = Boundary(key, side, place, "absorbing", attracts=True, exponent=exponent)
     return boundary, bool((p < 2 - _FLAT).any() or np.isnan(variance[2] + drift[2]).any())
 
 

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_array
 
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Tape, along, evaluate
@@ -33,7 +33,7 @@ class GeneralEnsemble(Ensemble):
         self.values = self._confined(self.values)
         self.start = self.values.copy()
         self.integral = np.zeros(2 * self.paths)
-        self.matrix = csr_matrix(dynamics.linear_part[0])
+        self.matrix = csr_array(dynamics.linear_part[0])
         rests = {row: rest for row, rest in enumerate(dynamics.linear_part[1]) if rest != ZERO}
         self.rest_rows = list(rests)
         self.rests = Tape(rests.values())

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import scipy
 
+from gpufk.base.caching import cached_property
 from gpufk.problem.loads import PowerSpectrum
 
 LONGEST_PERIOD = 2**22  # samples

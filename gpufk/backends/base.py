@@ -10,12 +10,20 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from gpufk.base import deadline
-from gpufk.base.errors import SolverError
+from gpufk.base.errors import SolverError, TooLargeError
 
 from . import machine
 
 Array = Any  # a NumPy or a CuPy array, as the backend has it
 _CHUNK = 4096  # of a long vector: small enough to stay in a core's cache while many rows pass over it
+_MOST_ENTRIES = 71_582_788  # SuperLU counts in 32 bits, and first asks for 30 times as many
+
+
+def _too_large(reason: str, entries: int) -> TooLargeError:
+    return TooLargeError(
+        f"the grid's matrix has {entries:,} entries, too many for SuperLU, as {reason}: lower the resolution, or take "
+        'solver="multigrid"'
+    )
 
 
 class Module(Protocol):
@@ -27,6 +35,7 @@ class Backend:
     name: str
     xp: Any = np
     sparse: Any = scipy.sparse
+    csr: Any = scipy.sparse.csr_array
     compiles = True
     on_host = True
     _last_lu = (1, 0.0)  # its matrix's entries, and its seconds
@@ -47,11 +56,13 @@ class Backend:
             return matrix.tocsr()
         entries = matrix.tocoo()
         places = tuple(self.to_device(part, np.int32) for part in (entries.row, entries.col))
-        return self.sparse.csr_matrix((self.to_device(entries.data), places), shape=entries.shape)
+        return self.csr((self.to_device(entries.data), places), shape=entries.shape)
 
     def factor(self, matrix: Any, is_rough: bool = False) -> Any:
         """Sparse LU factors, with SuperLU's `solve(rhs, trans)`. Rough ones give up digits to swap fewer rows."""
         entries = matrix.data.size
+        if entries > _MOST_ENTRIES:
+            raise _too_large(f"it takes at most {_MOST_ENTRIES:,}", entries)
         began = time.monotonic()
         # It cannot be stopped, so it is not begun if the last one shows that it would outlast the time limit.
         deadline.check(deadline.end() - self._last_lu[1] * min(entries / self._last_lu[0], 16) ** 1.25)
@@ -61,6 +72,8 @@ class Backend:
         options |= {"relax": 1, "panel_size": 4}  # wider ones fill the factors with zeros
         try:
             factors = self._splu(matrix.tocsc(), **options)
+        except MemoryError:
+            raise _too_large("its factors do not fit in memory", entries) from None
         except RuntimeError as error:
             if "singular" not in str(error):
                 raise

@@ -1,6 +1,5 @@
-"""The host's C++ compiler, and the per-user cache of what it builds."""
+"""The host's C++ compiler."""
 
-import atexit
 import ctypes
 import hashlib
 import os
@@ -9,11 +8,12 @@ import shutil
 import subprocess
 import tempfile
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 
 from gpufk.base import deadline
 from gpufk.base.errors import BackendError
+
+from . import kernel_cache
 
 _FLAGS = ("-std=c++17", "-O3", "-shared", "-fPIC", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math")
 _FLAGS_AFTER = ("-ffp-contract=fast", "-fno-exceptions", "-pthread", "-w")
@@ -21,7 +21,6 @@ _FLAGS_AFTER = ("-ffp-contract=fast", "-fno-exceptions", "-pthread", "-w")
 _TARGETS = (("-march=native", "-mprefer-vector-width=512"), ("-march=native",), ("-mcpu=native",), ())
 # GCC emits each polynomial in one piece unless it is told to interleave them, as Clang does.
 _INTERLEAVING = ("-fno-tree-ter", "-fschedule-insns", "-fsched-pressure")
-_DIGEST_BYTES = 32
 
 
 class Compiler:
@@ -43,37 +42,25 @@ class Compiler:
         """Load a source's library, compiled if need be. `interleaved` suits long independent chains of arithmetic."""
         extra = ("-DFEW_HEADERS", *_INTERLEAVING * (interleaved and "__clang__" not in self.identity))
         key = hashlib.sha256(" ".join([self.identity, *extra, source]).encode()).hexdigest()
-        path = cache_directory() / f"{key[:32]}.so"
-        if not _is_whole(path):
+        path = kernel_cache.place_of(f"{key[:32]}.so")
+        if not kernel_cache.is_whole(path):
             with deadline.paused():
                 self._build(source, path, extra)
-        try:
-            return ctypes.CDLL(str(path))
-        except OSError as error:
-            raise BackendError(f"cannot load a kernel ({error}): set GPUFK_CACHE_DIR to another directory") from None
+        return kernel_cache.loaded(path)
 
     def _build(self, source: str, path: Path, extra: tuple[str, ...]) -> None:
+        linking = ["-static"] * ("__MINGW32__" in self.identity)  # Python does not look for MinGW's own libraries
         # Built aside and renamed, so that processes can share the cache.
         with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
             built = Path(scratch) / path.name
             for flags in extra, ():  # tuning must never be why a kernel does not build
-                outcome = _run([*self.command, *flags, "-x", "c++", "-", "-o", str(built)], source)
+                outcome = _run([*self.command, *flags, "-x", "c++", "-", "-o", str(built), *linking], source, scratch)
                 if outcome.returncode == 0:
                     break
             if outcome.returncode != 0 or not built.exists():
                 raise BackendError(f"{self.command[0]} could not build a kernel: {outcome.stderr.strip()[-2000:]}")
-            content = built.read_bytes()
-            built.write_bytes(content + hashlib.sha256(content).digest())
+            built.write_bytes(kernel_cache.sealed(built.read_bytes()))
             built.replace(path)
-
-
-def _is_whole(path: Path) -> bool:
-    """Each library ends with its own digest, because loading a torn one would crash the process."""
-    try:
-        content = path.read_bytes()
-    except OSError:
-        return False
-    return hashlib.sha256(content[:-_DIGEST_BYTES]).digest() == content[-_DIGEST_BYTES:]
 
 
 def _words(text: str, *, escapes: bool) -> list[str]:
@@ -98,30 +85,12 @@ def _find_program() -> list[str]:
     raise BackendError("no C++ compiler was found: install g++ or clang++, or name one in CXX")
 
 
-def _run(command: list[str], source: str) -> subprocess.CompletedProcess[str]:
+def _run(command: list[str], source: str, scratch: str = "") -> subprocess.CompletedProcess[str]:
+    """`scratch` takes the compiler's temporary files, since the usual place may not be writable."""
+    variables = os.environ | ({"TMPDIR": scratch} if scratch else {})
     try:
-        return subprocess.run(command, input=source, capture_output=True, encoding="utf-8", errors="replace")
+        return subprocess.run(
+            command, input=source, capture_output=True, encoding="utf-8", errors="replace", env=variables
+        )
     except OSError as error:
         raise BackendError(f"cannot run {command[0]}: {error}") from None
-
-
-def cache_directory() -> Path:
-    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    path = Path(os.environ.get("GPUFK_CACHE_DIR") or Path(base) / "gpufk").absolute()
-    return path if is_writable_directory(path) else temporary_cache()
-
-
-def is_writable_directory(path: Path) -> bool:
-    """Whether files can be written in a directory, which is made if it is missing."""
-    try:
-        path.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except OSError:
-        return False
-    return os.access(path, os.W_OK)
-
-
-@cache
-def temporary_cache() -> Path:
-    path = tempfile.mkdtemp(prefix="gpufk-")
-    atexit.register(shutil.rmtree, path, ignore_errors=True)
-    return Path(path)

@@ -39,8 +39,10 @@ def _team(library: ctypes.CDLL, threads: int) -> int:
     return team
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_team.cache_clear)  # a child has none of its parent's threads
+_building = dict[tuple[str, str], Any]()  # a lock for each kernel that is being compiled
+if hasattr(os, "register_at_fork"):  # a child has none of its parent's threads
+    os.register_at_fork(after_in_child=_team.cache_clear)
+    os.register_at_fork(after_in_child=_building.clear)
 
 
 def _entry_point(name: str, signature: Signature) -> str:
@@ -87,7 +89,6 @@ class CpuBackend(Backend):
     def __init__(self) -> None:
         self.compiler = Compiler()
         self._modules: dict[tuple[str, str], CpuModule] = {}
-        self._building = threading.Lock()
         # A compiler that cannot link is found out now, while "auto" can still choose.
         self._teams = self.compiler.load(source_of("threads.h"))
 
@@ -96,9 +97,14 @@ class CpuBackend(Backend):
 
     def module(self, file: str, prelude: str = "") -> Module:
         if (file, prelude) not in self._modules:
-            with deadline.paused(), self._building, ThreadPoolExecutor(machine.cores()) as pool:
-                wanted = [(file, prelude), *((other, "") for other in _NEEDED_WITH.get(file, ()))]
-                missing = [key for key in wanted if key not in self._modules]
-                built = pool.map(lambda key: CpuModule(self, source_of(*key)), missing)
-                self._modules |= zip(missing, built, strict=True)
+            wanted = [(file, prelude), *((other, "") for other in _NEEDED_WITH.get(file, ()))]
+            with deadline.paused(), ThreadPoolExecutor(machine.cores()) as pool:
+                list(pool.map(self._build, wanted))
         return self._modules[file, prelude]
+
+    def _build(self, key: tuple[str, str]) -> None:
+        """A thread waits only for a kernel that it needs itself."""
+        with _building.setdefault(key, threading.Lock()):
+            if key not in self._modules:
+                self._modules[key] = CpuModule(self, source_of(*key))
+        _building.pop(key, None)

@@ -12,7 +12,7 @@ from gpufk.base import deadline
 from gpufk.base.errors import BackendError, TooLargeError
 
 from .base import Array, Backend, Module
-from .compiler import is_writable_directory, temporary_cache
+from .kernel_cache import is_writable_directory, temporary_cache
 from .sources import signatures, source_of
 
 OPTIONS = ("--std=c++17",)  # CuPy adds more, and NVRTC up to 12.8 refuses an option that comes twice
@@ -26,6 +26,12 @@ def is_from_cupy(error: BaseException) -> bool:
     return type(error).__module__.startswith(("cupy", "cuda"))
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether CuPy's pool, the runtime, the driver or a library such as cuSPARSE could not allocate."""
+    words = "memoryallocation", "alloc_failed", "out_of_memory"
+    return isinstance(error, MemoryError) or any(word in str(error).lower() for word in words)
+
+
 def explain(error: BaseException) -> str:
     """What a failure of CuPy means, and the fix."""
     text = f"{type(error).__name__}: {error}".strip()
@@ -36,7 +42,7 @@ def explain(error: BaseException) -> str:
         fix = "the NVIDIA driver is missing or too old: CUDA 12 needs 525 or later, CUDA 13 needs 580 or later"
     elif "nodevice" in lowered:
         fix = "no GPU is visible: check nvidia-smi and CUDA_VISIBLE_DEVICES, and give Docker --gpus all"
-    elif isinstance(error, MemoryError) or "memoryallocation" in lowered:
+    elif is_out_of_memory(error):
         fix = "the GPU is out of memory: lower the resolution, close other programs on it, or use the cpu backend"
     elif isinstance(error, ImportError) or "dynamiclibnotfound" in lowered:
         fix = f"a CUDA library is missing: {_INSTALL}, which brings the libraries too"
@@ -53,7 +59,7 @@ def import_cupy() -> Any:
         os.environ["CUPY_CACHE_IN_MEMORY"] = "1"
         try:
             os.environ["CUPY_CACHE_DIR"] = str(temporary_cache())
-        except OSError:
+        except BackendError:
             os.environ["CUPY_CACHE_DIR"] = os.path.abspath(os.sep)  # it need only exist
     import cupy
 
@@ -113,7 +119,7 @@ class CudaBackend(Backend):
 
             if tuple(int(part) for part in cupy.__version__.split(".")[:2]) < (14, 1):
                 raise BackendError(f"CuPy {cupy.__version__} is older than 14.1: {_INSTALL}")
-            self.xp, self.sparse = cupy, cupyx.scipy.sparse
+            self.xp, self.sparse, self.csr = cupy, cupyx.scipy.sparse, cupyx.scipy.sparse.csr_matrix
             self._try_out()
         except BackendError:
             raise
@@ -123,7 +129,7 @@ class CudaBackend(Backend):
     def _try_out(self) -> None:
         """Counting devices proves little: compile, launch, multiply by a sparse matrix and copy back."""
         diagonal = self.to_device([0, 1], np.int32)
-        matrix = self.sparse.csr_matrix((self.to_device([3.0, 4.0]), (diagonal, diagonal)), shape=(2, 2))
+        matrix = self.csr((self.to_device([3.0, 4.0]), (diagonal, diagonal)), shape=(2, 2))
         if self.norm(matrix @ self.xp.ones(2)) != 5:
             raise BackendError("a trial kernel gave a wrong answer: please report it with the output of gpufk check")
 
@@ -140,7 +146,10 @@ class CudaBackend(Backend):
         return self.sparse.linalg.splu(matrix, **options)  # factors on the host, then solves on the device
 
     def free_memory(self) -> int:
-        return self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes()
+        pool = self.xp.get_default_memory_pool()
+        free = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        limit = pool.get_limit()  # from CUPY_GPU_MEMORY_LIMIT, or 0
+        return max(min(free, limit - pool.used_bytes()), 0) if limit else free
 
     def device_name(self) -> str:
         runtime = self.xp.cuda.runtime
@@ -154,5 +163,5 @@ class CudaBackend(Backend):
             raise TooLargeError(explain(error)) from error
         except Exception as error:
             if is_from_cupy(error):
-                raise RuntimeError(explain(error)) from error
+                raise (TooLargeError if is_out_of_memory(error) else RuntimeError)(explain(error)) from error
             raise

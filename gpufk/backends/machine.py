@@ -79,12 +79,13 @@ def free_memory() -> int:
         limits = [1024 * kilobytes]
     else:
         limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**34]
-    groups = [(group, "memory.max", "memory.current", "inactive_file") for group in _control_groups()]
-    version_1 = "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"
-    groups += [(group, *version_1) for group in _control_groups("memory")]
-    for group, limit, used, reclaimable in groups:
+    # The kernel gives up all its cache of files before it refuses memory, and throttles a group above memory.high.
+    groups = [(g, limit, "memory.current", "") for g in _control_groups() for limit in ("memory.max", "memory.high")]
+    groups += [(g, "memory.limit_in_bytes", "memory.usage_in_bytes", "total_") for g in _control_groups("memory")]
+    for group, limit, used, prefix in groups:
         for allowed in _numbers(group / limit):
-            limits.append(allowed - sum(_numbers(group / used)) + (_field(group / "memory.stat", reclaimable) or 0))
+            cached = (_field(group / "memory.stat", f"{prefix}{kind}_file") or 0 for kind in ("active", "inactive"))
+            limits.append(allowed - sum(_numbers(group / used)) + sum(cached))
     if os.name == "posix":
         import resource
 

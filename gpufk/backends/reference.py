@@ -5,7 +5,7 @@ arguments.
 import numpy as np
 from numpy import ndarray
 from scipy.linalg.lapack import dtbtrs
-from scipy.sparse import csc_matrix, csr_matrix, identity
+from scipy.sparse import csc_array, csr_array, eye_array
 from scipy.sparse.linalg import spsolve_triangular
 
 _PAD = 2
@@ -75,7 +75,7 @@ def solve_planes(
         for half in (0, 1):
             ends = starts[2 * first + half * length :][: length + 1]
             entries = values[ends[0] : ends[-1]], rows[ends[0] : ends[-1]], ends - ends[0]
-            triangle = csc_matrix(entries, (length, length)) + identity(length, format="csc")
+            triangle = csc_array(entries, (length, length)) + eye_array(length, format="csc")
             x = spsolve_triangular(triangle, x, lower=not half, overwrite_A=True, unit_diagonal=True)
         out[targets[columns].reshape(length, -1)] = after[first : first + length, None] * x
 
@@ -129,7 +129,7 @@ def _solve_lines(
     def apply_ties() -> None:
         for wall, line in enumerate((0, lines - 1)):
             for n in np.flatnonzero(rows == line):
-                x[n] += (csr_matrix(ties, shape=(2 * length, length)) @ x[n])[wall * length : (wall + 1) * length]
+                x[n] += (csr_array(ties, shape=(2 * length, length)) @ x[n])[wall * length : (wall + 1) * length]
 
     def recurrence(factor: int) -> ndarray:
         """All lines as one unit bidiagonal system: the factors that would join them are zero."""

@@ -113,7 +113,7 @@ def pair(name: str, value: Any, meaning: str, *, infinite: bool = False) -> tupl
 
 
 def listing(names: Iterable[str], conjunction: str = "and") -> str:
-    *others, last = names
+    *others, last = list(names) or ["none"]
     return f"{', '.join(others)} {conjunction} {last}" if others else last
 
 

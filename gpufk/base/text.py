@@ -5,6 +5,8 @@ import os
 import re
 from typing import Self
 
+from .files import note_input
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -32,6 +34,7 @@ def read_text(path: str | os.PathLike[str], largest: int, what: str) -> str:
     try:
         with open(path, "rb") as file:
             content = file.read(largest + 1)
+            note_input(os.fstat(file.fileno()))
     except OSError as error:
         raise ValueError(f"cannot read it: {error.strerror}") from None
     if len(content) > largest:

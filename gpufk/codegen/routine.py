@@ -1,9 +1,9 @@
 """A routine: arithmetic on SIMD lanes, built from expression trees one operation at a time."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
 
 from gpufk.base import budget
+from gpufk.base.caching import cached_property
 from gpufk.problem.expressions import ONE, ZERO, Node, call, variable
 
 from .lines import Branch, Builtin, Line, scheduled

@@ -1,4 +1,4 @@
-"""The gpufk command. Exit status: 0, 2 for bad input, 1 for a failed run, 130 for Ctrl-C."""
+"""The gpufk command. Exit status: 0, 2 for bad input, 1 for a failed run, 130 for Ctrl-C, 143 for SIGTERM."""
 
 import argparse
 import io
@@ -18,7 +18,7 @@ from gpufk.base.checks import printable
 from gpufk.problem.methods import BACKENDS
 from gpufk.version import __version__
 
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+FAILED, BAD_INPUT, INTERRUPTED, TERMINATED = 1, 2, 130, 143
 _SECONDS_TO_STOP = 1.5
 
 
@@ -62,7 +62,7 @@ def _run(options: argparse.Namespace) -> int:
     from gpufk.running.solving import warn_about
     from gpufk.running.sweeping import run_study
     from gpufk.services.checkpoint import Checkpoint
-    from gpufk.services.cluster import connection
+    from gpufk.services.connecting import connection
     from gpufk.services.context import Context
     from gpufk.services.progress import Progress
 
@@ -123,12 +123,17 @@ def _prompt_interrupts() -> Iterator[None]:
     def watch() -> None:
         with listener:
             while heard := listener.recv(16):
-                if signal.SIGINT in heard:
+                if signal.SIGINT in heard or signal.SIGTERM in heard:
                     time.sleep(_SECONDS_TO_STOP)
                     if not finished.is_set():
                         os.write(2, b"\ngpufk: interrupted\n")
-                        os._exit(INTERRUPTED)
+                        os._exit(INTERRUPTED if signal.SIGINT in heard else TERMINATED)
 
+    def terminate(*_: Any) -> None:
+        raise KeyboardInterrupt(TERMINATED)
+
+    # The first process of a container ignores any signal that it has no handler for.
+    previous_handler = signal.signal(signal.SIGTERM, terminate)
     previous = signal.set_wakeup_fd(signaller.fileno())
     threading.Thread(target=watch, daemon=True).start()
     try:
@@ -136,6 +141,7 @@ def _prompt_interrupts() -> Iterator[None]:
     finally:
         finished.set()
         signal.set_wakeup_fd(previous)
+        signal.signal(signal.SIGTERM, previous_handler or signal.SIG_DFL)
         signaller.close()
 
 
@@ -151,9 +157,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(), _prompt_interrupts():
             warnings.showwarning = show_warning  # type: ignore[assignment]
             return options.command(options)
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as stop:
         print("gpufk: interrupted", file=sys.stderr)
-        return INTERRUPTED
+        return TERMINATED if stop.args == (TERMINATED,) else INTERRUPTED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED

@@ -21,7 +21,7 @@ from gpufk.base import deadline
 from gpufk.base.errors import NotFinite
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import MonteCarlo
-from gpufk.services.cluster import in_order, on_workers
+from gpufk.services.cluster import in_order, on_each_worker, on_workers
 from gpufk.services.context import Context
 
 from .kernel_paths import KernelPaths
@@ -199,6 +199,21 @@ def _backend_name(program: Program, paths: int, name: str) -> str:
     return choose_backend(name, program, paths).name
 
 
+def _backend_of_all(run: Work, name: str, context: Context) -> str:
+    """The workers may have GPUs that this machine lacks. If they differ, they take a backend that all of them have."""
+    choose = partial(_backend_name, run.program, run.paths)
+    if context.client is None:
+        return choose(name)
+    chosen = set(on_each_worker(context.client, choose, name))
+    if len(chosen) > 1:
+        chosen = set(on_each_worker(context.client, _backend_on_host, None))
+    return chosen.pop() if len(chosen) == 1 else "numpy"
+
+
+def _backend_on_host(_: None) -> str:
+    return backends.on_host().name
+
+
 def _on_cluster(run: Work, backend: str, numbers: range, context: Context) -> Generator[Tally, None, None]:
     size = max(1, min(_BATCHES_PER_TASK, len(numbers) // 16))
     tasks = (numbers[first : first + size] for first in range(0, len(numbers), size))
@@ -209,9 +224,7 @@ def _on_cluster(run: Work, backend: str, numbers: range, context: Context) -> Ge
 
 def tally_all(run: Work, backend_name: str, context: Context, report: Callable[[Tally], None] | None) -> Sample:
     """All paths, or those that there was time for. `report` gets the tally so far; a run without it is a check."""
-    choose = partial(_backend_name, run.program, run.paths)
-    # The workers may have GPUs that this machine lacks.
-    name = choose(backend_name) if context.client is None else next(on_workers(context.client, choose, [backend_name]))
+    name = _backend_of_all(run, backend_name, context)
     program = run.program
     batches = run.batches(name)
     key = "paths", name, len(batches), batches.blocks, program.seed, program.fingerprint

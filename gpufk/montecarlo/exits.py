@@ -1,7 +1,7 @@
 """Paths that run until they reach some levels: when they do or, for ExitProbability, on which side."""
 
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.functionals import value_at_start
 from gpufk.analysis.passages import bind_passage
 from gpufk.analysis.pilot import PilotRun, run_pilot
+from gpufk.base.caching import cached_property
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.quantities import ExitProbability, ExitTime
@@ -92,9 +93,13 @@ class Exits:
         if checked is None:
             ran, zeros = backends.select(method.backend).name, np.zeros(self._order.size)
             return Estimate(zeros + at_once, zeros, ran, {"seed": self._seed}, step_bias=zeros)
+        measurement = checked.measurement
+        has_heavy_tail = np.isfinite(measurement.tail_index).any()
+        if gives_values:  # an exit has a warning of its own
+            checked = replace(checked, measurement=replace(measurement, tail_index=measurement.tail_index + np.inf))
         result = estimate_of(checked, slice(None), method)
         passed = len(self._levels) - len(self.ahead)
-        if gives_values and not self._asks_side and _rests_on_few_paths(checked.measurement):
+        if gives_values and not self._asks_side and (_rests_on_few_paths(measurement) or has_heavy_tail):
             result.cautions.append(
                 "a few very late exits make up this mean, so it may be infinite, and neither it nor its error can be "
                 "trusted: use more paths, or ask for the Crossing by a finite time"

@@ -7,7 +7,7 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.functionals import PathFunctional, bind_functional, discounted, wall_functional
 from gpufk.analysis.passages import Passage, bind_passage
 from gpufk.base import deadline
+from gpufk.base.caching import cached_property
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, evaluate, switches
 from gpufk.problem.expressions.features import branch_points

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpufk.analysis.estimate import Estimate
+from gpufk.base import deadline
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.quantities import Peak, Quantity
@@ -28,6 +29,8 @@ class OneHistory:
         """A path that blows up goes to the plain run, which stops at a crossing's last level, or names the cause."""
         context.progress.show("one path")
         outcome = self._histories.outcome()
+        if outcome.is_cut_short[0] and not outcome.error.max() <= np.abs(outcome.value).max():
+            raise deadline.TimeIsUp  # the longest steps may be unstable, and then say nothing of the next
         if np.isfinite(outcome.value).all():
             return self._histories.estimates(outcome, 0)
         dynamics, quantities, method = self._arguments

@@ -1,9 +1,9 @@
 """One step of a path, as a routine: the scheme moves the states, events reset them, and accumulators take note."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
+from gpufk.base.caching import cached_property
 from gpufk.codegen.operations import where
 from gpufk.codegen.routine import Routine, Values
 from gpufk.problem.expressions import ONE, ZERO, Node, variable

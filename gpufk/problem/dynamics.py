@@ -4,10 +4,11 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+
+from gpufk.base.caching import cached_property
 
 from .expressions import (
     ZERO,

@@ -2,8 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Literal
+
+from gpufk.base.caching import cached_property
 
 from .expressions import ONE, ZERO, Node, call, derivative, number, parameter, variable
 from .loads import Load

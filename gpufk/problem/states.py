@@ -3,8 +3,9 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Literal, NamedTuple
+
+from gpufk.base.caching import cached_property
 
 from .expressions import ONE, ZERO, Node, call, evaluate, joined, parameter, total, variable
 from .loads import Load
@@ -35,6 +36,7 @@ class Boundary(NamedTuple):
     place: float
     kind: Literal["unreachable", "reflecting", "absorbing"]
     attracts: bool  # whether paths may end at it, or tend to it, for ever
+    exponent: float = 1.0  # the power of the gap by which the time to get there grows from 0
     is_sticky: bool = False  # whether paths that come near stay for a time that grows as the logarithm of the gap
 
     @property

@@ -30,7 +30,8 @@ class ResultData:
     @property
     def _state_axes(self) -> list[str]:
         """The axes of a density or a solution, as opposed to the quantity's own."""
-        return [axis for axis in self.axes if axis not in self.quantity._axes() and axis not in ("side", "probability")]
+        own = {"side", *self.quantity._axes(), *["probability"] * hasattr(self.quantity, "probabilities")}
+        return [axis for axis in self.axes if axis not in own]
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,17 @@ class Failure:
     def __str__(self) -> str:
         where = [self.method_name, *(f"{key}={value}" for key, value in self.point.items())]
         return f"{', '.join(where)}: {self.message}"
+
+
+def apart_from(taken: Iterable[str], names: Iterable[str]) -> list[str]:
+    """The names, with underscores added to any that is taken, as that of a state called error may be."""
+    used, distinct = set(taken), []
+    for name in names:
+        while name in used:
+            name += "_"
+        used.add(name)
+        distinct.append(name)
+    return distinct
 
 
 Item = TypeVar("Item", bound=ResultData)

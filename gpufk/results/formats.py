@@ -13,7 +13,7 @@ from gpufk.base.files import replacing, require_writable
 from gpufk.problem.vocabulary import describe
 from gpufk.version import __version__
 
-from .data import ResultList
+from .data import ResultList, apart_from
 from .labelled import dataset, require_xarray
 from .records import FORMAT, NETCDF_ATTRIBUTE, abridged, plain, to_json
 
@@ -43,7 +43,8 @@ def _write_csv(results: ResultList, path: Path) -> None:
     with open(path, "w", newline="", encoding="utf-8") as file:
         table = csv.writer(file)
         about = ["backend", "seed", "model", "definition", "options", "version", "format", "failure"]
-        table.writerow(["quantity", "part", "method", *map(_as_text, results.sweep), *axes, "value", "error", *about])
+        first, last = ["quantity", "part", "method"], ["value", "error", *about]
+        table.writerow([*first, *map(_as_text, apart_from(first + last, [*results.sweep, *axes])), *last])
         for result, name, part in pieces:
             before = [_as_text(cell) for cell in (result.name, name, result.method_name, *result.point.values())]
             described = (_as_text(abridged(describe(item))) for item in (result.model, result.quantity, result.method))

@@ -10,7 +10,7 @@ import numpy as np
 from gpufk.problem.vocabulary import describe
 from gpufk.version import __version__
 
-from .data import ResultData, ResultList
+from .data import ResultData, ResultList, apart_from
 from .records import FORMAT, abridged, plain
 
 
@@ -42,12 +42,15 @@ def _provenance(results: ResultList) -> dict[str, Any]:
 
 
 def single_dataset(result: ResultData) -> Any:
-    variables = {}
-    coordinates = dict[str, np.ndarray]()
-    for name, part in {"value": result, **result.parts}.items():
-        variables[name] = tuple(part.axes), part.value
-        variables["error" if part is result else f"{name}_error"] = tuple(part.axes), part.error
-        coordinates |= part.axes
+    parts = {"value": result, **result.parts}
+    errors = apart_from(parts, ("error" if part is result else f"{name}_error" for name, part in parts.items()))
+    axes = {axis: values for part in parts.values() for axis, values in part.axes.items()}
+    dimensions = dict(zip(axes, apart_from([*parts, *errors, "method"], axes), strict=True))
+    coordinates = {dimensions[axis]: values for axis, values in axes.items()}
+    variables: dict[str, tuple] = {}
+    for (name, part), error in zip(parts.items(), errors, strict=True):
+        spanned = tuple(map(dimensions.get, part.axes))
+        variables |= {name: (spanned, part.value), error: (spanned, part.error)}
     attributes = _provenance(ResultList([result])) | {"quantity": _text(describe(result.quantity))}
     return require_xarray().Dataset(variables, coordinates, attributes)
 
@@ -103,7 +106,7 @@ def dataset(results: ResultList) -> Any:
             )
             return name
         if (axis, first.tobytes()) not in shared:
-            shared[axis, first.tobytes()] = names.new(f"{owner}_{axis}" if axis in coordinates else axis)
+            shared[axis, first.tobytes()] = names.new(f"{owner}_{axis}" if axis in (*coordinates, "method") else axis)
             coordinates[shared[axis, first.tobytes()]] = first
         return shared[axis, first.tobytes()]
 

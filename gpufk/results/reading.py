@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import os
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from gpufk.base.checks import brief, series
 from gpufk.problem.vocabulary import METHODS, MODELS, QUANTITIES, build
 
 from .data import Failure
+from .labelled import require_xarray
 from .records import FORMAT, NETCDF_ATTRIBUTE, name_of_samples, with_samples
 from .result import Result, Results
 
@@ -74,10 +76,23 @@ def load(path: str | os.PathLike[str]) -> Results:
         if Path(path).suffix.lower() == ".csv":
             raise ValueError("CSV is for spreadsheets; save as .nc or .json to read results back")
         with open(path, "rb") as file:
-            is_netcdf = file.read(3) == b"CDF"
-        return from_json(_netcdf_record(path) if is_netcdf else Path(path).read_bytes())
+            start = file.read(4)
+        if start in (b"\x89HDF", b"CDF\x05"):
+            return from_json(_record_by_xarray(path))
+        return from_json(_netcdf_record(path) if start.startswith(b"CDF") else Path(path).read_bytes())
     except ValueError as error:
         raise ValueError(f"cannot load {path}: {error}") from None
+
+
+def _record_by_xarray(path: str | os.PathLike[str]) -> str:
+    """The results in one of NetCDF's later formats, in which xarray saves a file again if it can."""
+    if not any(map(find_spec, ("netCDF4", "h5netcdf"))):
+        raise ValueError("it is NetCDF-4, as another program saved it: install netCDF4 or h5netcdf to read it")
+    try:
+        with require_xarray().open_dataset(path) as stored:
+            return stored.attrs[NETCDF_ATTRIBUTE]
+    except (OSError, LookupError):
+        raise ValueError("it is damaged, or holds no gpufk results") from None
 
 
 def _netcdf_record(path: str | os.PathLike[str]) -> bytes:

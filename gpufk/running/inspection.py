@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from gpufk.analysis.functionals import PathFunctional
 from gpufk.analysis.poles import fenced
@@ -100,7 +101,10 @@ def generator(model: Model, method: PDE = PDE(), *, horizon: float = math.inf, t
         matrix = operator.matrix(0.0, checks.non_negative("time", time))
         grid = operator.grid
     mass = operator.backend.to_host(operator.mask(operator.backend.xp.ones(grid.size)))
-    return Generator(-(matrix if operator.backend.on_host else matrix.get()), mass, grid.q.nodes, grid.y.nodes)
+    # Programs may multiply by it with *, which an array would take entry by entry.
+    as_matrix = getattr(scipy.sparse, "csr_matrix", scipy.sparse.csr_array)
+    matrix = as_matrix(matrix) if operator.backend.on_host else matrix.get()
+    return Generator(-matrix, mass, grid.q.nodes, grid.y.nodes)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -3,12 +3,12 @@
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gpufk.base import deadline
+from gpufk.base.caching import cached_property
 from gpufk.montecarlo.histories import Histories, Outcome, is_history
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import divisors, evaluate
@@ -48,7 +48,8 @@ class Bundle:
         return None
 
     def results(self, outcome: Outcome, study: Study, models: Mapping[int, Model]) -> Iterator[tuple[int, Results]]:
-        for lane in np.flatnonzero(np.isfinite(outcome.value).all(axis=1)).tolist():
+        is_lost = outcome.is_cut_short & ~(outcome.error.max(axis=1) <= np.abs(outcome.value).max(axis=1))
+        for lane in np.flatnonzero(np.isfinite(outcome.value).all(axis=1) & ~is_lost).tolist():
             task = Task(models[self.numbers[lane]], study.quantities, study.methods[self.name], self.name)
             estimates = self.histories.estimates(outcome, lane)
             seconds = float(outcome.seconds[lane])

@@ -14,12 +14,12 @@ from gpufk.problem.vocabulary import describe
 from gpufk.results import Result, Results
 from gpufk.results.records import plain
 from gpufk.services.checkpoint import Checkpoint
-from gpufk.services.cluster import connection
+from gpufk.services.connecting import connection
 from gpufk.services.context import Context
 from gpufk.services.progress import Progress
 
 from .choice import Automatic, identity_of, with_seed
-from .task import Task, as_users_see_it
+from .task import Task
 
 Directory = str | os.PathLike[str]
 
@@ -62,7 +62,7 @@ def solve(  # type: ignore[misc]
     saved = Checkpoint(checkpoint, study)
     with Progress(progress) as bar:
         task = Task(model, quantities, with_seed(choice, name, saved), name)
-        with as_users_see_it(choice):
+        with task.under_its_limit():
             if wants_workers and method is None and all(isinstance(part.method, PDE) for part in task.parts):
                 raise _needs_no_workers()
         with connection(client, workers) as cluster:

@@ -4,10 +4,10 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 from gpufk.base import checks
+from gpufk.base.caching import cached_property
 from gpufk.problem.expressions import parse
 from gpufk.problem.models import Model
 from gpufk.problem.quantities import Quantity
@@ -47,8 +47,8 @@ def _with_value(part: Any, path: list[str], value: Any, owner: str) -> Any:
 
 
 def model_at(table: Mapping[str, Any], point: Mapping[str, Any]) -> Model:
-    for key, value in point.items():
-        table = _with_value(table, key.split("."), value, "the model")
+    for key in sorted(point, key=lambda key: key.count(".")):  # a whole argument first, and then its parts
+        table = _with_value(table, key.split("."), point[key], "the model")
     return build(in_own_terms(dict(table), point), MODELS)
 
 

@@ -4,8 +4,8 @@ import itertools
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,17 +20,20 @@ from gpufk.problem.vocabulary import describe
 from gpufk.results import Failure, Results
 from gpufk.results.records import abridged
 from gpufk.services.checkpoint import Checkpoint
-from gpufk.services.cluster import as_they_finish, connection, on_workers
+from gpufk.services.cluster import DEAD_WORKERS, PATIENCE, ClusterIsLost, as_they_finish
+from gpufk.services.connecting import connection
 from gpufk.services.context import Context
 from gpufk.services.progress import Progress
 
 from .choice import Automatic, with_seed
 from .lanes import Bundle, bundles_of
+from .sizes import require_few_numbers
 from .solving import Directory, named, named_quantities, require_method, require_model, warn_about
 from .study import Study, require_size
 from .task import Task, load_finished, save_finished
 
 Unit = tuple[int, dict[str, Any], str]  # a point's number, the point, and a method's name
+_LEAST_PATIENCE = 10.0  # seconds, in which a worker can restart
 
 
 def sweep(
@@ -82,6 +85,7 @@ def _described(value: Any) -> Any:
 
 
 def run_study(study: Study, context: Context) -> Results:
+    require_few_numbers(study.quantities.values(), study.size * len(study.methods))
     # One seed serves all points, so that their differences are not blurred by noise.
     study = replace(study, methods={name: with_seed(m, name, context.checkpoint) for name, m in study.methods.items()})
     crossed = itertools.product(enumerate(study.points()), study.methods)
@@ -113,7 +117,7 @@ def _in_lanes(study: Study, context: Context) -> dict[tuple[int, str], Results]:
     outcomes = [Outcome(**arrays) if arrays else None for arrays in (part.load() for part in saved)]
     missing = [bundle for bundle, outcome in zip(bundles, outcomes, strict=True) if outcome is None]
     is_spread = context.client is not None and missing
-    computed = on_workers(context.client, Bundle.outcome, missing) if is_spread else map(Bundle.outcome, missing)
+    computed = _outcomes_on_workers(study, missing, context) if is_spread else map(Bundle.outcome, missing)
     by_point: dict[tuple[int, str], Results] = {}
     for place, (bundle, outcome, part) in enumerate(zip(bundles, outcomes, saved, strict=True)):
         context.progress.show(f"{len(models):,} histories", place / len(bundles))
@@ -122,6 +126,24 @@ def _in_lanes(study: Study, context: Context) -> dict[tuple[int, str], Results]:
         if outcome:
             by_point |= {(number, bundle.name): results for number, results in bundle.results(outcome, study, models)}
     return by_point
+
+
+def _outcomes_on_workers(study: Study, bundles: list[Bundle], context: Context) -> Iterator[Outcome | None]:
+    """In order. The points of a bundle that is lost, or that kills its workers, are then tried one by one."""
+    done, turn = dict[int, Any](), 0
+    with suppress(ClusterIsLost):
+        for number, outcome in as_they_finish(context.client, Bundle.outcome, bundles, _patience(study)):
+            done[number] = None if isinstance(outcome, Exception) else outcome
+            while turn in done:
+                yield done.pop(turn)
+                turn += 1
+    yield from map(done.get, range(turn, len(bundles)))
+
+
+def _patience(study: Study) -> float:
+    """How long to wait with no worker: not much longer than a point itself may take."""
+    limits = [getattr(method, "time_limit", None) or math.inf for method in study.methods.values()]
+    return min(max(*limits, _LEAST_PATIENCE), PATIENCE)
 
 
 def _planned(study: Study, context: Context) -> dict[str, Task]:
@@ -138,7 +160,8 @@ def _planned(study: Study, context: Context) -> dict[str, Task]:
 
 def _require_runnable(task: Task) -> None:
     try:
-        _ = task.parts
+        with task.under_its_limit():
+            _ = task.parts
     except ValueError as error:
         label, *others = task.quantities
         reason = str(error)
@@ -171,13 +194,29 @@ def _on_workers(study: Study, units: list[Unit], context: Context) -> list[Resul
     outcomes: list[Any] = [load_finished(part, study.methods[unit[2]]) for part, unit in zip(parts, units, strict=True)]
     missing = [place for place, outcome in enumerate(outcomes) if outcome is None]
     context.progress.show(f"{len(units)} runs", 0)
-    finished = as_they_finish(context.client, partial(_attempt, study, None), [units[place] for place in missing])
-    for done, (number, outcome) in enumerate(finished, 1):
-        place = missing[number]
-        if isinstance(outcome, Exception):  # it killed every worker that tried it
-            outcome = Failure(*units[place][1:], f"its workers died, perhaps for lack of memory ({outcome})", False)
-        elif isinstance(outcome, Results):
-            save_finished(parts[place], outcome)
-        outcomes[place] = outcome
-        context.progress.show(f"{len(units)} runs", done / len(missing))
+    tasks = (_alone(study, units[place]) for place in missing)
+    try:
+        finished = as_they_finish(context.client, _attempt_alone, tasks, _patience(study))
+        for done, (number, outcome) in enumerate(finished, 1):
+            place = missing[number]
+            if isinstance(outcome, Exception):
+                outcome = Failure(*units[place][1:], DEAD_WORKERS, False)
+            elif isinstance(outcome, Results):
+                save_finished(parts[place], outcome)
+            outcomes[place] = outcome
+            context.progress.show(f"{len(units)} runs", done / len(missing))
+    except ClusterIsLost as error:  # the points that are done are still worth having
+        for place in (place for place in missing if outcomes[place] is None):
+            outcomes[place] = Failure(*units[place][1:], f"not run, since {error}", False)
     return outcomes
+
+
+def _alone(study: Study, unit: Unit) -> tuple[Study, Unit]:
+    """A study of one point and method, so that a task does not carry the records of all the others."""
+    _, point, name = unit
+    sweep = {key: [value] for key, value in point.items()}
+    return Study(study.model, study.quantities, {name: study.methods[name]}, sweep), unit
+
+
+def _attempt_alone(task: tuple[Study, Unit]) -> Results | Failure:
+    return _attempt(task[0], None, task[1])

@@ -1,10 +1,10 @@
 """One model by one method: from descriptions to a solver's job, and from its estimates to results."""
 
+import math
 import time
 from collections.abc import Hashable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cached_property
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from gpufk import backends
 from gpufk.analysis.estimate import AnyJob, Estimate, Part
 from gpufk.analysis.reduction import dynamics_for
 from gpufk.base import deadline
+from gpufk.base.caching import cached_property
 from gpufk.base.errors import NeverSettles, NotFinite, SolverError, TooLargeError, Unsuited
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import PDE, Method, MonteCarlo
@@ -28,6 +29,9 @@ from gpufk.services.context import Context
 from .choice import Automatic, Choice
 from .densities import as_density
 from .methods import Assignment, dynamics_to_solve, entry_of, job_for, kind_of_job
+from .sizes import require_few_numbers
+
+_FIRST_PATHS, _SPARE_PATHS = 1000, 1.3
 
 
 class _Part(NamedTuple):
@@ -40,9 +44,9 @@ class _Part(NamedTuple):
 
 
 @contextmanager
-def as_users_see_it(method: Choice) -> Iterator[None]:
+def as_users_see_it(method: Choice, is_random: bool = True) -> Iterator[None]:
     """Run under the method's time limit, with the cores to itself, and with no error of a private class."""
-    advice = entry_of(method).when_time_is_up
+    advice = entry_of(method).when_time_is_up if is_random else ", or ask for earlier times"
     try:
         with deadline.limit(getattr(method, "time_limit", None), advice), blas.on_one_thread():
             yield
@@ -61,9 +65,17 @@ class Task:
     def _dynamics(self) -> Dynamics:
         return dynamics_to_solve(self.model, list(self.quantities.values()), self.method)
 
+    @property
+    def _is_random(self) -> bool:
+        return self._dynamics.has_noise or self._dynamics.has_random_start
+
+    def under_its_limit(self) -> AbstractContextManager[None]:
+        return as_users_see_it(self.method, self._is_random)
+
     @cached_property
     def parts(self) -> list[_Part]:
         """The task's jobs. Building them raises whatever can be known to be wrong before the work begins."""
+        require_few_numbers(self.quantities.values())
         groups: dict[tuple[Dynamics, Hashable], list[str]] = {}
         for name, quantity in self.quantities.items():
             key = dynamics_for(self._dynamics, undifferentiated(quantity)), kind_of_job(quantity)
@@ -100,7 +112,7 @@ class Task:
             backends.get(self.method.backend)
         began = time.perf_counter()
         answers = dict[str, tuple[Method, Estimate]]()
-        with as_users_see_it(self.method):
+        with self.under_its_limit():
             for number, part in enumerate(self.parts):
                 with deadline.share(1 / (len(self.parts) - number)):
                     answers |= self._run(part, context.within(number))
@@ -111,6 +123,10 @@ class Task:
 
     def _run(self, part: _Part, context: Context) -> dict[str, tuple[Method, Estimate]]:
         """Some of the PDE's limits show only on its grids, and a choice that is ours may still be changed then."""
+        if isinstance(self.method, Automatic) and isinstance(part.method, MonteCarlo) and self._is_random:
+            with suppress(ValueError):  # which the whole run raises again, if it is no fault of so few paths
+                if early := self._with_fewer_paths(part, part.method, context):
+                    return early
         is_planned = isinstance(undifferentiated(self.quantities[part.names[0]]), Decision)  # paths need a policy too
         may_change = isinstance(self.method, Automatic) and isinstance(part.method, PDE) and not is_planned
         try:
@@ -126,6 +142,20 @@ class Task:
                 name: answer for name, answer in sampled.items() if name not in answers or not answer[1].cautions
             }
         return answers
+
+    def _with_fewer_paths(
+        self, part: _Part, method: MonteCarlo, context: Context
+    ) -> dict[str, tuple[Method, Estimate]] | None:
+        """Under weak noise, a few paths are within the PDE's own tolerance, and each may be slow."""
+        paths = _FIRST_PATHS
+        while paths < method.paths:
+            fewer = replace(method, paths=paths)
+            estimates = self._part(part.dynamics, part.names, fewer).job.run(context.within("paths", paths))
+            worst = max(float(e.error.max() / (PDE().rtol * np.abs(e.value).max() + 1e-300)) for e in estimates)
+            if worst <= 1:
+                return {name: (fewer, estimate) for name, estimate in zip(part.names, estimates, strict=True)}
+            paths = math.ceil(_SPARE_PATHS * paths * min(worst, 1e3) ** 2)
+        return None
 
     def result(self, name: str, method: Method, estimate: Estimate, seconds: float) -> Result:
         quantity, method_name = self.quantities[name], self.method_name

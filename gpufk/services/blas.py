@@ -4,6 +4,7 @@ Its matrices here are too small to gain from more, and after each call BLAS's he
 the cores that the kernels need.
 """
 
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,6 +24,13 @@ class _Limit:
         self._lock = threading.Lock()
         self._holders = 0
         self._limiter: Any = None
+
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._unlock)
+
+    def _unlock(self) -> None:
+        """A child process has none of the threads that may have held the lock."""
+        self._lock = threading.Lock()
 
     @contextmanager
     def __call__(self) -> Iterator[None]:

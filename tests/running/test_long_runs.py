@@ -19,7 +19,7 @@ import gpufk as fk
 from gpufk.commands.cli import main
 from gpufk.montecarlo.kernel_paths import KernelPaths
 from gpufk.services.checkpoint import Checkpoint
-from gpufk.services.cluster import connection
+from gpufk.services.connecting import connection
 from tests.support import DATA, command, numbers_in
 
 STUDY = """

@@ -8,12 +8,12 @@ Gibbs's density.
 import itertools
 import math
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csc_matrix
+from scipy.sparse import csc_array
 from scipy.special import exprel
 
+from gpufk.base.caching import cached_property
 from gpufk.problem.expressions import ONE, evaluate
 
 from .orbits import Orbits
@@ -86,13 +86,13 @@ class Chain:
         rising = up * probabilities[:-1] - down * probabilities[self.parents]
         return np.bincount(self.parents, rising, len(self)) - np.append(rising, 0)
 
-    def generator(self, time: float) -> csc_matrix:
+    def generator(self, time: float) -> csc_array:
         """The matrix of `change`."""
         up, down = self.rates(time)
         cells = np.arange(len(self) - 1)
         parents = self.parents
         places = np.concatenate([parents, cells, cells, parents]), np.concatenate([cells, cells, parents, parents])
-        return csc_matrix((np.concatenate([up, -up, down, -down]), places), (len(self),) * 2)
+        return csc_array((np.concatenate([up, -up, down, -down]), places), (len(self),) * 2)
 
     @cached_property
     def stationary(self) -> np.ndarray:

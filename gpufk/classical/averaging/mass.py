@@ -2,8 +2,8 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
+from gpufk.base.caching import cached_property
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, affine, derivative, rewritten, substituted, variable
 from gpufk.problem.states import State

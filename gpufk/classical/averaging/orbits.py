@@ -7,11 +7,11 @@ constant force brings the mass to rest counts twice.
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from gpufk.base.caching import cached_property
 from gpufk.base.errors import unsuited
 from gpufk.pde.elements.axis import gauss
 from gpufk.problem.expressions import ONE, Node, evaluate, substituted, switches, zeros_in_rows

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.integrate import BDF
-from scipy.sparse import csc_matrix, hstack, vstack
+from scipy.sparse import csc_array, hstack, vstack
 
 from gpufk.analysis.functionals import PathFunctional
 from gpufk.analysis.histogram import Cells, View
@@ -95,9 +95,9 @@ def evolve(
     def rates(time: float, state: np.ndarray) -> np.ndarray:
         return np.append(chain.change(state[:count], time), sources(time) @ state[:count])
 
-    def jacobian(time: float, _: np.ndarray) -> csc_matrix:
+    def jacobian(time: float, _: np.ndarray) -> csc_array:
         by_density = vstack([chain.generator(time), sources(time)])
-        return hstack([by_density, csc_matrix((count + len(totals), len(totals)))], "csc")
+        return hstack([by_density, csc_array((count + len(totals), len(totals)))], "csc")
 
     # The top keeps its digits, since a small probability there is a crossing.
     sizes = np.append(

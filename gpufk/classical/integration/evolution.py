@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from gpufk.analysis.functionals import PathFunctional
@@ -32,7 +32,7 @@ _SHARE_OF_CORRELATION_TIME, _MOST_RUNS = 0.25, 150
 class _Factor:
     """A matrix [from, to] where the backend keeps its arrays."""
 
-    def __init__(self, matrix: csr_matrix, backend: Backend) -> None:
+    def __init__(self, matrix: csr_array, backend: Backend) -> None:
         matrix = matrix.tocsc()
         reached = np.flatnonzero(np.diff(matrix.indptr))
         places = reached, np.append(matrix.indptr[reached], matrix.nnz), matrix.indices

@@ -9,7 +9,7 @@ from collections.abc import Collection
 from functools import reduce
 
 import numpy as np
-from scipy.sparse import csr_matrix, identity, kron
+from scipy.sparse import csr_array, eye_array, kron
 
 from gpufk.base.errors import unsuited
 from gpufk.pde.grids.grid import Axis, Grid
@@ -40,10 +40,10 @@ def _shares(axis: Axis, places: np.ndarray, points: int = _POINTS_OF_THE_DRIFT) 
     return nodes, weights
 
 
-def _matrix(nodes: np.ndarray, weights: np.ndarray) -> csr_matrix:
+def _matrix(nodes: np.ndarray, weights: np.ndarray) -> csr_array:
     """From the entries of each row."""
     count = len(nodes)
-    matrix = csr_matrix((weights.ravel(), nodes.ravel(), np.arange(count + 1) * (nodes.size // count)), (count, count))
+    matrix = csr_array((weights.ravel(), nodes.ravel(), np.arange(count + 1) * (nodes.size // count)), (count, count))
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     return matrix
@@ -75,7 +75,7 @@ class Transitions:
             along.append(np.bincount(nodes.ravel(), (weights * masses[:, None]).ravel(), len(axis)))
         return reduce(np.outer, along).ravel()
 
-    def drift(self, time: float, step: float) -> csr_matrix:
+    def drift(self, time: float, step: float) -> csr_array:
         with np.errstate(all="ignore"):
             return _matrix(*self._landing(self._flow(time, step)))
 
@@ -84,7 +84,7 @@ class Transitions:
             places = wall.place - outward * np.abs(places - wall.place) if wall.kind == "clamp" else places
         return places
 
-    def noise(self, column: Column, time: float, step: float) -> csr_matrix:
+    def noise(self, column: Column, time: float, step: float) -> csr_array:
         """The transition matrix of one Brownian motion, from kicks that are about as dense as the nodes.
 
         Noise that is the same on every line of constant position is worked out for a single line.
@@ -109,4 +109,4 @@ class Transitions:
         )
         shape = len(state["q"]), len(kicks), -1
         matrix = _matrix(nodes.reshape(shape), weights.reshape(shape) * chances[:, None])
-        return kron(identity(len(self.grid.q)), matrix, "csr") if is_alike else matrix
+        return kron(eye_array(len(self.grid.q)), matrix, "csr") if is_alike else matrix

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from gpufk.analysis.functionals import PathFunctional, discounted, functionals_o
 from gpufk.analysis.passages import rising_through
 from gpufk.analysis.reduction import asks_for_the_limit
 from gpufk.analysis.structure import with_structure
+from gpufk.base.caching import cached_property
 from gpufk.classical.readings import Reading, Snapshot, is_of_pairs, read_all, reading_of, variance_of
 from gpufk.problem import quantities
 from gpufk.problem.dynamics import Dynamics

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse import diags
+from scipy.sparse import diags_array
 from scipy.sparse.linalg import splu
 
 from gpufk.accuracy.extrapolation import extrapolate
@@ -40,9 +40,9 @@ def _local_problem(grid: Generator, discount: float, held: list[int]) -> Callabl
     """Solves (λ − L) u = source, with u given at the `held` nodes."""
     free = np.ones(len(grid.mass))
     free[held] = 0
-    matrix = diags(free) @ (diags(discount * grid.mass) - grid.matrix) + diags(1 - free)
+    matrix = diags_array(free) @ (diags_array(discount * grid.mass) - grid.matrix) + diags_array(1 - free)
     scale = 1 / matrix.diagonal()
-    factors = splu((diags(scale) @ matrix).tocsc())
+    factors = splu((diags_array(scale) @ matrix).tocsc())
 
     def solved(source: np.ndarray, values: tuple[float, ...] | float = 0.0) -> np.ndarray:
         rhs = source * grid.mass
@@ -64,7 +64,7 @@ def superposition(grid: Generator) -> float:
         local = _local_problem(grid, discount, corners)
         v = local(source)
         pi = np.column_stack([local(0 * source, (1, 0)), local(0 * source, (0, 1))])
-        joins = (diags(discount * grid.mass) - grid.matrix).tocsr()[corners]
+        joins = (diags_array(discount * grid.mass) - grid.matrix).tocsr()[corners]
         u = v + pi @ np.linalg.solve(joins @ pi, source[corners] - joins @ v)
         return discount * u[len(u) // 2]
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from gpufk.analysis.ensemble import rounded
 from gpufk.analysis.functionals import PathFunctional
 from gpufk.analysis.passages import Passage
 from gpufk.analysis.pilot import run_pilot
+from gpufk.base.caching import cached_property
 from gpufk.montecarlo.accumulators import PassageTime
 from gpufk.montecarlo.extents import extent_of
 from gpufk.montecarlo.program import Program

@@ -8,10 +8,10 @@ force this is the scheme of Mertz, Stadler and Wylie.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from gpufk.base.caching import cached_property
 from gpufk.codegen.operations import (
     absolute,
     at_most,

@@ -8,10 +8,10 @@ A light damping is not swamped, since the drift alone loses next to no energy.
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from gpufk.base.caching import cached_property
 from gpufk.codegen.operations import larger, setting, sqrt, where
 from gpufk.codegen.routine import Routine, Values
 from gpufk.montecarlo.lengths import Lengths

@@ -10,10 +10,11 @@ from gpufk.pde.domain.choice import axes_of
 from gpufk.pde.domain.domain import Domain
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.requests import Histogram, Request, Values
-from gpufk.pde.evaluation.tolerance import allowed_error
+from gpufk.pde.evaluation.tolerance import allowed_error, may_be_rare
 from gpufk.services.progress import Progress
 
 MARGIN = 0.1  # of the tolerance. Three grids can hide a slow term under a fast one, so no run claims far more
+_LARGE_ERROR, _NO_MEANING = 0.3, 1e3  # over the value
 _LARGEST_SURE_ERROR = 0.05  # of the values' size
 
 
@@ -33,25 +34,34 @@ def final_estimate(
     info: dict[str, Any],
     progress: Progress,
 ) -> Estimate:
-    """The estimate, with a warning if it misses the tolerance. A fixed resolution is held to none."""
+    """The estimate, with a warning if it misses the tolerance or, where none applies, if its error is large."""
     method = problem.method
     value, scale = values[:2]
     error = np.sum(list(errors.values()), axis=0)
     info = {"scheme": method.scheme, **info, "errors": {cause: float(part.max()) for cause, part in errors.items()}}
     estimate = Estimate(value, error, info.pop("backend"), info)
+    size = scale if isinstance(request, Histogram) else np.maximum(np.maximum(np.abs(value), scale), values.floor).max()
     if method.resolution is not None:
+        if not isinstance(request, Histogram) and error.max() > _LARGE_ERROR * size:
+            info["advice"] = f"at this resolution the error is {error.max() / size:.0%} of the value: raise it"
         return estimate
+
     allowed = allowed_error(request, values, method.rtol)
     worst = int(np.argmax(error / allowed))
     progress.so_far(value[worst], error[worst])
+    if (
+        error[worst] <= allowed[worst]
+        and may_be_rare(request)
+        and 1 > error.max() / (value.max() + 1e-300) > _LARGE_ERROR
+    ):
+        estimate.cautions.append(
+            f"this event is too rare for rtol, and its error is {error.max() / value.max():.0%} of the value: for a "
+            "Crossing, use MonteCarlo(rare=True)"
+        )
     if error[worst] > allowed[worst]:
         cause = max(errors, key=lambda name: errors[name][worst])
         # Only a small error is estimated well. A large one is a sign that the grids have not begun to agree.
-        size = (
-            scale
-            if isinstance(request, Histogram)
-            else np.maximum(np.maximum(np.abs(value), scale), values.floor).max()
-        )
+        estimate.error = np.where(error > _NO_MEANING * np.max(size), np.inf, error)
         estimate.is_unsure = bool((error > _LARGEST_SURE_ERROR * size).any())
         estimate.cautions.append(
             f"rtol={method.rtol:g} was missed at resolution {info['resolution']}, mostly from the {cause}: "

@@ -7,11 +7,11 @@ which is its dual. Each element's highest Legendre coefficients stand for those 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from gpufk.analysis.functionals import PathFunctional
+from gpufk.base.caching import cached_property
 from gpufk.pde.evaluation.element_space import ElementSpace
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.reduction import are_late

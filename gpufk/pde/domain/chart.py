@@ -3,12 +3,12 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
+from gpufk.base.caching import cached_property
 from gpufk.problem.expressions import Node, all_roots, bends, derivative, evaluate, switches
 from gpufk.problem.states import Pole, Range, stretch
 

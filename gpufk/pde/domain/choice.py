@@ -6,6 +6,7 @@ from gpufk.analysis.passages import EVERYWHERE, Region
 from gpufk.analysis.pilot import PilotRun
 from gpufk.analysis.reduction import in_general
 from gpufk.analysis.timeline import onset_of_noise
+from gpufk.base import deadline
 from gpufk.base.errors import unsuited
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, rewritten, substituted
@@ -90,6 +91,7 @@ def _vanishes(node: Node) -> bool:
 
 def on_its_grid(dynamics: Dynamics, region: Region, reads_delta: bool = False) -> Dynamics:
     """The dynamics as a grid takes them. An oscillator's grid absorbs only at a position or a deformation."""
+    deadline.check()  # each of thousands of levels has a grid
     mass = dynamics.oscillator
     if mass and (reads_delta or region.key == "delta"):
         return dynamics.with_oscillator(reads_delta=True)

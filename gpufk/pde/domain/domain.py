@@ -3,13 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
 from gpufk.analysis.passages import EVERYWHERE, Region
 from gpufk.analysis.pilot import PilotRun
+from gpufk.base.caching import cached_property
 from gpufk.base.errors import Unsuited, unsuited
 from gpufk.base.keys import Spelled, stored_as
 from gpufk.problem.dynamics import Dynamics

@@ -23,7 +23,7 @@ _STEEP = 1e4  # times the observable's largest value within the domain
 
 def reaching_far_rewards(domain: Domain, dynamics: Dynamics, observables: Iterable[Node]) -> Domain:
     """The domain, widened to where an observable times the probability of getting there is largest."""
-    nodes = [node for node in observables if not node.is_truth_value]
+    nodes = [node for node in observables if not node.is_truth_value and node.variables <= dynamics.at_start.keys()]
     return domain.with_axes(*(_reaching(axis, dynamics, nodes) for axis in domain.axes))
 
 

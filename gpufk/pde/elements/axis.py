@@ -3,12 +3,14 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy.sparse import csr_matrix, vstack
+from scipy.sparse import csr_array, vstack
+
+from gpufk.base.caching import cached_property
 
 _NUDGE = 1e-13  # of the axis: past the rounding in the place of a jump, and too little to show in a value
 _ATOM = 1e-11  # of the axis
@@ -55,13 +57,13 @@ def gauss(edges: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
     return edges[..., :-1, None] + halves * (1 + nodes), halves * weights
 
 
-def _matrix(values: np.ndarray, columns: np.ndarray, counts: np.ndarray, width: int) -> csr_matrix:
+def _matrix(values: np.ndarray, columns: np.ndarray, counts: np.ndarray, width: int) -> csr_array:
     """From the entries of each row in turn. SciPy checks indices of its own type the fastest."""
     ends = np.append(0, counts.cumsum()).astype(np.int32)
-    return csr_matrix((values, columns.astype(np.int32), ends), (len(counts), width))
+    return csr_array((values, columns.astype(np.int32), ends), (len(counts), width))
 
 
-def scaled(matrix: csr_matrix, factors: np.ndarray) -> csr_matrix:
+def scaled(matrix: csr_array, factors: np.ndarray) -> csr_array:
     """The matrix with each row times its factor."""
     counts = np.diff(matrix.indptr)
     return _matrix(matrix.data * np.repeat(factors, counts), matrix.indices, counts, matrix.shape[1])
@@ -120,7 +122,7 @@ class ElementAxis:
         values = np.concatenate([rule.slopes.ravel() for rule in self.rules]) / self.widths[self.owners][rows]
         return rows, columns, values
 
-    def _slope(self, takes_above: np.ndarray) -> csr_matrix:
+    def _slope(self, takes_above: np.ndarray) -> csr_array:
         """The derivative that takes the value on each inner edge from the element above it, or else from below."""
         above = self.firsts[1 - self.is_circle : -1]
         below = (above - 1) % len(self)
@@ -134,13 +136,13 @@ class ElementAxis:
         return _matrix(values[order], columns[order], np.bincount(rows), len(self))
 
     @cached_property
-    def slopes(self) -> tuple[csr_matrix, csr_matrix]:
+    def slopes(self) -> tuple[csr_array, csr_array]:
         """The upwind derivatives for motion down the axis, and up."""
         upward = np.ones(len(self.widths) - 1 + self.is_circle, bool)
         return self._slope(~upward), self._slope(upward)
 
     @cached_property
-    def curvature(self) -> csr_matrix:
+    def curvature(self) -> csr_array:
         """The second derivative by local discontinuous Galerkin (Cockburn and Shu 1998), with no slope at the ends.
 
         Edges take their values from above. On a mirrored line they take them from the middle's side, and the middle
@@ -157,10 +159,10 @@ class ElementAxis:
         return (1 - float(np.sign(place))) / 2 if self.is_mirrored else 1.0
 
     @cached_property
-    def highest_modes(self) -> csr_matrix:
+    def highest_modes(self) -> csr_array:
         """From values to each element's last Legendre coefficient."""
         values = np.concatenate([rule.modes[-1] for rule in self.rules])
-        return csr_matrix((values, np.arange(len(self)), self.firsts), (len(self.widths), len(self)))
+        return csr_array((values, np.arange(len(self)), self.firsts), (len(self.widths), len(self)))
 
     def _interpolation(self, places: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The weights and the nodes of each place in turn, and how many each has."""
@@ -178,7 +180,7 @@ class ElementAxis:
         columns = self.firsts[elements, None] + np.arange(count)
         return values[is_own], columns[is_own], degrees + 1
 
-    def basis(self, places: np.ndarray, side: int = 1) -> csr_matrix:
+    def basis(self, places: np.ndarray, side: int = 1) -> csr_array:
         """The weights that interpolate, as [place, node]. On an edge they are of the element on that `side`."""
         return _matrix(*self._interpolation(places, side), len(self))
 
@@ -222,7 +224,7 @@ class ElementAxis:
         places, weights = self.quadrature(edges)
         cells = np.searchsorted(edges[1:-1], places)
         whole = np.zeros((len(edges) - 1, len(self)))
-        spread = csr_matrix((weights, (cells, np.arange(len(places)))), (len(whole), len(places))) @ self.basis(places)
+        spread = csr_array((weights, (cells, np.arange(len(places)))), (len(whole), len(places))) @ self.basis(places)
         end_nodes = (self.firsts[:-1], self.firsts[1:] - 1)
         first, last = (np.searchsorted(edges[1:-1], self.nodes[ends]) for ends in end_nodes)
         whole[first[self.owners], np.arange(len(self))] = 1
@@ -236,7 +238,7 @@ def shares_of_a_sum(first: ElementAxis, second: ElementAxis, edges: np.ndarray) 
         places, weights = first.quadrature(edge - second.edges)
         limits = np.concatenate([[-np.inf], edge - places[::-1], [np.inf]])
         spread = scaled(first.basis(places), weights).T
-        below.append(spread @ second.shares(limits).cumsum(axis=0)[-2::-1] / np.array(spread.sum(axis=1)))
+        below.append(spread @ second.shares(limits).cumsum(axis=0)[-2::-1] / spread.sum(axis=1)[:, None])
     return np.diff([*below, np.ones_like(below[0])], axis=0)
 
 

@@ -38,6 +38,8 @@ _ACROSS_SMOOTH_PATHS = GradingPoint(0, 0.13, 0.85)  # where y has no white noise
 _WHERE_A_MASS_RESTS = GradingPoint(0, 0.08, 1.1, 0), _ALONG_A_WALL._replace(innermost=0)
 _AT_THE_END_OF_A_REST = GradingPoint(0, 0.15, 0.6)
 _MILD = GradingPoint(0, 0.2, 0.6)
+# For a solution that rises as the gap does. One that rises as its square root takes twice the layers.
+_WHERE_NOISE_DIES, _LEAST_EXPONENT = GradingPoint(0, 0.15, 1.5), 0.15
 _BULK = np.array([-1, -0.5, -0.22, 0, 0.22, 0.5, 1])  # of an axis that holds seven deviations each way
 _BULK_OF_A_BOX = np.array([-1, -0.36, 0, 0.36, 1])
 _GUARDED_FROM = 0.82
@@ -210,10 +212,14 @@ def _one_move(dynamics: Dynamics, domain: Domain, times: np.ndarray) -> float:
 
 def _mark_walls(dynamics: Dynamics, domain: Domain, sketches: list[_Sketch], times: np.ndarray) -> None:
     for sketch, sides in zip(sketches, domain.sides, strict=False):
-        for wall, kind in zip(sketch.interval, sides, strict=True):
+        for side, (wall, kind) in enumerate(zip(sketch.interval, sides, strict=True)):
             if kind in ("cut", "wrap") or sketch.key in dynamics.constants:
                 continue
-            if sketch.key in dynamics.noisy:
+            boundary = dynamics.boundary_at(sketch.key, side)
+            if kind == "absorb" and boundary and math.isclose(wall, boundary.place, rel_tol=1e-9):
+                layers = _WHERE_NOISE_DIES.layers / max(boundary.exponent, _LEAST_EXPONENT)
+                sketch.grade_toward(wall, _WHERE_NOISE_DIES._replace(layers=layers))
+            elif sketch.key in dynamics.noisy:
                 width = _layer_width(dynamics, sketch.key, _across(domain, sketch.key, wall), times)
                 sketch.grade_toward(wall, _MILD)
                 sketch.scales.append((wall, _WIDTHS_PER_ELEMENT * width, _MILD.ratio))

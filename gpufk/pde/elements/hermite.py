@@ -6,12 +6,12 @@ would.
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import hermite_e
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_array
 
+from gpufk.base.caching import cached_property
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import affine
 from gpufk.problem.starts import Law
@@ -70,23 +70,23 @@ class HermiteAxis(ElementAxis):
         return self._rule[1]
 
     @cached_property
-    def slopes(self) -> tuple[csr_matrix, csr_matrix]:
+    def slopes(self) -> tuple[csr_array, csr_array]:
         nodes, weights = self._rule
         heights = (-1.0) ** np.arange(len(self)) / np.sqrt(weights)
         slopes = heights[:, None] / heights / (nodes[:, None] - nodes + np.eye(len(self))) / self.law.std
         np.fill_diagonal(slopes, nodes / (2 * self.law.std))
-        return csr_matrix(slopes), csr_matrix(slopes)
+        return csr_array(slopes), csr_array(slopes)
 
     @cached_property
-    def curvature(self) -> csr_matrix:
+    def curvature(self) -> csr_array:
         return self.slopes[0] @ self.slopes[0]
 
     @cached_property
-    def highest_modes(self) -> csr_matrix:
-        return csr_matrix(self._modes[-1:])
+    def highest_modes(self) -> csr_array:
+        return csr_array(self._modes[-1:])
 
-    def basis(self, places: np.ndarray, side: int = 1) -> csr_matrix:
-        return csr_matrix(self.polynomials(places) @ self._modes)
+    def basis(self, places: np.ndarray, side: int = 1) -> csr_array:
+        return csr_array(self.polynomials(places) @ self._modes)
 
     def mean_of(self, start: Law) -> np.ndarray:
         """The weights that give the mean over a start, exactly."""

@@ -7,14 +7,15 @@ is the same method for the Fokker-Planck equation, so a mean has twice the order
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_matrix, identity, kron
+from scipy.sparse import csr_array, eye_array, kron
 
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
+from gpufk.base.caching import cached_property
 from gpufk.pde.grids.constraints import Rebounds, plane_constraints
 from gpufk.pde.grids.operator import Operator
 from gpufk.problem.dynamics import Dynamics
@@ -43,13 +44,13 @@ class Term:
         """The last axis along which the derivative acts."""
         return max(n for n, matrix in enumerate(self.along) if matrix is not None)
 
-    def matrix(self, shape: tuple[int, ...]) -> csr_matrix:
+    def matrix(self, shape: tuple[int, ...]) -> csr_array:
         """The derivative on the nodes of the first axes, which have that shape."""
-        parts = (identity(count) if part is None else part for part, count in zip(self.along, shape, strict=False))
+        parts = (eye_array(count) if part is None else part for part, count in zip(self.along, shape, strict=False))
         return reduce(partial(kron, format="csr"), parts)
 
 
-def _entries_of(matrix: csr_matrix | None, count: int) -> Entries:
+def _entries_of(matrix: csr_array | None, count: int) -> Entries:
     if matrix is None:
         return np.arange(count), np.arange(count), np.ones(count)
     return np.repeat(np.arange(count), np.diff(matrix.indptr)), matrix.indices, matrix.data

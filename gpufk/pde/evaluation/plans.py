@@ -20,6 +20,8 @@ from .space import SIZE, Space
 from .stepping import Stepping
 from .tolerance import LEAST_SHARE
 
+_FAR_OUT = 1e-3  # of an observable's typical size: a smaller one about the start shows that it is huge far out
+
 Answer = Callable[[np.ndarray, np.ndarray], Values]  # from the readings at some times, and those times
 _ROUGH_SIZE = 16  # of a Krylov space that only finds a scale
 
@@ -139,13 +141,17 @@ def _floored(space: Space, request: Moment | Histogram, answer: Answer) -> Answe
     time_scale, halfway = space.grid.domain.time_scale, request.times[-1] / 2
     parts = [request.first, *filter(None, [request.first if request.centred else request.second])]
 
-    def size(values: Array) -> float:
-        """A huge value far out must not make the value in the middle count for nothing."""
-        middle = float(np.median(np.abs(space.backend.to_host(values[:: max(len(values) // 997, 1)]))))
-        return min(space.typical(values), middle / LEAST_SHARE**0.5 or math.inf)
+    def size(node: Node, values: Array) -> float:
+        """A huge value far out must not make those about the start count for nothing."""
+        typical, at_start = space.typical(values), abs(value_at_start(space.dynamics, node)) / _FAR_OUT
+        if not 0 < at_start < typical:
+            return typical
+        nearly_geometric_mean = space.typical(abs(values) ** (1 / 40)) ** 40
+        return min(typical, max(at_start, nearly_geometric_mean / _FAR_OUT))
 
     least = LEAST_SHARE * math.prod(
-        size(space.values(part.final)) + time_scale * size(space.source(part, halfway) * space.ones)
+        size(part.final, space.values(part.final))
+        + time_scale * size(part.integral, space.source(part, halfway) * space.ones)
         for part in (_less_its_start(space, part) if request.centred else part for part in parts)
     )
     return lambda *at: answer(*at)._replace(floor=least)

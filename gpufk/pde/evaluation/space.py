@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import reduce
 from operator import mul
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from gpufk.analysis.functionals import PathFunctional
 from gpufk.backends.base import Array
+from gpufk.base.caching import cached_property
 from gpufk.pde.grids.operator import Operator
 from gpufk.pde.linear.base import LinearSolver
 from gpufk.problem.dynamics import Dynamics

@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_array
 
 from gpufk import backends
 from gpufk.backends import Backend
@@ -74,7 +74,7 @@ class AssembledOperator(GridOperator):
                     rates[i, j] = rates.get((i, j), 0) + self._sample(shared, time) * first * second
         return {offset: rate * self._live for offset, rate in rates.items() if offset != (0, 0)}
 
-    def _at(self, time: float) -> csr_matrix:
+    def _at(self, time: float) -> csr_array:
         """−L, with its whole diagonal stored."""
         if self._time is None or (self.varies and time != self._time):
             rates = self._rates(time)
@@ -86,7 +86,7 @@ class AssembledOperator(GridOperator):
                 used = rate != 0
                 entries.append((self._index[used], np.roll(self._index, (-i, -j), (0, 1))[used], -rate[used]))
             rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
-            self._matrix = csr_matrix((values, (rows, columns)), (self.grid.size,) * 2)
+            self._matrix = csr_array((values, (rows, columns)), (self.grid.size,) * 2)
             self._time = time
             self._rows = {}
         return self._matrix
@@ -105,4 +105,4 @@ class AssembledOperator(GridOperator):
     def matrix(self, shift: complex, time: float) -> Any:
         entries = self._at(time).tocoo()
         values = entries.data + shift * ((entries.row == entries.col) & self._live.ravel()[entries.row])
-        return self.backend.sparse_matrix(csr_matrix((values, (entries.row, entries.col)), entries.shape))
+        return self.backend.sparse_matrix(csr_array((values, (entries.row, entries.col)), entries.shape))

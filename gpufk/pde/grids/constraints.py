@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import coo_matrix, csr_matrix
+from scipy.sparse import coo_array, csr_array
 
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import evaluate
@@ -41,7 +41,7 @@ class LineConstraints(Constraints):
 
     live: np.ndarray  # False on constraint rows
     pinned: np.ndarray  # True where a wall makes the constraint
-    ties: tuple[csr_matrix, csr_matrix]  # on each wall: u(y) = u(−e y), as weights within the line
+    ties: tuple[csr_array, csr_array]  # on each wall: u(y) = u(−e y), as weights within the line
 
 
 def build_constraints(grid: Grid, restitution: float) -> LineConstraints:
@@ -53,10 +53,10 @@ def build_constraints(grid: Grid, restitution: float) -> LineConstraints:
         # A path at rest on an absorbing wall leaves at once, so the corner absorbs too.
         is_tied = (kind in ("impact", "wrap")) * grid.outward(side)
         pinned[2 * side] = is_tied | (kind == "absorb") * ~grid.outward(1 - side)
-        tie = csr_matrix((length, length))
+        tie = csr_array((length, length))
         if kind == "impact":
             nodes, weights = interpolation(grid.y, -restitution * grid.y.nodes[outward], grid.high_order)
-            tie = csr_matrix((weights.ravel(), (np.repeat(outward, nodes.shape[1]), nodes.ravel())), tie.shape)
+            tie = csr_array((weights.ravel(), (np.repeat(outward, nodes.shape[1]), nodes.ravel())), tie.shape)
             tie.eliminate_zeros()
         ties.append(tie)
     live = ~pinned
@@ -66,7 +66,7 @@ def build_constraints(grid: Grid, restitution: float) -> LineConstraints:
     for end, inward in ((0, 1), (length - 1, -1)):  # no flux through a truncation
         cut = np.flatnonzero(np.repeat(~pinned[:, end], [1, lines - 2, 1])) * length + end
         parts.append((cut, cut + inward, np.ones(len(cut)), cut))
-    for side, tied in enumerate(map(coo_matrix, ties)):
+    for side, tied in enumerate(map(coo_array, ties)):
         first = np.int64(side * (lines - 1) * length)
         parts.append((first + tied.row, first + tied.col, tied.data, first + np.flatnonzero(pinned[2 * side])))
         if grid.domain.sides[0][side] == "wrap":  # what leaves by one side comes in by the other

@@ -1,13 +1,13 @@
 """An oscillator's generator: applied by kernels, with no matrix, or assembled for factoring."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
+from gpufk.base.caching import cached_property
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import Node, evaluate
 from gpufk.problem.oscillator import Q, Y
@@ -137,4 +137,4 @@ class KernelOperator(GridOperator):
         entries.append((nodes, nodes, diagonal))
         rows, columns, values = (xp.concatenate(part) for part in zip(*entries, strict=True))
         indices = rows.astype(np.int32), columns.astype(np.int32)
-        return self.backend.sparse.csr_matrix((values, indices), shape=(self.grid.size, self.grid.size))
+        return self.backend.csr((values, indices), shape=(self.grid.size, self.grid.size))

@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.sparse import csc_matrix, csr_matrix
+from scipy.sparse import csc_array, csr_array
 
 from gpufk import backends
 from gpufk.backends import Backend
@@ -20,8 +20,8 @@ class _Factors(NamedTuple):
 
     rows: np.ndarray
     before: np.ndarray
-    lower: csc_matrix
-    upper: csc_matrix
+    lower: csc_array
+    upper: csc_array
     after: np.ndarray
     columns: np.ndarray
 
@@ -29,7 +29,7 @@ class _Factors(NamedTuple):
         return _Factors(self.columns, self.after, self.upper.T.tocsc(), self.lower.T.tocsc(), self.before, self.rows)
 
 
-def _factored(make: Callable[[], csr_matrix], is_rough: bool) -> _Factors:
+def _factored(make: Callable[[], csr_array], is_rough: bool) -> _Factors:
     matrix = make()
     # The diagonal is no guide to a row's size, since it is nearly 0 inside an element.
     scales = 1 / np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1])
@@ -63,7 +63,7 @@ class Batch:
     def __init__(
         self,
         backend: Backend,
-        makers: Sequence[Callable[[], csr_matrix]],
+        makers: Sequence[Callable[[], csr_array]],
         which: Sequence[int],
         places: Sequence[np.ndarray],
         is_rough: bool = False,
@@ -77,7 +77,7 @@ class Batch:
         self._width = sum(factors.lower.nnz + factors.upper.nnz for factors in self._factors) // len(makers)
 
     @classmethod
-    def of_one(cls, backend: Backend, matrix: csr_matrix, places: np.ndarray, is_rough: bool = False) -> Self:
+    def of_one(cls, backend: Backend, matrix: csr_array, places: np.ndarray, is_rough: bool = False) -> Self:
         return cls(backend, [lambda: matrix], [0], [places], is_rough)
 
     def _packed(self, transposed: bool) -> list[Array]:

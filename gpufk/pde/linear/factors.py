@@ -1,7 +1,7 @@
 """The sparse LU factors of a mesh's matrix."""
 
 import numpy as np
-from scipy.sparse import csc_matrix, csr_matrix, diags
+from scipy.sparse import csc_array, csr_array, diags_array
 
 from gpufk.backends import Backend
 from gpufk.pde.elements.operator import ElementOperator
@@ -11,7 +11,7 @@ class _System:
     """One matrix and its factors. Given the entries in extended precision, each solve is refined once with them."""
 
     def __init__(self, backend: Backend, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, size: int) -> None:
-        matrix = csc_matrix((values, (rows, columns)), (size, size))
+        matrix = csc_array((values, (rows, columns)), (size, size))
         self._dtype = complex if values.dtype.kind == "c" else float
         self._exact = None if values.dtype == self._dtype else matrix
         self._lu = backend.factor(matrix.astype(self._dtype, copy=False))
@@ -28,7 +28,7 @@ class _System:
 class NearbyFactors:
     """The inverse of a matrix that differs very little from a factored one, to first order in that `change`."""
 
-    def __init__(self, factors: "Factors", change: csr_matrix) -> None:
+    def __init__(self, factors: "Factors", change: csr_array) -> None:
         self._factors, self._change = factors, change
 
     def solve(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
@@ -36,14 +36,14 @@ class NearbyFactors:
         return first - self._factors.solve((self._change.T if transposed else self._change) @ first, transposed)
 
 
-def change_between(first: ElementOperator, second: ElementOperator) -> csr_matrix:
+def change_between(first: ElementOperator, second: ElementOperator) -> csr_array:
     """The difference of two operators. Its rows add up to 0 with none of their rounding, which would drown it."""
     matrices = (
-        csr_matrix((values, places), (first.grid.size,) * 2)
+        csr_array((values, places), (first.grid.size,) * 2)
         for *places, values in (operator.entries(0, 0) for operator in (second, first))
     )
     change = next(matrices) - next(matrices)
-    return change - diags(change @ np.ones(first.grid.size))
+    return change - diags_array(change @ np.ones(first.grid.size))
 
 
 class Factors:

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 from scipy.linalg import eig
-from scipy.sparse import bsr_matrix, csr_matrix, identity, kron
+from scipy.sparse import bsr_array, csr_array, eye_array, kron
 
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
@@ -106,15 +106,15 @@ def _coupling(backend: Backend, planes: Planes, marked: np.ndarray) -> list[Arra
         return [_DenseProduct(backend, dense._replace(rates=dense.rates * marked), way) for way in (False, True)]
     entries = planes.coupling.tocoo()
     kept = marked[entries.row % planes.count, entries.col % planes.count]
-    part = csr_matrix((entries.data[kept], (entries.row[kept], entries.col[kept])), entries.shape)
+    part = csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), entries.shape)
     return [backend.sparse_matrix(part), backend.sparse_matrix(part.T)]
 
 
-def _batch(backend: Backend, planes: Planes, whole: csr_matrix, slabs: np.ndarray, chosen: np.ndarray) -> Batch:
+def _batch(backend: Backend, planes: Planes, whole: csr_array, slabs: np.ndarray, chosen: np.ndarray) -> Batch:
     def unknowns(slab: int) -> np.ndarray:
         return planes.unknowns(np.arange(planes.length))[:, slabs == slab].ravel()
 
-    def matrix(slab: int) -> csr_matrix:
+    def matrix(slab: int) -> csr_array:
         return whole[unknowns(slab)][:, unknowns(slab)]
 
     originals = np.minimum(chosen, slabs[-1] - chosen) if planes.is_odd else chosen
@@ -130,7 +130,7 @@ def _slowest_modes(planes: Planes, weights: np.ndarray) -> list[np.ndarray]:
     entries = planes.coupling.tocoo()
     count = planes.count
     places = entries.row % count, entries.col % count
-    motion = csr_matrix((entries.data.real * shares[entries.row // count], places), (count, count)).toarray()
+    motion = csr_array((entries.data.real * shares[entries.row // count], places), (count, count)).toarray()
     if planes.dense:
         motion += (shares @ planes.dense.live)[:, None] * planes.dense.rates
     rates, left, right = eig(motion + np.diag(shares @ planes.coefficients[0].real), left=True)
@@ -144,14 +144,14 @@ class _CoarseCorrection:
     Neutron transport knows this as synthetic acceleration.
     """
 
-    def __init__(self, backend: Backend, planes: Planes, whole: csr_matrix, weights: np.ndarray) -> None:
+    def __init__(self, backend: Backend, planes: Planes, whole: csr_array, weights: np.ndarray) -> None:
         right, left = _slowest_modes(planes, weights)
-        trial, test = (kron(identity(planes.length), modes, "csr") for modes in (right, left))
+        trial, test = (kron(eye_array(planes.length), modes, "csr") for modes in (right, left))
         system = test.T.tocsr() @ whole @ trial
         if planes.dense:
             projected = left[..., None] * (planes.dense.rates @ right)[:, None]
             blocks = np.einsum("nk,kmj->nmj", planes.dense.live, projected)
-            system += bsr_matrix((blocks, np.arange(planes.length), np.arange(planes.length + 1))).tocsr()
+            system += bsr_array((blocks, np.arange(planes.length), np.arange(planes.length + 1))).tocsr()
         self._system = Batch.of_one(backend, system, np.arange(trial.shape[1]), is_rough=True)
         self._down = [backend.sparse_matrix(part.T) for part in (test, trial)]
         self._up = [backend.sparse_matrix(part) for part in (trial, test)]

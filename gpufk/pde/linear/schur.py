@@ -7,7 +7,7 @@ eliminate the interior exactly, and leave a system on the walls, which have only
 from functools import partial
 
 import numpy as np
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_array
 
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
@@ -23,7 +23,7 @@ def _batch_of_planes(backend: Backend, planes: Planes, nodes: np.ndarray) -> Bat
     places = planes.unknowns(nodes).T
     places[are_images] = places[are_images, ::-1]
 
-    def matrix(plane: int) -> csr_matrix:
+    def matrix(plane: int) -> csr_array:
         return planes.plane(planes.coefficients[..., plane])[nodes][:, nodes]
 
     return Batch(backend, [partial(matrix, plane) for plane in distinct], which.tolist(), list(places))
@@ -53,7 +53,7 @@ class SchurComplement:
         whole = (
             planes.block(is_tied, is_tied)
             + planes.coupling
-            - csr_matrix((returns.ravel(), (rows, columns)), outward.shape)
+            - csr_array((returns.ravel(), (rows, columns)), outward.shape)
         )
         self._on_walls = Batch.of_one(backend, whole[tied.ravel()][:, tied.ravel()], tied.ravel())
         self._stays = stays.reshape(len(exits), *self._shape)

@@ -10,6 +10,7 @@ from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.functionals import PathFunctional
 from gpufk.analysis.passages import Passage, PassageQuantity, Region, bind_passage
 from gpufk.analysis.pilot import run_pilot
+from gpufk.base import deadline
 from gpufk.base.errors import NeverSettles, unsuited
 from gpufk.pde.domain.choice import domain_for, on_its_grid
 from gpufk.pde.evaluation.problem import Setting
@@ -24,6 +25,7 @@ from .brownian import crossing_probability
 from .deformation import as_a_region, without_deformation
 
 _BEYOND_REACH = 1e-15  # bounds the probability of a level that an oscillator's grid leaves out
+_ROUNDING, _ROOM = 1e-15, 3
 _BEYOND_LONG_TAILS = 1e-9  # and that any other does, where tails need not be Gaussian
 
 
@@ -47,7 +49,12 @@ def passage(dynamics: Dynamics, method: PDE, ask: Ask, quantity: PassageQuantity
     if regions := exact_regions(dynamics, method, bound):
         if times is None:
             bound.require_reachable(dynamics, float(bound.levels.max()))
-        exact = joined([_exactly(dynamics, ask, region, final, quantity) for region, final in regions])
+        exact = joined(
+            [
+                _with_rounding(_exactly(dynamics, ask, region, final, quantity), dynamics, region, method.rtol)
+                for region, final in regions
+            ]
+        )
         return noted(exact, asymptotic=False) if has_brownian_limit(dynamics, bound) else exact
     functional = without_deformation(dynamics, bound.functional)
     assert functional is not None, "support.py refuses it"
@@ -60,8 +67,27 @@ def passage(dynamics: Dynamics, method: PDE, ask: Ask, quantity: PassageQuantity
     )
 
 
+def _with_rounding(later: Later, dynamics: Dynamics, region: Region, rtol: float) -> Later:
+    """Near a boundary that paths barely reach, the solution is so steep that gaps below rounding still count."""
+    share = 0.0
+    for side, end in enumerate((region.low, region.high)):
+        boundary = dynamics.boundary_at(region.key, side)
+        if boundary and boundary.kind != "unreachable" and math.isclose(end, boundary.place, rel_tol=1e-9):
+            gap = _ROUNDING * abs(end) / (abs(dynamics.at_start[region.key] - end) or math.inf)
+            share += _ROOM * gap ** max(boundary.exponent, 0.01)
+
+    def read() -> Estimate:
+        estimate = later()
+        caution = f"rounding leaves {share:.1g} of this value in doubt: measure the state from where its noise dies"
+        cautions = estimate.cautions + [caution] * (share > rtol)
+        return replace(estimate, error=estimate.error + share * np.abs(estimate.value), cautions=cautions)
+
+    return read if share else later
+
+
 def _exactly(dynamics: Dynamics, ask: Ask, region: Region, final: Node, quantity: PassageQuantity) -> Later:
     """The grid takes the part of the start that lies inside the region."""
+    deadline.check()  # there may be thousands of levels
     law = dynamics.laws[region.key]
     low, high = dynamics.bounds(region.key)
     below, above = (

@@ -3,11 +3,12 @@
 import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
+from gpufk.base.caching import cached_property
 from gpufk.base.keys import stored_as
 
 from .rough_roots import ROUGH_ROOTS

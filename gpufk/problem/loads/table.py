@@ -5,12 +5,12 @@ import os
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from gpufk.base import checks
+from gpufk.base.caching import cached_property
 
 from .columns import Line, columns_of, text_of
 from .form import Noise, Sampled

@@ -16,7 +16,7 @@ from gpufk.backends.compiler import Compiler
 
 from .arrays import RealCuPy, ndarray, on_device, to_host, transfers, unwrap, work, wrap
 
-device = SimpleNamespace(order=0, free_bytes=8 * 2**30, launches=[], lanes=[])
+device = SimpleNamespace(order=0, free_bytes=8 * 2**30, limit=0, launches=[], lanes=[])
 _OUTCOMES = {1: "the arguments do not match the parameters", 2: "only some threads reached a barrier"}
 
 
@@ -168,7 +168,10 @@ def modules():
         "getDeviceProperties": lambda _: {"name": b"test double"},
     }
     runtime = SimpleNamespace(**{name: on_device(f, "cupy", f"cuda.runtime.{name}") for name, f in answers.items()})
-    pool = SimpleNamespace(free_bytes=on_device(lambda: 0, "cupy", "cuda.MemoryPool.free_bytes", None))
+    of_pool = {"free_bytes": lambda: 0, "used_bytes": lambda: 0, "get_limit": lambda: device.limit}
+    pool = SimpleNamespace(
+        **{name: on_device(f, "cupy", f"cuda.MemoryPool.{name}", None) for name, f in of_pool.items()}
+    )
     cupy = _module(
         "cupy",
         __version__="14.1.0",

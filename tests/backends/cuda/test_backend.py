@@ -196,6 +196,14 @@ def test_auto_does_not_trust_a_device_that_cannot_launch(double, monkeypatch):
         backends.select("cuda")
 
 
+def test_cupys_own_limit_and_a_librarys_failure_to_allocate_are_heeded(double, monkeypatch):
+    monkeypatch.setattr(double, "limit", 10**6)
+    assert backends.get("cuda").free_memory() == 10**6
+    failure = type("CuSparseError", (RuntimeError,), {"__module__": "cupy_backends.cuda.libs.cusparse"})
+    with pytest.raises(fk.TooLargeError, match="GPU is out of memory"), backends.get("cuda").explained_errors():
+        raise failure("CUSPARSE_STATUS_ALLOC_FAILED")
+
+
 def test_out_of_memory_names_the_fix(double):
     double.free_bytes = 10**5
     with pytest.raises(fk.TooLargeError, match="lower the resolution"):
@@ -251,7 +259,7 @@ def test_a_workers_error_can_be_read_without_cupy(double, explained):
             raise CUDARuntimeError("cudaErrorNoDevice")
 
     with pytest.raises(RuntimeError) as raised:
-        cluster._on_one_thread(fail)
+        cluster._on_a_worker(cluster._identity(), fail)
     assert raised.value.__cause__ is raised.value.__context__ is None
     assert "--gpus all" in str(pickle.loads(pickle.dumps(error_message(raised.value)["exception"].data)))
 
