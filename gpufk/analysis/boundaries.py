@@ -19,6 +19,7 @@ _WAY = np.geomspace(1e-20, 1e20, 8000)
 _PROBES = np.concatenate([[0.0], np.geomspace(1e-9, 1e9, 7), -np.geomspace(1e-9, 1e9, 7)])  # of the other states
 _FLAT = 0.05  # an exponent that counts as 0
 _SAME_PLACE = 1e-12
+_FAR = 1e25
 
 
 def with_boundaries(dynamics: Dynamics) -> Dynamics:
@@ -156,3 +157,23 @@ def index_far_from(dynamics: Dynamics, boundary: Boundary) -> float:
     variance, drift = _coefficients(dynamics, key, np.array([boundary.place + inward * gap]))
     with np.errstate(all="ignore"):
         return float(np.nan_to_num(2 * inward * drift * gap / variance, nan=-math.inf).max())
+
+
+def has_infinite_mean(dynamics: Dynamics, node: Node) -> bool:
+    """Whether an expression of one state outgrows the power law by which that state's stationary density falls.
+
+    That density is g^(ν − p) far out. Paths would show only a mean that grows with their time and their number.
+    """
+    (key, *others) = node.variables or {""}
+    if others or key not in dynamics.noisy or not dynamics.sources[key] <= {key}:
+        return False
+    start = dynamics.at_start[key]
+    for limit in filter(math.isinf, limits_of(dynamics, key)):
+        gaps = math.copysign(_FAR + 1e8 * abs(start), limit) * np.array([1.0, 2.0])
+        variance, drift = (part[:, 0] for part in _coefficients(dynamics, key, start + gaps))
+        with np.errstate(all="ignore"):
+            sizes, index = np.abs(evaluate(node, {key: start + gaps})), 2 * drift * gaps / variance
+            fall = np.log2(variance[1] / variance[0]) - index[0] - 1
+            if abs(index[1] - index[0]) < 1e-6 and 0 < fall <= np.log2(sizes[1] / sizes[0]) + 1e-6:
+                return True
+    return False

@@ -14,12 +14,15 @@ from gpufk.problem.quantities import (
     DissipationRate,
     Functional,
     ImpactRate,
+    Mean,
     OptimalControl,
     OptimalStopping,
     Quantity,
+    Variance,
 )
 from gpufk.problem.states import TIME
 
+from .boundaries import has_infinite_mean
 from .stationarity import has_infinite_variance
 
 # Below this restitution, white noise makes infinitely many impacts in a finite time.
@@ -124,6 +127,18 @@ def require_limit(dynamics: Dynamics, functional: PathFunctional) -> None:
         raise ValueError(
             "this model has no stationary moments, because the noise in its coefficients makes the variance grow for "
             "ever: ask for finite times or for a probability, or lower that noise"
+        )
+
+
+def require_finite_moment(dynamics: Dynamics, quantity: Quantity) -> None:
+    """Refuse a stationary moment that a heavy tail makes infinite."""
+    finals = [functional.final for functional in functionals_of(dynamics, quantity) if not functional.discount]
+    if not finals or not isinstance(quantity, Mean | Variance) or dynamics.attracting:
+        return
+    if has_infinite_mean(dynamics, finals[0] if isinstance(quantity, Mean) else finals[0] * finals[0]):
+        raise ValueError(
+            "this model has no stationary moment of that order, because its density has a heavy tail: ask for finite "
+            "times, for a probability or for a lower power"
         )
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from gpufk.base import budget
 from gpufk.base.errors import NeverSettles, NotFinite
 from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import evaluate
 from gpufk.problem.loads import Load
 from gpufk.problem.oscillator import Oscillator
 from gpufk.problem.states import Range
@@ -27,6 +28,7 @@ from .timeline import pieces
 # scatter of a correlation. One that has decayed to this within a span has a correlation time under 0.72 of it.
 _SETTLED = 0.25
 _FAST_LOAD = 3
+_ARRIVED = 1e-3  # of the first gap to a boundary
 _LONGEST_WAIT = 2.0**100  # first steps. Where nothing sets a time scale the steps grow with the time, and never run out
 
 
@@ -46,6 +48,7 @@ class PilotRun:
     deformations: Range  # the reach of an oscillator's `delta`
     usual_deformations: Range  # that of a few hundred true paths
     duration: float  # for which the paths were followed
+    conserves: bool  # whether some sum of random states is the same on every path, and so keeps its start
     is_unsettled: bool = False  # though it will settle: `correlation_time` is then only a lower bound
 
     def deformations_by(self, mass: Oscillator, horizon: float, beyond_usual: float = math.inf) -> Range:
@@ -126,6 +129,7 @@ def _settle(ensemble: Ensemble, horizon: float) -> PilotRun:
     first = min(horizon, 2 * ensemble.step_length(math.inf))
     ensemble.advance(first, first / 8)
     last = horizon if math.isfinite(horizon) else _LONGEST_WAIT * first
+    is_steady = False
     while ensemble.steps < MOST_STEPS and ensemble.time < last:
         before = ensemble.features()
         span = ensemble.time
@@ -137,7 +141,8 @@ def _settle(ensemble: Ensemble, horizon: float) -> PilotRun:
         kept = np.nan_to_num(np.corrcoef(before, after)[: len(before), len(before) :])
         kept *= not dynamics.attracting  # a path never forgets at which boundary it has ended
         by_chance = (1.2 + math.sqrt(2 * math.log(kept.size))) / math.sqrt(after.shape[1])  # the largest of so many
-        if 2 * span < horizon and max(moved.max(), grown.max(), np.abs(kept).max()) < max(_SETTLED, by_chance):
+        is_steady = max(moved.max(), grown.max(), np.abs(kept).max()) < max(_SETTLED, by_chance)
+        if 2 * span < horizon and is_steady and _has_arrived(ensemble):
             on_the_way = ensemble.restart_reach()
             ensemble.advance(min(4 * span, horizon), span / 4)
             return _summary(ensemble, max(span / 2, _least_correlation_time(dynamics)), on_the_way)
@@ -145,7 +150,8 @@ def _settle(ensemble: Ensemble, horizon: float) -> PilotRun:
         return _summary(ensemble, horizon)
     if correlation_time := known_correlation_time(dynamics):  # it does settle, but slowly
         return _summary(ensemble, max(correlation_time, ensemble.time))
-    if is_held_by_hardening(dynamics):  # where yields are rare, the deformation outlasts any run of paths
+    # Where yields are rare the deformation outlasts any run of paths, and so may the way to a boundary.
+    if is_held_by_hardening(dynamics) or (dynamics.attracting and is_steady):
         return replace(_summary(ensemble, ensemble.time), is_unsettled=True)
     raise NeverSettles(
         f"this model shows no stationary state by t = {ensemble.time:.3g}: it drifts away, or settles too slowly. "
@@ -153,11 +159,21 @@ def _settle(ensemble: Ensemble, horizon: float) -> PilotRun:
     )
 
 
+def _has_arrived(ensemble: Ensemble) -> bool:
+    """Whether nearly all paths are at a boundary, if there is one that attracts them."""
+    dynamics = ensemble.dynamics
+    if not dynamics.attracting:
+        return True
+    state = dict(zip(dynamics.by_key, ensemble.states[:, : ensemble.paths], strict=True))
+    gaps = ((evaluate(one.gap, state), evaluate(one.gap, dynamics.at_start)) for one in dynamics.attracting)
+    return bool(np.any([now <= _ARRIVED * first for now, first in gaps], axis=0).mean() > 1 - _SETTLED / 4)
+
+
 def correlation_time_of(dynamics: Dynamics) -> float:
     """The correlation time that a burn-in must outlast. Raises if the pilot run could not find it."""
     if (pilot := run_pilot(dynamics, math.inf)).is_unsettled:
         raise NeverSettles(
-            f"this model's deformation has not settled by t = {pilot.duration:.3g}, which is too slow for paths: "
+            f"this model has not settled by t = {pilot.duration:.3g}, which is too slow for paths: "
             "ask for finite times, or use the PDE"
         )
     return pilot.correlation_time
@@ -194,4 +210,10 @@ def _summary(ensemble: Ensemble, correlation_time: float, earlier: np.ndarray | 
         (float(ensemble.deformations[0]), float(ensemble.deformations[1])),
         (float(ensemble.usual_deformations[0]), float(ensemble.usual_deformations[1])),
         ensemble.time,
+        _conserves(ensemble.states[:, : ensemble.paths]),
     )
+
+
+def _conserves(states: np.ndarray) -> bool:
+    random = states[np.ptp(states, axis=1) > 1e-9 * np.abs(states).max(axis=1)]
+    return 1 < len(random) <= 3 and bool(np.linalg.eigvalsh(np.corrcoef(random))[0] < 1e-12)

@@ -24,7 +24,7 @@ from gpufk.problem.starts import Law
 from gpufk.problem.states import Filter, State, Wall, key_of
 
 from .boundaries import ending_outside
-from .functionals import functionals_of, require_ergodic, require_limit, wall_functional
+from .functionals import functionals_of, require_ergodic, require_finite_moment, require_limit, wall_functional
 from .histogram import view_of
 from .passages import PassageQuantity, bind_passage
 from .poles import fenced
@@ -84,6 +84,7 @@ def dynamics_for(dynamics: Dynamics, quantity: Quantity) -> Dynamics:
     if is_long and not isinstance(quantity, PassageQuantity):  # a limit that does not exist is no method's fault
         for functional in functionals_of(dynamics, quantity):
             require_limit(dynamics, functional)
+        require_finite_moment(dynamics, quantity)
         if isinstance(quantity, GrowthRate | Spectrum):
             require_ergodic(dynamics, quantity)
     return dynamics

@@ -62,7 +62,15 @@ def _slowest_decay(dynamics: Dynamics) -> float | None:
     is_linear = all(node.is_number for node in (*dynamics.linear_part[1], *dynamics.strengths)) and not dynamics.events
     if not is_linear or dynamics.has_walls or dynamics.finish or not moving:
         return None
-    decay = -float(np.linalg.eigvals(dynamics.linear_part[0][np.ix_(moving, moving)]).real.max())
+    modes, left = np.linalg.eig(dynamics.linear_part[0][np.ix_(moving, moving)].T)
+    # A sum of states that nothing moves, such as the total in two connected tanks, keeps its start and needs no decay.
+    inputs = np.array([[dict(column).get(key, ZERO).value for key in dynamics.by_key] for column in dynamics.noises])
+    inputs = np.vstack([inputs.reshape(-1, len(dynamics.states)), [rest.value for rest in dynamics.linear_part[1]]])
+    is_still = np.abs(modes) <= 1e-9 * dynamics.linear_rate
+    is_unmoved = (np.abs(inputs[:, moving] @ left) <= 1e-9 * np.abs(inputs[:, moving]) @ np.abs(left)).all(axis=0)
+    if is_still.sum() == 1 < len(modes) == len(dynamics.states) and is_unmoved[is_still].all():
+        modes = modes[~is_still]
+    decay = -float(modes.real.max())
     return decay if abs(decay) > 1e-9 * dynamics.linear_rate else 0.0
 
 

@@ -74,7 +74,9 @@ def _monte_carlo_sensitivity(work: Assignment, variation: Variation, whole: Call
 def _classical_job(work: Assignment) -> AnyJob:
     from gpufk import classical  # which brings in much more of SciPy
 
-    return classical.ClassicalJob(general_dynamics(work.model, work.asked), work.dynamics, work.quantities, work.method)
+    return classical.ClassicalJob(
+        general_dynamics(work.model, work.asked, work.method), work.dynamics, work.quantities, work.method
+    )
 
 
 # Each job refuses what the `support` module of its package does not list.
@@ -97,17 +99,23 @@ def entry_of(method: Any) -> MethodEntry:
     return next((entry for kind, entry in METHOD_TABLE.items() if isinstance(method, kind)), METHOD_TABLE[PDE])
 
 
-def general_dynamics(model: Model, asked: Sequence[Quantity]) -> Dynamics:
-    """A model's equations. A System's lose the states that nothing reads, which may be stiff, or may blow up."""
+def general_dynamics(model: Model, asked: Sequence[Quantity], method: Any) -> Dynamics:
+    """A model's equations. A System's lose the states that nothing reads, which may be stiff, or may blow up.
+
+    A mass keeps its position, and so does any pair of states for a method whose options need a plane.
+    """
     dynamics = model._dynamics()
-    if not isinstance(model, System) or with_structure(dynamics).oscillator:
+    if not isinstance(model, System):
+        return dynamics
+    mass = with_structure(dynamics).oscillator
+    if mass and (not mass.slips or getattr(method, "_needs_a_grid", False)):
         return dynamics
     return read_by_any(dynamics, map(undifferentiated, asked))
 
 
 def dynamics_to_solve(model: Model, asked: Sequence[Quantity], method: Any) -> Dynamics:
     """The dynamics that a method solves. Subset simulation takes no structure, since it has no faster code for it."""
-    general = general_dynamics(model, asked)
+    general = general_dynamics(model, asked, method)
     return general if getattr(method, "rare", False) else with_structure(general)
 
 

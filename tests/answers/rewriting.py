@@ -10,7 +10,7 @@ import numpy as np
 import gpufk as fk
 
 NAMES = "q", "y", "x", "z", "delta", "load", "value", "error", "theta", "T", "p", "s0", "plastic", "level", "h"
-UNREAD = "-{u} + {x}", "{x}**2", "{u} + {x}", "-{u} + {noise}", "0", "1", "-1000*({u} - {x})"
+UNREAD = "-{u} + {x}", "{x}**2", "{u}**2 + 4 + {x}", "-{u} + {noise}", "0", "1", "-1000*({u} - {x})"
 
 
 @dataclass(frozen=True)

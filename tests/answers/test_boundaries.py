@@ -149,3 +149,20 @@ def test_a_tank_empties_and_an_unreachable_level_is_never_crossed():
     for method in fk.PDE(), fk.MonteCarlo(2000, 1):
         never = fk.solve(one_state("0.5 - x + sqrt(x)*w", 0.1), fk.Crossing("x", 0, 5, "below"), method)
         assert np.all(never.value == 0)
+
+
+def test_a_conserved_sum_keeps_its_start():
+    tanks = fk.System({"x": "3*y - x + w", "y": "x - 3*y - w"}, loads={"w": 1}, start={"x": 2})
+    assert_right(fk.solve(tanks, fk.Mean("x", inf), fk.MonteCarlo(2000, 1)), 1.5)
+    with pytest.raises(ValueError, match="a sum of these states never changes"):
+        fk.solve(tanks, fk.Mean("x", inf), fk.PDE())
+
+
+@pytest.mark.parametrize("method", BOTH)
+def test_a_moment_that_a_power_law_makes_infinite_is_refused(method):
+    with pytest.raises(ValueError, match="no stationary moment of that order"):
+        fk.solve(one_state("-1.2*x/(1 + x**2) + w", 0), fk.Variance("x", inf), method)
+
+
+def test_a_lower_moment_of_a_power_law_is_given():
+    assert_right(fk.solve(one_state("-4*x/(1 + x**2) + w", 0), fk.Variance("x", inf)), 1 / 5)

@@ -5,6 +5,7 @@ import pickle
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import numpy as np
@@ -34,10 +35,11 @@ def client():
 
 def test_with_no_worker_left_every_wait_ends(client, monkeypatch):
     monkeypatch.setattr(sweeping, "_LEAST_PATIENCE", 0.5)
-    attempt = sweeping._attempt
+    attempt, first_is_in = sweeping._attempt, threading.Event()
+    monkeypatch.setattr(sweeping, "save_finished", lambda *_: first_is_in.set())
 
     def last_words(study, context, unit):
-        if unit[0] == 1:
+        if unit[0] == 3 and first_is_in.wait(60):
             client.cluster.scale(0)
             time.sleep(1)
         return attempt(study, context, unit)
@@ -48,7 +50,7 @@ def test_with_no_worker_left_every_wait_ends(client, monkeypatch):
     monkeypatch.setattr(sweeping, "_attempt", last_words)
     with pytest.warns(UserWarning, match="not run, since the Dask scheduler had no worker"):
         over = {"loads.w": np.arange(1.0, 30)}
-        results = fk.sweep(brownian(), SPREAD, fk.MonteCarlo(100, 1, time_limit=0.5), over=over, client=client)
+        results = fk.sweep(brownian(), SPREAD, fk.MonteCarlo(100, 1, time_limit=3), over=over, client=client)
     assert results and results.failures and len(results) + len(results.failures) == 29
     with pytest.raises(fk.SolverError, match=r"time_limit=0.5 s passed"):
         fk.solve(brownian(), SPREAD, fk.MonteCarlo(time_limit=0.5), client=client)

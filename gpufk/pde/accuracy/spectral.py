@@ -8,12 +8,15 @@ from gpufk.base import deadline
 from gpufk.base.errors import SolverError, TooLargeError, Unsuited
 from gpufk.pde.domain.domain import Domain
 from gpufk.pde.evaluation.problem import Problem
+from gpufk.pde.evaluation.requests import Power, observables
+from gpufk.problem.oscillator import PLASTIC
 from gpufk.services.context import Context
 
 from .boundaries import Trial, settle_boundaries
 from .history import ConvergenceHistory
 from .mesh_refinement import MeshRefinement
 
+_MANY_DIGITS = 3e-5
 _FAILURES = SolverError, TooLargeError, Unsuited, deadline.TimeIsUp
 
 
@@ -36,6 +39,19 @@ def by_elements(problem: Problem, context: Context) -> list[Estimate]:
     return estimates
 
 
+def _first_domain(problem: Problem) -> Domain:
+    """The first domain, which is wider for many digits of the plastic drift.
+
+    The fastest paths make that drift, and frequent yields hold down the speeds of the pilot's inflated ones. Finer
+    meshes would chase the ripples of a truncation that is too near.
+    """
+    domain = problem.first_domain()
+    read = (node for request in problem.requests for node in observables(request) if node != PLASTIC)
+    is_drift = any("plastic" in node.variables for node in read) or any(isinstance(r, Power) for r in problem.requests)
+    yields_often = "yield" in domain.sides[0] and not domain.walls_are_far and domain.dimension == 2
+    return domain.widened() if is_drift and yields_often and problem.method.rtol < _MANY_DIGITS else domain
+
+
 def _on_settled_domain(problem: Problem, context: Context) -> list[ConvergenceHistory]:
     """Start again on a wider domain, for as long as the truncation's error is too large and falls."""
 
@@ -45,7 +61,7 @@ def _on_settled_domain(problem: Problem, context: Context) -> list[ConvergenceHi
         goes_on = truncation_ratio and not any(history.is_cut_short for history in histories)
         return Trial(histories, truncation_ratio, domain.widened() if goes_on else None)
 
-    settled = settle_boundaries(solve, problem.first_domain(), problem.method.rtol, least_gain=2, failures=_FAILURES)
+    settled = settle_boundaries(solve, _first_domain(problem), problem.method.rtol, least_gain=2, failures=_FAILURES)
     for history in settled.best.solution:
         history.is_cut_short |= settled.is_cut_short and bool(history.truncation_ratio)
     return settled.best.solution

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpufk.analysis.passages import EVERYWHERE, Region
 from gpufk.analysis.pilot import PilotRun, run_pilot
+from gpufk.base.errors import unsuited
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import number, substituted, total
 from gpufk.problem.oscillator import Q, Y
@@ -27,6 +28,8 @@ def general_domain(
 ) -> Domain:
     """The first domain of any system. In the pilot run, a path that is absorbed starts again."""
     pilot = run_pilot(dynamics if region == EVERYWHERE else replace(dynamics, finish=region.finish), horizon)
+    if settled and pilot.conserves:
+        raise unsuited("a sum of these states never changes, which leaves the PDE with many stationary states")
     deviations = 0.0 if math.isinf(horizon) else spanned(pilot)
     axes = [_axis_of(dynamics, key, pilot, region, settled) for key in dynamics.by_key]
     domain = domain_of(axes + [POINT_AXIS] * (len(axes) == 1), pilot, deviations, of_oscillator=False)
