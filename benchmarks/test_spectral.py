@@ -64,6 +64,14 @@ def test_curve_at_1000_times(model, kind, of, time, ours, best_time, report):
     report("curve / its last time", seconds / once, at_most=1.5, note=f"{seconds:.2f} s, {once:.2f} s")
 
 
+def test_five_digits_of_an_early_drift(ours, report):
+    model, drift = fk.ElastoPlastic(0.04, 0.471239, 61.685, 0.228742), fk.Variance("delta", 2)
+    seconds, result = ours(lambda: fk.solve(model, drift, fk.PDE(1e-5)), rounds=2)
+    assert result.error < 1e-5 * result.value
+    assert_agree(result, fk.solve(model, drift, fk.MonteCarlo(seed=1)))
+    report("seconds", seconds, at_most=2)
+
+
 def test_au_and_becks_crossing(ours, report):
     model = fk.Smooth(dy="-0.314*y - 61.6225*x", noise=(2 * pi) ** 0.5)
     seconds, result = ours(lambda: fk.solve(model, fk.Crossing("x", 2, 30), fk.PDE(1e-2)), rounds=2)

@@ -1,7 +1,7 @@
 """The equations of the mean m and the covariance C:  m′ = E f  and  C′ = A C + C Aᵀ + E g gᵀ.
 
 A is the slope of the linear function that is nearest to the drift f in the mean square (Caughey; Atalik and Utku).
-A state that yields is freed from its walls, and its rate is 0 beyond them while it moves outward (Asano and Iwan).
+A state that yields is freed from its walls, and its rate is 0 beyond them while it moves outward.
 """
 
 import itertools
