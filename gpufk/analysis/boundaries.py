@@ -174,6 +174,7 @@ def has_infinite_mean(dynamics: Dynamics, node: Node) -> bool:
         with np.errstate(all="ignore"):
             sizes, index = np.abs(evaluate(node, {key: start + gaps})), 2 * drift * gaps / variance
             fall = np.log2(variance[1] / variance[0]) - index[0] - 1
-            if abs(index[1] - index[0]) < 1e-6 and 0 < fall <= np.log2(sizes[1] / sizes[0]) + 1e-6:
+            growth = np.log2(sizes[1] / sizes[0])
+            if abs(index[1] - index[0]) < 1e-6 and growth > _FLAT and -1e-6 < fall <= growth + 1e-6:
                 return True
     return False

@@ -122,6 +122,9 @@ class GeneralEnsemble(Ensemble):
                 values[row] += evaluate(strength, state) * kick
                 if growth != ZERO:
                     values[row] += np.nan_to_num(evaluate(growth, state), posinf=0, neginf=0) * (kick**2 - span) / 2
+        for boundary in (one for one in self.dynamics.boundaries if one.kind == "absorbing"):  # which reflects nothing
+            row = self.row[boundary.state]
+            values[row] = (np.maximum, np.minimum)[boundary.side](values[row], boundary.place)
         self.values = self._confined(2 * np.clip(values, self.low, self.high) - values)
 
     def _drift(self, step: float) -> None:

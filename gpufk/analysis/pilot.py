@@ -162,7 +162,7 @@ def _settle(ensemble: Ensemble, horizon: float) -> PilotRun:
 def _has_arrived(ensemble: Ensemble) -> bool:
     """Whether nearly all paths are at a boundary, if there is one that attracts them."""
     dynamics = ensemble.dynamics
-    if not dynamics.attracting:
+    if not dynamics.attracting or dynamics.finish:
         return True
     state = dict(zip(dynamics.by_key, ensemble.states[:, : ensemble.paths], strict=True))
     gaps = ((evaluate(one.gap, state), evaluate(one.gap, dynamics.at_start)) for one in dynamics.attracting)

@@ -10,8 +10,7 @@ Outliers = dict[int, np.ndarray]  # for some of a tally's numbers, the largest d
 _KEPT = 128
 _FEW = 10  # paths that carry the variance, which (Σd²)²/Σd⁴ counts
 _LEAST_KURTOSIS = 25  # the square of a normal number has 15
-_LEAST_FOR_AN_INDEX = 4
-_HEAVY = 1.4  # a tail index. At 2 the variance is infinite, and at 1 the mean
+_HEAVY, _HEAVY_AT_THE_END = 1.4, 1.6  # tail indices. At 2 the variance is infinite, and at 1 the mean
 # Of the variance's few paths, by which the error grows. With it, lognormal and Pareto scores that give no warning are
 # within two errors about as often as normal ones.
 _WIDENING_POWER = 0.4
@@ -41,7 +40,12 @@ def tail_of(distances: np.ndarray, paths: int, squares: float) -> Tail:
     carriers = max((squares / distances[0] ** 2) ** 2 / np.sum(shares**4), 1.0)
     if carriers >= min(_FEW, paths / _LEAST_KURTOSIS):
         return Tail(1.0, math.inf)
-    top = len(shares) // 4
-    inverse = float(np.log(shares[:top] / shares[top]).mean()) if top >= _LEAST_FOR_AN_INDEX else 0.0
-    is_heavy = inverse > 0 and inverse * (1 - top**-0.5) > 1 / _HEAVY  # by more than its own standard error
-    return Tail((_FEW / carriers) ** _WIDENING_POWER, 1 / inverse if is_heavy else math.inf)
+    widening = (_FEW / carriers) ** _WIDENING_POWER
+    distinct = np.unique(shares)[::-1]
+    if len(distinct) < 0.9 * min(_KEPT, paths // 2):  # a few events beside an atom, such as paths that never yield
+        return Tail(widening, math.inf)
+    top = len(distinct) // 4
+    inverse, at_the_end = (float(np.log(distinct[:count] / distinct[count]).mean()) for count in (top, top // 3 + 1))
+    # By more than its own standard error, and up to the end, where a light tail steepens.
+    is_heavy = inverse * (1 - top**-0.5) > 1 / _HEAVY and at_the_end > 1 / _HEAVY_AT_THE_END
+    return Tail(widening, 1 / inverse if is_heavy else math.inf)

@@ -87,7 +87,7 @@ class _Tasks:
         self.pending = dict[Any, tuple[int, Any]]()  # each future's number and item
         self._last_look = self._last_worker = time.monotonic()
         while not (threads := self._workers()):
-            self._require_workers(max(patience, _FIRST_WORKER_SECONDS * (patience == PATIENCE)))
+            self._require_workers(patience if patience < PATIENCE else _FIRST_WORKER_SECONDS)
             time.sleep(_WAIT_SECONDS)
         self.addresses = list(threads)
         self.ahead = 4 * max(sum(threads.values()), 4)  # enough to keep the workers busy

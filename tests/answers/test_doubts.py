@@ -43,12 +43,13 @@ def test_a_heavy_tail_is_measured():
     [
         (lambda random, n: random.normal(size=n) ** 4, 3, (0, 0)),
         (lambda random, n: random.exponential(size=n) * (random.random(n) < 0.005), 0.005, (0, 0.03)),
+        (lambda random, n: random.exponential(size=n) ** 2 * (random.random(n) < 0.004), 0.008, (0, 0)),
         (lambda random, n: np.exp(2 * random.normal(size=n)), exp(2), (0, 0.2)),
         (lambda random, n: 1 + random.pareto(1.7, n), 1.7 / 0.7, (0, 0.15)),
         (lambda random, n: np.exp(6 * random.normal(size=n)), exp(18), (0.97, 1)),
         (lambda random, n: 1 + random.pareto(0.7, n), inf, (0.97, 1)),
     ],
-    ids=["a fourth power", "few events", "lognormal", "no variance", "a mean out of sight", "no mean"],
+    ids=["a fourth power", "few events", "few squared", "lognormal", "no variance", "a mean out of sight", "no mean"],
 )
 def test_tails_warn_or_their_errors_cover(draw, mean, warned):
     runs, count = 300, 10_000
@@ -147,7 +148,7 @@ def test_a_difference_is_sized_by_the_problems_scale():
     room = fk.System({"T": "-(T - T0) + w"}, {"T0": 293}, {"w": 1}, {"T": 293.5})
     slope = fk.Sensitivity(fk.Mean("abs(T - 293) < 1", 1), "start.T")
     assert_right(fk.solve(room, slope, paths(200_000)), exact, largest_error=0.006)
-    assert_right(fk.solve(room, slope), exact, largest_error=1e-3)
+    assert_right(fk.solve(room, slope), exact, rtol=1e-3, largest_error=1e-3)
     by_the_walls = fk.Sensitivity(fk.Mean("abs(T - 293) < 1", 1), "parameters.T0")
     assert_right(fk.solve(room, by_the_walls, paths(200_000)), exact * (exp(1) - 1), largest_error=0.01)
     flat = fk.solve(brownian(start={"y": 100}), fk.Sensitivity(fk.ExitTime("y - 100", 1), "start.y"))

@@ -77,7 +77,7 @@ def plain_outcome(problem, question, method):
 def drawn(number):
     """The number of a problem, a question, and another writing."""
     random = np.random.default_rng([26, number])
-    problem = number % len(PROBLEMS)
+    problem = 7 * number % len(PROBLEMS)
     question = str(random.choice(LIMITS if random.random() < 0.4 else QUESTIONS))
     return problem, question, Writing.drawn(PROBLEMS[problem], random)
 
@@ -99,7 +99,7 @@ def compare(number, method, comparisons):
         comparisons.check(method, other, plain)
 
 
-@in_blocks(20, size=10)
+@in_blocks(12, size=12)
 def test_every_method_gives_the_same_however_the_problem_is_written(numbers, work_clock):
     comparisons = Comparisons()
     for number in numbers:

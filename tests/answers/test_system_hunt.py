@@ -31,6 +31,8 @@ def one_state(chance):
         "-a", "-a**3/L**2", "-L*sign(a)", "a - a**3/L**2", "-a - 50*max(a - L/2, 0)", "-L*tanh(3*a/L)"
     )
     noise = chance.one_of("L*w", "L*w + 0.3*a*p", "w*sqrt(L**2 + 0.1*a**2)", "L*w*(1 + 0.5*sin(a/L))")
+    if drift.startswith("-L*") and ("a*p" in noise or "a**2" in noise):
+        drift += " - 0.5*a"  # under noise that grows with the state, a bounded pull leaves the variance infinite
     walls = chance.one_of([], [fk.Clamp("a", bound)], [fk.Clamp("a", (-0.3 * size, inf))])
     return {"a": f"W*({drift}) + {noise}"}, walls, "a"
 

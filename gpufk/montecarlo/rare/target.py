@@ -24,6 +24,7 @@ from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.states import SampledInput
 
 _TINY = 1e-300
+_UNLIKE = 5  # the ratio of extents from which the parts of a maximum are scaled. Like ones rank well as they are
 
 
 def graded(dynamics: Dynamics, passage: Passage, horizon: float) -> Passage:
@@ -32,18 +33,19 @@ def graded(dynamics: Dynamics, passage: Passage, horizon: float) -> Passage:
     Several comparisons are each measured in their own extent, or the one in the smallest units would rank alone.
     """
     functional, levels = passage.functional, passage.levels
-    condition = functional.final if functional.is_indicator and ((levels > 0) & (levels <= 1)).all() else None
-    parts = _parts_of_maximum(functional.final)
-    is_plain = not (functional.accumulates or functional.discount) and len(set(levels)) == 1
-    if len(parts) > 1 and is_plain and (passage.signed or any(part.operation == "abs" for part in parts)):
-        level = parameter(levels[0], "level")
-        condition = joined("logical_or", [call("greater_equal", part, level) for part in parts])
-    if condition is None or _margin(condition, lambda _: 1.0) is None:
-        return passage
 
     def extent(margin: Node) -> float:
         return rounded(extent_of(dynamics, run_pilot(dynamics, horizon), PathFunctional(margin), horizon).size)
 
+    condition = functional.final if functional.is_indicator and ((levels > 0) & (levels <= 1)).all() else None
+    parts = _parts_of_maximum(functional.final)
+    is_plain = not (functional.accumulates or functional.discount) and len(set(levels)) == 1
+    is_a_union = len(parts) > 1 and is_plain and (passage.signed or any(part.operation == "abs" for part in parts))
+    if is_a_union and max(extents := list(map(extent, parts))) > _UNLIKE * min(extents):
+        level = parameter(levels[0], "level")
+        condition = joined("logical_or", [call("greater_equal", part, level) for part in parts])
+    if condition is None or _margin(condition, lambda _: 1.0) is None:
+        return passage
     is_single = condition.operation in COMPARISONS
     margin = _margin(condition, (lambda _: 1.0) if is_single else extent)
     assert margin is not None
