@@ -24,10 +24,11 @@ _FAR = 1e25
 
 def with_boundaries(dynamics: Dynamics) -> Dynamics:
     """The dynamics with their boundaries, and with a wall at each that a step could pass, though no path does."""
+    keys = sorted({key for column in dynamics.noises for key, strength in column if key in strength.variables})
     known = None
     while known != dynamics.boundaries:  # a state that one boundary keeps positive may be what holds up another
         known = dynamics.boundaries
-        for key in sorted(dynamics.noisy):
+        for key in keys:
             for side in (0, 1):
                 if not dynamics.boundary_at(key, side):
                     dynamics = _with_nearest(dynamics, key, side)

@@ -228,7 +228,9 @@ def tally_all(run: Work, backend_name: str, context: Context, report: Callable[[
     program = run.program
     batches = run.batches(name)
     key = "paths", name, len(batches), batches.blocks, program.seed, program.fingerprint
-    checkpoint = context.checkpoint.within(*key)
+    # Such boundaries add to the numbers that test a burn-in, so sums that were saved without them cannot go on.
+    lingers = any(one.attracts or one.is_sticky for one in program.variant.dynamics.boundaries)
+    checkpoint = context.checkpoint.within(*key, *["boundaries"] * lingers)
     total, done = None, 0
     if (saved := checkpoint.load()) is not None:
         total = Tally.of_arrays(saved)

@@ -21,6 +21,7 @@ class Problem:
     start: dict = field(default_factory=dict)
     constraints: tuple = ()
     settles: bool = True
+    is_absorbed: bool = False  # so that it settles, but has no growth rate
     centre: float = 0.0  # of the motion, from which the watched state is measured
     reach: float = 0.6  # a distance from there that paths often get to
 

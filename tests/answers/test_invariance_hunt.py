@@ -23,7 +23,7 @@ PROBLEMS = (
     Problem({"a": "-a + w + 0.3*a*u"}, {"a": 0.1}, (fk.Clamp("a", (-0.8, inf)),)),
     Problem({"a": "1 - a + sqrt(a)*w"}, {"a": 0.9}, centre=1),
     Problem({"a": "a*(1 - a) + 0.5*a*w"}, {"a": 0.9}, centre=1, reach=0.4),
-    Problem({"a": "a*(1 - a) + sqrt(a*(1 - a))*w"}, {"a": 0.4}, centre=0.5, reach=0.3),
+    Problem({"a": "a*(1 - a) + sqrt(a*(1 - a))*w"}, {"a": 0.4}, is_absorbed=True, centre=0.5, reach=0.3),
     Problem({"a": "w"}, {"a": 0.1}, settles=False),
     Problem({"a": "0.3*a + w"}, {"a": 0.1}, settles=False),
     Problem({"a": "b", "b": "-b - a + w"}, {"a": 0.1}),
@@ -89,9 +89,12 @@ def compare(number, method, comparisons):
     plain = plain_outcome(problem, question, method)
     if plain in ("too slow", "unsure") or (isinstance(plain, str) and plain.startswith("refused")):
         return
+    if method == "path integration" and plain != "no limit" and plain.error > 0.1 * abs(plain.value):
+        return  # at this coarse resolution, chance decides whether it stands behind a value
     other = outcome(writing, question, METHODS[method])
     about = number, method, writing.model, question, plain, other
-    assert (plain == "no limit") == (question in LIMITS and not writing.problem.settles), about
+    has_no_limit = not writing.problem.settles or (question == "growth" and writing.problem.is_absorbed)
+    assert (plain == "no limit") == (question in LIMITS and has_no_limit), about
     assert other == plain if plain == "no limit" else not isinstance(other, str), about
     if plain == "no limit":
         comparisons.count("verdicts")

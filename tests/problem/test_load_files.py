@@ -147,7 +147,9 @@ def test_one_column_an_index_and_other_clocks(saved):
      ("Time (msecs),Acc (g)", 1e3), ("Time (ms),Acc (g)\nchannel 0,channel 1", 1e3), ("Time,Acc\nms,g", 1e3),
      ("Time,Acc\n[ms],[g]\nlogger,north", 1e3), ("# times in milliseconds\nt,a (g)", 1e3), ("t/ms,a/g", 1e3),
      ("Time (10^-3 s),Acc (g)", 1e3), ("Elapsed time (ms since trigger),Acc (g)", 1e3), ("Time,NS (g)", 1),
-     ("Time history (NS), El Centro\nTime,Acc (g)", 1), ("Time (ms),Acc (g)", 1e3), ("Timestamp (ms),Acc (g)", 1e3)],
+     ("Time history (NS), El Centro\nTime,Acc (g)", 1), ("TimeMs,Acc (g)", 1e3),
+     ("Timestamp (ms),Acc (g)", 1e3),
+     ("Units: ms, g\nTime,Acc", 1e3), ("El Centro (NS), acc (g)", 1)],
 )  # fmt: skip
 def test_the_unit_of_time_is_read_wherever_it_stands(heading, per_second, saved):
     record = fk.Record.read(saved(f"{heading}\n{rows(per_second * TIMES, VALUES)}"), g=1)
@@ -216,6 +218,11 @@ BAD_RECORDS = [
     (GOOD.replace("(g)", "(counts)"), {"unit": "g"}, "line 1: the unit of .* is not understood"),
     (GOOD.replace("(g)", "x 1000 (g)"), {}, "line 1: the unit of .* is not understood"),
     (GOOD.replace("(g)", "(µg)"), {"unit": "g"}, 'line 1: it is in ug, but unit="g"'),
+    (GOOD.replace("t,", "Time x 1e-3 (s),"), {}, "line 1: the unit of .* is not understood"),
+    (GOOD.replace("t,", "x (cycles),"), {}, "line 1: the unit of .* is not understood"),
+    (GOOD.replace("a (g)", "acc_counts"), {"unit": "g"}, "line 1: the unit of .* is not understood"),
+    ("dt = 20 ticks\na (g)\n0.1\n0.2", {}, "line 1: 'ticks' is no unit of time"),
+    ("Sa (g)\n0.1\n0.2", {"dt": 1}, "line 1: .* heads a spectrum"),
     (GOOD.replace("t,", "Time (ticks),"), {}, "line 1: the unit of .* is not understood.*dt="),
     ("time in ms\n" + GOOD.replace("t,", "t (s),"), {}, "lines 1 and 2 give the times different units"),
     (GOOD.replace("t,a (g)", "Period (s),Sa (g)"), {}, "line 1: .* heads a spectrum"),
@@ -283,13 +290,15 @@ TABLE = "Hz,g^2/Hz\n" + rows(*NAVMAT)
         (TABLE.replace("2000", "2,000"), "line 5: it has 3 numbers"),
         (GOOD, "line 1: it holds a history"),
         (TABLE.replace("20,0.01", "20-80,+3 dB/oct"), "line 2: '20-80' is not a number"),
+        (TABLE.replace("g^2/Hz", "PSD x 1000 (g^2/Hz)"), "line 1: the unit of"),
+        (TABLE.replace("g^2/Hz", "log10 PSD (g^2/Hz)"), "line 1: the unit of"),
         (TABLE.replace("g^2/Hz", "PSD (dB)"), "line 1: it is in dB, with no reference"),
         (TABLE.replace("g^2/Hz", "PSD (V^2/Hz)"), "line 1: the unit of .* is not that of an acceleration"),
         (TABLE.replace("Hz,", "f (kHz),PSD\n-,"), "line 1: it names 'khz'"),
         ("one-sided, from a two-sided one\n" + TABLE, "line 1: the heading calls it one-sided and two-sided"),
         ("PSD (g^2/Hz),frequency (Hz)\n0.01,20\n0.04,80", "line 1: it names the density first"),
     ],
-    ids=range(17),
+    ids=range(19),
 )
 def test_a_bad_table_is_refused_with_its_line(text, message, saved):
     with pytest.raises(ValueError, match=message):

@@ -1,11 +1,13 @@
 """The Gaussians that the equations of the moments leave as they are. There may be several, or none."""
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
 from scipy.optimize import NoConvergence, newton_krylov
 
+from gpufk.analysis.pilot import run_pilot
 from gpufk.base.errors import SolverError
 
 from .moments import Moments
@@ -34,12 +36,12 @@ def _distance(moments: Moments, one: Gaussian, other: Gaussian) -> float:
 
 def _approach(moments: Moments, law: Gaussian, known: list[Gaussian]) -> tuple[Gaussian, float] | None:
     """Approach a stationary law by pseudo-transient continuation. Return it, and the fastest rate there."""
-    shift = moments.dynamics.linear_rate or 1.0
+    shift = rate = moments.dynamics.linear_rate or 1 / run_pilot(moments.dynamics, math.inf).time_scale
     weight = 1.0
     last = np.zeros(len(law.flat()))
     for _ in range(_MOST_STEPS):
         linear = moments.at(law)
-        rate = float(np.abs(np.linalg.eigvals(linear.matrix)).max()) or 1.0
+        rate = float(np.abs(np.linalg.eigvals(linear.matrix)).max()) or rate
         shift /= 3
         after = linear.relaxed(law, max(shift, _LEAST_SHIFT * rate))
         if any(_distance(moments, after, other) < 10 * _NEAR for other in known):

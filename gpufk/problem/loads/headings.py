@@ -11,11 +11,18 @@ from .units import TIME_UNIT, acceleration_units, plain, seconds_in
 
 _BRACKET = re.compile(r"[(\[{]([^)\]}]*)")
 _TIME = r"(?:t|time\w*|elapsed|zeit|temps|tempo|tiempo)"
-_TIME_IN_A_TITLE = re.compile(rf"\b{_TIME}(?: units?)?(?: (?:is |are )?in | ?[(\[]| ?[:=] ?)(?=(?:{TIME_UNIT})\b)")
+_TIME_IN_A_TITLE = re.compile(
+    rf"(?:\b{_TIME}(?: units?)?(?: (?:is |are )?in | ?[(\[]| ?[:=] ?)|^\W*units? ?[:=] ?|^\W*time (?=[mu]))"
+    rf"(?=(?:{TIME_UNIT})\b(?!/))"
+)
 _NO_TIME = re.compile(r"\W*(?:period|freq|f\b|hz\b|omega|tn\b)|.*[(\[] ?(?:k?hz|rad/s)")
 _NO_HISTORY = re.compile(r"\W*(?:p?s[avd]\b|psd\b|asd\b|fas\b|spectr|pseudo|fourier)|.*2/hz")
 _LIKE_A_UNIT = re.compile(r"/s\d?\b|\b(?:counts?|[mu]?v|volts?|lsb|db|[a-z]?g|[a-z]?gal)\b|\dg\b")
-_AMBIGUOUS_SCALE = re.compile(r"(?:\bx|\*) ?(?:1e[-+]?\d|10+\b|0\.0*1\b)|(?:1e[-+]?\d+|\b10+) ?(?:x\b|\*)")
+_RAW = re.compile(r"\b(?:counts?|volts?|lsb)\b")
+# Beside a unit, a factor may be what the values were multiplied by, or what they must be.
+OTHER_SCALE = re.compile(
+    r"\b1e\b|(?<![\d.])1e[-+]?\d|(?:\bx|\*) ?(?:10+|0\.0*1)\b|\b10+ ?(?:x\b|\*)|\b(?:log(?:10)?|ln)\b"
+)
 
 
 class Header(NamedTuple):
@@ -29,7 +36,7 @@ def headers_in(heading: list[Line], width: int) -> list[Header]:
     """The lines of a heading that are as wide as the table. Of a single column, that is only the last."""
     headers = list[Header]()
     for number, text in reversed(heading):
-        text = text.lstrip("#%!/* ").strip(",;| \t")
+        text = re.sub(r"(?<=[tT]ime)(?=[A-Z])", " ", text.lstrip("#%!/* ").strip(",;| \t"))
         outside = r"(?![^(\[]*[)\]])"  # of brackets
         separators = (r"[,;|\t]", r"  +", r" (?![(\[])")
         splits = (re.split(separator + outside, text) for separator in separators)
@@ -43,8 +50,9 @@ def headers_in(heading: list[Line], width: int) -> list[Header]:
 
 def require_a_history(headers: list[Header]) -> None:
     for number, cells in headers[-2:]:
-        is_title = any(len(cell.split()) > 4 or re.search(r"[=:]|^\d", cell) for cell in cells)
-        if len(cells) > 1 and not is_title and (_NO_TIME.match(cells[0]) or _NO_HISTORY.match(cells[-1])):
+        is_title = len(cells[0].split()) > 4 or any(re.search(r"[=:]|^\d", cell) for cell in cells)
+        is_response = _NO_HISTORY.match(cells[-1]) and re.search(r"[(\[]|^\w+$", cells[-1])
+        if not is_title and (is_response or (len(cells) > 1 and _NO_TIME.match(cells[0]))):
             raise ValueError(
                 f"line {number}: {checks.brief(', '.join(cells))} heads a spectrum, and a Record is an acceleration "
                 "over time: take the record itself or, for a power spectral density, PSDTable.read"
@@ -58,8 +66,8 @@ def require_a_known_acceleration(headers: list[Header], is_rescaled: bool) -> No
         is_title = len(cells) == 1 and not re.match(r"acc|a\b", cell)
         units = acceleration_units(cell)
         rest = cell.replace(units[0].text, "", 1) if units else cell
-        is_unknown = not units and any(map(_LIKE_A_UNIT.search, _BRACKET.findall(cell)))
-        if not is_title and (is_unknown or _AMBIGUOUS_SCALE.search(rest) or (units and re.search(r"\bdb\b", rest))):
+        is_unknown = not units and (_RAW.search(cell) or any(map(_LIKE_A_UNIT.search, _BRACKET.findall(cell))))
+        if not is_title and (is_unknown or OTHER_SCALE.search(rest) or (units and re.search(r"\bdb\b", rest))):
             raise ValueError(
                 f"line {number}: the unit of {checks.brief(cell)} is not understood: write it as in acc (g), (cm/s2) "
                 "or (1e-3 g), or give unit= with the scale= that converts to it"
@@ -81,10 +89,11 @@ def _clocks(heading: list[Line], headers: list[Header]) -> Iterator[Clock]:
         named = re.match(rf"(?:\w+ )?{_TIME}\b(?! ?(?:step|incr|hist|series))[ /]?(.*)", cell)
         inner = bracket[1] if (bracket := _BRACKET.search(cell)) else named[1] if named else cell
         is_alone = re.fullmatch(rf"[(\[]?(?:{TIME_UNIT})[)\]]?", cell)
-        is_last = bool(headers) and number == headers[-1].number
-        if (named or is_alone or (bracket and is_last)) and (seconds := seconds_in(inner)):
+        is_symbol = bool(headers) and number == headers[-1].number and re.match(r"\w{1,2} ?[(\[]", cell)
+        has_other_scale = OTHER_SCALE.search(re.sub(r"[(\[]1e[-+]?\d+ ?(?=[a-z])", "", cell))
+        if (named or is_alone or is_symbol) and not has_other_scale and (seconds := seconds_in(inner)):
             yield Clock(number, cell, seconds)
-        elif named and bracket and len(cell.split()) <= 4:
+        elif (named or is_symbol) and (has_other_scale or (bracket and len(cell.split()) <= 4)):
             yield Clock(number, cell, None)
         elif match := _TIME_IN_A_TITLE.search(line := plain(text)):
             yield Clock(number, line, seconds_in(line[match.end() :]))

@@ -100,10 +100,11 @@ def _count_and_step(heading: list[Line]) -> tuple[tuple[int, int, str] | None, t
         if match := _COUNT.search(line):
             count = number, int(match[2][:20]), match[1]
         if match := _STEP.search(line):
-            named = match["bracketed"] or match["named"]
+            last_word = re.fullmatch(r" ?([a-z]+)\W*", match["rest"])
+            named = match["bracketed"] or match["named"] or (last_word and last_word[1])
             if (seconds := seconds_in(named) if named else seconds_in(match["rest"]) or 1.0) is None:
                 raise ValueError(f"line {number}: {checks.brief(named)} is no unit of time: state the step in seconds")
-            step = number, _number(match["step"]) * seconds
+            step = number, float(f"{_number(match['step']) * seconds:.15g}")
         elif not step and (match := _RATE.search(line)) and (hertz := match[1] or match[3]) and _number(match[2]):
             step = number, (1e-3 if hertz == "khz" else 1) / _number(match[2])
     if step and not 0 < step[1] < np.inf:

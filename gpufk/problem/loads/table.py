@@ -14,13 +14,13 @@ from gpufk.base.caching import cached_property
 
 from .columns import Line, columns_of, text_of
 from .form import Noise, Sampled
-from .headings import Header, headers_in
+from .headings import OTHER_SCALE, Header, headers_in
 from .units import STANDARD_GRAVITY, acceleration_units, checked_unit, density_units, in_si, plain, settled_unit
 
 MOST_ROWS = 100_000
 _OTHER_SCALES = re.compile(r"rad/s|\b(?:[km]hz|rpm|cpm)\b|√ ?hz|sqrt ?\(?hz|rt ?hz|\bperiod")
 _DECIBELS = re.compile(r"(?<![\d/])(?<!\d )\bdb\b(?!/oct|/dec)(?P<reference>[ ,(\[]*re[fl]?\w*\b)?")
-_SIDES = re.compile(r"\b(?:(?P<two>two|2|double)|one|1|single)[ -]?sided")
+_SIDES = re.compile(r"\b(?:(?P<two>two|2|double|bi(?=lat))|one|1|single)(?:[ -]?sided|lateral)")
 
 
 @dataclass(frozen=True)
@@ -129,6 +129,15 @@ def _as_one_sided_densities(values: np.ndarray, heading: list[Line]) -> np.ndarr
     return values * (2 if True in sides else 1)
 
 
+def _is_unknown_density(cell: str) -> bool:
+    if units := density_units(cell):
+        before = cell.partition(units[0].text)[0]
+        is_scaled = re.match(r"[\d.]", units[0].text) and not re.search(r"[(\[] ?$|\bre", before)
+        return bool(is_scaled or OTHER_SCALE.search(cell.replace(units[0].text, "")))
+    is_amplitude = acceleration_units(cell) and not re.search(r"[ap]sd|dens", cell)
+    return bool(is_amplitude or re.search(r"/ ?\(?hz|/hertz|hz-1", cell))
+
+
 def _require_hertz(number: int, text: str) -> None:
     if match := _OTHER_SCALES.search(text):
         raise ValueError(f"line {number}: it names {match[0]!r}, and a table must be Hz against unit²/Hz: convert it")
@@ -136,9 +145,10 @@ def _require_hertz(number: int, text: str) -> None:
 
 def _require_density_per_hertz(heading: list[Line], headers: list[Header]) -> None:
     for number, (first, second) in headers[-2:]:
-        if len(first.split()) <= 3 and not re.search(r"[=:]", first):  # or else it is a title with a comma
-            _require_hertz(number, first)
-        if re.search(r"/ ?\(?hz|/hertz|hz-1", second) and not density_units(second):
+        if len(first.split()) > 3 or re.search(r"[=:]|\b(?:time|t)\b", first):  # a title with a comma, or a history
+            continue
+        _require_hertz(number, first)
+        if _is_unknown_density(second):
             _require_hertz(number, second)
             raise ValueError(
                 f"line {number}: the unit of {checks.brief(second)} is not that of an acceleration's density, such as "
