@@ -80,18 +80,20 @@ def scale_of(argument: Argument, at: Callable[[float], Dynamics], quantities: Se
     trial = _TRIAL * size or _TRIAL**2
     for _ in range(_MOST_TRIALS):
         try:
-            moves = _moves(dynamics, at, trial, quantities, horizon)
+            in_a_turn, in_all = _moves(dynamics, at, trial, quantities, horizon)
         except ValueError:  # the number is at the end of its range, or a change makes another model of it
-            moves = 0.0
-        if moves > _TRIAL**2 or (size and not moves) or argument.name.endswith(_FRACTIONS):
+            in_a_turn = in_all = 0.0
+        if in_a_turn > _TRIAL**2 or (size and not in_a_turn) or argument.name.endswith(_FRACTIONS):
             break
         trial /= _TRIAL
-    natural = trial / moves if moves else size or 1.0
+    if not in_a_turn:
+        return size or 1.0
     if argument.name.endswith(_FRACTIONS):
-        return size or min(natural, 1.0)
-    # In the limit a light damping counts by its own size, however little it does in one turn.
-    may_grow = not size or math.isfinite(horizon) or argument.name.startswith("start")
-    return size if natural / (_FAR if may_grow else math.inf) < size < _NEAR * natural else natural
+        return size or min(trial / in_a_turn, 1.0)
+    if not 0 < size < _NEAR * trial / in_a_turn:
+        return trial / in_a_turn
+    # A light damping does little in one turn, and much over all the time that the motion remembers.
+    return trial / in_all if _FAR * size < trial / in_all else size
 
 
 def _horizon(dynamics: Dynamics, quantities: Sequence[Quantity]) -> float:
@@ -101,14 +103,14 @@ def _horizon(dynamics: Dynamics, quantities: Sequence[Quantity]) -> float:
 
 def _moves(
     first: Dynamics, at: Callable[[float], Dynamics], change: float, quantities: Sequence[Quantity], horizon: float
-) -> float:
-    """By how many of their scatters a change moves the states in one turn, or the walls, or the observables."""
+) -> tuple[float, float]:
+    """By how many scatters a change moves the states, walls or observables: in a turn, and in a correlation time."""
     try:
         second = at(change)
     except ValueError:
         second = at(-change)
     if list(first.by_key) != list(second.by_key):
-        return 0.0
+        return 0.0, 0.0
     pilot = _pilot(first, quantities, horizon)
     state: dict[str, Any] = first.at_start | {"t": np.linspace(0, min(horizon, pilot.duration), _SPOTS)}
     random = np.random.default_rng(0)
@@ -120,18 +122,19 @@ def _moves(
     def distance(one: Node, other: Node) -> float:
         return float(np.nan_to_num(np.abs(evaluate(other, state) - evaluate(one, state)), posinf=0).mean())
 
-    span = min(horizon, pilot.free_time_scale)
+    spans = np.minimum(horizon, [pilot.free_time_scale, max(pilot.free_time_scale, pilot.correlation_time)])
     moves = []
     for key, size in sizes.items():
         one, other = first.by_key[key], second.by_key[key]
         of_noise = distance(first.diffusion(one.node), second.diffusion(one.node))
         walls = [abs(a - b) for a, b in zip(first.bounds(key), second.bounds(key), strict=True) if math.isfinite(a - b)]
         at_once = max(*np.abs(np.subtract(one.start, other.start)), *walls)
-        moves.append((at_once + distance(one.drift, other.drift) * span + of_noise * math.sqrt(span)) / size)
+        moves.append((at_once + distance(one.drift, other.drift) * spans + of_noise * np.sqrt(spans)) / size)
     for one, other in zip(*(_shapes(dynamics, quantities) for dynamics in (first, second)), strict=False):
         if spread := np.nan_to_num(evaluate(one, state), posinf=0, neginf=0).std():
-            moves.append(distance(one, other) / spread)
-    return max(moves)
+            moves.append(np.full(2, distance(one, other) / spread))
+    in_a_turn, in_all = np.max(moves, axis=0).tolist()
+    return in_a_turn, in_all
 
 
 def _pilot(dynamics: Dynamics, quantities: Sequence[Quantity], horizon: float) -> PilotRun:

@@ -160,6 +160,13 @@ def test_a_number_next_to_zero_is_not_its_own_scale():
     assert_right(fk.solve(brownian(start={"y": 1e-9}), slope, paths(100_000)), 1 / sqrt(2 * pi))
 
 
+def test_a_light_damping_is_its_own_scale_over_a_long_time():
+    """The mean energy is (1 − e^(−cT))/(2c), but for a ripple of a thousandth."""
+    swing = fk.System({"x": "y", "y": "-c*y - x + w"}, {"c": 1e-3}, {"w": 1})
+    slope = fk.solve(swing, fk.Sensitivity(fk.Mean("(x**2 + y**2)/2", 1000), "parameters.c"), paths(4000))
+    assert_right(slope, (2 * exp(-1) - 1) / 2e-6)
+
+
 def test_the_window_of_a_density_holds_a_limit_cycle():
     cycle = fk.System({"x": "v", "v": "(-0.1 + x**2 - x**4)*v - x + 0.2*w"}, loads={"w": 1})
     low, high = cells_for(dynamics_of(cycle), fk.Density(inf)).q_range

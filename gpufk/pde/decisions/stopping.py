@@ -6,6 +6,7 @@ differences of order 2 and Ikonen and Toivanen's splitting, so that a few factor
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,8 @@ _DOUBLINGS = 4  # of the step
 _KEPT_TIMES = 49
 _E_FOLDS = 18  # of the discount, after which nothing counts
 
+_shape_widths = lru_cache(maxsize=16)(shape_widths)  # all meshes of a domain ask the same
+
 
 def _rates_in_narrow_shapes(reward: Node, space: ElementSpace) -> np.ndarray:
     """The rates of ending at which a path cannot pass through a narrow peak or band of the reward."""
@@ -36,7 +39,7 @@ def _rates_in_narrow_shapes(reward: Node, space: ElementSpace) -> np.ndarray:
         if state.key not in dynamics.noisy & reward.variables:
             continue
         along = substituted(reward, {"q": variable(state.key), state.key: variable("q")})
-        places, widths = shape_widths(along, (), *mesh.domain.ranges[axis])
+        places, widths = _shape_widths(along, (), *mesh.domain.ranges[axis])
         if (width := widths.min()) < _NARROW * np.ptp(places):
             narrow = np.concatenate([[-np.inf], places[widths < 3 * width], [np.inf]])
             above = np.searchsorted(narrow, line.nodes)
