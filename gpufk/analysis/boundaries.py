@@ -25,6 +25,7 @@ _FAR = 1e25
 def with_boundaries(dynamics: Dynamics) -> Dynamics:
     """The dynamics with their boundaries, and with a wall at each that a step could pass, though no path does."""
     keys = sorted({key for column in dynamics.noises for key, strength in column if key in strength.variables})
+    keys = [key for key in keys if not dynamics.by_key[key].has("wrap")]
     known = None
     while known != dynamics.boundaries:  # a state that one boundary keeps positive may be what holds up another
         known = dynamics.boundaries
@@ -97,8 +98,6 @@ def _with_nearest(dynamics: Dynamics, key: str, side: int) -> Dynamics:
     other = dynamics.boundary_at(key, 1 - side)
     places = (place for place in _zeros_of_noise(dynamics, key, side) if not (other and other.place == place))
     for boundary, needs_a_wall in filter(None, (_classified(dynamics, key, side, place) for place in places)):
-        if dynamics.by_key[key].has("wrap"):
-            break
         dynamics = replace(dynamics, boundaries=(*dynamics.boundaries, boundary))
         if not needs_a_wall:
             is_walled = dynamics.bounds(key)[side] == boundary.place

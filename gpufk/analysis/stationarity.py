@@ -59,8 +59,7 @@ def known_correlation_time(dynamics: Dynamics) -> float:
 def _slowest_decay(dynamics: Dynamics) -> float | None:
     """The slowest rate of decay of a linear system with no walls, or None for any other."""
     moving = [n for n, key in enumerate(dynamics.by_key) if key not in dynamics.constants | dynamics.sampled_states]
-    is_linear = all(node.is_number for node in (*dynamics.linear_part[1], *dynamics.strengths)) and not dynamics.events
-    if not is_linear or dynamics.has_walls or dynamics.finish or not moving:
+    if not dynamics.has_linear_equations or dynamics.has_walls or dynamics.finish or not moving:
         return None
     modes, left = np.linalg.eig(dynamics.linear_part[0][np.ix_(moving, moving)].T)
     # A sum of states that nothing moves, such as the total in two connected tanks, keeps its start and needs no decay.

@@ -65,6 +65,11 @@ class Outcome(NamedTuple):
     seconds: np.ndarray
     is_unbounded: np.ndarray | None = None  # [lane, quantity]: whether a peak grows exponentially at its last time
 
+    @property
+    def has_no_answer(self) -> np.ndarray:
+        """Whether time was up for a lane while its error still exceeded its value, as after unstable first steps."""
+        return self.is_cut_short & ~(self.error.max(axis=1) <= np.abs(self.value).max(axis=1))
+
 
 class _Output(NamedTuple):
     """One quantity as a value or a peak at some times, of which the last `probes` only show its size or its growth."""

@@ -29,12 +29,12 @@ class OneHistory:
         """A path that blows up goes to the plain run, which stops at a crossing's last level, or names the cause."""
         context.progress.show("one path")
         outcome = self._histories.outcome()
-        if outcome.is_cut_short[0] and not outcome.error.max() <= np.abs(outcome.value).max():
-            raise deadline.TimeIsUp  # the longest steps may be unstable, and then say nothing of the next
-        if np.isfinite(outcome.value).all():
-            return self._histories.estimates(outcome, 0)
-        dynamics, quantities, method = self._arguments
+        if outcome.has_no_answer[0]:
+            raise deadline.TimeIsUp
         estimates = self._histories.estimates(outcome, 0)
+        if np.isfinite(outcome.value).all():
+            return estimates
+        dynamics, quantities, method = self._arguments
         left = [n for n, estimate in enumerate(estimates) if not self._is_overflow(quantities[n], estimate)]
         if left:
             plain = MonteCarloJob(dynamics, [quantities[n] for n in left], method).run(context)

@@ -11,8 +11,8 @@ _KEPT = 128
 _FEW = 10  # paths that carry the variance, which (Σd²)²/Σd⁴ counts
 _LEAST_KURTOSIS = 25  # the square of a normal number has 15
 _HEAVY, _HEAVY_AT_THE_END = 1.4, 1.6  # tail indices. At 2 the variance is infinite, and at 1 the mean
-# Of the variance's few paths, by which the error grows. With it, lognormal and Pareto scores that give no warning are
-# within two errors about as often as normal ones.
+# Of the variance's few paths, by which the error grows. With it, lognormal and Pareto scores miss by four errors with
+# no warning in at most 3% of runs.
 _WIDENING_POWER = 0.4
 
 

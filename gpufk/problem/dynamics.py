@@ -13,7 +13,6 @@ from gpufk.base.caching import cached_property
 from .expressions import (
     ZERO,
     Node,
-    affine,
     along,
     bind,
     call,
@@ -22,7 +21,6 @@ from .expressions import (
     freed,
     joined,
     linear_terms,
-    rewritten,
     substituted,
     total,
     variable,
@@ -328,6 +326,11 @@ class Dynamics:
         """Whether the motion between walls is Gaussian, with constant coefficients."""
         if self.oscillator:
             return self.oscillator.is_linear
+        return self.has_linear_equations
+
+    @property
+    def has_linear_equations(self) -> bool:
+        """Whether the drift is linear and the noise constant, also where an oscillator has a slip."""
         return not self.events and all(node.is_number for node in (*self.linear_part[1], *self.strengths))
 
     @property
@@ -428,23 +431,6 @@ class Dynamics:
             signals=tuple(map(change, self.signals)),
             finish=finish and finish._replace(final=change(finish.final), integrand=change(finish.integrand)),
         )
-
-    def with_unit(self, key: str, scale: float, origin: float) -> Self:
-        """A copy in which a state with no walls stands for scale × what it was + origin."""
-
-        def rule(part: Node) -> Node | None:
-            """Each a·state + b is worked out, or rounding would move a switch off the new origin."""
-            if part.variables != {key} or not (line := affine(part)):
-                return None
-            _, slope, offset = line
-            shift = offset - slope * origin / scale
-            return variable(key) * (slope / scale) + (shift if abs(shift) > 1e-13 * abs(offset) else 0.0)
-
-        changed = self.with_nodes(lambda node: rewritten(node, rule))
-        state = changed.by_key[key]
-        start = Law(scale * state.start.centre + origin, *(abs(scale) * spread for spread in state.start[1:]))
-        noises = tuple(tuple((k, node * scale if k == key else node) for k, node in one) for one in changed.noises)
-        return replace(changed, noises=noises).with_state(replace(state, drift=state.drift * scale, start=start))
 
     def with_wall(self, key: str, side: int, wall: Wall) -> Self:
         low, high = self.by_key[key].walls

@@ -48,8 +48,7 @@ class Bundle:
         return None
 
     def results(self, outcome: Outcome, study: Study, models: Mapping[int, Model]) -> Iterator[tuple[int, Results]]:
-        is_lost = outcome.is_cut_short & ~(outcome.error.max(axis=1) <= np.abs(outcome.value).max(axis=1))
-        for lane in np.flatnonzero(np.isfinite(outcome.value).all(axis=1) & ~is_lost).tolist():
+        for lane in np.flatnonzero(np.isfinite(outcome.value).all(axis=1) & ~outcome.has_no_answer).tolist():
             task = Task(models[self.numbers[lane]], study.quantities, study.methods[self.name], self.name)
             estimates = self.histories.estimates(outcome, lane)
             seconds = float(outcome.seconds[lane])

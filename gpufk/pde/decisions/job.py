@@ -81,8 +81,8 @@ class DecisionJob:
             weights = space.backend.to_host(space.soon(earned.discount + 1 / horizons[-1]) - 1e-3 * space.likely)
             if not self.dynamics.starts_at_random(earned.final):
                 estimate.value = np.maximum(estimate.value, value_at_start(self.dynamics, earned.final))
-        ranges = ranges_of(mesh, weights, axes_of(self.dynamics))
-        marginals = marginals_of(mesh, weights, len(ranges))
+        marginals = marginals_of(mesh, weights, axes_of(self.dynamics))
+        ranges = ranges_of(mesh, marginals)
         return estimate, [Policy(decider, plan, ranges, marginals) for plan in plans]
 
     def run(self, context: Context) -> list[Estimate]:

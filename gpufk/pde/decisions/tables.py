@@ -38,10 +38,10 @@ def marginals_of(mesh: Mesh, weights: np.ndarray, axes: int) -> tuple[Marginal, 
     return tuple(marginals)
 
 
-def ranges_of(mesh: Mesh, weights: np.ndarray, axes: int) -> tuple[Range, ...]:
-    """The ranges that hold all but the tails of the weights, clear of the truncation, and up to near walls."""
+def ranges_of(mesh: Mesh, marginals: Sequence[Marginal]) -> tuple[Range, ...]:
+    """The ranges that hold all but the tails of the paths, clear of the truncation, and up to near walls."""
     ranges = []
-    for axis, (marginal, clear) in enumerate(zip(marginals_of(mesh, weights, axes), interior_of(mesh), strict=False)):
+    for axis, (marginal, clear) in enumerate(zip(marginals, interior_of(mesh), strict=False)):
         ends = np.interp([_TAIL, 1 - _TAIL], marginal.shares, marginal.places)
         ends = (ends - ends[::-1]) / 2 if abs(ends.sum()) < 0.1 * np.ptp(ends) else ends  # which puts a point at 0
         walls = np.array(mesh.domain.ranges[axis])
