@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from .base.errors import AccuracyWarning, BackendError, SolverError, TooLargeError
 from .problem.constraints import Angle, Clamp, Impact
+from .problem.distributions import Lognormal, Normal, Uniform
 from .problem.loads import CloughPenzien, KanaiTajimi, OrnsteinUhlenbeck, PSDTable, Record, WhiteNoise
 from .problem.methods import PDE, MonteCarlo, PathIntegration, StatisticalLinearization, StochasticAveraging
 from .problem.models import BoucWen, ElastoPlastic, Obstacle, ShearBuilding, Smooth, System
@@ -31,13 +32,13 @@ from .problem.quantities import (
     Spectrum,
     Variance,
 )
-from .problem.starts import Normal, Uniform
 from .version import __version__
 
 if TYPE_CHECKING:
-    from .results import Failure, Result, Results, load
+    from .results import Failure, Result, Results, Samples, load
     from .running.comparing import compare
     from .running.inspection import Generator, SamplePaths, generator, sample_paths, solution
+    from .running.sampling import samples
     from .running.solving import solve
     from .running.sweeping import sweep
 
@@ -46,7 +47,8 @@ _LAZY = {
     "running.solving": ("solve",),
     "running.sweeping": ("sweep",),
     "running.comparing": ("compare",),
-    "results": ("Failure", "Result", "Results", "load"),
+    "results": ("Failure", "Result", "Results", "Samples", "load"),
+    "running.sampling": ("samples",),
     "running.inspection": ("Generator", "SamplePaths", "generator", "sample_paths", "solution"),
 }
 
@@ -74,6 +76,7 @@ __all__ = [
     "Impact",
     "ImpactRate",
     "KanaiTajimi",
+    "Lognormal",
     "Mean",
     "MonteCarlo",
     "Normal",
@@ -88,6 +91,7 @@ __all__ = [
     "Result",
     "Results",
     "SamplePaths",
+    "Samples",
     "Sensitivity",
     "ShearBuilding",
     "Smooth",
@@ -105,6 +109,7 @@ __all__ = [
     "generator",
     "load",
     "sample_paths",
+    "samples",
     "solution",
     "solve",
     "sweep",

@@ -29,6 +29,7 @@ INLINE Word splat_word(unsigned value) { return value; }
 INLINE Word lane_numbers() { return 0; }
 INLINE bool any(Mask mask) { return mask; }
 INLINE bool any_in_warp(bool flag) { return __any_sync(0xffffffffu, flag); }
+INLINE Word ranks_in(Mask mask, int& count) { return count = mask, 0; }
 INLINE Word take_numbers(Mask mask, int* counter) { return mask ? advance(counter, 1) : 0; }
 INLINE Real square_root(Real x) { return sqrt(x); }
 INLINE Real to_real(Word word) { return Real(word); }
@@ -94,12 +95,19 @@ INLINE bool any(Mask mask) {
 
 INLINE bool any_in_warp(bool flag) { return flag; }
 
+// For each lane, how many of the mask come before it. `count` is how many it has in all.
+INLINE Word ranks_in(Mask mask, int& count) {
+    Word ranks = {};
+    count = 0;
+    for (int lane = 0; lane < LANES; ++lane) ranks[lane] = count, count += mask[lane] != 0;
+    return ranks;
+}
+
 // The next numbers of a counter that all threads share, one for each lane of the mask.
 INLINE Word take_numbers(Mask mask, int* counter) {
-    Word numbers = {};
-    int count = 0;
-    for (int lane = 0; lane < LANES; ++lane) numbers[lane] = count, count += mask[lane] != 0;
-    return numbers + unsigned(advance(counter, count));
+    int count;
+    Word ranks = ranks_in(mask, count);
+    return ranks + unsigned(advance(counter, count));
 }
 
 INLINE Real square_root(Real x) {

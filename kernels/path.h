@@ -6,7 +6,7 @@
 using fk::larger;
 using fk::smaller;
 
-// The numbers that all paths of a launch share.
+// The numbers that all paths of a launch share or, with ROWS, all paths of one point of a sweep.
 struct Run {
     const Scalar *settings, *constants;
     const Scalar* coefficients;  // of `polynomials`
@@ -51,7 +51,19 @@ struct Path {
 #if SAMPLED_INPUTS
     Cursor cursors[SAMPLED_INPUTS];
 #endif
+#if ROWS
+    unsigned row, first_of_row;  // all lanes are in one row of the tables, whose paths begin at that index
+    unsigned next, claimed;      // the indices that it has taken from the common counter, and not yet begun
+#endif
 };
+
+#if ROWS
+INLINE unsigned row_of(const Path& path) { return path.row; }
+INLINE Word index_in_row(const Path& path) { return path.index - path.first_of_row; }
+#else
+INLINE unsigned row_of(const Path&) { return 0; }
+INLINE Word index_in_row(const Path& path) { return path.index; }
+#endif
 
 // The inputs of a step besides the path's variables. gpufk/montecarlo/step.py explains them.
 struct Clock {

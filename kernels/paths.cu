@@ -2,6 +2,7 @@
 // A launch runs a limited number of rounds, so that it is always short, and packs the unfinished paths for the next.
 // gpufk/montecarlo/source.py prints `begin_path`, `plan_step` and `take_step` before this file, and numpy_paths.py
 // does on arrays what this file does.
+#include "rows.h"
 #include "sampled_inputs.h"
 
 // A step is one long chain of arithmetic. A CPU overlaps those of several Path structures, by taking each stage of the
@@ -26,7 +27,17 @@ struct Schedule {
     double* records;  // [output][channel][path]
     int* status;
     Samples samples;
+    Rows rows;
 };
+
+INLINE const Scalar* in_row(const Scalar* table, const Schedule& schedule, const Path& path) {
+    return table + (long long)row_of(path) * schedule.rows.stride;
+}
+
+INLINE Run run_of(const Run& run, const Schedule& schedule, const Path& path) {
+    return {in_row(run.settings, schedule, path), in_row(run.constants, schedule, path),
+            in_row(run.coefficients, schedule, path), run.degree};
+}
 
 INLINE void record(const Schedule& schedule, const Path& path, Mask mask, int steps_in_round) {
     Word index = path.output * (CHANNELS * schedule.paths) + path.index;
@@ -39,11 +50,12 @@ INLINE void record(const Schedule& schedule, const Path& path, Mask mask, int st
 }
 
 INLINE void load_interval(const Schedule& schedule, Path& path) {
-    Word row = path.output * 4;
-    path.interval.start = gather(schedule.intervals, row);
-    path.interval.duration = gather(schedule.intervals + 1, row);
-    path.interval.longest_step = gather(schedule.intervals + 2, row);
-    if (EXITS) path.interval.level = gather(schedule.intervals + 3, row);
+    const Scalar* intervals = in_row(schedule.intervals, schedule, path);
+    Word at = path.output * 4;
+    path.interval.start = gather(intervals, at);
+    path.interval.duration = gather(intervals + 1, at);
+    path.interval.longest_step = gather(intervals + 2, at);
+    if (EXITS) path.interval.level = gather(intervals + 3, at);
 }
 
 INLINE void pass_output(const Schedule& schedule, Path& path, Mask arrived, int steps_in_round) {
@@ -74,15 +86,15 @@ INLINE Clock clock_of(const Path& path) {
     return clock;
 }
 
-// A path's row has the start of each state, and then the number by which it draws.
+// A path is given the start of each state and then, if NUMBERED, the number by which it draws.
 INLINE Real given(const Schedule& schedule, const Path& path, int n) {
-    return gather(schedule.starts + n, (path.index < schedule.paths ? path.index : splat_word(0)) * (STATES + 1));
+    return gather(schedule.starts + n, (path.index < schedule.paths ? path.index : splat_word(0)) * (STATES + NUMBERED));
 }
 
 // Each state has a draw of its own. Half the squared length of two normal numbers is exponential.
 INLINE Real starting_value(const Schedule& schedule, const Path& path, const Key& key, int n) {
     if (GIVEN) return given(schedule, path, n);
-    const Scalar* law = schedule.starts + 3 * n;
+    const Scalar* law = in_row(schedule.starts, schedule, path) + 3 * n;
     if (!RANDOM_START || law[1] + law[2] == 0) return splat(law[0]);
     Real normals[4];
     draw_normals<1>(path.stream, key, FIRST_STARTING_DRAW - n, normals);
@@ -92,9 +104,9 @@ INLINE Real starting_value(const Schedule& schedule, const Path& path, const Key
 
 INLINE void begin_paths(const Run& run, const Schedule& schedule, Path& path, Mask fresh, const Key& key,
                         unsigned long long first_path) {
-    Word low = low_word(path.index + unsigned(first_path)), high = splat_word(first_path >> 32);
-    path.stream = {low, low < path.index ? high + 1 : high, fresh ? splat_word(0) : path.stream.round};
-    if (GIVEN) {
+    Word index = index_in_row(path), low = low_word(index + unsigned(first_path)), high = splat_word(first_path >> 32);
+    path.stream = {low, low < index ? high + 1 : high, fresh ? splat_word(0) : path.stream.round};
+    if (NUMBERED) {
         path.stream.path_low = low_word(Word(fk::bits_of(given(schedule, path, STATES) + fk::ROUNDER)));
         path.stream.path_high = splat_word(0);
     }
@@ -111,7 +123,7 @@ INLINE void begin_paths(const Run& run, const Schedule& schedule, Path& path, Ma
         path.variables[n] = fresh ? start : path.variables[n];
     }
     begin_samples(schedule.samples, path, fresh);
-    begin_path(run, clock_of(path), fk::indicator(fresh), path.variables);
+    begin_path(run_of(run, schedule, path), clock_of(path), fk::indicator(fresh), path.variables);
     record(schedule, path, fresh, 0);
     if (EXITS && RANDOM_START) pass_levels(schedule, path, splat(0), 0);
 }
@@ -119,7 +131,7 @@ INLINE void begin_paths(const Run& run, const Schedule& schedule, Path& path, Ma
 INLINE void finish_step(const Run& run, const Schedule& schedule, Path& path, const Plan& plan, const Real* normals,
                         int steps_in_round) {
     Real remaining = time_to_output(path), h;
-    take_step(run, clock_of(path), plan, normals, path.variables, h);
+    take_step(run_of(run, schedule, path), clock_of(path), plan, normals, path.variables, h);
     path.elapsed.add(h);
     pass_samples(schedule.samples, path, h);
     // Written so that a step that is not a number arrives too, and shows in the records.
@@ -147,7 +159,10 @@ INLINE void run_round(const Run& run, const Schedule& schedule, const Key& key, 
         UNROLL_ON_GPU for (int n = 0; n < STEPS_AT_ONCE; ++n) {
             Plan plans[WAYS];
             UNROLL for (int stage = 0; stage < PLANNING_STAGES; ++stage) {
-                FOR_BUSY(way) plan_step(run, stage, clock_of(paths[way]), paths[way].variables, plans[way]);
+                FOR_BUSY(way) {
+                    const Path& path = paths[way];
+                    plan_step(run_of(run, schedule, path), stage, clock_of(path), path.variables, plans[way]);
+                }
             }
             FOR_BUSY(way)
                 finish_step(run, schedule, paths[way], plans[way], normals[way] + n * NORMALS_PER_STEP, done + n + 1);
@@ -161,11 +176,13 @@ INLINE void run_round(const Run& run, const Schedule& schedule, const Key& key, 
 KERNEL run_paths(int first, int last, int rounds, int begun, int resumed, unsigned long long seed,
                  unsigned long long first_path, int count, const Scalar* settings, const Scalar* constants,
                  const Scalar* coefficients, int degree, const Scalar* intervals, const Scalar* starts, int last_output,
-                 const double* layout, const Scalar* recorded, const Scalar* drawn, int stride, const void* before,
-                 void* after, double* records, int* status) {
+                 const double* layout, const Scalar* recorded, const Scalar* drawn, int stride, const int* firsts,
+                 int row_count, int row_stride, int claim, const void* before, void* after, double* records,
+                 int* status) {
     const Run run = {settings, constants, coefficients, degree};
     const Samples samples = {layout, recorded, drawn, unsigned(stride)};
-    const Schedule schedule = {intervals, starts, unsigned(last_output), unsigned(count), records, status, samples};
+    const Rows rows = {firsts, row_count, row_stride, claim};
+    const Schedule schedule = {intervals, starts, unsigned(last_output), unsigned(count), records, status, samples, rows};
     const Key key(seed);
     FOR_ITEMS(item) {
         Path paths[WAYS];
@@ -186,11 +203,9 @@ KERNEL run_paths(int first, int last, int rounds, int begun, int resumed, unsign
                 Path& path = paths[way];
                 Mask idle = path.output == schedule.last_output;
                 // A loop, since paths may begin beyond their last level, or be wanted at time 0 alone.
-                for (; RARELY(some_wait && any(idle)); idle = path.output == schedule.last_output) {
-                    Word next = take_numbers(idle, status + TAKEN) + unsigned(begun);
-                    Mask fresh = idle & (next < schedule.paths);
-                    some_wait = !any(idle & !fresh);
-                    path.index = fresh ? next : path.index;
+                for (; RARELY((some_wait || has_claim(path)) && any(idle)); idle = path.output == schedule.last_output) {
+                    Mask fresh = take_paths(rows, path, idle, status + TAKEN, begun, count, some_wait);
+                    if (!any(fresh)) break;
                     begin_paths(run, schedule, path, fresh, key, first_path);
                 }
                 some_run |= busy[way] = any(!idle);
@@ -199,7 +214,8 @@ KERNEL run_paths(int first, int last, int rounds, int begun, int resumed, unsign
             run_round(run, schedule, key, paths, busy);
         }
         DO_NOT_UNROLL for (int way = 0; way < WAYS; ++way) {
-            if (any(paths[way].output != schedule.last_output)) ((Path*)after)[advance(status + SAVED, 1)] = paths[way];
+            const bool is_unfinished = any(paths[way].output != schedule.last_output) || has_claim(paths[way]);
+            if (is_unfinished) ((Path*)after)[advance(status + SAVED, 1)] = paths[way];
         }
     }
 }

@@ -2,7 +2,7 @@
 #pragma once
 
 struct Samples {
-    const double* layout;  // a row of SampleColumn for each input
+    const double* layout;  // the SampleColumns of each input, for each row
     const Scalar *recorded, *drawn;
     unsigned stride;  // from one path's drawn samples to the next one's
 };
@@ -13,9 +13,13 @@ enum SampleColumn { SPACING, INTERVALS, OFFSET, SCALE, SAMPLE_COLUMNS };
 constexpr Scalar SAMPLE_SLACK = SINGLE ? 1e-4 : 1e-9;  // of the spacing: a sample this near is reached
 constexpr Scalar NEVER = 1e30;
 
+INLINE const double* layout_of(const Samples& samples, const Path& path, int k) {
+    return samples.layout + SAMPLE_COLUMNS * (SAMPLED_INPUTS * row_of(path) + k);
+}
+
 // A load becomes its sample and its slope to the next, and a bridge its Brownian motion's rise until the next.
 INLINE void read_sample(const Samples& samples, Path& path, int k, Mask due) {
-    const double* row = samples.layout + SAMPLE_COLUMNS * k;
+    const double* row = layout_of(samples, path, k);
     const Scalar* values = is_drawn(k) ? samples.drawn : samples.recorded;
     Cursor& cursor = path.cursors[k];
     Mask has_more = cursor.at < cursor.end;
@@ -33,9 +37,9 @@ INLINE void read_sample(const Samples& samples, Path& path, int k, Mask due) {
 
 INLINE void begin_samples(const Samples& samples, Path& path, Mask fresh) {
     UNROLL for (int k = 0; k < SAMPLED_INPUTS; ++k) {
-        const double* row = samples.layout + SAMPLE_COLUMNS * k;
+        const double* row = layout_of(samples, path, k);
         Cursor& cursor = path.cursors[k];
-        Word first = path.index * (is_drawn(k) ? samples.stride : 0) + unsigned(row[OFFSET]);
+        Word first = index_in_row(path) * (is_drawn(k) ? samples.stride : 0) + unsigned(row[OFFSET]);
         cursor.at = fresh ? first : cursor.at;
         cursor.end = fresh ? first + unsigned(row[INTERVALS]) : cursor.end;
         cursor.until_next.set(fresh, splat(0));
@@ -55,7 +59,7 @@ INLINE void pass_samples(const Samples& samples, Path& path, Real h) {
     UNROLL for (int k = 0; k < SAMPLED_INPUTS; ++k) {
         Total& until_next = path.cursors[k].until_next;
         until_next.add(-h);
-        Mask due = until_next.sum <= SAMPLE_SLACK * Scalar(samples.layout[SAMPLE_COLUMNS * k + SPACING]);
+        Mask due = until_next.sum <= SAMPLE_SLACK * Scalar(layout_of(samples, path, k)[SPACING]);
         if (any(due)) read_sample(samples, path, k, due);
     }
 }

@@ -53,6 +53,21 @@ KERNEL moments(int first, int last, int length, const double* scores, double* me
     }
 }
 
+// counts[row][k] = how many of a row's rising values lie below its kth height. Items are the counts.
+KERNEL count_below(int first, int last, int length, int heights_a_row, const double* rising, const double* heights,
+                   double* counts) {
+    FOR_ITEMS(item) {
+        const double* row = rising + (long long)(item / heights_a_row) * length;
+        int low = 0, high = length;
+        while (low < high) {
+            const int middle = (low + high) / 2;
+            const bool is_below = row[middle] < heights[item];
+            low = is_below ? middle + 1 : low, high = is_below ? high : middle;
+        }
+        counts[item] = low;
+    }
+}
+
 // out += C u, for a matrix with few rows, given in CSR form. Items are its rows.
 KERNEL add_sparse_rows(int first, int last, const long long* rows, const long long* starts, const long long* columns,
                        const double* values, const double* u, double* out) {

@@ -136,7 +136,7 @@ def ending_outside(dynamics: Dynamics, key: str, region: Range) -> Dynamics:
         if boundary and boundary.kind != "unreachable" and math.isclose(end, boundary.place, rel_tol=_SAME_PLACE):
             beyond = end + outward * 1e-15 * abs(end)  # so that rounding cannot keep the level from being reached
             dynamics = _with_real_roots(dynamics.with_wall(key, side, Wall(beyond, "clamp")), key, [beyond])
-        elif not boundary and outward * (wall.place - end) >= -_SAME_PLACE * abs(end):
+        elif not (boundary or wall.nodes) and outward * (wall.place - end) >= -_SAME_PLACE * abs(end):
             if wall.kind == "clamp" and key in dynamics.noisy:  # a reflection would hide that a step touched the level
                 dynamics = _without_wall(dynamics, key, side)
             way = np.linspace(start, end - _SAME_PLACE * (end - start) - outward * _SAME_PLACE * abs(end), 100)

@@ -1,6 +1,6 @@
 """What a method hands back for one quantity."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -37,6 +37,19 @@ class AnyJob(Protocol):
     """A computation, which checks its quantities when it is built and estimates each when it is run."""
 
     def run(self, context: Context) -> list[Estimate]: ...
+
+
+class Answers(NamedTuple):
+    """The estimates at some points of a batch. Their arrays have a first axis for those, and `info` may be PerPoint."""
+
+    rows: np.ndarray
+    estimates: list[Estimate]
+
+
+class BatchJob(Protocol):
+    """A computation at many points at once. Those for which it gives no answer are then solved one at a time."""
+
+    def run(self, context: Context) -> Iterable[Answers]: ...
 
 
 def approximate(values: np.ndarray, cautions: Sequence[str] = (), **info: Any) -> Estimate:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpufk.base.keys import stored_as
+from gpufk.base.per_point import as_number
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ONE, ZERO, Node, call, evaluate, number, variable
 from gpufk.problem.oscillator import DELTA, PLASTIC, Y
@@ -106,7 +107,7 @@ def discounted(node: Node, discount: float) -> Node:
 
 
 def value_at_start(dynamics: Dynamics, node: Node) -> float:
-    return float(evaluate(node, dynamics.at_start))
+    return as_number(evaluate(node, dynamics.at_start))
 
 
 def require_limit(dynamics: Dynamics, functional: PathFunctional) -> None:

@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Tape, along, evaluate
+from gpufk.problem.uncertain import Draws
 
 from .ensemble import Ensemble, rounded
 from .mean_loads import MeanLoad
@@ -26,10 +27,12 @@ class GeneralEnsemble(Ensemble):
         self.dynamics = dynamics
         self.row = {key: row for row, key in enumerate(dynamics.by_key)}
         bounds = [(-np.inf, np.inf) if s.has("wrap") else dynamics.bounds(s.key) for s in dynamics.states]
-        self.low, self.high = np.array(bounds).T[:, :, None]
+        self.low, self.high = np.array(bounds).T[:, :, None] + np.zeros(2 * self.paths)
         self.values = np.array([self._drawn(law, key not in dynamics.constants) for key, law in dynamics.laws.items()])
         for row in map(self.row.get, dynamics.constants):  # pairs share these, so that their difference settles
             self.values[row, 1::2] = self.values[row, ::2]
+        if dynamics.draws:
+            self._draw_parameters(dynamics.draws)
         self.values = self._confined(self.values)
         self.start = self.values.copy()
         self.integral = np.zeros(2 * self.paths)
@@ -42,12 +45,21 @@ class GeneralEnsemble(Ensemble):
         self.between_walls = [
             (state, dynamics.diffusion(state.node), width)
             for state in dynamics.states
-            if math.isfinite(width := state.walls[1].place - state.walls[0].place)
+            if math.isfinite(width := evaluate(state.place(1) - state.place(0), dynamics.at_start))
         ]
         self.first_features = np.array([[evaluate(node, dynamics.at_start)] for node in dynamics.settling] or [[0.0]])
         self.sizes = np.zeros(1)  # the farthest that each feature has been from there
         self.loads = {self.row[t.keys[0]]: MeanLoad(t, self.inflation) for t in dynamics.inputs if t.kind != "bridge"}
         self._begin()
+
+    def _draw_parameters(self, draws: Draws) -> None:
+        normals = self.random.standard_normal((2 * self.paths, draws.normals))
+        normals[1::2, : len(draws.distributions)] = normals[::2, : len(draws.distributions)]
+        self.values = np.ascontiguousarray(self.dynamics.drawn_starts(draws.starts(normals)).T)
+        for row, state in enumerate(self.dynamics.states):
+            for side, walls in enumerate((self.low, self.high)):
+                if state.walls[side].nodes:
+                    walls[row] = evaluate(state.place(side), self._state(self.values, 0.0))
 
     @property
     def states(self) -> np.ndarray:
@@ -134,19 +146,20 @@ class GeneralEnsemble(Ensemble):
             if not len(going := np.flatnonzero(left > 0)):
                 return
             h = np.minimum(length[going], left[going])
-            moved, rate = self._runge_kutta(self.values[:, going], self.time + step - left[going], h)
+            moved, rate = self._runge_kutta(going, self.time + step - left[going], h)
             # Past a pole or a root, perhaps by the step alone.
             is_lost = ~np.isfinite(moved).all(axis=0) & (h > 1e-6 * step)
             taken = (rate * h < _STIFF_TURN) & ~is_lost
-            self.values[:, going[taken]] = self._confined(moved[:, taken])
+            self.values[:, going[taken]] = self._confined(moved[:, taken], going[taken])
             left[going] -= h * taken
             length[going] = np.where(taken, np.minimum(2 * h, 4 * self.turn / rate), h / 4)
 
-    def _runge_kutta(self, values: np.ndarray, time: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Where it ends, and the fastest local rate on the way."""
+    def _runge_kutta(self, paths: np.ndarray, time: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where some paths end, and the fastest local rate on their way."""
+        values, walls = self.values[:, paths], self._walls_of(paths)
         slope, change, fastest = np.zeros((3, *values.shape))
         for stage, (part, weight) in enumerate(((0, 1), (0.5, 2), (0.5, 2), (1, 1))):
-            inside = np.clip(values + part * h * slope, self.low, self.high)
+            inside = np.clip(values + part * h * slope, *walls)
             state = self._state(inside, time + (0.5 + 0.999999 * (part - 0.5)) * h)
             slope = self.matrix @ inside
             for row, rest in zip(self.rest_rows, self.rests(state), strict=True):
@@ -156,11 +169,15 @@ class GeneralEnsemble(Ensemble):
                 fastest[0] = np.maximum(fastest[0], self._local_rates(inside, state["t"]))
         return values + change, fastest[0]
 
-    def _confined(self, values: np.ndarray) -> np.ndarray:
+    def _walls_of(self, paths: Any) -> tuple[np.ndarray, np.ndarray]:
+        some = paths if self.dynamics.draws else slice(1)
+        return self.low[:, some], self.high[:, some]
+
+    def _confined(self, values: np.ndarray, paths: Any = slice(None)) -> np.ndarray:
         """The states after their events, and within their walls."""
         for guard, reset, _ in self.dynamics.all_events:
             state = self._state(values, self.time)
             happens = evaluate(guard, state) != 0
             for key, value in [(key, np.where(happens, evaluate(node, state), state[key])) for key, node in reset]:
                 values[self.row[key]] = value
-        return np.clip(values, self.low, self.high)
+        return np.clip(values, *self._walls_of(paths))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpufk.base.per_point import as_number, isfinite, largest
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, affine, all_roots, call, evaluate, number, switches, variable
 from gpufk.problem.quantities import Crossing, CrossingRate, ExitProbability, ExitTime, Peak
@@ -70,20 +71,25 @@ class Passage(NamedTuple):
         if self.functional.accumulates or len(final.variables) > 1 or not final.variables <= dynamics.laws.keys():
             return math.inf
         key = next(iter(final.variables), "")
-        points = np.array(dynamics.bounds(key) if key else [0.0])
+        if key and any(wall.nodes for wall in dynamics.by_key[key].walls):  # they differ from path to path
+            return math.inf
+        ends = list(dynamics.bounds(key) if key else [0.0])
         unreachable = [one for one in dynamics.boundaries if one.state == key and one.kind == "unreachable"]
         for boundary in unreachable:
-            points[boundary.side] = boundary.place + 1e-9 * (dynamics.at_start[key] - boundary.place)
-        if key and np.isfinite(points).all():
-            points = np.linspace(points[0], points[1], 10_001)
+            ends[boundary.side] = boundary.place + 1e-9 * (dynamics.at_start[key] - boundary.place)
+        is_a_line = not key or bool(affine(final))
+        if is_a_line or (final.operation == "abs" and affine(final.operands[0])):
+            values = [evaluate(final, {key: end}) for end in ends]
+        elif all(map(isfinite, ends)):
+            points = np.linspace(float(ends[0]), float(ends[1]), 10_001)
             points = np.union1d(points, all_roots(switches(final, kinks=True), key, points))  # to miss no narrow band
-            points = np.union1d(points, (points[1:] + points[:-1]) / 2)
-        elif key and not affine(final):
+            inside = evaluate(final, {key: np.union1d(points, (points[1:] + points[:-1]) / 2)})
+            values = [np.min(inside), np.max(inside)]
+        else:
             return math.inf
-        values = evaluate(final, {key: points})
-        top = float(np.max(values if self.signed else np.abs(values)))
-        top = max(top, 0.0) if self.functional.discount else top
-        return top + abs(top) * (1e-12 if not key or affine(final) else 1e-6)
+        top = as_number(largest(*(values if self.signed else map(abs, values))))
+        top = largest(top, 0.0) if self.functional.discount else top
+        return top + abs(top) * (1e-12 if is_a_line else 1e-6) if isfinite(top) else top
 
     def require_reachable(self, dynamics: Dynamics, level: float) -> None:
         """Refuse an exit that the walls make impossible."""
@@ -124,6 +130,8 @@ def rising_through(dynamics: Dynamics, quantity: CrossingRate) -> tuple[Node, np
     if not (line := affine(node)):
         return node, np.ones(len(levels), bool)
     low, high = sorted(line[1] * place + line[2] for place in dynamics.bounds(line[0]))
-    if np.isclose(levels[:, None], (low, high), rtol=1e-12, atol=0).any():
+    if any(
+        isfinite(wall) and abs(level - wall) <= 1e-12 * abs(wall) for level in levels.tolist() for wall in (low, high)
+    ):
         raise ValueError("a level on a wall is touched but never crossed: move it inside, or ask for ImpactRate")
-    return node, (low < levels) & (levels < high)
+    return node, np.array([bool(low < level < high) for level in levels.tolist()])

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpufk.base.per_point import isfinite, varying_in
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import Node, common_period, number, substituted, switches, variable
 from gpufk.problem.oscillator import Oscillator, Q, Y
@@ -134,7 +135,7 @@ def _with_periods(dynamics: Dynamics, read: list[Node]) -> Dynamics:
     """A state that is read only through sines and cosines is an angle, and so can settle."""
     nodes = [node for node in (*dynamics.coefficients, *read) if node.variables]
     for state in dynamics.states:
-        if not any(map(math.isfinite, dynamics.bounds(state.key))) and (period := common_period(nodes, state.key)):
+        if not any(map(isfinite, dynamics.bounds(state.key))) and (period := common_period(nodes, state.key)):
             low, high = ((round(state.start.centre / period) + side) * period for side in (-0.5, 0.5))
             dynamics = dynamics.with_state(replace(state, walls=(Wall(low, "wrap"), Wall(high, "wrap"))))
     return dynamics
@@ -155,7 +156,8 @@ def _with_finish(dynamics: Dynamics, quantity: PassageQuantity) -> Dynamics:
     if mass := dynamics.oscillator:
         is_stable = mass.damping >= 0 and mass.stiffness >= 0
     else:
-        is_stable = dynamics.eigenvalues.real.max() <= 1e-9 * dynamics.linear_rate
+        # The modes of many points would cost more than sharing their paths could save.
+        is_stable = not varying_in(dynamics.states) and dynamics.eigenvalues.real.max() <= 1e-9 * dynamics.linear_rate
         if (region := passage.region(passage.levels.max())) and region.key in dynamics.by_key:
             dynamics = ending_outside(dynamics, region.key, (region.low, region.high))
     if is_stable and not dynamics.is_nonlinear and not switches(passage.functional.final):

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from gpufk.base.errors import NeverSettles
+from gpufk.base.per_point import isfinite, isinf
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, common_period, evaluate, linear_terms
 from gpufk.problem.oscillator import Oscillator
@@ -29,7 +30,7 @@ def is_confined(mass: Oscillator) -> bool | None:
         return True
     energy = mass.mobility * (mass.load.sigma * mass.envelope.value) ** 2 / (2 * mass.damping)
     for sign, wall in ((-1, mass.low), (1, mass.high)):
-        if math.isinf(wall):
+        if isinf(wall):
             q = mass.start[0] + sign * np.geomspace(1e-20, 1e20, 20_000)
             work = evaluate(mass.acceleration, {"q": q[1:], "y": 0.0}) * np.diff(q)
             potential = -np.cumsum(work)
@@ -79,6 +80,8 @@ def has_infinite_variance(dynamics: Dynamics) -> bool:
         return True
     if dynamics.oscillator or dynamics.has_walls or dynamics.events or len(dynamics.states) > _MOST_FOR_SECOND_MOMENTS:
         return False
+    if all(strength.is_number for strength in dynamics.strengths):
+        return False
     matrix, rests = dynamics.linear_part
     keys = list(dynamics.by_key)
     columns = [{key: linear_terms(strength, keys) for key, strength in column} for column in dynamics.noises]
@@ -119,8 +122,8 @@ def _require_held_and_damped(mass: Oscillator) -> None:
     if not mass.is_linear:
         return
     push = mass.force.value
-    held_above = math.isfinite(mass.high) or mass.stiffness > 0 or (mass.stiffness == 0 and push < 0)
-    held_below = math.isfinite(mass.low) or mass.stiffness > 0 or (mass.stiffness == 0 and push > 0)
+    held_above = isfinite(mass.high) or mass.stiffness > 0 or (mass.stiffness == 0 and push < 0)
+    held_below = isfinite(mass.low) or mass.stiffness > 0 or (mass.stiffness == 0 and push > 0)
     if not ((held_above and held_below) or mass.period):
         raise _refuse_limit(_DRIFTS)
     yielding_dissipates = mass.wall == "yield" and mass.hardening < 1 and mass.stiffness * mass.high > abs(push)

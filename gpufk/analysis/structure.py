@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+from gpufk.base.per_point import least
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ONE, ZERO, Node, linear_terms, number, rewritten, variable
 from gpufk.problem.loads import Load
@@ -14,13 +15,13 @@ _LOAD = variable("load")
 
 
 def dynamics_of(model: Model) -> Dynamics:
-    return with_structure(model._dynamics())
+    return with_structure(model._lowered())
 
 
 def with_structure(dynamics: Dynamics) -> Dynamics:
     """The same dynamics with their `oscillator` and under its keys, if they have one."""
     states = [dynamics.by_key[key] for key in dynamics.plane]
-    if len(states) not in (2, 3) or dynamics.keeps_its_start or dynamics.inputs or dynamics.events:
+    if len(states) not in (2, 3) or dynamics.keeps_its_start or dynamics.draws or dynamics.inputs or dynamics.events:
         return dynamics
     pairs = [(q, y) for q in states for y in states if q is not y and _may_be_walled_so(dynamics, q, y)]
     # A true position and its velocity come first, and then a position and its momentum.
@@ -40,8 +41,8 @@ def _mobility(q: State, y: State) -> float:
 def _may_be_walled_so(dynamics: Dynamics, q: State, y: State) -> bool:
     if any(wall.kind != "none" for state in dynamics.states if state is not q for wall in state.walls):
         return False
-    walls = {(wall.kind, wall.restitution) for wall in q.walls if wall.kind != "none"}
-    if len(walls) > 1 or q.has("wrap") or (q.has("clamp") and q.walls[0].place != -q.walls[1].place):
+    walls = [(wall.kind, wall.restitution) for wall in q.walls if wall.kind != "none"]
+    if walls[:1] != walls[-1:] or q.has("wrap") or (q.has("clamp") and q.walls[0].place != -q.walls[1].place):
         return False
     return not walls or dynamics.velocities.get(q.key) == y.key
 
@@ -85,7 +86,7 @@ def _as_oscillator(dynamics: Dynamics, q: State, y: State, third: State | None =
         wall="yield" if q.has("clamp") else "impact" if q.has("impact") else "none",
         low=q.walls[0].place,
         high=q.walls[1].place,
-        restitution=min(wall.restitution for wall in q.walls),
+        restitution=least(*(wall.restitution for wall in q.walls)),
         hardening=pull / stiffness if stiffness else 0.0,
     )
     names = tuple((name, rename(node)) for name, node in dynamics.names)

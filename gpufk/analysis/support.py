@@ -43,7 +43,8 @@ NO_NOISE = Feature(
 EVENTS = Feature(
     "events that reset a state", lambda dynamics: dynamics.events, "takes no resets of a state" + USE_PATHS
 )
-FEATURES = YIELDING, IMPACTS, ANGLES, REFLECTION, SAMPLED_LOADS, NO_NOISE, EVENTS
+UNCERTAIN = Feature("uncertain parameters", lambda dynamics: dynamics.draws, "takes no uncertain parameter" + USE_PATHS)
+FEATURES = UNCERTAIN, YIELDING, IMPACTS, ANGLES, REFLECTION, SAMPLED_LOADS, NO_NOISE, EVENTS
 
 
 class Limit(NamedTuple):

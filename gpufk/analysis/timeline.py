@@ -6,6 +6,7 @@ import numpy as np
 
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import Node, all_roots, evaluate, switches
+from gpufk.problem.expressions.features import factors
 
 _SAMPLES = 20_001
 
@@ -73,7 +74,7 @@ def onset_of_noise(dynamics: Dynamics, horizon: float) -> float:
         return 0.0
     for start, end in itertools.pairwise([0.0, *breakpoints(dynamics, horizon), horizon]):
         times = np.linspace(start, end, _SAMPLES)[1:-1]
-        if any(np.any(evaluate(strength, {"t": times}) != 0) for strength in strengths):
+        if any(all(np.any(evaluate(part, {"t": times}) != 0) for part in factors(strength)) for strength in strengths):
             return start * (1 + 1e-12)
     return horizon
 

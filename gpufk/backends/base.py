@@ -137,3 +137,11 @@ class Backend:
         length = scores.shape[-1]
         self.module("vectors.cu").launch("moments", sums[0].size, length, length, scores, sums[0], sums[1], sums[2])
         return self.to_host(sums)
+
+    def count_below(self, values: Array, heights: np.ndarray) -> np.ndarray:
+        """How many values of each row lie below each of that row's heights, on the host."""
+        counts = self.xp.empty(heights.shape)
+        rising = self.xp.ascontiguousarray(self.xp.sort(values, axis=1))
+        arguments = values.shape[1], heights.shape[1], rising, self.to_device(heights.copy(), float), counts
+        self.module("vectors.cu").launch("count_below", heights.size, 20, *arguments)
+        return self.to_host(counts)

@@ -55,6 +55,11 @@ def apply_operator(
             out += rate * u - np.roll(rate * u, offset, axis) if transposed else rate * (u - np.roll(u, -offset, axis))
 
 
+def count_below(length: int, heights_a_row: int, rising: ndarray, heights: ndarray, counts: ndarray) -> None:
+    for row, of_row, out in zip(rising, heights, counts, strict=True):
+        out[:] = np.searchsorted(row, of_row)
+
+
 def add_sparse_rows(
     rows: ndarray, starts: ndarray, columns: ndarray, values: ndarray, u: ndarray, out: ndarray
 ) -> None:

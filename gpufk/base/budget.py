@@ -17,6 +17,8 @@ class Budget:
     # that tail.
     noise_inflation: float = 2.0
 
+    representatives: int = 32  # the points of a batch that get a pilot run. If these do not do, it is halved
+
     # Finite differences.
     graded_resolutions: tuple[int, ...] = (12, 24, 48, 96, 192, 384, 768)
     upwind_resolutions: tuple[int, ...] = (25, 50, 100, 200, 400, 800)

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from .per_point import Choices, PerPoint, as_number
+
 Numbers = float | tuple[float, ...]
 MOST_POINTS = 100_000
 
@@ -30,6 +32,9 @@ def printable(text: str) -> str:
 def real(name: str, value: Any, *, infinite: bool = False) -> float:
     if type(value) is float and math.isfinite(value):  # a sweep checks thousands
         return value
+    if isinstance(value, PerPoint):
+        is_sound = np.isfinite(value) | (infinite & np.isinf(value))
+        return as_number(value) if is_sound else real(name, value.common())
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -73,7 +78,8 @@ def whole(name: str, value: Any, least: int, most: int) -> int:
 
 
 def is_sequence(value: Any) -> bool:
-    return isinstance(value, (list, tuple, range)) or (hasattr(value, "__array__") and np.ndim(value) > 0)
+    is_array = hasattr(value, "__array__") and not isinstance(value, PerPoint)
+    return isinstance(value, (list, tuple, range)) or (is_array and np.ndim(value) > 0)
 
 
 def one_or_many(name: str, value: Any, check: Callable[[str, Any], float]) -> Numbers:
@@ -84,8 +90,10 @@ def one_or_many(name: str, value: Any, check: Callable[[str, Any], float]) -> Nu
     return tuple(check(name, item) for item in value)
 
 
-def series(name: str, value: Any, most: int) -> np.ndarray:
+def series(name: str, value: Any, most: int) -> Any:
     """Two or more finite numbers, as an array that cannot change."""
+    if isinstance(value, Choices):
+        return Choices(value.values, [series(name, option, most) for option in value.options])
     if not is_sequence(value):
         raise TypeError(f"{name} must be a list or an array of numbers, got {brief(value)}")
     if not 2 <= len(value) <= most:
@@ -106,10 +114,10 @@ def series(name: str, value: Any, most: int) -> np.ndarray:
     return array
 
 
-def pair(name: str, value: Any, meaning: str, *, infinite: bool = False) -> tuple[float, float]:
+def pair(name: str, value: Any, meaning: str, check: Callable[[str, Any], Any] = real) -> tuple[float, float]:
     if not is_sequence(value) or len(value) != 2:
         raise TypeError(f"{name} must be a pair ({meaning}), got {brief(value)}")
-    return real(name, value[0], infinite=infinite), real(name, value[1], infinite=infinite)
+    return check(name, value[0]), check(name, value[1])
 
 
 def listing(names: Iterable[str], conjunction: str = "and") -> str:
@@ -146,7 +154,7 @@ class Description:
     """Base of the frozen dataclasses that users build: models, noises, quantities and methods."""
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Any:
-        known = getattr(cls, "__dataclass_fields__", {})
+        known = [name for name, field in getattr(cls, "__dataclass_fields__", {}).items() if field.init]
         for key in keywords:
             if key not in known:
                 raise TypeError(

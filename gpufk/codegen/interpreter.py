@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gpufk.base.per_point import PerPoint
 from gpufk.problem.expressions import Node, operation_of
 
 from .lines import Branch, Builtin, Line, names_in
@@ -12,6 +13,7 @@ from .operations import SETTING_PREFIX
 from .routine import Routine
 
 _Variables = dict[str, Any]
+ROWS = "rows"  # the input that says which point of a sweep each lane belongs to
 
 
 class Interpreter:
@@ -53,6 +55,8 @@ class Interpreter:
             return node.name, None
 
         pairs = list(map(known, nodes))
+        if any(isinstance(value, PerPoint) for _, value in pairs):
+            return lambda variables: [variables[name] if name else _in_rows(value, variables) for name, value in pairs]
         return lambda variables: [variables[name] if name else value for name, value in pairs]
 
     def _action(self, line: Line) -> Callable[[_Variables], Iterable[Any]]:
@@ -62,7 +66,7 @@ class Interpreter:
             function = _function_of(action)
             return lambda variables: (function(*read(variables)),)
         if isinstance(action, Builtin):
-            return lambda variables: action.in_numpy(self._settings, *read(variables))
+            return lambda variables: action.in_numpy(self._settings, variables.get(ROWS, 0), *read(variables))
         if isinstance(action, Branch):
             inner = self._block(action.lines, action.values)
 
@@ -74,7 +78,16 @@ class Interpreter:
 
             return branch
         callee = Interpreter(action, self._settings)
-        return lambda variables: callee({f"in[{n}]": value for n, value in enumerate(read(variables))}).values()
+
+        def called(variables: _Variables) -> Iterable[Any]:
+            arguments = {f"in[{n}]": value for n, value in enumerate(read(variables))}
+            return callee(arguments | {ROWS: variables.get(ROWS, 0)}).values()
+
+        return called
+
+
+def _in_rows(value: Any, variables: _Variables) -> Any:
+    return value.values[variables[ROWS]] if isinstance(value, PerPoint) else value
 
 
 def _function_of(operation: Node) -> Callable[..., Any]:

@@ -14,7 +14,7 @@ class Builtin(NamedTuple):
 
     name: str
     outputs: int
-    in_numpy: Callable[..., Sequence[Any]]  # from the run's settings and the arguments
+    in_numpy: Callable[..., Sequence[Any]]  # from the run's settings, the lanes' rows in them, and the arguments
 
 
 class Branch(NamedTuple):

@@ -75,7 +75,7 @@ def _run(options: argparse.Namespace) -> int:
         formats.writer_for(options.output)
     if options.plot is not None:
         plots.require_picture_path(options.plot)
-    checkpoint = Checkpoint(options.checkpoint, study.identity())
+    checkpoint = Checkpoint(options.checkpoint, study.identity(), study.checkpoint_format)
     with connection(workers=options.workers, scheduler=options.scheduler) as client:
         results = run_study(study, Context(checkpoint, Progress(), client))
 
@@ -93,7 +93,7 @@ def _run(options: argparse.Namespace) -> int:
     if not results.failures:
         return 0
     is_bad_input = all(failure.is_bad_input for failure in results.failures)
-    return BAD_INPUT if is_bad_input and not (study.sweep and results) else FAILED
+    return BAD_INPUT if is_bad_input and not (study.points.keys and results) else FAILED
 
 
 def _paper(options: argparse.Namespace) -> int:

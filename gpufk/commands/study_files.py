@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -21,8 +21,10 @@ from gpufk.problem.vocabulary import (
     require_known,
 )
 from gpufk.running.choice import Automatic
+from gpufk.running.points import Points
 from gpufk.running.study import MOST_ENTRIES, Study
 
+from .points_file import columns_in
 from .study_text import LARGEST_FILE, line_of, parse_toml
 
 _TEXT_ARGUMENTS = (
@@ -65,25 +67,36 @@ class _Reader:
             raise ValueError(f"{f'line {line}: ' if line else ''}in [{section[:80]}]: {error}") from None
 
     def study(self) -> Study:
-        require_known(self.tables, ("model", "quantity", "method", "sweep"), "a study")
+        require_known(self.tables, ("model", "quantity", "method", "sweep", "points"), "a study")
         if "model" not in self.tables:
             raise ValueError('a study needs a [model] table, such as kind = "ElastoPlastic" and bound = 0.25')
         quantities = self.entries("quantity", QUANTITIES)
         methods = self.entries("method", METHODS)
         with self.within("sweep"):
-            given = self.tables.get("sweep", {})
-            if not isinstance(given, dict):
-                raise TypeError(f"it must be a table of keys and values, got {checks.brief(given)}")
-            sweep = dict(axes := list(_sweep_axes(given)))
-            if len(sweep) < len(axes):
-                raise ValueError("a key is given twice, in different letter case or spelling: keep one")
-            sweep = {key: self.with_files(values, key.split(".")) for key, values in sweep.items()}
+            crossed = self.columns(self.tables.get("sweep", {}))
+            Points(crossed)
+        with self.within("points"):
+            given = self.tables.get("points", {})
+            path = lower_keys(given, "it").get("path") if isinstance(given, dict) and len(given) == 1 else given
+            points = Points(crossed, self.listed_in(path) if isinstance(path, str) else self.columns(given))
         files = tuple(self.digests)  # those of the model stand in its numbers
         with self.within("model"):
             model = self.with_files(self.tables["model"], [])
-        study = Study(model, quantities, methods or {"pde": Automatic("mc")}, sweep, files)
+        study = Study(model, quantities, methods or {"pde": Automatic("mc")}, points, files)
         self.require_one_model(study)
         return study
+
+    def columns(self, given: Any) -> dict[str, Any]:
+        if not isinstance(given, dict):
+            raise TypeError(f"it must be a table of keys and values, got {checks.brief(given)}")
+        return {key: self.with_files(values, key.split(".")) for key, values in _distinct(_sweep_axes(given)).items()}
+
+    def listed_in(self, path: str) -> dict[str, Any]:
+        """The points of a CSV file, which has a row of keys and then a row for each."""
+        with text_of(self.directory / os.path.expanduser(path.strip())) as text:
+            columns = columns_in(text, lambda key: _argument_of(_key_parts(key)) in _TEXT_ARGUMENTS)
+        named = _distinct((".".join(_key_parts(key)), values) for key, values in columns)
+        return {key: self.with_files(values, key.split(".")) for key, values in named.items()}
 
     def with_files(self, value: Any, keys: list[str]) -> Any:
         """A value with each load's `path` read now, relative to the study. `keys` lead from the model to it."""
@@ -113,31 +126,43 @@ class _Reader:
 
     def require_one_model(self, study: Study) -> None:
         """Refuse a study of which no point gives a model. A single bad point is only a failure among the results."""
-        for number, point in enumerate(study.points()):
+        for number in range(min(len(study.points), 1000)):
             with suppress(ValueError, TypeError, RecursionError):
-                study.model_at(point)
+                study.model_at(study.points[number])
                 return
-            if number > 1000:
-                break
-        first = next(study.points())
+        first = study.points[0]
         try:
             study.model_at(first)
         except (ValueError, TypeError, RecursionError) as error:
-            in_sweep = any(key.split(".")[-1] in str(error).split(":")[0] for key in first)
-            with self.within("sweep" if in_sweep else "model"):
+            blamed = [key for key in first if key.split(".")[-1] in str(error).split(":")[0]]
+            with self.within("model" if not blamed else "sweep" if blamed[0] in study.points.crossed else "points"):
                 raise
 
 
+def _key_parts(key: str, path: tuple[str, ...] = ()) -> list[str]:
+    """Only the names that users chose keep their letter case."""
+    parts = [*path, *map(str.strip, key.split("."))]
+    return [part if n == 1 and parts[0].lower() in NAMED_BY_USERS else part.lower() for n, part in enumerate(parts)]
+
+
+def _argument_of(parts: list[str]) -> str:
+    return parts[0] if parts[0] in NAMED_BY_USERS and len(parts) == 2 else parts[-1]
+
+
+def _distinct(columns: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    by_key = dict(columns := list(columns))
+    if len(by_key) < len(columns):
+        raise ValueError("a key is given twice, in different letter case or spelling: keep one")
+    return by_key
+
+
 def _sweep_axes(table: Mapping[str, Any], path: tuple[str, ...] = ()) -> Iterator[tuple[str, list]]:
-    """Keys may be dotted, nested or both. Only the names that users chose keep their letter case."""
+    """Keys may be dotted, nested or both."""
     for key, values in table.items():
-        parts = [*path, *map(str.strip, key.split("."))]
-        is_named = parts[0].lower() in NAMED_BY_USERS
-        parts = [part if n == 1 and is_named else part.lower() for n, part in enumerate(parts)]
-        argument = parts[0] if is_named and len(parts) == 2 else parts[-1]
+        parts = _key_parts(key, path)
         if isinstance(values, dict):
             yield from _sweep_axes(values, tuple(parts))
         elif not isinstance(values, list):
             raise ValueError(f"{parts[-1]} must be a list of values, such as [0.1, 0.5], got {checks.brief(values)}")
         else:
-            yield ".".join(parts), values if argument in _TEXT_ARGUMENTS else numbers(parts[-1], values)
+            yield ".".join(parts), values if _argument_of(parts) in _TEXT_ARGUMENTS else numbers(parts[-1], values)

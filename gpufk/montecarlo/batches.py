@@ -108,24 +108,40 @@ class Run:
         """The same paths and steps in double precision."""
         return replace(self, program=replace(self.program, variant=replace(self.program.variant, single=False)))
 
+    @property
+    def numbers_a_path(self) -> int:
+        program = self.program
+        return (
+            program.outputs * program.variant.channels
+            + program.samples.numbers
+            + sum(s.scores for s in self.statistics)
+        )
+
     def batches(self, backend: str) -> Batches:
-        scores = sum(s.size - np.size(s.heights) + 1 for s in self.statistics if s.keeps_scores)
-        numbers = len(self.program.intervals) * self.program.variant.channels + scores + self.program.samples.numbers
-        by_work = _STEPS_PER_BATCH / max(1, self.overrun * self.program.work_per_path)
-        size = max(32, int(min(1024, by_work, _MOST_NUMBERS["cpu"] / numbers)))
+        numbers = self.numbers_a_path
+        size = max(32, int(min(1024, self._paths_by_work, _MOST_NUMBERS["cpu"] / numbers)))
         blocks = max(1, self.paths // size)
-        by_cores = min(by_work, self.largest_batch) if backend == "cpu" else np.inf
-        batch = min(_MOST_PATHS[backend], _MOST_NUMBERS[backend] / numbers, by_cores)
-        return Batches(self.paths, blocks, max(1, int(batch) // (self.paths // blocks)))
+        return Batches(self.paths, blocks, max(1, self.most_in_a_batch(backend) // (self.paths // blocks)))
+
+    @property
+    def _paths_by_work(self) -> float:
+        return _STEPS_PER_BATCH / max(1, self.overrun * self.program.work_per_path)
+
+    def most_in_a_batch(self, backend: str) -> int:
+        by_cores = min(self._paths_by_work, self.largest_batch) if backend == "cpu" else np.inf
+        return int(min(_MOST_PATHS[backend], _MOST_NUMBERS[backend] / self.numbers_a_path, by_cores))
+
+    def tally_of(self, records: Records) -> Tally:
+        """The tallies of the statistics, and then that of the steps."""
+        parts = [statistic.tally(records) for statistic in self.statistics]
+        return Tally.side_by_side([*parts, Tally.of_scores(records.steps(), records.backend, is_bounded=True)])
 
     def _scorer(self, backend: Backend, heartbeat: Callable[[], None]) -> Callable[[int, int, int], Tally]:
         runner = path_runner(self.program, backend)
 
         def tally(first: int, blocks: int, size: int) -> Tally:
             raw = runner.run(first, blocks * size, heartbeat)
-            records = Records(raw, blocks, self.output_times, self.program.variant, backend)
-            parts = [statistic.tally(records) for statistic in self.statistics]
-            return Tally.side_by_side([*parts, Tally.of_scores(records.steps(), backend, is_bounded=True)])
+            return self.tally_of(Records(raw, blocks, self.output_times, self.program.variant, backend))
 
         return tally
 
@@ -161,8 +177,9 @@ class Sample:
 
     @property
     def steps(self) -> float:
-        """The mean number of steps of a path."""
-        return float(self.tally.mean[-1])
+        """The mean number of steps of a path, over all points that have any."""
+        steps = self.tally.mean[-1:]
+        return float(steps[np.isfinite(steps)].mean()) if np.isfinite(steps).any() else 0.0
 
 
 class _Stopped(Exception):
@@ -199,9 +216,9 @@ def _backend_name(program: Program, paths: int, name: str) -> str:
     return choose_backend(name, program, paths).name
 
 
-def _backend_of_all(run: Work, name: str, context: Context) -> str:
+def backend_of_all(program: Program, paths: int, name: str, context: Context) -> str:
     """The workers may have GPUs that this machine lacks. If they differ, they take a backend that all of them have."""
-    choose = partial(_backend_name, run.program, run.paths)
+    choose = partial(_backend_name, program, paths)
     if context.client is None:
         return choose(name)
     chosen = set(on_each_worker(context.client, choose, name))
@@ -222,9 +239,16 @@ def _on_cluster(run: Work, backend: str, numbers: range, context: Context) -> Ge
         deadline.check()
 
 
+def tallies_of(run: Work, backend: str, numbers: range, context: Context) -> Generator[Tally, None, None]:
+    """The tallies of some batches in their order, from threads or from workers."""
+    if context.client is None:
+        return _here(run, backends.get(backend), numbers)
+    return _on_cluster(run, backend, numbers, context)
+
+
 def tally_all(run: Work, backend_name: str, context: Context, report: Callable[[Tally], None] | None) -> Sample:
     """All paths, or those that there was time for. `report` gets the tally so far; a run without it is a check."""
-    name = _backend_of_all(run, backend_name, context)
+    name = backend_of_all(run.program, run.paths, backend_name, context)
     program = run.program
     batches = run.batches(name)
     key = "paths", name, len(batches), batches.blocks, program.seed, program.fingerprint
@@ -239,8 +263,7 @@ def tally_all(run: Work, backend_name: str, context: Context, report: Callable[[
     label = f"{run.paths:,} paths" if report else "checking the steps"
     numbers = range(done, len(batches))
     context.progress.show(label, done / len(batches))
-    is_local = context.client is None
-    tallies = _here(run, backends.get(name), numbers) if is_local else _on_cluster(run, name, numbers, context)
+    tallies = tallies_of(run, name, numbers, context)
     with closing(tallies), suppress(deadline.TimeIsUp):
         for tally in tallies:
             total = tally if total is None else total.merged(tally)

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,9 @@ from .extents import stiffest_rate
 from .measurement import Estimator, Measurement
 from .program import Program
 from .seeds import seed_of
+from .steps import Steps
 from .tally import Tally
+from .variant import Variant
 
 _SHARE_OF_WORK = 0.11  # that the check may take; half of that where it stands three refinements back, and is sharper
 _PATHS_FOR_FIXED = 0.2, 0.5  # the least and the most for each of the run's, where the check only reports
@@ -67,14 +70,21 @@ class PlainSampler(Sampler[CheckedSample]):
         self.plan, self.method, self.context = plan, method, context
         first = plan.run_at(0)
         self.variant, self.is_random = first.program.variant, plan.is_random
-        tolerance, rounding = (1e-4, 1e-6) if self.variant.single else (1e-6, 1e-10)
-        tolerance = tolerance if self.is_random or method.rtol is None else max(min(tolerance, method.rtol), rounding)
-        self.read = Estimator(first.statistics[: plan.asked], plan.pilot, tolerance, rounding, self.is_random)
+        self.read = self._estimator(first)
         self.may_be_steep = self.variant.dynamics.is_nonlinear and not method.dt
         self._samples: dict[int, Sample] = {}
         self._affordable = 0.0
         self._setbacks = 0  # refinements that gained nothing, as on a chaotic path
         self._was_cut_short = False
+
+    def _estimator(self, run: Run) -> Estimator:
+        return Estimator(run.statistics[: self.plan.asked], self.plan.pilot, self.method, self.is_random)
+
+    def _tally(self, run: Run, backend: str, report: Callable[[Tally], None] | None) -> Sample:
+        return tally_all(run, backend, self.context, report)
+
+    def _control(self, refinement: int) -> tuple[int, float]:
+        return control_of(self.variant, self.plan.run_at(refinement).program, self.plan.pilot, self.is_random)
 
     def run(self, refinement: int = 0) -> CheckedSample:
         """The sample whose steps are short enough. Raises TimeIsUp if no path was finished."""
@@ -92,8 +102,7 @@ class PlainSampler(Sampler[CheckedSample]):
         ):
             return 0
         self._affordable = self._affordable or max(STEP_BUDGET[sample.sample.backend], 8 * _work(sample.sample))
-        # After two refinements these paths are the next check, for nothing.
-        more = 1 if sample.measurement.bias_ratio < 3 and self.is_random else 2
+        more = int(refinements_for(sample.measurement.bias_ratio, self.is_random))
         return more if _work(sample.sample) * 2**more <= self._affordable else 0
 
     def improves(self, previous: CheckedSample, finer: CheckedSample) -> bool:
@@ -106,7 +115,7 @@ class PlainSampler(Sampler[CheckedSample]):
         is_exact = run.is_exact and self.is_random
         run = self._with_measured_steps(run)
         with deadline.share(1 if is_exact else 0.8):
-            sample = tally_all(run, self.method.backend, self.context, self._show)
+            sample = self._tally(run, self.method.backend, self._show)
         self._samples[refinement] = sample
         checked = CheckedSample(sample, self.read(sample.tally), refinement, is_cut_short=not sample.is_whole)
         if is_exact:
@@ -138,9 +147,8 @@ class PlainSampler(Sampler[CheckedSample]):
         return replace(run, overrun=8.0 ** math.floor(math.log(max(steps / max(run.program.steps_per_path, 1), 1), 8)))
 
     def _measured(self, checked: CheckedSample, before: CheckedSample | None, effort: float) -> CheckedSample:
-        run = self.plan.run_at(checked.refinement)
         refinement = checked.refinement
-        gap, gain = self._fixed_gap(run) if self.variant.fixed else (self._gap(run), 4.0)
+        gap, gain = self._control(refinement)
         others = [self._other(checked, n, effort) for n in ((gap,) if self.is_random else (gap, gap // 2))]
         tallies = [other.tally for other in others]
         measurement = self.read.against(checked.measurement, tallies, gain**gap)
@@ -151,23 +159,6 @@ class PlainSampler(Sampler[CheckedSample]):
             gains = np.where(np.isfinite(seen) & (seen > 0), np.clip(seen, 2, gain), gain)
             measurement = self.read.against(checked.measurement, tallies, gains**gap)
         return replace(checked, measurement=measurement, is_cut_short=checked.is_cut_short or not others[0].is_whole)
-
-    def _gap(self, run: Run) -> int:
-        """How many refinements back the check stands. It can go further where nothing but walls calls for steps."""
-        variant, lengths = self.variant, run.program.lengths
-        is_plain = variant.steps_exactly and not (variant.switches or variant.maxima)
-        longest = min(8 * lengths.longest, _FIRST_ORDER_UP_TO * self.plan.pilot.time_scale)
-        return 3 if is_plain and self.is_random and 64 * lengths.shortest < longest else 2
-
-    def _fixed_gap(self, run: Run) -> tuple[int, float]:
-        """The gap of a fixed step, and the gain of a halving. A step too long to double is checked by a shorter."""
-        is_smooth = min(self.variant.orders, default=2) >= 2 and not replace(self.variant, fixed=False).has_events
-        gain, most = (4.0, 3) if is_smooth else (2.0, 5)
-        time_scale = self.plan.pilot.time_scale * (0.5 if is_smooth else _FIRST_ORDER_UP_TO)
-        fastest = max(1 / time_scale, stiffest_rate(self.variant, self.plan.pilot))
-        longest = min(1 / fastest, run.program.intervals[:-1, 1].max(initial=0), run.program.samples.finest)
-        gap = min(math.floor(math.log2(max(longest / run.program.lengths.dt, 1))), most)
-        return gap if gap and self.is_random else -2, gain
 
     def _other(self, checked: CheckedSample, gap: int, effort: float) -> Sample:
         """Other paths, `gap` refinements back, and as many as the check's share of the work pays for."""
@@ -182,7 +173,7 @@ class PlainSampler(Sampler[CheckedSample]):
         program = replace(run.program, seed=seed_of(self.method, for_check=True))
         # Its batches take no more memory than the run's, and are enough to keep a few cores busy.
         run = replace(run, program=program, largest_batch=min(sample.batch, run.paths / _CHECKING_BATCHES))
-        return tally_all(run, sample.backend, self.context, None)
+        return self._tally(run, sample.backend, None)
 
     def _show(self, tally: Tally) -> None:
         measurement = self.read(tally)
@@ -203,9 +194,30 @@ class PlainSampler(Sampler[CheckedSample]):
         )
 
 
+def refinements_for(bias_ratio: Any, is_random: bool) -> Any:
+    """How much further to refine. After two refinements the present paths are the next check, for nothing."""
+    return np.where(bias_ratio <= 1, 0, np.where((bias_ratio < 3) & is_random, 1, 2))
+
+
+def control_of(variant: Variant, steps: Steps | Program, pilot: PilotRun, is_random: bool) -> tuple[int, float]:
+    """How many refinements back the control run stands, and by how much each multiplies the bias."""
+    lengths = steps.lengths
+    if not variant.fixed:  # it can go further where nothing but walls calls for steps
+        is_plain = variant.steps_exactly and not (variant.switches or variant.maxima)
+        longest = min(8 * lengths.longest, _FIRST_ORDER_UP_TO * pilot.time_scale)
+        return 3 if is_plain and is_random and 64 * lengths.shortest < longest else 2, 4.0
+    is_smooth = min(variant.orders, default=2) >= 2 and not replace(variant, fixed=False).has_events
+    gain, most = (4.0, 3) if is_smooth else (2.0, 5)
+    time_scale = pilot.time_scale * (0.5 if is_smooth else _FIRST_ORDER_UP_TO)
+    fastest = max(1 / time_scale, stiffest_rate(variant, pilot))
+    longest = min(1 / fastest, steps.intervals[:-1, 1].max(initial=0), steps.samples.finest)
+    gap = min(math.floor(math.log2(max(longest / lengths.dt, 1))), most)
+    return gap if gap and is_random else -2, gain  # a step too long to double is checked by a shorter
+
+
 def _relative_cost(program: Program, sample: Sample, gap: int) -> float:
     """The cost of a control path over that of a sample's. Steps near events grow more slowly than they shorten."""
-    output_times = _STEPS_PER_OUTPUT * len(program.intervals) + _STEPS_PER_EXIT * program.variant.exits
+    output_times = _STEPS_PER_OUTPUT * program.outputs + _STEPS_PER_EXIT * program.variant.exits
     least = min(sample.program.least_steps, sample.steps)
     near_events = (sample.steps - least) * (0.7 if program.variant.has_events else 0.5) ** gap
     between = least * program.least_steps / max(sample.program.least_steps, 1)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -14,17 +15,18 @@ from .measurement import upper_bound
 _CALLS_FOR_LONGER, _WIDENS_THE_ERROR = 2.0, 1.0
 
 
-def _excess(checked: CheckedSample) -> float:
+def _excess(checked: CheckedSample) -> Any:
     """By how many standard errors the worst score is beyond chance. Few paths give a poor error, and count for less."""
     tally = checked.sample.tally
     part = slice(len(checked.measurement.value), -1)
     means, errors = np.abs(tally.mean[part]), tally.standard_error[part] * (1 + 30 / tally.paths)
     with np.errstate(all="ignore"):
-        worst = np.where(means > 0, means / errors, 0).max(initial=0)
-    return float(worst - math.sqrt(2 * math.log(max(len(means), 3))))
+        worst = np.where(means > 0, means / errors, 0).max(axis=0, initial=0)
+    return worst - math.sqrt(2 * math.log(max(len(means), 3)))
 
 
-def has_settled(checked: CheckedSample) -> bool:
+def has_settled(checked: CheckedSample) -> Any:
+    """Whether the paths have settled, at each point if there are several."""
     return _excess(checked) <= _CALLS_FOR_LONGER
 
 
@@ -37,9 +39,9 @@ def with_memory(checked: CheckedSample, part: slice, quantity: Quantity, is_abso
     times = np.atleast_1d(getattr(quantity, "times", math.inf))
     is_limit = np.zeros(len(measurement.value), bool)
     is_limit[part] = np.repeat(np.isinf(times), (part.stop - part.start) // len(times))
-    is_limit &= measurement.by_chance
+    is_limit = (is_limit & measurement.by_chance.T).T
     left = math.sqrt(2) * np.clip(_excess(checked) - _WIDENS_THE_ERROR, 0, _CALLS_FOR_LONGER)
-    error = np.where(is_limit, measurement.error * math.hypot(1, left), measurement.error)
+    error = np.where(is_limit, measurement.error * np.hypot(1, left), measurement.error)
     tail_index = measurement.tail_index
     if is_absorbed:
         error = np.maximum(error, is_limit * upper_bound(measurement.paths) * measurement.size)

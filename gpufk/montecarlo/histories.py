@@ -3,6 +3,7 @@
 Steps have order 8. They are halved until the answer stops changing, and the last change is its error.
 """
 
+import itertools
 import math
 import time
 from collections.abc import Iterator, Sequence
@@ -12,16 +13,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufk.analysis.estimate import Estimate
+from gpufk.analysis.estimate import Answers, Estimate
 from gpufk.analysis.functionals import PathFunctional, bind_functional, discounted, wall_functional
 from gpufk.analysis.passages import Passage, bind_passage
 from gpufk.base import deadline
 from gpufk.base.caching import cached_property
+from gpufk.base.per_point import PerPoint, as_rows, at_points, groups_of, varying_in
+from gpufk.problem.constant_states import with_constant_states, without_starts
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, evaluate, switches
 from gpufk.problem.expressions.features import branch_points
 from gpufk.problem.methods import MonteCarlo
-from gpufk.problem.parameters import ONE_POINT
 from gpufk.problem.quantities import Crossing, DissipatedEnergy, DissipationRate, ImpactRate, Mean, Peak, Quantity
 
 from .batches import choose_backend, path_runner
@@ -31,6 +33,7 @@ from .history_steps import history_program, nudges_of
 from .input_samples import Inputs
 from .instability import GROWTH_PROBES, UNBOUNDED, grows_exponentially
 from .peaks import parts_of_one_path
+from .program import Program
 from .records import Needs, Records
 from .schemes.splitting import SplittingVariant
 
@@ -47,7 +50,7 @@ def is_history(dynamics: Dynamics, quantities: Sequence[Quantity], method: Monte
         is_known = isinstance(quantity, Mean | Peak | Crossing | DissipatedEnergy | DissipationRate | ImpactRate)
         return is_known and bool(np.isfinite(quantity.times).all()) and getattr(quantity, "min_speed", 1) > 0
 
-    is_certain = not (dynamics.has_noise or dynamics.has_random_start)
+    is_certain = not (dynamics.has_noise or dynamics.has_random_start or dynamics.draws)
     is_plain = method.scheme == "adaptive" and method.precision == "double"
     return dynamics.has_records and is_certain and is_plain and not dynamics.poles and all(map(suits, quantities))
 
@@ -82,20 +85,29 @@ class _Output(NamedTuple):
 
 
 class Histories(Sampler[Halvings]):
-    """One path for each point of the dynamics' table, each in a lane of the kernel."""
+    """One path for each point, each in a lane of the kernel."""
 
-    def __init__(self, dynamics: Dynamics, quantities: Sequence[Quantity], method: MonteCarlo) -> None:
+    def __init__(self, dynamics: Dynamics, quantities: Sequence[Quantity], method: MonteCarlo, points: int = 1) -> None:
+        dynamics = with_constant_states(dynamics)
         self._quantities, self._method, self._given = quantities, method, dynamics
         self._dynamics = replace(dynamics, noises=(), finish=None, signals=())
         needs = Needs()
         self._outputs = [self._output(quantity, needs) for quantity in quantities]
         self._times = sorted(needs.times)
-        self._starts = np.column_stack([*self._dynamics.starts.values(), np.zeros(len(dynamics.table.rows))])
-        self._is_unbounded = np.zeros((len(self._starts), len(quantities)), bool)
-        # Without its records' numbers, so that the step which is built for one record serves the next.
-        without_data = tuple(sampled._replace(source=None) for sampled in dynamics.inputs)
-        bare = replace(self._dynamics, table=ONE_POINT, inputs=without_data)
-        self.variant = _known(replace(needs.variant(bare, method), is_precise=True, given=True))
+        starts = as_rows([law.centre for law in self._dynamics.laws.values()])
+        self._starts = np.broadcast_to(starts, (points, starts.shape[-1]))
+        self._is_unbounded = np.zeros((points, len(quantities)), bool)
+        # The kernel's tables have a row for each distinct set of records.
+        self._rows = np.zeros(points, int)
+        records = [number.values for number in varying_in(self._dynamics.inputs)]
+        members = list(groups_of(np.column_stack(records))) if records else [self._rows]
+        for row, lanes in enumerate(members):
+            self._rows[lanes] = row
+        self._middle = at_points(self._dynamics, points // 2)
+        inputs = at_points(self._dynamics.inputs, np.array([lanes[0] for lanes in members]))
+        self._dynamics = replace(self._middle, inputs=inputs)
+        variant = needs.variant(without_starts(self._middle), method)
+        self.variant = _known(replace(variant, is_precise=True, given=True, has_rows=bool(records)))
 
     def _output(self, quantity: Any, needs: Needs) -> _Output:
         times = np.atleast_1d(quantity.times)
@@ -129,7 +141,7 @@ class Histories(Sampler[Halvings]):
 
     @cached_property
     def _nudges(self) -> list[float]:
-        return nudges_of(self.variant, self._dynamics, self._starts[len(self._starts) // 2], self._times[-1])
+        return nudges_of(self.variant, self._middle, self._times[-1])
 
     def _least_size(self, functional: PathFunctional) -> float:
         """What friction holds at 0 is rounding and nothing else, and no step could get its digits right."""
@@ -140,13 +152,21 @@ class Histories(Sampler[Halvings]):
         change = np.nansum([abs(evaluate(final, start | nudge) - evaluate(final, start)) for nudge in nudged])
         return float(change) / _OF_ROUNDING
 
+    def program(self, refinement: int) -> tuple[Program, np.ndarray]:
+        return history_program(self.variant, self._dynamics, self._times, self._nudges, refinement)
+
     def _run(self, lanes: np.ndarray, refinement: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
         """The numbers and their sizes, as [lane, number]; each lane's steps; and the backend."""
-        program, output_times = history_program(self.variant, self._dynamics, self._times, self._nudges, refinement)
+        program, output_times = self.program(refinement)
         backend = choose_backend(self._method.backend, program, len(lanes))
         with backend.explained_errors(), np.errstate(all="ignore"):
-            inputs = Inputs(backend.to_device(self._starts[lanes]))
+            order = np.argsort(self._rows[lanes], kind="stable")
+            firsts = np.searchsorted(self._rows[lanes[order]], np.arange(self._rows.max() + 2))
+            inputs = Inputs(
+                backend.to_device(self._starts[lanes[order]]), None, firsts if self.variant.has_rows else None
+            )
             raw = path_runner(program, backend).run(0, len(lanes), deadline.check, inputs)
+            raw = raw[..., backend.to_device(np.argsort(order))] if self.variant.has_rows else raw
             records = Records(raw, 1, output_times, program.variant, backend)
             values, sizes = zip(*self._read(records, lanes), strict=True)
             return np.vstack(values).T, np.vstack(sizes).T, backend.to_host(records.steps()).ravel(), backend.name
@@ -219,31 +239,52 @@ class Histories(Sampler[Halvings]):
         """The least by which a halving divides the error: that of the cubic that gives a peak, or of a jump."""
         return 16 if self._keeps_its_order else 4
 
-    def estimates(self, outcome: Outcome, lane: int) -> list[Estimate]:
-        info = {"seed": self._method.seed, "paths": 1, "steps": float(outcome.steps[lane])}
-        is_cut_short = bool(outcome.is_cut_short[lane])
+    def answers(self, outcome: Outcome) -> Iterator[Answers]:
+        """The estimates of the lanes that have finite ones, in groups that share their cautions."""
+        sound = np.flatnonzero(np.isfinite(outcome.value).all(axis=1) & ~outcome.has_no_answer)
+        flags = [outcome.is_cut_short, outcome.is_converged, outcome.backend == outcome.backend[0]]
+        flags += [] if outcome.is_unbounded is None else list(outcome.is_unbounded.T)
+        for quantity, output, part in zip(self._quantities, self._outputs, self._parts, strict=True):
+            if isinstance(quantity, Crossing) and output.passage:
+                flags.append(_crossings(outcome.value[:, part], outcome.error[:, part], output.passage)[1].any(axis=1))
+        for members in groups_of(np.column_stack(flags)[sound]):
+            yield Answers(sound[members], self.estimates(outcome, sound[members]))
+
+    @property
+    def _parts(self) -> list[slice]:
+        ends = np.cumsum([0, *(len(output.times) - output.probes for output in self._outputs)]).tolist()
+        return list(itertools.starmap(slice, itertools.pairwise(ends)))
+
+    def estimates(self, outcome: Outcome, lanes: Any) -> list[Estimate]:
+        """The estimates of one lane, or of an array of lanes that share their cautions."""
+        first = np.ravel(lanes)[0]
+        info = {"seed": self._method.seed, "paths": 1, "steps": PerPoint(outcome.steps).at(lanes)}
+        is_cut_short = bool(outcome.is_cut_short[first])
         cautions = []
-        estimates = []
-        first = 0
         if is_cut_short:
             cautions.append(f"time_limit={self._method.time_limit:g} s ended the run before its steps had converged")
-        elif not outcome.is_converged[lane]:
+        elif not outcome.is_converged[first]:
             cautions.append(
                 "the steps have not converged, so neither the value nor its error is sure: the motion may be chaotic, "
                 "or graze an event"
             )
         if (self._method.rtol or 1) < self._tolerance:
             cautions.append(f"rounding allows this motion no rtol under {self._tolerance:g}: loosen it")
-        for number, (quantity, output) in enumerate(zip(self._quantities, self._outputs, strict=True)):
-            part = slice(first, first := first + len(output.times) - output.probes)
-            value, error, bias = outcome.value[lane, part], outcome.error[lane, part], outcome.bias[lane, part]
-            estimate = Estimate(value, error, str(outcome.backend[lane]), dict(info), [*cautions], bias, is_cut_short)
+        estimates = []
+        for number, (quantity, output, part) in enumerate(
+            zip(self._quantities, self._outputs, self._parts, strict=True)
+        ):
+            value, error, bias = outcome.value[lanes, part], outcome.error[lanes, part], outcome.bias[lanes, part]
+            estimate = Estimate(value, error, str(outcome.backend[first]), dict(info), [*cautions], bias, is_cut_short)
             if isinstance(quantity, Peak):
                 estimate.parts = parts_of_one_path(value, error, np.atleast_1d(quantity.probabilities))
-                if outcome.is_unbounded is not None and outcome.is_unbounded[lane, number]:
+                if outcome.is_unbounded is not None and outcome.is_unbounded[first, number]:
                     estimate.cautions.append(UNBOUNDED)
             elif output.passage:
-                estimate = _as_crossing(estimate, output.passage)
+                estimate.value, estimate.error = _crossings(value, error, output.passage)
+                estimate.step_bias = 0 * estimate.value
+                if estimate.error.any():
+                    estimate.cautions.append("the peak is within its error of a level, so either answer may be right")
             estimates.append(estimate)
         return estimates
 
@@ -254,10 +295,8 @@ def _known(variant: Any) -> SplittingVariant:
     return variant
 
 
-def _as_crossing(peak: Estimate, passage: Passage) -> Estimate:
-    gaps = peak.value - passage.levels[:, None]
-    is_unsure = (np.abs(gaps) < peak.error) & (not passage.functional.final.is_truth_value)
-    cautions = ["the peak is within its error of a level, so either answer may be right"] * bool(is_unsure.any())
-    value = (gaps >= 0).ravel() * 1.0
-    error = is_unsure.ravel() * 1.0
-    return replace(peak, value=value, error=error, step_bias=0 * value, cautions=peak.cautions + cautions)
+def _crossings(peaks: np.ndarray, errors: np.ndarray, passage: Passage) -> tuple[np.ndarray, np.ndarray]:
+    """1 for each level and time at which the peak has crossed, and 1 where that is in doubt. Lanes may come first."""
+    gaps = peaks[..., None, :] - passage.levels[:, None]
+    is_unsure = (np.abs(gaps) < errors[..., None, :]) & (not passage.functional.final.is_truth_value)
+    return (gaps >= 0).reshape(*peaks.shape[:-1], -1) * 1.0, is_unsure.reshape(*peaks.shape[:-1], -1) * 1.0

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +9,6 @@ from gpufk.analysis.pilot import moment_after_start, run_pilot
 from gpufk.analysis.timeline import pieces
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import switches
-from gpufk.problem.starts import Law
 
 from .input_samples import samples_for
 from .lengths import NEVER, Lengths
@@ -23,6 +21,7 @@ _FLOOR = 1e-7  # the step across an event, as a share of the spacing of the samp
 _LEAST_FLOOR = 1e-12  # of the horizon. A shorter step could not leave the rounding of a surface
 _NUDGE = 1e-30
 _ROOM_FOR_OTHER_LANES = 30
+_MOST_ENDS = 8  # of records, after which steps may grow. Each is one more output
 
 
 def history_program(
@@ -33,15 +32,18 @@ def history_program(
     share = 0.5**refinement
     samples = samples_for(dynamics, horizon)
     stretches = np.array(pieces(dynamics, horizon))
-    spacings, ends = samples.rows[:, 0], samples.rows[:, 0] * samples.rows[:, 1]
-    output_times = np.unique([0.0, *times, *stretches[:, 1], *ends[ends < horizon]])
+    spacings, ends = samples.layout[..., 0], samples.layout[..., 0] * samples.layout[..., 1]
+    early_ends = np.unique(ends[ends < horizon])
+    early_ends = early_ends[:: -max(1, -(-len(early_ends) // _MOST_ENDS))]
+    output_times = np.unique([0.0, *times, *stretches[:, 1], *early_ends])
     middles, turn = (output_times[:-1] + output_times[1:]) / 2, _TURN * share
     rates = np.maximum(stretches[np.searchsorted(stretches[:, 1], middles), 2], max(dynamics.linear_rate, 1 / NEVER))
-    between_samples = np.where(middles[:, None] < ends, spacings, math.inf).min(axis=1)
+    between_samples = np.where(output_times[:-1, None] < ends[..., None, :], spacings[..., None, :], math.inf).min(
+        axis=-1
+    )
     longest = np.minimum(turn / rates, share * np.minimum(between_samples, np.diff(output_times)))
-    intervals = np.column_stack([output_times[:-1], np.diff(output_times), longest, np.full(len(longest), math.inf)])
+    intervals = np.stack(np.broadcast_arrays(output_times[:-1], np.diff(output_times), longest, math.inf), axis=-1)
     require_few_steps(intervals)
-
     # A mass that rests on a wall, or on a jump that no surface holds, takes the shortest step all the time.
     drifts = [state.drift for state in dynamics.states if state.key in dynamics.ancestors(dynamics.velocities.values())]
     has_jumps = any(switch.role == "jump" for switch in variant.switches)
@@ -51,14 +53,13 @@ def history_program(
     most = float(longest.max())
     lengths = Lengths(0.0, most, floor, turn, 0.0, most, floor, most, 0.0, floors, horizon, horizon)
     settings = variant.settings(lengths, nudges)
-    closed = np.vstack([intervals, (0, NEVER, most, math.inf)])
+    closed = np.concatenate([intervals, 0 * intervals[..., :1, :1] + (0, NEVER, most, math.inf)], axis=-2)
     return Program(variant, lengths, settings, closed, 0, samples), output_times
 
 
-def nudges_of(variant: SplittingVariant, dynamics: Dynamics, start: np.ndarray, horizon: float) -> list[float]:
+def nudges_of(variant: SplittingVariant, dynamics: Dynamics, horizon: float) -> list[float]:
     """The rounding of each state. Only a surface must know it, to tell whether it holds them."""
     if not any(switch.role == "surface" for switch in variant.switches):
         return [_NUDGE] * len(dynamics.states)
-    states = (replace(state, start=Law(float(value))) for state, value in zip(dynamics.states, start, strict=False))
-    pilot = run_pilot(replace(dynamics, states=tuple(states)), horizon or moment_after_start(dynamics))
+    pilot = run_pilot(dynamics, horizon or moment_after_start(dynamics))
     return [_ROOM_FOR_OTHER_LANES * nudge for nudge in variant.nudges(pilot)]

@@ -1,15 +1,18 @@
 """The data that paths read as they go: records, samples drawn from spectra, and the coarse part of white noise."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpufk.analysis.synthesis import Synthesis, synthesis_for
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
+from gpufk.base.per_point import Choices, PerPoint, as_rows, values_of
 from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import number, substituted
 
 from .normals import drawn_rows
 
@@ -19,8 +22,9 @@ _MOST_MODES = 8
 class Inputs(NamedTuple):
     """What a batch's paths are given, a row each."""
 
-    starts: Array = None  # every state, and then the path's number for the random numbers of its steps
-    drawn: Array = None
+    starts: Array = None  # every state and, in a rare run, the path's number for the random numbers of its steps
+    drawn: Array = None  # which the points of a sweep share
+    firsts: Any = None  # on the host: the index of each point's first path, and then the count of all
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +32,8 @@ class InputSamples:
     """All paths share `recorded`. Each has a row of drawn samples, which its normal numbers make: first those of each
     synthesis, and then `bridged` numbers as they are."""
 
-    rows: np.ndarray = field(default_factory=lambda: np.zeros((0, 4)))  # as in kernels/sampled_inputs.h
+    # As in kernels/sampled_inputs.h. Where points differ in their records, it has a first axis for them.
+    layout: np.ndarray = field(default_factory=lambda: np.zeros((0, 4)))
     recorded: np.ndarray = field(default_factory=lambda: np.zeros(2))
     syntheses: tuple[Synthesis, ...] = ()
     bridged: int = 0
@@ -59,35 +64,52 @@ class InputSamples:
         return Inputs(drawn=self.drawn(drawn_rows(backend, seed, first_path, paths, self.normals), backend))
 
 
-def samples_for(dynamics: Dynamics, horizon: float, paths: float = 1, bridges: int = 1) -> InputSamples:
-    """The samples of all inputs up to a horizon. Each Brownian bridge is pinned at `bridges` times."""
+def samples_for(
+    dynamics: Dynamics, horizon: float, paths: float = 1, bridges: int = 1, syntheses: Sequence[Synthesis] = ()
+) -> InputSamples:
+    """The samples of all inputs up to a horizon. Each Brownian bridge is pinned at `bridges` times.
+
+    The `syntheses` of the spectra are chosen here, unless they are given.
+    """
     if not dynamics.inputs:
         return InputSamples()
-    rows = []
+    rows = list[tuple[Any, ...]]()
     recorded = [np.zeros(2)]
-    syntheses = []
+    # A fifth of the standard error of a variance.
+    tolerance = 0.3 / math.sqrt(max(paths, 1000))
+    spectra = (sampled.source for sampled in dynamics.inputs_of("spectrum"))
+    syntheses = syntheses or [synthesis_for(spectrum, horizon, _modes(dynamics), tolerance) for spectrum in spectra]
+    unplaced = iter(syntheses)
     drawn = 0
     for sampled in dynamics.inputs:
         if sampled.kind == "record":
-            rows.append((sampled.source.dt, len(sampled.source.values) - 1, sum(map(len, recorded)), 1.0))
-            recorded.append(sampled.source.values)
+            given = sampled.source.values
+            records = given.options if isinstance(given, Choices) else [given]
+            lengths = np.array([len(record) for record in records])
+            spans = np.column_stack([lengths - 1, sum(map(len, recorded)) + lengths.cumsum() - lengths])
+            span = map(PerPoint, spans[given.values].T) if isinstance(given, Choices) else spans[0]
+            rows.append((sampled.source.dt, *span, 1.0))
+            recorded += records
         elif sampled.kind == "spectrum":
-            # A fifth of the standard error of a variance.
-            tolerance = 0.3 / math.sqrt(max(paths, 1000))
-            syntheses.append(synthesis_for(sampled.source, horizon, _modes(dynamics), tolerance))
-            rows.append((syntheses[-1].spacing, syntheses[-1].samples - 1, drawn, 1.0))
-            drawn += syntheses[-1].samples
+            synthesis = next(unplaced)
+            rows.append((synthesis.spacing, synthesis.samples - 1, drawn, 1.0))
+            drawn += synthesis.samples
         else:
             rows.append((horizon / bridges, bridges, drawn, math.sqrt(horizon / bridges)))
             drawn += bridges
     loads = [row[0] for row, sampled in zip(rows, dynamics.inputs, strict=True) if sampled.kind != "bridge"]
     bridged = bridges * (len(rows) - len(loads))
-    finest = min(loads, default=math.inf)
-    return InputSamples(np.array(rows), np.concatenate(recorded), tuple(syntheses), bridged, finest)
+    finest = min((float(np.min(values_of(spacing))) for spacing in loads), default=math.inf)
+    layout = as_rows([number for row in rows for number in row])
+    return InputSamples(
+        layout.reshape(*layout.shape[:-1], -1, 4), np.concatenate(recorded), tuple(syntheses), bridged, finest
+    )
 
 
 def _modes(dynamics: Dynamics) -> tuple[complex, ...]:
     """A few eigenvalues, from the slowest to the fastest, rounded so that every machine makes the same plan."""
+    centres = {key: number(dynamics.laws[key].centre) for key in dynamics.constants}
+    dynamics = dynamics.with_nodes(lambda node: substituted(node, centres)) if centres else dynamics
     eigenvalues = dynamics.eigenvalues[(np.abs(dynamics.eigenvalues) > 1e-6 * dynamics.linear_rate)]
     distinct = {complex(-float(f"{abs(mode.real):.3g}"), float(f"{abs(mode.imag):.3g}")) for mode in eigenvalues}
     eigenvalues = sorted(distinct, key=abs)

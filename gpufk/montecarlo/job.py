@@ -88,9 +88,7 @@ class MonteCarloJob:
             @cache
             def planned(dynamics: Dynamics, method: MonteCarlo) -> tuple[Planner, list[Statistic], Variant]:
                 planner = Planner(dynamics, method, burn_in_factor, self._guesses)
-                statistics = list(map(planner, self._timed))
-                statistics += [planner.forgetting()] if planner.burn_in is not None else []
-                return planner, statistics, planner.needs.variant(dynamics, method)
+                return planner, planner.statistics(self._timed), planner.needs.variant(dynamics, method)
 
             def make(dynamics: Dynamics, method: MonteCarlo, refinement: int) -> Run:
                 planner, statistics, variant = planned(dynamics, method)
@@ -152,7 +150,7 @@ class MonteCarloJob:
             stages[checked.measurement.paths] = self._plan(paths)[::-1]
             return checked
 
-        checked = to_tolerance(attempt, self._method)
+        self._checked = checked = to_tolerance(attempt, self._method)
         burn_in, plan = stages[checked.measurement.paths]
         checked = with_rounding(checked, plan, context)
         statistics = self._plan(self._method.paths)[0].run_at(0).statistics

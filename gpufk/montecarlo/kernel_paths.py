@@ -8,6 +8,7 @@ from gpufk.backends import Backend, machine
 from gpufk.backends.base import Array
 from gpufk.backends.cuda import WARP
 from gpufk.base import budget
+from gpufk.base.per_point import as_rows, values_of
 
 from .input_samples import Inputs
 from .program import Program, exit_too_late
@@ -16,9 +17,14 @@ from .source import prelude
 _ROUNDS_ON_GPU = 2**23  # shared between the threads of a launch
 _ALIGNMENT = 64  # bytes of the widest SIMD register
 _WORK_OF_AN_ITEM = 10**6
+_LEAST_CLAIM, _MOST_CLAIM = 16, 256
 # A thread that finds no new path idles until its launch ends, and the next one packs the warps again. So a launch lasts
 # only this share of its paths' age, half of which is lost for each path.
 _SHARE_OF_AGE = 1 / 8
+
+
+def _flat(array: np.ndarray, dimensions: int) -> np.ndarray:
+    return array.reshape(*array.shape[:-dimensions], -1)
 
 
 class KernelPaths:
@@ -28,29 +34,36 @@ class KernelPaths:
         self.backend = backend
         self.kernels = backend.module("paths.cu", source)
         self.budget = budget.current()
-        sizes = backend.xp.zeros(2, np.int32)
+        self.sizes = sizes = backend.xp.zeros(2, np.int32)
         self.kernels.launch("size_of_item", 1, 1, sizes)
         self.ways, self.path_bytes = backend.to_host(sizes).tolist()
         self.scalar = scalar = np.float32 if program.variant.single else np.float64
         settings, samples = program.settings, program.samples
-        coefficients = settings.get("coefficients", np.zeros(1))
-        self.tables = [
-            backend.to_device([*(settings[name] for name in setting_names), 0.0], scalar),
-            backend.to_device([*constants, 0.0], scalar),
-            backend.to_device(coefficients, scalar),
-            len(coefficients) - 1,
-            backend.to_device(program.intervals, scalar),
+        coefficients = values_of(settings.get("coefficients", np.zeros((1, 1, 1))))
+        parts = [
+            as_rows([*(settings[name] for name in setting_names), 0.0]),
+            as_rows([*constants, 0.0]),
+            _flat(coefficients, 3),
+            _flat(program.intervals, 2),
+            as_rows([number for law in program.variant.system.laws.values() for number in law]),
         ]
-        self.starts = backend.to_device(list(program.variant.system.laws.values()), scalar)
-        self.samples = backend.to_device([*samples.rows.flat, 0.0], float), backend.to_device(samples.recorded, scalar)
+        rows = len(program.intervals) if program.variant.has_rows else 1
+        table = np.hstack([np.broadcast_to(part, (rows, part.shape[-1])) for part in parts])
+        on_device = backend.to_device(table.ravel(), scalar)
+        *self.tables, self.starts = (on_device[sum(part.shape[-1] for part in parts[:n]) :] for n in range(len(parts)))
+        self.tables.insert(3, coefficients.shape[-3] - 1)
+        self.rows = rows, table.shape[1]
+        layout = np.append(np.broadcast_to(samples.layout, (rows, *samples.layout.shape[-2:])), 0.0)
+        self.samples = backend.to_device(layout), backend.to_device(samples.recorded, scalar)
 
     def run(self, first_path: int, paths: int, heartbeat: Callable[[], None], inputs: Inputs | None = None) -> Array:
         """The records, as [output, channel, path]. `heartbeat` is called between launches, and may raise."""
         program, backend, xp = self.program, self.backend, self.backend.xp
-        starts, drawn = inputs or program.samples.for_paths(program.seed, first_path, paths, backend)
+        starts, drawn, firsts = inputs or program.inputs(first_path, paths, backend)
         starts = self.starts if starts is None else starts
         drawn = self.samples[1][None] if drawn is None else xp.ascontiguousarray(drawn, dtype=self.scalar)
-        records = xp.empty((len(program.intervals), program.variant.channels, paths))
+        rows = self.sizes if firsts is None else backend.to_device(firsts, np.int32), *self.rows, self._claim(firsts)
+        records = xp.empty((program.outputs, program.variant.channels, paths))
         before, after = (self._storage_for(self._items(paths)) for _ in range(2))
         begun, resumed, thread_rounds = 0, 0, 0
         while resumed or begun < paths:
@@ -60,7 +73,7 @@ class KernelPaths:
             rounds = self._rounds(items, age=thread_rounds / max(begun, 1))
             self.kernels.launch(
                 "run_paths", items, _WORK_OF_AN_ITEM, rounds, begun, resumed, program.seed, first_path, paths,
-                *self.tables, starts, len(program.intervals) - 1, *self.samples, drawn, drawn.shape[1], before, after,
+                *self.tables, starts, program.outputs - 1, *self.samples, drawn, drawn.shape[1], *rows, before, after,
                 records, status,
             )  # fmt: skip
             taken, resumed, out_of_time = backend.to_host(status).tolist()
@@ -69,6 +82,13 @@ class KernelPaths:
             begun, before, after = min(begun + taken, paths), after, before
             thread_rounds += rounds * min(paths, self.budget.threads_on_a_gpu)
         return records
+
+    def _claim(self, firsts: np.ndarray | None) -> int:
+        """How many paths a group of lanes takes at a time: a whole point's if they are few, since it waits between."""
+        if firsts is None or not self.backend.on_host:
+            return 1
+        shared_evenly = int(firsts[-1]) // (8 * machine.threads() * self.ways)
+        return min(int(np.diff(firsts).max()), max(shared_evenly, _LEAST_CLAIM), _MOST_CLAIM)
 
     def _items(self, unfinished: int) -> int:
         if self.backend.on_host:

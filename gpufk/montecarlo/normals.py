@@ -10,6 +10,7 @@ from gpufk.backends.base import Array
 from .numpy_random import normals
 
 _OWN_DRAW = 0x80000000
+_OF_PARAMETERS = 0x5851F42D4C957F2D
 _WORK_OF_A_NORMAL = 2  # in elements of a vector
 
 
@@ -18,6 +19,11 @@ def drawn_rows(backend: Backend, seed: int, first_path: int, paths: int, count: 
     rows = backend.xp.empty((paths, 4 * max(1, -(-count // 4))))
     pcn_move_rows(backend, rows, seed, first_path, share=1.0)
     return rows
+
+
+def parameter_normals(backend: Backend, seed: int, first_path: int, paths: int, count: int) -> np.ndarray:
+    """The rows from which paths draw their uncertain parameters, on the host. Nothing else uses their key."""
+    return backend.to_host(drawn_rows(backend, seed ^ _OF_PARAMETERS, first_path, paths, count))
 
 
 def pcn_move_rows(backend: Backend, rows: Array, seed: int, first_path: int, share: float) -> None:

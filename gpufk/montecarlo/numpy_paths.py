@@ -7,7 +7,9 @@ import numpy as np
 from numpy import ndarray
 
 from gpufk.backends import Backend
-from gpufk.codegen.interpreter import Interpreter
+from gpufk.base.per_point import values_of
+from gpufk.codegen.interpreter import ROWS, Interpreter
+from gpufk.problem.starts import Law
 
 from .input_samples import Inputs
 from .lengths import NEVER
@@ -28,7 +30,7 @@ class NumpyPaths:
 
     def run(self, first_path: int, paths: int, heartbeat: Callable[[], None], inputs: Inputs | None = None) -> ndarray:
         """The records of these paths, as [output, channel, path]."""
-        inputs = inputs or self.program.samples.for_paths(self.program.seed, first_path, paths, self.backend)
+        inputs = inputs or self.program.inputs(first_path, paths, self.backend)
         with np.errstate(all="ignore"):
             batch = _Batch(self, first_path, paths, inputs)
             while batch.drop_finished():
@@ -44,20 +46,27 @@ class _Batch:
         self.runner, self.program, self.variant = runner, runner.program, runner.program.variant
         variant = self.variant
         self.drawn, self.round = inputs.drawn, 0
-        self.records = np.empty((len(self.program.intervals), variant.channels, paths))
+        self.records = np.empty((self.program.outputs, variant.channels, paths))
         self.live = np.zeros((FIRST_VARIABLE + variant.routines.variables, paths))
         self.rows = {f"path[{n}]": FIRST_VARIABLE + n for n in range(variant.routines.variables)}
         self.index = np.arange(paths, dtype=np.uint64)
         self.output = np.zeros(paths, dtype=int)
-        self.numbers = inputs.starts[:, -1].astype(np.uint64) if variant.given else np.uint64(first_path) + self.index
+        firsts = np.array([0, paths]) if inputs.firsts is None else inputs.firsts
+        self.points = np.repeat(np.arange(len(firsts) - 1), np.diff(firsts))
+        self.in_point = np.arange(paths) - firsts[self.points]
+        self.intervals = self.program.intervals.reshape(len(firsts) - 1, -1, 4)
+        self.layout = np.broadcast_to(self.program.samples.layout, (len(firsts) - 1, len(variant.system.inputs), 4))
+        numbers = inputs.starts[:, -1] if variant.is_rare else self.in_point
+        self.numbers = numbers.astype(np.uint64) + np.uint64(0 if variant.is_rare else first_path)
         self.until_sample, self.sample = np.zeros((2, len(variant.system.inputs), paths))
 
         for n, law in enumerate(variant.system.laws.values()):
-            if variant.given:
+            if inputs.starts is not None:
                 self.live[FIRST_VARIABLE + n] = inputs.starts[:, n]
             else:
                 pair = normals(self.program.seed, self.numbers, 0, _FIRST_STARTING_DRAW - n)[:2]
-                self.live[FIRST_VARIABLE + n] = law.drawn(*pair)
+                of_paths = Law._make(np.resize(values_of(x), len(firsts) - 1)[self.points] for x in law)
+                self.live[FIRST_VARIABLE + n] = of_paths.drawn(*pair)
         self._pass_samples(0.0)
         self._apply(runner.begin, {"is_fresh": 1.0})
         self.records[0] = self.live[: variant.channels]
@@ -66,10 +75,14 @@ class _Batch:
 
     def drop_finished(self) -> bool:
         """Forget the paths that have passed their last output, and return whether any is left."""
-        if not (going := self.output < len(self.program.intervals) - 1).all():
+        if not (going := self.output < self.program.outputs - 1).all():
             self.index, self.output, self.live = self.index[going], self.output[going], self.live[:, going]
             self.until_sample, self.sample = self.until_sample[:, going], self.sample[:, going]
         return len(self.index) > 0
+
+    def _interval(self) -> ndarray:
+        """The start, duration, longest step and level of each live path's interval."""
+        return self.intervals[self.points[self.index], self.output].T
 
     def run_round(self) -> None:
         count, paths = self.variant.routines.normals, self.numbers[self.index]
@@ -83,8 +96,9 @@ class _Batch:
 
     def _apply(self, routine: Interpreter, inputs: dict[str, Any]) -> Any:
         """Run a routine on the paths' variables, and return its length of step if it has one."""
-        start, duration, longest, level = self.program.intervals[self.output].T
+        start, duration, longest, level = self._interval()
         clock = {
+            ROWS: self.points[self.index],
             "clock.t": start + self.live[ELAPSED],
             "clock.level": level,
             "clock.longest": longest,
@@ -98,7 +112,7 @@ class _Batch:
         return h
 
     def _step(self, drawn: dict[str, ndarray]) -> None:
-        remaining = self.program.intervals[self.output, 1] - self.live[ELAPSED]
+        remaining = self._interval()[1] - self.live[ELAPSED]
         h = self._apply(self.runner.step, drawn)
         self.live[ELAPSED] += h
         self.live[STEPS] += 1
@@ -110,12 +124,14 @@ class _Batch:
 
     def _pass_samples(self, h: ndarray | float) -> None:
         self.until_sample -= h
-        for k, (sampled, row) in enumerate(zip(self.variant.system.inputs, self.program.samples.rows, strict=True)):
-            spacing, intervals, offset, scale = row
-            due = np.flatnonzero(self.until_sample[k] <= _SAMPLE_SLACK * spacing)
+        for k, sampled in enumerate(self.variant.system.inputs):
+            layout = self.layout[self.points[self.index], k]
+            due = np.flatnonzero(self.until_sample[k] <= _SAMPLE_SLACK * layout[:, 0])
+            spacing, intervals, offset, scale = layout[due].T
             has_more, is_line = self.sample[k, due] < intervals, sampled.kind != "bridge"
             at = ((offset + self.sample[k, due]) * has_more).astype(int) + np.array([[0], [is_line]])
-            ends = self.program.samples.recorded[at] if sampled.kind == "record" else self.drawn[self.index[due], at]
+            is_record = sampled.kind == "record"
+            ends = self.program.samples.recorded[at] if is_record else self.drawn[self.in_point[self.index[due]], at]
             first = FIRST_VARIABLE + self.variant.recorded.index(sampled.keys[0])
             self.live[first, due] = ends[0] * scale * has_more
             if is_line:
@@ -124,7 +140,7 @@ class _Batch:
             self.sample[k, due] += 1
 
     def _pass_outputs(self, arrived: ndarray) -> bool:
-        arrived = np.flatnonzero(arrived & (self.output < len(self.program.intervals) - 1))
+        arrived = np.flatnonzero(arrived & (self.output < self.program.outputs - 1))
         self.output[arrived] += 1
         self.records[self.output[arrived], :, self.index[arrived]] = self.live[: self.variant.channels, arrived].T
         self.live[ELAPSED, arrived] = 0
@@ -132,7 +148,7 @@ class _Batch:
 
     def _pass_levels(self, h: ndarray) -> None:
         def reached() -> ndarray:
-            return ~(self.live[FIRST_VARIABLE + self.variant.first_maximum] < self.program.intervals[self.output, 3])
+            return ~(self.live[FIRST_VARIABLE + self.variant.first_maximum] < self._interval()[3])
 
         half = reached() * h / 2
         self.live[ELAPSED] -= half

@@ -1,12 +1,13 @@
 """The distribution of a peak. Paths are counted below fixed heights, so that only sums are kept."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpufk.analysis.estimate import Part
 from gpufk.backends.base import Array
+from gpufk.base.per_point import PerPoint
 
 from .records import Records
 from .tally import Tally
@@ -18,53 +19,59 @@ _FEW_PATHS = 10
 
 
 class Guess(NamedTuple):
-    """A guess at a peak's mean and variance at each time, from a few paths."""
+    """A guess at a peak's mean and variance at each time, from a few paths. Points may come first."""
 
     mean: np.ndarray
     variance: np.ndarray
 
 
-def heights_for(guess: Guess, floor: float, ceiling: float) -> np.ndarray:
-    """The heights as [time, height]. Many paths peak at their start or on a wall, so those get their own cells."""
-    spread = np.where(guess.variance > 0, np.sqrt(np.abs(guess.variance)), 0.01 * guess.mean + 1e-300)
-    heights = np.clip(guess.mean[:, None] + spread[:, None] * _SPAN, floor, ceiling)
-    top = np.full_like(spread, ceiling) if math.isfinite(ceiling) else 2 * heights[:, -1]
+def heights_for(guess: Guess, floor: Any, ceiling: Any) -> np.ndarray:
+    """The heights as [time, height], or [point, time, height].
+
+    Many paths peak at their start or on a wall, so those get their own cells.
+    """
+    mean, variance = guess.mean[..., None], guess.variance[..., None]
+    floor, ceiling = (end.values[:, None, None] if isinstance(end, PerPoint) else end for end in (floor, ceiling))
+    spread = np.where(variance > 0, np.sqrt(np.abs(variance)), 0.01 * mean + 1e-300)
+    heights = np.clip(mean + spread * _SPAN, floor, ceiling)
+    top = np.where(np.isfinite(ceiling), ceiling, 2 * heights[..., -1:])
     ends = [floor + 0 * top, floor * (1 + _NEAR) + 1e-300 + 0 * top, top * (1 - _NEAR), top]
-    return np.sort(np.column_stack([heights, *ends]))
+    return np.sort(np.concatenate([heights, *ends], axis=-1))
 
 
 def tally_of(peaks: Array, heights: np.ndarray, records: Records) -> Tally:
     """The means, the variances, and then for each time the share of paths below each height."""
-    xp, backend = records.xp, records.backend
-    moments = Tally.of_scores(xp.concatenate([peaks, records.centred(peaks) ** 2]), backend)
-    rising = xp.sort(peaks.reshape(len(heights), -1), axis=1)
-    pairs = zip(rising, backend.to_device(heights), strict=True)
-    below = xp.stack([xp.searchsorted(row, thresholds) for row, thresholds in pairs])
-    return Tally.side_by_side([moments, Tally.of_counts(backend.to_host(below).ravel(), records.paths)])
+    moments = Tally.of_scores(records.xp.concatenate([peaks, records.centred(peaks) ** 2]), records.backend)
+    heights = heights[records.points].swapaxes(0, 1) if heights.ndim == 3 else heights.reshape(len(peaks), -1, HEIGHTS)
+    heights = np.broadcast_to(heights, (len(peaks), math.prod(peaks.shape[1:-2]), HEIGHTS))
+    below = records.backend.count_below(peaks.reshape(-1, records.paths), heights.reshape(-1, HEIGHTS))
+    below = below.reshape(heights.shape).swapaxes(1, 2).reshape(-1, *peaks.shape[1:-2])
+    return Tally.side_by_side([moments, Tally.of_counts(below, records.paths)])
 
 
 def parts_of(
     values: np.ndarray, errors: np.ndarray, heights: np.ndarray, shares: np.ndarray, paths: int
 ) -> dict[str, Part]:
-    """A peak's deviation and quantiles, from the numbers of `tally_of`."""
-    count = len(heights)
-    means = values[:count]
-    variances = values[count : 2 * count]
-    below = values[2 * count :].reshape(heights.shape)
+    """A peak's deviation and quantiles, from the numbers of `tally_of`. Points may come first."""
+    count = heights.shape[-2]
+    means = values[..., :count]
+    variances = values[..., count : 2 * count]
+    below = values[..., 2 * count :].reshape(-1, HEIGHTS)
     std = np.sqrt(np.maximum(variances, 0))
-    std_error = np.sqrt(np.abs(variances) + errors[count : 2 * count]) - std
-    by_time = [_quantiles(*row, shares, paths) for row in zip(heights, below, strict=True)]
-    quantiles, spreads = np.array(by_time).swapaxes(0, 1)
-    is_alike = (variances <= 0)[:, None]
-    quantiles = np.where(is_alike, means[:, None], quantiles)
-    spreads = np.where(is_alike, errors[:count, None], spreads)
+    std_error = np.sqrt(np.abs(variances) + errors[..., count : 2 * count]) - std
+    heights = np.broadcast_to(heights, (*means.shape, HEIGHTS)).reshape(-1, HEIGHTS)
+    quantiles, spreads = (part.reshape(*means.shape, -1) for part in _quantiles(heights, below, shares, paths))
+    is_alike = (variances <= 0)[..., None]
+    quantiles = np.where(is_alike, means[..., None], quantiles)
+    spreads = np.where(is_alike, errors[..., :count, None], spreads)
     return _named(std, std_error, quantiles, spreads, shares)
 
 
 def parts_of_one_path(value: np.ndarray, error: np.ndarray, shares: np.ndarray) -> dict[str, Part]:
-    count = len(shares)
-    zeros = np.zeros(len(value))
-    return _named(zeros, zeros, value.repeat(count), error.repeat(count), shares)
+    """Its arrays are views that take no memory, since a sweep may have millions."""
+    quantiles = (np.broadcast_to(array[..., None], (*array.shape, len(shares))) for array in (value, error))
+    zeros = np.broadcast_to(0.0, value.shape)
+    return _named(zeros, zeros, *quantiles, shares)
 
 
 def _named(*numbers: np.ndarray) -> dict[str, Part]:
@@ -78,25 +85,28 @@ def _named(*numbers: np.ndarray) -> dict[str, Part]:
 
 
 def _quantiles(heights: np.ndarray, below: np.ndarray, shares: np.ndarray, paths: int) -> tuple[np.ndarray, np.ndarray]:
-    """The quantiles, and their errors from the sampling of the share and the unevenness of their cell."""
-    heights, first = np.unique(heights, return_index=True)
-    below = np.concatenate([[0], below[first][1:-1], [1]])
+    """The quantiles of each row, and their errors from the sampling of the share and the unevenness of their cell."""
+    is_repeated = np.diff(heights, prepend=-np.inf) == 0
+    below = np.where(heights == heights[:, -1:], 1, np.where(heights == heights[:, :1], 0, below))
+    distinct_first = np.argsort(is_repeated, kind="stable")
+    heights, below = (np.maximum.accumulate(np.take_along_axis(a, distinct_first, 1), axis=1) for a in (heights, below))
     masses, widths = np.diff(below), np.diff(heights)
+    rows = np.arange(len(heights))[:, None]
 
     def cell_of(share: np.ndarray) -> np.ndarray:
-        return np.searchsorted(below, share) - 1
+        return np.column_stack([np.count_nonzero(below < one, axis=1) for one in share]) - 1
 
     def quantile(share: np.ndarray) -> np.ndarray:
         share = np.clip(share, 0.5 / paths, 1 - 0.5 / paths)
         cell = cell_of(share)
-        return heights[cell] + widths[cell] * (share - below[cell]) / masses[cell]
+        return heights[rows, cell] + widths[rows, cell] * (share - below[rows, cell]) / masses[rows, cell]
 
     scatter = np.sqrt(shares * (1 - shares) / paths)
     cell = cell_of(shares)
-    densities = np.pad(masses / np.maximum(widths, 1e-200), 1)
-    beside = np.minimum(densities[[cell, cell + 2]] / densities[cell + 1], 1.5).mean(axis=0)
+    densities = np.pad(masses / np.maximum(widths, 1e-200), ((0, 0), (1, 1)))
+    beside = np.minimum(densities[rows, [cell, cell + 2]] / densities[rows, cell + 1], 1.5).mean(axis=0)
     sampling = (quantile(shares + scatter) - quantile(shares - scatter)) / 2
-    return quantile(shares), np.hypot(sampling, widths[cell] * np.abs(1 - beside))
+    return quantile(shares), np.hypot(sampling, widths[rows, cell] * np.abs(1 - beside))
 
 
 def caution_about(shares: np.ndarray, paths: int) -> list[str]:

@@ -1,7 +1,7 @@
 """Each quantity as the mean of a score that every path earns, which makes its standard error exact."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -14,6 +14,7 @@ from gpufk.analysis.pilot import PilotRun, correlation_time_of, run_pilot
 from gpufk.analysis.timeline import onset_of_chance
 from gpufk.backends.base import Array
 from gpufk.base import budget
+from gpufk.base.per_point import largest
 from gpufk.problem import quantities
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, call, joined, parameter, total
@@ -46,14 +47,32 @@ def statistic_of(*kinds: type[quantities.Quantity]) -> Callable[[_Builder], _Bui
 
 
 class Planner:
-    """Builds the statistics of one run. `burn_in_factor` lengthens the time that paths get to forget their start."""
+    """Builds the statistics of one run. `burn_in_factor` lengthens the time that paths get to forget their start.
+
+    The points of a sweep must share their output times, so they are given the scales of one `stationary` pilot run.
+    """
 
     def __init__(
-        self, dynamics: Dynamics, method: MonteCarlo, burn_in_factor: float, guesses: Mapping[Any, peaks.Guess] = {}
+        self,
+        dynamics: Dynamics,
+        method: MonteCarlo,
+        burn_in_factor: float,
+        guesses: Mapping[Any, peaks.Guess] = {},
+        stationary: PilotRun | None = None,
     ) -> None:
         self.dynamics, self.method, self.burn_in_factor, self.guesses = dynamics, method, burn_in_factor, guesses
         self.needs = Needs()
         self.burn_in: float | None = None
+        self._stationary = stationary
+
+    def statistics(self, asked: Iterable[quantities.Quantity]) -> list[Statistic]:
+        """The statistics of some quantities, and then the check of their burn-in if they have one."""
+        statistics = list(map(self, asked))
+        return statistics if self.burn_in is None else [*statistics, self.forgetting()]
+
+    @property
+    def _correlation_time(self) -> float:
+        return self._stationary.correlation_time if self._stationary else correlation_time_of(self.dynamics)
 
     def _on_steps(self, time: float) -> float:
         """A time of our own choosing must not cut a fixed step short."""
@@ -66,9 +85,8 @@ class Planner:
 
     def settled(self) -> float:
         if self.burn_in is None:
-            correlation_time = correlation_time_of(self.dynamics)
-            burn_in = 1.25 * self._e_folds * correlation_time * self.burn_in_factor * budget.current().burn_in_share
-            self.burn_in = self._on_steps(burn_in)
+            burn_in = 1.25 * self._e_folds * self._correlation_time * self.burn_in_factor
+            self.burn_in = self._on_steps(burn_in * budget.current().burn_in_share)
         return self.burn_in
 
     def _times(self, times: Any, *functionals: PathFunctional) -> np.ndarray:
@@ -140,7 +158,7 @@ class Planner:
         return without_exact_integrals(self.dynamics, PathFunctional(integral=self.dynamics.observable(text)))
 
     def _about_power(self, *pair: PathFunctional) -> tuple[Kind, Callable[[PilotRun], Extent]]:
-        correlation_time = correlation_time_of(self.dynamics)
+        correlation_time = self._correlation_time
         is_random = all(self.dynamics.is_random(functional.final + functional.integral) for functional in pair)
         kind = Kind.BY_CHANCE if is_random else Kind.CERTAIN
         return kind, self._extent(correlation_time, *pair, per=correlation_time)
@@ -165,7 +183,8 @@ class Planner:
         functional = self._integral(quantity.of)
         omega = np.abs(np.atleast_1d(quantity.frequencies))
         self.needs.frequency = max(self.needs.frequency, float(omega.max()))
-        spacing = min(run_pilot(self.dynamics, math.inf).time_scale / 2, 0.2 / max(omega.max(), 1e-300))
+        pilot = self._stationary or run_pilot(self.dynamics, math.inf)
+        spacing = min(pilot.time_scale / 2, 0.2 / max(omega.max(), 1e-300))
         if self.method.dt is not None:
             if omega.max() * self.method.dt > 0.5:
                 raise ValueError(
@@ -194,7 +213,7 @@ class Planner:
                 records.backend.to_device(np.sin(phase) / gain),
             ):
                 early, late = (
-                    records.xp.einsum("wt,tbp->wbp", wave[:, part], increments[part])
+                    records.xp.einsum("wt,t...->w...", wave[:, part], increments[part])
                     for part in (np.s_[:half], np.s_[half:])
                 )
                 power = power + late * (late + 2 * early)
@@ -208,17 +227,26 @@ class Planner:
         times = np.atleast_1d(quantity.times)
         passage = passage._replace(functional=without_exact_integrals(self.dynamics, passage.functional))
         self.needs.peak(passage, times)
-        reachable = np.where(passage.levels > passage.highest(self.dynamics), np.inf, passage.levels)
+        highest, at_start = passage.highest(self.dynamics), passage.at_start(self.dynamics)
+        reachable = np.array([np.inf if level > highest else level for level in passage.levels.tolist()])
+
+        def sample(records: Records) -> Array:
+            highs = records.peak(passage, times)
+            return records.xp.concatenate(
+                [(highs >= records.rounded(level)) + 0 * highs for level in reachable.tolist()]
+            )
 
         def tally(records: Records) -> Tally:
-            highs = records.peak(passage, times).reshape(len(times), -1)
-            counts = records.xp.stack([(highs >= records.rounded(level)).sum(axis=1) for level in reachable.tolist()])
+            highs = records.peak(passage, times)
+            highs = highs.reshape(*highs.shape[:-2], -1)
+            counts = records.xp.stack([(highs >= records.rounded(level)).sum(axis=-1) for level in reachable.tolist()])
             # A peak that is not a number must spoil the count, not escape it.
-            return Tally.of_counts(records.backend.to_host(counts + 0 * highs.sum(axis=1)).ravel(), records.paths)
+            counts = records.backend.to_host(counts + 0 * highs.sum(axis=-1))
+            return Tally.of_counts(counts.reshape(-1, *counts.shape[2:]), records.paths)
 
-        is_settled = (passage.levels <= passage.at_start(self.dynamics)) | np.isinf(reachable)
+        is_settled = np.array([bool(level <= at_start) for level in passage.levels.tolist()]) | np.isinf(reachable)
         kinds = np.where(is_settled[:, None], Kind.EXACT, self.kinds(times, passage.functional)).ravel()
-        return Statistic(kinds.size, tally, kinds, is_probability=True, keeps_scores=False)
+        return Statistic(kinds.size, tally, kinds, is_probability=True, keeps_scores=False, sample=sample)
 
     @statistic_of(quantities.Peak)
     def _peak(self, quantity: quantities.Peak) -> Statistic:
@@ -230,23 +258,27 @@ class Planner:
         passage = passage._replace(functional=without_exact_integrals(self.dynamics, passage.functional))
         self.needs.peak(passage, times)
         guess = self.guesses.get(quantity, peaks.Guess(np.ones(len(times)), np.ones(len(times))))
-        floor = max(passage.at_start(self.dynamics), 0.0)
+        floor = largest(passage.at_start(self.dynamics), 0.0)
         ceiling = passage.highest(self.dynamics)
         heights = peaks.heights_for(guess, floor, ceiling)
+        counted = len(times) * peaks.HEIGHTS
         kinds = self.kinds(times, passage.functional)
-        kinds = np.concatenate([kinds, np.where(kinds == Kind.BY_CHANCE, kinds, Kind.EXACT), np.zeros(heights.size)])
-        powers = np.repeat([1, 2, 0], [len(times), len(times), heights.size])
+        kinds = np.concatenate([kinds, np.where(kinds == Kind.BY_CHANCE, kinds, Kind.EXACT), np.zeros(counted)])
+        powers = np.repeat([1, 2, 0], [len(times), len(times), counted])
+
+        def score(records: Records) -> Array:
+            return records.xp.minimum(records.peak(passage, times), records.by_point(ceiling))
 
         def tally(records: Records) -> Tally:
-            return peaks.tally_of(records.xp.minimum(records.peak(passage, times), ceiling), heights, records)
+            return peaks.tally_of(score(records), heights, records)
 
         def extent(pilot: PilotRun) -> Extent:
             return Extent(self._extent(float(times.max()), passage.functional)(pilot).size ** powers)
 
         def goal(values: np.ndarray) -> np.ndarray:
-            return np.where(powers == 1, values, np.inf)
+            return np.where(powers == 1, values.T, np.inf).T
 
-        return Statistic(kinds.size, tally, kinds, extent, goal=goal, heights=heights)
+        return Statistic(kinds.size, tally, kinds, extent, goal=goal, heights=heights, sample=score)
 
     def _stationary_span(self) -> np.ndarray:
         """A stretch of time over which a stationary rate is taken."""
@@ -341,7 +373,7 @@ class Planner:
 
         def score(records: Records) -> Array:
             gained = records.value(functional, ends) - records.value(functional, begins)
-            return gained / records.backend.to_device(spans)[:, None, None]
+            return gained / records.by_time(spans)
 
         extent = self._extent(float(ends.max()), functional, per=spans)
         return scored(len(asked), score, self.kinds(ends, functional), extent)

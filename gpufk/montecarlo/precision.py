@@ -25,7 +25,7 @@ def to_tolerance(attempt: Callable[[int], CheckedSample], method: MonteCarlo) ->
     """Call `attempt` with ever more paths, until the standard error meets the tolerance."""
     best = attempt(method.paths)
     while method.rtol is not None and not best.is_cut_short:
-        paths, caution = _next_stage(best, method.rtol, has_time_limit=method.time_limit is not None)
+        paths, caution = next_stage(best, method.rtol, has_time_limit=method.time_limit is not None)
         if paths <= best.measurement.paths:
             return replace(best, cautions=best.cautions + [caution] * bool(caution))
         try:
@@ -37,7 +37,7 @@ def to_tolerance(attempt: Callable[[int], CheckedSample], method: MonteCarlo) ->
     return best
 
 
-def _next_stage(checked: CheckedSample, rtol: float, has_time_limit: bool) -> tuple[int, str]:
+def next_stage(checked: CheckedSample, rtol: float, has_time_limit: bool) -> tuple[int, str]:
     """The paths of the next stage, or 0 and the reason, if any, why the tolerance stays unmet."""
     measurement, paths = checked.measurement, checked.measurement.paths
     is_short = measurement.by_chance & (measurement.error > rtol * measurement.goal)

@@ -4,8 +4,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .input_samples import InputSamples
+from gpufk.backends import Backend
+from gpufk.base.per_point import at_points
+
+from .input_samples import Inputs, InputSamples
 from .lengths import Lengths
+from .normals import parameter_normals
 from .variant import Settings, Variant
 
 STEPS_PER_ROUND = 8  # as in kernels/paths.cu
@@ -16,15 +20,24 @@ class Program:
     variant: Variant
     lengths: Lengths
     settings: Settings
-    intervals: np.ndarray  # [output] = start, duration, longest step, level; the last never ends
+    # [output] = start, duration, longest step, level. The last never ends. A variant with rows has [point, output].
+    intervals: np.ndarray
     seed: int
     samples: InputSamples = field(default_factory=InputSamples)
 
     @property
     def least_steps(self) -> float:
         """The steps of a path to the last time, if it meets no event."""
-        _, duration, longest, _ = self.intervals[:-1].T
-        return float(np.sum(np.maximum(duration / longest, 1)))
+        return float(np.mean(self.least_steps_by_point))
+
+    @property
+    def least_steps_by_point(self) -> np.ndarray:
+        return np.sum(np.maximum(self.intervals[..., :-1, 1] / self.intervals[..., :-1, 2], 1), axis=-1)
+
+    @property
+    def outputs(self) -> int:
+        """How many times a path is recorded, its start included."""
+        return self.intervals.shape[-2]
 
     @property
     def steps_per_path(self) -> float:
@@ -36,6 +49,20 @@ class Program:
     @property
     def work_per_path(self) -> float:
         return self.steps_per_path * self.variant.weight
+
+    def inputs(self, first_path: int, paths: int, backend: Backend, points: range | None = None) -> Inputs:
+        """What these paths are given, at each of some points if there are several."""
+        inputs = self.samples.for_paths(self.seed, first_path, paths, backend)
+        if points is not None:
+            done = np.clip(np.arange(len(self.intervals) + 1) - points.start, 0, len(points))
+            inputs = inputs._replace(firsts=paths * done)
+        if (draws := self.variant.system.draws) is None:
+            return inputs
+        normals = parameter_normals(backend, self.seed, first_path, paths, draws.normals)
+        if points is not None:
+            draws, normals = at_points(draws, np.repeat(points, paths)), np.tile(normals, (len(points), 1))
+        starts = self.variant.system.drawn_starts(draws.starts(normals))
+        return inputs._replace(starts=backend.to_device(starts, np.float32 if self.variant.single else float))
 
     @property
     def fingerprint(self) -> str:

@@ -1,6 +1,5 @@
 """What the paths must record, and reading it back as functionals."""
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,8 +11,9 @@ from gpufk.analysis.passages import Passage
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
 from gpufk.base.errors import NotFinite
+from gpufk.base.per_point import PerPoint, isfinite, values_of
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ZERO, Node, evaluate, substituted, switches
+from gpufk.problem.expressions import ZERO, Node, evaluate, rewritten, substituted, switches, variable
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.oscillator import DELTA, PLASTIC, Q, Y
 
@@ -96,19 +96,42 @@ def _maximum_of(passage: Passage, accumulators: Sequence[Accumulator]) -> Runnin
 class Records:
     """A batch of paths at its output times. Every array is [time, block, path in the block].
 
-    Whoever gives paths their starts also decides what it means if some of them are not finite.
+    For some `points` of a sweep it is [time, point, block, path], and a point that blew up has steps that are not a
+    number. Whoever gives paths their starts also decides what it means if some of them are not finite.
     """
 
-    def __init__(self, raw: Array, blocks: int, output_times: np.ndarray, variant: Variant, backend: Backend) -> None:
-        self._raw = raw.reshape(*raw.shape[:2], blocks, -1)
+    def __init__(
+        self,
+        raw: Array,
+        blocks: int,
+        output_times: np.ndarray,
+        variant: Variant,
+        backend: Backend,
+        points: range | None = None,
+    ) -> None:
+        self._raw = raw.reshape(*raw.shape[:2], *[len(points)] if points else (), blocks, -1)
         self._output_times = output_times
         self._variant = variant
-        self.backend, self.xp, self.paths = backend, backend.xp, raw.shape[-1]
-        if not variant.given and not self.xp.isfinite(raw[-1, : FIRST_VARIABLE + len(variant.system.states)]).all():
+        self.points = slice(points.start, points.stop) if points else None
+        self.backend, self.xp, self.paths = backend, backend.xp, blocks * self._raw.shape[-1]
+        last = self._raw[-1, : FIRST_VARIABLE + len(variant.system.states)]
+        if points:
+            last[STEPS] += (0 * last).sum(axis=0)
+        elif not variant.given and not self.xp.isfinite(last).all():
             advice = ", or shorten dt" * variant.fixed
             raise NotFinite(
                 f"a path blew up, or its drift was not a number: {variant.dynamics.advice_on_blowing_up}{advice}"
             )
+
+    def by_time(self, values: Any) -> Array:
+        """A value for each time, to broadcast over the paths."""
+        return self.backend.to_device(values, float).reshape(-1, *[1] * (self._raw.ndim - 2))
+
+    def by_point(self, number: Any) -> Any:
+        """A number of the model, to broadcast over the paths."""
+        if not isinstance(number, PerPoint):
+            return number
+        return self.backend.to_device(number.values[self.points], float).reshape(-1, 1, 1)
 
     def _channel(self, channel: int, times: Any) -> Array:
         """One channel at some times or, with none, at every output time after the start."""
@@ -126,16 +149,27 @@ class Records:
             if name in node.variables
         }
         for key in system.by_key.keys() & state.keys() if variant.single else ():
-            for wall in filter(math.isfinite, system.bounds(key)):  # `abs(z) >= bound` must hold on the bound
-                state[key] = self.xp.where(state[key] == self.rounded(wall), wall, state[key])
+            for wall in filter(isfinite, system.bounds(key)):  # `abs(z) >= bound` must hold on the bound
+                state[key] = self.xp.where(state[key] == self.rounded(wall), self.by_point(wall), state[key])
         if "t" in node.variables:
-            state["t"] = self.backend.to_device(times, float)[:, None, None] if clock is None else clock
+            state["t"] = self.by_time(times) if clock is None else clock
+
+        def as_variable(part: Node) -> Node | None:
+            if not isinstance(part.value, PerPoint):
+                return None
+            state[name := f"number {len(state)}"] = self.by_point(part.value)
+            return variable(name)
+
+        node = rewritten(node, as_variable) if self.points else node
         outputs = len(self._raw) - 1 if times is None else len(times)
         return evaluate(node, state, self.xp) + self.xp.zeros((outputs, *self._raw.shape[2:]))
 
-    def rounded(self, value: float) -> float:
+    def rounded(self, value: Any) -> Any:
         """A wall or a level, as the paths saw it."""
-        return float(np.float32(min(max(value, -1e38), 1e38))) if self._variant.single else value
+        if self._variant.single:
+            in_single = np.clip(values_of(value), -1e38, 1e38).astype(np.float32)
+            value = PerPoint(in_single) if isinstance(value, PerPoint) else float(in_single)
+        return self.by_point(value)
 
     def accumulated(self, accumulator: Accumulator, times: Any) -> Array:
         name = value_of(self._variant.accumulators.index(accumulator)).name

@@ -1,9 +1,11 @@
 """The error of single precision, measured by running some of the same paths in double."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from gpufk.analysis.pilot import PilotRun
 from gpufk.base import deadline
 from gpufk.services.context import Context
 
@@ -16,20 +18,20 @@ _SHARE_OF_PATHS, _LEAST_PATHS = 1 / 16, 256
 _SIGNIFICANT = 2  # standard errors of the difference
 
 
-def _may_matter(checked: CheckedSample, plan: RunPlan) -> bool:
+def rounding_may_matter(checked: CheckedSample, pilot: PilotRun, is_random: bool) -> Any:
     """Whether rounding could be a third of an error, if that of all the steps within a path's memory added up."""
-    measurement, sample, pilot = checked.measurement, checked.sample, plan.pilot
+    measurement, sample = checked.measurement, checked.sample
     remembered = 1 if sample.program.variant.exits else min(pilot.correlation_time / sample.program.lengths.horizon, 1)
     offsets = [abs(high + low) / (high - low) for low, high in pilot.reach if high > low]  # which cost digits
-    share = _OF_A_STEP * sample.steps * remembered * max([1, *offsets])
+    share = _OF_A_STEP * sample.tally.mean[-1] * remembered * max([1, *offsets])
     sizes = np.hypot(measurement.value, measurement.error * np.sqrt(measurement.paths))
-    return not plan.is_random or bool((share * sizes > measurement.error / 3).any())
+    return (share * sizes > measurement.error / 3).any(axis=0) | (not is_random)
 
 
 def with_rounding(checked: CheckedSample, plan: RunPlan, context: Context) -> CheckedSample:
     """The sample with its rounding in its error."""
     measurement = checked.measurement
-    if not checked.sample.program.variant.single or not _may_matter(checked, plan):
+    if not checked.sample.program.variant.single or not rounding_may_matter(checked, plan.pilot, plan.is_random):
         return checked
     run = plan.run_at(checked.refinement)
     run = replace(run, paths=min(measurement.paths, max(_LEAST_PATHS, round(_SHARE_OF_PATHS * measurement.paths))))

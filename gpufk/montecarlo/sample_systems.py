@@ -3,9 +3,9 @@
 import math
 
 from gpufk.problem.constraints import Angle, Clamp, Impact
+from gpufk.problem.distributions import Normal, Uniform
 from gpufk.problem.loads import KanaiTajimi, OrnsteinUhlenbeck, PSDTable, Record
 from gpufk.problem.models import System
-from gpufk.problem.starts import Normal, Uniform
 
 _SECOND_MASS = {"u": "v", "v": "-v - 2*u + x"}
 SHAKE = Record([0.5, -1, 2, 0.3, -1.5, 1], 0.17)

@@ -1,5 +1,6 @@
 """What a run adds up over its paths."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -34,6 +35,13 @@ class Statistic:
     goal: Callable[[np.ndarray], np.ndarray] = np.abs  # from its values to what rtol is relative to
     heights: Any = None  # of a peak, below which its paths are counted
     score: Callable[[Records], Array] | None = None  # of each path, if it has one
+    sample: Callable[[Records], Array] | None = None  # each path's own value, where that is no score
+
+    @property
+    def scores(self) -> int:
+        """About how many numbers it holds for each path."""
+        counts = 1 if self.heights is None else math.prod(self.heights.shape[-2:])
+        return (self.size - counts + 1) * self.keeps_scores
 
 
 def scored(size: int, score: Callable[[Records], Array], *about: Any) -> Statistic:

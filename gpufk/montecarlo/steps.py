@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,13 +29,33 @@ def horizon_of(dynamics: Dynamics, times: Sequence[float]) -> float:
     return max(times) or moment_after_start(dynamics)
 
 
+class Steps(NamedTuple):
+    """All of a program that is guessed from a pilot run."""
+
+    lengths: Lengths
+    nudges: Sequence[float]
+    intervals: np.ndarray
+    samples: InputSamples
+
+    def program(self, variant: Variant, seed: int) -> Program:
+        settings = variant.settings(self.lengths, self.nudges)
+        return Program(variant, self.lengths, settings, self.intervals, seed, self.samples)
+
+
 def timed_program(
     variant: Variant, times: Sequence[float], method: MonteCarlo, seed: int, frequency: float = 0, refinement: int = 0
 ) -> tuple[Program, np.ndarray]:
     """A program that records at `times` and at the loads' breakpoints, and all those output times."""
+    pilot = run_pilot(variant.dynamics, horizon_of(variant.dynamics, times))
+    steps, output_times = timed_steps(variant, pilot, times, method, frequency, refinement)
+    return steps.program(variant, seed), output_times
+
+
+def timed_steps(
+    variant: Variant, pilot: PilotRun, times: Sequence[float], method: MonteCarlo, frequency: float, refinement: int
+) -> tuple[Steps, np.ndarray]:
     dynamics = variant.dynamics
-    horizon = horizon_of(variant.dynamics, times)
-    pilot = run_pilot(dynamics, horizon)
+    horizon = horizon_of(dynamics, times)
     stretches = np.array(pieces(dynamics, horizon))
     rules = rules_for(variant, method, pilot, refinement)
     output_times = np.unique([0.0, *times, *(stretches[:, 1] if max(times) else ())])
@@ -53,8 +74,7 @@ def timed_program(
     intervals = np.column_stack([output_times[:-1], np.diff(output_times), longest, np.full(len(rates), level)])
     earliest = output_times[1:].min(initial=horizon)
     time_scale = min(pilot.time_scale, earliest)
-    program = _program(variant, intervals, rules, pilot, time_scale, (earliest, horizon), method, seed, samples)
-    return program, output_times
+    return _steps(variant, intervals, rules, pilot, time_scale, (earliest, horizon), method, samples), output_times
 
 
 def _bridges(rules: Rules, method: MonteCarlo, horizon: float, rate: float) -> int:
@@ -87,10 +107,10 @@ def exit_program(
     longest_wait = budget.current().steps_to_an_exit * first_guess
     intervals = np.array([(0, longest_wait, rules.longest * time_scale, level) for level in levels])
     span = (time_scale, time_scale)
-    return _program(variant, intervals, rules, pilot, time_scale, span, method, seed, InputSamples())
+    return _steps(variant, intervals, rules, pilot, time_scale, span, method, InputSamples()).program(variant, seed)
 
 
-def _program(
+def _steps(
     variant: Variant,
     intervals: np.ndarray,
     rules: Rules,
@@ -98,10 +118,9 @@ def _program(
     time_scale: float,
     outputs: tuple[float, float],
     method: MonteCarlo,
-    seed: int,
     samples: InputSamples,
-) -> Program:
-    """The program of some intervals. `outputs` are the first time that is asked for, and the last."""
+) -> Steps:
+    """The steps in some intervals. `outputs` are the first time that is asked for, and the last."""
     dynamics, (earliest, horizon) = variant.dynamics, outputs
     if variant.single:
         _require_single_range(pilot)
@@ -151,11 +170,11 @@ def _program(
         horizon=horizon,
     )
     intervals = np.vstack([intervals, (0, NEVER, longest, np.inf)])
-    return Program(variant, lengths, variant.settings(lengths, variant.nudges(pilot)), intervals, seed, samples)
+    return Steps(lengths, variant.nudges(pilot), intervals, samples)
 
 
 def require_few_steps(intervals: np.ndarray, advice: str = "") -> None:
-    if (steps := np.sum(intervals[:, 1] / intervals[:, 2])) > _MOST_STEPS:
+    if (steps := np.sum(intervals[..., 1] / intervals[..., 2], axis=-1).max()) > _MOST_STEPS:
         raise ValueError(f"each path would take {steps:.1e} steps: shorten the times{advice}")
 
 

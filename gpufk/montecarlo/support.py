@@ -10,6 +10,7 @@ from gpufk.analysis.support import (
     NO_NOISE,
     REFLECTION,
     SAMPLED_LOADS,
+    UNCERTAIN,
     YIELDING,
     Limit,
     Support,
@@ -28,7 +29,7 @@ _RARE = Limit(
 SUPPORT = Support(
     "Monte Carlo",
     ChainMap(STATISTICS, dict.fromkeys(get_args(ExitQuantity))),
-    (YIELDING, IMPACTS, ANGLES, REFLECTION, SAMPLED_LOADS, NO_NOISE, EVENTS),
+    (UNCERTAIN, YIELDING, IMPACTS, ANGLES, REFLECTION, SAMPLED_LOADS, NO_NOISE, EVENTS),
     options=[_RARE],
     instead=": use the PDE",
 )

@@ -22,9 +22,9 @@ def rests_on_few(paths: int, squares: np.ndarray, fourths: np.ndarray) -> np.nda
 
 
 def largest(distances: np.ndarray) -> np.ndarray:
-    """The largest of some distances, falling."""
-    kept = min(_KEPT, len(distances))
-    return np.sort(np.partition(distances, -kept)[-kept:])[::-1]
+    """The largest of some distances, falling, along the last axis."""
+    kept = min(_KEPT, distances.shape[-1])
+    return np.sort(np.partition(distances, -kept)[..., -kept:])[..., ::-1]
 
 
 class Tail(NamedTuple):

@@ -36,8 +36,9 @@ class Variant(ABC):
     locates_levels: bool = False  # whether steps close in on the level of an exit
     sharp: frozenset[str] = frozenset()  # states in which a score jumps
     is_precise: bool = False  # whether steps have order 8, for a motion with no noise
-    is_rare: bool = False  # whether it serves subset simulation
-    given: bool = False  # whether each path is handed its start, and its number
+    is_rare: bool = False  # whether it serves subset simulation, which hands each path the number that it draws by
+    given: bool = False  # whether the caller hands each path its start, and judges those that blow up
+    has_rows: bool = False  # whether its numbers are tables, with a row for each point of a sweep
 
     # The mean height of a smooth maximum above the cubic through a step's ends, over h^1.5 × the noise in its rate.
     peak_lift: ClassVar[float] = 0.0
@@ -55,8 +56,15 @@ class Variant(ABC):
         """Write the choice of a length and the move of the states into a step, and call its `arrive`."""
 
     @abstractmethod
+    def step_settings(self, lengths: Lengths, nudges: Sequence[float]) -> Settings:
+        """The settings by which its routines choose a step. They are guesses, which may be rough."""
+
+    def model_settings(self, longest: float, dt: float) -> Settings:
+        """The other settings, which must be exact, for steps up to that long."""
+        return {}
+
     def settings(self, lengths: Lengths, nudges: Sequence[float]) -> Settings:
-        """The value of each setting that its routines read."""
+        return self.step_settings(lengths, nudges) | self.model_settings(lengths.longest, lengths.dt)
 
     @abstractmethod
     def identity(self, settings: Settings, intervals: np.ndarray) -> Sequence[float]:

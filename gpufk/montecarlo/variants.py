@@ -1,6 +1,7 @@
 """The shapes that the path kernel can take, so that they can be compiled and tested ahead of any use."""
 
 import itertools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,15 @@ from gpufk.analysis.passages import bind_passage
 from gpufk.analysis.poles import fenced
 from gpufk.analysis.structure import dynamics_of
 from gpufk.backends.sources import source_of
+from gpufk.base.per_point import PerPoint
+from gpufk.problem.distributions import Lognormal, Normal, Uniform
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ONE, Table, lookup
 from gpufk.problem.loads import KanaiTajimi, OrnsteinUhlenbeck
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.models import ElastoPlastic, Model, Obstacle, Smooth
 from gpufk.problem.oscillator import Q, Y
-from gpufk.problem.parameters import ParameterTable
 from gpufk.problem.quantities import Crossing, Peak
-from gpufk.problem.starts import Normal, Uniform
 
 from .accumulators import Accumulator, ImpactSum, Integral, RunningMaximum, Upcrossings
 from .histories import Histories
@@ -110,15 +111,20 @@ def other_variants() -> dict[str, Variant]:
 
 
 def given_variants() -> dict[str, Variant]:
-    """The variants whose paths are handed their starts: the lanes of a sweep, and the chains of a rare run."""
-    shaken = (
-        ElastoPlastic(0.25, noise=SHAKE)
-        ._dynamics()
-        .with_table(ParameterTable(("damping", "stiffness"), np.ones((2, 2))))
-    )
+    """The variants of sweeps, of uncertain parameters, and of the chains of a rare run."""
+    two: Any = PerPoint(np.array([0.25, 0.5]))
+    shaken = ElastoPlastic(0.25, two, noise=replace(SHAKE, dt=two))._dynamics()
+    swept = Obstacle(two, two, noise=OrnsteinUhlenbeck(1, two)), ElastoPlastic(two, noise=(SHAKE, 1.0))
+    in_rows = (_keeping(dynamics_of(model), "peaks", "adaptive", "double") for model in swept)
+    uncertain = dynamics_of(ElastoPlastic(Lognormal(0.25, 0.2)))  # type: ignore[arg-type]
     noisy = Smooth()._dynamics()
     return {
-        "histories": Histories(shaken, [Peak("x", 1)], MonteCarlo()).variant,
+        "histories": Histories(shaken, [Peak("x", 1)], MonteCarlo(), 2).variant,
+        **{
+            f"points, {name}": replace(one, has_rows=True)
+            for name, one in zip(("exact", "general"), in_rows, strict=True)
+        },
+        "uncertain parameters": _keeping(uncertain, "state", "adaptive", "double"),
         "rare": Target(noisy, bind_passage(noisy, Crossing("x", 1, 1)), np.ones(1), MonteCarlo()).variant,
     }
 

@@ -1,21 +1,25 @@
 """What confines a state of a System. A `bound` is a number for ±bound, or a pair in which one side may be infinite."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 from gpufk.base import checks
+from gpufk.base.per_point import isinf
+
+from . import parameters
 
 Bound = float | tuple[float, float]
 
 
 def checked_bound(name: str, value: Any, instead: str = "drop the constraint") -> Bound:
     if not checks.is_sequence(value):
-        return checks.positive(name, value)
-    low, high = checks.pair(name, value, "low, high", infinite=True)
+        return parameters.positive(name, value)
+    low, high = checks.pair(name, value, "low, high", parameters.real_or_infinite)
+    if isinstance(low, parameters.Uncertain) or isinstance(high, parameters.Uncertain):
+        return low, high  # their draws are checked as the model is lowered
     if low >= high:
         raise ValueError(f"{name} must be (low, high) with low < high, got ({low:g}, {high:g})")
-    if math.isinf(low) and math.isinf(high):
+    if isinf(low) and isinf(high):
         raise ValueError(f"{name} needs at least one finite wall; for none, {instead}")
     return low, high
 
@@ -50,7 +54,7 @@ class Impact(checks.Description):
     def __post_init__(self) -> None:
         self._check(_state, "position", "velocity")
         self._check(checked_bound, "bound")
-        self._check(checks.fraction, "restitution")
+        self._check(parameters.fraction, "restitution")
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,12 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from gpufk.base.caching import cached_property
+from gpufk.base.per_point import as_number, isfinite
 
 from .expressions import (
     ZERO,
@@ -18,7 +19,6 @@ from .expressions import (
     call,
     derivative,
     evaluate,
-    freed,
     joined,
     linear_terms,
     substituted,
@@ -26,9 +26,11 @@ from .expressions import (
     variable,
 )
 from .oscillator import Oscillator
-from .parameters import ONE_POINT, ParameterTable
 from .starts import Law
 from .states import TIME, Boundary, Column, Event, Filter, Finish, Pole, Range, SampledInput, State, Wall, key_of
+
+if TYPE_CHECKING:
+    from .uncertain import Draws
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class Dynamics:
     inputs: tuple[SampledInput, ...] = ()
     events: tuple[Event, ...] = ()  # besides those of the walls
     definitions: tuple[tuple[str, Node], ...] = ()  # variables that follow from the states, and have no slope
-    table: ParameterTable = field(default=ONE_POINT, compare=False)  # the numbers that differ between points
+    draws: "Draws | None" = None  # if a parameter is uncertain
     names: tuple[tuple[str, Node], ...] = ()  # what an observable may use
     hint: str = ""  # for a user who wrote another name
     power: Node | None = None  # that yielding takes, per unit mass, if that is known
@@ -71,7 +73,12 @@ class Dynamics:
     def at_start(self) -> dict[str, float]:
         """Every variable at time 0, or in the middle of an uncertain start."""
         start = {key: law.centre for key, law in self.laws.items()} | {"t": 0.0}
-        return start | {name: float(evaluate(node, start)) for name, node in self.definitions}
+        return start | {name: as_number(evaluate(node, start)) for name, node in self.definitions}
+
+    def drawn_starts(self, drawn: np.ndarray) -> np.ndarray:
+        """The starts as [path, state], from what `draws` gave for the states that the model itself has."""
+        starts = (state.start.centre if state.column is None else drawn[:, state.column] for state in self.states)
+        return np.column_stack(np.broadcast_arrays(*starts, drawn[:, 0])[:-1])
 
     def starts_at_random(self, node: Node) -> bool:
         starts_on_a_bound = any(law.centre in self.bounds(key) for key, law in self.laws.items())
@@ -106,7 +113,7 @@ class Dynamics:
 
     @property
     def has_walls(self) -> bool:
-        return any(math.isfinite(wall.place) for state in self.states for wall in state.walls)
+        return any(isfinite(wall.place) for state in self.states for wall in state.walls)
 
     @property
     def impacts(self) -> list[tuple[str, float]]:
@@ -306,9 +313,16 @@ class Dynamics:
     @cached_property
     def linear_part(self) -> tuple[np.ndarray, list[Node]]:
         """The drift is matrix @ states + rest."""
-        splits = [linear_terms(state.drift, self.by_key) for state in self.states]
-        matrix = np.array([[terms.get(key, ZERO).value for key in self.by_key] for terms, _ in splits])
-        return matrix, [rest for _, rest in splits]
+        matrix = np.array([[terms.get(key, ZERO).value for key in self.by_key] for terms, _ in self._linear_terms])
+        return matrix, self._rests
+
+    @cached_property
+    def _linear_terms(self) -> list[tuple[dict[str, Node], Node]]:
+        return [linear_terms(state.drift, self.by_key) for state in self.states]
+
+    @property
+    def _rests(self) -> list[Node]:
+        return [rest for _, rest in self._linear_terms]
 
     @cached_property
     def eigenvalues(self) -> np.ndarray:
@@ -331,14 +345,14 @@ class Dynamics:
     @property
     def has_linear_equations(self) -> bool:
         """Whether the drift is linear and the noise constant, also where an oscillator has a slip."""
-        return not self.events and all(node.is_number for node in (*self.linear_part[1], *self.strengths))
+        return not self.events and all(node.is_number for node in (*self._rests, *self.strengths))
 
     @property
     def is_nonlinear(self) -> bool:
         """Whether the rest of the equations reads a state. With a load that depends on time alone, they are neither."""
         if self.oscillator:
             return self.oscillator.is_nonlinear
-        return bool(self.events) or any(node.variables - {"t"} for node in (*self.linear_part[1], *self.strengths))
+        return bool(self.events) or any(node.variables - {"t"} for node in (*self._rests, *self.strengths))
 
     @cached_property
     def local_rate(self) -> Node:
@@ -385,19 +399,6 @@ class Dynamics:
         assert oscillator is not None
         oscillator = replace(oscillator, **changes)
         return replace(self, oscillator=oscillator, **oscillator.equations())
-
-    def with_table(self, table: ParameterTable) -> Self:
-        """A copy for many points. Each column becomes a state that never moves, so that a path can be given its row."""
-        widened, columns = self.with_constants([0.0] * len(table.names))
-        meanings = dict(zip(table.names, columns, strict=True))
-        widened = replace(widened, table=table._replace(names=tuple(column.name for column in columns)))
-        return widened.with_nodes(lambda node: freed(node, meanings)) if meanings else widened
-
-    @property
-    def starts(self) -> dict[str, np.ndarray]:
-        """Each state at time 0, for every point of the table."""
-        shared = {key: np.full(len(self.table.rows), law.centre) for key, law in self.laws.items()}
-        return shared | dict(zip(self.table.names, self.table.rows.T, strict=True))
 
     def with_state(self, state: State) -> Self:
         return replace(self, oscillator=None, states=tuple((self.by_key | {state.key: state}).values()))

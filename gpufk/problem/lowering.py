@@ -2,19 +2,21 @@
 
 import itertools
 import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from gpufk.base import checks
+from gpufk.base.per_point import as_number, isfinite
 
 from .constraints import Angle, Clamp, Constraint, Impact
+from .distributions import MOST_OUTSIDE
 from .dynamics import Dynamics
 from .expressions import ONE, ZERO, Node, along, linear_terms, parameter, substituted, switches, total, variable
 from .loads import Sampled, Samples, Terms
 from .starts import Law, Start, law_of
-from .states import Column, Event, Filter, SampledInput, State, Wall, key_of, wall_names
-
-_MOST_OUTSIDE = 1e-4  # the share of a Normal start that may lie beyond a bound. It starts on the bound
+from .states import Column, Event, Filter, SampledInput, State, Wall, key_of
 
 
 def state_names(names: Iterable[str]) -> dict[str, Node]:
@@ -50,7 +52,7 @@ def lower(
                 inputs.append(
                     SampledInput("record" if isinstance(load.source, Samples) else "spectrum", pair, load.source)
                 )
-                parts.append(variable(pair[0]) * parameter(load.scale, _scale_name(name, number)))
+                parts.append(variable(pair[0]) * parameter(load.scale, f"scale {number} of {name}"))
             elif load.filters:
                 filters.append(Filter(load, tuple(itertools.islice(free_keys, load.filters))))
                 parts.append(filters[-1].output)
@@ -97,30 +99,6 @@ def lower(
     )
 
 
-def _scale_name(load: str, number: int) -> str:
-    return f"scale {number} of {load}"
-
-
-def template_of(
-    states: Iterable[str], loads: Mapping[str, Terms], constraints: Sequence[Constraint]
-) -> tuple[Hashable, dict[str, float]]:
-    """The shape and the parameters that these arguments would give the dynamics, found without lowering them."""
-    shape = list[Hashable]()
-    numbers = dict[str, float]()
-    order = list(states)
-    for name, terms in loads.items():
-        shape.append((name, *(load.source if isinstance(load, Sampled) else load for load in terms)))
-        numbers |= {_scale_name(name, n): load.scale for n, load in enumerate(terms) if isinstance(load, Sampled)}
-    for constraint in constraints:
-        names = _states_in(constraint)
-        for side, wall in enumerate(_walls_of(constraint)):
-            if math.isfinite(wall.place) and names[0] in order:
-                of_wall = wall_names(key_of(order.index(names[0])), side)
-                numbers.update(zip(of_wall, (wall.place, wall.restitution), strict=True))
-            shape.append((*names, wall.kind, math.isfinite(wall.place)))
-    return tuple(shape), numbers
-
-
 def _states_in(constraint: Constraint) -> list[str]:
     return [constraint.position, constraint.velocity] if isinstance(constraint, Impact) else [constraint.state]
 
@@ -150,7 +128,7 @@ def _constrain(states: dict[str, State], constraint: Constraint, rough: set[str]
         )
     walls = list(state.walls)
     for side, wall in enumerate(_walls_of(constraint)):
-        if math.isfinite(wall.place):
+        if isfinite(wall.place):
             if walls[side].kind != "none":
                 raise ValueError(f"{named[0]!r} has two constraints on its {('low', 'high')[side]} side: keep one")
             walls[side] = wall
@@ -173,10 +151,10 @@ def _walls_of(constraint: Constraint) -> list[Wall]:
 def _with_start_inside(name: str, state: State) -> State:
     law, low, high = state.start, state.walls[0].place, state.walls[1].place
     if state.has("wrap"):
-        turns = math.floor((law.centre - low) / (high - low))
-        return replace(state, start=law._replace(centre=law.centre - (high - low) * turns))
+        turns = np.floor((law.centre - low) / (high - low))
+        return replace(state, start=law._replace(centre=as_number(law.centre - (high - low) * turns)))
     outside = law.below(low) + law.above(high)
-    if outside > (_MOST_OUTSIDE if law.std else 1e-12):
+    if outside > (MOST_OUTSIDE if law.std else 1e-12):  # those few start on the bound
         got = f"but {outside:.2%} of it lies outside: narrow it" if law.is_random else f"got {law.centre:g}"
         advice = ", or take a Uniform" * bool(law.std)
         raise ValueError(f"the start must lie within the bounds {low:g} and {high:g} for {name!r}, {got}{advice}")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from gpufk.base.caching import cached_property
+from gpufk.base.per_point import isfinite, largest, sqrt
 
 from .expressions import ONE, ZERO, Node, call, derivative, number, parameter, variable
 from .loads import Load
@@ -94,7 +95,7 @@ class Oscillator:
     @property
     def position(self) -> State:
         kind: Literal["clamp", "impact"] = "clamp" if self.yields else "impact"
-        low, high = (Wall(p, kind, self.restitution) if math.isfinite(p) else Wall(p) for p in (self.low, self.high))
+        low, high = (Wall(p, kind, self.restitution) if isfinite(p) else Wall(p) for p in (self.low, self.high))
         return State("q", self.velocity, self.starts[0], (low, high))
 
     def equations(self) -> dict[str, Any]:
@@ -146,7 +147,7 @@ class Oscillator:
     @property
     def linear_rate(self) -> float:
         """A bound on the eigenvalues of the linear part, in any phase."""
-        return max(abs(self.damping), math.sqrt(abs(self.squared_frequency)), self.load.rate)
+        return largest(abs(self.damping), sqrt(abs(self.squared_frequency)), self.load.rate)
 
     @cached_property
     def local_rate(self) -> Node:

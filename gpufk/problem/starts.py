@@ -1,13 +1,13 @@
 """Uncertain starts. Each entry of a start is drawn independently of the others and of the loads."""
 
-import math
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufk.base import checks
+from gpufk.base import checks, per_point
 from gpufk.base.keys import stored_as
+
+from .distributions import Distribution, Normal, Uniform, normal_below
 
 
 @stored_as("Law(centre, std, half_width)")
@@ -20,7 +20,7 @@ class Law(NamedTuple):
 
     @property
     def is_random(self) -> bool:
-        return self.std + self.half_width > 0
+        return bool(self.std + self.half_width > 0)
 
     def extent(self, deviations: float) -> tuple[float, float]:
         reach = self.half_width + deviations * self.std
@@ -29,10 +29,10 @@ class Law(NamedTuple):
     def below(self, value: float) -> float:
         """The probability of a start under this value."""
         if self.std:
-            return math.erfc((self.centre - value) / self.std / math.sqrt(2)) / 2
+            return per_point.as_number(normal_below((value - self.centre) / self.std))
         if self.half_width:
-            return min(max((value - self.centre) / self.half_width / 2 + 0.5, 0), 1)
-        return float(self.centre < value)
+            return per_point.least(per_point.largest((value - self.centre) / self.half_width / 2 + 0.5, 0), 1)
+        return per_point.as_number(self.centre < value)
 
     def above(self, value: float) -> float:
         return self._replace(centre=-self.centre).below(-value)
@@ -42,39 +42,15 @@ class Law(NamedTuple):
         return self.centre + self.std * first + self.half_width * (2 * np.exp(-(first**2 + second**2) / 2) - 1)
 
 
-@dataclass(frozen=True)
-class Normal(checks.Description):
-    """A start with a normal distribution, of that `mean` and the standard deviation `std`."""
-
-    mean: float
-    std: float
-
-    def __post_init__(self) -> None:
-        self._check(checks.real, "mean")
-        self._check(checks.non_negative, "std")
-
-
-@dataclass(frozen=True)
-class Uniform(checks.Description):
-    """A start that is spread evenly from `low` to `high`."""
-
-    low: float
-    high: float
-
-    def __post_init__(self) -> None:
-        self._check(checks.real, "low", "high")
-        if self.low > self.high:
-            raise ValueError(f"Uniform needs low <= high, got low={self.low:g} and high={self.high:g}")
-
-
-Start = float | Normal | Uniform
+Start = float | Distribution
 
 
 def checked_start(name: str, value: Any) -> Start:
-    return value if isinstance(value, Normal | Uniform) else checks.real(name, value)
+    return value if isinstance(value, Distribution) else checks.real(name, value)
 
 
-def law_of(start: Start) -> Law:
+def law_of(start: Any) -> Law:
+    """The law of a start. Any other distribution has been drawn by now, as an uncertain parameter is."""
     if isinstance(start, Normal):
         return Law(start.mean, std=start.std)
     if isinstance(start, Uniform):

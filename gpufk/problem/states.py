@@ -135,6 +135,7 @@ class State:
     drift: Node
     start: Law
     walls: tuple[Wall, Wall] = (Wall(-math.inf), Wall(math.inf))
+    column: int | None = None  # of its start among those that `Dynamics.draws` gives
 
     @property
     def node(self) -> Node:

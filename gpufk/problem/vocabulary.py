@@ -10,7 +10,7 @@ from typing import Any, get_args
 
 from gpufk.base import checks
 
-from . import constraints, loads, methods, models, quantities, starts
+from . import constraints, distributions, loads, methods, models, quantities
 
 Kinds = Mapping[str, Callable[..., Any]]
 
@@ -41,7 +41,7 @@ QUANTITIES = _by_name(
         if cls.__name__[0] != "_" and cls.__module__ == quantities.__name__
     )
 )
-_STARTS = _by_name(starts.Normal, starts.Uniform)
+_UNCERTAIN = _by_name(distributions.Normal, distributions.Uniform, distributions.Lognormal, distributions.Derived)
 _CONSTRAINTS = _by_name(constraints.Clamp, constraints.Impact, constraints.Angle)
 NAMED_BY_USERS = ("equations", "parameters", "loads", "start")  # tables whose keys keep their letter case
 _FUNCTIONALS = _by_name(quantities.Functional)
@@ -49,12 +49,11 @@ _EXPRESSIONS = {"of", "other", "final", "integral", "force", "envelope", "dx", "
 _WORDS = {"scheme", "solver", "backend", "precision", "side", "calculus", "unit"}
 _NAMES = {"state", "position", "velocity", "on", "wrt"}
 _DESCRIBED: dict[str, Kinds] = {
-    "noise": NOISES,
-    "loads": NOISES,
+    "noise": {**NOISES, **_UNCERTAIN},
+    "loads": {**NOISES, **_UNCERTAIN},
     "of": _FUNCTIONALS,
     "other": _FUNCTIONALS,
     "quantity": QUANTITIES,
-    "start": _STARTS,
     "constraints": _CONSTRAINTS,
 }
 _FREQUENCY_UNITS = {"hz": "Hz", "rad/s": "rad/s"}
@@ -74,7 +73,9 @@ def describe(description: Any) -> Any:
     arguments = {
         field.name: describe(value)
         for field in dataclasses.fields(description)
-        if (value := getattr(description, field.name)) is not None and not (field.metadata and value == field.default)
+        if field.init
+        and (value := getattr(description, field.name)) is not None
+        and not (field.metadata and value == field.default)
     }
     return (
         arguments
@@ -130,11 +131,12 @@ def _plain(text: Any) -> str:
 def _kind(arguments: dict[str, Any], kinds: Kinds) -> str:
     """Takes `kind` out of the arguments."""
     classes = [name for name in kinds if "." not in name]
+    public = [name for name in classes if name != "Derived"]
     given = arguments.pop("kind", classes[0] if len(classes) == 1 else None)
     if given is None:
-        raise ValueError(f"kind is missing: it may be {checks.listing(classes, 'or')}")
+        raise ValueError(f"kind is missing: it may be {checks.listing(public, 'or')}")
     alike = (name for name in kinds if _plain(name) == _plain(given))
-    name = given if given in classes else next(alike, None) or checks.choice("kind", given, classes)
+    name = given if given in classes else next(alike, None) or checks.choice("kind", given, public)
     others = (name + _CONSTRUCTORS[key] for key in arguments if key in _CONSTRUCTORS)
     return next((other for other in others if other in kinds), name)
 
@@ -143,7 +145,7 @@ def read_argument(key: str, value: Any) -> Any:
     """An argument from a study file, as its class takes it. One that is read already stays as it is."""
     if isinstance(value, checks.Description) or (type(value) is float and key not in _EXPRESSIONS):
         return value
-    if isinstance(value, Mapping) and key in NAMED_BY_USERS:
+    if isinstance(value, Mapping) and key in (*NAMED_BY_USERS, "drawn"):
         return {name: read_entry(key, item, f"{key}.{name}") for name, item in value.items()}
     if isinstance(value, list) and key in ("start", "constraints"):
         return [read_entry(key, item, key) for item in value]
@@ -154,6 +156,8 @@ def read_entry(key: str, value: Any, label: str) -> Any:
     """One value of the argument `key`, which messages call `label`."""
     if isinstance(value, Mapping) and key in _DESCRIBED:
         return build(value, _DESCRIBED[key])
+    if isinstance(value, Mapping) and key == "start":
+        return build(value, _UNCERTAIN)
     if key == "quantity":
         raise TypeError(f'{label} must be a table, such as {{kind = "Mean", of = "y**2", times = 4}}')
     if isinstance(value, list) and key in ("noise", "loads"):
@@ -173,7 +177,16 @@ def read_entry(key: str, value: Any, label: str) -> Any:
         return value.strip().lower().replace("itô", "ito")
     if isinstance(value, str) and key == "per":
         return _FREQUENCY_UNITS.get(value.strip().lower(), value)
-    return numbers(label, value)
+    return read_numbers(label, value)
+
+
+def read_numbers(key: str, value: Any) -> Any:
+    """A value with its numbers read, and with the distributions that stand for some of them."""
+    if isinstance(value, list):
+        return [read_numbers(key, item) for item in value]
+    if isinstance(value, Mapping) and any(str(name).strip().lower() == "kind" for name in value):
+        return build(value, _UNCERTAIN)
+    return numbers(key, value)
 
 
 def numbers(key: str, value: Any) -> Any:

@@ -3,5 +3,6 @@
 from .data import Failure
 from .reading import load
 from .result import Result, Results
+from .samples import Samples
 
-__all__ = ["Failure", "Result", "Results", "load"]
+__all__ = ["Failure", "Result", "Results", "Samples", "load"]

@@ -1,9 +1,8 @@
 """What a result holds. Tables, plots and files are made from this, and result.py offers them as methods."""
 
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +25,7 @@ class ResultData:
     name: str = ""
     method_name: str = ""
     point: dict[str, Any] = field(default_factory=dict)  # of a sweep
+    _place: Any = None  # there: the number of its point, and its rank among that point's results
 
     @property
     def _state_axes(self) -> list[str]:
@@ -63,25 +63,3 @@ def apart_from(taken: Iterable[str], names: Iterable[str]) -> list[str]:
         used.add(name)
         distinct.append(name)
     return distinct
-
-
-Item = TypeVar("Item", bound=ResultData)
-
-
-class ResultList(list[Item]):
-    def __init__(
-        self, results: Iterable[Item] = (), sweep: dict[str, list] | None = None, failures: Iterable[Failure] = ()
-    ) -> None:
-        super().__init__(results)
-        self.sweep = sweep or {}
-        self.failures = list(failures)
-
-    def _by_quantity(self) -> list[list[Item]]:
-        """Groups of one quantity, in none of which a method and a point occur twice."""
-        groups: dict[Any, list[Item]] = {}
-        seen: Counter[Any] = Counter()
-        for result in self:
-            place = result.name, result.quantity, result.method_name, repr(result.point)
-            groups.setdefault((result.name, result.quantity, seen[place]), []).append(result)
-            seen[place] += 1
-        return list(groups.values())

@@ -13,22 +13,27 @@ from gpufk.base.files import replacing, require_writable
 from gpufk.problem.vocabulary import describe
 from gpufk.version import __version__
 
-from .data import ResultList, apart_from
+from .data import apart_from
 from .labelled import dataset, require_xarray
-from .records import FORMAT, NETCDF_ATTRIBUTE, abridged, plain, to_json
+from .records import NETCDF_ATTRIBUTE, abridged, format_of, is_saved_in_columns, plain, to_json
+from .sequence import ResultList
+
+_CSV_FORMAT = 1
 
 
 def _write_json(results: ResultList, path: Path) -> None:
-    path.write_text(to_json(results) + "\n", encoding="utf-8")
+    path.write_text(to_json(results, is_saved_in_columns(results)) + "\n", encoding="utf-8")
 
 
 def _write_netcdf(results: ResultList, path: Path) -> None:
     labelled = dataset(results)
-    labelled.attrs[NETCDF_ATTRIBUTE] = to_json(results)  # the arrays are for other programs; this is what `load` reads
+    in_columns = is_saved_in_columns(results)
+    # The arrays are for other programs, and this is what `load` reads.
+    labelled.attrs |= {"format": format_of(results, in_columns), NETCDF_ATTRIBUTE: to_json(results, in_columns)}
     labelled.to_netcdf(path, engine="scipy")
 
 
-def _as_text(value: Any) -> Any:
+def as_cell(value: Any) -> Any:
     """A spreadsheet would run a cell that starts like a formula."""
     if isinstance(value, list | dict):
         return json.dumps(plain(value))
@@ -38,26 +43,33 @@ def _as_text(value: Any) -> Any:
 
 
 def _write_csv(results: ResultList, path: Path) -> None:
-    pieces = [(result, name, part) for result in results for name, part in {"": result, **result.parts}.items()]
-    axes = list(dict.fromkeys(axis for _, _, part in pieces for axis in part.axes))
+    pieces = ((one, name, part) for one in results._one_by_one() for name, part in {"": one, **one.parts}.items())
+    axes = list(
+        dict.fromkeys(axis for one in results._pieces for part in (one, *one.parts.values()) for axis in part.axes)
+    )
     with open(path, "w", newline="", encoding="utf-8") as file:
         table = csv.writer(file)
         about = ["backend", "seed", "model", "definition", "options", "version", "format", "failure"]
         first, last = ["quantity", "part", "method"], ["value", "error", *about]
-        table.writerow([*first, *map(_as_text, apart_from(first + last, [*results.sweep, *axes])), *last])
+        table.writerow(
+            [*first, *map(as_cell, apart_from(first + last, [*results._crossed, *results._listed, *axes])), *last]
+        )
         for result, name, part in pieces:
-            before = [_as_text(cell) for cell in (result.name, name, result.method_name, *result.point.values())]
-            described = (_as_text(abridged(describe(item))) for item in (result.model, result.quantity, result.method))
-            after = [result.backend, result.info.get("seed", ""), *described, __version__, FORMAT, ""]
+            before = [as_cell(cell) for cell in (result.name, name, result.method_name, *result.point.values())]
+            if not name:
+                described = [
+                    as_cell(abridged(describe(item))) for item in (result.model, result.quantity, result.method)
+                ]
+            after = [result.backend, result.info.get("seed", ""), *described, __version__, _CSV_FORMAT, ""]
             for index in np.ndindex(np.shape(part.value)):
                 place = {axis: values[n] for (axis, values), n in zip(part.axes.items(), index, strict=True)}
                 value, error = (float(np.asarray(array)[index]) for array in (part.value, part.error))
                 numbers = value, "" if np.isnan(error) else error
                 table.writerow([*before, *(place.get(axis, "") for axis in axes), *numbers, *after])
         for failure in results.failures:
-            before = [_as_text(cell) for cell in ("", "", failure.method_name, *failure.point.values())]
+            before = [as_cell(cell) for cell in ("", "", failure.method_name, *failure.point.values())]
             blanks = [""] * (len(axes) + len(about) - 1)
-            table.writerow([*before, *blanks, __version__, FORMAT, _as_text(failure.message)])
+            table.writerow([*before, *blanks, __version__, _CSV_FORMAT, as_cell(failure.message)])
 
 
 _WRITERS = {".nc": _write_netcdf, ".json": _write_json, ".csv": _write_csv}

@@ -2,16 +2,19 @@
 
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from gpufk.base.per_point import at_points, values_of
 from gpufk.problem.vocabulary import describe
 from gpufk.version import __version__
 
-from .data import ResultData, ResultList, apart_from
-from .records import FORMAT, abridged, plain
+from .data import ResultData, apart_from
+from .records import FORMATS, abridged, plain
+from .sequence import ResultList
 
 
 def require_xarray() -> Any:
@@ -32,12 +35,12 @@ def _distinct(values: Iterable[Any]) -> str:
 
 def _provenance(results: ResultList) -> dict[str, Any]:
     return {
-        "format": FORMAT,
+        "format": FORMATS[0],
         "version": __version__,
         "model": _text(abridged(describe(results[0].model))) if results else "",
-        "methods": _text({result.method_name: describe(result.method) for result in results}),
-        "seed": _distinct(result.info.get("seed") for result in results),
-        "backend": _distinct(result.backend for result in results),
+        "methods": _text({result.method_name: describe(result.method) for result in results._pieces}),
+        "seed": _distinct(result.info.get("seed") for result in results._pieces),
+        "backend": _distinct(result.backend for result in results._pieces),
     }
 
 
@@ -55,7 +58,7 @@ def single_dataset(result: ResultData) -> Any:
     return require_xarray().Dataset(variables, coordinates, attributes)
 
 
-class _Names:
+class Names:
     """Users' names as distinct names that NetCDF takes."""
 
     def __init__(self) -> None:
@@ -70,29 +73,48 @@ class _Names:
         return name
 
 
-def _sweep_labels(values: list) -> list:
+def _sweep_labels(values: Any) -> Any:
+    if isinstance(values, np.ndarray):
+        return values.astype(float)
     if all(isinstance(value, int | float) for value in values):
         return [float(value) for value in values]
     return [value if isinstance(value, str) else _text(value) for value in values]
 
 
+def _placer(results: ResultList, shape: tuple[int, ...]) -> Callable[[ResultData], Any]:
+    """From a piece to its indices along the sweep. Those of a list that users have made go by its points' values."""
+    if results._columns is not None:
+        return lambda piece: np.unravel_index(values_of(piece._place[0]), shape)
+    places = {key: {_text(value): n for n, value in enumerate(values)} for key, values in results.sweep.items()}
+
+    def place_of(result: ResultData) -> list[int]:
+        crossed = [places[key][_text(result.point[key])] for key in places]
+        return crossed + [results._listed_row(result)] * bool(results._listed)
+
+    return place_of
+
+
 def dataset(results: ResultList) -> Any:
     """Results as a Dataset, with NaN at points that failed. Quantities share an axis on which they agree."""
-    xarray, names = require_xarray(), _Names()
-    methods = list(dict.fromkeys(result.method_name for result in results))
+    xarray, names = require_xarray(), Names()
+    groups = results._by_quantity()
+    in_order = results if results._columns is None else (piece for group in groups for piece in group)
+    methods = list(dict.fromkeys(result.method_name for result in in_order))
     # Not "method", which xarray's sel takes for its own option.
     coordinates: dict[str, Any] = {names.new("method_name"): methods}
-    coordinates |= {names.new(key): _sweep_labels(values) for key, values in results.sweep.items()}
+    coordinates |= {names.new(key): _sweep_labels(values) for key, values in results._crossed.items()}
+    for values in list(results._listed.values())[:1]:
+        coordinates[names.new("point")] = np.arange(len(values))
     outer = list(coordinates)
     outer_shape = tuple(map(len, coordinates.values()))
-    places = {key: {_text(value): n for n, value in enumerate(values)} for key, values in results.sweep.items()}
+    coordinates |= {names.new(key): (outer[-1], _sweep_labels(values)) for key, values in results._listed.items()}
+    place_of = _placer(results, outer_shape[1:])
     shared: dict[tuple[str, bytes], str] = {}
 
     def filled(members: list[ResultData], read: Any) -> np.ndarray:
-        array = np.full(outer_shape + np.shape(read(members[0])), np.nan)
+        array = np.full(outer_shape + np.shape(at_points(read(members[0]), 0)), np.nan)
         for member in members:
-            place = (places[key][_text(member.point[key])] for key in places)
-            array[(methods.index(member.method_name), *place)] = read(member)
+            array[(methods.index(member.method_name), *place_of(member))] = values_of(read(member))
         return array
 
     def dimension(axis: str, owner: str, members: list[ResultData]) -> str:
@@ -111,8 +133,11 @@ def dataset(results: ResultList) -> Any:
         return shared[axis, first.tobytes()]
 
     variables: dict[str, tuple] = {}
-    for group in results._by_quantity():
-        parts = {f"{group[0].name}_{key}": [result.parts[key] for result in group] for key in group[0].parts}
+    for group in groups:
+        parts = {
+            f"{group[0].name}_{key}": [replace(result.parts[key], _place=result._place) for result in group]
+            for key in group[0].parts
+        }
         for label, members in {group[0].name: group, **parts}.items():
             name = names.new(label)
             dimensions = outer + [dimension(axis, name, members) for axis in members[0].axes]

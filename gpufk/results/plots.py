@@ -9,20 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from gpufk.base.checks import listing, printable
+from gpufk.base.checks import listing
 from gpufk.base.files import replacing, require_writable
-from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.models import System
 from gpufk.problem.quantities import Density
 
-from .data import ResultData, ResultList
-from .tables import label
+from .data import ResultData
+from .sequence import ResultList
+from .sweep_plots import draw_curves, draw_map, suits_a_map
+from .tables import label, literal
 
-_MOST_LABELS = 12
 _MOST_PANELS = 36
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 _COLOURS, _MEANINGS = {"control": "RdBu_r", "stop": "Greys"}, {"control": "force", "stop": "1 where it is best to stop"}
-_AXIS_LABELS = {"frequency": "frequency (rad/s)"}
 
 
 def require_matplotlib() -> None:
@@ -37,11 +36,6 @@ def new_axes() -> Any:
     from matplotlib import pyplot
 
     return pyplot.subplots(layout="constrained")[1]
-
-
-def literal(text: str) -> str:
-    """Text that Matplotlib will not read as mathematics, nor hide from a legend."""
-    return printable(text)[:100].replace("$", r"\$").replace("_", "\u200b_", int(text.startswith("_")))
 
 
 def require_picture_path(path: str | os.PathLike[str]) -> None:
@@ -73,21 +67,29 @@ def panels(count: int, columns: int = 3, *, managed: bool = False) -> tuple[Any,
     return figure, [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
 
 
-def draw_all(results: ResultList, *, managed: bool = True, ax: Any = None) -> Any:
-    groups = [
-        part
-        for group in results._by_quantity()
-        for part in ([[r] for r in group] if _is_field(_as_shown(group[0])) else [group])
-    ]
+def _panels_of(results: ResultList, kind: str, has_one_panel: bool) -> Iterator[tuple[list[ResultData], bool]]:
+    """The pieces of each panel, and whether it is a map over the sweep. A map or a field shows a single method."""
+    for group in results._by_quantity():
+        methods = list(dict.fromkeys(piece.method_name for piece in group))
+        if _is_field(_as_shown(group[0])):
+            yield from (([result], False) for result in group)
+        elif kind == "map" or (kind == "auto" and not (has_one_panel and methods[1:]) and suits_a_map(results, group)):
+            yield from (([piece for piece in group if piece.method_name == name], True) for name in methods)
+        else:
+            yield group, False
+
+
+def draw_all(results: ResultList, *, managed: bool = True, ax: Any = None, kind: str = "auto") -> Any:
+    groups = list(_panels_of(results, kind, ax is not None))
     if not groups:
         raise ValueError("there are no results to draw")
     if ax is not None:
         if len(groups) > 1:
             raise ValueError(f"these results need {len(groups)} panels: drop ax, or draw one quantity at a time")
-        return draw(groups[0], ax)
+        return draw(results, groups[0][0], ax, groups[0][1])
     figure, axes = panels(min(len(groups), _MOST_PANELS), managed=managed)
-    for group, panel in zip(groups, axes, strict=False):
-        draw(group, panel)
+    for (group, is_map), panel in zip(groups, axes, strict=False):
+        draw(results, group, panel, is_map)
     if len(groups) > _MOST_PANELS:
         figure.suptitle(f"the first {_MOST_PANELS} of {len(groups)} panels")
     return figure
@@ -110,68 +112,16 @@ def _as_shown(result: ResultData) -> ResultData:
     return replace(result, value=value, error=error, axes=axes, point=point)
 
 
-def draw(results: Sequence[ResultData], ax: Any = None) -> Any:
+def draw(results: ResultList, pieces: Sequence[ResultData], ax: Any = None, is_map: bool = False) -> Any:
     """Draw one quantity, by several methods or at several points of a sweep."""
-    results = list(map(_as_shown, results))
+    pieces = list(map(_as_shown, pieces))
     ax = new_axes() if ax is None else ax
-    first = results[0]
-    ax.set_title(literal(first.name))
-    if _is_field(first):
-        _heat_map(first, ax)
-        return ax
-    axis, curves = _curves(results)
-    for name, sampled, x, value, error in curves:
-        _curve(ax, literal(name), sampled, *map(np.asarray, (x, value, error)))
-    ax.set_xlabel(literal(_AXIS_LABELS.get(axis, axis)))
-    if not axis:
-        ax.set_xticks([])
-    values = np.concatenate([np.ravel(result.value) for result in results])
-    if (
-        (axis in ("frequency", "level") or getattr(first.method, "rare", False))
-        and values.min() > 0
-        and values.max() > 100 * values.min()
-    ):
-        ax.set_yscale("log")
-        ax.set_ylim(values.min() / 2, values.max() * 2)
-    if len(ax.get_legend_handles_labels()[1]) <= _MOST_LABELS:
-        ax.legend(frameon=False, fontsize="small")
+    ax.set_title(literal(pieces[0].name))
+    if _is_field(pieces[0]):
+        _heat_map(pieces[0], ax)
+    else:
+        (draw_map if is_map else draw_curves)(results, pieces, ax)
     return ax
-
-
-def _curves(results: Sequence[ResultData]) -> tuple[str, list[tuple[Any, ...]]]:
-    """Choose the axis with the most points, a result's own or the sweep's, and group the numbers along it."""
-
-    def entries(result: ResultData) -> Iterator[tuple[dict[str, Any], Any, Any]]:
-        for index in np.ndindex(np.shape(result.value)):
-            place = {axis: float(values[n]) for (axis, values), n in zip(result.axes.items(), index, strict=True)}
-            yield place | result.point, np.asarray(result.value)[index], np.asarray(result.error)[index]
-
-    points = [(result, *entry) for result in results for entry in entries(result)]
-    numeric = [key for key in points[0][1] if all(isinstance(place[key], int | float) for _, place, _, _ in points)]
-    axis = max(reversed(numeric), key=lambda key: len({place[key] for _, place, _, _ in points}), default="")
-    curves: dict[tuple[str, bool], list[tuple[float, float, float]]] = {}
-    for number, (result, place, value, error) in enumerate(points):
-        others = label({key: item for key, item in place.items() if key != axis})
-        name = ", ".join(filter(None, (result.method_name, others)))
-        curve = curves.setdefault((name, isinstance(result.method, MonteCarlo)), [])
-        curve.append((place.get(axis, number), value, error))
-    return axis, [(*key, *zip(*sorted(rows), strict=True)) for key, rows in curves.items()]
-
-
-def _curve(ax: Any, name: str, sampled: bool, x: np.ndarray, value: np.ndarray, error: np.ndarray) -> None:
-    """Monte Carlo's bands are two standard errors wide on each side. The long-time limit is a dotted line."""
-    finite = np.isfinite(x)
-    error = np.nan_to_num(error) * (2 if sampled else 1)
-    few = finite.sum() < 15
-    style = {"linestyle": "--" if sampled else "-", "marker": ("s" if sampled else "o") if few else "", "markersize": 4}
-    (line,) = ax.plot(x[finite], value[finite], label=name, **style)
-    colour = line.get_color()
-    if few:
-        ax.errorbar(x[finite], value[finite], error[finite], fmt="none", color=colour, capsize=3)
-    ax.fill_between(x[finite], (value - error)[finite], (value + error)[finite], color=colour, alpha=0.2, linewidth=0)
-    for limit, spread in zip(value[~finite], error[~finite], strict=True):
-        ax.axhline(limit, color=colour, linestyle=":", linewidth=1)
-        ax.axhspan(limit - spread, limit + spread, color=colour, alpha=0.1, linewidth=0)
 
 
 def _heat_map(result: ResultData, ax: Any) -> None:

@@ -3,10 +3,14 @@
 import os
 from typing import Any
 
-from .data import ResultData, ResultList
+from gpufk.base import checks
+
+from .data import ResultData
 from .formats import save
+from .frames import data_frame
 from .labelled import dataset, single_dataset
 from .plots import draw, draw_all
+from .sequence import ResultList
 from .tables import as_html, as_text
 
 
@@ -31,11 +35,15 @@ class Result(ResultData):
 
     def plot(self, ax: Any = None) -> Any:
         """Draw on Matplotlib's axes `ax`, new ones by default, and return them. Curves get error bands."""
-        return draw([self], ax)
+        return draw(Results([self]), [self], ax)
 
     def to_xarray(self) -> Any:
         """A Dataset with `value` and `error` on labelled axes."""
         return single_dataset(self)
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each number."""
+        return Results([self]).to_pandas()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write NetCDF (.nc), JSON or CSV, by the extension of `path`. `load` gives back a list of one."""
@@ -43,10 +51,11 @@ class Result(ResultData):
 
 
 class Results(ResultList[Result]):
-    """A list of `results`, which prints as a table.
+    """A list of `results`, which prints as a table. A large sweep keeps arrays, and makes each result when asked.
 
     sweep: the values of each argument that was swept.
     failures: a Failure for each point or method that gave none.
+    points: the values of each argument at the listed points.
     """
 
     def __repr__(self) -> str:
@@ -55,16 +64,22 @@ class Results(ResultList[Result]):
     def _repr_html_(self) -> str:
         return as_html(self)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Any = None, kind: str = "auto") -> Any:
         """A Matplotlib figure with a panel for each quantity, its methods overlaid.
 
         One quantity may be drawn on the axes `ax` instead, which are then returned.
+        kind: "map" is a heat map with contours over two swept arguments, and "lines" are curves. "auto" takes the map
+            where each of the two has three values or more.
         """
-        return draw_all(self, ax=ax)
+        return draw_all(self, ax=ax, kind=checks.choice("kind", kind, ("auto", "lines", "map")))
 
     def to_xarray(self) -> Any:
         """A Dataset with `name` and `name_error` for each quantity, over the methods, the sweep and its own axes."""
         return dataset(self)
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each number: its quantity, method, point, own axes, `value` and `error`."""
+        return data_frame(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write NetCDF (.nc), JSON or CSV, by the extension of `path`. The file appears whole or not at all."""

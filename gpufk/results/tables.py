@@ -8,10 +8,13 @@ import numpy as np
 
 from gpufk.base.checks import printable
 from gpufk.problem.models.modes import Modal
+from gpufk.problem.uncertain import at_medians
 
-from .data import ResultData, ResultList
+from .data import ResultData
+from .sequence import ResultList
 
 _MOST_ROWS = 24  # of one result; a longer curve is thinned
+_MOST_RESULTS, _AT_EACH_END = 2000, 20
 
 
 def with_error(value: float, error: float) -> str:
@@ -29,6 +32,11 @@ def with_error(value: float, error: float) -> str:
 def label(values: dict[str, Any]) -> str:
     pairs = (f"{key}={value:g}" if isinstance(value, float) else f"{key}={value}" for key, value in values.items())
     return ", ".join(pairs)
+
+
+def literal(text: str) -> str:
+    """Text that Matplotlib will not read as mathematics, nor hide from a legend."""
+    return printable(text)[:100].replace("$", r"\$").replace("_", "\u200b_", int(text.startswith("_")))
 
 
 def _miss(result: ResultData, best: ResultData | None, index: Any) -> str:
@@ -75,7 +83,17 @@ def _rows(results: ResultList) -> list[list[str]]:
         best = {repr(result.point): result for result in bounded}
         for result in group:
             for place, text in _cells(result, best.get(repr(result.point))).items():
-                rows.setdefault((number, result.name, label(result.point), place), {})[result.method_name] = text
+                rows.setdefault(
+                    (
+                        number,
+                        result.name,
+                        label(
+                            ({"point": row} if (row := results._listed_row(result)) is not None else {}) | result.point
+                        ),
+                        place,
+                    ),
+                    {},
+                )[result.method_name] = text
     table = [["quantity", "sweep", "at", *headings.values()]]
     table += [[*key[1:], *(cells.get(method, "") for method in headings)] for key, cells in rows.items()]
     used = [column for column in zip(*table, strict=True) if any(column[1:])]
@@ -87,18 +105,28 @@ def _notes(results: ResultList) -> list[str]:
     is_any_approximate = any(result.info.get("approximate") for result in results)
     unbounded = ["approximate: the method claims no bound on its error"] * is_any_approximate
     model, *others = {result.model for result in results} or [None]
-    modes = model._modes().lines() if isinstance(model, Modal) and not others else []
+    modes = at_medians(model)._modes().lines() if isinstance(model, Modal) and not others else []
     return [
         printable(note)
         for note in (*modes, *unbounded, *dict.fromkeys(advice), *(f"failed: {f}" for f in results.failures))
     ]
 
 
+def _shown(results: ResultList) -> tuple[ResultList, list[str]]:
+    """The results that a table shows, as a plain list, and its notes."""
+    is_long = len(results) > _MOST_RESULTS
+    some = [*results[:_AT_EACH_END], *results[-_AT_EACH_END:]] if is_long else results
+    shown = ResultList(some, {}, results.failures[:_MOST_RESULTS], results._listed)
+    note = f"the first and the last {_AT_EACH_END} of {len(results):,} results: save them to see all"
+    return shown, [note] * is_long + _notes(shown)
+
+
 def as_text(results: ResultList) -> str:
+    results, notes = _shown(results)
     rows = _rows(results)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["   ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
-    return "\n".join(lines + _notes(results)) or "no results"
+    return "\n".join(lines + notes) or "no results"
 
 
 def as_html(results: ResultList) -> str:
@@ -106,5 +134,6 @@ def as_html(results: ResultList) -> str:
         content = "".join(f'<{tag} style="text-align: left">{html.escape(cell)}</{tag}>' for cell in cells)
         return "<tr>" + content + "</tr>"
 
+    results, notes = _shown(results)
     body = "".join(row(cells, "td" if number else "th") for number, cells in enumerate(_rows(results)))
-    return f"<table>{body}</table>" + "".join(f"<p>{html.escape(line)}</p>" for line in _notes(results))
+    return f"<table>{body}</table>" + "".join(f"<p>{html.escape(line)}</p>" for line in notes)

@@ -13,6 +13,7 @@ from gpufk.analysis.structure import dynamics_of
 from gpufk.base import checks
 from gpufk.montecarlo.batches import choose_backend, path_runner
 from gpufk.montecarlo.histories import is_history
+from gpufk.montecarlo.normals import parameter_normals
 from gpufk.montecarlo.records import Needs, Records
 from gpufk.montecarlo.seeds import seed_of, seeded
 from gpufk.montecarlo.steps import timed_program
@@ -23,6 +24,7 @@ from gpufk.problem.expressions import evaluate
 from gpufk.problem.methods import PDE, MonteCarlo
 from gpufk.problem.models import Model
 from gpufk.problem.quantities import Functional, Mean
+from gpufk.problem.uncertain import distributions_in, with_draws
 from gpufk.results import Result
 from gpufk.results.plots import new_axes
 from gpufk.services.progress import Progress
@@ -112,7 +114,7 @@ class SamplePaths:
     """`paths["y"]` is an array [path, time].
 
     model, times: what was asked.
-    states: those arrays, by the names of the model's states.
+    states: those arrays, by the names of the model's states and of its uncertain parameters.
     seed: which gives the same paths again.
     """
 
@@ -137,10 +139,11 @@ class SamplePaths:
         name = name or next(name for name in ("x", "roof", *self.states) if name in self.states)
         ax = new_axes() if ax is None else ax
         ax.plot(np.sort(self.times), self._curves(self[name]), linewidth=0.8)
-        dynamics = self.model._dynamics()
+        dynamics = self.model._lowered()
         key = dict(dynamics.names)[name].name
-        for wall in filter(math.isfinite, dynamics.bounds(key) if key else ()):
-            ax.axhline(wall, color="black", linewidth=1)
+        for wall in dynamics.by_key[key].walls if key else ():
+            if math.isfinite(wall.place) and not wall.nodes:  # or else each path has its own
+                ax.axhline(wall.place, color="black", linewidth=1)
         ax.set(xlabel="time", ylabel=name)
         return ax
 
@@ -150,7 +153,8 @@ class SamplePaths:
         ax: Matplotlib's axes, new ones by default.
         storey: counted from the ground up.
         """
-        if not (loops := self.model._loops(self.states)):
+        drawn = {name: self.states[name][:, :1] for name in distributions_in(self.model)}
+        if not (loops := with_draws(self.model, drawn)._loops(self.states)):
             raise ValueError("only an ElastoPlastic, a BoucWen and a ShearBuilding have hysteresis loops")
         deformation, force, labels = loops[checks.whole("storey", storey, 1, len(loops)) - 1]
         ax = new_axes() if ax is None else ax
@@ -196,6 +200,9 @@ def sample_paths(model: Model, times: Any, method: MonteCarlo = MonteCarlo(paths
             for name, node in dynamics.names
             if not node.is_number
         }
+        if draws := dynamics.draws:
+            drawn = draws.parameters(parameter_normals(backend, seed, 0, method.paths, draws.normals))
+            states |= {name: np.repeat(one.values[:, None], len(times), axis=1) for name, one in drawn.items()}
     return SamplePaths(model, times, states, seed)
 
 

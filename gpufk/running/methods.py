@@ -5,7 +5,7 @@ from functools import cache, partial
 from typing import Any, NamedTuple
 
 from gpufk import montecarlo, pde
-from gpufk.analysis.estimate import AnyJob
+from gpufk.analysis.estimate import AnyJob, BatchJob
 from gpufk.analysis.histogram import DensityOnCells, cells_for
 from gpufk.analysis.reduction import asks_for_stationarity, dynamics_for, read_by_any
 from gpufk.analysis.stationarity import require_stationary
@@ -43,6 +43,8 @@ class MethodEntry(NamedTuple):
         whole()
     )
     when_time_is_up: str = ""  # advice
+    # The job of so many points at once, if it has one for that work.
+    batch: Callable[[Assignment, int], BatchJob | None] = lambda work, points: None
 
 
 def _pde_job(work: Assignment) -> AnyJob:
@@ -87,7 +89,13 @@ METHOD_TABLE: dict[type, MethodEntry] = {
         _pde_sensitivity,
         ", loosen rtol, or use MonteCarlo",
     ),
-    MonteCarlo: MethodEntry(_monte_carlo_job, lambda _: 0.005, _monte_carlo_sensitivity, ", or ask for fewer paths"),
+    MonteCarlo: MethodEntry(
+        _monte_carlo_job,
+        lambda _: 0.005,
+        _monte_carlo_sensitivity,
+        ", or ask for fewer paths",
+        lambda work, points: montecarlo.batch_for(work.dynamics, work.quantities, work.method, points),
+    ),
     PathIntegration: MethodEntry(_classical_job, lambda _: 0.12, when_time_is_up=", or use the PDE"),
     StatisticalLinearization: MethodEntry(_classical_job, lambda _: 0.01),
     StochasticAveraging: MethodEntry(_classical_job, lambda _: 0.01),
@@ -104,7 +112,7 @@ def general_dynamics(model: Model, asked: Sequence[Quantity], method: Any) -> Dy
 
     A mass keeps its position, and so does any pair of states for a method whose options need a plane.
     """
-    dynamics = model._dynamics()
+    dynamics = model._lowered()
     if not isinstance(model, System):
         return dynamics
     mass = with_structure(dynamics).oscillator

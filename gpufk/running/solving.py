@@ -12,6 +12,7 @@ from gpufk.problem.models import Model
 from gpufk.problem.quantities import Functional, Quantity, Sensitivity
 from gpufk.problem.vocabulary import describe
 from gpufk.results import Result, Results
+from gpufk.results.columns import row_of, size_of
 from gpufk.results.records import plain
 from gpufk.services.checkpoint import Checkpoint
 from gpufk.services.connecting import connection
@@ -22,6 +23,7 @@ from .choice import Automatic, identity_of, with_seed
 from .task import Task
 
 Directory = str | os.PathLike[str]
+MOST_WARNINGS = 100  # that name a point each
 
 
 @overload
@@ -119,7 +121,15 @@ def named_quantities(quantities: Any) -> dict[str, Quantity]:
 
 
 def warn_about(results: Results) -> None:
-    for result in results:
-        for caution in result.info.get("warnings", ()):
-            where = [result.name, *(f"{key}={value}" for key, value in result.point.items())]
-            warnings.warn(checks.printable(f"{', '.join(where)}: {caution}"), AccuracyWarning, stacklevel=3)
+    """Warn of each caution. One that many points share is given once, at the first of them."""
+    doubted = [piece for piece in results._pieces if "warnings" in piece.info]
+    is_few = sum(map(size_of, doubted)) <= MOST_WARNINGS
+    by_text: dict[Any, list[Result]] = {}
+    for piece in (row_of(one, n) for one in doubted for n in range(size_of(one))) if is_few else doubted:
+        for caution in piece.info["warnings"]:
+            by_text.setdefault((caution, piece.name, len(by_text) * is_few), []).append(piece)
+    for (caution, *_), pieces in by_text.items():
+        first, others = row_of(pieces[0], 0), sum(map(size_of, pieces)) - 1
+        where = ", ".join([first.name, *(f"{key}={value}" for key, value in first.point.items())])
+        where += f" and {others:,} more points" * bool(others)
+        warnings.warn(checks.printable(f"{where}: {caution}"), AccuracyWarning, stacklevel=3)

@@ -1,9 +1,7 @@
 """What a study asks for."""
 
-import itertools
-import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from gpufk.base import checks
@@ -12,18 +10,14 @@ from gpufk.problem.expressions import parse
 from gpufk.problem.models import Model
 from gpufk.problem.quantities import Quantity
 from gpufk.problem.vocabulary import MODELS, NAMED_BY_USERS, build, describe, lower_keys, read_argument
-from gpufk.results.records import abridged, plain
+from gpufk.results import Result
+from gpufk.results.records import plain
 
 from .choice import Choice, identity_of
+from .points import Points
 from .structural import in_own_terms
 
-MOST_POINTS = 100_000
 MOST_ENTRIES = 1000  # quantities, and methods
-
-
-def require_size(points: int) -> None:
-    if points > MOST_POINTS:
-        raise ValueError(f"the sweep has {checks.brief(points)} points; the limit is {MOST_POINTS:,}: split it")
 
 
 def _with_value(part: Any, path: list[str], value: Any, owner: str) -> Any:
@@ -69,7 +63,7 @@ class Study:
     model: Mapping[str, Any]
     quantities: Mapping[str, Quantity]
     methods: Mapping[str, Choice]
-    sweep: dict[str, list] = field(default_factory=dict)
+    points: Points = field(default_factory=Points)
     files: tuple[str, ...] = ()  # a digest of each that a sweep reads
 
     def __post_init__(self) -> None:
@@ -78,25 +72,12 @@ class Study:
                 raise ValueError(
                     f"a study needs between 1 and {MOST_ENTRIES:,} [{name}.NAME] tables, got {len(entries):,}"
                 )
-        require_size(self.size)
-        for key, values in self.sweep.items():
-            if not values:
-                raise ValueError(f"the sweep of {checks.brief(key)} has no values")
-            if len({repr(float(value) if type(value) is int else abridged(value)) for value in values}) < len(values):
-                raise ValueError(f"the sweep of {checks.brief(key)} has a value twice: list each once")
-
-    @property
-    def size(self) -> int:
-        return math.prod(map(len, self.sweep.values()))
-
-    def points(self) -> Iterator[dict[str, Any]]:
-        return (dict(zip(self.sweep, values, strict=True)) for values in itertools.product(*self.sweep.values()))
 
     @cached_property
     def _table(self) -> dict[str, Any]:
         """A load that no sweep touches is read once, and not at every point."""
         table = lower_keys(self.model, "the model")
-        if "noise" in table and not any(key.lower().startswith("noise") for key in self.sweep):
+        if "noise" in table and not any(key.lower().startswith("noise") for key in self.points.keys):
             table["noise"] = read_argument("noise", table["noise"])
         return table
 
@@ -106,13 +87,23 @@ class Study:
             _require_parameter(model, name, lower_keys(self.model, "the model").get("parameters") or {})
         return model
 
+    def placed(self, result: Result, method_name: str, number: Any, point: dict[str, Any]) -> Result:
+        """A result with its point, and its place among the others: by point, by quantity and by method."""
+        rank = list(self.quantities).index(result.name) * len(self.methods) + list(self.methods).index(method_name)
+        parts = {key: replace(part, point=point) for key, part in result.parts.items()}
+        return replace(result, point=point, parts=parts, _place=(number, rank))
+
+    @property
+    def checkpoint_format(self) -> int:
+        return 2 if len(self.points) > 1 else 1
+
     def identity(self) -> Any:
         """What a checkpoint knows the study by. Two files that differ only in how they were typed have the same."""
         try:
-            model = describe(self.model_at(next(self.points())))
+            model = describe(self.model_at(self.points[0]))
         except (ValueError, TypeError):
             model = lower_keys(self.model, "the model")
         quantities = {name: describe(quantity) for name, quantity in self.quantities.items()}
         methods = {name: identity_of(method) for name, method in self.methods.items()}
-        identity = {"model": model, "quantity": quantities, "method": methods, "sweep": self.sweep}
+        identity = {"model": model, "quantity": quantities, "method": methods} | self.points.identity()
         return plain(identity | ({"files": self.files} if self.files else {}))

@@ -1,10 +1,8 @@
 """Running a study's points, here or on workers. One that fails does not cost the others."""
 
-import itertools
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -12,12 +10,11 @@ import numpy as np
 
 from gpufk import backends
 from gpufk.base import checks
-from gpufk.montecarlo.histories import Outcome
 from gpufk.problem.methods import Method
 from gpufk.problem.models import Model
 from gpufk.problem.quantities import Quantity
 from gpufk.problem.vocabulary import describe
-from gpufk.results import Failure, Results
+from gpufk.results import Failure, Result, Results
 from gpufk.results.records import abridged
 from gpufk.services.checkpoint import Checkpoint
 from gpufk.services.cluster import DEAD_WORKERS, PATIENCE, ClusterIsLost, as_they_finish
@@ -26,11 +23,13 @@ from gpufk.services.context import Context
 from gpufk.services.progress import Progress
 
 from .choice import Automatic, with_seed
-from .lanes import Bundle, bundles_of
+from .format1 import saved_histories
+from .points import Points, Values, require_size
 from .sizes import require_few_numbers
-from .solving import Directory, named, named_quantities, require_method, require_model, warn_about
-from .study import Study, require_size
+from .solving import MOST_WARNINGS, Directory, named, named_quantities, require_method, require_model, warn_about
+from .study import Study
 from .task import Task, load_finished, save_finished
+from .together import solve_together
 
 Unit = tuple[int, dict[str, Any], str]  # a point's number, the point, and a method's name
 _LEAST_PATIENCE = 10.0  # seconds, in which a worker can restart
@@ -41,39 +40,47 @@ def sweep(
     quantity: Quantity | Sequence[Quantity] | Mapping[str, Quantity],
     method: Method | Sequence[Method] | Mapping[str, Method] | None = None,
     *,
-    over: Mapping[str, Any],
+    over: Mapping[str, Any] | None = None,
     checkpoint: Directory | None = None,
     client: Any = None,
     workers: int | None = None,
     progress: bool = True,
+    points: Any = None,
 ) -> Results:
-    """Solve for every combination of some of a model's arguments.
+    """Solve for every combination of some of a model's arguments, or at listed points.
 
-    Points that fail give a warning and stand in `Results.failures`.
+    Points that differ only in numbers or in their record are solved together. Those that fail give a warning and
+    stand in `Results.failures`.
 
     model: which has the other arguments.
     quantity, method: one, a list, or a mapping from names. With no method, each point gets one that suits it.
     over: such as {"bound": [0.1, 0.25]}. A structure may also be swept by its "period", which keeps its damping
         ratio, and a record by "noise.scale".
-    checkpoint, client, workers, progress: as for `solve`. Workers take whole points.
+    checkpoint, client, workers, progress: as for `solve`. Workers take blocks of points.
+    points: lists of one length by the same keys, or a pandas table. Each row is a point, and is crossed with `over`.
     """
     require_model(model)
     methods = {"PDE": Automatic()} if method is None else named(method, lambda item: type(item).__name__)
     for item in () if method is None else methods.values():
         require_method(item)
-    if not isinstance(over, Mapping) or not all(map(checks.is_sequence, over.values())):
-        raise TypeError(f'over must map arguments to lists, such as {{"bound": [0.1, 0.25]}}, got {checks.brief(over)}')
-    require_size(math.prod(map(len, over.values())))
-    axes = {key: [_described(value) for value in over[key]] for key in over}
-    study = Study(describe(model), named_quantities(quantity), methods, axes)
+    if over is None and points is None:
+        raise TypeError('sweep needs over={"bound": [0.1, 0.25]} to cross arguments, or points= to list their values')
+    crossed, listed = _columns("over", over), _columns("points", points)
+    require_size(math.prod(map(len, crossed.values())) * max(map(len, listed.values()), default=1))
+    swept = Points(*({key: _values(values) for key, values in given.items()} for given in (crossed, listed)))
+    study = Study(describe(model), named_quantities(quantity), methods, swept)
     with connection(client, workers) as cluster:
-        saved = Checkpoint() if checkpoint is None else Checkpoint(checkpoint, study.identity())
+        saved = (
+            Checkpoint() if checkpoint is None else Checkpoint(checkpoint, study.identity(), study.checkpoint_format)
+        )
         results = run_study(study, Context(saved, Progress(progress), cluster))
     if not results:
         first = results.failures[0]
         raise (ValueError if first.is_bad_input else RuntimeError)(f"every point failed; the first was {first}")
-    for failure in results.failures:
+    for failure in results.failures[:MOST_WARNINGS]:
         warnings.warn(checks.printable(f"a point of the sweep failed: {failure}"), stacklevel=2)
+    if (others := len(results.failures) - MOST_WARNINGS) > 0:
+        warnings.warn(f"{others:,} more points of the sweep failed: see results.failures", stacklevel=2)
     warn_about(results)
     return results
 
@@ -84,60 +91,59 @@ def _described(value: Any) -> Any:
     return describe(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
 
 
+def _columns(argument: str, given: Any) -> dict[str, Any]:
+    """The lists of a mapping or of a pandas table, as they are."""
+    columns = (
+        {key: given[key] for key in given.columns} if hasattr(given, "columns") else {} if given is None else given
+    )
+    if not isinstance(columns, Mapping) or not all(map(checks.is_sequence, columns.values())):
+        raise TypeError(
+            f'{argument} must map arguments to lists, such as {{"bound": [0.1, 0.25]}}, got {checks.brief(given)}'
+        )
+    if not all(isinstance(key, str) for key in columns):
+        raise TypeError(f"each key of {argument} must name an argument, got {checks.brief(list(columns))}")
+    return dict(columns)
+
+
+def _values(given: Any) -> Values:
+    """The values of an argument: an array if they are numbers of one type."""
+    if hasattr(given, "__array__") or isinstance(given, range) or set(map(type, given)) == {float}:
+        array = np.array(given)
+        if array.ndim == 1 and array.dtype.kind in "iuf" and not np.ma.is_masked(given):
+            return array.astype(float if array.dtype.kind == "f" else np.int64, copy=False)
+    return [_described(value) for value in given]
+
+
 def run_study(study: Study, context: Context) -> Results:
-    require_few_numbers(study.quantities.values(), study.size * len(study.methods))
+    points = study.points
+    require_few_numbers(study.quantities.values(), len(points) * len(study.methods))
     # One seed serves all points, so that their differences are not blurred by noise.
     study = replace(study, methods={name: with_seed(m, name, context.checkpoint) for name, m in study.methods.items()})
-    crossed = itertools.product(enumerate(study.points()), study.methods)
-    units = [(number, point, name) for (number, point), name in crossed]
+    results, alone = list[Result](), list[tuple[int, int, str]]()
     with context.progress:
         planned = _planned(study, context)
-        shared = _in_lanes(study, context)
-        alone = [unit for unit in units if (unit[0], unit[2]) not in shared]
-        spread = context.client is not None and study.size > 1
-        done = iter(_on_workers(study, alone, context) if spread else list(_here(study, alone, context, planned)))
-    outcomes = [shared[number, name] if (number, name) in shared else next(done) for number, _, name in units]
-    order = {name: place for place, name in enumerate(study.quantities)}
-    collected = []
-    for (number, point, _), outcome in zip(units, outcomes, strict=True):
+        for place, name in enumerate(study.methods):
+            is_left = np.ones(len(points), bool)
+            for result in _together(study, name, context):
+                is_left[result._place[0].values] = False
+                results.append(result)
+            alone += [(number, place, name) for number in np.flatnonzero(is_left).tolist()]
+        units = [(number, points[number], name) for number, _, name in sorted(alone)]
+        spread = context.client is not None and len(points) > 1 and units
+        outcomes = _on_workers(study, units, context) if spread else list(_here(study, units, context, planned))
+    for (number, point, name), outcome in zip(units, outcomes, strict=True):
         label = abridged(point)
-        for result in outcome if isinstance(outcome, Results) else ():
-            for part in (result, *result.parts.values()):
-                part.point.update(label)
-            collected.append((number, order[result.name], result))
+        results += [study.placed(one, name, number, label) for one in outcome] if isinstance(outcome, Results) else []
     failures = (replace(f, point=abridged(f.point)) for f in outcomes if isinstance(f, Failure))
-    results = (entry[2] for entry in sorted(collected, key=lambda entry: entry[:2]))
-    return Results(results, abridged(study.sweep), failures)
+    return Results._of_pieces(results, abridged(dict(points.crossed)), failures, abridged(dict(points.listed)))
 
 
-def _in_lanes(study: Study, context: Context) -> dict[tuple[int, str], Results]:
-    """The results of the points that can share a kernel, by their number and method."""
-    bundles, models = bundles_of(study)
-    saved = [context.checkpoint.within("lanes", bundle.name, bundle.numbers) for bundle in bundles]
-    outcomes = [Outcome(**arrays) if arrays else None for arrays in (part.load() for part in saved)]
-    missing = [bundle for bundle, outcome in zip(bundles, outcomes, strict=True) if outcome is None]
-    is_spread = context.client is not None and missing
-    computed = _outcomes_on_workers(study, missing, context) if is_spread else map(Bundle.outcome, missing)
-    by_point: dict[tuple[int, str], Results] = {}
-    for place, (bundle, outcome, part) in enumerate(zip(bundles, outcomes, saved, strict=True)):
-        context.progress.show(f"{len(models):,} histories", place / len(bundles))
-        if outcome is None and (outcome := next(computed)) and not outcome.is_cut_short.any():
-            part.save(outcome._asdict())
-        if outcome:
-            by_point |= {(number, bundle.name): results for number, results in bundle.results(outcome, study, models)}
-    return by_point
-
-
-def _outcomes_on_workers(study: Study, bundles: list[Bundle], context: Context) -> Iterator[Outcome | None]:
-    """In order. The points of a bundle that is lost, or that kills its workers, are then tried one by one."""
-    done, turn = dict[int, Any](), 0
-    with suppress(ClusterIsLost):
-        for number, outcome in as_they_finish(context.client, Bundle.outcome, bundles, _patience(study)):
-            done[number] = None if isinstance(outcome, Exception) else outcome
-            while turn in done:
-                yield done.pop(turn)
-                turn += 1
-    yield from map(done.get, range(turn, len(bundles)))
+def _together(study: Study, name: str, context: Context) -> Iterator[Result]:
+    for numbers in study.points.families():
+        if context.checkpoint.version == 1:
+            yield from saved_histories(study, name, numbers, context)
+        else:
+            yield from solve_together(study, name, numbers, context)
 
 
 def _patience(study: Study) -> float:
@@ -152,7 +158,7 @@ def _planned(study: Study, context: Context) -> dict[str, Task]:
     for name, method in study.methods.items():
         if context.client is None and method.backend != "auto":
             backends.get(method.backend)
-        if not study.sweep:
+        if not study.points.keys:
             tasks[name] = Task(study.model_at({}), study.quantities, method, name)
             _require_runnable(tasks[name])
     return tasks
@@ -214,8 +220,8 @@ def _on_workers(study: Study, units: list[Unit], context: Context) -> list[Resul
 def _alone(study: Study, unit: Unit) -> tuple[Study, Unit]:
     """A study of one point and method, so that a task does not carry the records of all the others."""
     _, point, name = unit
-    sweep = {key: [value] for key, value in point.items()}
-    return Study(study.model, study.quantities, {name: study.methods[name]}, sweep), unit
+    points = Points({key: [value] for key, value in point.items()})
+    return Study(study.model, study.quantities, {name: study.methods[name]}, points), unit
 
 
 def _attempt_alone(task: tuple[Study, Unit]) -> Results | Failure:

@@ -5,7 +5,7 @@ import time
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,11 +15,13 @@ from gpufk.analysis.reduction import dynamics_for
 from gpufk.base import deadline
 from gpufk.base.caching import cached_property
 from gpufk.base.errors import NeverSettles, NotFinite, SolverError, TooLargeError, Unsuited
+from gpufk.base.per_point import PerPoint
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import PDE, Method, MonteCarlo
 from gpufk.problem.models import Model
 from gpufk.problem.quantities import Decision, Density, Quantity, undifferentiated
 from gpufk.results import Result, Results
+from gpufk.results.columns import as_lists
 from gpufk.results.reading import from_json
 from gpufk.results.records import to_json
 from gpufk.services import blas
@@ -76,17 +78,24 @@ class Task:
     def parts(self) -> list[_Part]:
         """The task's jobs. Building them raises whatever can be known to be wrong before the work begins."""
         require_few_numbers(self.quantities.values())
+        return [part for reduced, names in self.groups for part in self._plan(reduced, names)]
+
+    @property
+    def groups(self) -> list[tuple[Dynamics, list[str]]]:
+        """The names of the quantities that can share a job, with their dynamics."""
         groups: dict[tuple[Dynamics, Hashable], list[str]] = {}
         for name, quantity in self.quantities.items():
             key = dynamics_for(self._dynamics, undifferentiated(quantity)), kind_of_job(quantity)
             groups.setdefault(key, []).append(name)
-        return [part for (reduced, _), names in groups.items() for part in self._plan(reduced, names)]
+        return [(reduced, names) for (reduced, _), names in groups.items()]
 
-    def _part(self, dynamics: Dynamics, names: list[str], method: Method) -> _Part:
+    def assignment(self, dynamics: Dynamics, names: list[str], method: Method) -> Assignment:
         quantities = [self.quantities[name] for name in names]
         quickly = isinstance(self.method, Automatic)
-        work = Assignment(self.model, dynamics, quantities, list(self.quantities.values()), method, quickly)
-        return _Part(names, dynamics, method, job_for(work))
+        return Assignment(self.model, dynamics, quantities, list(self.quantities.values()), method, quickly)
+
+    def _part(self, dynamics: Dynamics, names: list[str], method: Method) -> _Part:
+        return _Part(names, dynamics, method, job_for(self.assignment(dynamics, names, method)))
 
     def _plan(self, dynamics: Dynamics, names: list[str]) -> list[_Part]:
         if not isinstance(self.method, Automatic):
@@ -157,7 +166,8 @@ class Task:
             paths = math.ceil(_SPARE_PATHS * paths * min(worst, 1e3) ** 2)
         return None
 
-    def result(self, name: str, method: Method, estimate: Estimate, seconds: float) -> Result:
+    def result(self, name: str, method: Method, estimate: Estimate, seconds: Any) -> Result:
+        """The result of an estimate. If `seconds` is PerPoint, it is of many points, and its arrays become so too."""
         quantity, method_name = self.quantities[name], self.method_name
         if isinstance(self.method, Automatic) and isinstance(method, MonteCarlo):
             method_name = self.method.fallback_name
@@ -165,8 +175,14 @@ class Task:
         asked = undifferentiated(quantity)
         shape = (*map(len, axes.values()), *[-1] * isinstance(asked, Density))
         info = estimate.info | {"seconds": seconds}
+
+        def shaped(array: np.ndarray, size: tuple[int, ...], is_shared: bool = False) -> Any:
+            if isinstance(seconds, PerPoint) and not is_shared:
+                return PerPoint(array.reshape(len(array), *size))
+            return array.reshape(size) if size else float(array[0])
+
         if estimate.step_bias is not None:
-            info["step_bias"] = estimate.step_bias.reshape(shape).tolist()
+            info["step_bias"] = as_lists(shaped(estimate.step_bias, shape))
         if estimate.is_cut_short:
             info["time_limit_reached"] = True
         if estimate.cautions:
@@ -175,7 +191,7 @@ class Task:
         def made(name: str, part: Part, parts: dict[str, Result]) -> Result:
             spanned = ({} if part.has_own_axes_only else axes) | (part.axes or {})
             size = tuple(map(len, spanned.values())) if part.axes else shape
-            value, error = (array.reshape(size) if size else float(array[0]) for array in part[:2])
+            value, error = (shaped(array, size, part.has_own_axes_only) for array in part[:2])
             return Result(
                 value, error, estimate.backend, self.model, quantity, method, info, spanned, parts, name, method_name
             )

@@ -17,7 +17,7 @@ from gpufk.base import checks
 from gpufk.base.files import PARTIAL_SUFFIX, replacing, require_writable
 from gpufk.base.keys import key_text
 
-FORMAT = 1
+FORMATS = 1, 2  # the second adds parts that hold many points of a sweep
 _MANIFEST = "checkpoint.json"
 
 
@@ -28,7 +28,8 @@ def _digest(text: str) -> str:
 class Checkpoint:
     """The saved parts of a run. With no directory it saves nothing and finds nothing."""
 
-    def __init__(self, directory: str | os.PathLike[str] | None = None, study: Any = None) -> None:
+    def __init__(self, directory: str | os.PathLike[str] | None = None, study: Any = None, version: int = 1) -> None:
+        self.version = version if directory is not None else FORMATS[-1]  # an older directory keeps its own
         self._directory = None if directory is None else Path(directory)
         self._study = _digest(json.dumps(study))
         self._scope = ""
@@ -53,16 +54,17 @@ class Checkpoint:
         except (FileNotFoundError, ValueError):
             # With no manifest to read, the parts' names still say whose they are.
             owners = {part.name.split("-")[1] for part in directory.glob("part-*-*.npz")} - {self._study}
-            version = FORMAT
+            version = self.version
             owner = owners.pop() if owners else self._study
-        if version != FORMAT:
+        if version not in FORMATS:
             raise ValueError(f"{directory} holds a checkpoint of format {checks.brief(version)}: upgrade gpufk")
         if owner != self._study:
             raise ValueError(f"{directory} holds the checkpoint of another study: name a new directory, or delete it")
+        self.version = version
         for leftover in directory.glob(f".part-{self._study}-*{PARTIAL_SUFFIX}"):
             leftover.unlink(missing_ok=True)
         with replacing(manifest) as partial:
-            partial.write_text(json.dumps({"format": FORMAT, "study": study}), encoding="utf-8")
+            partial.write_text(json.dumps({"format": version, "study": study}), encoding="utf-8")
 
     @property
     def is_kept(self) -> bool:

@@ -33,7 +33,7 @@ class Subset(NamedTuple):
 
 
 class Paths(NamedTuple):
-    normals: Array  # [path, number]: those of the sampled inputs, and then two for each uncertain start
+    normals: Array  # [path, number]: those of the sampled inputs, and then those of uncertain starts and parameters
     numbers: np.ndarray  # by which each draws the noise between the times where that is pinned
     scores: np.ndarray
     peaks: np.ndarray  # [path, time]
@@ -58,7 +58,8 @@ class Chains:
         self.runner = path_runner(replace(program, seed=self.seed), backend)
         self.samples = program.samples
         self.laws = list(target.variant.dynamics.laws.values())
-        self.uncertain = [n for n, law in enumerate(self.laws) if law.is_random]
+        self.draws = target.dynamics.draws
+        self.uncertain = [n for n, law in enumerate(self.laws) if law.is_random and not self.draws]
         self.drawn, self.runs, self.steps = 0, 0, 0.0
 
     def _new_numbers(self, count: int) -> np.ndarray:
@@ -66,7 +67,7 @@ class Chains:
         return np.arange(self.drawn - count, self.drawn)
 
     def _new_normals(self, count: int) -> Array:
-        width = self.samples.normals + 2 * len(self.uncertain)
+        width = self.samples.normals + 2 * len(self.uncertain) + (self.draws.normals if self.draws else 0)
         return drawn_rows(self.backend, self.seed, int(self._new_numbers(count)[0]), count, width)
 
     def fresh(self, count: int) -> Paths:
@@ -76,6 +77,9 @@ class Chains:
         backend, target = self.backend, self.target
         numbers = self._new_numbers(len(normals)) if numbers is None else numbers
         starts = np.tile([*(law.centre for law in self.laws), 0.0], (len(normals), 1))
+        if self.draws:
+            drawn = self.draws.starts(backend.to_host(normals[:, self.samples.normals :]))
+            starts[:, :-1] = target.variant.dynamics.drawn_starts(drawn)
         starts[:, -2], starts[:, -1] = level, numbers
         for place, n in zip(range(self.samples.normals, normals.shape[1], 2), self.uncertain, strict=False):
             starts[:, n] = self.laws[n].drawn(*backend.to_host(normals[:, place : place + 2]).T)
@@ -140,7 +144,7 @@ class Chains:
 
     def _branched(self, paths: Paths, level: float) -> Paths:
         """Redraw what follows the level, for `timed` paths. This works where neighbouring paths part, as at impacts."""
-        spacing, count = self.samples.rows[-1, :2]
+        spacing, count = self.samples.layout[-1, :2]
         place = np.arange(paths.normals.shape[1]) - (self.samples.normals - self.samples.bridged)
         begins = np.where((place >= 0) & (place < self.samples.bridged), (place % count + 1e-6) * spacing, -1)
         is_later = self.backend.to_device(begins) >= self.backend.to_device(paths.reached)[:, None]

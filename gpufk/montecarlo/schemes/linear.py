@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpufk.base.caching import cached_property
+from gpufk.base.per_point import largest, least
 from gpufk.codegen.operations import (
     absolute,
     at_most,
@@ -67,19 +68,24 @@ class LinearVariant(Variant):
     def move(self, step: Step) -> None:
         _LinearStep(step, self.mass).write()
 
-    def settings(self, lengths: Lengths, nudges: Sequence[float]) -> Settings:
+    def model_settings(self, longest: float, dt: float) -> Settings:
+        mass = self.mass
+        return {
+            **transition_settings(mass, longest, dt, self.single),
+            "low": largest(mass.low, -NEVER),
+            "high": least(mass.high, NEVER),
+            "damping": mass.damping,
+            "stiffness": mass.squared_frequency,
+            "plastic stiffness": mass.squared_frequency * mass.hardening,
+        }
+
+    def step_settings(self, lengths: Lengths, nudges: Sequence[float]) -> Settings:
         mass, load = self.mass, self.mass.load
-        times = (np.arange(20_000) + 0.5) * (lengths.horizon / 20_000)
+        times = (np.arange(20_000) + 0.5) * (lengths.horizon / 20_000) if mass.envelope.variables else 0.0
         noise = lengths.deviations * load.sigma * float(np.abs(evaluate(mass.envelope, {"t": times})).max())
         margin = 0.0 if load.filters else noise
         return {
             **self.shared_settings(lengths, [*nudges, nudges[0]]),
-            **transition_settings(mass, lengths.longest, lengths.dt, self.single),
-            "low": max(mass.low, -NEVER),
-            "high": min(mass.high, NEVER),
-            "damping": mass.damping,
-            "stiffness": mass.squared_frequency,
-            "plastic stiffness": mass.squared_frequency * mass.hardening,
             "least spring": abs(mass.squared_frequency) + lengths.earliest**-2,
             "velocity margin": margin,  # how far the noise is taken to move the velocity, per root of time
             "position margin": (margin / math.sqrt(3)) ** (2 / 3),

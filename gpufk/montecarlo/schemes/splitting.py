@@ -50,7 +50,7 @@ class SplittingVariant(Variant):
         for state in self.system.states:
             yield from wall_switches(self, state)
 
-    def settings(self, lengths: Lengths, nudges: Sequence[float]) -> Settings:
+    def step_settings(self, lengths: Lengths, nudges: Sequence[float]) -> Settings:
         settings = self.shared_settings(lengths, nudges)
         if self.system.poles:
             settings["least"] = settings["rough"] = lengths.shortest * _NEAR_A_POLE

@@ -11,18 +11,19 @@ from functools import cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial, legendre
-from scipy.linalg import expm
+from numpy.polynomial import Chebyshev, Polynomial, chebyshev, legendre
 
+from gpufk.base.per_point import PerPoint, as_rows, from_rows
 from gpufk.codegen.lines import Builtin
 from gpufk.codegen.operations import setting, sqrt, where
 from gpufk.codegen.routine import Routine
 from gpufk.problem.expressions import Node, total
-from gpufk.problem.loads import Load
 from gpufk.problem.oscillator import Oscillator
 
 _FIT_ERROR, _FIT_ERROR_IN_SINGLE = 1e-11, 1e-8
 _MOST_DEGREE = 12
+_TAYLOR_TERMS = 22  # no eigenvalue is over 1.62 times the linear rate, and 1.62²²/22! is under 1e-16
+_FITTED_AT_ONCE = 256  # oscillators, whose arrays then stay in the cache
 _NODES, _WEIGHTS = legendre.leggauss(10)
 
 
@@ -58,14 +59,12 @@ def fitted_entries(routine: Routine, mass: Oscillator, h: Node, is_plastic: Node
     return [routine.let(value * factors[power]) for value, power in zip(fitted, powers.tolist(), strict=True)]
 
 
-def _polynomials(settings: Mapping[str, Any], x: np.ndarray, second: Any) -> list[np.ndarray]:
+def _polynomials(settings: Mapping[str, Any], rows: Any, x: np.ndarray, second: Any) -> list[np.ndarray]:
     """What `polynomials` in kernels/path.h does."""
     coefficients = settings["coefficients"]
-    values = np.empty((coefficients.shape[1], len(x)))
-    for phase in (0, 1):
-        chosen = np.broadcast_to(second == phase, x.shape)
-        values[:, chosen] = np.polynomial.polynomial.polyval(x[chosen], coefficients[:, :, phase])
-    return list(values)
+    by_row = coefficients.values if isinstance(coefficients, PerPoint) else coefficients[None]
+    of_lanes = by_row[rows, :, :, np.broadcast_to(second, x.shape).astype(int)]
+    return list(np.polynomial.polynomial.polyval(x, of_lanes.transpose(1, 2, 0), tensor=False))
 
 
 def fixed_entries(mass: Oscillator, is_plastic: Node) -> list[Node]:
@@ -74,33 +73,55 @@ def fixed_entries(mass: Oscillator, is_plastic: Node) -> list[Node]:
     return [where(is_plastic, setting(f"plastic entry {n}"), setting(f"elastic entry {n}")) for n in range(count)]
 
 
-def _triangular(rows: np.ndarray) -> np.ndarray:
-    """R with Rᵀ R = rowsᵀ rows."""
-    return np.linalg.qr(rows).R
+def _triangular(columns: Sequence[np.ndarray]) -> np.ndarray:
+    """The lower-triangular L for which L Lᵀ holds the columns' inner products, by the modified Gram-Schmidt method.
+
+    A column's entries run along its first axis. Any others, here and after L's two, are separate problems.
+    """
+    columns = list(columns)
+    lower = np.zeros((len(columns), len(columns), *columns[0].shape[1:]))
+    for n, _ in enumerate(columns):
+        lower[n, n] = np.sqrt(np.einsum("k...,k...->...", columns[n], columns[n]))
+        unit = columns[n] / (lower[n, n] + 1e-300)
+        for later in range(n + 1, len(columns)):
+            lower[later, n] = np.einsum("k...,k...->...", unit, columns[later])
+            columns[later] = columns[later] - lower[later, n] * unit
+    return lower
 
 
-def _exact_step(load: Load, damping: float, stiffness: float, h: float, doublings: int = 0) -> np.ndarray:
-    """The entries of one step. Time is counted in steps, so that `expm` sees numbers of order 1 in any units."""
-    filters, states = load.filters, load.filters + 2
-    h /= 2**doublings
-    drift = np.zeros((states + 1, states + 1))  # the last state is a constant acceleration
-    drift[:filters, :filters] = np.reshape(load.drift, (filters, filters)) * h
+def _exact_steps(numbers: np.ndarray, filters: int, fractions: np.ndarray, doublings: int = 0) -> np.ndarray:
+    """The entries as [entry, fraction, oscillator], for steps that are those fractions of h, and then doubled.
+
+    `numbers` has a column for each oscillator: h, its damping and stiffness, and its load's sigma, output and drift.
+    Time is counted in units of h, in which no rate is much over 1, so that a Taylor series gives the flow.
+    """
+    h, damping, stiffness, sigma, *of_filter = numbers
+    states, count = filters + 2, len(h)
+    drift = np.zeros((states + 1, states + 1, count))  # the last state is a constant acceleration
+    drift[:filters, :filters] = np.reshape(of_filter[filters:], (filters, filters, count)) * h
     drift[filters, filters + 1] = drift[filters + 1, -1] = 1
-    drift[filters + 1, :states] = *load.output, -stiffness * h * h, -damping * h
-    units = np.array([1.0] * filters + [h * h, h])
-    driven, kick = (0, load.sigma) if filters else (1, load.sigma / h)
-
-    # The factor comes from a QR of the noise's responses. A Cholesky of the covariance would lose half the digits.
-    responses = expm(drift * (1 + _NODES[:, None, None]) / 2)[:, :states, driven]
-    factor = _triangular(responses * np.sqrt(_WEIGHTS[:, None] / 2))
-    flow = expm(drift)
+    drift[filters + 1, :states] = *of_filter[:filters], -stiffness * h * h, -damping * h
+    terms = np.empty((_TAYLOR_TERMS, *drift.shape))
+    terms[0] = np.eye(states + 1)[..., None]
+    for order in range(1, _TAYLOR_TERMS):
+        np.einsum("ijn,jkn->ikn", drift / order, terms[order - 1], out=terms[order])
+    orders = np.arange(_TAYLOR_TERMS)
+    change = np.moveaxis(np.tensordot(fractions[:, None] ** orders[1:], terms[1:], 1), 0, 2)  # the flow less 1
+    # The factor comes from the noise's responses. A Cholesky factor of the covariance would lose half the digits.
+    driven, kick = (0, sigma) if filters else (1, sigma / h)
+    times, weights = np.outer((1 + _NODES) / 2, fractions), np.outer(_WEIGHTS / 2, fractions)
+    quadrature = np.sqrt(weights)[..., None] * times[..., None] ** orders
+    lower = _triangular([np.tensordot(quadrature, terms[:, state, driven], 1) for state in range(states)])
     for _ in range(doublings):
-        factor = _triangular(np.vstack([factor, factor @ flow[:states, :states].T]))
-        flow = flow @ flow
-    lower = factor.T * np.where(np.diag(factor) < 0, -1, 1) * units[:, None] * kick * np.sqrt(h)
-    from_filter = (flow - np.eye(states + 1))[:states, :filters] * units[:, None]
-    to_impulse_and_push = flow[filters, filters + 1] * h, flow[filters, -1] * h * h
-    return np.concatenate([to_impulse_and_push, from_filter.ravel(), lower[np.tril_indices(states)]])
+        later = lower + np.einsum("ij...,jk...->ik...", change[:states, :states], lower)
+        lower = _triangular(list(np.concatenate([lower, later], axis=1)))
+        change = 2 * change + np.einsum("ij...,jk...->ik...", change, change)
+    units = np.array([1 + 0 * h] * filters + [h * h, h])[:, None, None]
+    to_impulse_and_push = [change[filters, filters + 1] * h, change[filters, -1] * h * h]
+    from_filter = (change[:states, :filters] * units).reshape(-1, len(fractions), count)
+    return np.concatenate(
+        [to_impulse_and_push, from_filter, (lower * units * kick * np.sqrt(h))[np.tril_indices(states)]]
+    )
 
 
 def powers_of_step(filters: int) -> np.ndarray:
@@ -117,31 +138,56 @@ def _to_powers(degree: int) -> np.ndarray:
     return matrix
 
 
+@cache
+def _chebyshev_fit() -> tuple[np.ndarray, np.ndarray]:
+    """Chebyshev's points on [0, 1], and the matrix from values there to the coefficients of their series."""
+    points = chebyshev.chebpts1(_MOST_DEGREE + 1)
+    return (1 + points) / 2, np.linalg.inv(chebyshev.chebvander(points, _MOST_DEGREE))
+
+
+def _fitted(numbers: np.ndarray, filters: int, error: float) -> np.ndarray:
+    """The Chebyshev series of the entries over their powers of the step, as [order, entry, oscillator]."""
+    fractions, to_series = _chebyshev_fit()
+    powers = powers_of_step(filters)[:, None, None]
+    samples = _exact_steps(numbers, filters, fractions) / fractions[:, None] ** powers / numbers[0] ** powers
+    series = np.tensordot(to_series, samples, (1, 1))
+    # Entries are judged against the largest in their row of the factor: a tiny one needs no relative accuracy.
+    sizes = np.abs(samples).max(axis=1)
+    rows = np.tril_indices(filters + 2)[0]
+    noise = sizes[-len(rows) :]
+    noise[:] = [noise[rows == row].max(axis=0) for row in rows]
+    matters = (np.abs(series) > error * sizes).any(axis=1)
+    return series * np.logical_or.accumulate(matters[::-1])[::-1, None]
+
+
 def transition_settings(mass: Oscillator, longest: float, dt: float, single: bool) -> dict[str, Any]:
     """The settings that the entries read. "coefficients" is [power of h / longest, entry, elastic or plastic]."""
-    load = mass.load
-    powers = powers_of_step(mass.load.filters)
-    stiffnesses = [mass.squared_frequency] + [mass.squared_frequency * mass.hardening] * mass.yields
+    load, filters = mass.load, mass.load.filters
+    of_load = [load.sigma, *load.output, *itertools.chain(*load.drift)]
+    given = [longest, mass.damping, mass.squared_frequency, *of_load, mass.squared_frequency * mass.hardening]
+    *shared, plastic = np.atleast_2d(as_rows(given)).T
+    numbers = np.hstack([shared, [*shared[:2], plastic, *shared[3:]]]) if mass.yields else np.array(shared)
 
-    def phases(h: float, doublings: int = 0) -> np.ndarray:
-        return np.array([_exact_step(load, mass.damping, k, h, doublings) for k in stiffnesses])[[0, -1]]
+    def by_phase(array: np.ndarray) -> np.ndarray:
+        """From [..., oscillator] to [point, ..., elastic or plastic]."""
+        return np.moveaxis(np.stack([array[..., : len(plastic)], array[..., -len(plastic) :]], axis=-1), -2, 0)
 
-    fractions = (1 + np.polynomial.chebyshev.chebpts1(_MOST_DEGREE + 1)) / 2
-    samples = np.array([(phases(longest * u) / (longest * u) ** powers).ravel() for u in fractions])
-    series = np.polynomial.chebyshev.chebfit(2 * fractions - 1, samples, _MOST_DEGREE)
-    # Entries are judged against the largest in their row of the factor: a tiny one needs no relative accuracy.
-    sizes = np.abs(samples).max(axis=0).reshape(2, -1)
-    rows = np.tril_indices(load.filters + 2)[0]
-    noise = sizes[:, -len(rows) :]
-    noise[:] = np.array([noise[:, rows == row].max(axis=1) for row in rows]).T
-    allowed = (_FIT_ERROR_IN_SINGLE if single else _FIT_ERROR) * sizes.ravel()
-    degree = int(np.flatnonzero((np.abs(series) > allowed).any(axis=1)).max())
-    whole = phases(dt, int(np.ceil(np.log2(max(dt / longest, 1))))) if dt else np.zeros((2, len(powers)))
-    fitted = (_to_powers(degree) @ series[: degree + 1]).reshape(degree + 1, 2, -1)
-    return {
-        "coefficients": fitted.swapaxes(1, 2),
+    error = _FIT_ERROR_IN_SINGLE if single else _FIT_ERROR
+    chunks = np.array_split(numbers, -(-numbers.shape[1] // _FITTED_AT_ONCE), axis=1)
+    series = np.concatenate([_fitted(chunk, filters, error) for chunk in chunks], axis=-1)
+    degree = int(np.flatnonzero(series.any(axis=(1, 2))).max())
+    coefficients = by_phase(np.tensordot(_to_powers(degree), series[: degree + 1], 1))
+    is_one = not any(isinstance(number, PerPoint) for number in given)
+    settings = {
+        "coefficients": coefficients[0] if is_one else PerPoint(coefficients),
         "longest fitted": longest,
         "per longest fitted": 1 / longest,
-        **{f"elastic entry {n}": entry for n, entry in enumerate(whole[0].tolist())},
-        **{f"plastic entry {n}": entry for n, entry in enumerate(whole[1].tolist())},
     }
+    if dt:
+        doublings = int(np.ceil(np.log2(max(dt / numbers[0].min(), 1))))
+        numbers[0] = dt / 2**doublings
+        whole = by_phase(_exact_steps(numbers, filters, np.ones(1), doublings)[:, 0])
+        for phase, entries in zip(("elastic", "plastic"), np.moveaxis(whole, -1, 0), strict=True):
+            entries = from_rows(entries[0] if is_one else entries, given)
+            settings |= {f"{phase} entry {n}": entry for n, entry in enumerate(entries)}
+    return settings

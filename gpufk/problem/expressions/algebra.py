@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 
-from .tree import COMPARISONS, ONE, ZERO, Node, call, number, parameter
+from .tree import COMPARISONS, ONE, ZERO, Node, call, is_whole, number, parameter
 
 Terms = dict[str, Node]  # the coefficient of each name
 
@@ -25,19 +25,6 @@ def substituted(node: Node, meanings: Mapping[str, Node]) -> Node:
     return rewritten(node, rule)
 
 
-def freed(node: Node, meanings: Mapping[str, Node]) -> Node:
-    """The tree with the parameters of these names replaced, also where they went into other parameters."""
-
-    def rule(part: Node) -> Node | None:
-        if not part.is_number:
-            return None
-        if part.origin is None:
-            return meanings.get(part.name, part)
-        return part if (opened := freed(part.origin, meanings)) is part.origin else opened
-
-    return rewritten(node, rule)
-
-
 def with_parameters(node: Node) -> Node:
     """The tree with its plain numbers as parameters, which a kernel reads at run time. 0, ±1 and whole exponents stay,
     since they shape the arithmetic."""
@@ -47,7 +34,7 @@ def with_parameters(node: Node) -> Node:
             return part if part.name or part.value in (0, 1, -1) else parameter(part.value, repr(part.value))
         if part.operation == "lookup":
             return call("lookup", *part.operands[:2], *map(with_parameters, part.operands[2:]))
-        if part.operation == "power" and part.operands[1].is_number and part.operands[1].value.is_integer():
+        if part.operation == "power" and is_whole(part.operands[1]):
             return call("power", with_parameters(part.operands[0]), part.operands[1])
         return None
 

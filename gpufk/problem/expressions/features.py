@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from fractions import Fraction
 
 from .calculus import derivative, switches
-from .tree import ONE, ZERO, Node, call
+from .tree import ONE, ZERO, Node, call, is_whole
 
 _LARGEST_DENOMINATOR = 24  # of a ratio of two frequencies that still have a common period
 
@@ -58,7 +58,7 @@ def divisors(node: Node) -> list[Node]:
 def is_root(node: Node) -> bool:
     """Whether the outermost operation is a square root, or a power that is not plainly a whole one."""
     if node.operation == "power":
-        return not (node.operands[1].is_number and node.operands[1].value.is_integer())
+        return not is_whole(node.operands[1])
     return node.operation == "sqrt"
 
 

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
+from gpufk.base import per_point
 from gpufk.base.checks import brief, listing, real, suggestion
 
 from .tree import LONGEST_CHAIN, Node, call, joined, number, variable
@@ -67,7 +68,7 @@ def bind(text: str, names: Mapping[str, Node], hint: str = "") -> Node:
         return names[node.name]
 
     bound = replace(parse(text))
-    if not all(math.isfinite(node.value) for node in bound.walk()):
+    if not all(per_point.isfinite(node.value) for node in bound.walk()):
         raise ValueError(f"part of {brief(text)} is not a finite number for this model's arguments")
     return bound
 

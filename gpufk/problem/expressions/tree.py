@@ -1,6 +1,7 @@
 """The expression tree, and its value on arrays."""
 
 import hashlib
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from gpufk.base import per_point
 from gpufk.base.caching import cached_property
 from gpufk.base.keys import stored_as
 
@@ -25,14 +27,14 @@ LONGEST_CHAIN = 8
 class Node:
     """An operation on other nodes, or a leaf: a "number" with its value or a "variable" with its name.
 
-    A number that has a name is a parameter. It equals no plain number, so its value never shapes a tree or a kernel.
+    A number that has a name is a parameter. It equals no plain number, so its value never shapes a tree or a kernel,
+    and may be a `PerPoint`.
     """
 
     operation: str
     operands: tuple["Node", ...] = ()
+    name: str = ""  # before the value, so that parameters are told apart without a look at each point
     value: float = 0.0
-    name: str = ""
-    origin: "Node | None" = field(default=None, compare=False, repr=False)  # of a parameter that others make
     table: Table | None = field(default=None, compare=False, repr=False)  # of a parameter that stands for one
 
     @property
@@ -44,7 +46,7 @@ class Node:
         """Whether the node is zero. Unlike `== ZERO`, this looks at the values of parameters."""
         if self.operation in ("multiply", "negative"):
             return any(operand.is_zero for operand in self.operands)
-        return self.is_number and self.value == 0
+        return self.is_number and bool(self.value == 0)
 
     @property
     def is_truth_value(self) -> bool:
@@ -83,11 +85,15 @@ class Node:
 
 
 def number(value: float) -> Node:
-    return Node("number", value=float(value))
+    return parameter(value, repr(value) if isinstance(value, per_point.PerPoint) else "")
 
 
 def parameter(value: float, name: str) -> Node:
-    return Node("number", value=float(value), name=name)
+    return Node("number", value=per_point.as_number(value), name=name)
+
+
+def is_whole(node: Node) -> bool:
+    return node.is_number and math.isfinite(0 * node.value) and bool(np.floor(node.value) == node.value)
 
 
 def variable(name: str) -> Node:
@@ -102,12 +108,12 @@ def call(operation: str, *operands: Node) -> Node:
     if not any(operand.name for operand in operands):
         return number(evaluate(node, {}))
     recipe = repr([operation, *(operand.name or operand.value for operand in operands)])
-    return Node("number", (), float(evaluate(node, {})), hashlib.sha256(recipe.encode()).hexdigest()[:16], node)
+    return parameter(evaluate(node, {}), hashlib.sha256(recipe.encode()).hexdigest()[:16])
 
 
 def lookup(table: Table, *coordinates: Node) -> Node:
     name = hashlib.sha256(table.flat().tobytes()).hexdigest()[:16]
-    return call("lookup", Node("number", (), 1.0, name, table=table), ZERO, *coordinates)
+    return call("lookup", Node("number", (), name, 1.0, table), ZERO, *coordinates)
 
 
 def joined(operation: str, operands: Sequence[Node]) -> Node:
@@ -141,10 +147,10 @@ def _evaluate(node: Node, values: Mapping[str, Any], xp: Any) -> Any:
     if node.operation == "variable":
         return values[node.name]
     operands = [_evaluate(operand, values, xp) for operand in node.operands]
-    if all(isinstance(operand, float | int) for operand in operands):
+    if all(isinstance(operand, float | int | per_point.PerPoint) for operand in operands):
         xp = np
         if node.operation == "where":  # NumPy's would give an array of no dimensions, which CuPy refuses
-            return operands[1] if operands[0] != 0 else operands[2]
+            return per_point.where(*operands)
     return operation_of(node, xp)(*operands)
 
 
@@ -154,7 +160,7 @@ def operation_of(node: Node, xp: Any) -> Callable[..., Any]:
         return lambda condition, *branches: xp.where(xp.not_equal(condition, 0.0), *branches)
     if (table := node.operands[0].table) is not None:
         return table.at
-    if node.operation == "power" and node.operands[1].is_number and node.operands[1].value in (2, 3, 4):
+    if node.operation == "power" and type(exponent := node.operands[1].value) is float and exponent in (2, 3, 4):
         return _small_power
     function = ROUGH_ROOTS.get(node.operation) or getattr(xp, node.operation)
     return (lambda *operands: function(*operands) * 1.0) if node.is_truth_value else function

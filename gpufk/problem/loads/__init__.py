@@ -1,12 +1,13 @@
 """Loads, per unit mass. Each class states its convention."""
 
-import math
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from gpufk.base import checks
+from gpufk.base.per_point import PerPoint, hypot
+from gpufk.problem import parameters
 
 from .filtered import CloughPenzien, KanaiTajimi, OrnsteinUhlenbeck, WhiteNoise
 from .form import Load, Noise, Sampled
@@ -47,9 +48,9 @@ def checked_noise(name: str, value: Any) -> Loading:
 
 
 def _checked_term(name: str, value: Any) -> float | Noise:
-    if not isinstance(value, Noise | Real | np.ndarray):
+    if not isinstance(value, Noise | Real | np.ndarray | PerPoint | parameters.Uncertain):
         raise TypeError(f"{name} must be a number or a load such as WhiteNoise(1), got {checks.brief(value)}")
-    return value if isinstance(value, Noise) else checks.non_negative(name, value)
+    return value if isinstance(value, Noise) else parameters.non_negative(name, value)
 
 
 def terms_of(noise: Loading, *, as_ground: bool = False) -> Terms:
@@ -62,4 +63,4 @@ def terms_of(noise: Loading, *, as_ground: bool = False) -> Terms:
         for load in loads
         if isinstance(load, Sampled) or load.filters
     ]
-    return (*others, Load(math.hypot(*white))) if any(white) or not others else tuple(others)
+    return (*others, Load(hypot(*white))) if any(white) or not others else tuple(others)

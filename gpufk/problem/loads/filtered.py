@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from typing import Self
 
 from gpufk.base import checks
+from gpufk.base.per_point import sqrt
+from gpufk.problem import parameters
 
 from .form import Load, Noise
 
@@ -16,7 +18,7 @@ class WhiteNoise(Noise):
     intensity: float
 
     def __post_init__(self) -> None:
-        self._check(checks.non_negative, "intensity")
+        self._check(parameters.non_negative, "intensity")
 
     @classmethod
     def from_psd(cls, value: float, *, sides: int, per: str) -> Self:
@@ -25,9 +27,10 @@ class WhiteNoise(Noise):
         `sides` is 1 if that integral runs over positive frequencies and 2 if over all; `per` is "Hz" or "rad/s".
         So σ² is `value`, halved if one-sided, and times 2π if per rad/s.
         """
-        two_sided = checks.non_negative("value", value) * checks.whole("sides", sides, 1, 2) / 2
-        per_hertz = two_sided * (1 if checks.choice("per", per, ("Hz", "rad/s")) == "Hz" else 2 * math.pi)
-        return cls(math.sqrt(per_hertz))
+        density = parameters.non_negative("value", value)
+        factor = checks.whole("sides", sides, 1, 2) / 2
+        factor *= 1 if checks.choice("per", per, ("Hz", "rad/s")) == "Hz" else 2 * math.pi
+        return cls(parameters.derived("sqrt(psd*factor)", psd=density, factor=factor))
 
     def _load(self) -> Load:
         return Load(self.intensity)
@@ -41,12 +44,12 @@ class OrnsteinUhlenbeck(Noise):
     correlation_time: float
 
     def __post_init__(self) -> None:
-        self._check(checks.non_negative, "std")
-        self._check(checks.positive, "correlation_time")
+        self._check(parameters.non_negative, "std")
+        self._check(parameters.positive, "correlation_time")
 
     def _load(self) -> Load:
         rate = 1 / self.correlation_time
-        return Load(self.std * math.sqrt(2 * rate), drift=((-rate,),), output=(1.0,), spread=(self.std,))
+        return Load(self.std * sqrt(2 * rate), drift=((-rate,),), output=(1.0,), spread=(self.std,))
 
 
 @dataclass(frozen=True)
@@ -61,14 +64,14 @@ class KanaiTajimi(Noise):
     damping_ratio: float
 
     def __post_init__(self) -> None:
-        self._check(checks.non_negative, "s0")
-        self._check(checks.positive, "frequency", "damping_ratio")
+        self._check(parameters.non_negative, "s0")
+        self._check(parameters.positive, "frequency", "damping_ratio")
 
     def _load(self) -> Load:
         # The states are the layer's velocity and ω times its displacement, which have equal variance.
         omega, damping = self.frequency, 2 * self.damping_ratio * self.frequency
-        sigma = math.sqrt(2 * math.pi * self.s0)
-        spread = sigma / math.sqrt(2 * damping)
+        sigma = sqrt(2 * math.pi * self.s0)
+        spread = sigma / sqrt(2 * damping)
         return Load(sigma, drift=((-damping, -omega), (omega, 0.0)), output=(damping, omega), spread=(spread, spread))
 
 
@@ -87,8 +90,8 @@ class CloughPenzien(Noise):
     filter_damping_ratio: float
 
     def __post_init__(self) -> None:
-        self._check(checks.non_negative, "s0")
-        self._check(checks.positive, "frequency", "damping_ratio", "filter_frequency", "filter_damping_ratio")
+        self._check(parameters.non_negative, "s0")
+        self._check(parameters.positive, "frequency", "damping_ratio", "filter_frequency", "filter_damping_ratio")
 
     def _load(self) -> Load:
         # Schwarz's form of the two filters: a chain, damped at its head, of independent states with one variance.
@@ -96,10 +99,10 @@ class CloughPenzien(Noise):
         slow_spring, slow_drag = self.filter_frequency**2, 2 * self.filter_damping_ratio * self.filter_frequency
         damping = drag + slow_drag
         tail = (drag * slow_spring + slow_drag * spring) / damping
-        first = math.sqrt(spring + slow_spring + drag * slow_drag - tail)
+        first = sqrt(spring + slow_spring + drag * slow_drag - tail)
         third = self.frequency * self.filter_frequency / first
-        second = math.sqrt(tail - third**2)
+        second = sqrt(tail - third**2)
         drift = (-damping, -first, 0, 0), (first, 0, -second, 0), (0, second, 0, -third), (0, 0, third, 0)
         output = drag, spring / first, -drag * tail / (first * second), -spring * third / (first * second)
-        sigma = math.sqrt(2 * math.pi * self.s0)
-        return Load(sigma, drift, output, spread=(sigma / math.sqrt(2 * damping),) * 4)
+        sigma = sqrt(2 * math.pi * self.s0)
+        return Load(sigma, drift, output, spread=(sigma / sqrt(2 * damping),) * 4)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpufk.base import checks
+from gpufk.base.per_point import as_rows, from_rows
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,12 @@ class Load:
     @property
     def rate(self) -> float:
         """How fast the filter moves."""
-        return float(np.abs(np.linalg.eigvals(self.drift)).max()) if self.filters else 0.0
+        if not self.filters:
+            return 0.0
+        entries = [entry for row in self.drift for entry in row]
+        rows = as_rows(entries)
+        modes = np.linalg.eigvals(rows.reshape(*rows.shape[:-1], self.filters, self.filters))
+        return from_rows(np.abs(modes).max(axis=-1, keepdims=True), entries)[0]
 
     @property
     def correlation_time(self) -> float:

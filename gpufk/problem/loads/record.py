@@ -10,6 +10,8 @@ from typing import Any, Self
 import numpy as np
 
 from gpufk.base import checks
+from gpufk.base.per_point import Choices
+from gpufk.problem import parameters
 
 from .columns import text_of
 from .form import Noise, Sampled
@@ -23,15 +25,18 @@ MOST_SAMPLES = 1_000_000
 class Samples:
     """Values at the times 0, dt, 2 dt and so on. They can be compared and hashed, which an array cannot."""
 
-    values: np.ndarray
+    values: Any  # an array, or in a sweep the `Choices` among several
     dt: float
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Samples) or self.dt != other.dt:
             return False
-        return self.values is other.values or np.array_equal(self.values, other.values)
+        is_plain = not isinstance(self.values, Choices) and not isinstance(other.values, Choices)
+        return self.values is other.values or (is_plain and np.array_equal(self.values, other.values))
 
     def __hash__(self) -> int:
+        if isinstance(self.values, Choices):
+            return id(self.values)
         return hash((len(self.values), self.dt, float(self.values[len(self.values) // 3])))
 
 
@@ -48,8 +53,10 @@ class Record(Noise):
 
     def __post_init__(self) -> None:
         self._check(partial(checks.series, most=MOST_SAMPLES), "values")
+        if isinstance(self.dt, parameters.Uncertain):
+            raise ValueError("the dt of a Record cannot be uncertain, since all paths share its samples: sweep it")
         self._check(checks.positive, "dt")
-        self._check(checks.real, "scale")
+        self._check(parameters.real, "scale")
 
     @classmethod
     def read(
@@ -68,9 +75,9 @@ class Record(Noise):
         """
         unit = None if unit is None else checked_unit("unit", unit)
         dt = None if dt is None else checks.positive("dt", dt)
-        g, scale = checks.positive("g", g), checks.real("scale", scale)
+        g, scale = checks.positive("g", g), parameters.real("scale", scale)
         with text_of(path) as text:
-            parsed = record_in(text, Path(path).suffix.lower(), unit, dt, scale != 1)
+            parsed = record_in(text, Path(path).suffix.lower(), unit, dt, bool(scale != 1))
             record = cls(parsed.values * in_si(parsed.unit, g), parsed.dt, scale)
         if parsed.first_time:
             message = f"{os.fspath(path)}: its times begin at {parsed.first_time:g} s, which is t = 0 of the record"

@@ -1,7 +1,6 @@
 """What the models share."""
 
-import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
@@ -11,23 +10,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufk.base import checks
+from gpufk.base.per_point import PerPoint
+from gpufk.problem import parameters
 from gpufk.problem.constraints import Constraint
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ONE, ZERO, Node, bind, parameter, parse, with_signs
 from gpufk.problem.loads import Loading, Terms, WhiteNoise, checked_noise, terms_of
-from gpufk.problem.lowering import load_names, lower, state_names, template_of
+from gpufk.problem.lowering import load_names, lower, state_names
 from gpufk.problem.starts import Start, checked_start
 from gpufk.problem.states import TIME, Event
+from gpufk.problem.uncertain import distributions_in, lowered_with_draws
 
 _HINT = " (y is the velocity)"
 _checks_the_form = ContextVar("checks the form", default=True)
-
-
-class Template(NamedTuple):
-    """What a model lowers to. Those of one `shape` differ only in the values of the parameters in `numbers`."""
-
-    shape: Hashable
-    numbers: dict[str, float]
 
 
 class Loop(NamedTuple):
@@ -54,13 +49,13 @@ class Model(checks.Description):
     def _dynamics(self) -> Dynamics:
         raise NotImplementedError
 
+    def _lowered(self) -> Dynamics:
+        """The dynamics, also where a parameter is uncertain. `_dynamics` itself sees numbers in their place."""
+        return lowered_with_draws(self) if distributions_in(self) else self._dynamics()
+
     def _check_form(self) -> None:
         if _checks_the_form.get():
-            self._dynamics()
-
-    def _template(self) -> Template:
-        """The model's shape and numbers. Only the points of a sweep that have one shape can share a kernel's lanes."""
-        return Template(self, {})
+            self._lowered()
 
     def _loops(self, states: Mapping[str, np.ndarray]) -> list[Loop]:
         """A hysteresis loop for each spring that yields, from the histories of the states."""
@@ -85,20 +80,15 @@ class OneMass(Model):
             raise TypeError(f"{name} must be a pair (position, velocity), got {checks.brief(value)}")
         return checked_start(name, value[0]), checked_start(name, value[1])
 
-    def _numbers(self) -> dict[str, float]:
+    def _numbers(self) -> dict[str, Any]:
         values = vars(self) | ({"noise": self.noise.intensity} if isinstance(self.noise, WhiteNoise) else {})
-        return {name: value for name, value in values.items() if isinstance(value, float)}
+        return {name: value for name, value in values.items() if isinstance(value, float | PerPoint)}
 
     def _arguments(self) -> dict[str, Node]:
         return {name: parameter(value, name) for name, value in self._numbers().items()}
 
     def _loads(self) -> dict[str, Terms]:
         return {"w": terms_of(self.noise, as_ground=True)}
-
-    def _template_of(self, equations: Mapping[str, str], constraints: Sequence[Constraint] = ()) -> Template:
-        shape, numbers = template_of(equations, self._loads(), constraints)
-        texts = *equations.items(), self.envelope, getattr(self, "force", None)
-        return Template((type(self).__name__, texts, self.start, shape), self._numbers() | numbers)
 
     def _lower(
         self,
@@ -132,11 +122,15 @@ class OneMass(Model):
 
 def formula(name: str, value: Any) -> str:
     """An expression, or a number for a constant one."""
-    text = repr(checks.real(name, value)) if isinstance(value, Real) else value
+    text = repr(float(checks.real(name, value))) if isinstance(value, Real | PerPoint) else value
     parse(text, name)
     return text
 
 
 def coefficients_of(period: float, damping_ratio: float) -> dict[str, Any]:
-    omega = 2 * math.pi / checks.positive("period", period)
-    return {"damping": 2 * checks.non_negative("damping_ratio", damping_ratio) * omega, "stiffness": omega**2}
+    period = parameters.positive("period", period)
+    ratio = parameters.non_negative("damping_ratio", damping_ratio)
+    return {
+        "damping": parameters.derived("2*damping_ratio*(2*pi/period)", damping_ratio=ratio, period=period),
+        "stiffness": parameters.derived("(2*pi/period)**2", period=period),
+    }

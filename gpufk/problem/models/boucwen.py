@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from gpufk.base import checks
+from gpufk.base.per_point import values_of
+from gpufk.problem import parameters
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.loads import Loading
 from gpufk.problem.starts import Start, checked_start
 
-from .base import Template
 from .hysteretic import Hysteretic
 from .modes import Modal, Modes
 
@@ -19,10 +20,11 @@ from .modes import Modal, Modes
 def law_of_bouc_and_wen(exponent: float) -> str:
     """The rate of `z`, where `y` is that of the deformation. A whole exponent is written out, which is far faster."""
     u = "(z*(1/bound))"
-    if exponent < 1:
+    if np.min(values_of(exponent)) < 1:
         return f"y - abs({u})**exponent*(beta*abs(y)*sign(z) + gamma*y)"
-    power = f"{exponent - 1:.0f}" if exponent.is_integer() and exponent < 64 else "(exponent - 1)"
-    return "y - " + f"abs({u})**{power}*" * (exponent > 1) + f"(beta*abs(y)*{u} + gamma*y*abs({u}))"
+    is_whole = isinstance(exponent, float) and exponent.is_integer() and exponent < 64
+    power = f"{exponent - 1:.0f}" if is_whole else "(exponent - 1)"
+    return "y - " + f"abs({u})**{power}*" * (power != "0") + f"(beta*abs(y)*{u} + gamma*y*abs({u}))"
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,10 +56,10 @@ class BoucWen(Modal, Hysteretic):
     force: str | None = None
 
     def __post_init__(self) -> None:
-        self._check(checks.positive, "bound", "exponent")
-        self._check(checks.non_negative, "damping", "stiffness", "beta")
-        self._check(checks.fraction, "hardening")
-        self._check(checks.real, "gamma")
+        self._check(parameters.positive, "bound", "exponent")
+        self._check(parameters.non_negative, "damping", "stiffness", "beta")
+        self._check(parameters.fraction, "hardening")
+        self._check(parameters.real, "gamma")
         self._check_shared()
 
     def _checked_start(self, name: str, value: Any) -> tuple[Start, ...]:
@@ -68,9 +70,6 @@ class BoucWen(Modal, Hysteretic):
     def _equations(self) -> dict[str, str]:
         spring = "(hardening*x + (1 - hardening)*z)" if self.hardening else "z"  # so that z can settle while x wanders
         return {"x": "y", "y": f"-damping*y - stiffness*{spring}", "z": law_of_bouc_and_wen(self.exponent)}
-
-    def _template(self) -> Template:
-        return self._template_of(self._equations())
 
     def _dynamics(self) -> Dynamics:
         equations = self._equations()

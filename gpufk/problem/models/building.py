@@ -1,5 +1,6 @@
 """A building whose floors only sway."""
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,14 +10,16 @@ import numpy as np
 
 from gpufk.base import checks
 from gpufk.base.checks import Numbers
+from gpufk.base.per_point import as_rows, from_rows
+from gpufk.problem import parameters
 from gpufk.problem.constraints import Clamp
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ONE, ZERO, bind, parameter, total, with_signs
-from gpufk.problem.loads import Loading, Terms, checked_noise, terms_of
-from gpufk.problem.lowering import load_names, lower, state_names, template_of
+from gpufk.problem.loads import Loading, checked_noise, terms_of
+from gpufk.problem.lowering import load_names, lower, state_names
 from gpufk.problem.states import TIME
 
-from .base import Loop, Model, Template, formula
+from .base import Loop, Model, formula
 from .boucwen import law_of_bouc_and_wen
 from .modes import Modal, Modes
 
@@ -56,17 +59,17 @@ class ShearBuilding(Modal, Model):
     def __post_init__(self) -> None:
         if not checks.is_sequence(self.masses) or not 1 <= len(self.masses) <= MOST_STOREYS:
             raise ValueError(f"masses must be a list of 1 to {MOST_STOREYS} numbers, got {checks.brief(self.masses)}")
-        self._check_storeys(checks.positive, "masses", "stiffnesses")
-        self._check_storeys(checks.fraction, "hardening")
-        self._check_storeys(checks.positive, *self._given("bounds", "exponent"))
-        self._check_storeys(checks.non_negative, *self._given("dampings", "beta"))
-        self._check_storeys(checks.real, *self._given("gamma"))
-        self._check(checks.non_negative, *self._given("damping_ratio"))
+        self._check_storeys(parameters.positive, "masses", "stiffnesses")
+        self._check_storeys(parameters.fraction, "hardening")
+        self._check_storeys(parameters.positive, *self._given("bounds", "exponent"))
+        self._check_storeys(parameters.non_negative, *self._given("dampings", "beta"))
+        self._check_storeys(parameters.real, *self._given("gamma"))
+        self._check(parameters.non_negative, *self._given("damping_ratio"))
         self._check(checked_noise, "noise")
         self._check(formula, *self._given("envelope"))
         if len(self._given("dampings", "damping_ratio")) > 1:
             raise ValueError("give dampings for dashpots in the storeys, or damping_ratio for all modes, and not both")
-        if self.bounds is None and (idle := self._given(*_OF_BOUC_WEN) + ["hardening"] * bool(np.any(self.hardening))):
+        if self.bounds is None and (idle := self._given(*_OF_BOUC_WEN) + ["hardening"] * any(self._each("hardening"))):
             raise ValueError(f"with no bounds the building is linear: give bounds, or drop {checks.listing(idle)}")
         self._check_form()
 
@@ -102,20 +105,18 @@ class ShearBuilding(Modal, Model):
     def _numbers(self) -> dict[str, float]:
         names = ["masses", "stiffnesses", "dampings", "bounds", "hardening", *_OF_BOUC_WEN]
         numbers = {f"{name}.{n}": value for name in names for n, value in enumerate(self._each(name))}
-        if self.damping_ratio is not None:  # each floor's deceleration for each one's velocity
-            frequencies, shapes = elastic_modes(self.masses, self._each("stiffnesses"))
-            drag = (shapes.T * (2 * self.damping_ratio * frequencies)) @ shapes * self.masses
-            numbers |= {f"drag.{n}.{m}": value for n, row in enumerate(drag.tolist()) for m, value in enumerate(row)}
+        if self.damping_ratio is not None:
+            places = itertools.product(range(len(self.masses)), repeat=2)
+            numbers |= {f"drag.{n}.{m}": value for (n, m), value in zip(places, self._modal_drag(), strict=True)}
         return numbers
 
-    def _loads_and_clamps(self) -> tuple[dict[str, Terms], list[Clamp]]:
-        clamps = [Clamp(f"z{n + 1}", self._each("bounds")[n]) for n, law in enumerate(self._laws()) if law == "y"]
-        return {"w": terms_of(self.noise, as_ground=True)}, clamps
-
-    def _template(self) -> Template:
-        shape, numbers = template_of(self._states(), *self._loads_and_clamps())
-        options = tuple(map(bool, self._each("hardening"))), *self._given("dampings", "damping_ratio"), *self._laws()
-        return Template((options, self.envelope, shape), self._numbers() | numbers)
+    def _modal_drag(self) -> list[float]:
+        """Each floor's deceleration for each one's velocity, row by row."""
+        given, count = [*self.masses, *self._each("stiffnesses"), self.damping_ratio], len(self.masses)
+        masses, stiffnesses, ratio = np.split(as_rows(given), [count, 2 * count], axis=-1)
+        frequencies, shapes = elastic_modes(masses, stiffnesses)
+        drag = (shapes.swapaxes(-1, -2) * (2 * ratio * frequencies)[..., None, :]) @ shapes * masses[..., None, :]
+        return from_rows(drag.reshape(*drag.shape[:-2], -1), given)
 
     def _dynamics(self) -> Dynamics:
         numbers = {name: parameter(value, name) for name, value in self._numbers().items()}
@@ -142,7 +143,8 @@ class ShearBuilding(Modal, Model):
             drag = total(numbers[f"drag.{n}.{m}"] * y[m] for m in floors if self.damping_ratio is not None)
             names[f"a{n + 1}"] = (above - shears[n]) * (ONE / numbers[f"masses.{n}"]) - drag
             rates |= {f"x{n + 1}": y[n], f"y{n + 1}": names[f"a{n + 1}"] + envelope * load_names("w")["w"]}
-        loads, clamps = self._loads_and_clamps()
+        loads = {"w": terms_of(self.noise, as_ground=True)}
+        clamps = [Clamp(f"z{n + 1}", self._each("bounds")[n]) for n, law in enumerate(laws) if law == "y"]
         dynamics = lower(rates, names | {"roof": x[-1]}, loads, {}, clamps)
         power = total(z * (speed - dynamics.rates[z.name]) * stiffness for z, speed, stiffness in losses)
         per_mass = ONE / total(numbers[f"masses.{n}"] for n in floors)
@@ -156,11 +158,12 @@ class ShearBuilding(Modal, Model):
 
 
 def elastic_modes(masses: Any, stiffnesses: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The frequencies in rad/s, and for each a row that is its shape, of unit modal mass."""
-    roots = np.sqrt(masses)
-    if len(roots) == 1:  # a response spectrum asks for hundreds
-        return np.sqrt(stiffnesses) / roots, 1 / roots[None]
+    """The frequencies in rad/s, and for each a row that is its shape, of unit modal mass. Points may come first."""
+    roots = np.sqrt(masses)[..., None, :]
+    count = roots.shape[-1]
+    if count == 1:  # a response spectrum asks for thousands
+        return np.sqrt(stiffnesses) / roots[..., 0], 1 / roots
     # The stiffness matrix is the square of this one, whose singular values keep the digits of the slowest mode.
-    strains = np.sqrt(stiffnesses)[:, None] * (np.eye(len(roots)) - np.eye(len(roots), k=-1)) / roots
+    strains = np.sqrt(stiffnesses)[..., None] * (np.eye(count) - np.eye(count, k=-1)) / roots
     _, frequencies, shapes = np.linalg.svd(strains)
-    return frequencies[::-1], shapes[::-1] / roots
+    return frequencies[..., ::-1], shapes[..., ::-1, :] / roots

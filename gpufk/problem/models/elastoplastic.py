@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from gpufk.base import checks
+from gpufk.problem import parameters
 from gpufk.problem.constraints import Clamp
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import bind
@@ -10,7 +10,6 @@ from gpufk.problem.loads import Loading
 from gpufk.problem.lowering import state_names
 from gpufk.problem.starts import Start, law_of
 
-from .base import Template
 from .hysteretic import Hysteretic
 
 
@@ -39,9 +38,9 @@ class ElastoPlastic(Hysteretic):
     hardening: float = 0.0
 
     def __post_init__(self) -> None:
-        self._check(checks.positive, "bound")
-        self._check(checks.non_negative, "damping", "stiffness")
-        self._check(checks.fraction, "hardening")
+        self._check(parameters.positive, "bound")
+        self._check(parameters.non_negative, "damping", "stiffness")
+        self._check(parameters.fraction, "hardening")
         self._check_shared()
 
     def _equations(self) -> dict[str, str]:
@@ -49,9 +48,6 @@ class ElastoPlastic(Hysteretic):
         third = {"delta": "y*plastic"} if law_of(self.start[0]).is_random else {"x": "y"}
         spring = "(z + hardening*delta)" if self.hardening else "z"  # or else x may wander while the rest settles
         return {"z": "y", "y": f"-damping*y - stiffness*{spring}"} | third
-
-    def _template(self) -> Template:
-        return self._template_of(self._equations(), [Clamp("z", self.bound)])
 
     def _dynamics(self) -> Dynamics:
         equations = self._equations()

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from gpufk.base import checks
+from gpufk.problem import parameters
 from gpufk.problem.loads import Loading
 
 from .base import Loop, OneMass, coefficients_of
@@ -27,7 +27,7 @@ class Hysteretic(OneMass):
         noise: an acceleration.
         others: any other arguments of the model.
         """
-        given = {"bound": checks.positive("yield_displacement", yield_displacement), "noise": noise}
+        given = {"bound": parameters.positive("yield_displacement", yield_displacement), "noise": noise}
         return cls(**given, **coefficients_of(period, damping_ratio), **others)
 
     def _loops(self, states: Mapping[str, np.ndarray]) -> list[Loop]:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpufk.problem.uncertain import at_medians
+
 _MOST_PRINTED = 12
 
 
@@ -28,7 +30,7 @@ class Modes(NamedTuple):
 
 
 class Modal:
-    """A model that knows its elastic modes."""
+    """A model that knows its elastic modes. Uncertain parameters are taken at their medians."""
 
     def _modes(self) -> Modes:
         raise NotImplementedError
@@ -36,15 +38,15 @@ class Modal:
     @property
     def periods(self) -> np.ndarray:
         """The periods of the elastic modes, the longest first."""
-        return self._modes().periods
+        return at_medians(self)._modes().periods
 
     @property
     def mode_shapes(self) -> np.ndarray:
         """A row for each mode, from the ground up. Its largest entry has size 1, and its last is positive."""
-        return self._modes().shapes
+        return at_medians(self)._modes().shapes
 
     def __repr__(self) -> str:
         """The modes follow as comments."""
         values = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))  # type: ignore[arg-type]
         call = f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in values if value is not None)})"
-        return "\n# ".join([call, *self._modes().lines()])
+        return "\n# ".join([call, *at_medians(self)._modes().lines()])

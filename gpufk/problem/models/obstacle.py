@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
-from gpufk.base import checks
+from gpufk.problem import parameters
 from gpufk.problem.constraints import Bound, Impact, checked_bound
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.loads import Loading
 from gpufk.problem.starts import Start
 
-from .base import OneMass, Template, coefficients_of
+from .base import OneMass, coefficients_of
 
 _walls = partial(checked_bound, instead="use Smooth")
 _EQUATIONS = {"x": "y", "y": "-damping*y - stiffness*x"}
@@ -42,8 +42,8 @@ class Obstacle(OneMass):
 
     def __post_init__(self) -> None:
         self._check(_walls, "bound")
-        self._check(checks.fraction, "restitution")
-        self._check(checks.non_negative, "damping", "stiffness")
+        self._check(parameters.fraction, "restitution")
+        self._check(parameters.non_negative, "damping", "stiffness")
         self._check_shared()
 
     @classmethod
@@ -60,9 +60,6 @@ class Obstacle(OneMass):
 
     def _walls(self) -> list[Impact]:
         return [Impact("x", "y", self.bound, self.restitution)]
-
-    def _template(self) -> Template:
-        return self._template_of(_EQUATIONS, self._walls())
 
     def _dynamics(self) -> Dynamics:
         return self._lower(_EQUATIONS, self._walls())

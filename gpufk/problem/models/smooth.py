@@ -6,7 +6,7 @@ from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.loads import Loading
 from gpufk.problem.starts import Start
 
-from .base import OneMass, Template, formula
+from .base import OneMass, formula
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,6 @@ class Smooth(OneMass):
     def __post_init__(self) -> None:
         self._check(formula, "dx", "dy")
         self._check_shared()
-
-    def _template(self) -> Template:
-        return self._template_of({"x": self.dx, "y": self.dy})
 
     def _dynamics(self) -> Dynamics:
         return self._lower({"x": self.dx, "y": self.dy})

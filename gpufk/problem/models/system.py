@@ -8,15 +8,16 @@ from functools import partial
 from typing import Any
 
 from gpufk.base import checks
+from gpufk.problem import parameters
 from gpufk.problem.constraints import Constraint
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import FUNCTIONS, Node, bind, linear_terms, parameter, parse, total, with_signs
 from gpufk.problem.loads import Loading, Terms, checked_noise, terms_of
-from gpufk.problem.lowering import load_names, lower, state_names, template_of
+from gpufk.problem.lowering import load_names, lower, state_names
 from gpufk.problem.starts import Start, checked_start
 from gpufk.problem.states import TIME
 
-from .base import Model, Template, formula
+from .base import Model, formula
 
 MOST_STATES = 500  # and as many loads
 MOST_PARAMETERS = 10_000
@@ -48,7 +49,7 @@ class System(Model):
 
     def __post_init__(self) -> None:
         self._check(partial(_table, formula, MOST_STATES), "equations")
-        self._check(partial(_table, checks.real, MOST_PARAMETERS), "parameters")
+        self._check(partial(_table, parameters.real, MOST_PARAMETERS), "parameters")
         self._check(partial(_table, checked_noise, MOST_STATES), "loads")
         self._check(partial(_table, checked_start, MOST_STATES), "start")
         self._check(_constraints, "constraints")
@@ -74,11 +75,6 @@ class System(Model):
 
     def _loads(self) -> dict[str, Terms]:
         return {name: terms_of(noise) for name, noise in self.loads.items()}
-
-    def _template(self) -> Template:
-        shape, numbers = template_of(self.equations, self._loads(), self.constraints)
-        options = tuple(self.equations.items()), tuple(self.parameters), self.start, self.calculus
-        return Template((options, shape), {**self.parameters, **numbers})
 
     def _dynamics(self) -> Dynamics:
         names = state_names(self.equations) | {name: parameter(value, name) for name, value in self.parameters.items()}
