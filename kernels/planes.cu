@@ -1,14 +1,6 @@
 // Solves with the sparse LU factors of many planes at once. Blocks are pairs of planes that share their factors, as
 // mirror images do: reading the factors is most of the work.
-#include "launch.h"
-
-struct Complex {
-    double real, imaginary;
-};
-INLINE Complex operator*(Complex a, Complex b) {
-    return {a.real * b.real - a.imaginary * b.imaginary, a.real * b.imaginary + a.imaginary * b.real};
-}
-INLINE Complex operator-(Complex a, Complex b) { return {a.real - b.real, a.imaginary - b.imaginary}; }
+#include "complex.h"
 
 template <class Number>
 struct Pair {

@@ -77,3 +77,22 @@ KERNEL add_sparse_rows(int first, int last, const long long* rows, const long lo
         out[rows[row]] += sum;
     }
 }
+
+// The entries of many matrices of one pattern: each is the sum over the terms of its weight times the coefficient of its
+// row. Each row is then scaled so that its largest entry has size 1. Items are the rows of each matrix in turn.
+KERNEL assemble_rows(int first, int last, int rows, int terms, const int* starts, const double* weights,
+                     const double* coefficients, double* values, double* scales) {
+    FOR_ITEMS(item) {
+        const int row = item % rows, matrix = item / rows;
+        const double* of_row = coefficients + (long long)matrix * terms * rows + row;
+        double *own = values + (long long)matrix * starts[rows], largest = 0;
+        for (int entry = starts[row]; entry < starts[row + 1]; ++entry) {
+            double sum = 0;
+            for (int term = 0; term < terms; ++term) sum += weights[(long long)entry * terms + term] * of_row[term * rows];
+            own[entry] = sum;
+            largest = sum > largest ? sum : -sum > largest ? -sum : largest;
+        }
+        scales[item] = 1 / largest;
+        for (int entry = starts[row]; entry < starts[row + 1]; ++entry) own[entry] *= 1 / largest;
+    }
+}

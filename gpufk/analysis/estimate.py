@@ -61,8 +61,8 @@ def end_to_end(estimates: Sequence[Estimate]) -> Estimate:
     """Join estimates into one, with the `info` of the one that had the finest grid."""
     finest = max(estimates, key=lambda estimate: estimate.info.get("resolution", 0))
     return Estimate(
-        np.concatenate([estimate.value for estimate in estimates]),
-        np.concatenate([estimate.error for estimate in estimates]),
+        np.concatenate([estimate.value for estimate in estimates], axis=-1),
+        np.concatenate([estimate.error for estimate in estimates], axis=-1),
         finest.backend,
         {key: item for estimate in (*estimates, finest) for key, item in estimate.info.items()},
         [text for estimate in estimates for text in estimate.cautions],

@@ -8,7 +8,18 @@ import numpy as np
 
 from gpufk.base.per_point import as_number, isfinite, largest
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ZERO, Node, affine, all_roots, call, evaluate, number, switches, variable
+from gpufk.problem.expressions import (
+    ZERO,
+    Node,
+    affine,
+    all_roots,
+    call,
+    evaluate,
+    number,
+    substituted,
+    switches,
+    variable,
+)
 from gpufk.problem.quantities import Crossing, CrossingRate, ExitProbability, ExitTime, Peak
 from gpufk.problem.states import Finish
 
@@ -90,6 +101,17 @@ class Passage(NamedTuple):
         top = as_number(largest(*(values if self.signed else map(abs, values))))
         top = largest(top, 0.0) if self.functional.discount else top
         return top + abs(top) * (1e-12 if is_a_line else 1e-6) if isfinite(top) else top
+
+    def ceiling(self, dynamics: Dynamics) -> Node | None:
+        """The most that a state's walls let its peak be, as an expression in the constant states that place them."""
+        final = self.functional.final
+        final = final.operands[0] if (is_absolute := final.operation == "abs") else final
+        state = dynamics.by_key.get(min(final.variables, default=""))
+        is_plain = not (self.functional.accumulates or self.functional.discount)
+        if state is None or final not in (state.node, -state.node) or state.has("wrap") or not is_plain:
+            return None
+        ends = [substituted(final, {state.key: state.place(side)}) for side in (0, 1)]
+        return call("maximum", *(ends if self.signed and not is_absolute else [call("abs", end) for end in ends]))
 
     def require_reachable(self, dynamics: Dynamics, level: float) -> None:
         """Refuse an exit that the walls make impossible."""

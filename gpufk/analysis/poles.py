@@ -82,12 +82,12 @@ def fenced(dynamics: Dynamics) -> Dynamics:
 
 
 def _fenced_oscillator(dynamics: Dynamics, mass: Oscillator) -> Dynamics:
-    can_rebound = not mass.yields and mass.restitution == 1 and mass.velocity == Y
+    can_rebound = not mass.yields and mass.velocity == Y
     ways = ("q", 0, ""), ("q", 1, ""), ("y", 0, "q"), ("y", 1, "q")
     nearest = [pole for way in ways for pole in _nearest_pole(dynamics, (mass.force, mass.slip), *way)]
     for pole, side, divisor, repels in nearest:
         dynamics = replace(dynamics, poles=(*dynamics.poles, pole))
-        if pole.state == "q" and pole.is_fixed and repels and can_rebound:
+        if pole.state == "q" and pole.is_fixed and repels and can_rebound and mass.restitution == 1:
             wall: dict[str, Any] = {("low", "high")[side]: _before(dynamics, pole)}
             mass = replace(mass, wall="impact", **wall)
         else:

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from gpufk.base.per_point import isfinite, varying_in
+from gpufk.base.per_point import isfinite, require_of_each, varying_in
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import Node, common_period, number, substituted, switches, variable
 from gpufk.problem.oscillator import Oscillator, Q, Y
@@ -83,12 +84,16 @@ def dynamics_for(dynamics: Dynamics, quantity: Quantity) -> Dynamics:
     if not dynamics.oscillator and is_long and (dynamics.phase_plane or not isinstance(quantity, Density)):
         dynamics = reduced_to(dynamics, quantity)
     if is_long and not isinstance(quantity, PassageQuantity):  # a limit that does not exist is no method's fault
-        for functional in functionals_of(dynamics, quantity):
-            require_limit(dynamics, functional)
-        require_finite_moment(dynamics, quantity)
-        if isinstance(quantity, GrowthRate | Spectrum):
-            require_ergodic(dynamics, quantity)
+        require_of_each(partial(_require_a_limit, quantity=quantity), dynamics)
     return dynamics
+
+
+def _require_a_limit(dynamics: Dynamics, quantity: Quantity) -> None:
+    for functional in functionals_of(dynamics, quantity):
+        require_limit(dynamics, functional)
+    require_finite_moment(dynamics, quantity)
+    if isinstance(quantity, GrowthRate | Spectrum):
+        require_ergodic(dynamics, quantity)
 
 
 def _for_a_policy(dynamics: Dynamics, read: list[Node]) -> Dynamics:

@@ -16,7 +16,6 @@ from gpufk.base.per_point import Choices, PointsDiffer, at_points, varying_in
 from gpufk.problem.dynamics import Dynamics
 
 from .pilot import PilotRun
-from .stationarity import require_stationary
 
 # The factors by which an interpolation may miss a time scale, and a correlation time, which comes in powers of two.
 _TOLERANCE, _TOLERANCE_OF_MEMORY = 1.4, 2.5
@@ -66,17 +65,6 @@ def _scales(pilot: PilotRun, is_stationary: bool) -> np.ndarray:
     weakness = min(max(pilot.weakness, 1), 1e6) ** 0.5
     scales = np.log([pilot.time_scale, pilot.free_time_scale, weakness, *widths]) / math.log(_TOLERANCE)
     return np.append(scales, is_stationary * math.log(pilot.correlation_time, _TOLERANCE_OF_MEMORY))
-
-
-def have_stationary_states(dynamics: Dynamics, points: int) -> np.ndarray:
-    """For each point, whether its equations allow a stationary state."""
-    try:
-        require_stationary(dynamics)
-    except PointsDiffer:
-        return np.concatenate([have_stationary_states(at_points(dynamics, row), 1) for row in range(points)])
-    except ValueError:
-        return np.zeros(points, bool)
-    return np.ones(points, bool)
 
 
 class Representatives:

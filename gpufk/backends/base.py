@@ -58,8 +58,11 @@ class Backend:
         places = tuple(self.to_device(part, np.int32) for part in (entries.row, entries.col))
         return self.csr((self.to_device(entries.data), places), shape=entries.shape)
 
-    def factor(self, matrix: Any, is_rough: bool = False) -> Any:
-        """Sparse LU factors, with SuperLU's `solve(rhs, trans)`. Rough ones give up digits to swap fewer rows."""
+    def factor(self, matrix: Any, is_rough: bool = False, is_ordered: bool = False) -> Any:
+        """Sparse LU factors, with SuperLU's `solve(rhs, trans)`. Rough ones give up digits to swap fewer rows.
+
+        A matrix that `is_ordered` as the factors of a like one were saves the third of the time that ordering takes.
+        """
         entries = matrix.data.size
         if entries > _MOST_ENTRIES:
             raise _too_large(f"it takes at most {_MOST_ENTRIES:,}", entries)
@@ -67,7 +70,10 @@ class Backend:
         # It cannot be stopped, so it is not begun if the last one shows that it would outlast the time limit.
         deadline.check(deadline.end() - self._last_lu[1] * min(entries / self._last_lu[0], 16) ** 1.25)
         # The pattern is nearly symmetric, and this ordering with few row swaps halves the fill of the default.
-        options: dict[str, Any] = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+        options: dict[str, Any] = {
+            "permc_spec": "NATURAL" if is_ordered else "MMD_AT_PLUS_A",
+            "options": {"SymmetricMode": True},
+        }
         options |= {"diag_pivot_thresh": 1e-6 if is_rough else 1e-3}
         options |= {"relax": 1, "panel_size": 4}  # wider ones fill the factors with zeros
         try:

@@ -11,6 +11,7 @@ _GPU_START = 0.25  # seconds: each solve's share of what a process pays once, to
 _LAUNCH, _LINK = 1e-5, 5e-7  # seconds. Half of a launch is Python's
 _BYTES_ON_GPU, _BYTES_ON_A_CORE, _BYTES_ON_ALL_CORES = 4e11, 7.5e9, 4e10  # a second
 _STEPS_ON_GPU, _STEPS_ON_A_CORE = 1e10, 1e8  # a second
+_FACTORING_ON_GPU, _FACTORING = 5e-4, 7e-3  # seconds
 
 
 class Workload(NamedTuple):
@@ -20,10 +21,11 @@ class Workload(NamedTuple):
     links: float = 0.0  # of the longest chains in those launches, in which each waits for the one before
     bytes: float = 0.0  # to or from memory
     path_steps: float = 0.0  # each as dear as an oscillator's
+    factorings: float = 0.0  # of a mesh of some thousand unknowns, in a batch, each with its few solves
 
     @property
     def seconds_on_gpu(self) -> float:
-        busy = self.bytes / _BYTES_ON_GPU + self.path_steps / _STEPS_ON_GPU
+        busy = self.bytes / _BYTES_ON_GPU + self.path_steps / _STEPS_ON_GPU + self.factorings * _FACTORING_ON_GPU
         return _GPU_START + self.launches * _LAUNCH + max(self.links * _LINK, busy)
 
     @property
@@ -31,7 +33,7 @@ class Workload(NamedTuple):
         """The time on this machine's cores. GPUFK_THREADS has no part, since it must change no bit of a result."""
         cores = machine.cores()
         bandwidth = min(cores * _BYTES_ON_A_CORE, _BYTES_ON_ALL_CORES)
-        return self.bytes / bandwidth + self.path_steps / (cores * _STEPS_ON_A_CORE)
+        return self.bytes / bandwidth + (self.path_steps / _STEPS_ON_A_CORE + self.factorings * _FACTORING) / cores
 
 
 SLIGHT = Workload()

@@ -60,6 +60,15 @@ def count_below(length: int, heights_a_row: int, rising: ndarray, heights: ndarr
         out[:] = np.searchsorted(row, of_row)
 
 
+def assemble_rows(
+    rows: int, terms: int, starts: ndarray, weights: ndarray, coefficients: ndarray, values: ndarray, scales: ndarray
+) -> None:
+    row = np.repeat(np.arange(rows), np.diff(starts))
+    values[:] = np.einsum("et,pte->pe", weights, coefficients[..., row])
+    scales[:] = 1 / np.maximum.reduceat(np.abs(values), starts[:-1], axis=1)
+    values *= scales[:, row]
+
+
 def add_sparse_rows(
     rows: ndarray, starts: ndarray, columns: ndarray, values: ndarray, u: ndarray, out: ndarray
 ) -> None:

@@ -9,6 +9,7 @@ import dataclasses
 import math
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import reduce
 from typing import Any, Self, TypeVar
 
@@ -218,9 +219,25 @@ def varying_in(whole: Any) -> list[PerPoint]:
     return list(found.values())
 
 
+def require_of_each(check: Callable[[T], object], whole: T) -> None:
+    """Run a check that raises ValueError. Where its steps differ between points, only its verdict need be the same."""
+    try:
+        check(whole)
+    except PointsDiffer as differ:
+        passes = np.zeros(len(differ.labels), bool)
+        for row in range(len(passes)):
+            with suppress(ValueError):
+                check(at_points(whole, row))
+                passes[row] = True
+        if not PerPoint(passes):
+            check(at_points(whole, 0))
+
+
 def groups_of(labels: np.ndarray) -> Iterator[np.ndarray]:
     """The rows of each distinct label, which is a number or a row of numbers."""
+    if not len(labels):
+        return iter(())
     labels = labels.reshape(len(labels), -1)
-    order = np.lexsort(labels.T[::-1]) if labels.size else np.arange(len(labels))
+    order = np.lexsort(labels.T[::-1])
     ends = np.flatnonzero((labels[order[1:]] != labels[order[:-1]]).any(axis=1)) + 1
-    return iter(np.split(order, ends) if len(order) else ())
+    return iter(np.split(order, ends))

@@ -21,7 +21,7 @@ from gpufk.base import deadline
 from gpufk.base.errors import NotFinite
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import MonteCarlo
-from gpufk.services.cluster import in_order, on_each_worker, on_workers
+from gpufk.services.cluster import common_backend, in_order, on_workers
 from gpufk.services.context import Context
 
 from .kernel_paths import KernelPaths
@@ -212,23 +212,8 @@ def _task(run: Work, backend: str, numbers: range) -> list[Tally]:
     return list(_here(run, backends.get(backend), numbers))
 
 
-def _backend_name(program: Program, paths: int, name: str) -> str:
-    return choose_backend(name, program, paths).name
-
-
 def backend_of_all(program: Program, paths: int, name: str, context: Context) -> str:
-    """The workers may have GPUs that this machine lacks. If they differ, they take a backend that all of them have."""
-    choose = partial(_backend_name, program, paths)
-    if context.client is None:
-        return choose(name)
-    chosen = set(on_each_worker(context.client, choose, name))
-    if len(chosen) > 1:
-        chosen = set(on_each_worker(context.client, _backend_on_host, None))
-    return chosen.pop() if len(chosen) == 1 else "numpy"
-
-
-def _backend_on_host(_: None) -> str:
-    return backends.on_host().name
+    return common_backend(partial(choose_backend, name, program, paths), context.client)
 
 
 def _on_cluster(run: Work, backend: str, numbers: range, context: Context) -> Generator[Tally, None, None]:

@@ -187,13 +187,9 @@ class Histories(Sampler[Halvings]):
 
     def _ceiling(self, passage: Passage, lanes: np.ndarray) -> Any:
         """The most that a state's walls let its peak be. A peak that reaches it is exact."""
-        final = passage.functional.final
-        state = self._dynamics.by_key.get(min(final.variables, default=""))
-        if state is None or final not in (state.node, -state.node) or state.has("wrap"):
+        if (ceiling := passage.ceiling(self._dynamics)) is None:
             return math.inf
-        known = dict(zip(self._dynamics.by_key, self._starts[lanes].T, strict=False))
-        ends = [evaluate(final, {state.key: evaluate(state.place(side), known)}) for side in (0, 1)]
-        return np.maximum(*(ends if passage.signed else map(np.abs, ends)))
+        return evaluate(ceiling, dict(zip(self._dynamics.by_key, self._starts[lanes].T, strict=True)))
 
     def sample(self, refinement: int, previous: Halvings | None) -> Halvings:
         if (halvings := previous) is None:

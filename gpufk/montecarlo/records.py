@@ -13,7 +13,7 @@ from gpufk.backends.base import Array
 from gpufk.base.errors import NotFinite
 from gpufk.base.per_point import PerPoint, isfinite, values_of
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ZERO, Node, evaluate, rewritten, substituted, switches, variable
+from gpufk.problem.expressions import ZERO, Node, evaluate, substituted, switches, with_variables
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.oscillator import DELTA, PLASTIC, Q, Y
 
@@ -153,14 +153,9 @@ class Records:
                 state[key] = self.xp.where(state[key] == self.rounded(wall), self.by_point(wall), state[key])
         if "t" in node.variables:
             state["t"] = self.by_time(times) if clock is None else clock
-
-        def as_variable(part: Node) -> Node | None:
-            if not isinstance(part.value, PerPoint):
-                return None
-            state[name := f"number {len(state)}"] = self.by_point(part.value)
-            return variable(name)
-
-        node = rewritten(node, as_variable) if self.points else node
+        if self.points:
+            node, numbers = with_variables(node)
+            state |= {name: self.by_point(number) for name, number in numbers.items()}
         outputs = len(self._raw) - 1 if times is None else len(times)
         return evaluate(node, state, self.xp) + self.xp.zeros((outputs, *self._raw.shape[2:]))
 
@@ -176,7 +171,11 @@ class Records:
         return self._channel(FIRST_VARIABLE + self._variant.recorded.index(name), times)
 
     def peak(self, passage: Passage, times: Any) -> Array:
-        return self.accumulated(_maximum_of(passage, self._variant.accumulators), times)
+        peak = self.accumulated(_maximum_of(passage, self._variant.accumulators), times)
+        system = self._variant.system
+        if system.draws and (ceiling := passage.ceiling(system)):  # a cubic through a step's ends may pass a wall
+            return self.xp.minimum(peak, self.value(PathFunctional(ceiling), times))
+        return peak
 
     def clock(self) -> Array:
         """When each path passed each output time after the start.

@@ -5,6 +5,7 @@ sensitivities → job, decisions → support → quantities → accuracy → eva
 
 from .decisions import DecisionJob
 from .job import PDEJob
+from .points import batch_for
 from .sensitivities import PDESensitivityJob
 
-__all__ = ["DecisionJob", "PDEJob", "PDESensitivityJob"]
+__all__ = ["DecisionJob", "PDEJob", "PDESensitivityJob", "batch_for"]

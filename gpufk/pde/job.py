@@ -25,7 +25,7 @@ from .quantities.answers import Later
 from .quantities.translation import Translator
 from .support import SUPPORT
 
-_HIGHEST_BARRIER = 14  # the flow over a higher one is lost in the tolerance of the linear solves
+HIGHEST_BARRIER = 14  # the flow over a higher one is lost in the tolerance of the linear solves
 
 
 def _is_quick(dynamics: Dynamics) -> bool:
@@ -105,7 +105,7 @@ class PDEJob:
         for done, problem in enumerate(problems):
             with deadline.share(1 / (len(problems) - done)):
                 by_problem.append(solve_problem(problem, context))
-            cautions = wells.cautions(self.requests.dynamics, _HIGHEST_BARRIER) if problem.setting.settled else []
+            cautions = wells.cautions(self.requests.dynamics, HIGHEST_BARRIER) if problem.setting.settled else []
             for estimate in by_problem[-1]:
                 estimate.cautions += cautions
         return by_problem

@@ -191,17 +191,6 @@ _OPTIONS = (
         ValueError,
     ),
     Limit(
-        "the spectral scheme on a GPU",
-        lambda case: (
-            (case.method.scheme == "spectral" or isinstance(case.quantity, Decision))
-            and case.method.backend == "cuda"
-            and min(map(axes_of, on_grids(case))) < 3
-        ),
-        'scheme="spectral", which stopping and control need, factors one or two states on the CPU: drop '
-        'backend="cuda", or for other quantities take scheme="graded"',
-        ValueError,
-    ),
-    Limit(
         "`brownian_limit`",
         lambda case: (
             case.method.brownian_limit and isinstance(case.quantity, PassageQuantity) and not _is_brownian(case)

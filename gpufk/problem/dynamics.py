@@ -236,6 +236,8 @@ class Dynamics:
             read[key] |= strength.variables
         for state in (state for state in self.states if state.has("impact")):
             read[state.drift.name].add(state.key)
+        for state in self.states:
+            read[state.key].update(key for wall in state.walls for node in wall.nodes or () for key in node.variables)
         for event in self.events:
             for key, value in event.reset:
                 read[key] |= event.guard.variables | value.variables

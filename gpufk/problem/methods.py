@@ -23,7 +23,7 @@ class PDE(checks.Description):
     rtol: the relative error to refine to. With a fixed `resolution` it still governs time steps and truncation.
     scheme: "spectral" (elements of high degree), "graded" (differences on a grid that is crowded at the walls) or
         "upwind" (the paper's: uniform, first order). "auto" is spectral where that suits, and otherwise graded, as it
-        is with any of the next four options or an iterative solver, and for two states with backend="cuda".
+        is with any of the next four options or an iterative solver.
     resolution: n fixes 2n + 1 nodes an axis, and the value is then that grid's own, not extrapolated.
     dt: implicit Euler steps of this length, as in the paper, in place of error-controlled ones.
     velocity_limit: where the velocity axis is cut.
@@ -33,7 +33,7 @@ class PDE(checks.Description):
     time_limit: seconds, after which the best answer so far comes back with an AccuracyWarning.
     brownian_limit: take crossings of the elasto-plastic x or delta in the paper's limit of high levels and long times.
 
-    Three states need the spectral scheme, which then runs on a GPU too.
+    Three states need the spectral scheme.
     """
 
     rtol: float = 1e-4

@@ -66,6 +66,8 @@ class Draws:
     model: "Model"
     places: tuple[int, ...] = field(compare=False)  # of the constant states' numbers among the varying ones
     random_starts: tuple[int, ...] = field(compare=False)  # the states that take two normal numbers besides
+    # The paths to the model's numbers that differ between points. They have constant states, also at a single point.
+    swept: frozenset[tuple] = field(compare=False)
 
     @cached_property
     def distributions(self) -> dict[str, Distribution]:
@@ -82,7 +84,11 @@ class Draws:
 
     def starts(self, normals: np.ndarray) -> np.ndarray:
         """The starts as [path, state]. If the model has several points, it needs one for each path."""
-        model = mapped(self.model, lambda number, _: _Draws(number.values) if type(number) is PerPoint else number)
+
+        def on_each_path(number: Any, path: tuple) -> Any:
+            return _Draws(values_of(number) + np.zeros(len(normals))) if path in self.swept else number
+
+        model = mapped(self.model, on_each_path, float | PerPoint)
         drawn = replace(self, model=model).parameters(normals)
         try:
             dynamics = with_draws(model, drawn)._dynamics()
@@ -146,6 +152,8 @@ def lowered_with_draws(model: "Model") -> Dynamics:
         for column, state in enumerate(dynamics.states)
     )
     random_starts = tuple(n for n, law in enumerate(plain.laws.values()) if law.is_random)
-    draws = Draws(model, tuple(distinct_among(varying_numbers(plain))), random_starts)
+    swept = set[tuple]()
+    mapped(model, lambda number, path: swept.add(path) if type(number) is PerPoint else None, float | PerPoint)
+    draws = Draws(model, tuple(distinct_among(varying_numbers(plain))), random_starts, frozenset(swept))
     inputs = at_points(dynamics.inputs, np.arange(points) * len(design))
     return replace(dynamics, states=tuple(states), inputs=inputs, draws=draws)

@@ -111,7 +111,7 @@ class Samples:
         path.write_text(self._json() + "\n", encoding="utf-8")
 
     def _write_netcdf(self, path: Path) -> None:
-        names, variables, coordinates = Names(), {}, {}
+        names, variables, coordinates = Names(), {}, dict[str, list[float]]()
         of_paths = names.new("path")
         for name, array in (self.parameters | self.values).items():
             axes = _axes_of(self.quantities[name]) if name in self.values else {}

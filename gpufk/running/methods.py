@@ -88,6 +88,7 @@ METHOD_TABLE: dict[type, MethodEntry] = {
         lambda method: min(0.4 * method.rtol ** (1 / 3), _LARGEST_CHANGE),
         _pde_sensitivity,
         ", loosen rtol, or use MonteCarlo",
+        lambda work, points: pde.batch_for(work.dynamics, work.quantities, work.method, points),
     ),
     MonteCarlo: MethodEntry(
         _monte_carlo_job,

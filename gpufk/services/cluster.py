@@ -10,7 +10,8 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
-from gpufk.backends import cuda, machine
+from gpufk import backends
+from gpufk.backends import Backend, cuda, machine
 from gpufk.base import deadline
 
 Item = TypeVar("Item")
@@ -214,3 +215,21 @@ def on_each_worker(client: Any, function: Callable[[Item], Any], item: Item) -> 
     if any(isinstance(result, Exception) for result in results):
         raise RuntimeError(DEAD_WORKERS)
     return results
+
+
+def _name_of(choose: Callable[[], Backend]) -> str:
+    return choose().name
+
+
+def common_backend(choose: Callable[[], Backend], client: Any) -> str:
+    """The backend that `choose` gives here, or on the workers. If those differ, they take one that all of them have."""
+    if client is None:
+        return choose().name
+    chosen = set(on_each_worker(client, _name_of, choose))
+    if len(chosen) > 1:
+        chosen = set(on_each_worker(client, _name_of, _on_host))
+    return chosen.pop() if len(chosen) == 1 else "numpy"
+
+
+def _on_host() -> Backend:
+    return backends.on_host()

@@ -14,10 +14,11 @@ from gpufk.analysis import wells
 from gpufk.analysis.estimate import Answers, Estimate
 from gpufk.analysis.pilot import PilotRun, correlation_time_of, run_pilot
 from gpufk.analysis.reduction import asks_for_stationarity, asks_for_the_limit
-from gpufk.analysis.representatives import Representatives, have_stationary_states
+from gpufk.analysis.representatives import Representatives
+from gpufk.analysis.stationarity import require_stationary
 from gpufk.analysis.timeline import breakpoints, onset_of_chance
 from gpufk.base import deadline
-from gpufk.base.per_point import PerPoint, at_points, groups_of
+from gpufk.base.per_point import PerPoint, at_points, groups_of, require_of_each
 from gpufk.montecarlo import burn_in_check, peaks
 from gpufk.montecarlo.batches import Run, Sample, backend_of_all
 from gpufk.montecarlo.bias import CheckedSample, PlainSampler, RunPlan, refinements_for
@@ -43,7 +44,7 @@ _STEPS_IN_A_SECOND = {"numpy": 1e6, "cpu": 2e7, "cuda": 2e9}  # that a plan show
 
 
 class _Stage(NamedTuple):
-    """What the points of one run share. Paths and correlation times are rounded up to powers of √2, so that many do."""
+    """What the points of one run share. Paths and correlation times are rounded up, so that many do."""
 
     paths: int
     memory: int = 0  # the correlation time is √2 to this power
@@ -84,7 +85,9 @@ class MonteCarloBatch:
         self._is_stationary = any(asks_for_stationarity(dynamics, quantity) for quantity in quantities)
         self._horizon = math.inf
         self._is_random = True
-        if not self._is_stationary:
+        if self._is_stationary:
+            require_of_each(require_stationary, dynamics)
+        else:
             times = Question(quantities, method, None, True).planned(dynamics).planner.needs.times
             self._horizon = horizon_of(dynamics, sorted(times))
             breakpoints(dynamics, self._horizon)  # which all points must share
@@ -98,9 +101,8 @@ class MonteCarloBatch:
 
     def run(self, context: Context) -> Iterator[Answers]:
         context.progress.show("pilot runs")
-        may_run = have_stationary_states(self._dynamics, self._points) if self._is_stationary else True
         self._known = known = Representatives(self._dynamics, self._pilot, self._is_stationary)
-        if not len(rows := np.flatnonzero(known.served & may_run)):
+        if not len(rows := np.flatnonzero(known.served)):
             return
         memories = np.zeros(len(rows), int)
         if self._is_stationary:
@@ -181,7 +183,7 @@ class MonteCarloBatch:
                 alone = replace(checked, measurement=measurement.at(point))
                 paths, _ = next_stage(alone, method.rtol, has_time_limit=False)
                 is_sound[point] = paths > stage.paths
-                following[point, 0] = math.ceil(2 ** (math.ceil(2 * math.log2(max(paths, 1))) / 2))
+                following[point, 0] = math.ceil(2 ** (math.ceil(4 * math.log2(max(paths, 1))) / 4))
         is_done = is_sound & (following == stage).all(axis=1)
         following[is_done | ~is_sound] = 0
         for pilot in self._known.pilots if sample.program.variant.single else ():

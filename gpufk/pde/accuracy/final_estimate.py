@@ -11,6 +11,7 @@ from gpufk.pde.domain.domain import Domain
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.requests import Histogram, Request, Values
 from gpufk.pde.evaluation.tolerance import allowed_error, may_be_rare
+from gpufk.problem.dynamics import Dynamics
 from gpufk.services.progress import Progress
 
 MARGIN = 0.1  # of the tolerance. Three grids can hide a slow term under a fast one, so no run claims far more
@@ -20,8 +21,13 @@ _LARGEST_SURE_ERROR = 0.05  # of the values' size
 
 def describe_domain(problem: Problem, domain: Domain) -> dict[str, Any]:
     dynamics = problem.dynamics
-    ranges = dict(zip(domain.keys[: axes_of(dynamics)], map(list, domain.ranges), strict=False))
-    if has_velocity(dynamics) and domain.dimension < 3:
+    return describe_ranges(
+        dynamics, dict(zip(domain.keys[: axes_of(dynamics)], map(list, domain.ranges), strict=False))
+    )
+
+
+def describe_ranges(dynamics: Dynamics, ranges: dict[str, list]) -> dict[str, Any]:
+    if has_velocity(dynamics) and len(ranges) < 3:
         return {"position_range": ranges["q"], "velocity_range": ranges["y"]}
     return {"ranges": {dynamics.name_of(key): interval for key, interval in ranges.items()}}
 

@@ -42,7 +42,7 @@ _LEAST_TO_STEP_ASIDE = 20_000  # unknowns: the steps of a smaller mesh are mostl
 _ONE_LEVEL = 20  # about by how much it lowers the error
 _BLIND = 1000  # times the error that a Krylov space leaves in a value, for that in its slope
 _SHARE_OF_KRYLOV = 0.2  # of the tolerance
-_ROUNDING, _LOST_IN_A_LAYER = 1e-12, 1e-12
+ROUNDING, _LOST_IN_A_LAYER = 1e-12, 1e-12
 _WORK = ("solves", "iterations", "factorings")
 
 _Found = tuple[list[Values], dict[str, Any]]
@@ -73,7 +73,7 @@ class MeshRefinement:
     def mesh(self, base: BaseMesh, level: int) -> Mesh:
         return base.mesh(self._levels[level])
 
-    def _is_refined(self, mesh: Mesh) -> bool:
+    def needs_refined_solves(self, mesh: Mesh) -> bool:
         """What rounding loses grows as the thinnest element of the noisy state shrinks."""
         noisy, perturbed = mesh.axes[mesh.domain.dimension > 1].widths, self.problem.perturbed
         # Under a load that varies, the perturbed problem has factors of its own.
@@ -85,7 +85,7 @@ class MeshRefinement:
         # The tolerance falls with the degree, so that what it leaves shows in the change from mesh to mesh.
         if mesh.domain.dimension == 3:
             tolerance = max(tolerance * math.sqrt(self._rarity) / 2 ** (mesh.degree - 3), _TIGHTEST_SOLVE)
-        return ElementSpace(self.problem.dynamics, mesh, backend, tolerance, self._is_refined(mesh))
+        return ElementSpace(self.problem.dynamics, mesh, backend, tolerance, self.needs_refined_solves(mesh))
 
     def _trial(self, base: BaseMesh, level: int) -> ElementSpace:
         """A space on the host, where meshes are fitted."""
@@ -105,7 +105,7 @@ class MeshRefinement:
         if (perturbed := self.problem.perturbed) is None:
             return solved
         changed_requests = [with_times_of(perturbed.requests[with_times_of(r, None)], r) for r in requests]
-        nearby = PerturbedSpace(space, self.problem, perturbed.problem, self._is_refined(space.grid))
+        nearby = PerturbedSpace(space, self.problem, perturbed.problem, self.needs_refined_solves(space.grid))
         of_perturbed = replace(stepping, krylov=replace(krylov, routes=self._perturbed_routes))
         changed = perturbed.problem.evaluate(nearby, changed_requests, of_perturbed, 0.0, context.within("twin"))
         solved = [first.beside(second, perturbed.lever) for first, second in zip(solved, changed, strict=True)]
@@ -130,12 +130,14 @@ class MeshRefinement:
             solved = self._evaluate(space := self._space(mesh, backend), requests, context, self._stepping)
             work = {key: getattr(space.solver, key) for key in _WORK} | {"backend": backend.name}
             context.checkpoint.save({f"values{n}": values.stacked for n, values in enumerate(solved)} | work)
-        shape = mesh.shape[: len(base.base_axes)]
-        sizes = {"resolution": max(shape) // 2, "grid": list(shape), "degree": mesh.degree}
-        how = {"solver": solver_name(self.problem.dynamics)}
-        return solved, sizes | describe_domain(self.problem, base.domain) | how | work
+        return solved, self.description(mesh) | work
 
-    def _fit(self) -> ElementSpace:
+    def description(self, mesh: Mesh) -> dict[str, Any]:
+        shape = mesh.shape[: len(self.base.base_axes)]
+        sizes = {"resolution": max(shape) // 2, "grid": list(shape), "degree": mesh.degree}
+        return sizes | describe_domain(self.problem, mesh.domain) | {"solver": solver_name(self.problem.dynamics)}
+
+    def fit(self) -> ElementSpace:
         """Improve the base mesh, and return its coarsest mesh."""
         problem = self.problem
         space = self._trial(self.base, self._level_to_fit)
@@ -158,11 +160,11 @@ class MeshRefinement:
     def begin(self) -> list[ConvergenceHistory]:
         self.context.progress.show("a trial mesh")
         problem = self.problem
-        space = self._fit()
+        space = self.fit()
         run = partial(self._try, space)
         settled = list(zip(problem.requests, *settle_steps_of_a_mesh(problem, self._stepping, run), strict=True))
         self._rarity = min(rarity(request, values, self.base.domain.time_scale) for request, values, *_ in settled)
-        of_solves = _ROUNDING + 0.05 * self._rtol * (space.operator.varies or space.solver.is_iterative)
+        of_solves = ROUNDING + 0.05 * self._rtol * (space.operator.varies or space.solver.is_iterative)
         return [
             ConvergenceHistory(
                 problem, self.base.domain, request, [values], better.value - values.value, error, of_solves
@@ -204,8 +206,9 @@ class MeshRefinement:
             meshes.insert(0, (widened_base_mesh(self.base, self.wider), widened_level))
         works = [partial(self.on_mesh, *mesh, requests) for mesh in meshes]
         is_python = self._stepping.chosen and self.mesh(*meshes[-1]).size < _LEAST_TO_STEP_ASIDE
-        # The planes of a box have the threads to themselves.
-        outcomes = (work() for work in works) if is_python or self.base.domain.dimension == 3 else side_by_side(works)
+        # The planes of a box have the threads to themselves, and a mesh has a GPU to itself.
+        in_turn = is_python or self.base.domain.dimension == 3 or self.problem.method.backend == "cuda"
+        outcomes = (work() for work in works) if in_turn else side_by_side(works)
         for (base, level), outcome in zip(meshes, outcomes, strict=True):
             if isinstance(outcome, Exception):
                 raise outcome

@@ -34,7 +34,7 @@ def tries_elements(problem: Problem) -> bool:
     method = problem.method
     if axes_of(problem.dynamics) == 3 or method.scheme != "auto":
         return axes_of(problem.dynamics) == 3 or method.scheme == "spectral"
-    return not method._options_of_a_grid and method.backend != "cuda" and _suits_elements(problem)
+    return not method._options_of_a_grid and _suits_elements(problem)
 
 
 def _falls_short(problem: Problem, estimate: Estimate) -> bool:

@@ -39,7 +39,7 @@ def by_elements(problem: Problem, context: Context) -> list[Estimate]:
     return estimates
 
 
-def _first_domain(problem: Problem) -> Domain:
+def first_spectral_domain(problem: Problem) -> Domain:
     """The first domain, which is wider for many digits of the plastic drift.
 
     The fastest paths make that drift, and frequent yields hold down the speeds of the pilot's inflated ones. Finer
@@ -61,7 +61,9 @@ def _on_settled_domain(problem: Problem, context: Context) -> list[ConvergenceHi
         goes_on = truncation_ratio and not any(history.is_cut_short for history in histories)
         return Trial(histories, truncation_ratio, domain.widened() if goes_on else None)
 
-    settled = settle_boundaries(solve, _first_domain(problem), problem.method.rtol, least_gain=2, failures=_FAILURES)
+    settled = settle_boundaries(
+        solve, first_spectral_domain(problem), problem.method.rtol, least_gain=2, failures=_FAILURES
+    )
     for history in settled.best.solution:
         history.is_cut_short |= settled.is_cut_short and bool(history.truncation_ratio)
     return settled.best.solution

@@ -35,6 +35,7 @@ class Planes:
     coupling: csr_array
     dense: DenseCoupling | None  # beside that, for a `HermiteAxis`
     is_odd: bool  # then plane k is plane −1 − k with its nodes counted backward
+    elements: np.ndarray  # of each unknown, along each axis
 
     @property
     def length(self) -> int:
@@ -105,7 +106,8 @@ class BoxOperator(ElementOperator):
         within = [self._coefficient(term, time).reshape(shape) for term in self._terms if term.axis < 2]
         terms, rows, columns, weights = self._pattern
         coefficients = np.array([diagonal.reshape(shape), self._ties[1], *within])
-        return Planes(terms, rows, columns, weights, coefficients, *self._between_planes(time), self.is_odd(time))
+        between = self._between_planes(time)
+        return Planes(terms, rows, columns, weights, coefficients, *between, self.is_odd(time), self.grid.elements)
 
     def _between_planes(self, time: float) -> tuple[csr_array, DenseCoupling | None]:
         parts = [(-self._coefficient(term, time), term) for term in self._terms if term.axis == 2]

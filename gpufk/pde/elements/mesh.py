@@ -101,6 +101,12 @@ class Mesh(Nodes):
         return (self.q, self.y) if self.third is None else (self.q, self.y, self.third)
 
     @property
+    def elements(self) -> np.ndarray:
+        """The element of each node, as [node, axis]."""
+        along = np.meshgrid(*(line.owners for line in self.axes), indexing="ij")
+        return np.stack(along, axis=-1, dtype=np.int32).reshape(self.size, -1)
+
+    @property
     def degree(self) -> int:
         return int(max(self.q.degrees.max(), self.y.degrees.max()))
 

@@ -44,6 +44,12 @@ class Term:
         """The last axis along which the derivative acts."""
         return max(n for n, matrix in enumerate(self.along) if matrix is not None)
 
+    @property
+    def orders(self) -> list[int]:
+        """The order of the derivative along each axis."""
+        acts = [matrix is not None for matrix in self.along]
+        return [int(does) * (1 if self.sign or sum(acts) > 1 else 2) for does in acts]
+
     def matrix(self, shape: tuple[int, ...]) -> csr_array:
         """The derivative on the nodes of the first axes, which have that shape."""
         parts = (eye_array(count) if part is None else part for part, count in zip(self.along, shape, strict=False))
@@ -77,6 +83,25 @@ def _rebounds_on(line: ElementAxis) -> Rebounds:
         return known.setdefault((restitution, outward.tobytes()), _rebounds(line, restitution, outward))
 
     return rebounds
+
+
+def terms_of(dynamics: Dynamics, mesh: Mesh, pushed: str | None = None) -> list[Term]:
+    """The terms of the generator. A policy's force may push one state."""
+    lines, terms = mesh.axes, []
+
+    def along(matrices: dict[int, Any]) -> tuple[Any, ...]:
+        return tuple(map(matrices.get, range(len(lines))))
+
+    for axis, (state, line) in enumerate(zip(dynamics.states, lines, strict=False)):
+        terms += [Term(state.drift, along({axis: line.slopes[side]}), 2 * side - 1) for side in (0, 1)]
+        if state.key == pushed:
+            terms += [Term(_FORCE, along({axis: line.slopes[side]}), 2 * side - 1) for side in (0, 1)]
+        if state.key in dynamics.noisy:
+            terms.append(Term(dynamics.covariance(state.node, state.node) * 0.5, along({axis: line.curvature})))
+    for (m, first), (n, second) in itertools.combinations(enumerate(dynamics.states), 2):
+        if (shared := dynamics.covariance(first.node, second.node) * 0.5) != ZERO:
+            terms += [Term(shared, along({m: lines[m].slopes[s], n: lines[n].slopes[1 - s]})) for s in (0, 1)]
+    return terms
 
 
 class ElementOperator(Operator):
@@ -114,34 +139,20 @@ class ElementOperator(Operator):
 
     @cached_property
     def _terms(self) -> list[Term]:
-        lines, dynamics, terms = self.grid.axes, self.dynamics, []
-
-        def along(matrices: dict[int, Any]) -> tuple[Any, ...]:
-            return tuple(map(matrices.get, range(len(lines))))
-
-        for axis, (state, line) in enumerate(zip(dynamics.states, lines, strict=False)):
-            terms += [Term(state.drift, along({axis: line.slopes[side]}), 2 * side - 1) for side in (0, 1)]
-            if state.key == self.pushed:
-                terms += [Term(_FORCE, along({axis: line.slopes[side]}), 2 * side - 1) for side in (0, 1)]
-            if state.key in dynamics.noisy:
-                terms.append(Term(dynamics.covariance(state.node, state.node) * 0.5, along({axis: line.curvature})))
-        for (m, first), (n, second) in itertools.combinations(enumerate(dynamics.states), 2):
-            if (shared := dynamics.covariance(first.node, second.node) * 0.5) != ZERO:
-                terms += [Term(shared, along({m: lines[m].slopes[s], n: lines[n].slopes[1 - s]})) for s in (0, 1)]
-        return terms
+        return terms_of(self.dynamics, self.grid, self.pushed)
 
     def _coefficient(self, term: Term, time: float) -> np.ndarray:
         try:
-            return self._acting(term, self.sample(term.coefficient, time))
+            return self.acting(term, self.sample(term.coefficient, time))
         except ValueError:
             raise self._not_finite(time) from None
 
     def gains_of_a_push(self, values: np.ndarray) -> list[np.ndarray]:
         """How fast a unit force changes a function, downward and upward."""
         terms = (term for term in self._terms if term.coefficient == _FORCE)
-        return [self._acting(term, term.sign).ravel() * (term.matrix(self.grid.shape) @ values) for term in terms]
+        return [self.acting(term, term.sign).ravel() * (term.matrix(self.grid.shape) @ values) for term in terms]
 
-    def _acting(self, term: Term, coefficient: np.ndarray | float) -> np.ndarray:
+    def acting(self, term: Term, coefficient: np.ndarray | float) -> np.ndarray:
         mesh, axis, side = self.grid, term.axis, term.sign > 0
         values = (coefficient * self._live).reshape(mesh.shape)
         if term.sign:  # motion out of the mesh is dropped, unless noise reflects it

@@ -59,7 +59,7 @@ def _walls(mesh: Mesh, held: Held) -> Iterator[tuple[tuple[slice, ...], dict[str
 
 
 def _project_on_planes(node: Node, breaks: list[Node], mesh: Mesh, values: np.ndarray) -> None:
-    if not breaks or not len((cut := _cut_elements(breaks, mesh))[0]):
+    if not breaks or not len((cut := cut_elements(breaks, mesh))[0]):
         return
     planes = values.reshape(*mesh.shape[:2], -1)
     key = mesh.domain.keys[-1]
@@ -107,7 +107,7 @@ def _places(line: ElementAxis, elements: np.ndarray, fractions: np.ndarray) -> n
     return np.clip(places, lowest, highest) if len(line) > 1 else 0 * places
 
 
-def _cut_elements(breaks: list[Node], mesh: Mesh) -> tuple[np.ndarray, ...]:
+def cut_elements(breaks: list[Node], mesh: Mesh) -> tuple[np.ndarray, ...]:
     q, y = (_places(line, np.arange(len(line.widths)), _PROBES[None]) for line in (mesh.q, mesh.y))
     is_cut = np.zeros((len(q), len(y)), bool)
     for switch in breaks:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gpufk import backends
 from gpufk.analysis.reduction import in_general
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
@@ -34,8 +35,9 @@ class ElementSpace(Space):
 
     def __init__(self, dynamics: Dynamics, mesh: Mesh, backend: Backend, tolerance: float, is_refined: bool) -> None:
         kind = BoxOperator if mesh.domain.dimension == 3 else ElementOperator
-        operator = kind(in_general(dynamics), mesh, backend)
-        super().__init__(dynamics, operator, FactoredSolver(operator, tolerance, is_refined))
+        is_on_host = mesh.domain.dimension < 3 and not backend.on_host  # all but the factors
+        operator = kind(in_general(dynamics), mesh, backends.on_host() if is_on_host else backend)
+        super().__init__(dynamics, operator, FactoredSolver(operator, tolerance, is_refined, backend))
         if self.solver.is_iterative:  # a steeper Gaussian would misjudge corners so badly that GMRES stalls
             self.solver.weights = backend.to_host(self._gaussian_weights(3))
 

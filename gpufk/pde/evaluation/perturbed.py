@@ -83,7 +83,7 @@ class PerturbedSpace(ElementSpace):
         super().__init__(
             perturbed.dynamics,
             Mesh(replace(domain, axes=axes), *lines),
-            first.backend,
+            first.solver.backend,
             first.solver.tolerance,
             is_refined,
         )

@@ -1,6 +1,7 @@
 """The LU factors of many sparse matrices, which a single launch solves with."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -11,8 +12,24 @@ from gpufk import backends
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
 from gpufk.base import deadline
+from gpufk.base.errors import SolverError
 from gpufk.pde.elements.axis import scaled
 from gpufk.services.threads import all_side_by_side
+
+from .fronts import fronts_of
+
+
+class Systems(NamedTuple):
+    """The nth system has the matrix makers[which[n]](), and its unknowns at places[n] of a vector."""
+
+    makers: Sequence[Callable[[], csr_array]]
+    which: Sequence[int]
+    places: Sequence[np.ndarray]
+    elements: np.ndarray  # of each unknown of that vector, along each axis
+
+    @classmethod
+    def of_one(cls, matrix: csr_array, places: np.ndarray, elements: np.ndarray) -> Self:
+        return cls([lambda: matrix], [0], [places], elements)
 
 
 class _Factors(NamedTuple):
@@ -54,20 +71,45 @@ def _paired(which: Sequence[int], places: Sequence[np.ndarray]) -> list[tuple[in
     return pairs
 
 
-class Batch:
-    """Many factored systems. The nth has the matrix makers[which[n]](), and its unknowns at places[n] of a vector.
+class _ByFronts:
+    """Systems as dense fronts, in one set for each size of matrix."""
+
+    def __init__(self, backend: Backend, systems: Systems, is_rough: bool) -> None:
+        matrices = all_side_by_side(systems.makers)
+        self._sets = []
+        for size in sorted({matrix.shape[0] for matrix in matrices}):
+            numbers = [number for number, matrix in enumerate(matrices) if matrix.shape[0] == size]
+            pairs = [(numbers.index(n), own) for n, own in zip(*systems[1:3], strict=True) if n in numbers]
+            which, places = (backend.to_device(part, np.int32) for part in zip(*pairs, strict=True))
+            elements = systems.elements[pairs[0][1]]
+            self._sets.append((fronts_of(backend, [matrices[n] for n in numbers], elements, is_rough), (which, places)))
+
+    def solve(self, rhs: Array, out: Array, transposed: bool) -> Array:
+        deadline.check()
+        for fronts, systems in self._sets:
+            fronts.solve(rhs, transposed, systems, out)
+        return out
+
+
+def factored(backend: Backend, systems: Systems, is_rough: bool = False) -> "_ByFronts | _BySuperLU":
+    """Many factored systems, which `solve(rhs, out, transposed)` solves into their places of `out`.
+
+    A GPU takes dense fronts, unless those lose too many digits.
+    """
+    if not backend.on_host:
+        with suppress(SolverError):
+            return _ByFronts(backend, systems, is_rough)
+    return _BySuperLU(backend, systems, is_rough)
+
+
+class _BySuperLU:
+    """Systems with sparse factors.
 
     SuperLU factors them on the host's threads. The factors then live where the backend keeps its arrays.
     """
 
-    def __init__(
-        self,
-        backend: Backend,
-        makers: Sequence[Callable[[], csr_array]],
-        which: Sequence[int],
-        places: Sequence[np.ndarray],
-        is_rough: bool = False,
-    ) -> None:
+    def __init__(self, backend: Backend, systems: Systems, is_rough: bool) -> None:
+        makers, which, places, _ = systems
         self._backend = backend
         self._pairs = _paired(which, places)
         self._factors = all_side_by_side([partial(_factored, make, is_rough) for make in makers])
@@ -75,10 +117,6 @@ class Batch:
         self._arguments = dict[bool, list[Array]]()
         self._work = backend.xp.empty(sum(both.size for _, both in self._pairs), self._dtype).view(float)
         self._width = sum(factors.lower.nnz + factors.upper.nnz for factors in self._factors) // len(makers)
-
-    @classmethod
-    def of_one(cls, backend: Backend, matrix: csr_array, places: np.ndarray, is_rough: bool = False) -> Self:
-        return cls(backend, [lambda: matrix], [0], [places], is_rough)
 
     def _packed(self, transposed: bool) -> list[Array]:
         """The factors of all systems, as `solve_planes` takes them."""

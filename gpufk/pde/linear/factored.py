@@ -8,6 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from gpufk.backends import Backend
 from gpufk.backends.base import Array
 from gpufk.base import deadline
 from gpufk.base.errors import SolverError
@@ -56,7 +57,8 @@ class FactoredSolver(LinearSolver):
 
     weights: np.ndarray  # by which an iterative solve weighs its residuals
 
-    def __init__(self, operator: ElementOperator, tolerance: float, is_refined: bool) -> None:
+    def __init__(self, operator: ElementOperator, tolerance: float, is_refined: bool, backend: Backend) -> None:
+        self.backend = backend  # of the factors
         self.operator, self.tolerance, self._is_refined = operator, tolerance, is_refined
         self.is_iterative = solver_name(operator.dynamics) != "direct"
         self.factorings = 0
@@ -77,7 +79,7 @@ class FactoredSolver(LinearSolver):
         if self._lender:
             return NearbyFactors(cast(Factors, self._lender[0]._factors_for(shift, time).inverse), self._lender[1])
         if not isinstance(operator, BoxOperator):
-            return Factors(operator, shift, time, self._is_refined)
+            return Factors(operator, shift, time, self._is_refined, self.backend)
         if self.is_iterative:
             is_noisy = operator.dynamics.states[2].key in operator.dynamics.noisy
             planes = operator.planes(shift, time)

@@ -1,20 +1,51 @@
 """The sparse LU factors of a mesh's matrix."""
 
+from contextlib import suppress
+from typing import Any
+
 import numpy as np
 from scipy.sparse import csc_array, csr_array, diags_array
 
+from gpufk import backends
 from gpufk.backends import Backend
+from gpufk.base.errors import SolverError
 from gpufk.pde.elements.operator import ElementOperator
+
+from .fronts import fronts_of
+
+
+class _OnDevice:
+    """Factors that a GPU makes and keeps, for vectors on the host. One mesh's vectors are too short to gain from it."""
+
+    def __init__(self, backend: Backend, matrix: csc_array, elements: np.ndarray) -> None:
+        self._backend = backend
+        with backend.explained_errors():
+            self._fronts = fronts_of(backend, [matrix.tocsr()], elements)
+
+    def solve(self, rhs: np.ndarray, way: str) -> np.ndarray:
+        backend = self._backend
+        with backend.explained_errors():
+            return backend.to_host(self._fronts.solve(backend.to_device(rhs[None], self._fronts.dtype), way == "T"))[0]
+
+
+def _factored(backend: Backend, matrix: csc_array, elements: np.ndarray) -> Any:
+    """The factors of a matrix: SuperLU's, unless a GPU has fronts that keep enough digits."""
+    if not backend.on_host:
+        with suppress(SolverError):
+            return _OnDevice(backend, matrix, elements)
+    return (backend if backend.on_host else backends.get("numpy")).factor(matrix)
 
 
 class _System:
     """One matrix and its factors. Given the entries in extended precision, each solve is refined once with them."""
 
-    def __init__(self, backend: Backend, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, size: int) -> None:
-        matrix = csc_array((values, (rows, columns)), (size, size))
+    def __init__(
+        self, backend: Backend, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, elements: np.ndarray
+    ) -> None:
+        matrix = csc_array((values, (rows, columns)), (len(elements),) * 2)
         self._dtype = complex if values.dtype.kind == "c" else float
         self._exact = None if values.dtype == self._dtype else matrix
-        self._lu = backend.factor(matrix.astype(self._dtype, copy=False))
+        self._lu = _factored(backend, matrix.astype(self._dtype, copy=False), elements)
 
     def solve(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
         way = "T" if transposed else "N"
@@ -56,8 +87,10 @@ class Factors:
     are made exact in extended precision.
     """
 
-    def __init__(self, operator: ElementOperator, shift: complex, time: float, is_refined: bool = False) -> None:
-        self._backend = operator.backend
+    def __init__(
+        self, operator: ElementOperator, shift: complex, time: float, is_refined: bool, backend: Backend
+    ) -> None:
+        self._backend, self._mesh = backend, operator.grid
         self._first = first = operator.grid.size // 2 if operator.is_odd(time) else 0
         rows, columns, values = operator.entries(shift, time, first // len(operator.grid.y))
         rows = rows - first
@@ -81,7 +114,7 @@ class Factors:
         if parity not in self._by_parity:
             rows, columns, values = self._entries
             folded = np.maximum(columns, -1 - columns), np.where(columns < 0, parity * values, values)
-            self._by_parity[parity] = _System(self._backend, rows, *folded, len(rhs))
+            self._by_parity[parity] = _System(self._backend, rows, *folded, self._mesh.elements[self._first :])
         system = self._by_parity[parity]
         return system.solve(rhs, True) / self._row_sizes if transposed else system.solve(rhs / self._row_sizes, False)
 

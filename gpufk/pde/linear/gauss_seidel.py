@@ -17,7 +17,7 @@ from gpufk.pde.elements.axis import ElementAxis
 from gpufk.pde.elements.box_operator import DenseCoupling, Planes
 from gpufk.pde.elements.hermite import HermiteAxis
 
-from .batch import Batch
+from .batch import Systems, factored
 from .krylov import Gmres
 
 RESTART = 100
@@ -39,7 +39,8 @@ class BlockGaussSeidel:
         halves = np.abs(2 * slabs - slabs[-1]) // 2 % 2
         self._rest = _coupling(backend, planes, (slabs[:, None] != slabs) & (halves[:, None] <= halves))
         self._onward = _coupling(backend, planes, halves[:, None] > halves)
-        self._halves = [_batch(backend, planes, whole, slabs, np.unique(slabs[halves == n])) for n in np.unique(halves)]
+        by_half = (_slabs(planes, whole, slabs, np.unique(slabs[halves == n])) for n in np.unique(halves))
+        self._halves = [factored(backend, systems) for systems in by_half]
         self._coarse = _CoarseCorrection(backend, planes, whole, weights) if is_noisy else None
         self._backend = backend
         self._roots = self._with_crowds(backend.to_device(weights), planes) ** 0.5
@@ -110,7 +111,7 @@ def _coupling(backend: Backend, planes: Planes, marked: np.ndarray) -> list[Arra
     return [backend.sparse_matrix(part), backend.sparse_matrix(part.T)]
 
 
-def _batch(backend: Backend, planes: Planes, whole: csr_array, slabs: np.ndarray, chosen: np.ndarray) -> Batch:
+def _slabs(planes: Planes, whole: csr_array, slabs: np.ndarray, chosen: np.ndarray) -> Systems:
     def unknowns(slab: int) -> np.ndarray:
         return planes.unknowns(np.arange(planes.length))[:, slabs == slab].ravel()
 
@@ -121,7 +122,7 @@ def _batch(backend: Backend, planes: Planes, whole: csr_array, slabs: np.ndarray
     distinct, which = np.unique(originals, return_inverse=True)
     pairs = zip(chosen, originals, strict=True)
     places = [unknowns(slab)[:: 1 if slab == original else -1] for slab, original in pairs]
-    return Batch(backend, [partial(matrix, slab) for slab in distinct], which.tolist(), places)
+    return Systems([partial(matrix, slab) for slab in distinct], which.tolist(), places, planes.elements)
 
 
 def _slowest_modes(planes: Planes, weights: np.ndarray) -> list[np.ndarray]:
@@ -152,7 +153,8 @@ class _CoarseCorrection:
             projected = left[..., None] * (planes.dense.rates @ right)[:, None]
             blocks = np.einsum("nk,kmj->nmj", planes.dense.live, projected)
             system += bsr_array((blocks, np.arange(planes.length), np.arange(planes.length + 1))).tocsr()
-        self._system = Batch.of_one(backend, system, np.arange(trial.shape[1]), is_rough=True)
+        elements = planes.elements[:: planes.count].repeat(right.shape[1], axis=0)
+        self._system = factored(backend, Systems.of_one(system, np.arange(len(elements)), elements), is_rough=True)
         self._down = [backend.sparse_matrix(part.T) for part in (test, trial)]
         self._up = [backend.sparse_matrix(part) for part in (trial, test)]
 

@@ -13,10 +13,10 @@ from gpufk.backends import Backend
 from gpufk.backends.base import Array
 from gpufk.pde.elements.box_operator import Planes
 
-from .batch import Batch
+from .batch import Systems, factored
 
 
-def _batch_of_planes(backend: Backend, planes: Planes, nodes: np.ndarray) -> Batch:
+def _systems_of_planes(planes: Planes, nodes: np.ndarray) -> Systems:
     """Each plane's matrix among those nodes. Planes that are alike, or mirror images, share their factors."""
     originals, are_images = map(np.array, zip(*planes.likenesses(nodes), strict=True))
     distinct, which = np.unique(originals, return_inverse=True)
@@ -26,14 +26,14 @@ def _batch_of_planes(backend: Backend, planes: Planes, nodes: np.ndarray) -> Bat
     def matrix(plane: int) -> csr_array:
         return planes.plane(planes.coefficients[..., plane])[nodes][:, nodes]
 
-    return Batch(backend, [partial(matrix, plane) for plane in distinct], which.tolist(), list(places))
+    return Systems([partial(matrix, plane) for plane in distinct], which.tolist(), list(places), planes.elements)
 
 
 class SchurComplement:
     def __init__(self, backend: Backend, planes: Planes) -> None:
         is_tied = np.diff(planes.coupling.indptr).reshape(planes.length, -1).any(axis=1)
         self._xp, self._shape = backend.xp, (planes.length, planes.count)
-        self._inside = _batch_of_planes(backend, planes, np.flatnonzero(~is_tied))
+        self._inside = factored(backend, _systems_of_planes(planes, np.flatnonzero(~is_tied)))
         self._on_walls = None
         if not is_tied.any():
             return
@@ -55,7 +55,9 @@ class SchurComplement:
             + planes.coupling
             - csr_array((returns.ravel(), (rows, columns)), outward.shape)
         )
-        self._on_walls = Batch.of_one(backend, whole[tied.ravel()][:, tied.ravel()], tied.ravel())
+        self._on_walls = factored(
+            backend, Systems.of_one(whole[tied.ravel()][:, tied.ravel()], tied.ravel(), planes.elements)
+        )
         self._stays = stays.reshape(len(exits), *self._shape)
         self._exits = backend.to_device(exits)
 

@@ -40,11 +40,14 @@ def clipped(later: Later, highest: float = math.inf) -> Later:
 
 
 def joined(parts: Sequence[Later], order: Any = slice(None), width: int = 1) -> Later:
-    """The parts end to end, as rows of `width` numbers that are then taken in `order`."""
+    """The parts end to end, as rows of `width` numbers that are then taken in `order`. Points may come first."""
 
     def read() -> Estimate:
         whole = end_to_end([part() for part in parts])
-        value, error = (array.reshape(-1, width)[order].ravel() for array in (whole.value, whole.error))
+        value, error = (
+            array.reshape(*array.shape[:-1], -1, width)[..., order, :].reshape(*array.shape[:-1], -1)
+            for array in (whole.value, whole.error)
+        )
         return replace(whole, value=value, error=error)
 
     return read

@@ -1,6 +1,16 @@
 """Users' formulas: parsed into a tree, then evaluated on arrays or printed as C++. Never executed."""
 
-from .algebra import affine, at_time, linear_terms, on_side, orientation, rewritten, substituted, with_parameters
+from .algebra import (
+    affine,
+    at_time,
+    linear_terms,
+    on_side,
+    orientation,
+    rewritten,
+    substituted,
+    with_parameters,
+    with_variables,
+)
 from .calculus import all_roots, along, derivative, roots, switches, zeros_in_rows
 from .features import bends, common_period, divisors, with_signs
 from .parser import FUNCTIONS, bind, parse
@@ -43,5 +53,6 @@ __all__ = [
     "variable",
     "with_parameters",
     "with_signs",
+    "with_variables",
     "zeros_in_rows",
 ]

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Collection, Mapping
 
-from .tree import COMPARISONS, ONE, ZERO, Node, call, is_whole, number, parameter
+from gpufk.base.per_point import PerPoint
+
+from .tree import COMPARISONS, ONE, ZERO, Node, call, is_whole, number, parameter, variable
 
 Terms = dict[str, Node]  # the coefficient of each name
 
@@ -23,6 +25,19 @@ def substituted(node: Node, meanings: Mapping[str, Node]) -> Node:
         return meanings[part.name] if part.operation == "variable" else None
 
     return rewritten(node, rule)
+
+
+def with_variables(node: Node) -> tuple[Node, dict[str, PerPoint]]:
+    """The tree with a variable for each number that differs between points, and those numbers by their names."""
+    numbers = dict[str, PerPoint]()
+
+    def rule(part: Node) -> Node | None:
+        if not isinstance(part.value, PerPoint):
+            return None
+        numbers[name := f"number {len(numbers)}"] = part.value
+        return variable(name)
+
+    return rewritten(node, rule), numbers
 
 
 def with_parameters(node: Node) -> Node:
