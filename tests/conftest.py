@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 
 from gpufk import backends
 from gpufk.base import budget
+from gpufk.running import sweeping
 from tests.hunts import count_work_as_time
 
 os.environ["MPLBACKEND"] = "Agg"
@@ -22,6 +23,14 @@ def set_budget():
     """A function that changes some limits of `Budget` for the rest of the test."""
     with ExitStack() as stack:
         yield lambda **limits: stack.enter_context(budget.applied(replace(budget.current(), **limits)))
+
+
+@pytest.fixture
+def alone(monkeypatch):
+    """The numbers of the points that sweeps have solved one at a time."""
+    attempt, numbers = sweeping._attempt, []
+    monkeypatch.setattr(sweeping, "_attempt", lambda *work: numbers.append(work[2][0]) or attempt(*work))
+    return numbers
 
 
 @pytest.fixture

@@ -48,10 +48,10 @@ def count_work_as_time(monkeypatch):
         clock.now += STEP_SECONDS * self.program.variant.weight * np.nansum(records[-1, STEPS])
         return records
 
-    def counted_factor(self, matrix, *rest):
+    def counted_factor(self, matrix, *rest, **options):
         clock.now += ENTRY_SECONDS * matrix.nnz
         self._last_lu = 1, 0.0  # its real seconds would decide whether this one is begun
-        return factor(self, matrix, *rest)
+        return factor(self, matrix, *rest, **options)
 
     def counted(solve):
         def counted_solve(self, shift, rhs, out, **options):

@@ -13,7 +13,10 @@ def public_callables():
         if callable(thing := getattr(fk, name)):
             yield name, thing
         for member, method in inspect.getmembers(thing, inspect.isroutine) if inspect.isclass(thing) else ():
-            if not member.startswith("_") and (getattr(method, "__module__", None) or "").startswith("gpufk"):
+            is_a_lists = issubclass(thing, list) and hasattr(list, member)
+            if not (member.startswith("_") or is_a_lists) and (getattr(method, "__module__", None) or "").startswith(
+                "gpufk"
+            ):
                 yield f"{name}.{member}", method
 
 
@@ -24,7 +27,7 @@ def unexplained(thing):
     entries = ", ".join(re.findall(r"^ *([\w, ]+): ", text, re.MULTILINE)).split(", ")
     is_exception = inspect.isclass(thing) and issubclass(thing, Exception)
     arguments = [] if is_exception else inspect.signature(thing).parameters
-    return [name for name in arguments if name not in ("self", *entries) and f"`{name}`" not in text]
+    return [name for name in arguments if name not in ("self", *entries) and f"`{name}`" not in text and name[0] != "_"]
 
 
 PUBLIC = dict(public_callables())

@@ -17,7 +17,7 @@ SECTIONS = {
     "gpufk.running": "Solving",
     "gpufk.problem.models": "Models",
     "gpufk.problem.constraints": "Constraints",
-    "gpufk.problem.starts": "Uncertain starts",
+    "gpufk.problem.distributions": "Uncertain starts and parameters",
     "gpufk.problem.loads": "Loads",
     "gpufk.problem.quantities": "Quantities",
     "gpufk.problem.methods": "Methods",
@@ -41,7 +41,11 @@ def as_markdown(docstring: str) -> str:
 
 def parameters_of(thing: Any) -> str:
     signature = inspect.signature(thing)
-    plain = [own.replace(annotation=own.empty) for own in signature.parameters.values() if own.name != "self"]
+    plain = [
+        own.replace(annotation=own.empty)
+        for own in signature.parameters.values()
+        if own.name != "self" and own.name[0] != "_"
+    ]
     text = str(signature.replace(parameters=plain, return_annotation=signature.empty)).replace("<factory>", "...")
     return re.sub(r"(\w+)\(\w+=[^()]*\)", r"\1(...)", text)  # a method that is a default would list all its own
 

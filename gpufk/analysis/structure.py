@@ -87,7 +87,7 @@ def _as_oscillator(dynamics: Dynamics, q: State, y: State, third: State | None =
         low=q.walls[0].place,
         high=q.walls[1].place,
         restitution=least(*(wall.restitution for wall in q.walls)),
-        hardening=pull / stiffness if stiffness else 0.0,
+        hardening=pull / stiffness if pull and stiffness else 0.0,
     )
     names = tuple((name, rename(node)) for name, node in dynamics.names)
     power = dynamics.power and rename(dynamics.power)

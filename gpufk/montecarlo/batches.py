@@ -40,11 +40,18 @@ _MOST_NUMBERS = {"cpu": 2**21, "numpy": 2**22, "cuda": 2**25}  # in a batch's re
 
 
 def choose_backend(name: str, program: Program, paths: int) -> Backend:
-    steps = program.work_per_path
-    backend = backends.select(name, Workload(_LAUNCHES_ON_GPU, links=steps, path_steps=paths * steps))
-    if program.variant.single and not backend.compiles:
-        raise ValueError('the numpy backend computes in double precision only: drop precision="single"')
+    backend = backends.select(name, _workload(program, paths))
+    _require_its_precision(program, backend.name)
     return backend
+
+
+def _workload(program: Program, paths: int) -> Workload:
+    return Workload(_LAUNCHES_ON_GPU, links=program.work_per_path, path_steps=paths * program.work_per_path)
+
+
+def _require_its_precision(program: Program, backend: str) -> None:
+    if program.variant.single and backend == "numpy":
+        raise ValueError('the numpy backend computes in double precision only: drop precision="single"')
 
 
 def path_runner(program: Program, backend: Backend) -> KernelPaths | NumpyPaths:
@@ -213,13 +220,16 @@ def _task(run: Work, backend: str, numbers: range) -> list[Tally]:
 
 
 def backend_of_all(program: Program, paths: int, name: str, context: Context) -> str:
-    return common_backend(partial(choose_backend, name, program, paths), context.client)
+    choose = partial(backends.select, name, _workload(program, paths))
+    chosen = common_backend(choose, context.client, context.patience)
+    _require_its_precision(program, chosen)
+    return chosen
 
 
 def _on_cluster(run: Work, backend: str, numbers: range, context: Context) -> Generator[Tally, None, None]:
     size = max(1, min(_BATCHES_PER_TASK, len(numbers) // 16))
     tasks = (numbers[first : first + size] for first in range(0, len(numbers), size))
-    for tallies in on_workers(context.client, partial(_task, run, backend), tasks):
+    for tallies in on_workers(context.client, partial(_task, run, backend), tasks, context.patience):
         yield from tallies
         deadline.check()
 

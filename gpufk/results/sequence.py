@@ -3,6 +3,7 @@
 import operator
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from gpufk.base.caching import cached_property
 from gpufk.base.per_point import PerPoint, values_of
 
-from .columns import Item, row_of, size_of
+from .columns import Item, as_lists, row_of, size_of
 from .data import Failure
 
 _MOST_MADE_AT_ONCE = 64
@@ -51,21 +52,23 @@ class ResultList(list[Item]):
         results = cls((), *others)
         results._columns = list(pieces)
         results._ends = np.cumsum([0, *map(size_of, results._columns)])
-        if len(results) <= _MOST_MADE_AT_ONCE or len(results) == len(results._columns):
-            results._make_all()
         return results
+
+    def _plain_if_short(self) -> Self:
+        """Become an ordinary list unless the columns save much. Code in C sees only what is underneath."""
+        if len(self) <= max(_MOST_MADE_AT_ONCE, len(self._pieces)):
+            self._make_all()
+        return self
 
     @cached_property
     def sweep(self) -> dict[str, list]:
-        return {
-            key: values.tolist() if isinstance(values, np.ndarray) else values for key, values in self._crossed.items()
-        }
+        """The values of each argument that was crossed."""
+        return as_lists(self._crossed)
 
     @cached_property
     def points(self) -> dict[str, list]:
-        return {
-            key: values.tolist() if isinstance(values, np.ndarray) else values for key, values in self._listed.items()
-        }
+        """The values of each argument at the listed points."""
+        return as_lists(self._listed)
 
     @property
     def _pieces(self) -> list[Item]:
@@ -83,7 +86,8 @@ class ResultList(list[Item]):
     def _fresh(self, index: int) -> Item:
         row = int(self._order[index])
         number = int(self._ends.searchsorted(row, "right")) - 1
-        return row_of(self._pieces[number], row - int(self._ends[number]))
+        result = row_of(self._pieces[number], row - int(self._ends[number]))
+        return result if self._listed else replace(result, _place=None)  # which only tells equal points apart
 
     def _one_by_one(self) -> Iterator[Item]:
         """The results in turn, none of which is kept."""

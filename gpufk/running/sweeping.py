@@ -1,5 +1,6 @@
 """Running a study's points, here or on workers. One that fails does not cost the others."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -29,7 +30,7 @@ from .sizes import require_few_numbers
 from .solving import MOST_WARNINGS, Directory, named, named_quantities, require_method, require_model, warn_about
 from .study import Study
 from .task import Task, load_finished, save_finished
-from .together import solve_together
+from .together import Refusal, solve_together
 
 Unit = tuple[int, dict[str, Any], str]  # a point's number, the point, and a method's name
 _LEAST_PATIENCE = 10.0  # seconds, in which a worker can restart
@@ -119,31 +120,45 @@ def run_study(study: Study, context: Context) -> Results:
     require_few_numbers(study.quantities.values(), len(points) * len(study.methods))
     # One seed serves all points, so that their differences are not blurred by noise.
     study = replace(study, methods={name: with_seed(m, name, context.checkpoint) for name, m in study.methods.items()})
-    results, alone = list[Result](), list[tuple[int, int, str]]()
+    context = replace(context, patience=_patience(study))
+    results, failures = list[Result](), dict[tuple[int, str], Failure]()
     with context.progress:
         planned = _planned(study, context)
-        for place, name in enumerate(study.methods):
-            is_left = np.ones(len(points), bool)
-            for result in _together(study, name, context):
-                is_left[result._place[0].values] = False
-                results.append(result)
-            alone += [(number, place, name) for number in np.flatnonzero(is_left).tolist()]
-        units = [(number, points[number], name) for number, _, name in sorted(alone)]
+        is_left = {name: np.ones(len(points), bool) for name in study.methods}
+        for name, done in _in_batches(study, context, is_left):
+            if isinstance(done, Result):
+                results.append(done)
+            else:
+                failures |= {(n, name): Failure(abridged(points[n]), name, *done[1:]) for n in done.numbers.tolist()}
+        names = list(study.methods)
+        left = np.argwhere(np.column_stack(list(is_left.values()))).tolist()
+        units = [(number, points[number], names[place]) for number, place in left]
         spread = context.client is not None and len(points) > 1 and units
         outcomes = _on_workers(study, units, context) if spread else list(_here(study, units, context, planned))
     for (number, point, name), outcome in zip(units, outcomes, strict=True):
-        label = abridged(point)
-        results += [study.placed(one, name, number, label) for one in outcome] if isinstance(outcome, Results) else []
-    failures = (replace(f, point=abridged(f.point)) for f in outcomes if isinstance(f, Failure))
-    return Results._of_pieces(results, abridged(dict(points.crossed)), failures, abridged(dict(points.listed)))
-
-
-def _together(study: Study, name: str, context: Context) -> Iterator[Result]:
-    for numbers in study.points.families():
-        if context.checkpoint.version == 1:
-            yield from saved_histories(study, name, numbers, context)
+        if isinstance(outcome, Failure):
+            failures[number, name] = replace(outcome, point=abridged(point))
         else:
-            yield from solve_together(study, name, numbers, context)
+            results += [study.placed(result, name, number, abridged(point)) for result in outcome]
+    crossed, listed = abridged([dict(points.crossed), dict(points.listed)])
+    in_order = (failures[key] for key in sorted(failures, key=lambda key: (key[0], names.index(key[1]))))
+    return Results._of_pieces(results, crossed, in_order, listed)._plain_if_short()
+
+
+def _in_batches(
+    study: Study, context: Context, is_left: dict[str, np.ndarray]
+) -> Iterator[tuple[str, Result | Refusal]]:
+    """What becomes of the points that can go together, by each method. They are crossed off in `is_left`."""
+    together = saved_histories if context.checkpoint.version == 1 else solve_together
+    try:
+        for name, numbers in itertools.product(study.methods, study.points.families()):
+            for done in together(study, name, numbers, context):
+                is_left[name][done.numbers if isinstance(done, Refusal) else done._place[0].values] = False
+                yield name, done
+    except ClusterIsLost as error:  # the points that are done are still worth having
+        for name, left in is_left.items():
+            yield name, Refusal(np.flatnonzero(left), f"not run, since {error}", False)
+            left[:] = False
 
 
 def _patience(study: Study) -> float:
@@ -202,7 +217,7 @@ def _on_workers(study: Study, units: list[Unit], context: Context) -> list[Resul
     context.progress.show(f"{len(units)} runs", 0)
     tasks = (_alone(study, units[place]) for place in missing)
     try:
-        finished = as_they_finish(context.client, _attempt_alone, tasks, _patience(study))
+        finished = as_they_finish(context.client, _attempt_alone, tasks, context.patience)
         for done, (number, outcome) in enumerate(finished, 1):
             place = missing[number]
             if isinstance(outcome, Exception):

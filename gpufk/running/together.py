@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpufk.analysis.estimate import BatchJob
+from gpufk.analysis.estimate import Answers, BatchJob
 from gpufk.analysis.poles import fenced
 from gpufk.base.per_point import PerPoint, PointsDiffer, at_points, groups_of, varying_in
 from gpufk.montecarlo.histories import is_history
@@ -20,6 +20,7 @@ from gpufk.results.columns import rows_of
 from gpufk.results.reading import from_json
 from gpufk.results.records import to_json
 from gpufk.services import blas
+from gpufk.services.cluster import ClusterIsLost
 from gpufk.services.context import Context
 
 from .choice import Automatic
@@ -31,6 +32,16 @@ from .task import Task
 # A part of a sweep is planned, held in memory and saved as one.
 _MOST_HISTORIES, _MOST_POINTS, _MOST_NUMBERS = 2**17, 2**14, 2**22
 _NUMBERS_OF_A_QUANTILE = 60  # which a run keeps, as counts below heights
+_LEAST_REFUSED_TOGETHER = 100
+_FAILURES = ValueError, TypeError, RuntimeError, ArithmeticError
+
+
+class Refusal(NamedTuple):
+    """Points that all fail for one reason."""
+
+    numbers: np.ndarray
+    message: str
+    is_bad_input: bool
 
 
 class _Job(NamedTuple):
@@ -55,7 +66,10 @@ def _methods_of(task: Task, points: int) -> dict[str, Method]:
     if not isinstance(task.method, Automatic):
         return dict.fromkeys(task.quantities, task.method)
     probes = (replace(task, model=at_points(task.model, row)) for row in {0, points // 2, points - 1})
-    first, *others = ({name: part.method for part in probe.parts for name in part.names} for probe in probes)
+    try:
+        first, *others = ({name: part.method for part in probe.parts for name in part.names} for probe in probes)
+    except ValueError:
+        return {}
     return first if all(other == first for other in others) else {}
 
 
@@ -79,27 +93,56 @@ def _jobs_of(task: Task, points: int) -> list[_Job]:
     return sound if len(sound) == len(jobs) else []
 
 
-def _solved(study: Study, name: str, task: Task, numbers: np.ndarray, context: Context) -> list[Result]:
+def _results(
+    study: Study, task: Task, numbers: np.ndarray, by_job: list[tuple[_Job, list[Answers]]], seconds: float
+) -> Iterator[Result]:
     """The results of the points that every job has answered, each for many points."""
-    began = time.perf_counter()
-    with blas.on_one_thread():
-        jobs = _jobs_of(task, len(numbers))
-        by_job = [list(job.job.run(context.within(n))) for n, job in enumerate(jobs)]
     answered = np.zeros(len(numbers), int)
-    for rows, _ in (answers for of_job in by_job for answers in of_job):
+    for rows, _ in (answers for _, of_job in by_job for answers in of_job):
         answered[rows] += 1
-    seconds = (time.perf_counter() - began) / len(numbers)
-    results = []
-    for (names, method, _), of_job in zip(jobs, by_job, strict=True):
+    for (names, method, _), of_job in by_job:
         for rows, estimates in of_job:
             some = replace(task, model=at_points(task.model, rows))
             labels, each = study.points.labels(numbers[rows]), PerPoint(np.broadcast_to(seconds, len(rows)))
-            is_whole = answered[rows] == len(jobs)
+            is_whole = answered[rows] == len(by_job)
             for quantity, estimate in zip(names, estimates, strict=True) if is_whole.any() else ():
                 result = some.result(quantity, method, estimate, each)
-                result = study.placed(result, name, PerPoint(numbers[rows]), labels)
-                results.append(result if is_whole.all() else rows_of(result, np.flatnonzero(is_whole)))
-    return results
+                result = study.placed(result, task.method_name, PerPoint(numbers[rows]), labels)
+                yield result if is_whole.all() else rows_of(result, np.flatnonzero(is_whole))
+
+
+def _solved(study: Study, task: Task, jobs: list[_Job], numbers: np.ndarray, context: Context) -> Iterator[Result]:
+    """Run the jobs of some points. If one breaks off, the answers so far stand, but are not saved as finished."""
+    began, stop = time.perf_counter(), None
+    by_job = [(job, list[Answers]()) for job in jobs]
+    try:
+        with blas.on_one_thread():
+            for place, (job, answers) in enumerate(by_job):
+                answers += job.job.run(context.within(place))
+    except _FAILURES as error:
+        stop = error
+    results = list(_results(study, task, numbers, by_job, (time.perf_counter() - began) / len(numbers)))
+    is_final = results and not stop and not any("time_limit_reached" in result.info for result in results)
+    if is_final and context.checkpoint.is_kept:
+        text = to_json(Results._of_pieces(results), in_columns=True)
+        context.checkpoint.save({"results": np.frombuffer(text.encode(), np.uint8)})
+    yield from results
+    if isinstance(stop, ClusterIsLost):
+        raise stop
+
+
+def _refuses_each(study: Study, name: str, numbers: np.ndarray, error: Exception) -> bool:
+    """Whether many points share a refusal: they took the same way to it, and the first and the last get it alone."""
+    if len(numbers) < _LEAST_REFUSED_TOGETHER:
+        return False
+    for number in numbers[[0, -1]].tolist():
+        try:
+            _ = Task(study.model_at(study.points[number]), study.quantities, study.methods[name], name).parts
+        except _FAILURES as own:
+            if str(own) == str(error):
+                continue
+        return False
+    return True
 
 
 def _most_points(task: Task) -> int:
@@ -110,7 +153,7 @@ def _most_points(task: Task) -> int:
     return min(_MOST_POINTS, _MOST_NUMBERS // numbers + 4)
 
 
-def solve_together(study: Study, name: str, numbers: np.ndarray, context: Context) -> Iterator[Result]:
+def solve_together(study: Study, name: str, numbers: np.ndarray, context: Context) -> Iterator[Result | Refusal]:
     """The results of a family of points by the method of that name, each for many points.
 
     Points that take different branches are split up. Whatever else goes wrong leaves them to be solved alone, where
@@ -124,20 +167,18 @@ def solve_together(study: Study, name: str, numbers: np.ndarray, context: Contex
         if (saved := scope.checkpoint.load()) is not None:
             yield from from_json(saved["results"].tobytes())._pieces
             continue
+        context.progress.begin(f"points {part[0] + 1:,} to {part[-1] + 1:,} of {len(study.points):,}, ")
         try:
             task = Task(study.model_at(study.points.together(part)), study.quantities, study.methods[name], name)
             if len(part) > (most := _most_points(task)):
                 waiting += np.array_split(part, -(-len(part) // most))[::-1]
-                continue
-            context.progress.begin(f"points {part[0] + 1:,} to {part[-1] + 1:,} of {len(study.points):,}, ")
-            results = _solved(study, name, task, part, scope)
+            else:
+                yield from _solved(study, task, _jobs_of(task, len(part)), part, scope)
         except PointsDiffer as differ:
             groups = [part[members] for members in groups_of(differ.labels)] if len(differ.labels) == len(part) else []
             waiting += groups[::-1] if len(groups) > 1 else []
-            continue
-        except (ValueError, TypeError, RuntimeError, RecursionError, ArithmeticError):
-            continue
-        if results and scope.checkpoint.is_kept and not any("time_limit_reached" in result.info for result in results):
-            text = to_json(Results._of_pieces(results), in_columns=True)
-            scope.checkpoint.save({"results": np.frombuffer(text.encode(), np.uint8)})
-        yield from results
+        except ClusterIsLost:
+            raise
+        except _FAILURES as error:
+            if _refuses_each(study, name, part, error):
+                yield Refusal(part, str(error), isinstance(error, ValueError | TypeError))

@@ -189,10 +189,12 @@ def as_they_finish(
         tasks.cancel()
 
 
-def on_workers(client: Any, function: Callable[[Item], Any], items: Iterable[Item]) -> Iterator[Any]:
+def on_workers(
+    client: Any, function: Callable[[Item], Any], items: Iterable[Item], patience: float = PATIENCE
+) -> Iterator[Any]:
     """function(item) for each item, in order. Few results wait for their turn, so memory stays flat."""
     early, turn = dict[int, Any](), 0
-    for number, outcome in as_they_finish(client, function, items, has_room=lambda ahead: len(early) < ahead):
+    for number, outcome in as_they_finish(client, function, items, patience, lambda ahead: len(early) < ahead):
         early[number] = outcome
         while turn in early:
             if isinstance(result := early.pop(turn), Exception):
@@ -201,9 +203,9 @@ def on_workers(client: Any, function: Callable[[Item], Any], items: Iterable[Ite
             yield result
 
 
-def on_each_worker(client: Any, function: Callable[[Item], Any], item: Item) -> list[Any]:
+def on_each_worker(client: Any, function: Callable[[Item], Any], item: Item, patience: float = PATIENCE) -> list[Any]:
     """function(item) from every worker."""
-    tasks = _Tasks(client, function, PATIENCE)
+    tasks = _Tasks(client, function, patience)
     results = list[Any]()
     try:
         for number, address in enumerate(tasks.addresses):
@@ -221,13 +223,13 @@ def _name_of(choose: Callable[[], Backend]) -> str:
     return choose().name
 
 
-def common_backend(choose: Callable[[], Backend], client: Any) -> str:
+def common_backend(choose: Callable[[], Backend], client: Any, patience: float) -> str:
     """The backend that `choose` gives here, or on the workers. If those differ, they take one that all of them have."""
     if client is None:
         return choose().name
-    chosen = set(on_each_worker(client, _name_of, choose))
+    chosen = set(on_each_worker(client, _name_of, choose, patience))
     if len(chosen) > 1:
-        chosen = set(on_each_worker(client, _name_of, _on_host))
+        chosen = set(on_each_worker(client, _name_of, _on_host, patience))
     return chosen.pop() if len(chosen) == 1 else "numpy"
 
 

@@ -22,7 +22,9 @@ def in_pieces(
     parts = [context.checkpoint.within(number) for number in range(count)]
     saved = [part.load() for part in parts]
     missing = (piece(number) for number, arrays in enumerate(saved) if arrays is None)
-    computed = map(work, missing) if context.client is None else on_workers(context.client, work, missing)
+    computed = (
+        map(work, missing) if context.client is None else on_workers(context.client, work, missing, context.patience)
+    )
     for number, (part, arrays) in enumerate(zip(parts, saved, strict=True)):
         context.progress.show(label, number / count)
         done = next(computed) if arrays is None else arrays

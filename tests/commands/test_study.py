@@ -91,7 +91,7 @@ def test_files_as_people_save_them(content, write):
         ("seed = 1", "seed = 1\n[sweep]\nbond = [1]", "line 21: .*did you mean 'bound'"),
         ("seed = 1", "seed = 1\n[sweep]\nbound = 1", "must be a list"),
         ("seed = 1", "seed = 1\n[sweep]\nbound = [1, 1.0]", "twice"),
-        ("seed = 1", f"seed = 1\n[sweep]\nbound = {[*range(1, 999)]}\nnoise = {[*range(999)]}", "limit is 100,000"),
+        ("seed = 1", f"seed = 1\n[sweep]\nbound = {[*range(1, 4000)]}\nnoise = {[*range(4000)]}", "is 10,000,000"),
         ("[0, inf]", "[" * 5000 + "]" * 5000, "nested too deeply"),
         ("seed = 1", "a." * 100_000 + "a = 1", "nested too deeply"),
         ("# G", "#" * 3_000_000, "larger than 2,000,000 bytes"),
@@ -136,7 +136,7 @@ noise = { kind = "WhiteNoise", value = 3, sides = 1, per = "hz" }"""
     text = CLEAN.replace('kind = "Obstacle"\nbound = 0.25\nrestitution = 0.5', model) + "[sweep]\nnoise.value = [2, 4]"
     study = read_study(write(text))
     noise = fk.WhiteNoise.from_psd(4, sides=1, per="Hz")
-    assert study.model_at([*study.points()][1]) == fk.ElastoPlastic.from_structure(
+    assert study.model_at(study.points[1]) == fk.ElastoPlastic.from_structure(
         0.5, 0.05, 0.02, noise, envelope="exp(-t)"
     )
 

@@ -74,9 +74,11 @@ def test_the_two_halves_of_a_mirrored_matrix_solve_the_whole(shift, transposed, 
     operator = space_of(OBSTACLE, 5, 2).operator
     assert operator.is_odd(0.0)
     rhs = np.random.default_rng(0).normal(size=operator.grid.size) * shift
-    folded = Factors(operator, shift, 0.0).solve(rhs, transposed)
+    folded = Factors(operator, shift, 0.0, False, operator.backend).solve(rhs, transposed)
     monkeypatch.setattr(operator, "is_odd", lambda time: False)
-    np.testing.assert_allclose(folded, Factors(operator, shift, 0.0).solve(rhs, transposed), rtol=1e-7, atol=1e-8)
+    np.testing.assert_allclose(
+        folded, Factors(operator, shift, 0.0, False, operator.backend).solve(rhs, transposed), rtol=1e-7, atol=1e-8
+    )
 
 
 @pytest.mark.parametrize(

@@ -94,7 +94,7 @@ def test_format_1_still_opens(name):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b'{"format": 2}', "upgrade gpufk"),
+        (b'{"format": 3}', "upgrade gpufk"),
         (b'{"format": 1, "res', "damaged"),
         (b"CDF\x01\0", "damaged"),
         (b"[]", "damaged"),

@@ -48,6 +48,7 @@ def test_with_no_worker_left_every_wait_ends(client, monkeypatch):
     while len(client.nthreads()) > 1:
         time.sleep(0.05)
     monkeypatch.setattr(sweeping, "_attempt", last_words)
+    monkeypatch.setattr(sweeping, "solve_together", lambda *_: ())
     with pytest.warns(UserWarning, match="not run, since the Dask scheduler had no worker"):
         over = {"loads.w": np.arange(1.0, 30)}
         results = fk.sweep(brownian(), SPREAD, fk.MonteCarlo(100, 1, time_limit=3), over=over, client=client)
@@ -67,9 +68,13 @@ def test_traffic_grows_no_faster_than_the_sweep(client, monkeypatch):
     monkeypatch.setattr(
         client, "submit", lambda *task, **k: sizes.append(len(pickle.dumps(task))) or submit(*task, **k)
     )
+    together = sweeping.solve_together
     records = [fk.Record(np.random.default_rng(n).normal(size=5000), 0.01) for n in range(12)]
-    assert len(fk.sweep(fk.Smooth(), fk.Peak("x", 0.1), over={"noise": records}, client=client)) == 12
-    assert max(sizes) < 3 * 8 * 5000
+    for quantity in fk.Peak("x", 0.1), fk.Variance("x", 0.1):  # histories together, and then each point alone
+        sizes.clear()
+        monkeypatch.setattr(sweeping, "solve_together", together if isinstance(quantity, fk.Peak) else lambda *_: ())
+        assert len(fk.sweep(fk.Smooth(), quantity, over={"noise": records}, client=client)) == 12
+        assert sum(sizes) < 3 * 8 * 5000 * len(records)
 
 
 def test_workers_that_differ_take_a_backend_that_all_have(client, monkeypatch):

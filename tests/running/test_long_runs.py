@@ -167,7 +167,7 @@ def test_calls_of_the_first_release_resume_although_methods_have_gained_argument
 
 
 @pytest.mark.parametrize(
-    ("manifest", "message"), [({"format": 2, "study": []}, "upgrade"), ({"epoch": 3}, "not gpufk's")]
+    ("manifest", "message"), [({"format": 3, "study": []}, "upgrade"), ({"epoch": 3}, "not gpufk's")]
 )
 def test_a_later_format_and_another_programs_checkpoint_are_refused(manifest, message, tmp_path):
     (tmp_path / "checkpoint.json").write_text(json.dumps(manifest))

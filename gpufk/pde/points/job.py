@@ -130,7 +130,9 @@ class PDEBatch:
         labels = np.column_stack([self._each(wall.restitution) for wall in self._general.states[0].walls])
         times = known.interpolated([pilot.correlation_time for pilot in known.pilots], everyone)
         workload = backends.Workload(_LAUNCHES, factorings=_MESHES * len(waiting))
-        backend = common_backend(partial(backends.select, self._method.backend, workload), context.client)
+        backend = common_backend(
+            partial(backends.select, self._method.backend, workload), context.client, context.patience
+        )
         problem = replace(problem, method=replace(self._method, scheme="spectral", backend=backend))
         for turn, radius in enumerate(_RADII):
             near = _around_leaders(likeness[waiting], labels[waiting], radius, _MOST_POINTS[backend])

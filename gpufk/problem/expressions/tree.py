@@ -85,7 +85,9 @@ class Node:
 
 
 def number(value: float) -> Node:
-    return parameter(value, repr(value) if isinstance(value, per_point.PerPoint) else "")
+    if not isinstance(value, per_point.PerPoint):
+        return Node("number", value=float(value))
+    return parameter(value, repr(value)) if value.values.any() else ZERO
 
 
 def parameter(value: float, name: str) -> Node:

@@ -182,6 +182,7 @@ def modules():
         asnumpy=_asnumpy,
         empty=on_device(_empty, "cupy", "empty"),
         get_default_memory_pool=on_device(lambda: pool, "cupy", "get_default_memory_pool"),
+        linalg=SimpleNamespace(inv=on_device(np.linalg.inv, "cupy", "linalg.inv")),
         fft=SimpleNamespace(irfft=on_device(np.fft.irfft, "cupy", "fft.irfft")),
         cuda=SimpleNamespace(runtime=runtime, memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError)),
     )

@@ -82,10 +82,8 @@ def test_elements_stay_on_the_host_unless_the_gpu_is_asked_for(double):
     transfers.clear()
     result = fk.solve(YIELDING, fk.Mean("y**2", inf), fk.PDE(1e-2))
     assert (result.info["scheme"], result.backend, sum(transfers.values())) == ("spectral", "cpu", 0)
-    result = fk.solve(YIELDING, fk.Mean("y**2", inf), fk.PDE(0.1, solver="direct", backend="cuda"))
+    result = fk.solve(YIELDING, fk.Mean("y**2", inf), fk.PDE(0.1, "graded", solver="direct", backend="cuda"))
     assert (result.info["scheme"], result.backend) == ("graded", "cuda")
-    with pytest.raises(ValueError, match='drop backend="cuda"'):
-        fk.solve(YIELDING, fk.Mean("y**2", inf), fk.PDE(scheme="spectral", backend="cuda"))
 
 
 def test_monte_carlo_quantities(cuda):

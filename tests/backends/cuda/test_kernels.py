@@ -26,7 +26,7 @@ from gpufk.montecarlo.variant import STEPS
 from gpufk.pde.domain.choice import domain_for
 from gpufk.pde.grids.grid import build_grid
 from gpufk.pde.grids.kernel_operator import KernelOperator
-from gpufk.pde.linear.batch import Batch
+from gpufk.pde.linear.batch import Systems, factored
 from gpufk.pde.linear.preconditioners import IncompleteLU, Multigrid
 from tests.montecarlo.test_paths import QUICK_VARIANTS, VARIANTS, assert_same_paths, records_of
 from tests.support import ROOT
@@ -71,7 +71,8 @@ def plane_outputs(backend, kind):
     random = np.random.default_rng(0)
     matrices = [sparse.random(n, n, 0.1, "csr", kind, random) + sparse.identity(n).tocsr()[::-1] for n in (77, 41)]
     places, which = np.split(random.permutation(200)[:195], [77, 118]), [0, 1, 0]
-    batch, rhs = Batch(backend, [matrix.copy for matrix in matrices], which, places), random.random(200).astype(kind)
+    systems = Systems([matrix.copy for matrix in matrices], which, places, random.integers(4, size=(200, 2)))
+    batch, rhs = factored(backend, systems), random.random(200).astype(kind)
     for transposed in (False, True):
         expected = np.zeros_like(rhs)
         for n, own in zip(which, places, strict=True):

@@ -59,7 +59,7 @@ def test_planes_are_batched_and_vectors_stay_on_the_device(double, monkeypatch):
         double.launches.clear()
         arguments[2][:], before = 0, solver.iterations
         solve(solver, *arguments, **options)
-        launches = sum(name == "solve_planes" for _, name, _ in double.launches)
+        launches = sum(name == "solve_fronts" for _, name, _ in double.launches)
         seen.append((solver.iterations - before, launches, sum(transfers.values()) / arguments[2].nbytes))
         return arguments[2]
 
