@@ -39,8 +39,11 @@ INLINE Real by_top_bit(Bits bits, Real set, Real clear) { return bits >> (8 * si
 INLINE void multiply_wide(Word a, unsigned b, Word& high, Word& low) { high = __umulhi(a, b), low = a * b; }
 INLINE Real one_of(const Scalar* pair, Mask second) { return second ? pair[1] : pair[0]; }
 INLINE Real gather(const Scalar* table, Word index) { return table[index]; }
-INLINE void scatter(Mask mask, double* table, Word index, Real value) {
-    if (mask) table[index] = value;
+template <class Number>
+INLINE Number in_lane(Number number, int) { return number; }
+template <class Visit>
+INLINE void for_lanes_in(Mask mask, Visit visit) {
+    if (mask) visit(0);
 }
 
 #else
@@ -193,14 +196,24 @@ INLINE Real gather(const Scalar* table, Word index) {
     return values;
 }
 
-INLINE void scatter(Mask mask, double* table, Word index, Real value) {
+INLINE Scalar in_lane(const Real& numbers, int lane) { return numbers[lane]; }
+INLINE Unsigned in_lane(const Word& numbers, int lane) { return numbers[lane]; }
+
+template <class Visit>
+INLINE void for_lanes_in(Mask mask, Visit visit) {
 #if VECTOR_BYTES == 64
     unsigned chosen = SINGLE ? _mm512_movepi32_mask((Integer64s)mask) : _mm512_movepi64_mask((Integer64s)mask);
-    for (; chosen; chosen &= chosen - 1) table[index[__builtin_ctz(chosen)]] = value[__builtin_ctz(chosen)];
+#elif defined(X86)
+    unsigned chosen = SINGLE ? X86(movemask_ps)((Floats)mask) : X86(movemask_pd)((Doubles)mask);
 #else
-    for (int lane = 0; lane < LANES; ++lane)
-        if (mask[lane]) table[index[lane]] = value[lane];
+    unsigned chosen = 0;
+    for (int lane = 0; lane < LANES; ++lane) chosen |= unsigned(mask[lane] != 0) << lane;
 #endif
+    for (; chosen; chosen &= chosen - 1) visit(__builtin_ctz(chosen));
 }
 
 #endif
+
+INLINE void scatter(Mask mask, double* table, Word index, Real value) {
+    for_lanes_in(mask, [&](int lane) { table[in_lane(index, lane)] = in_lane(value, lane); });
+}

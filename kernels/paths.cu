@@ -41,12 +41,14 @@ INLINE Run run_of(const Run& run, const Schedule& schedule, const Path& path) {
 
 INLINE void record(const Schedule& schedule, const Path& path, Mask mask, int steps_in_round) {
     Word index = path.output * (CHANNELS * schedule.paths) + path.index;
-    auto put = [&](int channel, Real value) {
-        scatter(mask, schedule.records + channel * schedule.paths, index, value);
-    };
-    put(ELAPSED, path.elapsed.sum);
-    put(STEPS, to_real(path.stream.round) * Scalar(STEPS_PER_ROUND) + Scalar(steps_in_round));
-    UNROLL for (int n = 0; n < RECORDED; ++n) put(FIRST_VARIABLE + n, path.variables[n]);
+    Real steps = to_real(path.stream.round) * Scalar(STEPS_PER_ROUND) + Scalar(steps_in_round);
+    for_lanes_in(mask, [&](int lane) {
+        double* first = schedule.records + in_lane(index, lane);
+        first[ELAPSED * schedule.paths] = in_lane(path.elapsed.sum, lane);
+        first[STEPS * schedule.paths] = in_lane(steps, lane);
+        UNROLL for (int n = 0; n < RECORDED; ++n)
+            first[(FIRST_VARIABLE + n) * schedule.paths] = in_lane(path.variables[n], lane);
+    });
 }
 
 INLINE void load_interval(const Schedule& schedule, Path& path) {

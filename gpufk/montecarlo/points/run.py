@@ -1,5 +1,6 @@
 """A run of the same paths at many points, whose tallies are kept by point."""
 
+import math
 import time
 from collections.abc import Callable
 from contextlib import closing
@@ -13,6 +14,8 @@ from gpufk.montecarlo.batches import Run, Sample, path_runner, tallies_of
 from gpufk.montecarlo.records import Records
 from gpufk.montecarlo.tally import Tally
 from gpufk.services.context import Context
+
+_ENOUGH_SPANS, _LEAST_STEPS = 32, 1e6  # to keep the cores busy, and to outweigh a batch's Python
 
 
 class _TooSlow(Exception):
@@ -31,6 +34,9 @@ class PointsRun(Run):
 
     def spans(self, backend: str) -> list[range]:
         size = max(1, self.most_in_a_batch(backend) // self.paths)
+        if backend == "cpu":  # where a batch has one core
+            worth_a_batch = _LEAST_STEPS / (self.paths * max(self.program.work_per_path, 1))
+            size = min(size, math.ceil(max(self.points / _ENOUGH_SPANS, worth_a_batch)))
         return [range(first, min(first + size, self.points)) for first in range(0, self.points, size)]
 
     def tallier(self, backend: Backend, heartbeat: Callable[[], None]) -> Callable[[int], Tally]:
