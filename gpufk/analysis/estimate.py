@@ -60,9 +60,14 @@ def approximate(values: np.ndarray, cautions: Sequence[str] = (), **info: Any) -
 def end_to_end(estimates: Sequence[Estimate]) -> Estimate:
     """Join estimates into one, with the `info` of the one that had the finest grid."""
     finest = max(estimates, key=lambda estimate: estimate.info.get("resolution", 0))
+    points = np.broadcast_shapes(*(estimate.value.shape[:-1] for estimate in estimates))
+
+    def joined(arrays: Iterable[np.ndarray]) -> np.ndarray:
+        return np.concatenate([np.broadcast_to(array, (*points, array.shape[-1])) for array in arrays], axis=-1)
+
     return Estimate(
-        np.concatenate([estimate.value for estimate in estimates], axis=-1),
-        np.concatenate([estimate.error for estimate in estimates], axis=-1),
+        joined(estimate.value for estimate in estimates),
+        joined(estimate.error for estimate in estimates),
         finest.backend,
         {key: item for estimate in (*estimates, finest) for key, item in estimate.info.items()},
         [text for estimate in estimates for text in estimate.cautions],

@@ -5,31 +5,31 @@ numbers. So a handful of pilot runs serves thousands of points.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpufk.base import budget
 from gpufk.base.errors import SolverError
 from gpufk.base.per_point import Choices, PointsDiffer, at_points, varying_in
-from gpufk.problem.dynamics import Dynamics
 
 from .pilot import PilotRun
 
+T = TypeVar("T")
+
 # The factors by which an interpolation may miss a time scale, and a correlation time, which comes in powers of two.
 _TOLERANCE, _TOLERANCE_OF_MEMORY = 1.4, 2.5
-_NEAR, _FAR = (
-    0.05,
-    1.5,
-)  # distances to a representative, in logarithms: one that never calls for more, and one that does
+# Distances to a representative, in logarithms: one that never calls for more, and one that does.
+_NEAR, _FAR = 0.05, 1.5
 _TREND = 100.0  # how much more a power law weighs than what departs from it
 
 
-def coordinates_of(dynamics: Dynamics) -> np.ndarray:
+def coordinates_of(whole: Any, points: int) -> np.ndarray:
     """The numbers that differ, as [point, number]: their logarithms, unless they reach 0. No two move together."""
     columns = []
-    for number in varying_in(dynamics):
+    for number in varying_in(whole):
         values = number.values
         if isinstance(number, Choices):
             values = np.array([np.sqrt(np.mean(np.square(record))) for record in number.options])[values]
@@ -42,7 +42,7 @@ def coordinates_of(dynamics: Dynamics) -> np.ndarray:
     for column in sorted(columns, key=lambda column: -float(f"{np.ptp(column):.6g}")):
         if all((column @ other) ** 2 < 0.9999 * (column @ column) * (other @ other) for other in distinct):
             distinct.append(column)
-    return np.column_stack(distinct) if distinct else np.zeros((len(varying_in(dynamics)[0].values), 1))
+    return np.column_stack(distinct) if distinct else np.zeros((points, 1))
 
 
 def _distances(points: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -67,23 +67,23 @@ def _scales(pilot: PilotRun, is_stationary: bool) -> np.ndarray:
     return np.append(scales, is_stationary * math.log(pilot.correlation_time, _TOLERANCE_OF_MEMORY))
 
 
-class Representatives:
+class Representatives(Generic[T]):
     """Points that are added, each the furthest from those before, until their pilot runs hold no more surprises.
 
-    `pilot_of` gives the pilot run of one point's dynamics, or raises. A point that is nearest to one that raised is not
-    `served`.
+    `whole` holds the equations of all points, and `chosen` is what it holds at the representatives. `pilot_of` gives
+    the pilot run of such a one, or raises. A point that is nearest to one that raised is not `served`.
     """
 
-    def __init__(self, dynamics: Dynamics, pilot_of: Callable[[Dynamics], PilotRun], is_stationary: bool) -> None:
-        self.coordinates = places = coordinates_of(dynamics)
-        self.rows, self.dynamics, self.pilots = list[int](), list[Dynamics](), list[PilotRun]()
+    def __init__(self, whole: T, points: int, pilot_of: Callable[[T], PilotRun], is_stationary: bool) -> None:
+        places = coordinates_of(whole, points)
+        self.rows, self.chosen, self.pilots = list[int](), list[T](), list[PilotRun]()
         self.served = np.ones(len(places), bool)
         gaps, misses = np.full(len(places), np.inf), [math.inf, math.inf]
         row = int(np.linalg.norm(places, axis=1).argmin())
         for _ in range(budget.current().representatives):
             distances = _distances(places, places[[row]])[:, 0]
             try:
-                pilot = pilot_of(of_point := at_points(dynamics, row))
+                pilot = pilot_of(of_point := at_points(whole, row))
             except (ValueError, SolverError):
                 self.served[distances < gaps] = False
             else:
@@ -93,7 +93,7 @@ class Representatives:
                     guess = _weights(places[[row]], places[self.rows])[0] @ known
                     misses.append(float(np.abs(_scales(pilot, is_stationary) - guess).max()))
                 self.rows.append(row)
-                self.dynamics.append(of_point)
+                self.chosen.append(of_point)
                 self.pilots.append(pilot)
             gaps = np.minimum(gaps, distances)
             row = int(gaps.argmax())
@@ -104,11 +104,11 @@ class Representatives:
                 raise PointsDiffer(places[:, 0] > (places[:, 0].min() + places[:, 0].max()) / 2)
         self._weights = _weights(places, places[self.rows]) if self.rows else places[:, :0]
 
-    def nearest(self, values: Sequence[Any], rows: np.ndarray) -> np.ndarray:
+    def nearest(self, values: ArrayLike, rows: np.ndarray) -> np.ndarray:
         """For each of some points, the value of the representative that weighs most."""
         return np.asarray(values)[self._weights[rows].argmax(axis=1)]
 
-    def interpolated(self, values: Sequence[Any], rows: np.ndarray) -> np.ndarray:
+    def interpolated(self, values: ArrayLike, rows: np.ndarray) -> np.ndarray:
         """From a number or an array for each representative to one for each of some points.
 
         What is not a positive number for all of them, or is the same for all, is that of the nearest.

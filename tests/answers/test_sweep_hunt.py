@@ -28,11 +28,23 @@ def drawn(number, count):
 def test_points_on_shared_meshes_are_as_right_as_they_say(numbers, alone):
     comparisons = Comparisons()
     for number in numbers:
-        model, points, _, quantities, random = drawn(number, 48)
+        model, points, omega, quantities, random = drawn(number, 48)
+        time = random.uniform(2, 20) / omega
+        position = "z" if number % 3 else "x"
+        quantities += [
+            fk.Mean("y**2", time * np.linspace(0, 1, 9)),
+            fk.Variance("x", time),
+            fk.Crossing(f"{position}/bound", random.uniform(0.5, 0.99), time),
+            fk.ExitTime(f"{position}/bound", random.uniform(0.5, 0.99)),
+            fk.Spectrum("y", omega * np.array([0, 0.5, 1, 2, 4])),
+            fk.CrossingRate(position, 0),
+        ]
+        quantities = quantities[(number + number // 3) % 3 :: 3]
         rtol = random.choice([1e-2, 1e-3, 1e-4]) if number % 3 else 1e-2
         alone.clear()
         results = fk.sweep(model, quantities, fk.PDE(rtol), points=points)
         together = np.setdiff1d(np.arange(48), alone)
+        print(f"{len(together)} of 48 points together")
         for point in random.permutation(together)[:6]:
             result = results[3 * point + random.integers(3)]
             comparisons.check("meshes", result, attempt(result.model, result.quantity, fk.PDE(rtol / 30)))

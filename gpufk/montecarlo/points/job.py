@@ -101,7 +101,7 @@ class MonteCarloBatch:
 
     def run(self, context: Context) -> Iterator[Answers]:
         context.progress.show("pilot runs")
-        self._known = known = Representatives(self._dynamics, self._pilot, self._is_stationary)
+        self._known = known = Representatives(self._dynamics, self._points, self._pilot, self._is_stationary)
         if not len(rows := np.flatnonzero(known.served)):
             return
         memories = np.zeros(len(rows), int)
@@ -196,10 +196,10 @@ class MonteCarloBatch:
         known, burn_in, measurement = self._known, plan.planner.burn_in, checked.measurement
         if burn_in is not None:
             highest = math.log(burn_in / max(pilot.time_scale for pilot in known.pilots)) / 2
-            doubted |= any(wells.cautions(dynamics, highest) for dynamics in known.dynamics)
+            doubted |= any(wells.cautions(dynamics, highest) for dynamics in known.chosen)
         counts_all = (isinstance(quantity, ImpactRate) and not quantity.min_speed for quantity in self._quantities)
         for part in (part for part, does in zip(self._parts(plan), counts_all, strict=True) if does):
-            missed = 0 if self._method.dt else max(map(missed_impacts, known.dynamics))
+            missed = 0 if self._method.dt else max(map(missed_impacts, known.chosen))
             doubted |= (missed * measurement.value[part, points] > measurement.error[part, points]).any(axis=0)
         return doubted
 

@@ -53,9 +53,11 @@ class Question(NamedTuple):
 class PointsPlan:
     """Runs of some `rows` among the points that the representatives stand for. `dynamics` are those rows'."""
 
-    def __init__(self, question: Question, dynamics: Dynamics, rows: np.ndarray, known: Representatives) -> None:
+    def __init__(
+        self, question: Question, dynamics: Dynamics, rows: np.ndarray, known: Representatives[Dynamics]
+    ) -> None:
         self.question, self.dynamics, self.rows, self._known = question, dynamics, rows, known
-        self._of_known = [question.planned(dynamics) for dynamics in known.dynamics]
+        self._of_known = [question.planned(dynamics) for dynamics in known.chosen]
         self.planner, self.statistics, variant = question.planned(dynamics)
         self.variant = replace(variant, has_rows=True)
         self._steps_at, self._program_at = cache(self._steps), cache(self._program)

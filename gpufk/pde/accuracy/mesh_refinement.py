@@ -87,20 +87,22 @@ class MeshRefinement:
             tolerance = max(tolerance * math.sqrt(self._rarity) / 2 ** (mesh.degree - 3), _TIGHTEST_SOLVE)
         return ElementSpace(self.problem.dynamics, mesh, backend, tolerance, self.needs_refined_solves(mesh))
 
-    def _trial(self, base: BaseMesh, level: int) -> ElementSpace:
+    def trial(self, base: BaseMesh, level: int) -> ElementSpace:
         """A space on the host, where meshes are fitted."""
         backend = backend_for(self.problem, mesh := self.mesh(base, level))
         return self._space(mesh, backend if backend.on_host else backends.on_host())
 
-    def _evaluate(
-        self, space: ElementSpace, requests: Sequence[Request], context: Context, stepping: Stepping
-    ) -> list[Values]:
+    def krylov(self, degree: int) -> Krylov:
         """A coarse mesh has ripples that a Krylov space would chase in vain, so its tolerance is looser."""
-        degree = space.grid.degree
         share = _SHARE_OF_KRYLOV if degree > self._levels[0].degree else 1
         rtol = max(share * self._rtol, 10.0 ** -(degree + 1))
         is_cheap = degree <= self._levels[2].degree
-        krylov = Krylov(rtol / self._sharpness, VECTORS_PER_DEGREE * degree, is_strict=is_cheap, routes=self._routes)
+        return Krylov(rtol / self._sharpness, VECTORS_PER_DEGREE * degree, is_strict=is_cheap, routes=self._routes)
+
+    def _evaluate(
+        self, space: ElementSpace, requests: Sequence[Request], context: Context, stepping: Stepping
+    ) -> list[Values]:
+        krylov = self.krylov(space.grid.degree)
         solved = self.problem.evaluate(space, requests, replace(stepping, krylov=krylov), 0.0, context)
         if (perturbed := self.problem.perturbed) is None:
             return solved
@@ -140,18 +142,18 @@ class MeshRefinement:
     def fit(self) -> ElementSpace:
         """Improve the base mesh, and return its coarsest mesh."""
         problem = self.problem
-        space = self._trial(self.base, self._level_to_fit)
+        space = self.trial(self.base, self._level_to_fit)
         for _ in range(budget.current().mesh_adaptations):
             better, goes_on = fitted(problem, self.base, space)
             if better == self.base or not is_worth_fitting(problem, self.mesh(better, self._level_to_fit)):
                 break
             self.base = better
-            space = self._trial(better, self._level_to_fit)
+            space = self.trial(better, self._level_to_fit)
             if not goes_on:
                 break
         fitted_mesh = self.base
-        self.base = crowded(problem, fitted_mesh, lambda base: self._try(self._trial(base, 0), self._stepping))
-        return self._trial(self.base, 0) if self._level_to_fit or self.base is not fitted_mesh else space
+        self.base = crowded(problem, fitted_mesh, lambda base: self._try(self.trial(base, 0), self._stepping))
+        return self.trial(self.base, 0) if self._level_to_fit or self.base is not fitted_mesh else space
 
     def _try(self, space: ElementSpace, stepping: Stepping) -> list[Values]:
         """Evaluate all requests with no checkpoint."""

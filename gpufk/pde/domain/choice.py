@@ -12,8 +12,8 @@ from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, rewritten, substituted
 
 from .domain import Domain, deviations_spanned
-from .general import general_domain
-from .oscillator import oscillator_domain
+from .general import general_domain, general_pilot
+from .oscillator import oscillator_domain, oscillator_pilot
 
 
 def with_grid_keys(dynamics: Dynamics) -> Dynamics:
@@ -128,6 +128,12 @@ def domain_for(
     if dynamics.oscillator:
         return oscillator_domain(dynamics, dynamics.oscillator, horizon, region, settled, spanned, velocity_limit)
     return general_domain(dynamics, horizon, region, settled, spanned)
+
+
+def pilot_for(dynamics: Dynamics, horizon: float, region: Region) -> PilotRun:
+    """The pilot run on which that domain rests."""
+    mass = dynamics.oscillator
+    return oscillator_pilot(dynamics, mass, horizon, region) if mass else general_pilot(dynamics, horizon, region)
 
 
 def axes_of(dynamics: Dynamics) -> int:

@@ -23,11 +23,16 @@ _EVEN_DEVIATIONS = 2.0  # of a state with long tails, within which its nodes are
 _NEAREST_TO_A_BARRIER = 1e-40  # of the way to the start, if the barrier is at 0
 
 
+def general_pilot(dynamics: Dynamics, horizon: float, region: Region) -> PilotRun:
+    """The pilot run, in which a path that is absorbed starts again."""
+    return run_pilot(dynamics if region == EVERYWHERE else replace(dynamics, finish=region.finish), horizon)
+
+
 def general_domain(
     dynamics: Dynamics, horizon: float, region: Region, settled: bool, spanned: Callable[[PilotRun], float]
 ) -> Domain:
-    """The first domain of any system. In the pilot run, a path that is absorbed starts again."""
-    pilot = run_pilot(dynamics if region == EVERYWHERE else replace(dynamics, finish=region.finish), horizon)
+    """The first domain of any system."""
+    pilot = general_pilot(dynamics, horizon, region)
     if settled and pilot.conserves:
         raise unsuited("a sum of these states never changes, which leaves the PDE with many stationary states")
     deviations = 0.0 if math.isinf(horizon) else spanned(pilot)

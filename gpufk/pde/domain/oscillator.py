@@ -22,6 +22,15 @@ _DEVIATIONS_OF_A_LOAD = 7
 _LEAST_DEFORMATION = 0.02  # of the position's range, for walls that no pilot path has reached
 
 
+def oscillator_pilot(dynamics: Dynamics, given: Oscillator, horizon: float, region: Region) -> PilotRun:
+    mass = with_fast_load_white(given)
+    # Paths may settle only because they are absorbed, or not even then.
+    ends_by_delta = region.key == "delta" and (mass.feels_delta or math.isinf(region.high - region.low))
+    dynamics = replace(dynamics, finish=region.finish) if ends_by_delta else dynamics
+    mass = _with_dead_stops(replace(mass, reads_delta=ends_by_delta), region if region.key == "q" else EVERYWHERE)
+    return run_pilot(dynamics.with_oscillator(mass), horizon)
+
+
 def oscillator_domain(
     dynamics: Dynamics,
     given: Oscillator,
@@ -34,11 +43,7 @@ def oscillator_domain(
     """The first domain of an oscillator. `spanned` gives the deviations that the motion spans, or refuses it."""
     mass = with_fast_load_white(given)
     in_plane = region if region.key == "q" else EVERYWHERE
-    # Paths may settle only because they are absorbed, or not even then.
-    ends_by_delta = region.key == "delta" and (mass.feels_delta or math.isinf(region.high - region.low))
-    dynamics = replace(dynamics, finish=region.finish) if ends_by_delta else dynamics
-    mass = replace(mass, reads_delta=ends_by_delta)
-    pilot = run_pilot(dynamics.with_oscillator(_with_dead_stops(mass, in_plane)), horizon)
+    pilot = oscillator_pilot(dynamics, given, horizon, region)
     deviations = spanned(pilot)
     axes = _plane(dynamics, mass, pilot, in_plane, settled)
     if velocity_limit is not None:

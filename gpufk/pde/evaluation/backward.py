@@ -17,7 +17,7 @@ from gpufk.services.context import Context
 
 from .reduction import COMPARED, Krylov, Reduced, shifts_for
 from .requests import Moment, is_timed
-from .space import Space
+from .space import Space, or_one
 from .stepping import Stepping, march
 
 
@@ -102,30 +102,31 @@ class Backward:
     def origin(self) -> tuple[Array, np.ndarray]:
         xp = self.space.backend.xp
         initials = [unknown.initial for unknown in self._unknowns]
-        constant = xp.ones(1) * float(any(unknown.sources for unknown in self._unknowns))
+        constant = xp.ones((1, *self.space.points)) * float(any(unknown.sources for unknown in self._unknowns))
         return xp.concatenate([*initials, constant]), np.array([self.space.dot(self._row, u) for u in initials])
 
     def metric(self, shift: float) -> Array:
         space = self.space
-        sizes = list[float]()
+        sizes = list[np.ndarray]()
         weights = space.soon(shift) if self._weights is None else self._weights
         roots = space.backend.xp.sqrt(weights)
         size = partial(space.typical, weights=weights)
         for unknown in self._unknowns:
             gains = sum(size(values) * (sizes[other] if other >= 0 else 1) for values, other in unknown.sources)
-            sizes.append(size(unknown.initial) + gains / (shift + unknown.discount) or 1.0)
-        return space.backend.xp.concatenate([*(roots / size for size in sizes), space.backend.xp.ones(1)])
+            sizes.append(or_one(size(unknown.initial) + gains / (shift + unknown.discount)))
+        xp = space.backend.xp
+        return xp.concatenate([*(roots / space.factor(size) for size in sizes), xp.ones((1, *space.points))])
 
     def resolve(self, shift: float, rhs: Array, out: Array) -> np.ndarray:
         space = self.space
-        shape = len(self._unknowns), -1
+        shape = len(self._unknowns), -1, *space.points
         out[-1:], solved = rhs[-1:] / shift, out[:-1].reshape(shape)
         for unknown, side, target in zip(self._unknowns, rhs[:-1].reshape(shape), solved, strict=True):
             side = space.operator.mask(side)
             for values, other in unknown.sources:
                 side += values * (solved[other] if other >= 0 else out[-1:])
             space.solver.solve(shift + unknown.discount, side, target)
-        return space.backend.dots(solved, self._row)
+        return space.dots(solved, self._row)
 
 
 def backward_solution(

@@ -39,7 +39,7 @@ class ElementSpace(Space):
         operator = kind(in_general(dynamics), mesh, backends.on_host() if is_on_host else backend)
         super().__init__(dynamics, operator, FactoredSolver(operator, tolerance, is_refined, backend))
         if self.solver.is_iterative:  # a steeper Gaussian would misjudge corners so badly that GMRES stalls
-            self.solver.weights = backend.to_host(self._gaussian_weights(3))
+            self.solver.weights = backend.to_host(self.gaussian_weights(3))
 
     @property
     def lift(self) -> float:

@@ -17,7 +17,7 @@ from gpufk.problem.expressions import ZERO
 from gpufk.problem.oscillator import Q, Y
 
 from .binning import Binning
-from .space import Space
+from .space import Space, or_one
 
 # Takes the readings at some times, and those times; gives one number or row for each.
 Reader = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -82,14 +82,15 @@ class Forward:
         self._bin_ends = np.cumsum([len(keys)] + [binning.size for binning in self._binnings])
 
     def _read(self, state: Array) -> np.ndarray:
-        dots = self.space.backend.dots
+        dots, none = self.space.dots, np.zeros((0, *self.space.points))
         products = [dots(matrix, row) for matrix, row in zip(self._matrices, state, strict=True) if matrix is not None]
-        return np.concatenate([np.zeros(0), *products, *(binning(state[0]) for binning in self._binnings)])
+        return np.concatenate([none, *products, *(binning(state[0]) for binning in self._binnings)])
 
     def initial(self) -> tuple[Array, np.ndarray]:
-        state = self.space.backend.xp.zeros((1 + len(self._carried), self.space.grid.size))
-        state[0] = self.space.start
-        return state, np.concatenate([self._read(state), np.zeros(self.integrals)])
+        space = self.space
+        state = space.backend.xp.zeros((1 + len(self._carried), *space.start.shape))
+        state[0] = space.start
+        return state, np.concatenate([self._read(state), np.zeros((self.integrals, *space.points))])
 
     def solve_stage(self, time: float, nearby: float, shift: float, rhs: Array, out: Array) -> np.ndarray:
         space = self.space
@@ -110,7 +111,7 @@ class Forward:
             sum(math.exp(-discount * time) * rate(block, key) for discount, block, key in terms)
             for terms in self._integrals.values()
         ]
-        return np.concatenate([readings, rates])
+        return np.array([*readings, *rates])
 
     def probes(self) -> Array:
         """Low moments of position and velocity, in units of about one standard deviation."""
@@ -130,16 +131,16 @@ class Forward:
 
     def origin(self) -> tuple[Array, np.ndarray]:
         state, readings = self.initial()
-        return state.reshape(-1), readings
+        return state.reshape(-1, *self.space.points), readings
 
     def metric(self, shift: float) -> Array:
         """The norm's weights, in which densities count relative to their likely size, so that tails keep digits."""
-        xp = self.space.backend.xp
-        soon = self.space.soon(shift)
-        sizes = [1.0] + [self.space.typical(source, soon) / shift or 1.0 for source in self._sources]
-        roots = xp.sqrt(soon) + (1 - self.space.ones)  # constraints hold no probability
+        space, xp = self.space, self.space.backend.xp
+        soon = space.soon(shift)
+        sizes = [1.0] + [space.factor(or_one(space.typical(source, soon) / shift)) for source in self._sources]
+        roots = xp.sqrt(soon) + (1 - space.ones)  # constraints hold no probability
         return xp.concatenate([1 / (roots * size) for size in sizes])
 
     def resolve(self, shift: float, rhs: Array, out: Array) -> np.ndarray:
-        shape = len(self._matrices), -1
+        shape = len(self._matrices), -1, *self.space.points
         return self.solve_stage(0.0, 0.0, shift, rhs.reshape(shape), out.reshape(shape))

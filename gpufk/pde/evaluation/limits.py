@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +25,7 @@ _RAREST = 1e-6  # a probability or a share of the flow below this is not held to
 _FEW_FREQUENCIES = 2
 
 
-def _single(value: float, scale: float) -> Values:
+def _single(value: Any, scale: Any) -> Values:
     return Values(np.array([value]), np.array([scale]))
 
 
@@ -59,7 +60,7 @@ class LongTimeLimits:
                 frequencies = np.concatenate([request.frequencies for request in powers])
                 centred = self._centred(node)
                 value, scale, error, _ = spectrum(self.space, self._weights, centred, frequencies, self.stepping.krylov)
-                columns = np.array([value, np.maximum(scale, self._least_power(node, node)), error]).T
+                columns = np.array([value, np.maximum(scale, self._least_power(node, node)), error]).swapaxes(0, 1)
                 by_request |= {power: Values(*column[:, None]) for power, column in zip(powers, columns, strict=True)}
         return [by_request.get(request) or self._evaluate(request) for request in requests]
 
@@ -84,7 +85,7 @@ class LongTimeLimits:
                 return _single(rate, abs(rate))
             case Escape():
                 probability = self.space.mean_at_exit(request.side)
-                return _single(probability, max(probability, _RAREST))
+                return _single(probability, np.maximum(probability, _RAREST))
             case Flux():
                 return self._flux(request)
 
@@ -97,16 +98,16 @@ class LongTimeLimits:
         return _single(self.space.dot(weights, values), abs(self.space.dot(weights, abs(values))))
 
     def _centred(self, node: Node) -> Array:
-        values = self.space.values(node)
-        mean, size = (float(part[0]) for part in self._mean(values)[:2])
+        space, values = self.space, self.space.values(node)
+        mean, size = (part[0] for part in self._mean(values)[:2])
         # Rounding would spoil the symmetry of an odd function, and make a constant seem to vary.
-        centred = values - mean * (abs(mean) > 1e-14 * size) * self.space.ones
-        return centred * float(abs(centred).max() > 1e-14 * size)
+        centred = values - space.factor(mean * (abs(mean) > 1e-14 * size)) * space.ones
+        return centred * space.factor(space.backend.to_host(abs(centred).max(axis=0)) > 1e-14 * size)
 
     def _stationary_moment(self, request: Moment) -> Values:
         space, first, second = self.space, request.first.final, request.second
         if request.centred:
-            centred = first - float(self._mean(space.values(first)).value[0])
+            centred = first - space.constant(self._mean(space.values(first)).value[0])
             return self._mean(space.values(centred * centred))
         if second is None:
             return self._mean(space.values(first))
@@ -143,11 +144,11 @@ class LongTimeLimits:
     def _flux(self, request: Flux) -> Values:
         space = self.space
         density, speeds = map(space.backend.to_device, space.across(request))
-        flows = (self._weights * space.ones).reshape(space.grid.shape) * speeds
-        domain = space.grid.domain
-        value = float((flows * density).sum())
-        width = np.ptp(domain.ranges[domain.keys.index(request.key)])
-        return _single(value, max(value, _RAREST * abs(float(flows.sum())) / width))
+        flows = (self._weights * space.ones).reshape(*space.grid.shape, *space.points) * speeds
+        value, total = (
+            space.backend.to_host(part.reshape(-1, *space.points).sum(axis=0)) for part in (flows * density, flows)
+        )
+        return _single(value, np.maximum(value, _RAREST * abs(total) / space.width(request.key)))
 
     def _power(self, first: Node, second: Node, omega: float) -> Values:
         space = self.space
@@ -160,13 +161,13 @@ class LongTimeLimits:
             assert isinstance(space.operator, KernelOperator)
             variance_rate = 2 * space.operator.drift(0.0).diffusion
             return self._mean(variance_rate * self._velocity_slope(u) * self._velocity_slope(v))
-        u, v = (w - space.dot(self._weights, w * space.ones) for w in (u, v))
+        u, v = (w - space.factor(space.dot(self._weights, w * space.ones)) for w in (u, v))
         power = self._mean(g * v + psi * u)
         return Values(power.value, np.maximum(power.scale, self._least_power(first, second)))
 
-    def _least_power(self, first: Node, second: Node) -> float:
+    def _least_power(self, first: Node, second: Node) -> Any:
         """A constant observable leaves only rounding, which must not be held to a relative error."""
-        sizes = (float(self._mean(self.space.values(node)).scale[0]) for node in (first, second))
+        sizes = (self._mean(self.space.values(node)).scale[0] for node in (first, second))
         return 1e-12 * self.space.grid.domain.correlation_time * math.prod(sizes)
 
     def _velocity_slope(self, u: Array) -> Array:

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from gpufk.analysis.functionals import PathFunctional, value_at_start
 from gpufk.backends.base import Array
+from gpufk.base import per_point
 from gpufk.problem.expressions import ZERO, Node, call
 from gpufk.services.context import Context
 
@@ -27,7 +29,7 @@ _ROUGH_SIZE = 16  # of a Krylov space that only finds a scale
 
 
 def _sum(*readers: Reader) -> Reader:
-    return lambda readings, times: sum((reader(readings, times) for reader in readers), np.zeros(len(times)))
+    return lambda readings, times: sum((reader(readings, times) for reader in readers), np.zeros(times.shape))
 
 
 def _discounted(discount: float, reader: Reader) -> Reader:
@@ -120,7 +122,7 @@ class _ForwardPlan:
 def _less_its_start(space: Space, functional: PathFunctional) -> PathFunctional:
     """An offset would cancel in E a² − (E a)², and take digits with it."""
     offset = value_at_start(space.dynamics, functional.final)
-    return replace(functional, final=functional.final - (offset if math.isfinite(offset) else 0))
+    return replace(functional, final=functional.final - per_point.where(per_point.isfinite(offset), offset, 0))
 
 
 def _variance(mean: np.ndarray, square: np.ndarray) -> Values:
@@ -141,20 +143,22 @@ def _floored(space: Space, request: Moment | Histogram, answer: Answer) -> Answe
     time_scale, halfway = space.grid.domain.time_scale, request.times[-1] / 2
     parts = [request.first, *filter(None, [request.first if request.centred else request.second])]
 
-    def size(node: Node, values: Array) -> float:
+    def size(node: Node, values: Array) -> Any:
         """A huge value far out must not make those about the start count for nothing."""
-        typical, at_start = space.typical(values), abs(value_at_start(space.dynamics, node)) / _FAR_OUT
-        if not 0 < at_start < typical:
+        typical, at_start = space.typical(values), per_point.values_of(value_at_start(space.dynamics, node))
+        at_start = abs(at_start) / _FAR_OUT
+        if not np.any(is_huge := (at_start > 0) & (at_start < typical)):
             return typical
         nearly_geometric_mean = space.typical(abs(values) ** (1 / 40)) ** 40
-        return min(typical, max(at_start, nearly_geometric_mean / _FAR_OUT))
+        return np.where(is_huge, np.minimum(typical, np.maximum(at_start, nearly_geometric_mean / _FAR_OUT)), typical)
 
     least = LEAST_SHARE * math.prod(
         size(part.final, space.values(part.final))
         + time_scale * size(part.integral, space.source(part, halfway) * space.ones)
         for part in (_less_its_start(space, part) if request.centred else part for part in parts)
     )
-    return lambda *at: answer(*at)._replace(floor=least)
+    column = -1, *[1] * len(space.points)
+    return lambda readings, times: answer(readings, times.reshape(column))._replace(floor=least)
 
 
 def forward_plan(
@@ -188,7 +192,7 @@ def backward_plan(
         return np.abs(reduced.readings(_ROUGH_SIZE, later)[:, 0])
 
     is_own_size = second is None and min(space.values(first.final).min(), space.source(first).min()) >= 0
-    sizes = None if is_own_size else math.prod(map(rough_size, filter(None, (first, second))))
+    sizes: Any = None if is_own_size else math.prod(map(rough_size, filter(None, (first, second))))
     backward, error = (
         backward_solution(space, second, 0.0, request.lag, stepping, context) if second and request.lag else (None, 0.0)
     )
@@ -196,6 +200,6 @@ def backward_plan(
 
     def answer(readings: np.ndarray, some: np.ndarray) -> Values:
         value = readings[:, -1] + at_once
-        return _with_scale(value, value if sizes is None else np.interp(some, times, sizes), error)
+        return _with_scale(value, value if sizes is None else sizes[np.searchsorted(times, some.ravel())], error)
 
     return Backward(space, first, second, backward), [_floored(space, request, answer)]

@@ -13,7 +13,7 @@ import numpy as np
 
 from gpufk.backends.base import Array
 from gpufk.pde.domain.domain import Domain
-from gpufk.pde.linear.arnoldi import Arnoldi
+from gpufk.pde.linear.arnoldi import arnoldi_from
 from gpufk.pde.linear.small import SmallMotion, in_time, motion_of
 
 from .space import Space
@@ -75,34 +75,33 @@ class Reduced:
         self._flow, self._shift, self._metric = flow, shift, metric
         self._horizon = horizon
         self._motions = dict[int, SmallMotion]()
-        self.arnoldi = Arnoldi.starting_at(start * metric, flow.space.backend, resolvent, most)
+        self.arnoldi = arnoldi_from(start * metric, flow.space.backend, resolvent, most)
 
     def _in_time(self, size: int, rows: Callable[[int], Any], discounts: list[float], times: np.ndarray) -> np.ndarray:
         self.arnoldi.grow(size)
         size = min(size, self.arnoldi.size)
         if size not in self._motions:
-            self._motions[size] = motion_of(self.arnoldi.hessenberg[:size, :size], self._shift, self._horizon)
-        return self.arnoldi.length * in_time(self._motions[size], np.array(rows(size)), discounts, times)
+            self._motions[size] = motion_of(self.arnoldi.hessenberg[..., :size, :size], self._shift, self._horizon)
+        readings = in_time(self._motions[size], np.moveaxis(rows(size), (0, 1), (-2, -1)), discounts, times)
+        return self.arnoldi.length * np.moveaxis(readings, (-2, -1), (0, 1))
 
     def readings(self, size: int, times: np.ndarray) -> np.ndarray:
-        if not self.arnoldi.length:
-            return np.zeros((len(times), len(self.at_first)))
-        return self._in_time(size, lambda count: self.arnoldi.readings[:count], self._flow.discounts, times)
+        if not np.any(self.arnoldi.length):
+            return np.zeros((len(times), *self.at_first.shape))
+        return self._in_time(size, lambda count: np.array(self.arnoldi.readings[:count]), self._flow.discounts, times)
 
     def coordinates(self, size: int, times: np.ndarray) -> np.ndarray:
         """The coordinates of the whole vector in the orthonormal basis."""
-        return self._in_time(size, lambda count: self.arnoldi.hessenberg[:, :count].T, [], times)
+        return self._in_time(size, lambda count: self.arnoldi.hessenberg[..., :count].T, [], times)
 
     def agrees_on_the_way(self, sizes: list[int]) -> bool:
         """Whether the spaces agree at earlier times too. Small ones may all damp a lasting mode, and so agree on 0."""
         times = self._horizon / 4.0 ** np.arange(1, math.log(max(self._horizon * self._shift / 20, 1), 4))
-        if not len(times) or not self.arnoldi.length:
+        if not len(times) or not np.any(self.arnoldi.length):
             return True
         small, large = (self.coordinates(size, times) for size in (sizes[-2], sizes[-1]))
-        return bool(
-            np.linalg.norm(small - large, axis=1).max()
-            < 0.01 * np.linalg.norm(large, axis=1).max(initial=self.arnoldi.length * 1e-3)
-        )
+        change, size = (np.linalg.norm(vectors, axis=1).max(axis=0) for vectors in (small - large, large))
+        return bool(np.all(change <= 0.01 * np.maximum(size, self.arnoldi.length * 1e-3)))
 
     def vector(self, coordinates: np.ndarray) -> Array:
         return self.arnoldi.add_to(0 * self._metric, coordinates[: self.arnoldi.size + 1]) / self._metric
@@ -144,7 +143,7 @@ def readings_over(
     Growth is judged at the `watched` times alone. From such an array, `lag` tells whether any late time is short of its
     goal, and whether any at all is.
     """
-    readings = np.tile(reduced.at_first, (COMPARED, len(times), 1))
+    readings = np.zeros((COMPARED, len(times), *reduced.at_first.shape)) + reduced.at_first
     sizes = []
     enough = planned[-1]
     watched, others = watched & (times > 0), ~watched & (times > 0)

@@ -23,11 +23,20 @@ from .requests import Flux
 SIZE = "fabs"  # marks an absolute value that only sets a scale, so that its kink needs no care
 
 
+def or_one(size: Any) -> np.ndarray:
+    """A size that can be divided by."""
+    return np.where(size, size, 1.0)
+
+
 class Space(ABC):
     """Transposed solves give *weights*: probabilities on ordinary nodes, and on a wall's constraint nodes the flow
-    of probability into the wall divided by the constraints' rate."""
+    of probability into the wall divided by the constraints' rate.
+
+    The space of many points gives each grid function, and each number, a last axis for them.
+    """
 
     _LIFT = 0.2  # of the slowest rate at which the model forgets
+    points: tuple[int, ...] = ()  # the shape of a number
 
     def __init__(self, dynamics: Dynamics, operator: Operator, solver: LinearSolver) -> None:
         self.dynamics, self.operator, self.solver = dynamics, operator, solver
@@ -49,10 +58,24 @@ class Space(ABC):
         """What turns weights into a density on its surface, and the speeds there. Both broadcast over the nodes."""
 
     def zeros(self, dtype: type = float) -> Array:
-        return self.backend.xp.zeros(self.grid.size, dtype)
+        return self.backend.xp.zeros((self.grid.size, *self.points), dtype)
 
-    def dot(self, left: Array, right: Array) -> float:
-        return float(self.backend.dots(left[None], right)[0])
+    def dots(self, rows: Array, vector: Array) -> np.ndarray:
+        return self.backend.dots(rows, vector)
+
+    def dot(self, left: Array, right: Array) -> Any:
+        return self.dots(left[None], right)[0]
+
+    def factor(self, number: Any) -> Any:
+        """A number from the host, as it can multiply a grid function."""
+        return float(number)
+
+    def constant(self, number: Any) -> Any:
+        """A number from the host, as it can stand in an expression."""
+        return float(number)
+
+    def width(self, key: str) -> Any:
+        return np.ptp(self.grid.domain.ranges[self.grid.domain.keys.index(key)])
 
     def values(self, node: Node) -> Array:
         """E f: the observable on ordinary nodes."""
@@ -106,18 +129,18 @@ class Space(ABC):
         return [self.operator.dynamics.laws.get(key, Law(0.0)) for key in self.grid.domain.keys]
 
     @cached_property
-    def _spread_start(self) -> tuple[np.ndarray, np.ndarray]:
+    def spread_start(self) -> tuple[np.ndarray, np.ndarray]:
         return self._spread(self._laws)
 
     @cached_property
     def start(self) -> Array:
-        return self.operator.mask(self._scatter(*self._spread_start, self.zeros()))
+        return self.operator.mask(self._scatter(*self.spread_start, self.zeros()))
 
-    def jump_at_start(self, jump: Node) -> float:
+    def jump_at_start(self, jump: Node) -> Any:
         """What a start on or beside a wall collects at once."""
-        nodes, weights = self._spread_start
+        nodes, weights = self.spread_start
         _, on_wall, collector = np.intersect1d(nodes, self.operator.constraints.collectors, return_indices=True)
-        return float((weights[on_wall] * self._collected(jump)[collector]).sum())
+        return (weights[on_wall] * self._collected(jump)[collector].T).sum(axis=-1)
 
     def _gaussian_along(self, axis: int, folds: float) -> np.ndarray:
         """Each node's share of an axis, times a Gaussian that falls by that many e-folds toward far boundaries."""
@@ -133,7 +156,7 @@ class Space(ABC):
         shares *= np.exp(-folds * np.minimum(offsets**2, 1) * np.where(offsets < 0, *is_rare))
         return shares / shares.sum()
 
-    def _gaussian_weights(self, folds: float) -> Array:
+    def gaussian_weights(self, folds: float) -> Array:
         if folds not in self._gaussians:
             parts = (self.grid.spread(axis, self._gaussian_along(axis, folds)) for axis in range(len(self.grid.axes)))
             self._gaussians[folds] = reduce(mul, map(self.backend.to_device, parts)).reshape(-1)
@@ -142,7 +165,7 @@ class Space(ABC):
     @property
     def likely(self) -> Array:
         """A guess at the weights, with the truncation boundaries at six deviations."""
-        return self._gaussian_weights(18)
+        return self.gaussian_weights(18)
 
     def soon(self, shift: float) -> Array:
         """The weights up to a time of about 1/shift, and a little of that guess for all later times."""
@@ -151,9 +174,9 @@ class Space(ABC):
             self._soon[shift] = abs(self.operator.mask(weights)) + 0.1 * abs(self.start) + 1e-3 * self.likely
         return self._soon[shift]
 
-    def typical(self, values: Array, weights: Array | None = None) -> float:
+    def typical(self, values: Array, weights: Array | None = None) -> Any:
         """The root mean square, by default over most of the domain."""
-        return math.sqrt(self.dot(self._gaussian_weights(3) if weights is None else weights, values * values))
+        return np.sqrt(self.dot(self.gaussian_weights(3) if weights is None else weights, values * values))
 
     @property
     def lift(self) -> float:
@@ -170,7 +193,7 @@ class Space(ABC):
                 discount, (discount + self.lift) * self.start, self.zeros(), transposed=True, rank_one=rank_one,
                 lift=self.lift,
             )  # fmt: skip
-            self._weights[discount] = weights / self.dot(weights, self.ones)
+            self._weights[discount] = weights / self.factor(self.dot(weights, self.ones))
         return self._weights[discount]
 
     def potential(self, shift: complex, source: Array) -> Array:
@@ -182,7 +205,7 @@ class Space(ABC):
     def discounted(self, discount: float, source: Array) -> Array:
         """E ∫ e^(−λt) g dt from every node."""
         potential = self.potential(discount, source)
-        return potential + self.lift * self.dot(self.start, potential) / discount
+        return potential + self.factor(self.lift * self.dot(self.start, potential) / discount)
 
     @cached_property
     def outflow(self) -> Array:
@@ -197,24 +220,24 @@ class Space(ABC):
         rank_one, lift = None, self.lift * (shift < self.lift)
         if lift:
             rank_one = lift * self.start, self.ones + self.outflow / shift
-            rhs += self.dot(rhs, self.ones) / shift * rank_one[0]
+            rhs += self.factor(self.dot(rhs, self.ones) / shift) * rank_one[0]
         self.solver.solve(shift, rhs, out, transposed=True, time=time, frozen_at=nearby, rank_one=rank_one, lift=lift)
 
     @cached_property
     def _recycled(self) -> Array:
         """The stationary weights if absorbed paths are put back at the start. Ratios of their flows and their mass keep
         their relative accuracy however rare an exit is."""
-        start = self.start / (1 - self.jump_at_start(ONE))
+        start = self.start / self.factor(1 - self.jump_at_start(ONE))
         rank_one = start, self.lift * self.ones - self.outflow
         rhs = self.lift * start
         return self.solver.solve(0.0, rhs, self.zeros(), transposed=True, rank_one=rank_one, lift=self.lift)
 
-    def exit_rate(self) -> float:
+    def exit_rate(self) -> Any:
         """One over the mean exit time."""
         weights = self._recycled
         return self.dot(weights, self.outflow) / ((1 - self.jump_at_start(ONE)) * self.dot(weights, self.ones))
 
-    def mean_at_exit(self, node: Node) -> float:
+    def mean_at_exit(self, node: Node) -> Any:
         per_cycle = self.dot(self._recycled, self.source(PathFunctional(jump=node)))
         later = per_cycle / self.dot(self._recycled, self.outflow)
         return self.jump_at_start(node) + (1 - self.jump_at_start(ONE)) * later

@@ -3,12 +3,12 @@
 import numpy as np
 
 from gpufk.backends.base import Array
-from gpufk.pde.linear.arnoldi import Arnoldi
+from gpufk.pde.linear.arnoldi import arnoldi_from
 from gpufk.pde.linear.small import in_frequency
 
 from .reduction import COMPARED, Krylov, spread
 from .requests import Values
-from .space import Space
+from .space import Space, or_one
 
 _MOST_SHIFTS = 6
 _SAMPLED_NODES = 128
@@ -17,7 +17,8 @@ _OFF_THE_AXIS = 0.1  # of its frequency, for a shift that serves a band
 
 def spectrum(space: Space, weights: Array, centred: Array, frequencies: np.ndarray, krylov: Krylov) -> Values:
     """2 Re E[g (iω − L)⁻¹ g]. A real shift serves the main peaks, and what it leaves gets a shift in its midst."""
-    best = np.array([0 * frequencies, 0 * frequencies, np.inf + frequencies])
+    best = np.zeros((3, len(frequencies), *space.points))
+    best[2] = np.inf
     shift: complex = 1 / space.grid.domain.time_scale
     left = np.ones(len(frequencies), bool)
     for _ in range(_MOST_SHIFTS):
@@ -30,40 +31,45 @@ def spectrum(space: Space, weights: Array, centred: Array, frequencies: np.ndarr
 
 
 def _lags(values: Values, krylov: Krylov) -> np.ndarray:
-    return np.asarray(values.error > krylov.rtol * np.maximum(np.abs(values.value), 0.01 * values.scale))
+    """Whether each frequency is short of its goal, at any point."""
+    lags = values.error > krylov.rtol * np.maximum(np.abs(values.value), 0.01 * values.scale)
+    return np.asarray(np.reshape(lags, (len(values.value), -1)).any(axis=1))
 
 
 def _band(
     space: Space, weights: Array, centred: Array, frequencies: np.ndarray, shift: complex, krylov: Krylov
 ) -> Values:
     backend = space.backend
-    reading = backend.to_host(2 * weights * centred)
+    reading = 2 * weights * centred
     # The size without cancellation is a sum over nodes, which a sample in proportion to its weights gives well enough.
-    totals = np.cumsum(np.abs(reading))
+    total = space.dot(abs(reading), space.ones)
+    totals = np.cumsum(
+        backend.to_host((abs(reading) / space.factor(or_one(total))).reshape(len(reading), -1).sum(axis=1))
+    )
     quantiles = totals[-1] * (np.arange(_SAMPLED_NODES) + 0.5) / _SAMPLED_NODES
     sampled = backend.to_device(np.searchsorted(totals, quantiles))
     metric = backend.xp.sqrt(abs(weights) + 1e-4 * space.likely)
     start = (centred * metric).astype(type(shift))
-    both = backend.to_device(np.array([reading, backend.to_host(weights * space.ones)]), type(shift))
+    both = backend.xp.stack([reading, weights * space.ones]).astype(type(shift))
 
-    def resolvent(vector: Array, out: Array) -> list[complex]:
+    def resolvent(vector: Array, out: Array) -> np.ndarray:
         out[:] = 0
         space.solver.solve(shift, space.operator.mask(vector / metric), out)
-        value, mean = backend.dots(both, out).tolist()
-        readings = [value, *(backend.to_host(out[sampled]) - mean)]
+        value, mean = space.dots(both, out)
+        readings = np.concatenate([[value], backend.to_host(out[sampled]) - mean])
         out *= metric
         return readings
 
-    arnoldi = Arnoldi.starting_at(start, backend, resolvent, krylov.most)
+    arnoldi = arnoldi_from(start, backend, resolvent, krylov.most)
     by_size = []
-    values = Values(*np.zeros((3, len(frequencies))))
-    for size in krylov.sizes() if arnoldi.length else ():
+    values = Values(*np.zeros((3, len(frequencies), *space.points)))
+    for size in krylov.sizes() if np.any(arnoldi.length) else ():
         arnoldi.grow(size)
-        states = in_frequency(arnoldi.hessenberg[: arnoldi.size, : arnoldi.size], shift, frequencies)
-        readings = arnoldi.length * (states @ np.array(arnoldi.readings)).real
+        states = in_frequency(arnoldi.hessenberg[..., : arnoldi.size, : arnoldi.size], shift, frequencies)
+        readings = arnoldi.length * (np.array(arnoldi.readings).T @ states.swapaxes(-1, -2)).T.real
         by_size.append(readings[:, 0])
         if len(by_size) >= COMPARED:
-            scale = totals[-1] * np.abs(readings[:, 1:]).mean(axis=1)
+            scale = total * np.abs(readings[:, 1:]).mean(axis=1)
             values = Values(by_size[-1], scale, spread(np.array(by_size[-COMPARED:])))
             if not _lags(values, krylov).any():
                 break

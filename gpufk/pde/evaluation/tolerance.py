@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from gpufk.base.per_point import values_of
+
 from .requests import Escape, Exit, Flux, Histogram, Moment, Request, Values, counts
 
 LEAST_PROBABILITY = 1e-8
@@ -24,12 +26,12 @@ def allowed_error(request: Request, values: Values, rtol: float, *, strict: bool
     size = np.abs(values.value)
     if isinstance(request, Histogram):
         return rtol * values.scale
-    peak = max(size.max(), getattr(request, "peak", 0.0))
+    peak = np.maximum(size.max(axis=0), values_of(getattr(request, "peak", 0.0)))
     is_count = isinstance(request, Moment) and counts(request)
     is_probability = isinstance(request, Moment) and request.first.is_indicator
     floor: Any = LEAST_PROBABILITY if is_count or is_probability else 1e-290
     if is_count:  # first passage, whose small values matter most
-        return rtol * np.maximum(size, max(floor, 1e-3 * peak * (not strict)))
+        return rtol * np.maximum(size, np.maximum(floor, 1e-3 * peak * (not strict)))
     floor = np.maximum(floor, values.floor)
     if not strict:
         floor = np.maximum(floor, np.maximum(0.01 * values.scale, 0.1 * peak * isinstance(request, Moment)))

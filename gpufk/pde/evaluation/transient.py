@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpufk.analysis.timeline import pieces
+from gpufk.base.per_point import values_of
 from gpufk.services.context import Context
 
 from .plans import Answer, backward_plan, forward_plan
@@ -40,7 +41,7 @@ def _routes(space: Space, requests: Sequence[Transient]) -> list[_Route]:
     """The likeliest first. That is backward for a curve, whose early times find the weights still narrow, and for a
     start on a wall, from which they pass through the thinnest elements."""
     is_curve = len(requests) == 1 and len(requests[0].times) > 5 and not counts(requests[0])
-    is_on_a_wall = space.dynamics.laws["q"].centre in space.grid.domain.ranges[0]
+    is_on_a_wall = np.isin(values_of(space.dynamics.laws["q"].centre), space.grid.domain.ranges[0]).any()
     order = (False, True) if is_curve or is_on_a_wall else (True, False)
     return [_Route(is_forward, shift) for shift in ("usual", "steep", "calm") for is_forward in order]
 
@@ -132,13 +133,13 @@ def _reduced(
     fractions = np.union1d(np.linspace(0, 1, _WATCHED), np.geomspace(1e-3, 1, _WATCHED))
     thinned = [indices[np.unique((fractions * (len(indices) - 1)).round().astype(int))] for indices in places]
 
-    def values_of(answer: Answer, readings: np.ndarray, indices: np.ndarray) -> Values:
+    def answered(answer: Answer, readings: np.ndarray, indices: np.ndarray) -> Values:
         by_size = [answer(part[indices], times[indices]) for part in readings]
         return by_size[-1]._replace(error=by_size[-1].error + spread(np.array([values.value for values in by_size])))
 
     def lag(readings: np.ndarray) -> tuple[bool, bool]:
         excesses = [
-            _excess(flow.space, request, values_of(answer, readings, indices), times[indices], krylov)
+            _excess(flow.space, request, answered(answer, readings, indices), times[indices], krylov)
             for request, answer, indices in zip(requests, answers, thinned, strict=True)
         ]
         late, at_all = np.max(excesses, axis=0) > 1
@@ -150,5 +151,5 @@ def _reduced(
     sizes = krylov.sizes(min(krylov.routes.get(request, (None, 0))[1] for request in requests))
     readings = readings_over(reduced, times, np.isin(np.arange(len(times)), np.concatenate(thinned)), lag, sizes)
     return [
-        values_of(answer, readings, indices) for answer, indices in zip(answers, places, strict=True)
+        answered(answer, readings, indices) for answer, indices in zip(answers, places, strict=True)
     ], reduced.arnoldi.size

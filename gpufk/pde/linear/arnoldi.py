@@ -11,6 +11,8 @@ from gpufk.base import deadline
 from gpufk.base.errors import SolverError
 
 Map = Callable[[Array, Array], Any]  # (vector, out). It may return some linear readings of `out`
+_OVERFLOWED = "the linear solver broke down, because its numbers overflowed"
+_EXHAUSTED = 1e-15  # of a vector, for what is left of it outside a space that holds all
 
 
 class Arnoldi:
@@ -60,10 +62,10 @@ class Arnoldi:
         column[:-1] = sum(row * inverses * scale for row, scale in by_pass)
         column[-1] = rest = math.sqrt(products[-1].real)
         if not math.isfinite(rest):
-            raise SolverError("the linear solver broke down, because its numbers overflowed")
+            raise SolverError(_OVERFLOWED)
         self.lengths.append(rest or 1.0)
         self.size = count
-        self.is_exact = bool(rest <= 1e-15 * np.abs(column).max())
+        self.is_exact = bool(rest <= _EXHAUSTED * np.abs(column).max())
         return column
 
     def grow(self, size: int) -> None:
@@ -75,3 +77,44 @@ class Arnoldi:
         """Add a combination of the first unit vectors to a vector, in place."""
         self._backend.combine(weights / self.lengths[: len(weights)], self.basis[: len(weights)], vector)
         return vector
+
+
+class ArnoldiAtPoints:
+    """The Arnoldi process for a map of vectors [entry, point], with a space and a Hessenberg matrix for each point."""
+
+    def __init__(self, start: Array, backend: Backend, linear_map: Map, most: int) -> None:
+        self._backend, self._map = backend, linear_map
+        self._basis = backend.xp.empty((start.shape[1], most + 1, len(start)), start.dtype)
+        self.hessenberg = np.zeros((start.shape[1], most + 1, most), start.dtype)
+        self.readings: list[np.ndarray] = []
+        self.size = 0
+        self.length = self._append(start.T, 0.0)
+
+    def _append(self, vectors: Array, least: np.ndarray | float) -> np.ndarray:
+        """Add unit vectors along these, and return their lengths. One that is too short leaves zeros from then on."""
+        lengths = np.sqrt(self._backend.to_host((abs(vectors) ** 2).sum(axis=1)))
+        if not np.isfinite(lengths).all():
+            raise SolverError(_OVERFLOWED)
+        divisors = np.where(lengths > least, lengths, np.inf)
+        self._basis[:, self.size] = vectors * self._backend.to_device(1 / divisors[:, None])
+        return lengths * (lengths > least)
+
+    def grow(self, size: int) -> None:
+        xp = self._backend.xp
+        while self.size < size:
+            deadline.check()
+            known, column = self._basis[:, : self.size + 1], self.hessenberg[:, : self.size + 2, self.size]
+            vector = xp.ascontiguousarray(known[:, -1].T)
+            self.readings.append(self._map(vector, image := xp.empty(vector.shape, vector.dtype)))
+            new, total = xp.ascontiguousarray(image.T)[:, None], 0
+            for _ in range(2):
+                products = xp.matmul(known, new.conj().swapaxes(1, 2)).conj().swapaxes(1, 2)
+                new, total = new - xp.matmul(products, known), total + products
+            column[:, :-1] = self._backend.to_host(total)[:, 0]
+            self.size += 1
+            column[:, -1] = self._append(new[:, 0], _EXHAUSTED * np.abs(column).max(axis=1))
+
+
+def arnoldi_from(start: Array, backend: Backend, linear_map: Map, most: int) -> Any:
+    """The process for one point, or for many if the vectors have an axis for them."""
+    return (ArnoldiAtPoints if start.ndim > 1 else Arnoldi.starting_at)(start, backend, linear_map, most)

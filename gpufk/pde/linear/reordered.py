@@ -9,13 +9,14 @@ from .dissection import Pattern
 
 
 class SharedOrder:
-    """The order of the unknowns that SuperLU finds for a matrix with these values."""
+    """The order of the unknowns that SuperLU finds for a pattern."""
 
-    def __init__(self, backend: Backend, pattern: Pattern, values: np.ndarray) -> None:
+    def __init__(self, backend: Backend, pattern: Pattern) -> None:
         self.backend = backend
-        self.places = backend.factor(pattern.matrix(values)).perm_c
+        dominant = np.where(pattern.rows == pattern.columns, pattern.size, 1.0)
+        self.places = backend.factor(pattern.matrix(dominant)).perm_c
         self.unknowns = np.argsort(self.places)
-        self._entries = pattern.matrix(np.arange(1, len(values) + 1))[self.unknowns][:, self.unknowns].tocsc()
+        self._entries = pattern.matrix(np.arange(1, len(dominant) + 1))[self.unknowns][:, self.unknowns].tocsc()
         self._entries.sort_indices()
 
     def matrix(self, values: np.ndarray) -> csc_array:

@@ -1,7 +1,8 @@
 """A group of points on meshes that were fitted to one of them. Each point's error is judged as it would be alone."""
 
-from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,164 +19,227 @@ from gpufk.pde.accuracy.spectral import first_spectral_domain
 from gpufk.pde.domain.domain import Domain
 from gpufk.pde.elements.base_mesh import widened_base_mesh
 from gpufk.pde.elements.mesh import BaseMesh
-from gpufk.pde.elements.operator import ElementOperator
 from gpufk.pde.elements.projection import cut_elements
+from gpufk.pde.evaluation.element_space import ElementSpace
 from gpufk.pde.evaluation.problem import Problem
-from gpufk.pde.evaluation.requests import Values, observables
-from gpufk.problem.expressions import Node, switches
+from gpufk.pde.evaluation.reduction import Krylov
+from gpufk.pde.evaluation.requests import Moment, Power, Values
+from gpufk.pde.evaluation.stepping import Stepping
 from gpufk.services import blas
 from gpufk.services.context import Context
 from gpufk.services.progress import Progress
+from gpufk.services.threads import all_side_by_side
 
-from .stationary import StationaryBatch, are_odd
-from .stretched import StretchedMesh
+from .likeness import LEAST_POINTS, breaks_of, end_of
+from .solver import KEPT, SharedPattern
+from .space import PointsSpace
+from .stretched import StretchedOperator
+from .table import CAUSES, WORK, Table, blank_table, parts_of
 
-CAUSES = "grid", "cuts", "time steps", "linear solves"
 _LEVELS = 3, 5  # that every point takes, and that any may. One that needs more does better on a mesh of its own
-_SETTLED = 0.01  # of the tolerance, for what the last round of a solve changed
+_POINTS_ON_A_THREAD = 8
+_NUMBERS_ON_A_GPU, _SHARE_OF_MEMORY = 2**30, 0.5
+_VECTORS_BEYOND_THE_LEADERS = 3, 24  # a factor and a term, so that one hard point does not slow the others much
 
 
 class Group(NamedTuple):
-    """A problem with many points, and how each stretches the leader's axes, as [point, axis]."""
+    """A problem with many points, of which the first is the leader, and how each stretches its axes: [axis, point]."""
 
     problem: Problem
-    leader: int
     factors: np.ndarray
-    correlation_times: np.ndarray
 
 
-def breaks_of(problem: Problem) -> list[Node]:
-    """The expressions at whose zeros the equations or the observables jump or kink."""
-    read = (node for request in problem.requests for node in observables(request))
-    found = (
-        switch for node in (*in_general(problem.dynamics).coefficients, *read) for switch in switches(node, kinks=True)
-    )
-    return list(dict.fromkeys(found))
+def _is_stretched(number: Any, leaders: float, factors: np.ndarray) -> np.ndarray:
+    return np.abs(values_of(number) - leaders * factors) <= 1e-14 * np.abs(leaders * factors)
 
 
-def _has_its_walls(group: Group, domain: Domain, wider: Domain) -> np.ndarray:
-    """Whether each point's walls stand where its stretched domain has them, and none where that is truncated."""
-    fits, dynamics = np.ones(len(group.factors), bool), in_general(group.problem.dynamics)
-    for state, axis, widened, factors in zip(dynamics.states, domain.axes, wider.axes, group.factors.T, strict=False):
-        for side, wall in enumerate(state.walls):
-            place, end = values_of(wall.place), widened.interval[side] * factors
-            if widened.sides[side] == "cut":
-                fits &= (2 * side - 1) * (place - end) > 0
+def _has_its_ends(group: Group, domain: Domain, wider: Domain) -> np.ndarray:
+    """Whether each point's walls, levels and start stand where its stretched domain has them, and none elsewhere."""
+    problem, region = group.problem, group.problem.setting.region
+    fits = np.ones(group.factors.shape[1], bool)
+    states = in_general(problem.dynamics).states
+    for state, axis, widened, factors in zip(states, domain.axes, wider.axes, group.factors, strict=False):
+        for number in () if problem.setting.settled else state.start:
+            fits &= _is_stretched(number, at_points(number, 0), factors)
+        for side, (wall, kind) in enumerate(zip(state.walls, widened.sides, strict=True)):
+            end, level = (
+                end_of(problem, state, side),
+                values_of(region[1 + side]) if region.key == state.key else np.inf,
+            )
+            fits &= (axis.sides[side] == kind) & ((end == level) & np.isfinite(level) == (kind == "absorb"))
+            if kind == "cut":
+                fits &= (2 * side - 1) * (end - widened.interval[side] * factors) > 0
             else:
-                restitution = values_of(wall.restitution) + 0 * factors
-                fits &= (np.abs(place - end) <= 1e-14 * np.abs(end)) & (restitution == restitution[group.leader])
-                fits &= axis.sides[side] == widened.sides[side]
+                fits &= _is_stretched(end, widened.interval[side], factors)
+                fits &= values_of(wall.restitution) == at_points(wall.restitution, 0)
     return fits
 
 
-def _has_its_breaks(group: Group, coarsest: StretchedMesh) -> np.ndarray:
+def _has_its_breaks(group: Group, coarsest: StretchedOperator) -> np.ndarray:
     """Whether each point's jumps and kinks lie on the edges of its mesh, as the leader's do."""
-    breaks, count = breaks_of(group.problem), len(group.factors)
-    fits = np.full(count, not len(cut_elements(at_points(breaks, group.leader), coarsest.mesh)[0]))
-    places = coarsest.places(slice(None))
+    breaks, places = breaks_of(group.problem), coarsest.places()
+    fits = np.full(coarsest.points, not len(cut_elements(at_points(breaks, 0), coarsest.grid)[0]))
     for switch in breaks:
-        signs = np.sign(coarsest.at(switch, places, slice(None)) + np.zeros((count, 1, 1)))
-        fits &= (signs == signs[group.leader]).all(axis=(1, 2))
+        signs = np.sign(coarsest.at(switch, places) + np.zeros((1, 1, coarsest.points)))
+        fits &= (signs == signs[..., :1]).all(axis=(0, 1))
     return fits
+
+
+def _has_its_corners(coarsest: StretchedOperator) -> np.ndarray:
+    """Whether each point's drift leads out of a wall just where the leader's does, since the constraints are shared."""
+    fits, dynamics, domain = np.ones(coarsest.points, bool), coarsest.dynamics, coarsest.grid.domain
+    for state, axis, factors in zip(dynamics.states, domain.axes, coarsest.factors, strict=False):
+        for end, kind in zip(axis.interval, axis.sides, strict=True):
+            if kind not in ("cut", "wrap") and state.key not in dynamics.noisy:
+                speeds = coarsest.at(state.drift, coarsest.places() | {state.key: end * factors}) + 0 * factors
+                speeds = speeds.reshape(-1, coarsest.points)
+                shapes = speeds / (np.abs(speeds).max(axis=0) + 1e-300)
+                fits &= np.abs(shapes - shapes[:, :1]).max(axis=0) < 1e-13
+    return fits
+
+
+class _OnAMesh(NamedTuple):
+    values: np.ndarray  # [field of Values, number, point]. Not a number where a solve failed
+    work: np.ndarray  # [count, point]
+
+    def at(self, rows: np.ndarray) -> "_OnAMesh":
+        return _OnAMesh(self.values[..., rows], self.work[:, rows])
 
 
 class _Refinement:
     def __init__(self, group: Group) -> None:
-        self.group, self.leader = group, at_points(group.problem, group.leader)
-        self.backend = backends.get(group.problem.method.backend)
+        self.group, self.leader = group, at_points(group.problem, 0)
+        self.backend, self.parts = backends.get(group.problem.method.backend), parts_of(group.problem)
+        if not self.backend.on_host:  # where the one point's trial runs are quicker
+            self.leader = replace(self.leader, method=replace(self.leader.method, backend=backends.on_host().name))
         self.meshes = MeshRefinement(self.leader, first_spectral_domain(self.leader), Context())
         self.is_odd = False
 
-    def _stretched(self, base: BaseMesh, level: int, rows: np.ndarray, backend: backends.Backend) -> StretchedMesh:
-        leader = ElementOperator(in_general(self.leader.dynamics), self.meshes.mesh(base, level), backends.on_host())
+    def _stretched(self, leader: ElementSpace, rows: np.ndarray, backend: backends.Backend) -> StretchedOperator:
         dynamics = in_general(at_points(self.group.problem.dynamics, rows))
-        return StretchedMesh(leader, dynamics, self.group.factors[rows], backend)
+        return StretchedOperator(leader.operator, dynamics, self.group.factors[:, rows], backend)
 
     def members(self) -> np.ndarray:
-        """Fit the base mesh, and return the points that it can be stretched to."""
-        domain, everyone = self.meshes.base.domain, np.arange(len(self.group.factors))
-        if any(axis.chart for axis in domain.axes) or (domain.dimension == 2 and domain.axes[1].has_walls):
+        """Fit the base mesh and find the leader's routes, and return the points that the mesh can be stretched to."""
+        domain, host = self.meshes.base.domain, backends.on_host()
+        everyone, fits = np.arange(self.group.factors.shape[1]), _has_its_ends(self.group, domain, self.meshes.wider)
+        if any(axis.chart for axis in domain.axes):
             return everyone[:0]
-        self.meshes.fit()
-        coarsest = self._stretched(self.meshes.base, 0, everyone, backends.on_host())
-        rows = np.flatnonzero(
-            _has_its_walls(self.group, domain, self.meshes.wider) & _has_its_breaks(self.group, coarsest)
-        )
-        self.is_odd = len(rows) > 0 and are_odd(self._stretched(self.meshes.base, 0, rows, backends.on_host()))
-        return rows
+        first = self.meshes.trial(self.meshes.base, 0)
+        stretched = self._stretched(first, everyone, host)
+        rows = np.flatnonzero(fits & _has_its_breaks(self.group, stretched) & _has_its_corners(stretched))
+        if len(rows) < LEAST_POINTS:
+            return rows[:0]
+        (self.meshes.begin if self.leader.in_time else self.meshes.fit)()
+        coarsest = self.meshes.trial(self.meshes.base, 0)
+        self.is_odd = self._stretched(coarsest, rows, host).is_odd()
+        return rows if is_worth_fitting(self.leader, coarsest.grid) else rows[:0]
 
-    def values(self, base: BaseMesh, level: int, rows: np.ndarray) -> np.ndarray:
-        mesh = self.meshes.mesh(base, level)
-        requests = at_points(list(self.group.problem.requests), rows)
-        if self.meshes.needs_refined_solves(mesh) or (level == 0 and not is_worth_fitting(self.leader, mesh)):
-            return np.full((len(requests), 3, len(rows)), np.nan)
-        stretched = self._stretched(base, level, rows, self.backend)
-        return StationaryBatch(stretched, self.is_odd, self.group.correlation_times[rows]).values(requests)
+    def _krylov(self, degree: int) -> Krylov:
+        krylov, (factor, term) = self.meshes.krylov(degree), _VECTORS_BEYOND_THE_LEADERS
+        needed = max((factor * size + term for _, size in krylov.routes.values()), default=krylov.most)
+        return replace(krylov, most=min(krylov.most, needed))
 
-    def judged(self, by_level: Sequence[np.ndarray], widened: np.ndarray | None) -> list[ConvergenceHistory] | None:
-        """One point's histories, from its [request, value or scale or error] on each mesh. None if a solve failed."""
-        histories, zero = [], np.zeros(1)
-        for number, request in enumerate(self.leader.requests):
-            value, scale, change = np.array([values[number] for values in by_level]).T
-            of_solves = change.max() / (scale[-1] + 1e-300)
-            if not of_solves <= _SETTLED * self.leader.method.rtol or (widened is not None and np.isnan(widened).any()):
-                return None
-            values = [Values(value[n : n + 1], scale[n : n + 1]) for n in range(len(value))]
-            history = ConvergenceHistory(
-                self.leader, self.meshes.base.domain, request, values, zero, zero, ROUNDING + of_solves
-            )
+    def _points_at_once(self, shared: SharedPattern, krylov: Krylov, size: int) -> int:
+        """Only a GPU that is short of memory changes this number, on which the last bits depend."""
+        if not shared.plan:
+            return _POINTS_ON_A_THREAD
+        requests = self.leader.requests
+        numbers = shared.plan.numbers_a_matrix
+        if self.leader.in_time or any(isinstance(request, Power) for request in requests):
+            grid_functions = 2 + sum(isinstance(one, Moment) and (one.centred or bool(one.second)) for one in requests)
+            numbers += 2 * (KEPT * shared.plan.dissection.factor_size + grid_functions * krylov.most * size)
+        room = min(_NUMBERS_ON_A_GPU, _SHARE_OF_MEMORY * self.backend.free_memory() / 8)
+        return 2 ** int(np.log2(max(room / numbers, 1)))
+
+    def on_mesh(self, base: BaseMesh, level: int, rows: np.ndarray) -> _OnAMesh:
+        leader, problem = self.meshes.trial(base, level), at_points(self.group.problem, rows)
+        found = _OnAMesh(np.full((4, self.parts[-1].stop, len(rows)), np.nan), np.zeros((len(WORK), len(rows)), int))
+        if self.meshes.needs_refined_solves(leader.grid):
+            return found
+        operator, krylov = self._stretched(leader, rows, self.backend), self._krylov(leader.grid.degree)
+        shared = SharedPattern(operator, self.is_odd)
+
+        def solve(some: slice) -> None:
+            own = at_points(problem, some)
+            pairs = zip(own.requests, self.leader.requests, strict=True)
+            routes = {request: krylov.routes[leaders] for request, leaders in pairs if leaders in krylov.routes}
+            space = PointsSpace(own.dynamics, operator.at_points(some), shared, leader)
+            with suppress(SolverError):
+                solved = own.evaluate(
+                    space, own.requests, Stepping(0, krylov=replace(krylov, routes=routes)), 0, Context()
+                )
+                found.values[..., some] = np.hstack([values.stacked for values in solved])
+                found.work[:, some] = [[getattr(space.solver, name)] for name in WORK]
+
+        step = self._points_at_once(shared, krylov, leader.grid.size)
+        works = [partial(solve, slice(first, first + step)) for first in range(0, len(rows), step)]
+        for some in [[work] for work in works] if shared.plan else [works]:
+            all_side_by_side(some)
+        return found
+
+    def judged(self, row: int, by_level: list[np.ndarray], widened: np.ndarray | None) -> list[ConvergenceHistory]:
+        """One point's histories, from its [field, number] on each mesh. There are none if a solve failed."""
+        if np.isnan(by_level).any() or (widened is not None and np.isnan(widened).any()):
+            return []
+        histories = []
+        for own, request, part in zip(self.group.problem.requests, self.leader.requests, self.parts, strict=True):
+            if isinstance(own, Moment) and isinstance(request, Moment):
+                request = replace(request, peak=at_points(own.peak, row))
+            values, zero = [Values(*fields[:, part]) for fields in by_level], np.zeros(part.stop - part.start)
+            history = ConvergenceHistory(self.leader, self.meshes.base.domain, request, values, zero, zero, ROUNDING)
+            history.info = {"backend": "", "resolution": 0}
             if widened is not None:
-                history.note_truncation(0, Values(*widened[number, :2, None]))
+                history.note_truncation(0, Values(*widened[:, part]))
             history.judge()
             histories.append(history)
         return histories
 
+    def enter(self, table: Table, row: int, histories: list[ConvergenceHistory]) -> bool:
+        """Put a point's values into the table, unless it has a warning to give."""
+        estimates = [history.estimate(Progress(wanted=False), with_early=False) for history in histories]
+        for number, (history, estimate, part) in enumerate(zip(histories, estimates, self.parts, strict=True)):
+            late = slice(part.start + history.early, part.stop)
+            table["value"][row, late], table["error"][row, late] = estimate.value, estimate.error
+            table["causes"][row, number] = [estimate.info["errors"][cause] for cause in CAUSES]
+            table["early"][row, number] = history.early
+        return not any(estimate.cautions for estimate in estimates)
 
-def _solved(group: Group, arrays: dict[str, Any]) -> None:
-    refinement, progress = _Refinement(group), Progress(wanted=False)
+
+def _fill(table: Table, group: Group) -> None:
+    refinement = _Refinement(group)
     rows, meshes = refinement.members(), refinement.meshes
     if not len(rows):
         return
-    wider = widened_base_mesh(meshes.base, meshes.wider) if meshes.wider != meshes.base.domain else None
-    widened = refinement.values(wider, 0, rows) if wider else None
+    is_truncated = meshes.wider != meshes.base.domain
+    widened = refinement.on_mesh(widened_base_mesh(meshes.base, meshes.wider), 0, rows) if is_truncated else None
     by_level = []
     for level in range(_LEVELS[1]):
-        by_level.append(refinement.values(meshes.base, level, rows))
+        by_level.append(refinement.on_mesh(meshes.base, level, rows))
         if len(by_level) < _LEVELS[0]:
             continue
         mesh, goes_on = meshes.mesh(meshes.base, level), np.zeros(len(rows), bool)
         for n, row in enumerate(rows.tolist()):
-            histories = refinement.judged(
-                [one[..., n] for one in by_level], None if widened is None else widened[..., n]
-            )
+            own = [found.values[..., n] for found in by_level]
+            histories = refinement.judged(row, own, widened.values[..., n] if widened else None)
             if not histories or any(history.doubts_truncation or history.truncation_ratio for history in histories):
                 continue
-            if any(history.grid_ratio > 1 for history in histories):
-                goes_on[n] = True
-                continue
-            for history in histories:
-                history.info = {"backend": "", "resolution": 0}
-            estimates = [history.estimate(progress, with_early=True) for history in histories]
-            if not any(estimate.cautions for estimate in estimates):
-                arrays["value"][row] = [estimate.value[0] for estimate in estimates]
-                arrays["errors"][row] = [[estimate.info["errors"][cause] for cause in CAUSES] for estimate in estimates]
-                arrays["mesh"][row] = *mesh.shape, mesh.degree
-                arrays["ranges"][row] = np.array(mesh.domain.ranges) * group.factors[row, :, None]
+            goes_on[n] = any(history.grid_ratio > 1 for history in histories)
+            if not goes_on[n] and refinement.enter(table, row, histories):
+                table["mesh"][row], table["work"][row] = (*mesh.shape, mesh.degree), by_level[-1].work[:, n]
+                table["ranges"][row] = np.array(mesh.domain.ranges) * group.factors[:, row, None]
         if not goes_on.any():
             return
-        rows, by_level = rows[goes_on], [values[..., goes_on] for values in by_level]
-        widened = None if widened is None else widened[..., goes_on]
+        rows, by_level, widened = (
+            rows[goes_on],
+            [found.at(goes_on) for found in by_level],
+            widened and widened.at(goes_on),
+        )
 
 
-def solve_group(group: Group) -> dict[str, Any]:
-    """Each point's values and their errors by cause, its mesh and its domain. One with no answer has a mesh of 0."""
-    count, requests, limit = len(group.factors), len(group.problem.requests), group.problem.method.time_limit
-    arrays = {
-        "value": np.zeros((count, requests)),
-        "errors": np.zeros((count, requests, len(CAUSES))),
-        "mesh": np.zeros((count, 3), int),
-        "ranges": np.zeros((count, 2, 2)),
-    }
+def solve_group(group: Group) -> Table:
+    count, limit = group.factors.shape[1], group.problem.method.time_limit
+    table = blank_table(group.problem, count)
     with suppress(ValueError, SolverError), deadline.limit(limit and limit * count), blas.on_one_thread():
-        _solved(group, arrays)
-    return arrays
+        _fill(table, group)
+    return table

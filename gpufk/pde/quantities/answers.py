@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpufk.analysis.estimate import Estimate, end_to_end
+from gpufk.base.per_point import PerPoint
 from gpufk.pde.evaluation.problem import Setting
 from gpufk.pde.evaluation.requests import Request
 
@@ -16,7 +17,8 @@ Ask = Callable[[Setting, Request], Later]
 
 
 def known(value: Any, error: float = 0.0) -> Later:
-    return lambda: Estimate(np.atleast_1d(value) * 1.0, np.full(np.size(value), error), "")
+    values = value.values[:, None] if isinstance(value, PerPoint) else np.atleast_1d(value)
+    return lambda: Estimate(values * 1.0, np.full(values.shape, error), "")
 
 
 def changed(later: Later, change: Callable[[Estimate], Any]) -> Later:

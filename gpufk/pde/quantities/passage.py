@@ -12,7 +12,8 @@ from gpufk.analysis.passages import Passage, PassageQuantity, Region, bind_passa
 from gpufk.analysis.pilot import run_pilot
 from gpufk.base import deadline
 from gpufk.base.errors import NeverSettles, unsuited
-from gpufk.pde.domain.choice import domain_for, on_its_grid
+from gpufk.base.per_point import varying_in
+from gpufk.pde.domain.choice import axes_of, domain_for, on_its_grid
 from gpufk.pde.evaluation.problem import Setting
 from gpufk.pde.evaluation.requests import Corrector, Escape, Exit, Moment
 from gpufk.problem import quantities
@@ -106,25 +107,19 @@ def _exactly(dynamics: Dynamics, ask: Ask, region: Region, final: Node, quantity
             share * (evaluate(final, {region.key: end}) > 0)
             for share, end in zip((below, above), region[1:], strict=True)
         )
-    if (inside := 1.0 - below - above) <= _BEYOND_REACH:
+    if (inside := float(1.0 - below - above)) <= _BEYOND_REACH:
         return known(at_once)
     if times is not None and ((region.low < low and high < region.high) or times.max() == 0):
         return known(at_once)
 
     setting = Setting(math.inf if times is None else float(times.max()), region=region)
     on_grid = on_its_grid(dynamics, region)
-    try:
-        domain = domain_for(on_grid, setting.horizon, region=region)
-    except NeverSettles:
-        raise unsuited(
-            "some paths move ever further off before they exit, which no grid can hold, and the mean time may be "
-            "infinite. Ask for the Crossing by a finite time; if every path does exit"
-        ) from None
-    unseen = _BEYOND_LONG_TAILS if not on_grid.oscillator or domain.dimension == 3 else _BEYOND_REACH
+    absorbs = bool(varying_in((on_grid, region))) or _absorbs(on_grid, setting)  # each group of points looks for itself
+    unseen = _BEYOND_LONG_TAILS if not on_grid.oscillator or axes_of(on_grid) == 3 else _BEYOND_REACH
     _require_one_way_round(on_grid, region, quantity)
-    if not domain.absorbs and times is None:
+    if not absorbs and times is None:
         raise ValueError("that level is so far out that the exit time is beyond any grid: take a nearer one")
-    if not domain.absorbs:
+    if not absorbs:
         return known(at_once, unseen)
     if isinstance(quantity, quantities.ExitTime):
         return changed(changed(ask(setting, Exit()), _time_from_rate), lambda t: (inside * t.value, inside * t.error))
@@ -141,6 +136,17 @@ def _exactly(dynamics: Dynamics, ask: Ask, region: Region, final: Node, quantity
     return clipped(changed(later, lambda rest: (at_once + inside * rest.value, inside * rest.error + unseen)), 1)
 
 
+def _absorbs(dynamics: Dynamics, setting: Setting) -> bool:
+    """Whether a level is near enough for a grid to reach it."""
+    try:
+        return domain_for(dynamics, setting.horizon, region=setting.region).absorbs
+    except NeverSettles:
+        raise unsuited(
+            "some paths move ever further off before they exit, which no grid can hold, and the mean time may be "
+            "infinite. Ask for the Crossing by a finite time; if every path does exit"
+        ) from None
+
+
 def _require_one_way_round(dynamics: Dynamics, region: Region, quantity: PassageQuantity) -> None:
     """An angle that passes its seam lands beyond the other level, on which the grid's side would not tell."""
     if dynamics.by_key[region.key].has("wrap"):
@@ -152,7 +158,7 @@ def _require_one_way_round(dynamics: Dynamics, region: Region, quantity: Passage
 
 
 def _time_from_rate(rate: Estimate) -> tuple[np.ndarray, np.ndarray]:
-    if rate.value[0] <= 2 * rate.error[0]:
+    if (rate.value <= 2 * rate.error).any():
         raise ValueError("exits are too rare for this grid to resolve: raise the resolution, or lower the level")
     return 1 / rate.value, 1 / (rate.value - rate.error) - 1 / rate.value
 

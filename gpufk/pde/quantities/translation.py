@@ -10,6 +10,7 @@ from gpufk.analysis.functionals import PathFunctional, bind_functional, value_at
 from gpufk.analysis.histogram import cells_for, view_of
 from gpufk.analysis.pilot import moment_after_start
 from gpufk.analysis.stationarity import require_stationary
+from gpufk.base.per_point import isfinite
 from gpufk.pde.domain.choice import with_grid_keys
 from gpufk.pde.evaluation.problem import STATIONARY, Setting
 from gpufk.pde.evaluation.requests import Histogram, Moment, Power, Rate
@@ -30,6 +31,11 @@ DISCOUNT_HORIZON = 30  # e^(−30) is below any tolerance
 def state_functional(dynamics: Dynamics, of: str | quantities.Functional) -> PathFunctional:
     functional = bind_functional(dynamics, of)
     return without_deformation(dynamics, functional) or functional
+
+
+def _product(pair: Estimate) -> tuple[np.ndarray, np.ndarray]:
+    (a, b), (of_a, of_b) = (np.split(array, 2, axis=-1) for array in (pair.value, pair.error))
+    return a * b, abs(b) * of_a + abs(a) * of_b + of_a * of_b
 
 
 class Translator:
@@ -73,7 +79,7 @@ class Translator:
 
         def start() -> Later:
             value = math.prod(value_at_start(dynamics, part.final) for part in (first, second) if part)
-            if not math.isfinite(value):
+            if not isfinite(value):
                 raise ValueError("the observable is not a finite number at the start")
             return known(0.0 if moment.centred else value)
 
@@ -113,10 +119,7 @@ class Translator:
         if max(part.discount for part in parts) == 0:
             return moment_at_the_end(self.dynamics, moment) if self._is_absorbed() else self.ask(STATIONARY, moment)
         if slowest == 0:  # one is decided early and the other late, so they are independent
-            means = joined([self._limit(Moment(part)) for part in parts])
-            return changed(
-                means, lambda m: (m.value[:1] * m.value[1:], np.abs(m.value[::-1]) @ m.error[:, None] + m.error.prod())
-            )
+            return changed(joined([self._limit(Moment(part)) for part in parts]), _product)
         horizon = DISCOUNT_HORIZON / slowest
         if self.dynamics.depends_on_time:
             return self._finite(replace(moment, lag=0.0), (horizon,))
