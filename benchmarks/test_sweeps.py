@@ -97,6 +97,12 @@ def test_a_million_histories(gpu, ours, report):
     report("seconds", ours(histories(1000, 1000, "cuda"), rounds=2)[0], at_most=5)
 
 
+def test_a_transient_at_many_points(backend, ours, best_time, report):
+    over = {"bound": np.linspace(0.1, 1, 16), "damping": np.linspace(0.1, 2, 16)}
+    seconds, results = ours(lambda: fk.sweep(YIELDING, PLASTIC, fk.PDE(backend=backend), over=over), rounds=2)
+    report("together / one at a time", seconds / 256 / one_at_a_time(results, best_time, 24), note=f"{seconds:.1f} s")
+
+
 def test_a_map_by_the_pde(backend, ours, best_time, report):
     over, method = {"bound": np.linspace(0.1, 1, 32), "damping": np.linspace(0.1, 2, 32)}, fk.PDE(backend=backend)
     seconds, results = ours(lambda: fk.sweep(YIELDING, fk.Mean("plastic", inf), method, over=over), rounds=2)

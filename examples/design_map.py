@@ -21,7 +21,7 @@ frame = fk.ElastoPlastic.from_structure(
     envelope="min(t/2, 1, exp(0.4*(8 - t)))",
     hardening=0.05,
 )
-over = {"period": np.geomspace(0.2, 2, 24), "yield_displacement": np.geomspace(0.005, 0.1, 24)}
+over = {"period": np.geomspace(0.25, 2, 21), "yield_displacement": np.geomspace(0.005, 0.1, 21)}
 questions = {
     "mean peak ductility": fk.Peak("x/bound", 15),
     "P(ductility > 4)": fk.Crossing("x/bound", 4, 15),

@@ -178,5 +178,15 @@ def test_the_damper_example(monkeypatch):
             assert best.value - best.error < rival.value < script["bare"].value
 
 
+@pytest.mark.slow
+def test_the_design_map_example(monkeypatch, alone):
+    with pytest.warns(fk.AccuracyWarning):
+        script = run_example("design_map", monkeypatch)
+    assert not alone and script["safe"]["strength"].iloc[0] > 3 * script["safe"]["strength"].iloc[-1]
+    for result in script["results"][440:442]:  # the middle of the map
+        other = fk.solve(result.model, result.quantity, fk.MonteCarlo(4000, seed=2))
+        assert abs(result.value - other.value) < 4 * np.hypot(result.error, other.error)
+
+
 def test_the_citation_has_this_version():
     assert f"\nversion: {fk.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")

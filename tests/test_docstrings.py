@@ -8,11 +8,15 @@ import pytest
 import gpufk as fk
 
 
+def is_a_method(member):
+    return inspect.isroutine(member) and callable(member)
+
+
 def public_callables():
     for name in fk.__all__:
         if callable(thing := getattr(fk, name)):
             yield name, thing
-        for member, method in inspect.getmembers(thing, inspect.isroutine) if inspect.isclass(thing) else ():
+        for member, method in inspect.getmembers(thing, is_a_method) if inspect.isclass(thing) else ():
             is_a_lists = issubclass(thing, list) and hasattr(list, member)
             if not (member.startswith("_") or is_a_lists) and (getattr(method, "__module__", None) or "").startswith(
                 "gpufk"

@@ -11,7 +11,8 @@ _GPU_START = 0.25  # seconds: each solve's share of what a process pays once, to
 _LAUNCH, _LINK = 1e-5, 5e-7  # seconds. Half of a launch is Python's
 _BYTES_ON_GPU, _BYTES_ON_A_CORE, _BYTES_ON_ALL_CORES = 4e11, 7.5e9, 4e10  # a second
 _STEPS_ON_GPU, _STEPS_ON_A_CORE = 1e10, 1e8  # a second
-_FACTORING_ON_GPU, _FACTORING = 5e-4, 7e-3  # seconds
+_FACTORING_ON_GPU, _FACTORING_ON_A_CORE = 5e-4, 7e-3  # seconds
+_FACTORING_ON_ALL_CORES = 1e-3  # the part that holds Python's lock
 
 
 class Workload(NamedTuple):
@@ -33,7 +34,8 @@ class Workload(NamedTuple):
         """The time on this machine's cores. GPUFK_THREADS has no part, since it must change no bit of a result."""
         cores = machine.cores()
         bandwidth = min(cores * _BYTES_ON_A_CORE, _BYTES_ON_ALL_CORES)
-        return self.bytes / bandwidth + (self.path_steps / _STEPS_ON_A_CORE + self.factorings * _FACTORING) / cores
+        factoring = max(_FACTORING_ON_A_CORE / cores, _FACTORING_ON_ALL_CORES)
+        return self.bytes / bandwidth + self.path_steps / (cores * _STEPS_ON_A_CORE) + self.factorings * factoring
 
 
 SLIGHT = Workload()

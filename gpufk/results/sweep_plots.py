@@ -76,28 +76,56 @@ def draw_map(results: ResultList, pieces: Sequence[ResultData], ax: Any) -> None
         )
     (x, y), value = (columns[key] * 1.0 for key in keys), np.ma.masked_invalid(columns["value"])
     finite = value.compressed() if value.count() else np.zeros(1)
-    norm = _norm(finite, finite.min() > 0 and finite.max() > 100 * finite.min())
+    is_steep = finite.min() > 0 and finite.max() > 100 * finite.min()
+    norm = _norm(finite, is_steep)
     is_log = [_is_logarithmic(x), _is_logarithmic(y)]
     ax.set(xscale="log" if is_log[0] else "linear", yscale="log" if is_log[1] else "linear")
+    for axis, values in ((ax.xaxis, x), (ax.yaxis, y)):
+        _label_plainly(axis, values)
     (across, column), (up, row) = (np.unique(values, return_inverse=True) for values in (x, y))
-    lines = {"colors": "white", "linewidths": 0.7, "norm": norm}
+    levels = _levels(finite, is_steep)
+    lines = {"colors": "white", "linewidths": 0.7, "levels": levels}
     contours = None
     if len(across) * len(up) <= 2 * len(x):
         grid = np.ma.masked_all((len(up), len(across)))
         grid[row, column] = value
         shown = ax.pcolormesh(_edges(across, is_log[0]), _edges(up, is_log[1]), grid, norm=norm, rasterized=True)
-        contours = ax.contour(across, up, grid, **lines) if np.ptp(finite) else None
+        contours = ax.contour(across, up, grid, **lines) if len(levels) else None
     elif value.count() > _MOST_TRIANGLES:
         shown = ax.scatter(x, y, 1, value, norm=norm, rasterized=True)
     else:
         triangles = _triangles(x[~value.mask], y[~value.mask], is_log)
         shown = ax.tripcolor(triangles, finite, norm=norm, shading="gouraud", rasterized=True)
-        contours = ax.tricontour(triangles, finite, **lines) if np.ptp(finite) else None
+        contours = ax.tricontour(triangles, finite, **lines) if len(levels) else None
     if contours is not None:
         ax.clabel(contours, fontsize="x-small", fmt="%.3g")
     ax.figure.colorbar(shown, ax=ax)
     x_name, y_name = (literal(_AXIS_LABELS.get(key[1], key[1])) for key in keys)
     ax.set(title=literal(f"{pieces[0].name}, {pieces[0].method_name}"), xlabel=x_name, ylabel=y_name)
+
+
+def _round_numbers(low: float, high: float) -> np.ndarray:
+    """Those that suit a logarithmic scale: 1, 2 and 5 in each decade, or powers of ten if there are many."""
+    from matplotlib.ticker import LogLocator
+
+    numbers = np.asarray(LogLocator(subs=(1, 2, 5) if high < 2000 * low else (1,), numticks=9).tick_values(low, high))
+    return numbers[(numbers >= low * (1 - 1e-9)) & (numbers <= high * (1 + 1e-9))]
+
+
+def _label_plainly(axis: Any, values: np.ndarray) -> None:
+    if axis.get_scale() == "log":
+        ticks = _round_numbers(values.min(), values.max())
+        axis.set_ticks(ticks, [f"{tick:g}" for tick in ticks])
+        axis.set_tick_params("minor", label1On=False)
+
+
+def _levels(values: np.ndarray, is_logarithmic: bool) -> np.ndarray:
+    """The heights of contours. One at the least or the largest value would only outline a plateau's noise."""
+    from matplotlib.ticker import MaxNLocator
+
+    low, high = values.min(), values.max()
+    levels = _round_numbers(low, high) if is_logarithmic else np.asarray(MaxNLocator(7).tick_values(low, high))
+    return levels[(levels > low) & (levels < high)]
 
 
 def _edges(centres: np.ndarray, is_logarithmic: bool) -> np.ndarray:

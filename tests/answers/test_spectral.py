@@ -195,3 +195,13 @@ def test_finished_meshes_are_not_solved_again_and_the_graded_scheme_does_not_tak
         patch.setattr("gpufk.pde.accuracy.memory._MOST_UNKNOWNS", 3000)  # room for the trial mesh alone
         assert fk.solve(YIELDING, ENERGY, checkpoint=tmp_path).value == unbroken.value
     assert fk.solve(YIELDING, ENERGY, fk.PDE(scheme="graded"), checkpoint=tmp_path).info["scheme"] == "graded"
+
+
+def test_a_zero_by_cancellation_has_an_error_that_covers_the_rounding_in_thin_elements():
+    """The position between walls stays bounded, so its velocity has no power at frequency 0."""
+    model = fk.Obstacle(
+        2.270386926398163, 0.40663290949896685, 2.2519418211499773, 6.603527003902904, 17.270617096794474
+    )
+    spectrum = fk.Spectrum("y", model.stiffness**0.5 * np.array([0, 0.5, 1, 2, 4]))
+    _, power = fk.solve(model, [fk.ImpactRate(), spectrum], fk.PDE(1e-2))
+    assert 5 * power.value[0] <= power.error[0] < 1e-6 * power.value.max()

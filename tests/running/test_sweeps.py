@@ -141,6 +141,52 @@ def test_a_point_in_a_batch_agrees_with_itself_alone(model, quantities, method, 
     assert_each_agrees_alone(results)
 
 
+NEAR = {"bound": [0.3, 0.35], "damping": [0.8, 1]}
+RELAXING = fk.System({"x": "-c*x + s*w"}, {"c": 1, "s": 1}, {"w": 1}, start={"x": 0.3})
+RATES = {"parameters.c": [0.9, 1, 1.1], "parameters.s": [0.95, 1.05]}
+DISCOUNTED = fk.Functional(integral="y**2", discount=1)
+
+
+@pytest.mark.parametrize(
+    ("model", "quantities", "over"),
+    [
+        (YIELDING, [PLASTIC, fk.Variance("x", 2), fk.DissipatedEnergy(2)], NEAR),
+        (YIELDING, [fk.GrowthRate("y"), fk.Spectrum("z", 1.5)], NEAR),
+        (YIELDING, [fk.Crossing("z/bound", 0.8, 2), fk.ExitTime("z", 0.2)], NEAR),
+        (RELAXING, [fk.Mean("x", [0, 1, inf]), fk.ExitProbability("x", 1), fk.Spectrum("x", [0, 1, 2, 9])], RATES),
+        slow(YIELDING, [fk.Mean("plastic", np.linspace(0, 4, 21))], NEAR),
+        slow(YIELDING, [fk.CrossingRate("z", 0), fk.Mean("abs(y) > 1", inf), fk.ExitTime("y", 1.2)], NEAR),
+        slow(WALLS, [fk.ImpactRate(2, 0.1), fk.Variance(DISCOUNTED, inf), fk.Correlation("x", 2, "y")], NEAR),
+    ],
+    ids=["transient", "spectra", "levels", "one-state", "early-times", "jumps", "walls"],
+)
+def test_meshes_are_shared_for_every_kind_of_request(model, quantities, over, alone):
+    results = fk.sweep(model, quantities, fk.PDE(1e-3), over=over)
+    assert not alone
+    assert_each_agrees_alone(results, 2 * len(quantities))
+
+
+def test_transients_on_shared_meshes_have_their_closed_forms(alone):
+    times = np.array([0.01, 0.3, 3])
+    for mean, variance in np.reshape(
+        fk.sweep(RELAXING, [fk.Mean("x", times), fk.Variance("x", times)], fk.PDE(1e-6), over=RATES), (-1, 2)
+    ):
+        c, s = (mean.model.parameters[name] for name in "cs")
+        exact = 0.3 * np.exp(-c * times), s**2 * -np.expm1(-2 * c * times) / (2 * c)
+        for result, value in zip((mean, variance), exact, strict=True):
+            assert np.all(abs(result.value - value) <= result.error) and np.all(result.error <= 1e-6 * value.max())
+    assert len(alone) < 2  # the widest may need a domain of its own
+
+
+def test_a_mesh_is_not_shared_where_a_jump_or_a_wall_s_corner_would_leave_its_edge(alone):
+    """Three meshes with the same wrong edge would agree on a wrong value."""
+    fk.sweep(YIELDING, fk.Mean("z*z > 0.01", inf), fk.PDE(1e-2), over={"bound": np.linspace(0.3, 0.3003, 4)})
+    assert len(alone) == 4
+    leaky = fk.System({"x": "v - a*x", "v": "-x - v + w"}, {"a": 0.2}, {"w": 1})
+    fk.sweep(leaky, fk.Crossing("x", 1, 3), fk.PDE(1e-2), over={"parameters.a": np.linspace(0.2, 0.21, 4)})
+    assert len(alone) == 8
+
+
 def test_the_errors_of_many_points_are_honest(alone):
     """Each seed gives one sample of every point's miss, since its points share their random numbers."""
     random, misses = np.random.default_rng(0), []

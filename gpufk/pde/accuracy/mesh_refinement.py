@@ -42,7 +42,7 @@ _LEAST_TO_STEP_ASIDE = 20_000  # unknowns: the steps of a smaller mesh are mostl
 _ONE_LEVEL = 20  # about by how much it lowers the error
 _BLIND = 1000  # times the error that a Krylov space leaves in a value, for that in its slope
 _SHARE_OF_KRYLOV = 0.2  # of the tolerance
-ROUNDING, _LOST_IN_A_LAYER = 1e-12, 1e-12
+_ROUNDING, _LOST_IN_A_LAYER = 1e-12, 1e-12
 _WORK = ("solves", "iterations", "factorings")
 
 _Found = tuple[list[Values], dict[str, Any]]
@@ -54,6 +54,12 @@ class _Round(NamedTuple):
     histories: list[ConvergenceHistory]
     levels: list[int]
     widened_level: int | None  # at which the mesh is solved again with elements beyond the truncation boundaries
+
+
+def _thinness(mesh: Mesh) -> float:
+    """The widest element of the noisy state over the thinnest, with which the loss by rounding grows."""
+    widths = mesh.axes[mesh.domain.dimension > 1].widths
+    return float(widths.max() / widths.min())
 
 
 class MeshRefinement:
@@ -74,11 +80,14 @@ class MeshRefinement:
         return base.mesh(self._levels[level])
 
     def needs_refined_solves(self, mesh: Mesh) -> bool:
-        """What rounding loses grows as the thinnest element of the noisy state shrinks."""
-        noisy, perturbed = mesh.axes[mesh.domain.dimension > 1].widths, self.problem.perturbed
+        perturbed = self.problem.perturbed
         # Under a load that varies, the perturbed problem has factors of its own.
         lever = perturbed.lever if perturbed and self.problem.dynamics.depends_on_time else 1
-        return bool(lever * _LOST_IN_A_LAYER * noisy.max() / noisy.min() > self._rtol)
+        return bool(lever * _LOST_IN_A_LAYER * _thinness(mesh) > self._rtol)
+
+    def rounding(self, mesh: Mesh) -> float:
+        """The share of a value's scale that rounding leaves in doubt. It shows where the value is 0 by cancellation."""
+        return _ROUNDING + math.ulp(1) * min(_thinness(mesh), self._rtol / _LOST_IN_A_LAYER)
 
     def _space(self, mesh: Mesh, backend: Backend) -> ElementSpace:
         tolerance = self.problem.solver_tolerance(self._stepping)
@@ -166,7 +175,7 @@ class MeshRefinement:
         run = partial(self._try, space)
         settled = list(zip(problem.requests, *settle_steps_of_a_mesh(problem, self._stepping, run), strict=True))
         self._rarity = min(rarity(request, values, self.base.domain.time_scale) for request, values, *_ in settled)
-        of_solves = ROUNDING + 0.05 * self._rtol * (space.operator.varies or space.solver.is_iterative)
+        of_solves = _ROUNDING + 0.05 * self._rtol * (space.operator.varies or space.solver.is_iterative)
         return [
             ConvergenceHistory(
                 problem, self.base.domain, request, [values], better.value - values.value, error, of_solves
@@ -217,6 +226,7 @@ class MeshRefinement:
             for history, values in zip(histories, outcome[0], strict=True):
                 if base is self.base:
                     history.values.append(values)
+                    history.of_solves = max(history.of_solves, self.rounding(self.mesh(base, level)))
                     history.info = self._info(history.request, outcome[1])
                 else:
                     history.note_truncation(level, values)

@@ -14,7 +14,7 @@ from gpufk.base.errors import SolverError
 from gpufk.base.per_point import at_points, values_of
 from gpufk.pde.accuracy.history import ConvergenceHistory
 from gpufk.pde.accuracy.memory import is_worth_fitting
-from gpufk.pde.accuracy.mesh_refinement import ROUNDING, MeshRefinement
+from gpufk.pde.accuracy.mesh_refinement import MeshRefinement
 from gpufk.pde.accuracy.spectral import first_spectral_domain
 from gpufk.pde.domain.domain import Domain
 from gpufk.pde.elements.base_mesh import widened_base_mesh
@@ -178,19 +178,21 @@ class _Refinement:
             all_side_by_side(some)
         return found
 
-    def judged(self, row: int, by_level: list[np.ndarray], widened: np.ndarray | None) -> list[ConvergenceHistory]:
-        """One point's histories, from its [field, number] on each mesh. There are none if a solve failed."""
-        if np.isnan(by_level).any() or (widened is not None and np.isnan(widened).any()):
+    def judged(
+        self, row: int, by_level: list[np.ndarray], widened: list[np.ndarray], rounding: float
+    ) -> list[ConvergenceHistory]:
+        """One point's histories, from its [field, number] at each level. There are none if a solve failed."""
+        if np.isnan([*by_level, *widened]).any():
             return []
         histories = []
         for own, request, part in zip(self.group.problem.requests, self.leader.requests, self.parts, strict=True):
             if isinstance(own, Moment) and isinstance(request, Moment):
                 request = replace(request, peak=at_points(own.peak, row))
             values, zero = [Values(*fields[:, part]) for fields in by_level], np.zeros(part.stop - part.start)
-            history = ConvergenceHistory(self.leader, self.meshes.base.domain, request, values, zero, zero, ROUNDING)
+            history = ConvergenceHistory(self.leader, self.meshes.base.domain, request, values, zero, zero, rounding)
             history.info = {"backend": "", "resolution": 0}
-            if widened is not None:
-                history.note_truncation(0, Values(*widened[:, part]))
+            for level, fields in enumerate(widened):
+                history.note_truncation(level, Values(*fields[:, part]))
             history.judge()
             histories.append(history)
         return histories
@@ -211,30 +213,29 @@ def _fill(table: Table, group: Group) -> None:
     rows, meshes = refinement.members(), refinement.meshes
     if not len(rows):
         return
-    is_truncated = meshes.wider != meshes.base.domain
-    widened = refinement.on_mesh(widened_base_mesh(meshes.base, meshes.wider), 0, rows) if is_truncated else None
-    by_level = []
-    for level in range(_LEVELS[1]):
-        by_level.append(refinement.on_mesh(meshes.base, level, rows))
-        if len(by_level) < _LEVELS[0]:
-            continue
-        mesh, goes_on = meshes.mesh(meshes.base, level), np.zeros(len(rows), bool)
+    wider = widened_base_mesh(meshes.base, meshes.wider)
+    widened = [refinement.on_mesh(wider, 0, rows)] if meshes.wider != meshes.base.domain else []
+    by_level = [refinement.on_mesh(meshes.base, level, rows) for level in range(_LEVELS[0])]
+    while True:
+        mesh, (goes_on, is_doubted) = meshes.mesh(meshes.base, len(by_level) - 1), np.zeros((2, len(rows)), bool)
         for n, row in enumerate(rows.tolist()):
-            own = [found.values[..., n] for found in by_level]
-            histories = refinement.judged(row, own, widened.values[..., n] if widened else None)
-            if not histories or any(history.doubts_truncation or history.truncation_ratio for history in histories):
+            own = ([found.values[..., n] for found in levels] for levels in (by_level, widened))
+            histories = refinement.judged(row, next(own), next(own), meshes.rounding(mesh))
+            if not histories or any(history.truncation_ratio for history in histories):
                 continue
-            goes_on[n] = any(history.grid_ratio > 1 for history in histories)
+            is_doubted[n] = any(history.doubts_truncation for history in histories)
+            goes_on[n] = is_doubted[n] or any(history.grid_ratio > 1 for history in histories)
             if not goes_on[n] and refinement.enter(table, row, histories):
                 table["mesh"][row], table["work"][row] = (*mesh.shape, mesh.degree), by_level[-1].work[:, n]
                 table["ranges"][row] = np.array(mesh.domain.ranges) * group.factors[:, row, None]
-        if not goes_on.any():
+        rows = rows[goes_on]
+        by_level, widened = ([found.at(goes_on) for found in levels] for levels in (by_level, widened))
+        if is_doubted.any():
+            widened.append(refinement.on_mesh(wider, len(widened), rows))
+        elif len(rows) and len(by_level) < _LEVELS[1]:
+            by_level.append(refinement.on_mesh(meshes.base, len(by_level), rows))
+        else:
             return
-        rows, by_level, widened = (
-            rows[goes_on],
-            [found.at(goes_on) for found in by_level],
-            widened and widened.at(goes_on),
-        )
 
 
 def solve_group(group: Group) -> Table:

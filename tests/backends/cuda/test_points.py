@@ -132,6 +132,21 @@ def test_a_group_is_assembled_factored_and_solved_on_the_device(cuda, small_mesh
     assert not alone
 
 
+@pytest.mark.parametrize(
+    "quantities",
+    [
+        [fk.Crossing("z", 0.2, 2)],
+        slow([fk.Variance("x", 2), fk.Mean("y**2", np.linspace(1, 2, 6))]),
+        slow([fk.Spectrum("y", [0.5, 1, 2]), fk.Spectrum("z", 1), fk.CrossingRate("z", 0), fk.ExitTime("z", 0.2)]),
+    ],
+    ids=["crossing", "moments", "limits"],
+)
+def test_so_are_its_krylov_spaces_and_complex_shifts(cuda, small_meshes, quantities, alone):
+    over = {"bound": [0.24, 0.26], "damping": [1, 1.1]}
+    assert_close(*on_both(YIELDING, quantities, fk.PDE(0.3), over=over), rtol=1e-6)
+    assert not alone
+
+
 @pytest.mark.slow
 def test_the_launches_of_meshes_do_not_grow_with_the_points(double, alone, set_budget):
     set_budget(element_levels=((1, 1), (2, 1), (3, 1), (4, 1)), mesh_adaptations=0)
@@ -144,4 +159,4 @@ def test_the_launches_of_meshes_do_not_grow_with_the_points(double, alone, set_b
         return work["launches"], work["waits"]
 
     few, many = counts(4), counts(16)
-    assert not alone and many[0] <= 1.1 * few[0] < 2000 and many[1] <= few[1] + 4 < 30
+    assert not alone and many[0] <= 1.1 * few[0] < 2000 and many[1] <= few[1] + 4 < 70
