@@ -42,15 +42,17 @@ def one_at_a_time(results, best_time, count=8):
 
 def test_a_hundred_bounds(backend, ours, best_time, report):
     method, over = fk.MonteCarlo(10**4, 1, backend=backend), {"bound": np.linspace(0.1, 1, 100)}
-    seconds, results = ours(lambda: fk.sweep(YIELDING, PLASTIC, method, over=over), rounds=7)
+    seconds, results = ours(swept := lambda: fk.sweep(YIELDING, PLASTIC, method, over=over), rounds=7)
     steps = 10**4 * sum(result.info["steps"] for result in results)
     paths = 10**5
     for _ in range(4):  # more paths take more steps each
         paths = round(
             paths * (steps / paths / fk.solve(YIELDING, PLASTIC, fk.MonteCarlo(paths, 1)).info["steps"]) ** 0.8
         )
-    of_one, one = best_time(lambda: fk.solve(YIELDING, PLASTIC, fk.MonteCarlo(paths, 1, backend=backend)), rounds=7)
-    ratio = seconds / of_one * paths * one.info["steps"] / steps
+    one = (solved := lambda: fk.solve(YIELDING, PLASTIC, fk.MonteCarlo(paths, 1, backend=backend)))()
+    # In pairs, since a shared machine changes its speed by more than the margin.
+    ratios = [best_time(swept, rounds=1)[0] / best_time(solved, rounds=1)[0] for _ in range(15)]
+    ratio = np.median(ratios) * paths * one.info["steps"] / steps
     report("sweep / one solve of as many steps", ratio, at_most=1.3 if backend == "cpu" else None)
     report("seconds", seconds, at_most=0.2 if backend == "cuda" else None)
     report("one at a time / together", 100 * one_at_a_time(results, best_time) / seconds)

@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 
 from gpufk.base import checks
+from gpufk.problem.loads.columns import SPREADSHEET_ERROR
 from gpufk.problem.vocabulary import numbers
 
 _INDEX = re.compile(r"|Unnamed: 0|point")  # the heading of a first column that only counts the rows
+_SKIPPED = re.compile(r"[\s,;]*|sep=.|\s*#.*")  # an empty row, Excel's hint, or a comment
 
 
 def columns_in(text: str, is_text: Callable[[str], bool]) -> Iterator[tuple[str, Any]]:
     """Each heading with its values. Cells are separated by commas, tabs, or semicolons beside decimal commas."""
-    lines = [
-        (n, line) for n, line in enumerate(text.splitlines(), 1) if line.strip(" \t,;") and line.lstrip()[0] != "#"
-    ]
+    numbered = enumerate(text.splitlines(), 1)
+    lines = [(n, line) for n, line in numbered if not _SKIPPED.fullmatch(line) or SPREADSHEET_ERROR.match(line.strip())]
     if len(lines) < 2:
         raise ValueError("it needs a row of keys, such as bound,damping, and then a row for each point")
     delimiter = next((mark for mark in "\t;," if mark in lines[0][1]), ";")

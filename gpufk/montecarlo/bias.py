@@ -130,11 +130,18 @@ class PlainSampler(Sampler[CheckedSample]):
                 raise
             caution = "no time was left to measure the bias of the steps, which the error leaves out"
             return replace(checked, measurement=unknown, cautions=[caution], is_cut_short=True)
-        # A narrow miss may be the check's own noise, and a better check costs less than shorter steps.
-        if 1 < measured.measurement.bias_ratio < 2 and self.is_random and not self.method.dt:
+        if self.is_missed_narrowly(measured):
             with suppress(NotFinite, deadline.TimeIsUp):
-                return self._measured(checked, previous, effort=4)
+                return self.measured_better(checked, previous)
         return measured
+
+    def is_missed_narrowly(self, checked: CheckedSample) -> Any:
+        """Whether the miss may be the check's own noise. A better check then costs less than shorter steps."""
+        ratio = checked.measurement.bias_ratio
+        return (ratio > 1) & (ratio < 2) & (self.is_random and not self.method.dt)
+
+    def measured_better(self, checked: CheckedSample, previous: CheckedSample | None) -> CheckedSample:
+        return self._measured(checked, previous, effort=4)
 
     def _with_measured_steps(self, run: Run) -> Run:
         """A stiff force or a late exit takes far more steps than the plan shows, which would make batches too long."""

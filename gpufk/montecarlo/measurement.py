@@ -49,6 +49,13 @@ class Measurement:
         parts: dict[str, Any] = {name: x[..., points] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
         return replace(self, **parts)
 
+    def with_some(self, points: np.ndarray, theirs: Self) -> Self:
+        """A copy in which some points have been measured anew."""
+        parts: dict[str, Any] = {name: x.copy() for name, x in vars(self).items() if isinstance(x, np.ndarray)}
+        for name, array in parts.items():
+            array[..., points] = getattr(theirs, name)
+        return replace(self, **parts)
+
 
 class Estimator:
     """Reads values, standard errors and biases from tallies.

@@ -337,6 +337,8 @@ def test_a_study_lists_its_points_or_names_a_file_of_them(points, file, tmp_path
         ("0.1,1\n0.2,2", "line 1 must name arguments"),
         ("bound,damping\n0.1,1\n\n0,2,2", "line 4 has 3 cells"),
         ("bound,damping\n0.1,\n", "line 2: damping must be a number"),
+        ("sep=,\nbound,damping\n#N/A,1\n0.2,1", "line 3: bound must be a number"),
+        ("bound\n0.2\n#DIV/0!", "line 3: bound must be a number"),
         ("bound,Bound\n0.1,1", "given twice"),
         ("bound", "a row for each point"),
     ],

@@ -120,20 +120,38 @@ class MonteCarloBatch:
             stationary = replace(fastest, correlation_time=2 ** (stage.memory / 2 + stage.doublings))
         return Question(self._quantities, replace(self._method, paths=stage.paths), stationary, self._is_random)
 
+    def _plan(self, rows: np.ndarray, stage: _Stage) -> PointsPlan:
+        dynamics = self._dynamics if len(rows) == self._points else at_points(self._dynamics, rows)
+        return PointsPlan(self._question(stage), dynamics, rows, self._known)
+
+    def _checked(
+        self, plan: PointsPlan, stage: _Stage, before: CheckedSample | None, backend: str, context: Context
+    ) -> CheckedSample:
+        """The paths of a stage, with a better check of the bias at the points that miss narrowly."""
+        self._guess_peaks(plan, plan.run_at(stage.refinement), backend, context)
+        sampler = _Sampler(plan, self._known.pilots[0], backend, context)
+        checked = sampler.sample(stage.refinement, before)
+        if not len(narrow := np.flatnonzero(sampler.is_missed_narrowly(checked))):
+            return checked
+        some, scope = self._plan(plan.rows[narrow], stage), context.within("narrow misses")
+        self._guess_peaks(some, some.run_at(stage.refinement), backend, scope)
+        unchecked = replace(checked, measurement=sampler.read(checked.sample.tally).at(narrow))
+        earlier = before and replace(before, measurement=before.measurement.at(narrow))
+        better = _Sampler(some, self._known.pilots[0], backend, scope).measured_better(unchecked, earlier)
+        return replace(checked, measurement=checked.measurement.with_some(narrow, better.measurement))
+
     def _solve(
         self, rows: np.ndarray, stage: _Stage, before: CheckedSample | None, context: Context
     ) -> Iterator[Answers]:
-        dynamics = self._dynamics if len(rows) == self._points else at_points(self._dynamics, rows)
-        plan = PointsPlan(self._question(stage), dynamics, rows, self._known)
+        plan = self._plan(rows, stage)
         run = plan.run_at(stage.refinement)
         backend = backend_of_all(run.program, run.paths * len(rows), self._method.backend, context)
         if not (fits := self._fit_their_time_limit(run, backend)).all():
             yield from self._solve(rows[fits], stage, None, context) if fits.any() else ()
             return
         scope = context.within(tuple(stage), PerPoint(rows).digest)
-        self._guess_peaks(plan, run, backend, scope)
         with np.errstate(all="ignore"):
-            checked = _Sampler(plan, self._known.pilots[0], backend, scope).sample(stage.refinement, before)
+            checked = self._checked(plan, stage, before, backend, scope)
             following, is_done = self._following(checked, stage, before)
         yield from self._answers(plan, checked, np.flatnonzero(is_done))
         for members in groups_of(following):

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpufk.backends import Backend, machine
 from gpufk.base.per_point import PerPoint
-from gpufk.montecarlo.batches import Run, Sample, path_runner, tallies_of
+from gpufk.montecarlo.batches import Batches, Run, Sample, path_runner, tallies_of
 from gpufk.montecarlo.records import Records
 from gpufk.montecarlo.tally import Tally
 from gpufk.services.context import Context
@@ -31,6 +31,12 @@ class PointsRun(Run):
     @property
     def points(self) -> int:
         return len(self.program.intervals)
+
+    def batches(self, backend: str) -> Batches:
+        """Blocks of one size if a few more allow it, since each size takes a batch of its own in every span."""
+        usual = super().batches(backend)
+        blocks = next((n for n in range(usual.blocks, 2 * usual.blocks) if self.paths % n == 0), usual.blocks)
+        return Batches(self.paths, blocks, max(1, self.most_in_a_batch(backend) // (self.paths // blocks)))
 
     def spans(self, backend: str) -> list[range]:
         size = max(1, self.most_in_a_batch(backend) // self.paths)

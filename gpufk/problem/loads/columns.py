@@ -18,7 +18,7 @@ _TYPOGRAPHY = str.maketrans("−–\u00a0\u202f\u2009", "--   ", "\u200b\ufeff\x
 NUMBER = r"[-+]?(?:\d++(?:[.,]\d*+)?|[.,]\d++)(?:[eEdD][-+]?\d++)?"
 _IS_NUMBER = re.compile(NUMBER, re.ASCII).fullmatch
 _IS_NOT_FINITE = re.compile(r"(?i)[-+]?(?:nan|inf(?:inity)?|na|n/a|null|none)").fullmatch
-_SPREADSHEET_ERROR = re.compile(r"(?i)#(?:N/A|NV|VALUE!|WERT!|DIV/0!|REF!|NUM!|NAME\?|NULL!|#{4,}[,;\t]\s*-?\d)")
+SPREADSHEET_ERROR = re.compile(r"(?i)#(?:N/A|NV|VALUE!|WERT!|DIV/0!|REF!|NUM!|NAME\?|NULL!|#{4,}[,;\t]\s*-?\d)")
 _COMMENT = re.compile(r"#|%|!|//|\*")
 _NOTE = re.compile(r"""[,;|\t][ "']*[^\W\d]{2}.*""")
 _DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d|\d\d?:\d\d")
@@ -101,7 +101,7 @@ def _first_row(lines: list[Line]) -> int:
 def _uncommented(number: int, line: str) -> str:
     if not (mark := _COMMENT.search(line)):
         return line
-    if error := _SPREADSHEET_ERROR.match(line, mark.start()):
+    if error := SPREADSHEET_ERROR.match(line, mark.start()):
         raise ValueError(f"line {number}: {checks.brief(error[0])} is a spreadsheet's error, and not a number")
     is_comment = mark.start() == 0 or mark[0] == "#" or line[mark.start() - 1].isspace()
     return line[: mark.start()].strip(" \t\"'") if is_comment else line
