@@ -187,6 +187,12 @@ def test_a_mesh_is_not_shared_where_a_jump_or_a_wall_s_corner_would_leave_its_ed
     assert len(alone) == 8
 
 
+def test_a_level_behind_a_wall_is_never_crossed_in_a_batch_either():
+    model, crossing = fk.Obstacle((-inf, 0.3), 0.7), fk.Crossing("x", 0.6, 3, side="above")
+    results = fk.sweep(model, crossing, fk.PDE(1e-2), over={"stiffness": [0.9, 1, 1.1, 1.2]})
+    assert [result.value for result in results] == [0] * 4
+
+
 def test_the_errors_of_many_points_are_honest(alone):
     """Each seed gives one sample of every point's miss, since its points share their random numbers."""
     random, misses = np.random.default_rng(0), []

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufk import backends
+from gpufk.analysis.passages import EVERYWHERE
 from gpufk.analysis.reduction import in_general
+from gpufk.backends import machine
 from gpufk.base import deadline
 from gpufk.base.errors import SolverError
 from gpufk.base.per_point import at_points, values_of
 from gpufk.pde.accuracy.history import ConvergenceHistory
-from gpufk.pde.accuracy.memory import is_worth_fitting
+from gpufk.pde.accuracy.memory import bytes_needed, is_worth_fitting
 from gpufk.pde.accuracy.mesh_refinement import MeshRefinement
 from gpufk.pde.accuracy.spectral import first_spectral_domain
 from gpufk.pde.domain.domain import Domain
@@ -37,7 +39,7 @@ from .stretched import StretchedOperator
 from .table import CAUSES, WORK, Table, blank_table, parts_of
 
 _LEVELS = 3, 5  # that every point takes, and that any may. One that needs more does better on a mesh of its own
-_POINTS_ON_A_THREAD = 8
+_POINTS_ON_A_THREAD, _UNKNOWNS_ON_A_THREAD = 8, 80_000
 _NUMBERS_ON_A_GPU, _SHARE_OF_MEMORY = 2**30, 0.5
 _VECTORS_BEYOND_THE_LEADERS = 3, 24  # a factor and a term, so that one hard point does not slow the others much
 
@@ -123,7 +125,8 @@ class _Refinement:
         """Fit the base mesh and find the leader's routes, and return the points that the mesh can be stretched to."""
         domain, host = self.meshes.base.domain, backends.on_host()
         everyone, fits = np.arange(self.group.factors.shape[1]), _has_its_ends(self.group, domain, self.meshes.wider)
-        if any(axis.chart for axis in domain.axes):
+        is_out_of_reach = self.leader.setting.region != EVERYWHERE and not domain.absorbs  # which needs no mesh
+        if is_out_of_reach or any(axis.chart for axis in domain.axes):
             return everyone[:0]
         first = self.meshes.trial(self.meshes.base, 0)
         stretched = self._stretched(first, everyone, host)
@@ -143,7 +146,7 @@ class _Refinement:
     def _points_at_once(self, shared: SharedPattern, krylov: Krylov, size: int) -> int:
         """Only a GPU that is short of memory changes this number, on which the last bits depend."""
         if not shared.plan:
-            return _POINTS_ON_A_THREAD
+            return int(np.clip(_UNKNOWNS_ON_A_THREAD // size, 1, _POINTS_ON_A_THREAD))
         requests = self.leader.requests
         numbers = shared.plan.numbers_a_matrix
         if self.leader.in_time or any(isinstance(request, Power) for request in requests):
@@ -174,8 +177,10 @@ class _Refinement:
 
         step = self._points_at_once(shared, krylov, leader.grid.size)
         works = [partial(solve, slice(first, first + step)) for first in range(0, len(rows), step)]
-        for some in [[work] for work in works] if shared.plan else [works]:
-            all_side_by_side(some)
+        fitting = int(machine.free_memory() / (step * bytes_needed(self.leader, leader.grid)))
+        at_once = 1 if shared.plan else len(works) if fitting >= machine.threads() else max(fitting, 1)
+        for first in range(0, len(works), at_once):
+            all_side_by_side(works[first : first + at_once])
         return found
 
     def judged(
