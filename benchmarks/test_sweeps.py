@@ -9,7 +9,11 @@ import pytest
 
 import gpufk as fk
 from gpufk import backends
+from gpufk.backends import machine
 from gpufk.montecarlo.kernel_paths import KernelPaths
+from gpufk.pde.linear.fronts import FrontPlan, Fronts
+from gpufk.pde.points import solver
+from gpufk.services import blas
 from tests.support import el_centro
 
 YIELDING, PLASTIC = fk.ElastoPlastic(0.25), fk.Mean("plastic", 4)
@@ -111,6 +115,26 @@ def test_a_map_by_the_pde(backend, ours, best_time, report):
     report("seconds", seconds, at_most=3 if backend == "cuda" else None, note=f"{seconds / 1.024:.0f} ms a point")
     of_one = one_at_a_time(results, best_time, 24)
     report("together / one at a time", seconds / 1024 / of_one, at_most=0.5, note=f"{1e3 * of_one:.0f} ms alone")
+
+
+def test_ways_to_factor_a_group_on_a_cpu(ours, best_time, report, monkeypatch):
+    """The matrices are those of a group's finest mesh."""
+    seen, factored = [], solver.ReorderedFactors
+    monkeypatch.setattr(solver, "ReorderedFactors", lambda *given: seen.append(given) or factored(*given))
+    patterns, ordered = {}, solver.SharedOrder
+    monkeypatch.setattr(
+        solver, "SharedOrder", lambda *given: ordered(given[0], patterns.setdefault(given[1].size, given[1]))
+    )
+    fk.sweep(YIELDING, fk.Mean("plastic", inf), fk.PDE(backend="cpu"), over={"bound": np.linspace(0.3, 0.4, 8)})
+    order, values, scales = max(seen, key=lambda given: given[1].size)
+    pattern, cpu = patterns[scales.shape[1]], backends.get("cpu")
+    plan = FrontPlan(cpu, pattern)
+    with blas.on_one_thread(), machine.one_thread():
+        seconds = ours(lambda: factored(order, values, scales), rounds=9)[0]
+        of_own = best_time(lambda: [cpu.factor(pattern.matrix(one)) for one in values], rounds=9)[0]
+        of_fronts = best_time(lambda: Fronts(plan, values, scales, is_rough=True), rounds=9)[0]
+    report("an order for each / a shared one", of_own / seconds, at_least=1, note=f"{pattern.size:,} unknowns")
+    report("fronts / SuperLU in a shared order", of_fronts / seconds, at_least=1)
 
 
 HARDENING = fk.ElastoPlastic.from_structure(0.5, 0.05, 0.02, 0.4, hardening=0.1)
