@@ -63,7 +63,13 @@ def entry(name: str, thing: Any, fence: str = "````") -> str:
         kind, parameters = "class", parameters_of(thing)
         for key, member in inspect.getmembers(thing):
             function = member.fget if isinstance(member, property) else member
-            if key[0] != "_" and inspect.isroutine(function) and "gpufk" in str(getattr(function, "__module__", "")):
+            is_ours = inspect.isroutine(function) and "gpufk" in str(getattr(function, "__module__", ""))
+            if (
+                key[0] != "_"
+                and is_ours
+                and callable(function)
+                and not (issubclass(thing, list) and hasattr(list, key))
+            ):
                 members.append(entry(key, member, fence="```"))
     text = as_markdown(inspect.getdoc(thing) or "")
     return "\n\n".join([f"{fence}{{py:{kind}}} {name}{parameters}", text, *members, fence])

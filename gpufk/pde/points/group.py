@@ -3,25 +3,22 @@
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gpufk import backends
-from gpufk.analysis.passages import EVERYWHERE
 from gpufk.analysis.reduction import in_general
 from gpufk.backends import machine
 from gpufk.base import deadline
 from gpufk.base.errors import SolverError
-from gpufk.base.per_point import at_points, values_of
+from gpufk.base.per_point import at_points
 from gpufk.pde.accuracy.history import ConvergenceHistory
 from gpufk.pde.accuracy.memory import bytes_needed, is_worth_fitting
 from gpufk.pde.accuracy.mesh_refinement import MeshRefinement
 from gpufk.pde.accuracy.spectral import first_spectral_domain
-from gpufk.pde.domain.domain import Domain
 from gpufk.pde.elements.base_mesh import widened_base_mesh
 from gpufk.pde.elements.mesh import BaseMesh
-from gpufk.pde.elements.projection import cut_elements
 from gpufk.pde.evaluation.element_space import ElementSpace
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.reduction import Krylov
@@ -32,7 +29,8 @@ from gpufk.services.context import Context
 from gpufk.services.progress import Progress
 from gpufk.services.threads import all_side_by_side
 
-from .likeness import LEAST_POINTS, breaks_of, end_of
+from .likeness import LEAST_POINTS
+from .members import members_of
 from .solver import KEPT, SharedPattern
 from .space import PointsSpace
 from .stretched import StretchedOperator
@@ -49,55 +47,6 @@ class Group(NamedTuple):
 
     problem: Problem
     factors: np.ndarray
-
-
-def _is_stretched(number: Any, leaders: float, factors: np.ndarray) -> np.ndarray:
-    return np.abs(values_of(number) - leaders * factors) <= 1e-14 * np.abs(leaders * factors)
-
-
-def _has_its_ends(group: Group, domain: Domain, wider: Domain) -> np.ndarray:
-    """Whether each point's walls, levels and start stand where its stretched domain has them, and none elsewhere."""
-    problem, region = group.problem, group.problem.setting.region
-    fits = np.ones(group.factors.shape[1], bool)
-    states = in_general(problem.dynamics).states
-    for state, axis, widened, factors in zip(states, domain.axes, wider.axes, group.factors, strict=False):
-        for number in () if problem.setting.settled else state.start:
-            fits &= _is_stretched(number, at_points(number, 0), factors)
-        for side, (wall, kind) in enumerate(zip(state.walls, widened.sides, strict=True)):
-            end, level = (
-                end_of(problem, state, side),
-                values_of(region[1 + side]) if region.key == state.key else np.inf,
-            )
-            fits &= (axis.sides[side] == kind) & ((end == level) & np.isfinite(level) == (kind == "absorb"))
-            if kind == "cut":
-                fits &= (2 * side - 1) * (end - widened.interval[side] * factors) > 0
-            else:
-                fits &= _is_stretched(end, widened.interval[side], factors)
-                fits &= values_of(wall.restitution) == at_points(wall.restitution, 0)
-    return fits
-
-
-def _has_its_breaks(group: Group, coarsest: StretchedOperator) -> np.ndarray:
-    """Whether each point's jumps and kinks lie on the edges of its mesh, as the leader's do."""
-    breaks, places = breaks_of(group.problem), coarsest.places()
-    fits = np.full(coarsest.points, not len(cut_elements(at_points(breaks, 0), coarsest.grid)[0]))
-    for switch in breaks:
-        signs = np.sign(coarsest.at(switch, places) + np.zeros((1, 1, coarsest.points)))
-        fits &= (signs == signs[..., :1]).all(axis=(0, 1))
-    return fits
-
-
-def _has_its_corners(coarsest: StretchedOperator) -> np.ndarray:
-    """Whether each point's drift leads out of a wall just where the leader's does, since the constraints are shared."""
-    fits, dynamics, domain = np.ones(coarsest.points, bool), coarsest.dynamics, coarsest.grid.domain
-    for state, axis, factors in zip(dynamics.states, domain.axes, coarsest.factors, strict=False):
-        for end, kind in zip(axis.interval, axis.sides, strict=True):
-            if kind not in ("cut", "wrap") and state.key not in dynamics.noisy:
-                speeds = coarsest.at(state.drift, coarsest.places() | {state.key: end * factors}) + 0 * factors
-                speeds = speeds.reshape(-1, coarsest.points)
-                shapes = speeds / (np.abs(speeds).max(axis=0) + 1e-300)
-                fits &= np.abs(shapes - shapes[:, :1]).max(axis=0) < 1e-13
-    return fits
 
 
 class _OnAMesh(NamedTuple):
@@ -123,14 +72,8 @@ class _Refinement:
 
     def members(self) -> np.ndarray:
         """Fit the base mesh and find the leader's routes, and return the points that the mesh can be stretched to."""
-        domain, host = self.meshes.base.domain, backends.on_host()
-        everyone, fits = np.arange(self.group.factors.shape[1]), _has_its_ends(self.group, domain, self.meshes.wider)
-        is_out_of_reach = self.leader.setting.region != EVERYWHERE and not domain.absorbs  # which needs no mesh
-        if is_out_of_reach or any(axis.chart for axis in domain.axes):
-            return everyone[:0]
-        first = self.meshes.trial(self.meshes.base, 0)
-        stretched = self._stretched(first, everyone, host)
-        rows = np.flatnonzero(fits & _has_its_breaks(self.group, stretched) & _has_its_corners(stretched))
+        host, everyone = backends.on_host(), np.arange(self.group.factors.shape[1])
+        rows = members_of(self.group.problem, self._stretched(self.meshes.trial(self.meshes.base, 0), everyone, host))
         if len(rows) < LEAST_POINTS:
             return rows[:0]
         (self.meshes.begin if self.leader.in_time else self.meshes.fit)()
@@ -168,10 +111,9 @@ class _Refinement:
             pairs = zip(own.requests, self.leader.requests, strict=True)
             routes = {request: krylov.routes[leaders] for request, leaders in pairs if leaders in krylov.routes}
             space = PointsSpace(own.dynamics, operator.at_points(some), shared, leader)
+            stepping = Stepping(0.0, krylov=replace(krylov, routes=routes))  # which takes no steps
             with suppress(SolverError):
-                solved = own.evaluate(
-                    space, own.requests, Stepping(0, krylov=replace(krylov, routes=routes)), 0, Context()
-                )
+                solved = own.evaluate(space, own.requests, stepping, 0.0, Context())
                 found.values[..., some] = np.hstack([values.stacked for values in solved])
                 found.work[:, some] = [[getattr(space.solver, name)] for name in WORK]
 
