@@ -2,7 +2,6 @@
 
 import codecs
 import os
-import re
 from typing import Self
 
 from .files import note_input
@@ -33,11 +32,11 @@ def read_text(path: str | os.PathLike[str], largest: int, what: str) -> str:
         return path.text
     try:
         with open(path, "rb") as file:
-            content = file.read(largest + 1)
-            note_input(os.fstat(file.fileno()))
+            note_input(status := os.fstat(file.fileno()))
+            content = b"" if status.st_size > largest else file.read((status.st_size or largest) + 1)
     except OSError as error:
         raise ValueError(f"cannot read it: {error.strerror}") from None
-    if len(content) > largest:
+    if max(len(content), status.st_size) > largest:
         raise ValueError(f"it is larger than {largest:,} bytes, the limit for {what}")
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in content[:2]:
@@ -46,6 +45,9 @@ def read_text(path: str | os.PathLike[str], largest: int, what: str) -> str:
         text = content.decode(encoding)
     except UnicodeDecodeError:
         text = content.decode("cp1252", errors="replace")
+    del content  # a large file would be held three times
     if "\0" in text:
         raise ValueError(f"it is not a text file, as {what} must be")
-    return re.sub(r"\r+\n|\r", "\n", text) if "\r" * 100 not in text else text.replace("\r", "\n")
+    for _ in range(3):  # a file that was converted twice has CR CR LF
+        text = text.replace("\r\n", "\n")
+    return text.replace("\r", "\n")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpufk.base import checks
-from gpufk.problem.loads.columns import SPREADSHEET_ERROR
+from gpufk.problem.loads.files.rows import SPREADSHEET_ERROR
 from gpufk.problem.vocabulary import numbers
 
 _INDEX = re.compile(r"|Unnamed: 0|point")  # the heading of a first column that only counts the rows

@@ -9,7 +9,7 @@ from typing import Any
 
 from gpufk.base import checks
 from gpufk.base.text import KeptFile, read_text
-from gpufk.problem.loads.columns import text_of
+from gpufk.problem.loads.files.columns import text_of
 from gpufk.problem.vocabulary import (
     METHODS,
     NAMED_BY_USERS,
@@ -41,6 +41,8 @@ _TEXT_ARGUMENTS = (
     "velocity",
     "path",
     "unit",
+    "name",
+    "component",
 )
 
 

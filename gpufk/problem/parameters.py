@@ -50,3 +50,10 @@ def derived(of: str, **numbers: Any) -> Any:
         if not isinstance(number, Distribution):
             texts[name] = f"({number.of})" if isinstance(number, Derived) else repr(float(number))
     return Derived(re.sub(r"\w+", lambda word: texts.get(word[0], word[0]), of), drawn)
+
+
+def median_of(number: Any) -> Any:
+    """A number itself, or its value where all that is uncertain in it is at its median."""
+    if isinstance(number, Derived):
+        return float(number._value({name: median_of(one) for name, one in number.drawn.items()}))
+    return float(number._quantile(0.0)) if isinstance(number, Distribution) else number

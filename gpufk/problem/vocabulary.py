@@ -162,14 +162,14 @@ def read_entry(key: str, value: Any, label: str) -> Any:
         raise TypeError(f'{label} must be a table, such as {{kind = "Mean", of = "y**2", times = 4}}')
     if isinstance(value, list) and key in ("noise", "loads"):
         return [read_entry(key, term, label) for term in value]
-    if key == "path":
+    if key in ("path", "name", "component"):
         return value
     if isinstance(value, str) and key in _NAMES:
         return value.strip()
     if key == "states":
         names = value.split(",") if isinstance(value, str) else value
         return [read_entry("state", name, label) for name in names] if isinstance(names, list) else value
-    if key in ("brownian_limit", "rare"):
+    if key in ("brownian_limit", "rare", "resample"):
         return _TRUTHS.get(value.strip().lower(), value) if isinstance(value, str) else value
     if key in _EXPRESSIONS:
         return repr(value) if type(value) in (int, float) else value

@@ -50,8 +50,20 @@ class Failure:
     is_bad_input: bool
 
     def __str__(self) -> str:
-        where = [self.method_name, *(f"{key}={value}" for key, value in self.point.items())]
+        where = [self.method_name, *(f"{key}={shown(value)}" for key, value in self.point.items())]
         return f"{', '.join(where)}: {self.message}"
+
+
+def shown(value: Any) -> Any:
+    """A swept value as tables and plots show it: a record by its name, if it has one."""
+    if isinstance(value, dict) and value.get("kind") == "Record" and isinstance(value.get("name"), str):
+        scale = value.get("scale", 1)
+        return (
+            value["name"] if scale == 1 else f"{value['name']} × {scale:{'.12g' if isinstance(scale, float) else ''}}"
+        )
+    if isinstance(value, dict):
+        return {key: shown(item) for key, item in value.items()}
+    return list(map(shown, value)) if isinstance(value, list) else value
 
 
 def apart_from(taken: Iterable[str], names: Iterable[str]) -> list[str]:

@@ -13,7 +13,7 @@ from gpufk.base.files import replacing, require_writable
 from gpufk.problem.vocabulary import describe
 from gpufk.version import __version__
 
-from .data import apart_from
+from .data import apart_from, shown
 from .labelled import dataset, require_xarray
 from .records import NETCDF_ATTRIBUTE, abridged, format_of, is_saved_in_columns, plain, to_json
 from .sequence import ResultList
@@ -55,7 +55,9 @@ def _write_csv(results: ResultList, path: Path) -> None:
             [*first, *map(as_cell, apart_from(first + last, [*results._crossed, *results._listed, *axes])), *last]
         )
         for result, name, part in pieces:
-            before = [as_cell(cell) for cell in (result.name, name, result.method_name, *result.point.values())]
+            before = [
+                as_cell(cell) for cell in (result.name, name, result.method_name, *map(shown, result.point.values()))
+            ]
             if not name:
                 described = [
                     as_cell(abridged(describe(item))) for item in (result.model, result.quantity, result.method)
@@ -67,7 +69,7 @@ def _write_csv(results: ResultList, path: Path) -> None:
                 numbers = value, "" if np.isnan(error) else error
                 table.writerow([*before, *(place.get(axis, "") for axis in axes), *numbers, *after])
         for failure in results.failures:
-            before = [as_cell(cell) for cell in ("", "", failure.method_name, *failure.point.values())]
+            before = [as_cell(cell) for cell in ("", "", failure.method_name, *map(shown, failure.point.values()))]
             blanks = [""] * (len(axes) + len(about) - 1)
             table.writerow([*before, *blanks, __version__, _CSV_FORMAT, as_cell(failure.message)])
 

@@ -9,7 +9,7 @@ import numpy as np
 from gpufk.base.per_point import Choices, PerPoint, values_of
 
 from .columns import size_of
-from .data import ResultData, apart_from
+from .data import ResultData, apart_from, shown
 from .records import plain
 from .sequence import ResultList
 
@@ -27,7 +27,7 @@ def _cells(value: Any, count: int) -> np.ndarray:
     if isinstance(value, PerPoint) and not isinstance(value, Choices):
         return value.values
     options = value.options if isinstance(value, Choices) else [value]
-    labels = [one if isinstance(one, str | int | float) else json.dumps(plain(one)) for one in options]
+    labels = [one if isinstance(one, str | int | float) else json.dumps(plain(one)) for one in map(shown, options)]
     array = np.array(labels, object if any(isinstance(label, str) for label in labels) else None)
     return array[value.values] if isinstance(value, Choices) else array.repeat(count)
 

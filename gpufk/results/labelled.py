@@ -12,7 +12,7 @@ from gpufk.base.per_point import at_points, values_of
 from gpufk.problem.vocabulary import describe
 from gpufk.version import __version__
 
-from .data import ResultData, apart_from
+from .data import ResultData, apart_from, shown
 from .records import FORMATS, abridged, plain
 from .sequence import ResultList
 
@@ -78,7 +78,7 @@ def _sweep_labels(values: Any) -> Any:
         return values.astype(float)
     if all(isinstance(value, int | float) for value in values):
         return [float(value) for value in values]
-    return [value if isinstance(value, str) else _text(value) for value in values]
+    return [value if isinstance(value, str) else _text(value) for value in map(shown, values)]
 
 
 def _placer(results: ResultList, shape: tuple[int, ...]) -> Callable[[ResultData], Any]:

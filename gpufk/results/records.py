@@ -61,6 +61,13 @@ def abridged(value: Any) -> Any:
     return with_samples(value, name_of_samples)
 
 
+def unnamed(value: Any) -> Any:
+    """A described value without the names of its records, which are no part of a checkpoint's identity."""
+    if isinstance(value, dict):
+        return {key: unnamed(item) for key, item in value.items() if key != "name" or value.get("kind") != "Record"}
+    return list(map(unnamed, value)) if isinstance(value, list) else value
+
+
 def _numbers(result: ResultData) -> dict[str, Any]:
     """An error that is not claimed is null."""
     is_unclaimed = np.isnan(0.0 if isinstance(result.error, PerPoint) else result.error)

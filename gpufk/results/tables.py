@@ -10,7 +10,7 @@ from gpufk.base.checks import printable
 from gpufk.problem.models.modes import Modal
 from gpufk.problem.uncertain import at_medians
 
-from .data import ResultData
+from .data import ResultData, shown
 from .sequence import ResultList
 
 _MOST_ROWS = 24  # of one result; a longer curve is thinned
@@ -30,7 +30,9 @@ def with_error(value: float, error: float) -> str:
 
 
 def label(values: dict[str, Any]) -> str:
-    pairs = (f"{key}={value:g}" if isinstance(value, float) else f"{key}={value}" for key, value in values.items())
+    pairs = (
+        f"{key}={value:g}" if isinstance(value, float) else f"{key}={shown(value)}" for key, value in values.items()
+    )
     return ", ".join(pairs)
 
 
@@ -116,9 +118,9 @@ def _shown(results: ResultList) -> tuple[ResultList, list[str]]:
     """The results that a table shows, as a plain list, and its notes."""
     is_long = len(results) > _MOST_RESULTS
     some = [*results[:_AT_EACH_END], *results[-_AT_EACH_END:]] if is_long else results
-    shown = ResultList(some, {}, results.failures[:_MOST_RESULTS], results._listed)
+    listed = ResultList(some, {}, results.failures[:_MOST_RESULTS], results._listed)
     note = f"the first and the last {_AT_EACH_END} of {len(results):,} results: save them to see all"
-    return shown, [note] * is_long + _notes(shown)
+    return listed, [note] * is_long + _notes(listed)
 
 
 def as_text(results: ResultList) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from gpufk.base import checks
 from gpufk.base.caching import cached_property
 from gpufk.base.per_point import Choices, PerPoint, at_points, groups_of
-from gpufk.results.records import abridged, name_of_samples
+from gpufk.results.records import abridged, name_of_samples, unnamed
 
 MOST_POINTS = 10_000_000
 _MOST_SPELLED_OUT = 100_000  # values of an argument in a checkpoint's identity, as format 1 has them
@@ -29,10 +29,10 @@ def _is_number(value: Any) -> bool:
 
 
 def _form(value: Any) -> Any:
-    """A value without its numbers and its records' samples."""
+    """A value without its numbers and its records' samples and names."""
     if isinstance(value, dict):
-        is_record = value.get("kind") == "Record"
-        return tuple((key, None if is_record and key == "values" else _form(item)) for key, item in value.items())
+        own = ("values", "name") if value.get("kind") == "Record" else ()
+        return tuple((key, None if key in own else _form(item)) for key, item in value.items())
     if isinstance(value, list):
         return "list", *map(_form, value)
     return float if _is_number(value) else (repr(value), id(value) * (type(value) is not str))
@@ -41,14 +41,16 @@ def _form(value: Any) -> Any:
 def _stacked(values: Sequence[Any], is_samples: bool = False) -> Any:
     """Values of one form as one, with a PerPoint for each part in which they differ."""
     first = values[0]
-    if is_samples:
+    if is_samples:  # or a record's name, which stands for itself
         by_name = {name_of_samples(samples): samples for samples in {id(one): one for one in values}.values()}
         places = {name: n for n, name in enumerate(by_name)}
         indices = np.array([places[name_of_samples(samples)] for samples in values])
         return Choices(indices, list(by_name.values())) if len(places) > 1 else first
     if isinstance(first, dict):
         is_record = first.get("kind") == "Record"
-        return {key: _stacked([value[key] for value in values], is_record and key == "values") for key in first}
+        return {
+            key: _stacked([value[key] for value in values], is_record and key in ("values", "name")) for key in first
+        }
     if isinstance(first, list):
         return list(map(_stacked, zip(*values, strict=True)))
     return PerPoint(np.array(values, float)) if _is_number(first) and any(value != first for value in values) else first
@@ -158,7 +160,7 @@ class Points:
 
         def known_by(values: Values) -> Any:
             if len(values) <= _MOST_SPELLED_OUT or not (isinstance(values, np.ndarray) or all(map(_is_number, values))):
-                return values
+                return unnamed(values)
             return hashlib.sha256(np.asarray(values, "<f8").tobytes()).hexdigest()
 
         parts = {"sweep": self.crossed} | ({"points": self.listed} if self.listed else {})

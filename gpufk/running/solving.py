@@ -13,7 +13,7 @@ from gpufk.problem.quantities import Functional, Quantity, Sensitivity
 from gpufk.problem.vocabulary import describe
 from gpufk.results import Result, Results
 from gpufk.results.columns import row_of, size_of
-from gpufk.results.records import plain
+from gpufk.results.records import plain, unnamed
 from gpufk.services.checkpoint import Checkpoint
 from gpufk.services.connecting import connection
 from gpufk.services.context import Context
@@ -60,7 +60,7 @@ def solve(  # type: ignore[misc]
     wants_workers = client is not None or workers is not None
     if wants_workers and not isinstance(method, MonteCarlo | None):
         raise _needs_no_workers()
-    study = plain([describe(model), [describe(q) for q in quantities.values()], identity_of(choice)])
+    study = plain([unnamed(describe(model)), [describe(q) for q in quantities.values()], identity_of(choice)])
     saved = Checkpoint(checkpoint, study)
     with Progress(progress) as bar:
         task = Task(model, quantities, with_seed(choice, name, saved), name)

@@ -11,7 +11,7 @@ from gpufk.problem.models import Model
 from gpufk.problem.quantities import Quantity
 from gpufk.problem.vocabulary import MODELS, NAMED_BY_USERS, build, describe, lower_keys, read_argument
 from gpufk.results import Result
-from gpufk.results.records import plain
+from gpufk.results.records import plain, unnamed
 
 from .choice import Choice, identity_of
 from .points import Points
@@ -105,5 +105,5 @@ class Study:
             model = lower_keys(self.model, "the model")
         quantities = {name: describe(quantity) for name, quantity in self.quantities.items()}
         methods = {name: identity_of(method) for name, method in self.methods.items()}
-        identity = {"model": model, "quantity": quantities, "method": methods} | self.points.identity()
+        identity = {"model": unnamed(model), "quantity": quantities, "method": methods} | self.points.identity()
         return plain(identity | ({"files": self.files} if self.files else {}))

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpufk import backends
 from gpufk.base import checks
+from gpufk.problem.loads.record import with_distinct_names
 from gpufk.problem.methods import Method
 from gpufk.problem.models import Model
 from gpufk.problem.quantities import Quantity
@@ -112,7 +113,7 @@ def _values(given: Any) -> Values:
         array = np.array(given)
         if array.ndim == 1 and array.dtype.kind in "iuf" and not np.ma.is_masked(given):
             return array.astype(float if array.dtype.kind == "f" else np.int64, copy=False)
-    return [_described(value) for value in given]
+    return [_described(value) for value in with_distinct_names(given)]
 
 
 def run_study(study: Study, context: Context) -> Results:

@@ -116,7 +116,7 @@ class Task:
 
     def run(self, context: Context) -> Results:
         if (results := load_finished(context.checkpoint, self.method)) is not None:
-            return results
+            return Results(with_model(result, self.model) for result in results)  # its records may have other names
         if context.client is None and self.method.backend != "auto":
             backends.get(self.method.backend)
         began = time.perf_counter()
@@ -199,6 +199,10 @@ class Task:
         parts = {key: made(key, part, {}) for key, part in estimate.parts.items()}
         result = made(name, Part(estimate.value, estimate.error), parts)
         return as_density(result, dynamics_for(self._dynamics, asked), asked) if isinstance(asked, Density) else result
+
+
+def with_model(result: Result, model: Model) -> Result:
+    return replace(result, model=model, parts={key: replace(part, model=model) for key, part in result.parts.items()})
 
 
 def load_finished(checkpoint: Checkpoint, method: Choice) -> Results | None:

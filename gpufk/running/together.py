@@ -14,6 +14,7 @@ from gpufk.base.per_point import PerPoint, PointsDiffer, at_points, groups_of, v
 from gpufk.montecarlo.histories import is_history
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import Method, MonteCarlo
+from gpufk.problem.models.base import unlowered
 from gpufk.problem.quantities import Peak
 from gpufk.results import Result, Results
 from gpufk.results.columns import rows_of
@@ -27,7 +28,7 @@ from .choice import Automatic
 from .methods import dynamics_to_solve, entry_of
 from .sizes import numbers_of
 from .study import Study
-from .task import Task
+from .task import Task, with_model
 
 # A part of a sweep is planned, held in memory and saved as one.
 _MOST_HISTORIES, _MOST_POINTS, _MOST_NUMBERS = 2**17, 2**14, 2**22
@@ -153,6 +154,14 @@ def _most_points(task: Task) -> int:
     return min(_MOST_POINTS, _MOST_NUMBERS // numbers + 4)
 
 
+def _renamed(study: Study, name: str, piece: Result) -> Result:
+    """A saved piece with the study's own model and labels, since records may have other names by now."""
+    numbers = piece._place[0]
+    with unlowered():
+        model = study.model_at(study.points.together(numbers.values))
+    return study.placed(with_model(piece, model), name, numbers, study.points.labels(numbers.values))
+
+
 def solve_together(study: Study, name: str, numbers: np.ndarray, context: Context) -> Iterator[Result | Refusal]:
     """The results of a family of points by the method of that name, each for many points.
 
@@ -165,7 +174,7 @@ def solve_together(study: Study, name: str, numbers: np.ndarray, context: Contex
             continue
         scope = context.within("together", name, int(part[0]), PerPoint(part).digest)
         if (saved := scope.checkpoint.load()) is not None:
-            yield from from_json(saved["results"].tobytes())._pieces
+            yield from (_renamed(study, name, piece) for piece in from_json(saved["results"].tobytes())._pieces)
             continue
         context.progress.begin(f"points {part[0] + 1:,} to {part[-1] + 1:,} of {len(study.points):,}, ")
         try:

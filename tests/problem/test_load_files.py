@@ -10,21 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpufk as fk
-from gpufk.problem.loads.columns import LARGEST_FILE
+from gpufk.problem.loads.files.columns import LARGEST_FILE
 from tests.support import IRVINE, NAVMAT, record_file
 
 VALUES = np.array([0.0063, -0.00364, 0.0, 0.25, -0.31882, 0.01087, 0.5, -1.25, 0.002, 0.0041, -0.02])
 TIMES = 0.02 * np.arange(len(VALUES))
 WEST2, COUNT = "ACCELERATION TIME SERIES IN UNITS OF G", "NPTS=     11, DT=   .0200 SEC,"
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(text, name="data.txt", encoding="utf-8"):
-        (tmp_path / name).write_bytes(text.encode(encoding))
-        return tmp_path / name
-
-    return save
 
 
 def at2(third=WEST2, fourth=COUNT, field=lambda value: f"{value:15.7E}", width=5, end=""):
@@ -257,8 +248,9 @@ BAD_RECORDS = [
     ("a (g)\n0.1\n0.2", {}, "give dt="),
     ("a (g)\n" + rows(range(11), VALUES), {}, "may only count"),
     ("t,a (g)\n" + rows(TIMES + 0.01, VALUES + 0.1, comma=True), {}, "line 2: it has 4 numbers.*decimal commas"),
-    ("t,x,y (g)\n0,1,2\n0.1,1,2", {}, "line 2: it has 3 numbers"),
+    ("t,x,y (g)\n0,1,2\n0.1,1,2", {}, "components 1 \\('x'\\) and 2"),
     ("t;a (g)\n0;1.000\n0,02;2", {}, "line 3 has a comma in a number and line 2 a point"),
+    ("t,x,y (g)\nabout 0,0.5,1\n0.1,1,2\n0.2,1,2", {"component": 2}, "line 2: 'about 0' is not a number"),
     (GOOD + "total,3", {}, "line 13: 'total' is not a number"),
     ("t,a (g)\n", {}, "no rows of numbers"),
     ("t,a (g)\n0,0.5", {}, "two samples or more"),
@@ -311,7 +303,7 @@ def test_only_the_suffix_may_tell_and_a_file_may_be_too_large(saved, tmp_path):
     with open(tmp_path / "huge.csv", "wb") as file:
         file.truncate(1000 * LARGEST_FILE)
     for kind in fk.Record, fk.PSDTable:
-        with pytest.raises(ValueError, match="larger than 32,000,000 bytes"):
+        with pytest.raises(ValueError, match="larger than 128,000,000 bytes"):
             kind.read(tmp_path / "huge.csv")
     with pytest.raises(ValueError, match="more than 1,100,000 lines"):
         fk.Record.read(saved("1\n" * 2_000_000), "g", dt=1)

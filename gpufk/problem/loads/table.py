@@ -12,10 +12,11 @@ import numpy as np
 from gpufk.base import checks
 from gpufk.base.caching import cached_property
 
-from .columns import Line, columns_of, text_of
+from .files.columns import columns_of, text_of
+from .files.headings import OTHER_SCALE, Header, headers_in
+from .files.rows import Line
+from .files.units import STANDARD_GRAVITY, acceleration_units, checked_unit, density_units, in_si, plain, settled_unit
 from .form import Noise, Sampled
-from .headings import OTHER_SCALE, Header, headers_in
-from .units import STANDARD_GRAVITY, acceleration_units, checked_unit, density_units, in_si, plain, settled_unit
 
 MOST_ROWS = 100_000
 _OTHER_SCALES = re.compile(r"rad/s|\b(?:[km]hz|rpm|cpm)\b|√ ?hz|sqrt ?\(?hz|rt ?hz|\bperiod")
@@ -89,10 +90,9 @@ class PSDTable(Noise):
         g = checks.positive("g", g)
         with text_of(path) as text:
             columns = columns_of(text)
-            columns.require_width(2, "two: a frequency and a density")
+            frequencies, values = columns.table(2, "two: a frequency and a density").T
             heading = [Line(number, plain(line)) for number, line in columns.heading]
-            _require_density_per_hertz(heading, headers_in(columns.heading, 2))
-            frequencies, values = columns.numbers().reshape(-1, 2).T
+            _require_density_per_hertz(heading, headers_in(columns.heading, 2, has_notes=columns.has_notes))
             values = _as_one_sided_densities(values, heading)
             _require_a_spectrum(frequencies.tolist(), values.tolist(), lambda row: f"line {columns.lines[row]}")
             stated = settled_unit([(line, density_units(line.text)) for line in heading], unit)
@@ -144,7 +144,7 @@ def _require_hertz(number: int, text: str) -> None:
 
 
 def _require_density_per_hertz(heading: list[Line], headers: list[Header]) -> None:
-    for number, (first, second) in headers[-2:]:
+    for number, (first, second) in ((header.number, header.cells) for header in headers[-2:]):
         if len(first.split()) > 3 or re.search(r"[=:]|\b(?:time|t)\b", first):  # a title with a comma, or a history
             continue
         _require_hertz(number, first)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from gpufk.base import checks
 
-from .columns import Line
+from .channel import NoAcceleration
+from .rows import COMMENT, Line
 from .units import TIME_UNIT, acceleration_units, plain, seconds_in
 
 _BRACKET = re.compile(r"[(\[{]([^)\]}]*)")
@@ -26,34 +27,58 @@ OTHER_SCALE = re.compile(
 
 
 class Header(NamedTuple):
-    """A line of the heading that has a cell for each column, in plain spelling."""
+    """A line of the heading that has a cell for each column."""
 
     number: int
-    cells: list[str]
+    written: list[str]
+
+    @property
+    def cells(self) -> list[str]:
+        """The cells in plain spelling."""
+        return [plain(re.sub(r"(?<=[tT]ime)(?=[A-Z])", " ", cell)) for cell in self.written]
+
+    def of(self, columns: list[int]) -> "Header":
+        return Header(self.number, [self.written[column] for column in columns])
 
 
-def headers_in(heading: list[Line], width: int) -> list[Header]:
-    """The lines of a heading that are as wide as the table. Of a single column, that is only the last."""
+def _cells_of(text: str) -> list[str]:
+    text = text.lstrip("#%!/* ").strip(",;| \t")
+    outside = r'(?![^(\[]*[)\]])(?=(?:[^"]*"[^"]*")*[^"]*$)'  # of brackets and quotes
+    splits = (re.split(separator + outside, text) for separator in (r"[,;|\t]", r"  +", r" (?![(\[])"))
+    return [cell.strip(" \"'") for cell in next((cells for cells in splits if len(cells) > 1), [text])]
+
+
+def headers_in(heading: list[Line], width: int, *, has_notes: bool = False, has_index: bool = False) -> list[Header]:
+    """The lines of a heading that are as wide as the table. Of a single column, that is only the last.
+
+    The last two may go on over a column of notes, and may leave out an index, as pandas and R do.
+    """
+    if width == 1:
+        return [Header(number, [text.lstrip("#%!/* ").strip(",;| \t\"'")]) for number, text in heading[-1:]]
     headers = list[Header]()
-    for number, text in reversed(heading):
-        text = re.sub(r"(?<=[tT]ime)(?=[A-Z])", " ", text.lstrip("#%!/* ").strip(",;| \t"))
-        outside = r"(?![^(\[]*[)\]])"  # of brackets
-        separators = (r"[,;|\t]", r"  +", r" (?![(\[])")
-        splits = (re.split(separator + outside, text) for separator in separators)
-        cells = next((cells for cells in splits if len(cells) > 1), [text]) if width > 1 else [text]
+    for place, (number, text) in enumerate(heading, -len(heading)):
+        cells = _cells_of(text)
+        if place >= -2 and not COMMENT.match(text):
+            is_short = len(cells) == width - 1
+            is_unnamed = (is_short or has_index) if text[0] in ",;" else (is_short and has_index and width > 2)
+            cells = [""] * is_unnamed + cells
+            cells = cells[:width] if has_notes or cells[width : width + 1] == [""] else cells
         if len(cells) == width:
-            headers.append(Header(number, [plain(cell).strip(" \"'") for cell in cells]))
-        if width == 1:
-            break
-    return headers[::-1]
+            headers.append(Header(number, cells))
+    return headers
+
+
+def names_time(cell: str) -> bool:
+    """Whether a cell in plain spelling heads a column of times."""
+    return bool(re.match(rf"\W*(?:(?:\w+ )?{_TIME}\b(?! ?(?:step|incr|hist|series))|(?:s|sec\w*|ms)\W*$)", cell))
 
 
 def require_a_history(headers: list[Header]) -> None:
-    for number, cells in headers[-2:]:
+    for number, cells in ((header.number, header.cells) for header in headers[-2:]):
         is_title = len(cells[0].split()) > 4 or any(re.search(r"[=:]|^\d", cell) for cell in cells)
         is_response = _NO_HISTORY.match(cells[-1]) and re.search(r"[(\[]|^\w+$", cells[-1])
         if not is_title and (is_response or (len(cells) > 1 and _NO_TIME.match(cells[0]))):
-            raise ValueError(
+            raise NoAcceleration(
                 f"line {number}: {checks.brief(', '.join(cells))} heads a spectrum, and a Record is an acceleration "
                 "over time: take the record itself or, for a power spectral density, PSDTable.read"
             )
@@ -61,7 +86,8 @@ def require_a_history(headers: list[Header]) -> None:
 
 def require_a_known_acceleration(headers: list[Header], is_rescaled: bool) -> None:
     """Refuse what may be a unit and is not understood, unless the user's own scale converts it."""
-    for number, cells in () if is_rescaled else headers[-1:]:
+    for header in () if is_rescaled else headers[-1:]:
+        number, cells = header.number, header.cells
         cell = cells[-1]
         is_title = len(cells) == 1 and not re.match(r"acc|a\b", cell)
         units = acceleration_units(cell)
@@ -83,7 +109,7 @@ class Clock(NamedTuple):
 
 
 def _clocks(heading: list[Line], headers: list[Header]) -> Iterator[Clock]:
-    by_number = dict(headers)
+    by_number = {header.number: header.cells for header in headers}
     for number, text in heading:
         cell = by_number.get(number, [""])[0]
         named = re.match(rf"(?:\w+ )?{_TIME}\b(?! ?(?:step|incr|hist|series))[ /]?(.*)", cell)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from gpufk.base import checks
 
-from .columns import Line
+from .rows import Line
 
 STANDARD_GRAVITY = 9.80665
 _IN_SI = {"m/s2": 1.0, "cm/s2": 0.01, "in/s2": 0.0254}
@@ -51,7 +51,7 @@ class Unit(NamedTuple):
     text: str = ""
 
 
-def in_si(unit: str, g: float) -> float:
+def in_si(unit: str, g: float = STANDARD_GRAVITY) -> float:
     return g if unit == "g" else _IN_SI[unit]
 
 
