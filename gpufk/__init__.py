@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 from .base.errors import AccuracyWarning, BackendError, SolverError, TooLargeError
 from .problem.constraints import Angle, Clamp, Impact
 from .problem.distributions import Lognormal, Normal, Uniform
+from .problem.laws import Bilinear, Friction, Gap, PeakOriented, Viscous
 from .problem.loads import CloughPenzien, KanaiTajimi, OrnsteinUhlenbeck, PSDTable, Record, WhiteNoise
 from .problem.methods import PDE, MonteCarlo, PathIntegration, StatisticalLinearization, StochasticAveraging
-from .problem.models import BoucWen, ElastoPlastic, Obstacle, ShearBuilding, Smooth, System
+from .problem.models import BoucWen, ElastoPlastic, Linear, Link, Obstacle, ShearBuilding, Smooth, Structure, System
 from .problem.quantities import (
     Correlation,
     Crossing,
@@ -57,6 +58,7 @@ __all__ = [
     "AccuracyWarning",
     "Angle",
     "BackendError",
+    "Bilinear",
     "BoucWen",
     "Clamp",
     "CloughPenzien",
@@ -70,12 +72,16 @@ __all__ = [
     "ExitProbability",
     "ExitTime",
     "Failure",
+    "Friction",
     "Functional",
+    "Gap",
     "Generator",
     "GrowthRate",
     "Impact",
     "ImpactRate",
     "KanaiTajimi",
+    "Linear",
+    "Link",
     "Lognormal",
     "Mean",
     "MonteCarlo",
@@ -87,6 +93,7 @@ __all__ = [
     "PSDTable",
     "PathIntegration",
     "Peak",
+    "PeakOriented",
     "Record",
     "Result",
     "Results",
@@ -99,10 +106,12 @@ __all__ = [
     "Spectrum",
     "StatisticalLinearization",
     "StochasticAveraging",
+    "Structure",
     "System",
     "TooLargeError",
     "Uniform",
     "Variance",
+    "Viscous",
     "WhiteNoise",
     "__version__",
     "compare",

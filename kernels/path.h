@@ -9,9 +9,16 @@ using fk::smaller;
 // The numbers that all paths of a launch share or, with ROWS, all paths of one point of a sweep.
 struct Run {
     const Scalar *settings, *constants;
-    const Scalar* coefficients;  // of `polynomials`
+    const Scalar* coefficients;  // of `polynomials`, or of a structure's modes
     int degree;
+#if POLES
+    struct Modes* modes;  // the path's own
+#endif
 };
+
+#if POLES
+#include "modes.h"
+#endif
 
 // Kahan's compensated sum. It is needed in single precision only, where a step can be a millionth of the total.
 struct Total {
@@ -50,6 +57,9 @@ struct Path {
     Word index, output;  // its column in the records, and the last output that it passed
 #if SAMPLED_INPUTS
     Cursor cursors[SAMPLED_INPUTS];
+#endif
+#if POLES
+    mutable Modes modes;  // which a step changes through its Run
 #endif
 #if ROWS
     unsigned row, first_of_row;  // all lanes are in one row of the tables, whose paths begin at that index

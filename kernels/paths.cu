@@ -35,8 +35,12 @@ INLINE const Scalar* in_row(const Scalar* table, const Schedule& schedule, const
 }
 
 INLINE Run run_of(const Run& run, const Schedule& schedule, const Path& path) {
-    return {in_row(run.settings, schedule, path), in_row(run.constants, schedule, path),
-            in_row(run.coefficients, schedule, path), run.degree};
+    Run own = {in_row(run.settings, schedule, path), in_row(run.constants, schedule, path),
+               in_row(run.coefficients, schedule, path), run.degree};
+#if POLES
+    own.modes = &path.modes;
+#endif
+    return own;
 }
 
 INLINE void record(const Schedule& schedule, const Path& path, Mask mask, int steps_in_round) {
@@ -125,6 +129,9 @@ INLINE void begin_paths(const Run& run, const Schedule& schedule, Path& path, Ma
         path.variables[n] = fresh ? start : path.variables[n];
     }
     begin_samples(schedule.samples, path, fresh);
+#if POLES
+    begin_modes(path.modes, fresh);
+#endif
     begin_path(run_of(run, schedule, path), clock_of(path), fk::indicator(fresh), path.variables);
     record(schedule, path, fresh, 0);
     if (EXITS && RANDOM_START) pass_levels(schedule, path, splat(0), 0);

@@ -99,7 +99,8 @@ def wall_functional(dynamics: Dynamics, quantity: ImpactRate | DissipationRate |
             f"{name} is per unit mass, so it needs walls and linear yielding springs that act on one mass alone: "
             "write the power that you mean as an expression, and ask for its Mean"
         )
-    return PathFunctional(integral=power, jump=Y * Y * (ONE - RESTITUTION * RESTITUTION) * 0.5 if impacts else ZERO)
+    jump = Y * Y * (ONE - RESTITUTION * RESTITUTION) * 0.5 if impacts else ZERO
+    return PathFunctional(ZERO if dynamics.stored == ZERO else -dynamics.stored, power, jump=jump)
 
 
 def discounted(node: Node, discount: float) -> Node:

@@ -33,6 +33,10 @@ class GeneralEnsemble(Ensemble):
             self.values[row, 1::2] = self.values[row, ::2]
         if dynamics.draws:
             self._draw_parameters(dynamics.draws)
+        self.events = [
+            (Tape([guard, *(node for _, node in reset)]), [self.row[key] for key, _ in reset])
+            for guard, reset, _ in dynamics.all_events
+        ]
         self.values = self._confined(self.values)
         self.start = self.values.copy()
         self.integral = np.zeros(2 * self.paths)
@@ -41,6 +45,10 @@ class GeneralEnsemble(Ensemble):
         self.rest_rows = list(rests)
         self.rests = Tape(rests.values())
         self.local_rate = Tape([dynamics.local_rate])
+        self.dampers = [
+            (self.row[damper.key], Tape([damper.explicit, damper.speed / -along(damper.speed, pushes)]))
+            for damper, pushes in zip(dynamics.dampers, dynamics.pushes, strict=True)
+        ]
         self.columns = [[(self.row[key], s, along(s, dict(column))) for key, s in column] for column in dynamics.noises]
         self.between_walls = [
             (state, dynamics.diffusion(state.node), width)
@@ -119,10 +127,12 @@ class GeneralEnsemble(Ensemble):
         if finish := self.dynamics.finish:
             state = self._state(self.values, self.time + step)
             self.integral += step * evaluate(finish.integrand, state)
-            finished = finish.is_reached(state, self.integral)
-            moving = [row for key, row in self.row.items() if key not in self.dynamics.constants]
-            self.start[moving] = np.roll(self.start[moving], 1, axis=1)  # or an uncertain start would be remembered
-            self.values[:, finished], self.integral[finished] = self.start[:, finished], 0
+            self._restart(finish.is_reached(state, self.integral))
+
+    def _restart(self, finished: np.ndarray) -> None:
+        moving = [row for key, row in self.row.items() if key not in self.dynamics.constants]
+        self.start[moving] = np.roll(self.start[moving], 1, axis=1)  # or an uncertain start would be remembered
+        self.values[:, finished], self.integral[finished] = self.start[:, finished], 0
 
     def _kick(self, span: float, time: float) -> None:
         """Add the noise by Milstein's rule, which keeps a state with proportional noise from changing sign."""
@@ -154,20 +164,28 @@ class GeneralEnsemble(Ensemble):
             left[going] -= h * taken
             length[going] = np.where(taken, np.minimum(2 * h, 4 * self.turn / rate), h / 4)
 
-    def _runge_kutta(self, paths: np.ndarray, time: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _runge_kutta(self, paths: np.ndarray, time: np.ndarray, h: Any) -> tuple[np.ndarray, np.ndarray]:
         """Where some paths end, and the fastest local rate on their way."""
         values, walls = self.values[:, paths], self._walls_of(paths)
         slope, change, fastest = np.zeros((3, *values.shape))
         for stage, (part, weight) in enumerate(((0, 1), (0.5, 2), (0.5, 2), (1, 1))):
             inside = np.clip(values + part * h * slope, *walls)
             state = self._state(inside, time + (0.5 + 0.999999 * (part - 0.5)) * h)
+            self._set_dampers(inside, h)
             slope = self.matrix @ inside
             for row, rest in zip(self.rest_rows, self.rests(state), strict=True):
                 slope[row] += rest
             change += weight / 6 * h * slope
             if stage != 2 and self.dynamics.local_rate != ZERO:
                 fastest[0] = np.maximum(fastest[0], self._local_rates(inside, state["t"]))
-        return values + change, fastest[0]
+        return self._set_dampers(values + change, h), fastest[0]
+
+    def _set_dampers(self, values: np.ndarray, h: Any) -> np.ndarray:
+        """Give each damper its force, but no more than would stop its link within a step."""
+        for row, tape in self.dampers:
+            force, momentum = tape(self._state(values, self.time))
+            values[row] = np.copysign(np.minimum(np.abs(force), np.abs(momentum) / h), force)
+        return values
 
     def _walls_of(self, paths: Any) -> tuple[np.ndarray, np.ndarray]:
         some = paths if self.dynamics.draws else slice(1)
@@ -175,9 +193,7 @@ class GeneralEnsemble(Ensemble):
 
     def _confined(self, values: np.ndarray, paths: Any = slice(None)) -> np.ndarray:
         """The states after their events, and within their walls."""
-        for guard, reset, _ in self.dynamics.all_events:
-            state = self._state(values, self.time)
-            happens = evaluate(guard, state) != 0
-            for key, value in [(key, np.where(happens, evaluate(node, state), state[key])) for key, node in reset]:
-                values[self.row[key]] = value
+        for tape, rows in self.events:
+            guard, *resets = tape(self._state(values, self.time))
+            values[rows] = [np.where(guard != 0, value, values[row]) for row, value in zip(rows, resets, strict=True)]
         return np.clip(values, *self._walls_of(paths))

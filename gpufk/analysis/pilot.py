@@ -20,6 +20,7 @@ from gpufk.problem.states import Range
 
 from .ensemble import MOST_STEPS, TURN_PER_STEP, Ensemble, rounded
 from .general_ensemble import GeneralEnsemble
+from .modal_ensemble import ModalEnsemble
 from .oscillator_ensemble import OscillatorEnsemble
 from .stationarity import is_held_by_hardening, known_correlation_time, require_stationary
 from .timeline import pieces
@@ -112,7 +113,8 @@ def moment_after_start(dynamics: Dynamics) -> float:
 
 
 def _ensemble(dynamics: Dynamics, inflation: float, turn: float) -> Ensemble:
-    return (OscillatorEnsemble if dynamics.mass else GeneralEnsemble)(dynamics, inflation, turn)
+    kind = OscillatorEnsemble if dynamics.mass else ModalEnsemble if dynamics.modal else GeneralEnsemble
+    return kind(dynamics, inflation, turn)
 
 
 def _follow(ensemble: Ensemble, horizon: float) -> PilotRun:

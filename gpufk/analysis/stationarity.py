@@ -59,6 +59,10 @@ def known_correlation_time(dynamics: Dynamics) -> float:
 
 def _slowest_decay(dynamics: Dynamics) -> float | None:
     """The slowest rate of decay of a linear system with no walls, or None for any other."""
+    if dynamics.modal and not dynamics.modal.links and not dynamics.finish:
+        of_filters = [1 / load_filter.load.correlation_time for load_filter in dynamics.filters]
+        decay = min([-float(dynamics.modal.poles.real.max()), *of_filters])
+        return decay if decay > 1e-9 * dynamics.linear_rate else 0.0
     moving = [n for n, key in enumerate(dynamics.by_key) if key not in dynamics.constants | dynamics.sampled_states]
     if not dynamics.has_linear_equations or dynamics.has_walls or dynamics.finish or not moving:
         return None

@@ -23,6 +23,8 @@ def with_structure(dynamics: Dynamics) -> Dynamics:
     states = [dynamics.by_key[key] for key in dynamics.plane]
     if len(states) not in (2, 3) or dynamics.keeps_its_start or dynamics.draws or dynamics.inputs or dynamics.events:
         return dynamics
+    if dynamics.solved_states:
+        return dynamics
     pairs = [(q, y) for q in states for y in states if q is not y and _may_be_walled_so(dynamics, q, y)]
     # A true position and its velocity come first, and then a position and its momentum.
     for q, y in sorted(pairs, key=lambda pair: (pair[0].drift != pair[1].node, not _mobility(*pair))):

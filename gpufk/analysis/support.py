@@ -41,10 +41,18 @@ NO_NOISE = Feature(
     "no noise", lambda dynamics: not dynamics.has_noise, "needs noise, and this model has none" + USE_PATHS
 )
 EVENTS = Feature(
-    "events that reset a state", lambda dynamics: dynamics.events, "takes no resets of a state" + USE_PATHS
+    "events that reset a state, as `PeakOriented` has",
+    lambda dynamics: dynamics.events,
+    "takes no resets of a state" + USE_PATHS,
 )
+DAMPERS = Feature(
+    "`Friction`, or `Viscous` with an exponent",
+    lambda dynamics: dynamics.dampers,
+    "takes no Friction or Viscous link, but for a linear one" + USE_PATHS + ", or write the force in a System",
+)
+MATRICES = Feature("a `Structure`", lambda dynamics: dynamics.modal, "takes no Structure" + USE_PATHS)
 UNCERTAIN = Feature("uncertain parameters", lambda dynamics: dynamics.draws, "takes no uncertain parameter" + USE_PATHS)
-FEATURES = UNCERTAIN, YIELDING, IMPACTS, ANGLES, REFLECTION, SAMPLED_LOADS, NO_NOISE, EVENTS
+FEATURES = UNCERTAIN, MATRICES, YIELDING, IMPACTS, ANGLES, REFLECTION, SAMPLED_LOADS, NO_NOISE, EVENTS, DAMPERS
 
 
 class Limit(NamedTuple):

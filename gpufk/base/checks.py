@@ -62,11 +62,15 @@ def non_negative(name: str, value: Any, *, infinite: bool = False) -> float:
     return number
 
 
-def fraction(name: str, value: Any) -> float:
+def between(name: str, value: Any, low: float, high: float) -> float:
     number = real(name, value)
-    if not 0 <= number <= 1:
-        raise ValueError(f"{name} must be between 0 and 1, got {value}")
+    if not low <= number <= high:
+        raise ValueError(f"{name} must be between {low:g} and {high:g}, got {value}")
     return number
+
+
+def fraction(name: str, value: Any) -> float:
+    return between(name, value, 0, 1)
 
 
 def whole(name: str, value: Any, least: int, most: int) -> int:

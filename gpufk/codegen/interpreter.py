@@ -14,6 +14,7 @@ from .routine import Routine
 
 _Variables = dict[str, Any]
 ROWS = "rows"  # the input that says which point of a sweep each lane belongs to
+MODES = "modes"  # the input that holds a structure's modes, as [pole, lane]
 
 
 class Interpreter:
@@ -66,7 +67,8 @@ class Interpreter:
             function = _function_of(action)
             return lambda variables: (function(*read(variables)),)
         if isinstance(action, Builtin):
-            return lambda variables: action.in_numpy(self._settings, variables.get(ROWS, 0), *read(variables))
+            second = MODES if action.has_memory else ROWS
+            return lambda variables: action.in_numpy(self._settings, variables.get(second, 0), *read(variables))
         if isinstance(action, Branch):
             inner = self._block(action.lines, action.values)
 

@@ -15,6 +15,7 @@ class Builtin(NamedTuple):
     name: str
     outputs: int
     in_numpy: Callable[..., Sequence[Any]]  # from the run's settings, the lanes' rows in them, and the arguments
+    has_memory: bool = False  # whether it keeps a structure's modes, which its NumPy version takes in place of the rows
 
 
 class Branch(NamedTuple):

@@ -41,6 +41,8 @@ class Routine:
                 return part
             if not part.operands:
                 return at.get(part.name) or self.inputs.get(part.name, part)
+            if part.operation == "hysteretic":
+                return simple(part.operands[0])
             if id(part) not in done:
                 done[id(part)] = self._apply(part.operation, list(map(simple, part.operands)))
             return done[id(part)]

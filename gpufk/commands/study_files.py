@@ -27,6 +27,7 @@ from gpufk.running.study import MOST_ENTRIES, Study
 from .points_file import columns_in
 from .study_text import LARGEST_FILE, line_of, parse_toml
 
+_MATRICES = ["mass"], ["stiffness"], ["damping"]
 _TEXT_ARGUMENTS = (
     "force",
     "envelope",
@@ -101,7 +102,9 @@ class _Reader:
         return {key: self.with_files(values, key.split(".")) for key, values in named.items()}
 
     def with_files(self, value: Any, keys: list[str]) -> Any:
-        """A value with each load's `path` read now, relative to the study. `keys` lead from the model to it."""
+        """A value with each load's `path` and each matrix's file read now, relative to the study. `keys` lead from the model to it."""
+        if keys in _MATRICES and isinstance(value, str) and self.has_matrices:
+            return self.kept(value)
         if len(keys) > 4 or (keys and keys[0] not in ("noise", "loads")):
             return value
         if isinstance(value, dict):
@@ -110,9 +113,16 @@ class _Reader:
             return [self.with_files(item, keys) for item in value]
         if not isinstance(value, str) or keys[1 + (keys[:1] == ["loads"]) :][-1:] != ["path"]:
             return value
-        with text_of(self.directory / os.path.expanduser(value.strip())) as text:
+        return self.kept(value)
+
+    @property
+    def has_matrices(self) -> bool:
+        return "mass" in lower_keys(self.tables["model"], "the model")
+
+    def kept(self, path: str) -> KeptFile:
+        with text_of(self.directory / os.path.expanduser(path.strip())) as text:
             self.digests.append(hashlib.sha256(text.encode(errors="replace")).hexdigest())
-            return KeptFile.of(value.strip(), text)
+            return KeptFile.of(path.strip(), text)
 
     def entries(self, section: str, kinds: Kinds) -> dict[str, Any]:
         tables = self.tables.get(section, {})

@@ -1,6 +1,6 @@
 """The motion under records with no noise, where one path is the answer. Many models can share one kernel's lanes.
 
-Steps have order 8. They are halved until the answer stops changing, and the last change is its error.
+Steps have order 8, or with links 2 to 4. They are halved until the answer stops changing, and the last change is its error.
 """
 
 import itertools
@@ -21,7 +21,7 @@ from gpufk.base.caching import cached_property
 from gpufk.base.per_point import PerPoint, as_rows, at_points, groups_of, varying_in
 from gpufk.problem.constant_states import with_constant_states, without_starts
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ZERO, evaluate, switches
+from gpufk.problem.expressions import ZERO, Node, evaluate, switches
 from gpufk.problem.expressions.features import branch_points
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.quantities import Crossing, DissipatedEnergy, DissipationRate, ImpactRate, Mean, Peak, Quantity
@@ -38,6 +38,7 @@ from .records import Needs, Records
 from .schemes.splitting import SplittingVariant
 
 _TOLERANCE = 1e-6  # of the largest size that an observable takes
+_TOLERANCE_WITH_LINKS = 1e-5  # whose steps have a low order, so that rtol may loosen it too
 _FINEST, _FINEST_WITH_JUMPS = 1e-10, 1e-7  # the tolerances that rounding allows
 _OF_ROUNDING = 1e-8  # the most that the rounding of the states is of that size
 _PROBES = 16  # times at which that size is taken
@@ -131,13 +132,19 @@ class Histories(Sampler[Halvings]):
     def _as_state(self, functional: PathFunctional) -> PathFunctional:
         """An integral that is a state has the steps' order, and not that of the trapezoidal rule."""
         final = discounted(functional.final, functional.discount)
+        if self._given.modal:  # whose steps have order 2 too
+            return self._with_signal(functional, final)
         if functional.integral != ZERO:
             dynamics, (node,) = self._dynamics.with_constants([0.0])
             drift = discounted(functional.integral, functional.discount)
             self._dynamics = dynamics.with_state(replace(dynamics.states[-1], drift=drift))
             final = final + node
-        self._dynamics = replace(self._dynamics, signals=(*self._dynamics.signals, *[final] * ("t" in final.variables)))
-        return PathFunctional(final, jump=functional.jump)
+        return self._with_signal(PathFunctional(final, jump=functional.jump), final)
+
+    def _with_signal(self, functional: PathFunctional, final: Node) -> PathFunctional:
+        read = final + discounted(functional.integral, functional.discount)
+        self._dynamics = replace(self._dynamics, signals=(*self._dynamics.signals, *[read] * ("t" in read.variables)))
+        return functional
 
     @cached_property
     def _nudges(self) -> list[float]:
@@ -194,8 +201,8 @@ class Histories(Sampler[Halvings]):
     def sample(self, refinement: int, previous: Halvings | None) -> Halvings:
         if (halvings := previous) is None:
             value, _, steps, backend = self._run(np.arange(len(self._starts)), refinement - 1)
-            has_varying_rates = self.variant.dynamics.has_varying_rates
-            halvings = Halvings(value, steps, backend, self._tolerance, self._gain, has_varying_rates)
+            is_uneven = self.variant.dynamics.has_varying_rates
+            halvings = Halvings(value, steps, backend, self._tolerance, self._gain, is_uneven)
         halvings.add(*self._run(halvings.lanes, refinement)[:3])
         return halvings
 
@@ -222,18 +229,20 @@ class Histories(Sampler[Halvings]):
 
     @property
     def _tolerance(self) -> float:
+        if self.variant.order < 8:
+            return max(self._method.rtol or _TOLERANCE_WITH_LINKS, _FINEST_WITH_JUMPS)
         return max(min(_TOLERANCE, self._method.rtol or 1), _FINEST_WITH_JUMPS if self._has_jumps else _FINEST)
 
     @property
     def _keeps_its_order(self) -> bool:
         """A jump is crossed at first order, a root has no series, and a rate may grow within a step."""
         has_roots = any(map(branch_points, self._dynamics.coefficients))
-        return not (self._has_jumps or has_roots or self.variant.dynamics.has_varying_rates)
+        return self.variant.order == 8 and not (self._has_jumps or has_roots or self.variant.dynamics.has_varying_rates)
 
     @property
     def _gain(self) -> float:
         """The least by which a halving divides the error: that of the cubic that gives a peak, or of a jump."""
-        return 16 if self._keeps_its_order else 4
+        return 16 if self._keeps_its_order else 8 if self.variant.order == 4 and not self._has_jumps else 4
 
     def answers(self, outcome: Outcome) -> Iterator[Answers]:
         """The estimates of the lanes that have finite ones, in groups that share their cautions."""

@@ -17,6 +17,7 @@ from .schemes.splitting import SplittingVariant
 from .steps import require_few_steps
 
 _TURN = 1.2  # a step times the fastest rate. At order 8 it errs by about 5e-7
+_TURN_AT_LOW_ORDER = 0.5
 _FLOOR = 1e-7  # the step across an event, as a share of the spacing of the samples
 _LEAST_FLOOR = 1e-12  # of the horizon. A shorter step could not leave the rounding of a surface
 _NUDGE = 1e-30
@@ -36,7 +37,10 @@ def history_program(
     early_ends = np.unique(ends[ends < horizon])
     early_ends = early_ends[:: -max(1, -(-len(early_ends) // _MOST_ENDS))]
     output_times = np.unique([0.0, *times, *stretches[:, 1], *early_ends])
-    middles, turn = (output_times[:-1] + output_times[1:]) / 2, _TURN * share
+    middles, turn = (
+        (output_times[:-1] + output_times[1:]) / 2,
+        (_TURN if variant.order == 8 else _TURN_AT_LOW_ORDER) * share,
+    )
     rates = np.maximum(stretches[np.searchsorted(stretches[:, 1], middles), 2], max(dynamics.linear_rate, 1 / NEVER))
     between_samples = np.where(output_times[:-1, None] < ends[..., None, :], spacings[..., None, :], math.inf).min(
         axis=-1

@@ -15,6 +15,7 @@ from .program import Program, exit_too_late
 from .source import prelude
 
 _ROUNDS_ON_GPU = 2**23  # shared between the threads of a launch
+_MOST_BYTES = 2**29  # of the paths in a launch, which are large for a Structure
 _ALIGNMENT = 64  # bytes of the widest SIMD register
 _WORK_OF_AN_ITEM = 10**6
 _LEAST_CLAIM, _MOST_CLAIM = 16, 256
@@ -93,7 +94,7 @@ class KernelPaths:
     def _items(self, unfinished: int) -> int:
         if self.backend.on_host:
             return machine.threads()  # batches that run side by side have one each
-        return -(-min(unfinished, self.budget.threads_on_a_gpu) // WARP) * WARP
+        return -(-min(unfinished, self.budget.threads_on_a_gpu, _MOST_BYTES // self.path_bytes) // WARP) * WARP
 
     def _rounds(self, items: int, age: float) -> int:
         weight = self.program.variant.weight

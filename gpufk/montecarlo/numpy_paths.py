@@ -8,7 +8,7 @@ from numpy import ndarray
 
 from gpufk.backends import Backend
 from gpufk.base.per_point import values_of
-from gpufk.codegen.interpreter import ROWS, Interpreter
+from gpufk.codegen.interpreter import MODES, ROWS, Interpreter
 from gpufk.problem.starts import Law
 
 from .input_samples import Inputs
@@ -58,6 +58,7 @@ class _Batch:
         self.layout = np.broadcast_to(self.program.samples.layout, (len(firsts) - 1, len(variant.system.inputs), 4))
         numbers = inputs.starts[:, -1] if variant.is_rare else self.in_point
         self.numbers = numbers.astype(np.uint64) + np.uint64(0 if variant.is_rare else first_path)
+        self.modes = np.zeros((len(variant.system.modal.poles) if variant.system.modal else 0, paths), complex)
         self.until_sample, self.sample = np.zeros((2, len(variant.system.inputs), paths))
 
         for n, law in enumerate(variant.system.laws.values()):
@@ -78,6 +79,7 @@ class _Batch:
         if not (going := self.output < self.program.outputs - 1).all():
             self.index, self.output, self.live = self.index[going], self.output[going], self.live[:, going]
             self.until_sample, self.sample = self.until_sample[:, going], self.sample[:, going]
+            self.modes = self.modes[:, going]
         return len(self.index) > 0
 
     def _interval(self) -> ndarray:
@@ -99,6 +101,7 @@ class _Batch:
         start, duration, longest, level = self._interval()
         clock = {
             ROWS: self.points[self.index],
+            MODES: self.modes,
             "clock.t": start + self.live[ELAPSED],
             "clock.level": level,
             "clock.longest": longest,

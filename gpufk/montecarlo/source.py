@@ -7,6 +7,7 @@ from typing import NamedTuple
 from gpufk.backends.sources import INTERLEAVE
 from gpufk.codegen.cpp import Printer, function
 
+from .schemes.modal import options_of
 from .variant import Variant
 
 _MOST_STATES_INTERLEAVED, _MOST_LINES_INTERLEAVED = 7, 700  # larger steps were measured to spill
@@ -43,12 +44,13 @@ def prelude(variant: Variant) -> Prelude:
         "PLANNING_STAGES": len(planning),
         "OVERLAPPED": variant.overlapped,
         "SAMPLED_INPUTS": len(system.inputs),
-    }
+    } | options_of(system)
     by_stage = [line for n, stage in enumerate(planning) for line in (f"if (stage == {n}) {{", *stage, "}")]
     lines = [
         f"using Scalar = {'float' if variant.single else 'double'};",
         *(f"#define {name} {value:d}" for name, value in options.items()),
         '#include "path.h"',
+        *['#include "dampers.h"'] * bool(system.dampers),
         _by_input("int first_state_of", [variant.recorded.index(sampled.keys[0]) for sampled in system.inputs]),
         _by_input("bool is_drawn", [sampled.kind != "record" for sampled in system.inputs]),
         _by_input("bool is_bridge", [sampled.kind == "bridge" for sampled in system.inputs]),

@@ -5,8 +5,10 @@ from typing import get_args
 
 from gpufk.analysis.support import (
     ANGLES,
+    DAMPERS,
     EVENTS,
     IMPACTS,
+    MATRICES,
     NO_NOISE,
     REFLECTION,
     SAMPLED_LOADS,
@@ -26,10 +28,16 @@ _RARE = Limit(
     "rare=True serves only Crossing: ask for {found} in a run without it",
     ValueError,
 )
+_SINGLE = Limit(
+    '`precision="single"` with a `Structure`, `Friction`, or `Viscous` with an exponent',
+    lambda case: case.method.precision == "single" and case.dynamics.solved_states,
+    'a Structure, and the force of a damper or of friction, need the digits of doubles: drop precision="single"',
+    ValueError,
+)
 SUPPORT = Support(
     "Monte Carlo",
     ChainMap(STATISTICS, dict.fromkeys(get_args(ExitQuantity))),
-    (UNCERTAIN, YIELDING, IMPACTS, ANGLES, REFLECTION, SAMPLED_LOADS, NO_NOISE, EVENTS),
-    options=[_RARE],
+    (UNCERTAIN, MATRICES, YIELDING, IMPACTS, ANGLES, REFLECTION, SAMPLED_LOADS, NO_NOISE, EVENTS, DAMPERS),
+    options=[_RARE, _SINGLE],
     instead=": use the PDE",
 )

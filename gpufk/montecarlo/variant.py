@@ -77,6 +77,11 @@ class Variant(ABC):
     # What it may say, to get better first guesses at its steps.
 
     @property
+    def order(self) -> int:
+        """The power of the step with which the error of a history falls."""
+        return 2
+
+    @property
     def steps_exactly(self) -> bool:
         """Whether a step between events has no error."""
         return False
@@ -178,7 +183,11 @@ class Variant(ABC):
         held = [switch.value for switch in self.switches if switch.role == "surface"]
         if self.fixed or self.system.diffusion(node) != ZERO or is_stopped_by(held, self.system, node):
             return ZERO
-        return along(node, self.rates)
+        return ZERO if self.reads_a_damper(node) else along(node, self.rates)
+
+    def reads_a_damper(self, node: Node) -> bool:
+        """Whether an expression reads the force of a damper, which has no rate."""
+        return any(damper.key in node.variables for damper in self.system.dampers)
 
     @property
     def observed(self) -> list[Node]:
@@ -187,8 +196,14 @@ class Variant(ABC):
 
     @property
     def orders(self) -> set[float]:
-        """The orders of the biases that accumulators and reflections add to that of the scheme."""
-        return {accumulator.order for accumulator in self.accumulators} | ({1.5} if self.system.reflected else set())
+        """The orders of the biases that accumulators and reflections add to that of the scheme.
+
+        White noise reverses a damper within steps, where its force has no series.
+        """
+        system = self.system
+        rough = (damper for damper in system.dampers if system.diffusion(damper.speed) != ZERO)
+        of_dampers = {1.0 if damper.exponent == ZERO else 1.25 for damper in rough}
+        return {one.order for one in self.accumulators} | ({1.5} if system.reflected else set()) | of_dampers
 
     @property
     def counts_every_impact(self) -> bool:

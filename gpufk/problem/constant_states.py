@@ -18,7 +18,7 @@ def varying_numbers(dynamics: Dynamics) -> list[PerPoint]:
     numbers = list[Any]()
 
     def note(node: Node) -> Node:
-        numbers.extend(part.value for part in node.walk() if isinstance(part.value, PerPoint))
+        numbers.extend(part.value for part in node.parts(of_laws=True) if isinstance(part.value, PerPoint))
         return node
 
     dynamics.with_nodes(note)

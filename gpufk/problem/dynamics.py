@@ -24,12 +24,29 @@ from .expressions import (
     substituted,
     total,
     variable,
+    while_elastic,
 )
 from .oscillator import Oscillator
 from .starts import Law
-from .states import TIME, Boundary, Column, Event, Filter, Finish, Pole, Range, SampledInput, State, Wall, key_of
+from .states import (
+    TIME,
+    Boundary,
+    Column,
+    Corner,
+    Damper,
+    Event,
+    Filter,
+    Finish,
+    Pole,
+    Range,
+    SampledInput,
+    State,
+    Wall,
+    key_of,
+)
 
 if TYPE_CHECKING:
+    from .modal import ModalSystem
     from .uncertain import Draws
 
 
@@ -45,11 +62,15 @@ class Dynamics:
     filters: tuple[Filter, ...] = ()
     inputs: tuple[SampledInput, ...] = ()
     events: tuple[Event, ...] = ()  # besides those of the walls
+    corners: tuple[Corner, ...] = ()
+    dampers: tuple[Damper, ...] = ()
+    modal: "ModalSystem | None" = None  # which sets some of the states
     definitions: tuple[tuple[str, Node], ...] = ()  # variables that follow from the states, and have no slope
     draws: "Draws | None" = None  # if a parameter is uncertain
     names: tuple[tuple[str, Node], ...] = ()  # what an observable may use
     hint: str = ""  # for a user who wrote another name
     power: Node | None = None  # that yielding takes, per unit mass, if that is known
+    stored: Node = ZERO  # the part of the integral of that which unloading would give back
     phase_plane: tuple[str, ...] = ()  # the names of the position and velocity that a Density shows, among more states
     # What the analysis has found.
     oscillator: Oscillator | None = None  # if the equations are those of one mass with additive noise
@@ -134,6 +155,18 @@ class Dynamics:
     def sampled_states(self) -> frozenset[str]:
         """The states that are set from data."""
         return frozenset(key for sampled in self.inputs for key in sampled.keys)
+
+    @cached_property
+    def solved_states(self) -> frozenset[str]:
+        """The states that a step works out by other means than their drifts."""
+        return frozenset([*(damper.key for damper in self.dampers), *(self.modal.keys if self.modal else ())])
+
+    @cached_property
+    def pushes(self) -> list[dict[str, Node]]:
+        """For each damper, the acceleration of each velocity by a unit of its force."""
+        velocities = sorted({key for damper in self.dampers for key in damper.speed.variables})
+        by_damper = ({key: derivative(self.drifts[key], damper.key) for key in velocities} for damper in self.dampers)
+        return [{key: push for key, push in pushes.items() if push != ZERO} for pushes in by_damper]
 
     def inputs_of(self, kind: str) -> list[SampledInput]:
         return [sampled for sampled in self.inputs if sampled.kind == kind]
@@ -241,6 +274,10 @@ class Dynamics:
         for event in self.events:
             for key, value in event.reset:
                 read[key] |= event.guard.variables | value.variables
+        for damper in self.dampers:
+            read[damper.key] |= damper.explicit.variables
+        for key in self.modal.keys if self.modal else ():
+            read[key] = set(self.by_key)
         return {key: keys & read.keys() for key, keys in read.items()}
 
     def ancestors(self, keys: Iterable[str]) -> set[str]:
@@ -266,6 +303,7 @@ class Dynamics:
             frozenset(state.key for state in self.states if state.drift.is_zero)
             - self.noisy
             - self.sampled_states
+            - self.solved_states
             - reset
         )
 
@@ -280,7 +318,13 @@ class Dynamics:
         if self.oscillator:
             return self.oscillator.settling
         nodes = []
-        for state in (state for state in self.states if state.key not in self.constants | self.sampled_states):
+        # The impulse and the jerk of a structure depend on the steps.
+        left_out = (
+            self.constants
+            | self.sampled_states
+            | {*((self.modal.impulse, *self.modal.outputs[3::4]) if self.modal else ())}
+        )
+        for state in (state for state in self.states if state.key not in left_out):
             phase = state.node * (2 * math.pi / (state.walls[1].place - state.walls[0].place))
             nodes += [call("cos", phase), call("sin", phase)] if state.has("wrap") else [state.node]
         # Paths that linger at a boundary hardly show in the moments of the state itself.
@@ -328,14 +372,25 @@ class Dynamics:
 
     @cached_property
     def eigenvalues(self) -> np.ndarray:
-        return np.linalg.eigvals(self.linear_part[0])
+        """Those of the linear part, with each law that has a memory at its first slope."""
+        matrix = self._elastic.linear_part[0]
+        if not self.modal:
+            return np.linalg.eigvals(matrix)
+        of_loads = [n for n, key in enumerate(self.by_key) if any(key in one.keys for one in self.filters)]
+        return np.append(self.modal.poles, np.linalg.eigvals(matrix[np.ix_(of_loads, of_loads)]))
+
+    @cached_property
+    def _elastic(self) -> "Dynamics":
+        states = tuple(replace(state, drift=while_elastic(state.drift)) for state in self.states if self.corners)
+        return replace(self, states=states, corners=()) if states else self
 
     @property
     def linear_rate(self) -> float:
         """About the largest eigenvalue of the linear part."""
         if self.mass:
             return self.mass.linear_rate
-        return float(f"{np.abs(self.eigenvalues).max():.4g}")  # rounded, so that every machine makes the same plan
+        rates = [self.modal.rate, *self.eigenvalues[len(self.modal.poles) :]] if self.modal else self.eigenvalues
+        return float(f"{np.abs(rates).max():.4g}")  # rounded, so that every machine makes the same plan
 
     @property
     def is_linear(self) -> bool:
@@ -347,14 +402,18 @@ class Dynamics:
     @property
     def has_linear_equations(self) -> bool:
         """Whether the drift is linear and the noise constant, also where an oscillator has a slip."""
-        return not self.events and all(node.is_number for node in (*self._rests, *self.strengths))
+        return not (self.events or self.solved_states) and all(
+            node.is_number for node in (*self._rests, *self.strengths)
+        )
 
     @property
     def is_nonlinear(self) -> bool:
         """Whether the rest of the equations reads a state. With a load that depends on time alone, they are neither."""
         if self.oscillator:
             return self.oscillator.is_nonlinear
-        return bool(self.events) or any(node.variables - {"t"} for node in (*self._rests, *self.strengths))
+        return bool(self.events or self.dampers or (self.modal and self.modal.links)) or any(
+            node.variables - {"t"} for node in (*self._rests, *self.strengths)
+        )
 
     @cached_property
     def local_rate(self) -> Node:
@@ -365,9 +424,12 @@ class Dynamics:
         """
         if self.mass:
             return self.mass.local_rate
+        if self.corners or self.modal:
+            return ZERO if self.modal else self._elastic.local_rate
         rates = []
         for key, drift in self.drifts.items():
-            partners = [other for other in self.by_key if other in drift.variables and other != key]
+            read = (other for other in self.by_key if other in drift.variables and other != key)
+            partners = [other for other in read if key in self.drifts[other].variables]
             loops = [derivative(drift, other) * derivative(self.drifts[other], key) for other in partners]
             slope = derivative(drift, key)
             spring = total(call("abs", loop) for loop in loops)
@@ -429,7 +491,11 @@ class Dynamics:
             oscillator=None,
             definitions=tuple((name, change(node)) for name, node in self.definitions),
             events=tuple(event.with_nodes(change) for event in self.events),
+            corners=tuple(corner.with_nodes(change) for corner in self.corners),
+            dampers=tuple(damper.with_nodes(change) for damper in self.dampers),
+            modal=self.modal and self.modal.with_nodes(change),
             names=tuple((name, change(node)) for name, node in self.names),
+            stored=change(self.stored),
             power=self.power and change(self.power),
             signals=tuple(map(change, self.signals)),
             finish=finish and finish._replace(final=change(finish.final), integrand=change(finish.integrand)),
@@ -457,6 +523,8 @@ class Dynamics:
         return replace(
             self,
             events=tuple(event for event in events if event.reset),
+            corners=tuple(corner for corner in self.corners if is_kept(corner.ahead)),
+            dampers=tuple(damper for damper in self.dampers if damper.key in keys),
             states=tuple(replace(self.by_key[old], key=new) for old, new in keys.items()),
             noises=tuple(filter(None, columns)),
             filters=tuple(
@@ -468,7 +536,8 @@ class Dynamics:
                 sampled._replace(keys=moved(sampled.keys)) for sampled in self.inputs if sampled.keys[0] in keys
             ),
             names=tuple((name, node) for name, node in self.names if is_kept(node)),
-            power=self.power if self.power and is_kept(self.power) else None,
+            power=self.power if self.power and is_kept(self.power + self.stored) else None,
+            stored=self.stored if is_kept(self.stored) else ZERO,
             poles=tuple(pole._replace(state=keys[pole.state]) for pole in self.poles if pole.state in keys),
             boundaries=tuple(one._replace(state=keys[one.state]) for one in self.boundaries if one.state in keys),
         ).with_nodes(lambda node: substituted(node, meanings))

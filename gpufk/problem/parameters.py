@@ -37,6 +37,14 @@ real_or_infinite = partial(_checked, partial(checks.real, infinite=True), (-math
 positive = partial(_checked, checks.positive, (0, math.inf))
 non_negative = partial(_checked, checks.non_negative, (0, math.inf))
 fraction = partial(_checked, checks.fraction, (0, 1))
+positive_or_infinite = partial(_checked, partial(checks.positive, infinite=True), (0, math.inf))
+
+
+def between(low: float, high: float) -> Callable[[str, Any], Any]:
+    return partial(_checked, partial(checks.between, low=low, high=high), (low, high))
+
+
+slope_ratio = between(-1, 1)  # of a spring after it yields
 
 
 def derived(of: str, **numbers: Any) -> Any:

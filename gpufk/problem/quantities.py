@@ -392,3 +392,15 @@ OF_WALLS = ImpactRate, DissipationRate, DissipatedEnergy
 
 def undifferentiated(quantity: Quantity) -> Quantity:
     return quantity.quantity if isinstance(quantity, Sensitivity) else quantity
+
+
+def names_read_by(quantity: Quantity) -> list[str]:
+    """The names in a quantity's expressions."""
+    parts = [getattr(quantity, name, None) for name in ("of", "other", "reward", "integral", "cost")]
+    texts = [
+        text for part in parts for text in ((part.final, part.integral) if isinstance(part, Functional) else [part])
+    ]
+    return [
+        *(getattr(quantity, "states", None) or ()),
+        *(n for text in texts if text for n in sorted(parse(text).variables)),
+    ]

@@ -95,6 +95,39 @@ class Event(NamedTuple):
         return self._replace(guard=change(self.guard), reset=tuple((key, change(node)) for key, node in self.reset))
 
 
+class Corner(NamedTuple):
+    """A law with memory: the speed of its link, and the distance that way to the next corner of its force."""
+
+    speed: Node
+    ahead: Node
+    size: Node  # of a displacement that matters to it
+
+    def with_nodes(self, change: Callable[[Node], Node]) -> "Corner":
+        return Corner(*map(change, self))
+
+
+class Damper(NamedTuple):
+    """A state that is the force coefficient × sign(speed) |speed|^exponent, on which velocities depend linearly.
+
+    Below the exponent 1 its slope is infinite at rest, and at 0 it takes whatever value holds the link still. So it is
+    solved for together with the speed.
+    """
+
+    key: str
+    speed: Node
+    coefficient: Node
+    exponent: Node
+
+    @property
+    def explicit(self) -> Node:
+        """The force as an expression in the speed, which is right unless friction sticks."""
+        size = ONE if self.exponent == ZERO else call("power", call("abs", self.speed), self.exponent)
+        return self.coefficient * call("sign", self.speed) * size
+
+    def with_nodes(self, change: Callable[[Node], Node]) -> "Damper":
+        return Damper(change(variable(self.key)).name, *map(change, self[1:]))
+
+
 class SampledInput(NamedTuple):
     """States that are set from data, again and again, at even times.
 

@@ -10,7 +10,8 @@ from typing import Any, get_args
 
 from gpufk.base import checks
 
-from . import constraints, distributions, loads, methods, models, quantities
+from . import constraints, distributions, laws, loads, methods, models, quantities
+from .matrices import Matrix
 
 Kinds = Mapping[str, Callable[..., Any]]
 
@@ -24,7 +25,7 @@ def _subclasses(base: type) -> list[type]:
     return [descendant for child in children for descendant in (child, *_subclasses(child))]
 
 
-_MODEL_CLASSES = [getattr(models, name) for name in models.__all__ if name != "Model"]
+_MODEL_CLASSES = [getattr(models, name) for name in models.__all__ if name not in ("Model", "Link")]
 MODELS: Kinds = _by_name(*_MODEL_CLASSES) | {
     f"{cls.__name__}.from_structure": cls.from_structure for cls in _MODEL_CLASSES if hasattr(cls, "from_structure")
 }
@@ -43,7 +44,8 @@ QUANTITIES = _by_name(
 )
 _UNCERTAIN = _by_name(distributions.Normal, distributions.Uniform, distributions.Lognormal, distributions.Derived)
 _CONSTRAINTS = _by_name(constraints.Clamp, constraints.Impact, constraints.Angle)
-NAMED_BY_USERS = ("equations", "parameters", "loads", "start")  # tables whose keys keep their letter case
+_LAWS = _by_name(*(getattr(laws, name) for name in laws.__all__ if name != "Law"))
+NAMED_BY_USERS = ("equations", "parameters", "loads", "start", "outputs")  # tables whose keys keep their letter case
 _FUNCTIONALS = _by_name(quantities.Functional)
 _EXPRESSIONS = {"of", "other", "final", "integral", "force", "envelope", "dx", "dy", "equations", "reward", "cost"}
 _WORDS = {"scheme", "solver", "backend", "precision", "side", "calculus", "unit"}
@@ -55,6 +57,8 @@ _DESCRIBED: dict[str, Kinds] = {
     "other": _FUNCTIONALS,
     "quantity": QUANTITIES,
     "constraints": _CONSTRAINTS,
+    "links": {**_LAWS, "Link": models.Link},
+    "law": _LAWS,
 }
 _FREQUENCY_UNITS = {"hz": "Hz", "rad/s": "rad/s"}
 _TRUTHS = {"true": True, "false": False}
@@ -68,6 +72,8 @@ def describe(description: Any) -> Any:
         return list(map(describe, description))
     if isinstance(description, Mapping):
         return {name: describe(value) for name, value in description.items()}
+    if isinstance(description, Matrix):
+        return description.described()
     if not dataclasses.is_dataclass(description):
         return description
     arguments = {
@@ -111,7 +117,8 @@ def build(table: Any, kinds: Kinds) -> Any:
     require_known(arguments, parameters, name)
     if missing := [key for key, p in parameters.items() if p.default is p.empty and key not in arguments]:
         raise ValueError(f"{name} needs {checks.listing(missing)}")
-    return kinds[name](**{key: read_argument(key, value) for key, value in arguments.items()})
+    as_written = getattr(kinds[name], "_AS_WRITTEN", ())
+    return kinds[name](**{key: one if key in as_written else read_argument(key, one) for key, one in arguments.items()})
 
 
 @cache
@@ -132,7 +139,7 @@ def _kind(arguments: dict[str, Any], kinds: Kinds) -> str:
     """Takes `kind` out of the arguments."""
     classes = [name for name in kinds if "." not in name]
     public = [name for name in classes if name != "Derived"]
-    given = arguments.pop("kind", classes[0] if len(classes) == 1 else None)
+    given = arguments.pop("kind", classes[0] if len(classes) == 1 else "Link" if "law" in arguments else None)
     if given is None:
         raise ValueError(f"kind is missing: it may be {checks.listing(public, 'or')}")
     alike = (name for name in kinds if _plain(name) == _plain(given))
@@ -160,7 +167,7 @@ def read_entry(key: str, value: Any, label: str) -> Any:
         return build(value, _UNCERTAIN)
     if key == "quantity":
         raise TypeError(f'{label} must be a table, such as {{kind = "Mean", of = "y**2", times = 4}}')
-    if isinstance(value, list) and key in ("noise", "loads"):
+    if isinstance(value, list) and key in ("noise", "loads", "links"):
         return [read_entry(key, term, label) for term in value]
     if key in ("path", "name", "component"):
         return value
@@ -169,7 +176,7 @@ def read_entry(key: str, value: Any, label: str) -> Any:
     if key == "states":
         names = value.split(",") if isinstance(value, str) else value
         return [read_entry("state", name, label) for name in names] if isinstance(names, list) else value
-    if key in ("brownian_limit", "rare", "resample"):
+    if key in ("brownian_limit", "rare", "resample", "p_delta"):
         return _TRUTHS.get(value.strip().lower(), value) if isinstance(value, str) else value
     if key in _EXPRESSIONS:
         return repr(value) if type(value) in (int, float) else value

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpufk.base.per_point import Choices, PerPoint
+from gpufk.problem.matrices import is_described_matrix
 from gpufk.problem.vocabulary import describe
 from gpufk.version import __version__
 
@@ -58,7 +59,13 @@ def name_of_samples(samples: Any) -> str:
 
 def abridged(value: Any) -> Any:
     """A value shortened for a label or a cell."""
-    return with_samples(value, name_of_samples)
+    return _without_entries(with_samples(value, name_of_samples))
+
+
+def _without_entries(value: Any) -> Any:
+    if is_described_matrix(value):
+        return f"{value['size']} × {value['size']} matrix of {name_of_samples(value['entries'])}"
+    return {key: _without_entries(item) for key, item in value.items()} if isinstance(value, dict) else value
 
 
 def unnamed(value: Any) -> Any:

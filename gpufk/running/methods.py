@@ -14,7 +14,7 @@ from gpufk.analysis.variation import Variation
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import PDE, MonteCarlo, PathIntegration, StatisticalLinearization, StochasticAveraging
 from gpufk.problem.models import Model, System
-from gpufk.problem.quantities import Decision, Density, Quantity, Sensitivity, undifferentiated
+from gpufk.problem.quantities import Decision, Density, Quantity, Sensitivity, names_read_by, undifferentiated
 
 from .differences import Differences
 from .policy_simulation import PolicySimulation
@@ -113,7 +113,7 @@ def general_dynamics(model: Model, asked: Sequence[Quantity], method: Any) -> Dy
 
     A mass keeps its position, and so does any pair of states for a method whose options need a plane.
     """
-    dynamics = model._lowered()
+    dynamics = model._observed_by([name for one in asked for name in names_read_by(undifferentiated(one))])._lowered()
     if not isinstance(model, System):
         return dynamics
     mass = with_structure(dynamics).oscillator

@@ -18,6 +18,8 @@ _OF_A_BOUND = ("yield_displacement", "gap")
 
 def in_own_terms(table: dict[str, Any], swept: Mapping[str, Any]) -> dict[str, Any]:
     """A model's table, which has the `swept` keys already, with those that it does not take turned into its own."""
+    if "mass" in table:  # a Structure, whose stiffness is a matrix
+        return table
     if "stiffnesses" in table:
         return _building(table, swept)
     if "stiffness" in table and swept.keys() & {"period", "damping_ratio", *_OF_A_BOUND}:
@@ -30,8 +32,8 @@ def in_own_terms(table: dict[str, Any], swept: Mapping[str, Any]) -> dict[str, A
 def structural_value(table: Mapping[str, Any], key: str) -> Any:
     """The present value of a key that `in_own_terms` takes and the model's table lacks, or None."""
     if any(isinstance(table.get(name), Mapping) for name in ("stiffness", "damping", "stiffnesses")):
-        return None  # it is uncertain
-    if "stiffnesses" in table and key == "period":
+        return None  # it is uncertain, or a matrix
+    if "stiffnesses" in table and key == "period" and not (table.get("links") or table.get("p_delta")):
         masses = np.atleast_1d(table["masses"])
         return 2 * math.pi / float(elastic_modes(masses, table["stiffnesses"] * np.ones(len(masses)))[0][0])
     if table.get("stiffness") and key in ("period", "damping_ratio"):
@@ -76,6 +78,10 @@ def _building(table: dict[str, Any], swept: Mapping[str, Any]) -> dict[str, Any]
     table = {"bounds" if key == "bound" and key in swept else key: value for key, value in table.items()}
     if "period" not in swept:
         return table
+    if table.get("links") or table.get("p_delta"):
+        raise ValueError(
+            "a period scales the storeys' own springs, and not links or P-delta: sweep stiffnesses instead"
+        )
     masses, stiffnesses = (_storeys(table, key, checks.positive) for key in ("masses", "stiffnesses"))
     period = checks.positive("period", numbers("period", table.pop("period")))
     if len(stiffnesses) not in (1, len(masses)):

@@ -19,7 +19,7 @@ from gpufk.codegen.operations import (
 )
 from gpufk.montecarlo.step import Step
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ZERO, Node, switches
+from gpufk.problem.expressions import ZERO, Node, derivative, switches, variable
 
 from .base import Accumulator, Role
 
@@ -46,8 +46,8 @@ class RunningMaximum(Accumulator):
         first = step.let(self.of)
         last = step.let(self.of, step.after)
         peak = step.let(maximum(self._height(first), self._height(last)))
-        if step.variant.system.diffusion(self.of) != ZERO:
-            peak += self._bridge_excess(step, first, last)
+        if (noise := self._noise(step)) != ZERO:
+            peak += self._bridge_excess(step, noise, first, last)
         elif (rate := step.variant.rate_within_steps(self.of)) != ZERO:
             peak = self._top_of_cubic(step, rate, first, last, peak, slots[0])
         return [maximum(slots[0], peak)]
@@ -95,12 +95,24 @@ class RunningMaximum(Accumulator):
         top = larger(height_at(root / (cubic * 3)), height_at(first_slope / root)) + lift * turns
         return step.routine.when(both(may_turn, may_be_highest), [larger(top, peak)], [peak])[0]
 
-    def _bridge_excess(self, step: Step, first: Node, last: Node) -> Node:
+    def _noise(self, step: Step) -> Node:
+        """The strength of white noise in the observable. Through a damper it is that of a secant over the step."""
+        system = step.variant.system
+        noise = system.diffusion(self.of)
+        for damper in system.dampers:
+            strength = system.diffusion(damper.speed)
+            reach = absolute(damper.speed) + absolute(strength) * sqrt(step.length) + 1e-300
+            noise += (
+                derivative(self.of, damper.key) * damper.exponent * strength * absolute(variable(damper.key)) / reach
+            )
+        return noise
+
+    def _bridge_excess(self, step: Step, noise: Node, first: Node, last: Node) -> Node:
         """The height of the bridge's maximum above both ends."""
         let, system = step.let, step.variant.system
         spread = let(step.length * 2 * step.shared_exponential)
         distance = let(absolute(last - first))
-        first_noise, last_noise = step.at_ends(system.diffusion(self.of))
+        first_noise, last_noise = step.at_ends(noise)
         variance = let((first_noise * first_noise + last_noise * last_noise) * 0.5)
         width = let(sqrt(distance * distance + variance * spread))
         if (slope := system.variance_slope(self.of)) != ZERO:  # the noise that counts is that half-way up

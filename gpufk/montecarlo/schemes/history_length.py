@@ -6,9 +6,11 @@ from gpufk.montecarlo.lengths import NEVER
 from gpufk.montecarlo.step import LONGEST, REMAINING
 from gpufk.problem.expressions import ZERO, Node, along, derivative, joined, parameter, total, variable
 
+from .link_lengths import friction_limits
 from .step_length import Soon, StepChooser, time_to_close
 
 _NEAR_A_PEAK = 1 / 12, 1 / 4  # of the steps that the motion and the samples allow elsewhere
+_WITH_NO_CUBIC = 1 / 16
 _LAST_STRETCH = 1 / 64  # of the longest step
 _ROUNDING = 1e-13
 
@@ -16,6 +18,7 @@ _ROUNDING = 1e-13
 class HistoryStepChooser(StepChooser):
     def _limits(self, holds: list[Node], rates: Values) -> list[Node]:
         limits = [*super()._limits(holds, rates), self._let(self._refined(REMAINING)), *self._near_peaks(rates)]
+        limits += friction_limits(self.system, self.routine, self.at, rates)
         return limits + (self._before_crests(rates, self._soon) if self._soon else [])
 
     def _until(self, node: Node, rates: Values) -> Node:
@@ -46,15 +49,19 @@ class HistoryStepChooser(StepChooser):
         rate = larger(self.system.local_rate, parameter(max(self.system.linear_rate, 1 / NEVER), "linear rate"))
         turning = self._let(setting("turn") / rate)
         h = self._let(smaller(turning, LONGEST))
-        near = []
+        near, limits = [], []
         for so_far, maximum in self.variant.maxima.items():
+            if self.variant.reads_a_damper(maximum.of):  # it has no cubic, so only the ends of steps show its top
+                height = maximum.of if maximum.signed else absolute(maximum.of)
+                is_near = greater(height + absolute(so_far) * setting("turn"), so_far)
+                limits.append(self._let(where(is_near, h * _WITH_NO_CUBIC, NEVER)))
             for node in maximum.crests:
                 speed = along(node, rates)
                 change = along(along(node, self.variant.rates), rates)
                 height = node if maximum.signed and node == maximum.of else absolute(node)
                 near.append(greater(height + h * (absolute(speed) + h * absolute(change)), so_far))
         short = larger(smaller(turning * _NEAR_A_PEAK[0], LONGEST * _NEAR_A_PEAK[1]), setting("least"))
-        return [self._let(where(joined("logical_or", near), short, NEVER))]
+        return [*limits, self._let(where(joined("logical_or", near), short, NEVER))]
 
     def _change_of_rate(self, node: Node, rates: Values, soon: Soon) -> Node:
         later = self.routine.let(along(node, soon.rates), soon.at)

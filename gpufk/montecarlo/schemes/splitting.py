@@ -21,9 +21,11 @@ from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, total, variable
 from gpufk.problem.states import TIME, Column
 
+from .dampers import OPERATIONS_OF_A_SOLVE, Dampers, undamped_drifts
 from .history_length import HistoryStepChooser
+from .modal import modal_drift, operations_of, table_of
 from .reflection import Kick, kick_at_walls
-from .runge_kutta import advanced, tableau_of_order
+from .runge_kutta import ARK4, ARS3, advanced, tableau_of_order
 from .sliding import Surfaces
 from .step_length import Choice, StepChooser, up_to_the_next_output
 from .switches import Switch, wall_switches
@@ -32,6 +34,7 @@ _OPERATIONS_OF_A_NORMAL, _OPERATIONS_OF_A_LINEAR_STEP = 40, 200
 _NUMERICAL_DAMPING = 700  # 144 × 15 × 1.4 / 3, as `longest_turn` derives, less 30%
 _LEAST_DAMPING = 0.002  # a ratio that stands in for none
 _SENSITIVITY_OF_A_TAIL = 8  # a rare crossing shows a wrong variance as so many times more plain paths would
+_GRADING = 3  # steps are graded within a third of the time scale from a reversal: that took the fewest for equal error
 _NEAR_A_POLE = 1e-7  # of the shortest step: a drift that has no limit must be followed however fast it gets
 
 
@@ -43,8 +46,17 @@ class SplittingVariant(Variant):
     def system(self) -> Dynamics:
         return self.dynamics
 
+    @property
+    def order(self) -> int:
+        """That of the drift's rule. Laws with memory and dampers have too many corners for order 8 to pay."""
+        if self.system.modal:
+            return 2 if self.system.modal.links else 4  # exact, but for the cubics that give its peaks
+        if self.system.dampers:
+            return 4 if self.is_precise else 3
+        return 8 if self.is_precise and not self.system.corners else 4
+
     def move(self, step: Step) -> None:
-        _StrangStep(step).write()
+        StrangStep(step).write()
 
     def wall_switches(self) -> Iterator[Switch]:
         for state in self.system.states:
@@ -52,19 +64,24 @@ class SplittingVariant(Variant):
 
     def step_settings(self, lengths: Lengths, nudges: Sequence[float]) -> Settings:
         settings = self.shared_settings(lengths, nudges)
+        if self.system.dampers:
+            settings["grading"] = _GRADING * lengths.turn
         if self.system.poles:
             settings["least"] = settings["rough"] = lengths.shortest * _NEAR_A_POLE
         return settings
 
     def identity(self, settings: Settings, intervals: np.ndarray) -> Sequence[float]:
-        return *settings.values(), *intervals.flat
+        return *(value for name, value in settings.items() if name != "coefficients"), *intervals.flat
+
+    def model_settings(self, longest: float, dt: float) -> Settings:
+        return {"coefficients": table_of(self.system.modal)} if self.system.modal else {}
 
     @cached_property
     def leniency(self) -> float:
         """How much longer first steps may be, since the error comes from damping and events and not the frequency."""
         system, roles = self.system, {switch.role for switch in self.switches}
         is_additive = all(strength.variables <= {"t"} for strength in system.strengths)
-        if roles - {"kink"} or self.has_bends or system.reflected or 2 in self.orders:
+        if roles - {"kink"} or self.has_bends or system.reflected or system.solved_states or 2 in self.orders:
             return 1.0
         if not (is_additive and system.linear_rate and (system.has_noise or system.is_linear)):
             return 1.0
@@ -90,16 +107,20 @@ class SplittingVariant(Variant):
     @property
     def weight(self) -> int:
         operations = self.routines.step.operations + _OPERATIONS_OF_A_NORMAL * self.routines.normals
+        operations += 5 * OPERATIONS_OF_A_SOLVE * len(self.system.dampers)
+        operations += operations_of(self.system.modal) if self.system.modal else 0
         return max(1, round(operations / _OPERATIONS_OF_A_LINEAR_STEP))
 
 
-class _StrangStep:
+class StrangStep:
     def __init__(self, step: Step) -> None:
         self.step = step
         self.let = step.let
         self.variant = step.variant
         self.system = step.variant.system
         self.surfaces = Surfaces(self.system, self.variant.switches)
+        self.dampers = Dampers(self.system, step.routine)
+        self.speeds: list[Node] = []  # of the dampers after the drift, with the digits that a difference would lose
 
     def write(self) -> None:
         step = self.step
@@ -122,9 +143,12 @@ class _StrangStep:
         # Noise that varies in time is taken at mid-step in both halves.
         at = self._kicked(start | {"t": times[1]}, columns, h, ZERO, drift_after=carried)
         at = self.surfaces.placed(routine, at, choice.holds, means)
-        at = self._drifted(at, h, times, choice.holds, carried)
+        at = drifted = self._drifted(at, h, times, choice.holds, carried)
         at = self._kicked(at, columns[::-1], h, h * 0.5, drift_before=carried)
         at = self.surfaces.placed(routine, at | {"t": times[2]}, choice.holds, ends)
+        if self.system.dampers:
+            by_noise = map(Node.__sub__, self.dampers.speeds(at), self.dampers.speeds(drifted))
+            at |= self.dampers.forces_at(at, list(map(Node.__add__, self.speeds, by_noise)))
         step.arrive({state.key: state.confined(at[state.key]) for state in self.system.states}, h)
 
     def _carried_drifts(self, start: Values, holds: Sequence[Node]) -> dict[str, Node]:
@@ -144,6 +168,8 @@ class _StrangStep:
         holds = [f"holds[{k}]" for k in range(len(self.surfaces.values))]
         drift = Routine.function("drift", [*self.system.by_key, "t", *holds])
         inside = {state.key: drift.let(state.confined(state.node)) for state in self.system.states}
+        if self.system.dampers:  # and so no surfaces
+            return drift.returns(drift.let(rate, inside) for rate in undamped_drifts(self.system).values())
         return drift.returns(self.surfaces.rates(drift, inside, list(map(variable, holds))).values())
 
     def _drifted(
@@ -152,15 +178,22 @@ class _StrangStep:
         routine = self.step.routine
         states = self.system.states
         function = self._drift_function()
-        tableau = tableau_of_order(8 if self.variant.is_precise else 4)
+        tableau = tableau_of_order(max(self.variant.order, 4))
 
         def slopes_at(stage: list[Node], part: float) -> list[Node]:
             time = {0: times[0], 0.5: times[1], 1: times[2]}.get(part) or self.let(TIME + h * part)
             drifts = routine.call(function, [*stage, time, *holds], copies=len(tableau.weights))
             return [drift - carried.get(state.key, ZERO) for state, drift in zip(states, drifts, strict=True)]
 
-        ends = advanced(routine, tableau, [at[state.key] for state in states], h, slopes_at)
-        return {**at, **{state.key: self.let(state.confined(end)) for state, end in zip(states, ends, strict=True)}}
+        if self.system.dampers and not self.system.modal:
+            by_key, self.speeds = self.dampers.advanced(ARK4 if self.variant.order == 4 else ARS3, at, h, slopes_at)
+            ends = list(by_key.values())
+        else:
+            ends = advanced(routine, tableau, [at[state.key] for state in states], h, slopes_at)
+        after = {**at, **{state.key: self.let(state.confined(end)) for state, end in zip(states, ends, strict=True)}}
+        if self.system.modal:  # of whose states only those of the loads are kept from that rule
+            after, self.speeds = modal_drift(self.system, routine, at, after, h, times)
+        return after
 
     def _kicked(
         self,

@@ -21,6 +21,7 @@ from gpufk.montecarlo.lengths import NEVER
 from gpufk.montecarlo.step import LONGEST, REMAINING, Step
 from gpufk.problem.expressions import ONE, ZERO, Node, along, joined
 
+from .link_lengths import link_limits
 from .sliding import Layer, Surfaces
 from .switches import rounding_of
 
@@ -104,6 +105,7 @@ class StepChooser:
             for rate, floor in floors
             if rate != ZERO
         ]
+        limits += link_limits(self.variant, self._let, rates)
         # With no noise, steps of several lengths may all pass a slip alike, and so agree on a wrong value.
         if holds and not self.system.has_noise:
             moment = self._let(LONGEST * _MOMENT)

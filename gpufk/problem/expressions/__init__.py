@@ -8,6 +8,7 @@ from .algebra import (
     orientation,
     rewritten,
     substituted,
+    while_elastic,
     with_parameters,
     with_variables,
 )
@@ -16,7 +17,21 @@ from .features import bends, common_period, divisors, with_signs
 from .parser import FUNCTIONS, bind, parse
 from .table import Table
 from .tape import Tape
-from .tree import ONE, ZERO, Node, call, evaluate, joined, lookup, number, operation_of, parameter, total, variable
+from .tree import (
+    ONE,
+    ZERO,
+    Node,
+    call,
+    evaluate,
+    hysteretic,
+    joined,
+    lookup,
+    number,
+    operation_of,
+    parameter,
+    total,
+    variable,
+)
 
 __all__ = [
     "FUNCTIONS",
@@ -36,6 +51,7 @@ __all__ = [
     "derivative",
     "divisors",
     "evaluate",
+    "hysteretic",
     "joined",
     "linear_terms",
     "lookup",
@@ -51,6 +67,7 @@ __all__ = [
     "switches",
     "total",
     "variable",
+    "while_elastic",
     "with_parameters",
     "with_signs",
     "with_variables",

@@ -11,11 +11,18 @@ Terms = dict[str, Node]  # the coefficient of each name
 
 def rewritten(node: Node, rule: Callable[[Node], Node | None]) -> Node:
     """The tree with each outermost part for which `rule` gives a node replaced by that node."""
-    if (new := rule(node)) is not None:
-        return new
-    operands = tuple(rewritten(operand, rule) for operand in node.operands)
-    is_unchanged = all(a is b for a, b in zip(operands, node.operands, strict=True))
-    return node if is_unchanged else call(node.operation, *operands)
+    done: dict[int, Node] = {}  # what is shared stays so
+
+    def rewrite(part: Node) -> Node:
+        if id(part) in done:
+            return done[id(part)]
+        if (new := rule(part)) is None:
+            operands = tuple(map(rewrite, part.operands))
+            is_unchanged = all(a is b for a, b in zip(operands, part.operands, strict=True))
+            new = part if is_unchanged else call(part.operation, *operands)
+        return done.setdefault(id(part), new)
+
+    return rewrite(node)
 
 
 def substituted(node: Node, meanings: Mapping[str, Node]) -> Node:
@@ -54,6 +61,11 @@ def with_parameters(node: Node) -> Node:
         return None
 
     return rewritten(node, rule)
+
+
+def while_elastic(node: Node) -> Node:
+    """The tree with each law that has a memory as it is in a small motion."""
+    return rewritten(node, lambda part: part.operands[1] if part.operation == "hysteretic" else None)
 
 
 def at_time(node: Node, time: float) -> Node:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
-from .tree import COMPARISONS, ONE, ZERO, Node, call, evaluate, number, total
+from .tree import COMPARISONS, ONE, ZERO, Node, call, evaluate, hysteretic, number, total
 
 _BISECTIONS, _BISECTIONS_IN_ROWS = 60, 42
 
@@ -16,12 +16,22 @@ def derivative(node: Node, name: str) -> Node:
 
 def along(node: Node, rates: Mapping[str, Node]) -> Node:
     """How fast an expression changes if its variables change at these rates."""
-    if rates.keys().isdisjoint(node.variables):
-        return ZERO
-    if node.operation == "variable":
-        return rates[node.name]
+    done: dict[int, Node] = {}  # what is shared stays so
+
+    def rate_of(part: Node) -> Node:
+        if rates.keys().isdisjoint(part.variables) or part.is_truth_value:
+            return ZERO
+        if part.operation == "variable":
+            return rates[part.name]
+        if id(part) not in done:
+            done[id(part)] = _by_chain_rule(part, list(map(rate_of, part.operands)))
+        return done[id(part)]
+
+    return rate_of(node)
+
+
+def _by_chain_rule(node: Node, slopes: list[Node]) -> Node:
     u, v = node.operands[0], node.operands[-1]
-    slopes = [along(operand, rates) for operand in node.operands]
     du, dv = slopes[0], slopes[-1]
     match node.operation:
         case "add":
@@ -58,6 +68,8 @@ def along(node: Node, rates: Mapping[str, Node]) -> Node:
             return _either(call("greater", u, v), du, dv)
         case "where":
             return _either(u, slopes[1], dv)
+        case "hysteretic":
+            return hysteretic(du, dv)
         case "lookup":  # which is straight along each axis
             table, taken, *places = node.operands
             axes = (n for n in range(len(places)) if not int(taken.value) >> n & 1)
@@ -72,7 +84,7 @@ def _either(condition: Node, first: Node, second: Node) -> Node:
 def switches(node: Node, *, kinks: bool = False) -> list[Node]:
     """Expressions that change sign where `node` may jump, or, with `kinks`, where its slope may."""
     candidates = []
-    for part in node.walk():
+    for part in node.parts():
         if part.operation in COMPARISONS or (kinks and part.operation in ("minimum", "maximum")):
             candidates.append(part.operands[0] - part.operands[1])
         elif part.operation == "sign" or (kinks and part.operation == "abs"):

@@ -46,7 +46,7 @@ def with_signs(node: Node) -> Node:
 def divisors(node: Node) -> list[Node]:
     """Expressions at whose zeros `node` may be infinite."""
     below: list[Node] = []
-    for part in node.walk():
+    for part in node.parts():
         first, last = (*part.operands[:1], ZERO)[0], (ZERO, *part.operands)[-1]
         if part.operation == "divide":
             below += factors(last)
@@ -65,7 +65,7 @@ def is_root(node: Node) -> bool:
 def branch_points(node: Node) -> list[Node]:
     """Expressions at whose zeros `node` is no polynomial on either side: those under a root or a logarithm."""
     bases: list[Node] = []
-    for part in node.walk():
+    for part in node.parts():
         if is_root(part) or part.operation == "log":
             bases += [*factors(part.operands[0]), *switches(part.operands[0], kinks=True)]
     return list(dict.fromkeys(bases))
@@ -74,7 +74,7 @@ def branch_points(node: Node) -> list[Node]:
 def bends(node: Node) -> list[tuple[Node, Node]]:
     """(u, width) for each function that keeps its shape only while its argument u moves by less than the width."""
     shapes = [(divisor, call("abs", divisor)) for divisor in divisors(node)]
-    for part in node.walk():
+    for part in node.parts():
         if part.operation in ("sin", "cos"):
             shapes.append((part.operands[0], ONE))
         elif part.operation == "tanh":

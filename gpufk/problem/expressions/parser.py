@@ -68,7 +68,7 @@ def bind(text: str, names: Mapping[str, Node], hint: str = "") -> Node:
         return names[node.name]
 
     bound = replace(parse(text))
-    if not all(per_point.isfinite(node.value) for node in bound.walk()):
+    if not all(per_point.isfinite(node.value) for node in bound.parts(of_laws=True)):
         raise ValueError(f"part of {brief(text)} is not a finite number for this model's arguments")
     return bound
 

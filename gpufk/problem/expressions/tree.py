@@ -58,10 +58,30 @@ class Node:
             return frozenset({self.name})
         return frozenset().union(*(operand.variables for operand in self.operands))
 
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.operation, self.operands, self.name, self.value))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The fields alone, since a hash of text holds only in its own process."""
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
     def walk(self) -> Iterator["Node"]:
         yield self
         for operand in self.operands:
             yield from operand.walk()
+
+    def parts(self, *, of_laws: bool = False) -> Iterator["Node"]:
+        """What `walk` gives, but a shared part only once, and the inside of a `hysteretic` node only if asked."""
+        seen, waiting = set(), [self]
+        while waiting:
+            if id(part := waiting.pop()) not in seen:
+                seen.add(id(part))
+                yield part
+                waiting += part.operands[::-1] if of_laws or part.operation != "hysteretic" else ()
 
     def __add__(self, other: "Node | float") -> "Node":
         other = _as_node(other)
@@ -118,6 +138,14 @@ def lookup(table: Table, *coordinates: Node) -> Node:
     return call("lookup", Node("number", (), name, 1.0, table), ZERO, *coordinates)
 
 
+def hysteretic(actual: Node, elastic: Node) -> Node:
+    """The value `actual` of a law with memory, which is `elastic` in a small motion.
+
+    Its switches are hidden. A path sits on them, since the memory moves along, so the law names its own corners.
+    """
+    return actual if actual.is_number else Node("hysteretic", (actual, elastic))
+
+
 def joined(operation: str, operands: Sequence[Node]) -> Node:
     """Nodes joined by one operation: from the left if they are few, and else in a balanced tree."""
     if len(operands) <= LONGEST_CHAIN:
@@ -148,6 +176,8 @@ def _evaluate(node: Node, values: Mapping[str, Any], xp: Any) -> Any:
         return node.value
     if node.operation == "variable":
         return values[node.name]
+    if node.operation == "hysteretic":
+        return _evaluate(node.operands[0], values, xp)
     operands = [_evaluate(operand, values, xp) for operand in node.operands]
     if all(isinstance(operand, float | int | per_point.PerPoint) for operand in operands):
         xp = np

@@ -4,8 +4,21 @@ from .base import Model
 from .boucwen import BoucWen
 from .building import ShearBuilding
 from .elastoplastic import ElastoPlastic
+from .linear import Linear
 from .obstacle import Obstacle
 from .smooth import Smooth
+from .structure import Link, Structure
 from .system import System
 
-__all__ = ["BoucWen", "ElastoPlastic", "Model", "Obstacle", "ShearBuilding", "Smooth", "System"]
+__all__ = [
+    "BoucWen",
+    "ElastoPlastic",
+    "Linear",
+    "Link",
+    "Model",
+    "Obstacle",
+    "ShearBuilding",
+    "Smooth",
+    "Structure",
+    "System",
+]

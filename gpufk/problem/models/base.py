@@ -1,11 +1,11 @@
 """What the models share."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -60,6 +60,14 @@ class Model(checks.Description):
     def _loops(self, states: Mapping[str, np.ndarray]) -> list[Loop]:
         """A hysteresis loop for each spring that yields, from the histories of the states."""
         return []
+
+    def _link_loops(self, states: Mapping[str, np.ndarray], storey: int) -> list[Loop]:
+        """A loop for each link, or for each of a storey's."""
+        return []
+
+    def _observed_by(self, names: Collection[str] | None) -> Self:
+        """The model, ready to give these names to observables, or with None a choice of its own. Most give all."""
+        return self
 
 
 class OneMass(Model):

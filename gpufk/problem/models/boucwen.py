@@ -1,6 +1,5 @@
 """An oscillator with smooth hysteresis."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -58,7 +57,7 @@ class BoucWen(Modal, Hysteretic):
     def __post_init__(self) -> None:
         self._check(parameters.positive, "bound", "exponent")
         self._check(parameters.non_negative, "damping", "stiffness", "beta")
-        self._check(parameters.fraction, "hardening")
+        self._check(parameters.slope_ratio, "hardening")
         self._check(parameters.real, "gamma")
         self._check_shared()
 
@@ -77,5 +76,4 @@ class BoucWen(Modal, Hysteretic):
         return replace(dynamics, power=dynamics.observable(f"stiffness*(1 - hardening)*z*(y - ({equations['z']}))"))
 
     def _modes(self) -> Modes:
-        omega = math.sqrt(self.stiffness)
-        return Modes(np.array([omega]), np.ones((1, 1)), np.array([self.damping / 2 / omega if omega else math.inf]))
+        return Modes.of_one_mass(self.stiffness, self.damping)

@@ -18,7 +18,7 @@ class ElastoPlastic(Hysteretic):
     """dy = −(c y + k (αx + (1 − α) z)) dt + force dt + envelope σ dW, where z follows y but is held in ±bound.
 
     Expressions may use `z`, `y`, `plastic` (1 on a bound and moving outward), the total deformation `x`, and
-    `delta` = x − z. α is `hardening`. The motion starts with x = z.
+    `delta` = x − z. α is `hardening`, from −1 to 1: below 0 the spring softens. The motion starts with x = z.
 
     bound: the yield displacement.
     damping, stiffness: c and k, per unit mass.
@@ -40,7 +40,7 @@ class ElastoPlastic(Hysteretic):
     def __post_init__(self) -> None:
         self._check(parameters.positive, "bound")
         self._check(parameters.non_negative, "damping", "stiffness")
-        self._check(parameters.fraction, "hardening")
+        self._check(parameters.slope_ratio, "hardening")
         self._check_shared()
 
     def _equations(self) -> dict[str, str]:

@@ -1,8 +1,6 @@
 """Any system of equations."""
 
-import keyword
-import unicodedata
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -11,18 +9,18 @@ from gpufk.base import checks
 from gpufk.problem import parameters
 from gpufk.problem.constraints import Constraint
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import FUNCTIONS, Node, bind, linear_terms, parameter, parse, total, with_signs
+from gpufk.problem.expressions import Node, bind, linear_terms, parameter, parse, total, with_signs
 from gpufk.problem.loads import Loading, Terms, checked_noise, terms_of
 from gpufk.problem.lowering import load_names, lower, state_names
 from gpufk.problem.starts import Start, checked_start
 from gpufk.problem.states import TIME
 
 from .base import Model, formula
+from .names import FrozenTable, checked_name
 
 MOST_STATES = 500  # and as many loads
 MOST_PARAMETERS = 10_000
 MOST_OPERATIONS = 100_000  # in all equations together
-_LONGEST_NAME = 100
 _HINT = ". A state needs an equation, and a constant belongs in parameters"
 
 
@@ -106,50 +104,14 @@ def _yielding_power(dynamics: Dynamics) -> Node | None:
     return total(state.drift * state.node * state.is_held * -terms[state.key] for state in springs)
 
 
-class _Table(Mapping[str, Any]):
-    """A dict that cannot change, so that a System is frozen and can be hashed as the other models can."""
-
-    def __init__(self, items: dict[str, Any]) -> None:
-        self._items = items
-
-    def __getitem__(self, name: str) -> Any:
-        return self._items[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._items)
-
-    def __len__(self) -> int:
-        return len(self._items)
-
-    def __hash__(self) -> int:
-        return hash(frozenset(self._items.items()))
-
-    def __or__(self, other: Mapping[str, Any]) -> dict[str, Any]:
-        return {**self, **other}
-
-    def __repr__(self) -> str:
-        return repr(self._items)
-
-
-def _table(check: Callable[[str, Any], Any], most: int, argument: str, table: Any) -> _Table:
+def _table(check: Callable[[str, Any], Any], most: int, argument: str, table: Any) -> FrozenTable:
     if not isinstance(table, Mapping | None):
         raise TypeError(f'{argument} must map names to values, as in {{"x": ...}}, got {checks.brief(table)}')
     if len(table := table or {}) > most:
         raise ValueError(f"{argument} has {len(table):,} entries; the limit is {most:,}")
-    return _Table({_name(argument, name): check(f"{argument}.{name}", value) for name, value in table.items()})
-
-
-def _name(argument: str, name: Any) -> str:
-    if not isinstance(name, str) or not name.isidentifier() or len(name) > _LONGEST_NAME:
-        raise ValueError(
-            f"{checks.brief(name)} in {argument} is no name: use up to {_LONGEST_NAME} letters, digits and _, "
-            "and begin with a letter"
-        )
-    if keyword.iskeyword(name) or name in ("t", "pi", *FUNCTIONS):
-        raise ValueError(f"the name {name!r} in {argument} is reserved in expressions: rename it, as in {name + '_'!r}")
-    if (plain := unicodedata.normalize("NFKC", name)) != name:  # Python's syntax reads it as that
-        raise ValueError(f"expressions would read the name {name!r} in {argument} as {plain!r}: write it so")
-    return name
+    return FrozenTable(
+        {checked_name(argument, name): check(f"{argument}.{name}", value) for name, value in table.items()}
+    )
 
 
 def _constraints(argument: str, given: Any) -> tuple[Constraint, ...]:

@@ -1,0 +1,101 @@
+"""How links limit a step: it ends at each corner of a law with memory, and shrinks where a damper reverses."""
+
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+from gpufk.codegen.operations import (
+    absolute,
+    both,
+    copysign,
+    greater,
+    larger,
+    less,
+    rough_square_root,
+    setting,
+    smaller,
+    sqrt,
+    where,
+)
+from gpufk.codegen.routine import Routine, Values
+from gpufk.montecarlo.lengths import NEVER
+from gpufk.montecarlo.step import LONGEST
+from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import ZERO, Node, along, variable
+
+from .dampers import Dampers, crossing_step
+
+if TYPE_CHECKING:
+    from gpufk.montecarlo.variant import Variant
+
+_STOP_SHORT = 0.8  # of the time to a corner at which a maximum may lie
+_NEGLIGIBLE = 1e-10  # of a law's first point: a turn of this size within a step is rounding, or as good as none
+_TO_A_REVERSAL = 0.7  # the most of the time to or from it that a step takes
+_SLIDING, _MOMENT = 1 - 1e-9, 1e-4  # of the force of friction, and of the longest step
+_STILL = 1e-3  # of a damper's own push: a link that accelerates less is stuck, or creeps
+
+
+def link_limits(variant: "Variant", let: Callable[[Node], Node], rates: Values) -> list[Node]:
+    return list(map(let, (*_at_corners(variant, let, rates), *_near_reversals(variant, let, rates))))
+
+
+def _at_corners(variant: "Variant", let: Callable[[Node], Node], rates: Values) -> Iterator[Node]:
+    """A step aims at the corner by the link's speed and acceleration, and misses by so little that its order stays.
+
+    The cubic that gives a maximum needs the slope on its own side, so a watched force is closed in on instead.
+    """
+    turn = smaller(setting("turn"), 0.5)
+    is_watched = any(part.operation == "hysteretic" for one in variant.maxima.values() for part in one.of.parts())
+    share, floor = (_STOP_SHORT, LONGEST * turn * turn * turn * 0.01) if is_watched else (1.0, LONGEST * turn * 0.125)
+    for corner in variant.system.corners:
+        speed, ahead, rate = let(corner.speed), let(corner.ahead), let(along(corner.speed, rates))
+        onward = rate * copysign(1, speed)
+        until = ahead * (2 * share) / (absolute(speed) + sqrt(larger(speed * speed + onward * ahead * 2, 0)))
+        if variant.system.diffusion(corner.speed) == ZERO:  # or else it reverses all the time
+            turns = both(less(onward, 0), greater(absolute(rate) * LONGEST * LONGEST, corner.size * _NEGLIGIBLE))
+            until = smaller(where(turns, -speed / rate, NEVER), until)
+        yield larger(until, floor)
+
+
+def _near_reversals(variant: "Variant", let: Callable[[Node], Node], rates: Values) -> Iterator[Node]:
+    """The force has no series where the speed is 0. Steps that go as the power 3/4 of the time to or from there keep
+    their order, at a cost that does not grow as they are refined."""
+    system = variant.system
+    for damper, pushes in zip(system.dampers, system.pushes, strict=True):
+        if system.diffusion(damper.speed) == ZERO:
+            own = absolute(along(damper.speed, pushes) * variable(damper.key))
+            rate = absolute(let(along(damper.speed, rates))) - own * _STILL
+            until = let(absolute(damper.speed) / absolute(rate))
+            root = let(rough_square_root(until * setting("grading") / LONGEST))
+            graded = smaller(LONGEST * root * rough_square_root(root), until * _TO_A_REVERSAL)
+            yield where(greater(rate, 0), larger(graded, crossing_step()), NEVER)
+
+
+def friction_limits(system: Dynamics, routine: Routine, at: Values, rates: Values) -> list[Node]:
+    """The limits before friction gives way, and before it sticks after a slip too short for its acceleration to show.
+
+    With no noise, steps of several lengths may all pass a slip alike, and so agree on a wrong value. They are graded on
+    both sides of its beginning, where the forces of the stages scatter about the true one.
+    """
+    if not (dry := [damper for damper in system.dampers if damper.exponent == ZERO]):
+        return []
+    let, dampers = routine.let, Dampers(system, routine)
+    sticks = {one.key: let(less(absolute(variable(one.key)), one.coefficient * _SLIDING), at) for one in dry}
+    speeds = [
+        where(sticks.get(key, ZERO), 0, speed) for key, speed in zip(dampers.keys, dampers.speeds(at), strict=True)
+    ]
+    moment = let(LONGEST * _MOMENT)
+    soon = {key: let(value + rates.get(key, ZERO) * moment) for key, value in at.items()}
+    now, later = (dampers.forces_at(states, speeds) for states in (at, soon))
+    limits = []
+    for key, speed, limit, _ in dry:
+        change = let((later[key] - now[key]) / moment)
+        slips = (let(limit, at) - copysign(1, change) * at[key]) / absolute(change)
+        way, acceleration = copysign(1, at[key]), along(speed, system.drifts)
+        onward, braking = way * let(acceleration, at), -way * let(along(acceleration, rates), at)
+        stops = (onward + sqrt(onward * onward + braking * absolute(let(speed, at)) * 2)) / braking
+        began = sqrt(absolute(let(speed, at)) * 2 / -braking)
+        until = where(
+            sticks[key], slips * 0.5, where(greater(braking, 0), stops * _TO_A_REVERSAL, smaller(began, NEVER))
+        )
+        limits.append(let(larger(until, LONGEST * setting("turn") * setting("turn") * (1 / 16))))
+    return limits
