@@ -37,10 +37,15 @@ from .version import __version__
 
 if TYPE_CHECKING:
     from .results import Failure, Result, Results, Samples, load
+    from .results.fragility import Fragility
+    from .results.incremental import IncrementalAnalysis
+    from .results.spectra import ResponseSpectrum
     from .running.comparing import compare
+    from .running.incremental import ida
     from .running.inspection import Generator, SamplePaths, generator, sample_paths, solution
     from .running.sampling import samples
     from .running.solving import solve
+    from .running.spectra import response_spectrum
     from .running.sweeping import sweep
 
 # These bring in SciPy, so they are imported on first use.
@@ -49,6 +54,11 @@ _LAZY = {
     "running.sweeping": ("sweep",),
     "running.comparing": ("compare",),
     "results": ("Failure", "Result", "Results", "Samples", "load"),
+    "running.spectra": ("response_spectrum",),
+    "running.incremental": ("ida",),
+    "results.spectra": ("ResponseSpectrum",),
+    "results.incremental": ("IncrementalAnalysis",),
+    "results.fragility": ("Fragility",),
     "running.sampling": ("samples",),
     "running.inspection": ("Generator", "SamplePaths", "generator", "sample_paths", "solution"),
 }
@@ -72,6 +82,7 @@ __all__ = [
     "ExitProbability",
     "ExitTime",
     "Failure",
+    "Fragility",
     "Friction",
     "Functional",
     "Gap",
@@ -79,6 +90,7 @@ __all__ = [
     "GrowthRate",
     "Impact",
     "ImpactRate",
+    "IncrementalAnalysis",
     "KanaiTajimi",
     "Linear",
     "Link",
@@ -95,6 +107,7 @@ __all__ = [
     "Peak",
     "PeakOriented",
     "Record",
+    "ResponseSpectrum",
     "Result",
     "Results",
     "SamplePaths",
@@ -116,7 +129,9 @@ __all__ = [
     "__version__",
     "compare",
     "generator",
+    "ida",
     "load",
+    "response_spectrum",
     "sample_paths",
     "samples",
     "solution",

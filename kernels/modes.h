@@ -1,16 +1,8 @@
 // The exact step of a structure's modes, w′ = pole w + inputs · (load, forces of the links), for inputs that are straight
 // within it. gpufk/montecarlo/schemes/modal.py lays out the table, and has the NumPy reference.
 #pragma once
+#include "pairs.h"
 
-struct Pair {  // a complex number in each lane
-    Real real, imaginary;
-};
-INLINE Pair operator+(Pair a, Pair b) { return {a.real + b.real, a.imaginary + b.imaginary}; }
-INLINE Pair operator+(Pair a, Scalar b) { return {a.real + b, a.imaginary}; }
-INLINE Pair operator*(Pair a, Real b) { return {a.real * b, a.imaginary * b}; }
-INLINE Pair operator*(Pair a, Pair b) {
-    return {a.real * b.real - a.imaginary * b.imaginary, a.real * b.imaginary + a.imaginary * b.real};
-}
 INLINE Pair chosen(Mask mask, Pair a, Pair b) { return {mask ? a.real : b.real, mask ? a.imaginary : b.imaginary}; }
 INLINE Pair pair_at(const Scalar* table, int n) { return {splat(table[2 * n]), splat(table[2 * n + 1])}; }
 

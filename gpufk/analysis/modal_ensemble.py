@@ -4,6 +4,7 @@ import numpy as np
 
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import Tape
+from gpufk.problem.modal import propagators
 
 from .general_ensemble import GeneralEnsemble
 
@@ -33,7 +34,7 @@ class ModalEnsemble(GeneralEnsemble):
     def _drift(self, step: float) -> None:
         modal, before, impulse = self.modal, self.values.copy(), self.row[self.modal.impulse]
         values = self._runge_kutta(np.arange(2 * self.paths), np.full(2 * self.paths, self.time), step)[0]
-        free, steady, rising = modal.propagators(step)
+        free, steady, rising = propagators(modal.poles, step)
         first = self._inputs(before, step)
         self.modes = free * (self.modes + modal.inputs[:, :1] * before[impulse]) + steady * (modal.inputs @ first)
         self.modes += rising * (modal.inputs @ (self._inputs(self._observed(values, before), step) - first))

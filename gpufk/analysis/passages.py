@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -131,12 +131,14 @@ def bind_passage(dynamics: Dynamics, quantity: PassageQuantity | Peak) -> Passag
         final, integral = (node if node == ZERO else -node for node in (functional.final, functional.integral))
         functional = replace(functional, final=final, integral=integral)
         levels = 0.0 - levels
-    if not isinstance(quantity, Crossing | Peak) and (dynamics.depends_on_time or functional.discount):
-        raise ValueError(
-            "with a load or an observable that varies in time, or with a discount, the level may never be reached: "
-            f"ask for Crossing instead of {type(quantity).__name__}"
-        )
     return Passage(functional, levels, side != "both")
+
+
+def is_timed_exit(dynamics: Dynamics, quantity: Any) -> bool:
+    """Whether an exit is asked for where time itself matters, so that it may never come."""
+    if not isinstance(quantity, ExitTime | ExitProbability):
+        return False
+    return dynamics.depends_on_time or bool(bind_functional(dynamics, quantity.of).discount)
 
 
 def rising_through(dynamics: Dynamics, quantity: CrossingRate) -> tuple[Node, np.ndarray]:

@@ -19,6 +19,7 @@ from gpufk.problem.quantities import (
     GrowthRate,
     ImpactRate,
     OptimalControl,
+    Peak,
     Quantity,
     Spectrum,
 )
@@ -34,7 +35,7 @@ from .poles import fenced
 
 def asks_for_the_limit(quantity: Quantity | None) -> bool:
     """Whether a quantity is asked in the long-time limit, as one that has no times is."""
-    return bool(np.isinf(getattr(quantity, "times", math.inf)).any())
+    return bool(np.isinf(getattr(quantity, "times", math.inf)).any()) and not isinstance(quantity, Peak)
 
 
 def asks_for_stationarity(dynamics: Dynamics, quantity: Quantity) -> bool:

@@ -8,6 +8,8 @@ from gpufk.base.errors import USE_PATHS, Unsuited
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.quantities import Density, ExitProbability, ExitTime, OptimalControl, Quantity
 
+from .passages import is_timed_exit
+
 
 class Case(NamedTuple):
     dynamics: Dynamics
@@ -64,6 +66,12 @@ class Limit(NamedTuple):
     error: type[ValueError] = Unsuited  # which lets another method step in
 
 
+TIMED_EXITS = Limit(
+    "`ExitTime` and `ExitProbability` with `t` or a discount",
+    lambda case: is_timed_exit(case.dynamics, case.quantity),
+    "with a load or an observable that varies in time, or with a discount, the level may never be reached: ask for the "
+    "Crossing by some times, or use MonteCarlo",
+)
 IMPOSSIBLE = (  # for every method
     Limit(
         "`Density` of more than two states at once",

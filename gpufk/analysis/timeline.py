@@ -82,3 +82,10 @@ def onset_of_noise(dynamics: Dynamics, horizon: float) -> float:
 def onset_of_chance(dynamics: Dynamics, horizon: float) -> float:
     """The time up to which all paths are the same, or `horizon`."""
     return 0.0 if dynamics.has_random_start else onset_of_noise(dynamics, horizon)
+
+
+def end_of_loads(dynamics: Dynamics, beyond: float) -> float:
+    """When the last record ends, or a load last jumps or kinks, looking so far `beyond` the records."""
+    records = (sampled.source for sampled in dynamics.inputs_of("record"))
+    end = max(((len(record.values) - 1) * record.dt for record in records), default=0.0)
+    return max([end, *(breakpoints(dynamics, end + beyond) if beyond else ())])

@@ -9,7 +9,7 @@ from gpufk.analysis.functionals import bind_functional, functionals_of
 from gpufk.analysis.histogram import view_of
 from gpufk.analysis.reduction import asks_for_the_limit
 from gpufk.analysis.structure import with_structure
-from gpufk.analysis.support import ANGLES, IMPACTS, REFLECTION, USE_OTHERS, YIELDING, Case, Limit, Support
+from gpufk.analysis.support import ANGLES, IMPACTS, REFLECTION, TIMED_EXITS, USE_OTHERS, YIELDING, Case, Limit, Support
 from gpufk.pde.support import ends_at_a_boundary, states_needed
 from gpufk.problem import quantities
 from gpufk.problem.expressions import Node, affine, linear_terms
@@ -113,6 +113,7 @@ _OF_LINEARIZATION = (
     ),
 )
 _OF_AVERAGING = (
+    TIMED_EXITS,
     _PAIRS,
     _limit(
         "anything but one position and its velocity under white noise: no filter, hardening or plastic deformation",

@@ -8,7 +8,7 @@ import numpy as np
 from gpufk import backends
 from gpufk.analysis.estimate import Estimate
 from gpufk.analysis.functionals import value_at_start
-from gpufk.analysis.passages import bind_passage
+from gpufk.analysis.passages import bind_passage, is_timed_exit
 from gpufk.analysis.pilot import PilotRun, run_pilot
 from gpufk.base.caching import cached_property
 from gpufk.problem.dynamics import Dynamics
@@ -37,6 +37,10 @@ class Exits:
 
     def __init__(self, dynamics: Dynamics, quantity: ExitQuantity, seed: int) -> None:
         self._dynamics, self._quantity, self._seed = dynamics, quantity, seed
+        if is_timed_exit(dynamics, quantity):  # which only a Sensitivity brings here
+            raise ValueError(
+                "paths give no Sensitivity of an exit with t, a record or a discount: take that of a Crossing"
+            )
         passage = bind_passage(dynamics, quantity)
         self._asks_side = isinstance(quantity, ExitProbability)
         passage.require_reachable(dynamics, float(passage.levels.max()))

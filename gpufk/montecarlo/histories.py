@@ -25,6 +25,7 @@ from gpufk.problem.expressions import ZERO, Node, evaluate, switches
 from gpufk.problem.expressions.features import branch_points
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.quantities import Crossing, DissipatedEnergy, DissipationRate, ImpactRate, Mean, Peak, Quantity
+from gpufk.problem.states import Finish
 
 from .batches import choose_backend, path_runner
 from .bias_control import Sampler, control_bias
@@ -51,9 +52,17 @@ def is_history(dynamics: Dynamics, quantities: Sequence[Quantity], method: Monte
         is_known = isinstance(quantity, Mean | Peak | Crossing | DissipatedEnergy | DissipationRate | ImpactRate)
         return is_known and bool(np.isfinite(quantity.times).all()) and getattr(quantity, "min_speed", 1) > 0
 
-    is_certain = not (dynamics.has_noise or dynamics.has_random_start or dynamics.draws)
-    is_plain = method.scheme == "adaptive" and method.precision == "double"
-    return dynamics.has_records and is_certain and is_plain and not dynamics.poles and all(map(suits, quantities))
+    return dynamics.has_records and is_certain(dynamics, method) and all(map(suits, quantities))
+
+
+def is_certain(dynamics: Dynamics, method: MonteCarlo) -> bool:
+    """Whether one path is the answer, and its steps can be halved until they have converged."""
+    is_random = dynamics.has_noise or dynamics.has_random_start or dynamics.draws
+    return not (is_random or dynamics.poles) and method.scheme == "adaptive" and method.precision == "double"
+
+
+def is_endless_peak(quantity: Any) -> bool:
+    return isinstance(quantity, Peak) and bool(np.isinf(quantity.times).any())
 
 
 class Outcome(NamedTuple):
@@ -86,13 +95,29 @@ class _Output(NamedTuple):
 
 
 class Histories(Sampler[Halvings]):
-    """One path for each point, each in a lane of the kernel."""
+    """One path for each point, each in a lane of the kernel.
 
-    def __init__(self, dynamics: Dynamics, quantities: Sequence[Quantity], method: MonteCarlo, points: int = 1) -> None:
+    A path stops where its first quantity, a peak, reaches `stop`. With `gives_exit` the time and the side of that
+    follow the peak. With `ends_with_records` no path goes on after its own records.
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        quantities: Sequence[Quantity],
+        method: MonteCarlo,
+        points: int = 1,
+        stop: float = math.inf,
+        *,
+        gives_exit: bool = False,
+        ends_with_records: bool = False,
+    ) -> None:
         dynamics = with_constant_states(dynamics)
         self._quantities, self._method, self._given = quantities, method, dynamics
+        self._stop, self._gives_exit, self._ends_with_records = stop, gives_exit, ends_with_records
         self._dynamics = replace(dynamics, noises=(), finish=None, signals=())
         needs = Needs()
+        needs.locates_levels = gives_exit
         self._outputs = [self._output(quantity, needs) for quantity in quantities]
         self._times = sorted(needs.times)
         starts = as_rows([law.centre for law in self._dynamics.laws.values()])
@@ -107,7 +132,8 @@ class Histories(Sampler[Halvings]):
         self._middle = at_points(self._dynamics, points // 2)
         inputs = at_points(self._dynamics.inputs, np.array([lanes[0] for lanes in members]))
         self._dynamics = replace(self._middle, inputs=inputs)
-        variant = needs.variant(without_starts(self._middle), method)
+        finish = Finish(ZERO, ZERO, 1.0) if math.isfinite(stop) else None  # the program has the level
+        variant = needs.variant(replace(without_starts(self._middle), finish=finish), method)
         self.variant = _known(replace(variant, is_precise=True, given=True, has_rows=bool(records)))
 
     def _output(self, quantity: Any, needs: Needs) -> _Output:
@@ -115,7 +141,8 @@ class Histories(Sampler[Halvings]):
         if isinstance(quantity, Peak | Crossing):
             passage = bind_passage(self._given, quantity)
             passage = passage._replace(functional=self._as_state(passage.functional))
-            probes = times.max() * GROWTH_PROBES if isinstance(quantity, Peak) else times[:0]
+            may_grow = math.isinf(self._stop) and not self._ends_with_records
+            probes = times.max() * GROWTH_PROBES if isinstance(quantity, Peak) and may_grow else times[:0]
             needs.peak(passage, times := np.append(times, probes))
             return _Output(passage.functional, times, len(probes), passage)
         is_mean = isinstance(quantity, Mean)
@@ -160,7 +187,9 @@ class Histories(Sampler[Halvings]):
         return float(change) / _OF_ROUNDING
 
     def program(self, refinement: int) -> tuple[Program, np.ndarray]:
-        return history_program(self.variant, self._dynamics, self._times, self._nudges, refinement)
+        return history_program(
+            self.variant, self._dynamics, self._times, self._nudges, refinement, self._stop, self._ends_with_records
+        )
 
     def _run(self, lanes: np.ndarray, refinement: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
         """The numbers and their sizes, as [lane, number]; each lane's steps; and the backend."""
@@ -178,7 +207,12 @@ class Histories(Sampler[Halvings]):
             values, sizes = zip(*self._read(records, lanes), strict=True)
             return np.vstack(values).T, np.vstack(sizes).T, backend.to_host(records.steps()).ravel(), backend.name
 
+    def first_look(self) -> np.ndarray:
+        """The numbers of the first lane, from long steps and with no error."""
+        return self._run(np.zeros(1, int), 1)[0][0]
+
     def _read(self, records: Records, lanes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        has_stopped: Any = False
         for number, (functional, times, probes, passage, spans) in enumerate(self._outputs):
             recorded = records.peak(passage, times) if passage else records.value(functional, times)
             values = records.backend.to_host(recorded)[:, 0] / spans
@@ -189,8 +223,15 @@ class Histories(Sampler[Halvings]):
             if probes:
                 self._is_unbounded[lanes, number] = grows_exponentially(values[-probes:], values[times.argmax()])
                 values, sizes, times = values[:-probes], sizes[:-probes], times[:-probes]
-            ceiling = self._ceiling(passage, lanes)
-            yield np.minimum(values, ceiling), sizes * (values < ceiling) * (times[:, None] > 0)
+            ceiling = np.minimum(self._ceiling(passage, lanes), math.inf if number else self._stop)
+            has_stopped = has_stopped if number else (values >= self._stop) & math.isfinite(self._stop)
+            sizes = sizes * (values < ceiling) * (times[:, None] > 0)
+            # Whatever has a first peak at the stop is exact, however far its later peaks had got.
+            yield np.where(has_stopped & (number > 0), 0, np.minimum(values, ceiling)), sizes
+            if self._gives_exit:
+                clock = records.backend.to_host(records.clock()[-1:])[:, 0] * has_stopped
+                side = records.backend.to_host(records.value(functional, times, records.clock()[-1:]))[:, 0] > 0
+                yield np.vstack([clock, side * has_stopped]), np.vstack([clock, 0 * clock])
 
     def _ceiling(self, passage: Passage, lanes: np.ndarray) -> Any:
         """The most that a state's walls let its peak be. A peak that reaches it is exact."""
@@ -260,8 +301,7 @@ class Histories(Sampler[Halvings]):
         ends = np.cumsum([0, *(len(output.times) - output.probes for output in self._outputs)]).tolist()
         return list(itertools.starmap(slice, itertools.pairwise(ends)))
 
-    def estimates(self, outcome: Outcome, lanes: Any) -> list[Estimate]:
-        """The estimates of one lane, or of an array of lanes that share their cautions."""
+    def _estimate(self, outcome: Outcome, lanes: Any, part: slice) -> Estimate:
         first = np.ravel(lanes)[0]
         info = {"seed": self._method.seed, "paths": 1, "steps": PerPoint(outcome.steps).at(lanes)}
         is_cut_short = bool(outcome.is_cut_short[first])
@@ -275,12 +315,24 @@ class Histories(Sampler[Halvings]):
             )
         if (self._method.rtol or 1) < self._tolerance:
             cautions.append(f"rounding allows this motion no rtol under {self._tolerance:g}: loosen it")
+        value, error, bias = outcome.value[lanes, part], outcome.error[lanes, part], outcome.bias[lanes, part]
+        return Estimate(value, error, str(outcome.backend[first]), info, cautions, bias, is_cut_short)
+
+    def exit_estimate(self, outcome: Outcome) -> Estimate:
+        """The peak of the first lane, and the time and the side at which it reached the stop."""
+        return self._estimate(outcome, 0, slice(3))
+
+    def estimates(self, outcome: Outcome, lanes: Any) -> list[Estimate]:
+        """The estimates of one lane, or of an array of lanes that share their cautions."""
+        first = np.ravel(lanes)[0]
         estimates = []
         for number, (quantity, output, part) in enumerate(
             zip(self._quantities, self._outputs, self._parts, strict=True)
         ):
-            value, error, bias = outcome.value[lanes, part], outcome.error[lanes, part], outcome.bias[lanes, part]
-            estimate = Estimate(value, error, str(outcome.backend[first]), dict(info), [*cautions], bias, is_cut_short)
+            estimate = self._estimate(outcome, lanes, part)
+            if isinstance(quantity, Peak) and quantity.side == "below":
+                estimate.value, estimate.step_bias = 0.0 - estimate.value, -outcome.bias[lanes, part]
+            value, error = estimate.value, estimate.error
             if isinstance(quantity, Peak):
                 estimate.parts = parts_of_one_path(value, error, np.atleast_1d(quantity.probabilities))
                 if outcome.is_unbounded is not None and outcome.is_unbounded[first, number]:

@@ -26,15 +26,24 @@ _MOST_ENDS = 8  # of records, after which steps may grow. Each is one more outpu
 
 
 def history_program(
-    variant: SplittingVariant, dynamics: Dynamics, times: Sequence[float], nudges: Sequence[float], refinement: int
+    variant: SplittingVariant,
+    dynamics: Dynamics,
+    times: Sequence[float],
+    nudges: Sequence[float],
+    refinement: int,
+    stop: float = math.inf,
+    ends_with_records: bool = False,
 ) -> tuple[Program, np.ndarray]:
-    """The program of a history, and its output times. Each refinement halves every step."""
+    """The program of a history, and its output times. Each refinement halves every step.
+
+    A path ends where its first running maximum reaches `stop`, or if asked, with the last of its own records.
+    """
     horizon = max(times) or moment_after_start(dynamics)
     share = 0.5**refinement
     samples = samples_for(dynamics, horizon)
     stretches = np.array(pieces(dynamics, horizon))
     spacings, ends = samples.layout[..., 0], samples.layout[..., 0] * samples.layout[..., 1]
-    early_ends = np.unique(ends[ends < horizon])
+    early_ends = np.unique(ends[ends < horizon * (not ends_with_records)])
     early_ends = early_ends[:: -max(1, -(-len(early_ends) // _MOST_ENDS))]
     output_times = np.unique([0.0, *times, *stretches[:, 1], *early_ends])
     middles, turn = (
@@ -46,7 +55,9 @@ def history_program(
         axis=-1
     )
     longest = np.minimum(turn / rates, share * np.minimum(between_samples, np.diff(output_times)))
-    intervals = np.stack(np.broadcast_arrays(output_times[:-1], np.diff(output_times), longest, math.inf), axis=-1)
+    last = ends.max(axis=-1, keepdims=True) if ends_with_records else math.inf
+    durations = np.clip(last - output_times[:-1], _LEAST_FLOOR * horizon, np.diff(output_times))
+    intervals = np.stack(np.broadcast_arrays(output_times[:-1], durations, longest, stop), axis=-1)
     require_few_steps(intervals)
     # A mass that rests on a wall, or on a jump that no surface holds, takes the shortest step all the time.
     drifts = [state.drift for state in dynamics.states if state.key in dynamics.ancestors(dynamics.velocities.values())]

@@ -55,7 +55,9 @@ class OneHistory:
         grows = Histories(dynamics, [last], method).outcome().is_unbounded
         if grows is None or not grows.all():
             return False
-        estimate.value = np.where(np.isfinite(estimate.value), estimate.value, np.inf)
+        estimate.value = np.where(
+            np.isfinite(estimate.value), estimate.value, -np.inf if quantity.side == "below" else np.inf
+        )
         estimate.error = np.where(np.isfinite(estimate.value), estimate.error, np.inf)
         estimate.parts = parts_of_one_path(estimate.value, estimate.error, np.atleast_1d(quantity.probabilities))
         estimate.cautions = [UNBOUNDED]

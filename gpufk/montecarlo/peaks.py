@@ -32,10 +32,12 @@ def heights_for(guess: Guess, floor: Any, ceiling: Any) -> np.ndarray:
     """
     mean, variance = guess.mean[..., None], guess.variance[..., None]
     floor, ceiling = (end.values[:, None, None] if isinstance(end, PerPoint) else end for end in (floor, ceiling))
-    spread = np.where(variance > 0, np.sqrt(np.abs(variance)), 0.01 * mean + 1e-300)
+    spread = np.where(variance > 0, np.sqrt(np.abs(variance)), 0.01 * np.abs(mean) + 1e-300)
     heights = np.clip(mean + spread * _SPAN, floor, ceiling)
-    top = np.where(np.isfinite(ceiling), ceiling, 2 * heights[..., -1:])
-    ends = [floor + 0 * top, floor * (1 + _NEAR) + 1e-300 + 0 * top, top * (1 - _NEAR), top]
+    first, last = heights[..., :1], heights[..., -1:]
+    bottom = np.where(np.isfinite(floor), floor, first - np.maximum(np.abs(first), spread))
+    top = np.where(np.isfinite(ceiling), ceiling, last + np.maximum(np.abs(last), spread))
+    ends = [bottom, bottom + np.abs(bottom) * _NEAR + 1e-300, top - np.abs(top) * _NEAR - 1e-300, top]
     return np.sort(np.concatenate([heights, *ends], axis=-1))
 
 

@@ -258,16 +258,16 @@ class Planner:
         passage = passage._replace(functional=without_exact_integrals(self.dynamics, passage.functional))
         self.needs.peak(passage, times)
         guess = self.guesses.get(quantity, peaks.Guess(np.ones(len(times)), np.ones(len(times))))
-        floor = largest(passage.at_start(self.dynamics), 0.0)
-        ceiling = passage.highest(self.dynamics)
-        heights = peaks.heights_for(guess, floor, ceiling)
+        sign, start = -1 if quantity.side == "below" else 1, passage.at_start(self.dynamics)
+        floor, ceiling = start if passage.signed else largest(start, 0.0), passage.highest(self.dynamics)
+        heights = peaks.heights_for(guess, *(floor, ceiling) if sign > 0 else (-ceiling, -floor))
         counted = len(times) * peaks.HEIGHTS
         kinds = self.kinds(times, passage.functional)
         kinds = np.concatenate([kinds, np.where(kinds == Kind.BY_CHANCE, kinds, Kind.EXACT), np.zeros(counted)])
         powers = np.repeat([1, 2, 0], [len(times), len(times), counted])
 
         def score(records: Records) -> Array:
-            return records.xp.minimum(records.peak(passage, times), records.by_point(ceiling))
+            return sign * records.xp.minimum(records.peak(passage, times), records.by_point(ceiling))
 
         def tally(records: Records) -> Tally:
             return peaks.tally_of(score(records), heights, records)

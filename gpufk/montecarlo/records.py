@@ -47,6 +47,7 @@ class Needs:
     def __init__(self) -> None:
         self.times: set[float] = set()
         self.frequency = 0.0  # the highest that the steps must follow
+        self.locates_levels = False  # whether steps close in on the level at which a path ends
         self.sharp: set[str] = set()  # states in which a score jumps
         self.accumulators: list[Accumulator] = []
 
@@ -72,6 +73,7 @@ class Needs:
             dynamics,
             tuple(self.accumulators),
             exits,
+            locates_levels=self.locates_levels,
             sharp=frozenset(self.sharp),
             fixed=method.scheme == "fixed",
             single=method.precision == "single",

@@ -1,29 +1,25 @@
 """Each path's own values, from the run whose steps have been found short enough."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from gpufk import backends
 from gpufk.backends import Backend
 from gpufk.base import deadline
-from gpufk.base.per_point import PerPoint
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.quantities import Quantity
-from gpufk.problem.starts import Law
 from gpufk.services.context import Context
 
 from .batches import Maker, Run, path_runner
 from .histories import is_history
 from .job import MonteCarloJob
-from .normals import parameter_normals
 from .points.histories import HistoriesBatch
 from .program import Program
 from .records import Records
-from .seeds import seed_of
+from .suites import drawn_normals, with_drawn_starts
 from .tally import Tally
 
 
@@ -105,16 +101,10 @@ def sampled(dynamics: Dynamics, quantities: Sequence[Quantity], method: MonteCar
     """With records and no noise, each draw of the parameters is a history, whose steps converge by themselves."""
     certain, parameters, draws = dynamics, {}, dynamics.draws
     if draws:
-        host = backends.on_host() if method.backend == "auto" else backends.get(method.backend)
-        normals = parameter_normals(host, seed_of(method), 0, method.paths, draws.normals)
+        normals = drawn_normals(dynamics, method, method.paths)
         parameters = {name: drawn.values for name, drawn in draws.parameters(normals).items()}
     if draws and dynamics.has_records and not dynamics.has_noise:
-        starts = map(PerPoint, dynamics.drawn_starts(draws.starts(normals)).T.copy())
-        states = (
-            replace(state, start=Law._make((start, 0.0, 0.0)))
-            for state, start in zip(dynamics.states, starts, strict=True)
-        )
-        certain = replace(dynamics, states=tuple(states), draws=None)
+        certain = with_drawn_starts(dynamics, normals)
     if is_history(certain, quantities, method):
         values, cautions, backend = _of_histories(certain, quantities, method, method.paths if draws else 1, context)
     else:

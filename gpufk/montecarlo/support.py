@@ -20,12 +20,22 @@ from gpufk.analysis.support import (
 from gpufk.problem.quantities import Crossing
 
 from .exits import ExitQuantity
+from .histories import is_certain, is_endless_peak
 from .planner import STATISTICS
 
 _RARE = Limit(
     "`rare`",
     lambda case: case.method.rare and not isinstance(case.quantity, Crossing) and type(case.quantity).__name__,
     "rare=True serves only Crossing: ask for {found} in a run without it",
+    ValueError,
+)
+_ENDLESS = Limit(
+    "`Peak` at `inf`, but under records with nothing random",
+    lambda case: (
+        is_endless_peak(case.quantity) and not (case.dynamics.has_records and is_certain(case.dynamics, case.method))
+    ),
+    "Peak needs finite times, but for one path under records with adaptive steps in doubles; ExitTime says how long a "
+    "crossing takes on average",
     ValueError,
 )
 _SINGLE = Limit(
@@ -38,6 +48,7 @@ SUPPORT = Support(
     "Monte Carlo",
     ChainMap(STATISTICS, dict.fromkeys(get_args(ExitQuantity))),
     (UNCERTAIN, MATRICES, YIELDING, IMPACTS, ANGLES, REFLECTION, SAMPLED_LOADS, NO_NOISE, EVENTS, DAMPERS),
+    limits=[_ENDLESS],
     options=[_RARE, _SINGLE],
     instead=": use the PDE",
 )

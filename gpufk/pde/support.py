@@ -8,7 +8,7 @@ from gpufk.analysis.functionals import functionals_of
 from gpufk.analysis.histogram import view_of
 from gpufk.analysis.passages import EVERYWHERE, PassageQuantity, Region, bind_passage
 from gpufk.analysis.reduction import asks_for_stationarity
-from gpufk.analysis.support import ANGLES, IMPACTS, REFLECTION, YIELDING, Case, Limit, Support
+from gpufk.analysis.support import ANGLES, IMPACTS, REFLECTION, TIMED_EXITS, YIELDING, Case, Limit, Support
 from gpufk.base.errors import USE_PATHS
 from gpufk.pde.domain.choice import axes_of, on_its_grid, third_rests, with_grid_keys
 from gpufk.problem.dynamics import Dynamics
@@ -122,6 +122,7 @@ def ends_at_a_boundary(case: Case) -> bool:
 
 
 _LIMITS = (
+    TIMED_EXITS,
     Limit(
         "more than three states, counting a load's filter, and the plastic deformation where that is one",
         _fourth_state,

@@ -56,14 +56,18 @@ class ModalSystem:
         links = tuple(link._replace(force=change(link.force)) for link in self.links)
         return replace(self, load=change(self.load), links=links)
 
-    def propagators(self, h: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """What a step makes of w, of a steady input, and of one that rises from 0 to 1: e^z, h φ₁(z) and h φ₂(z) for
-        z = h × pole. They are [pole, lane]."""
-        z = self.poles[:, None] * h
-        series = np.zeros_like(z)
-        for k in range(_TERMS + 1, 1, -1):
-            series = (series * z + 1) / k
-        is_small = np.abs(z) <= 0.5
-        with np.errstate(all="ignore"):
-            first = np.where(is_small, 1 + z * series, (np.exp(z) - 1) / z)
-            return np.exp(z), h * first, h * np.where(is_small, series, (first - 1) / z)
+
+def propagators(poles: np.ndarray, h: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """What a step makes of w, of a steady input, and of one that rises from 0 to 1, where w′ = pole w + input.
+
+    They are e^z, h φ₁(z) and h φ₂(z) for z = h × pole, each as [pole, lane].
+    """
+    z = poles[:, None] * h
+    series = np.zeros_like(z)
+    for k in range(_TERMS + 1, 1, -1):
+        series = (series * z + 1) / k
+    is_small = np.abs(z) <= 0.5
+    with np.errstate(all="ignore"):
+        free = np.exp(z)
+        first = np.where(is_small, 1 + z * series, (free - 1) / z)
+        return free, h * first, h * np.where(is_small, series, (first - 1) / z)

@@ -12,6 +12,8 @@ from gpufk.base.checks import Numbers
 
 from .expressions import parse
 
+_SIDES = "both", "above", "below"
+
 
 def _expression(name: str, value: Any) -> str:
     parse(value, name)
@@ -36,7 +38,7 @@ def _levels(name: str, value: Any) -> Numbers:
 
 def _levels_on(side: Any, name: str, value: Any) -> Numbers:
     levels = checks.one_or_many(name, value, checks.real)
-    if checks.choice("side", side, ("both", "above", "below")) == "both" and np.min(levels) <= 0:
+    if checks.choice("side", side, _SIDES) == "both" and np.min(levels) <= 0:
         raise ValueError(f'{name} must be positive, got {np.min(levels):g}: for one side, give side="above" or "below"')
     return levels
 
@@ -148,7 +150,7 @@ class Crossing(Quantity):
     def __post_init__(self) -> None:
         self._check(_functional, "of")
         self._check(partial(_levels_on, self.side), "level")
-        self._check(partial(_finite_times, "Crossing"), "times")
+        self._check(_finite_times, "times")
 
 
 @dataclass(frozen=True)
@@ -156,23 +158,26 @@ class Peak(Quantity):
     """E max over t ≤ T of |of(t)|, in continuous time. `Result.parts` has its standard deviation "std" too.
 
     of: an expression, or a Functional.
-    times: one T or several, in any order.
+    times: one T or several, in any order. Under records with no noise, `inf` is all time.
     probabilities: those of the "quantiles" in `Result.parts`.
+    side: "above" takes the largest value, with its sign, and "below" the least.
     """
 
     of: str | Functional
-    times: Numbers
+    times: Numbers = math.inf
     probabilities: Numbers = (0.05, 0.16, 0.5, 0.84, 0.95)
+    side: str = checks.added_later("both")
 
     def __post_init__(self) -> None:
         self._check(_functional, "of")
-        self._check(partial(_finite_times, "Peak"), "times")
+        self._check(_times, "times")
+        checks.choice("side", self.side, _SIDES)
         self._check(_probabilities, "probabilities")
 
 
-def _finite_times(owner: str, name: str, value: Any) -> Numbers:
+def _finite_times(name: str, value: Any) -> Numbers:
     if np.isinf(times := _times(name, value)).any():
-        raise ValueError(f"{owner} needs finite times; ExitTime says how long a crossing takes on average")
+        raise ValueError("Crossing needs finite times; ExitTime says how long a crossing takes on average")
     return times
 
 
@@ -185,7 +190,10 @@ def _probabilities(name: str, value: Any) -> tuple[float, ...]:
 
 @dataclass(frozen=True)
 class ExitTime(Quantity):
-    """The mean time until the expression `of` first reaches `level`, in absolute value. `side` is as for Crossing."""
+    """The mean time until the expression `of` first reaches `level`, in absolute value. `side` is as for Crossing.
+
+    A history that never does has the time `inf`.
+    """
 
     of: str | Functional
     level: Numbers

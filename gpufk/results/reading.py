@@ -16,10 +16,12 @@ from gpufk.problem.vocabulary import METHODS, MODELS, QUANTITIES, Kinds, build
 
 from .columns import COLUMN, decoded
 from .data import Failure
+from .incremental import IncrementalAnalysis
 from .labelled import require_xarray
 from .records import FORMATS, NETCDF_ATTRIBUTE, name_of_samples, with_samples
 from .result import Result, Results
 from .samples import Samples
+from .spectra import ResponseSpectrum
 
 
 def _restored(value: Any) -> Any:
@@ -86,12 +88,13 @@ def _with_columns(table: dict[str, Any]) -> Any:
 
 
 def from_json(text: str | bytes) -> Any:
-    """The Results, or the Samples, that a document holds."""
+    """The Results, or the other answer, that a document holds."""
     try:
         document = json.loads(text, object_hook=_with_columns)
         version = document["format"]
-        if version in FORMATS and "samples" in document:
-            return Samples._of_stored(document["samples"])
+        for kind in (kind for kind in (Samples, ResponseSpectrum, IncrementalAnalysis) if version in FORMATS):
+            if kind._KEY in document:
+                return kind._of_stored(document[kind._KEY])
         if version in FORMATS:
             failures = [Failure(**failure | {"point": _restored(failure["point"])}) for failure in document["failures"]]
             pieces = list(map(_Reader(), document["results"]))
@@ -107,7 +110,7 @@ def from_json(text: str | bytes) -> Any:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read back, whole, the Results or the Samples that were saved at `path` as NetCDF or JSON."""
+    """Read back, whole, the results, samples, spectrum or incremental analysis that were saved at `path` as NetCDF or JSON."""
     try:
         if Path(path).suffix.lower() == ".csv":
             raise ValueError("CSV is for spreadsheets; save as .nc or .json to read results back")

@@ -1,29 +1,21 @@
 """Each path's own values, as arrays, as a table and as a file."""
 
-import csv
 import itertools
-import json
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from gpufk.base import checks
-from gpufk.base.files import replacing
-from gpufk.base.per_point import PerPoint
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.models import Model
 from gpufk.problem.quantities import Quantity
 from gpufk.problem.vocabulary import METHODS, MODELS, QUANTITIES, build, describe
-from gpufk.version import __version__
 
-from .formats import as_cell, writer_for
 from .frames import require_pandas
-from .labelled import Names, require_xarray
-from .records import FORMATS, NETCDF_ATTRIBUTE, plain
+from .labelled import Names
+from .stored import Stored
 from .tables import label
 
 
@@ -36,7 +28,7 @@ def shape_of(quantity: Quantity) -> tuple[int, ...]:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Samples:
+class Samples(Stored):
     """`samples[name]` is an array over the paths, for a quantity or for an uncertain parameter.
 
     Several levels or times add their axes after that of the paths.
@@ -54,6 +46,8 @@ class Samples:
     values: dict[str, np.ndarray]
     parameters: dict[str, np.ndarray]
     backend: str
+
+    _KEY = "samples"
 
     def __getitem__(self, name: str) -> np.ndarray:
         short = {key.removeprefix("parameters."): array for key, array in self.parameters.items()}
@@ -82,23 +76,12 @@ class Samples:
         """A DataFrame with a row for each path, and a column for each parameter and each number."""
         return require_pandas().DataFrame(self._columns()).rename_axis("path")
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write NetCDF (.nc), JSON or CSV, by the extension of `path`. `load` reads the first two back."""
-        writer_for(path)
-        write = {".nc": self._write_netcdf, ".json": self._write_json, ".csv": self._write_csv}
-        with replacing(path) as partial:
-            write[Path(path).suffix.lower()](partial)
-
-    def _json(self) -> str:
-        stored = {
-            "model": describe(self.model),
-            "quantities": describe(self.quantities),
-            "options": describe(self.method),
-            "values": {name: PerPoint(array) for name, array in self.values.items()},
-            "parameters": {name: PerPoint(array) for name, array in self.parameters.items()},
-            "backend": self.backend,
+    def _stored(self) -> dict[str, Any]:
+        stored = super()._stored() | {"model": describe(self.model), "quantities": describe(self.quantities)}
+        return {
+            "options" if key == "method" else key: item
+            for key, item in (stored | {"method": describe(self.method)}).items()
         }
-        return json.dumps(plain({"format": FORMATS[1], "version": __version__, "samples": stored}), allow_nan=False)
 
     @classmethod
     def _of_stored(cls, stored: dict[str, Any]) -> Self:
@@ -107,10 +90,7 @@ class Samples:
         model, method = build(stored["model"], MODELS), build(stored["options"], METHODS)
         return cls(model, quantities, method, values, parameters, stored["backend"])
 
-    def _write_json(self, path: Path) -> None:
-        path.write_text(self._json() + "\n", encoding="utf-8")
-
-    def _write_netcdf(self, path: Path) -> None:
+    def _labelled(self) -> tuple[dict[str, Any], dict[str, Any]]:
         names, variables, coordinates = Names(), {}, dict[str, list[float]]()
         of_paths = names.new("path")
         for name, array in (self.parameters | self.values).items():
@@ -118,12 +98,4 @@ class Samples:
             dimensions = {names.new(f"{name}_{axis}"): list(values) for axis, values in axes.items()}
             variables[names.new(name)] = [of_paths, *dimensions], array, {"long_name": name}
             coordinates |= dimensions
-        attributes = {"format": FORMATS[1], "version": __version__, NETCDF_ATTRIBUTE: self._json()}
-        require_xarray().Dataset(variables, coordinates, attributes).to_netcdf(path, engine="scipy")
-
-    def _write_csv(self, path: Path) -> None:
-        columns = self._columns()
-        with open(path, "w", newline="", encoding="utf-8") as file:
-            table = csv.writer(file)
-            table.writerow(map(as_cell, columns))
-            table.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))
+        return variables, coordinates

@@ -123,12 +123,15 @@ def _shown(results: ResultList) -> tuple[ResultList, list[str]]:
     return listed, [note] * is_long + _notes(listed)
 
 
-def as_text(results: ResultList) -> str:
-    results, notes = _shown(results)
-    rows = _rows(results)
+def aligned(rows: list[list[str]], notes: list[str]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["   ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
-    return "\n".join(lines + notes) or "no results"
+    return "\n".join(map(printable, lines + notes))
+
+
+def as_text(results: ResultList) -> str:
+    results, notes = _shown(results)
+    return aligned(_rows(results), notes) or "no results"
 
 
 def as_html(results: ResultList) -> str:

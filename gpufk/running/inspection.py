@@ -20,7 +20,8 @@ from gpufk.montecarlo.steps import timed_program
 from gpufk.pde.domain.choice import with_grid_keys
 from gpufk.pde.fields import mean_from_every_start, operator_for
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import evaluate
+from gpufk.problem.expressions import ZERO, evaluate
+from gpufk.problem.loads import Record
 from gpufk.problem.methods import PDE, MonteCarlo
 from gpufk.problem.models import Model
 from gpufk.problem.quantities import Functional, Mean
@@ -139,24 +140,42 @@ class SamplePaths:
         name = name or next(name for name in ("x", "roof", *self.states) if name in self.states)
         ax = new_axes() if ax is None else ax
         ax.plot(np.sort(self.times), self._curves(self[name]), linewidth=0.8)
-        dynamics = self.model._lowered()
-        key = dict(dynamics.names)[name].name
+        dynamics = self.model._observed_by([name])._lowered()
+        key = dict(dynamics.names).get(name, ZERO).name  # or else it is a drawn parameter
         for wall in dynamics.by_key[key].walls if key else ():
             if math.isfinite(wall.place) and not wall.nodes:  # or else each path has its own
                 ax.axhline(wall.place, color="black", linewidth=1)
         ax.set(xlabel="time", ylabel=name)
         return ax
 
-    def plot_hysteresis(self, ax: Any = None, storey: int = 1) -> Any:
+    def records(self, name: str) -> list[Record]:
+        """The acceleration of that `name` on each path as a Record, such as a floor's, for its response spectrum."""
+        steps = np.diff(self.times)
+        if self.times[0] != 0 or not len(steps) or steps[0] <= 0 or np.ptp(steps) > 1e-6 * steps[0]:
+            raise ValueError("a Record needs times that rise evenly from 0: ask for numpy.linspace(0, end, count)")
+        dt, paths = float(f"{steps.mean():.12g}"), self._curves(self[name]).T
+        return [Record(path, dt, name=name + f", path {n}" * (len(paths) > 1)) for n, path in enumerate(paths, 1)]
+
+    def plot_hysteresis(self, ax: Any = None, storey: int = 1, link: int | None = None) -> Any:
         """Draw the restoring force against the deformation, and return the axes.
 
         ax: Matplotlib's axes, new ones by default.
-        storey: counted from the ground up.
+        storey: counted from the ground up. Its loop is that of its spring and its links together.
+        link: counted from 1, among those of that storey or of a Structure, for its own loop.
         """
         drawn = {name: self.states[name][:, :1] for name in distributions_in(self.model)}
-        if not (loops := with_draws(self.model, drawn)._loops(self.states)):
-            raise ValueError("only an ElastoPlastic, a BoucWen and a ShearBuilding have hysteresis loops")
-        deformation, force, labels = loops[checks.whole("storey", storey, 1, len(loops)) - 1]
+        model = with_draws(self.model, drawn)
+        loops = model._loops(self.states)
+        storey = checks.whole("storey", storey, 1, len(loops) or 1)
+        if link is not None or not loops:
+            loops, storey = model._link_loops(self.states, storey), 1
+        if not loops:
+            raise ValueError(
+                "there is no such link" if link else "only a spring that yields and a link have hysteresis loops"
+            )
+        deformation, force, labels = loops[
+            storey - 1 if link is None else checks.whole("link", link, 1, len(loops)) - 1
+        ]
         ax = new_axes() if ax is None else ax
         ax.plot(self._curves(deformation), self._curves(force), linewidth=0.8)
         ax.set(xlabel=labels[0], ylabel=labels[1])
@@ -184,7 +203,7 @@ def sample_paths(model: Model, times: Any, method: MonteCarlo = MonteCarlo(paths
         raise ValueError("sample paths are few, and have no error to reach or to report: drop rtol and time_limit")
     if method.rare:
         raise ValueError("sample paths are ordinary ones: drop rare=True")
-    dynamics, seed = fenced(dynamics_of(model)), seed_of(seeded(method))
+    dynamics, seed = fenced(dynamics_of(model._observed_by(None))), seed_of(seeded(method))
     if is_history(dynamics, [Mean("t", tuple(times))], method):
         return SamplePaths(model, times, _history(model, dynamics, times, replace(method, seed=seed)), seed)
     variant = Needs().variant(dynamics, method)
@@ -209,6 +228,11 @@ def sample_paths(model: Model, times: Any, method: MonteCarlo = MonteCarlo(paths
 def _history(model: Model, dynamics: Dynamics, times: np.ndarray, method: MonteCarlo) -> dict[str, np.ndarray]:
     """The one path under records, with steps that are known to have converged."""
     names = {node.name: name for name, node in reversed(dynamics.names) if node.name in dynamics.laws}
-    results = solve(model, [Mean(name, tuple(times)) for name in names.values()], method)
-    state = {key: np.tile(result.value, (method.paths, 1)) for key, result in zip(names, results, strict=True)}
-    return {name: evaluate(node, state) for name, node in dynamics.names if not node.is_number}
+    others = [name for name, node in dynamics.names if not node.variables <= names.keys()]  # which read unnamed states
+    results = solve(model, [Mean(name, tuple(times)) for name in (*names.values(), *others)], method)
+    known = dict(zip((*names, *others), (np.tile(result.value, (method.paths, 1)) for result in results), strict=True))
+    return {
+        name: known[name] if name in others else evaluate(node, known)
+        for name, node in dynamics.names
+        if not node.is_number
+    }

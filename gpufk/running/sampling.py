@@ -4,6 +4,8 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from gpufk.analysis.poles import fenced
 from gpufk.analysis.support import Case
 from gpufk.backends import machine
@@ -42,6 +44,8 @@ def _require_samples(model: Model, quantities: Mapping[str, Quantity], method: M
         if not isinstance(quantity, _OF_ONE_PATH):
             kinds = checks.listing((kind.__name__ for kind in _OF_ONE_PATH), "or")
             raise ValueError(f"a single path has no {type(quantity).__name__}: samples takes a {kinds}")
+        if isinstance(quantity, Peak) and np.isinf(quantity.times).any():
+            raise ValueError("samples take a Peak only at finite times, such as the record's duration")
         if name in parameters:
             raise ValueError(f"{checks.brief(name)} is the name of an uncertain parameter: give the quantity another")
     values = method.paths * (sum(map(numbers_of, quantities.values())) + 4 * len(parameters))

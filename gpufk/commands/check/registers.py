@@ -6,7 +6,7 @@ from gpufk.backends import machine, nvrtc
 from gpufk.backends.sources import source_of
 from gpufk.montecarlo.variants import covering_variants, given_variants, large_variants, source_of_variant
 
-FIXED_KERNELS = ("vectors.cu", "operator.cu", "lines.cu", "planes.cu", "fronts.cu", "normals.cu")
+FIXED_KERNELS = ("vectors.cu", "operator.cu", "lines.cu", "planes.cu", "fronts.cu", "normals.cu", "spectra.cu")
 _MAY_SPILL = "64 states"  # they alone outnumber a thread's registers
 _REGISTERS, _ROUNDED_TO, _WARPS_ROUNDED_TO = 65_536, 8, 4  # of a multiprocessor; of a thread
 

@@ -11,7 +11,7 @@ from gpufk.codegen.lines import Builtin
 from gpufk.codegen.routine import Routine, Values
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, total
-from gpufk.problem.modal import ModalSystem
+from gpufk.problem.modal import ModalSystem, propagators
 
 from .dampers import Dampers
 
@@ -84,7 +84,7 @@ def _advance(
 ) -> list[Any]:
     """What `advance_modes` in kernels/modes.h does. w is [pole, lane]."""
     (impulse, first, last), forces = _lanes(given[:3], w), _lanes(given[3:], w)
-    (free, steady, rising), of_load = modal.propagators(np.broadcast_to(h, w.shape[1])), modal.inputs[:, :1]
+    (free, steady, rising), of_load = propagators(modal.poles, np.broadcast_to(h, w.shape[1])), modal.inputs[:, :1]
     w[:] = (
         free * (w + of_load * impulse) + steady * (modal.inputs @ [first, *forces]) + rising * of_load * (last - first)
     )
@@ -96,5 +96,5 @@ def _advance(
 def _correct(modal: ModalSystem, _: Mapping[str, Any], w: np.ndarray, h: Any, *rises: Any) -> list[np.ndarray]:
     """What `correct_modes` in kernels/modes.h does."""
     if rises:
-        w += modal.propagators(np.broadcast_to(h, w.shape[1]))[2] * (modal.inputs[:, 1:] @ _lanes(rises, w))
+        w += propagators(modal.poles, np.broadcast_to(h, w.shape[1]))[2] * (modal.inputs[:, 1:] @ _lanes(rises, w))
     return list((modal.weights @ w).real)
