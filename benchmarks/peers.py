@@ -4,12 +4,13 @@ import ctypes
 import subprocess
 import tempfile
 from functools import cache
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 from scipy.integrate import quad_vec
 from scipy.linalg import expm
+
+from tests.peers import opensees
 
 
 def exact_step(dt, stiffness=1.0):
@@ -140,44 +141,6 @@ def scalar_frame(frame, dt, horizon, paths):
     return means
 
 
-@cache
-def _opensees():
-    """Its wheel brings the BLAS that it needs, but does not tell the loader."""
-    (package,) = find_spec("openseespylinux").submodule_search_locations
-    for name in "libquadmath", "libgfortran", "libblas":
-        for library in Path(package, "lib").glob(f"{name}.so*"):
-            ctypes.CDLL(str(library), ctypes.RTLD_GLOBAL)
-    from openseespy import opensees
-
-    return opensees
-
-
-def opensees_drifts(storeys, ground, spacing, dt, horizon, scratch):
-    """Each yielding storey's last drift and its peak, by Newmark's average acceleration. A storey is (mass, stiffness,
-    dashpot, bound). All steps run inside one call, with a recorder for the peaks."""
-    ops, elements = _opensees(), range(1, len(storeys) + 1)
-    ops.wipe()
-    ops.model("basic", "-ndm", 1, "-ndf", 1)
-    ops.node(0, 0.0)
-    ops.fix(0, 1)
-    for n, (mass, stiffness, dashpot, bound) in zip(elements, storeys, strict=True):
-        ops.node(n, 0.0, "-mass", float(mass))
-        ops.uniaxialMaterial("Steel01", 3 * n, float(stiffness * bound), float(stiffness), 0.0)
-        ops.uniaxialMaterial("Elastic", 3 * n + 1, 0.0, float(dashpot))
-        ops.uniaxialMaterial("Parallel", 3 * n + 2, 3 * n, 3 * n + 1)
-        ops.element("zeroLength", n, n - 1, n, "-mat", 3 * n + 2, "-dir", 1)
-    ops.timeSeries("Path", 1, "-dt", spacing, "-values", *ground.tolist())
-    ops.pattern("UniformExcitation", 1, 1, "-accel", 1)
-    ops.recorder("EnvelopeElement", "-file", str(scratch), "-precision", 12, "-ele", *elements, "deformation")
-    ops.constraints("Plain")
-    ops.numberer("Plain")
-    ops.system("BandSPD")
-    ops.test("NormDispIncr", 1e-10, 20)
-    ops.algorithm("Newton")
-    ops.integrator("Newmark", 0.5, 0.25)
-    ops.analysis("Transient")
-    if ops.analyze(round(horizon / dt), dt):
-        raise RuntimeError("OpenSees did not converge")
-    drifts = np.diff([ops.nodeDisp(n, 1) for n in range(len(storeys) + 1)])
-    ops.wipe()  # which writes the peaks
-    return drifts, np.loadtxt(scratch, ndmin=2)[-1]
+def opensees_drifts(storeys, *arguments):
+    """What `opensees.drifts` gives for yielding storeys, each of which is (mass, stiffness, dashpot, bound)."""
+    return opensees.drifts([(m, [("Steel01", k * b, k, 0), ("Elastic", 0, c)]) for m, k, c, b in storeys], *arguments)

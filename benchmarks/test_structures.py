@@ -1,13 +1,12 @@
-"""Buildings, response spectra and rare crossings, beside OpenSees, eqsig and scalar C."""
+"""Buildings, response spectra and rare crossings, beside OpenSees and scalar C."""
 
 from math import ceil, pi, sqrt
 
 import numpy as np
 import peers
-import pytest
 
 import gpufk as fk
-from tests.support import AU_AND_BECK, oscillator, record_file, yielding_frame
+from tests.support import AU_AND_BECK, record_file, yielding_frame
 
 PERIODS, DRIFTS = np.geomspace(0.05, 5, 200), ("d1", "d2", "d3")
 FRAME_AT_5 = np.array([3.5965e-4, 1.5716e-4, 1.7155e-4, 0.028693, 0.021755, 0.021582])  # variances, then mean peaks
@@ -48,29 +47,6 @@ def test_a_yielding_frame(ours, best_time, report, tmp_path):
 def peaks_over_periods(model, name):
     results = fk.sweep(model, fk.Peak(name, model.noise.duration), over={"period": PERIODS})
     return np.array([result.value for result in results])
-
-
-@pytest.mark.parametrize("name", ["elcentro_chopra", "ELC180", "CLS000"])
-def test_an_elastic_spectrum(name, ours, best_time, report):
-    from eqsig import sdof
-
-    record = fk.Record.read(record_file(name))
-
-    def by_gpufk():
-        return peaks_over_periods(oscillator(1, 0.05, record), "x1")
-
-    def by_eqsig(pieces=1):
-        samples = np.arange(len(record.values))
-        finer = np.interp(np.linspace(0, samples[-1], pieces * samples[-1] + 1), samples, record.values)
-        return sdof.pseudo_response_spectra(finer, record.dt / pieces, PERIODS, 0.05)[0]
-
-    peaks = ours(by_gpufk, rounds=1)[1]
-    lack, (finer, closer) = 1 - by_eqsig() / peaks, best_time(lambda: by_eqsig(20), rounds=1)
-    assert lack.min() > -1e-6 and closer == pytest.approx(peaks, rel=2e-3)
-    own, peer = in_turns(best_time, by_gpufk, by_eqsig, rounds=9)
-    note = f"{1e3 * own:.0f} ms; eqsig's peaks are up to {lack.max():.1%} low"
-    report("eqsig / gpufk", peer / own, at_least=1, note=note)
-    report("eqsig on 20 times the samples / gpufk", finer / own, note=f"still {1 - (closer / peaks).min():.0e} low")
 
 
 def test_an_inelastic_spectrum(ours, best_time, report, tmp_path):

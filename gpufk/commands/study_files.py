@@ -102,7 +102,7 @@ class _Reader:
         return {key: self.with_files(values, key.split(".")) for key, values in named.items()}
 
     def with_files(self, value: Any, keys: list[str]) -> Any:
-        """A value with each load's `path` and each matrix's file read now, relative to the study. `keys` lead from the model to it."""
+        """A value with the files of loads and matrices read, relative to the study. `keys` lead from the model."""
         if keys in _MATRICES and isinstance(value, str) and self.has_matrices:
             return self.kept(value)
         if len(keys) > 4 or (keys and keys[0] not in ("noise", "loads")):

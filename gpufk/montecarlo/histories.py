@@ -1,6 +1,6 @@
 """The motion under records with no noise, where one path is the answer. Many models can share one kernel's lanes.
 
-Steps have order 8, or with links 2 to 4. They are halved until the answer stops changing, and the last change is its error.
+Steps have order 8, or 2 to 4 with links. They are halved until the answer stays, and the last change is its error.
 """
 
 import itertools
@@ -276,14 +276,17 @@ class Histories(Sampler[Halvings]):
 
     @property
     def _keeps_its_order(self) -> bool:
-        """A jump is crossed at first order, a root has no series, and a rate may grow within a step."""
+        """A jump is crossed at first order, a root or a damper has no series, and a rate may grow within a step."""
         has_roots = any(map(branch_points, self._dynamics.coefficients))
-        return self.variant.order == 8 and not (self._has_jumps or has_roots or self.variant.dynamics.has_varying_rates)
+        is_solved = bool(self._dynamics.dampers) or self.variant.order < 4
+        return not (self._has_jumps or has_roots or is_solved or self.variant.dynamics.has_varying_rates)
 
     @property
     def _gain(self) -> float:
         """The least by which a halving divides the error: that of the cubic that gives a peak, or of a jump."""
-        return 16 if self._keeps_its_order else 8 if self.variant.order == 4 and not self._has_jumps else 4
+        if self.variant.order == 4 and not self._has_jumps:
+            return 8
+        return 16 if self._keeps_its_order else 4
 
     def answers(self, outcome: Outcome) -> Iterator[Answers]:
         """The estimates of the lanes that have finite ones, in groups that share their cautions."""

@@ -1,13 +1,14 @@
 """The histories of one model under many scaled records, each with many draws of its uncertain parameters."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpufk import backends
 from gpufk.base import deadline
+from gpufk.base.caching import cached_property
 from gpufk.base.per_point import PerPoint, at_points
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import MonteCarlo
@@ -42,7 +43,8 @@ def with_drawn_starts(dynamics: Dynamics, normals: np.ndarray) -> Dynamics:
     )
 
 
-class _Piece(NamedTuple):
+@dataclass(frozen=True)
+class _Piece:
     dynamics: Dynamics  # at the case of each lane
     normals: np.ndarray | None
     peaks: Sequence[Peak]
@@ -50,6 +52,7 @@ class _Piece(NamedTuple):
     lanes: int
     stop: float
 
+    @cached_property
     def histories(self) -> Histories:
         dynamics = self.dynamics if self.normals is None else with_drawn_starts(self.dynamics, self.normals)
         return Histories(dynamics, self.peaks, self.method, self.lanes, self.stop, ends_with_records=True)
@@ -57,7 +60,7 @@ class _Piece(NamedTuple):
 
 def _outcome(piece: _Piece) -> dict[str, Any]:
     with deadline.limit(piece.method.time_limit and piece.method.time_limit * piece.lanes):
-        return piece.histories().outcome()._asdict()
+        return piece.histories.outcome()._asdict()
 
 
 class Suite(NamedTuple):
@@ -81,14 +84,16 @@ class Suite(NamedTuple):
     def outcome(self, context: Context) -> Outcome:
         """The answers, with a lane for each path of each case in turn."""
         lanes = self.cases * (1 if self.normals is None else len(self.normals))
-        program = self._piece(np.arange(0, lanes, -(-lanes // _LANES["numpy"]))).histories().program(1)[0]
+        trial = self._piece(np.arange(0, lanes, -(-lanes // _LANES["numpy"])))
+        program = trial.histories.program(1)[0]
         backend = backend_of_all(program, lanes, self.method.backend, context)
         count = -(-lanes // max(1, min(_LANES[backend], _MOST_NUMBERS // (program.outputs * program.variant.channels))))
         ends, suite = np.arange(count + 1) * lanes // count, self._replace(method=replace(self.method, backend=backend))
+        is_whole = count == 1 and trial.lanes == lanes and context.client is None  # so it need not be built again
         pieces = list(
             in_pieces(
                 _outcome,
-                lambda number: suite._piece(np.arange(*ends[number : number + 2])),
+                lambda number: trial if is_whole else suite._piece(np.arange(*ends[number : number + 2])),
                 count,
                 context.within("suite", backend, count),
                 f"{lanes:,} histories",

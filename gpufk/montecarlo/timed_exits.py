@@ -57,7 +57,12 @@ class TimedExits:
     def run(self, context: Context) -> list[Estimate]:
         levels = np.atleast_1d(self._quantity.level).tolist()
         by_level = [self._at(level, context.within(number)) for number, level in enumerate(levels)]
-        return [replace(end_to_end(by_level), step_bias=np.hstack([one.step_bias for one in by_level]))]
+        return [
+            replace(
+                end_to_end(by_level),
+                step_bias=np.hstack([np.nan if one.step_bias is None else one.step_bias for one in by_level]),
+            )
+        ]
 
     def _by(self, level: float, horizon: float, method: MonteCarlo, context: Context) -> Estimate:
         quantity = self._quantity

@@ -110,7 +110,7 @@ def from_json(text: str | bytes) -> Any:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read back, whole, the results, samples, spectrum or incremental analysis that were saved at `path` as NetCDF or JSON."""
+    """Read back, whole, the results, samples, spectra or analyses that were saved at `path` as NetCDF or JSON."""
     try:
         if Path(path).suffix.lower() == ".csv":
             raise ValueError("CSV is for spreadsheets; save as .nc or .json to read results back")

@@ -1,6 +1,6 @@
 """Spectra of constant ductility: the largest strength at which an elasto-plastic spring needs a given ductility.
 
-The demand need not fall as the strength rises. So strengths are tried from the elastic one down, in small steps, and the
+The demand need not fall as the strength rises. So strengths are tried from the elastic one down, in small steps. The
 first step that passes the ductility is then divided again and again.
 """
 

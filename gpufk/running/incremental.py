@@ -16,13 +16,13 @@ from gpufk.base.errors import AccuracyWarning, TooLargeError
 from gpufk.base.per_point import at_points
 from gpufk.montecarlo.histories import Outcome
 from gpufk.montecarlo.suites import Suite, drawn_normals
-from gpufk.problem.expressions import parse
+from gpufk.problem.expressions import ZERO, parse
 from gpufk.problem.loads import Record
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.models import Model, ShearBuilding, Smooth, System
 from gpufk.problem.models.base import unlowered
 from gpufk.problem.models.modes import Modal
-from gpufk.problem.quantities import Peak
+from gpufk.problem.quantities import Peak, names_read_by
 from gpufk.problem.uncertain import at_medians, distributions_in
 from gpufk.problem.vocabulary import describe
 from gpufk.results.incremental import IncrementalAnalysis
@@ -100,7 +100,8 @@ def _other_demands(model: Model, others: Any) -> dict[str, str]:
         return {name: of for n, h in heights for name, of in ((f"PID-{n}-1", f"d{n}/{h!r}"), (f"PFA-{n}-1", f"a{n}"))}
     if not isinstance(others, Mapping | None) or not all(isinstance(name, str) for name in others or ()):
         raise TypeError(
-            f'others must map names to expressions, or be "storeys" for a ShearBuilding with heights, got {checks.brief(others)}'
+            'others must map names to expressions, or be "storeys" for a ShearBuilding with heights, '
+            f"got {checks.brief(others)}"
         )
     return dict(others or {})
 
@@ -176,14 +177,15 @@ def ida_in(
     outcome.value[outcome.has_no_answer] = np.nan
     _warn_about(outcome, method.rtol or _TOLERANCE, collapse)
     has_collapsed = outcome.value[:, :1] >= collapse
-    shape = (*scales.shape, *[paths] * (paths is not None))
+    shape = scales.shape if paths is None else (*scales.shape, paths)
     demands, *other_peaks = np.where(has_collapsed, np.inf, outcome.value).T.reshape(-1, *shape)
     errors = np.where(has_collapsed[:, 0] & outcome.is_converged, 0, outcome.error[:, 0]).reshape(shape)
     drawn = {} if normals is None else at_points(dynamics.draws, 0).parameters(normals)
     pgas = scales * [[record.pga] for record in records]
     return IncrementalAnalysis(
         unloaded, method, names_of(records), levels, period, demand, collapse, scales, pgas, demands, errors,
-        dict(zip(more, other_peaks, strict=True)), {name: one.values for name, one in drawn.items()}, str(outcome.backend[0]),
+        dict(zip(more, other_peaks, strict=True)), {name: one.values for name, one in drawn.items()},
+        str(outcome.backend[0]),
     )  # fmt: skip
 
 
@@ -199,4 +201,8 @@ def _dynamics_of(model: Model, peaks: Sequence[Peak], method: MonteCarlo) -> Any
     ).poles
     if random_starts or has_poles:
         raise ValueError("an incremental analysis needs a start that is certain, and equations with no pole: use sweep")
-    return dynamics
+    read = {name for peak in peaks for name in names_read_by(peak)}
+    names = tuple(entry for entry in dynamics.names if entry[0] in read)
+    for peak in peaks:  # while all names are there to be listed
+        dynamics.observable(str(peak.of))
+    return dynamics if dynamics.draws else dataclasses.replace(dynamics, names=names, power=None, stored=ZERO)

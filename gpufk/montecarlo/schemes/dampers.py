@@ -51,7 +51,7 @@ class Dampers:
         """The forces and the speeds, where the speeds are `free` less the matrix times the forces."""
         count = len(self.keys)
         band = max(abs(j - k) for j, row in enumerate(matrix) for k, entry in enumerate(row) if entry != ZERO)
-        coefficients, exponents = ([self.let(damper[n]) for damper in self.system.dampers] for n in (2, 3))
+        coefficients, exponents = zip(*(damper[2:] for damper in self.system.dampers), strict=True)
         corners = [_corner(matrix[j][j] * coefficients[j], exponents[j]) for j in range(count)]
         places = ((j, k) for j in range(count) for k in range(j - band, j + band + 1))
         entries = [matrix[j][k] if 0 <= k < count else ZERO for j, k in places]
@@ -106,7 +106,7 @@ class Dampers:
 
 
 def _corner(strength: Node, exponent: Node) -> Node:
-    """speed + mobility × force at the point of a law where the two change alike. `strength` is mobility × coefficient."""
+    """speed + mobility × force where the two change alike along a law. `strength` is its mobility × c."""
     if exponent == ZERO:
         return strength
     power = ONE / copysign(larger(absolute(ONE - exponent), 1e-9), ONE - exponent)
@@ -137,7 +137,7 @@ def _points_near(
 def _damper_forces(count: int, band: int, _: Mapping[str, Any], __: Any, *arguments: Any) -> list[np.ndarray]:
     """What `damper_forces` in kernels/dampers.h does. Arrays are [lane, damper]."""
     given = np.column_stack(np.broadcast_arrays(*map(np.atleast_1d, arguments))) * 1.0
-    free, forces, *of_laws = np.split(given[:, : 5 * count], 5, axis=1)
+    free, forces, coefficients, exponents, corners = np.split(given[:, : 5 * count], 5, axis=1)
     rows, offsets = np.divmod(np.arange(count * (2 * band + 1)), 2 * band + 1)
     padded = np.zeros((len(given), count, count + 2 * band))
     padded[:, rows, rows + offsets] = given[:, 5 * count :]
@@ -145,12 +145,12 @@ def _damper_forces(count: int, band: int, _: Mapping[str, Any], __: Any, *argume
     own = np.diagonal(matrix, axis1=1, axis2=2)
     speeds, is_open = free - (matrix @ forces[..., None])[..., 0], np.ones((len(given), 1), bool)
     for _step in range(_MOST_NEWTON_STEPS):
-        v, f, compliance, size = _points_near(speeds, forces, *of_laws, own)
+        v, f, compliance, size = _points_near(speeds, forces, coefficients, exponents, corners, own)
         left = free - v - (matrix @ f[..., None])[..., 0]
         if count == 1:
             changes = left / (own + compliance)
         else:
-            is_sound = (own > 0).all(axis=1)[:, None, None]  # a path that has blown up must not stop the others
+            is_sound = own.min(axis=1)[:, None, None] > 0  # a path that has blown up must not stop the others
             whole = np.where(is_sound, matrix + compliance[..., None] * np.eye(count), np.eye(count))
             changes = np.linalg.solve(whole, left[..., None])[..., 0]
         forces, speeds = np.where(is_open, f + changes, forces), np.where(is_open, v + compliance * changes, speeds)

@@ -65,6 +65,17 @@ class Node:
     def __hash__(self) -> int:
         return self._hash
 
+    def __eq__(self, other: object) -> bool:
+        """The last equal node is remembered, so that a part which a law shares many times is compared once."""
+        if self is other or self.__dict__.get("_equal", self) is other:
+            return True
+        if not isinstance(other, Node):
+            return NotImplemented
+        is_equal = self.operation == other.operation and self.name == other.name and self.operands == other.operands
+        if is_equal and self.operands:
+            self.__dict__["_equal"] = other
+        return is_equal and (self.value is other.value or bool(self.value == other.value))
+
     def __getstate__(self) -> dict[str, Any]:
         """The fields alone, since a hash of text holds only in its own process."""
         return {name: getattr(self, name) for name in self.__dataclass_fields__}

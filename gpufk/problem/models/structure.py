@@ -98,7 +98,11 @@ class Structure(Modal, Model):
         self._check(checked_noise, "noise")
         self._check(self._checked_links, "links")
         self._check(self._checked_modes, "modes")
-        optional = {"damping_ratio": checks.non_negative, "influence": self._checked_row, "envelope": formula}
+        optional: dict[str, Any] = {
+            "damping_ratio": checks.non_negative,
+            "influence": self._checked_row,
+            "envelope": formula,
+        }
         for name, check in (optional | {"outputs": self._checked_outputs}).items():
             self._check(check, *[name] * (getattr(self, name) is not None))
         laws = ((at_medians(link).law, parameters.median_of(link.law._damping)) for link in self.links)

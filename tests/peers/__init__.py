@@ -1,0 +1,1 @@
+"""Tests beside programs that pin their own dependencies. `make test-floors` installs them."""
