@@ -132,7 +132,8 @@ def test_an_incremental_analysis(ours, best_time, report, tmp_path):
         if miss(demands) <= 1e-3:
             break
     assert miss(analysis.demands) <= 1e-3 >= miss(demands)
-    note = f"{own:.2f} s, off by {miss(analysis.demands):.0e}; {peer:.0f} s with steps of {longest} s, off by {miss(demands):.0e}"
+    note = f"{own:.2f} s, off by {miss(analysis.demands):.0e}; "
+    note += f"{peer:.0f} s with steps of {longest} s, off by {miss(demands):.0e}"
     report("OpenSees / gpufk", peer / own, at_least=100, note=note)
 
 

@@ -14,7 +14,7 @@ struct PointOfLaw {
 // kept, and elsewhere the speed, so that neither slope is large. `corner` is that sum where the two parts meet.
 INLINE PointOfLaw point_near(Real speed, Real force, Real coefficient, Real exponent, Real corner, Real mobility) {
     const Real sum = speed + mobility * force, size = fk::abs(sum), share = 1 / (1 + exponent);
-    const Mask is_steep = ((exponent < 1) & (size <= corner)) | ((exponent >= 1) & (size > corner));
+    const Mask is_steep = ((exponent <= 1) & (size <= corner)) | ((exponent > 1) & (size > corner));
     Real f = smaller(larger(fk::times_sign_of(force, sum), size * share / mobility), size / mobility);
     Real v = smaller(larger(fk::times_sign_of(speed, sum), size * share * exponent), size);
     Real power = splat(0);

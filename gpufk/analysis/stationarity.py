@@ -113,6 +113,29 @@ def require_stationary(dynamics: Dynamics) -> None:
         raise _refuse_limit("one of its modes is unstable, undamped or free to drift away")
     if not dynamics.finish and any(index_far_from(dynamics, one) >= 1 for one in dynamics.attracting):
         raise _refuse_limit(_DRIFTS)
+    if not dynamics.finish and dynamics.corners:
+        raise _refuse_limit("a PeakOriented link remembers its farthest points, which go on growing")
+    if not dynamics.finish and _softens(dynamics):
+        raise _refuse_limit("it softens as it yields, and so collapses in the end")
+
+
+def _softens(dynamics: Dynamics) -> bool:
+    """Whether a linear system is unstable while its springs yield. Their bounded forces cannot hold it for ever."""
+    if mass := dynamics.oscillator:
+        return bool(mass.yields and mass.is_linear and mass.hardening < 0 < mass.stiffness)
+    walls = [
+        (state, wall)
+        for state in dynamics.states
+        for wall in state.walls
+        if wall.kind != "none" and isfinite(wall.place)
+    ]
+    if not dynamics.has_linear_equations or not walls or any(wall.kind != "clamp" for _, wall in walls):
+        return False
+    held = {state.key for state, _ in walls}
+    free = [n for n, key in enumerate(dynamics.by_key) if key not in held]
+    if len(walls) < 2 * len(held) or not free or not all(dynamics.is_random(dynamics.states[n].node) for n in free):
+        return False
+    return bool(np.linalg.eigvals(dynamics.linear_part[0][np.ix_(free, free)]).real.max() > 1e-6 * dynamics.linear_rate)
 
 
 def _require_held_and_damped(mass: Oscillator) -> None:

@@ -9,14 +9,19 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gpufk.base.checks import printable
 from gpufk.problem.methods import BACKENDS
 from gpufk.version import __version__
+
+if TYPE_CHECKING:
+    from gpufk.running.study import Study
+
+    from .suite_studies import SuiteStudy
 
 FAILED, BAD_INPUT, INTERRUPTED, TERMINATED = 1, 2, 130, 143
 _SECONDS_TO_STOP = 1.5
@@ -57,7 +62,44 @@ def _say(kind: str, message: object) -> None:
 
 
 def _run(options: argparse.Namespace) -> int:
-    from gpufk.results import formats, plots, records
+    from gpufk.results import formats, plots
+
+    from .study_files import read_study
+    from .suite_studies import SuiteStudy
+
+    study = read_study(options.study)
+    if options.output is not None:
+        formats.writer_for(options.output)
+    if options.plot is not None:
+        plots.require_picture_path(options.plot)
+    return _run_suite(study, options) if isinstance(study, SuiteStudy) else _run_points(study, options)
+
+
+def _save_and_print(answer: Any, options: argparse.Namespace, text: Callable[[], object]) -> None:
+    try:  # a file that cannot be written must not cost the printed results, nor a closed pipe the file
+        if options.output:
+            answer.save(options.output)
+    finally:
+        print(text(), flush=True)
+
+
+def _run_suite(study: "SuiteStudy", options: argparse.Namespace) -> int:
+    from gpufk.results import plots
+    from gpufk.running.suites import Surroundings
+
+    from .suite_studies import figure_of
+
+    surroundings = Surroundings(options.checkpoint, workers=options.workers, scheduler=options.scheduler)
+    answer = study.run(surroundings, options.backend)
+    fits = study.fragilities(answer)
+    _save_and_print(answer, options, answer._json if options.json else lambda: "\n".join(map(str, [answer, *fits])))
+    if options.plot:
+        plots.save_figure(figure_of(answer, fits), options.plot)
+    return 0
+
+
+def _run_points(study: "Study", options: argparse.Namespace) -> int:
+    from gpufk.results import plots, records
     from gpufk.running.choice import on_backend
     from gpufk.running.solving import warn_about
     from gpufk.running.sweeping import run_study
@@ -66,15 +108,8 @@ def _run(options: argparse.Namespace) -> int:
     from gpufk.services.context import Context
     from gpufk.services.progress import Progress
 
-    from .study_files import read_study
-
-    study = read_study(options.study)
     if options.backend:
         study = replace(study, methods=on_backend(study.methods, options.backend))
-    if options.output is not None:
-        formats.writer_for(options.output)
-    if options.plot is not None:
-        plots.require_picture_path(options.plot)
     checkpoint = Checkpoint(options.checkpoint, study.identity(), study.checkpoint_format)
     with connection(workers=options.workers, scheduler=options.scheduler) as client:
         results = run_study(study, Context(checkpoint, Progress(), client))
@@ -83,11 +118,7 @@ def _run(options: argparse.Namespace) -> int:
     for failure in results.failures:
         _say("error", printable(str(failure)))
     if results:
-        try:  # a file that cannot be written must not cost the printed results, nor a closed pipe the file
-            if options.output:
-                results.save(options.output)
-        finally:
-            print(records.to_json(results) if options.json else results, flush=True)
+        _save_and_print(results, options, lambda: records.to_json(results) if options.json else results)
         if options.plot:
             plots.save_figure(plots.draw_all(results, managed=False), options.plot)
     if not results.failures:

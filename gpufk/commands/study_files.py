@@ -4,14 +4,17 @@ import hashlib
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from gpufk.base import checks
 from gpufk.base.text import KeptFile, read_text
 from gpufk.problem.loads.files.columns import text_of
+from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.vocabulary import (
     METHODS,
+    MODELS,
     NAMED_BY_USERS,
     QUANTITIES,
     Kinds,
@@ -23,9 +26,11 @@ from gpufk.problem.vocabulary import (
 from gpufk.running.choice import Automatic
 from gpufk.running.points import Points
 from gpufk.running.study import MOST_ENTRIES, Study
+from gpufk.running.suites import checked_method
 
 from .points_file import columns_in
 from .study_text import LARGEST_FILE, line_of, parse_toml
+from .suite_studies import ANALYSES, SuiteStudy
 
 _MATRICES = ["mass"], ["stiffness"], ["damping"]
 _TEXT_ARGUMENTS = (
@@ -47,7 +52,7 @@ _TEXT_ARGUMENTS = (
 )
 
 
-def read_study(path: str | os.PathLike[str]) -> Study:
+def read_study(path: str | os.PathLike[str]) -> Study | SuiteStudy:
     try:
         return _Reader(read_text(path, LARGEST_FILE, "a study"), Path(path).parent).study()
     except (ValueError, TypeError) as error:
@@ -69,8 +74,10 @@ class _Reader:
             line = line_of(self.text, section, str(error))
             raise ValueError(f"{f'line {line}: ' if line else ''}in [{section[:80]}]: {error}") from None
 
-    def study(self) -> Study:
-        require_known(self.tables, ("model", "quantity", "method", "sweep", "points"), "a study")
+    def study(self) -> Study | SuiteStudy:
+        require_known(self.tables, ("model", "quantity", "method", "sweep", "points", *ANALYSES), "a study")
+        for analysis in (name for name in ANALYSES if name in self.tables):
+            return self.suite_study(analysis)
         if "model" not in self.tables:
             raise ValueError('a study needs a [model] table, such as kind = "ElastoPlastic" and bound = 0.25')
         quantities = self.entries("quantity", QUANTITIES)
@@ -88,6 +95,27 @@ class _Reader:
         study = Study(model, quantities, methods or {"pde": Automatic("mc")}, points, files)
         self.require_one_model(study)
         return study
+
+    def suite_study(self, analysis: str) -> SuiteStudy:
+        for name in (
+            name for name in self.tables if name not in (analysis, "method", *["model"] * (analysis == "ida"))
+        ):
+            raise ValueError(f"a study with [{analysis}] has no use for [{name}]: give that a file of its own")
+        with self.within(analysis):
+            study = SuiteStudy.of(analysis, self.tables[analysis], self.directory)
+        if len(methods := self.entries("method", METHODS)) > 1:
+            raise ValueError(f"a study with [{analysis}] takes one method: keep one")
+        for name, method in methods.items():
+            with self.within(f"method.{name}"):
+                study = replace(study, method=checked_method(method, MonteCarlo()))
+        if analysis == "spectrum":
+            return study
+        if "model" not in self.tables:
+            raise ValueError('a study with [ida] needs a [model] table, such as kind = "ShearBuilding"')
+        with self.within("model"):
+            table = lower_keys(self.with_files(self.tables["model"], []), "the model")
+            model = build(table if "equations" in table else {"noise": 0.0} | table, MODELS)
+        return replace(study, arguments=study.arguments | {"model": model})
 
     def columns(self, given: Any) -> dict[str, Any]:
         if not isinstance(given, dict):

@@ -1,11 +1,13 @@
-"""Small systems that between them use every part of the general step. Each has the states `x` and `y`."""
+"""Small systems that between them use every part of the general step. Each System has `x` and `y`."""
 
 import math
+from typing import Any
 
 from gpufk.problem.constraints import Angle, Clamp, Impact
 from gpufk.problem.distributions import Normal, Uniform
+from gpufk.problem.laws import Bilinear, Friction, Gap, PeakOriented, Viscous
 from gpufk.problem.loads import KanaiTajimi, OrnsteinUhlenbeck, PSDTable, Record
-from gpufk.problem.models import System
+from gpufk.problem.models import Link, Model, ShearBuilding, Structure, System
 
 _SECOND_MASS = {"u": "v", "v": "-v - 2*u + x"}
 SHAKE = Record([0.5, -1, 2, 0.3, -1.5, 1], 0.17)
@@ -57,4 +59,16 @@ def sample_systems() -> dict[str, System]:
         "timed": System(
             {"x": "y", "y": "-y - tanh(5*x) + g*min(t, 1) + w*(t < 0.7)"}, loads={"g": KanaiTajimi(0.1, 5, 0.6), "w": 1}
         ),
+    }
+
+
+def sample_structures(noise: Any) -> dict[str, Model]:
+    """Every law in storeys, and some on the degrees of freedom of matrices."""
+    pinching = PeakOriented([(0.01, 0.05), (0.03, 0.06), (0.1, 0.03)], (0.7, 0.3), 0.2)
+    fluid, dry, yielding, gap = Viscous(0.3, 0.4), Friction(0.1), Bilinear(2, 0.02, 0.1), Gap(9, 0.02)
+    links = [Link(pinching, 2, 1), Link(fluid, 1), Link(dry, 2)]
+    return {
+        "pinching": ShearBuilding([1, 1], 1, noise, dampings=0.2, links=[pinching, [yielding, gap]]),
+        "dampers": ShearBuilding([1, 1], 4, noise, dampings=0.2, links=[fluid, dry]),
+        "matrices": Structure([[1, 0], [0, 1]], [[8, -4], [-4, 4]], noise, damping_ratio=0.05, links=links),
     }

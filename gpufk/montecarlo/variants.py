@@ -24,7 +24,7 @@ from .accumulators import Accumulator, ImpactSum, Integral, RunningMaximum, Upcr
 from .histories import Histories
 from .rare.target import Target
 from .records import kind_of_variant
-from .sample_systems import SHAKE, chain, sample_systems
+from .sample_systems import SHAKE, chain, sample_structures, sample_systems
 from .source import prelude
 from .variant import Variant
 
@@ -63,6 +63,8 @@ _OTHERS = (
     ("timed", "rough", "adaptive", "double"),
     ("uncertain yield", "signed rough", "fixed", "double"),
     ("uncertain impact", "counts", "adaptive", "single"),
+    ("dampers", "state", "adaptive", "double"),
+    ("matrices", "peaks", "adaptive", "double"),
     ("steered", "state", "adaptive", "double"),
     ("steered", "state", "fixed", "single"),
 )
@@ -107,6 +109,10 @@ def other_variants() -> dict[str, Variant]:
         "uncertain impact": Obstacle(0.25, 0.5, start=(Normal(0, 0.05), 0)),
     }
     lowered = {name: fenced(dynamics_of(model)) for name, model in models.items()} | {"steered": _steered()}
+    for name, model in sample_structures(0.3).items():
+        dynamics = dynamics_of(model._observed_by(["x1", "y1"]))
+        names = dict(dynamics.names)
+        lowered[name] = replace(dynamics, names=(("x", names["x1"]), ("y", names["y1"])))
     return {", ".join(choice): _keeping(lowered[choice[0]], *choice[1:]) for choice in _OTHERS}
 
 
@@ -117,13 +123,14 @@ def given_variants() -> dict[str, Variant]:
     swept = Obstacle(two, two, noise=OrnsteinUhlenbeck(1, two)), ElastoPlastic(two, noise=(SHAKE, 1.0))
     in_rows = (_keeping(dynamics_of(model), "peaks", "adaptive", "double") for model in swept)
     uncertain = dynamics_of(ElastoPlastic(Lognormal(0.25, 0.2)))  # type: ignore[arg-type]
-    noisy = Smooth()._dynamics()
+    noisy, pinching = Smooth()._dynamics(), sample_structures(SHAKE)["pinching"]._dynamics()
     return {
         "histories": Histories(shaken, [Peak("x", 1)], MonteCarlo(), 2).variant,
         **{
             f"points, {name}": replace(one, has_rows=True)
             for name, one in zip(("exact", "general"), in_rows, strict=True)
         },
+        "histories with links": Histories(pinching, [Peak("d1", 1)], MonteCarlo()).variant,
         "uncertain parameters": _keeping(uncertain, "state", "adaptive", "double"),
         "rare": Target(noisy, bind_passage(noisy, Crossing("x", 1, 1)), np.ones(1), MonteCarlo()).variant,
     }

@@ -370,7 +370,7 @@ def test_clough_penzien_has_its_spectrum_and_starts_stationary(ground, slow, rat
         (lambda: fk.ShearBuilding([1], 1, 1, exponent=2), "give bounds, or drop exponent"),
         (lambda: fk.ShearBuilding([1], 1, 1, envelope="x1"), "unknown name 'x1'"),
         (lambda: fk.BoucWen(1, exponent=0), "exponent must be positive"),
-        (lambda: fk.Peak("x", math.inf), "Peak needs finite times"),
+        (lambda: fk.solve(fk.Smooth(), fk.Peak("x")), "finite times"),
         (lambda: fk.Peak("x", 1, [0.5, 1]), "strictly between 0 and 1"),
         (lambda: fk.MonteCarlo(rare="yes"), "true or false"),
         (lambda: fk.MonteCarlo(rare=True, precision="single"), "double precision only"),

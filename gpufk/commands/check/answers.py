@@ -3,8 +3,9 @@
 import math
 import platform
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy
@@ -13,11 +14,14 @@ from gpufk import backends
 from gpufk.backends import machine
 from gpufk.base.errors import BackendError
 from gpufk.montecarlo.sample_systems import chain
+from gpufk.problem.laws import Friction, PeakOriented
 from gpufk.problem.loads import Record
 from gpufk.problem.methods import PDE, MonteCarlo, PathIntegration
-from gpufk.problem.models import ElastoPlastic, Model, Obstacle, Smooth, System
+from gpufk.problem.models import ElastoPlastic, Link, Model, Obstacle, ShearBuilding, Smooth, Structure, System
 from gpufk.problem.quantities import Crossing, Mean, Peak, Quantity
 from gpufk.running.solving import solve
+from gpufk.running.spectra import response_spectrum
+from gpufk.running.sweeping import sweep
 from gpufk.version import __version__
 
 from .speed import print_ratios
@@ -25,13 +29,17 @@ from .speed import print_ratios
 _ENERGY_BALANCE = Mean("y**2 + bound*abs(y)*plastic", math.inf)
 _LINEAR_AT_1 = (1 - math.exp(-1) * (4 - math.cos(math.sqrt(3)) - math.sqrt(3) * math.sin(math.sqrt(3))) / 3) / 2
 _NOISY_SPRING = System({"x": "y", "y": "-y - x*(1 + p) + w"}, loads={"w": 1, "p": 0.3}), Mean("x**2", math.inf)
-_PUSHED = Smooth(dy="-x", noise=Record([1, 1], 4)), Peak("x", 3.5)
-_FAR = System({"b": "w"}, loads={"w": 1}), Crossing("b", 4, 1, "above")
+_STEP = Record([1, 1], 4)
+_PUSHED = Smooth(dy="-x", noise=_STEP), Peak("x", 3.5)
+_SLIDING = Structure([[1]], [[1]], _STEP, links=[Link(Friction(0.25), 1)]), Peak("x1", 3.5)
+_YIELDING = ShearBuilding([1], 0, _STEP, links=PeakOriented([(0.75, 1.5), (2, 1.5), (3, 1.5)])), Peak("x1", 3.5)
+_BROWNIAN = System({"b": "w"}, loads={"w": 1})
+_FAR = _BROWNIAN, Crossing("b", 4, 1, "above")
 _CHAIN = chain(4), Mean("y**2 + y1**2 + y2**2 + y3**2", math.inf)
 _PATHS = MonteCarlo(paths=20_000, seed=1)
 
 # Between them they launch every kernel. Each has a closed form: the Gibbs density, the balance of power, the equations
-# of the second moments, a step response and the reflection principle.
+# of the second moments, the work of a step load and the reflection principle.
 KNOWN_VALUES: list[tuple[str, Model, Quantity, PDE | MonteCarlo | PathIntegration, float]] = [
     ("elastic walls, E y²", Obstacle(0.25, 1), Mean("y**2", math.inf), PDE(), 0.5),
     ("energy balance, multigrid", ElastoPlastic(0.25), _ENERGY_BALANCE, PDE(1e-3, solver="multigrid"), 0.5),
@@ -45,8 +53,36 @@ KNOWN_VALUES: list[tuple[str, Model, Quantity, PDE | MonteCarlo | PathIntegratio
     ("linear, single precision", Smooth(), Mean("y**2", 1), replace(_PATHS, precision="single"), _LINEAR_AT_1),
     ("eight states, their energy", *_CHAIN, replace(_PATHS, paths=2000), 0.5),
     ("a peak under a record", *_PUSHED, MonteCarlo(), 2.0),
+    ("matrices and friction", *_SLIDING, MonteCarlo(), 1.5),
+    ("a link with memory", *_YIELDING, MonteCarlo(), 1.125),
+    ("a random peak", _BROWNIAN, Peak("b", 1), _PATHS, math.sqrt(math.pi / 2)),
     ("a rare crossing", *_FAR, replace(_PATHS, rare=True), math.erfc(4 / math.sqrt(2))),
     ("linear, E y² at T = 1", Smooth(), Mean("y**2", 1), PathIntegration(), _LINEAR_AT_1),
+]
+
+Answer = Callable[[str], tuple[float, float]]  # from a backend to a value and the most that it may be off
+
+
+def _solved(
+    model: Model, quantity: Quantity, method: PDE | MonteCarlo | PathIntegration, backend: str
+) -> tuple[float, float]:
+    result = solve(model, quantity, replace(method, backend=backend), progress=False)
+    return result.value, result.error * (4 if isinstance(method, MonteCarlo) else 1)
+
+
+def _last_of_a_sweep(backend: str) -> tuple[float, float]:
+    over = {"damping": [0.7, 0.8, 0.9, 1.0]}
+    last = sweep(Obstacle(0.25, 1), Mean("y**2", math.inf), PDE(backend=backend), over=over, progress=False)[-1]
+    return last.value, last.error
+
+
+def _undamped_spectrum(backend: str) -> tuple[float, float]:
+    return float(response_spectrum(_STEP, 3, 0, method=MonteCarlo(backend=backend), progress=False).psa[0]), 2e-6
+
+
+KNOWN_BATCHES: list[tuple[str, str, Answer, float]] = [
+    ("PDE", "a sweep, E y²", _last_of_a_sweep, 0.5),
+    ("exact steps", "a response spectrum", _undamped_spectrum, 2.0),
 ]
 
 
@@ -82,23 +118,29 @@ def check_backends() -> bool:
 
 def _check_known_values(backend: str, on_cpu: dict[int, float]) -> Iterator[bool]:
     print(f"\n{backend} (times include compiling)")
-    for number, (title, model, quantity, method, exact) in enumerate(KNOWN_VALUES):
+    alone = [
+        (type(method).__name__, title, partial(_solved, model, quantity, method), exact)
+        for title, model, quantity, method, exact in KNOWN_VALUES
+    ]
+    methods = [case[3] for case in KNOWN_VALUES] + [None] * len(KNOWN_BATCHES)
+    for number, (method, (kind, title, answer, exact)) in enumerate(
+        zip(methods, [*alone, *KNOWN_BATCHES], strict=True)
+    ):
         if backend == "numpy" and isinstance(method, MonteCarlo) and (method.precision == "single" or method.rare):
             continue  # it has no single precision, and would take long to split
         began = time.perf_counter()
-        heading = f"  {type(method).__name__:15} {title:26}"
+        heading = f"  {kind:15} {title:26}"
         try:
-            result = solve(model, quantity, replace(method, backend=backend), progress=False)
+            value, allowed = answer(backend)
         except Exception as error:  # this report is for the very cases that nobody foresaw
             print(f"{heading} FAILED: {type(error).__name__}: {error}", flush=True)
             yield False
             continue
-        allowed = result.error * (4 if isinstance(method, MonteCarlo) else 1)
         if backend == "cpu":
-            on_cpu[number] = result.value
-        apart = abs(result.value - on_cpu.get(number, result.value))
-        passed = abs(result.value - exact) <= allowed and apart <= allowed
+            on_cpu[number] = value
+        apart = abs(value - on_cpu.get(number, value))
+        passed = abs(value - exact) <= allowed and apart <= allowed
         versus = f", {apart:.0e} from cpu" if backend != "cpu" and number in on_cpu else ""
-        numbers = f"{result.value:#.6g} ± {result.error:.0e}, exact {exact:#.6g}{versus}"
+        numbers = f"{value:#.6g} ± {allowed:.0e}, exact {exact:#.6g}{versus}"
         print(f"{heading} {'ok' if passed else 'FAILED':6} {numbers}, {time.perf_counter() - began:.2f} s", flush=True)
         yield passed

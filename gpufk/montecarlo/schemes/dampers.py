@@ -119,7 +119,7 @@ def _points_near(
     """What `point_near` in kernels/dampers.h does."""
     both = speed + mobility * force
     size, sign, share = np.abs(both), np.copysign(1, both), 1 / (1 + exponent)
-    is_steep = np.where(exponent < 1, size <= corner, size > corner)
+    is_steep = np.where(exponent <= 1, size <= corner, size > corner)
     f = np.fmin(np.fmax(force * sign, size * share / mobility), size / mobility)
     v = np.fmin(np.fmax(speed * sign, size * share * exponent), size)
     power = np.where(is_steep, f / coefficient, v) ** np.where(is_steep, 1 / exponent, exponent)

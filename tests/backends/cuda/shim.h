@@ -14,6 +14,7 @@
 #define __global__
 #define __device__
 #define __forceinline__ inline
+#define __noinline__ inline
 #define __shared__ static
 
 static struct { unsigned x; } threadIdx, blockIdx, blockDim, gridDim;

@@ -296,6 +296,7 @@ def test_the_double_is_strict(double):
 def test_check_reports_each_backend_and_fails_on_a_wrong_number(cuda, monkeypatch, capsys):
     right = ("linear", fk.Smooth(), fk.Mean("y**2", 1), fk.MonteCarlo(3000, 1), answers._LINEAR_AT_1)
     monkeypatch.setattr(speed, "WORK", {"steps": (("paths", (100, 200)), speed.WORK["adaptive steps"][1])})
+    monkeypatch.setattr(answers, "KNOWN_BATCHES", [])
     for case, status in ((right, 0), ((*right[:4], 0.5), 1)):
         monkeypatch.setattr(answers, "KNOWN_VALUES", [case])
         assert main(["check"]) == status
@@ -309,11 +310,14 @@ def test_check_launches_every_kernel_and_times_each_kind_of_work(double, monkeyp
     monkeypatch.setattr(speed, "_ENOUGH", 0)
     speed.print_ratios()
     assert capsys.readouterr().out.count("cpu / cuda") == len(speed.WORK)
+    double.launches.clear()
     launched, original = set(), CpuModule.launch
     monkeypatch.setattr(
         CpuModule, "launch", lambda self, name, *rest: launched.add(name) or original(self, name, *rest)
     )
     assert all(answers._check_known_values("cpu", {}))
-    assert launched == {
+    monkeypatch.setattr(answers, "KNOWN_VALUES", [])
+    assert all(answers._check_known_values("cuda", {}))  # only a GPU factors by fronts
+    assert launched | {name for _, name, _ in double.launches if "fronts" in name} == {
         name for file in DIRECTORY.glob("*.cu") for name in re.findall(r"KERNEL (\w+)", file.read_text())
     }

@@ -219,6 +219,7 @@ def test_every_launch_matches_the_parameters_in_nvrtcs_ptx(needs_nvrtc, double, 
     relaxing, over = fk.System({"x": "-c*x + w"}, {"c": 1}, {"w": 1}), {"parameters.c": [1, 1.1, 1.2, 1.3]}
     fk.sweep(relaxing, fk.Mean("x**2", np.inf), fk.PDE(0.1, backend="cuda"), over=over)
     cuda.count_below(cuda.to_device(np.ones((1, 2))), np.ones((1, 1)))
+    fk.response_spectrum(fk.Record([1, 2], 1), 3, method=fk.MonteCarlo(backend="cuda"))
     launches = set(double.launches)
     every_kernel = {name for file in DIRECTORY.glob("*.cu") for name in re.findall(r"KERNEL (\w+)", file.read_text())}
     assert {name for _, name, _ in launches} == every_kernel
