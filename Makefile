@@ -4,7 +4,7 @@ VENV ?= .venv
 EXTRAS ?= test
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest
-FLOORS_SUITE := tests/test_baseline.py tests/results tests/pde/test_solvers.py tests/running/test_clusters.py \
+FLOORS_SUITE := tests/peers tests/test_baseline.py tests/results tests/pde/test_solvers.py tests/running/test_clusters.py \
 	tests/running/test_long_runs.py
 
 .PHONY: demo test test-slow test-cuda12 test-floors test-aarch64 lint docs bench
@@ -33,13 +33,14 @@ $(VENV)-cuda12/ready: pyproject.toml
 	touch "$@"
 
 # The lowest versions that pyproject.toml allows, on a short suite that touches each of them.
+# The peers are tested there too, since pelicun takes no recent SciPy.
 test-floors: $(VENV)-floors/ready
 	$(VENV)-floors/bin/python -m pytest -n auto --maxprocesses 8 --dist worksteal $(FLOORS_SUITE) $(ARGS)
 
 $(VENV)-floors/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	$(PYTHON) .ci/floors.py > $(@D)/floors.txt
-	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/floors.txt --editable ".[test]"
+	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/floors.txt --editable ".[test,peers]"
 	touch "$@"
 
 lint: $(VENV)/with-lint

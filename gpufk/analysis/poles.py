@@ -99,7 +99,7 @@ def _fenced_states(dynamics: Dynamics) -> Dynamics:
     nearest = [
         (state.key, one)
         for state in dynamics.states
-        for key in sorted(state.drift.variables - {"t"})
+        for key in sorted({key for divisor in divisors(state.drift) for key in divisor.variables} - {"t"})
         for side in (0, 1)
         for one in _nearest_pole(dynamics, [state.drift], key, side)
     ]

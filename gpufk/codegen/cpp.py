@@ -44,7 +44,7 @@ class Printer:
     def function(self, routine: Routine) -> str:
         """A routine that was made by `Routine.function`."""
         (body,), _ = self.stages(routine)
-        return function(routine.name, "const Real* __restrict__ in, Real* __restrict__ out", body)
+        return function(routine.name, "const Real* __restrict__ in, Real* __restrict__ out", body, is_called=True)
 
     def stages(self, routine: Routine) -> tuple[list[list[str]], list[str]]:
         """The statements of each stage, and the members of the structure `plan` that carries values between them."""
@@ -79,8 +79,8 @@ class Printer:
         return f"splat(run.settings[{self.settings.setdefault(name, len(self.settings))}])"
 
 
-def function(name: str, parameters: str, statements: Sequence[str]) -> str:
-    kind = "INLINE" if len(statements) <= _LONGEST_INLINED else "NOT_INLINE"
+def function(name: str, parameters: str, statements: Sequence[str], is_called: bool = False) -> str:
+    kind = "INLINE" if len(statements) <= _LONGEST_INLINED and not is_called else "NOT_INLINE"
     return "\n    ".join([f"{kind} void {name}(const Run& run, {parameters}) {{", *statements]) + "\n}"
 
 

@@ -1,6 +1,7 @@
 """Running routines on NumPy arrays, with one entry for each lane."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -66,6 +67,9 @@ class Interpreter:
         if isinstance(action, Node):
             function = _function_of(action)
             return lambda variables: (function(*read(variables)),)
+        if isinstance(action, Builtin) and action.callee:
+            call = Interpreter(action.callee, self._settings)._called
+            return lambda variables: action.in_numpy(self._settings, partial(call, variables), *read(variables))
         if isinstance(action, Builtin):
             second = MODES if action.has_memory else ROWS
             return lambda variables: action.in_numpy(self._settings, variables.get(second, 0), *read(variables))
@@ -80,12 +84,10 @@ class Interpreter:
 
             return branch
         callee = Interpreter(action, self._settings)
+        return lambda variables: callee._called(variables, read(variables))
 
-        def called(variables: _Variables) -> Iterable[Any]:
-            arguments = {f"in[{n}]": value for n, value in enumerate(read(variables))}
-            return callee(arguments | {ROWS: variables.get(ROWS, 0)}).values()
-
-        return called
+    def _called(self, of_caller: _Variables, arguments: Iterable[Any]) -> Iterable[Any]:
+        return self({f"in[{n}]": value for n, value in enumerate(arguments)} | {ROWS: of_caller.get(ROWS, 0)}).values()
 
 
 def _in_rows(value: Any, variables: _Variables) -> Any:

@@ -16,6 +16,8 @@ class Builtin(NamedTuple):
     outputs: int
     in_numpy: Callable[..., Sequence[Any]]  # from the run's settings, the lanes' rows in them, and the arguments
     has_memory: bool = False  # whether it keeps a structure's modes, which its NumPy version takes in place of the rows
+    callee: "Routine | None" = None  # that it calls, which its NumPy version takes there as a function
+    operations: int = 1
 
 
 class Branch(NamedTuple):

@@ -56,7 +56,7 @@ class Routine:
         operands = self._as_mask(self.let(condition)), *map(self._let_real, otherwise)
         return self._add_line(len(values), operands, Branch(tuple(map(self._let_real, values))))
 
-    def call(self, callee: "Routine | Builtin", arguments: Sequence[Node], copies: int = 1) -> list[Node]:
+    def call(self, callee: "Routine | Builtin", arguments: Sequence[Node], copies: float = 1) -> list[Node]:
         """The callee's outputs. A routine is inlined, unless the `copies` of it that the caller makes are too long."""
         operands = tuple(map(self._let_real, arguments))
         if isinstance(callee, Builtin):
@@ -85,12 +85,13 @@ class Routine:
 
     @property
     def callees(self) -> list["Routine"]:
-        return list(dict.fromkeys(line.action for line in self.lines if isinstance(line.action, Routine)))
+        actions = (line.action.callee if isinstance(line.action, Builtin) else line.action for line in self.lines)
+        return list(dict.fromkeys(action for action in actions if isinstance(action, Routine)))
 
     @cached_property
     def operations(self) -> int:
         """The count of operations when no rare branch is taken."""
-        return sum(line.action.operations if isinstance(line.action, Routine) else 1 for line in self.lines)
+        return sum(line.action.operations if isinstance(line.action, Routine | Builtin) else 1 for line in self.lines)
 
     def _apply(self, operation: str, operands: list[Node]) -> Node:
         if operation == "indicator":

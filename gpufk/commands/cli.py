@@ -87,12 +87,12 @@ def _run_suite(study: "SuiteStudy", options: argparse.Namespace) -> int:
     from gpufk.results import plots
     from gpufk.running.suites import Surroundings
 
-    from .suite_studies import figure_of
+    from .suite_studies import figure_of, text_of
 
     surroundings = Surroundings(options.checkpoint, workers=options.workers, scheduler=options.scheduler)
     answer = study.run(surroundings, options.backend)
     fits = study.fragilities(answer)
-    _save_and_print(answer, options, answer._json if options.json else lambda: "\n".join(map(str, [answer, *fits])))
+    _save_and_print(answer, options, lambda: text_of(answer, fits, options.json))
     if options.plot:
         plots.save_figure(figure_of(answer, fits), options.plot)
     return 0

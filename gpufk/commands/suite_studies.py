@@ -5,7 +5,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -93,6 +93,12 @@ class SuiteStudy:
             except ValueError as error:
                 warnings.warn(str(error), stacklevel=2)
         return fits
+
+
+def text_of(answer: ResponseSpectrum | IncrementalAnalysis, fragilities: list[Fragility], as_json: bool) -> str:
+    if as_json:
+        return answer._json(**{"fragilities": list(map(asdict, fragilities))} if fragilities else {})
+    return "\n".join(map(str, [answer, *fragilities]))
 
 
 def figure_of(answer: ResponseSpectrum | IncrementalAnalysis, fragilities: list[Fragility]) -> Any:

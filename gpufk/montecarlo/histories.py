@@ -30,7 +30,7 @@ from gpufk.problem.states import Finish
 from .batches import choose_backend, path_runner
 from .bias_control import Sampler, control_bias
 from .halvings import Halvings
-from .history_steps import history_program, nudges_of
+from .history_steps import history_program, nudges_of, slips_of
 from .input_samples import Inputs
 from .instability import GROWTH_PROBES, UNBOUNDED, grows_exponentially
 from .peaks import parts_of_one_path
@@ -92,6 +92,7 @@ class _Output(NamedTuple):
     probes: int = 0
     passage: Passage | None = None
     spans: Any = 1.0
+    taken_off: PathFunctional | None = None  # which may cancel the rest, and so shows the size too
 
 
 class Histories(Sampler[Halvings]):
@@ -149,12 +150,10 @@ class Histories(Sampler[Halvings]):
         functional = bind_functional(self._given, quantity.of) if is_mean else wall_functional(self._given, quantity)
         times = np.append(times, np.linspace(0, times.max(), _PROBES + 1)[1:])
         needs.value(functional := self._as_state(functional), times)
-        return _Output(
-            functional,
-            times,
-            _PROBES,
-            spans=1.0 if is_mean or isinstance(quantity, DissipatedEnergy) else times[:, None],
-        )
+        if taken_off := None if is_mean or self._given.stored == ZERO else PathFunctional(self._given.stored):
+            needs.value(taken_off, times)
+        spans = 1.0 if is_mean or isinstance(quantity, DissipatedEnergy) else times[:, None]
+        return _Output(functional, times, _PROBES, spans=spans, taken_off=taken_off)
 
     def _as_state(self, functional: PathFunctional) -> PathFunctional:
         """An integral that is a state has the steps' order, and not that of the trapezoidal rule."""
@@ -179,12 +178,14 @@ class Histories(Sampler[Halvings]):
 
     def _least_size(self, functional: PathFunctional) -> float:
         """What friction holds at 0 is rounding and nothing else, and no step could get its digits right."""
-        if switches(final := functional.final) or not any(switch.role == "surface" for switch in self.variant.switches):
+        if switches(final := functional.final):
             return 0.0
+        has_surfaces = any(switch.role == "surface" for switch in self.variant.switches)
+        nudges = dict(zip(self._dynamics.by_key, self._nudges, strict=True)) if has_surfaces else {}
+        sizes = {key: nudge / _OF_ROUNDING for key, nudge in nudges.items()} | slips_of(self._middle, self._times[-1])
         start = self._dynamics.at_start | {"t": 0.0}
-        nudged = ({key: start[key] + nudge} for key, nudge in zip(self._dynamics.by_key, self._nudges, strict=True))
-        change = np.nansum([abs(evaluate(final, start | nudge) - evaluate(final, start)) for nudge in nudged])
-        return float(change) / _OF_ROUNDING
+        nudged = (start | {key: start[key] + size * _OF_ROUNDING} for key, size in sizes.items())
+        return float(np.nansum([abs(evaluate(final, at) - evaluate(final, start)) for at in nudged])) / _OF_ROUNDING
 
     def program(self, refinement: int) -> tuple[Program, np.ndarray]:
         return history_program(
@@ -213,10 +214,12 @@ class Histories(Sampler[Halvings]):
 
     def _read(self, records: Records, lanes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         has_stopped: Any = False
-        for number, (functional, times, probes, passage, spans) in enumerate(self._outputs):
+        for number, (functional, times, probes, passage, spans, taken_off) in enumerate(self._outputs):
             recorded = records.peak(passage, times) if passage else records.value(functional, times)
             values = records.backend.to_host(recorded)[:, 0] / spans
             sizes = np.fmax(np.abs(values), self._least_size(functional))
+            if taken_off:
+                sizes = np.fmax(sizes, records.backend.to_host(records.value(taken_off, times))[:, 0] / spans)
             if passage is None:
                 yield values[:-probes], sizes.max(axis=0) * (times[:-probes, None] > 0)
                 continue

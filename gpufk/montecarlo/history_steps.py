@@ -8,7 +8,7 @@ import numpy as np
 from gpufk.analysis.pilot import moment_after_start, run_pilot
 from gpufk.analysis.timeline import pieces
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import switches
+from gpufk.problem.expressions import ZERO, evaluate, switches
 
 from .input_samples import samples_for
 from .lengths import NEVER, Lengths
@@ -78,3 +78,15 @@ def nudges_of(variant: SplittingVariant, dynamics: Dynamics, horizon: float) -> 
         return [_NUDGE] * len(dynamics.states)
     pilot = run_pilot(dynamics, horizon or moment_after_start(dynamics))
     return [_ROOM_FOR_OTHER_LANES * nudge for nudge in variant.nudges(pilot)]
+
+
+def slips_of(dynamics: Dynamics, horizon: float) -> dict[str, float]:
+    """How far a Friction link's force would move the states in one step. What it holds creeps by a share of that."""
+    start, slips = dynamics.at_start, dict[str, float]()
+    for damper, pushes in zip(dynamics.dampers, dynamics.pushes, strict=True):
+        if damper.exponent == ZERO:
+            step = min(samples_for(dynamics, horizon).finest, 1 / max(dynamics.linear_rate, 1 / NEVER), horizon)
+            speed = step * max((abs(evaluate(push * damper.coefficient, start)) for push in pushes.values()), default=0)
+            positions = (key for key, velocity in dynamics.velocities.items() if velocity in pushes)
+            slips |= dict.fromkeys(pushes, speed) | dict.fromkeys(positions, speed * step)
+    return slips

@@ -51,6 +51,7 @@ def prelude(variant: Variant) -> Prelude:
         *(f"#define {name} {value:d}" for name, value in options.items()),
         '#include "path.h"',
         *['#include "dampers.h"'] * bool(system.dampers),
+        *['#include "stages.h"'] * variant.is_rolled,
         _by_input("int first_state_of", [variant.recorded.index(sampled.keys[0]) for sampled in system.inputs]),
         _by_input("bool is_drawn", [sampled.kind != "record" for sampled in system.inputs]),
         _by_input("bool is_bridge", [sampled.kind == "bridge" for sampled in system.inputs]),

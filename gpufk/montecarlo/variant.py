@@ -141,6 +141,11 @@ class Variant(ABC):
         """The place among the variables of the running maximum that levels are held against."""
         return min((self.recorded.index(node.name) for node in self.maxima), default=0)
 
+    @property
+    def is_rolled(self) -> bool:
+        """Whether what a step repeats is a loop or a call, which compiles in a fraction of the time."""
+        return False
+
     @cached_property
     def routines(self) -> Routines:
         return routines_of(self)

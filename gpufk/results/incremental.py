@@ -76,7 +76,8 @@ class IncrementalAnalysis(Stored):
     @classmethod
     def _of_stored(cls, stored: dict[str, Any]) -> Self:
         built = {"model": build(stored["model"], MODELS), "method": build(stored["method"], METHODS)}
-        return cls(**unpacked(stored) | built | {"collapse": float(stored["collapse"])})
+        numbers = unpacked({key: value for key, value in stored.items() if key not in built})
+        return cls(**numbers | built | {"collapse": float(stored["collapse"])})
 
     def _by_path(self, array: np.ndarray) -> np.ndarray:
         return array.reshape(*self.scales.shape, -1)
@@ -204,5 +205,5 @@ class IncrementalAnalysis(Stored):
             draw(demands, color="black", linestyle=dashes, linewidth=1.8, label=f"{share:.0%}")
         ax.set(xlabel=literal(f"peak of {self.demand}"), ylabel=f"pseudo-acceleration at {self.period:.3g} s (m/s²)")
         ax.set(xlim=(0, edge), ylim=(0, 1.05 * self.intensities.max()))
-        ax.legend(frameon=False, fontsize="x-small")
+        ax.legend(loc="lower right", edgecolor="none", fontsize="x-small")
         return ax

@@ -18,17 +18,26 @@ from .formats import as_cell, writer_for
 from .labelled import require_xarray
 from .records import FORMATS, NETCDF_ATTRIBUTE, plain
 
+_MOST_AS_TEXT = 10_000  # numbers of an array, which any program can then read
+_LISTS = "names", "ductility"
+
 
 def _packed(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _packed(item) for key, item in value.items()}
-    return PerPoint(value) if isinstance(value, np.ndarray) else value
+    return PerPoint(value) if isinstance(value, np.ndarray) and value.size > _MOST_AS_TEXT else value
 
 
-def unpacked(value: Any) -> Any:
+def _as_arrays(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: unpacked(item) for key, item in value.items()}
+        return {key: _as_arrays(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return np.array(value, float)
     return np.array(value.values) if isinstance(value, PerPoint) else value
+
+
+def unpacked(stored: dict[str, Any]) -> dict[str, Any]:
+    return {key: value if key in _LISTS else _as_arrays(value) for key, value in stored.items()}
 
 
 def write_rows(path: Path, rows: Iterable[Iterable[Any]]) -> None:
@@ -63,8 +72,8 @@ class Stored:
         with replacing(path) as partial:
             write[Path(path).suffix.lower()](partial)
 
-    def _json(self) -> str:
-        document = {"format": FORMATS[1], "version": __version__, self._KEY: self._stored()}
+    def _json(self, **more: Any) -> str:
+        document = {"format": FORMATS[1], "version": __version__, self._KEY: self._stored()} | more
         return json.dumps(plain(document), allow_nan=False)
 
     def _write_json(self, path: Path) -> None:

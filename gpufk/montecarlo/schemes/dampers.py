@@ -21,6 +21,7 @@ from .runge_kutta import AdditiveTableau
 
 # As in kernels/dampers.h.
 _MOST_NEWTON_STEPS, _NEWTON_TOLERANCE, _LEAST_COMPLIANCE, _MOST_COMPLIANCE = 30, 1e-5, 1e-9, 1e12
+_NUMBERS_OF_A_DAMPER = 7
 OPERATIONS_OF_A_SOLVE = 200  # for each damper, in about two of Newton's steps
 
 Matrix = Sequence[Sequence[Node]]
@@ -51,12 +52,11 @@ class Dampers:
         """The forces and the speeds, where the speeds are `free` less the matrix times the forces."""
         count = len(self.keys)
         band = max(abs(j - k) for j, row in enumerate(matrix) for k, entry in enumerate(row) if entry != ZERO)
-        coefficients, exponents = zip(*(damper[2:] for damper in self.system.dampers), strict=True)
-        corners = [_corner(matrix[j][j] * coefficients[j], exponents[j]) for j in range(count)]
+        numbers = [one for j, damper in enumerate(self.system.dampers) for one in _numbers(*damper[2:], matrix[j][j])]
         places = ((j, k) for j in range(count) for k in range(j - band, j + band + 1))
         entries = [matrix[j][k] if 0 <= k < count else ZERO for j, k in places]
         builtin = Builtin(f"damper_forces<{count}, {band}>", 2 * count, partial(_damper_forces, count, band))
-        solution = self.routine.call(builtin, [*free, *guesses, *coefficients, *exponents, *corners, *entries])
+        solution = self.routine.call(builtin, [*free, *guesses, *numbers, *entries])
         return solution[:count], solution[count:]
 
     def _over(self, span: Node) -> Matrix:
@@ -105,6 +105,12 @@ class Dampers:
         return dict(zip(self.keys, forces, strict=True))
 
 
+def _numbers(coefficient: Node, exponent: Node, mobility: Node) -> list[Node]:
+    """What `point_near` in kernels/dampers.h takes."""
+    reciprocals = (ONE / (one + 1e-300) for one in (exponent + 1, coefficient, exponent, mobility))
+    return [coefficient, exponent, _corner(mobility * coefficient, exponent), *reciprocals]
+
+
 def _corner(strength: Node, exponent: Node) -> Node:
     """speed + mobility × force where the two change alike along a law. `strength` is its mobility × c."""
     if exponent == ZERO:
@@ -137,10 +143,11 @@ def _points_near(
 def _damper_forces(count: int, band: int, _: Mapping[str, Any], __: Any, *arguments: Any) -> list[np.ndarray]:
     """What `damper_forces` in kernels/dampers.h does. Arrays are [lane, damper]."""
     given = np.column_stack(np.broadcast_arrays(*map(np.atleast_1d, arguments))) * 1.0
-    free, forces, coefficients, exponents, corners = np.split(given[:, : 5 * count], 5, axis=1)
+    free, forces, numbers, entries = np.split(given, np.array([1, 2, 2 + _NUMBERS_OF_A_DAMPER]) * count, axis=1)
+    coefficients, exponents, corners = (numbers[:, n::_NUMBERS_OF_A_DAMPER] for n in range(3))
     rows, offsets = np.divmod(np.arange(count * (2 * band + 1)), 2 * band + 1)
     padded = np.zeros((len(given), count, count + 2 * band))
-    padded[:, rows, rows + offsets] = given[:, 5 * count :]
+    padded[:, rows, rows + offsets] = entries
     matrix = padded[:, :, band : band + count]
     own = np.diagonal(matrix, axis1=1, axis2=2)
     speeds, is_open = free - (matrix @ forces[..., None])[..., 0], np.ones((len(given), 1), bool)

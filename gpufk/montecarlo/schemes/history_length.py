@@ -1,13 +1,16 @@
 """What else limits the steps of a history, whose order of 8 is lost wherever one passes a corner unseen."""
 
+import math
+
+from gpufk.base.caching import cached_property
 from gpufk.codegen.operations import absolute, both, greater, larger, less, setting, smaller, where
-from gpufk.codegen.routine import Values
+from gpufk.codegen.routine import Routine, Values
 from gpufk.montecarlo.lengths import NEVER
 from gpufk.montecarlo.step import LONGEST, REMAINING
 from gpufk.problem.expressions import ZERO, Node, along, derivative, joined, parameter, total, variable
 
 from .link_lengths import friction_limits
-from .step_length import Soon, StepChooser, time_to_close
+from .step_length import Approach, Soon, StepChooser, time_to_close, time_to_switch
 
 _NEAR_A_PEAK = 1 / 12, 1 / 4  # of the steps that the motion and the samples allow elsewhere
 _WITH_NO_CUBIC = 1 / 16
@@ -23,6 +26,16 @@ class HistoryStepChooser(StepChooser):
 
     def _until(self, node: Node, rates: Values) -> Node:
         return self._refined(super()._until(node, rates))
+
+    def _time_to(self, switch: Approach) -> Node:
+        if not self.variant.is_rolled:
+            return super()._time_to(switch)
+        return self.routine.call(self._time_to_any_switch, switch[:4], copies=math.inf)[0]
+
+    @cached_property
+    def _time_to_any_switch(self) -> Routine:
+        routine = Routine.function("time_to_switch", names := Approach._fields[:4])
+        return routine.returns([time_to_switch(Approach(*map(variable, names)), routine.let)])
 
     def _curving(self, node: Node, rates: Values) -> Node:
         curving = super()._curving(node, rates)

@@ -21,8 +21,10 @@ from gpufk.montecarlo.lengths import NEVER
 from gpufk.montecarlo.step import LONGEST
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, along, variable
+from gpufk.problem.states import Corner
 
 from .dampers import Dampers, crossing_step
+from .switches import aims_at_yields
 
 if TYPE_CHECKING:
     from gpufk.montecarlo.variant import Variant
@@ -46,14 +48,25 @@ def _at_corners(variant: "Variant", let: Callable[[Node], Node], rates: Values) 
     turn = smaller(setting("turn"), 0.5)
     is_watched = any(part.operation == "hysteretic" for one in variant.maxima.values() for part in one.of.parts())
     share, floor = (_STOP_SHORT, LONGEST * turn * turn * turn * 0.01) if is_watched else (1.0, LONGEST * turn * 0.125)
-    for corner in variant.system.corners:
+    graded = {damper.speed for damper in variant.system.dampers}
+    for corner in (*variant.system.corners, *_yields(variant)):
         speed, ahead, rate = let(corner.speed), let(corner.ahead), let(along(corner.speed, rates))
         onward = rate * copysign(1, speed)
         until = ahead * (2 * share) / (absolute(speed) + sqrt(larger(speed * speed + onward * ahead * 2, 0)))
-        if variant.system.diffusion(corner.speed) == ZERO:  # or else it reverses all the time
+        if (
+            corner.speed not in graded and variant.system.diffusion(corner.speed) == ZERO
+        ):  # noise reverses it all the time
             turns = both(less(onward, 0), greater(absolute(rate) * LONGEST * LONGEST, corner.size * _NEGLIGIBLE))
             until = smaller(where(turns, -speed / rate, NEVER), until)
         yield larger(until, floor)
+
+
+def _yields(variant: "Variant") -> Iterator[Corner]:
+    for state in variant.system.states if aims_at_yields(variant) else ():
+        if state.has("clamp"):
+            bound = state.place(1)
+            ahead = bound - state.node * copysign(1, state.drift)
+            yield Corner(state.drift, where(greater(ahead, bound * _NEGLIGIBLE), ahead, NEVER), bound)
 
 
 def _near_reversals(variant: "Variant", let: Callable[[Node], Node], rates: Values) -> Iterator[Node]:

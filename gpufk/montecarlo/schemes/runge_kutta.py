@@ -1,10 +1,11 @@
 """Runge-Kutta rules: explicit ones, written into a routine, and the tableaux of additive ones."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from gpufk.codegen.lines import Builtin
 from gpufk.codegen.routine import Routine
-from gpufk.problem.expressions import Node
+from gpufk.problem.expressions import Node, number
 
 
 class Tableau(NamedTuple):
@@ -87,3 +88,32 @@ def advanced(
     for weights, part in zip(tableau.stages, tableau.parts, strict=True):
         slopes.append(list(map(routine.let, slopes_at(moved(weights), part))))
     return moved(tableau.weights)
+
+
+def advanced_in_a_loop(
+    routine: Routine,
+    tableau: Tableau,
+    states: list[Node],
+    h: Node,
+    drift: Routine,
+    times: list[Node],
+    others: Sequence[Node],
+) -> list[Node]:
+    """The same by kernels/stages.h. `drift` takes the states, a stage's time and the `others`."""
+    count, stages = len(states), len(times)
+    rows = [row[:n] for n, row in enumerate([*tableau.stages[1:], tableau.weights], 1)]
+
+    def in_numpy(_: Any, slopes_at: Callable[[list[Any]], Any], *given: Any) -> Sequence[Any]:
+        at, slopes = given[:count], []
+        for row, time in zip(rows, given[count + 1 :], strict=False):
+            slopes.append(slopes_at([*at, time, *given[count + 1 + stages :][: len(others)]]))
+            rates = (
+                sum(w * slope for w, slope in zip(row, of_state, strict=True) if w)
+                for of_state in zip(*slopes, strict=True)
+            )
+            at = tuple(state + given[count] * rate for state, rate in zip(given, rates, strict=False))
+        return at
+
+    name = f"runge_kutta<{len(others)}, {stages}, {drift.name}>"
+    loop = Builtin(name, count, in_numpy, callee=drift, operations=stages * (drift.operations + count * stages))
+    return routine.call(loop, [*states, h, *times, *others, *(number(weight) for row in rows for weight in row)])

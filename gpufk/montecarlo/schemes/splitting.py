@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpufk.base import budget
 from gpufk.base.caching import cached_property
 from gpufk.codegen.operations import larger, setting, sqrt, where
 from gpufk.codegen.routine import Routine, Values
@@ -25,7 +26,7 @@ from .dampers import OPERATIONS_OF_A_SOLVE, Dampers, undamped_drifts
 from .history_length import HistoryStepChooser
 from .modal import modal_drift, operations_of, table_of
 from .reflection import Kick, kick_at_walls
-from .runge_kutta import ARK4, ARS3, advanced, tableau_of_order
+from .runge_kutta import ARK4, ARS3, advanced, advanced_in_a_loop, tableau_of_order
 from .sliding import Surfaces
 from .step_length import Choice, StepChooser, up_to_the_next_output
 from .switches import Switch, wall_switches
@@ -54,6 +55,11 @@ class SplittingVariant(Variant):
         if self.system.dampers:
             return 4 if self.is_precise else 3
         return 8 if self.is_precise and not self.system.corners else 4
+
+    @property
+    def is_rolled(self) -> bool:
+        is_large = len(self.system.states) > budget.current().unrolled_states * (2 if self.system.corners else 1)
+        return self.is_precise and is_large and not self.system.solved_states
 
     def move(self, step: Step) -> None:
         StrangStep(step).write()
@@ -180,14 +186,19 @@ class StrangStep:
         function = self._drift_function()
         tableau = tableau_of_order(max(self.variant.order, 4))
 
+        def time_at(part: float) -> Node:
+            return {0: times[0], 0.5: times[1], 1: times[2]}.get(part) or self.let(TIME + h * part)
+
         def slopes_at(stage: list[Node], part: float) -> list[Node]:
-            time = {0: times[0], 0.5: times[1], 1: times[2]}.get(part) or self.let(TIME + h * part)
-            drifts = routine.call(function, [*stage, time, *holds], copies=len(tableau.weights))
+            drifts = routine.call(function, [*stage, time_at(part), *holds], copies=len(tableau.weights))
             return [drift - carried.get(state.key, ZERO) for state, drift in zip(states, drifts, strict=True)]
 
         if self.system.dampers and not self.system.modal:
             by_key, self.speeds = self.dampers.advanced(ARK4 if self.variant.order == 4 else ARS3, at, h, slopes_at)
             ends = list(by_key.values())
+        elif self.variant.is_rolled:
+            starts, parts = [at[state.key] for state in states], list(map(time_at, tableau.parts))
+            ends = advanced_in_a_loop(routine, tableau, starts, h, function, parts, holds)
         else:
             ends = advanced(routine, tableau, [at[state.key] for state in states], h, slopes_at)
         after = {**at, **{state.key: self.let(state.confined(end)) for state, end in zip(states, ends, strict=True)}}

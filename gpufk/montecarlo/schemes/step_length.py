@@ -1,5 +1,6 @@
 """How long a step may be. It depends on the state alone, never on the noise to come, so it adds no bias of its own."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from gpufk.codegen.operations import (
@@ -19,7 +20,7 @@ from gpufk.codegen.operations import (
 from gpufk.codegen.routine import Values
 from gpufk.montecarlo.lengths import NEVER
 from gpufk.montecarlo.step import LONGEST, REMAINING, Step
-from gpufk.problem.expressions import ONE, ZERO, Node, along, joined
+from gpufk.problem.expressions import ONE, ZERO, Node, along, derivative, joined, total
 
 from .link_lengths import link_limits
 from .sliding import Layer, Surfaces
@@ -35,6 +36,17 @@ class Soon(NamedTuple):
     moment: Node
     at: Values
     rates: Values
+
+
+class Approach(NamedTuple):
+    """A switch, its rate, its rounding and the change of its rate; and the noise in the first two."""
+
+    value: Node
+    change: Node
+    rounding: Node
+    curving: Node
+    jitter: Node = ZERO
+    rate_jitter: Node = ZERO
 
 
 class Choice(NamedTuple):
@@ -132,8 +144,11 @@ class StepChooser:
         curving = absolute(self._let(along(rate, rates)))
         if not self.system.inputs:
             return curving
-        slopes = {key: slope for key, slope in rates.items() if key in self.system.sampled_states}
-        return curving + absolute(self._let(along(along(rate, self.variant.rates), slopes))) * LONGEST
+        second = along(rate, self.variant.rates)
+        by_loads = (
+            derivative(second, key) * slope for key, slope in rates.items() if key in self.system.sampled_states
+        )
+        return curving + absolute(self._let(total(by_loads))) * LONGEST
 
     def _margin(self, node: Node) -> Node:
         """How far white noise is taken to move an expression, per root of time."""
@@ -141,12 +156,6 @@ class StepChooser:
         return ZERO if diffusion == ZERO else self._let(absolute(diffusion) * setting("deviations"))
 
     def _until(self, node: Node, rates: Values) -> Node:
-        """The longest step in which a switch is all but sure to keep its sign.
-
-        Four things close its gap g: its rate, the change c of that, noise of strength a in the switch, and noise of
-        strength b in its rate. Alone they take the times g/rate, √(g/c), (g/a)² and (3g²/b²)^(1/3). The step is g over
-        the sum of the four speeds that those times imply.
-        """
         let = self._let
         value = let(node)
         change = let(along(node, rates))
@@ -156,17 +165,29 @@ class StepChooser:
         curving = self._curving(node, rates)
         if rate_jitter == ZERO:  # a filtered load shows only one derivative further on
             curving += self._margin(along(rate, self.variant.rates)) * sqrt(LONGEST)
-        curving = let(curving)
+        return self._time_to(Approach(value, change, rounding, let(curving), jitter, rate_jitter))
 
-        # A gap within rounding may lie on either side, and only a step that is longer than rounding can leave it.
-        gap = let(absolute(value) + rounding)
-        closing = let(where(greater(gap, rounding * 2), -change * sign(value), absolute(change)))
-        speed = larger(closing, 0) * STOP_SHORT + jitter * jitter / gap + rough_square_root(curving * gap)
-        until = gap / (speed + rough_cube_root(rate_jitter * rate_jitter * gap * (1 / 3)))
-        if jitter == ZERO:  # a path that moves away must turn round first
-            turning = change * change / (rate_jitter * rate_jitter * 0.5 + curving * absolute(change))
-            until = where(less(closing, 0), larger(turning, until), until)
-        return let(where(greater(absolute(change) + jitter + rate_jitter + curving, 0), until, NEVER))
+    def _time_to(self, switch: Approach) -> Node:
+        return time_to_switch(switch, self._let)
+
+
+def time_to_switch(switch: Approach, let: Callable[[Node], Node]) -> Node:
+    """The longest step in which a switch is all but sure to keep its sign.
+
+    Four things close its gap g: its rate, the change c of that, noise of strength a in the switch, and noise of
+    strength b in its rate. Alone they take the times g/rate, √(g/c), (g/a)² and (3g²/b²)^(1/3). The step is g over
+    the sum of the four speeds that those times imply.
+    """
+    value, change, rounding, curving, jitter, rate_jitter = switch
+    # A gap within rounding may lie on either side, and only a step that is longer than rounding can leave it.
+    gap = let(absolute(value) + rounding)
+    closing = let(where(greater(gap, rounding * 2), -change * sign(value), absolute(change)))
+    speed = larger(closing, 0) * STOP_SHORT + jitter * jitter / gap + rough_square_root(curving * gap)
+    until = gap / (speed + rough_cube_root(rate_jitter * rate_jitter * gap * (1 / 3)))
+    if jitter == ZERO:  # a path that moves away must turn round first
+        turning = change * change / (rate_jitter * rate_jitter * 0.5 + curving * absolute(change))
+        until = where(less(closing, 0), larger(turning, until), until)
+    return let(where(greater(absolute(change) + jitter + rate_jitter + curving, 0), until, NEVER))
 
 
 def time_to_close(gap: Node, speed: Node) -> Node:

@@ -128,7 +128,7 @@ def wall_switches(variant: "Variant", state: State) -> Iterator[Switch]:
     if state.has("wrap"):
         role = _role_of_seam(variant, state)
     elif state.has("clamp") and not state.has("impact") and not is_rough:
-        role = None if _may_pass_yields(variant, state) else "corner"
+        role = None if _may_pass_yields(variant, state) or aims_at_yields(variant) else "corner"
     elif is_rough and system.diffusion(state.node).variables <= {"t"}:
         # A step reflects even noise exactly, but one across a surface knows no wall.
         role = "jump" if any(state.key in surface.variables for surface in variant.surfaces) else None
@@ -144,6 +144,12 @@ def wall_switches(variant: "Variant", state: State) -> Iterator[Switch]:
     if state.has("clamp") and not is_rough:
         # A yield ends in the shortest step, even if the velocity is rough.
         yield Switch(state.drift, role, False, only_if=state.is_held)
+
+
+def aims_at_yields(variant: "Variant") -> bool:
+    """Whether yields are taken as the corners of a law. Steps that close in on a switch would be the shortest all the
+    while that a damper holds a spring on its bound, and would follow the jerks of a structure's stiffest modes."""
+    return variant.is_precise and bool(variant.system.solved_states)
 
 
 def _may_pass_yields(variant: "Variant", state: State) -> bool:

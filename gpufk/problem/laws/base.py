@@ -20,6 +20,12 @@ class Response(NamedTuple):
     force: Node
     power: Node = ZERO
     stored: Node = ZERO
+    loss: Node | None = None  # the rate of that energy, if it has one. It is exactly 0 until a yield, and then jumps
+
+    @classmethod
+    def of_spring(cls, force: Node, stiffness: Node, z: Node, speed: Node, slip: Node) -> "Response":
+        """That of a spring whose stretch z changes at the `speed` less the `slip`."""
+        return cls(force, z * speed * stiffness, z * z * stiffness * 0.5, z * slip * stiffness)
 
 
 class Law(checks.Description):
@@ -108,5 +114,7 @@ class Element:
 
 def with_hysteresis(dynamics: Dynamics, responses: Sequence[Response], per_mass: Node) -> Dynamics:
     """The dynamics with the energy that some laws take, per unit mass."""
+    if not dynamics.dampers:  # which may hold a spring right at the jump
+        responses = [one if one.loss is None else Response(one.force, one.loss) for one in responses]
     power, stored = total(one.power for one in responses), total(one.stored for one in responses)
     return replace(dynamics, power=None if power == ZERO else power * per_mass, stored=stored * per_mass)

@@ -38,4 +38,4 @@ class Bilinear(Law):
         z, yields = element.follower(self.bound)
         # With no hardening nothing reads the displacement, which may then wander while the rest settles.
         force = stiffness * (z + hardening * (element.displacement - z) if self.hardening else z)
-        return Response(force, power=z * element.speed * yields * (stiffness * (ONE - hardening)))
+        return Response.of_spring(force, stiffness * (ONE - hardening), z, element.speed, element.speed * yields)

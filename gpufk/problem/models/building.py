@@ -214,12 +214,12 @@ class ShearBuilding(Modal, Model):
             ratios = [call("abs", names[f"d{n + 1}"] * (ONE / numbers[f"heights.{n}"])) for n in floors]
             names["drift"] = joined("maximum", ratios)
         dynamics = assembly.lowered(names, {"w": terms_of(self.noise, as_ground=True)})
-        powers = [z * (speed - dynamics.rates[z.name]) * stiffness for z, speed, stiffness in losses]
+        responses[:0] = (
+            Response.of_spring(ZERO, k, z, speed, speed - dynamics.rates[z.name]) for z, speed, k in losses
+        )
         per_mass = ONE / total(numbers[f"masses.{n}"] for n in floors)
         hint = _HINT if self.heights is not None else _HINT.replace(")", "; drift needs heights)")
-        return with_hysteresis(
-            replace(dynamics, hint=hint), [*(Response(ZERO, power) for power in powers), *responses], per_mass
-        )
+        return with_hysteresis(replace(dynamics, hint=hint), responses, per_mass)
 
     def _loops(self, states: Mapping[str, np.ndarray]) -> list[Loop]:
         loops = []
