@@ -15,6 +15,7 @@ from gpufk.analysis.support import FEATURES, IMPOSSIBLE
 from gpufk.classical import support as classical
 from gpufk.commands import cli
 from gpufk.commands.study_files import read_study
+from gpufk.commands.suite_studies import SuiteStudy
 from gpufk.montecarlo import support as paths
 from gpufk.pde import support as grids
 from gpufk.problem.vocabulary import QUANTITIES
@@ -58,7 +59,8 @@ def test_snippets(page, tmp_path):
             script = runpy.run_path(f"snippet{number}.py", script)
         elif language == "toml":  # its first line names it
             (tmp_path / code.split()[1]).write_text(code, encoding="utf-8")
-            assert read_study(code.split()[1]).quantities
+            study = read_study(code.split()[1])
+            assert study.arguments if isinstance(study, SuiteStudy) else study.quantities
         elif language == "sh":
             for line in code.splitlines():
                 run_shell_line(line, tmp_path)
@@ -186,6 +188,14 @@ def test_the_design_map_example(monkeypatch, alone):
     for result in script["results"][440:442]:  # the middle of the map
         other = fk.solve(result.model, result.quantity, fk.MonteCarlo(4000, seed=2))
         assert abs(result.value - other.value) < 4 * np.hypot(result.error, other.error)
+
+
+@pytest.mark.slow
+def test_the_collapse_example(monkeypatch):
+    script = run_example("collapse", monkeypatch)
+    medians = [fit.median for fit in script["fragilities"]]
+    assert medians == sorted(medians) and script["fragilities"][-1].probability(medians[-1]) == 0.5
+    assert script["analysis"].demands[:, 0] == pytest.approx(np.median(script["analysis"].demands[:, 0]), rel=0.05)
 
 
 def test_the_citation_has_this_version():

@@ -16,6 +16,7 @@ ROOT = Path(__file__).resolve().parents[2]
 SECTIONS = {
     "gpufk.running": "Solving",
     "gpufk.problem.models": "Models",
+    "gpufk.problem.laws": "Laws of links",
     "gpufk.problem.constraints": "Constraints",
     "gpufk.problem.distributions": "Uncertain starts and parameters",
     "gpufk.problem.loads": "Loads",

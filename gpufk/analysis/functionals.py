@@ -24,6 +24,7 @@ from gpufk.problem.quantities import (
 from gpufk.problem.states import TIME
 
 from .boundaries import has_infinite_mean
+from .settling import settling_of
 from .stationarity import has_infinite_variance
 
 # Below this restitution, white noise makes infinitely many impacts in a finite time.
@@ -120,7 +121,7 @@ def require_limit(dynamics: Dynamics, functional: PathFunctional) -> None:
             "an integral with no discount does not settle as time grows: give it a discount or a finite time, "
             "or ask for the Mean or the GrowthRate of its integrand"
         )
-    if "delta" in functional.final.variables and DELTA not in dynamics.settling:
+    if "delta" in functional.final.variables and DELTA not in settling_of(dynamics):
         raise ValueError(
             "x and delta wander for ever in the elasto-plastic model, so they have no long-time limit: "
             'use a finite time, or GrowthRate("y") for the growth of their variance'

@@ -12,6 +12,7 @@ from gpufk.problem.uncertain import Draws
 
 from .ensemble import Ensemble, rounded
 from .mean_loads import MeanLoad
+from .settling import settling_of
 
 _STIFF_TURN = 1.5  # a step times a rate that it can no longer follow
 _MOST_SUBSTEPS = 100
@@ -55,7 +56,8 @@ class GeneralEnsemble(Ensemble):
             for state in dynamics.states
             if math.isfinite(width := evaluate(state.place(1) - state.place(0), dynamics.at_start))
         ]
-        self.first_features = np.array([[evaluate(node, dynamics.at_start)] for node in dynamics.settling] or [[0.0]])
+        self._settling = settling_of(dynamics)
+        self.first_features = np.array([[evaluate(node, dynamics.at_start)] for node in self._settling] or [[0.0]])
         self.sizes = np.zeros(1)  # the farthest that each feature has been from there
         self.loads = {self.row[t.keys[0]]: MeanLoad(t, self.inflation) for t in dynamics.inputs if t.kind != "bridge"}
         self._begin()
@@ -78,7 +80,7 @@ class GeneralEnsemble(Ensemble):
 
     def features(self) -> np.ndarray:
         state = self._state(self.values[:, : self.paths], self.time)
-        rows = np.array([evaluate(node, state) for node in self.dynamics.settling] or [np.zeros(self.paths)])
+        rows = np.array([evaluate(node, state) for node in self._settling] or [np.zeros(self.paths)])
         if self.dynamics.keeps_its_start:
             return rows[:, ::2] - rows[:, 1::2]
         # A state that no noise reaches has settled once it is at rest, which its scatter of 0 cannot show.

@@ -23,6 +23,7 @@ from gpufk.problem.quantities import (
     Quantity,
     Spectrum,
 )
+from gpufk.problem.renaming import with_keys
 from gpufk.problem.starts import Law
 from gpufk.problem.states import Filter, State, Wall, key_of
 
@@ -153,7 +154,7 @@ def _without_unread_states(dynamics: Dynamics, read: list[Node]) -> Dynamics:
     kept = [key for key in dynamics.by_key if key in needed]
     if len(kept) in (0, len(dynamics.states)):
         return dynamics
-    return dynamics.with_keys({key: key_of(index) for index, key in enumerate(kept)})
+    return with_keys(dynamics, {key: key_of(index) for index, key in enumerate(kept)})
 
 
 def _with_finish(dynamics: Dynamics, quantity: PassageQuantity) -> Dynamics:

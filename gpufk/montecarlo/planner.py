@@ -11,6 +11,7 @@ from gpufk.analysis.functionals import PathFunctional, bind_functional, function
 from gpufk.analysis.histogram import cells_for, view_of
 from gpufk.analysis.passages import Passage, bind_passage, rising_through
 from gpufk.analysis.pilot import PilotRun, correlation_time_of, run_pilot
+from gpufk.analysis.settling import lagged_pairs_of, settling_of
 from gpufk.analysis.timeline import onset_of_chance
 from gpufk.backends.base import Array
 from gpufk.base import budget
@@ -381,8 +382,8 @@ class Planner:
     def forgetting(self) -> Statistic:
         """Numbers that are 0 if, half-way through the burn-in, the paths had settled and have since been reshuffled."""
         times = self.settled() * np.array([0.5, 1.0])
-        nodes = self.dynamics.settling
-        lagged_pairs = [(nodes.index(early), nodes.index(late)) for early, late in self.dynamics.lagged_pairs]
+        nodes = settling_of(self.dynamics)
+        lagged_pairs = [(nodes.index(early), nodes.index(late)) for early, late in lagged_pairs_of(self.dynamics)]
         self.needs.value(PathFunctional(), times)
         # A path never forgets at which boundary it has ended. In place of that, it must have got to one.
         gaps = _gaps_to_the_end(self.dynamics)

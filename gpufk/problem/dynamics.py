@@ -1,8 +1,6 @@
 """The one form to which every model is lowered: N states, a drift, a noise matrix, walls and events."""
 
-import itertools
-import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -19,13 +17,13 @@ from .expressions import (
     call,
     derivative,
     evaluate,
-    joined,
     linear_terms,
     substituted,
     total,
     variable,
     while_elastic,
 )
+from .local_rate import fastest_rate
 from .oscillator import Oscillator
 from .starts import Law
 from .states import (
@@ -312,42 +310,10 @@ class Dynamics:
         """Whether an uncertain state never moves, as an uncertain parameter does."""
         return any(self.laws[key].is_random for key in self.constants)
 
-    @cached_property
-    def settling(self) -> list[Node]:
-        """What must have settled in a stationary state. An angle counts only by its phase."""
-        if self.oscillator:
-            return self.oscillator.settling
-        nodes = []
-        # The impulse and the jerk of a structure depend on the steps.
-        left_out = (
-            self.constants
-            | self.sampled_states
-            | {*((self.modal.impulse, *self.modal.outputs[3::4]) if self.modal else ())}
-        )
-        for state in (state for state in self.states if state.key not in left_out):
-            phase = state.node * (2 * math.pi / (state.walls[1].place - state.walls[0].place))
-            nodes += [call("cos", phase), call("sin", phase)] if state.has("wrap") else [state.node]
-        # Paths that linger at a boundary hardly show in the moments of the state itself.
-        sticky = (one for one in self.boundaries if one.is_sticky and not one.attracts)
-        return nodes + [call("log", one.gap + (1e-13 * abs(one.place) + 1e-300)) for one in sticky]
-
     @property
     def attracting(self) -> list[Boundary]:
         """The boundaries at which paths may stay for ever, so that the long-time limit depends on the start."""
         return [boundary for boundary in self.boundaries if boundary.attracts]
-
-    @property
-    def lagged_pairs(self) -> list[tuple[Node, Node]]:
-        """Pairs from `settling` whose lagged covariance shows that the start is still remembered.
-
-        All pairs would grow as the square of the states, so a system has each with itself and with its velocity.
-        """
-        if self.oscillator:
-            return list(itertools.product(self.settling, self.settling))
-        pairs = [(variable(position), variable(velocity)) for position, velocity in self.velocities.items()]
-        alike = [(node, node) for node in self.settling]
-        settling = set(self.settling)
-        return [] if self.keeps_its_start else alike + [pair for pair in pairs if settling.issuperset(pair)]
 
     # Rates. An oscillator knows its own more sharply, and in either phase of a yield.
 
@@ -417,26 +383,12 @@ class Dynamics:
 
     @cached_property
     def local_rate(self) -> Node:
-        """How fast the nonlinear terms turn the motion at a given state.
-
-        It is the fastest state's rate: by its own slope, by its exchanges with one other, and by noise that grows with
-        it. Unlike a norm of the Jacobian, this does not depend on the states' units.
-        """
+        """How fast the nonlinear terms turn the motion at a given state."""
         if self.mass:
             return self.mass.local_rate
         if self.corners or self.modal:
             return ZERO if self.modal else self._elastic.local_rate
-        rates = []
-        for key, drift in self.drifts.items():
-            read = (other for other in self.by_key if other in drift.variables and other != key)
-            partners = [other for other in read if key in self.drifts[other].variables]
-            loops = [derivative(drift, other) * derivative(self.drifts[other], key) for other in partners]
-            slope = derivative(drift, key)
-            spring = total(call("abs", loop) for loop in loops)
-            growth = derivative(derivative(self.covariance(variable(key), variable(key)), key), key) * 0.5
-            parts = (part for part in (call("abs", slope), call("sqrt", spring)) if not part.is_number)
-            rates.append(total([*parts, call("abs", growth)]))
-        return joined("maximum", [rate for rate in dict.fromkeys(rates) if rate != ZERO] or [ZERO])
+        return fastest_rate(self.drifts, self.covariance)
 
     @cached_property
     def has_varying_rates(self) -> bool:
@@ -504,40 +456,3 @@ class Dynamics:
     def with_wall(self, key: str, side: int, wall: Wall) -> Self:
         low, high = self.by_key[key].walls
         return self.with_state(replace(self.by_key[key], walls=(low, wall) if side else (wall, high)))
-
-    def with_keys(self, keys: Mapping[str, str]) -> Self:
-        """A copy with only these states, in this order, under new keys."""
-        meanings = {old: variable(new) for old, new in keys.items()}
-
-        def is_kept(node: Node) -> bool:
-            return node.variables & self.by_key.keys() <= keys.keys()
-
-        def moved(old_keys: tuple[str, ...]) -> tuple[str, ...]:
-            return tuple(keys[key] for key in old_keys)
-
-        columns = (tuple((keys[key], node) for key, node in column if key in keys) for column in self.noises)
-        events = (
-            event._replace(reset=tuple((keys[key], node) for key, node in event.reset if key in keys))
-            for event in self.events
-        )
-        return replace(
-            self,
-            events=tuple(event for event in events if event.reset),
-            corners=tuple(corner for corner in self.corners if is_kept(corner.ahead)),
-            dampers=tuple(damper for damper in self.dampers if damper.key in keys),
-            states=tuple(replace(self.by_key[old], key=new) for old, new in keys.items()),
-            noises=tuple(filter(None, columns)),
-            filters=tuple(
-                load_filter._replace(keys=moved(load_filter.keys))
-                for load_filter in self.filters
-                if is_kept(load_filter.output)
-            ),
-            inputs=tuple(
-                sampled._replace(keys=moved(sampled.keys)) for sampled in self.inputs if sampled.keys[0] in keys
-            ),
-            names=tuple((name, node) for name, node in self.names if is_kept(node)),
-            power=self.power if self.power and is_kept(self.power + self.stored) else None,
-            stored=self.stored if is_kept(self.stored) else ZERO,
-            poles=tuple(pole._replace(state=keys[pole.state]) for pole in self.poles if pole.state in keys),
-            boundaries=tuple(one._replace(state=keys[one.state]) for one in self.boundaries if one.state in keys),
-        ).with_nodes(lambda node: substituted(node, meanings))

@@ -77,7 +77,8 @@ class IncrementalAnalysis(Stored):
     def _of_stored(cls, stored: dict[str, Any]) -> Self:
         built = {"model": build(stored["model"], MODELS), "method": build(stored["method"], METHODS)}
         numbers = unpacked({key: value for key, value in stored.items() if key not in built})
-        return cls(**numbers | built | {"collapse": float(stored["collapse"])})
+        numbers["collapse"] = float(stored["collapse"])
+        return cls(**numbers | built)
 
     def _by_path(self, array: np.ndarray) -> np.ndarray:
         return array.reshape(*self.scales.shape, -1)

@@ -21,6 +21,7 @@ from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, call, substituted
 from gpufk.problem.methods import PDE, MonteCarlo
 from gpufk.problem.quantities import Decision, OptimalStopping
+from gpufk.problem.renaming import with_keys
 from gpufk.problem.states import Finish, key_of
 from gpufk.services.context import Context
 
@@ -39,7 +40,7 @@ def under_policy(given: Dynamics, policy: Node, pushed: str | None) -> Dynamics:
     general = replace(in_general(dynamics), finish=finish)
     general = general.with_nodes(lambda part: substituted(part, {"plastic": general.states[0].is_held}))
     general = pushed_by(general, pushed, policy) if pushed else general
-    return general.with_keys({key: key_of(n) for n, key in enumerate(general.by_key)})
+    return with_keys(general, {key: key_of(n) for n, key in enumerate(general.by_key)})
 
 
 def _missed_plan(earned: float, planned: float) -> str:

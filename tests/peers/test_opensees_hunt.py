@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 import gpufk as fk
-from gpufk.problem.expressions import ZERO, evaluate, variable
+from gpufk.codegen.interpreter import Interpreter
+from gpufk.codegen.routine import Routine
+from gpufk.problem.expressions import ZERO, variable
 from gpufk.problem.laws.base import Assembly
 from tests.hunts import hunted
 from tests.support import horizontal_records
@@ -23,15 +25,18 @@ def peak_oriented(random, bound, stiffness):
 def forces_along(law, path):
     """The force of a law with memory at each of some displacements in turn, from its own equations."""
     force = (assembly := Assembly()).response(law, "law", variable("d"), ZERO).force
-    memory, forces, (commit,) = dict(assembly.starts), [], assembly.commits
+    memory, forces, reset = dict(assembly.starts), [], dict(assembly.commits[0].reset)
+    routine = Routine.function("law", ["d", *memory])
+    run = Interpreter(routine.returns([force, *(reset[key] for key in memory)]), {})
     for place in path:
-        at = memory | {"d": place}
-        forces.append(evaluate(force, at))
-        memory |= {key: evaluate(value, at) for key, value in commit.reset}
+        inputs = {f"in[{n}]": np.float64(value) for n, value in enumerate([place, *memory.values()])}
+        now, *committed = run(inputs).values()
+        forces.append(now)
+        memory = dict(zip(memory, committed, strict=True))
     return np.array(forces)
 
 
-@pytest.mark.parametrize("number", hunted(8))
+@pytest.mark.parametrize("number", hunted(30))
 def test_cycles(number):
     """OpenSees gives one slope to a whole increment in which the force passes 0, so it gets shorter ones."""
     random = np.random.default_rng([1, number])

@@ -118,7 +118,7 @@ def check_backends() -> bool:
 
 def _check_known_values(backend: str, on_cpu: dict[int, float]) -> Iterator[bool]:
     print(f"\n{backend} (times include compiling)")
-    alone = [
+    alone: list[tuple[str, str, Answer, float]] = [
         (type(method).__name__, title, partial(_solved, model, quantity, method), exact)
         for title, model, quantity, method, exact in KNOWN_VALUES
     ]

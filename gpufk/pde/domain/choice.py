@@ -10,6 +10,7 @@ from gpufk.base import deadline
 from gpufk.base.errors import unsuited
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, rewritten, substituted
+from gpufk.problem.renaming import with_keys
 
 from .domain import Domain, deviations_spanned
 from .general import general_domain, general_pilot
@@ -19,7 +20,7 @@ from .oscillator import oscillator_domain, oscillator_pilot
 def with_grid_keys(dynamics: Dynamics) -> Dynamics:
     """The dynamics with their states called q, y and w, and with no finish, since absorbing walls end paths."""
     if not dynamics.oscillator:
-        dynamics = dynamics.with_keys(dict(zip(order_of_axes(dynamics), "qyw", strict=False)))
+        dynamics = with_keys(dynamics, dict(zip(order_of_axes(dynamics), "qyw", strict=False)))
     return replace(dynamics, finish=None)
 
 
