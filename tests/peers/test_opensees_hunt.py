@@ -50,7 +50,7 @@ def test_cycles(number):
 
 @pytest.mark.parametrize("number", hunted(6))
 def test_histories(number, tmp_path):
-    """That slope leaves OpenSees an error of order 1, which at this step is up to a third of the tolerance."""
+    """That slope leaves OpenSees an error of order 1, which at this step is up to about half the tolerance."""
     random = np.random.default_rng([2, number])
     count, bound = 1 + number % 2, random.uniform(0.005, 0.02)
     stiffness = count * (2 * np.pi / random.uniform(0.3, 1)) ** 2

@@ -58,8 +58,8 @@ class SplittingVariant(Variant):
 
     @property
     def is_rolled(self) -> bool:
-        is_large = len(self.system.states) > budget.current().unrolled_states * (2 if self.system.corners else 1)
-        return self.is_precise and is_large and not self.system.solved_states
+        moving = sum(state.drift != ZERO for state in self.system.states)
+        return self.is_precise and moving > budget.current().unrolled_states and not self.system.solved_states
 
     def move(self, step: Step) -> None:
         StrangStep(step).write()
