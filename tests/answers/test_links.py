@@ -51,7 +51,8 @@ def test_reference_histories(model, peaks, lasts, uncertainty):
 
 def test_a_collapse_is_a_result():
     time, chance = fk.solve(softening(1.5), [fk.ExitTime("x", 0.2), fk.ExitProbability("x", 0.2)])
-    assert abs(time.value - 3.63235) <= time.error + 1e-5 <= 1e-4 and chance.value in (0, 1)
+    assert abs(time.value - 3.63235) <= time.error + 1e-5 <= 1e-4
+    assert fk.solve(softening(1.5), fk.Mean("x", time.value)).value == pytest.approx(0.4 * chance.value - 0.2, abs=1e-5)
     assert fk.solve(softening(0.5), fk.ExitTime("x", 0.2)).value == math.inf
     with pytest.warns(fk.AccuracyWarning, match="has collapsed"):
         assert fk.solve(softening(1.5), fk.Peak("x")).value == math.inf
@@ -93,6 +94,20 @@ def test_a_damper_that_holds_a_spring_on_its_bound_costs_no_more_steps(law):
     model = fk.ShearBuilding([3e4] * 4, stiffnesses, QUAKE, 1e5, bounds=0.01, hardening=0.05, links=law)
     peak, energy = fk.solve(model, [fk.Peak("d1", END), fk.DissipatedEnergy(END)])
     assert peak.value > 0.01 and energy.value > 0.01 and peak.info["steps"] < 60_000
+
+
+@pytest.mark.slow
+def test_dampers_side_by_side_act_as_their_sum_in_as_few_steps():
+    def peak(*laws):
+        return fk.solve(one_storey([laws]), fk.Peak("d1", 10))
+
+    fluid = fk.Viscous(1, 0.2)
+    for apart, together in (
+        (peak(fk.Friction(0.8), fk.Friction(0.2)), peak(fk.Friction(1))),
+        (peak(fk.Friction(0.8), fk.Viscous(0.4, 0.2), fk.Viscous(0.6, 0.2)), peak(fk.Friction(0.8), fluid)),
+    ):
+        assert abs(apart.value - together.value) <= apart.error + together.error
+        assert apart.info["steps"] < 3 * peak(fluid).info["steps"]
 
 
 @pytest.mark.slow

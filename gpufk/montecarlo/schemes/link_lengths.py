@@ -20,8 +20,8 @@ from gpufk.codegen.routine import Routine, Values
 from gpufk.montecarlo.lengths import NEVER
 from gpufk.montecarlo.step import LONGEST
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ZERO, Node, along, variable
-from gpufk.problem.states import Corner
+from gpufk.problem.expressions import ZERO, Node, along, total, variable
+from gpufk.problem.states import Corner, Damper
 
 from .dampers import Dampers, crossing_step
 from .switches import aims_at_yields
@@ -69,15 +69,21 @@ def _yields(variant: "Variant") -> Iterator[Corner]:
             yield Corner(state.drift, where(greater(ahead, bound * _NEGLIGIBLE), ahead, NEVER), bound)
 
 
+def _by_link(system: Dynamics) -> dict[Node, list[Damper]]:
+    """The dampers that stand side by side, by their speed."""
+    return {one.speed: [other for other in system.dampers if other.speed == one.speed] for one in system.dampers}
+
+
 def _near_reversals(variant: "Variant", let: Callable[[Node], Node], rates: Values) -> Iterator[Node]:
     """The force has no series where the speed is 0. Steps that go as the power 3/4 of the time to or from there keep
     their order, at a cost that does not grow as they are refined."""
     system = variant.system
-    for damper, pushes in zip(system.dampers, system.pushes, strict=True):
-        if system.diffusion(damper.speed) == ZERO:
-            own = absolute(along(damper.speed, pushes) * variable(damper.key))
-            rate = absolute(let(along(damper.speed, rates))) - own * _STILL
-            until = let(absolute(damper.speed) / absolute(rate))
+    pushes = {damper.key: by_key for damper, by_key in zip(system.dampers, system.pushes, strict=True)}
+    for speed, dampers in _by_link(system).items():
+        if system.diffusion(speed) == ZERO:
+            own = absolute(total(along(speed, pushes[one.key]) * variable(one.key) for one in dampers))
+            rate = absolute(let(along(speed, rates))) - own * _STILL
+            until = let(absolute(speed) / absolute(rate))
             root = let(rough_square_root(until * setting("grading") / LONGEST))
             graded = smaller(LONGEST * root * rough_square_root(root), until * _TO_A_REVERSAL)
             yield where(greater(rate, 0), larger(graded, crossing_step()), NEVER)
@@ -89,26 +95,30 @@ def friction_limits(system: Dynamics, routine: Routine, at: Values, rates: Value
     With no noise, steps of several lengths may all pass a slip alike, and so agree on a wrong value. They are graded on
     both sides of its beginning, where the forces of the stages scatter about the true one.
     """
-    if not (dry := [damper for damper in system.dampers if damper.exponent == ZERO]):
+    links = _by_link(system)
+    dry = {speed: some for speed, ones in links.items() if (some := [one for one in ones if one.exponent == ZERO])}
+    if not dry:
         return []
     let, dampers = routine.let, Dampers(system, routine)
-    sticks = {one.key: let(less(absolute(variable(one.key)), one.coefficient * _SLIDING), at) for one in dry}
-    speeds = [
-        where(sticks.get(key, ZERO), 0, speed) for key, speed in zip(dampers.keys, dampers.speeds(at), strict=True)
-    ]
+    forces = {speed: total(variable(one.key) for one in ones) for speed, ones in dry.items()}
+    strengths = {speed: let(total(one.coefficient for one in ones), at) for speed, ones in dry.items()}
+    sticks = {speed: let(less(absolute(forces[speed]), strengths[speed] * _SLIDING), at) for speed in dry}
+    speeds = [where(sticks.get(one.speed, ZERO), 0, let(one.speed, at)) for one in system.dampers]
     moment = let(LONGEST * _MOMENT)
     soon = {key: let(value + rates.get(key, ZERO) * moment) for key, value in at.items()}
     now, later = (dampers.forces_at(states, speeds) for states in (at, soon))
     limits = []
-    for key, speed, limit, _ in dry:
-        change = let((later[key] - now[key]) / moment)
-        slips = (let(limit, at) - copysign(1, change) * at[key]) / absolute(change)
-        way, acceleration = copysign(1, at[key]), along(speed, system.drifts)
+    for speed, force in forces.items():
+        change = let((let(force, later) - let(force, now)) / moment)
+        slips = (strengths[speed] - copysign(1, change) * let(force, at)) / absolute(change)
+        way, acceleration = copysign(1, let(force, at)), along(speed, system.drifts)
         onward, braking = way * let(acceleration, at), -way * let(along(acceleration, rates), at)
         stops = (onward + sqrt(onward * onward + braking * absolute(let(speed, at)) * 2)) / braking
         began = sqrt(absolute(let(speed, at)) * 2 / -braking)
         until = where(
-            sticks[key], slips * 0.5, where(greater(braking, 0), stops * _TO_A_REVERSAL, smaller(began, NEVER))
+            sticks[speed], slips * 0.5, where(greater(braking, 0), stops * _TO_A_REVERSAL, smaller(began, NEVER))
         )
+        for fluid in (one for one in links[speed] if one.exponent != ZERO):  # beside which a slip begins as a creep
+            until = where(let(less(fluid.exponent, 1), at), NEVER, until)
         limits.append(let(larger(until, LONGEST * setting("turn") * setting("turn") * (1 / 16))))
     return limits

@@ -10,6 +10,8 @@ from scipy.sparse.linalg import spsolve
 import gpufk as fk
 from gpufk.pde.linear.batch import Systems, _BySuperLU, factored
 from gpufk.pde.linear.fronts import fronts_of
+from tests.answers.test_links import PINCHING
+from tests.answers.test_suites import PIECES
 from tests.support import slow
 
 from .arrays import work
@@ -160,3 +162,15 @@ def test_the_launches_of_meshes_do_not_grow_with_the_points(double, alone, set_b
 
     few, many = counts(4), counts(16)
     assert not alone and many[0] <= 1.1 * few[0] < 2000 and many[1] <= few[1] + 4 < 70
+
+
+@pytest.mark.slow
+def test_spectra_and_incremental_analyses_give_the_cpus_values(cuda):
+    model = fk.ShearBuilding([1], 0, 0, 1, heights=1, links=[[PINCHING, fk.Viscous(fk.Lognormal(0.3, 0.2), 0.3)]])
+    methods = [fk.MonteCarlo(seed=1, backend=backend) for backend in ("cpu", "cuda")]
+    spectra = [fk.response_spectrum(PIECES, [0.1, 1], ductility=2, method=method) for method in methods]
+    analyses = [fk.ida(model, PIECES, [1, 3, 9], paths=2, method=method) for method in methods]
+    assert spectra[1].backend == analyses[1].backend == "cuda"
+    assert spectra[1].sa == pytest.approx(spectra[0].sa, rel=1e-12)
+    assert spectra[1].strength_ratio == pytest.approx(spectra[0].strength_ratio, rel=1e-5)
+    assert analyses[1].demands == pytest.approx(analyses[0].demands, rel=1e-4)
