@@ -15,7 +15,7 @@ from gpufk.problem.vocabulary import METHODS, MODELS, QUANTITIES, build, describ
 
 from .frames import require_pandas
 from .labelled import Names
-from .stored import Stored
+from .stored import Stored, unpacked
 from .tables import label
 
 
@@ -86,7 +86,7 @@ class Samples(Stored):
     @classmethod
     def _of_stored(cls, stored: dict[str, Any]) -> Self:
         quantities = {name: build(table, QUANTITIES) for name, table in stored["quantities"].items()}
-        values, parameters = ({name: x.values for name, x in stored[key].items()} for key in ("values", "parameters"))
+        values, parameters = unpacked({key: stored[key] for key in ("values", "parameters")}).values()
         model, method = build(stored["model"], MODELS), build(stored["options"], METHODS)
         return cls(model, quantities, method, values, parameters, stored["backend"])
 

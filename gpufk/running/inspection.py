@@ -33,6 +33,7 @@ from gpufk.services.progress import Progress
 from .solving import require_model, solve
 from .task import as_users_see_it
 
+_OF_DAMPERS = 1e-3  # the tolerance of their forces, which near a reversal magnify the least error in time
 _MOST_SAMPLES = 10**7
 
 
@@ -229,8 +230,14 @@ def _history(model: Model, dynamics: Dynamics, times: np.ndarray, method: MonteC
     """The one path under records, with steps that are known to have converged."""
     names = {node.name: name for name, node in reversed(dynamics.names) if node.name in dynamics.laws}
     others = [name for name, node in dynamics.names if not node.variables <= names.keys()]  # which read unnamed states
-    results = solve(model, [Mean(name, tuple(times)) for name in (*names.values(), *others)], method)
-    known = dict(zip((*names, *others), (np.tile(result.value, (method.paths, 1)) for result in results), strict=True))
+    meanings, forces, known = dict(dynamics.names), {one.key for one in dynamics.dampers}, dict[str, np.ndarray]()
+    for is_rough, rtol in (False, None), (True, _OF_DAMPERS):
+        if asked := [
+            name for name in (*names.values(), *others) if is_rough == bool(meanings[name].variables & forces)
+        ]:
+            results = solve(model, [Mean(name, tuple(times)) for name in asked], replace(method, rtol=rtol))
+            known |= {name: np.tile(one.value, (method.paths, 1)) for name, one in zip(asked, results, strict=True)}
+    known |= {key: known[name] for key, name in names.items()}
     return {
         name: known[name] if name in others else evaluate(node, known)
         for name, node in dynamics.names
