@@ -97,9 +97,8 @@ class _Reader:
         return study
 
     def suite_study(self, analysis: str) -> SuiteStudy:
-        for name in (
-            name for name in self.tables if name not in (analysis, "method", *["model"] * (analysis == "ida"))
-        ):
+        taken = analysis, "method", *["model"] * (analysis == "ida")
+        for name in (name for name in self.tables if name not in taken):
             raise ValueError(f"a study with [{analysis}] has no use for [{name}]: give that a file of its own")
         with self.within(analysis):
             study = SuiteStudy.of(analysis, self.tables[analysis], self.directory)

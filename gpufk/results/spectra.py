@@ -56,9 +56,8 @@ class ResponseSpectrum(Stored):
         curves = {name: getattr(self, name).reshape(shape)[:, 0] for name in ("sd", "psa", "sa")}
         for name in ("strength_ratio", "strength_ratio_error") * (self.ductility is not None):
             for n, ductility in enumerate(np.atleast_1d(self.ductility)):
-                curves[name + f", ductility={ductility:g}" * np.ndim(self.ductility)] = getattr(self, name).reshape(
-                    shape
-                )[:, n]
+                label = f"{name}, ductility={ductility:g}" if np.ndim(self.ductility) else name
+                curves[label] = getattr(self, name).reshape(shape)[:, n]
         return curves
 
     def _columns(self) -> dict[str, np.ndarray]:
@@ -80,9 +79,9 @@ class ResponseSpectrum(Stored):
         cells = (
             [f"{x:.6g}" if isinstance(x, float) else x for x in column[shown].tolist()] for column in columns.values()
         )
-        note = f"damping ratio {self.damping_ratio:g}, in m and s" + f"; {len(shown)} of {count:,} rows" * (
-            len(shown) < count
-        )
+        note = f"damping ratio {self.damping_ratio:g}, in m and s"
+        if len(shown) < count:
+            note += f"; {len(shown)} of {count:,} rows"
         return aligned([list(columns), *map(list, zip(*cells, strict=True))], [note])
 
     def to_pandas(self) -> Any:
@@ -97,11 +96,8 @@ class ResponseSpectrum(Stored):
         """
         known = [name for name in _LABELS if getattr(self, name) is not None]
         of = checks.choice("of", of or ("psa" if self.ductility is None else "strength_ratio"), known)
-        ax, order, is_crowded = (
-            new_axes() if ax is None else ax,
-            np.argsort(self.periods),
-            len(self.names) > _MOST_LABELS,
-        )
+        ax = new_axes() if ax is None else ax
+        order, is_crowded = np.argsort(self.periods), len(self.names) > _MOST_LABELS
         for key, curves in self._curves().items():
             if key.partition(",")[0] != of:
                 continue
@@ -109,9 +105,8 @@ class ResponseSpectrum(Stored):
                 style = {"color": "0.7"} if is_crowded else {"label": literal(name + key.removeprefix(of))}
                 ax.plot(self.periods[order], curve, linewidth=1, **style)
             if len(curves) > 2:
-                ax.plot(
-                    self.periods[order], np.median(curves, axis=0)[order], "k", label="median" + key.removeprefix(of)
-                )
+                median = np.median(curves, axis=0)
+                ax.plot(self.periods[order], median[order], "k", label="median" + key.removeprefix(of))
         scale = "log" if self.periods.max() > 10 * self.periods.min() > 0 else "linear"
         ax.set(xlabel="period (s)", ylabel=_LABELS[of], xscale=scale, title=f"{100 * self.damping_ratio:g}% damping")
         ax.legend(frameon=False, fontsize="small")

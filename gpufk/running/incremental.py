@@ -113,9 +113,8 @@ def _checked_paths(model: Model, paths: Any, analyses: int, peaks: int) -> int |
     if paths is not None and not uncertain:
         raise ValueError("nothing in this model is uncertain, so all paths would be alike: drop paths=")
     paths = None if paths is None else checks.whole("paths", paths, 1, _MOST_ANALYSES)
-    if (count := analyses * (paths or 1)) > _MOST_ANALYSES or count * peaks * _BYTES_OF_A_PEAK > max(
-        machine.free_memory(), 2**28
-    ):
+    count = analyses * (paths or 1)
+    if count > _MOST_ANALYSES or count * peaks * _BYTES_OF_A_PEAK > max(machine.free_memory(), 2**28):
         raise TooLargeError(
             f"the demands of {count:,} analyses do not fit in memory: take fewer paths, or split the records"
         )
@@ -125,12 +124,11 @@ def _checked_paths(model: Model, paths: Any, analyses: int, peaks: int) -> int |
 def _warn_about(outcome: Outcome, tolerance: float, collapse: float) -> None:
     peaks, errors = outcome.value[:, 0], outcome.error[:, 0]
     is_lost = np.isnan(outcome.value).any(axis=1)
+    is_open, is_near = ~outcome.is_converged & ~is_lost, (peaks < collapse) & (peaks + errors >= collapse)
     doubts = {
         "blew up, or ran out of time, and their demands are not a number": is_lost,
-        f"have not converged to {tolerance:g}, as on the brink of collapse: see their errors": ~outcome.is_converged
-        & ~is_lost,
-        "peak within their error of collapse, so either outcome may be right": (peaks < collapse)
-        & (peaks + errors >= collapse),
+        f"have not converged to {tolerance:g}, as on the brink of collapse: see their errors": is_open,
+        "peak within their error of collapse, so either outcome may be right": is_near,
     }
     for text, is_doubted in doubts.items():
         if count := int(is_doubted.sum()):
@@ -196,9 +194,8 @@ def _dynamics_of(model: Model, peaks: Sequence[Peak], method: MonteCarlo) -> Any
             'this model has no drift: give a ShearBuilding its heights, or name a demand, as in demand="x"'
         )
     random_starts = dynamics.draws.random_starts if dynamics.draws else dynamics.has_random_start
-    has_poles = (isinstance(model, System | Smooth) or getattr(model, "force", None)) and fenced(
-        at_medians(at_points(model, 0))._dynamics()
-    ).poles
+    has_expressions = isinstance(model, System | Smooth) or getattr(model, "force", None)
+    has_poles = has_expressions and fenced(at_medians(at_points(model, 0))._dynamics()).poles
     if random_starts or has_poles:
         raise ValueError("an incremental analysis needs a start that is certain, and equations with no pole: use sweep")
     read = {name for peak in peaks for name in names_read_by(peak)}

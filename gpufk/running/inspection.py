@@ -231,10 +231,9 @@ def _history(model: Model, dynamics: Dynamics, times: np.ndarray, method: MonteC
     names = {node.name: name for name, node in reversed(dynamics.names) if node.name in dynamics.laws}
     others = [name for name, node in dynamics.names if not node.variables <= names.keys()]  # which read unnamed states
     meanings, forces, known = dict(dynamics.names), {one.key for one in dynamics.dampers}, dict[str, np.ndarray]()
+    wanted = *names.values(), *others
     for is_rough, rtol in (False, None), (True, _OF_DAMPERS):
-        if asked := [
-            name for name in (*names.values(), *others) if is_rough == bool(meanings[name].variables & forces)
-        ]:
+        if asked := [name for name in wanted if is_rough == bool(meanings[name].variables & forces)]:
             results = solve(model, [Mean(name, tuple(times)) for name in asked], replace(method, rtol=rtol))
             known |= {name: np.tile(one.value, (method.paths, 1)) for name, one in zip(asked, results, strict=True)}
     known |= {key: known[name] for key, name in names.items()}

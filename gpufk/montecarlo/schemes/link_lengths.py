@@ -53,9 +53,8 @@ def _at_corners(variant: "Variant", let: Callable[[Node], Node], rates: Values) 
         speed, ahead, rate = let(corner.speed), let(corner.ahead), let(along(corner.speed, rates))
         onward = rate * copysign(1, speed)
         until = ahead * (2 * share) / (absolute(speed) + sqrt(larger(speed * speed + onward * ahead * 2, 0)))
-        if (
-            corner.speed not in graded and variant.system.diffusion(corner.speed) == ZERO
-        ):  # noise reverses it all the time
+        is_rough = variant.system.diffusion(corner.speed) != ZERO  # and so reverses all the time
+        if not is_rough and corner.speed not in graded:
             turns = both(less(onward, 0), greater(absolute(rate) * LONGEST * LONGEST, corner.size * _NEGLIGIBLE))
             until = smaller(where(turns, -speed / rate, NEVER), until)
         yield larger(until, floor)

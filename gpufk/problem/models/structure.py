@@ -80,15 +80,11 @@ class Structure(Modal, Model):
     _AS_WRITTEN = "mass", "stiffness", "damping"
 
     def __post_init__(self) -> None:
-        self._check(
-            checked_matrix, *(name for name in self._AS_WRITTEN if name != "damping" or self.damping is not None)
-        )
-        for name in (
-            name for name in self._AS_WRITTEN if (matrix := getattr(self, name)) and matrix.size != self._size
-        ):
-            raise ValueError(
-                f"{name} has {getattr(self, name).size:,} rows and mass {self._size:,}: they must be alike"
-            )
+        matrices = ["mass", "stiffness", *["damping"] * (self.damping is not None)]
+        self._check(checked_matrix, *matrices)
+        for name in matrices:
+            if (size := getattr(self, name).size) != self._size:
+                raise ValueError(f"{name} has {size:,} rows and mass {self._size:,}: they must be alike")
         if self.damping is not None and self.damping_ratio is not None:
             raise ValueError("give damping as a matrix, or damping_ratio for all modes, and not both")
         if isinstance(self.damping_ratio, parameters.Uncertain):
