@@ -176,15 +176,19 @@ class Histories(Sampler[Halvings]):
     def _nudges(self) -> list[float]:
         return nudges_of(self.variant, self._middle, self._times[-1])
 
-    def _least_size(self, functional: PathFunctional) -> float:
-        """What friction holds at 0 is rounding and nothing else, and no step could get its digits right."""
-        if switches(final := functional.final):
-            return 0.0
+    @cached_property
+    def _least_sizes(self) -> dict[str, float]:
+        """Those of the states that friction may hold."""
         has_surfaces = any(switch.role == "surface" for switch in self.variant.switches)
         nudges = dict(zip(self._dynamics.by_key, self._nudges, strict=True)) if has_surfaces else {}
-        sizes = {key: nudge / _OF_ROUNDING for key, nudge in nudges.items()} | slips_of(self._middle, self._times[-1])
+        return {key: nudge / _OF_ROUNDING for key, nudge in nudges.items()} | slips_of(self._middle, self._times[-1])
+
+    def _least_size(self, functional: PathFunctional) -> float:
+        """What friction holds at 0 is rounding and nothing else, and no step could get its digits right."""
+        if not self._least_sizes or switches(final := functional.final):
+            return 0.0
         start = self._dynamics.at_start | {"t": 0.0}
-        nudged = (start | {key: start[key] + size * _OF_ROUNDING} for key, size in sizes.items())
+        nudged = (start | {key: start[key] + size * _OF_ROUNDING} for key, size in self._least_sizes.items())
         return float(np.nansum([abs(evaluate(final, at) - evaluate(final, start)) for at in nudged])) / _OF_ROUNDING
 
     def program(self, refinement: int) -> tuple[Program, np.ndarray]:

@@ -46,10 +46,8 @@ def history_program(
     early_ends = np.unique(ends[ends < horizon * (not ends_with_records)])
     early_ends = early_ends[:: -max(1, -(-len(early_ends) // _MOST_ENDS))]
     output_times = np.unique([0.0, *times, *stretches[:, 1], *early_ends])
-    middles, turn = (
-        (output_times[:-1] + output_times[1:]) / 2,
-        (_TURN if variant.order == 8 else _TURN_AT_LOW_ORDER) * share,
-    )
+    middles = (output_times[:-1] + output_times[1:]) / 2
+    turn = (_TURN if variant.order == 8 else _TURN_AT_LOW_ORDER) * share
     rates = np.maximum(stretches[np.searchsorted(stretches[:, 1], middles), 2], max(dynamics.linear_rate, 1 / NEVER))
     between_samples = np.where(output_times[:-1, None] < ends[..., None, :], spacings[..., None, :], math.inf).min(
         axis=-1
@@ -82,11 +80,13 @@ def nudges_of(variant: SplittingVariant, dynamics: Dynamics, horizon: float) -> 
 
 def slips_of(dynamics: Dynamics, horizon: float) -> dict[str, float]:
     """How far a Friction link's force would move the states in one step. What it holds creeps by a share of that."""
+    dry = [pair for pair in zip(dynamics.dampers, dynamics.pushes, strict=True) if pair[0].exponent == ZERO]
+    if not dry:
+        return {}
     start, slips = dynamics.at_start, dict[str, float]()
-    for damper, pushes in zip(dynamics.dampers, dynamics.pushes, strict=True):
-        if damper.exponent == ZERO:
-            step = min(samples_for(dynamics, horizon).finest, 1 / max(dynamics.linear_rate, 1 / NEVER), horizon)
-            speed = step * max((abs(evaluate(push * damper.coefficient, start)) for push in pushes.values()), default=0)
-            positions = (key for key, velocity in dynamics.velocities.items() if velocity in pushes)
-            slips |= dict.fromkeys(pushes, speed) | dict.fromkeys(positions, speed * step)
+    step = min(samples_for(dynamics, horizon).finest, 1 / max(dynamics.linear_rate, 1 / NEVER), horizon)
+    for damper, pushes in dry:
+        speed = step * max((abs(evaluate(push * damper.coefficient, start)) for push in pushes.values()), default=0)
+        positions = (key for key, velocity in dynamics.velocities.items() if velocity in pushes)
+        slips |= dict.fromkeys(pushes, speed) | dict.fromkeys(positions, speed * step)
     return slips

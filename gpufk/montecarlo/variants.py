@@ -109,8 +109,9 @@ def other_variants() -> dict[str, Variant]:
         "uncertain impact": Obstacle(0.25, 0.5, start=(Normal(0, 0.05), 0)),
     }
     lowered = {name: fenced(dynamics_of(model)) for name, model in models.items()} | {"steered": _steered()}
-    for name, model in sample_structures(0.3).items():
-        dynamics = dynamics_of(model._observed_by(["x1", "y1"]))
+    structures = sample_structures(0.3)
+    for name in "dampers", "matrices":
+        dynamics = dynamics_of(structures[name]._observed_by(["x1", "y1"]))
         names = dict(dynamics.names)
         lowered[name] = replace(dynamics, names=(("x", names["x1"]), ("y", names["y1"])))
     return {", ".join(choice): _keeping(lowered[choice[0]], *choice[1:]) for choice in _OTHERS}

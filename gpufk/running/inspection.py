@@ -168,15 +168,12 @@ class SamplePaths:
         model = with_draws(self.model, drawn)
         loops = model._loops(self.states)
         storey = checks.whole("storey", storey, 1, len(loops) or 1)
-        if link is not None or not loops:
-            loops, storey = model._link_loops(self.states, storey), 1
+        loops = loops[storey - 1 : storey] if loops and link is None else model._link_loops(self.states, storey)
         if not loops:
             raise ValueError(
                 "there is no such link" if link else "only a spring that yields and a link have hysteresis loops"
             )
-        deformation, force, labels = loops[
-            storey - 1 if link is None else checks.whole("link", link, 1, len(loops)) - 1
-        ]
+        deformation, force, labels = loops[0 if link is None else checks.whole("link", link, 1, len(loops)) - 1]
         ax = new_axes() if ax is None else ax
         ax.plot(self._curves(deformation), self._curves(force), linewidth=0.8)
         ax.set(xlabel=labels[0], ylabel=labels[1])

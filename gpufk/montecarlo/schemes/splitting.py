@@ -62,7 +62,7 @@ class SplittingVariant(Variant):
         return self.is_precise and moving > budget.current().unrolled_states and not self.system.solved_states
 
     def move(self, step: Step) -> None:
-        StrangStep(step).write()
+        _StrangStep(step).write()
 
     def wall_switches(self) -> Iterator[Switch]:
         for state in self.system.states:
@@ -118,7 +118,7 @@ class SplittingVariant(Variant):
         return max(1, round(operations / _OPERATIONS_OF_A_LINEAR_STEP))
 
 
-class StrangStep:
+class _StrangStep:
     def __init__(self, step: Step) -> None:
         self.step = step
         self.let = step.let
