@@ -41,6 +41,7 @@ INLINE Real one_of(const Scalar* pair, Mask second) { return second ? pair[1] : 
 INLINE Real gather(const Scalar* table, Word index) { return table[index]; }
 template <class Number>
 INLINE Number in_lane(Number number, int) { return number; }
+INLINE void set_lane(Real& numbers, int, Scalar value) { numbers = value; }
 template <class Visit>
 INLINE void for_lanes_in(Mask mask, Visit visit) {
     if (mask) visit(0);
@@ -197,6 +198,7 @@ INLINE Real gather(const Scalar* table, Word index) {
 }
 
 INLINE Scalar in_lane(const Real& numbers, int lane) { return numbers[lane]; }
+INLINE void set_lane(Real& numbers, int lane, Scalar value) { numbers[lane] = value; }
 INLINE Unsigned in_lane(const Word& numbers, int lane) { return numbers[lane]; }
 
 template <class Visit>

@@ -6,6 +6,10 @@
 using fk::larger;
 using fk::smaller;
 
+#if RAINFLOWS
+#include "cycles.h"
+#endif
+
 // The numbers that all paths of a launch share or, with ROWS, all paths of one point of a sweep.
 struct Run {
     const Scalar *settings, *constants;
@@ -13,6 +17,9 @@ struct Run {
     int degree;
 #if POLES
     struct Modes* modes;  // the path's own
+#endif
+#if RAINFLOWS
+    Cycles cycles;
 #endif
 };
 
@@ -38,7 +45,7 @@ struct Total {
 };
 
 // The time from one output to the next. It ends after `duration` or, where levels are watched, as soon as the first
-// running maximum reaches `level`.
+// running maximum reaches `level`. Where cycles are counted, that number names their tally instead.
 struct Interval {
     Real start, duration, longest_step, level;
 };
@@ -46,7 +53,7 @@ struct Interval {
 // A path's place in one sampled input.
 struct Cursor {
     Total until_next;
-    Word at, end;
+    Word first, read;  // where its samples begin, and how many it has read
 };
 
 struct Path {

@@ -18,7 +18,7 @@ constexpr int DRAWS_AT_ONCE = STEPS_AT_ONCE * NORMALS_PER_STEP / 4;
 constexpr unsigned FIRST_STARTING_DRAW = 0xfffffffeu;
 constexpr Scalar SLACK = SINGLE ? 1e-4 : 1e-7;  // an output time this near to the end of a fixed step is on it
 enum Channel { ELAPSED, STEPS, FIRST_VARIABLE, CHANNELS = FIRST_VARIABLE + RECORDED };
-enum Status { TAKEN, SAVED, OUT_OF_TIME };
+enum Status { TAKEN, SAVED, OUT_OF_TIME, OVERFLOWED };
 
 struct Schedule {
     const Scalar* intervals;  // an Interval's four numbers for each output. The last never ends: idle lanes run on it
@@ -28,6 +28,7 @@ struct Schedule {
     int* status;
     Samples samples;
     Rows rows;
+    int tallies, capacity;  // of each rainflow counter
 };
 
 INLINE const Scalar* in_row(const Scalar* table, const Schedule& schedule, const Path& path) {
@@ -39,6 +40,10 @@ INLINE Run run_of(const Run& run, const Schedule& schedule, const Path& path) {
                in_row(run.coefficients, schedule, path), run.degree};
 #if POLES
     own.modes = &path.modes;
+#endif
+#if RAINFLOWS
+    own.cycles = {schedule.records + (schedule.last_output + 1LL) * CHANNELS * schedule.paths, schedule.status + OVERFLOWED,
+                  int(schedule.paths), schedule.tallies, schedule.capacity, path.index, path.output < schedule.last_output};
 #endif
     return own;
 }
@@ -61,7 +66,7 @@ INLINE void load_interval(const Schedule& schedule, Path& path) {
     path.interval.start = gather(intervals, at);
     path.interval.duration = gather(intervals + 1, at);
     path.interval.longest_step = gather(intervals + 2, at);
-    if (EXITS) path.interval.level = gather(intervals + 3, at);
+    if (EXITS || RAINFLOWS) path.interval.level = gather(intervals + 3, at);
 }
 
 INLINE void pass_output(const Schedule& schedule, Path& path, Mask arrived, int steps_in_round) {
@@ -185,13 +190,14 @@ INLINE void run_round(const Run& run, const Schedule& schedule, const Key& key, 
 KERNEL run_paths(int first, int last, int rounds, int begun, int resumed, unsigned long long seed,
                  unsigned long long first_path, int count, const Scalar* settings, const Scalar* constants,
                  const Scalar* coefficients, int degree, const Scalar* intervals, const Scalar* starts, int last_output,
-                 const double* layout, const Scalar* recorded, const Scalar* drawn, int stride, const int* firsts,
-                 int row_count, int row_stride, int claim, const void* before, void* after, double* records,
-                 int* status) {
+                 const double* layout, const Scalar* recorded, const Scalar* drawn, int stride, int reports,
+                 int* progress, const int* firsts, int row_count, int row_stride, int claim, int tallies,
+                 int capacity, const void* before, void* after, double* records, int* status) {
     const Run run = {settings, constants, coefficients, degree};
-    const Samples samples = {layout, recorded, drawn, unsigned(stride)};
+    const Samples samples = {layout, recorded, drawn, unsigned(stride), reports ? progress : nullptr};
     const Rows rows = {firsts, row_count, row_stride, claim};
-    const Schedule schedule = {intervals, starts, unsigned(last_output), unsigned(count), records, status, samples, rows};
+    const Schedule schedule = {intervals, starts, unsigned(last_output), unsigned(count), records, status, samples, rows,
+                               tallies, capacity};
     const Key key(seed);
     FOR_ITEMS(item) {
         Path paths[WAYS];
@@ -223,8 +229,9 @@ KERNEL run_paths(int first, int last, int rounds, int begun, int resumed, unsign
             run_round(run, schedule, key, paths, busy);
         }
         DO_NOT_UNROLL for (int way = 0; way < WAYS; ++way) {
-            const bool is_unfinished = any(paths[way].output != schedule.last_output) || has_claim(paths[way]);
-            if (is_unfinished) ((Path*)after)[advance(status + SAVED, 1)] = paths[way];
+            const Mask unfinished = paths[way].output != schedule.last_output;
+            report_progress(samples, paths[way], unfinished, count);
+            if (any(unfinished) || has_claim(paths[way])) ((Path*)after)[advance(status + SAVED, 1)] = paths[way];
         }
     }
 }

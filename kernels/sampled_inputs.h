@@ -5,11 +5,12 @@ struct Samples {
     const double* layout;  // the SampleColumns of each input, for each row
     const Scalar *recorded, *drawn;
     unsigned stride;  // from one path's drawn samples to the next one's
+    int* progress;    // [input][path]: the samples that each has read. With it, the host refills each path's own row
 };
 
 #if SAMPLED_INPUTS
 
-enum SampleColumn { SPACING, INTERVALS, OFFSET, SCALE, SAMPLE_COLUMNS };
+enum SampleColumn { SPACING, INTERVALS, OFFSET, SCALE, WRAP, SAMPLE_COLUMNS };
 constexpr Scalar SAMPLE_SLACK = SINGLE ? 1e-4 : 1e-9;  // of the spacing: a sample this near is reached
 constexpr Scalar NEVER = 1e30;
 
@@ -22,26 +23,26 @@ INLINE void read_sample(const Samples& samples, Path& path, int k, Mask due) {
     const double* row = layout_of(samples, path, k);
     const Scalar* values = is_drawn(k) ? samples.drawn : samples.recorded;
     Cursor& cursor = path.cursors[k];
-    Mask has_more = cursor.at < cursor.end;
-    Word at = has_more ? cursor.at : splat_word(0);
-    Real sample = gather(values, at);
+    Mask has_more = cursor.read < unsigned(row[INTERVALS]);
+    auto place = [&](Word read) { return has_more ? cursor.first + (read & unsigned(row[WRAP])) : splat_word(0); };
+    Real sample = gather(values, place(cursor.read));
     Real* states = path.variables + first_state_of(k);
     states[0] = due ? (has_more ? sample * Scalar(row[SCALE]) : splat(0)) : states[0];
     if (!is_bridge(k)) {
-        Real slope = (gather(values + 1, at) - sample) * Scalar(row[SCALE] / row[SPACING]);
+        Real slope = (gather(values, place(cursor.read + 1)) - sample) * Scalar(row[SCALE] / row[SPACING]);
         states[1] = due ? (has_more ? slope : splat(0)) : states[1];
     }
     cursor.until_next.add(due ? (has_more ? splat(row[SPACING]) : splat(NEVER)) : splat(0));
-    cursor.at = due & has_more ? cursor.at + 1 : cursor.at;
+    cursor.read = due & has_more ? cursor.read + 1 : cursor.read;
 }
 
 INLINE void begin_samples(const Samples& samples, Path& path, Mask fresh) {
     UNROLL for (int k = 0; k < SAMPLED_INPUTS; ++k) {
         const double* row = layout_of(samples, path, k);
         Cursor& cursor = path.cursors[k];
-        Word first = index_in_row(path) * (is_drawn(k) ? samples.stride : 0) + unsigned(row[OFFSET]);
-        cursor.at = fresh ? first : cursor.at;
-        cursor.end = fresh ? first + unsigned(row[INTERVALS]) : cursor.end;
+        Word own_row = samples.progress ? path.index : index_in_row(path);
+        cursor.first = fresh ? own_row * (is_drawn(k) ? samples.stride : 0) + unsigned(row[OFFSET]) : cursor.first;
+        cursor.read = fresh ? splat_word(0) : cursor.read;
         cursor.until_next.set(fresh, splat(0));
         read_sample(samples, path, k, fresh);
     }
@@ -64,10 +65,20 @@ INLINE void pass_samples(const Samples& samples, Path& path, Real h) {
     }
 }
 
+INLINE void report_progress(const Samples& samples, const Path& path, Mask unfinished, unsigned paths) {
+    if (!samples.progress) return;
+    UNROLL for (int k = 0; k < SAMPLED_INPUTS; ++k) {
+        for_lanes_in(unfinished, [&](int lane) {
+            samples.progress[k * paths + in_lane(path.index, lane)] = in_lane(path.cursors[k].read, lane);
+        });
+    }
+}
+
 #else
 
 INLINE void begin_samples(const Samples&, Path&, Mask) {}
 INLINE void heed_samples(const Path&, Clock&) {}
 INLINE void pass_samples(const Samples&, Path&, Real) {}
+INLINE void report_progress(const Samples&, const Path&, Mask, unsigned) {}
 
 #endif

@@ -95,6 +95,10 @@ class Ensemble(ABC):
                     + self.dynamics.advice_on_blowing_up
                 )
 
+    def range(self) -> np.ndarray:
+        """How far apart the lowest and the highest value of each state on each path have been."""
+        return self.highest - self.lowest
+
     def restart_reach(self) -> np.ndarray:
         """The lowest and the highest of each state so far. From here on they are taken afresh."""
         reach = np.array([self.lowest.min(axis=1), self.highest.max(axis=1)])

@@ -20,6 +20,7 @@ from gpufk.problem.quantities import (
     OptimalStopping,
     Quantity,
     Variance,
+    innermost,
 )
 from gpufk.problem.states import TIME
 
@@ -64,6 +65,7 @@ def bind_functional(dynamics: Dynamics, of: str | Functional) -> PathFunctional:
 
 
 def functionals_of(dynamics: Dynamics, quantity: Quantity) -> list[PathFunctional]:
+    quantity = innermost(quantity)
     if isinstance(quantity, OptimalStopping):
         return [bind_functional(dynamics, Functional(quantity.reward, quantity.integral, quantity.discount))]
     if isinstance(quantity, OptimalControl):

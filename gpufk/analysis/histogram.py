@@ -1,6 +1,7 @@
 """The cells on which both methods report a density, and the order of the numbers that they hand back."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, evaluate, linear_terms
 from gpufk.problem.oscillator import PLASTIC
 from gpufk.problem.quantities import Density
-from gpufk.problem.states import Range
+from gpufk.problem.states import Range, stretch
 
 from .functionals import PathFunctional, require_limit
 from .pilot import moment_after_start, run_pilot
@@ -29,6 +30,7 @@ class Cells:
     y_range: Range
     bins: int
     is_line: bool = False  # one state, so that y has a single cell
+    has_margin: bool = False  # whether the outermost cells only catch what is beyond the user's limits
 
     @property
     def y_bins(self) -> int:
@@ -64,6 +66,11 @@ class Cells:
         ends = np.cumsum([math.prod(shape) for shape in self.shapes.values()])
         parts = zip(self.shapes.items(), np.split(flat, ends[:-1], axis=-1), strict=True)
         return {name: part.reshape(*flat.shape[:-1], *shape) for (name, shape), part in parts}
+
+    def shown(self, name: str, part: np.ndarray) -> np.ndarray:
+        """A part from `split` without the margin."""
+        axes = {"joint": 2, "plastic_mass": 0}.get(name, 1) * self.has_margin
+        return part[..., *(slice(1, -1) if size > 1 else slice(None) for size in part.shape[part.ndim - axes :])]
 
     def index(self, q: np.ndarray, y: np.ndarray, plastic: np.ndarray, xp: Any = np) -> np.ndarray:
         """Where each state falls in the masses that `flatten` takes."""
@@ -140,11 +147,20 @@ def cells_for(dynamics: Dynamics, quantity: Density) -> Cells:
         raise ValueError("at time 0 all probability is at the start, which has no density: ask for a later time")
     if len(times) * quantity.bins ** len(view.nodes) > 2e7:
         raise ValueError(f"{len(times):,} densities of {quantity.bins}² cells are too many: use fewer times or bins")
+    if quantity.limits:
+        return _within(quantity.limits, quantity.bins, view)
     ranges = [_shown(dynamics, node, times, quantity.bins) for node in view.nodes]
     if view.is_phase_plane and (dynamics.yields or dynamics.impacts):
         ranges[1] = -max(map(abs, ranges[1])), max(map(abs, ranges[1]))  # the plastic lines meet at 0, in the middle
     ranges = [(low, high) if high > low else (low - 0.5, high + 0.5) for low, high in ranges]
     return Cells(ranges[0], (*ranges, (-0.5, 0.5))[1], quantity.bins, len(ranges) == 1)
+
+
+def _within(limits: Sequence[Range], bins: int, view: View) -> Cells:
+    if len(limits) != len(view.names):
+        raise ValueError(f"limits needs a (low, high) pair for each of {checks.listing(view.names)}, got {len(limits)}")
+    ranges = [stretch(pair, 1 + 2 / bins + 1e-12) for pair in limits]  # what rests on a limit is within it
+    return Cells(ranges[0], (*ranges, (-0.5, 0.5))[1], bins + 2, len(ranges) == 1, has_margin=True)
 
 
 def _shown(dynamics: Dynamics, node: Node, times: np.ndarray, bins: int) -> Range:

@@ -28,6 +28,7 @@ from .timeline import pieces
 # The largest change of a mean or a deviation, or correlation with the past, that counts as settled: four times the
 # scatter of a correlation. One that has decayed to this within a span has a correlation time under 0.72 of it.
 _SETTLED = 0.25
+_REPEATED = 0.05  # of its range, by which a state with no noise may change and count as settled
 _FAST_LOAD = 3
 _ARRIVED = 1e-3  # of the first gap to a boundary
 _LONGEST_WAIT = 2.0**100  # first steps. Where nothing sets a time scale the steps grow with the time, and never run out
@@ -118,7 +119,7 @@ def _ensemble(dynamics: Dynamics, inflation: float, turn: float) -> Ensemble:
 
 
 def _follow(ensemble: Ensemble, horizon: float) -> PilotRun:
-    if not ensemble.dynamics.depends_on_time:
+    if not ensemble.dynamics.depends_on_time or ensemble.dynamics.period:
         return _settle(ensemble, horizon)
     for start, end, rate in pieces(ensemble.dynamics, horizon):
         ensemble.advance(end, min((end - start) / 16, ensemble.turn / rate if rate else math.inf))
@@ -126,16 +127,21 @@ def _follow(ensemble: Ensemble, horizon: float) -> PilotRun:
 
 
 def _settle(ensemble: Ensemble, horizon: float) -> PilotRun:
-    """Double the time until the paths have forgotten where they were half-way, or the horizon comes."""
+    """Double the time until the paths have forgotten where they were half-way, or the horizon comes.
+
+    Under a period all those times are whole cycles.
+    """
     dynamics = ensemble.dynamics
-    first = min(horizon, 2 * ensemble.step_length(math.inf))
-    ensemble.advance(first, first / 8)
+    first = min(horizon, dynamics.period or 2 * ensemble.step_length(math.inf))
+    fastest = max((rate for *_, rate in pieces(dynamics, first)), default=0) if dynamics.period else 0
+    longest = min(first / 16, ensemble.turn / fastest if fastest else math.inf) if dynamics.period else math.inf
+    ensemble.advance(first, min(first / 8, longest))
     last = horizon if math.isfinite(horizon) else _LONGEST_WAIT * first
     is_steady = False
     while ensemble.steps < MOST_STEPS and ensemble.time < last:
         before = ensemble.features()
-        span = ensemble.time
-        ensemble.advance(min(2 * span, horizon), span / 4)
+        span, earlier = ensemble.time, ensemble.states.copy()
+        ensemble.advance(min(2 * span, horizon), min(span / 4, longest))
         after = ensemble.features()
         spread = after.std(axis=1) + 1e-300
         moved = np.abs(after.mean(axis=1) - before.mean(axis=1)) / spread
@@ -144,9 +150,11 @@ def _settle(ensemble: Ensemble, horizon: float) -> PilotRun:
         kept *= not dynamics.attracting  # a path never forgets at which boundary it has ended
         by_chance = (1.2 + math.sqrt(2 * math.log(kept.size))) / math.sqrt(after.shape[1])  # the largest of so many
         is_steady = max(moved.max(), grown.max(), np.abs(kept).max()) < max(_SETTLED, by_chance)
+        if dynamics.period and not dynamics.has_noise:  # whose paths have no scatter to measure a change by
+            is_steady = bool((np.abs(ensemble.states - earlier) <= _REPEATED * ensemble.range()).all())
         if 2 * span < horizon and is_steady and _has_arrived(ensemble):
             on_the_way = ensemble.restart_reach()
-            ensemble.advance(min(4 * span, horizon), span / 4)
+            ensemble.advance(min(4 * span, horizon), min(span / 4, longest))
             return _summary(ensemble, max(span / 2, _least_correlation_time(dynamics)), on_the_way)
     if math.isfinite(horizon):
         return _summary(ensemble, horizon)

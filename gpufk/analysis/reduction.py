@@ -12,6 +12,7 @@ from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import Node, common_period, number, substituted, switches, variable
 from gpufk.problem.oscillator import Oscillator, Q, Y
 from gpufk.problem.quantities import (
+    Damage,
     Decision,
     Density,
     DissipatedEnergy,
@@ -20,8 +21,10 @@ from gpufk.problem.quantities import (
     ImpactRate,
     OptimalControl,
     Peak,
+    Periodic,
     Quantity,
     Spectrum,
+    innermost,
 )
 from gpufk.problem.renaming import with_keys
 from gpufk.problem.starts import Law
@@ -31,6 +34,7 @@ from .boundaries import ending_outside
 from .functionals import functionals_of, require_ergodic, require_finite_moment, require_limit, wall_functional
 from .histogram import view_of
 from .passages import PassageQuantity, bind_passage
+from .periodicity import period_of, with_period, with_phases_in_time
 from .poles import fenced
 
 
@@ -61,7 +65,7 @@ def reduced_to(dynamics: Dynamics, quantity: Quantity) -> Dynamics:
 def read_by_any(dynamics: Dynamics, quantities: Iterable[Quantity]) -> Dynamics:
     """The dynamics without the states that bear on none of the quantities."""
     read: list[Node] = []
-    for quantity in quantities:
+    for quantity in map(innermost, quantities):
         if isinstance(quantity, Density):
             read += view_of(dynamics, quantity).nodes
         elif isinstance(quantity, OptimalControl) or not functionals_of(dynamics, quantity):
@@ -72,6 +76,9 @@ def read_by_any(dynamics: Dynamics, quantities: Iterable[Quantity]) -> Dynamics:
 
 
 def dynamics_for(dynamics: Dynamics, quantity: Quantity) -> Dynamics:
+    if isinstance(quantity, Periodic):
+        period = period_of(dynamics, quantity)
+        return with_period(dynamics_for(with_phases_in_time(dynamics), quantity.quantity), period)
     read = _read_by(dynamics, quantity)
     is_long = asks_for_the_limit(quantity)
     if isinstance(quantity, ImpactRate | DissipationRate | DissipatedEnergy):
@@ -94,7 +101,7 @@ def _require_a_limit(dynamics: Dynamics, quantity: Quantity) -> None:
     for functional in functionals_of(dynamics, quantity):
         require_limit(dynamics, functional)
     require_finite_moment(dynamics, quantity)
-    if isinstance(quantity, GrowthRate | Spectrum):
+    if isinstance(quantity, GrowthRate | Spectrum | Damage):
         require_ergodic(dynamics, quantity)
 
 
@@ -125,7 +132,8 @@ def in_general(dynamics: Dynamics) -> Dynamics:
         noise = "load", number(mass.load.sigma)
         filters = (Filter(mass.load, ("load",)),)
     states = mass.position, State("y", acceleration, mass.starts[1]), *others
-    return Dynamics(states, ((noise,),), filters, names=dynamics.names, poles=dynamics.poles, signals=dynamics.signals)
+    kept = {name: getattr(dynamics, name) for name in ("names", "loads", "refusals", "poles", "signals", "period")}
+    return Dynamics(states, ((noise,),), filters, **kept)
 
 
 def _with_position_held(mass: Oscillator, read: list[Node], is_long: bool) -> Oscillator:

@@ -11,6 +11,7 @@ from gpufk.problem.expressions import ZERO, common_period, evaluate, linear_term
 from gpufk.problem.oscillator import Oscillator
 
 from .boundaries import index_far_from
+from .periodicity import phases_among
 
 _MOST_FOR_SECOND_MOMENTS = 24  # states: the matrix has their square as its size
 _DRIFTS = "nothing stops it from drifting away"
@@ -102,9 +103,17 @@ def has_infinite_variance(dynamics: Dynamics) -> bool:
 def require_stationary(dynamics: Dynamics) -> None:
     if dynamics.has_records:
         raise _refuse_limit("a Record comes to an end")
-    if dynamics.depends_on_time:
-        raise _refuse_limit("its force, its envelope or the observable depends on t")
-    if not dynamics.has_noise:
+    if dynamics.depends_on_time and not dynamics.period:
+        raise NeverSettles(
+            "this model has no stationary state, because its force, its envelope or the observable depends on t: ask "
+            "for finite times or, if it repeats, for Periodic(quantity, period)"
+        )
+    for phase in phases_among(dynamics)[:1] if not dynamics.finish else ():
+        raise NeverSettles(
+            f"this model has no stationary state, because {dynamics.name_of(phase.key)} is a phase that turns at a "
+            "steady rate, and never forgets its start: ask for Periodic(quantity, period), with a start that is certain"
+        )
+    if not (dynamics.has_noise or dynamics.period):
         raise _refuse_limit("it has no noise")
     if mass := dynamics.oscillator:
         _require_held_and_damped(mass)

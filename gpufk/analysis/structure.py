@@ -93,7 +93,8 @@ def _as_oscillator(dynamics: Dynamics, q: State, y: State, third: State | None =
     )
     names = tuple((name, rename(node)) for name, node in dynamics.names)
     power = dynamics.power and rename(dynamics.power)
-    return replace(dynamics, names=names, power=power, phase_plane=()).with_oscillator(oscillator)
+    loads = tuple((name, new) for name, node in dynamics.loads if "load" not in (new := rename(node)).variables)
+    return replace(dynamics, names=names, loads=loads, power=power, phase_plane=()).with_oscillator(oscillator)
 
 
 def _plain(node: Node) -> Node:

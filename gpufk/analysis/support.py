@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from gpufk.base.errors import USE_PATHS, Unsuited
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.quantities import Density, ExitProbability, ExitTime, OptimalControl, Quantity
+from gpufk.problem.quantities import Density, ExitProbability, ExitTime, OptimalControl, Periodic, Quantity
 
 from .passages import is_timed_exit
 
@@ -117,6 +117,8 @@ class Support:
         """Raise the first refusal that applies to a case."""
         if case.quantity and not isinstance(case.quantity, tuple(self.quantities)):
             raise Unsuited(f"{self.name} gives no {type(case.quantity).__name__}{self.instead}")
+        if isinstance(case.quantity, Periodic):
+            return self.require(case._replace(quantity=case.quantity.quantity))
         _require_within(IMPOSSIBLE, case)
         for feature in FEATURES:
             if feature not in self.features and feature.is_in(case.dynamics):

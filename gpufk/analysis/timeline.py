@@ -9,6 +9,7 @@ from gpufk.problem.expressions import Node, all_roots, evaluate, switches
 from gpufk.problem.expressions.features import factors
 
 _SAMPLES = 20_001
+_MOST_NUDGES = 4
 
 
 def _timed(dynamics: Dynamics) -> list[Node]:
@@ -52,13 +53,16 @@ def _rate(signal: Node, start: float, end: float) -> float:
     """
     spacing = (end - start) / _SAMPLES
     times = start + spacing * (np.arange(_SAMPLES) + 0.5)
-    nudge = spacing / 20  # well below the spacing, so that fast loads are not aliased
-    rest = dict.fromkeys(signal.variables, 0.0)
-    values = np.array([evaluate(signal, rest | {"t": times + n * nudge}) for n in (-1, 0, 1)])
-    with np.errstate(all="ignore"):
-        size, slope, bend = (np.abs(np.diff(values, n, axis=0)[0]).sum() / nudge**n for n in (0, 1, 2))
-        varies = slope * (end - start) > 1e-4 * size  # else the bend is only rounding
-        rate = max(slope / size, bend / slope if varies else 0)
+    rest, nudge = dict.fromkeys(signal.variables, 0.0), spacing
+    for _ in range(_MOST_NUDGES):
+        nudge /= 20  # well below the spacing, so that fast loads are not aliased
+        values = np.array([evaluate(signal, rest | {"t": times + n * nudge}) for n in (-1, 0, 1)])
+        with np.errstate(all="ignore"):
+            size, slope, bend = (np.abs(np.diff(values, n, axis=0)[0]).sum() / nudge**n for n in (0, 1, 2))
+            varies = slope * (end - start) > 1e-4 * size  # else the bend is only rounding
+            rate = max(slope / size, bend / slope if varies else 0)
+        if not rate * nudge > 0.1 or not slope * nudge > 1e-3 * size:
+            break
     return float(rate) if np.isfinite(rate) else 0.0
 
 

@@ -13,6 +13,7 @@ from gpufk.problem.states import Range, stretch
 from .pilot import run_pilot
 
 _LEAST_WEIGHT = 1e-6
+_INSTANTS = 8
 
 
 def cautions(dynamics: Dynamics, highest: float) -> list[str]:
@@ -29,10 +30,14 @@ def _barrier_to_other_wells(dynamics: Dynamics) -> float:
     """The highest barrier between the start and a place of some stationary weight, in units of the noise's energy.
 
     Crossing it takes about e^barrier periods. It is 0 with one well, and where the model has no potential.
+    Under a periodic load it is the least in the cycle.
     """
-    if dynamics.oscillator:
-        return _of_an_oscillator(dynamics, dynamics.oscillator)
-    return max(_along_a_state(dynamics, key) for key in dynamics.by_key)
+    times = (np.arange(_INSTANTS if dynamics.period else 1) * dynamics.period / _INSTANTS).tolist()
+    if dynamics.period and not dynamics.has_noise:
+        return 0.0
+    if mass := dynamics.oscillator:
+        return min(_of_an_oscillator(dynamics, mass, time) for time in times)
+    return max(min(_along_a_state(dynamics, key, time) for time in times) for key in dynamics.by_key)
 
 
 def _around(reach: Range, bounds: Range) -> np.ndarray:
@@ -40,7 +45,7 @@ def _around(reach: Range, bounds: Range) -> np.ndarray:
     return np.linspace(max(bounds[0], low), min(bounds[1], high), 20_001)
 
 
-def _along_a_state(dynamics: Dynamics, key: str) -> float:
+def _along_a_state(dynamics: Dynamics, key: str, time: float) -> float:
     """The barrier along one state. It overlooks wells that several states reach only together."""
     pilot = run_pilot(dynamics, math.inf)
     velocity = dynamics.velocities.get(key)
@@ -50,7 +55,7 @@ def _along_a_state(dynamics: Dynamics, key: str) -> float:
         return 0.0
     usual = {other: sum(reach) / 2 for other, reach in zip(rows, pilot.settled_reach, strict=True)}
     q = _around(pilot.reach[rows.index(key)], dynamics.bounds(key))
-    state = usual | dict.fromkeys(dynamics.velocities.values(), 0.0) | {key: q}
+    state = usual | dict.fromkeys(dynamics.velocities.values(), 0.0) | {key: q, "t": time}
     temperature = (
         pilot.scatters[rows.index(velocity)] ** 2
         if velocity
@@ -60,15 +65,15 @@ def _along_a_state(dynamics: Dynamics, key: str) -> float:
         return _highest_barrier(q, -evaluate(push, state) / temperature, usual[key])
 
 
-def _of_an_oscillator(dynamics: Dynamics, mass: Oscillator) -> float:
-    if mass.force.variables <= {"y"} or mass.slips or mass.load.filters:
+def _of_an_oscillator(dynamics: Dynamics, mass: Oscillator, time: float) -> float:
+    if mass.force.variables <= {"y", "t"} or mass.slips or mass.load.filters:
         return 0.0
     start, half = mass.start[0], mass.period / 2  # the wells beyond a period are the same ones again
     q = _around(run_pilot(dynamics, math.inf).reach[0], dynamics.bounds("q"))
     q = np.linspace(start - half, start + half, len(q)) if half else q
-    at_rest = {"q": q, "y": 0.0, "delta": 0.0, "plastic": 0.0}
+    at_rest = {"q": q, "y": 0.0, "delta": 0.0, "plastic": 0.0, "t": time}
     friction = -evaluate(derivative(mass.acceleration, "y"), at_rest)
-    temperature = mass.mobility * (mass.load.sigma * mass.envelope.value) ** 2 / 2
+    temperature = mass.mobility * (mass.load.sigma * evaluate(mass.envelope, at_rest)) ** 2 / 2
     with np.errstate(all="ignore"):
         slope = -evaluate(mass.acceleration, at_rest) * friction / temperature
         return _highest_barrier(q, slope, start) if np.min(friction) > 0 else 0.0

@@ -103,6 +103,11 @@ _OF_LINEARIZATION = (
         "statistical linearisation gives this only for an observable that is linear in the states",
     ),
     _limit(
+        "a cross-spectrum",
+        lambda case: isinstance(case.quantity, quantities.Spectrum) and case.quantity.other,
+        "statistical linearisation gives no cross-spectrum",
+    ),
+    _limit(
         "the `Density` of an `Angle`", _is_density_of_an_angle, "statistical linearisation gives no density of an angle"
     ),
     _limit(

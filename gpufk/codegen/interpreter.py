@@ -9,13 +9,11 @@ import numpy as np
 from gpufk.base.per_point import PerPoint
 from gpufk.problem.expressions import Node, operation_of
 
-from .lines import Branch, Builtin, Line, names_in
+from .lines import ROWS, Branch, Builtin, Line, names_in
 from .operations import SETTING_PREFIX
 from .routine import Routine
 
 _Variables = dict[str, Any]
-ROWS = "rows"  # the input that says which point of a sweep each lane belongs to
-MODES = "modes"  # the input that holds a structure's modes, as [pole, lane]
 
 
 class Interpreter:
@@ -71,8 +69,7 @@ class Interpreter:
             call = Interpreter(action.callee, self._settings)._called
             return lambda variables: action.in_numpy(self._settings, partial(call, variables), *read(variables))
         if isinstance(action, Builtin):
-            second = MODES if action.has_memory else ROWS
-            return lambda variables: action.in_numpy(self._settings, variables.get(second, 0), *read(variables))
+            return lambda variables: action.in_numpy(self._settings, variables.get(action.reads, 0), *read(variables))
         if isinstance(action, Branch):
             inner = self._block(action.lines, action.values)
 

@@ -9,14 +9,20 @@ if TYPE_CHECKING:
     from .routine import Routine
 
 
+# Inputs of a routine on NumPy that only a Builtin reads.
+ROWS = "rows"  # which point of a sweep each lane belongs to
+MODES = "modes"  # a structure's modes, as [pole, lane]
+CYCLES = "cycles"  # the rainflow counters
+
+
 class Builtin(NamedTuple):
     """A function of kernels/ that needs a loop, which a routine cannot write, and its NumPy version."""
 
     name: str
     outputs: int
-    in_numpy: Callable[..., Sequence[Any]]  # from the run's settings, the lanes' rows in them, and the arguments
-    has_memory: bool = False  # whether it keeps a structure's modes, which its NumPy version takes in place of the rows
-    callee: "Routine | None" = None  # that it calls, which its NumPy version takes there as a function
+    in_numpy: Callable[..., Sequence[Any]]  # from the run's settings, what it `reads`, and the arguments
+    reads: str = ROWS
+    callee: "Routine | None" = None  # that it calls, which its NumPy version takes as a function in place of that
     operations: int = 1
 
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from gpufk import backends
 from gpufk.backends import Backend, Workload, machine
-from gpufk.base import deadline
+from gpufk.base import budget, deadline
 from gpufk.base.errors import NotFinite
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import MonteCarlo
@@ -27,7 +27,9 @@ from gpufk.services.context import Context
 from .kernel_paths import KernelPaths
 from .numpy_paths import NumpyPaths
 from .program import Program
+from .rainflow import words_of
 from .records import Records
+from .runner import PathRunner
 from .statistics import Statistic
 from .tally import Tally
 
@@ -54,7 +56,7 @@ def _require_its_precision(program: Program, backend: str) -> None:
         raise ValueError('the numpy backend computes in double precision only: drop precision="single"')
 
 
-def path_runner(program: Program, backend: Backend) -> KernelPaths | NumpyPaths:
+def path_runner(program: Program, backend: Backend) -> PathRunner:
     return KernelPaths(program, backend) if backend.compiles else NumpyPaths(program, backend)
 
 
@@ -121,6 +123,7 @@ class Run:
         return (
             program.outputs * program.variant.channels
             + program.samples.numbers
+            + len(program.variant.counters) * words_of(program.variant.tallies, budget.current().open_turning_points)
             + sum(s.scores for s in self.statistics)
         )
 

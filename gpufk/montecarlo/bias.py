@@ -210,7 +210,7 @@ def control_of(variant: Variant, steps: Steps | Program, pilot: PilotRun, is_ran
     """How many refinements back the control run stands, and by how much each multiplies the bias."""
     lengths = steps.lengths
     if not variant.fixed:  # it can go further where nothing but walls calls for steps
-        is_plain = variant.steps_exactly and not (variant.switches or variant.maxima)
+        is_plain = variant.steps_exactly and not (variant.switches or variant.maxima or variant.counters)
         longest = min(8 * lengths.longest, _FIRST_ORDER_UP_TO * pilot.time_scale)
         return 3 if is_plain and is_random and 64 * lengths.shortest < longest else 2, 4.0
     is_smooth = min(variant.orders, default=2) >= 2 and not replace(variant, fixed=False).has_events

@@ -9,7 +9,7 @@ from gpufk.analysis.support import Case
 from gpufk.analysis.variation import Variation
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import MonteCarlo
-from gpufk.problem.quantities import Decision, Density, Sensitivity
+from gpufk.problem.quantities import Decision, Density, Sensitivity, innermost
 from gpufk.services.context import Context
 
 from .exits import ExitQuantity
@@ -73,9 +73,9 @@ def job_for(dynamics: Dynamics, quantities: Sequence[Any], method: MonteCarlo) -
 
 def batch_for(dynamics: Dynamics, quantities: Sequence[Any], method: MonteCarlo, points: int) -> BatchJob | None:
     """The job of many points, or None if each needs a run of its own, as its cells, levels or policy do."""
-    if any(isinstance(quantity, ExitQuantity | Density | Decision | Sensitivity) for quantity in quantities):
+    if any(isinstance(innermost(quantity), ExitQuantity | Density | Decision) for quantity in quantities):
         return None
-    if any(map(is_endless_peak, quantities)):
+    if any(is_endless_peak(quantity) or isinstance(quantity, Sensitivity) for quantity in quantities):
         return None
     for quantity in quantities:
         SUPPORT.require(Case(dynamics, quantity, method))

@@ -3,11 +3,16 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from gpufk.analysis.estimate import Estimate
 from gpufk.problem.methods import MonteCarlo
 
 from .bias import CheckedSample
-from .measurement import upper_bound
+from .measurement import Measurement, upper_bound
+from .statistics import Statistic
+
+_RTOL_SLACK = 1.5
 
 
 def estimate_of(checked: CheckedSample, part: slice, method: MonteCarlo, has_empty_cells: bool = False) -> Estimate:
@@ -48,3 +53,22 @@ def estimate_of(checked: CheckedSample, part: slice, method: MonteCarlo, has_emp
         cautions.append(f"time_limit={method.time_limit:g} s ended the run {where}")
     value, error, bias = measurement.value[part], measurement.error[part], measurement.bias[part]
     return Estimate(value, error, sample.backend, info, cautions, bias, checked.is_cut_short)
+
+
+def summarise(
+    estimate: Estimate,
+    statistic: Statistic,
+    measurement: Measurement,
+    part: slice,
+    method: MonteCarlo,
+    points: Any = None,
+) -> None:
+    """Give an estimate what its statistic makes of all its numbers. The measurement is of those `points`, if any."""
+    if statistic.summary is None:
+        return
+    summary = statistic.summary(measurement.value[part].T, measurement.error[part].T, measurement.paths, points)
+    allowed = _RTOL_SLACK * np.maximum((method.rtol or 0) * np.abs(summary.value), estimate.error)
+    if method.rtol and np.any(summary.error > allowed) and not estimate.cautions:
+        estimate.cautions.append(f"rtol={method.rtol:g} was missed where the error is not that of sampling alone")
+    estimate.value, estimate.error, estimate.parts = summary[:3]
+    estimate.cautions += summary.cautions

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufk.analysis.estimate import Answers, Estimate
+from gpufk.analysis.fatigue import cycled_by
 from gpufk.analysis.functionals import PathFunctional, bind_functional, discounted, wall_functional
 from gpufk.analysis.passages import Passage, bind_passage
 from gpufk.base import deadline
@@ -24,12 +25,23 @@ from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, evaluate, switches
 from gpufk.problem.expressions.features import branch_points
 from gpufk.problem.methods import MonteCarlo
-from gpufk.problem.quantities import Crossing, DissipatedEnergy, DissipationRate, ImpactRate, Mean, Peak, Quantity
+from gpufk.problem.quantities import (
+    Crossing,
+    Damage,
+    DissipatedEnergy,
+    DissipationRate,
+    ImpactRate,
+    Mean,
+    Peak,
+    Quantity,
+)
 from gpufk.problem.states import Finish
 
+from .accumulators import Rainflow
 from .batches import choose_backend, path_runner
 from .bias_control import Sampler, control_bias
 from .halvings import Halvings
+from .history_cycles import HistoryCycles
 from .history_steps import history_program, nudges_of, slips_of
 from .input_samples import Inputs
 from .instability import GROWTH_PROBES, UNBOUNDED, grows_exponentially
@@ -49,7 +61,9 @@ _MOST_STEPS = {"numpy": 3e5, "cpu": 1.5e8, "cuda": 1.5e8}  # of a path, times th
 
 def is_history(dynamics: Dynamics, quantities: Sequence[Quantity], method: MonteCarlo) -> bool:
     def suits(quantity: Any) -> bool:
-        is_known = isinstance(quantity, Mean | Peak | Crossing | DissipatedEnergy | DissipationRate | ImpactRate)
+        is_known = isinstance(
+            quantity, Mean | Peak | Crossing | Damage | DissipatedEnergy | DissipationRate | ImpactRate
+        )
         return is_known and bool(np.isfinite(quantity.times).all()) and getattr(quantity, "min_speed", 1) > 0
 
     return dynamics.has_records and is_certain(dynamics, method) and all(map(suits, quantities))
@@ -77,6 +91,7 @@ class Outcome(NamedTuple):
     backend: np.ndarray
     seconds: np.ndarray
     is_unbounded: np.ndarray | None = None  # [lane, quantity]: whether a peak grows exponentially at its last time
+    cycles: np.ndarray | None = None  # [lane, 2, number]: as `HistoryCycles` keeps them
 
     @property
     def has_no_answer(self) -> np.ndarray:
@@ -93,6 +108,7 @@ class _Output(NamedTuple):
     passage: Passage | None = None
     spans: Any = 1.0
     taken_off: PathFunctional | None = None  # which may cancel the rest, and so shows the size too
+    counter: Rainflow | None = None
 
 
 class Histories(Sampler[Halvings]):
@@ -120,7 +136,7 @@ class Histories(Sampler[Halvings]):
         needs = Needs()
         needs.locates_levels = gives_exit
         self._outputs = [self._output(quantity, needs) for quantity in quantities]
-        self._times = sorted(needs.times)
+        self._times, self._cycles = sorted(needs.times), HistoryCycles(needs, points)
         starts = as_rows([law.centre for law in self._dynamics.laws.values()])
         self._starts = np.broadcast_to(starts, (points, starts.shape[-1]))
         self._is_unbounded = np.zeros((points, len(quantities)), bool)
@@ -146,6 +162,12 @@ class Histories(Sampler[Halvings]):
             probes = times.max() * GROWTH_PROBES if isinstance(quantity, Peak) and may_grow else times[:0]
             needs.peak(passage, times := np.append(times, probes))
             return _Output(passage.functional, times, len(probes), passage)
+        if isinstance(quantity, Damage):
+            functional = self._as_state(PathFunctional(cycled_by(self._given, quantity)))
+            needs.cycles(
+                counter := Rainflow(functional.final, quantity.exponent, quantity.strength, tuple(times.tolist())), 1.0
+            )
+            return _Output(functional, times, counter=counter)
         is_mean = isinstance(quantity, Mean)
         functional = bind_functional(self._given, quantity.of) if is_mean else wall_functional(self._given, quantity)
         times = np.append(times, np.linspace(0, times.max(), _PROBES + 1)[1:])
@@ -192,9 +214,10 @@ class Histories(Sampler[Halvings]):
         return float(np.nansum([abs(evaluate(final, at) - evaluate(final, start)) for at in nudged])) / _OF_ROUNDING
 
     def program(self, refinement: int) -> tuple[Program, np.ndarray]:
-        return history_program(
+        program, output_times = history_program(
             self.variant, self._dynamics, self._times, self._nudges, refinement, self._stop, self._ends_with_records
         )
+        return program.counting(list(self._cycles.curves.values())), output_times
 
     def _run(self, lanes: np.ndarray, refinement: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
         """The numbers and their sizes, as [lane, number]; each lane's steps; and the backend."""
@@ -218,7 +241,14 @@ class Histories(Sampler[Halvings]):
 
     def _read(self, records: Records, lanes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         has_stopped: Any = False
-        for number, (functional, times, probes, passage, spans, taken_off) in enumerate(self._outputs):
+        for number, (functional, times, probes, passage, spans, taken_off, counter) in enumerate(self._outputs):
+            if counter:
+                damage, least = self._cycles.read(records, counter, lanes), self._least_size(functional)
+                yield (
+                    damage,
+                    np.fmax(damage, self._cycles.curves[counter].damage(least)).max(axis=0) * (times[:, None] > 0),
+                )
+                continue
             recorded = records.peak(passage, times) if passage else records.value(functional, times)
             values = records.backend.to_host(recorded)[:, 0] / spans
             sizes = np.fmax(np.abs(values), self._least_size(functional))
@@ -268,7 +298,12 @@ class Histories(Sampler[Halvings]):
         count = len(self._starts)
         each = np.full(count, halvings.backend), np.full(count, (time.perf_counter() - began) / count)
         return Outcome(
-            *numbers, halvings.is_converged, is_cut_short & ~halvings.is_converged, *each, self._is_unbounded
+            *numbers,
+            halvings.is_converged,
+            is_cut_short & ~halvings.is_converged,
+            *each,
+            self._is_unbounded,
+            self._cycles.numbers,
         )
 
     @property
@@ -347,6 +382,8 @@ class Histories(Sampler[Halvings]):
                 estimate.parts = parts_of_one_path(value, error, np.atleast_1d(quantity.probabilities))
                 if outcome.is_unbounded is not None and outcome.is_unbounded[first, number]:
                     estimate.cautions.append(UNBOUNDED)
+            elif output.counter and outcome.cycles is not None:
+                estimate.parts = {"cycles": self._cycles.part(outcome.cycles[lanes], output.counter)}
             elif output.passage:
                 estimate.value, estimate.error = _crossings(value, error, output.passage)
                 estimate.step_bias = 0 * estimate.value

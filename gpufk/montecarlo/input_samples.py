@@ -14,9 +14,12 @@ from gpufk.base.per_point import Choices, PerPoint, as_rows, values_of
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import number, substituted
 
+from .blocks import Blocks, stored_samples
 from .normals import drawn_rows
 
+SAMPLE_COLUMNS = 5  # spacing, intervals, offset, scale, and the mask that wraps a count of samples round
 _MOST_MODES = 8
+_NO_WRAP = 2**32 - 1
 
 
 class Inputs(NamedTuple):
@@ -25,6 +28,7 @@ class Inputs(NamedTuple):
     starts: Array = None  # every state and, in a rare run, the path's number for the random numbers of its steps
     drawn: Array = None  # which the points of a sweep share
     firsts: Any = None  # on the host: the index of each point's first path, and then the count of all
+    blocks: Blocks | None = None  # which keeps `drawn` ahead of the paths, if that holds only a stretch of the load
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +37,7 @@ class InputSamples:
     synthesis, and then `bridged` numbers as they are."""
 
     # As in kernels/sampled_inputs.h. Where points differ in their records, it has a first axis for them.
-    layout: np.ndarray = field(default_factory=lambda: np.zeros((0, 4)))
+    layout: np.ndarray = field(default_factory=lambda: np.zeros((0, SAMPLE_COLUMNS)))
     recorded: np.ndarray = field(default_factory=lambda: np.zeros(2))
     syntheses: tuple[Synthesis, ...] = ()
     bridged: int = 0
@@ -44,9 +48,13 @@ class InputSamples:
         return sum(synthesis.normals for synthesis in self.syntheses) + self.bridged
 
     @property
+    def is_in_blocks(self) -> bool:
+        return any(synthesis.is_in_blocks for synthesis in self.syntheses)
+
+    @property
     def numbers(self) -> int:
         """About how many a path holds while its row is made."""
-        return 2 * sum(synthesis.samples for synthesis in self.syntheses) + self.normals
+        return sum(synthesis.samples + stored_samples(synthesis) for synthesis in self.syntheses) + self.normals
 
     def drawn(self, normals: Array, backend: Backend) -> Array:
         if not self.syntheses:
@@ -58,7 +66,12 @@ class InputSamples:
         parts += [normals[:, first : first + self.bridged]] * bool(self.bridged)
         return parts[0] if len(parts) == 1 else backend.xp.concatenate(parts, axis=1)
 
-    def for_paths(self, seed: int, first_path: int, paths: int, backend: Backend) -> Inputs:
+    def for_paths(
+        self, seed: int, first_path: int, paths: int, backend: Backend, points: int = 1, dtype: type = float
+    ) -> Inputs:
+        if self.is_in_blocks:
+            blocks = Blocks(self.syntheses, backend, seed, first_path + np.tile(np.arange(paths), points), dtype)
+            return Inputs(drawn=blocks.drawn, blocks=blocks)
         if not self.normals:
             return Inputs()
         return Inputs(drawn=self.drawn(drawn_rows(backend, seed, first_path, paths, self.normals), backend))
@@ -78,7 +91,10 @@ def samples_for(
     # A fifth of the standard error of a variance.
     tolerance = 0.3 / math.sqrt(max(paths, 1000))
     spectra = (sampled.source for sampled in dynamics.inputs_of("spectrum"))
-    syntheses = syntheses or [synthesis_for(spectrum, horizon, _modes(dynamics), tolerance) for spectrum in spectra]
+    may_be_in_blocks = not dynamics.inputs_of("bridge")  # a rare run moves all of a path's numbers at once
+    syntheses = syntheses or [
+        synthesis_for(spectrum, horizon, _modes(dynamics), tolerance, may_be_in_blocks) for spectrum in spectra
+    ]
     unplaced = iter(syntheses)
     drawn = 0
     for sampled in dynamics.inputs:
@@ -88,21 +104,31 @@ def samples_for(
             lengths = np.array([len(record) for record in records])
             spans = np.column_stack([lengths - 1, sum(map(len, recorded)) + lengths.cumsum() - lengths])
             span = map(PerPoint, spans[given.values].T) if isinstance(given, Choices) else spans[0]
-            rows.append((sampled.source.dt, *span, 1.0))
+            rows.append((sampled.source.dt, *span, 1.0, _NO_WRAP))
             recorded += records
         elif sampled.kind == "spectrum":
             synthesis = next(unplaced)
-            rows.append((synthesis.spacing, synthesis.samples - 1, drawn, 1.0))
-            drawn += synthesis.samples
+            stored = stored_samples(synthesis)
+            intervals, wrap = (_NO_WRAP, stored - 1) if synthesis.is_in_blocks else (stored - 1, _NO_WRAP)
+            rows.append((synthesis.spacing, intervals, drawn, 1.0, wrap))
+            drawn += stored
         else:
-            rows.append((horizon / bridges, bridges, drawn, math.sqrt(horizon / bridges)))
+            rows.append((horizon / bridges, bridges, drawn, math.sqrt(horizon / bridges), _NO_WRAP))
             drawn += bridges
     loads = [row[0] for row, sampled in zip(rows, dynamics.inputs, strict=True) if sampled.kind != "bridge"]
+    if horizon >= _NO_WRAP * min((synthesis.spacing for synthesis in syntheses), default=math.inf):
+        raise ValueError(
+            f"a PSDTable takes over {_NO_WRAP:,} samples a path for t = {horizon:.3g}: ask for rates at inf"
+        )
     bridged = bridges * (len(rows) - len(loads))
     finest = min((float(np.min(values_of(spacing))) for spacing in loads), default=math.inf)
     layout = as_rows([number for row in rows for number in row])
     return InputSamples(
-        layout.reshape(*layout.shape[:-1], -1, 4), np.concatenate(recorded), tuple(syntheses), bridged, finest
+        layout.reshape(*layout.shape[:-1], -1, SAMPLE_COLUMNS),
+        np.concatenate(recorded),
+        tuple(syntheses),
+        bridged,
+        finest,
     )
 
 

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
-
-import numpy as np
+from typing import Any
 
 from gpufk.analysis import wells
 from gpufk.analysis.estimate import Estimate
@@ -17,20 +16,20 @@ from gpufk.base import deadline
 from gpufk.base.errors import NotFinite
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import MonteCarlo
-from gpufk.problem.quantities import Density, ImpactRate, Peak, Quantity
+from gpufk.problem.quantities import Density, ImpactRate, Quantity, innermost
 from gpufk.services.context import Context
 
-from . import burn_in_check, peaks
+from . import burn_in_check
 from .batches import PATHS_ALL_ALIKE, Maker, Run, tally_all
 from .bias import CheckedSample, PlainSampler, RunPlan
-from .estimates import estimate_of
+from .estimates import estimate_of, summarise
 from .exits import ExitQuantity, Exits
 from .planner import Planner
 from .precision import to_tolerance
 from .rounding import with_rounding
 from .rules import missed_impacts
 from .seeds import seed_of
-from .statistics import Statistic
+from .statistics import Statistic, guesses_from, parts_of
 from .steps import horizon_of, timed_program
 from .variant import Variant
 
@@ -51,7 +50,7 @@ class MonteCarloJob:
         self._timed = [quantity for quantity in quantities if not isinstance(quantity, ExitQuantity)]
         self._plans: dict[tuple[int, float], tuple[RunPlan, float | None]] = {}
         self._burn_in_factor = 1.0
-        self._guesses = dict[Quantity, peaks.Guess]()
+        self._guesses = dict[Quantity, Any]()
         if self._timed:
             self._plan(method.paths)[0].run_at(0)
         self._exits = {
@@ -92,9 +91,11 @@ class MonteCarloJob:
 
             def make(dynamics: Dynamics, method: MonteCarlo, refinement: int) -> Run:
                 planner, statistics, variant = planned(dynamics, method)
-                times = sorted(planner.needs.times)
-                frequency = planner.needs.frequency
-                program, output_times = timed_program(variant, times, method, self._seed, frequency, refinement)
+                needs, times = planner.needs, sorted(planner.needs.times)
+                program, output_times = timed_program(
+                    variant, times, needs.stepping(method), self._seed, needs.frequency, refinement
+                )
+                program = program.counting(list(needs.curves.values()))
                 return Run(program, output_times, statistics, paths if is_random else PATHS_ALL_ALIKE)
 
             planner = planned(self._dynamics, self._stepping(paths))[0]
@@ -114,6 +115,8 @@ class MonteCarloJob:
                 raise ValueError(
                     f"the paths have not settled by t = {burn_in:.3g}: the model drifts away, or reaches its "
                     "stationary state too slowly to simulate. Ask for finite times, or use the PDE"
+                    + ". With no noise, its response may also have a longer period, or none"
+                    * (not plan.is_random)
                 )
             self._burn_in_factor *= 2
             try:
@@ -125,24 +128,24 @@ class MonteCarloJob:
                 return replace(checked, cautions=[*checked.cautions, caution], is_cut_short=True)
         return checked
 
-    def _guess_peaks(self, context: Context) -> None:
-        """Where their quantiles lie, from a few paths. Those may blow up where the run's shorter steps will not."""
+    def _guess_bins(self, context: Context) -> None:
+        """Where peaks and cycles lie, from a few paths. Those may blow up where the run's shorter steps will not."""
         plan, _ = self._plan(self._method.paths)
-        if not (self._gives_values and plan.is_random and any(isinstance(quantity, Peak) for quantity in self._timed)):
+        first = plan.run_at(0)
+        if not (self._gives_values and any(statistic.guess for statistic in first.statistics)):
             return
+        are_short = any(statistic.counts for statistic in first.statistics) and not first.program.samples.is_in_blocks
+        paths = _PATHS_FOR_A_GUESS if are_short else min(max(first.paths // 16, 8), first.paths, _PATHS_FOR_A_GUESS)
         for refinement in (0, 2, 4):
             with suppress(NotFinite):
-                run = replace(plan.run_at(refinement), paths=_PATHS_FOR_A_GUESS)
+                run = replace(plan.run_at(refinement), paths=paths)
                 means = tally_all(run, self._method.backend, context.within("peaks"), None).tally.mean
-                parts = np.split(means, np.cumsum([statistic.size for statistic in run.statistics]))
-                for quantity, part in zip(self._timed, parts, strict=False):
-                    if isinstance(quantity, Peak):
-                        self._guesses[quantity] = peaks.Guess(*part[: 2 * np.size(quantity.times)].reshape(2, -1))
+                self._guesses |= guesses_from(means, self._timed, run.statistics)
                 self._plans.clear()
                 return
 
     def _run_timed(self, context: Context) -> list[Estimate]:
-        self._guess_peaks(context)
+        self._guess_bins(context)
         stages: dict[int, tuple[float | None, RunPlan]] = {}
 
         def attempt(paths: int) -> CheckedSample:
@@ -153,41 +156,26 @@ class MonteCarloJob:
         self._checked = checked = to_tolerance(attempt, self._method)
         burn_in, plan = stages[checked.measurement.paths]
         checked = with_rounding(checked, plan, context)
-        statistics = self._plan(self._method.paths)[0].run_at(0).statistics
-        ends = np.cumsum([0, *(statistic.size for statistic in statistics)])
+        statistics = plan.run_at(0).statistics
         estimates = []
-        for number, quantity in enumerate(self._timed):
-            part = slice(*ends[number : number + 2])
-            if isinstance(quantity, Peak):
-                estimates.append(self._peak(checked, part, quantity, statistics[number].heights))
-                continue
-            sample = checked
+        for quantity, statistic, whole in zip(self._timed, statistics, parts_of(statistics), strict=False):
+            sample, part, inner = checked, statistic.shown_in(whole), innermost(quantity)
             if burn_in is not None and asks_for_the_limit(quantity):
                 sample = burn_in_check.with_memory(checked, part, quantity, bool(self._dynamics.attracting))
-            estimate = estimate_of(sample, part, self._method, isinstance(quantity, Density))
+            estimate = estimate_of(sample, part, self._method, isinstance(inner, Density))
+            if self._gives_values:
+                summarise(estimate, statistic, sample.measurement, whole, self._method)
             if burn_in is not None and asks_for_the_limit(quantity):
                 estimate.info["burn_in"] = burn_in
                 time_scales = burn_in / run_pilot(self._dynamics, math.inf).time_scale
                 estimate.cautions += wells.cautions(self._dynamics, highest=math.log(time_scales))
-            if isinstance(quantity, ImpactRate) and checked.sample.program.variant.counts_every_impact:
-                missed = 0 if quantity.min_speed or self._method.dt else missed_impacts(self._dynamics)
+            if isinstance(inner, ImpactRate) and checked.sample.program.variant.counts_every_impact:
+                missed = 0 if inner.min_speed or self._method.dt else missed_impacts(self._dynamics)
                 if (missed * estimate.value > estimate.error).any():
                     caution = f"about {missed:.1%} of the impacts are too slight for any step to see: give a min_speed"
                     estimate.cautions.append(caution)
             estimates.append(estimate)
         return estimates
-
-    def _peak(self, checked: CheckedSample, part: slice, quantity: Peak, heights: np.ndarray) -> Estimate:
-        measurement = checked.measurement
-        shares = np.atleast_1d(quantity.probabilities)
-        estimate = estimate_of(checked, slice(part.start, part.start + len(heights)), self._method)
-        if not self._gives_values:
-            return estimate
-        estimate.parts = peaks.parts_of(
-            measurement.value[part], measurement.error[part], heights, shares, measurement.paths
-        )
-        estimate.cautions += peaks.caution_about(shares, measurement.paths) if measurement.by_chance[part].any() else []
-        return estimate
 
     def _run_exits(self, exits: Exits, context: Context) -> Estimate:
         if not len(exits.ahead):

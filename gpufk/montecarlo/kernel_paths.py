@@ -11,7 +11,9 @@ from gpufk.base import budget
 from gpufk.base.per_point import as_rows, values_of
 
 from .input_samples import Inputs
-from .program import Program, exit_too_late
+from .program import STEPS_PER_ROUND, Program, exit_too_late
+from .rainflow import StackOverflow
+from .runner import PathRunner
 from .source import prelude
 
 _ROUNDS_ON_GPU = 2**23  # shared between the threads of a launch
@@ -28,11 +30,10 @@ def _flat(array: np.ndarray, dimensions: int) -> np.ndarray:
     return array.reshape(*array.shape[:-dimensions], -1)
 
 
-class KernelPaths:
+class KernelPaths(PathRunner):
     def __init__(self, program: Program, backend: Backend) -> None:
+        super().__init__(program, backend)
         source, constants, setting_names = prelude(program.variant)
-        self.program = program
-        self.backend = backend
         self.kernels = backend.module("paths.cu", source)
         self.budget = budget.current()
         self.sizes = sizes = backend.xp.zeros(2, np.int32)
@@ -57,32 +58,38 @@ class KernelPaths:
         layout = np.append(np.broadcast_to(samples.layout, (rows, *samples.layout.shape[-2:])), 0.0)
         self.samples = backend.to_device(layout), backend.to_device(samples.recorded, scalar)
 
-    def run(self, first_path: int, paths: int, heartbeat: Callable[[], None], inputs: Inputs | None = None) -> Array:
-        """The records, as [output, channel, path]. `heartbeat` is called between launches, and may raise."""
-        program, backend, xp = self.program, self.backend, self.backend.xp
-        starts, drawn, firsts = inputs or program.inputs(first_path, paths, backend)
+    def _fill(
+        self, records: Array, capacity: int, first_path: int, heartbeat: Callable[[], None], inputs: Inputs
+    ) -> None:
+        program, backend, xp, paths = self.program, self.backend, self.backend.xp, records.shape[-1]
+        starts, drawn, firsts, blocks = inputs
         starts = self.starts if starts is None else starts
         drawn = self.samples[1][None] if drawn is None else xp.ascontiguousarray(drawn, dtype=self.scalar)
+        progress = xp.zeros((len(program.variant.system.inputs), paths), np.int32) if blocks else self.sizes
+        samples = *self.samples, drawn, drawn.shape[1], int(bool(blocks)), progress
         rows = self.sizes if firsts is None else backend.to_device(firsts, np.int32), *self.rows, self._claim(firsts)
-        records = xp.empty((program.outputs, program.variant.channels, paths))
         before, after = (self._storage_for(self._items(paths)) for _ in range(2))
         begun, resumed, thread_rounds = 0, 0, 0
         while resumed or begun < paths:
             heartbeat()
             items = self._items(resumed + paths - begun)
-            status = xp.zeros(3, np.int32)
+            status = xp.zeros(4, np.int32)
             rounds = self._rounds(items, age=thread_rounds / max(begun, 1))
+            rounds = min(rounds, blocks.steps_ahead // STEPS_PER_ROUND) if blocks else rounds
             self.kernels.launch(
                 "run_paths", items, _WORK_OF_AN_ITEM, rounds, begun, resumed, program.seed, first_path, paths,
-                *self.tables, starts, program.outputs - 1, *self.samples, drawn, drawn.shape[1], *rows, before, after,
-                records, status,
+                *self.tables, starts, program.outputs - 1, *samples, *rows, program.variant.tallies, capacity, before,
+                after, records, status,
             )  # fmt: skip
-            taken, resumed, out_of_time = backend.to_host(status).tolist()
+            taken, resumed, out_of_time, has_overflowed = backend.to_host(status).tolist()
             if out_of_time and program.variant.exits:
                 raise exit_too_late()
+            if has_overflowed:
+                raise StackOverflow
+            if blocks:
+                blocks.keep_ahead_of(backend.to_host(progress).view(np.uint32)[program.variant.spectra])
             begun, before, after = min(begun + taken, paths), after, before
             thread_rounds += rounds * min(paths, self.budget.threads_on_a_gpu)
-        return records
 
     def _claim(self, firsts: np.ndarray | None) -> int:
         """How many paths a group of lanes takes at a time: a whole point's if they are few, since it waits between."""

@@ -74,6 +74,7 @@ class Estimator:
         extents = [statistic.extent(pilot) for statistic in statistics]
         self.kind = joined([statistic.kinds for statistic in statistics])
         self.is_probability = joined([statistic.is_probability for statistic in statistics])
+        self.is_relative = joined([statistic.is_relative for statistic in statistics])
         self.size = joined([e.size for e in extents])
         self.may_cancel = joined([e.has_both_signs for e in extents])
         self.statistics, self.rounding = statistics, rounding
@@ -84,9 +85,8 @@ class Estimator:
         """The estimator of many points, which differ only in these, each as [number, point]."""
         many = copy.copy(self)
         many.size, many.may_cancel = size, may_cancel
-        many.kind, many.is_probability, many.tolerance = (
-            np.broadcast_to(part[:, None], size.shape) for part in (self.kind, self.is_probability, self.tolerance)
-        )
+        for name in "kind", "is_probability", "is_relative", "tolerance":
+            setattr(many, name, np.broadcast_to(getattr(self, name)[:, None], size.shape))
         return many
 
     def __call__(self, tally: Tally) -> Measurement:
@@ -106,20 +106,23 @@ class Estimator:
         are_few = by_chance & self.is_probability & (events < _FEW_EVENTS)
         error = np.where(are_few, np.maximum(error, np.sqrt(events + 3) / tally.paths), error)
         error = np.where(is_unseen, upper_bound(tally.paths) * self.size, error)
-        rounded = np.where(by_chance, np.minimum(np.abs(value), self.size), self.size)
-        rounded *= self.rounding * (self.kind != Kind.EXACT) * ~self.is_probability
+        size = np.where(self.is_relative & (value != 0), np.abs(value), self.size)
+        rounded = np.where(by_chance, np.minimum(np.abs(value), size), size)
+        rounded *= self.rounding * self._may_be_biased * ~self.is_probability
         parts = np.split(value, np.cumsum([statistic.size for statistic in self.statistics])[:-1])
         goal = np.concatenate([statistic.goal(part) for statistic, part in zip(self.statistics, parts, strict=True)])
         error = np.maximum(error, rounded)
         bias = np.zeros(value.shape)
         about = self.may_cancel, by_chance, bias != 0, is_unseen
-        return Measurement(tally.paths, value, error, bias, goal, *about, bias, self.size, tail_index)
+        return Measurement(tally.paths, value, error, bias, goal, *about, bias, size, tail_index)
+
+    @property
+    def _may_be_biased(self) -> np.ndarray:
+        return (self.kind == Kind.CERTAIN) | (self.kind == Kind.BY_CHANCE)
 
     def against(self, sampled: Measurement, others: Sequence[Tally], ratio: float | np.ndarray) -> Measurement:
         """Add the bias, of which the first of `others` has `ratio` times as much. More guard against chance."""
-        changes = [
-            np.where(self.kind == Kind.EXACT, 0, other.mean[: len(self.kind)] - sampled.value) for other in others
-        ]
+        changes = [np.where(self._may_be_biased, other.mean[: len(self.kind)] - sampled.value, 0) for other in others]
         by_chance, change = self.kind == Kind.BY_CHANCE, changes[0]
         noise = by_chance * sampled.error * math.sqrt(1 + sampled.paths / others[0].paths)
         # The largest of many changes is large by chance. Taking that much off each leaves a single one as it is.
@@ -131,7 +134,9 @@ class Estimator:
         step_error = np.abs(changes).max(axis=0) * np.maximum(1, 2 / np.abs(ratio - 1))
         with np.errstate(all="ignore"):
             beside_noise = np.where(by_chance, 3 * np.abs(bias) / sampled.error, np.inf)
-            beside_size = np.where(by_chance & self.is_probability, np.inf, step_error / (self.tolerance * self.size))
+            beside_size = np.where(
+                by_chance & self.is_probability, np.inf, step_error / (self.tolerance * sampled.size)
+            )
         is_step_error = ~by_chance | ((beside_noise > 1) & (beside_size <= 1))
         return replace(
             sampled,

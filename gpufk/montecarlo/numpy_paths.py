@@ -8,45 +8,48 @@ from numpy import ndarray
 
 from gpufk.backends import Backend
 from gpufk.base.per_point import values_of
-from gpufk.codegen.interpreter import MODES, ROWS, Interpreter
+from gpufk.codegen.interpreter import Interpreter
+from gpufk.codegen.lines import CYCLES, MODES, ROWS
 from gpufk.problem.starts import Law
 
-from .input_samples import Inputs
+from .input_samples import SAMPLE_COLUMNS, Inputs
 from .lengths import NEVER
 from .numpy_random import normals
 from .program import STEPS_PER_ROUND, Program, exit_too_late
+from .rainflow import Cycles
+from .records import memory_in
+from .runner import PathRunner
 from .variant import ELAPSED, FIRST_VARIABLE, STEPS
 
 _SLACK, _SAMPLE_SLACK = 1e-7, 1e-9
 _FIRST_STARTING_DRAW = 0xFFFFFFFE
 
 
-class NumpyPaths:
+class NumpyPaths(PathRunner):
     def __init__(self, program: Program, backend: Backend) -> None:
-        self.program = program
-        self.backend = backend
+        super().__init__(program, backend)
         self.begin = Interpreter(program.variant.routines.begin, program.settings)
         self.step = Interpreter(program.variant.routines.step, program.settings)
 
-    def run(self, first_path: int, paths: int, heartbeat: Callable[[], None], inputs: Inputs | None = None) -> ndarray:
-        """The records of these paths, as [output, channel, path]."""
-        inputs = inputs or self.program.inputs(first_path, paths, self.backend)
+    def _fill(
+        self, records: ndarray, capacity: int, first_path: int, heartbeat: Callable[[], None], inputs: Inputs
+    ) -> None:
         with np.errstate(all="ignore"):
-            batch = _Batch(self, first_path, paths, inputs)
+            batch = _Batch(self, first_path, records, inputs)
             while batch.drop_finished():
                 heartbeat()
                 batch.run_round()
-        return batch.records
+                batch.refill()
 
 
 class _Batch:
     """`live` holds the unfinished paths as [channel, path], with their unrecorded variables at the end."""
 
-    def __init__(self, runner: NumpyPaths, first_path: int, paths: int, inputs: Inputs) -> None:
+    def __init__(self, runner: NumpyPaths, first_path: int, records: ndarray, inputs: Inputs) -> None:
         self.runner, self.program, self.variant = runner, runner.program, runner.program.variant
-        variant = self.variant
-        self.drawn, self.round = inputs.drawn, 0
-        self.records = np.empty((self.program.outputs, variant.channels, paths))
+        variant, paths = self.variant, records.shape[-1]
+        self.drawn, self.blocks, self.round = inputs.drawn, inputs.blocks, 0
+        self.records, self.memory = records, memory_in(records[self.program.outputs :], variant)
         self.live = np.zeros((FIRST_VARIABLE + variant.routines.variables, paths))
         self.rows = {f"path[{n}]": FIRST_VARIABLE + n for n in range(variant.routines.variables)}
         self.index = np.arange(paths, dtype=np.uint64)
@@ -55,7 +58,9 @@ class _Batch:
         self.points = np.repeat(np.arange(len(firsts) - 1), np.diff(firsts))
         self.in_point = np.arange(paths) - firsts[self.points]
         self.intervals = self.program.intervals.reshape(len(firsts) - 1, -1, 4)
-        self.layout = np.broadcast_to(self.program.samples.layout, (len(firsts) - 1, len(variant.system.inputs), 4))
+        self.layout = np.broadcast_to(
+            self.program.samples.layout, (len(firsts) - 1, len(variant.system.inputs), SAMPLE_COLUMNS)
+        )
         numbers = inputs.starts[:, -1] if variant.is_rare else self.in_point
         self.numbers = numbers.astype(np.uint64) + np.uint64(0 if variant.is_rare else first_path)
         self.modes = np.zeros((len(variant.system.modal.poles) if variant.system.modal else 0, paths), complex)
@@ -96,12 +101,19 @@ class _Batch:
         states = self.live[FIRST_VARIABLE : FIRST_VARIABLE + len(self.variant.system.states)]
         self.live[ELAPSED, ~np.isfinite(states).all(axis=0)] = np.nan
 
+    def refill(self) -> None:
+        if self.blocks:
+            read = np.zeros((len(self.sample), self.records.shape[-1]), int)
+            read[:, self.index] = self.sample
+            self.blocks.keep_ahead_of(read[self.variant.spectra])
+
     def _apply(self, routine: Interpreter, inputs: dict[str, Any]) -> Any:
         """Run a routine on the paths' variables, and return its length of step if it has one."""
         start, duration, longest, level = self._interval()
         clock = {
             ROWS: self.points[self.index],
             MODES: self.modes,
+            CYCLES: Cycles(self.memory, self.variant.tallies, self.index, self.output < self.program.outputs - 1),
             "clock.t": start + self.live[ELAPSED],
             "clock.level": level,
             "clock.longest": longest,
@@ -130,11 +142,13 @@ class _Batch:
         for k, sampled in enumerate(self.variant.system.inputs):
             layout = self.layout[self.points[self.index], k]
             due = np.flatnonzero(self.until_sample[k] <= _SAMPLE_SLACK * layout[:, 0])
-            spacing, intervals, offset, scale = layout[due].T
+            spacing, intervals, offset, scale, wrap = layout[due].T
             has_more, is_line = self.sample[k, due] < intervals, sampled.kind != "bridge"
-            at = ((offset + self.sample[k, due]) * has_more).astype(int) + np.array([[0], [is_line]])
+            read = self.sample[k, due].astype(int) + np.array([[0], [is_line]])
+            at = (offset.astype(int) + (read & wrap.astype(int))) * has_more
+            rows = self.index[due] if self.blocks else self.in_point[self.index[due]]
             is_record = sampled.kind == "record"
-            ends = self.program.samples.recorded[at] if is_record else self.drawn[self.in_point[self.index[due]], at]
+            ends = self.program.samples.recorded[at] if is_record else self.drawn[rows, at]
             first = FIRST_VARIABLE + self.variant.recorded.index(sampled.keys[0])
             self.live[first, due] = ends[0] * scale * has_more
             if is_line:

@@ -6,16 +6,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufk.analysis.estimate import Part
+from gpufk.analysis.passages import bind_passage
+from gpufk.analysis.pilot import PilotRun
 from gpufk.backends.base import Array
-from gpufk.base.per_point import PerPoint
+from gpufk.base.per_point import PerPoint, largest
+from gpufk.problem.quantities import Peak
 
-from .records import Records
+from .extents import Extent
+from .planner import Planner, statistic_of
+from .records import Records, without_exact_integrals
+from .statistics import Kind, Statistic, Summary
 from .tally import Tally
 
 HEIGHTS = 256
 _SPAN = np.sinh(np.linspace(-5, 8, HEIGHTS - 4))  # deviations from the mean: fine near it, and reaching far out
 _NEAR = 3e-6  # the share by which a peak on its floor or its ceiling may be off, by rounding
-_FEW_PATHS = 10
+_FEW_PATHS, _MOST_PEAK_TIMES = 10, 10_000
 
 
 class Guess(NamedTuple):
@@ -121,3 +127,50 @@ def caution_about(shares: np.ndarray, paths: int) -> list[str]:
         f"fewer than {_FEW_PATHS} paths lie beyond the quantile at {rarest:g}, so neither it nor its error is sure: "
         "use more paths, or ask for a Crossing with rare=True"
     ]
+
+
+@statistic_of(Peak)
+def _peak(planner: Planner, quantity: Peak) -> Statistic:
+    """A peak's mean, which is held to rtol, its variance, and its distribution, whose bias is not measured."""
+    passage = bind_passage(planner.dynamics, quantity)
+    times = np.atleast_1d(quantity.times)
+    if len(times) > _MOST_PEAK_TIMES:
+        raise ValueError(f"Peak takes at most {_MOST_PEAK_TIMES:,} times, got {len(times):,}")
+    passage = passage._replace(functional=without_exact_integrals(planner.dynamics, passage.functional))
+    planner.needs.peak(passage, times)
+    guess = planner.guesses.get(quantity, Guess(np.ones(len(times)), np.ones(len(times))))
+    sign, start = -1 if quantity.side == "below" else 1, passage.at_start(planner.dynamics)
+    floor, ceiling = start if passage.signed else largest(start, 0.0), passage.highest(planner.dynamics)
+    heights = heights_for(guess, *(floor, ceiling) if sign > 0 else (-ceiling, -floor))
+    counted = len(times) * HEIGHTS
+    kinds = planner.kinds(times, passage.functional)
+    kinds = np.concatenate([kinds, np.where(kinds == Kind.BY_CHANCE, kinds, Kind.EXACT), np.zeros(counted)])
+    powers = np.repeat([1, 2, 0], [len(times), len(times), counted])
+
+    def score(records: Records) -> Array:
+        return sign * records.xp.minimum(records.peak(passage, times), records.by_point(ceiling))
+
+    def tally(records: Records) -> Tally:
+        return tally_of(score(records), heights, records)
+
+    def extent(pilot: PilotRun) -> Extent:
+        return Extent(planner.extent(float(times.max()), passage.functional)(pilot).size ** powers)
+
+    def goal(values: np.ndarray) -> np.ndarray:
+        return np.where(powers == 1, values.T, np.inf).T
+
+    def summary(values: np.ndarray, errors: np.ndarray, paths: int, points: Any) -> Summary:
+        shares = np.atleast_1d(quantity.probabilities)
+        parts = parts_of(values, errors, heights[points] if heights.ndim == 3 else heights, shares, paths)
+        return Summary(
+            values[..., : len(times)], errors[..., : len(times)], parts, caution_about(shares, paths) * is_random
+        )
+
+    def first_look(means: np.ndarray) -> Guess:
+        return Guess(means[..., : len(times)], means[..., len(times) : 2 * len(times)])
+
+    is_random = bool((kinds == Kind.BY_CHANCE).any())
+    return Statistic(
+        kinds.size, tally, kinds, extent, goal=goal, sample=score, counts=counted, shown=len(times), summary=summary,
+        guess=first_look if is_random else None,
+    )  # fmt: skip

@@ -1,7 +1,8 @@
 """Each quantity as the mean of a score that every path earns, which makes its standard error exact."""
 
+import copy
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -15,21 +16,20 @@ from gpufk.analysis.settling import lagged_pairs_of, settling_of
 from gpufk.analysis.timeline import onset_of_chance
 from gpufk.backends.base import Array
 from gpufk.base import budget
-from gpufk.base.per_point import largest
 from gpufk.problem import quantities
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, call, joined, parameter, total
 from gpufk.problem.methods import MonteCarlo
 
-from . import peaks
 from .accumulators import Upcrossings
 from .extents import Extent, extent_of
 from .records import Needs, Records, without_exact_integrals
 from .statistics import Kind, Statistic, scored
 from .tally import Tally
+from .windows import Rows, Window
 
-_MOST_SAMPLES, _MOST_PEAK_TIMES = 200_000, 10_000
-_END_OF_RATES = 1.5  # times the burn-in
+_SAMPLES_IN_A_WINDOW = 10  # independent ones: the burn-in is about as many correlation times
+_SETTLED_WITHOUT_NOISE = 1e-4  # of a state's range, by which it may still change half-way through the burn-in
 POLICY = "the policy"  # among the names of dynamics that follow one: the force, or 1 where paths stop
 
 
@@ -58,22 +58,34 @@ class Planner:
         dynamics: Dynamics,
         method: MonteCarlo,
         burn_in_factor: float,
-        guesses: Mapping[Any, peaks.Guess] = {},
+        guesses: Mapping[Any, Any] = {},
         stationary: PilotRun | None = None,
     ) -> None:
         self.dynamics, self.method, self.burn_in_factor, self.guesses = dynamics, method, burn_in_factor, guesses
         self.needs = Needs()
         self.burn_in: float | None = None
+        self.asked: Sequence[quantities.Quantity] = ()
         self._stationary = stationary
+        self._phases: np.ndarray | None = None
 
-    def statistics(self, asked: Iterable[quantities.Quantity]) -> list[Statistic]:
+    def statistics(self, asked: Sequence[quantities.Quantity]) -> list[Statistic]:
         """The statistics of some quantities, and then the check of their burn-in if they have one."""
+        self.asked = asked
         statistics = list(map(self, asked))
         return statistics if self.burn_in is None else [*statistics, self.forgetting()]
 
     @property
     def _correlation_time(self) -> float:
         return self._stationary.correlation_time if self._stationary else correlation_time_of(self.dynamics)
+
+    @property
+    def pilot(self) -> PilotRun:
+        """The scales of the long-time limit."""
+        return self._stationary or run_pilot(self.dynamics, math.inf)
+
+    def memory(self) -> float:
+        """The correlation time, as far as the paths have shown it to be longer than the pilot run found."""
+        return self._correlation_time * self.burn_in_factor
 
     def _on_steps(self, time: float) -> float:
         """A time of our own choosing must not cut a fixed step short."""
@@ -86,9 +98,26 @@ class Planner:
 
     def settled(self) -> float:
         if self.burn_in is None:
-            burn_in = 1.25 * self._e_folds * self._correlation_time * self.burn_in_factor
-            self.burn_in = self._on_steps(burn_in * budget.current().burn_in_share)
+            burn_in, period = (
+                1.25 * self._e_folds * self.memory() * budget.current().burn_in_share,
+                self.dynamics.period,
+            )
+            self.burn_in = math.ceil(burn_in / (2 * period)) * 2 * period if period else self._on_steps(burn_in)
         return self.burn_in
+
+    def window(self) -> Window:
+        return Window(self.settled(), self.pilot, self.dynamics.period, self._phases, 2 * (self.method.dt or 0))
+
+    def averaging(self) -> Window:
+        """The window, for a quantity whose error its many samples make small."""
+        self.needs.samples_a_path = _SAMPLES_IN_A_WINDOW
+        return self.window()
+
+    def _rows(self, times: Any, *functionals: PathFunctional) -> Rows:
+        """The rows of a value at some times. A stationary one is averaged along each path, unless paths come to rest."""
+        if np.isfinite(times).all() or any(one.discount for one in functionals) or self.dynamics.attracting:
+            return Rows(self._times(times, *functionals))
+        return Rows.of(np.atleast_1d(times), self.averaging().instants())
 
     def _times(self, times: Any, *functionals: PathFunctional) -> np.ndarray:
         """The times, with the limit replaced by one that is late enough."""
@@ -110,7 +139,7 @@ class Planner:
         is_exact = ((times == 0) & ~by_chance) | is_constant
         return np.where(is_exact, Kind.EXACT, np.where(by_chance, Kind.BY_CHANCE, Kind.CERTAIN))
 
-    def _extent(self, horizon: float, *factors: PathFunctional, per: Any = 1.0) -> Callable[[PilotRun], Extent]:
+    def extent(self, horizon: float, *factors: PathFunctional, per: Any = 1.0) -> Callable[[PilotRun], Extent]:
         """The extent of a product of functionals, divided by `per`."""
 
         def extent(pilot: PilotRun) -> Extent:
@@ -124,25 +153,39 @@ class Planner:
     def __call__(self, quantity: quantities.Quantity) -> Statistic:
         return next(STATISTICS[kind] for kind in type(quantity).__mro__ if kind in STATISTICS)(self, quantity)
 
+    @statistic_of(quantities.Periodic)
+    def _periodic(self, quantity: quantities.Periodic) -> Statistic:
+        self.settled()
+        inner, of_cycle = quantity.quantity, copy.copy(self)
+        of_cycle._phases = None if quantity.phases is None else np.atleast_1d(quantity.phases)
+        of_cycle.guesses = {inner: self.guesses[quantity]} if quantity in self.guesses else {}
+        if isinstance(inner, quantities.Mean) and quantity.phases is None:  # which may jump between any samples
+            self.averaging()
+            integral = PathFunctional(integral=bind_functional(self.dynamics, inner.of).final)
+            return self._gained(without_exact_integrals(self.dynamics, integral), np.array([math.inf]), is_total=False)
+        return of_cycle(inner)
+
     @statistic_of(*quantities.MOMENTS)
     def _moment(self, quantity: quantities.Mean | quantities.Variance | quantities.Correlation) -> Statistic:
         first = bind_functional(self.dynamics, quantity.of)
         second = bind_functional(self.dynamics, getattr(quantity, "other", None) or quantity.of)
-        times = self._times(quantity.times, first, second)
+        rows = self._rows(quantity.times, first, second)
         first, second = (without_exact_integrals(self.dynamics, functional) for functional in (first, second))
-        later = times + getattr(quantity, "lag", 0.0)
-        self.needs.value(first, times)
-        self.needs.value(second, later)
-        kinds = self.kinds(later, first, second)
+        times, lag = rows.first_times, getattr(quantity, "lag", 0.0)
+        self.needs.value(first, rows.times)
+        self.needs.value(second, later := rows.times + lag)
+        kinds = self.kinds(times + lag, first, second)
         is_probability = first.is_indicator and second.is_indicator
         factors = (first,) if isinstance(quantity, quantities.Mean) else (first, second)
-        extent = self._extent(float(later.max()), *factors)
+        extent = self.extent(float(later.max()), *factors)
 
         def score(records: Records) -> Array:
-            values = records.value(first, times)
+            values = records.value(first, rows.times)
             if isinstance(quantity, quantities.Variance):
-                return records.centred(values) ** 2
-            return values if isinstance(quantity, quantities.Mean) else values * records.value(second, later)
+                values = records.centred(values) ** 2
+            elif isinstance(quantity, quantities.Correlation):
+                values = values * records.value(second, later)
+            return rows.of_values(values, records)
 
         is_sure_at_first = not self.dynamics.starts_at_random(first.final)
         if (
@@ -153,16 +196,24 @@ class Planner:
             kinds = np.where(times == 0, Kind.EXACT, kinds)
         if isinstance(quantity, quantities.Variance) and is_sure_at_first:
             kinds = np.where(times <= onset_of_chance(self.dynamics, float(times.max())), Kind.EXACT, kinds)
-        return scored(len(times), score, kinds, extent, is_probability)
+        return scored(
+            len(times),
+            score,
+            kinds,
+            extent,
+            is_probability,
+            sample=lambda records: records.value(first, times),
+            working=len(rows.times) - len(rows.single),
+        )
 
     def _integral(self, text: str) -> PathFunctional:
         return without_exact_integrals(self.dynamics, PathFunctional(integral=self.dynamics.observable(text)))
 
-    def _about_power(self, *pair: PathFunctional) -> tuple[Kind, Callable[[PilotRun], Extent]]:
+    def about_power(self, *pair: PathFunctional) -> tuple[Kind, Callable[[PilotRun], Extent]]:
         correlation_time = self._correlation_time
         is_random = all(self.dynamics.is_random(functional.final + functional.integral) for functional in pair)
         kind = Kind.BY_CHANCE if is_random else Kind.CERTAIN
-        return kind, self._extent(correlation_time, *pair, per=correlation_time)
+        return kind, self.extent(correlation_time, *pair, per=correlation_time)
 
     @statistic_of(quantities.GrowthRate)
     def _growth_rate(self, quantity: quantities.GrowthRate) -> Statistic:
@@ -176,51 +227,7 @@ class Planner:
             first, second = (records.centred(records.value(functional, horizons)) for functional in pair)
             return (first[1:] * second[1:] - first[:1] * second[:1]) / float(horizons[0])
 
-        return scored(1, score, *self._about_power(*pair))
-
-    @statistic_of(quantities.Spectrum)
-    def _spectrum(self, quantity: quantities.Spectrum) -> Statistic:
-        """The periodogram of the integral's increments, as a difference of two horizons, which has no 1/T bias."""
-        functional = self._integral(quantity.of)
-        omega = np.abs(np.atleast_1d(quantity.frequencies))
-        self.needs.frequency = max(self.needs.frequency, float(omega.max()))
-        pilot = self._stationary or run_pilot(self.dynamics, math.inf)
-        spacing = min(pilot.time_scale / 2, 0.2 / max(omega.max(), 1e-300))
-        if self.method.dt is not None:
-            if omega.max() * self.method.dt > 0.5:
-                raise ValueError(
-                    f"dt={self.method.dt:g} cannot follow frequency {omega.max():g}: "
-                    f"keep dt under {0.5 / omega.max():.3g}"
-                )
-            spacing = self.method.dt * max(1, math.floor(spacing / self.method.dt))
-        half = math.ceil(self.settled() / spacing)
-        if 2 * half > _MOST_SAMPLES or 2 * half * len(omega) > 100 * _MOST_SAMPLES:
-            raise ValueError(
-                f"frequency {omega.max():g} needs {2 * half:,} samples of each path, for each of {len(omega):,} "
-                "frequencies: ask for lower or fewer ones, or use the PDE"
-            )
-        times = spacing * np.arange(2 * half + 1)
-        self.needs.value(functional, times)
-
-        def score(records: Records) -> Array:
-            totals = records.value(functional, times)
-            phase = omega[:, None] * times[1:]
-            increments = records.centred(totals[1:] - totals[:-1])
-            # An increment averages over its interval, which damps each frequency by a known factor.
-            gain = np.sinc(omega * spacing / (2 * np.pi))[:, None] * math.sqrt(times[half])
-            power = 0
-            for wave in (
-                records.backend.to_device(np.cos(phase) / gain),
-                records.backend.to_device(np.sin(phase) / gain),
-            ):
-                early, late = (
-                    records.xp.einsum("wt,t...->w...", wave[:, part], increments[part])
-                    for part in (np.s_[:half], np.s_[half:])
-                )
-                power = power + late * (late + 2 * early)
-            return power
-
-        return scored(len(omega), score, *self._about_power(functional, functional))
+        return scored(1, score, *self.about_power(*pair))
 
     @statistic_of(quantities.Crossing)
     def _crossing(self, quantity: quantities.Crossing) -> Statistic:
@@ -249,71 +256,38 @@ class Planner:
         kinds = np.where(is_settled[:, None], Kind.EXACT, self.kinds(times, passage.functional)).ravel()
         return Statistic(kinds.size, tally, kinds, is_probability=True, keeps_scores=False, sample=sample)
 
-    @statistic_of(quantities.Peak)
-    def _peak(self, quantity: quantities.Peak) -> Statistic:
-        """A peak's mean, which is held to rtol, its variance, and its distribution, whose bias is not measured."""
-        passage = bind_passage(self.dynamics, quantity)
-        times = np.atleast_1d(quantity.times)
-        if len(times) > _MOST_PEAK_TIMES:
-            raise ValueError(f"Peak takes at most {_MOST_PEAK_TIMES:,} times, got {len(times):,}")
-        passage = passage._replace(functional=without_exact_integrals(self.dynamics, passage.functional))
-        self.needs.peak(passage, times)
-        guess = self.guesses.get(quantity, peaks.Guess(np.ones(len(times)), np.ones(len(times))))
-        sign, start = -1 if quantity.side == "below" else 1, passage.at_start(self.dynamics)
-        floor, ceiling = start if passage.signed else largest(start, 0.0), passage.highest(self.dynamics)
-        heights = peaks.heights_for(guess, *(floor, ceiling) if sign > 0 else (-ceiling, -floor))
-        counted = len(times) * peaks.HEIGHTS
-        kinds = self.kinds(times, passage.functional)
-        kinds = np.concatenate([kinds, np.where(kinds == Kind.BY_CHANCE, kinds, Kind.EXACT), np.zeros(counted)])
-        powers = np.repeat([1, 2, 0], [len(times), len(times), counted])
-
-        def score(records: Records) -> Array:
-            return sign * records.xp.minimum(records.peak(passage, times), records.by_point(ceiling))
-
-        def tally(records: Records) -> Tally:
-            return peaks.tally_of(score(records), heights, records)
-
-        def extent(pilot: PilotRun) -> Extent:
-            return Extent(self._extent(float(times.max()), passage.functional)(pilot).size ** powers)
-
-        def goal(values: np.ndarray) -> np.ndarray:
-            return np.where(powers == 1, values.T, np.inf).T
-
-        return Statistic(kinds.size, tally, kinds, extent, goal=goal, heights=heights, sample=score)
-
-    def _stationary_span(self) -> np.ndarray:
-        """A stretch of time over which a stationary rate is taken."""
-        return self.settled() * np.array([1.0, _END_OF_RATES])
-
     @statistic_of(quantities.CrossingRate)
     def _crossing_rate(self, quantity: quantities.CrossingRate) -> Statistic:
         node, is_inside = rising_through(self.dynamics, quantity)
-        span = self._stationary_span()
+        rates = self.window().rates()
+        times = rates.times.ravel()
         # As parameters, so that other levels take the same kernel.
         levels = np.atleast_1d(quantity.level)
         counters = [Upcrossings(node - parameter(level, f"level {n}")) for n, level in enumerate(levels)]
         for counter in counters:
-            self.needs.accumulated(counter, span)
+            self.needs.accumulated(counter, times)
 
         def score(records: Records) -> Array:
-            counts = (records.accumulated(counter, span) for counter in counters)
-            return records.xp.stack([(late - early) / float(np.ptp(span)) for early, late in counts])
+            return records.xp.concatenate([rates.of(records.accumulated(one, times), records) for one in counters])
 
-        kinds = np.where(is_inside, Kind.BY_CHANCE, Kind.EXACT)
-        return scored(len(levels), score, kinds, lambda _: Extent(1 / float(np.ptp(span))))
+        kinds = np.where(is_inside, self.kinds(times[-1:], PathFunctional(node)), Kind.EXACT).repeat(len(rates.times))
+        return scored(len(kinds), score, kinds, lambda _: Extent(float(rates.weights.max())))
 
     @statistic_of(quantities.Density)
     def _density(self, quantity: quantities.Density) -> Statistic:
         cells = cells_for(self.dynamics, quantity)
-        times = self._times(quantity.times, PathFunctional())
-        view = view_of(self.dynamics, quantity)
-        self.needs.value(PathFunctional(), times)
+        # Counts in cells have binomial errors only if each path gives one, so round a cycle each has a phase of its own.
+        choices = self._times(quantity.times, PathFunctional())[:, None]
+        if self.dynamics.period:
+            choices = self.window().instants().times[:, : None if self._phases is None else 1]
+        times, view = choices[:, 0], view_of(self.dynamics, quantity)
+        self.needs.value(PathFunctional(), choices.ravel())
         self.needs.sharp.update(total(view.nodes).variables)
         shape = len(times), cells.bins + 2, cells.y_bins
 
         def tally(records: Records) -> Tally:
             xp = records.xp
-            q, y, plastic = (records.value(PathFunctional(node), times) for node in view.coordinates)
+            q, y, plastic = (records.in_turn(PathFunctional(node), choices) for node in view.coordinates)
             index = cells.index(q, y, plastic, xp)
             index += xp.arange(len(times))[:, None, None] * (shape[1] * shape[2])
             counts = records.backend.to_host(xp.bincount(index.ravel(), minlength=math.prod(shape)))
@@ -322,8 +296,10 @@ class Planner:
         def goal_of(values: np.ndarray) -> np.ndarray:
             """A picture is judged by its joint cells alone, against the highest."""
             goal = np.full((len(times), len(values) // len(times)), np.inf)
-            highest = cells.split(values.reshape(goal.shape))["joint"].max(axis=(1, 2), keepdims=True)
-            cells.split(goal)["joint"][:] = highest
+            joint, of_joint = (
+                cells.shown("joint", cells.split(rows)["joint"]) for rows in (values.reshape(goal.shape), goal)
+            )
+            of_joint[:] = joint.max(axis=(1, 2), keepdims=True)
             return goal.ravel()
 
         possible = np.ones(shape)
@@ -363,26 +339,30 @@ class Planner:
             return records.value(earned, times, records.clock()[-1:] if times.any() else None)
 
         kinds = Kind.BY_CHANCE if times.any() else Kind.EXACT
-        return scored(1, score, kinds, self._extent(float(times.max()), earned))
+        return scored(1, score, kinds, self.extent(float(times.max()), earned))
 
     def _gained(self, functional: PathFunctional, asked: np.ndarray, is_total: bool) -> Statistic:
         """What a functional gains up to each time or, unless `is_total`, per unit of time. The limit is a late rate."""
-        begins = np.where(np.isinf(asked), self._times(asked, PathFunctional()), 0)
-        ends = np.where(np.isinf(asked), _END_OF_RATES * begins, asked)
-        spans = np.ones(len(asked)) if is_total else ends - begins
-        self.needs.value(functional, [*begins, *ends])
+        rows = Rows.of(asked, self.window().rates()) if np.isinf(asked).any() else Rows(asked)
+        spans = np.ones(len(rows.single)) if is_total else rows.single
+        divisors = np.append(spans, np.ones(len(rows.times) - len(spans)))
+        self.needs.value(functional, rows.times)
 
         def score(records: Records) -> Array:
-            gained = records.value(functional, ends) - records.value(functional, begins)
-            return gained / records.by_time(spans)
+            gained = records.value(functional, rows.times) - records.value(functional, [0.0])
+            return rows.of_values(gained / records.by_time(divisors), records)
 
-        extent = self._extent(float(ends.max()), functional, per=spans)
-        return scored(len(asked), score, self.kinds(ends, functional), extent)
+        if rows.averages:
+            spans = np.append(spans, np.full(len(rows.averages.times), 1 / rows.averages.weights.max()))[rows.order]
+        extent = self.extent(float(rows.times.max()), functional, per=spans)
+        return scored(len(spans), score, self.kinds(rows.first_times, functional), extent)
 
     def forgetting(self) -> Statistic:
         """Numbers that are 0 if, half-way through the burn-in, the paths had settled and have since been reshuffled."""
         times = self.settled() * np.array([0.5, 1.0])
         nodes = settling_of(self.dynamics)
+        if not self.dynamics.has_noise:
+            return self._repeating(nodes, np.insert(times, 1, times[1] - self.dynamics.period))
         lagged_pairs = [(nodes.index(early), nodes.index(late)) for early, late in lagged_pairs_of(self.dynamics)]
         self.needs.value(PathFunctional(), times)
         # A path never forgets at which boundary it has ended. In place of that, it must have got to one.
@@ -397,6 +377,22 @@ class Planner:
             return records.xp.stack(changes + [centred[early][0] * centred[late][1] for early, late in lagged_pairs])
 
         return scored(2 * len(nodes) + len(gaps) + len(lagged_pairs), score)
+
+    def _repeating(self, nodes: list[Node], times: np.ndarray) -> Statistic:
+        """Numbers that are 0 if a motion with no noise is at the same place at all these times."""
+        self.needs.value(PathFunctional(), times)
+        sizes = [
+            extent_of(self.dynamics, self.pilot, PathFunctional(node), self.dynamics.period).size for node in nodes
+        ]
+
+        def score(records: Records) -> Array:
+            values = (records.value(PathFunctional(node), times) for node in nodes)
+            gaps = (abs(value[:-1] - value[-1:]).max(axis=0) for value in values)
+            return 1.0 * records.xp.stack(
+                [gap > _SETTLED_WITHOUT_NOISE * size for gap, size in zip(gaps, sizes, strict=True)]
+            )
+
+        return scored(len(nodes), score)
 
 
 def _gaps_to_the_end(dynamics: Dynamics) -> list[Node]:

@@ -1,15 +1,19 @@
 """All that is needed to run paths, on any backend."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
 from gpufk.backends import Backend
 from gpufk.base.per_point import at_points
 
+from .accumulators.cycles import curve_settings
 from .input_samples import Inputs, InputSamples
 from .lengths import Lengths
 from .normals import parameter_normals
+from .rainflow import FatigueCurve
 from .variant import Settings, Variant
 
 STEPS_PER_ROUND = 8  # as in kernels/paths.cu
@@ -21,6 +25,7 @@ class Program:
     lengths: Lengths
     settings: Settings
     # [output] = start, duration, longest step, level. The last never ends. A variant with rows has [point, output].
+    # Where cycles are counted there is no level, and the number of their tally takes its place.
     intervals: np.ndarray
     seed: int
     samples: InputSamples = field(default_factory=InputSamples)
@@ -52,7 +57,8 @@ class Program:
 
     def inputs(self, first_path: int, paths: int, backend: Backend, points: range | None = None) -> Inputs:
         """What these paths are given, at each of some points if there are several."""
-        inputs = self.samples.for_paths(self.seed, first_path, paths, backend)
+        dtype = np.float32 if self.variant.single else float
+        inputs = self.samples.for_paths(self.seed, first_path, paths, backend, len(points or [0]), dtype)
         if points is not None:
             done = np.clip(np.arange(len(self.intervals) + 1) - points.start, 0, len(points))
             inputs = inputs._replace(firsts=paths * done)
@@ -62,7 +68,17 @@ class Program:
         if points is not None:
             draws, normals = at_points(draws, np.repeat(points, paths)), np.tile(normals, (len(points), 1))
         starts = self.variant.system.drawn_starts(draws.starts(normals))
-        return inputs._replace(starts=backend.to_device(starts, np.float32 if self.variant.single else float))
+        return inputs._replace(starts=backend.to_device(starts, dtype))
+
+    def counting(self, curves: Sequence[FatigueCurve]) -> Self:
+        """The program with what its rainflow counters need to know, if it has any."""
+        if not curves:
+            return self
+        settings = dict(pair for n, curve in enumerate(curves) for pair in zip(curve_settings(n), curve, strict=True))
+        intervals = self.intervals.copy()
+        middles = intervals[..., 0] + intervals[..., 1] / 2
+        intervals[..., 3] = np.searchsorted(self.variant.counted_times, middles)
+        return replace(self, settings=self.settings | settings, intervals=intervals)
 
     @property
     def fingerprint(self) -> str:

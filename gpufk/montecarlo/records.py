@@ -1,6 +1,6 @@
 """What the paths must record, and reading it back as functionals."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,10 +14,12 @@ from gpufk.base.errors import NotFinite
 from gpufk.base.per_point import PerPoint, isfinite, values_of
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, evaluate, substituted, switches, with_variables
-from gpufk.problem.methods import MonteCarlo
+from gpufk.problem.methods import MOST_PATHS, MonteCarlo
 from gpufk.problem.oscillator import DELTA, PLASTIC, Q, Y
 
-from .accumulators import Accumulator, ImpactSum, Integral, RunningMaximum, value_of
+from .accumulators import Accumulator, ImpactSum, Integral, Rainflow, RunningMaximum, value_of
+from .accumulators.cycles import HIGHEST, LATEST, LOWEST, TOP
+from .rainflow import BINS, WORDS_OF_A_TALLY, FatigueCurve, gains_from_a_past, words_of
 from .schemes.linear import LinearVariant
 from .schemes.splitting import SplittingVariant
 from .variant import ELAPSED, FIRST_VARIABLE, STEPS, Variant
@@ -50,6 +52,8 @@ class Needs:
         self.locates_levels = False  # whether steps close in on the level at which a path ends
         self.sharp: set[str] = set()  # states in which a score jumps
         self.accumulators: list[Accumulator] = []
+        self.curves: dict[Rainflow, FatigueCurve] = {}  # in the order of those accumulators
+        self.samples_a_path = 1.0  # about how many independent ones an average along a path is worth
 
     def accumulated(self, accumulator: Accumulator, times: Iterable[float]) -> Node:
         """Ask for an accumulator at some times, and return the variable that holds its value."""
@@ -67,6 +71,18 @@ class Needs:
     def peak(self, passage: Passage, times: Iterable[float]) -> Node:
         self.value(passage.functional, times)
         return self.accumulated(_maximum_of(passage, self.accumulators), ())
+
+    def cycles(self, counter: Rainflow, largest_amplitude: float) -> FatigueCurve:
+        """Ask for a rainflow count, with bins up to that amplitude."""
+        self.accumulated(counter, counter.times)
+        per_range = 0.5 * counter.strength ** (-1 / counter.exponent)
+        return self.curves.setdefault(
+            counter, FatigueCurve(counter.exponent, per_range, 0.5 * BINS / largest_amplitude)
+        )
+
+    def stepping(self, method: MonteCarlo) -> MonteCarlo:
+        """The method for whose paths the first steps are guessed, since averages have the error of many more."""
+        return replace(method, paths=min(round(method.paths * self.samples_a_path), MOST_PATHS))
 
     def variant(self, dynamics: Dynamics, method: MonteCarlo, exits: bool = False) -> Variant:
         return kind_of_variant(dynamics)(
@@ -95,6 +111,12 @@ def _maximum_of(passage: Passage, accumulators: Sequence[Accumulator]) -> Runnin
     return RunningMaximum(_running_value(passage.functional, accumulators), passage.signed)
 
 
+def memory_in(rows: Array, variant: Variant) -> Array:
+    """The words of the rainflow counters as [word, counter, ...], from the rows that follow a batch's outputs."""
+    words, counters = rows.reshape(len(rows) * rows.shape[1], *rows.shape[2:]), max(len(variant.counters), 1)
+    return words[: len(words) - len(words) % counters].reshape(len(words) // counters, counters, *words.shape[1:])
+
+
 class Records:
     """A batch of paths at its output times. Every array is [time, block, path in the block].
 
@@ -112,6 +134,8 @@ class Records:
         points: range | None = None,
     ) -> None:
         self._raw = raw.reshape(*raw.shape[:2], *[len(points)] if points else (), blocks, -1)
+        if variant.counters:
+            self._raw, self._memory = self._raw[: len(output_times)], memory_in(self._raw[len(output_times) :], variant)
         self._output_times = output_times
         self._variant = variant
         self.points = slice(points.start, points.stop) if points else None
@@ -161,6 +185,16 @@ class Records:
         outputs = len(self._raw) - 1 if times is None else len(times)
         return evaluate(node, state, self.xp) + self.xp.zeros((outputs, *self._raw.shape[2:]))
 
+    def in_turn(self, functional: PathFunctional, times: np.ndarray) -> Array:
+        """A functional at one time of each row, such that the paths take all times of the row equally often."""
+        values = self.value(functional, times.ravel())
+        if times.shape[1] == 1:
+            return values
+        paths = np.arange(self.paths)
+        chosen = self.backend.to_device((2 * paths + 1) * times.shape[1] // (2 * self.paths))
+        rows = values.reshape(*times.shape, self.paths)[:, chosen, self.backend.to_device(paths)]
+        return rows.reshape(-1, *values.shape[1:])
+
     def rounded(self, value: Any) -> Any:
         """A wall or a level, as the paths saw it."""
         if self._variant.single:
@@ -168,9 +202,34 @@ class Records:
             value = PerPoint(in_single) if isinstance(value, PerPoint) else float(in_single)
         return self.by_point(value)
 
-    def accumulated(self, accumulator: Accumulator, times: Any) -> Array:
-        name = value_of(self._variant.accumulators.index(accumulator)).name
+    def accumulated(self, accumulator: Accumulator, times: Any, slot: int = 0) -> Array:
+        name = self._variant.slots[self._variant.accumulators.index(accumulator)][slot]
         return self._channel(FIRST_VARIABLE + self._variant.recorded.index(name), times)
+
+    def extremes(self, counter: Rainflow, times: Any) -> tuple[Array, Array]:
+        """The highest and the lowest value that a rainflow counter has seen by each time."""
+        latest, highest, lowest = (self.accumulated(counter, times, slot) for slot in (LATEST, HIGHEST, LOWEST))
+        return self.xp.maximum(highest, latest), self.xp.minimum(lowest, latest)
+
+    def cycles(self, counter: Rainflow, curve: FatigueCurve, times: Any) -> Array:
+        """The damage and then the cycles in each bin, as [time, word, ...], with the residue as half cycles."""
+        xp, variant = self.xp, self._variant
+        words = self._memory[1 : words_of(variant.tallies, 0), variant.counters.index(counter)]
+        totals = xp.cumsum(words.reshape(variant.tallies, WORDS_OF_A_TALLY, *words.shape[1:]), axis=0)
+        totals = totals[self.backend.to_device(np.searchsorted(variant.counted_times, times))]
+        span = abs(self.accumulated(counter, times, LATEST) - self.accumulated(counter, times, TOP))
+        totals[:, 0] += 0.5 * curve.damage(span)
+        place = xp.where(span > 0, xp.minimum(xp.floor(span * curve.bins_per_range), BINS - 1), -1)
+        totals[:, 1:] += 0.5 * (place[:, None] == self.by_time(np.arange(BINS)))
+        return totals
+
+    def cycles_with_a_past(self, counter: Rainflow, curve: FatigueCurve, window: Any) -> Array:
+        """The same over a window that ends with the run, as [word, ...], if each path had begun long ago."""
+        early, late = self.cycles(counter, curve, window)
+        ends = [self.accumulated(counter, window[1:], slot) for slot in (TOP, LATEST)]
+        ends = self.xp.concatenate([*ends, *self.extremes(counter, window[:1])])
+        memory = self._memory[:, self._variant.counters.index(counter)]
+        return late - early + gains_from_a_past(self.backend, curve, memory, self._variant.tallies, ends)
 
     def peak(self, passage: Passage, times: Any) -> Array:
         peak = self.accumulated(_maximum_of(passage, self._variant.accumulators), times)
@@ -196,3 +255,10 @@ class Records:
         """Values less their block's mean, scaled so that the product of two has the covariance as its mean."""
         count = values.shape[-1]
         return (values - values.mean(axis=-1, keepdims=True)) * (count / (count - 1)) ** 0.5
+
+    def jackknifed(self, function: Callable[..., Array], *scores: Array) -> Array:
+        """Tukey's pseudo-values in each block. Their mean is a smooth function of the means of some scores."""
+        count = scores[0].shape[-1]
+        totals = [score.sum(axis=-1, keepdims=True) for score in scores]
+        of_others = function(*((total - score) / (count - 1) for total, score in zip(totals, scores, strict=True)))
+        return count * function(*(total / count for total in totals)) - (count - 1) * of_others

@@ -31,7 +31,7 @@ def _as_a_sensitivity(statistic: Statistic, scale: float) -> Statistic:
 
     # A value that is exact still has a slope that errs with the change. Counts that are exact are 0 in every model.
     kinds = np.maximum(statistic.kinds, Kind.CERTAIN) if statistic.score else statistic.kinds
-    return replace(statistic, kinds=kinds, extent=extent, is_probability=False)
+    return replace(statistic, kinds=kinds, extent=extent, is_probability=False, is_relative=False)
 
 
 class MonteCarloSensitivityJob(MonteCarloJob):
@@ -80,5 +80,5 @@ def _in_step_with(plain: Run, run: Run) -> Run:
     intervals = program.intervals.copy()
     pilot = run_pilot(program.variant.dynamics, lengths.horizon)
     intervals[:, 2] = plain.program.intervals[:, 2]
-    settings = program.variant.settings(lengths, program.variant.nudges(pilot))
+    settings = program.settings | program.variant.settings(lengths, program.variant.nudges(pilot))
     return replace(run, program=replace(program, lengths=lengths, intervals=intervals, settings=settings))

@@ -43,6 +43,7 @@ def prelude(variant: Variant) -> Prelude:
         "NORMALS_PER_STEP": routines.normals,
         "PLANNING_STAGES": len(planning),
         "OVERLAPPED": variant.overlapped,
+        "RAINFLOWS": len(variant.counters),
         "SAMPLED_INPUTS": len(system.inputs),
     } | options_of(system)
     by_stage = [line for n, stage in enumerate(planning) for line in (f"if (stage == {n}) {{", *stage, "}")]

@@ -19,6 +19,7 @@ from gpufk.analysis.support import (
 )
 from gpufk.problem.quantities import Crossing
 
+from . import fatigue, peaks, spectra  # noqa: F401, which register their statistics
 from .exits import ExitQuantity
 from .histories import is_certain, is_endless_peak
 from .planner import STATISTICS

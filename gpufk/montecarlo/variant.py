@@ -13,7 +13,7 @@ from gpufk.base.caching import cached_property
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ONE, ZERO, Node, along, variable
 
-from .accumulators import Accumulator, ImpactSum, RunningMaximum, value_of
+from .accumulators import Accumulator, ImpactSum, Rainflow, RunningMaximum, value_of
 from .lengths import Lengths
 from .schemes.switches import Switch, bend_rates, is_stopped_by, surfaces_of, switches_of
 from .step import Routines, Step, routines_of
@@ -121,11 +121,12 @@ class Variant(ABC):
 
     @cached_property
     def recorded(self) -> list[str]:
-        return [*self.system.by_key, *(slots[0] for slots in self.slots)]
+        pairs = zip(self.accumulators, self.slots, strict=True)
+        return [*self.system.by_key, *(slot for one, slots in pairs for slot in slots[: one.recorded_slots])]
 
     @cached_property
     def variables(self) -> list[str]:
-        return self.recorded + [slot for slots in self.slots for slot in slots[1:]]
+        return self.recorded + [slot for slots in self.slots for slot in slots if slot not in self.recorded]
 
     @property
     def channels(self) -> int:
@@ -136,10 +137,29 @@ class Variant(ABC):
         """The running maxima among the accumulators, each under the variable that holds it."""
         return {value_of(n): one for n, one in enumerate(self.accumulators) if isinstance(one, RunningMaximum)}
 
+    @cached_property
+    def counters(self) -> list[Rainflow]:
+        return [one for one in self.accumulators if isinstance(one, Rainflow)]
+
+    @cached_property
+    def counted_times(self) -> list[float]:
+        """The times that end the stretches for which rainflow counters keep a tally each."""
+        return sorted({time for counter in self.counters for time in counter.times})
+
+    @property
+    def tallies(self) -> int:
+        """Those stretches, and one for all that comes later."""
+        return len(self.counted_times) + 1
+
     @property
     def first_maximum(self) -> int:
         """The place among the variables of the running maximum that levels are held against."""
         return min((self.recorded.index(node.name) for node in self.maxima), default=0)
+
+    @property
+    def spectra(self) -> list[int]:
+        """The places among the sampled inputs of those that are drawn from spectra."""
+        return [n for n, sampled in enumerate(self.system.inputs) if sampled.kind == "spectrum"]
 
     @property
     def is_rolled(self) -> bool:

@@ -12,6 +12,7 @@ from gpufk.analysis.support import ANGLES, IMPACTS, REFLECTION, TIMED_EXITS, YIE
 from gpufk.base.errors import USE_PATHS
 from gpufk.pde.domain.choice import axes_of, on_its_grid, third_rests, with_grid_keys
 from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import switches
 from gpufk.problem.quantities import (
     MOMENTS,
     OF_STATIONARY_PATHS,
@@ -20,6 +21,7 @@ from gpufk.problem.quantities import (
     Decision,
     Density,
     ExitProbability,
+    Periodic,
 )
 
 from .quantities.crossing_rate import surfaces_of
@@ -71,6 +73,22 @@ def _options_of_two_states(case: Case) -> str:
     is_iterative = not all(third_rests(with_grid_keys(on_grid)) for on_grid in on_grids(case) if axes_of(on_grid) == 3)
     wants_factors = case.method.solver == "direct" and is_iterative
     return " and ".join(case.method._needs_a_grid + ['solver="direct"'] * wants_factors)
+
+
+def _beyond_harmonics(case: Case) -> str:
+    dynamics = case.dynamics
+    if not dynamics.period:
+        return ""
+    jumps = [switch.variables - {"plastic"} for node in dynamics.coefficients for switch in switches(node)]
+    jumps += [switch.variables for node in dynamics.signals for switch in switches(node) if "t" in switch.variables]
+    causes = {
+        "third state": states_needed(case) > 2,
+        "lag": getattr(case.quantity, "lag", 0),
+        "jump in time": any("t" in names for names in jumps),
+        "jump along a curve": any(len(names) > 1 for names in jumps),
+        "boundary that holds paths for ever": dynamics.attracting,
+    }
+    return next((cause for cause, is_there in causes.items() if is_there), "")
 
 
 def _has_two_impacts(case: Case) -> bool:
@@ -128,6 +146,11 @@ _LIMITS = (
         _fourth_state,
         "the PDE has at most three states, and this problem has {found}" + USE_PATHS,
     ),
+    Limit(
+        "`Periodic` with three states, a lag, a jump in time or along a curve, or a boundary where the noise dies",
+        _beyond_harmonics,
+        "the PDE's harmonics in time take no {found}" + USE_PATHS,
+    ),
     Limit("impacts of two positions", _has_two_impacts, "the PDE takes the impacts of one position only" + USE_PATHS),
     Limit(
         "the joint `Density` of the elasto-plastic `x` with `z` or `delta`",
@@ -179,6 +202,12 @@ _OPTIONS = (
         ValueError,
     ),
     Limit(
+        "the options of a grid, for `Periodic`",
+        lambda case: case.dynamics.period and " and ".join(case.method._needs_a_grid),
+        "a periodic state takes the spectral scheme, which chooses its own mesh, harmonics and solver: drop {found}",
+        ValueError,
+    ),
+    Limit(
         "the options of a grid",
         _options_of_two_states,
         "this problem has three states, for which the PDE chooses its own mesh and solver: drop {found}, or use "
@@ -203,7 +232,7 @@ _OPTIONS = (
 
 SUPPORT = Support(
     "the PDE",
-    (*MOMENTS, *OF_STATIONARY_PATHS, *OF_WALLS, *get_args(PassageQuantity), *get_args(Decision), Density),
+    (*MOMENTS, *OF_STATIONARY_PATHS, *OF_WALLS, *get_args(PassageQuantity), *get_args(Decision), Density, Periodic),
     (YIELDING, IMPACTS, ANGLES, REFLECTION),
     _LIMITS,
     _OPTIONS,

@@ -18,6 +18,7 @@ from .expressions import (
     derivative,
     evaluate,
     linear_terms,
+    parse,
     substituted,
     total,
     variable,
@@ -66,6 +67,8 @@ class Dynamics:
     definitions: tuple[tuple[str, Node], ...] = ()  # variables that follow from the states, and have no slope
     draws: "Draws | None" = None  # if a parameter is uncertain
     names: tuple[tuple[str, Node], ...] = ()  # what an observable may use
+    loads: tuple[tuple[str, Node], ...] = ()  # more such names, which are shown only if they are asked for
+    refusals: tuple[tuple[str, str], ...] = ()  # names that this model cannot give, and why
     hint: str = ""  # for a user who wrote another name
     power: Node | None = None  # that yielding takes, per unit mass, if that is known
     stored: Node = ZERO  # the part of the integral of that which unloading would give back
@@ -77,13 +80,17 @@ class Dynamics:
     # What comes from the quantity that is asked for.
     signals: tuple[Node, ...] = ()  # observables that vary in time, which steps must follow
     finish: Finish | None = None
+    period: float = 0.0  # in time, if the periodic steady state is asked for
     # The dynamics whose pilot run it shares, to keep their paths in step.
     pilot_of: "Dynamics | None" = field(default=None, repr=False)
 
     # Names and the start.
 
     def observable(self, text: str) -> Node:
-        return bind(text, dict(self.names) | {"t": TIME}, self.hint)
+        for name, reason in self.refusals:
+            if name in parse(text).variables:
+                raise ValueError(f"{name} {reason}")
+        return bind(text, dict(self.names + self.loads) | {"t": TIME}, self.hint)
 
     def name_of(self, key: str) -> str:
         return next((name for name, meaning in self.names if meaning == variable(key)), "the load")
@@ -447,6 +454,7 @@ class Dynamics:
             dampers=tuple(damper.with_nodes(change) for damper in self.dampers),
             modal=self.modal and self.modal.with_nodes(change),
             names=tuple((name, change(node)) for name, node in self.names),
+            loads=tuple((name, change(node)) for name, node in self.loads),
             stored=change(self.stored),
             power=self.power and change(self.power),
             signals=tuple(map(change, self.signals)),

@@ -18,6 +18,10 @@ from .loads import Sampled, Samples, Terms
 from .starts import Law, Start, law_of
 from .states import Column, Event, Filter, SampledInput, State, Wall, key_of
 
+_IS_WHITE = (
+    "is white noise, which has no value at an instant: take a load with a band, such as OrnsteinUhlenbeck or a PSDTable"
+)
+
 
 def state_names(names: Iterable[str]) -> dict[str, Node]:
     return {name: variable(key_of(index)) for index, name in enumerate(names)}
@@ -35,8 +39,12 @@ def lower(
     constraints: Sequence[Constraint] = (),
     calculus: str | None = None,
     events: Sequence[Event] = (),
+    of_loads: Mapping[str, Node] = {},
 ) -> Dynamics:
-    """The dynamics of `rates`, which read `state_names(rates)` and `load_names(loads)`. Observables may use `names`."""
+    """The dynamics of `rates`, which read `state_names(rates)` and `load_names(loads)`.
+
+    Observables may use `names`, and `of_loads`, which read the loads too.
+    """
     keys = {name: node.name for name, node in state_names(rates).items()}
     symbols = load_names(loads)
     free_keys = map(key_of, itertools.count(len(keys)))
@@ -89,6 +97,9 @@ def lower(
     for value, slope in (sampled.keys for sampled in inputs):
         by_ito += [State(value, variable(slope), Law(0.0)), State(slope, ZERO, Law(0.0))]
     by_ito.sort(key=lambda state: (len(state.key), state.key))
+    silent = {symbol: ZERO for symbol in white if sigmas[symbol] == 0}
+    observed = {name: substituted(substituted(node, outputs), silent) for name, node in of_loads.items()}
+    rough = [name for name, node in observed.items() if node.variables & white.keys()]
     return Dynamics(
         tuple(by_ito),
         tuple(noises),
@@ -96,6 +107,8 @@ def lower(
         inputs=tuple(inputs),
         events=tuple(events),
         names=tuple(names.items()),
+        loads=tuple((name, node) for name, node in observed.items() if name not in rough),
+        refusals=tuple((name, _IS_WHITE) for name in rough),
     )
 
 

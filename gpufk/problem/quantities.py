@@ -13,6 +13,7 @@ from gpufk.base.checks import Numbers
 from .expressions import parse
 
 _SIDES = "both", "above", "below"
+_LARGEST_EXPONENT = 50  # of an S-N curve. Metals have 3 to 12, and composites up to 30
 
 
 def _expression(name: str, value: Any) -> str:
@@ -234,14 +235,54 @@ class Spectrum(Quantity):
 
     of: an expression.
     frequencies: one ω or several, in rad/s.
+    hertz: whether frequencies are in Hz, and the density is one-sided per Hz, as that of a PSDTable is.
+    other: a second expression, for the cross-spectrum. The value is then its modulus. `Result.parts` has the
+        "coherence", and the "phase" in radians by which `other` leads `of`.
     """
 
     of: str
     frequencies: Numbers
+    hertz: bool = checks.added_later(False)
+    other: str | None = checks.added_later(None)
+
+    def __post_init__(self) -> None:
+        self._check(_expression, "of", *["other"] * (self.other is not None))
+        self._check(checks.truth, "hertz")
+        check = checks.non_negative if self.hertz else checks.real
+        self._check(lambda name, value: checks.one_or_many(name, value, check), "frequencies")
+
+    @property
+    def _omega(self) -> np.ndarray:
+        return np.atleast_1d(self.frequencies) * (2 * math.pi if self.hertz else 1.0)
+
+    @property
+    def _sides(self) -> int:
+        """The density that is asked for, over the two-sided one."""
+        return 2 if self.hertz else 1
+
+
+@dataclass(frozen=True)
+class Damage(Quantity):
+    """Miner's sum Σ aᵏ / `strength` over the rainflow cycles of `of`, of amplitudes a. k is the `exponent`.
+
+    `Result.parts` has the "cycles" in each bin of amplitude. At `inf` it also has the "life", and the rates that the
+    "narrow_band" and "dirlik" formulas give for a Gaussian signal with the same spectrum.
+
+    of: an expression that white noise does not move directly, such as a stress in proportion to a displacement.
+    times: one T or several, for the mean by then, with what is left open counted as half cycles. `inf` gives the
+        stationary rate.
+    """
+
+    of: str
+    exponent: float
+    strength: float = 1.0
+    times: Numbers = math.inf
 
     def __post_init__(self) -> None:
         self._check(_expression, "of")
-        self._check(lambda name, value: checks.one_or_many(name, value, checks.real), "frequencies")
+        self._check(partial(checks.between, low=1, high=_LARGEST_EXPONENT), "exponent")
+        self._check(checks.positive, "strength")
+        self._check(_times, "times")
 
 
 def _state_names(name: str, value: Any) -> tuple[str, ...]:
@@ -253,6 +294,14 @@ def _state_names(name: str, value: Any) -> tuple[str, ...]:
     return tuple(names)
 
 
+def _limits(name: str, value: Any) -> tuple[tuple[float, float], ...]:
+    is_one_pair = not (checks.is_sequence(value) and len(value) and checks.is_sequence(value[0]))
+    pairs = tuple(checks.pair(name, pair, "(low, high)") for pair in ([value] if is_one_pair else value))
+    if any(low >= high for low, high in pairs):
+        raise ValueError(f"{name} must each have low below high, got {checks.brief(value)}")
+    return pairs
+
+
 @dataclass(frozen=True)
 class Density(Quantity):
     """The joint density of position and velocity, or of a System's one or two states, as averages over `bins`
@@ -262,17 +311,21 @@ class Density(Quantity):
     `Result.parts` has the marginals and what lies on the plastic lines.
 
     times: one T or several, in any order. `inf` is the long-time limit.
+    limits: a (low, high) pair for each state. What lies outside is then in no cell.
     """
 
     times: Numbers
     bins: int = 150
     states: str | tuple[str, ...] | None = checks.added_later(None)
+    limits: tuple[tuple[float, float], ...] | None = checks.added_later(None)
 
     def __post_init__(self) -> None:
         self._check(_times, "times")
         self._check(partial(checks.whole, least=2, most=1000), "bins")
         if self.states is not None:
             self._check(_state_names, "states")
+        if self.limits is not None:
+            self._check(_limits, "limits")
 
 
 @dataclass(frozen=True)
@@ -375,6 +428,44 @@ def _name(of: str, name: str, value: Any) -> str:
 
 
 @dataclass(frozen=True)
+class Periodic(Quantity):
+    """The periodic steady state of a `quantity` that is asked for at `inf`: its mean over the cycle.
+
+    quantity: a Mean, Variance, Correlation, Density, CrossingRate, ImpactRate, DissipationRate or Damage.
+    period: of the equations. A number, or an expression in the parameters such as "2*pi/omega".
+    phases: one or several, for the values at t = phase × period in place of the mean.
+    """
+
+    quantity: Quantity
+    period: float | str
+    phases: Numbers | None = None
+
+    _AS_WRITTEN = ("period",)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.quantity, Quantity):
+            raise TypeError(f'quantity must be such as Mean("y**2", times=inf), got {checks.brief(self.quantity)}')
+        if isinstance(self.quantity, Sensitivity):
+            raise ValueError("a Sensitivity goes outside: ask for Sensitivity(Periodic(...), wrt)")
+        if not isinstance(self.quantity, IN_A_CYCLE):
+            kinds = checks.listing((kind.__name__ for kind in IN_A_CYCLE), "or")
+            raise ValueError(f"Periodic takes no {type(self.quantity).__name__}, but a {kinds}")
+        if getattr(self.quantity, "times", math.inf) not in (math.inf, (math.inf,)):
+            raise ValueError("Periodic is the long-time limit: give its quantity times=inf, and the times as phases")
+        if any(getattr(getattr(self.quantity, name, None), "discount", 0) for name in ("of", "other")):
+            raise ValueError("a discounted Functional is decided early, and has no periodic state: drop Periodic")
+        self._check(_expression if isinstance(self.period, str) else checks.positive, "period")
+        if self.phases is not None:
+            self._check(lambda name, value: checks.one_or_many(name, value, checks.real), "phases")
+            if isinstance(self.quantity, Damage):
+                raise ValueError("a rainflow cycle belongs to no instant, so Damage has no phases: drop them")
+
+    def _axes(self) -> dict[str, Numbers]:
+        axes = {axis: values for axis, values in self.quantity._axes().items() if axis != "time"}
+        return axes if self.phases is None else axes | {"phase": self.phases}
+
+
+@dataclass(frozen=True)
 class Sensitivity(Quantity):
     """The derivative of `quantity` by a number of the model, which `wrt` names as a sweep would."""
 
@@ -396,14 +487,21 @@ Decision = OptimalStopping | OptimalControl
 MOMENTS = Mean, Variance, Correlation
 OF_STATIONARY_PATHS = Spectrum, GrowthRate, CrossingRate
 OF_WALLS = ImpactRate, DissipationRate, DissipatedEnergy
+IN_A_CYCLE = *MOMENTS, Density, CrossingRate, ImpactRate, DissipationRate, Damage
 
 
 def undifferentiated(quantity: Quantity) -> Quantity:
     return quantity.quantity if isinstance(quantity, Sensitivity) else quantity
 
 
+def innermost(quantity: Any) -> Any:
+    """A quantity without the Sensitivity or the Periodic around it."""
+    return innermost(quantity.quantity) if isinstance(quantity, Sensitivity | Periodic) else quantity
+
+
 def names_read_by(quantity: Quantity) -> list[str]:
     """The names in a quantity's expressions."""
+    quantity = innermost(quantity)
     parts = [getattr(quantity, name, None) for name in ("of", "other", "reward", "integral", "cost")]
     texts = [
         text for part in parts for text in ((part.final, part.integral) if isinstance(part, Functional) else [part])

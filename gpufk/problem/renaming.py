@@ -38,6 +38,7 @@ def with_keys(dynamics: Dynamics, keys: Mapping[str, str]) -> Dynamics:
             sampled._replace(keys=moved(sampled.keys)) for sampled in dynamics.inputs if sampled.keys[0] in keys
         ),
         names=tuple((name, node) for name, node in dynamics.names if is_kept(node)),
+        loads=tuple((name, node) for name, node in dynamics.loads if is_kept(node)),
         power=dynamics.power if dynamics.power and is_kept(dynamics.power + dynamics.stored) else None,
         stored=dynamics.stored if is_kept(dynamics.stored) else ZERO,
         poles=tuple(pole._replace(state=keys[pole.state]) for pole in dynamics.poles if pole.state in keys),

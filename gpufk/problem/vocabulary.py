@@ -176,8 +176,10 @@ def read_entry(key: str, value: Any, label: str) -> Any:
     if key == "states":
         names = value.split(",") if isinstance(value, str) else value
         return [read_entry("state", name, label) for name in names] if isinstance(names, list) else value
-    if key in ("brownian_limit", "rare", "resample", "p_delta"):
+    if key in ("brownian_limit", "rare", "resample", "p_delta", "hertz"):
         return _TRUTHS.get(value.strip().lower(), value) if isinstance(value, str) else value
+    if key == "values" and isinstance(value, list):
+        return [item if isinstance(item, str) and "db" in item.lower() else read_numbers(label, item) for item in value]
     if key in _EXPRESSIONS:
         return repr(value) if type(value) in (int, float) else value
     if isinstance(value, str) and key in _WORDS:

@@ -14,17 +14,17 @@ from gpufk.results import Result
 def as_density(flat: Result, dynamics: Dynamics, quantity: Density) -> Result:
     cells, view = cells_for(dynamics, quantity), view_of(dynamics, quantity)
     q, y = (
-        {name: (edges[1:] + edges[:-1]) / 2}
+        {name: cells.shown("position", (edges[1:] + edges[:-1]) / 2)}
         for name, edges in zip((*view.names, ""), (cells.q_edges, cells.y_edges), strict=False)
     )
     dq, dy = np.ptp(cells.q_range) / cells.bins, np.ptp(cells.y_range) / cells.y_bins
     whole = ("position", dq, q) if cells.is_line else ("joint", dq * dy, q | y)
     if "step_bias" in flat.info:
-        bias = cells.split(np.array(flat.info["step_bias"]))[whole[0]] / whole[1]
+        bias = cells.shown(whole[0], cells.split(np.array(flat.info["step_bias"]))[whole[0]]) / whole[1]
         flat = replace(flat, info=flat.info | {"step_bias": bias.tolist()})
 
     def part(name: str, key: str, size: float, axes: dict[str, np.ndarray]) -> Result:
-        value, error = (cells.split(array)[key] / size for array in (flat.value, flat.error))
+        value, error = (cells.shown(key, cells.split(array)[key]) / size for array in (flat.value, flat.error))
         return replace(flat, value=value, error=error, axes=flat.axes | axes, name=name)
 
     first, *second = ("position", "velocity") if view.is_phase_plane else view.names

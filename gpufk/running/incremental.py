@@ -199,7 +199,7 @@ def _dynamics_of(model: Model, peaks: Sequence[Peak], method: MonteCarlo) -> Any
     if random_starts or has_poles:
         raise ValueError("an incremental analysis needs a start that is certain, and equations with no pole: use sweep")
     read = {name for peak in peaks for name in names_read_by(peak)}
-    names = tuple(entry for entry in dynamics.names if entry[0] in read)
+    names = tuple(entry for entry in dynamics.names + dynamics.loads if entry[0] in read)
     for peak in peaks:  # while all names are there to be listed
         dynamics.observable(str(peak.of))
-    return dynamics if dynamics.draws else dataclasses.replace(dynamics, names=names, power=None, stored=ZERO)
+    return dynamics if dynamics.draws else dataclasses.replace(dynamics, names=names, loads=(), power=None, stored=ZERO)

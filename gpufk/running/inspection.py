@@ -116,7 +116,7 @@ class SamplePaths:
     """`paths["y"]` is an array [path, time].
 
     model, times: what was asked.
-    states: those arrays, by the names of the model's states and of its uncertain parameters.
+    states: those arrays, by the names of the model's states, its other observables and its uncertain parameters.
     seed: which gives the same paths again.
     """
 
@@ -202,6 +202,7 @@ def sample_paths(model: Model, times: Any, method: MonteCarlo = MonteCarlo(paths
     if method.rare:
         raise ValueError("sample paths are ordinary ones: drop rare=True")
     dynamics, seed = fenced(dynamics_of(model._observed_by(None))), seed_of(seeded(method))
+    dynamics = replace(dynamics, names=dynamics.names + dynamics.loads)
     if is_history(dynamics, [Mean("t", tuple(times))], method):
         return SamplePaths(model, times, _history(model, dynamics, times, replace(method, seed=seed)), seed)
     variant = Needs().variant(dynamics, method)

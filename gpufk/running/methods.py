@@ -1,6 +1,7 @@
 """The table of methods, and the job by which each serves some quantities."""
 
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -14,7 +15,16 @@ from gpufk.analysis.variation import Variation
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import PDE, MonteCarlo, PathIntegration, StatisticalLinearization, StochasticAveraging
 from gpufk.problem.models import Model, System
-from gpufk.problem.quantities import Decision, Density, Quantity, Sensitivity, names_read_by, undifferentiated
+from gpufk.problem.quantities import (
+    Decision,
+    Density,
+    Periodic,
+    Quantity,
+    Sensitivity,
+    Spectrum,
+    names_read_by,
+    undifferentiated,
+)
 
 from .differences import Differences
 from .policy_simulation import PolicySimulation
@@ -53,8 +63,13 @@ def _pde_job(work: Assignment) -> AnyJob:
     return pde.PDEJob(work.dynamics, work.quantities, work.method, quickly=work.quickly)
 
 
+def _has_cross_spectra(work: Assignment) -> bool:
+    """Whether a value is a modulus, whose slope is not that of the numbers that make it up."""
+    return any(isinstance(quantity, Spectrum) and quantity.other for quantity in work.quantities)
+
+
 def _pde_sensitivity(work: Assignment, variation: Variation, whole: Callable[[], AnyJob]) -> AnyJob:
-    if isinstance(work.quantities[0], Decision):
+    if isinstance(work.quantities[0], Decision) or work.dynamics.period or _has_cross_spectra(work):
         return whole()
     return pde.PDESensitivityJob(variation, work.quantities, work.method, whole, quickly=work.quickly)
 
@@ -66,7 +81,7 @@ def _monte_carlo_job(work: Assignment) -> AnyJob:
 
 
 def _monte_carlo_sensitivity(work: Assignment, variation: Variation, whole: Callable[[], AnyJob]) -> AnyJob:
-    if not (work.dynamics.has_noise or work.dynamics.has_random_start):
+    if not (work.dynamics.has_noise or work.dynamics.has_random_start) or _has_cross_spectra(work):
         return whole()
     if isinstance(first := work.quantities[0], Decision):
         return PolicySimulation(work.dynamics, first, work.method, variation)
@@ -113,7 +128,7 @@ def general_dynamics(model: Model, asked: Sequence[Quantity], method: Any) -> Dy
 
     A mass keeps its position, and so does any pair of states for a method whose options need a plane.
     """
-    dynamics = model._observed_by([name for one in asked for name in names_read_by(undifferentiated(one))])._lowered()
+    dynamics = model._observed_by([name for one in asked for name in names_read_by(one)])._lowered()
     if not isinstance(model, System):
         return dynamics
     mass = with_structure(dynamics).oscillator
@@ -123,9 +138,14 @@ def general_dynamics(model: Model, asked: Sequence[Quantity], method: Any) -> Dy
 
 
 def dynamics_to_solve(model: Model, asked: Sequence[Quantity], method: Any) -> Dynamics:
-    """The dynamics that a method solves. Subset simulation takes no structure, since it has no faster code for it."""
+    """The dynamics that a method solves, with their structure if that serves.
+
+    Subset simulation has no faster code for it, and an oscillator's filtered load is no observable.
+    """
     general = general_dynamics(model, asked, method)
-    return general if getattr(method, "rare", False) else with_structure(general)
+    structured = general if getattr(method, "rare", False) else with_structure(general)
+    lost = dict(general.loads).keys() - dict(structured.loads).keys()
+    return general if any(lost.intersection(names_read_by(quantity)) for quantity in asked) else structured
 
 
 def kind_of_job(quantity: Quantity) -> Hashable:
@@ -143,11 +163,7 @@ def _sensitivity_job(work: Assignment) -> AnyJob:
     if getattr(method, "rare", False):
         raise ValueError("rare=True serves only Crossing: ask for Sensitivity in a run without it, or by the PDE")
     argument = Argument(model, sensitivities[0].wrt)
-    plain = [quantity.quantity for quantity in sensitivities]
-    plain = [
-        DensityOnCells(q.times, q.bins, q.states, cells_for(dynamics, q)) if isinstance(q, Density) else q
-        for q in plain
-    ]
+    plain = [_on_fixed_cells(dynamics, quantity.quantity) for quantity in sensitivities]
 
     @cache
     def at(offset: float) -> Dynamics:
@@ -166,3 +182,11 @@ def _sensitivity_job(work: Assignment) -> AnyJob:
         return job_for(work._replace(model=argument.changed(offset), dynamics=at(offset)))
 
     return entry.sensitivity(work, variation, partial(Differences, variation, job_at, entry.change(method)))
+
+
+def _on_fixed_cells(dynamics: Dynamics, quantity: Quantity) -> Quantity:
+    if isinstance(quantity, Periodic):
+        return replace(quantity, quantity=_on_fixed_cells(dynamics, quantity.quantity))
+    if not isinstance(quantity, Density):
+        return quantity
+    return DensityOnCells(**vars(quantity), cells=cells_for(dynamics, quantity))

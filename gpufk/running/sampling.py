@@ -16,7 +16,7 @@ from gpufk.montecarlo.samples import sampled
 from gpufk.montecarlo.support import SUPPORT
 from gpufk.problem.methods import MonteCarlo
 from gpufk.problem.models import Model
-from gpufk.problem.quantities import Crossing, DissipatedEnergy, Mean, Peak, Quantity
+from gpufk.problem.quantities import Crossing, Damage, DissipatedEnergy, Mean, Peak, Quantity
 from gpufk.problem.uncertain import distributions_in
 from gpufk.results import Samples
 from gpufk.results.samples import shape_of
@@ -28,7 +28,7 @@ from .sizes import numbers_of
 from .solving import named_quantities, require_model
 from .task import Task
 
-_OF_ONE_PATH = Mean, Peak, Crossing, DissipatedEnergy
+_OF_ONE_PATH = Mean, Peak, Crossing, DissipatedEnergy, Damage
 _BYTES_OF_A_VALUE = 40  # with the copies that are made on the way
 
 
@@ -63,7 +63,7 @@ def samples(
     """Each path's own value of some quantities, beside the parameters that it drew.
 
     model: whose noise, start or parameters are random.
-    quantities: a mapping from names to a Mean, a Peak, a Crossing or a DissipatedEnergy. All come from the same paths.
+    quantities: a mapping from names to a Mean, a Peak, a Crossing, a DissipatedEnergy or a Damage. All come from the same paths.
     method: a MonteCarlo, for the number of paths and the seed. The steps are those that the means would take.
     progress: as for `solve`.
     """

@@ -7,7 +7,8 @@ import numpy as np
 
 from gpufk.backends import machine
 from gpufk.base.errors import TooLargeError
-from gpufk.problem.quantities import Quantity, undifferentiated
+from gpufk.montecarlo.rainflow import BINS
+from gpufk.problem.quantities import Damage, Quantity, innermost, undifferentiated
 
 MOST_NUMBERS = 20_000_000  # of one solve
 _BYTES_OF_A_NUMBER = 64  # with its error and its bias, as results keep them
@@ -17,6 +18,7 @@ _BYTES_OF_A_POINT = 100
 def numbers_of(quantity: Quantity) -> int:
     """The count of a quantity's values. The cells of a Density have a limit of their own."""
     quantiles = np.size(getattr(undifferentiated(quantity), "probabilities", 1))
+    quantiles += BINS * isinstance(innermost(quantity), Damage)
     return quantiles * math.prod(map(np.size, quantity._axes().values()))
 
 

@@ -9,7 +9,7 @@ from gpufk.base import checks
 from gpufk.base.errors import AccuracyWarning
 from gpufk.problem.methods import PDE, Method, MonteCarlo
 from gpufk.problem.models import Model
-from gpufk.problem.quantities import Functional, Quantity, Sensitivity
+from gpufk.problem.quantities import Functional, Periodic, Quantity, Sensitivity
 from gpufk.problem.vocabulary import describe
 from gpufk.results import Result, Results
 from gpufk.results.columns import row_of, size_of
@@ -97,6 +97,8 @@ def _title(quantity: Quantity) -> str:
 
     if isinstance(quantity, Sensitivity):
         return f"d {_title(quantity.quantity)} / d {quantity.wrt}"
+    if isinstance(quantity, Periodic):
+        return f"Periodic({_title(quantity.quantity)})"
     observables = [text(of) for name in ("of", "other", "reward", "cost") if (of := getattr(quantity, name, None))]
     return type(quantity).__name__ + (f"({', '.join(observables)})" if observables else "")
 

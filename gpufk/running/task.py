@@ -19,7 +19,7 @@ from gpufk.base.per_point import PerPoint
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import PDE, Method, MonteCarlo
 from gpufk.problem.models import Model
-from gpufk.problem.quantities import Decision, Density, Quantity, undifferentiated
+from gpufk.problem.quantities import Decision, Density, Quantity, innermost, undifferentiated
 from gpufk.results import Result, Results
 from gpufk.results.columns import as_lists
 from gpufk.results.reading import from_json
@@ -172,7 +172,7 @@ class Task:
         if isinstance(self.method, Automatic) and isinstance(method, MonteCarlo):
             method_name = self.method.fallback_name
         axes = {axis: np.array(values) for axis, values in quantity._axes().items() if isinstance(values, tuple)}
-        asked = undifferentiated(quantity)
+        asked = innermost(quantity)
         shape = (*map(len, axes.values()), *[-1] * isinstance(asked, Density))
         info = estimate.info | {"seconds": seconds}
 
@@ -198,7 +198,9 @@ class Task:
 
         parts = {key: made(key, part, {}) for key, part in estimate.parts.items()}
         result = made(name, Part(estimate.value, estimate.error), parts)
-        return as_density(result, dynamics_for(self._dynamics, asked), asked) if isinstance(asked, Density) else result
+        if not isinstance(asked, Density):
+            return result
+        return as_density(result, dynamics_for(self._dynamics, undifferentiated(quantity)), asked)
 
 
 def with_model(result: Result, model: Model) -> Result:

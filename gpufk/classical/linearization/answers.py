@@ -102,7 +102,9 @@ class _Closure:
         """The reading of a quantity. One that makes a run of its own needs no snapshot but the first."""
         match quantity:
             case quantities.Spectrum():
-                return Reading(_LIMIT, lambda _: self._spectrum(quantity.of, quantity.of, quantity.frequencies))
+                return Reading(
+                    _LIMIT, lambda _: quantity._sides * self._spectrum(quantity.of, quantity.of, quantity._omega)
+                )
             case quantities.GrowthRate():
                 return Reading(_LIMIT, lambda _: self._spectrum(quantity.of, quantity.other or quantity.of, 0.0))
             case quantities.CrossingRate():

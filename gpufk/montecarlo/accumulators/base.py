@@ -29,6 +29,7 @@ class Accumulator(ABC):
     # The power of the step with which its own bias falls, between switches. Infinite if it has none there.
     order: ClassVar[float] = 2
     role_of_jumps: ClassVar[Role] = "jump"
+    recorded_slots: ClassVar[int] = 1
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "of", with_parameters(self.of))  # so that other numbers take the same kernel

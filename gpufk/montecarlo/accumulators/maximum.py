@@ -8,7 +8,6 @@ from gpufk.codegen.operations import (
     absolute,
     both,
     copysign,
-    either,
     greater,
     larger,
     less,
@@ -22,6 +21,7 @@ from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, derivative, switches, variable
 
 from .base import Accumulator, Role
+from .cubic import Cubic
 
 _CUBIC_OVERSHOOT = 0.15  # a Hermite cubic rises above its ends by at most 4/27 of the sum of their slopes
 
@@ -73,27 +73,11 @@ class RunningMaximum(Accumulator):
         return value if self.signed else absolute(value)
 
     def _top_of_cubic(self, step: Step, rate: Node, first: Node, last: Node, peak: Node, so_far: Node) -> Node:
-        let, h, rise = step.let, step.length, last - first
-        first_slope = let(h * rate)
-        last_slope = let(h * rate, step.after)
-        slopes = first_slope + last_slope
-        noise = step.variant.system.diffusion(rate) * step.variant.peak_lift
-        lift = ZERO if noise == ZERO else let(absolute(noise) * h * sqrt(h))
-        turns = less(first_slope * last_slope, 0)
-        may_turn = either(turns, less(rise * slopes * 3, slopes * slopes))
-        overshoot = (absolute(first_slope) + absolute(last_slope)) * _CUBIC_OVERSHOOT
-        may_be_highest = greater(peak + overshoot + lift, so_far)
-
-        cubic = let(slopes - rise * 2)
-        square = let(rise - first_slope - cubic)
-        root = let(-(square + copysign(sqrt(larger(square * square - cubic * 3 * first_slope, 0)), square)))
-
-        def height_at(share: Node) -> Node:
-            share = let(smaller(larger(share, 0), 1))
-            return self._height(first + share * (first_slope + share * (square + share * cubic)))
-
-        top = larger(height_at(root / (cubic * 3)), height_at(first_slope / root)) + lift * turns
-        return step.routine.when(both(may_turn, may_be_highest), [larger(top, peak)], [peak])[0]
+        cubic = Cubic(step, rate, first, last)
+        overshoot = (absolute(cubic.first_slope) + absolute(cubic.last_slope)) * _CUBIC_OVERSHOOT
+        may_be_highest = greater(peak + overshoot + cubic.lift, so_far)
+        top = larger(*(self._height(cubic.at(share)) for share in cubic.turning_shares())) + cubic.lift * cubic.turns
+        return step.routine.when(both(cubic.may_turn, may_be_highest), [larger(top, peak)], [peak])[0]
 
     def _noise(self, step: Step) -> Node:
         """The strength of white noise in the observable. Through a damper it is that of a secant over the step."""

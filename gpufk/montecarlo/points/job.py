@@ -19,20 +19,21 @@ from gpufk.analysis.stationarity import require_stationary
 from gpufk.analysis.timeline import breakpoints, onset_of_chance
 from gpufk.base import deadline
 from gpufk.base.per_point import PerPoint, at_points, groups_of, require_of_each
-from gpufk.montecarlo import burn_in_check, peaks
+from gpufk.montecarlo import burn_in_check
 from gpufk.montecarlo.batches import Run, Sample, backend_of_all
 from gpufk.montecarlo.bias import CheckedSample, PlainSampler, RunPlan, refinements_for
 from gpufk.montecarlo.bias_control import STEP_BUDGET
-from gpufk.montecarlo.estimates import estimate_of
+from gpufk.montecarlo.estimates import estimate_of, summarise
 from gpufk.montecarlo.measurement import Estimator
 from gpufk.montecarlo.precision import next_stage
 from gpufk.montecarlo.rounding import rounding_may_matter
 from gpufk.montecarlo.rules import missed_impacts
+from gpufk.montecarlo.statistics import guesses_from, parts_of
 from gpufk.montecarlo.steps import horizon_of
 from gpufk.montecarlo.tally import Tally
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import MonteCarlo
-from gpufk.problem.quantities import ImpactRate, Peak, Quantity
+from gpufk.problem.quantities import ImpactRate, Quantity, innermost
 from gpufk.services.context import Context
 
 from .plans import PointsPlan, Question
@@ -128,13 +129,13 @@ class MonteCarloBatch:
         self, plan: PointsPlan, stage: _Stage, before: CheckedSample | None, backend: str, context: Context
     ) -> CheckedSample:
         """The paths of a stage, with a better check of the bias at the points that miss narrowly."""
-        self._guess_peaks(plan, plan.run_at(stage.refinement), backend, context)
+        self._guess_bins(plan, plan.run_at(stage.refinement), backend, context)
         sampler = _Sampler(plan, self._known.pilots[0], backend, context)
         checked = sampler.sample(stage.refinement, before)
         if not len(narrow := np.flatnonzero(sampler.is_missed_narrowly(checked))):
             return checked
         some, scope = self._plan(plan.rows[narrow], stage), context.within("narrow misses")
-        self._guess_peaks(some, some.run_at(stage.refinement), backend, scope)
+        self._guess_bins(some, some.run_at(stage.refinement), backend, scope)
         unchecked = replace(checked, measurement=sampler.read(checked.sample.tally).at(narrow))
         earlier = before and replace(before, measurement=before.measurement.at(narrow))
         better = _Sampler(some, self._known.pilots[0], backend, scope).measured_better(unchecked, earlier)
@@ -165,19 +166,12 @@ class MonteCarloBatch:
         work = run.paths * program.work_per_path * program.least_steps_by_point / max(program.least_steps, 1)
         return work <= _STEPS_IN_A_SECOND[backend] * (self._method.time_limit or math.inf)
 
-    def _guess_peaks(self, plan: PointsPlan, run: PointsRun, backend: str, context: Context) -> None:
-        if not (self._is_random and any(isinstance(quantity, Peak) for quantity in self._quantities)):
+    def _guess_bins(self, plan: PointsPlan, run: PointsRun, backend: str, context: Context) -> None:
+        if not any(statistic.guess for statistic in run.statistics):
             return
         few = replace(run, paths=int(np.clip(run.paths // 8, *_PATHS_FOR_A_GUESS)))
         means = np.nan_to_num(tally_points(few, backend, context.within("peaks"), "a first look").tally.mean)
-        parts = np.split(means, np.cumsum([statistic.size for statistic in run.statistics]))
-        plan.guess_peaks(
-            {
-                quantity: peaks.Guess(*part[: 2 * np.size(quantity.times)].reshape(2, -1, run.points).swapaxes(1, 2))
-                for quantity, part in zip(self._quantities, parts, strict=False)
-                if isinstance(quantity, Peak)
-            }
-        )
+        plan.take_guesses(guesses_from(means, self._quantities, run.statistics))
 
     def _following(
         self, checked: CheckedSample, stage: _Stage, before: CheckedSample | None
@@ -215,24 +209,22 @@ class MonteCarloBatch:
         if burn_in is not None:
             highest = math.log(burn_in / max(pilot.time_scale for pilot in known.pilots)) / 2
             doubted |= any(wells.cautions(dynamics, highest) for dynamics in known.chosen)
-        counts_all = (isinstance(quantity, ImpactRate) and not quantity.min_speed for quantity in self._quantities)
-        for part in (part for part, does in zip(self._parts(plan), counts_all, strict=True) if does):
+        counts_all = (isinstance(one, ImpactRate) and not one.min_speed for one in map(innermost, self._quantities))
+        for part in (part for part, does in zip(parts_of(plan.statistics), counts_all, strict=False) if does):
             missed = 0 if self._method.dt else max(map(missed_impacts, known.chosen))
             doubted |= (missed * measurement.value[part, points] > measurement.error[part, points]).any(axis=0)
         return doubted
-
-    def _parts(self, plan: PointsPlan) -> list[slice]:
-        ends = np.cumsum([0, *(statistic.size for statistic in plan.statistics)]).tolist()
-        return [slice(*ends[number : number + 2]) for number in range(len(self._quantities))]
 
     def _answers(self, plan: PointsPlan, checked: CheckedSample, points: np.ndarray) -> Iterator[Answers]:
         """The estimates of some points, in groups that share their cautions and the keys of their `info`."""
         points = points[~self._has_other_cautions(plan, checked, points)]
         flags = []
-        for quantity, part in zip(self._quantities, self._parts(plan), strict=True):
+        for quantity, statistic, whole in zip(
+            self._quantities, plan.statistics, parts_of(plan.statistics), strict=False
+        ):
+            part = statistic.shown_in(whole)
             if plan.planner.burn_in is not None and asks_for_the_limit(quantity):
                 checked = burn_in_check.with_memory(checked, part, quantity, bool(self._dynamics.attracting))
-            part = slice(part.start, part.start + np.size(quantity.times)) if isinstance(quantity, Peak) else part
             unseen, by_chance = checked.measurement.is_unseen[part], checked.measurement.by_chance[part]
             flags += [
                 unseen.any(axis=0),
@@ -247,8 +239,8 @@ class MonteCarloBatch:
             )
 
     def _estimate(self, plan: PointsPlan, checked: CheckedSample, number: int, points: np.ndarray) -> Estimate:
-        quantity, whole, program = self._quantities[number], self._parts(plan)[number], checked.sample.program
-        part = slice(whole.start, whole.start + np.size(quantity.times)) if isinstance(quantity, Peak) else whole
+        quantity, whole, program = self._quantities[number], parts_of(plan.statistics)[number], checked.sample.program
+        part = plan.statistics[number].shown_in(whole)
         first, many = checked.measurement.at(points[0]), checked.measurement.at(points)
         sample = replace(checked.sample, program=replace(program, lengths=at_points(program.lengths, points[0])))
         estimate = estimate_of(replace(checked, sample=sample, measurement=first), part, self._method)
@@ -262,9 +254,5 @@ class MonteCarloBatch:
         estimate.info |= {key: column for key, column in by_point.items() if key in estimate.info}
         if plan.planner.burn_in is not None and asks_for_the_limit(quantity):
             estimate.info["burn_in"] = plan.planner.burn_in
-        if isinstance(quantity, Peak):
-            shares, heights = np.atleast_1d(quantity.probabilities), plan.statistics[number].heights
-            heights = heights[points] if heights.ndim == 3 else heights
-            estimate.parts = peaks.parts_of(many.value[whole].T, many.error[whole].T, heights, shares, many.paths)
-            estimate.cautions += peaks.caution_about(shares, many.paths) if first.by_chance[whole].any() else []
+        summarise(estimate, plan.statistics[number], many, whole, self._method, points)
         return estimate

@@ -11,7 +11,6 @@ from gpufk.analysis.pilot import PilotRun
 from gpufk.analysis.representatives import Representatives
 from gpufk.base.caching import cached_property
 from gpufk.base.per_point import PerPoint, PointsDiffer, values_of
-from gpufk.montecarlo import peaks
 from gpufk.montecarlo.batches import PATHS_ALL_ALIKE
 from gpufk.montecarlo.bias import control_of
 from gpufk.montecarlo.input_samples import samples_for
@@ -45,7 +44,7 @@ class Question(NamedTuple):
     stationary: PilotRun | None
     is_random: bool
 
-    def planned(self, dynamics: Dynamics, guesses: Mapping[Any, peaks.Guess] = {}) -> Planned:
+    def planned(self, dynamics: Dynamics, guesses: Mapping[Any, Any] = {}) -> Planned:
         planner = Planner(dynamics, self.method, 1.0, guesses, self.stationary)
         return Planned(planner, planner.statistics(self.quantities), planner.needs.variant(dynamics, self.method))
 
@@ -62,8 +61,8 @@ class PointsPlan:
         self.variant = replace(variant, has_rows=True)
         self._steps_at, self._program_at = cache(self._steps), cache(self._program)
 
-    def guess_peaks(self, guesses: Mapping[Any, peaks.Guess]) -> None:
-        self.statistics = self.question.planned(self.dynamics, guesses).statistics
+    def take_guesses(self, guesses: Mapping[Any, Any]) -> None:
+        self.planner, self.statistics, _ = self.question.planned(self.dynamics, guesses)
 
     def _alike(self, values: Sequence[Any]) -> Any:
         """What must be the same at every representative, such as the times at which a load jumps."""
@@ -72,7 +71,8 @@ class PointsPlan:
         return values[0]
 
     def _steps(self, refinement: int) -> tuple[list[Steps], np.ndarray]:
-        needs, method = self.planner.needs, self.question.method
+        needs = self.planner.needs
+        method = needs.stepping(self.question.method)
         steps, output_times = zip(
             *(
                 timed_steps(planned.variant, pilot, sorted(needs.times), method, needs.frequency, refinement)
@@ -101,7 +101,7 @@ class PointsPlan:
         settings = dict(zip(guessed[0], map(PerPoint, columns), strict=True))
         settings |= self.variant.model_settings(PerPoint(longest), lengths.dt)  # type: ignore[arg-type]
         by_spectrum = zip(*(step.samples.syntheses for step in steps), strict=True)
-        finest = [max(syntheses, key=lambda synthesis: synthesis.samples) for syntheses in by_spectrum]
+        finest = [max(syntheses, key=lambda one: (one.is_in_blocks, one.samples)) for syntheses in by_spectrum]
         samples = samples_for(self.dynamics, lengths.horizon, method.paths, syntheses=finest)
         lengths = lengths._replace(shortest=PerPoint(shortest))  # type: ignore[arg-type]
         return Program(self.variant, lengths, settings, intervals, seed_of(method), samples)
@@ -110,9 +110,8 @@ class PointsPlan:
         method = self.question.method
         paths = method.paths if self.question.is_random else PATHS_ALL_ALIKE
         output_times = self._steps_at(refinement)[1]
-        return PointsRun(
-            self._program_at(refinement), output_times, self.statistics, paths, time_limit=method.time_limit
-        )
+        program = self._program_at(refinement).counting(list(self.planner.needs.curves.values()))
+        return PointsRun(program, output_times, self.statistics, paths, time_limit=method.time_limit)
 
     def control(self, refinement: int) -> tuple[int, float]:
         """Where the control run stands, which is as near as any representative needs it."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpufk.codegen.lines import Builtin
+from gpufk.codegen.lines import MODES, Builtin
 from gpufk.codegen.routine import Routine, Values
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.expressions import ZERO, Node, total
@@ -46,9 +46,7 @@ def modal_drift(
     forces = [let(link.force, at) for link in modal.links]
     ends = let(modal.load, {**at, "t": times[0]}), let(modal.load, {**loads, "t": times[-1]})
     mobilities = _mobilities(system)
-    advance = Builtin(
-        "advance_modes", 1 + 2 * count + mobilities, partial(_advance, modal, mobilities), has_memory=True
-    )
+    advance = Builtin("advance_modes", 1 + 2 * count + mobilities, partial(_advance, modal, mobilities), reads=MODES)
     length, *held = routine.call(advance, [h, at[modal.impulse], *ends, *forces])
 
     def with_followers(moved: dict[str, Node]) -> dict[str, Node]:
@@ -70,7 +68,7 @@ def modal_drift(
         new, speeds = Dampers(system, routine).solved(free, [forces[j] for j in places], matrix)
         for j, force in zip(places, new, strict=True):
             solved[modal.links[j].force.name], rises[j] = force, force - forces[j]
-    correct = Builtin("correct_modes", len(modal.outputs), partial(_correct, modal), has_memory=True)
+    correct = Builtin("correct_modes", len(modal.outputs), partial(_correct, modal), reads=MODES)
     outputs = dict(zip(modal.outputs, routine.call(correct, [length, *rises]), strict=True))
     return with_followers({**loads, **outputs, **solved, modal.impulse: ZERO}), speeds
 

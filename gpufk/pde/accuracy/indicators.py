@@ -12,6 +12,7 @@ import numpy as np
 
 from gpufk.analysis.functionals import PathFunctional
 from gpufk.base.caching import cached_property
+from gpufk.pde.evaluation.cycle import CycleSpace
 from gpufk.pde.evaluation.element_space import ElementSpace
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.reduction import are_late
@@ -29,11 +30,12 @@ from gpufk.pde.evaluation.requests import (
 )
 from gpufk.pde.evaluation.tolerance import LEAST_PROBABILITY, LEAST_SHARE
 from gpufk.pde.evaluation.transient import times_of
+from gpufk.problem.expressions import at_time
 
 Shares = list[np.ndarray]  # for each axis, a relative error for each element
 
 _FEW_STAGES, _MANY_STAGES = 3, 12
-_MOST_GOALS = 6
+_MOST_GOALS, _PHASES = 6, 8
 
 
 class ErrorIndicator:
@@ -102,6 +104,19 @@ class _Stages(ErrorIndicator):
         return stages
 
 
+class _Cycle(_Stages):
+    """The weights at some phases of a periodic state. The mean generator gives the backward solution at each."""
+
+    def __init__(self, space: CycleSpace) -> None:
+        phases = np.arange(_PHASES) / _PHASES
+        ErrorIndicator.__init__(self, space, phases * space.dynamics.period)
+        self.shift, self._solves = space.lift, [space.solver.at(space.lift, 0.0)]
+        self.weights = space.weights_at(phases, space.rough_count) / _PHASES
+
+    def run(self, sources: np.ndarray, transposed: bool = False) -> np.ndarray:
+        return np.array([self._solves[0](source, transposed) for source in np.broadcast_to(sources, self.weights.shape)])
+
+
 def _goals(space: ElementSpace, request: Request, times: np.ndarray) -> list[np.ndarray]:
     """What each mean that a request rests on collects, per unit of probability, as [stage, node]."""
     at_the_end = (times == times[-1])[:, None]
@@ -114,6 +129,8 @@ def _goals(space: ElementSpace, request: Request, times: np.ndarray) -> list[np.
     if isinstance(request, Power | Corrector) or getattr(request, "centred", False):
         finals += [node * node for node in finals[:1]]  # which, like a resonance, lasts as long as the energy does
     sources = [np.array([space.source(part, time) for time in times]) for part in parts if part.accumulates]
+    if isinstance(space, CycleSpace):
+        return [np.array([space.values(at_time(node, t)) for t in times]) for node in finals if not node.is_number] + sources
     return [at_the_end * space.values(node) for node in finals if not node.is_number] + sources
 
 
@@ -159,14 +176,14 @@ def _of_each_goal(problem: Problem, space: ElementSpace) -> Iterator[Shares]:
     requests = requests[:: math.ceil(len(requests) / _MOST_GOALS)]
     peaks = dict[int, float]()
     for horizon in _horizons(problem, space):
-        stages = _Stages(space, horizon, problem.in_time)
+        stages = _Cycle(space) if isinstance(space, CycleSpace) else _Stages(space, horizon, problem.in_time)
         goals = ((request, goal) for request in requests for goal in _goals(space, request, stages.times))
         for n, (request, goal) in enumerate(goals):
             size = max(_size(space, request, goal, stages), 0.1 * peaks.get(n, 0))  # as for the tolerance of a curve
             peaks[n] = max(size, peaks.get(n, 0))
             yield stages.shares(stages.weights, stages.run(goal), size)
         if any(isinstance(request, Histogram) for request in problem.requests):
-            yield stages.shares_of_a_density(stages.weights[-1])
+            yield stages.shares_of_a_density(stages.weights if isinstance(stages, _Cycle) else stages.weights[-1])
         yield from _of_spectra(problem, stages)
 
 

@@ -19,6 +19,7 @@ from gpufk.base import budget
 from gpufk.pde.domain.domain import Domain
 from gpufk.pde.elements.base_mesh import widened_base_mesh
 from gpufk.pde.elements.mesh import BaseMesh, Mesh
+from gpufk.pde.evaluation.cycle import CycleSpace
 from gpufk.pde.evaluation.element_space import ElementSpace
 from gpufk.pde.evaluation.perturbed import PerturbedSpace
 from gpufk.pde.evaluation.problem import Problem
@@ -35,7 +36,7 @@ from .fitting import base_mesh_for, crowded, fitted
 from .history import ConvergenceHistory
 from .levels import levels_for
 from .memory import VECTORS_PER_DEGREE, backend_for, is_within_reach, is_worth_fitting
-from .steps import error_ratio, settle_steps_of_a_mesh
+from .steps import error_ratio, settle_harmonics, settle_steps_of_a_mesh
 
 _TIGHTEST_SOLVE = 1e-12
 _LEAST_TO_STEP_ASIDE = 20_000  # unknowns: the steps of a smaller mesh are mostly Python, which threads only slow
@@ -94,7 +95,10 @@ class MeshRefinement:
         # The tolerance falls with the degree, so that what it leaves shows in the change from mesh to mesh.
         if mesh.domain.dimension == 3:
             tolerance = max(tolerance * math.sqrt(self._rarity) / 2 ** (mesh.degree - 3), _TIGHTEST_SOLVE)
-        return ElementSpace(self.problem.dynamics, mesh, backend, tolerance, self.needs_refined_solves(mesh))
+        if self.problem.dynamics.period:
+            tolerance = max(tolerance * math.sqrt(self._rarity), _TIGHTEST_SOLVE)
+        kind = CycleSpace if self.problem.dynamics.period else ElementSpace
+        return kind(self.problem.dynamics, mesh, backend, tolerance, self.needs_refined_solves(mesh))
 
     def trial(self, base: BaseMesh, level: int) -> ElementSpace:
         """A space on the host, where meshes are fitted."""
@@ -139,7 +143,8 @@ class MeshRefinement:
         else:
             backend = backend_for(self.problem, mesh)
             solved = self._evaluate(space := self._space(mesh, backend), requests, context, self._stepping)
-            work = {key: getattr(space.solver, key) for key in _WORK} | {"backend": backend.name}
+            solver = space.balance if isinstance(space, CycleSpace) else space.solver
+            work = {key: getattr(solver, key) for key in _WORK} | {"backend": backend.name}
             context.checkpoint.save({f"values{n}": values.stacked for n, values in enumerate(solved)} | work)
         return solved, self.description(mesh) | work
 
@@ -173,9 +178,12 @@ class MeshRefinement:
         problem = self.problem
         space = self.fit()
         run = partial(self._try, space)
-        settled = list(zip(problem.requests, *settle_steps_of_a_mesh(problem, self._stepping, run), strict=True))
+        settle = settle_steps_of_a_mesh
+        if isinstance(space, CycleSpace):
+            settle, self._stepping.harmonics = settle_harmonics, space.rough_count
+        settled = list(zip(problem.requests, *settle(problem, self._stepping, run), strict=True))
         self._rarity = min(rarity(request, values, self.base.domain.time_scale) for request, values, *_ in settled)
-        of_solves = _ROUNDING + 0.05 * self._rtol * (space.operator.varies or space.solver.is_iterative)
+        of_solves = _ROUNDING + 0.05 * self._rtol * (space.operator.varies or space.solver.is_iterative or isinstance(space, CycleSpace))
         return [
             ConvergenceHistory(
                 problem, self.base.domain, request, [values], better.value - values.value, error, of_solves
@@ -238,4 +246,4 @@ class MeshRefinement:
 
     def _info(self, request: Request, of_mesh: dict[str, Any]) -> dict[str, Any]:
         steps = {"steps": self._stepping.steps_taken or of_mesh["solves"]} if takes_time_steps(request) else {}
-        return of_mesh | steps
+        return of_mesh | steps | ({"harmonics": self._stepping.harmonics} if self._stepping.harmonics else {})

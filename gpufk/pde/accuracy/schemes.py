@@ -47,6 +47,8 @@ def _falls_short(problem: Problem, estimate: Estimate) -> bool:
 
 def solve_problem(problem: Problem, context: Context) -> list[Estimate]:
     method = problem.method
+    if problem.dynamics.period:
+        return by_elements(_by("spectral", problem), context)
     graded = _by("graded", problem)
     if not tries_elements(problem):
         return GridRefinement(graded if method.scheme == "auto" else problem, context).run()

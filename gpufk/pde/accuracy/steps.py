@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpufk.pde.evaluation.cycle import MOST_HARMONICS, more_than
 from gpufk.pde.evaluation.problem import Problem
 from gpufk.pde.evaluation.requests import Values
 from gpufk.pde.evaluation.stepping import Stepping
@@ -66,3 +67,16 @@ def settle_steps_of_a_mesh(
             return finer, finer, [error / _SURE_GAIN for error in errors]
         last = ratio
     return values, values, changes(values, values, 0)
+
+
+def settle_harmonics(
+    problem: Problem, stepping: Stepping, run: Callable[[Stepping], list[Values]]
+) -> tuple[list[Values], list[Values], Errors]:
+    """The same for the harmonics of a periodic state, of which more are taken until that changes little."""
+    values = run(stepping)
+    while True:
+        finer = run(replace(stepping, harmonics=more_than(stepping.harmonics)))
+        errors = changes(values, finer, 2)
+        if error_ratio(problem, errors, finer, strict=True) <= _SHARE_OF_STEPS or stepping.harmonics >= MOST_HARMONICS:
+            return values, finer, errors
+        values, stepping.harmonics = finer, more_than(stepping.harmonics)

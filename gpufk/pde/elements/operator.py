@@ -195,10 +195,13 @@ class ElementOperator(Operator):
         mesh, dynamics = self.grid, self.dynamics
         if not all(line.is_mirrored for line in mesh.axes) or any(low != high for low, high in mesh.domain.sides):
             return False
-        pairs = ((self.sample(term.coefficient, time), -1 if term.sign else 1) for term in self._terms)
         is_even = len({restitution for _, restitution in dynamics.impacts}) <= 1
         is_even &= np.array_equal(self.killing, self.killing[::-1])
-        return is_even and all(np.array_equal(values, parity * values[::-1]) for values, parity in pairs)
+        return is_even and all(self._has_its_mirror_image(term, time) for term in self._terms)
+
+    def _has_its_mirror_image(self, term: Term, time: float) -> bool:
+        values = self.sample(term.coefficient, time)
+        return np.array_equal(values, -values[::-1] if term.sign else values[::-1])
 
     def row_sums(self, shift: complex) -> np.ndarray:
         """The row sums of shift E − L without rounding. Only an absorbing wall changes a constant."""

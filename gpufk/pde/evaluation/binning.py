@@ -55,8 +55,10 @@ class Binning:
         rows = xp.concatenate([xp.einsum(f"b{one},{one}{other}->b{other}", first, masses), lines])
         binned = self._backend.to_host(xp.einsum(f"b{other},c{other}->bc", rows, second))
         # A plastic line lies on one side of y = 0, whatever interpolation spills across.
-        middle = self._cells.y_bins // 2
-        for row, spilled, kept in ((-2, np.s_[-middle:], -middle - 1), (-1, np.s_[:middle], middle)) if middle else ():
+        edges = self._cells.y_edges / np.ptp(self._cells.y_range)
+        below, above = np.count_nonzero(edges[:-1] < -1e-9), np.count_nonzero(edges[1:] < 1e-9)
+        spills = (-2, np.s_[below:], below - 1), (-1, np.s_[:above], above)
+        for row, spilled, kept in (spill for spill in spills if 0 <= spill[2] < self._cells.y_bins):
             binned[row, kept] += binned[row, spilled].sum()
             binned[row, spilled] = 0
         return self._cells.flatten(binned)
@@ -64,7 +66,9 @@ class Binning:
     def as_values(self, masses: np.ndarray) -> Values:
         """The values of rows of probabilities. Each part is held to 10 rtol of its peak: a picture needs no more."""
         scale = np.empty_like(masses)
-        for part, its_scale in zip(self._cells.split(masses).values(), self._cells.split(scale).values(), strict=True):
-            peak = part.max(axis=tuple(range(1, part.ndim)), keepdims=True)
-            its_scale[:] = 10 * np.maximum(peak, 1e-3 / math.prod(part.shape[1:]))
+        for (name, part), its_scale in zip(
+            self._cells.split(masses).items(), self._cells.split(scale).values(), strict=True
+        ):
+            peak = self._cells.shown(name, part).max(axis=tuple(range(1, part.ndim)), keepdims=True)
+            its_scale[:] = 10 * np.maximum(np.maximum(peak, part), 1e-3 / math.prod(part.shape[1:]))
         return Values(masses.ravel(), scale.ravel())

@@ -32,9 +32,10 @@ class ElementSpace(Space):
     solver: FactoredSolver
 
     _LIFT = 2e-3  # factors are exact, so the nearer they are to the true matrix, the fewer solves it takes
+    _PLANE: type[ElementOperator] = ElementOperator
 
     def __init__(self, dynamics: Dynamics, mesh: Mesh, backend: Backend, tolerance: float, is_refined: bool) -> None:
-        kind = BoxOperator if mesh.domain.dimension == 3 else ElementOperator
+        kind = BoxOperator if mesh.domain.dimension == 3 else self._PLANE
         is_on_host = mesh.domain.dimension < 3 and not backend.on_host  # all but the factors
         operator = kind(in_general(dynamics), mesh, backends.on_host() if is_on_host else backend)
         super().__init__(dynamics, operator, FactoredSolver(operator, tolerance, is_refined, backend))
@@ -93,7 +94,7 @@ class ElementSpace(Space):
         low, high = mesh.domain.ranges[axis]
         on_it = {flux.key: number(flux.place) - flux.offset}
         speeds = self.operator.sample(substituted(flux.speed, on_it)).reshape(mesh.shape)
-        drifts = evaluate(substituted(self.operator.dynamics.drifts[flux.key], on_it), mesh.places)
+        drifts = evaluate(substituted(self.operator.dynamics.drifts[flux.key], on_it), mesh.places | {"t": 0.0})
         places = evaluate(on_it[flux.key], mesh.places) + np.zeros([1] * len(mesh.shape))
         basis = line.basis(places.ravel(), int(np.sum(speeds * drifts) < 0)).toarray() / line.lengths
         basis *= ((low <= places) & (places <= high)).reshape(-1, 1)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from .binning import Binning
 from .reduction import Flow, Krylov, Reduced, readings_over, shifts_for, spread
 from .requests import Corrector, Escape, Exit, Flux, Histogram, Moment, Power, Rate, Request, Values
 from .space import Space
-from .spectra import spectrum
+from .spectra import Pair, spectrum
 from .stepping import Stepping
 from .tolerance import allowed_error
 
@@ -50,19 +51,25 @@ class LongTimeLimits:
 
     def evaluate(self, requests: Sequence[Request]) -> list[Values]:
         """The values of the requests. The frequencies of one observable share a Krylov space, unless they are few."""
-        spectra: dict[Node, list[Power]] = {}
+        spectra: dict[Power, list[Power]] = {}
         for request in requests if self.stepping.krylov and not self.discount else ():
             if isinstance(request, Power) and any(request.frequencies):
-                spectra.setdefault(request.first, []).append(request)
+                spectra.setdefault(replace(request, frequencies=()), []).append(request)
         by_request: dict[Request, Values] = {}
-        for node, powers in spectra.items():
+        for kind, powers in spectra.items():
             if self.stepping.krylov and len(powers) > _FEW_FREQUENCIES:
                 frequencies = np.concatenate([request.frequencies for request in powers])
-                centred = self._centred(node)
-                value, scale, error, _ = spectrum(self.space, self._weights, centred, frequencies, self.stepping.krylov)
-                columns = np.array([value, np.maximum(scale, self._least_power(node, node)), error]).swapaxes(0, 1)
-                by_request |= {power: Values(*column[:, None]) for power, column in zip(powers, columns, strict=True)}
+                value, scale, error = self._spectrum(kind, frequencies, self.stepping.krylov)
+                columns = np.array([value, np.maximum(scale, self._least_power(kind.first, kind.second)), error])
+                by_request |= {power: Values(*columns[:, n, None]) for n, power in enumerate(powers)}
         return [by_request.get(request) or self._evaluate(request) for request in requests]
+
+    def _spectrum(self, kind: Power, frequencies: np.ndarray, krylov: Krylov) -> np.ndarray:
+        """A cross spectrum has a half from the positive lags, and one from the negative, which is conjugated."""
+        first, second = self._centred(kind.first), self._centred(kind.second)
+        pairs = [Pair(first, second, -1j if kind.is_imaginary else 1), Pair(second, first, 1j if kind.is_imaginary else 1)]
+        halves = (spectrum(self.space, self._weights, pair, frequencies, krylov)[:3] for pair in pairs[: 1 + (kind.first != kind.second or kind.is_imaginary)])
+        return np.mean(list(halves), axis=0)
 
     def _evaluate(self, request: Request) -> Values:
         match request:
@@ -76,7 +83,7 @@ class LongTimeLimits:
             case Rate():
                 return self._mean(self.space.source(request.functional))
             case Power():
-                values = [self._power(request.first, request.second, omega) for omega in request.frequencies]
+                values = [self._power(request.first, request.second, omega, request.is_imaginary) for omega in request.frequencies]
                 return Values(*np.concatenate([part[:2] for part in values], axis=1))
             case Corrector():
                 return self._corrector(request.integrand)
@@ -150,13 +157,14 @@ class LongTimeLimits:
         )
         return _single(value, np.maximum(value, _RAREST * abs(total) / space.width(request.key)))
 
-    def _power(self, first: Node, second: Node, omega: float) -> Values:
+    def _power(self, first: Node, second: Node, omega: float, is_imaginary: bool = False) -> Values:
         space = self.space
         g = self._centred(first)
         psi = g if second == first else self._centred(second)
         shift = self.discount + 1j * omega if omega else self.discount
-        u = space.potential(shift, g).real
-        v = u if second == first else space.potential(shift, psi).real
+        u = space.potential(shift, g)
+        v = u if second == first else space.potential(shift, psi)
+        u, v = (-u.imag, v.imag) if is_imaginary else (u.real, v.real)
         if self.discount and not omega:
             assert isinstance(space.operator, KernelOperator)
             variance_rate = 2 * space.operator.drift(0.0).diffusion

@@ -18,6 +18,7 @@ from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import PDE
 from gpufk.services.context import Context
 
+from .cycle import CycleSpace, evaluate_cycle
 from .grid_space import GridSpace
 from .limits import LongTimeLimits
 from .requests import Request, Values, is_transient, observables
@@ -110,6 +111,8 @@ class Problem:
         with space.backend.explained_errors(), np.errstate(all="ignore"):
             if self.in_time:
                 solved = evaluate_transient(space, requests, stepping, context)
+            elif isinstance(space, CycleSpace):
+                solved = evaluate_cycle(space, requests, stepping, context)
             else:
                 solved = LongTimeLimits(space, discount, stepping, context).evaluate(requests)
         if not all(np.isfinite(part).all() for values in solved for part in values):

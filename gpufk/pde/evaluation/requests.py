@@ -50,6 +50,7 @@ class Moment:
     centred: bool = False
     times: tuple[float, ...] = ()
     peak: float = 0.0  # of its curve at later times, which another request has
+    phases: tuple[float, ...] = ()  # of a periodic state, here and below. With none, the mean over the cycle
 
 
 @stored_as("Histogram(cells, view, times)")
@@ -60,6 +61,7 @@ class Histogram:
     cells: Cells
     view: View
     times: tuple[float, ...] = ()
+    phases: tuple[float, ...] = ()
 
 
 @stored_as("Rate(functional)")
@@ -68,16 +70,18 @@ class Rate:
     """The stationary rate at which a functional accumulates."""
 
     functional: PathFunctional
+    phases: tuple[float, ...] = ()
 
 
 @stored_as("Power(first, second, frequencies)")
 @dataclass(frozen=True)
 class Power:
-    """The cross spectrum of two observables, which at frequency 0 is their growth rate."""
+    """The cross spectrum of two observables, which at frequency 0 is their growth rate: its real part, or the other."""
 
     first: Node
     second: Node
     frequencies: tuple[float, ...] = (0.0,)
+    is_imaginary: bool = False
 
 
 @stored_as("Wander(integrand)")
@@ -114,6 +118,7 @@ class Flux:
     place: float
     key: str = "q"
     offset: Node = ZERO  # of the other states
+    phases: tuple[float, ...] = ()
 
     @property
     def gap(self) -> Node:

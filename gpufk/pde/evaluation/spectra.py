@@ -1,5 +1,7 @@
 """A spectrum at every frequency, from Krylov spaces of the resolvent."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gpufk.backends.base import Array
@@ -15,14 +17,22 @@ _SAMPLED_NODES = 128
 _OFF_THE_AXIS = 0.1  # of its frequency, for a shift that serves a band
 
 
-def spectrum(space: Space, weights: Array, centred: Array, frequencies: np.ndarray, krylov: Krylov) -> Values:
-    """2 Re E[g (iω − L)⁻¹ g]. A real shift serves the main peaks, and what it leaves gets a shift in its midst."""
+class Pair(NamedTuple):
+    """Two centred observables f and g, and the factor c."""
+
+    read: Array
+    driven: Array
+    factor: complex
+
+
+def spectrum(space: Space, weights: Array, pair: Pair, frequencies: np.ndarray, krylov: Krylov) -> Values:
+    """2 Re c E[f (iω − L)⁻¹ g]. A real shift serves the main peaks, and what it leaves gets a shift in its midst."""
     best = np.zeros((3, len(frequencies), *space.points))
     best[2] = np.inf
     shift: complex = 1 / space.grid.domain.time_scale
     left = np.ones(len(frequencies), bool)
     for _ in range(_MOST_SHIFTS):
-        band = np.array(_band(space, weights, centred, frequencies[left], shift, krylov)[:3])
+        band = np.array(_band(space, weights, pair, frequencies[left], shift, krylov)[:3])
         best[:, left] = np.where(band[2] < best[2, left], band, best[:, left])
         if not (left := _lags(Values(*best), krylov)).any():
             break
@@ -37,10 +47,10 @@ def _lags(values: Values, krylov: Krylov) -> np.ndarray:
 
 
 def _band(
-    space: Space, weights: Array, centred: Array, frequencies: np.ndarray, shift: complex, krylov: Krylov
+    space: Space, weights: Array, pair: Pair, frequencies: np.ndarray, shift: complex, krylov: Krylov
 ) -> Values:
     backend = space.backend
-    reading = 2 * weights * centred
+    reading = 2 * weights * pair.read
     # The size without cancellation is a sum over nodes, which a sample in proportion to its weights gives well enough.
     total = space.dot(abs(reading), space.ones)
     totals = np.cumsum(
@@ -49,7 +59,7 @@ def _band(
     quantiles = totals[-1] * (np.arange(_SAMPLED_NODES) + 0.5) / _SAMPLED_NODES
     sampled = backend.to_device(np.searchsorted(totals, quantiles))
     metric = backend.xp.sqrt(abs(weights) + 1e-4 * space.likely)
-    start = (centred * metric).astype(type(shift))
+    start = (pair.driven * metric).astype(type(shift))
     both = backend.xp.stack([reading, weights * space.ones]).astype(type(shift))
 
     def resolvent(vector: Array, out: Array) -> np.ndarray:
@@ -66,7 +76,7 @@ def _band(
     for size in krylov.sizes() if np.any(arnoldi.length) else ():
         arnoldi.grow(size)
         states = in_frequency(arnoldi.hessenberg[..., : arnoldi.size, : arnoldi.size], shift, frequencies)
-        readings = arnoldi.length * (np.array(arnoldi.readings).T @ states.swapaxes(-1, -2)).T.real
+        readings = arnoldi.length * (pair.factor * np.array(arnoldi.readings).T @ states.swapaxes(-1, -2)).T.real
         by_size.append(readings[:, 0])
         if len(by_size) >= COMPARED:
             scale = total * np.abs(readings[:, 1:]).mean(axis=1)

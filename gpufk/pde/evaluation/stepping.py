@@ -67,6 +67,7 @@ class Stepping:
     rough: bool = False  # whether what is read has detail that only a fine grid shows, such as a density or a jump
     chosen: dict[Any, Steps] = field(default_factory=dict)
     krylov: Krylov | None = None  # takes the place of steps where nothing varies in time
+    harmonics: int = 0  # which take their place in a periodic state
 
     @property
     def steps_taken(self) -> int:

@@ -32,7 +32,7 @@ def surfaces_of(dynamics: Dynamics, node: Node) -> LevelSurfaces | None:
     return LevelSurfaces(*line) if (line := affine(node)) else None
 
 
-def crossing_rate(dynamics: Dynamics, ask: Ask, quantity: CrossingRate) -> Later:
+def crossing_rate(dynamics: Dynamics, ask: Ask, quantity: CrossingRate, phases: int) -> Later:
     node, is_inside = rising_through(dynamics, quantity)
     surfaces = surfaces_of(dynamics, node)
     assert surfaces is not None, "support.py refuses it"
@@ -41,7 +41,7 @@ def crossing_rate(dynamics: Dynamics, ask: Ask, quantity: CrossingRate) -> Later
     speed = call("maximum", speed if slope > 0 else -speed, ZERO)
     places = ((np.atleast_1d(quantity.level) - constant) / slope).tolist()
     rates = (
-        ask(STATIONARY, Flux(speed, place, key, offset)) if inside else known(0)
+        ask(STATIONARY, Flux(speed, place, key, offset)) if inside else known(np.zeros(phases))
         for place, inside in zip(places, is_inside, strict=True)
     )
     return clipped(joined(list(rates)))

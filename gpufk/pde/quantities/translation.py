@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from .answers import Ask, Later, changed, clipped, joined, known, over_times
 from .crossing_rate import crossing_rate
 from .deformation import without_deformation
 from .passage import passage
+from .spectrum import spectrum
 
 DISCOUNT_HORIZON = 30  # e^(−30) is below any tolerance
 
@@ -39,11 +41,12 @@ def _product(pair: Estimate) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Translator:
-    def __init__(self, given: Dynamics, method: PDE, ask: Ask) -> None:
+    def __init__(self, given: Dynamics, method: PDE, ask: Ask, phases: tuple[float, ...] = ()) -> None:
         self.given = given
         self.dynamics = with_grid_keys(given)
         self.method = method
-        self.ask = ask
+        self.phases = phases
+        self.ask: Ask = (lambda setting, request: ask(setting, replace(request, phases=phases))) if phases else ask  # type: ignore[arg-type]
 
     def __call__(self, quantity: quantities.Quantity) -> Later:
         match quantity:
@@ -55,14 +58,14 @@ class Translator:
                 rate = self.ask(STATIONARY, Power(first, second))
                 return clipped(rate) if first == second else rate
             case quantities.Spectrum():
-                node = self.dynamics.observable(quantity.of)
-                distinct, order = np.unique(np.abs(quantity.frequencies), return_inverse=True)
-                powers = [self.ask(STATIONARY, Power(node, node, (w,))) for w in distinct.tolist()]
-                return clipped(joined(powers, order.ravel()))
+                return spectrum(self.dynamics, self.ask, quantity)
+            case quantities.Periodic():
+                phases = () if quantity.phases is None else tuple((np.atleast_1d(quantity.phases) % 1).tolist())
+                return Translator(self.given, self.method, self.ask, phases)(quantity.quantity)
             case quantities.Crossing() | quantities.ExitTime() | quantities.ExitProbability():
                 return passage(self.dynamics, self.method, self.ask, quantity)
             case quantities.CrossingRate():
-                return crossing_rate(self.dynamics, self.ask, quantity)
+                return crossing_rate(self.dynamics, self.ask, quantity, len(self.phases) or 1)
             case quantities.Density():
                 return self._density(quantity)
             case quantities.ImpactRate() | quantities.DissipationRate() | quantities.DissipatedEnergy():
@@ -90,6 +93,7 @@ class Translator:
             else start,
             lambda times: self._finite(moment, times),
             lambda: self._limit(moment),
+            len(self.phases) or 1,
         )
         if first.is_indicator and (second is None or second.is_indicator):
             return clipped(later, 1)
@@ -135,9 +139,8 @@ class Translator:
             totals = self._finite(Moment(functional), times)
             return changed(totals, lambda total: (total.value / spans, total.error / spans))
 
-        return clipped(
-            over_times(quantity.times, lambda: known(0), finite, lambda: self.ask(STATIONARY, Rate(functional)))
-        )
+        limit = partial(self.ask, STATIONARY, Rate(functional))
+        return clipped(over_times(quantity.times, lambda: known(0), finite, limit, len(self.phases) or 1))
 
     def _density(self, quantity: quantities.Density) -> Later:
         cells = cells_for(self.given, quantity)
@@ -155,7 +158,7 @@ class Translator:
                 if self._is_absorbed()
                 else self.ask(STATIONARY, Histogram(cells, view))
             ),
-            len(at_start),
+            len(at_start) * (len(self.phases) or 1),
         )
 
         def read() -> Estimate:

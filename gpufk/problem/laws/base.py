@@ -69,8 +69,8 @@ class Assembly:
         """A law's response, with the states that it needs. `name` tells its numbers from those of other laws."""
         return law._response(Element(self, name, displacement, speed))
 
-    def lowered(self, names: Mapping[str, Node], loads: Mapping[str, Terms]) -> Dynamics:
-        dynamics = lower(self.rates, names, loads, self.starts, self.clamps, events=self.commits)
+    def lowered(self, names: Mapping[str, Node], loads: Mapping[str, Terms], ground: Node) -> Dynamics:
+        dynamics = lower(self.rates, names, loads, self.starts, self.clamps, None, self.commits, {"ground": ground})
         return replace(dynamics, corners=tuple(self.corners), dampers=tuple(self.dampers))
 
 

@@ -12,7 +12,8 @@ from gpufk.problem import parameters
 from .filtered import CloughPenzien, KanaiTajimi, OrnsteinUhlenbeck, WhiteNoise
 from .form import Load, Noise, Sampled
 from .record import Record, Samples
-from .table import PowerSpectrum, PSDTable
+from .spectrum import PowerSpectrum
+from .table import PSDTable
 
 __all__ = [
     "CloughPenzien",

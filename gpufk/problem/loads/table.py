@@ -5,18 +5,23 @@ import os
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from gpufk.base import checks
-from gpufk.base.caching import cached_property
+from gpufk.base.per_point import sqrt
+from gpufk.problem import parameters
 
-from .files.columns import columns_of, text_of
-from .files.headings import OTHER_SCALE, Header, headers_in
+from .files.columns import text_of
+from .files.headings import OTHER_SCALE, Header
+from .files.psd_layouts import Band, levels_of, psd_rows_in, slope_in
+from .files.records import checked_component
 from .files.rows import Line
-from .files.units import STANDARD_GRAVITY, acceleration_units, checked_unit, density_units, in_si, plain, settled_unit
+from .files.units import STANDARD_GRAVITY, acceleration_units, checked_unit, density_units, in_si, settled_unit
 from .form import Noise, Sampled
+from .spectrum import PowerSpectrum
 
 MOST_ROWS = 100_000
 _OTHER_SCALES = re.compile(r"rad/s|\b(?:[km]hz|rpm|cpm)\b|√ ?hz|sqrt ?\(?hz|rt ?hz|\bperiod")
@@ -25,87 +30,91 @@ _SIDES = re.compile(r"\b(?:(?P<two>two|2|double|bi(?=lat))|one|1|single)(?:[ -]?
 
 
 @dataclass(frozen=True)
-class PowerSpectrum:
-    """A one-sided spectral density, in (m/s²)² per Hz: a power law between each two rows, and 0 outside."""
-
-    frequencies: tuple[float, ...]
-    densities: tuple[float, ...]
-
-    def power_below(self, frequency: Any, exponent: int = 1) -> np.ndarray:
-        """The integral of the density, or of a power of it, up to each frequency."""
-        rows = np.array(self.frequencies)
-        logs = exponent * np.log(self.densities)
-        spans = np.log(rows[1:] / rows[:-1])
-        growths = np.diff(logs) / spans + 1
-
-        def area(row: Any, span: np.ndarray) -> np.ndarray:
-            """The power of a segment, in a form that holds for 1/f and cannot overflow on a steep slope."""
-            rise = growths[row] * span
-            size = np.maximum(np.abs(rise), 1e-300)
-            return rows[row] * np.exp(logs[row] + np.maximum(rise, 0)) * span * (-np.expm1(-size) / size)
-
-        inside = np.clip(frequency, rows[0], rows[-1])
-        row = np.minimum(np.searchsorted(rows, inside, side="right") - 1, len(spans) - 1)
-        before = np.concatenate([[0], np.cumsum(area(np.arange(len(spans)), spans))])
-        return before[row] + area(row, np.log(inside / rows[row]))
-
-    @cached_property
-    def variance(self) -> float:
-        return float(self.power_below(math.inf))
-
-    @cached_property
-    def correlation_time(self) -> float:
-        """One over the spectrum's bandwidth."""
-        return float(self.power_below(math.inf, exponent=2)) / self.variance**2
-
-
-@dataclass(frozen=True)
 class PSDTable(Noise):
     """A stationary Gaussian acceleration, with one-sided densities `values`, in `unit`²/Hz, at `frequencies` in Hz.
 
-    The density is straight in log-log between them, and 0 outside. `unit` is "g", "m/s2", "cm/s2" or "in/s2", and `g`
-    is the acceleration of gravity in m/s².
+    The density is straight in log-log between them, and 0 outside. From a row at 0 Hz it is straight on linear axes.
+
+    values: a slope such as "+3 dB/oct" may stand for one, which then follows from its neighbour.
+    unit: "g", "m/s2", "cm/s2" or "in/s2".
+    g: the acceleration of gravity in m/s².
+    scale: multiplies the density, so 2 is 3 dB more.
     """
 
     frequencies: Sequence[float]
     values: Sequence[float]
     unit: str = "m/s2"
     g: float = STANDARD_GRAVITY
+    scale: float = checks.added_later(1.0)
 
     def __post_init__(self) -> None:
-        self._check(lambda name, value: tuple(checks.series(name, value, MOST_ROWS).tolist()), "frequencies", "values")
+        self._check(_column, "frequencies")
+        self._check(partial(_without_slopes, self.frequencies), "values")
+        self._check(_column, "values")
         self._check(checked_unit, "unit")
         self._check(checks.positive, "g")
+        self._check(parameters.non_negative, "scale")
         if len(self.frequencies) != len(self.values):
             raise ValueError(f"there are {len(self.frequencies)} frequencies and {len(self.values)} values: match them")
         _require_a_spectrum(self.frequencies, self.values, lambda row: f"row {row + 1}")
 
     @classmethod
-    def read(cls, path: str | os.PathLike[str], unit: str | None = None, g: float = STANDARD_GRAVITY) -> Self:
-        """Read the text file at `path`, with two columns: hertz and density.
+    def read(
+        cls,
+        path: str | os.PathLike[str],
+        unit: str | None = None,
+        g: float = STANDARD_GRAVITY,
+        component: int | str | None = None,
+        scale: float = 1.0,
+    ) -> Self:
+        """Read the text file at `path`: columns of hertz and density, or bands with levels and slopes in dB an octave.
 
-        `unit` is needed unless the file states it, as in g²/Hz. `g` is the acceleration of gravity in m/s².
+        unit: needed unless the file states it, as in g²/Hz.
+        g: the acceleration of gravity in m/s².
+        component: which of several densities, by its name in the file or its number from 1.
+        scale: multiplies the density.
         """
         unit = None if unit is None else checked_unit("unit", unit)
-        g = checks.positive("g", g)
+        g, scale = checks.positive("g", g), parameters.non_negative("scale", scale)
+        component = checked_component("component", component)
         with text_of(path) as text:
-            columns = columns_of(text)
-            frequencies, values = columns.table(2, "two: a frequency and a density").T
-            heading = [Line(number, plain(line)) for number, line in columns.heading]
-            _require_density_per_hertz(heading, headers_in(columns.heading, 2, has_notes=columns.has_notes))
+            frequencies, values, lines, heading, headers = psd_rows_in(text, component)
+            _require_density_per_hertz(heading, headers)
             values = _as_one_sided_densities(values, heading)
-            _require_a_spectrum(frequencies.tolist(), values.tolist(), lambda row: f"line {columns.lines[row]}")
+            _require_a_spectrum(frequencies.tolist(), values.tolist(), lambda row: f"line {lines[row]}")
             stated = settled_unit([(line, density_units(line.text)) for line in heading], unit)
-            return cls(frequencies, values * stated.factor**2, stated.base, g)
+            return cls(frequencies.tolist(), (values * stated.factor**2).tolist(), stated.base, g, scale)
 
     @property
     def rms(self) -> float:
-        """The root mean square, in m/s²."""
-        return math.sqrt(self._load().source.variance)
+        """The root mean square in m/s², with the scale, or with its median if that is uncertain."""
+        return math.sqrt(self._spectrum.variance * parameters.median_of(self.scale))
+
+    @property
+    def _spectrum(self) -> PowerSpectrum:
+        factor = in_si(self.unit, self.g) ** 2
+        return PowerSpectrum(tuple(self.frequencies), tuple(factor * value for value in self.values))
 
     def _load(self) -> Sampled:
-        factor = in_si(self.unit, self.g) ** 2
-        return Sampled(PowerSpectrum(tuple(self.frequencies), tuple(factor * value for value in self.values)))
+        return Sampled(self._spectrum, sqrt(self.scale))
+
+
+def _column(name: str, value: Any) -> tuple[float, ...]:
+    return tuple(checks.series(name, value, MOST_ROWS).tolist())
+
+
+def _without_slopes(frequencies: Sequence[float], name: str, values: Any) -> Any:
+    if not isinstance(values, list | tuple) or len(values) != len(frequencies):
+        return values
+    slopes = [slope_in(value) if isinstance(value, str) else None for value in values]
+    if all(slope is None for slope in slopes):
+        return values
+    _require_a_spectrum(frequencies, [1] * len(values), lambda row: f"row {row + 1}")
+    bands = [
+        Band(f"row {row}", frequency, frequency, checks.positive(name, value) if slope is None else None, slope)
+        for row, (frequency, value, slope) in enumerate(zip(frequencies, values, slopes, strict=True), 1)
+    ]
+    return levels_of(bands)[1]
 
 
 def _as_one_sided_densities(values: np.ndarray, heading: list[Line]) -> np.ndarray:
@@ -168,10 +177,8 @@ def _require_density_per_hertz(heading: list[Line], headers: list[Header]) -> No
 
 def _require_a_spectrum(frequencies: Sequence[float], values: Sequence[float], place: Callable[[int], str]) -> None:
     for row, (frequency, value) in enumerate(zip(frequencies, values, strict=True)):
-        if frequency <= 0:
-            raise ValueError(
-                f"{place(row)}: a frequency must be positive on a log-log scale, got {frequency:g}: drop it"
-            )
+        if frequency < 0:
+            raise ValueError(f"{place(row)}: a table is one-sided, so it has no frequency {frequency:g}: drop that row")
         if row and frequency <= frequencies[row - 1]:
             raise ValueError(
                 f"{place(row)}: the frequencies are out of order: {frequency:g} follows {frequencies[row - 1]:g}. "
@@ -179,5 +186,5 @@ def _require_a_spectrum(frequencies: Sequence[float], values: Sequence[float], p
             )
         if value < 0:
             raise ValueError(f"{place(row)}: a density cannot be negative, got {value:g}. If it is in dB, convert it")
-        if value == 0:
+        if value == 0 and frequency > 0:
             raise ValueError(f"{place(row)}: a line in log-log cannot reach 0: drop that row, or give a small density")

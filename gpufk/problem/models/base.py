@@ -10,11 +10,23 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from gpufk.base import checks
-from gpufk.base.per_point import PerPoint
+from gpufk.base.per_point import PerPoint, values_of
 from gpufk.problem import parameters
-from gpufk.problem.constraints import Constraint
+from gpufk.problem.constraints import Constraint, Impact
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ONE, ZERO, Node, bind, parameter, parse, with_signs
+from gpufk.problem.expressions import (
+    ONE,
+    ZERO,
+    Node,
+    affine,
+    bind,
+    evaluate,
+    on_side,
+    parameter,
+    parse,
+    switches,
+    with_signs,
+)
 from gpufk.problem.loads import Loading, Terms, WhiteNoise, checked_noise, terms_of
 from gpufk.problem.lowering import load_names, lower, state_names
 from gpufk.problem.starts import Start, checked_start
@@ -118,14 +130,34 @@ class OneMass(Model):
 
         names = state_names(equations) | dict(derived)
         rates = {state: read(text, names) for state, text in equations.items()}
-        rates["y"] += read(getattr(self, "force", None), names) + read(self.envelope, {}, ONE) * load_names("w")["w"]
+        force, load = read(getattr(self, "force", None), names), read(self.envelope, {}, ONE) * load_names("w")["w"]
+        acceleration = rates["y"] + force
+        rates["y"] += force + load
         start = dict(zip(equations, self.start, strict=False)) | dict(start)
         resets = [
             Event(read(guard, names), tuple((names[state].name, read(value, names)) for state, value in reset.items()))
             for guard, reset in events.items()
         ]
-        dynamics = lower(rates, names | self._arguments(), self._loads(), start, constraints, events=resets)
-        return replace(dynamics, hint=_HINT)
+        unknown = _why_no_acceleration(acceleration, names["y"].name, constraints)
+        of_loads = {"ground": -load} | ({} if unknown or "a" in names else {"a": acceleration})
+        dynamics = lower(rates, names | self._arguments(), self._loads(), start, constraints, None, resets, of_loads)
+        return replace(dynamics, hint=_HINT, refusals=dynamics.refusals + (("a", unknown),) * bool(unknown))
+
+
+def _why_no_acceleration(acceleration: Node, velocity: str, constraints: Sequence[Constraint]) -> str:
+    """Why the forces on a mass do not give its acceleration, if they do not."""
+    if any(isinstance(constraint, Impact) for constraint in constraints):
+        return (
+            'is infinite at each impact: give the stops a stiffness, as in force="-1e4*sign(x)*max(abs(x) - 1, 0)" on '
+            "a Linear model, or write the acceleration between impacts in x and y"
+        )
+    for switch in (switch for switch in switches(acceleration) if switch.variables == {velocity}):
+        line = affine(switch)
+        at = dict.fromkeys(acceleration.variables, 0.37) | {velocity: -line[2] / line[1] if line else 0.37}
+        above, below = (values_of(evaluate(on_side(acceleration, switch, side), at)) for side in (ONE, -ONE))
+        if np.any(above != below):
+            return "is not given by a force that jumps with y while that holds the mass: take a Friction link"
+    return ""
 
 
 def formula(name: str, value: Any) -> str:

@@ -213,7 +213,9 @@ class ShearBuilding(Modal, Model):
         if self.heights is not None:
             ratios = [call("abs", names[f"d{n + 1}"] * (ONE / numbers[f"heights.{n}"])) for n in floors]
             names["drift"] = joined("maximum", ratios)
-        dynamics = assembly.lowered(names, {"w": terms_of(self.noise, as_ground=True)})
+        dynamics = assembly.lowered(
+            names, {"w": terms_of(self.noise, as_ground=True)}, -envelope * load_names("w")["w"]
+        )
         responses[:0] = (
             Response.of_spring(ZERO, k, z, speed, speed - dynamics.rates[z.name]) for z, speed, k in losses
         )

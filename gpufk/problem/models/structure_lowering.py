@@ -94,7 +94,7 @@ def lowered(structure: "Structure") -> Dynamics:
         following = states[row + 1] if (row + 1) % _DERIVATIVES else ZERO
         assembly.rates[state.name] = following + fed(row, [ground, *of_links])
     impulse = assembly.state(ground).name
-    dynamics = assembly.lowered({}, {"w": terms_of(structure.noise, as_ground=True)})
+    dynamics = assembly.lowered({}, {"w": terms_of(structure.noise, as_ground=True)}, -ground)
     load = dynamics.drifts[impulse]
 
     for name in (name for name in of_freedoms if name[0] == "a"):
@@ -111,5 +111,7 @@ def lowered(structure: "Structure") -> Dynamics:
     dynamics = dynamics.with_state(replace(dynamics.by_key[impulse], drift=ZERO))
     others = "".join(f", {name}" for name in list(outputs)[:10])
     hint = f" (in all: x1, y1 and a1 up to {size}{f', d1 and force1 up to {len(ports)}' * bool(ports)}{others})"
+    if "ground" in outputs:
+        dynamics = replace(dynamics, loads=(), refusals=())
     dynamics = replace(dynamics, modal=modal, names=tuple(names.items()), hint=hint)
     return with_hysteresis(dynamics, responses, parameter(1 / (influence @ inertia or 1), "per mass"))

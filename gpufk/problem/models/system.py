@@ -35,7 +35,7 @@ class System(Model):
     constraints: any number of Clamp, Impact and Angle.
     calculus: "ito" or "stratonovich". It is needed only where noise depends on a state that it drives.
 
-    Observables may use the states, the parameters and `t`.
+    Observables may use the states, the parameters, `t`, and the loads that have no white noise.
     """
 
     equations: Mapping[str, str]
@@ -88,7 +88,7 @@ class System(Model):
         used = frozenset().union(*(parse(text).variables for text in self.equations.values()))
         for name in (name for name in loads if name not in used):
             raise ValueError(f"no equation uses the load {name!r}: add it to one, or drop it")
-        dynamics = lower(rates, names, self._loads(), self.start, self.constraints, self.calculus)
+        dynamics = lower(rates, names, self._loads(), self.start, self.constraints, self.calculus, of_loads=loads)
         return replace(dynamics, power=_yielding_power(dynamics))
 
 
