@@ -12,14 +12,15 @@ struct Cycles {
 };
 
 constexpr int POINTS_OF_A_STEP = 4;
-constexpr double LEAST_REVERSAL = SINGLE ? 1e-6 : 1e-13;  // of the value. Less is rounding
+constexpr double LEAST_REVERSAL = SINGLE ? 1e-6 : 1e-12;  // of the values. Less is rounding
 
 // `state` holds the top and the latest value, gets the closing range too, and is followed by the step's points.
 NOT_INLINE bool follow_points(FatigueCurve curve, Column words, int tally, int tallies, int capacity, double* state) {
     Counter counter = {curve, words.from(1 + tallies * WORDS_OF_A_TALLY), words.from(1 + tally * WORDS_OF_A_TALLY),
                        int(words[0]), capacity, state[0], state[1]};
     DO_NOT_UNROLL for (int n = 0; n < POINTS_OF_A_STEP; ++n) {
-        if (fabs(state[3 + n] - counter.latest) > LEAST_REVERSAL * fabs(counter.latest)) counter.follow(state[3 + n]);
+        const double rounding = LEAST_REVERSAL * (fabs(counter.latest) + fabs(counter.top));
+        if (fabs(state[3 + n] - counter.latest) > rounding) counter.follow(state[3 + n]);
     }
     words[0] = counter.depth;
     state[0] = counter.top, state[1] = counter.latest, state[2] = counter.closing_range();

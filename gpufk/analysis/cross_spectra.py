@@ -9,7 +9,7 @@ def polar(real: np.ndarray, imaginary: np.ndarray, first: np.ndarray, second: np
     """The modulus, the phase and the coherence, from a cross-spectrum and the spectra of its two observables."""
     modulus, whole = np.hypot(real, imaginary), np.sqrt(np.maximum(first, 0)) * np.sqrt(np.maximum(second, 0))
     coherence = np.minimum(modulus / np.where(whole > 0, whole, np.inf), 1) ** 2
-    return np.array([modulus, np.arctan2(imaginary, real), coherence])
+    return np.array([modulus, np.arctan2(imaginary + 0.0, real), coherence])
 
 
 def parts_of_polar(values: np.ndarray, across: np.ndarray, of_coherence: np.ndarray) -> dict[str, Part]:

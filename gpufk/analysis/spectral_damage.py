@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-_NARROWEST, _WIDEST = 1 - 1e-9, 1e-7  # bandwidth parameters, between which Dirlik's formula keeps its digits
+_NARROWEST, _WIDEST = 1 - 1e-5, 1e-7  # bandwidth parameters, between which Dirlik's formula keeps its digits
 
 
 def narrow_band(variance: Any, of_rate: Any, exponent: float, strength: float) -> Any:

@@ -14,7 +14,7 @@ from gpufk.backends.base import Array
 
 BINS = 64
 WORDS_OF_A_TALLY = 1 + BINS  # the damage, and the cycles in each bin of amplitude
-_LEAST_REVERSAL = 1e-13
+_LEAST_REVERSAL = 1e-12
 _DEEPER_PAST = 256  # points. The residue of n turning points in a stationary signal has about 2 log n
 _WORK_OF_A_PATH = 2000
 
@@ -103,7 +103,7 @@ def count_cycles(counter: int, _: Any, cycles: Cycles, *arguments: Any) -> list[
         stack, own_tally = words[words_of(cycles.tallies, 0) :], words[words_of(int(tally), 0) :]
         own = _Counter(curve, stack, own_tally, int(words[0]), top, latest)
         for point in points:
-            if abs(point - own.latest) > _LEAST_REVERSAL * abs(own.latest):
+            if abs(point - own.latest) > _LEAST_REVERSAL * (abs(own.latest) + abs(own.top)):
                 own.follow(point)
         words[0], rows[5:8, lane] = own.depth, (own.top, own.latest, own.closing_range())
     return list(rows[5:8])

@@ -195,12 +195,15 @@ def _spectrum(planner: Planner, quantity: Spectrum) -> Statistic:
             return Summary(np.maximum(spectra[0], 0), np.hypot(errors[0, ..., :lines], aliases[0]) + blur[0], {})
         bias = np.hypot(blur[2], blur[3]) + np.sqrt(aliases[0] * aliases[1])
         along, across, of_coherence = errors[-3:, ..., :lines]
-        in_polar = polar(spectra[2], spectra[3], spectra[0], spectra[1])
-        shares = (blur[:2] + aliases) / (np.abs(spectra[:2]) + 1e-300)
-        of_coherence = of_coherence + in_polar[2] * (2 * bias / (in_polar[0] + 1e-300) + shares.sum(axis=0))
+        # The phase and the coherence may scatter far less than the spectra, and so show a smaller blur.
+        in_polar, of_halves = (polar(*rows[[2, 3, 0, 1]]) for rows in (spectra, spectra + values[changes]))
+        turn, loss = np.abs(np.angle(np.exp(1j * (of_halves[1] - in_polar[1])))), np.abs(of_halves[2] - in_polar[2])
+        shares = (aliases / (np.abs(spectra[:2]) + 1e-300)).sum(axis=0)
+        of_coherence = of_coherence + loss / _GAIN_OF_HALVES + 2 * in_polar[2] * shares
+        sideways = across + in_polar[0] * np.minimum(turn, 1) / _GAIN_OF_HALVES + np.sqrt(aliases[0] * aliases[1])
         # Where the modulus is within its noise, that noise adds to it from every direction.
         along = np.where(in_polar[0] > 3 * across, along, np.hypot(along, across))
-        return Summary(in_polar[0], along + bias, parts_of_polar(in_polar, across + bias, of_coherence))
+        return Summary(in_polar[0], along + bias, parts_of_polar(in_polar, sideways, of_coherence))
 
     kinds = np.full((2 * kinds_of_spectra + 3 * bool(quantity.other), len(omega)), Kind.INCIDENTAL)
     for n, one in enumerate(series):

@@ -17,6 +17,7 @@ from gpufk.base.caching import cached_property
 from gpufk.base.errors import NeverSettles, NotFinite, SolverError, TooLargeError, Unsuited
 from gpufk.base.per_point import PerPoint
 from gpufk.problem.dynamics import Dynamics
+from gpufk.problem.expressions import Node
 from gpufk.problem.methods import PDE, Method, MonteCarlo
 from gpufk.problem.models import Model
 from gpufk.problem.quantities import Decision, Density, Quantity, innermost, undifferentiated
@@ -84,10 +85,21 @@ class Task:
     def groups(self) -> list[tuple[Dynamics, list[str]]]:
         """The names of the quantities that can share a job, with their dynamics."""
         groups: dict[tuple[Dynamics, Hashable], list[str]] = {}
+        signals: dict[str, tuple[Node, ...]] = {}
         for name, quantity in self.quantities.items():
-            key = dynamics_for(self._dynamics, undifferentiated(quantity)), kind_of_job(quantity)
+            reduced = dynamics_for(self._dynamics, undifferentiated(quantity))
+            signals[name] = reduced.signals
+            key = replace(reduced, signals=()) if reduced.period else reduced, kind_of_job(quantity)
             groups.setdefault(key, []).append(name)
-        return [(reduced, names) for (reduced, _), names in groups.items()]
+        return [
+            (
+                replace(reduced, signals=tuple(node for name in names for node in signals[name]))
+                if reduced.period
+                else reduced,
+                names,
+            )
+            for (reduced, _), names in groups.items()
+        ]
 
     def assignment(self, dynamics: Dynamics, names: list[str], method: Method) -> Assignment:
         quantities = [self.quantities[name] for name in names]

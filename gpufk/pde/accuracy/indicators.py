@@ -114,7 +114,9 @@ class _Cycle(_Stages):
         self.weights = space.weights_at(phases, space.rough_count) / _PHASES
 
     def run(self, sources: np.ndarray, transposed: bool = False) -> np.ndarray:
-        return np.array([self._solves[0](source, transposed) for source in np.broadcast_to(sources, self.weights.shape)])
+        return np.array(
+            [self._solves[0](source, transposed) for source in np.broadcast_to(sources, self.weights.shape)]
+        )
 
 
 def _goals(space: ElementSpace, request: Request, times: np.ndarray) -> list[np.ndarray]:
@@ -130,7 +132,9 @@ def _goals(space: ElementSpace, request: Request, times: np.ndarray) -> list[np.
         finals += [node * node for node in finals[:1]]  # which, like a resonance, lasts as long as the energy does
     sources = [np.array([space.source(part, time) for time in times]) for part in parts if part.accumulates]
     if isinstance(space, CycleSpace):
-        return [np.array([space.values(at_time(node, t)) for t in times]) for node in finals if not node.is_number] + sources
+        return [
+            np.array([space.values(at_time(node, t)) for t in times]) for node in finals if not node.is_number
+        ] + sources
     return [at_the_end * space.values(node) for node in finals if not node.is_number] + sources
 
 

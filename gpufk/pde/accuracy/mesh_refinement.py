@@ -183,7 +183,9 @@ class MeshRefinement:
             settle, self._stepping.harmonics = settle_harmonics, space.rough_count
         settled = list(zip(problem.requests, *settle(problem, self._stepping, run), strict=True))
         self._rarity = min(rarity(request, values, self.base.domain.time_scale) for request, values, *_ in settled)
-        of_solves = _ROUNDING + 0.05 * self._rtol * (space.operator.varies or space.solver.is_iterative or isinstance(space, CycleSpace))
+        of_solves = _ROUNDING + 0.05 * self._rtol * (
+            space.operator.varies or space.solver.is_iterative or isinstance(space, CycleSpace)
+        )
         return [
             ConvergenceHistory(
                 problem, self.base.domain, request, [values], better.value - values.value, error, of_solves

@@ -53,7 +53,9 @@ class CycleSpace(ElementSpace):
         count = LEAST_HARMONICS
         while np.abs(self.harmonics(count)[-1] * self.ones).sum() > _ROUGH_TAIL:
             if (count := more_than(more_than(count))) > MOST_HARMONICS:
-                raise unsuited("the periodic load moves the paths by too many times their scatter for the PDE's harmonics")
+                raise unsuited(
+                    "the periodic load moves the paths by too many times their scatter for the PDE's harmonics"
+                )
         return count
 
     def weights_at(self, phases: np.ndarray, count: int) -> np.ndarray:
@@ -79,7 +81,9 @@ def _at_time(request: Request, time: float) -> Request:
     return replace(request, **{name: frozen(part) for name, part in vars(request).items()})
 
 
-def evaluate_cycle(space: CycleSpace, requests: Sequence[Request], stepping: Stepping, context: Context) -> list[Values]:
+def evaluate_cycle(
+    space: CycleSpace, requests: Sequence[Request], stepping: Stepping, context: Context
+) -> list[Values]:
     """The values of each request at its phases or, if it has none, their mean over the cycle."""
     instant, count = _Instant(space, 0.0, stepping, context), stepping.harmonics or space.rough_count
 

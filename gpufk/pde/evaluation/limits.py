@@ -1,8 +1,8 @@
 """Quantities in the long-time limit. Each takes a few linear solves and, but for a lag, no time steps."""
 
+import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -51,25 +51,38 @@ class LongTimeLimits:
 
     def evaluate(self, requests: Sequence[Request]) -> list[Values]:
         """The values of the requests. The frequencies of one observable share a Krylov space, unless they are few."""
-        spectra: dict[Power, list[Power]] = {}
-        for request in requests if self.stepping.krylov and not self.discount else ():
+        spectra: dict[tuple[Node, Node], set[float]] = {}
+        for request in requests:
             if isinstance(request, Power) and any(request.frequencies):
-                spectra.setdefault(replace(request, frequencies=()), []).append(request)
+                spectra.setdefault((request.first, request.second), set()).update(request.frequencies)
         by_request: dict[Request, Values] = {}
-        for kind, powers in spectra.items():
-            if self.stepping.krylov and len(powers) > _FEW_FREQUENCIES:
-                frequencies = np.concatenate([request.frequencies for request in powers])
-                value, scale, error = self._spectrum(kind, frequencies, self.stepping.krylov)
-                columns = np.array([value, np.maximum(scale, self._least_power(kind.first, kind.second)), error])
-                by_request |= {power: Values(*columns[:, n, None]) for n, power in enumerate(powers)}
+        for (first, second), frequencies in spectra.items():
+            parts = self._spectra(first, second, np.array(sorted(frequencies)))
+            # Either part of a cross spectrum passes through 0, so both are held to the modulus.
+            floor = np.hypot(parts[0, 0], parts[-1, 0]) * (len(parts) > 1)
+            for (n, omega), is_imaginary in itertools.product(enumerate(sorted(frequencies)), (False, True)):
+                rows = parts[-is_imaginary, :, n, None]
+                by_request[Power(first, second, (omega,), is_imaginary)] = Values(*rows, floor[n, None])
         return [by_request.get(request) or self._evaluate(request) for request in requests]
 
-    def _spectrum(self, kind: Power, frequencies: np.ndarray, krylov: Krylov) -> np.ndarray:
-        """A cross spectrum has a half from the positive lags, and one from the negative, which is conjugated."""
-        first, second = self._centred(kind.first), self._centred(kind.second)
-        pairs = [Pair(first, second, -1j if kind.is_imaginary else 1), Pair(second, first, 1j if kind.is_imaginary else 1)]
-        halves = (spectrum(self.space, self._weights, pair, frequencies, krylov)[:3] for pair in pairs[: 1 + (kind.first != kind.second or kind.is_imaginary)])
-        return np.mean(list(halves), axis=0)
+    def _spectra(self, first: Node, second: Node, frequencies: np.ndarray) -> np.ndarray:
+        """Values, scales and errors as [part, 3, frequency]: the real part and, of two observables, the other too."""
+        parts = [False, True][: 1 + (first != second)]
+        if self.discount or not (krylov := self.stepping.krylov) or len(frequencies) <= _FEW_FREQUENCIES:
+            by_frequency = [
+                [self._power(first, second, omega, part).stacked[:3] for part in parts]
+                for omega in frequencies.tolist()
+            ]
+            return np.concatenate(by_frequency, axis=2)
+        f, g = self._centred(first), self._centred(second)
+        # One half comes from the positive lags, and the other from the negative ones, conjugated.
+        halves = [[Pair(f, g, 1), Pair(g, f, 1)], [Pair(f, g, -1j), Pair(g, f, 1j)]] if parts[1:] else [[Pair(f, f, 1)]]
+        rows = np.mean(
+            [[spectrum(self.space, self._weights, pair, frequencies, krylov)[:3] for pair in part] for part in halves],
+            axis=1,
+        )
+        rows[:, 1] = np.maximum(rows[:, 1], self._least_power(first, second))
+        return rows
 
     def _evaluate(self, request: Request) -> Values:
         match request:
@@ -83,8 +96,7 @@ class LongTimeLimits:
             case Rate():
                 return self._mean(self.space.source(request.functional))
             case Power():
-                values = [self._power(request.first, request.second, omega, request.is_imaginary) for omega in request.frequencies]
-                return Values(*np.concatenate([part[:2] for part in values], axis=1))
+                return self._power(request.first, request.second, 0.0)
             case Corrector():
                 return self._corrector(request.integrand)
             case Exit():

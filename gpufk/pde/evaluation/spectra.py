@@ -46,9 +46,7 @@ def _lags(values: Values, krylov: Krylov) -> np.ndarray:
     return np.asarray(np.reshape(lags, (len(values.value), -1)).any(axis=1))
 
 
-def _band(
-    space: Space, weights: Array, pair: Pair, frequencies: np.ndarray, shift: complex, krylov: Krylov
-) -> Values:
+def _band(space: Space, weights: Array, pair: Pair, frequencies: np.ndarray, shift: complex, krylov: Krylov) -> Values:
     backend = space.backend
     reading = 2 * weights * pair.read
     # The size without cancellation is a sum over nodes, which a sample in proportion to its weights gives well enough.

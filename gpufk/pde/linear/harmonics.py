@@ -20,7 +20,10 @@ from .batch import Systems, factored
 from .factors import Factors
 from .krylov import gmres_near_identity
 
-_OWN_FACTORS, _SHARING = 6, 1.35  # harmonics above the first share factors with those within that ratio
+_OWN_FACTORS, _SHARING = (
+    24,
+    1.1,
+)  # higher harmonics share factors within that ratio, which saves memory and costs iterations
 _RESTART, _MOST_RESTARTS = 60, 8
 
 
@@ -39,7 +42,9 @@ def _stand_in(harmonic: int) -> float:
 class HarmonicBalance:
     """Weights as [harmonic, node]. `column` is any distribution, which fixes the total as a rank-one term."""
 
-    def __init__(self, operator: MeanOperator, backend: Backend, lift: float, column: np.ndarray, tolerance: float) -> None:
+    def __init__(
+        self, operator: MeanOperator, backend: Backend, lift: float, column: np.ndarray, tolerance: float
+    ) -> None:
         self._operator, self._backend, self._lift, self._tolerance = operator, backend, lift, tolerance
         self._live = operator.mask(np.ones(operator.grid.size))
         self._column = lift * column * self._live / (column @ self._live)
@@ -61,12 +66,17 @@ class HarmonicBalance:
             batch = factored(backend, Systems(makers, list(map(distinct.index, shifts)), list(places), elements))
             self.factorings += len(distinct)
             out = backend.xp.empty(places.size, complex)
-            return lambda rows: backend.to_host(batch.solve(backend.to_device(rows.ravel()), out, True)).reshape(rows.shape)
+            return lambda rows: backend.to_host(batch.solve(backend.to_device(rows.ravel()), out, True)).reshape(
+                rows.shape
+            )
         for shift in (shift for shift in distinct if shift not in self._factors):
             self._factors[shift] = Factors(self._operator, shift, 0.0, False, backend)
             self.factorings += 1
         factors = [self._factors[shift] for shift in shifts]
-        return lambda rows: np.array([one.solve(row if n else row.real, True) for n, (one, row) in enumerate(zip(factors, rows, strict=True))], complex)
+        return lambda rows: np.array(
+            [one.solve(row if n else row.real, True) for n, (one, row) in enumerate(zip(factors, rows, strict=True))],
+            complex,
+        )
 
     def weights(self, harmonics: int) -> np.ndarray:
         """The mean and that many harmonics, starting from the last solution."""
@@ -98,4 +108,6 @@ class HarmonicBalance:
             if has_converged:
                 self.latest = weights / (self._live @ weights[0].real)
                 return self.latest
-        raise SolverError("the harmonics did not converge, as under a periodic load far stronger than the noise: use MonteCarlo")
+        raise SolverError(
+            "the harmonics did not converge, as under a periodic load far stronger than the noise: use MonteCarlo"
+        )

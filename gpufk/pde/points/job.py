@@ -41,7 +41,9 @@ _OWN_TO_EACH = quantities.Density, quantities.Sensitivity, quantities.Decision
 
 def batch_for(dynamics: Dynamics, asked: Sequence[quantities.Quantity], method: PDE, points: int) -> BatchJob | None:
     """The job of many points, or None unless all quantities can share meshes of one or two states."""
-    is_apart = axes_of(dynamics) > 2 or dynamics.poles or dynamics.boundaries or dynamics.depends_on_time or dynamics.period
+    is_apart = (
+        axes_of(dynamics) > 2 or dynamics.poles or dynamics.boundaries or dynamics.depends_on_time or dynamics.period
+    )
     if points <= LEAST_POINTS or is_apart or any(isinstance(quantity, _OWN_TO_EACH) for quantity in asked):
         return None
     requests = Requests(dynamics, asked, method)

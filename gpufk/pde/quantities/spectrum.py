@@ -20,7 +20,10 @@ def spectrum(dynamics: Dynamics, ask: Ask, quantity: Spectrum) -> Later:
 
     def power(first: Node, second: Node, is_imaginary: bool = False) -> Later:
         requests = (Power(first, second, (omega,), is_imaginary) for omega in distinct.tolist())
-        parts = [known(0) if is_imaginary and not any(one.frequencies) else ask(STATIONARY, one) for one in requests]
+        parts = [
+            known(0) if is_imaginary and (first == second or not any(one.frequencies)) else ask(STATIONARY, one)
+            for one in requests
+        ]
         factor = quantity._sides * (np.sign(quantity._omega) if is_imaginary else 1)
         return changed(joined(parts, order.ravel()), lambda one: (one.value * factor, one.error * abs(factor)))
 
