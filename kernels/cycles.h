@@ -36,8 +36,10 @@ INLINE void count_cycles(const Run& run, const Real* in, Real* out) {
         double state[3 + POINTS_OF_A_STEP];
         UNROLL for (int n = 0; n < 3 + POINTS_OF_A_STEP; ++n) state[n] = in_lane(in[5 + n], lane);
         const FatigueCurve curve = {in_lane(in[2], lane), in_lane(in[3], lane), in_lane(in[4], lane)};
-        const Column words = {cycles.memory + COUNTER * cycles.paths + in_lane(cycles.index, lane), RAINFLOWS * cycles.paths};
-        if (follow_points(curve, words, int(in_lane(in[1], lane)), cycles.tallies, cycles.capacity, state)) *cycles.overflowed = 1;
+        double* first = cycles.memory + COUNTER * cycles.paths + in_lane(cycles.index, lane);
+        const Column words = {first, RAINFLOWS * cycles.paths};
+        const int tally = int(in_lane(in[1], lane));
+        if (follow_points(curve, words, tally, cycles.tallies, cycles.capacity, state)) *cycles.overflowed = 1;
         UNROLL for (int n = 0; n < 3; ++n) set_lane(out[n], lane, state[n]);
     });
 }

@@ -42,8 +42,9 @@ INLINE Run run_of(const Run& run, const Schedule& schedule, const Path& path) {
     own.modes = &path.modes;
 #endif
 #if RAINFLOWS
-    own.cycles = {schedule.records + (schedule.last_output + 1LL) * CHANNELS * schedule.paths, schedule.status + OVERFLOWED,
-                  int(schedule.paths), schedule.tallies, schedule.capacity, path.index, path.output < schedule.last_output};
+    double* after_records = schedule.records + (schedule.last_output + 1LL) * CHANNELS * schedule.paths;
+    own.cycles = {after_records, schedule.status + OVERFLOWED, int(schedule.paths), schedule.tallies, schedule.capacity,
+                  path.index, path.output < schedule.last_output};
 #endif
     return own;
 }

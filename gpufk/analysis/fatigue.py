@@ -13,8 +13,8 @@ def cycled_by(dynamics: Dynamics, quantity: Damage) -> Node:
     speeds = (damper.speed for damper in dynamics.dampers if damper.key in whole.variables)
     if not all(dynamics.diffusion(part).is_zero for part in (whole, *switches(whole), *speeds)):
         raise ValueError(
-            "white noise moves this observable directly, so it has infinitely many cycles, which no step can count: ask "
-            "for the Damage of a position, or take a load with a band, such as KanaiTajimi or a PSDTable"
+            "white noise moves this observable directly, so it has infinitely many cycles, which no step can count: "
+            "ask for the Damage of a position, or take a load with a band, such as KanaiTajimi or a PSDTable"
         )
     return node
 

@@ -15,6 +15,7 @@ from .structure import with_structure
 
 _HINT = ". A period may use the parameters that are certain"
 _STATES, _TIMES = 12, 2000  # at which the equations are compared
+_LATER_CYCLES = 4 ** np.arange(1, 9)
 _MOST_MISMATCH = 2e-6  # of a term's swing in time, which a period with seven digits stays under
 
 
@@ -68,14 +69,20 @@ def with_period(dynamics: Dynamics, period: float) -> Dynamics:
 
 
 def _repeats(node: Node, period: float) -> bool:
-    """Whether an expression is the same a period later, at states of many sizes and at times up to a million periods."""
+    """Whether an expression is the same a period later, and many periods later, at states of many sizes."""
     random = np.random.default_rng(0)
-    cycles = np.concatenate([random.uniform(0, 10, _TIMES), 10 ** random.uniform(-6, 6, _TIMES)])
     sizes = np.geomspace(1e-6, 100, _STATES)[:, None]
     state = {name: sizes * random.standard_normal((_STATES, 1)) for name in sorted(node.variables)}
-    now, later = (np.atleast_2d(evaluate(node, state | {"t": (cycles + n) * period})) for n in (0, 1))
-    now, later = (np.nan_to_num(values, nan=0, posinf=0, neginf=0) for values in (now, later))
-    usual = now[:, :_TIMES]
-    allowed = _MOST_MISMATCH * np.ptp(usual, axis=1) + 1e-12 * np.abs(usual).max(axis=1)
+
+    def at(cycles: np.ndarray) -> np.ndarray:
+        values = np.atleast_2d(evaluate(node, state | {"t": cycles * period}))
+        return np.nan_to_num(values, nan=0, posinf=0, neginf=0)
+
+    early, anywhere = random.uniform(0, 10, _TIMES), 10 ** random.uniform(-6, 6, _TIMES)
+    cycles, usual = np.append(early, anywhere), at(early)
+    allowed = (_MOST_MISMATCH * np.ptp(usual, axis=1) + 1e-12 * np.abs(usual).max(axis=1))[:, None]
     # A jump at a rounded period may fall between the two times, but only for a few of them.
-    return bool(np.count_nonzero(np.abs(later - now) > allowed[:, None], axis=1).max() <= 1)
+    if np.count_nonzero(np.abs(at(cycles + 1) - at(cycles)) > allowed, axis=1).max() > 1:
+        return False
+    # Such a period errs more with each cycle. A load that is switched on or off changes by far more.
+    return all((np.median(np.abs(at(early + n) - usual), axis=1) <= n * allowed[:, 0]).all() for n in _LATER_CYCLES)

@@ -160,7 +160,7 @@ def _without_unread_states(dynamics: Dynamics, read: list[Node]) -> Dynamics:
     """Drop the states that nothing reads. They need not settle, and may even blow up."""
     needed = dynamics.ancestors(key for node in read for key in node.variables)
     kept = [key for key in dynamics.by_key if key in needed]
-    if len(kept) in (0, len(dynamics.states)):
+    if len(kept) == len(dynamics.states) or dynamics.sampled_states.issuperset(kept):  # loads alone have no scales
         return dynamics
     return with_keys(dynamics, {key: key_of(index) for index, key in enumerate(kept)})
 

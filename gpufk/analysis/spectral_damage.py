@@ -1,4 +1,4 @@
-"""The rates of fatigue damage that a Gaussian signal's spectral moments imply. Moments are over frequencies in rad/s."""
+"""The rates of fatigue damage that a Gaussian signal's spectral moments imply. Their frequencies are in rad/s."""
 
 import math
 from typing import Any

@@ -110,7 +110,7 @@ def _run_points(study: "Study", options: argparse.Namespace) -> int:
 
     if options.backend:
         study = replace(study, methods=on_backend(study.methods, options.backend))
-    checkpoint = Checkpoint(options.checkpoint, study.identity(), study.checkpoint_format)
+    checkpoint = Checkpoint(options.checkpoint, study.identity())
     with connection(workers=options.workers, scheduler=options.scheduler) as client:
         results = run_study(study, Context(checkpoint, Progress(), client))
 

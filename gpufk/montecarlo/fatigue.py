@@ -98,6 +98,7 @@ def _damage(planner: Planner, quantity: Damage) -> Statistic:
     node, asked = cycled_by(planner.dynamics, quantity), np.atleast_1d(quantity.times)
     is_limit, count = np.isinf(asked), len(asked)
     window = planner.averaging().ends if is_limit.any() else np.zeros(0)
+    window[1:] = np.maximum(window[1:], asked[~is_limit].max(initial=0))  # it ends with the count
     times = np.where(is_limit, window.max(initial=0), asked)
     counter = Rainflow(node, quantity.exponent, quantity.strength, tuple(np.union1d(times, window).tolist()))
     curve = planner.needs.cycles(counter, planner.guesses.get(quantity, 1.0))

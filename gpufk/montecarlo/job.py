@@ -51,6 +51,7 @@ class MonteCarloJob:
         self._plans: dict[tuple[int, float], tuple[RunPlan, float | None]] = {}
         self._burn_in_factor = 1.0
         self._guesses = dict[Quantity, Any]()
+        self._averages = True
         if self._timed:
             self._plan(method.paths)[0].run_at(0)
         self._exits = {
@@ -60,6 +61,8 @@ class MonteCarloJob:
         }
 
     def run(self, context: Context) -> list[Estimate]:
+        if context.checkpoint.version == 1 and not self._dynamics.period:
+            self._averages, self._plans = False, {}
         exits = self._exits
         by_number: dict[int, Estimate] = {}
         with deadline.share(1 / (1 + len(exits))):
@@ -86,7 +89,7 @@ class MonteCarloJob:
 
             @cache
             def planned(dynamics: Dynamics, method: MonteCarlo) -> tuple[Planner, list[Statistic], Variant]:
-                planner = Planner(dynamics, method, burn_in_factor, self._guesses)
+                planner = Planner(dynamics, method, burn_in_factor, self._guesses, averages=self._averages)
                 return planner, planner.statistics(self._timed), planner.needs.variant(dynamics, method)
 
             def make(dynamics: Dynamics, method: MonteCarlo, refinement: int) -> Run:

@@ -51,6 +51,7 @@ class Planner:
     """Builds the statistics of one run. `burn_in_factor` lengthens the time that paths get to forget their start.
 
     The points of a sweep must share their output times, so they are given the scales of one `stationary` pilot run.
+    Unless it `averages`, a path gives a stationary value at one time, as in the sums of a checkpoint of format 1.
     """
 
     def __init__(
@@ -60,12 +61,13 @@ class Planner:
         burn_in_factor: float,
         guesses: Mapping[Any, Any] = {},
         stationary: PilotRun | None = None,
+        averages: bool = True,
     ) -> None:
         self.dynamics, self.method, self.burn_in_factor, self.guesses = dynamics, method, burn_in_factor, guesses
         self.needs = Needs()
         self.burn_in: float | None = None
         self.asked: Sequence[quantities.Quantity] = ()
-        self._stationary = stationary
+        self._stationary, self._averages = stationary, averages and not dynamics.attracting
         self._phases: np.ndarray | None = None
 
     def statistics(self, asked: Sequence[quantities.Quantity]) -> list[Statistic]:
@@ -98,10 +100,8 @@ class Planner:
 
     def settled(self) -> float:
         if self.burn_in is None:
-            burn_in, period = (
-                1.25 * self._e_folds * self.memory() * budget.current().burn_in_share,
-                self.dynamics.period,
-            )
+            burn_in = 1.25 * self._e_folds * self.memory() * budget.current().burn_in_share
+            period = self.dynamics.period
             self.burn_in = math.ceil(burn_in / (2 * period)) * 2 * period if period else self._on_steps(burn_in)
         return self.burn_in
 
@@ -114,8 +114,8 @@ class Planner:
         return self.window()
 
     def _rows(self, times: Any, *functionals: PathFunctional) -> Rows:
-        """The rows of a value at some times. A stationary one is averaged along each path, unless paths come to rest."""
-        if np.isfinite(times).all() or any(one.discount for one in functionals) or self.dynamics.attracting:
+        """The rows of a value at some times. A stationary one is averaged along each path, unless that ends at rest."""
+        if np.isfinite(times).all() or any(one.discount for one in functionals) or not self._averages:
             return Rows(self._times(times, *functionals))
         return Rows.of(np.atleast_1d(times), self.averaging().instants())
 
@@ -276,7 +276,7 @@ class Planner:
     @statistic_of(quantities.Density)
     def _density(self, quantity: quantities.Density) -> Statistic:
         cells = cells_for(self.dynamics, quantity)
-        # Counts in cells have binomial errors only if each path gives one, so round a cycle each has a phase of its own.
+        # Counts in cells have binomial errors only if each path gives one, so in a cycle each has its own phase.
         choices = self._times(quantity.times, PathFunctional())[:, None]
         if self.dynamics.period:
             choices = self.window().instants().times[:, : None if self._phases is None else 1]

@@ -90,16 +90,16 @@ class Cycles(NamedTuple):
 
     memory: np.ndarray  # [word, counter, path]
     tallies: int
-    index: np.ndarray  # of each lane's path
+    paths: np.ndarray  # the index of each lane's
     is_running: np.ndarray
 
 
 def count_cycles(counter: int, _: Any, cycles: Cycles, *arguments: Any) -> list[np.ndarray]:
     """Follow the points of a step. The arguments and the results are those of kernels/cycles.h."""
-    rows = np.array(np.broadcast_arrays(*arguments, cycles.index)[:-1], float)
+    rows = np.array(np.broadcast_arrays(*arguments, cycles.paths)[:-1], float)
     for lane in np.flatnonzero(cycles.is_running & (rows[0] != 0)):
         _, tally, exponent, per_range, bins_per_range, top, latest, _, *points = rows[:, lane]
-        words, curve = cycles.memory[:, counter, cycles.index[lane]], FatigueCurve(exponent, per_range, bins_per_range)
+        words, curve = cycles.memory[:, counter, cycles.paths[lane]], FatigueCurve(exponent, per_range, bins_per_range)
         stack, own_tally = words[words_of(cycles.tallies, 0) :], words[words_of(int(tally), 0) :]
         own = _Counter(curve, stack, own_tally, int(words[0]), top, latest)
         for point in points:

@@ -224,7 +224,7 @@ class Records:
         return totals
 
     def cycles_with_a_past(self, counter: Rainflow, curve: FatigueCurve, window: Any) -> Array:
-        """The same over a window that ends with the run, as [word, ...], if each path had begun long ago."""
+        """The same over a window that ends with the count, as [word, ...], if each path had begun long ago."""
         early, late = self.cycles(counter, curve, window)
         ends = [self.accumulated(counter, window[1:], slot) for slot in (TOP, LATEST)]
         ends = self.xp.concatenate([*ends, *self.extremes(counter, window[:1])])

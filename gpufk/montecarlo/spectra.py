@@ -199,6 +199,8 @@ def _spectrum(planner: Planner, quantity: Spectrum) -> Statistic:
         in_polar, of_halves = (polar(*rows[[2, 3, 0, 1]]) for rows in (spectra, spectra + values[changes]))
         turn, loss = np.abs(np.angle(np.exp(1j * (of_halves[1] - in_polar[1])))), np.abs(of_halves[2] - in_polar[2])
         shares = (aliases / (np.abs(spectra[:2]) + 1e-300)).sum(axis=0)
+        # A table's images are faint beside any line's own noise, but they are not coherent.
+        shares += _IMAGES * bool(tables) * np.abs(values[:2, ..., -2:-1] / (spectra[:2] + 1e-300)).sum(axis=0) / 2
         of_coherence = of_coherence + loss / _GAIN_OF_HALVES + 2 * in_polar[2] * shares
         sideways = across + in_polar[0] * np.minimum(turn, 1) / _GAIN_OF_HALVES + np.sqrt(aliases[0] * aliases[1])
         # Where the modulus is within its noise, that noise adds to it from every direction.

@@ -20,7 +20,7 @@ from gpufk.problem.models import ElastoPlastic, Model, Obstacle, Smooth
 from gpufk.problem.oscillator import Q, Y
 from gpufk.problem.quantities import Crossing, Peak
 
-from .accumulators import Accumulator, ImpactSum, Integral, RunningMaximum, Upcrossings
+from .accumulators import Accumulator, ImpactSum, Integral, Rainflow, RunningMaximum, Upcrossings
 from .histories import Histories
 from .rare.target import Target
 from .records import kind_of_variant
@@ -67,6 +67,8 @@ _OTHERS = (
     ("matrices", "peaks", "adaptive", "double"),
     ("steered", "state", "adaptive", "double"),
     ("steered", "state", "fixed", "single"),
+    ("sampled", "cycles", "adaptive", "double"),
+    ("uncertain impact", "cycles", "fixed", "single"),
 )
 
 
@@ -88,6 +90,8 @@ def _keeping(dynamics: Dynamics, kept: str, scheme: str, precision: str) -> Vari
         accumulators = [Integral(y * y), Integral(x), *[ImpactSum(ONE), ImpactSum(Y * Y)] * bool(dynamics.impacts)]
     elif kept == "counts":
         accumulators = [Upcrossings(x - 0.05)]
+    elif kept == "cycles":
+        accumulators = [Rainflow(x, 3.0, 1.0, (0.4, 1.2))]
     elif kept != "state":
         accumulators = [RunningMaximum(y if "rough" in kept else x, signed="signed" in kept)]
     kind = kind_of_variant(dynamics)

@@ -66,22 +66,22 @@ _TRUTHS = {"true": True, "false": False}
 _CONSTRUCTORS = {"period": ".from_structure", "path": ".read"} | dict.fromkeys(("sides", "per", "value"), ".from_psd")
 
 
-def describe(description: Any) -> Any:
-    """A table from which `build` makes an equal description."""
+def describe(description: Any, *, in_full: bool = False) -> Any:
+    """A table from which `build` makes an equal description. `in_full` it has the defaults of later arguments too."""
     if isinstance(description, tuple):
-        return list(map(describe, description))
+        return [describe(part, in_full=in_full) for part in description]
     if isinstance(description, Mapping):
-        return {name: describe(value) for name, value in description.items()}
+        return {name: describe(value, in_full=in_full) for name, value in description.items()}
     if isinstance(description, Matrix):
         return description.described()
     if not dataclasses.is_dataclass(description):
         return description
     arguments = {
-        field.name: describe(value)
+        field.name: describe(value, in_full=in_full)
         for field in dataclasses.fields(description)
         if field.init
         and (value := getattr(description, field.name)) is not None
-        and not (field.metadata and value == field.default)
+        and (in_full or not (field.metadata and value == field.default))
     }
     return (
         arguments

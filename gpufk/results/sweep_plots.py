@@ -7,15 +7,16 @@ import numpy as np
 
 from gpufk.base.per_point import groups_of
 from gpufk.problem.methods import MonteCarlo
+from gpufk.problem.quantities import Damage, innermost
 
 from .data import ResultData
 from .frames import long_form
 from .sequence import ResultList
+from .spectrum_plots import draw_inputs, frequency_label, is_spectral_density
 from .tables import label, literal
 
 _MOST_LABELS, _MOST_BANDS = 12, 100  # curves
 _MOST_TRIANGLES = 200_000
-_AXIS_LABELS = {"frequency": "frequency (rad/s)"}
 _Columns = dict[Any, np.ndarray]
 
 
@@ -25,6 +26,10 @@ def _dimensions(results: ResultList, columns: _Columns, most_listed: int) -> lis
     if len(results._listed) > most_listed and ("listed", "point") in columns:
         swept = [key for key in swept if key[1] not in results._listed] + [("listed", "point")]
     return [key for key in columns if key[0] == "axis"] + swept
+
+
+def _axis_label(key: tuple[str, str], piece: ResultData) -> str:
+    return frequency_label(piece.quantity) if key == ("axis", "frequency") else literal(key[1])
 
 
 def _codes(values: np.ndarray) -> np.ndarray:
@@ -100,7 +105,7 @@ def draw_map(results: ResultList, pieces: Sequence[ResultData], ax: Any) -> None
     if contours is not None:
         ax.clabel(contours, fontsize="x-small", fmt="%.3g")
     ax.figure.colorbar(shown, ax=ax)
-    x_name, y_name = (literal(_AXIS_LABELS.get(key[1], key[1])) for key in keys)
+    x_name, y_name = (_axis_label(key, pieces[0]) for key in keys)
     ax.set(title=literal(f"{pieces[0].name}, {pieces[0].method_name}"), xlabel=x_name, ylabel=y_name)
 
 
@@ -159,14 +164,17 @@ def draw_curves(results: ResultList, pieces: Sequence[ResultData], ax: Any) -> N
         name = literal(", ".join(filter(None, (piece.method_name, label(place)))))
         error = columns["error"][rows] if len(curves) <= _MOST_BANDS else None
         _curve(ax, name, isinstance(piece.method, MonteCarlo), x[rows], columns["value"][rows], error, colour)
-    ax.set_xlabel(literal(_AXIS_LABELS.get(axis[1], axis[1])) if axis else "")
+    ax.set_xlabel(_axis_label(axis, pieces[0]) if axis else "")
     if not axis:
         ax.set_xticks([])
     values = columns["value"]
     may_span_decades = (axis and axis[1] in ("frequency", "level")) or getattr(pieces[0].method, "rare", False)
+    may_span_decades = may_span_decades or isinstance(innermost(pieces[0].quantity), Damage)
     if may_span_decades and values.min() > 0 and values.max() > 100 * values.min():
         ax.set_yscale("log")
         ax.set_ylim(values.min() / 2, values.max() * 2)
+    if axis == ("axis", "frequency") and is_spectral_density(pieces[0]):
+        draw_inputs(pieces[0], x, values, ax)
     if len(ax.get_legend_handles_labels()[1]) <= _MOST_LABELS:
         ax.legend(frameon=False, fontsize="small")
 

@@ -1,7 +1,7 @@
 """A look inside the two methods: the PDE's solution and matrix, and a few of Monte Carlo's paths."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -116,17 +116,20 @@ class SamplePaths:
     """`paths["y"]` is an array [path, time].
 
     model, times: what was asked.
-    states: those arrays, by the names of the model's states, its other observables and its uncertain parameters.
+    states: those arrays, by the names of the model's states and of its uncertain parameters.
     seed: which gives the same paths again.
+    loads: such arrays for the loads that have values, and for the acceleration `a`.
     """
 
     model: Model
     times: np.ndarray
     states: dict[str, np.ndarray]
     seed: int
+    loads: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return self.states[checks.choice("the state", name, self.states)]
+        arrays = self.states | self.loads
+        return arrays[checks.choice("the state", name, arrays)]
 
     def __repr__(self) -> str:
         paths = len(next(iter(self.states.values())))
@@ -204,7 +207,14 @@ def sample_paths(model: Model, times: Any, method: MonteCarlo = MonteCarlo(paths
     dynamics, seed = fenced(dynamics_of(model._observed_by(None))), seed_of(seeded(method))
     dynamics = replace(dynamics, names=dynamics.names + dynamics.loads)
     if is_history(dynamics, [Mean("t", tuple(times))], method):
-        return SamplePaths(model, times, _history(model, dynamics, times, replace(method, seed=seed)), seed)
+        states = _history(model, dynamics, times, replace(method, seed=seed))
+    else:
+        states = _random_paths(dynamics, times, method, seed)
+    loads = {name: states.pop(name) for name, _ in dynamics.loads if name in states}
+    return SamplePaths(model, times, states, seed, loads)
+
+
+def _random_paths(dynamics: Dynamics, times: np.ndarray, method: MonteCarlo, seed: int) -> dict[str, np.ndarray]:
     variant = Needs().variant(dynamics, method)
     # Each path is looked at by itself, so it gets the steps of a large run.
     fine = MonteCarlo(10**6, scheme=method.scheme, dt=method.dt)
@@ -221,7 +231,7 @@ def sample_paths(model: Model, times: Any, method: MonteCarlo = MonteCarlo(paths
         if draws := dynamics.draws:
             drawn = draws.parameters(parameter_normals(backend, seed, 0, method.paths, draws.normals))
             states |= {name: np.repeat(one.values[:, None], len(times), axis=1) for name, one in drawn.items()}
-    return SamplePaths(model, times, states, seed)
+    return states
 
 
 def _history(model: Model, dynamics: Dynamics, times: np.ndarray, method: MonteCarlo) -> dict[str, np.ndarray]:

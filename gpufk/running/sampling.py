@@ -63,7 +63,8 @@ def samples(
     """Each path's own value of some quantities, beside the parameters that it drew.
 
     model: whose noise, start or parameters are random.
-    quantities: a mapping from names to a Mean, a Peak, a Crossing, a DissipatedEnergy or a Damage. All come from the same paths.
+    quantities: a mapping from names to a Mean, a Peak, a Crossing, a DissipatedEnergy or a Damage. All come from
+        the same paths.
     method: a MonteCarlo, for the number of paths and the seed. The steps are those that the means would take.
     progress: as for `solve`.
     """

@@ -93,10 +93,6 @@ class Study:
         parts = {key: replace(part, point=point) for key, part in result.parts.items()}
         return replace(result, point=point, parts=parts, _place=(number, rank))
 
-    @property
-    def checkpoint_format(self) -> int:
-        return 2 if len(self.points) > 1 else 1
-
     def identity(self) -> Any:
         """What a checkpoint knows the study by. Two files that differ only in how they were typed have the same."""
         try:

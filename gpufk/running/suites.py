@@ -14,7 +14,7 @@ from gpufk.problem.loads import Record
 from gpufk.problem.loads.record import with_distinct_names
 from gpufk.problem.methods import MonteCarlo
 from gpufk.results.records import name_of_samples, plain
-from gpufk.services.checkpoint import FORMATS, Checkpoint
+from gpufk.services.checkpoint import Checkpoint
 from gpufk.services.connecting import connection
 from gpufk.services.context import Context
 from gpufk.services.progress import Progress
@@ -33,7 +33,7 @@ class Surroundings(NamedTuple):
 
     @contextmanager
     def context(self, identity: Any) -> Iterator[Context]:
-        saved = Checkpoint() if self.checkpoint is None else Checkpoint(self.checkpoint, plain(identity()), FORMATS[-1])
+        saved = Checkpoint() if self.checkpoint is None else Checkpoint(self.checkpoint, plain(identity()))
         with connection(self.client, self.workers, self.scheduler) as cluster, Progress(self.progress) as bar:
             yield Context(saved, bar, cluster)
 

@@ -72,9 +72,7 @@ def sweep(
     swept = Points(*({key: _values(values) for key, values in given.items()} for given in (crossed, listed)))
     study = Study(describe(model), named_quantities(quantity), methods, swept)
     with connection(client, workers) as cluster:
-        saved = (
-            Checkpoint() if checkpoint is None else Checkpoint(checkpoint, study.identity(), study.checkpoint_format)
-        )
+        saved = Checkpoint() if checkpoint is None else Checkpoint(checkpoint, study.identity())
         results = run_study(study, Context(saved, Progress(progress), cluster))
     if not results:
         first = results.failures[0]

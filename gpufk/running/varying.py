@@ -42,7 +42,7 @@ def _numbers_in(part: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, fl
 class Argument:
     def __init__(self, model: Model, name: str) -> None:
         self._model = model
-        self._table = describe(model)
+        self._table = describe(model, in_full=True)
         parts = [part.strip() for part in name.split(".")]
         self.name = ".".join(
             part if n == 1 and parts[0].lower() in NAMED_BY_USERS else part.lower() for n, part in enumerate(parts)

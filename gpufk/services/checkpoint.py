@@ -17,7 +17,7 @@ from gpufk.base import checks
 from gpufk.base.files import PARTIAL_SUFFIX, replacing, require_writable
 from gpufk.base.keys import key_text
 
-FORMATS = 1, 2  # the second adds parts that hold many points of a sweep
+FORMATS = 1, 2  # the second has parts for many points of a sweep, and its stationary sums are averages along paths
 _MANIFEST = "checkpoint.json"
 
 
@@ -28,8 +28,8 @@ def _digest(text: str) -> str:
 class Checkpoint:
     """The saved parts of a run. With no directory it saves nothing and finds nothing."""
 
-    def __init__(self, directory: str | os.PathLike[str] | None = None, study: Any = None, version: int = 1) -> None:
-        self.version = version if directory is not None else FORMATS[-1]  # an older directory keeps its own
+    def __init__(self, directory: str | os.PathLike[str] | None = None, study: Any = None) -> None:
+        self.version = FORMATS[-1]  # an older directory keeps its own
         self._directory = None if directory is None else Path(directory)
         self._study = _digest(json.dumps(study))
         self._scope = ""

@@ -18,6 +18,7 @@ from gpufk.analysis.pilot import run_pilot
 from gpufk.analysis.structure import dynamics_of
 from gpufk.montecarlo import numpy_random, source
 from gpufk.montecarlo.batches import Batches, path_runner
+from gpufk.montecarlo.rainflow import FatigueCurve
 from gpufk.montecarlo.records import Needs
 from gpufk.montecarlo.schemes.splitting import SplittingVariant
 from gpufk.montecarlo.steps import exit_program, timed_program
@@ -64,7 +65,7 @@ def small_program(variant):
     method = fk.MonteCarlo(100, scheme="fixed", dt=0.013) if variant.fixed else fk.MonteCarlo(100)
     if variant.exits:
         return exit_program(variant, np.array([0.05, 0.051, 0.2]), method, 5, run_pilot(variant.dynamics, 1.0), 1.0)
-    return timed_program(variant, [0.4, 1.2], method, 5)[0]
+    return timed_program(variant, [0.4, 1.2], method, 5)[0].counting([FatigueCurve(3, 0.5, 40)] * len(variant.counters))
 
 
 def records_of(variant, backend, paths=37):

@@ -72,7 +72,7 @@ def test_bad_arguments(make, message):
     [
         (chain(2), fk.Mean("x1", 1), fk.PDE(), "at most three states, and this problem has 4.*MonteCarlo"),
         (chain(2), fk.Density(1), None, "one or two states, and this model has 4"),
-        (chain(2), fk.Mean("w", 1), None, "unknown name 'w'"),
+        (chain(2), fk.Mean("w", 1), None, "w is white noise, which has no value at an instant"),
         (chain(2), fk.ImpactRate(), None, "[Ii]mpact"),
         (chain(2), fk.DissipationRate(), None, "yield"),
         (mass(), fk.CrossingRate("y", 0), None, "white noise"),

@@ -274,14 +274,14 @@ TABLE = "Hz,g^2/Hz\n" + rows(*NAVMAT)
         (TABLE.replace("350", "35"), "line 4: the frequencies are out of order"),
         (TABLE.replace("0.007", "-0.007"), "line 5: a density cannot be negative"),
         (TABLE.replace("0.007", "0"), "line 5: a line in log-log cannot reach 0"),
-        (TABLE.replace("20,", "0,"), "line 2: a frequency must be positive"),
+        (TABLE.replace("20,", "-1,"), "line 2: a table is one-sided"),
         (TABLE.replace("0.01", "NaN"), "line 2: 'NaN' is not a finite number"),
-        (TABLE.replace("0.01", "+3 dB/oct"), "line 2: '\\+3 dB/oct' is not a number"),
+        (TABLE.replace("20,0.01", "0,+3 dB/oct"), "line 2: a slope cannot begin at 0 Hz"),
         (TABLE.replace("Hz,", "rad/s,"), "line 1: it names 'rad/s'"),
         (TABLE.replace("g^2/Hz", "g/√Hz"), "line 1: it names"),
         (TABLE.replace("2000", "2,000"), "line 5: it has 3 numbers"),
         (GOOD, "line 1: it holds a history"),
-        (TABLE.replace("20,0.01", "20-80,+3 dB/oct"), "line 2: '20-80' is not a number"),
+        (TABLE.replace("20,0.01", "20,0.01\n20-80,+6 dB/oct"), "line 3: 6 dB an octave leads from 0.01 to 0.158"),
         (TABLE.replace("g^2/Hz", "PSD x 1000 (g^2/Hz)"), "line 1: the unit of"),
         (TABLE.replace("g^2/Hz", "log10 PSD (g^2/Hz)"), "line 1: the unit of"),
         (TABLE.replace("g^2/Hz", "PSD (dB)"), "line 1: it is in dB, with no reference"),
@@ -295,6 +295,43 @@ TABLE = "Hz,g^2/Hz\n" + rows(*NAVMAT)
 def test_a_bad_table_is_refused_with_its_line(text, message, saved):
     with pytest.raises(ValueError, match=message):
         fk.PSDTable.read(saved(text))
+
+
+SLOPED = 0.04 * 10**-0.6, 0.04, 0.04, 0.04 * 10 ** (-0.3 * math.log2(2000 / 350))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Frequency (Hz),PSD (g²/Hz)\n20-80,+3 dB/oct\n80-350,0.04\n350-2000,-3 dB/oct",
+        "NAVMAT P-9492\nHz\tlevel\n20 – 80\t+3 dB/octave\n80 – 350\t0.04 g²/Hz\n350 – 2000\t−3 dB/octave\nOverall\t6.06 grms",
+        "from;to;g²/Hz\n20;80;3 dB/oct\n80;350;0,04\n350;2000;-3 dB/oct",
+        "Hz,g^2/Hz\n20,+3 dB/oct\n80,0.04\n350,0.04\n2000,-3 dB/oct",
+        "Hz,g^2/Hz\n20 to 80,9.965784285 dB/decade\n80 to 350,0.04\n350 to 2000,-3 dB/oct",
+    ],
+    ids=range(5),
+)
+def test_slopes_take_their_levels_from_the_band_beside_them(text, saved):
+    given = fk.PSDTable(NAVMAT[0], ["+3 dB/oct", 0.04, 0.04, "-3 dB/oct"], "g")
+    for table in fk.PSDTable.read(saved(text)), given:
+        assert (list(table.frequencies), table.unit) == (NAVMAT[0], "g")
+        assert table.values == pytest.approx(SLOPED)
+
+
+def test_a_measured_table_has_a_column_for_each_sensor_and_begins_at_0_hz(saved):
+    path = saved("Frequency (Hz),Left (G²/Hz),Right (G²/Hz)\n0,4e-4,1e-3\n10,2e-4,3e-3\n20,2e-4,3e-3")
+    for component in 2, "right":
+        table = fk.PSDTable.read(path, g=1, component=component, scale=2)
+        assert table == fk.PSDTable([0, 10, 20], [1e-3, 3e-3, 3e-3], "g", 1, 2)
+        assert table.rms**2 == pytest.approx(2 * (0.02 + 0.03))
+    with pytest.raises(ValueError, match=r"components 1 \('Left.* and 2 \('Right"):
+        fk.PSDTable.read(path)
+
+
+def test_profiles_side_by_side_may_differ_in_length(saved):
+    path = saved("Truck,,Jet,\nHz,g²/Hz,Hz,g²/Hz\n10,0.015,15,0.01\n40,0.015,2000,0.002\n500,0.00015,,")
+    assert fk.PSDTable.read(path, component="truck") == fk.PSDTable([10, 40, 500], [0.015, 0.015, 0.00015], "g")
+    assert fk.PSDTable.read(path, component=2) == fk.PSDTable([15, 2000], [0.01, 0.002], "g")
 
 
 def test_only_the_suffix_may_tell_and_a_file_may_be_too_large(saved, tmp_path):

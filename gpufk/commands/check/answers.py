@@ -18,7 +18,7 @@ from gpufk.problem.laws import Friction, PeakOriented
 from gpufk.problem.loads import Record
 from gpufk.problem.methods import PDE, MonteCarlo, PathIntegration
 from gpufk.problem.models import ElastoPlastic, Link, Model, Obstacle, ShearBuilding, Smooth, Structure, System
-from gpufk.problem.quantities import Crossing, Mean, Peak, Quantity
+from gpufk.problem.quantities import Crossing, Damage, Mean, Peak, Periodic, Quantity
 from gpufk.running.solving import solve
 from gpufk.running.spectra import response_spectrum
 from gpufk.running.sweeping import sweep
@@ -36,10 +36,11 @@ _YIELDING = ShearBuilding([1], 0, _STEP, links=PeakOriented([(0.75, 1.5), (2, 1.
 _BROWNIAN = System({"b": "w"}, loads={"w": 1})
 _FAR = _BROWNIAN, Crossing("b", 4, 1, "above")
 _CHAIN = chain(4), Mean("y**2 + y1**2 + y2**2 + y3**2", math.inf)
+_RESONANT = Smooth(dy="-y - x + cos(t)", noise=0), Periodic(Damage("x", 3), 2 * math.pi)
 _PATHS = MonteCarlo(paths=20_000, seed=1)
 
 # Between them they launch every kernel. Each has a closed form: the Gibbs density, the balance of power, the equations
-# of the second moments, the work of a step load and the reflection principle.
+# of the second moments, the work of a step load, the amplitude at resonance and the reflection principle.
 KNOWN_VALUES: list[tuple[str, Model, Quantity, PDE | MonteCarlo | PathIntegration, float]] = [
     ("elastic walls, E y²", Obstacle(0.25, 1), Mean("y**2", math.inf), PDE(), 0.5),
     ("energy balance, multigrid", ElastoPlastic(0.25), _ENERGY_BALANCE, PDE(1e-3, solver="multigrid"), 0.5),
@@ -55,6 +56,7 @@ KNOWN_VALUES: list[tuple[str, Model, Quantity, PDE | MonteCarlo | PathIntegratio
     ("a peak under a record", *_PUSHED, MonteCarlo(), 2.0),
     ("matrices and friction", *_SLIDING, MonteCarlo(), 1.5),
     ("a link with memory", *_YIELDING, MonteCarlo(), 1.125),
+    ("fatigue at resonance", *_RESONANT, MonteCarlo(), 1 / (2 * math.pi)),
     ("a random peak", _BROWNIAN, Peak("b", 1), _PATHS, math.sqrt(math.pi / 2)),
     ("a rare crossing", *_FAR, replace(_PATHS, rare=True), math.erfc(4 / math.sqrt(2))),
     ("linear, E y² at T = 1", Smooth(), Mean("y**2", 1), PathIntegration(), _LINEAR_AT_1),

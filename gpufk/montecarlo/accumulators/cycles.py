@@ -57,7 +57,9 @@ class Rainflow(Accumulator):
         if (rate := step.variant.rate_within_steps(self.of)) != ZERO:
             cubic = Cubic(step, rate, first, last)
             is_eventful, turns = either(is_eventful, cubic.may_turn), _turning_points(cubic, first)
-        points, is_eventful = list(map(let, [first, *turns, last])), let(is_eventful)
+        # The stack must stay as it is at this counter's last time, although the run may go on.
+        is_counting = less(step.before["level"], step.variant.counted_times.index(self.times[-1]) + 0.5)
+        points, is_eventful = list(map(let, [first, *turns, last])), let(both(is_eventful, is_counting))
         number = step.variant.counters.index(self)
         curve = [setting(name) for name in curve_settings(number)]
         builtin = Builtin(f"count_cycles<{number}>", 3, partial(count_cycles, number), reads=CYCLES)

@@ -61,8 +61,8 @@ class LongTimeLimits:
             # Either part of a cross spectrum passes through 0, so both are held to the modulus.
             floor = np.hypot(parts[0, 0], parts[-1, 0]) * (len(parts) > 1)
             for (n, omega), is_imaginary in itertools.product(enumerate(sorted(frequencies)), (False, True)):
-                rows = parts[-is_imaginary, :, n, None]
-                by_request[Power(first, second, (omega,), is_imaginary)] = Values(*rows, floor[n, None])
+                value, scale, error = parts[-is_imaginary, :, n, None]
+                by_request[Power(first, second, (omega,), is_imaginary)] = Values(value, scale, error, floor[n, None])
         return [by_request.get(request) or self._evaluate(request) for request in requests]
 
     def _spectra(self, first: Node, second: Node, frequencies: np.ndarray) -> np.ndarray:
@@ -77,10 +77,9 @@ class LongTimeLimits:
         f, g = self._centred(first), self._centred(second)
         # One half comes from the positive lags, and the other from the negative ones, conjugated.
         halves = [[Pair(f, g, 1), Pair(g, f, 1)], [Pair(f, g, -1j), Pair(g, f, 1j)]] if parts[1:] else [[Pair(f, f, 1)]]
-        rows = np.mean(
-            [[spectrum(self.space, self._weights, pair, frequencies, krylov)[:3] for pair in part] for part in halves],
-            axis=1,
-        )
+        rows = np.array(
+            [[spectrum(self.space, self._weights, pair, frequencies, krylov)[:3] for pair in part] for part in halves]
+        ).mean(axis=1)
         rows[:, 1] = np.maximum(rows[:, 1], self._least_power(first, second))
         return rows
 

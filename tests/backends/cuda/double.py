@@ -183,7 +183,9 @@ def modules():
         empty=on_device(_empty, "cupy", "empty"),
         get_default_memory_pool=on_device(lambda: pool, "cupy", "get_default_memory_pool"),
         linalg=SimpleNamespace(inv=on_device(np.linalg.inv, "cupy", "linalg.inv")),
-        fft=SimpleNamespace(irfft=on_device(np.fft.irfft, "cupy", "fft.irfft")),
+        fft=SimpleNamespace(
+            **{name: on_device(getattr(np.fft, name), "cupy", f"fft.{name}") for name in ("rfft", "irfft")}
+        ),
         cuda=SimpleNamespace(runtime=runtime, memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError)),
     )
     linalg = _module("cupyx.scipy.sparse.linalg", splu=_splu)

@@ -22,6 +22,7 @@ from gpufk.montecarlo.job import MonteCarloJob
 from gpufk.montecarlo.kernel_paths import KernelPaths
 from gpufk.montecarlo.normals import drawn_rows, pcn_move_rows
 from gpufk.montecarlo.program import STEPS_PER_ROUND
+from gpufk.montecarlo.rainflow import FatigueCurve, gains_from_a_past
 from gpufk.montecarlo.variant import STEPS
 from gpufk.pde.domain.choice import domain_for
 from gpufk.pde.grids.grid import build_grid
@@ -220,6 +221,7 @@ def test_every_launch_matches_the_parameters_in_nvrtcs_ptx(needs_nvrtc, double, 
     fk.sweep(relaxing, fk.Mean("x**2", np.inf), fk.PDE(0.1, backend="cuda"), over=over)
     cuda.count_below(cuda.to_device(np.ones((1, 2))), np.ones((1, 1)))
     fk.response_spectrum(fk.Record([1, 2], 1), 3, method=fk.MonteCarlo(backend="cuda"))
+    gains_from_a_past(cuda, FatigueCurve(3, 1, 1), cuda.xp.zeros((70, 1, 2)), 1, cuda.xp.zeros((4, 1, 2)))
     launches = set(double.launches)
     every_kernel = {name for file in DIRECTORY.glob("*.cu") for name in re.findall(r"KERNEL (\w+)", file.read_text())}
     assert {name for _, name, _ in launches} == every_kernel

@@ -41,6 +41,7 @@ class Band(NamedTuple):
     high: float
     level: float | None = None
     slope: float | None = None
+    unit: str = ""  # as it stands after the level
 
 
 def slope_in(text: str) -> float | None:
@@ -122,8 +123,15 @@ def _band_in(line: Line, has_decimal_commas: bool) -> Band | None:
     if not match:
         return None
     low, high = as_float(match["low"]), as_float(match["high"] or match["low"])
-    slope = match["slope"] and slope_in(f"{match['slope']} db/{match['per']}")
-    return Band(f"line {line.number}", low, high, match["level"] and as_float(match["level"]), slope)
+    slope = slope_in(f"{match['slope']} db/{match['per']}") if match["slope"] else None
+    return Band(
+        f"line {line.number}",
+        low,
+        high,
+        as_float(match["level"]) if match["level"] else None,
+        slope,
+        (match["unit"] or "").strip(),
+    )
 
 
 def _banded(text: str) -> PSDRows | None:
@@ -148,7 +156,7 @@ def _banded(text: str) -> PSDRows | None:
             raise ValueError(f"line {number}: {checks.brief(line)} is no row such as 80-350,0.04 or 20-80,+3 dB/oct")
     frequencies, values = levels_of([band for band in bands.values() if band])
     heading = [line for line in lines if line.number < first]
-    units = [Line(row.number, f"({unit.text})") for row in rows for unit in density_units(plain(row.text))]
+    units = [Line(number, f"({band.unit})") for number, band in bands.items() if band and band.unit]
     if len({unit.text for unit in units}) > 1:
         raise ValueError(f"line {units[-1].number}: its rows have different units: convert them to one")
     in_plain = [Line(number, plain(line)) for number, line in heading] + units[:1]
@@ -194,12 +202,13 @@ def _follow(band: Band, first: list[Any], second: list[Any]) -> None:
     decibels = (band.slope or 0) * math.log2(band.high / band.low)
     if abs(decibels) > 1000:
         raise ValueError(f"{band.place}: that slope comes to {decibels:.0f} dB: check it")
+    gain = 10 ** (decibels / 10)
     if first[1] and second[1] and abs(10 * math.log10(second[1] / first[1]) - decibels) > _MOST_MISMATCH:
         raise ValueError(
-            f"{band.place}: {band.slope:g} dB an octave leads from {first[1]:g} to {first[1] * 10 ** (decibels / 10):.3g}, "
+            f"{band.place}: {band.slope:g} dB an octave leads from {first[1]:g} to {first[1] * gain:.3g}, "
             f"and the table has {second[1]:g} there: mend the slope or a level"
         )
     if second[1] is None and first[1] is not None:
-        second[1] = first[1] * 10 ** (decibels / 10)
+        second[1] = first[1] * gain
     if first[1] is None and second[1] is not None:
-        first[1] = second[1] / 10 ** (decibels / 10)
+        first[1] = second[1] / gain
