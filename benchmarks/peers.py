@@ -146,15 +146,21 @@ def opensees_drifts(storeys, *arguments):
     return opensees.drifts([(m, [("Steel01", k * b, k, 0), ("Elastic", 0, c)]) for m, k, c, b in storeys], *arguments)
 
 
-def scalar_damage(dt, duration, exponent, pieces=200):
-    """The rate of damage between stops and its standard error, from one long path that `rainflow` counts."""
+def scalar_damage(dt, duration, exponent, is_thinned, pieces=200):
+    """The rate of damage between stops and its standard error, from one long path that `rainflow` counts.
+
+    If it `is_thinned`, the C loop passes on only the turning points.
+    """
     import rainflow
 
-    follow = _compiled("scalar_stops.c").turning_points
-    follow.argtypes, follow.restype = [ctypes.c_double, ctypes.c_long, np.ctypeslib.ndpointer(float)], ctypes.c_long
+    follow = _compiled("scalar_stops.c").follow
+    follow.argtypes, follow.restype = (
+        [ctypes.c_double, *[ctypes.c_long] * 2, np.ctypeslib.ndpointer(float)],
+        ctypes.c_long,
+    )
 
     def rate():
-        count = follow(dt, round(duration / dt), points := np.empty(round(4 * duration)))
+        count = follow(dt, steps := round(duration / dt), is_thinned, points := np.empty(steps))
         span, _, cycles, _, end = np.array(list(rainflow.extract_cycles(points[:count].tolist()))).T
         rates = np.bincount((end * pieces // count).astype(int), cycles * (span / 2) ** exponent) * pieces / duration
         return rates.mean(), rates.std(ddof=1) / np.sqrt(pieces)

@@ -3,8 +3,8 @@
 
 static double force(double x) { return -x - 100 * copysign(fmax(fabs(x) - 0.8, 0), x); }
 
-/* One long path. It keeps only the turning points, to spare the counter, and returns their number. */
-long turning_points(double dt, long steps, double* points) {
+/* One long path, or only its turning points. It returns how many points it has kept. */
+long follow(double dt, long steps, long is_thinned, double* points) {
     const double decay = exp(-0.1 * dt), kick = 0.3 * sqrt((1 - decay * decay) / 0.2);
     double x = 0, y = 0, rise = 0, normals[2];
     long count = 0;
@@ -14,7 +14,7 @@ long turning_points(double dt, long steps, double* points) {
         y += dt / 2 * force(x), x += dt / 2 * y;
         y = decay * y + kick * normals[n % 2];
         x += dt / 2 * y, y += dt / 2 * force(x);
-        if ((x - before) * rise < 0) points[count++] = before;
+        if (!is_thinned || (x - before) * rise < 0) points[count++] = before;
         rise = x - before;
     }
     return count;

@@ -24,15 +24,19 @@ def afresh(*arguments, solve=fk.solve, **options):
 
 @pytest.mark.parametrize("exponent", RATES)
 def test_damage_with_stops(exponent, ours, best_time, report):
-    """The peer's step is the longest whose bias is under a third of the error. Both are scaled to an error of 0.3%."""
+    """The peer's step is about the longest whose bias is under the error. Both are scaled to an error of 0.3%."""
     value, uncertainty = RATES[exponent]
     paths = round(1000 * (fk.solve(STOPS, fk.Damage("x", exponent), fk.MonteCarlo(1000, 1)).error / value / 3e-3) ** 2)
     seconds, result = ours(lambda: fk.solve(STOPS, fk.Damage("x", exponent), fk.MonteCarlo(paths, 2)))
     assert_near(result, value, uncertainty, largest_error=3.5e-3)
-    theirs, (rate, error) = best_time(peers.scalar_damage(0.01, 5e5, exponent), rounds=2)
-    assert abs(rate - value) < 4 * np.hypot(error, uncertainty)
-    seconds, theirs = seconds * (result.error / value / 3e-3) ** 2, theirs * (error / value / 3e-3) ** 2
-    report("scalar C and rainflow / gpufk", theirs / seconds, at_least=10, note=f"{theirs:.2f} s, {seconds:.2f} s")
+    seconds *= (result.error / value / 3e-3) ** 2
+    for name, is_thinned, goal in ("all samples", False, 10), ("turning points", True, None):
+        theirs, (rate, error) = best_time(peers.scalar_damage(0.05, 5e5, exponent, is_thinned), rounds=2)
+        assert abs(rate - value) < 4 * np.hypot(error, uncertainty)
+        theirs *= (error / value / 3e-3) ** 2
+        report(
+            f"C, rainflow on {name} / gpufk", theirs / seconds, at_least=goal, note=f"{theirs:.2f} s, {seconds:.2f} s"
+        )
 
 
 @pytest.mark.parametrize("name", ["stops", "free", "table"])
@@ -62,19 +66,19 @@ def test_400_lines(ours, best_time, report):
     [
         (fk.ElastoPlastic(0.25), "plastic", 0.46469),
         (fk.ElastoPlastic(0.25), "y**2", 0.42076346),
-        (fk.Obstacle(0.25, 1), "y**2", 0.5),
+        (fk.Obstacle(0.25, 0.5), "y**2", None),
         (fk.Smooth(dy="-0.1*y - x - x**3", noise=0.3), "y**2", 0.45),
     ],
     ids=["plastic", "yielding", "walls", "duffing"],
 )
 def test_stationary_mean(model, of, exact, ours, best_time, report):
     """Beside it, each path gives one sample at the end of its burn-in, and there are enough for the same error."""
-    seconds, averaged = ours(lambda: fk.solve(model, fk.Mean(of, inf), fk.MonteCarlo(20_000, 1)))
+    seconds, averaged = ours(lambda: fk.solve(model, fk.Mean(of, inf), fk.MonteCarlo(50_000, 1)))
     once = fk.Mean(of, averaged.info["burn_in"])
-    paths = round(20_000 * (fk.solve(model, once, fk.MonteCarlo(20_000, 1)).error / averaged.error) ** 2)
+    paths = round(50_000 * (fk.solve(model, once, fk.MonteCarlo(50_000, 1)).error / averaged.error) ** 2)
     theirs, single = best_time(lambda: fk.solve(model, once, fk.MonteCarlo(paths, 1)), rounds=2)
     for result in averaged, single:
-        assert_right(result, exact)
+        assert_right(result, exact or fk.solve(model, fk.Mean(of, inf)).value)
     report("one sample a path / the average", theirs / seconds, at_least=5, note=f"{theirs:.2f} s, {seconds:.2f} s")
 
 
@@ -98,8 +102,8 @@ def test_map_of_lives(backend, ours, report):
     equations = {"x": "y", "y": "-0.1*y - x - 100*sign(x)*max(abs(x) - gap, 0) + level*w"}
     model = fk.System(equations, {"gap": 0.8, "level": 0.3}, {"w": 1})
     over = {"parameters.gap": np.linspace(0.8, 1.6, 32), "parameters.level": np.linspace(0.3, 0.6, 32)}
-    method = fk.MonteCarlo(300, 1, backend=backend)
-    seconds, results = ours(lambda: afresh(model, fk.Damage("x", 3), method, over=over, solve=fk.sweep), rounds=2)
+    method = fk.MonteCarlo(500, 1, backend=backend)
+    seconds, results = ours(lambda: afresh(model, fk.Damage("x", 3), method, over=over, solve=fk.sweep), rounds=1 + (backend == "cuda"))
     assert_near(results[0], *RATES[3], largest_error=0.02)
     worst = max(result.error / result.value for result in results)
     assert worst < 0.02

@@ -27,7 +27,12 @@ left.plot(1e3 * gaps, [1 / result.parts["dirlik"].value / 3600 for result in res
 left.set(title="Life", xlabel="clearance (mm)", ylabel="hours", yscale="log")
 left.legend(frameon=False)
 
-response = fk.Spectrum(f"({acceleration})/9.81", np.geomspace(20, 2000, 200), hertz=True)
-fk.solve(part, response, fk.MonteCarlo(200, seed=1)).plot(right)
-right.set(title="Acceleration at a clearance of 0.2 mm", ylabel="g²/Hz")
+for gap, result in zip(gaps[[1, 3, -1]], (results[1], results[3], results[-1]), strict=True):
+    cycles = result.parts["cycles"]
+    stress = cycles.axes["amplitude"]
+    right.step(stress, cycles.value / (stress[1] - stress[0]), where="mid", label=f"{1e3 * gap:.1f} mm")
+right.set(
+    title="Cycles in a second and a megapascal", xlabel="amplitude (MPa)", yscale="log", ylim=(0.003, 30), xlim=(0, 220)
+)
+right.legend(title="clearance", frameon=False)
 figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "fatigue.png", dpi=100)

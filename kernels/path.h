@@ -45,7 +45,8 @@ struct Total {
 };
 
 // The time from one output to the next. It ends after `duration` or, where levels are watched, as soon as the first
-// running maximum reaches `level`. Where cycles are counted, that number names their tally instead.
+// running maximum reaches `level`. Where cycles are counted, it is the number of their tally from 1 instead,
+// and negative if that ends with the interval.
 struct Interval {
     Real start, duration, longest_step, level;
 };
@@ -84,7 +85,7 @@ INLINE Word index_in_row(const Path& path) { return path.index; }
 
 // The inputs of a step besides the path's variables. gpufk/montecarlo/step.py explains them.
 struct Clock {
-    Real t, level, longest, remaining, until_pinned;
+    Real t, level, longest, remaining, until_output, until_pinned;
 };
 
 // COUNT polynomials in in[0], by Horner's rule. Each power has a row with a pair of coefficients for each polynomial.

@@ -93,7 +93,8 @@ INLINE Real time_to_output(const Path& path) { return path.elapsed.short_of(path
 
 INLINE Clock clock_of(const Path& path) {
     const Interval& interval = path.interval;
-    Clock clock = {interval.start + path.elapsed.sum, interval.level, interval.longest_step, time_to_output(path), {}};
+    const Real remaining = time_to_output(path);
+    Clock clock = {interval.start + path.elapsed.sum, interval.level, interval.longest_step, remaining, remaining, {}};
     heed_samples(path, clock);
     return clock;
 }

@@ -24,7 +24,12 @@ struct Column {
 struct FatigueCurve {
     double exponent, per_range, bins_per_range;
 
-    INLINE double damage(double range) const { return pow(range * per_range, exponent); }
+    INLINE double damage(double range) const {
+        if (exponent != int(exponent)) return pow(range * per_range, exponent);
+        double power = 1, square = range * per_range;
+        for (int bits = int(exponent); bits; bits >>= 1, square *= square) power *= bits & 1 ? square : 1;
+        return power;
+    }
 };
 
 // The residue is a stack of turning points, each with the damage of the range that follows it. Its ranges are counted
@@ -59,6 +64,10 @@ struct Counter {
     INLINE void follow(double value) {
         if ((value - latest) * (latest - top) < 0) turn();
         latest = value;
+        close_cycles();
+    }
+
+    INLINE void close_cycles() {
         for (double inner; (inner = closing_range()) > 0 && fabs(latest - top) >= inner;) {
             count(inner, stack[2 * depth - 1], 0.5);
             count(fabs(point(depth - 1) - point(depth - 2)), stack[2 * depth - 3], -0.5);

@@ -149,9 +149,13 @@ def _settle(ensemble: Ensemble, horizon: float) -> PilotRun:
         kept = np.nan_to_num(np.corrcoef(before, after)[: len(before), len(before) :])
         kept *= not dynamics.attracting  # a path never forgets at which boundary it has ended
         by_chance = (1.2 + math.sqrt(2 * math.log(kept.size))) / math.sqrt(after.shape[1])  # the largest of so many
-        is_steady = max(moved.max(), grown.max(), np.abs(kept).max()) < max(_SETTLED, by_chance)
-        if dynamics.period and not dynamics.has_noise:  # whose paths have no scatter to measure a change by
-            is_steady = bool((np.abs(ensemble.states - earlier) <= _REPEATED * ensemble.range()).all())
+        change = max(moved.max(), grown.max(), np.abs(kept).max())
+        # Under weak noise or none, the crude steps of two cycles differ by more than the paths do.
+        if dynamics.period and (np.abs(ensemble.states - earlier) <= _REPEATED * ensemble.range()).all():
+            change = max(grown.max(), np.abs(kept).max()) if dynamics.has_noise else 0
+        elif dynamics.period and not dynamics.has_noise:
+            change = math.inf
+        is_steady = change < max(_SETTLED, by_chance)
         if 2 * span < horizon and is_steady and _has_arrived(ensemble):
             on_the_way = ensemble.restart_reach()
             ensemble.advance(min(4 * span, horizon), min(span / 4, longest))

@@ -40,7 +40,7 @@ class Budget:
     step_refinements: int = 12  # each divides the bias by four
     steps_to_an_exit: float = 2e7
     burn_in_share: float = 1.0  # of the first guess at the burn-in
-    open_turning_points: int = 32  # for which a rainflow stack has room at first
+    open_turning_points: int = 128  # for which a rainflow stack has room at first
     unrolled_states: int = 24  # that move in a history. With more, its stages are a loop, and its switches calls
     inlined_operations: int = 16_000  # in all copies of a routine. With more it stays a call, which compiles faster
 

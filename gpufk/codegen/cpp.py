@@ -131,9 +131,9 @@ class _Body:
             write(node)
 
     def _branch(self, line: Line, branch: Branch) -> None:
-        condition, *otherwise = map(self._text, line.operands)
+        trigger, condition, *otherwise = map(self._text, line.operands)
         self.statements += [f"Real {name} = {value};" for name, value in zip(line.results, otherwise, strict=True)]
-        self.statements.append(f"if (RARELY(any({condition}))) {{")
+        self.statements.append(f"if (RARELY(any({trigger}))) {{")
         self.compute(branch.lines)
         for name, value in zip(line.results, branch.values, strict=True):
             self.statements.append(f"{name} = {condition} ? {self._text(value)} : {name};")

@@ -74,8 +74,8 @@ class Interpreter:
             inner = self._block(action.lines, action.values)
 
             def branch(variables: _Variables) -> list[Any]:
-                condition, *otherwise = read(variables)
-                if not np.any(condition):
+                trigger, condition, *otherwise = read(variables)
+                if not np.any(trigger):
                     return otherwise
                 return [np.where(condition, *pair) for pair in zip(inner(dict(variables)), otherwise, strict=True)]
 

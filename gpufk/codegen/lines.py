@@ -34,7 +34,7 @@ class Branch(NamedTuple):
 
 
 class Line(NamedTuple):
-    """One operation, call or branch. A branch's operands are its condition, and then the values for other lanes."""
+    """One operation, call or branch. A branch's operands are its trigger, its condition and the other lanes' values."""
 
     results: tuple[str, ...]
     operands: tuple[Node, ...]  # variables and numbers

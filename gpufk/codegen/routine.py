@@ -49,11 +49,17 @@ class Routine:
 
         return simple(node)
 
-    def when(self, condition: Node, values: Sequence[Node], otherwise: Sequence[Node]) -> list[Node]:
-        """Choose as `where` does, but skip the work for `values` unless the condition holds in some lane."""
+    def when(
+        self, condition: Node, values: Sequence[Node], otherwise: Sequence[Node], trigger: Node | None = None
+    ) -> list[Node]:
+        """Choose as `where` does, but skip the work for `values` unless the condition holds in some lane.
+
+        With a `trigger`, all lanes keep `otherwise` unless that holds in some lane.
+        """
         if condition == ONE:
             return list(map(self.let, values))
-        operands = self._as_mask(self.let(condition)), *map(self._let_real, otherwise)
+        masks = (self._as_mask(self.let(node)) for node in (condition if trigger is None else trigger, condition))
+        operands = *masks, *map(self._let_real, otherwise)
         return self._add_line(len(values), operands, Branch(tuple(map(self._let_real, values))))
 
     def call(self, callee: "Routine | Builtin", arguments: Sequence[Node], copies: float = 1) -> list[Node]:

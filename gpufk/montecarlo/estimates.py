@@ -42,8 +42,10 @@ def estimate_of(checked: CheckedSample, part: slice, method: MonteCarlo, has_emp
             info["advice"] = f"for some of these numbers, {advice}"
     if (tail_index := measurement.tail_index[part].min()) < math.inf:
         info["tail_index"] = float(tail_index)
+        heavy = np.isfinite(measurement.tail_index[part])
+        which = "this mean" if heavy.all() else f"{heavy.sum()} of these {heavy.size} means"
         cautions.append(
-            f"a few paths make up this mean, since its observable has a heavy tail, of index about {tail_index:.1f}. "
+            f"a few paths make up {which}, since its observable has a heavy tail, of index about {tail_index:.1f}. "
             "Rarer paths may add far more, so neither the value nor its error can be trusted: ask for a probability, "
             "the mean of a logarithm or an earlier time, or use the PDE"
         )

@@ -34,7 +34,7 @@ from .steps import horizon_of, timed_program
 from .variant import Variant
 
 _MOST_BURN_IN_FACTOR = 32
-_PATHS_FOR_A_GUESS = 200
+_PATHS_FOR_A_GUESS, _LONG_PATHS_FOR_A_GUESS = 200, 48
 
 
 class MonteCarloJob:
@@ -138,7 +138,9 @@ class MonteCarloJob:
         if not (self._gives_values and any(statistic.guess for statistic in first.statistics)):
             return
         are_short = any(statistic.counts for statistic in first.statistics) and not first.program.samples.is_in_blocks
-        paths = _PATHS_FOR_A_GUESS if are_short else min(max(first.paths // 16, 8), first.paths, _PATHS_FOR_A_GUESS)
+        paths = (
+            _PATHS_FOR_A_GUESS if are_short else min(max(first.paths // 16, 8), first.paths, _LONG_PATHS_FOR_A_GUESS)
+        )
         for refinement in (0, 2, 4):
             with suppress(NotFinite):
                 run = replace(plan.run_at(refinement), paths=paths)

@@ -118,6 +118,7 @@ class _Batch:
             "clock.level": level,
             "clock.longest": longest,
             "clock.remaining": np.minimum(duration - self.live[ELAPSED], self.until_sample.min(axis=0, initial=np.inf)),
+            "clock.until_output": duration - self.live[ELAPSED],
             "clock.until_pinned": self.until_sample[-1] if len(self.until_sample) else 0.0,
         }
         outputs = routine(inputs | clock | {name: self.live[row].copy() for name, row in self.rows.items()})

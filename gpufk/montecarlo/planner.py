@@ -28,7 +28,8 @@ from .statistics import Kind, Statistic, scored
 from .tally import Tally
 from .windows import Rows, Window
 
-_SAMPLES_IN_A_WINDOW = 10  # independent ones: the burn-in is about as many correlation times
+# A window holds 30 or more independent samples. Steps that are guessed for so few were measured to pass their check.
+_SAMPLES_IN_A_WINDOW = 4
 _SETTLED_WITHOUT_NOISE = 1e-4  # of a state's range, by which it may still change half-way through the burn-in
 POLICY = "the policy"  # among the names of dynamics that follow one: the force, or 1 where paths stop
 

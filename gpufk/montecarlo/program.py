@@ -25,7 +25,7 @@ class Program:
     lengths: Lengths
     settings: Settings
     # [output] = start, duration, longest step, level. The last never ends. A variant with rows has [point, output].
-    # Where cycles are counted there is no level, and the number of their tally takes its place.
+    # Where cycles are counted there is no level, and the number of their tally takes its place, as in path.h.
     intervals: np.ndarray
     seed: int
     samples: InputSamples = field(default_factory=InputSamples)
@@ -77,7 +77,9 @@ class Program:
         settings = dict(pair for n, curve in enumerate(curves) for pair in zip(curve_settings(n), curve, strict=True))
         intervals = self.intervals.copy()
         middles = intervals[..., 0] + intervals[..., 1] / 2
-        intervals[..., 3] = np.searchsorted(self.variant.counted_times, middles)
+        tallies = np.searchsorted(times := np.append(self.variant.counted_times, np.inf), middles)
+        is_last = np.isclose(intervals[..., 0] + intervals[..., 1], times[tallies], rtol=1e-12, atol=0)
+        intervals[..., 3] = (tallies + 1) * np.where(is_last, -1, 1)
         return replace(self, settings=self.settings | settings, intervals=intervals)
 
     @property

@@ -98,15 +98,15 @@ def count_cycles(counter: int, _: Any, cycles: Cycles, *arguments: Any) -> list[
     """Follow the points of a step. The arguments and the results are those of kernels/cycles.h."""
     rows = np.array(np.broadcast_arrays(*arguments, cycles.paths)[:-1], float)
     for lane in np.flatnonzero(cycles.is_running & (rows[0] != 0)):
-        _, tally, exponent, per_range, bins_per_range, top, latest, _, *points = rows[:, lane]
+        _, tally, exponent, per_range, bins_per_range, top, latest, *points = rows[:, lane]
         words, curve = cycles.memory[:, counter, cycles.paths[lane]], FatigueCurve(exponent, per_range, bins_per_range)
         stack, own_tally = words[words_of(cycles.tallies, 0) :], words[words_of(int(tally), 0) :]
         own = _Counter(curve, stack, own_tally, int(words[0]), top, latest)
         for point in points:
             if abs(point - own.latest) > _LEAST_REVERSAL * (abs(own.latest) + abs(own.top)):
                 own.follow(point)
-        words[0], rows[5:8, lane] = own.depth, (own.top, own.latest, own.closing_range())
-    return list(rows[5:8])
+        words[0], rows[5:7, lane] = own.depth, (own.top, own.latest)
+    return list(rows[5:7])
 
 
 def gains_from_a_past(backend: Backend, curve: FatigueCurve, memory: Array, tallies: int, ends: Array) -> Array:

@@ -53,7 +53,7 @@ class Needs:
         self.sharp: set[str] = set()  # states in which a score jumps
         self.accumulators: list[Accumulator] = []
         self.curves: dict[Rainflow, FatigueCurve] = {}  # in the order of those accumulators
-        self.samples_a_path = 1.0  # about how many independent ones an average along a path is worth
+        self.samples_a_path = 1.0  # that an average along a path counts as, when its steps are guessed
 
     def accumulated(self, accumulator: Accumulator, times: Iterable[float]) -> Node:
         """Ask for an accumulator at some times, and return the variable that holds its value."""

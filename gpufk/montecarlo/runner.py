@@ -36,9 +36,7 @@ class PathRunner(ABC):
                     "steadily grows or dies away does: ask for earlier or fewer times, or use fewer paths or points"
                 )
             shape = self.program.outputs + math.ceil(words / variant.channels), variant.channels, paths
-            records = self.backend.xp.empty(shape)
-            if words:
-                records[self.program.outputs :] = 0
+            records = (self.backend.xp.zeros if words else self.backend.xp.empty)(shape)
             try:
                 self._fill(records, capacity, first_path, heartbeat, inputs)
                 return records

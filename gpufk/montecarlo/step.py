@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 # The members of Clock in kernels/path.h, besides the time and the level of an exit.
 LONGEST = variable("clock.longest")  # that the rules allow a step
 REMAINING = variable("clock.remaining")  # until the next output or sample
+UNTIL_OUTPUT = variable("clock.until_output")
 UNTIL_PINNED = variable("clock.until_pinned")  # the time at which the Brownian bridges of a rare run end
 
 

@@ -10,7 +10,8 @@ from gpufk.backends.base import Array
 
 from .records import Records
 
-_LEAST_SAMPLES, _MOST_SAMPLES = 8, 64  # of a stationary path. More would cost more than they gain
+_LENGTH = 3  # burn-ins. A longer window would gain at most a third, and make each path slower still
+_LEAST_SAMPLES, _MOST_SAMPLES = 24, 128  # of a stationary path. More would cost more than they gain
 _LEAST_PHASES, _MOST_PHASES = 64, 4096
 _PHASES_A_SCATTER = 4  # in the time that the cloud of paths takes to move by its own width
 _MOST_AT_PHASES = 512  # output times, unless a single cycle has more
@@ -35,7 +36,7 @@ def _means(times: np.ndarray) -> Averages:
 
 
 class Window(NamedTuple):
-    """The time from the end of the burn-in until twice that. Under a `period` it holds whole cycles."""
+    """The time after the burn-in over which paths are averaged. Under a `period` it holds whole cycles."""
 
     burn_in: float
     pilot: PilotRun
@@ -45,11 +46,11 @@ class Window(NamedTuple):
 
     @property
     def ends(self) -> np.ndarray:
-        return self.burn_in * np.array([1.0, 2.0])
+        return self.burn_in * np.array([1.0, 1 + _LENGTH])
 
     @property
     def _cycles(self) -> int:
-        return round(self.burn_in / self.period)
+        return round(_LENGTH * self.burn_in / self.period)
 
     def _at_phases(self, most: int) -> np.ndarray:
         assert self.phases is not None
@@ -64,9 +65,10 @@ class Window(NamedTuple):
             return _means(self._at_phases(_MOST_AT_PHASES))
         if self.period:
             return _means(self._round_the_cycle()[None])
-        spacing = self.burn_in / np.clip(round(self.burn_in / self.pilot.time_scale), _LEAST_SAMPLES, _MOST_SAMPLES)
+        length = _LENGTH * self.burn_in
+        spacing = length / np.clip(round(length / self.pilot.time_scale), _LEAST_SAMPLES, _MOST_SAMPLES)
         spacing = math.ceil(spacing / self.unit) * self.unit if self.unit else spacing
-        return _means(self.burn_in + spacing * np.arange(int(self.burn_in / spacing + 1e-6) + 1)[None])
+        return _means(self.burn_in + spacing * np.arange(int(length / spacing + 1e-6) + 1)[None])
 
     def _round_the_cycle(self) -> np.ndarray:
         """Times whose phases are evenly spaced, each in another cycle if there are enough."""

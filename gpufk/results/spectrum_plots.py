@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpufk.base.per_point import mapped
-from gpufk.problem.expressions import derivative, parse
+from gpufk.problem.expressions import parse
 from gpufk.problem.loads import PSDTable
 from gpufk.problem.loads.files.units import in_si
 from gpufk.problem.quantities import Spectrum
@@ -55,13 +55,14 @@ def draw_inputs(piece: ResultData, frequencies: np.ndarray, values: np.ndarray, 
 
 def _tables_in(model: Any) -> list[PSDTable]:
     """Those whose scale is one number: neither swept nor uncertain."""
-    found: list[PSDTable] = []
-    mapped(model, lambda table, _: found.append(table) or table, PSDTable)  # type: ignore[func-returns-value]
-    return [table for table in dict.fromkeys(found) if isinstance(table.scale, float) and table.scale > 0]
+    found: dict[PSDTable, PSDTable] = {}
+    mapped(model, lambda table, _: found.setdefault(table, table), PSDTable)
+    return [table for table in found if isinstance(table.scale, float) and table.scale > 0]
 
 
 def _is_divided_by(text: str, unit: float) -> bool:
-    """Whether an observable is one name over that number, as "a/9.81" is an acceleration in g."""
+    """Whether an observable is something over that number, as "a/9.81" and "0.102*a" are accelerations in g."""
     node = parse(text)
-    slopes = [derivative(node, name) for name in node.variables]
-    return len(slopes) == 1 and slopes[0].is_number and math.isclose(abs(slopes[0].value) * unit, 1, rel_tol=0.01)
+    numbers = [abs(operand.value) for operand in node.operands if operand.is_number]
+    divisor = {"divide": unit, "multiply": 1 / unit}.get(node.operation, math.nan)
+    return any(math.isclose(number, divisor, rel_tol=0.01) for number in numbers)

@@ -120,11 +120,11 @@ def test_the_first_power_is_a_quarter_of_the_way_travelled_and_the_narrow_band_i
 
 
 @pytest.mark.slow
-def test_the_stationary_rate_is_the_slope_of_a_long_count():
+def test_the_stationary_rate_is_that_of_a_very_long_count():
     """At heavy damping the largest cycles close long after they open, which a short window would miss."""
-    sums = fk.solve(fk.Smooth(), fk.Damage("x", 8, times=[400, 2400]), fk.MonteCarlo(1000, 1))
+    total = fk.solve(fk.Smooth(), fk.Damage("x", 8, times=1e5), fk.MonteCarlo(32, 1))
     rate = fk.solve(fk.Smooth(), fk.Damage("x", 8), fk.MonteCarlo(50_000, 1))
-    assert_near(rate, np.diff(sums.value)[0] / 2000, sums.error[1] / 2000, largest_error=0.02)
+    assert_near(rate, total.value / 1e5, total.error / 1e5, largest_error=0.02)
 
 
 def test_a_later_time_in_the_same_run_leaves_the_rate_alone():

@@ -212,3 +212,28 @@ def test_a_terminal_shows_progress_and_ctrl_c_stops_hours_of_work(method, bar, w
         finally:
             process.kill()
             os.close(terminal)
+
+
+@pytest.mark.slow
+def test_periodic_damage_under_a_sloped_table_is_swept_and_saved(tmp_path):
+    (tmp_path / "s.toml").write_text("""
+        [model]
+        kind = "System"
+        equations = { u = "cos(omega*t) + g - u" }
+        parameters = { omega = 1 }
+        loads.g = { kind = "PSDTable", frequencies = [0.05, 0.2, 1], values = ["+3 dB/oct", 1e-12, "-6 dB/oct"] }
+        [quantity.damage]
+        kind = "Periodic"
+        period = "2*pi/omega"
+        quantity = { kind = "Damage", of = "u", exponent = 2 }
+        [method.paths]
+        kind = "MonteCarlo"
+        paths = 64
+        seed = 1
+        [sweep]
+        "parameters.omega" = [1, 3]
+        "loads.g.scale" = [1, 4]
+    """)
+    assert main(["run", str(tmp_path / "s.toml"), "--output", str(tmp_path / "r.nc")]) == 0
+    for result, omega in zip(fk.load(tmp_path / "r.nc"), (1, 1, 3, 3), strict=True):
+        assert result.parts["life"].value == pytest.approx(2 * np.pi / omega * (1 + omega**2), rel=1e-3)

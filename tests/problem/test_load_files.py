@@ -326,6 +326,10 @@ def test_a_measured_table_has_a_column_for_each_sensor_and_begins_at_0_hz(saved)
         assert table.rms**2 == pytest.approx(2 * (0.02 + 0.03))
     with pytest.raises(ValueError, match=r"components 1 \('Left.* and 2 \('Right"):
         fk.PSDTable.read(path)
+    with pytest.raises(ValueError, match="line 2: 'about 0' is not a number"):
+        fk.PSDTable.read(saved(path.read_text("utf-8").replace("\n0,", "\nabout 0,")), component=1)
+    last = saved("Left (g²/Hz),Right (g²/Hz),Frequency (Hz)\n1,2,10\n3,4,20")
+    assert fk.PSDTable.read(last, component="right") == fk.PSDTable([10, 20], [2, 4], "g")
 
 
 def test_profiles_side_by_side_may_differ_in_length(saved):

@@ -171,3 +171,15 @@ def test_the_command_writes_a_picture(tmp_path):
     (tmp_path / "s.toml").write_text(study + '\nmethod.mc = {kind = "MonteCarlo", paths = 1000}')
     assert main(["run", str(tmp_path / "s.toml"), "--plot", str(tmp_path / "p.png")]) == 0
     assert pyplot.imread(tmp_path / "p.png").std() > 0.05
+
+
+def test_a_spectrum_in_hertz_is_drawn_in_log_log_over_its_input():
+    part = fk.Smooth(dy="-y - x", noise=fk.PSDTable([0.01, 2], [1e-3, 1e-3], "g", scale=2))
+    hertz, method = np.geomspace(0.02, 1, 5), fk.MonteCarlo(100, 1)
+    questions = [fk.Spectrum(of, hertz, hertz=True) for of in ("a/9.81", "a", "1e-6*x")]
+    in_g, in_si, tiny = (result.plot() for result in fk.solve(part, questions, method))
+    assert (in_g.get_xscale(), in_g.get_yscale(), in_g.get_xlabel()) == ("log", "log", "frequency (Hz)")
+    for ax, name, level in (in_g, "input, g²/Hz", 2e-3), (in_si, "input, (m/s²)²/Hz", 2e-3 * 9.80665**2):
+        (line,) = (line for line in ax.lines if line.get_label() == name)
+        assert np.asarray(line.get_ydata()) == pytest.approx(level)
+    assert [ax.get_ylabel() for ax in tiny.figure.axes] == ["", "input, (m/s²)²/Hz"]

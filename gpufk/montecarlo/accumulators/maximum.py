@@ -73,10 +73,10 @@ class RunningMaximum(Accumulator):
         return value if self.signed else absolute(value)
 
     def _top_of_cubic(self, step: Step, rate: Node, first: Node, last: Node, peak: Node, so_far: Node) -> Node:
-        cubic = Cubic(step, rate, first, last)
+        cubic = Cubic.over(step, rate, first, last)
         overshoot = (absolute(cubic.first_slope) + absolute(cubic.last_slope)) * _CUBIC_OVERSHOOT
         may_be_highest = greater(peak + overshoot + cubic.lift, so_far)
-        top = larger(*(self._height(cubic.at(share)) for share in cubic.turning_shares())) + cubic.lift * cubic.turns
+        top = larger(*map(self._height, cubic.turning_values(step.let))) + cubic.lift * cubic.turns
         return step.routine.when(both(cubic.may_turn, may_be_highest), [larger(top, peak)], [peak])[0]
 
     def _noise(self, step: Step) -> Node:

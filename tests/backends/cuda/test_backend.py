@@ -114,6 +114,18 @@ def test_records_tables_and_peaks(cuda):
 
 
 @pytest.mark.slow
+def test_damage_spectra_in_hertz_and_periodic_states(cuda):
+    shaken, method = fk.Smooth(noise=fk.PSDTable([0, 0.5], [0.2, 0.1])), fk.MonteCarlo(67, 1, "fixed", 0.1)
+    assert_same_as_cpu(shaken, [fk.Damage("x", 3, times=[5, inf]), fk.Spectrum("a", 0.2, True, "ground")], method)
+    driven = fk.System({"u": "cos(t) - u + w"}, loads={"w": 1})
+    inner = fk.Mean("u**2", inf), fk.Density(inf, 4)
+    for method in fk.PDE(1e-2), fk.MonteCarlo(67, 1, "fixed", 2 * np.pi / 64):
+        assert_same_as_cpu(
+            driven, [fk.Periodic(one, 2 * np.pi, phases) for one in inner for phases in (None, 0)], method
+        )
+
+
+@pytest.mark.slow
 def test_a_rare_crossing(cuda):
     drifting = fk.System({"b": "w"}, loads={"w": 1}, start={"b": fk.Normal(0, 0.1)})
     assert_same_as_cpu(drifting, [fk.Crossing("b", 3, 1, "above")], fk.MonteCarlo(1000, 1, rare=True))

@@ -84,9 +84,13 @@ def _with_two_columns(text: str, component: Any) -> str | None:
 
     heading = [cells_of(line) for line in top[:first_row]]
     places = [[n for n, cell in enumerate(cells) if _NAMES_FREQUENCY(plain(cell))] for cells in heading]
-    header = max((n for n, found in enumerate(places) if found[:1] == [0] and len(heading[n]) > 2), default=None)
+    headers = [n for n, found in enumerate(places) if found[:1] == [0] or (len(found), n) == (1, first_row - 1)]
+    header = max((n for n in headers if len(heading[n]) > 2), default=None)
     if header is None:
         return None
+    for number, cells in enumerate(heading[header + 1 :], header + 2):
+        if len(cells) > 2 and all(map(is_number, cells[1:])):
+            raise ValueError(f"line {number}: {checks.brief(cells[0])} is not a number: mend it")
 
     def name_of(column: int) -> str:
         return " ".join(cells[column] for cells in heading[header:] if cells[column:]).strip()
@@ -96,7 +100,7 @@ def _with_two_columns(text: str, component: Any) -> str | None:
     candidates = [n for n in candidates if not _NAMES_NO_DENSITY(plain(name_of(n)))]
     if not candidates:
         return None
-    pairs = [(max(first for first in places[header] if first < n), n) for n in candidates]
+    pairs = [(max((first for first in places[header] if first < n), default=places[header][0]), n) for n in candidates]
     titles = heading[header - 1] if header and len(places[header]) > 1 else []
     names = [" ".join(filter(None, [*titles[first : first + 1], name_of(n)])) for first, n in pairs]
     pair = pairs[index_of(component, names)]
