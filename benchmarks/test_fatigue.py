@@ -103,7 +103,9 @@ def test_map_of_lives(backend, ours, report):
     model = fk.System(equations, {"gap": 0.8, "level": 0.3}, {"w": 1})
     over = {"parameters.gap": np.linspace(0.8, 1.6, 32), "parameters.level": np.linspace(0.3, 0.6, 32)}
     method = fk.MonteCarlo(500, 1, backend=backend)
-    seconds, results = ours(lambda: afresh(model, fk.Damage("x", 3), method, over=over, solve=fk.sweep), rounds=1 + (backend == "cuda"))
+    seconds, results = ours(
+        lambda: afresh(model, fk.Damage("x", 3), method, over=over, solve=fk.sweep), rounds=1 + (backend == "cuda")
+    )
     assert_near(results[0], *RATES[3], largest_error=0.02)
     worst = max(result.error / result.value for result in results)
     assert worst < 0.02

@@ -20,7 +20,7 @@ from gpufk.montecarlo import support as paths
 from gpufk.pde import support as grids
 from gpufk.problem.vocabulary import QUANTITIES
 
-from .support import ROOT, assert_agree, record_file
+from .support import ROOT, assert_agree, assert_right, record_file
 
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
 
@@ -107,6 +107,22 @@ def test_the_fragility_example(monkeypatch):
     assert np.all(np.diff(probability, axis=1) <= 0)
     assert (probability[0, 2], probability[-1, 0]) == (0, 1)
     assert np.all(np.diff(script["residual"][:, 0]) > 0)
+
+
+@pytest.mark.slow
+def test_the_fatigue_example(monkeypatch):
+    tight, *_, free = run_example("fatigue", monkeypatch)["results"]
+    assert tight.parts["life"].value > 100 * free.parts["life"].value
+    assert tight.parts["dirlik"].value > 1.5 * tight.value
+    assert abs(free.parts["dirlik"].value - free.value) < 4 * free.error
+
+
+@pytest.mark.slow
+def test_the_harvester_example(monkeypatch):
+    script = run_example("harvester", monkeypatch)
+    assert script["cycle"].value[1:].mean() == pytest.approx(script["mean"].value, rel=1e-2)
+    for result, omega in zip(script["results"], script["omega"], strict=True):  # the free one, which is linear
+        assert_right(result, 0.2 * (0.15 + abs(0.5 * omega / (1 - omega**2 + 0.3j * omega)) ** 2 / 2))
 
 
 @pytest.mark.slow

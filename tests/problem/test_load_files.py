@@ -304,7 +304,8 @@ SLOPED = 0.04 * 10**-0.6, 0.04, 0.04, 0.04 * 10 ** (-0.3 * math.log2(2000 / 350)
     "text",
     [
         "Frequency (Hz),PSD (g²/Hz)\n20-80,+3 dB/oct\n80-350,0.04\n350-2000,-3 dB/oct",
-        "NAVMAT P-9492\nHz\tlevel\n20 – 80\t+3 dB/octave\n80 – 350\t0.04 g²/Hz\n350 – 2000\t−3 dB/octave\nOverall\t6.06 grms",
+        "NAVMAT P-9492\nHz\tlevel\n20 – 80\t+3 dB/octave\n80 – 350\t0.04 g²/Hz\n350 – 2000\t−3 dB/octave\n"
+        "Overall\t6.06 grms",
         "from;to;g²/Hz\n20;80;3 dB/oct\n80;350;0,04\n350;2000;-3 dB/oct",
         "Hz,g^2/Hz\n20,+3 dB/oct\n80,0.04\n350,0.04\n2000,-3 dB/oct",
         "Hz,g^2/Hz\n20 to 80,9.965784285 dB/decade\n80 to 350,0.04\n350 to 2000,-3 dB/oct",
