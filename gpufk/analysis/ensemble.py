@@ -70,8 +70,9 @@ class Ensemble(ABC):
         states = self.states
         np.minimum(self.lowest, states, out=self.lowest)
         np.maximum(self.highest, states, out=self.highest)
-        mean = states[:, : self.paths].mean(axis=1)
-        variance = states[:, : self.paths].var(axis=1)
+        mean = states[:, : self.paths].sum(axis=1) / self.paths
+        deviations = states[:, : self.paths] - mean[:, None]
+        variance = np.vecdot(deviations, deviations) / self.paths
         self.integrals += step * np.array([mean, mean * mean, variance])
         if self.steps % 4 == 0:
             margin = _USUAL_DEVIATIONS * np.sqrt(variance)
@@ -89,7 +90,7 @@ class Ensemble(ABC):
             self._step(step)
             self.time = end if step == remaining else self.time + step
             self.steps += 1
-            if not np.abs(self.states).max() < 1e100 or step < 1e-13 * self.time < remaining:
+            if not (self.lowest.min() > -1e100 and self.highest.max() < 1e100) or step < 1e-13 * self.time < remaining:
                 raise NotFinite(
                     f"paths blow up, or their drift is not a number, near t = {self.time:.3g}: "
                     + self.dynamics.advice_on_blowing_up

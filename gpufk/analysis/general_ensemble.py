@@ -4,17 +4,16 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from gpufk.problem.dynamics import Dynamics
-from gpufk.problem.expressions import ZERO, Tape, along, evaluate
+from gpufk.problem.expressions import evaluate
 from gpufk.problem.uncertain import Draws
 
+from .crude_steps import CrudeSteps
 from .ensemble import Ensemble, rounded
 from .mean_loads import MeanLoad
 from .settling import settling_of
 
-_STIFF_TURN = 1.5  # a step times a rate that it can no longer follow
 _MOST_SUBSTEPS = 100
 _ROUGH_CROSSING = 4  # times the variance that noise brings, over the width squared: about the slowest mode's rate
 
@@ -27,35 +26,16 @@ class GeneralEnsemble(Ensemble):
         super().__init__(inflation if is_additive else 1.0, turn)
         self.dynamics = dynamics
         self.row = {key: row for row, key in enumerate(dynamics.by_key)}
-        bounds = [(-np.inf, np.inf) if s.has("wrap") else dynamics.bounds(s.key) for s in dynamics.states]
-        self.low, self.high = np.array(bounds).T[:, :, None] + np.zeros(2 * self.paths)
+        self.crude = CrudeSteps(dynamics, turn)
         self.values = np.array([self._drawn(law, key not in dynamics.constants) for key, law in dynamics.laws.items()])
         for row in map(self.row.get, dynamics.constants):  # pairs share these, so that their difference settles
             self.values[row, 1::2] = self.values[row, ::2]
         if dynamics.draws:
             self._draw_parameters(dynamics.draws)
-        self.events = [
-            (Tape([guard, *(node for _, node in reset)]), [self.row[key] for key, _ in reset])
-            for guard, reset, _ in dynamics.all_events
-        ]
-        self.values = self._confined(self.values)
+        self.values = self.crude.confined(self.values, 0.0)
         self.start = self.values.copy()
         self.integral = np.zeros(2 * self.paths)
-        self.matrix = csr_array(dynamics.linear_part[0])
-        rests = {row: rest for row, rest in enumerate(dynamics.linear_part[1]) if rest != ZERO}
-        self.rest_rows = list(rests)
-        self.rests = Tape(rests.values())
-        self.local_rate = Tape([dynamics.local_rate])
-        self.dampers = [
-            (self.row[damper.key], Tape([damper.explicit, damper.speed / -along(damper.speed, pushes)]))
-            for damper, pushes in zip(dynamics.dampers, dynamics.pushes, strict=True)
-        ]
-        self.columns = [[(self.row[key], s, along(s, dict(column))) for key, s in column] for column in dynamics.noises]
-        self.between_walls = [
-            (state, dynamics.diffusion(state.node), width)
-            for state in dynamics.states
-            if math.isfinite(width := evaluate(state.place(1) - state.place(0), dynamics.at_start))
-        ]
+        self.widths = np.array([width for _, width in self.crude.between_walls])
         self._settling = settling_of(dynamics)
         self.first_features = np.array([[evaluate(node, dynamics.at_start)] for node in self._settling] or [[0.0]])
         self.sizes = np.zeros(1)  # the farthest that each feature has been from there
@@ -66,10 +46,6 @@ class GeneralEnsemble(Ensemble):
         normals = self.random.standard_normal((2 * self.paths, draws.normals))
         normals[1::2, : len(draws.distributions)] = normals[::2, : len(draws.distributions)]
         self.values = np.ascontiguousarray(self.dynamics.drawn_starts(draws.starts(normals)).T)
-        for row, state in enumerate(self.dynamics.states):
-            for side, walls in enumerate((self.low, self.high)):
-                if state.walls[side].nodes:
-                    walls[row] = evaluate(state.place(side), self._state(self.values, 0.0))
 
     @property
     def states(self) -> np.ndarray:
@@ -91,20 +67,14 @@ class GeneralEnsemble(Ensemble):
         rows = rows + is_certain * jitter * self.random.standard_normal(rows.shape)
         return np.vstack([rows, np.abs(rows - rows.mean(axis=1, keepdims=True))])
 
-    def _local_rates(self, values: np.ndarray, time: Any) -> np.ndarray:
-        rates = self.local_rate(self._state(values, time))[0] + np.zeros(values.shape[1])
-        return np.nan_to_num(rates, posinf=0)
-
     def rates(self) -> tuple[float, float]:
         """The rates of turning and of crossing between walls. A few paths in a stiff place must not set them."""
-        true = self.values[:, : self.paths]
-        state = self._state(true, self.time)
-        crossings = [0.0]
-        for confined, diffusion, width in self.between_walls:
-            nodes = (confined.drift, diffusion)
-            speed, spread = (np.nanmean(np.abs(evaluate(node, state)) + 0 * true[0]) for node in nodes)
-            crossings.append(float(speed / width / 2 + _ROUGH_CROSSING * (spread / width) ** 2))
-        return float(np.quantile(self._local_rates(true, self.time), 0.75)), max(crossings)
+        rows = self.crude.rates(self.values[:, : self.paths], self.time)
+        means = rows[1:].sum(axis=1) / self.paths
+        speeds, spreads = (np.nanmean(rows[1:], axis=1) if np.isnan(means).any() else means).reshape(-1, 2).T
+        crossings = speeds / self.widths / 2 + _ROUGH_CROSSING * (spreads / self.widths) ** 2
+        below, above = np.sort(rows[0])[3 * self.paths // 4 - 1 :][:2].tolist()  # about the upper quartile
+        return below + (above - below) / 4, max([0.0, *crossings.tolist()])
 
     def weakness(self) -> float:
         """The median over the random states of the motion's size over its scatter. A constant offset is no motion."""
@@ -137,65 +107,15 @@ class GeneralEnsemble(Ensemble):
         self.values[:, finished], self.integral[finished] = self.start[:, finished], 0
 
     def _kick(self, span: float, time: float) -> None:
-        """Add the noise by Milstein's rule, which keeps a state with proportional noise from changing sign."""
-        state = self._state(self.values, time)
-        values = self.values.copy()
-        drawn = math.sqrt(span) * self.inflation * self.random.standard_normal((len(self.columns), 2 * self.paths))
-        for column, kick in zip(self.columns, drawn, strict=True):
-            for row, strength, growth in column:
-                values[row] += evaluate(strength, state) * kick
-                if growth != ZERO:
-                    values[row] += np.nan_to_num(evaluate(growth, state), posinf=0, neginf=0) * (kick**2 - span) / 2
-        for boundary in (one for one in self.dynamics.boundaries if one.kind == "absorbing"):  # which reflects nothing
-            row = self.row[boundary.state]
-            values[row] = (np.maximum, np.minimum)[boundary.side](values[row], boundary.place)
-        self.values = self._confined(2 * np.clip(values, self.low, self.high) - values)
+        normals = self.random.standard_normal((len(self.dynamics.noises), 2 * self.paths))
+        self.values = self.crude.kick(self.values, time, span, *math.sqrt(span) * self.inflation * normals)
 
     def _drift(self, step: float) -> None:
         """Each path splits the step as finely as its own place calls for. One that never gets through stays there."""
-        left, length = np.full((2, 2 * self.paths), step)
+        rows = self.crude.substep(self.values, self.time, step, step, step)
+        self.values, left = rows[:-2], rows[-2]
         for _ in range(_MOST_SUBSTEPS):
             if not len(going := np.flatnonzero(left > 0)):
                 return
-            h = np.minimum(length[going], left[going])
-            moved, rate = self._runge_kutta(going, self.time + step - left[going], h)
-            # Past a pole or a root, perhaps by the step alone.
-            is_lost = ~np.isfinite(moved).all(axis=0) & (h > 1e-6 * step)
-            taken = (rate * h < _STIFF_TURN) & ~is_lost
-            self.values[:, going[taken]] = self._confined(moved[:, taken], going[taken])
-            left[going] -= h * taken
-            length[going] = np.where(taken, np.minimum(2 * h, 4 * self.turn / rate), h / 4)
-
-    def _runge_kutta(self, paths: np.ndarray, time: np.ndarray, h: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Where some paths end, and the fastest local rate on their way."""
-        values, walls = self.values[:, paths], self._walls_of(paths)
-        slope, change, fastest = np.zeros((3, *values.shape))
-        for stage, (part, weight) in enumerate(((0, 1), (0.5, 2), (0.5, 2), (1, 1))):
-            inside = np.clip(values + part * h * slope, *walls)
-            state = self._state(inside, time + (0.5 + 0.999999 * (part - 0.5)) * h)
-            self._set_dampers(inside, h)
-            slope = self.matrix @ inside
-            for row, rest in zip(self.rest_rows, self.rests(state), strict=True):
-                slope[row] += rest
-            change += weight / 6 * h * slope
-            if stage != 2 and self.dynamics.local_rate != ZERO:
-                fastest[0] = np.maximum(fastest[0], self._local_rates(inside, state["t"]))
-        return self._set_dampers(values + change, h), fastest[0]
-
-    def _set_dampers(self, values: np.ndarray, h: Any) -> np.ndarray:
-        """Give each damper its force, but no more than would stop its link within a step."""
-        for row, tape in self.dampers:
-            force, momentum = tape(self._state(values, self.time))
-            values[row] = np.copysign(np.minimum(np.abs(force), np.abs(momentum) / h), force)
-        return values
-
-    def _walls_of(self, paths: Any) -> tuple[np.ndarray, np.ndarray]:
-        some = paths if self.dynamics.draws else slice(1)
-        return self.low[:, some], self.high[:, some]
-
-    def _confined(self, values: np.ndarray, paths: Any = slice(None)) -> np.ndarray:
-        """The states after their events, and within their walls."""
-        for tape, rows in self.events:
-            guard, *resets = tape(self._state(values, self.time))
-            values[rows] = [np.where(guard != 0, value, values[row]) for row, value in zip(rows, resets, strict=True)]
-        return np.clip(values, *self._walls_of(paths))
+            some = rows[:, going]
+            rows[:, going] = self.crude.substep(some[:-2], self.time, step, *some[-2:])

@@ -20,7 +20,7 @@ class ModalEnsemble(GeneralEnsemble):
 
     def _inputs(self, values: np.ndarray, step: float) -> np.ndarray:
         """The load and the links' forces."""
-        state = self._state(self._set_dampers(values, step), self.time + step / 2)
+        state = self._state(self.crude.with_dampers(values, self.time, step), self.time + step / 2)
         return np.array([np.broadcast_to(one, 2 * self.paths) for one in self.driving(state)])
 
     def _observed(self, values: np.ndarray, before: np.ndarray) -> np.ndarray:
@@ -28,18 +28,18 @@ class ModalEnsemble(GeneralEnsemble):
         for link in self.modal.links:
             for row in map(self.row.__getitem__, link.followers):
                 change = values[self.row[link.displacement]] - before[self.row[link.displacement]]
-                values[row] = np.clip(before[row] + change, self.low[row], self.high[row])
-        return values
+                values[row] = before[row] + change
+        return self.crude.within_walls(values, self.time)
 
     def _drift(self, step: float) -> None:
         modal, before, impulse = self.modal, self.values.copy(), self.row[self.modal.impulse]
-        values = self._runge_kutta(np.arange(2 * self.paths), np.full(2 * self.paths, self.time), step)[0]
+        values = self.crude.runge_kutta(self.values, self.time, step)
         free, steady, rising = propagators(modal.poles, step)
         first = self._inputs(before, step)
         self.modes = free * (self.modes + modal.inputs[:, :1] * before[impulse]) + steady * (modal.inputs @ first)
         self.modes += rising * (modal.inputs @ (self._inputs(self._observed(values, before), step) - first))
         values[impulse] = 0
-        self.values = self._confined(self._observed(values, before))
+        self.values = self.crude.confined(self._observed(values, before), self.time)
 
     def _restart(self, finished: np.ndarray) -> None:
         super()._restart(finished)

@@ -10,7 +10,7 @@ from gpufk.base.errors import BackendError
 from .base import Backend, Module
 from .costs import SLIGHT, Workload
 
-__all__ = ["Backend", "Module", "Workload", "get", "on_host", "select"]
+__all__ = ["Backend", "Module", "Workload", "compiled_on_host", "get", "on_host", "select"]
 
 
 @cache
@@ -57,10 +57,14 @@ def _may_have_a_gpu() -> bool:
         return False
 
 
+def compiled_on_host() -> Backend | None:
+    """The cpu backend, if there is a compiler."""
+    return None if isinstance(backend := _probe("cpu"), str) else backend
+
+
 def on_host() -> Backend:
     """The fastest backend that needs no GPU."""
-    backend = _probe("cpu")
-    return _fall_back() if isinstance(backend, str) else backend
+    return compiled_on_host() or _fall_back()
 
 
 @cache
