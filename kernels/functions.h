@@ -46,25 +46,6 @@ INLINE Real factorial_series(Real x) {
     return sum;
 }
 
-// For positive b and x, to twelve digits. With AVX-512 the divider would hold up the random numbers, so these refine
-// the processor's 14-bit estimates instead.
-#if VECTOR_BYTES == 64
-INLINE Real quick_quotient(Real a, Real b) {
-    Real inverse = SINGLE ? (Real)_mm512_rcp14_ps((Floats)b) : (Real)_mm512_rcp14_pd((Doubles)b);
-    Real miss = 1 - b * inverse, guess = a * inverse;
-    return guess + guess * (SINGLE ? miss : miss + miss * miss);
-}
-INLINE Real quick_root(Real x) {
-    if (SINGLE) x = larger(x, splat(1e-30));  // in single precision it can round to zero
-    Real inverse = SINGLE ? (Real)_mm512_rsqrt14_ps((Floats)x) : (Real)_mm512_rsqrt14_pd((Doubles)x);
-    Real guess = x * inverse, miss = 1 - guess * inverse;
-    return guess + guess * miss * (SINGLE ? splat(0.5) : Scalar(0.5) + Scalar(0.375) * miss);
-}
-#else
-INLINE Real quick_quotient(Real a, Real b) { return a / b; }
-INLINE Real quick_root(Real x) { return square_root(x); }
-#endif
-
 // For |x| <= pi / 4.
 INLINE Real small_sine(Real x) { return x * factorial_series<SINGLE ? 5 : 8, 1, 2, -1>(x * x); }
 INLINE Real small_cosine(Real x) { return factorial_series<SINGLE ? 5 : 9, 0, 2, -1>(x * x); }

@@ -35,7 +35,6 @@ INLINE Real square_root(Real x) { return sqrt(x); }
 INLINE Real to_real(Word word) { return Real(word); }
 INLINE Real small_to_real(Word word) { return Real(word); }
 INLINE Word low_word(Word word) { return word; }
-INLINE Real by_top_bit(Bits bits, Real set, Real clear) { return bits >> (8 * sizeof(Bits) - 1) ? set : clear; }
 INLINE void multiply_wide(Word a, unsigned b, Word& high, Word& low) { high = __umulhi(a, b), low = a * b; }
 INLINE Real one_of(const Scalar* pair, Mask second) { return second ? pair[1] : pair[0]; }
 INLINE Real gather(const Scalar* table, Word index) { return table[index]; }
@@ -125,15 +124,6 @@ INLINE Real square_root(Real x) {
 
 // In double precision a Word's lanes are 64 bits wide, and multiply_wide leaves junk in their upper halves.
 INLINE Word low_word(Word word) { return word & 0xffffffffu; }
-
-INLINE Real by_top_bit(Bits bits, Real set, Real clear) {
-#if VECTOR_BYTES == 32  // GCC would compare first
-    if (SINGLE) return (Real)_mm256_blendv_ps((Floats)clear, (Floats)set, (Floats)bits);
-    return (Real)_mm256_blendv_pd((Doubles)clear, (Doubles)set, (Doubles)bits);
-#else
-    return (Mask)bits < 0 ? set : clear;
-#endif
-}
 
 INLINE Real to_real(Word word) {
     if (SINGLE || VECTOR_BYTES == 64) return __builtin_convertvector(word, Real);

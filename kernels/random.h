@@ -1,5 +1,6 @@
 // Normal numbers that depend on (seed, path, round, draw) alone, so that no order of work changes a path.
 #pragma once
+#include "floats.h"
 #include "functions.h"
 
 // The keys of Philox's ten rounds. A CPU reads them as whole registers, which it would else fill anew for each draw.
@@ -29,45 +30,40 @@ INLINE void philox(Word (&words)[COUNTERS][4], const Key& key) {
     }
 }
 
-INLINE Real polynomial(Real, double constant) { return splat(constant); }
+INLINE Floats polynomial(Floats, float constant) { return constant - Floats(); }
 template <class... Higher>
-INLINE Real polynomial(Real x, double constant, Higher... higher) {
-    return polynomial(x, higher...) * x + Scalar(constant);
+INLINE Floats polynomial(Floats x, float constant, Higher... higher) {
+    return fused(polynomial(x, higher...), x, constant - Floats());
 }
 
-// Box and Muller's method. Its polynomials are interpolants at Chebyshev points, right to the last digits of single
-// precision, or to 1e-10, which is all that 32 random bits deserve.
+// Box and Muller's method, in floats: to see their error of 1e-7 would take 1e14 paths. The polynomials are
+// interpolants at Chebyshev points. gpufk/montecarlo/numpy_random.py has the same operations.
 
 // -2 log u, for u an odd multiple of 2^-32. So the radius reaches 6.66 standard deviations.
-INLINE Real squared_radius(Word word) {
-    Real odd = to_real(low_word(word) | 1);
-    fk::Octave near = fk::octave_of(odd, 32);
-    Real s = fk::quick_quotient(odd - near.power, odd + near.power), s2 = s * s;
-    Real atanh = SINGLE ? polynomial(s2, -4.000000471595, -1.333045334518, -0.825898183615)
-                        : polynomial(s2, -4.000000000017, -1.333333304951, -0.8000076932561, -0.5707010307616,
-                                     -0.4723270109494);
-    return near.exponent * (-2 * fk::LOG_2) + s * atanh;
+INLINE Floats squared_radius(Words words) {
+    constexpr unsigned ROOT_OF_HALF = 0x3f3504f3u, MANTISSA = 0x7fffffu;
+    const Words above = reinterpret<Words>(from_unsigned(words | 1)) - ROOT_OF_HALF;
+    const Floats exponent = from_signed((above >> 23) - 32), x = reinterpret<Floats>((above & MANTISSA) + ROOT_OF_HALF) - 1;
+    const Floats series = polynomial(x, -1.99999988f, 1.00000751f, -0.666692138f, 0.499378145f, -0.398266971f,
+                                     0.345564127f, -0.322524965f, 0.197907016f);
+    return fused(exponent, -1.38629436f - Floats(), x * series);
 }
 
 // Thirty bits give an angle within 45 degrees of an axis, and the other two choose the axis.
-INLINE void split_radius(Real radius, Word word, Real& first, Real& second) {
-    Real angle = small_to_real(word & 0x3fffffffu) * (fk::PI * Scalar(0x1p-31)) - fk::PI / 4, a2 = angle * angle;
-    Real cosine = SINGLE ? polynomial(a2, 0.9999999723285, -0.4999985641918, 0.04165501492489, -0.001358577926494)
-                         : polynomial(a2, 0.9999999999525, -0.4999999961486, 0.04166661669239, -0.001388661799611,
-                                      2.437983096389e-05);
-    Real sinc = SINGLE ? polynomial(a2, 0.9999999969177, -0.16666650674, 0.008332035785589, -0.0001950390425006)
-                       : polynomial(a2, 0.9999999999957, -0.1666666663159, 0.008333328782299, -0.0001983920217216,
-                                    2.717345361628e-06);
-    Bits axis = Bits(word) << (8 * sizeof(Scalar) - 32);
-    Real along = radius * fk::times_sign_of(cosine, fk::from_bits(axis)), across = radius * (angle * sinc);
-    first = by_top_bit(axis + axis, across, along), second = by_top_bit(axis + axis, along, across);
+INLINE void split_radius(Floats radius, Words words, Floats& first, Floats& second) {
+    const Floats angle = from_signed((words & 0x3fffffffu) - 0x20000000u) * 1.46291808e-9f, a2 = angle * angle;
+    const Floats cosine = polynomial(a2, 1.f, -0.499998927f, 0.0416562557f, -0.00135971094f);
+    const Floats sinc = polynomial(a2, 1.f, -0.166666508f, 0.00833203579f, -0.000195039043f);
+    const Floats along = reinterpret<Floats>(reinterpret<Words>(radius * cosine) ^ (words & 0x80000000u));
+    const Floats across = radius * (angle * sinc);
+    first = by_top_bit(words + words, across, along), second = by_top_bit(words + words, along, across);
 }
 
 struct Stream {
     Word path_low, path_high, round;
 };
 
-// Three short loops, each with its constants in registers. As one they spill, and wait for the divider.
+// Three short loops, each with its constants in registers. As one they would spill.
 template <int DRAWS>
 INLINE_ON_GPU void draw_together(const Stream& stream, const Key& key, unsigned first_draw, Real* __restrict__ normals) {
     Word words[DRAWS][4];
@@ -76,14 +72,21 @@ INLINE_ON_GPU void draw_together(const Stream& stream, const Key& key, unsigned 
         words[n][2] = stream.path_low, words[n][3] = stream.path_high;
     }
     philox(words, key);
-    Real squares[DRAWS][2];
+    constexpr int PAIRS = HOLDS_TWO ? 1 : 2;  // a draw has two, which may share a register
+    Floats radii[DRAWS][PAIRS];
     UNROLL for (int n = 0; n < DRAWS; ++n) {
-        UNROLL for (int pair = 0; pair < 2; ++pair) squares[n][pair] = squared_radius(words[n][2 * pair]);
+        UNROLL for (int pair = 0; pair < PAIRS; ++pair)
+            radii[n][pair] = root_of(squared_radius(packed(words[n][2 * pair], words[n][2])));
     }
-    UNROLL_ON_GPU for (int n = 0; n < DRAWS; ++n) {
-        Real* four = normals + 4 * n;
-        UNROLL for (int pair = 0; pair < 2; ++pair)
-            split_radius(fk::quick_root(squares[n][pair]), words[n][2 * pair + 1], four[2 * pair], four[2 * pair + 1]);
+    UNROLL for (int n = 0; n < DRAWS; ++n) {
+        UNROLL for (int pair = 0; pair < PAIRS; ++pair) {
+            Floats first, second;
+            split_radius(radii[n][pair], packed(words[n][2 * pair + 1], words[n][3]), first, second);
+            UNROLL for (int part = 0; part < 2 / PAIRS; ++part) {
+                Real* two = normals + 4 * n + 2 * (pair + part);
+                two[0] = unpacked(first, part), two[1] = unpacked(second, part);
+            }
+        }
     }
 }
 

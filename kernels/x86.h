@@ -10,6 +10,7 @@
 #define __IMMINTRIN_H          // Clang
 #include <avxintrin.h>
 #include <avx2intrin.h>
+#include <fmaintrin.h>
 #endif
 #ifdef __AVX512F__
 #include <avx512fintrin.h>

@@ -18,6 +18,7 @@ from gpufk.analysis.pilot import run_pilot
 from gpufk.analysis.structure import dynamics_of
 from gpufk.montecarlo import numpy_random, source
 from gpufk.montecarlo.batches import Batches, path_runner
+from gpufk.montecarlo.normals import drawn_rows
 from gpufk.montecarlo.rainflow import FatigueCurve
 from gpufk.montecarlo.records import Needs
 from gpufk.montecarlo.schemes.splitting import SplittingVariant
@@ -59,6 +60,35 @@ def test_normal_numbers_are_normal_and_independent():
     drawn = np.array(numpy_random.normals(7, np.arange(200_000, dtype=np.uint64), 3, 1))
     assert stats.kstest(drawn.ravel(), "norm").pvalue > 1e-3
     assert np.abs(np.corrcoef(np.vstack([drawn, drawn**2])) - np.eye(8)).max() < 4.5 / math.sqrt(200_000)
+
+
+def test_floats_lose_only_their_own_digits_of_box_and_mullers_numbers():
+    """The least words give the farthest tail, and the largest a radius near 0, whose square is what stays right."""
+    random = np.random.default_rng(0)
+    for_radius = np.append(random.integers(2**32, size=10**5), (2 ** random.uniform(0, 32, 10**5) - 1).astype(int))
+    for_radius = np.append(for_radius, [0, 2**32 - 1])
+    for_angle = random.integers(2**32, size=len(for_radius))
+    first, second = numpy_random.box_muller(for_radius, for_angle)
+    squared = -2 * np.log((for_radius | 1) * 2.0**-32)
+    np.testing.assert_allclose(first**2 + second**2, squared, rtol=6e-7, atol=2e-7)
+    assert math.hypot(first[-2], second[-2]) == pytest.approx(6.66, abs=1e-3)
+    sine = np.sin((for_angle % 2**30) * (np.pi * 2.0**-31) - np.pi / 4)
+    np.testing.assert_allclose(np.where(for_angle >> 30 & 1, first, second), np.hypot(first, second) * sine, atol=1e-6)
+
+
+def test_the_kernels_normal_numbers_have_the_moments_and_the_tails():
+    count, powers, heights = 2**26, np.arange(1, 7), np.arange(1, 6)
+    sums, beyond = np.zeros(6), np.zeros(5)
+    for first in range(0, count // 2**10, 2**8):
+        drawn = drawn_rows(backends.get("cpu"), 11, first, 2**8, 2**10).ravel()
+        square, size = drawn * drawn, np.abs(drawn)
+        cube = square * drawn
+        sums += drawn.sum(), square.sum(), cube.sum(), square @ square, cube @ square, cube @ cube
+        beyond += [np.count_nonzero(size > height) for height in heights]
+    exact, of_square = (np.array([stats.norm.moment(n) for n in orders]) for orders in (powers, 2 * powers))
+    assert np.all(np.abs(sums / count - exact) < 4 * np.sqrt((of_square - exact**2) / count))
+    expected = 2 * stats.norm.sf(heights) * count
+    assert np.all(np.abs(beyond - expected) < 4 * np.sqrt(expected))
 
 
 def small_program(variant):

@@ -103,7 +103,7 @@ def test_rows_of_normals_match_the_cpu_and_numpy(cuda, order, monkeypatch):
     expected = mixed_normals(backends.get("numpy"))
     assert expected.std() == pytest.approx(1, abs=0.08)
     for backend in (cuda, backends.get("cpu")):
-        np.testing.assert_allclose(mixed_normals(backend), expected, atol=1e-8, equal_nan=False)
+        np.testing.assert_allclose(mixed_normals(backend), expected, rtol=0, atol=1e-15, equal_nan=False)
 
 
 @pytest.mark.parametrize("length", [255, 2053])
