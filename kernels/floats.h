@@ -10,7 +10,11 @@ using Words = unsigned;
 constexpr bool HOLDS_TWO = false;
 
 INLINE Floats fused(Floats a, Floats b, Floats c) { return fmaf(a, b, c); }
-INLINE Floats root_of(Floats x) { return sqrtf(x); }
+// This is how sqrtf rounds a normal number, without its branch for the others.
+INLINE Floats root_of(Floats x) {
+    const float inverse = rsqrtf(fmaxf(x, 1e-30f)), guess = x * inverse;
+    return fmaf(fmaf(-guess, guess, x), 0.5f * inverse, guess);
+}
 INLINE Floats from_unsigned(Words words) { return float(words); }
 INLINE Floats from_signed(Words words) { return float(int(words)); }
 INLINE Floats by_top_bit(Words words, Floats set, Floats clear) { return int(words) < 0 ? set : clear; }

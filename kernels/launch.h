@@ -13,7 +13,8 @@
 #define UNROLL _Pragma("unroll")
 #define UNROLL_ON_GPU UNROLL
 #define DO_NOT_UNROLL _Pragma("unroll 1")
-#define RARELY(condition) (condition)
+#define RARELY(condition) __builtin_expect(condition, 0)
+#define SHARED __shared__
 #define FOR_BLOCKS(block) for (int block = first + blockIdx.x; block < last; block += gridDim.x)
 #define FOR_THREADS(j, begin, end) for (int j = (begin) + threadIdx.x; j < (end); j += blockDim.x)
 #define FOR_FEW_THREADS FOR_THREADS
@@ -22,24 +23,24 @@
 #define FOR_ITEMS(item) \
     for (int item = first + blockIdx.x * blockDim.x + threadIdx.x; item < last; item += gridDim.x * blockDim.x)
 
-constexpr int MOST_THREADS = 256;  // in a thread block; the number launched is a power of two
+constexpr int WARP = 32, MOST_THREADS = 256;  // in a thread block, which has a power of two of whole warps
 
 INLINE void barrier() { __syncthreads(); }
+INLINE double from_lane_before(double value, int distance) { return __shfl_up_sync(0xffffffffu, value, distance); }
 INLINE int advance(int* counter, int by) { return atomicAdd(counter, by); }  // and return what it held
+INLINE int peek(const int* counter) { return *(const volatile int*)counter; }
 
 // The sum of term(j) over 0 <= j < count, in an order that depends on the block's size alone.
 template <class Term>
 INLINE double block_sum(int count, Term term) {
-    __shared__ double partial[MOST_THREADS];
+    __shared__ double of_warps[MOST_THREADS / WARP];
     double sum = 0;
     FOR_THREADS(j, 0, count) sum += term(j);
-    partial[threadIdx.x] = sum;
+    UNROLL for (int distance = 1; distance < WARP; distance *= 2) sum += from_lane_before(sum, distance);
+    if (threadIdx.x % WARP == WARP - 1) of_warps[threadIdx.x / WARP] = sum;  // the only lane that has heard from all
     barrier();
-    for (unsigned half = blockDim.x / 2; half > 0; half /= 2) {
-        if (threadIdx.x < half) partial[threadIdx.x] += partial[threadIdx.x + half];
-        barrier();
-    }
-    sum = partial[0];
+    sum = 0;
+    for (unsigned warp = 0; warp < blockDim.x / WARP; ++warp) sum += of_warps[warp];
     barrier();
     return sum;
 }
@@ -66,6 +67,7 @@ struct FlushDenormals {};
 #define DO_NOT_UNROLL _Pragma("GCC unroll 1")
 #define UNROLL_ON_GPU DO_NOT_UNROLL
 #define RARELY(condition) __builtin_expect(condition, 0)
+#define SHARED
 #define FOR_BLOCKS(block)                  \
     [[maybe_unused]] FlushDenormals flush; \
     for (int block = first; block < last; ++block)
@@ -77,6 +79,7 @@ struct FlushDenormals {};
 
 INLINE void barrier() {}
 INLINE int advance(int* counter, int by) { return __atomic_fetch_add(counter, by, __ATOMIC_RELAXED); }
+INLINE int peek(const int* counter) { return __atomic_load_n(counter, __ATOMIC_RELAXED); }
 
 // Separate running sums let the compiler use SIMD without choosing an order of its own.
 template <class Term>

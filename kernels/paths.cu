@@ -8,7 +8,7 @@
 // A step is one long chain of arithmetic. A CPU overlaps those of several Path structures, by taking each stage of the
 // step for all of them in turn. A GPU overlaps its warps by itself.
 constexpr int WAYS = LANES > 1 ? OVERLAPPED : 1;
-#define FOR_BUSY(way) DO_NOT_UNROLL for (int way = 0; way < WAYS; ++way) if (busy[way])
+#define FOR_BUSY(way) DO_NOT_UNROLL for (int way = 0; way < WAYS; ++way) if (WAYS == 1 || busy[way])
 
 constexpr int STEPS_PER_ROUND = 8;
 // A CPU draws a whole round's normals ahead, to keep its multipliers busy. A GPU is short of registers, and draws few.
@@ -18,7 +18,8 @@ constexpr int DRAWS_AT_ONCE = STEPS_AT_ONCE * NORMALS_PER_STEP / 4;
 constexpr unsigned FIRST_STARTING_DRAW = 0xfffffffeu;
 constexpr Scalar SLACK = SINGLE ? 1e-4 : 1e-7;  // an output time this near to the end of a fixed step is on it
 enum Channel { ELAPSED, STEPS, FIRST_VARIABLE, CHANNELS = FIRST_VARIABLE + RECORDED };
-enum Status { TAKEN, SAVED, OUT_OF_TIME, OVERFLOWED };
+// Three counts of saved paths take turns: a launch reads the last one's, adds to its own, and clears the next one's.
+enum Status { TAKEN, OUT_OF_TIME, OVERFLOWED, SAVED };
 
 struct Schedule {
     const Scalar* intervals;  // an Interval's four numbers for each output. The last never ends: idle lanes run on it
@@ -144,14 +145,33 @@ INLINE void begin_paths(const Run& run, const Schedule& schedule, Path& path, Ma
     if (EXITS && RANDOM_START) pass_levels(schedule, path, splat(0), 0);
 }
 
+// Written so that a step that is not a number arrives too, and shows in the records.
+INLINE Mask arrives(Real h, Real remaining) { return !(h * (FIXED ? 1 + 2 * SLACK : 1) < remaining); }
+
+#ifdef HAS_A_COMMON_STEP
+// A whole fixed step that meets no wall and no output time has no branch. Any other is left to be taken again in full.
+INLINE bool tried_common_step(const Run& run, const Schedule& schedule, Path& path, const Real* normals, Real remaining) {
+    Real variables[VARIABLES], h;
+    bool is_rare = false;
+    UNROLL for (int n = 0; n < VARIABLES; ++n) variables[n] = path.variables[n];
+    take_common_step(run_of(run, schedule, path), clock_of(path), normals, variables, h, is_rare);
+    if (RARELY(is_rare | arrives(h, remaining))) return false;
+    UNROLL for (int n = 0; n < VARIABLES; ++n) path.variables[n] = variables[n];
+    path.elapsed.add(h);
+    return true;
+}
+#endif
+
 INLINE void finish_step(const Run& run, const Schedule& schedule, Path& path, const Plan& plan, const Real* normals,
                         int steps_in_round) {
     Real remaining = time_to_output(path), h;
+#ifdef HAS_A_COMMON_STEP
+    if (tried_common_step(run, schedule, path, normals, remaining)) return;
+#endif
     take_step(run_of(run, schedule, path), clock_of(path), plan, normals, path.variables, h);
     path.elapsed.add(h);
     pass_samples(schedule.samples, path, h);
-    // Written so that a step that is not a number arrives too, and shows in the records.
-    Mask arrived = !(h * (FIXED ? 1 + 2 * SLACK : 1) < remaining);
+    Mask arrived = arrives(h, remaining);
     if (RARELY(any(arrived))) {
         arrived = arrived & (path.output < schedule.last_output);
         if (EXITS && any(arrived)) schedule.status[OUT_OF_TIME] = 1;
@@ -187,23 +207,25 @@ INLINE void run_round(const Run& run, const Schedule& schedule, const Key& key, 
     FOR_BUSY(way) paths[way].stream.round += 1, end_if_lost(schedule, paths[way]);
 }
 
-// An item is WAYS Path structures of LANES paths each, and on a GPU the items fill whole warps.
-// Earlier launches began the first `begun` paths, and left `resumed` structures in `before`.
-KERNEL run_paths(int first, int last, int rounds, int begun, int resumed, unsigned long long seed,
-                 unsigned long long first_path, int count, const Scalar* settings, const Scalar* constants,
-                 const Scalar* coefficients, int degree, const Scalar* intervals, const Scalar* starts, int last_output,
-                 const double* layout, const Scalar* recorded, const Scalar* drawn, int stride, int reports,
-                 int* progress, const int* firsts, int row_count, int row_stride, int claim, int tallies,
+// An item is WAYS Path structures of LANES paths each, and on a GPU the items fill whole warps. The launch before left
+// its unfinished structures in `before`, and its counts in `status`, so the host need not wait for it.
+KERNEL run_paths(int first, int last, int launch, int rounds, unsigned long long seed, unsigned long long first_path,
+                 int count, const Scalar* __restrict__ settings, const Scalar* __restrict__ constants,
+                 const Scalar* __restrict__ coefficients, int degree, const Scalar* intervals, const Scalar* starts,
+                 int last_output, const double* layout, const Scalar* recorded, const Scalar* drawn, int stride,
+                 int reports, int* progress, const int* firsts, int row_count, int row_stride, int claim, int tallies,
                  int capacity, const void* before, void* after, double* records, int* status) {
     const Run run = {settings, constants, coefficients, degree};
     const Samples samples = {layout, recorded, drawn, unsigned(stride), reports ? progress : nullptr};
     const Rows rows = {firsts, row_count, row_stride, claim};
-    const Schedule schedule = {intervals, starts, unsigned(last_output), unsigned(count), records, status, samples, rows,
-                               tallies, capacity};
+    const Schedule schedule = {intervals, starts, unsigned(last_output), unsigned(count), records, status, samples,
+                               rows, tallies, capacity};
     const Key key(seed);
     FOR_ITEMS(item) {
+        if (item == 0) status[SAVED + (launch + 1) % 3] = 0;
+        const int resumed = status[SAVED + (launch + 2) % 3];
         Path paths[WAYS];
-        bool busy[WAYS], some_wait = begun < count;
+        bool busy[WAYS], some_wait = peek(status + TAKEN) < count;
         DO_NOT_UNROLL for (int way = 0; way < WAYS; ++way) {
             Path& path = paths[way];
             if (item * WAYS + way < resumed) {
@@ -221,19 +243,20 @@ KERNEL run_paths(int first, int last, int rounds, int begun, int resumed, unsign
                 Mask idle = path.output == schedule.last_output;
                 // A loop, since paths may begin beyond their last level, or be wanted at time 0 alone.
                 for (; RARELY((some_wait || has_claim(path)) && any(idle)); idle = path.output == schedule.last_output) {
-                    Mask fresh = take_paths(rows, path, idle, status + TAKEN, begun, count, some_wait);
+                    Mask fresh = take_paths(rows, path, idle, status + TAKEN, count, some_wait);
                     if (!any(fresh)) break;
                     begin_paths(run, schedule, path, fresh, key, first_path);
                 }
                 some_run |= busy[way] = any(!idle);
             }
             if (RARELY(!any_in_warp(some_run))) break;
-            run_round(run, schedule, key, paths, busy);
+            if (some_run) run_round(run, schedule, key, paths, busy);
         }
         DO_NOT_UNROLL for (int way = 0; way < WAYS; ++way) {
             const Mask unfinished = paths[way].output != schedule.last_output;
             report_progress(samples, paths[way], unfinished, count);
-            if (any(unfinished) || has_claim(paths[way])) ((Path*)after)[advance(status + SAVED, 1)] = paths[way];
+            if (any(unfinished) || has_claim(paths[way]))
+                ((Path*)after)[advance(status + SAVED + launch % 3, 1)] = paths[way];
         }
     }
 }

@@ -1,40 +1,74 @@
-// x[j] = scale[j] x[j] + factor[j] x[j - STEP], in place along a line: one half of a factored tridiagonal solve.
-// STEP is 1 or -1, `scale` may be null, and the factor of the first element is not used.
+// A factored tridiagonal solve along a line, as two recurrences x[j] = scale[j] x[j] + factor[j] x[j - STEP].
+// The first has STEP 1 and no scale, the second STEP -1. The factor of each one's first element is not used.
 #pragma once
 #include "launch.h"
 
 #ifdef __CUDACC__
 
-// Each element is an affine map of the one before. The block composes a tile of them in a parallel scan,
-// reading and writing consecutive addresses, and carries the tile's last value to the next.
+constexpr int TILE = 2048;  // of a line in shared memory. That is 40 kB, which every card has
+
+// Each element is an affine map of the one before. A thread composes those of a run of neighbours, and the warps scan
+// the runs. `carry` is the value before the first, and the last is returned.
 template <int STEP>
-INLINE void recurrence(int length, const float* factor, const float* scale, double* x) {
-    __shared__ double slopes[2][MOST_THREADS], values[2][MOST_THREADS];
-    const int thread = threadIdx.x, threads = blockDim.x;
+INLINE double recurrence(int length, const float* factor, const float* scale, double* x, double carry) {
+    __shared__ double slopes[MOST_THREADS / WARP], values[MOST_THREADS / WARP];
+    const int lane = threadIdx.x % WARP, warp = threadIdx.x / WARP;
+    const int run = (length + blockDim.x - 1) / blockDim.x | 1;  // odd, so that no two threads meet in a bank
+    const int begin = threadIdx.x * run, end = begin + run < length ? begin + run : length;
+    auto place = [&](int n) { return STEP > 0 ? n : length - 1 - n; };
+    auto after = [&](int j, double before) { return (STEP > 0 ? x[j] : scale[j] * x[j]) + factor[j] * before; };
+    double slope = 1, value = 0;
+    for (int n = begin; n < end; ++n) value = after(place(n), value), slope *= factor[place(n)];
+    UNROLL for (int distance = 1; distance < WARP; distance *= 2) {
+        const double earlier_slope = from_lane_before(slope, distance), earlier = from_lane_before(value, distance);
+        if (lane >= distance) value += slope * earlier, slope *= earlier_slope;
+    }
+    if (lane == WARP - 1) slopes[warp] = slope, values[warp] = value;
+    slope = from_lane_before(slope, 1), value = from_lane_before(value, 1);
+    barrier();
+    for (int other = 0; other < warp; ++other) carry = values[other] + slopes[other] * carry;
+    if (lane) carry = value + slope * carry;
+    for (int n = begin; n < end; ++n) carry = x[place(n)] = after(place(n), carry);
+    barrier();
+    return x[place(length - 1)];
+}
+
+// The right side is source(j). A line of one tile reads global memory once, and a longer one passes through `line`.
+template <class Source>
+INLINE void solve_factored(int length, const float* forward, const float* pivot, const float* backward, double* line,
+                           Source source) {
+    __shared__ double x[TILE];
+    __shared__ float forwards[TILE], pivots[TILE], backwards[TILE];
+    const int last = (length - 1) / TILE * TILE;
+    auto load_for_the_way_back = [&](int first, int n) {
+        pivots[n] = pivot[first + n], backwards[n] = first + n < length - 1 ? backward[first + n] : 0;
+    };
     double carry = 0;
-    for (int tile = 0; tile < length; tile += threads) {
-        int n = tile + thread, j = STEP > 0 ? n : length - 1 - n, side = 0;
-        double slope = 0, value = 0;
-        if (n < length) slope = n > 0 ? factor[j] : 0, value = scale ? scale[j] * x[j] : x[j];
-        if (thread == 0) value += slope * carry;
-        for (int distance = 1;; distance *= 2, side ^= 1) {
-            slopes[side][thread] = slope, values[side][thread] = value;
-            barrier();
-            if (distance == threads) break;
-            if (thread >= distance) {
-                value += slope * values[side][thread - distance];
-                slope *= slopes[side][thread - distance];
-            }
+    for (int first = 0; first <= last; first += TILE) {
+        const int count = first < last ? TILE : length - last;
+        _Pragma("unroll 4") FOR_THREADS(n, 0, count) {
+            x[n] = source(first + n), forwards[n] = first + n > 0 ? forward[first + n] : 0;
+            if (first == last) load_for_the_way_back(first, n);
         }
-        if (n < length) x[j] = value;
-        carry = values[side][threads - 1];
+        barrier();
+        carry = recurrence<1>(count, forwards, nullptr, x, carry);
+        if (first < last) FOR_THREADS(n, 0, count) line[first + n] = x[n];
+        if (first < last) barrier();
+    }
+    carry = 0;
+    for (int first = last; first >= 0; first -= TILE) {
+        const int count = first < last ? TILE : length - last;
+        if (first < last) FOR_THREADS(n, 0, count) x[n] = line[first + n], load_for_the_way_back(first, n);
+        if (first < last) barrier();
+        carry = recurrence<-1>(count, backwards, pivots, x, carry);
+        FOR_THREADS(n, 0, count) line[first + n] = x[n];
         barrier();
     }
 }
 
 #else
 
-// The same scan, with a SIMD register for a tile.
+// A CPU scans a SIMD register at a time.
 #if defined(__AVX512F__)
 constexpr int TILE = 8;
 #elif defined(__AVX2__)
@@ -96,6 +130,14 @@ INLINE void recurrence(int length, const float* __restrict__ factor, const float
         j += STEP;
         carry = x[j] = x[j] * (scale ? scale[j] : 1) + factor[j] * carry;
     }
+}
+
+template <class Source>
+INLINE void solve_factored(int length, const float* forward, const float* pivot, const float* backward, double* line,
+                           Source source) {
+    FOR_THREADS(j, 0, length) line[j] = source(j);
+    recurrence<1>(length, forward, nullptr, line);
+    recurrence<-1>(length, backward, pivot, line);
 }
 
 #endif

@@ -24,9 +24,9 @@ INLINE unsigned row_with(const Rows& rows, unsigned index) {
 }
 
 // Give idle lanes their indices, and say which got one. `some_wait` becomes false when the counter has no more.
-INLINE Mask take_paths(const Rows& rows, Path& path, Mask idle, int* counter, int begun, int paths, bool& some_wait) {
+INLINE Mask take_paths(const Rows& rows, Path& path, Mask idle, int* counter, int paths, bool& some_wait) {
     if (!has_claim(path)) {
-        const int first = begun + advance(counter, rows.claim);
+        const int first = advance(counter, rows.claim);
         some_wait = first + rows.claim < paths;
         path.next = first;
         path.claimed = some_wait ? first + rows.claim : paths;
@@ -49,8 +49,8 @@ INLINE Mask take_paths(const Rows& rows, Path& path, Mask idle, int* counter, in
 
 INLINE bool has_claim(const Path&) { return false; }
 
-INLINE Mask take_paths(const Rows&, Path& path, Mask idle, int* counter, int begun, int paths, bool& some_wait) {
-    Word next = take_numbers(idle, counter) + unsigned(begun);
+INLINE Mask take_paths(const Rows&, Path& path, Mask idle, int* counter, int paths, bool& some_wait) {
+    Word next = take_numbers(idle, counter);
     Mask fresh = idle & (next < unsigned(paths));
     some_wait = !any(idle & !fresh);
     path.index = fresh ? next : path.index;

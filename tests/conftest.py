@@ -41,7 +41,7 @@ def work_clock(monkeypatch):
 @pytest.fixture
 def fresh_backends():
     """For tests that change what a backend would find."""
-    forget = backends._probe.cache_clear, backends._fall_back.cache_clear
+    forget = backends._probed.clear, backends._fall_back.cache_clear
     for clear in forget:
         clear()
     yield

@@ -8,14 +8,22 @@ from functools import cache
 from gpufk.base.errors import BackendError
 
 from .base import Backend, Module
-from .costs import SLIGHT, Workload
+from .costs import COMPILING, SLIGHT, STARTING, Card, Workload
 
-__all__ = ["Backend", "Module", "Workload", "compiled_on_host", "get", "on_host", "select"]
+__all__ = ["Backend", "Module", "Workload", "compiled_on_host", "get", "may_have_a_gpu", "on_host", "select"]
 
 
-@cache
+_probed: dict[str, Backend | str] = {}
+
+
 def _probe(name: str) -> Backend | str:
     """The backend, or why it cannot run."""
+    if name not in _probed:
+        _probed[name] = _started(name)
+    return _probed[name]
+
+
+def _started(name: str) -> Backend | str:
     try:
         if name == "cuda":
             from .cuda import CudaBackend
@@ -43,13 +51,23 @@ def select(name: str, workload: Workload = SLIGHT) -> Backend:
     """The named backend, or for "auto" the one that works and should be fastest under that load."""
     if name != "auto":
         return get(name)
-    for candidate in ("cuda", "cpu") if workload.seconds_on_gpu < workload.seconds_on_cpu else ("cpu", "cuda"):
-        if (candidate == "cpu" or _may_have_a_gpu()) and not isinstance(backend := _probe(candidate), str):
-            return backend
-    return _fall_back()
+    if may_have_a_gpu() and (_gains_from_a_gpu(workload) or not compiled_on_host()):
+        return gpu if isinstance(gpu := _probe("cuda"), Backend) else on_host()
+    return on_host()
 
 
-def _may_have_a_gpu() -> bool:
+def _gains_from_a_gpu(workload: Workload) -> bool:
+    """A GPU is started only if the best card would repay that. Once it has been, its own rates count, and no start."""
+    if "cuda" not in _probed:
+        from .cuda import cache_of_cupy
+
+        is_cached = any(cache_of_cupy().glob("*.cubin"))
+        if STARTING + COMPILING * (not is_cached) + workload.seconds_on(Card()) >= workload.seconds_on_cpu:
+            return False
+    return isinstance(gpu := _probe("cuda"), Backend) and workload.seconds_on(gpu.card) < workload.seconds_on_cpu
+
+
+def may_have_a_gpu() -> bool:
     """Whether NVIDIA's driver is there. Without it, importing CuPy would spend a second to find no GPU."""
     try:
         return "cupy" in sys.modules or bool(ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"))

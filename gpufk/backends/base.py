@@ -1,7 +1,7 @@
 """What every backend offers, with the host's way of doing it as the default."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Protocol
 
@@ -13,9 +13,11 @@ from gpufk.base import deadline
 from gpufk.base.errors import SolverError, TooLargeError
 
 from . import machine
+from .costs import Card
 
 Array = Any  # a NumPy or a CuPy array, as the backend has it
-_CHUNK = 4096  # of a long vector: small enough to stay in a core's cache while many rows pass over it
+CHUNK = 4096  # of a long vector: small enough to stay in a core's cache while many rows pass over it
+_FEW_WEIGHTS = 6
 _MOST_ENTRIES = 71_582_788  # SuperLU counts in 32 bits, and first asks for 30 times as many
 
 
@@ -31,6 +33,11 @@ class Module(Protocol):
         """Run a kernel on `count` blocks or items, each about `width` elements of work."""
 
 
+class Replay(Protocol):
+    def __call__(self, launches: Callable[[], None], /, *identity: Any) -> None:
+        """Call a function that only launches kernels. `identity` has all arrays and values that can change those."""
+
+
 class Backend:
     name: str
     xp: Any = np
@@ -38,6 +45,7 @@ class Backend:
     csr: Any = scipy.sparse.csr_array
     compiles = True
     on_host = True
+    card = Card()  # of a GPU
     _last_lu = (1, 0.0)  # its matrix's entries, and its seconds
 
     def module(self, file: str, prelude: str = "") -> Module:
@@ -98,19 +106,17 @@ class Backend:
         """Turn this backend's own failures into errors that name the fix."""
         yield
 
+    def replayer(self) -> Replay:
+        """The cheapest way to make the same launches again and again."""
+        return lambda launches, *_: launches()
+
     def products(self, basis: Array, vector: Array, out: Array) -> Array:
         """The inner product of each row of `basis` with `vector`. They stay on the device, so nothing waits."""
-        if vector.dtype.kind == "c":  # seen as pairs of real numbers, the basis is read in place and never copied
-            real, imaginary = (
-                self.products(basis.view(float), part.view(float), self.xp.empty(len(basis)))
-                for part in (vector, -1j * vector)
-            )
-            out[:] = real + 1j * imaginary
-            return out
-        chunks = -(-vector.size // _CHUNK)
-        partial = self.xp.empty((chunks, len(basis)))
-        self._vector_kernel("dot_products", chunks, basis, vector, partial)
-        return partial.sum(axis=0, out=out)
+        parts, vector = vector.itemsize // 8, vector.view(float)
+        partial = self.xp.empty((parts * len(basis), chunks := -(-vector.size // CHUNK)))
+        self._vector_kernel("dot_products", basis.view(float), parts, vector, partial)
+        self.module("vectors.cu").launch("sum_rows", len(partial), chunks, chunks, partial, out.view(float))
+        return out
 
     def dots(self, basis: Array, vector: Array) -> np.ndarray:
         """The inner product of each row of `basis` with `vector`, on the host."""
@@ -121,20 +127,31 @@ class Backend:
 
     def combine(self, weights: Any, basis: Array, vector: Array, keep: float = 1.0) -> None:
         """vector = keep × vector + weights · basis. The weights may be on the host or on the device."""
-        xp = self.xp
-        weights = weights if isinstance(weights, xp.ndarray) else self.to_device(weights)
-        real = xp.ascontiguousarray(weights.real, dtype=float)
-        chunks = -(-vector.view(float).size // _CHUNK)
-        self._vector_kernel("combine", chunks, basis.view(float), real, keep, vector.view(float))
-        if weights.dtype.kind == "c":
-            turned = xp.empty(vector.size, complex)
-            self.combine(weights.imag, basis, turned, keep=0)
-            turned *= 1j
-            vector += turned
+        if not isinstance(weights, self.xp.ndarray) or self.on_host:
+            weights = np.asarray(weights)
+            if len(weights) <= _FEW_WEIGHTS and weights.dtype.kind != "c":
+                few = [*weights.tolist(), *[0.0] * (_FEW_WEIGHTS - len(weights))]
+                return self._vector_kernel("combine_few", basis.view(float), *few, keep, vector.view(float))
+            weights = self.to_device(weights, np.result_type(weights, float))
+        parts, weights = weights.itemsize // 8, weights.view(float)
+        self._vector_kernel("combine", basis.view(float), parts, weights, False, weights, keep, vector.view(float))
 
-    def _vector_kernel(self, kernel: str, chunks: int, basis: Array, *arguments: Any) -> None:
+    def project_out(self, products: Array, squares: Array, basis: Array, vector: Array, scale: float) -> None:
+        """vector = scale × (vector − products / squares · basis), with all of them on the device."""
+        arguments = products.itemsize // 8, products.view(float), True, squares, scale, vector.view(float)
+        self._vector_kernel("combine", basis.view(float), *arguments)
+
+    def _vector_kernel(self, kernel: str, basis: Array, *arguments: Any) -> None:
         count, size = basis.shape
-        self.module("vectors.cu").launch(kernel, chunks, _CHUNK * count // 4, size, _CHUNK, count, basis, *arguments)
+        self.by_chunks(kernel, size, count, basis, *arguments, rows=count)
+
+    def by_chunks(self, kernel: str, size: int, *arguments: Any, rows: int = 1) -> None:
+        """Launch a kernel of vectors.cu on vectors of that size, of which it passes over some `rows`."""
+        self.module("vectors.cu").launch(kernel, -(-size // CHUNK), CHUNK * rows // 4, size, CHUNK, *arguments)
+
+    def is_finite(self, values: Array) -> bool:
+        """Whether all of a contiguous array is finite."""
+        return bool(np.isfinite(values).all())
 
     def moments(self, scores: Array) -> np.ndarray:
         """The mean along the last axis, and the sums of the second and the fourth powers about it, on the host."""

@@ -14,18 +14,10 @@ from gpufk.base import deadline
 from . import machine
 from .base import Backend, Module
 from .compiler import Compiler
-from .sources import INTERLEAVE, Signature, signatures, source_of
+from .sources import INTERLEAVE, NEEDED_WITH, Signature, signatures, source_of
 
 _LEAST_WORK_PER_SHARE = 4000  # elements
 _SHARES_PER_THREAD = 4  # so that a thread that falls behind holds up little
-# What a solve will ask for next is compiled at the same time, on another core.
-_NEEDED_WITH = {
-    "paths.cu": ("vectors.cu",),
-    "planes.cu": ("vectors.cu",),
-    "normals.cu": ("vectors.cu",),
-    "lines.cu": ("operator.cu", "vectors.cu"),
-    "operator.cu": ("lines.cu", "vectors.cu"),
-}
 _NO_BYTES = ctypes.c_char * 0
 
 
@@ -97,7 +89,7 @@ class CpuBackend(Backend):
 
     def module(self, file: str, prelude: str = "") -> Module:
         if (file, prelude) not in self._modules:
-            wanted = [(file, prelude), *((other, "") for other in _NEEDED_WITH.get(file, ()))]
+            wanted = [(file, prelude), *((other, "") for other in NEEDED_WITH.get(file, ()))]
             with deadline.paused(), ThreadPoolExecutor(machine.cores()) as pool:
                 list(pool.map(self._build, wanted))
         return self._modules[file, prelude]

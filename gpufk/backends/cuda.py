@@ -1,7 +1,9 @@
 """The kernels compiled by NVRTC and launched through CuPy, on the current device."""
 
 import os
+import sys
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -9,11 +11,14 @@ from typing import Any
 import numpy as np
 
 from gpufk.base import deadline
+from gpufk.base.caching import cached_property
 from gpufk.base.errors import BackendError, TooLargeError
 
-from .base import Array, Backend, Module
+from .base import Array, Backend, Module, Replay
+from .costs import Card
+from .graphs import Graphs
 from .kernel_cache import is_writable_directory, temporary_cache
-from .sources import signatures, source_of
+from .sources import NEEDED_WITH, signatures, source_of
 
 OPTIONS = ("--std=c++17",)  # CuPy adds more, and NVRTC up to 12.8 refuses an option that comes twice
 WARP = 32
@@ -53,9 +58,15 @@ def explain(error: BaseException) -> str:
     return f"{fix} ({text[:500]})"
 
 
+def cache_of_cupy() -> Path:
+    return Path(os.environ.get("CUPY_CACHE_DIR", os.path.expanduser("~/.cupy/kernel_cache")))
+
+
 def import_cupy() -> Any:
     """Import CuPy with a cache that it can write, since it fails without one, as in a read-only container."""
-    if not is_writable_directory(Path(os.environ.get("CUPY_CACHE_DIR", os.path.expanduser("~/.cupy/kernel_cache")))):
+    if "cupy" not in sys.modules:  # each of CUB's reductions takes 3 s to compile, and again at larger sizes
+        os.environ.setdefault("CUPY_ACCELERATORS", "")
+    if not is_writable_directory(cache_of_cupy()):
         os.environ["CUPY_CACHE_IN_MEMORY"] = "1"
         try:
             os.environ["CUPY_CACHE_DIR"] = str(temporary_cache())
@@ -79,14 +90,11 @@ def visible_devices() -> list[str]:
 class CudaModule:
     def __init__(self, cupy: Any, source: str) -> None:
         self._cupy = cupy
-        self._module = cupy.RawModule(code=source, options=OPTIONS)
         self._signatures = signatures(source)
-        self._kernels: dict[str, Any] = {}
+        self._module = cupy.RawModule(code=source, options=OPTIONS)
+        self._kernels = {kernel: self._module.get_function(kernel) for kernel in self._signatures}
 
     def launch(self, kernel: str, count: int, width: int, *arguments: Any) -> None:
-        if kernel not in self._kernels:
-            with deadline.paused():
-                self._kernels[kernel] = self._module.get_function(kernel)
         signature = self._signatures[kernel]
         values: list[Any] = [np.int32(0), np.int32(count)]
         for parameter, argument in zip(signature.parameters, arguments, strict=True):
@@ -113,31 +121,65 @@ class CudaBackend(Backend):
     def __init__(self) -> None:
         self._modules: dict[tuple[int, str, str], CudaModule] = {}
         try:
-            cupy = import_cupy()
-            import cupyx.scipy.sparse
-            import cupyx.scipy.sparse.linalg
-
+            self.xp = cupy = import_cupy()
             if tuple(int(part) for part in cupy.__version__.split(".")[:2]) < (14, 1):
                 raise BackendError(f"CuPy {cupy.__version__} is older than 14.1: {_INSTALL}")
-            self.xp, self.sparse, self.csr = cupy, cupyx.scipy.sparse, cupyx.scipy.sparse.csr_matrix
+            self.card = self._card()
             self._try_out()
         except BackendError:
             raise
         except Exception as error:  # CuPy's failures share no narrower class
             raise BackendError(explain(error)) from error
 
+    def _card(self) -> Card:
+        runtime = self.xp.cuda.runtime
+        names = "MultiProcessorCount", "ClockRate", "SingleToDoublePrecisionPerfRatio", "MemoryClockRate"
+        count, kilohertz, ratio, of_memory, bits = (
+            runtime.deviceGetAttribute(getattr(runtime, f"cudaDevAttr{name}"), runtime.getDevice())
+            for name in (*names, "GlobalMemoryBusWidth")
+        )
+        return Card(count * kilohertz * 1e3, max(ratio, 1), of_memory * 1e3 * bits / 4 or Card().bandwidth / 10)
+
     def _try_out(self) -> None:
-        """Counting devices proves little: compile, launch, multiply by a sparse matrix and copy back."""
-        diagonal = self.to_device([0, 1], np.int32)
-        matrix = self.csr((self.to_device([3.0, 4.0]), (diagonal, diagonal)), shape=(2, 2))
-        if self.norm(matrix @ self.xp.ones(2)) != 5:
+        """Counting devices proves little: compile, launch and copy back. Every solve needs these kernels anyway."""
+        if self.norm(self.to_device([3.0, 4.0])) != 5:
             raise BackendError("a trial kernel gave a wrong answer: please report it with the output of gpufk check")
 
+    @cached_property
+    def sparse(self) -> Any:
+        """CuPy's sparse matrices, which take a second to import, and which most work does not need."""
+        try:
+            import cupyx.scipy.sparse
+            import cupyx.scipy.sparse.linalg
+        except ImportError as error:
+            raise BackendError(explain(error)) from error
+        return cupyx.scipy.sparse
+
+    @property
+    def csr(self) -> Any:
+        return self.sparse.csr_matrix
+
     def module(self, file: str, prelude: str = "") -> Module:
-        key = self.xp.cuda.runtime.getDevice(), file, prelude
-        if key not in self._modules:
-            self._modules[key] = CudaModule(self.xp, source_of(file, prelude))
+        device = self.xp.cuda.runtime.getDevice()
+
+        def build(key: tuple[int, str, str]) -> None:
+            if key not in self._modules:
+                with self.xp.cuda.Device(device):  # each thread has a current device of its own
+                    self._modules[key] = CudaModule(self.xp, source_of(*key[1:]))
+
+        if (key := (device, file, prelude)) not in self._modules:
+            with deadline.paused(), ThreadPoolExecutor() as pool:
+                list(pool.map(build, [key, *((device, other, "") for other in NEEDED_WITH.get(file, ()))]))
         return self._modules[key]
+
+    def replayer(self) -> Replay:
+        return Graphs(self.xp)
+
+    def is_finite(self, values: Array) -> bool:
+        """CuPy's own test would compile two kernels. Zero times a number is zero only if that is finite."""
+        flat = values.reshape(1, -1)
+        self.combine([0.0], flat, zeros := self.xp.empty(values.size), keep=0)
+        return self.norm(zeros) == 0
 
     def to_host(self, array: Array) -> np.ndarray:
         return self.xp.asnumpy(array)

@@ -2,13 +2,16 @@
 
 from typing import Any
 
-from . import reference
+from . import reference, reference_lines
 from .base import Backend, Module
 
 
 class _ReferenceKernels:
+    def __init__(self, file: str) -> None:
+        self._references = reference_lines if file == "lines.cu" else reference
+
     def launch(self, kernel: str, count: int, width: int, *arguments: Any) -> None:
-        getattr(reference, kernel)(*arguments)
+        getattr(self._references, kernel)(*arguments)
 
 
 class NumpyBackend(Backend):
@@ -16,4 +19,4 @@ class NumpyBackend(Backend):
     compiles = False
 
     def module(self, file: str, prelude: str = "") -> Module:
-        return _ReferenceKernels()
+        return _ReferenceKernels(file)

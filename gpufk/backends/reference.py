@@ -1,26 +1,84 @@
-"""NumPy references of the kernels in vectors.cu, operator.cu, lines.cu and planes.cu, with the same names and
-arguments.
-"""
+"""NumPy references of the kernels in vectors.cu, operator.cu and planes.cu, with the same names and arguments."""
+
+import math
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
-from scipy.linalg.lapack import dtbtrs
-from scipy.sparse import csc_array, csr_array, eye_array
+from scipy.sparse import csc_array, eye_array
 from scipy.sparse.linalg import spsolve_triangular
 
 _PAD = 2
-_LOWER, _PIVOT, _UPPER, _WEST, _EAST, _FACTORS = range(6)
-_SOUTH, _NORTH, _LIVE, _PINNED, _SMEARING = 0, 4, 8, 9, 10
 
 
-def dot_products(size: int, chunk: int, count: int, basis: ndarray, vector: ndarray, partial: ndarray) -> None:
+def _with_parts(array: ndarray, parts: int) -> ndarray:
+    return array.view(complex if parts == 2 else float)
+
+
+def dot_products(
+    size: int, chunk: int, count: int, basis: ndarray, parts: int, vector: ndarray, partial: ndarray
+) -> None:
+    # BLAS would sum in an order that depends on its threads.
+    products = np.einsum("kn,n->k", _with_parts(basis, parts), _with_parts(vector, parts).conj()).conj()
     partial[:] = 0
-    partial[0] = np.einsum("kn,n->k", basis, vector)  # BLAS would sum in an order that depends on its threads
+    partial[:, 0] = products.view(float)
 
 
-def combine(size: int, chunk: int, count: int, basis: ndarray, weights: ndarray, keep: float, vector: ndarray) -> None:
+def sum_rows(length: int, rows: ndarray, sums: ndarray) -> None:
+    sums[:] = rows.sum(axis=1)
+
+
+def combine(
+    size: int, chunk: int, count: int, basis: ndarray, parts: int, weights: ndarray, divides: int, divisors: ndarray,
+    keep: float, vector: ndarray,
+) -> None:  # fmt: skip
+    weights, basis, vector = (_with_parts(array, parts) for array in (weights, basis, vector))
+    if divides:
+        weights = weights / -np.where(divisors[:count], divisors[:count], np.inf) * keep
     total = np.einsum("k,kn->n", weights, basis)
     vector[:] = keep * vector + total if keep else total
+
+
+def combine_few(size: int, chunk: int, count: int, basis: ndarray, *others: Any) -> None:
+    *weights, keep, vector = others
+    combine(size, chunk, count, basis, 1, np.array(weights[:count], float), 0, vector, keep, vector)
+
+
+def split_parts(size: int, chunk: int, vector: ndarray, parts: ndarray) -> None:
+    parts[:] = vector.reshape(-1, 2).T
+
+
+def join_parts(
+    size: int, chunk: int, parts: ndarray, twist: float, mask: ndarray, vector: ndarray, out: ndarray
+) -> None:
+    out.view(complex)[:] = parts[0] + 1j * (parts[1] + twist * mask * vector.view(complex))
+
+
+def add_change(size: int, chunk: int, progress: ndarray, change: ndarray, solution: ndarray, squares: ndarray) -> None:
+    if progress[0] == 0:
+        solution += change
+        squares[:2] = 0
+        squares[:2, 0] = [np.einsum("n,n", vector, vector) for vector in (change, solution)]
+
+
+def form_residual(size: int, chunk: int, rhs: ndarray, residual: ndarray, squares: ndarray) -> None:
+    residual[:] = rhs - residual
+    squares[2] = 0
+    squares[2, 0] = np.einsum("n,n", residual, residual)
+
+
+def judge_iteration(
+    chunks: int, squares: ndarray, most_change: float, most_residual: float, most_ratio: float, progress: ndarray
+) -> None:
+    (status, iterations, last_change), (change, solution, residual) = progress.tolist(), squares.sum(axis=1).tolist()
+    if status == 0:
+        gains = not iterations or change < most_ratio * last_change
+        status = 3 if change <= most_change * solution else 1 if residual <= most_residual * solution else 2 * (not gains)
+        progress[:] = status if math.isfinite(solution) else 2, iterations + 1, change
+
+
+def clear_places(places: ndarray, parts: int, vector: ndarray) -> None:
+    vector.reshape(-1, parts)[places] = 0
 
 
 def moments(length: int, scores: ndarray, means: ndarray, squares: ndarray, fourths: ndarray) -> None:
@@ -92,116 +150,3 @@ def solve_planes(
             triangle = csc_array(entries, (length, length)) + eye_array(length, format="csc")
             x = spsolve_triangular(triangle, x, lower=not half, overwrite_A=True, unit_diagonal=True)
         out[targets[columns].reshape(length, -1)] = after[first : first + length, None] * x
-
-
-def factor_lines(
-    lines: int, length: int, shift: float,
-    velocity: ndarray, velocity_stride: int, acceleration: ndarray, acceleration_stride: int, spring: ndarray,
-    diffusion: float, fine_lines: ndarray, inverse_gaps: ndarray, tables: ndarray, factors: ndarray,
-) -> None:  # fmt: skip
-    def table(row: int) -> ndarray:
-        return _by_line(tables[:, row], lines)
-
-    v = (velocity[fine_lines] if velocity_stride else velocity) * table(_LIVE)
-    a = (acceleration[fine_lines] if acceleration_stride else acceleration) + spring[fine_lines, None]
-    west = np.maximum(-v, 0) * inverse_gaps[:-1, None]
-    east = np.maximum(v, 0) * inverse_gaps[1:, None]
-    spreading = np.maximum(diffusion - np.abs(a) * table(_SMEARING), 0)
-    south, north = (
-        a * np.where(a > 0, table(side), table(side + 1)) + spreading * table(side + 2) + table(side + 3)
-        for side in (_SOUTH, _NORTH)
-    )
-    diagonal = shift * table(_LIVE) + table(_PINNED) + west + east + south + north
-    pivot, upper = np.zeros(lines), np.zeros(lines)
-    for j in range(length):
-        factors[_LOWER, :, j] = south[:, j] * pivot
-        pivot = 1 / (diagonal[:, j] - south[:, j] * upper)
-        upper = north[:, j] * pivot
-        factors[_PIVOT, :, j], factors[_UPPER, :, j] = pivot, upper
-    factors[_WEST], factors[_EAST] = west, east
-
-
-def _pull(factors: ndarray, transposed: int, u: ndarray, rows: ndarray, weight_rows: ndarray, sides: tuple) -> ndarray:
-    total = np.zeros((len(rows), u.shape[1]))
-    for side in sides:
-        inside = (rows + side >= 0) & (rows + side < len(u))
-        if transposed:
-            weights = factors[_EAST if side < 0 else _WEST, weight_rows[inside] + side]
-        else:
-            weights = factors[_WEST if side < 0 else _EAST, weight_rows[inside]]
-        total[inside] += weights * u[rows[inside] + side]
-    return total
-
-
-def _solve_lines(
-    factors: ndarray, transposed: int, ties: tuple, rows: ndarray, sides: tuple, rhs: ndarray, u: ndarray
-) -> None:
-    lines, length = factors.shape[1:]
-    u = u.reshape(lines, length)
-    x = rhs.reshape(lines, length)[rows] + _pull(factors, transposed, u, rows, rows, sides)
-
-    def apply_ties() -> None:
-        for wall, line in enumerate((0, lines - 1)):
-            for n in np.flatnonzero(rows == line):
-                x[n] += (csr_array(ties, shape=(2 * length, length)) @ x[n])[wall * length : (wall + 1) * length]
-
-    def recurrence(factor: int) -> ndarray:
-        """All lines as one unit bidiagonal system: the factors that would join them are zero."""
-        band = np.zeros((2, x.size), order="F")
-        band[int(factor == _LOWER)] = -np.roll(factors[factor, rows].ravel(), -1 if factor == _LOWER else 1)
-        uplo = "L" if factor == _LOWER else "U"
-        trans = "T" if transposed else "N"
-        return dtbtrs(band, x.reshape(-1, 1), uplo=uplo, trans=trans, diag="U")[0].reshape(x.shape)
-
-    if transposed:
-        apply_ties()
-    x = recurrence(_UPPER if transposed else _LOWER) * factors[_PIVOT, rows]
-    x = recurrence(_LOWER if transposed else _UPPER)
-    if not transposed:
-        apply_ties()
-    u[rows] = x
-
-
-def sweep_lines(
-    lines: int, length: int, transposed: int, factors: ndarray, starts: ndarray, columns: ndarray, values: ndarray,
-    stage: int, rhs: ndarray, u: ndarray,
-) -> None:  # fmt: skip
-    lower = range(lines // 2)
-    middle = [lines // 2]
-    upper = range(lines - 1, lines // 2, -1)
-    inward = [(lower, (-1,)), (upper, (1,))]
-    outward = [([*reversed(lower), *reversed(upper)], (-1, 1))]
-    for order, sides in (inward, [(middle, (-1, 1))], outward)[stage]:
-        for line in order:
-            _solve_lines(factors, transposed, (values, columns, starts), np.array([line]), sides, rhs, u)
-
-
-def v_cycle(
-    levels: int, firsts: ndarray, length: int, transposed: int, factors: ndarray, starts: ndarray, columns: ndarray,
-    values: ndarray, last_sweeps: int, rhs: ndarray, u: ndarray, work: ndarray, counters: ndarray,
-) -> None:  # fmt: skip
-    def cycle(levels: list[ndarray], rhs: ndarray, u: ndarray) -> ndarray:
-        def relax(turns: range) -> None:
-            for turn in turns:
-                rows = np.arange(turn % 2, len(u), 2)
-                sides = (-1, 1) if turn else ()
-                _solve_lines(levels[0], transposed, (values, columns, starts), rows, sides, rhs, u)
-
-        if len(levels) == 1:
-            relax(range(last_sweeps))
-            return u
-        fine, coarse = levels[:2]
-        even = np.arange(0, len(u), 2)
-        relax(range(2))
-        residual = np.zeros(coarse.shape[1:])
-        weights, weight_rows = (fine, even) if transposed else (coarse, even // 2)
-        residual[: len(even)] = _pull(weights, transposed, u, even, weight_rows, (-1, 1))
-        change = cycle(levels[1:], residual, np.empty_like(residual))[: len(even)]
-        if transposed:
-            change *= coarse[_WEST:, : len(even)].sum(axis=0) / (fine[_WEST:, ::2].sum(axis=0) + 1e-30)
-        u[::2] += change
-        relax(range(1, 4))
-        return u
-
-    parts = np.split(factors, _FACTORS * length * firsts[1:-1])
-    cycle([part.reshape(_FACTORS, -1, length) for part in parts], rhs, u.reshape(-1, length))

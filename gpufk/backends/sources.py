@@ -12,6 +12,14 @@ _PACKAGE = Path(__file__).parent.parent
 # A wheel carries the kernels inside the package; a checkout has them beside it.
 DIRECTORY = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent / "kernels"
 INTERLEAVE = "// interleave"  # in a prelude: a CPU's compiler should mix the independent chains of arithmetic
+# What a solve will ask for next is compiled at the same time, on another core.
+NEEDED_WITH = {
+    "paths.cu": ("vectors.cu",),
+    "planes.cu": ("vectors.cu",),
+    "normals.cu": ("vectors.cu",),
+    "lines.cu": ("operator.cu", "vectors.cu"),
+    "operator.cu": ("lines.cu", "vectors.cu"),
+}
 _TYPES = {
     "int": np.int32,
     "long long": np.int64,
@@ -69,7 +77,7 @@ def signatures(source: str) -> dict[str, Signature]:
     for name, declared, body in re.findall(r"^KERNEL (\w+)\(([^)]*)\) \{(.*?)^\}", source, re.MULTILINE | re.DOTALL):
         parameters = []
         for declaration in declared.split(",")[2:]:
-            *words, parameter = declaration.replace("const ", "").replace("*", "").split()
+            *words, parameter = declaration.replace("const ", "").replace("__restrict__", "").replace("*", "").split()
             dtype = np.dtype(types[" ".join(words)])
             parameters.append(Parameter(parameter, dtype, "*" in declaration, declaration.strip()))
         by_kernel[name] = Signature(tuple(parameters), "FOR_ITEMS" in body)

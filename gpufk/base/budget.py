@@ -47,6 +47,7 @@ class Budget:
     # A launch lasts some tens of milliseconds, well inside a display's watchdog, and Ctrl-C is heard between launches.
     rounds_on_a_cpu: int = 2**15  # shared between the groups of paths that one thread interleaves
     threads_on_a_gpu: int = 2**17
+    threads_left_unpacked: int = 2**13
     least_rounds_a_thread: int = 2
     most_rounds_a_thread: int = 2**12
 

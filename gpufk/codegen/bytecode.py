@@ -48,8 +48,8 @@ class _Assembler:
             self._free += [self._held.pop(name) for name in sorted(spent)]
             self._free += [place for place, operand in zip(places, operands, strict=True) if operand.is_number]
             if isinstance(result, str):
-                self._held[result] = result = self._new_register()
-            self._emit(operation, result, *places)
+                self._held[result] = self._new_register()
+            self._emit(operation, self._held.get(result, result), *places)
 
     @staticmethod
     def _steps(routine: Routine) -> Iterator[tuple[str, Any, tuple[Node, ...]]]:
@@ -90,7 +90,7 @@ class _Assembler:
 
 
 class ArrayFunction:
-    """A `Routine.function` with no branch and no call, whose inputs and outputs are rows with a column for each lane."""
+    """A `Routine.function` with no branch and no call, whose inputs and outputs are rows of lanes."""
 
     def __init__(self, routine: Routine) -> None:
         self._inputs, self._outputs = len(routine.inputs), len(routine.outputs)
@@ -109,8 +109,8 @@ class ArrayFunction:
         lanes = block.shape[1]
         if self._kernel is None:
             with np.errstate(all="ignore"):
-                outputs = self._interpreter({f"in[{n}]": row for n, row in enumerate([*block, *others])})
-            return np.array([np.broadcast_to(row, lanes) for row in outputs.values()], float).reshape(-1, lanes)
+                by_name = self._interpreter({f"in[{n}]": row for n, row in enumerate([*block, *others])})
+            return np.array([np.broadcast_to(row, lanes) for row in by_name.values()], float).reshape(-1, lanes)
         tiles = -(-lanes // _TILE)
         if tiles not in self._room:
             self._room[tiles] = [_aligned(rows, tiles * _TILE) for rows in (self._inputs, self._registers)]

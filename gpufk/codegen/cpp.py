@@ -66,6 +66,12 @@ class Printer:
         body.compute_outputs(routine)
         return [*stages, body.statements], members
 
+    def without_branches(self, routine: Routine) -> list[str]:
+        """The statements of a routine of one stage that takes no rare branch, and sets `is_rare` if it should have."""
+        body = _Body(self, {}, takes_branches=False)
+        body.compute_outputs(routine)
+        return body.statements
+
     def number(self, node: Node) -> str:
         if not node.name and math.isfinite(node.value):
             return f"splat({node.value!r})"
@@ -91,8 +97,8 @@ def _type_of(line: Line) -> str:
 class _Body:
     """The statements of one function. `texts` has the C++ of each variable that is not known by its own name."""
 
-    def __init__(self, printer: Printer, texts: dict[str, str]) -> None:
-        self.printer = printer
+    def __init__(self, printer: Printer, texts: dict[str, str], takes_branches: bool = True) -> None:
+        self.printer, self._takes_branches = printer, takes_branches
         self.texts = dict(texts)
         self.statements: list[str] = []
 
@@ -133,6 +139,8 @@ class _Body:
     def _branch(self, line: Line, branch: Branch) -> None:
         trigger, condition, *otherwise = map(self._text, line.operands)
         self.statements += [f"Real {name} = {value};" for name, value in zip(line.results, otherwise, strict=True)]
+        if not self._takes_branches:
+            return self.statements.append(f"is_rare |= any({trigger});")
         self.statements.append(f"if (RARELY(any({trigger}))) {{")
         self.compute(branch.lines)
         for name, value in zip(line.results, branch.values, strict=True):

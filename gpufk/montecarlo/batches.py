@@ -36,19 +36,23 @@ from .tally import Tally
 PATHS_ALL_ALIKE = 2  # enough where nothing is random
 _STEPS_PER_BATCH = 8e6  # some tens of milliseconds on a core
 _LAUNCHES_ON_GPU = 100
+_COST_OF_AN_ADAPTIVE_STEP = 2  # in fixed ones, on either machine
 _BATCHES_PER_TASK = 8
 _MOST_PATHS = {"cpu": 2**15, "numpy": 2**14, "cuda": 2**20}
-_MOST_NUMBERS = {"cpu": 2**21, "numpy": 2**22, "cuda": 2**25}  # in a batch's records and scores
+_MOST_NUMBERS = {"cpu": 2**21, "numpy": 2**22, "cuda": 2**27}  # in a batch's records and scores
 
 
 def choose_backend(name: str, program: Program, paths: int) -> Backend:
-    backend = backends.select(name, _workload(program, paths))
+    backend = backends.select(name, workload_of(program, paths))
     _require_its_precision(program, backend.name)
     return backend
 
 
-def _workload(program: Program, paths: int) -> Workload:
-    return Workload(_LAUNCHES_ON_GPU, links=program.work_per_path, path_steps=paths * program.work_per_path)
+def workload_of(program: Program, paths: float, steps: float = 0.0) -> Workload:
+    """That of some paths, with the `steps` that each was measured to take, or else with a low estimate."""
+    variant = program.variant
+    work = (steps or program.steps_per_path) * variant.weight * (1 if variant.fixed else _COST_OF_AN_ADAPTIVE_STEP)
+    return Workload(_LAUNCHES_ON_GPU, links=work, path_steps=paths * work, is_single=variant.single)
 
 
 def _require_its_precision(program: Program, backend: str) -> None:
@@ -94,6 +98,9 @@ class Work(Protocol):
     @property
     def paths(self) -> int: ...
 
+    @property
+    def workload(self) -> Workload: ...
+
     def batches(self, backend: str) -> Batches: ...
 
     def tallier(self, backend: Backend, heartbeat: Callable[[], None]) -> Callable[[int], Tally]: ...
@@ -107,6 +114,11 @@ class Run:
     paths: int
     overrun: float = 1.0  # how many times more steps a path takes than its program shows
     largest_batch: float = math.inf  # on a CPU
+    measured_steps: float = 0.0  # of a path
+
+    @property
+    def workload(self) -> Workload:
+        return workload_of(self.program, self.paths, self.measured_steps)
 
     @property
     def is_exact(self) -> bool:
@@ -222,9 +234,8 @@ def _task(run: Work, backend: str, numbers: range) -> list[Tally]:
     return list(_here(run, backends.get(backend), numbers))
 
 
-def backend_of_all(program: Program, paths: int, name: str, context: Context) -> str:
-    choose = partial(backends.select, name, _workload(program, paths))
-    chosen = common_backend(choose, context.client, context.patience)
+def backend_of_all(program: Program, workload: Workload, name: str, context: Context) -> str:
+    chosen = common_backend(partial(backends.select, name, workload), context.client, context.patience)
     _require_its_precision(program, chosen)
     return chosen
 
@@ -246,7 +257,7 @@ def tallies_of(run: Work, backend: str, numbers: range, context: Context) -> Gen
 
 def tally_all(run: Work, backend_name: str, context: Context, report: Callable[[Tally], None] | None) -> Sample:
     """All paths, or those that there was time for. `report` gets the tally so far; a run without it is a check."""
-    name = backend_of_all(run.program, run.paths, backend_name, context)
+    name = backend_of_all(run.program, run.workload, backend_name, context)
     program = run.program
     batches = run.batches(name)
     key = "paths", name, len(batches), batches.blocks, program.seed, program.fingerprint

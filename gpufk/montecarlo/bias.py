@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from gpufk import backends
 from gpufk.analysis.pilot import PilotRun
 from gpufk.base import deadline
 from gpufk.base.errors import NotFinite
@@ -147,11 +148,16 @@ class PlainSampler(Sampler[CheckedSample]):
         """A stiff force or a late exit takes far more steps than the plan shows, which would make batches too long."""
         may_be_stiff = self.variant.dynamics.is_nonlinear or self.variant.weight > 1
         is_open = self.variant.exits or (not self.variant.fixed and may_be_stiff)
-        if not is_open or run.paths < _LEAST_FOR_A_TRIAL or self.method.backend == "numpy":
+        if run.paths < _LEAST_FOR_A_TRIAL or self.method.backend == "numpy":
+            return run
+        # So do events, which decides whether a GPU pays, unless even the low estimate says so.
+        may_gain = self.method.backend == "auto" and self.variant.has_events and backends.may_have_a_gpu()
+        if not is_open and not (may_gain and backends.select("auto", run.workload).on_host):
             return run
         unsaved = replace(self.context, checkpoint=Checkpoint())
         steps = tally_all(replace(run, paths=_LEAST_CHECKING_PATHS), self.method.backend, unsaved, None).steps
-        return replace(run, overrun=8.0 ** math.floor(math.log(max(steps / max(run.program.steps_per_path, 1), 1), 8)))
+        overrun = 8.0 ** math.floor(math.log(max(steps / max(run.program.steps_per_path, 1), 1), 8))
+        return replace(run, overrun=overrun if is_open else 1.0, measured_steps=steps)
 
     def _measured(self, checked: CheckedSample, before: CheckedSample | None, effort: float) -> CheckedSample:
         refinement = checked.refinement

@@ -73,7 +73,7 @@ def _gaussian_rates(planner: Planner, quantity: Damage, node: Node) -> Callable[
         values, rates = (records.value(functional, spread) for functional in functionals[:2])
         mean = values.mean(axis=0).mean(axis=-1, keepdims=True)
         close = [records.value(functional, burst) for functional in functionals]
-        close[0] -= mean
+        close[0] = close[0] - mean
         m0, m2, m4 = (*((samples**2).mean(axis=0) for samples in close), 0 * mean + 0 * close[0][0])[:3]
         flat = close[0].reshape(len(burst), -1)
         m1 = (flat * xp.matmul(records.backend.to_device(form), flat)).sum(axis=0).reshape(m0.shape)

@@ -16,7 +16,10 @@ from .rainflow import StackOverflow
 from .runner import PathRunner
 from .source import prelude
 
-_ROUNDS_ON_GPU = 2**23  # shared between the threads of a launch
+_SECONDS_A_LAUNCH = 0.01  # at a card's rate of fixed steps. Adaptive ones take about twice that
+_FIRST_QUEUE, _LONGEST_QUEUE = 8, 64  # launches between two waits
+_LAUNCHES_BETWEEN_HEARTBEATS = 16  # of the longest kind, so that Ctrl-C is heard within half a second
+_ALL_ROUNDS = 2**30
 _MOST_BYTES = 2**29  # of the paths in a launch, which are large for a Structure
 _ALIGNMENT = 64  # bytes of the widest SIMD register
 _WORK_OF_AN_ITEM = 10**6
@@ -69,27 +72,32 @@ class KernelPaths(PathRunner):
         samples = *self.samples, drawn, drawn.shape[1], int(bool(blocks)), progress
         rows = self.sizes if firsts is None else backend.to_device(firsts, np.int32), *self.rows, self._claim(firsts)
         before, after = (self._storage_for(self._items(paths)) for _ in range(2))
-        begun, resumed, thread_rounds = 0, 0, 0
-        while resumed or begun < paths:
+        status = xp.zeros(6, np.int32)
+        launches, unfinished, queue, thread_rounds = 0, paths, _FIRST_QUEUE, 0
+        while unfinished:
             heartbeat()
-            items = self._items(resumed + paths - begun)
-            status = xp.zeros(4, np.int32)
-            rounds = self._rounds(items, age=thread_rounds / max(begun, 1))
-            rounds = min(rounds, blocks.steps_ahead // STEPS_PER_ROUND) if blocks else rounds
-            self.kernels.launch(
-                "run_paths", items, _WORK_OF_AN_ITEM, rounds, begun, resumed, program.seed, first_path, paths,
-                *self.tables, starts, program.outputs - 1, *samples, *rows, program.variant.tallies, capacity, before,
-                after, records, status,
-            )  # fmt: skip
-            taken, resumed, out_of_time, has_overflowed = backend.to_host(status).tolist()
+            items, most = self._items(unfinished), self._most_rounds(self._items(unfinished))
+            most = min(most, blocks.steps_ahead // STEPS_PER_ROUND) if blocks else most
+            queued = 0
+            # The host has to refill blocks, and a launch on a CPU is over when it returns.
+            for _ in range(1 if blocks or backend.on_host or self._is_all_in_one(items) else queue):
+                rounds = min(most, self._rounds(paths, items, thread_rounds))
+                self.kernels.launch(
+                    "run_paths", items, _WORK_OF_AN_ITEM, launches, rounds, program.seed, first_path, paths,
+                    *self.tables, starts, program.outputs - 1, *samples, *rows, program.variant.tallies, capacity,
+                    before, after, records, status,
+                )  # fmt: skip
+                before, after, launches, thread_rounds = after, before, launches + 1, thread_rounds + rounds
+                if (queued := queued + rounds) >= _LAUNCHES_BETWEEN_HEARTBEATS * most:
+                    break
+            taken, out_of_time, has_overflowed, *saved = backend.to_host(status).tolist()
             if out_of_time and program.variant.exits:
                 raise exit_too_late()
             if has_overflowed:
                 raise StackOverflow
             if blocks:
                 blocks.keep_ahead_of(backend.to_host(progress).view(np.uint32)[program.variant.spectra])
-            begun, before, after = min(begun + taken, paths), after, before
-            thread_rounds += rounds * min(paths, self.budget.threads_on_a_gpu)
+            unfinished, queue = saved[(launches - 1) % 3] + max(paths - taken, 0), min(2 * queue, _LONGEST_QUEUE)
 
     def _claim(self, firsts: np.ndarray | None) -> int:
         """How many paths a group of lanes takes at a time: a whole point's if they are few, since it waits between."""
@@ -103,12 +111,26 @@ class KernelPaths(PathRunner):
             return machine.threads()  # batches that run side by side have one each
         return -(-min(unfinished, self.budget.threads_on_a_gpu, _MOST_BYTES // self.path_bytes) // WARP) * WARP
 
-    def _rounds(self, items: int, age: float) -> int:
-        weight = self.program.variant.weight
+    def _most_rounds(self, items: int) -> int:
+        """Of a launch, which must be short enough for a display's watchdog."""
+        variant = self.program.variant
         if self.backend.on_host:
-            return max(1, self.budget.rounds_on_a_cpu // (weight * self.ways))
-        most = min(_ROUNDS_ON_GPU // items, self.budget.most_rounds_a_thread) // weight
-        return max(1, min(most, max(self.budget.least_rounds_a_thread, int(_SHARE_OF_AGE * age))))
+            return max(1, self.budget.rounds_on_a_cpu // (variant.weight * self.ways))
+        of_all = int(_SECONDS_A_LAUNCH * self.backend.card.steps(variant.single)) // STEPS_PER_ROUND
+        return max(1, min(of_all // items, self.budget.most_rounds_a_thread) // variant.weight)
+
+    def _is_all_in_one(self, items: int) -> bool:
+        """Whether there are so few warps that each has a scheduler to itself, and packing them would gain nothing."""
+        return items <= self.budget.threads_left_unpacked
+
+    def _rounds(self, paths: int, items: int, so_far: int) -> int:
+        """Those in which few threads will run out of paths, after each has had some rounds `so_far`."""
+        if self.backend.on_host or self._is_all_in_one(items):
+            return _ALL_ROUNDS
+        program, in_turn = self.program, max(paths // self._items(paths), 1)
+        fewest = 0 if program.variant.watches_levels else program.least_steps_by_point.min() // STEPS_PER_ROUND
+        by_age = int(_SHARE_OF_AGE * so_far / in_turn)
+        return max(self.budget.least_rounds_a_thread, by_age, int(fewest) * in_turn - so_far)
 
     def _storage_for(self, items: int) -> Array:
         storage = self.backend.xp.empty(items * self.ways * self.path_bytes + _ALIGNMENT, np.uint8)

@@ -1,4 +1,4 @@
-"""The NumPy reference of kernels/random.h: the same normal numbers, to the bit, for the same seed, path, round and draw."""
+"""The NumPy reference of kernels/random.h: the same bits for the same seed, path, round and draw."""
 
 import numpy as np
 

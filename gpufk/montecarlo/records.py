@@ -143,7 +143,7 @@ class Records:
         last = self._raw[-1, : FIRST_VARIABLE + len(variant.system.states)]
         if points:
             last[STEPS] += (0 * last).sum(axis=0)
-        elif not variant.given and not self.xp.isfinite(last).all():
+        elif not variant.given and not backend.is_finite(last):
             advice = ", or shorten dt" * variant.fixed
             raise NotFinite(
                 f"a path blew up, or its drift was not a number: {variant.dynamics.advice_on_blowing_up}{advice}"
@@ -160,13 +160,19 @@ class Records:
         return self.backend.to_device(number.values[self.points], float).reshape(-1, 1, 1)
 
     def _channel(self, channel: int, times: Any) -> Array:
-        """One channel at some times or, with none, at every output time after the start."""
+        """One channel at some times or, with none, at every output time after the start. It may be a view."""
         if times is None:
             return self._raw[1:, channel]
-        return self._raw[:, channel][self.backend.to_device(np.searchsorted(self._output_times, times))]
+        rows = np.searchsorted(self._output_times, times)
+        if len(rows) and (np.diff(rows) == 1).all():  # a view spares a pass over memory
+            return self._raw[int(rows[0]) : int(rows[-1]) + 1, channel]
+        return self._raw[:, channel][self.backend.to_device(rows)]
 
     def value(self, functional: PathFunctional, times: Any, clock: Array | None = None) -> Array:
-        """A functional at some times. `clock` is each path's time, where that may be earlier than the output time."""
+        """A functional at some times. It may be a view of the records, and so must not be changed.
+
+        `clock` is each path's time, where that may be earlier than the output time.
+        """
         variant, system = self._variant, self._variant.system
         node = substituted(_running_value(functional, variant.accumulators), dict(system.definitions))
         state = {
@@ -182,8 +188,9 @@ class Records:
         if self.points:
             node, numbers = with_variables(node)
             state |= {name: self.by_point(number) for name, number in numbers.items()}
-        outputs = len(self._raw) - 1 if times is None else len(times)
-        return evaluate(node, state, self.xp) + self.xp.zeros((outputs, *self._raw.shape[2:]))
+        shape = len(self._raw) - 1 if times is None else len(times), *self._raw.shape[2:]
+        values = evaluate(node, state, self.xp)
+        return values if getattr(values, "shape", ()) == shape else values + self.xp.zeros(shape)
 
     def in_turn(self, functional: PathFunctional, times: np.ndarray) -> Array:
         """A functional at one time of each row, such that the paths take all times of the row equally often."""

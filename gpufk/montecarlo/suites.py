@@ -17,7 +17,7 @@ from gpufk.problem.starts import Law
 from gpufk.services.context import Context
 from gpufk.services.pieces import in_pieces
 
-from .batches import backend_of_all
+from .batches import backend_of_all, workload_of
 from .histories import Histories, Outcome
 from .normals import parameter_normals
 from .seeds import seed_of
@@ -86,7 +86,7 @@ class Suite(NamedTuple):
         lanes = self.cases * (1 if self.normals is None else len(self.normals))
         trial = self._piece(np.arange(0, lanes, -(-lanes // _LANES["numpy"])))
         program = trial.histories.program(1)[0]
-        backend = backend_of_all(program, lanes, self.method.backend, context)
+        backend = backend_of_all(program, workload_of(program, lanes), self.method.backend, context)
         count = -(-lanes // max(1, min(_LANES[backend], _MOST_NUMBERS // (program.outputs * program.variant.channels))))
         ends, suite = np.arange(count + 1) * lanes // count, self._replace(method=replace(self.method, backend=backend))
         is_whole = count == 1 and trial.lanes == lanes and context.client is None  # so it need not be built again

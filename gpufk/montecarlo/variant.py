@@ -147,6 +147,11 @@ class Variant(ABC):
         return sorted({time for counter in self.counters for time in counter.times})
 
     @property
+    def has_a_common_step(self) -> bool:
+        """Whether nearly all steps take no rare branch, so that a GPU gains by first trying each without them."""
+        return False
+
+    @property
     def tallies(self) -> int:
         """Those stretches, and one for all that comes later."""
         return len(self.counted_times) + 1

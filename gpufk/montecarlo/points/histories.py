@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from gpufk.analysis.estimate import Answers
 from gpufk.base import deadline
 from gpufk.base.per_point import at_points
-from gpufk.montecarlo.batches import backend_of_all
+from gpufk.montecarlo.batches import backend_of_all, workload_of
 from gpufk.montecarlo.histories import Histories, Outcome
 from gpufk.problem.dynamics import Dynamics
 from gpufk.problem.methods import MonteCarlo
@@ -40,7 +40,7 @@ class HistoriesBatch:
         """The first point of each batch, and its outcome."""
         dynamics, quantities, method, points = self._all
         program = self.histories.program(1)[0]
-        backend = backend_of_all(program, points, method.backend, context)
+        backend = backend_of_all(program, workload_of(program, points), method.backend, context)
         size = max(1, min(_LANES[backend], _MOST_NUMBERS[backend] // (program.outputs * program.variant.channels)))
         count = -(-points // size)
         ends = [n * points // count for n in range(count + 1)]

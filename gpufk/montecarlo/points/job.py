@@ -20,7 +20,7 @@ from gpufk.analysis.timeline import breakpoints, onset_of_chance
 from gpufk.base import deadline
 from gpufk.base.per_point import PerPoint, at_points, groups_of, require_of_each
 from gpufk.montecarlo import burn_in_check
-from gpufk.montecarlo.batches import Run, Sample, backend_of_all
+from gpufk.montecarlo.batches import Run, Sample, backend_of_all, workload_of
 from gpufk.montecarlo.bias import CheckedSample, PlainSampler, RunPlan, refinements_for
 from gpufk.montecarlo.bias_control import STEP_BUDGET
 from gpufk.montecarlo.estimates import estimate_of, summarise
@@ -146,7 +146,9 @@ class MonteCarloBatch:
     ) -> Iterator[Answers]:
         plan = self._plan(rows, stage)
         run = plan.run_at(stage.refinement)
-        backend = backend_of_all(run.program, run.paths * len(rows), self._method.backend, context)
+        backend = backend_of_all(
+            run.program, workload_of(run.program, run.paths * len(rows)), self._method.backend, context
+        )
         if not (fits := self._fit_their_time_limit(run, backend)).all():
             yield from self._solve(rows[fits], stage, None, context) if fits.any() else ()
             return

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpufk import backends
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
 from gpufk.base.errors import NotFinite
@@ -41,7 +42,7 @@ class Paths(NamedTuple):
 
 
 class Chains:
-    """The Markov chains of one replica, whose random numbers all come from `entropy`."""
+    """The Markov chains of some replicas that move together, whose random numbers all come from `entropy`."""
 
     def __init__(
         self,
@@ -84,13 +85,13 @@ class Chains:
         for place, n in zip(range(self.samples.normals, normals.shape[1], 2), self.uncertain, strict=False):
             starts[:, n] = self.laws[n].drawn(*backend.to_host(normals[:, place : place + 2]).T)
         inputs = Inputs(backend.to_device(starts), self.samples.drawn(normals, backend))
-        raw = self.runner.run(0, len(normals), self.heartbeat, inputs)
-        records = Records(raw, 1, self.output_times, target.variant, backend)
+        raw = backend.to_host(self.runner.run(0, len(normals), self.heartbeat, inputs))  # a few numbers for each path
+        records = Records(raw, 1, self.output_times, target.variant, backends.get("numpy"))
         self.steps += float(records.steps().sum())
         self.runs += len(normals)
 
-        def read(recorded: Array) -> np.ndarray:
-            return backend.to_host(recorded)[:, 0].T
+        def read(recorded: np.ndarray) -> np.ndarray:
+            return recorded[:, 0].T.copy()
 
         peaks = read(records.peak(target.passage, target.times))
         if np.isnan(peaks).any():
@@ -111,10 +112,13 @@ class Chains:
         normals, *others = zip(*groups, strict=True)
         return Paths(self.backend.xp.concatenate(normals), *map(np.concatenate, others))
 
+    def resampled(self, survivors: np.ndarray, count: int) -> np.ndarray:
+        """Each of these indices equally often, on average, and as evenly as can be."""
+        places = (self.random.random() + np.arange(count)) * (len(survivors) / count)
+        return survivors[np.minimum(places.astype(int), len(survivors) - 1)]
+
     def seeds(self, survivors: Paths, count: int) -> Paths:
-        """Each survivor equally often, on average, and as evenly as can be."""
-        places = (self.random.random() + np.arange(count)) * (len(survivors.scores) / count)
-        return self.taken(survivors, np.minimum(places.astype(int), len(survivors.scores) - 1))
+        return self.taken(survivors, self.resampled(np.arange(len(survivors.scores)), count))
 
     def timed(self, paths: Paths, level: float) -> Paths:
         """The same paths, with the times at which they reach a level."""

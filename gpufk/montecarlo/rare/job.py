@@ -21,7 +21,7 @@ from gpufk.services.context import Context
 
 from .chains import CHAIN
 from .replicas import IN_LAST_SUBSET, RUNS, STEPS
-from .sampler import SubsetSample, SubsetSampler, second_opinion
+from .sampler import SubsetSample, SubsetSampler, second_opinion, with_backend
 from .target import Target, graded
 
 _FAR_MORE = 5
@@ -60,6 +60,7 @@ class RareJob:
         left = np.flatnonzero((times > 0) | dynamics.has_random_start) if is_open.any() else order[:0]
         while len(left):
             target = Target(dynamics, passage._replace(levels=passage.levels[is_open]), times[left], self._method)
+            target = with_backend(target, context)
             with deadline.share(1 / min(len(left), 3)):
                 sampled = control_bias(SubsetSampler(target, context.within(len(left)))).best
                 estimate = self._read(sampled)

@@ -11,7 +11,7 @@ import numpy as np
 from gpufk.base import deadline
 from gpufk.base.errors import NotFinite
 from gpufk.base.keys import key_text
-from gpufk.montecarlo.batches import choose_backend, tally_all
+from gpufk.montecarlo.batches import backend_of_all, choose_backend, tally_all
 from gpufk.montecarlo.bias_control import STEP_BUDGET, Sampler
 from gpufk.montecarlo.seeds import seed_of
 from gpufk.montecarlo.tally import Tally
@@ -21,7 +21,7 @@ from gpufk.services.context import Context
 from .chains import CHAIN, Chains
 from .levels import LevelSchedule, choose_levels
 from .other_modes import by_weakening_loads
-from .replicas import IN_LAST_SUBSET, RUNS, STEPS, Replicas
+from .replicas import IN_LAST_SUBSET, RUNS, STEPS, Replicas, rare_workload
 from .target import Target, nearness_to_yield
 
 _REPLICAS = 32
@@ -74,6 +74,13 @@ class SubsetSample(NamedTuple):
     @property
     def work(self) -> float:
         return self.tally.paths * self.tally.mean[RUNS] * self.tally.mean[STEPS]
+
+
+def with_backend(target: Target, context: Context) -> Target:
+    """The target with the backend that all parts of its run take."""
+    program, paths = target.program(0)[0], max(target.method.paths, _REPLICAS * CHAIN * _CHAINS[0])
+    name = backend_of_all(program, rare_workload(program, paths, _REPLICAS), target.method.backend, context)
+    return replace(target, method=replace(target.method, backend=name)) if name == "cuda" else target
 
 
 def _pilot_schedule(target: Target, refinement: int) -> LevelSchedule:

@@ -110,6 +110,10 @@ class LinearVariant(Variant):
         return numbers
 
     @property
+    def has_a_common_step(self) -> bool:
+        return self.fixed and not (self.watches_levels or self.counters or self.system.inputs)
+
+    @property
     def steps_exactly(self) -> bool:
         return self.dynamics.is_linear
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gpufk import backends
 from gpufk.backends import Backend
 from gpufk.backends.base import Array
 from gpufk.base.caching import cached_property
@@ -48,8 +49,6 @@ class KernelOperator(GridOperator):
         self._q_weights = backend.to_device(np.pad(position_weights(grid.q, grid.high_order), padding))
         self._y_weights = backend.to_device(np.pad(velocity_weights(grid.y, grid.high_order), padding))
         self._live = backend.to_device(self.constraints.live, np.float64)
-        self._q = backend.to_device(grid.q.nodes[:, None])
-        self._y = backend.to_device(grid.y.nodes[None, :])
         self._drift: tuple[float, Drift] | None = None
 
     def drift(self, time: float) -> Drift:
@@ -65,21 +64,29 @@ class KernelOperator(GridOperator):
         return [(name, *cell) for name, axis in axes.items() for cell in split_cells(self.mass.force, name, axis)]
 
     def _sample_drift(self, time: float) -> Drift:
-        mass, xp = self.mass, self.backend.xp
-        state = {"q": self._q, "y": self._y, "t": time}
-        if "plastic" in mass.force.variables:
-            state["plastic"] = ((self._q >= mass.high) & (self._y > 0) | (self._q <= mass.low) & (self._y < 0)) * 1.0
+        mass = self.mass
 
-        def sample(node: Node, width: int) -> Array:
-            values = evaluate(node, state, xp) + xp.zeros((1, width))
+        def sample(node: Node, shape: tuple[int, int]) -> Array:
+            # What has a single row or column costs the host less than it would cost a GPU to compile its kernels.
+            is_whole = "plastic" in node.variables or {"q", "y"} <= node.variables
+            backend = self.backend if is_whole else backends.get("numpy")
+            q, y, xp = (
+                backend.to_device(self.grid.q.nodes[:, None]),
+                backend.to_device(self.grid.y.nodes[None]),
+                backend.xp,
+            )
+            state = {"q": q, "y": y, "t": time}
+            if "plastic" in mass.force.variables:
+                state["plastic"] = is_whole and ((q >= mass.high) & (y > 0) | (q <= mass.low) & (y < 0)) * 1.0
+            values = evaluate(node, state, xp) + xp.zeros(shape)
             for name, cell, middles, shares in self._split_cells if "plastic" not in state else ():
                 if name in node.variables:
                     pieces = (evaluate(node, state | {name: middle}, xp) for middle in middles.tolist())
                     place = np.s_[cell : cell + 1] if name == "q" else np.s_[:, cell : cell + 1]
                     values[place] = sum(share * piece for share, piece in zip(shares.tolist(), pieces, strict=True))
-            if not xp.isfinite(values).all():
+            if not backend.is_finite(values):
                 raise self._not_finite(time)
-            return values
+            return values if is_whole else self.backend.to_device(values)
 
         along, across = -(Y * mass.damping), -(Q * mass.stiffness)
         if mass.force.variables <= {"q", "t"}:
@@ -87,11 +94,11 @@ class KernelOperator(GridOperator):
         else:
             along += mass.force
         lines, length = self.grid.shape
-        spring = (sample(across, 1) + xp.zeros((lines, 1))).ravel()
+        spring = sample(across, (lines, 1)).ravel()
         strength = mass.load.sigma * float(evaluate(mass.envelope, {"t": time}))
         if not np.isfinite(strength):
             raise ValueError(f"the envelope is not a finite number at t = {time:g}")
-        return Drift(sample(mass.velocity, length), sample(along, length), spring, strength**2 / 2)
+        return Drift(sample(mass.velocity, (1, length)), sample(along, (1, length)), spring, strength**2 / 2)
 
     @cached_property
     def _constraint_rows(self) -> list[tuple[Array, ...]]:

@@ -18,11 +18,16 @@ class Operator:
     def __init__(self, dynamics: Dynamics, grid: Nodes, backend: Backend, constraints: Constraints) -> None:
         self.dynamics, self.grid, self.backend, self.constraints = dynamics, grid, backend, constraints
         self.varies = any("t" in node.variables for node in dynamics.coefficients)
-        self._constraint_nodes = backend.to_device(constraints.nodes)
+        self._constraint_nodes = backend.to_device(constraints.nodes, "int64")
 
     def mask(self, vector: Array) -> Array:
         """Multiply by E, in place."""
-        vector[self._constraint_nodes] = 0
+        nodes = self._constraint_nodes
+        if self.backend.on_host or vector.dtype.kind not in "fc" or not vector.flags.c_contiguous:
+            vector[nodes] = 0
+        elif len(nodes):  # CuPy would compile a kernel for each type
+            parts = vector.nbytes // 8 // len(vector)
+            self.backend.module("vectors.cu").launch("clear_places", len(nodes), 1, nodes, parts, vector.view(float))
         return vector
 
     def _not_finite(self, time: float) -> Unsuited:

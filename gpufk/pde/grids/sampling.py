@@ -38,7 +38,8 @@ def sample(node: Node, grid: Grid, backend: Backend) -> Array:
             on_line = np.where(share > 0, _along_plastic_line(node, grid, side), 0)
             line = side * (lines - 1)
             values[line] = values[line] * backend.to_device(1 - share) + backend.to_device(share * on_line)
-    require_finite(values, grid, xp)
+    if not backend.is_finite(values):
+        require_finite(values, grid, xp)
     return values.reshape(-1)
 
 

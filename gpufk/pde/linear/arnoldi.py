@@ -33,6 +33,7 @@ class Arnoldi:
         self.size = 0
         self.is_exact = not length  # whether the space holds all that the map can make
         self._products = backend.xp.empty(passes * len(basis), basis.dtype)
+        self._squares = backend.to_device(np.full(len(basis), length * length))
 
     @classmethod
     def starting_at(cls, start: Array, backend: Backend, linear_map: Map, most: int) -> Self:
@@ -48,14 +49,13 @@ class Arnoldi:
         inverses = 1 / np.array(self.lengths)
         if (readings := self._map(known[-1], new)) is not None:
             self.readings.append(np.asarray(readings) * inverses[-1])
-        squares = backend.to_device(-(inverses**2))
         scales = [float(inverses[-1]), 1.0][: self._passes]  # the first pass also scales the new vector
         for done, scale in enumerate(scales):
             products = backend.products(known, new, self._products[done * count : (done + 1) * count])
-            # In two steps, because the cube of a tiny length's inverse would overflow.
-            backend.combine(products * squares * scale, known, new, keep=scale)
+            backend.project_out(products, self._squares, known, new, scale)
         end = self._passes * count
-        backend.products(new[None], new, self._products[end : end + 1])
+        square = backend.products(new[None], new, self._products[end : end + 1])
+        self._squares[count : count + 1] = square.view(float)[:1]
         products = backend.to_host(self._products[: end + 1])
         column = self.hessenberg[: count + 1, self.size]
         by_pass = zip(products[:-1].reshape(-1, count), scales, strict=True)

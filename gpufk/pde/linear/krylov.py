@@ -18,7 +18,6 @@ _GAIN_PER_CYCLE = 5e-9
 _MOST_ITERATIONS, _LONGEST_BASIS = 1500, 170
 # Where rounding stops all progress this near to the tolerance, the solve is as good as it can be.
 _ROUNDING_ALLOWANCE = 30
-_GOOD_GAIN = 0.05
 
 
 class Gmres:
@@ -29,24 +28,20 @@ class Gmres:
         self._basis = backend.xp.empty((restart + 1, size), dtype)
         self._work = backend.xp.empty(size, dtype)
 
-    def solve(
-        self, matrix: Map, preconditioner: Map, rhs: Array, x: Array, tolerance: float, margin: float = 0.0
-    ) -> int:
-        """Improve x in place until its recomputed residual shows an error under tolerance × |x|. Return the
-        iterations.
+    @property
+    def room(self) -> tuple[Array, Array]:
+        """Two vectors that are free between solves."""
+        return self._work, self._basis[0]
 
-        `margin` is by how much the matrix is diagonally dominant, if it is. A residual over it then bounds the error.
-        """
+    def solve(self, matrix: Map, preconditioner: Map, rhs: Array, x: Array, tolerance: float) -> int:
+        """Improve x in place until its recomputed residual shows an error under tolerance × |x|. Return the steps."""
         backend = self.backend
-        iterations, stalls, best, last, plain = 0, 0, math.inf, math.inf, True
-        size = backend.norm(x)
+        iterations, stalls, best = 0, 0, math.inf
         while True:
-            if size:
+            if size := backend.norm(x):
                 matrix(x, self._work)
-                backend.combine([1.0], rhs[None], self._work, keep=-1.0)
-                if plain and iterations and backend.norm(self._work) <= margin * tolerance * size:
-                    return iterations
-            preconditioner(self._work if size else rhs, self._basis[0])
+            backend.combine([1.0], rhs[None], self._work, keep=-1.0 if size else 0.0)
+            preconditioner(self._work, self._basis[0])
             residual = backend.norm(self._basis[0])
             if residual <= tolerance * size:
                 return iterations
@@ -60,15 +55,7 @@ class Gmres:
                 )
             if stalls >= 2 and self._lengthen():
                 stalls = 0
-            # While the preconditioner alone gains digits quickly, as in a short time step, it needs no Krylov basis.
-            plain, last = plain and margin > 0 and residual < _GOOD_GAIN * last, residual
-            if plain:
-                backend.combine([1.0], self._basis[:1], x)
-                iterations += 1
-            else:
-                iterations += self._cycle(matrix, preconditioner, x, residual, size, tolerance)
-            if not plain or residual > 0.1 * size:
-                size = backend.norm(x)
+            iterations += self._cycle(matrix, preconditioner, x, residual, size, tolerance)
 
     def _lengthen(self) -> bool:
         """A lightly damped mass between elastic walls has more slow modes than a short cycle can hold."""

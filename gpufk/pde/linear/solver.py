@@ -7,6 +7,7 @@ from gpufk import backends
 from gpufk.backends import Backend, Workload, machine
 from gpufk.backends.base import Array
 from gpufk.base import deadline
+from gpufk.base.caching import cached_property
 from gpufk.base.errors import TooLargeError
 from gpufk.pde.domain.choice import axes_of
 from gpufk.pde.grids.operator import GridOperator
@@ -17,13 +18,14 @@ from .arnoldi import Map
 from .base import LinearSolver
 from .krylov import Gmres
 from .preconditioners import PRECONDITIONERS
+from .richardson import Richardson
 
 # Unknowns up to which sparse LU is the fastest; docs/performance.md has the measurements.
 _LARGEST_DIRECT = 3_000
 _LARGEST_DIRECT_WITH_NUMPY = 700_000
 _LARGEST_STATIONARY_ILU = 1_000_000  # here multigrid draws level on two cores, and it can use more
 # An iteration of GMRES with multigrid, and how many a solve on all its grids takes.
-_LAUNCHES, _LINKS_A_LEVEL, _BYTES_AN_UNKNOWN = 15, 140, 500
+_LAUNCHES, _LINKS_A_LEVEL, _BYTES_AN_UNKNOWN = 13, 50, 500
 _ITERATIONS = {"upwind": 12, "graded": 30, "in time": 1000}
 _MOST_UNKNOWNS = 2**31 - 1
 
@@ -50,7 +52,10 @@ def memory_needed(backend: Backend, unknowns: int, solver: str, high_order: bool
     if solver == "direct":
         factors = _memory_of_lu(unknowns, high_order)
     else:
-        factors = unknowns * ((56 if solver == "multigrid" else 20) + (0 if backend.compiles else 120))
+        factors = unknowns * (
+            (20 if solver == "ilu" and backend.on_host else 56 + 8 * (not backend.on_host))
+            + (0 if backend.compiles else 120)
+        )
     return factors + unknowns * 8.0 * (_restart(high_order) + 3 + vectors)
 
 
@@ -113,6 +118,7 @@ class GridSolver(LinearSolver):
         self._factored: tuple[complex, float] | None = None
         self._is_exact = False
         self._krylov: dict[Any, Gmres] = {}
+        self._richardson: Richardson | None = None
 
     def solve(
         self,
@@ -146,21 +152,23 @@ class GridSolver(LinearSolver):
                 weight = backend.products(rank_one[1][None], vector, backend.xp.empty(1))
                 backend.combine(weight, rank_one[0][None], result)
 
-        def complex_matrix(vector: Array, result: Array) -> None:
-            self._by_parts(real_matrix)(vector, result)
-            result += operator.mask(1j * shift.imag * vector)
-
         def real_inverse(vector: Array, result: Array) -> None:
             self._preconditioner.apply(transposed, vector, result)
 
         is_complex = out.dtype.kind == "c"
+        matrix = self._by_parts(real_matrix, shift.imag) if is_complex else real_matrix
         inverse = self._by_parts(real_inverse) if is_complex and not self._preconditioner.is_complex else real_inverse
         if out.dtype not in self._krylov:
-            restart = _restart(operator.grid.high_order)
-            self._krylov = {out.dtype: Gmres(backend, out.size, restart, out.dtype)}
-        matrix = complex_matrix if is_complex else real_matrix
-        margin = shift.real * (rank_one is None and not is_complex and not operator.grid.high_order)
-        self.iterations += self._krylov[out.dtype].solve(matrix, inverse, rhs, out, self.tolerance, margin)
+            self._krylov, self._richardson = {}, None  # free their vectors first
+            self._krylov[out.dtype] = Gmres(backend, out.size, _restart(operator.grid.high_order), out.dtype)
+        gmres, is_done = self._krylov[out.dtype], False
+        if shift.real and rank_one is None and not is_complex and not operator.grid.high_order:
+            self._richardson = self._richardson or Richardson(backend, *gmres.room)
+            key = None if operator.varies or self.name == "direct" else (self._factored, shift, transposed)
+            iterations, is_done = self._richardson.solve(matrix, inverse, rhs, out, self.tolerance, shift.real, key)
+            self.iterations += iterations
+        if not is_done:
+            self.iterations += gmres.solve(matrix, inverse, rhs, out, self.tolerance)
         return out
 
     def _inverts(self, shift: complex) -> bool:
@@ -175,14 +183,20 @@ class GridSolver(LinearSolver):
         self._preconditioner.apply(False, rhs, solution)
         return bool(abs(solution - known).max() < self.tolerance)
 
-    def _by_parts(self, real_map: Map) -> Map:
-        """The kernels are real, so a complex vector goes through them twice."""
-        xp = self.operator.backend.xp
+    @cached_property
+    def _room_for_parts(self) -> tuple[Array, Array]:
+        """Room for the parts of a complex vector and of its image, and the diagonal of E."""
+        xp, size = self.operator.backend.xp, self.operator.grid.size
+        return xp.empty((2, 2, size)), self.operator.mask(xp.ones(size))
+
+    def _by_parts(self, real_map: Map, twist: float = 0.0) -> Map:
+        """The map plus i twist E. The kernels are real, so a complex vector goes through them twice."""
+        backend, ((parts, images), live) = self.operator.backend, self._room_for_parts
 
         def complex_map(vector: Array, result: Array) -> None:
-            parts = xp.empty((2, vector.size))
-            real_map(xp.ascontiguousarray(vector.real), parts[0])
-            real_map(xp.ascontiguousarray(vector.imag), parts[1])
-            result[:] = parts[0] + 1j * parts[1]
+            backend.by_chunks("split_parts", vector.size, vector.view(float), parts)
+            for part, image in zip(parts, images, strict=True):
+                real_map(part, image)
+            backend.by_chunks("join_parts", vector.size, images, twist, live, vector.view(float), result.view(float))
 
         return complex_map

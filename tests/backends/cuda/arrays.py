@@ -2,13 +2,25 @@
 
 import inspect
 import operator
+import re
 import types
 from collections import Counter
 
 import numpy as np
 
 transfers = Counter()  # bytes "to host" and "to device"
-work = Counter()  # "launches" of any kernel, fill or copy to the device, and "waits" for the device
+work = Counter()  # "launches" of any kernel, fill or copy to the device, and "waits" for the device, and "uploads"
+compiled = set()  # the operations and types for which CuPy would compile a kernel of its own
+capture = types.SimpleNamespace(launches=None)  # those of a graph that is being captured
+_NEED_NO_KERNEL = "zeros", "ndarray.copy", "matmul", "fft.rfft", "fft.irfft"
+
+
+def count_operation(name=None, *operands):
+    """Note work of CuPy's own. It allocates, which a graph cannot repeat."""
+    assert capture.launches is None, f"{name} was called while a graph was being captured"
+    work["launches"] += 1
+    if name and name not in _NEED_NO_KERNEL:
+        compiled.add((name, *(x.dtype.char for x in operands if isinstance(x, np.ndarray))))
 
 
 class RealCuPy:
@@ -51,7 +63,13 @@ def on_device(function, module, path, *first):
         RealCuPy.check(module, path, *first, *arguments, **keywords)
         with np.errstate(all="ignore"):
             returned = function(*unwrap(arguments), **{key: unwrap(value) for key, value in keywords.items()})
-        work["launches"] += path != "empty" and _is_computed(returned, unwrap((*first, *arguments)))
+        operands = unwrap((*first, *arguments))
+        if path == "ndarray.fill":
+            count_operation(path if arguments != (0,) else None)  # which is a memset
+        elif _is_computed(returned, operands):
+            assert capture.launches is None, f"{path} allocates while a graph is being captured"
+            if path != "empty":
+                count_operation(path, *operands)
         return wrap(returned)
 
     return call
@@ -66,6 +84,7 @@ def _is_computed(returned, arguments):
 
 
 def to_host(array):
+    assert capture.launches is None, "the host waits while a graph is being captured"
     transfers["to host"] += array.hidden.nbytes
     work["waits"] += 1
     return array.hidden.copy()
@@ -84,6 +103,8 @@ class ndarray:
         if name.startswith("__") or name in ("ctypes", "flat", "tolist", "item", "get", "tobytes"):
             raise AttributeError(f"{name} would reach device memory from the host")
         RealCuPy.check("cupy", f"ndarray.{name}", call=False)
+        if name == "data":
+            return types.SimpleNamespace(ptr=self.hidden.ctypes.data)
         returned = getattr(self.hidden, name)
         return (
             on_device(returned, "cupy", f"ndarray.{name}", self)
@@ -93,14 +114,19 @@ class ndarray:
 
     def __getitem__(self, index):
         returned = self.hidden[unwrap(index)]
-        work["launches"] += isinstance(returned, np.ndarray) and _is_computed(returned, [self.hidden])
+        if isinstance(returned, np.ndarray) and returned.size and _is_computed(returned, [self.hidden]):
+            count_operation("take", self.hidden)
         return wrap(returned)
 
     def __setitem__(self, index, value):
         if isinstance(value, list | tuple):
             raise TypeError("a host sequence was assigned to a device array")
-        work["launches"] += 1
-        self.hidden[unwrap(index)] = unwrap(value)
+        target, value = self.hidden[unwrap(index)], unwrap(value)
+        is_view = np.may_share_memory(target, self.hidden)
+        is_alike = isinstance(value, np.ndarray) and (value.size, value.dtype) == (target.size, target.dtype)
+        is_memcpy = is_view and is_alike and value.flags.c_contiguous and target.flags.c_contiguous
+        count_operation(None if is_memcpy else "copy" if is_view else "scatter", self.hidden, value)
+        self.hidden[unwrap(index)] = value
 
     def __len__(self):
         return len(self.hidden)
@@ -122,7 +148,7 @@ def _operator(name):
     def method(self, *others):
         if any(isinstance(other, list | tuple) for other in others):
             raise TypeError("a host sequence was mixed with device arrays")
-        work["launches"] += 1
+        count_operation(re.sub("^__[ri](?!nvert)", "__", name), self.hidden, *unwrap(others))
         with np.errstate(all="ignore"):
             return wrap(getattr(self.hidden, name)(*unwrap(others)))
 

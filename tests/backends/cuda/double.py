@@ -4,6 +4,7 @@ import ctypes
 import importlib
 import os
 import re
+from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
 from types import ModuleType, SimpleNamespace
@@ -14,9 +15,13 @@ import scipy.sparse.linalg
 
 from gpufk.backends.compiler import Compiler
 
-from .arrays import RealCuPy, ndarray, on_device, to_host, transfers, unwrap, work, wrap
+from .arrays import RealCuPy, capture, count_operation, ndarray, on_device, to_host, transfers, unwrap, work, wrap
 
-device = SimpleNamespace(order=0, free_bytes=8 * 2**30, limit=0, launches=[], lanes=[])
+H100 = {
+    "MultiProcessorCount": 132, "ClockRate": 1_980_000, "SingleToDoublePrecisionPerfRatio": 2,
+    "MemoryClockRate": 2_619_000, "GlobalMemoryBusWidth": 5120,
+}  # fmt: skip
+device = SimpleNamespace(order=0, free_bytes=8 * 2**30, limit=0, launches=[], lanes=[], attributes=H100)
 _OUTCOMES = {1: "the arguments do not match the parameters", 2: "only some threads reached a barrier"}
 
 
@@ -68,17 +73,49 @@ class RawModule:
             assert 0 < blocks < 2**31
             assert 0 < threads <= 1024
             values, codes = zip(*map(_as_parameter, arguments), strict=True)
-            device.launches.append((self._source, name, codes))
             addresses = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
-            work["launches"] += 1
-            lanes[:] = 0, 0
-            outcome = function(
-                blocks, threads, device.order, len(values), (ctypes.c_int * len(codes))(*codes), addresses
-            )
-            assert outcome == 0, f"{name}: {_OUTCOMES[outcome]}"
-            device.lanes.append(lanes[:])
+
+            def run(values=values):
+                device.launches.append((self._source, name, codes))
+                lanes[:] = 0, 0
+                outcome = function(
+                    blocks, threads, device.order, len(values), (ctypes.c_int * len(codes))(*codes), addresses
+                )
+                assert outcome == 0, f"{name}: {_OUTCOMES[outcome]}"
+                device.lanes.append(lanes[:])
+
+            if capture.launches is None:
+                work["launches"] += 1
+                run()
+            else:
+                capture.launches.append(run)
 
         return launch
+
+
+class Stream(nullcontext):
+    """It serves only to capture. As on a device, a graph keeps its arguments' addresses, and not the arrays."""
+
+    def __init__(self, **options):
+        RealCuPy.check("cupy", "cuda.Stream", **options)
+        super().__init__(self)
+
+    def begin_capture(self):
+        RealCuPy.check("cupy", "cuda.Stream.begin_capture", self)
+        assert capture.launches is None
+        capture.launches = []
+
+    def end_capture(self):
+        RealCuPy.check("cupy", "cuda.Stream.end_capture", self)
+        launches, capture.launches = capture.launches, None
+        work["captures"] += 1
+
+        def launch():
+            count_operation()
+            for run in launches:
+                run()
+
+        return SimpleNamespace(launch=launch)
 
 
 class OutOfMemoryError(MemoryError):
@@ -96,7 +133,8 @@ def _empty(*arguments, **keywords):
 def _asarray(array):
     RealCuPy.check("cupy", "asarray", array)
     transfers["to device"] += array.nbytes
-    work["launches"] += 1
+    count_operation()
+    work["uploads"] += 1
     return ndarray(array.copy())
 
 
@@ -118,7 +156,7 @@ class _Sparse:
 
     def __matmul__(self, vector):
         assert isinstance(vector, ndarray), "products of sparse matrices are unsafe on the device"
-        work["launches"] += 1
+        count_operation()
         return wrap(self.hidden @ vector.hidden)
 
     def get(self):
@@ -164,10 +202,14 @@ def modules():
     RealCuPy.check("cupy", "cuda.memory.OutOfMemoryError", call=False)
     answers = {
         "getDevice": lambda: 0,
+        "deviceGetAttribute": lambda name, _: device.attributes[name],
         "memGetInfo": lambda: (device.free_bytes, 8 * 2**30),
         "getDeviceProperties": lambda _: {"name": b"test double"},
     }
     runtime = SimpleNamespace(**{name: on_device(f, "cupy", f"cuda.runtime.{name}") for name, f in answers.items()})
+    for name in H100:
+        RealCuPy.check("cupy", f"cuda.runtime.cudaDevAttr{name}", call=False)
+        setattr(runtime, f"cudaDevAttr{name}", name)
     of_pool = {"free_bytes": lambda: 0, "used_bytes": lambda: 0, "get_limit": lambda: device.limit}
     pool = SimpleNamespace(
         **{name: on_device(f, "cupy", f"cuda.MemoryPool.{name}", None) for name, f in of_pool.items()}
@@ -186,7 +228,12 @@ def modules():
         fft=SimpleNamespace(
             **{name: on_device(getattr(np.fft, name), "cupy", f"fft.{name}") for name in ("rfft", "irfft")}
         ),
-        cuda=SimpleNamespace(runtime=runtime, memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError)),
+        cuda=SimpleNamespace(
+            runtime=runtime,
+            Stream=Stream,
+            Device=on_device(nullcontext, "cupy", "cuda.Device"),
+            memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
+        ),
     )
     linalg = _module("cupyx.scipy.sparse.linalg", splu=_splu)
     sparse = _module("cupyx.scipy.sparse", csr_matrix=_csr_matrix, linalg=linalg)

@@ -1,5 +1,5 @@
 // Runs the GPU side of the kernels on the host. Each thread of a block is a fibre that runs until its next barrier,
-// or until its warp votes.
+// or until its warp votes or shuffles. A warp runs up to its next barrier before another begins.
 // The order of threads and of blocks is a parameter, so that a missing barrier shows as a wrong answer.
 #include <math.h>
 #include <setjmp.h>
@@ -19,7 +19,7 @@
 
 static struct { unsigned x; } threadIdx, blockIdx, blockDim, gridDim;
 static unsigned __umulhi(unsigned a, unsigned b) { return (unsigned long long)a * b >> 32; }
-static void __threadfence() {}
+static float rsqrtf(float x) { return 1 / sqrt(double(x)); }
 static int atomicAdd(int* counter, int by) { return std::exchange(*counter, *counter + by); }
 
 // Of the lanes of all warps that voted to go on: those that had work, and all.
@@ -33,7 +33,9 @@ constexpr int MOST_THREADS = 1024, STACK_BYTES = 1 << 18, WARP = 32;
 struct Fibre {
     ucontext_t context;
     jmp_buf jump;
-    bool created, started, finished, votes, vote, outcome;
+    bool created, started, finished, is_in_warp_call, votes, vote, outcome;
+    double offered, received;
+    int distance;
 };
 static Fibre scheduler, fibres[MOST_THREADS];
 static void (*kernel)(void*);
@@ -60,7 +62,7 @@ static void serve() {
 }
 
 static void prepare(Fibre& fibre) {
-    fibre.finished = fibre.votes = false;
+    fibre.finished = fibre.is_in_warp_call = false;
     if (fibre.created) return;
     getcontext(&fibre.context);
     fibre.context.uc_stack = {malloc(STACK_BYTES), 0, STACK_BYTES};
@@ -73,33 +75,45 @@ static unsigned nth(unsigned n, unsigned count, int order) {
     return order == 0 ? n : order == 1 ? count - 1 - n : n < count / 2 ? 2 * n + 1 : 2 * (n - count / 2);
 }
 
-// Each thread has finished or waits. Warps that vote go their own ways, but a barrier needs the whole block.
-static bool settle(unsigned threads, unsigned finished) {
-    for (unsigned first = 0; first < threads; first += WARP) {
-        Fibre* warp = fibres + first;
-        int voters = 0, ayes = 0, left = 0;
-        for (int n = 0; n < WARP && first + n < threads; ++n) left += !warp[n].finished, voters += warp[n].votes;
-        if (voters ? voters != WARP : left && finished) return false;
-        for (int n = 0; n < voters; ++n) ayes += warp[n].vote;
-        for (int n = 0; n < voters; ++n) warp[n].votes = false, warp[n].outcome = ayes;
-        shim_lanes[0] += ayes, shim_lanes[1] += ayes ? WARP : 0;
+// Answer a vote or a shuffle, in which the whole warp takes part.
+static void exchange(Fibre* warp) {
+    int ayes = 0;
+    for (int n = 0; n < WARP; ++n) ayes += warp[n].votes && warp[n].vote;
+    for (int n = 0; n < WARP; ++n) {
+        warp[n].is_in_warp_call = false, warp[n].outcome = ayes;
+        warp[n].received = warp[n < warp[n].distance ? n : n - warp[n].distance].offered;
     }
-    return true;
+    shim_lanes[0] += ayes, shim_lanes[1] += ayes ? WARP : 0;
+}
+
+// Run some lanes until each has finished or waits at a barrier. False if only some of a warp call it together.
+static bool run_warp(unsigned first, unsigned lanes, int order) {
+    for (;;) {
+        int calling = 0;
+        for (unsigned n = 0; n < lanes; ++n) {
+            Fibre& fibre = fibres[threadIdx.x = first + nth(n, lanes, order)];
+            if (!fibre.finished) pass(scheduler, fibre);
+            calling += fibre.is_in_warp_call;
+        }
+        if (calling != WARP) return !calling;
+        exchange(fibres + first);
+    }
 }
 
 static Outcome run(unsigned blocks, unsigned threads, int order) {
     gridDim.x = blocks, blockDim.x = threads;
+    const unsigned warps = (threads + WARP - 1) / WARP;
     for (unsigned block = 0; block < blocks; ++block) {
         blockIdx.x = nth(block, blocks, order);
         for (unsigned n = 0; n < threads; ++n) prepare(fibres[n]);
         for (unsigned finished = 0; finished < threads;) {
-            for (unsigned n = 0; n < threads; ++n) {
-                threadIdx.x = nth(n, threads, order);
-                if (fibres[threadIdx.x].finished) continue;
-                pass(scheduler, fibres[threadIdx.x]);
-                finished += fibres[threadIdx.x].finished;
+            for (unsigned n = 0; n < warps; ++n) {
+                const unsigned first = WARP * nth(n, warps, order);
+                if (!run_warp(first, threads - first < WARP ? threads - first : WARP, order)) return DIVERGENT_BARRIER;
             }
-            if (!settle(threads, finished)) return DIVERGENT_BARRIER;
+            finished = 0;
+            for (unsigned n = 0; n < threads; ++n) finished += fibres[n].finished;
+            if (finished && finished < threads) return DIVERGENT_BARRIER;
         }
     }
     return RAN;
@@ -130,9 +144,16 @@ static void __syncthreads() { shim::pass(shim::fibres[threadIdx.x], shim::schedu
 
 static bool __any_sync(unsigned, bool vote) {
     shim::Fibre& fibre = shim::fibres[threadIdx.x];
-    fibre.votes = true, fibre.vote = vote;
+    fibre.is_in_warp_call = fibre.votes = true, fibre.vote = vote, fibre.distance = 0;
     __syncthreads();
     return fibre.outcome;
+}
+
+static double __shfl_up_sync(unsigned, double value, int distance) {
+    shim::Fibre& fibre = shim::fibres[threadIdx.x];
+    fibre.is_in_warp_call = true, fibre.votes = false, fibre.offered = value, fibre.distance = distance;
+    __syncthreads();
+    return fibre.received;
 }
 
 #define EXPORT(name)                                                                                        \

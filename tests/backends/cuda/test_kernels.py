@@ -29,6 +29,7 @@ from gpufk.pde.grids.grid import build_grid
 from gpufk.pde.grids.kernel_operator import KernelOperator
 from gpufk.pde.linear.batch import Systems, factored
 from gpufk.pde.linear.preconditioners import IncompleteLU, Multigrid
+from gpufk.pde.linear.solver import GridSolver
 from tests.montecarlo.test_paths import QUICK_VARIANTS, VARIANTS, assert_same_paths, records_of
 from tests.support import ROOT
 
@@ -42,14 +43,19 @@ def grid_outputs(backend, model, scheme, resolution):
     dynamics, random = dynamics_of(model), np.random.default_rng(0)
     operator = KernelOperator(dynamics, build_grid(dynamics, domain_for(dynamics, inf), scheme, resolution), backend)
     vector, outputs = backend.to_device(random.random(operator.grid.size)), []
-    maps = [lambda transposed, u, out: operator.apply(0.5, 0.0, transposed, u, out)]
+    out = backend.xp.empty(operator.grid.size)
+    for transposed in (False, True):
+        operator.apply(0.5, 0.0, transposed, vector, out)
+        outputs.append(backend.to_host(out).copy())
     for preconditioner in (IncompleteLU(operator), Multigrid(operator)):
-        preconditioner.factor(0.5, 0.0)
-        maps.append(preconditioner.apply)
-    for linear_map in maps:
-        for transposed in (False, True):
-            linear_map(transposed, vector, out := backend.xp.empty(operator.grid.size))
-            outputs.append(backend.to_host(out))
+        for shift, transposed in (0.5, False), (0.5, True), (0.5, True), (200, False):  # a graph, and a short step
+            preconditioner.factor(shift, 0.0)
+            preconditioner.apply(transposed, vector, out)
+            outputs.append(backend.to_host(out).copy())
+    solver = GridSolver(operator, "multigrid", 1e-8)
+    for shift, kind in (1e4, float), (30j, complex):
+        rhs = operator.mask(backend.to_device(random.random(operator.grid.size), kind))
+        outputs.append(backend.to_host(solver.solve(shift, rhs, backend.xp.zeros(operator.grid.size, kind))))
     basis, long = backend.to_device(random.random((3, 9001))), backend.to_device(random.random(9001))
     backend.combine([1, 2, 3], basis, long, keep=0.5)
     return [*outputs, backend.to_host(long), backend.dots(basis, long), *backend.moments(basis)]
@@ -106,20 +112,22 @@ def test_rows_of_normals_match_the_cpu_and_numpy(cuda, order, monkeypatch):
         np.testing.assert_allclose(mixed_normals(backend), expected, rtol=0, atol=1e-15, equal_nan=False)
 
 
-@pytest.mark.parametrize("length", [255, 2053])
-def test_wide_blocks_scan_long_lines(cuda, length, monkeypatch):
-    monkeypatch.setattr(device, "order", 1)
+@ORDERS
+@pytest.mark.parametrize("length", [255, 2048, 4101])
+def test_wide_blocks_scan_long_lines(cuda, length, order, monkeypatch):
+    """Of less than a tile of shared memory, of just one, and of more than two. The stages are those of an ILU."""
+    monkeypatch.setattr(device, "order", order)
 
     def solved(backend):
         random = np.random.default_rng(0)
-        factors, rhs = (
-            backend.to_device(random.random((5, 3, length)), np.float32),
-            backend.to_device(random.random(3 * length)),
-        )
+        factors = backend.to_device(random.random(5 * 3 * length) ** 0.01, np.float32)
+        rhs, u = backend.to_device(random.random(3 * length)), backend.xp.zeros(3 * length)
         ties = [backend.to_device(np.zeros(2 * length + 1), kind) for kind in (np.int64, np.int64, float)]
-        backend.module("lines.cu").launch(
-            "sweep_lines", 2, length, 3, length, 0, factors, *ties, 0, rhs, u := backend.xp.zeros(3 * length)
-        )
+        stages = [(4, 2, 0, 0, 3, 0), (5, 1, 0, 0, 3, 0), (6, 2, 0, 0, 3, 0)]
+        for n, stage in enumerate(stages):
+            arguments = backend.to_device(stages, np.int32), 3, length, order == 1, factors, *ties, rhs, u, u
+            counters = backend.xp.zeros(2, np.int32)
+            backend.module("lines.cu").launch("run_stages", stage[1], length, n, n + 1, *arguments, counters)
         return backend.to_host(u)
 
     np.testing.assert_allclose(solved(cuda), solved(backends.get("cpu")), rtol=1e-12, equal_nan=False)
@@ -130,7 +138,7 @@ def test_wide_blocks_scan_long_lines(cuda, length, monkeypatch):
 )
 def test_path_kernels_match_the_cpu(cuda, name, monkeypatch, set_budget):
     """Fewer threads than paths, and launches so short that every path is put aside and resumed."""
-    set_budget(threads_on_a_gpu=35, most_rounds_a_thread=3)
+    set_budget(threads_on_a_gpu=35, threads_left_unpacked=0, most_rounds_a_thread=3)
     variant = VARIANTS[name]
     for order in (0, 1):
         monkeypatch.setattr(device, "order", order)
@@ -141,7 +149,7 @@ def test_the_order_of_work_changes_no_bit_of_a_path(double, set_budget):
     cuda, variant = backends.get("cuda"), VARIANTS[QUICK_VARIANTS[0]]
     expected = records_of(variant, cuda, 150)
     for threads, rounds, double.order in (32, 1, 1), (64, 1000, 2):
-        set_budget(threads_on_a_gpu=threads, least_rounds_a_thread=rounds)
+        set_budget(threads_on_a_gpu=threads, threads_left_unpacked=0, least_rounds_a_thread=rounds)
         np.testing.assert_array_equal(records_of(variant, cuda, 150), expected)
 
 
@@ -153,8 +161,9 @@ def test_the_order_of_work_changes_no_bit_of_a_path(double, set_budget):
         pytest.param(fk.Obstacle(0.25, 0.5), fk.Mean("y**2", 4), 100_000, marks=pytest.mark.slow),
     ],
 )
-def test_warps_stay_full(double, model, quantity, paths):
+def test_warps_stay_full(double, model, quantity, paths, set_budget):
     """The steps that paths took, over those that their warps ran. The steps are those of 100,000 paths."""
+    set_budget(threads_left_unpacked=0)
     run = MonteCarloJob(dynamics_of(model), [quantity], fk.MonteCarlo(100_000, 1))._plan(100_000)[0].run_at(0)
     cuda = backends.get("cuda")
     steps = cuda.to_host(KernelPaths(run.program, cuda).run(0, paths, lambda: None))[-1, STEPS].sum()
