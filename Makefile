@@ -7,7 +7,7 @@ PYTEST := $(BIN)/python -m pytest
 FLOORS_SUITE := tests/peers tests/test_baseline.py tests/results tests/pde/test_solvers.py tests/running/test_clusters.py \
 	tests/running/test_long_runs.py
 
-.PHONY: demo test test-slow test-cuda12 test-floors test-aarch64 lint docs bench
+.PHONY: demo test test-slow test-cuda12 test-floors test-aarch64 lint docs bench bench-gpu
 
 demo: $(VENV)/with-core
 	$(BIN)/gpufk run examples/yielding.toml
@@ -59,6 +59,10 @@ docs: $(VENV)/with-docs
 
 bench: $(VENV)/with-bench
 	$(PYTEST) benchmarks --benchmark-columns=min,rounds $(ARGS)
+
+# Under ten minutes on one card: make bench-gpu EXTRAS=cuda13
+bench-gpu: $(VENV)/with-bench $(VENV)/with-$(EXTRAS)
+	$(PYTEST) benchmarks/test_gpu.py --benchmark-columns=min,rounds $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

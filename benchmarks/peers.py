@@ -166,3 +166,13 @@ def scalar_damage(dt, duration, exponent, is_thinned, pieces=200):
         return rates.mean(), rates.std(ddof=1) / np.sqrt(pieces)
 
     return rate
+
+
+def cuda_obstacle(dt, horizon, paths):
+    """The kernel of paths_by_hand.cu, for a multiple of 256 paths."""
+    import cupy
+
+    kernel = cupy.RawKernel(Path(__file__).with_name("paths_by_hand.cu").read_text(), "obstacle")
+    arguments = cupy.asarray(exact_step(dt)), np.int32(round(horizon / dt)), cupy.empty(paths)
+    kernel.compile()
+    return lambda: kernel((paths // 256,), (256,), arguments) or float(arguments[-1].get().mean())

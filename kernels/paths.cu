@@ -148,26 +148,9 @@ INLINE void begin_paths(const Run& run, const Schedule& schedule, Path& path, Ma
 // Written so that a step that is not a number arrives too, and shows in the records.
 INLINE Mask arrives(Real h, Real remaining) { return !(h * (FIXED ? 1 + 2 * SLACK : 1) < remaining); }
 
-#ifdef HAS_A_COMMON_STEP
-// A whole fixed step that meets no wall and no output time has no branch. Any other is left to be taken again in full.
-INLINE bool tried_common_step(const Run& run, const Schedule& schedule, Path& path, const Real* normals, Real remaining) {
-    Real variables[VARIABLES], h;
-    bool is_rare = false;
-    UNROLL for (int n = 0; n < VARIABLES; ++n) variables[n] = path.variables[n];
-    take_common_step(run_of(run, schedule, path), clock_of(path), normals, variables, h, is_rare);
-    if (RARELY(is_rare | arrives(h, remaining))) return false;
-    UNROLL for (int n = 0; n < VARIABLES; ++n) path.variables[n] = variables[n];
-    path.elapsed.add(h);
-    return true;
-}
-#endif
-
 INLINE void finish_step(const Run& run, const Schedule& schedule, Path& path, const Plan& plan, const Real* normals,
                         int steps_in_round) {
     Real remaining = time_to_output(path), h;
-#ifdef HAS_A_COMMON_STEP
-    if (tried_common_step(run, schedule, path, normals, remaining)) return;
-#endif
     take_step(run_of(run, schedule, path), clock_of(path), plan, normals, path.variables, h);
     path.elapsed.add(h);
     pass_samples(schedule.samples, path, h);
@@ -188,10 +171,50 @@ INLINE void end_if_lost(const Schedule& schedule, Path& path) {
     if (RARELY(any(lost))) path.elapsed.set(lost, zero);
 }
 
+#if HAS_A_COMMON_STEP
+
+// Whole fixed steps that meet no wall and no output time need no branch, so some are first tried in that way. Lanes that
+// did meet one take them again in full. The others keep their trial, so that no lane's rounding depends on its neighbours.
+INLINE void take_steps(const Run& run, const Schedule& schedule, Path& path, const Real* normals, int done) {
+    constexpr int TRIED = LANES > 1 ? STEPS_AT_ONCE : 1;
+    UNROLL for (int first = 0; first < STEPS_AT_ONCE; first += TRIED) {
+        Path trial = path;
+        Mask is_rare = {};
+        UNROLL for (int n = first; n < first + TRIED; ++n) {
+            Real h;
+            const Clock clock = clock_of(trial);
+            take_common_step(run_of(run, schedule, path), clock, normals + n * NORMALS_PER_STEP, trial.variables, h, is_rare);
+            is_rare = is_rare | arrives(h, clock.until_output);
+            trial.elapsed.add(h);
+        }
+        if (RARELY(any(is_rare))) {
+            DO_NOT_UNROLL for (int n = first; n < first + TRIED; ++n)
+                finish_step(run, schedule, path, {}, normals + n * NORMALS_PER_STEP, done + n + 1);
+        }
+        UNROLL for (int n = 0; n < VARIABLES; ++n) path.variables[n] = is_rare ? path.variables[n] : trial.variables[n];
+        path.elapsed.sum = is_rare ? path.elapsed.sum : trial.elapsed.sum;
+        if (SINGLE) path.elapsed.dropped = is_rare ? path.elapsed.dropped : trial.elapsed.dropped;
+    }
+}
+
+#endif
+
+INLINE void draw_for_all(const Key& key, const Path* paths, const bool* busy, unsigned first_draw, Real* normals) {
+    if (WAYS == 1) return draw_normals<DRAWS_AT_ONCE>(paths->stream, key, first_draw, normals);
+    Draw draws[WAYS][DRAWS_AT_ONCE];
+    int ways = 0;  // up to the last that is busy
+    FOR_BUSY(way) ways = way + 1;
+    for (int way = 0; way < ways; ++way) draw_words<DRAWS_AT_ONCE>(paths[way].stream, key, first_draw, draws[way]);
+    to_normals(ways * DRAWS_AT_ONCE, (Draw*)draws, normals);
+}
+
 INLINE void run_round(const Run& run, const Schedule& schedule, const Key& key, Path* paths, const bool* busy) {
     DO_NOT_UNROLL for (int done = 0; done < STEPS_PER_ROUND; done += STEPS_AT_ONCE) {
         Real normals[WAYS][4 * DRAWS_AT_ONCE];
-        FOR_BUSY(way) draw_normals<DRAWS_AT_ONCE>(paths[way].stream, key, done * NORMALS_PER_STEP / 4, normals[way]);
+        draw_for_all(key, paths, busy, done * NORMALS_PER_STEP / 4, (Real*)normals);
+#if HAS_A_COMMON_STEP
+        FOR_BUSY(way) take_steps(run, schedule, paths[way], normals[way], done);
+#else
         UNROLL_ON_GPU for (int n = 0; n < STEPS_AT_ONCE; ++n) {
             Plan plans[WAYS];
             UNROLL for (int stage = 0; stage < PLANNING_STAGES; ++stage) {
@@ -203,6 +226,7 @@ INLINE void run_round(const Run& run, const Schedule& schedule, const Key& key, 
             FOR_BUSY(way)
                 finish_step(run, schedule, paths[way], plans[way], normals[way] + n * NORMALS_PER_STEP, done + n + 1);
         }
+#endif
     }
     FOR_BUSY(way) paths[way].stream.round += 1, end_if_lost(schedule, paths[way]);
 }

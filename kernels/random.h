@@ -63,25 +63,42 @@ struct Stream {
     Word path_low, path_high, round;
 };
 
-// Three short loops, each with its constants in registers. As one they would spill.
+constexpr int PAIRS = HOLDS_TWO ? 1 : 2;  // a draw has two, which may share a register
+
+// The words of one draw, on their way to four normal numbers.
+struct Draw {
+    Floats radii[PAIRS];  // at first the bits of their words
+    Words angles[PAIRS];
+};
+
+// Draws first_draw, first_draw + 1, ... of the stream's round.
 template <int DRAWS>
-INLINE_ON_GPU void draw_together(const Stream& stream, const Key& key, unsigned first_draw, Real* __restrict__ normals) {
-    Word words[DRAWS][4];
-    UNROLL for (int n = 0; n < DRAWS; ++n) {
-        words[n][0] = stream.round, words[n][1] = splat_word(first_draw + n);
-        words[n][2] = stream.path_low, words[n][3] = stream.path_high;
+INLINE_ON_GPU void draw_words(const Stream& stream, const Key& key, unsigned first_draw, Draw* __restrict__ draws) {
+    constexpr int TOGETHER = DRAWS % 4 == 0 ? 4 : DRAWS % 2 == 0 ? 2 : 1;
+    UNROLL_ON_GPU for (int first = 0; first < DRAWS; first += TOGETHER) {
+        Word words[TOGETHER][4];
+        UNROLL for (int n = 0; n < TOGETHER; ++n) {
+            words[n][0] = stream.round, words[n][1] = splat_word(first_draw + first + n);
+            words[n][2] = stream.path_low, words[n][3] = stream.path_high;
+        }
+        philox(words, key);
+        UNROLL for (int n = 0; n < TOGETHER * PAIRS; ++n) {
+            const Word* own = words[n / PAIRS];
+            draws[first + n / PAIRS].radii[n % PAIRS] = reinterpret<Floats>(packed(own[n % PAIRS * 2], own[2]));
+            draws[first + n / PAIRS].angles[n % PAIRS] = packed(own[n % PAIRS * 2 + 1], own[3]);
+        }
     }
-    philox(words, key);
-    constexpr int PAIRS = HOLDS_TWO ? 1 : 2;  // a draw has two, which may share a register
-    Floats radii[DRAWS][PAIRS];
-    UNROLL for (int n = 0; n < DRAWS; ++n) {
-        UNROLL for (int pair = 0; pair < PAIRS; ++pair)
-            radii[n][pair] = root_of(squared_radius(packed(words[n][2 * pair], words[n][2])));
+}
+
+// Each of these loops is a long chain with few constants, and a CPU overlaps its turns. As one they would wait and spill.
+INLINE_ON_GPU void to_normals(int count, Draw* __restrict__ draws, Real* __restrict__ normals) {
+    UNROLL_ON_GPU for (int n = 0; n < count; ++n) {
+        UNROLL for (Floats& radius : draws[n].radii) radius = root_of(squared_radius(reinterpret<Words>(radius)));
     }
-    UNROLL for (int n = 0; n < DRAWS; ++n) {
+    UNROLL_ON_GPU for (int n = 0; n < count; ++n) {
         UNROLL for (int pair = 0; pair < PAIRS; ++pair) {
             Floats first, second;
-            split_radius(radii[n][pair], packed(words[n][2 * pair + 1], words[n][3]), first, second);
+            split_radius(draws[n].radii[pair], draws[n].angles[pair], first, second);
             UNROLL for (int part = 0; part < 2 / PAIRS; ++part) {
                 Real* two = normals + 4 * n + 2 * (pair + part);
                 two[0] = unpacked(first, part), two[1] = unpacked(second, part);
@@ -90,11 +107,13 @@ INLINE_ON_GPU void draw_together(const Stream& stream, const Key& key, unsigned 
     }
 }
 
-// Fill `normals` from draws first_draw, first_draw + 1, ... of the stream's round, four to a draw.
+// Four normal numbers for each draw. A GPU is short of registers, and takes many draws one by one.
 template <int DRAWS>
 INLINE void draw_normals(const Stream& stream, const Key& key, unsigned first_draw, Real* normals) {
-    constexpr int ON_CPU = DRAWS % 4 == 0 ? 4 : DRAWS % 2 == 0 ? 2 : 1, ON_GPU = DRAWS <= 8 ? DRAWS : 1;
-    constexpr int TOGETHER = LANES > 1 ? ON_CPU : ON_GPU;
-    for (int draw = 0; draw < DRAWS; draw += TOGETHER)
-        draw_together<TOGETHER>(stream, key, first_draw + draw, normals + 4 * draw);
+    constexpr int TOGETHER = LANES > 1 || DRAWS <= 8 ? DRAWS : 1;
+    for (int first = 0; first < DRAWS; first += TOGETHER) {
+        Draw draws[TOGETHER];
+        draw_words<TOGETHER>(stream, key, first_draw + first, draws);
+        to_normals(TOGETHER, draws, normals + 4 * first);
+    }
 }

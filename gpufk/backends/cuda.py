@@ -24,6 +24,10 @@ OPTIONS = ("--std=c++17",)  # CuPy adds more, and NVRTC up to 12.8 refuses an op
 WARP = 32
 MOST_THREADS = 256
 THREADS_FOR_ITEMS = 128
+_TRIAL = """#include "launch.h"
+KERNEL square(int first, int last, double* numbers) {
+    FOR_ITEMS(n) numbers[n] *= numbers[n];
+}"""
 _INSTALL = 'install it with pip install ".[cuda12]" or, for driver 580 and later, ".[cuda13]"'
 
 
@@ -141,8 +145,9 @@ class CudaBackend(Backend):
         return Card(count * kilohertz * 1e3, max(ratio, 1), of_memory * 1e3 * bits / 4 or Card().bandwidth / 10)
 
     def _try_out(self) -> None:
-        """Counting devices proves little: compile, launch and copy back. Every solve needs these kernels anyway."""
-        if self.norm(self.to_device([3.0, 4.0])) != 5:
+        """Counting devices proves little: compile, launch and copy back."""
+        self.module("launch.h", _TRIAL).launch("square", 2, 1, numbers := self.to_device([3.0, 4.0]))
+        if self.to_host(numbers).tolist() != [9, 16]:
             raise BackendError("a trial kernel gave a wrong answer: please report it with the output of gpufk check")
 
     @cached_property

@@ -73,7 +73,9 @@ def judge_iteration(
     (status, iterations, last_change), (change, solution, residual) = progress.tolist(), squares.sum(axis=1).tolist()
     if status == 0:
         gains = not iterations or change < most_ratio * last_change
-        status = 3 if change <= most_change * solution else 1 if residual <= most_residual * solution else 2 * (not gains)
+        status = (
+            3 if change <= most_change * solution else 1 if residual <= most_residual * solution else 2 * (not gains)
+        )
         progress[:] = status if math.isfinite(solution) else 2, iterations + 1, change
 
 

@@ -140,7 +140,7 @@ class _Body:
         trigger, condition, *otherwise = map(self._text, line.operands)
         self.statements += [f"Real {name} = {value};" for name, value in zip(line.results, otherwise, strict=True)]
         if not self._takes_branches:
-            return self.statements.append(f"is_rare |= any({trigger});")
+            return self.statements.append(f"is_rare = is_rare | {trigger};")
         self.statements.append(f"if (RARELY(any({trigger}))) {{")
         self.compute(branch.lines)
         for name, value in zip(line.results, branch.values, strict=True):

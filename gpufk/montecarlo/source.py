@@ -42,6 +42,7 @@ def prelude(variant: Variant) -> Prelude:
         "FIRST_MAXIMUM": variant.first_maximum,
         "NORMALS_PER_STEP": routines.normals,
         "PLANNING_STAGES": len(planning),
+        "HAS_A_COMMON_STEP": variant.has_a_common_step,
         "OVERLAPPED": variant.overlapped,
         "RAINFLOWS": len(variant.counters),
         "SAMPLED_INPUTS": len(system.inputs),
@@ -65,9 +66,8 @@ def prelude(variant: Variant) -> Prelude:
     source = "\n".join(lines)
     is_small = len(system.states) <= _MOST_STATES_INTERLEAVED and source.count("\n") <= _MOST_LINES_INTERLEAVED
     if variant.has_a_common_step:
-        parameters = f"const Clock& clock, const Real* normals, {_PATH}, Real& h, bool& is_rare"
-        common = function("take_common_step", parameters, printer.without_branches(routines.step))
-        source += f"\n#ifdef __CUDACC__\n#define HAS_A_COMMON_STEP\n{common}\n#endif"
+        parameters = f"const Clock& clock, const Real* normals, {_PATH}, Real& h, Mask& is_rare"
+        source += "\n" + function("take_common_step", parameters, printer.without_branches(routines.step))
     return Prelude(f"{INTERLEAVE * is_small}\n{source}", printer.constants, list(printer.settings))
 
 

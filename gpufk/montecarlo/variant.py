@@ -148,7 +148,7 @@ class Variant(ABC):
 
     @property
     def has_a_common_step(self) -> bool:
-        """Whether nearly all steps take no rare branch, so that a GPU gains by first trying each without them."""
+        """Whether nearly all steps take no rare branch, so that it pays to try them without those first."""
         return False
 
     @property

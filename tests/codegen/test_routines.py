@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 from gpufk import backends
+from gpufk.codegen.bytecode import ArrayFunction
 from gpufk.codegen.cpp import Printer, function
 from gpufk.codegen.interpreter import Interpreter
 from gpufk.codegen.lines import Branch
 from gpufk.codegen.operations import both, exp, greater, less, setting, where
 from gpufk.codegen.routine import Routine
-from gpufk.problem.expressions import parameter, variable
+from gpufk.problem.expressions import evaluate, parameter, parse, variable
 
 A, B = variable("a"), variable("b")
 SETTINGS = {"gain": 3.0}
@@ -87,3 +88,22 @@ def test_a_call_gives_the_same_whether_or_not_it_is_inlined(run, is_inlined, set
     routine.finish(dict(zip(("path[0]", "path[1]"), routine.call(callee, [B, A * 2]), strict=True)))
     assert bool(routine.callees) != is_inlined
     np.testing.assert_allclose(run(routine), [3 * (POINTS[1] > 2 * POINTS[0]), POINTS[1] - 2 * POINTS[0]], rtol=1e-14)
+
+
+@pytest.mark.parametrize("lanes", [1, 64, 333])
+def test_the_register_machine_does_what_numpy_does(lanes, monkeypatch):
+    texts = [
+        "a*b - a/b + -a", "abs(a)**1.5 + b**2 + a**3", "exp(a) + log(abs(b)) + sin(9*a)*cos(b) + tanh(a) + sqrt(abs(b))",
+        "where(a < b, min(a, 0), max(b, 0.5)) + sign(a)", "(a <= b and not a > 0) + 2*(a >= 1 or b == b) + (a != b)",
+        "a", "a", "3", "sqrt(a) + 0*b",
+    ]  # fmt: skip
+    routine = Routine.function("all", "ab")
+    routine.returns(map(parse, texts))
+    inputs = np.random.default_rng(0).normal(size=(2, lanes))
+    compiled = ArrayFunction(routine)
+    monkeypatch.setattr("gpufk.backends.compiled_on_host", lambda: None)
+    with np.errstate(invalid="ignore"):
+        expected = [evaluate(parse(text), dict(zip("ab", inputs, strict=True))) + np.zeros(lanes) for text in texts]
+    assert compiled._kernel is not None
+    for function in compiled, ArrayFunction(routine):
+        np.testing.assert_allclose(function(inputs[:1], inputs[1]), expected, rtol=1e-13, atol=1e-14)

@@ -16,6 +16,7 @@ from gpufk.pde.evaluation.grid_space import GridSpace
 from gpufk.pde.grids.grid import build_grid
 from gpufk.pde.linear import krylov
 from gpufk.pde.linear.preconditioners import PRECONDITIONERS
+from gpufk.pde.linear.richardson import Richardson
 from gpufk.pde.linear.solver import memory_needed
 
 MODELS = {
@@ -138,7 +139,8 @@ def test_a_stall_is_not_reported_as_a_lack_of_memory(monkeypatch):
         fk.solve(fk.ElastoPlastic(0.25), fk.Mean("y**2", inf), fk.PDE(resolution=64))
 
 
-def test_gmres_never_stops_on_a_residual_that_it_only_predicts():
+@pytest.mark.parametrize("backend", ["cpu", "numpy"])
+def test_no_iteration_stops_on_a_residual_that_it_only_predicts(backend):
     """This preconditioner gains four digits at first, and then only one."""
     slips = iter([1e-4, 0.1])
 
@@ -146,8 +148,12 @@ def test_gmres_never_stops_on_a_residual_that_it_only_predicts():
         out[:] = vector * (1 + next(slips, 0))
 
     x = np.zeros(5)
-    solver = krylov.Gmres(backends.get("numpy"), 5, 3, float)
-    solver.solve(lambda u, out: np.copyto(out, u), preconditioner, np.ones(5), x, 1e-7, margin=1e-9)
+    solver = krylov.Gmres(backends.get(backend), 5, 3, float)
+    problem = lambda u, out: np.copyto(out, u), preconditioner, np.ones(5), x, 1e-7
+    assert Richardson(solver.backend, *solver.room).solve(*problem, 1e-9, None) == (3, True)
+    np.testing.assert_allclose(x, 1, rtol=1e-7)
+    x[:], slips = 0, iter([1e-4, 0.1])
+    solver.solve(*problem)
     np.testing.assert_allclose(x, 1, rtol=1e-7)
 
 

@@ -18,7 +18,7 @@ from gpufk.problem.laws import Friction, PeakOriented
 from gpufk.problem.loads import Record
 from gpufk.problem.methods import PDE, MonteCarlo, PathIntegration
 from gpufk.problem.models import ElastoPlastic, Link, Model, Obstacle, ShearBuilding, Smooth, Structure, System
-from gpufk.problem.quantities import Crossing, Damage, Mean, Peak, Periodic, Quantity
+from gpufk.problem.quantities import Crossing, Damage, Mean, Peak, Periodic, Quantity, Spectrum
 from gpufk.running.solving import solve
 from gpufk.running.spectra import response_spectrum
 from gpufk.running.sweeping import sweep
@@ -40,12 +40,14 @@ _RESONANT = Smooth(dy="-y - x + cos(t)", noise=0), Periodic(Damage("x", 3), 2 * 
 _PATHS = MonteCarlo(paths=20_000, seed=1)
 
 # Between them they launch every kernel. Each has a closed form: the Gibbs density, the balance of power, the equations
-# of the second moments, the work of a step load, the amplitude at resonance and the reflection principle.
+# of the second moments, the work of a step load, the response at resonance and the reflection principle.
 KNOWN_VALUES: list[tuple[str, Model, Quantity, PDE | MonteCarlo | PathIntegration, float]] = [
     ("elastic walls, E y²", Obstacle(0.25, 1), Mean("y**2", math.inf), PDE(), 0.5),
     ("energy balance, multigrid", ElastoPlastic(0.25), _ENERGY_BALANCE, PDE(1e-3, solver="multigrid"), 0.5),
     ("energy balance, ILU", ElastoPlastic(0.25), _ENERGY_BALANCE, PDE(1e-3, solver="ilu"), 0.5),
     ("linear, E y² at T = 1", Smooth(), Mean("y**2", 1), PDE(), _LINEAR_AT_1),
+    ("the same by Euler steps", Smooth(), Mean("y**2", 1), PDE(1e-2, "upwind", 32, 0.02), _LINEAR_AT_1),
+    ("a spectrum, multigrid", Smooth(), Spectrum("x", 1), PDE(1e-2, solver="multigrid"), 1.0),
     ("three states, E x²", ElastoPlastic(0.25, hardening=1), Mean("x**2", math.inf), PDE(1e-2), 0.5),
     ("noise in a spring, E x²", *_NOISY_SPRING, PDE(1e-3), 1 / (2 - 0.3**2)),
     ("noise in a spring, E x²", *_NOISY_SPRING, _PATHS, 1 / (2 - 0.3**2)),

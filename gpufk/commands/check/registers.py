@@ -3,10 +3,10 @@
 from concurrent.futures import ThreadPoolExecutor
 
 from gpufk.backends import machine, nvrtc
-from gpufk.backends.sources import source_of
+from gpufk.backends.sources import DIRECTORY, source_of
 from gpufk.montecarlo.variants import covering_variants, given_variants, large_variants, source_of_variant
 
-FIXED_KERNELS = ("vectors.cu", "operator.cu", "lines.cu", "planes.cu", "fronts.cu", "normals.cu", "spectra.cu")
+FIXED_KERNELS = sorted(file.name for file in DIRECTORY.glob("*.cu") if file.name != "paths.cu")
 _MAY_SPILL = "64 states"  # they alone outnumber a thread's registers
 _REGISTERS, _ROUNDED_TO, _WARPS_ROUNDED_TO = 65_536, 8, 4  # of a multiprocessor; of a thread
 

@@ -111,7 +111,7 @@ class LinearVariant(Variant):
 
     @property
     def has_a_common_step(self) -> bool:
-        return self.fixed and not (self.watches_levels or self.counters or self.system.inputs)
+        return self.fixed and self.dynamics.is_linear and not (self.accumulators or self.system.inputs)
 
     @property
     def steps_exactly(self) -> bool:

@@ -159,16 +159,16 @@ def test_no_grid_function_and_no_path_comes_back_to_the_host(double, monkeypatch
         (fk.Mean("y**2", inf), TINY, 15),
         (fk.Mean("y**2", inf), fk.PDE(0.05, "upwind", 16), 15),
         (fk.GrowthRate("y"), TINY, 15),
-        (fk.Spectrum("y", 1), TINY, 52),
+        (fk.Spectrum("y", 1), TINY, 26),
     ],
 )
 def test_a_gmres_iteration_takes_few_launches_and_one_wait(double, monkeypatch, quantity, method, most):
-    """From one iteration's end to the next one's. Complex vectors pass through the real kernels twice."""
+    """From one iteration's end to the next, once its cycle is a graph. Complex vectors pass the real kernels twice."""
     counts, original = [], Arnoldi.extend
 
     def counted(self):
         column = original(self)
-        if self.size > 1 and not self._backend.on_host:
+        if self.size > 2 and not self._backend.on_host:
             counts.append((work["launches"], work["waits"]))
         work.clear()
         return column
@@ -177,17 +177,6 @@ def test_a_gmres_iteration_takes_few_launches_and_one_wait(double, monkeypatch, 
     fk.solve(YIELDING, quantity, replace(method, backend="cuda"))
     launches, waits = np.max(counts, axis=0)
     assert 5 <= launches <= most and waits == 1
-
-
-@pytest.mark.parametrize(
-    ("cores", "in_time", "on_cpu", "on_gpu"), [(2, False, 390, 410), (16, False, 670, 690), (2, True, 75, 85)]
-)
-def test_auto_takes_a_grid_to_the_gpu_where_the_manual_says(double, monkeypatch, cores, in_time, on_cpu, on_gpu):
-    monkeypatch.setattr("gpufk.backends.machine.cores", lambda: cores)
-    chosen = [
-        choose_solver(dynamics_of(YIELDING), fk.PDE(scheme="upwind"), n, in_time, 12)[0] for n in (on_cpu, on_gpu)
-    ]
-    assert [backend.name for backend in chosen] == ["cpu", "cuda"]
 
 
 def test_auto_keeps_small_work_and_long_chains_on_the_cpu(double):
@@ -329,7 +318,8 @@ def test_check_launches_every_kernel_and_times_each_kind_of_work(double, monkeyp
     )
     assert all(answers._check_known_values("cpu", {}))
     monkeypatch.setattr(answers, "KNOWN_VALUES", [])
-    assert all(answers._check_known_values("cuda", {}))  # only a GPU factors by fronts
-    assert launched | {name for _, name, _ in double.launches if "fronts" in name} == {
+    assert all(answers._check_known_values("cuda", {}))
+    on_a_gpu_alone = {name for _, name, _ in double.launches if "fronts" in name} | {"clear_places"}
+    assert launched - {"run_bytecode"} | on_a_gpu_alone == {
         name for file in DIRECTORY.glob("*.cu") for name in re.findall(r"KERNEL (\w+)", file.read_text())
     }

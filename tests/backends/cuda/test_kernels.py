@@ -233,7 +233,7 @@ def test_every_launch_matches_the_parameters_in_nvrtcs_ptx(needs_nvrtc, double, 
     gains_from_a_past(cuda, FatigueCurve(3, 1, 1), cuda.xp.zeros((70, 1, 2)), 1, cuda.xp.zeros((4, 1, 2)))
     launches = set(double.launches)
     every_kernel = {name for file in DIRECTORY.glob("*.cu") for name in re.findall(r"KERNEL (\w+)", file.read_text())}
-    assert {name for _, name, _ in launches} == every_kernel
+    assert {name for _, name, _ in launches} == every_kernel | {"square"}
     monkeypatch.undo()
     compiled = {source: nvrtc.ptx(source) for source in {source for source, _, _ in launches}}
     for source, name, codes in launches:

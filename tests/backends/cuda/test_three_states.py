@@ -19,7 +19,10 @@ ENERGY = fk.Mean("y**2", inf)
 
 
 @pytest.fixture(autouse=True)
-def tiny_meshes(set_budget):
+def tiny_meshes(set_budget, request):
+    """The double needs them. A card takes the usual ones."""
+    if request.node.get_closest_marker("gpu"):
+        return
     set_budget(
         degrees_in_three_states=(1, 1, 2),
         layers_in_three_states=0,
