@@ -3,6 +3,7 @@
 import os
 import re
 import warnings
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -72,6 +73,9 @@ def count_work_as_time(monkeypatch):
 
 def attempt(model, quantity, method, may_refuse=False):
     """The result, or None if the method stands behind none within its limit. A refusal must point to Monte Carlo."""
+    is_averaged = isinstance(quantity, fk.Mean | fk.Variance) and quantity.times == np.inf
+    if is_averaged and isinstance(method, fk.MonteCarlo):  # each path then gives far more than one sample
+        method = replace(method, paths=method.paths // 10)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fk.AccuracyWarning)
         try:

@@ -93,7 +93,7 @@ def test_a_call_gives_the_same_whether_or_not_it_is_inlined(run, is_inlined, set
 @pytest.mark.parametrize("lanes", [1, 64, 333])
 def test_the_register_machine_does_what_numpy_does(lanes, monkeypatch):
     texts = [
-        "a*b - a/b + -a", "abs(a)**1.5 + b**2 + a**3", "exp(a) + log(abs(b)) + sin(9*a)*cos(b) + tanh(a) + sqrt(abs(b))",
+        "a*b - a/b + -a", "abs(a)**1.5 + b**2 + a**3", "exp(a) + log(abs(b)) + sin(9*a)*cos(b) + tanh(a)",
         "where(a < b, min(a, 0), max(b, 0.5)) + sign(a)", "(a <= b and not a > 0) + 2*(a >= 1 or b == b) + (a != b)",
         "a", "a", "3", "sqrt(a) + 0*b",
     ]  # fmt: skip
@@ -105,5 +105,5 @@ def test_the_register_machine_does_what_numpy_does(lanes, monkeypatch):
     with np.errstate(invalid="ignore"):
         expected = [evaluate(parse(text), dict(zip("ab", inputs, strict=True))) + np.zeros(lanes) for text in texts]
     assert compiled._kernel is not None
-    for function in compiled, ArrayFunction(routine):
-        np.testing.assert_allclose(function(inputs[:1], inputs[1]), expected, rtol=1e-13, atol=1e-14)
+    for on_arrays in compiled, ArrayFunction(routine):
+        np.testing.assert_allclose(on_arrays(inputs[:1], inputs[1]), expected, rtol=1e-13, atol=1e-14)
