@@ -13,7 +13,8 @@ enum Operation {
 };
 
 struct Instruction {
-    int operation, result, a, b, c;  // registers. `a` of a LOAD and `result` of a STORE are rows, and `a` of a NUMBER its index
+    // Registers, but `a` of a LOAD and `result` of a STORE are rows, and `a` of a NUMBER is its index.
+    int operation, result, a, b, c;
 };
 
 typedef Scalar Unaligned __attribute__((vector_size(VECTOR_BYTES), aligned(8), may_alias));

@@ -116,7 +116,8 @@ INLINE_ON_GPU void solve_line(const Level& level, const Ties& ties, int i, bool 
     }
     const float *lower = level.at(LOWER, i), *upper = level.at(UPPER, i);
     const float *forward = level.transposed ? upper - 1 : lower, *backward = level.transposed ? lower + 1 : upper;
-    solve_factored(level.length, forward, level.at(PIVOT, i), backward, line, [=](int j) { return source[j] + pull(j); });
+    solve_factored(level.length, forward, level.at(PIVOT, i), backward, line,
+                   [=](int j) { return source[j] + pull(j); });
     if (!level.transposed) apply_ties(level, ties, i, line);
 }
 
@@ -184,9 +185,11 @@ KERNEL run_stages(int first, int last, int from, int to, const int* stages, int 
             const double* side = stage.first_line ? room_at(stage.first_line) : rhs;
             double* solution = stage.first_line ? room_at(stage.first_line) + (long long)stage.lines * length : u;
             relay.stage(stage.blocks, [&](int block) {
-                if (stage.kind == Stage::RESTRICT) return restrict_residual(level, coarse, block, solution, room_at(next));
+                if (stage.kind == Stage::RESTRICT)
+                    return restrict_residual(level, coarse, block, solution, room_at(next));
                 if (stage.kind == Stage::CORRECT)
-                    return add_correction(level, coarse, block, room_at(next) + (long long)coarse.lines * length, solution);
+                    return add_correction(level, coarse, block, room_at(next) + (long long)coarse.lines * length,
+                                          solution);
                 DO_NOT_UNROLL for (int n = 0; n < stage.solves(block); ++n) {
                     const bool west = stage.is_pulled(block, n, false), east = stage.is_pulled(block, n, true);
                     solve_line(level, ties, stage.line(block, n), west, east, side, solution);

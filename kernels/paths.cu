@@ -173,8 +173,8 @@ INLINE void end_if_lost(const Schedule& schedule, Path& path) {
 
 #if HAS_A_COMMON_STEP
 
-// Whole fixed steps that meet no wall and no output time need no branch, so some are first tried in that way. Lanes that
-// did meet one take them again in full. The others keep their trial, so that no lane's rounding depends on its neighbours.
+// Whole fixed steps that meet no wall and no output time need no branch, so some are first tried so. Lanes that did
+// meet one take them again in full. The others keep their trial, so that no lane's rounding depends on its neighbours.
 INLINE void take_steps(const Run& run, const Schedule& schedule, Path& path, const Real* normals, int done) {
     constexpr int TRIED = LANES > 1 ? STEPS_AT_ONCE : 1;
     UNROLL for (int first = 0; first < STEPS_AT_ONCE; first += TRIED) {
@@ -183,7 +183,8 @@ INLINE void take_steps(const Run& run, const Schedule& schedule, Path& path, con
         UNROLL for (int n = first; n < first + TRIED; ++n) {
             Real h;
             const Clock clock = clock_of(trial);
-            take_common_step(run_of(run, schedule, path), clock, normals + n * NORMALS_PER_STEP, trial.variables, h, is_rare);
+            take_common_step(run_of(run, schedule, path), clock, normals + n * NORMALS_PER_STEP, trial.variables, h,
+                             is_rare);
             is_rare = is_rare | arrives(h, clock.until_output);
             trial.elapsed.add(h);
         }

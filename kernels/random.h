@@ -43,7 +43,8 @@ INLINE Floats polynomial(Floats x, float constant, Higher... higher) {
 INLINE Floats squared_radius(Words words) {
     constexpr unsigned ROOT_OF_HALF = 0x3f3504f3u, MANTISSA = 0x7fffffu;
     const Words above = reinterpret<Words>(from_unsigned(words | 1)) - ROOT_OF_HALF;
-    const Floats exponent = from_signed((above >> 23) - 32), x = reinterpret<Floats>((above & MANTISSA) + ROOT_OF_HALF) - 1;
+    const Floats exponent = from_signed((above >> 23) - 32);
+    const Floats x = reinterpret<Floats>((above & MANTISSA) + ROOT_OF_HALF) - 1;
     const Floats series = polynomial(x, -1.99999988f, 1.00000751f, -0.666692138f, 0.499378145f, -0.398266971f,
                                      0.345564127f, -0.322524965f, 0.197907016f);
     return fused(exponent, -1.38629436f - Floats(), x * series);
@@ -90,7 +91,7 @@ INLINE_ON_GPU void draw_words(const Stream& stream, const Key& key, unsigned fir
     }
 }
 
-// Each of these loops is a long chain with few constants, and a CPU overlaps its turns. As one they would wait and spill.
+// Each loop is a long chain with few constants, and a CPU overlaps its turns. As one they would wait and spill.
 INLINE_ON_GPU void to_normals(int count, Draw* __restrict__ draws, Real* __restrict__ normals) {
     UNROLL_ON_GPU for (int n = 0; n < count; ++n) {
         UNROLL for (Floats& radius : draws[n].radii) radius = root_of(squared_radius(reinterpret<Words>(radius)));

@@ -74,7 +74,8 @@ KERNEL combine_few(int first, int last, long long size, int chunk, int count, co
         const long long begin = (long long)block * chunk;
         for (int k = 0; k < count; ++k) {
             const double weight = k == 0 ? w0 : k == 1 ? w1 : k == 2 ? w2 : k == 3 ? w3 : k == 4 ? w4 : w5;
-            add_row(chunk_length(size, chunk, block), k ? 1 : keep, weight, 0, basis + k * size + begin, vector + begin);
+            add_row(chunk_length(size, chunk, block), k ? 1 : keep, weight, 0, basis + k * size + begin,
+                    vector + begin);
         }
     }
 }
@@ -143,7 +144,9 @@ KERNEL form_residual(int first, int last, long long size, int chunk, const doubl
 KERNEL judge_iteration(int first, int last, int chunks, const double* squares, double most_change, double most_residual,
                        double most_ratio, double* progress) {
     FOR_BLOCKS(block) {
-        auto total = [&](Square which) { return block_sum(chunks, [&](int n) { return squares[which * chunks + n]; }); };
+        auto total = [&](Square which) {
+            return block_sum(chunks, [&](int n) { return squares[which * chunks + n]; });
+        };
         const double change = total(OF_CHANGE), solution = total(OF_SOLUTION), residual = total(OF_RESIDUAL);
         FOR_FEW_THREADS(only, 0, 1) {
             if (progress[STATUS] != RUNNING) break;
