@@ -13,6 +13,12 @@ import pytest
 from .support import ROOT
 
 pytestmark = pytest.mark.slow
+# Enough to show that an installed NVRTC works. All of them take minutes, and other tests compile those.
+A_FEW_KERNELS = """
+from gpufk.commands.check import registers
+registers.gpu_sources = dict(list(registers.gpu_sources().items())[::8]).copy
+registers.compile_for_gpus()
+"""
 
 
 def run(*command, **options):
@@ -66,7 +72,7 @@ def test_the_docker_images_install_step(programs, tmp_path):
     try:
         run(programs / "python", *shlex.split(install.replace("${CUDA}", cuda)), cwd=context)
         assert_runs_the_example(programs, tmp_path)
-        assert "no spills" in run(programs / "gpufk", "check", "--compile-only", cwd=tmp_path)
+        assert "no spills" in run(programs / "python", "-c", A_FEW_KERNELS, cwd=tmp_path)
     finally:
         shutil.rmtree(programs.parent)  # gigabytes
 

@@ -151,7 +151,7 @@ def _settle(ensemble: Ensemble, horizon: float) -> PilotRun:
         by_chance = (1.2 + math.sqrt(2 * math.log(kept.size))) / math.sqrt(after.shape[1])  # the largest of so many
         change = max(moved.max(), grown.max(), np.abs(kept).max())
         # Under weak noise or none, the crude steps of two cycles differ by more than the paths do.
-        if dynamics.period and (np.abs(ensemble.states - earlier) <= _REPEATED * ensemble.range()).all():
+        if dynamics.period and _repeats(ensemble, earlier):
             change = max(grown.max(), np.abs(kept).max()) if dynamics.has_noise else 0
         elif dynamics.period and not dynamics.has_noise:
             change = math.inf
@@ -171,6 +171,14 @@ def _settle(ensemble: Ensemble, horizon: float) -> PilotRun:
         f"this model shows no stationary state by t = {ensemble.time:.3g}: it drifts away, or settles too slowly. "
         "Ask for finite times"
     )
+
+
+def _repeats(ensemble: Ensemble, earlier: np.ndarray) -> bool:
+    """Whether some states are where they were on every path, and the others are random with the mean that they had."""
+    changes = ensemble.states - earlier
+    is_back = (np.abs(changes) <= _REPEATED * ensemble.range()).all(axis=1)
+    keeps_its_mean = np.abs(changes.mean(axis=1)) < _SETTLED * earlier.std(axis=1)
+    return bool(is_back.any() and (is_back | keeps_its_mean & ensemble.dynamics.has_noise).all())
 
 
 def _has_arrived(ensemble: Ensemble) -> bool:

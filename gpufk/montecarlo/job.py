@@ -168,8 +168,7 @@ class MonteCarloJob:
             if burn_in is not None and asks_for_the_limit(quantity):
                 sample = burn_in_check.with_memory(checked, part, quantity, bool(self._dynamics.attracting))
             estimate = estimate_of(sample, part, self._method, isinstance(inner, Density))
-            if self._gives_values:
-                summarise(estimate, statistic, sample.measurement, whole, self._method)
+            summarise(estimate, statistic, sample.measurement, whole, self._method)
             if burn_in is not None and asks_for_the_limit(quantity):
                 estimate.info["burn_in"] = burn_in
                 time_scales = burn_in / run_pilot(self._dynamics, math.inf).time_scale

@@ -31,7 +31,8 @@ def _as_a_sensitivity(statistic: Statistic, scale: float) -> Statistic:
 
     # A value that is exact still has a slope that errs with the change. Counts that are exact are 0 in every model.
     kinds = np.maximum(statistic.kinds, Kind.CERTAIN) if statistic.score else statistic.kinds
-    return replace(statistic, kinds=kinds, extent=extent, is_probability=False, is_relative=False)
+    summary = statistic.summary_of_slopes
+    return replace(statistic, kinds=kinds, extent=extent, is_probability=False, is_relative=False, summary=summary)
 
 
 class MonteCarloSensitivityJob(MonteCarloJob):

@@ -1,6 +1,7 @@
 """Spectra and cross-spectra from paths. The resolution and the aliasing are measured on the same samples."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -177,7 +178,7 @@ def _spectrum(planner: Planner, quantity: Spectrum) -> Statistic:
     def by_kind(numbers: np.ndarray) -> np.ndarray:
         return np.moveaxis(numbers.reshape(*numbers.shape[:-1], -1, len(omega)), -2, 0)
 
-    def summary(values: np.ndarray, errors: np.ndarray, *_: Any) -> Summary:
+    def summary(values: np.ndarray, errors: np.ndarray, *_: Any, least: float = 0) -> Summary:
         values, errors = by_kind(values), by_kind(errors)
         spectra, changes = (
             values[:kinds_of_spectra, ..., :lines],
@@ -192,7 +193,7 @@ def _spectrum(planner: Planner, quantity: Spectrum) -> Statistic:
             ]
         )
         if not quantity.other:
-            return Summary(np.maximum(spectra[0], 0), np.hypot(errors[0, ..., :lines], aliases[0]) + blur[0], {})
+            return Summary(np.maximum(spectra[0], least), np.hypot(errors[0, ..., :lines], aliases[0]) + blur[0], {})
         bias = np.hypot(blur[2], blur[3]) + np.sqrt(aliases[0] * aliases[1])
         along, across, of_coherence = errors[-3:, ..., :lines]
         # The phase and the coherence may scatter far less than the spectra, and so show a smaller blur.
@@ -229,4 +230,5 @@ def _spectrum(planner: Planner, quantity: Spectrum) -> Statistic:
         working=4 * count * len(series),
         shown=lines,
         summary=summary,
+        summary_of_slopes=partial(summary, least=-math.inf),
     )

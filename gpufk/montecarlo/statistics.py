@@ -51,6 +51,7 @@ class Statistic:
     counts: int = 0  # of its numbers, those that no path has a score for
     shown: int | None = None  # how many of its first numbers stand for the value, if others serve the summary
     summary: Callable[[np.ndarray, np.ndarray, int, Any], Summary] | None = None  # of values, errors, paths and points
+    summary_of_slopes: Callable[[np.ndarray, np.ndarray, int, Any], Summary] | None = None  # for a Sensitivity
     guess: Callable[[np.ndarray], Any] | None = None  # what its bins need to know, from the means of a few paths
 
     @property

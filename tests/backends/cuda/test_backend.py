@@ -4,7 +4,7 @@ import pickle
 import re
 import tracemalloc
 from dataclasses import replace
-from math import inf
+from math import erfc, inf, sqrt
 
 import numpy as np
 import pytest
@@ -21,6 +21,7 @@ from gpufk.montecarlo.sample_systems import SHAKE
 from gpufk.pde.linear.arnoldi import Arnoldi
 from gpufk.pde.linear.solver import choose_solver
 from gpufk.services import cluster
+from tests.support import assert_right
 
 from .arrays import RealCuPy, transfers, work
 
@@ -126,9 +127,13 @@ def test_damage_spectra_in_hertz_and_periodic_states(cuda):
 
 
 @pytest.mark.slow
-def test_a_rare_crossing(cuda):
+def test_a_rare_crossing(cuda, monkeypatch):
+    """Replicas that share launches also share a stream of random numbers. One at a time they have the CPU's."""
     drifting = fk.System({"b": "w"}, loads={"w": 1}, start={"b": fk.Normal(0, 0.1)})
-    assert_same_as_cpu(drifting, [fk.Crossing("b", 3, 1, "above")], fk.MonteCarlo(1000, 1, rare=True))
+    crossing, method = fk.Crossing("b", 3, 1, "above"), fk.MonteCarlo(1000, 1, rare=True, backend="cuda")
+    assert_right(fk.solve(drifting, crossing, method), erfc(3 / sqrt(2.02)), largest_error=3e-4)
+    monkeypatch.setattr("gpufk.montecarlo.rare.replicas._MOST_TOGETHER", 1)
+    assert_same_as_cpu(drifting, [crossing], method)
 
 
 def test_looking_inside(cuda):
