@@ -6,6 +6,10 @@ import numpy as np
 import peers
 
 import gpufk as fk
+from gpufk.analysis import pilot
+from gpufk.analysis.structure import dynamics_of
+from gpufk.montecarlo.job import MonteCarloJob
+from tests.backends.cuda.rows import ROWS
 from tests.support import AU_AND_BECK, record_file, yielding_frame
 
 PERIODS, DRIFTS = np.geomspace(0.05, 5, 200), ("d1", "d2", "d3")
@@ -76,3 +80,15 @@ def test_au_and_becks_crossing(ours, best_time, report):
     report("seconds", seconds, at_most=20, note=f"to {result.error / result.value:.1%}")
     report("plain paths / paths", paths / result.info["paths"])
     report("plain sampling / rare", paths * plain / 200_000 / seconds)
+
+
+def test_planning_ten_storeys(ours, report):
+    model, peak, method, _ = ROWS["ten storeys"]
+
+    def planned():
+        pilot._outcome.cache_clear()
+        return MonteCarloJob(dynamics_of(model), [peak], method)._plan(method.paths)[0].run_at(0)
+
+    seconds, run = ours(planned)
+    assert run.program.lengths.horizon == 15
+    report("seconds", seconds, at_most=1)
