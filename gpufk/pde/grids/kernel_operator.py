@@ -45,6 +45,7 @@ class KernelOperator(GridOperator):
         assert dynamics.oscillator is not None
         self.mass = mass = dynamics.oscillator
         super().__init__(dynamics, grid, backend, build_constraints(grid, mass.restitution))
+        self._kernels = backend.module("operator.cu")  # now, so that all of a solve's kernels compile side by side
         padding = ((0, 0), (0, 0), (REACH, REACH))
         self._q_weights = backend.to_device(np.pad(position_weights(grid.q, grid.high_order), padding))
         self._y_weights = backend.to_device(np.pad(velocity_weights(grid.y, grid.high_order), padding))
@@ -114,10 +115,11 @@ class KernelOperator(GridOperator):
 
     def apply(self, shift: float, time: float, transposed: bool, vector: Array, out: Array) -> None:
         lines, length = self.grid.shape
-        kernels = self.backend.module("operator.cu")
         reach = REACH if self.grid.high_order else 1
         stencil = *self.drift(time).arguments, self._live, self._q_weights, self._y_weights
-        kernels.launch("apply_operator", lines, length, lines, length, reach, transposed, shift, *stencil, vector, out)
+        self._kernels.launch(
+            "apply_operator", lines, length, lines, length, reach, transposed, shift, *stencil, vector, out
+        )
         rows = self._constraint_rows[transposed]
         self.backend.module("vectors.cu").launch("add_sparse_rows", len(rows[0]), 1, *rows, vector, out)
 
