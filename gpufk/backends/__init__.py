@@ -51,9 +51,8 @@ def select(name: str, workload: Workload = SLIGHT) -> Backend:
     """The named backend, or for "auto" the one that works and should be fastest under that load."""
     if name != "auto":
         return get(name)
-    if may_have_a_gpu() and (_gains_from_a_gpu(workload) or not compiled_on_host()):
-        return gpu if isinstance(gpu := _probe("cuda"), Backend) else on_host()
-    return on_host()
+    wants_a_gpu = may_have_a_gpu() and (_gains_from_a_gpu(workload) or not compiled_on_host())
+    return gpu if wants_a_gpu and isinstance(gpu := _probe("cuda"), Backend) else on_host()
 
 
 def _gains_from_a_gpu(workload: Workload) -> bool:

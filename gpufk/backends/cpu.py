@@ -14,7 +14,7 @@ from gpufk.base import deadline
 from . import machine
 from .base import Backend, Module
 from .compiler import Compiler
-from .sources import INTERLEAVE, NEEDED_WITH, Signature, signatures, source_of
+from .sources import INTERLEAVE, Signature, compiled_together, signatures, source_of
 
 _LEAST_WORK_PER_SHARE = 4000  # elements
 _SHARES_PER_THREAD = 4  # so that a thread that falls behind holds up little
@@ -89,9 +89,8 @@ class CpuBackend(Backend):
 
     def module(self, file: str, prelude: str = "") -> Module:
         if (file, prelude) not in self._modules:
-            wanted = [(file, prelude), *((other, "") for other in NEEDED_WITH.get(file, ()))]
             with deadline.paused(), ThreadPoolExecutor(machine.cores()) as pool:
-                list(pool.map(self._build, wanted))
+                list(pool.map(self._build, compiled_together(file, prelude)))
         return self._modules[file, prelude]
 
     def _build(self, key: tuple[str, str]) -> None:

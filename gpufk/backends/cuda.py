@@ -18,7 +18,7 @@ from .base import Array, Backend, Module, Replay
 from .costs import Card
 from .graphs import Graphs
 from .kernel_cache import is_writable_directory, temporary_cache
-from .sources import NEEDED_WITH, signatures, source_of
+from .sources import compiled_together, signatures, source_of
 
 OPTIONS = ("--std=c++17",)  # CuPy adds more, and NVRTC up to 12.8 refuses an option that comes twice
 WARP = 32
@@ -174,7 +174,7 @@ class CudaBackend(Backend):
 
         if (key := (device, file, prelude)) not in self._modules:
             with deadline.paused(), ThreadPoolExecutor() as pool:
-                list(pool.map(build, [key, *((device, other, "") for other in NEEDED_WITH.get(file, ()))]))
+                list(pool.map(build, [(device, *one) for one in compiled_together(file, prelude)]))
         return self._modules[key]
 
     def replayer(self) -> Replay:

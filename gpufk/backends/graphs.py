@@ -22,7 +22,7 @@ class Graphs:
         key = tuple((one.data.ptr, one.size) if isinstance(one, self._cupy.ndarray) else one for one in identity)
         if _is_capturing.get():  # as a part of a larger graph
             launches()
-        elif key not in self._graphs:  # the first call also compiles, and fills any caches
+        elif key not in self._graphs:  # the first call may allocate, as it fills caches
             if len(self._graphs) == _MOST_GRAPHS:
                 del self._graphs[next(iter(self._graphs))]
             launches()

@@ -13,7 +13,7 @@ _PACKAGE = Path(__file__).parent.parent
 DIRECTORY = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent / "kernels"
 INTERLEAVE = "// interleave"  # in a prelude: a CPU's compiler should mix the independent chains of arithmetic
 # What a solve will ask for next is compiled at the same time, on another core.
-NEEDED_WITH = {
+_NEEDED_WITH = {
     "paths.cu": ("vectors.cu",),
     "planes.cu": ("vectors.cu",),
     "normals.cu": ("vectors.cu",),
@@ -82,3 +82,8 @@ def signatures(source: str) -> dict[str, Signature]:
             parameters.append(Parameter(parameter, dtype, "*" in declaration, declaration.strip()))
         by_kernel[name] = Signature(tuple(parameters), "FOR_ITEMS" in body)
     return by_kernel
+
+
+def compiled_together(file: str, prelude: str) -> list[tuple[str, str]]:
+    """That file with its prelude, and those that a solve will ask for next."""
+    return [(file, prelude), *((other, "") for other in _NEEDED_WITH.get(file, ()))]

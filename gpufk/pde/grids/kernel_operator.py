@@ -71,11 +71,8 @@ class KernelOperator(GridOperator):
             # What has a single row or column costs the host less than it would cost a GPU to compile its kernels.
             is_whole = "plastic" in node.variables or {"q", "y"} <= node.variables
             backend = self.backend if is_whole else backends.get("numpy")
-            q, y, xp = (
-                backend.to_device(self.grid.q.nodes[:, None]),
-                backend.to_device(self.grid.y.nodes[None]),
-                backend.xp,
-            )
+            q, y = backend.to_device(self.grid.q.nodes[:, None]), backend.to_device(self.grid.y.nodes[None])
+            xp = backend.xp
             state = {"q": q, "y": y, "t": time}
             if "plastic" in mass.force.variables:
                 state["plastic"] = is_whole and ((q >= mass.high) & (y > 0) | (q <= mass.low) & (y < 0)) * 1.0
